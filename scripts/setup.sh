@@ -1,0 +1,73 @@
+# shellcheck shell=bash
+# Sourced by the other scripts: installs what is missing, and is silent when nothing is.
+# All it prints goes to stderr and it reads no input, so that both belong to the command that follows.
+
+ROOT=$(cd "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")/.." && pwd)
+VENV=$ROOT/.venv
+export PATH=$PATH:/usr/sbin:/sbin
+
+say() { echo "sandlot: $*" >&2; }
+die() { say "$*"; exit 1; }
+
+install_packages() {
+    command -v apt-get >/dev/null ||
+        die "install these with your package manager, then run this again (the names are Debian's): $*"
+    [ "$(id -u)" = 0 ] ||
+        die "some system packages are missing. Run: sudo apt-get update && sudo apt-get install -y $*"
+    say "installing system packages: $*"
+    local apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300)
+    # One dead third-party source fails the update, yet the install may well succeed.
+    "${apt[@]}" update </dev/null >&2 || true
+    "${apt[@]}" install -y --no-install-recommends "$@" </dev/null >&2 ||
+        die "apt could not install them. Mend the error above, then run: apt-get install $*"
+}
+
+# need PROGRAM:PACKAGE...
+need() {
+    local pair missing=()
+    for pair in "$@"; do
+        command -v "${pair%%:*}" >/dev/null || missing+=("${pair##*:}")
+    done
+    [ ${#missing[@]} = 0 ] || install_packages "${missing[@]}"
+}
+
+need_server_packages() {
+    local builder=(skopeo:skopeo umoci:umoci)
+    if command -v apt-get >/dev/null; then builder=(mmdebstrap:mmdebstrap); fi
+    need runc:runc mkfs.ext4:e2fsprogs tar:tar "${builder[@]}"
+}
+
+find_python() {
+    local python
+    for python in python3 /usr/bin/python3 python3.14 python3.13 python3.12 python3.11; do
+        if "$python" -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
+            echo "$python"
+            return
+        fi
+    done
+    return 1
+}
+
+# need_venv run|dev. The dev lock includes the run lock, so its stamp serves for both.
+need_venv() {
+    local stamp
+    stamp=$VENV/.locked-$(cat "$ROOT"/requirements/*.txt "$ROOT/pyproject.toml" - <<<"$ROOT" | cksum | tr ' ' -)
+    ready() { [ -x "$VENV/bin/python" ] && { [ -e "$stamp-dev" ] || [ -e "$stamp-$1" ]; }; }
+    if ready "$1"; then return; fi
+    (
+        if command -v flock >/dev/null; then flock 9; fi
+        if ready "$1"; then exit; fi
+        if ! "$VENV/bin/pip" --version >/dev/null 2>&1 || ! grep -qF "$VENV" "$VENV/bin/pip"; then
+            find_python >/dev/null || install_packages python3 python3-venv ca-certificates
+            python=$(find_python) || die "Python 3.11 or newer is needed, with its venv module. Install it and run this again."
+            say "making a virtual environment in $VENV"
+            "$python" -m venv --clear "$VENV"
+        fi
+        say "installing Python packages from requirements/$1.txt"
+        pip=("$VENV/bin/python" -m pip install --quiet --disable-pip-version-check --no-deps)
+        "${pip[@]}" --require-hashes --requirement "$ROOT/requirements/$1.txt"
+        "${pip[@]}" --no-build-isolation --editable "$ROOT"
+        rm -f "$VENV"/.locked-*
+        touch "$stamp-$1"
+    ) 9>"$ROOT/.venv.lock" </dev/null >&2
+}

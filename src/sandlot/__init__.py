@@ -1,0 +1,1 @@
+"""Sandlot: self-hosted Linux sandboxes for AI agents."""
