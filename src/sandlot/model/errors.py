@@ -1,0 +1,89 @@
+"""Every error that a caller can be given. The class is its kind, which each API maps to a status.
+
+A message says what was wrong and what to do next. `code` is stable, and `details` holds facts for programs.
+"""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+
+class SandlotError(Exception):
+    code = "internal"
+    retry_after: int | None = None
+
+    def __init__(self, message: str, *, code: str | None = None, **details: Any) -> None:
+        super().__init__(message)
+        self.message = message
+        self.code = code or self.code
+        self.details = details
+
+
+class Invalid(SandlotError):
+    code = "invalid_request"
+
+
+class Unauthorized(SandlotError):
+    code = "unauthorized"
+
+
+class Forbidden(SandlotError):
+    code = "forbidden"
+
+
+class NotFound(SandlotError):
+    code = "not_found"
+
+
+class Conflict(SandlotError):
+    code = "conflict"
+
+
+class NotRunning(Conflict):
+    """The sandbox is not running, or ceased to during the call."""
+
+    code = "sandbox_not_running"
+
+
+class TooLarge(SandlotError):
+    code = "too_large"
+
+
+class DiskFull(SandlotError):
+    code = "disk_full"
+
+
+class Unsupported(SandlotError):
+    """This installation cannot do what was asked, and will not pretend to."""
+
+    code = "unsupported"
+
+
+class QuotaExceeded(SandlotError):
+    code = "quota_exceeded"
+    retry_after = 30
+
+
+class Unavailable(SandlotError):
+    code = "unavailable"
+    retry_after = 30
+
+
+class SandboxFault(SandlotError):
+    """A step on the sandbox failed, or its agent answered wrongly."""
+
+    code = "sandbox_fault"
+
+
+class SetupError(SandlotError):
+    """The host, a setting or a directory is not fit to run on. The operator has to act."""
+
+    code = "setup"
+
+
+def suggest(wrong: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest right word, or all of them when none is near."""
+    known = sorted(known)
+    if near := difflib.get_close_matches(wrong.lower(), [word.lower() for word in known], n=1, cutoff=0.5):
+        return f"Did you mean {next(word for word in known if word.lower() == near[0])!r}?"
+    return f"Known: {', '.join(known)}." if known else "None is taken here."

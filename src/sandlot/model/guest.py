@@ -1,0 +1,98 @@
+"""What is asked of a sandbox's inside, and what comes back.
+
+The annotations bound what is believed of an agent, which the workload may have taken over.
+"""
+
+from dataclasses import dataclass, field
+from enum import IntEnum, StrEnum
+from typing import Annotated, Literal
+
+from annotated_types import Interval, MaxLen
+
+Time = Annotated[float, Interval(gt=-(2**35), lt=2**37)]
+Size = Annotated[int, Interval(ge=0, lt=2**63)]
+Text = Annotated[str, MaxLen(8192)]
+
+
+class Phase(StrEnum):
+    RUNNING = "running"
+    EXITED = "exited"
+    KILLED = "killed"
+    LOST = "lost"  # the sandbox stopped under it
+
+
+class Source(IntEnum):
+    STDOUT = 1
+    STDERR = 2
+    TERMINAL = 3
+
+
+@dataclass(frozen=True, slots=True)
+class CommandRequest:
+    """`argv` or a shell line; with neither, on a terminal, a login shell. None is the sandbox's default."""
+
+    argv: list[str] | None = None
+    command: str | None = None
+    env: dict[str, str] = field(default_factory=dict)
+    cwd: str | None = None
+    user: str | None = None
+    stdin: bool = False  # keep it open; otherwise it is /dev/null
+    timeout: float | None = None
+    terminal: tuple[int, int] | None = None  # columns, rows
+
+
+@dataclass(frozen=True, slots=True)
+class CommandStatus:
+    id: Text
+    pid: Size
+    argv: Annotated[list[Text], MaxLen(1024)]
+    command: Text | None
+    terminal: bool
+    phase: Phase
+    started_at: Time
+    output_bytes: Size
+    exit_code: Annotated[int, Interval(ge=0, le=255)] | None = None  # 128 + n after signal n
+    signal: Annotated[int, Interval(ge=1, le=64)] | None = None
+    timed_out: bool = False
+    oom_killed: bool = False
+    exited_at: Time | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Chunk:
+    """A piece of output. Offsets count the bytes of all sources together."""
+
+    offset: int
+    source: Source
+    data: bytes
+
+    @property
+    def end(self) -> int:
+        return self.offset + len(self.data)
+
+
+@dataclass(frozen=True, slots=True)
+class Place:
+    """A path, the directory that it starts from if relative, and the user who acts on it."""
+
+    path: str
+    cwd: str
+    user: str
+
+
+@dataclass(frozen=True, slots=True)
+class FileEntry:
+    path: Text
+    type: Literal["file", "directory", "symlink", "other"]
+    size: Size
+    mode: Annotated[int, Interval(ge=0, le=0o7777)]
+    owner: Text
+    group: Text
+    modified_at: Time
+    target: Text | None
+
+
+@dataclass(frozen=True, slots=True)
+class FileEvent:
+    type: Literal["create", "write", "chmod", "rename", "remove", "overflow"]
+    path: Text

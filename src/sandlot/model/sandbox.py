@@ -1,0 +1,132 @@
+"""A sandbox's record. Times are Unix seconds.
+
+The store keeps these as JSON, so a field added later needs a default, and none may be renamed.
+"""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from uuid import UUID
+
+from sandlot.model.identity import Owner
+
+
+class State(StrEnum):
+    CREATING = "creating"
+    RUNNING = "running"
+    PAUSED = "paused"
+    STOPPED = "stopped"
+    FAILED = "failed"
+    DELETING = "deleting"
+    # Softly deleted: callers see no sandbox, but the disk stays with its owner.
+    DETACHED = "detached"
+
+
+class Tier(StrEnum):
+    EPHEMERAL = "ephemeral"
+    PERSISTENT = "persistent"
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    cpu: float
+    memory_mb: int
+    max_processes: int
+    memory_high_mb: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Image:
+    """A root file system, pinned by digest, and the defaults that come with it."""
+
+    digest: str
+    user: str = "root"
+    workdir: str = "/"
+    env: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class Spec:
+    template: str
+    image: Image
+    tier: Tier
+    disk_mb: int
+    limits: Limits
+    user: str
+    workdir: str
+    env: dict[str, str]
+    labels: dict[str, str]
+    auto_resume: bool
+
+
+@dataclass(frozen=True, slots=True)
+class External:
+    """The owner's own names for whom a sandbox is for."""
+
+    user_id: str = ""
+    project_id: str = ""
+    workspace_id: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Clocks:
+    """Each length is 0 when that clock is off."""
+
+    idle_seconds: float = 0
+    ttl_seconds: float = 0
+    hard_ttl_seconds: float = 0
+    grace_seconds: float = 0  # how long after the hard deadline the delete comes
+    soft_deadline: float | None = None
+    hard_deadline: float | None = None
+    keepalive_until: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Diagnostic:
+    reason: str
+    message: str
+    recommendation: str
+
+
+@dataclass(frozen=True, slots=True)
+class Receipt:
+    """What lets a retried create find the sandbox that it made."""
+
+    key: str
+    fingerprint: str
+
+
+@dataclass(frozen=True, slots=True)
+class Sandbox:
+    id: UUID
+    name: str
+    owner: Owner
+    machine: str  # the backend's name for the disk and compute, which may have been made before the id
+    spec: Spec
+    state: State
+    clocks: Clocks
+    created_at: float
+    updated_at: float
+    active_at: float
+    reason: str = "request"  # what brought it into its state
+    started_at: float | None = None  # of the latest start; None if it never ran
+    stopped_at: float | None = None
+    running_since: float | None = None  # of the stretch that is not yet billed
+    due_at: float | None = None  # when a clock next needs looking at
+    external: External = External()
+    diagnostic: Diagnostic | None = None
+    receipt: Receipt | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Query:
+    """Which sandboxes to list, newest first. A field left out matches all."""
+
+    owner: Owner | None = None
+    states: frozenset[State] = frozenset(State) - {State.DETACHED}
+    tier: Tier | None = None
+    template: str | None = None
+    labels: dict[str, str] = field(default_factory=dict)
+    external_user_id: str | None = None
+    external_project_id: str | None = None
+    before: tuple[float, UUID] | None = None  # the creation time and id of the previous page's last
+    limit: int | None = None

@@ -1,0 +1,1 @@
+"""The server's settings, and reading what people write: files, sizes and durations."""
