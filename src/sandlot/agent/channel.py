@@ -1,0 +1,143 @@
+"""The agent's end of the connection to the server: one task for each call."""
+
+from __future__ import annotations
+
+import errno
+import os
+
+from sandlot.agent import codec, loop, wire
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Awaitable, Callable
+    from typing import Any
+
+    Message = dict[str, Any]
+    Handler = Callable[["Call"], Awaitable[Message | None]]
+
+
+class Refusal(Exception):
+    """Ends a call with an error for its caller. Other codes than these are errno names."""
+
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+def explain(error: Exception) -> Message:
+    if isinstance(error, Refusal):
+        return {"code": error.code, "message": str(error)}
+    if isinstance(error, OSError) and error.errno:
+        subject = f"{error.filename}: " if isinstance(error.filename, str) else ""
+        return {"code": errno.errorcode.get(error.errno, "EIO"), "message": f"{subject}{error.strerror}"}
+    return {"code": "internal", "message": repr(error)}
+
+
+class Call:
+    def __init__(self, channel: Channel, stream: int, request: Message) -> None:
+        self.request = request
+        self._channel = channel
+        self._stream = stream
+        self._credit = wire.WINDOW
+        self._consumed = 0
+        self._inbox: list[bytes] = []
+        self._ended = False
+        self._changed = loop.Condition()
+
+    async def send(self, data: bytes, kind: int = wire.DATA) -> None:
+        while self._credit <= 0:
+            await loop.wait(self._changed)
+        self._credit -= wire.cost(data)
+        self._channel.post(kind, self._stream, data)
+
+    async def note(self, message: Message) -> None:
+        await self.send(codec.dumps(message), wire.NOTE)
+
+    async def receive(self) -> bytes:
+        """The caller's next bytes, or none once it has sent them all."""
+        while not self._inbox:
+            if self._ended:
+                return b""
+            await loop.wait(self._changed)
+        data = self._inbox.pop(0)
+        self._consumed += wire.cost(data)
+        if self._consumed >= wire.WINDOW // 4:
+            self._channel.post(wire.CREDIT, self._stream, wire.AMOUNT.pack(self._consumed))
+            self._consumed = 0
+        return data
+
+    def deliver(self, kind: int, payload: bytes) -> None:
+        if kind == wire.DATA:
+            self._inbox.append(payload)
+        elif kind == wire.END:
+            self._ended = True
+        elif kind == wire.CREDIT:
+            self._credit += wire.AMOUNT.unpack(payload)[0]
+        self._changed.notify()
+
+
+class Channel:
+    """Serves one connection until it closes, and then cancels the calls that it carried."""
+
+    def __init__(self, fd: int, handlers: dict[str, Handler]) -> None:
+        self._fd = fd
+        self._handlers = handlers
+        self._calls: dict[int, tuple[Call, loop.Task]] = {}
+        self._outbox: list[bytes] = []
+        self._posted = loop.Condition()
+
+    def post(self, kind: int, stream: int, payload: bytes) -> None:
+        self._outbox.append(wire.frame(kind, stream, payload))
+        self._posted.notify()
+
+    async def serve(self) -> None:
+        self.post(wire.HELLO, 0, codec.dumps({"version": wire.VERSION}))
+        writer = loop.Task(self._write())
+        decoder = wire.Decoder()
+        try:
+            while True:
+                await loop.wait(read=(self._fd,))
+                data = await loop.read(self._fd, 2 * wire.CHUNK)
+                if not data:
+                    break
+                for frame in decoder.feed(data):
+                    self._dispatch(*frame)
+        except ConnectionError:
+            pass
+        finally:
+            writer.cancel()
+            for _, task in self._calls.values():
+                task.cancel()
+            os.close(self._fd)
+
+    async def _write(self) -> None:
+        while True:
+            while not self._outbox:
+                await loop.wait(self._posted)
+            data = b"".join(self._outbox)
+            self._outbox.clear()
+            try:
+                await loop.write(self._fd, data)
+            except ConnectionError:
+                return
+
+    def _dispatch(self, kind: int, stream: int, payload: bytes) -> None:
+        if kind == wire.OPEN:
+            call = Call(self, stream, codec.loads(payload))
+            self._calls[stream] = call, loop.Task(self._answer(stream, call))
+        elif stream in self._calls:
+            if kind == wire.CANCEL:
+                self._calls.pop(stream)[1].cancel()
+            else:
+                self._calls[stream][0].deliver(kind, payload)
+
+    async def _answer(self, stream: int, call: Call) -> None:
+        try:
+            handler = self._handlers.get(call.request["op"])
+            if handler is None:
+                raise Refusal("unknown_op", f"this sandbox's agent cannot {call.request['op']}")
+            self.post(wire.RESULT, stream, codec.dumps(await handler(call) or {}))
+        except Exception as error:
+            self.post(wire.ERROR, stream, codec.dumps(explain(error)))
+        finally:
+            self._calls.pop(stream, None)

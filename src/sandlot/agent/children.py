@@ -1,0 +1,51 @@
+"""The one place that waits for child processes, so that no exit code is ever taken by another."""
+
+from __future__ import annotations
+
+import _signal  # type: ignore[import-not-found]
+import os
+
+from sandlot.agent import loop
+
+_children: dict[int, Child] = {}
+
+
+class Child:
+    """Make it before the first await after the spawn, or the reaper may take the process for an orphan."""
+
+    def __init__(self, pid: int) -> None:
+        self.pid = pid
+        self.code: int | None = None  # negative for a death by signal
+        self.exited = loop.Condition()
+        _children[pid] = self
+
+
+def start_reaper() -> None:
+    wakeups, writer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+    _signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
+    _signal.signal(_signal.SIGCHLD, lambda *_: None)
+    # PID 1 gets only the signals that it handles. Without Python's own handler, nothing inside can end it.
+    _signal.signal(_signal.SIGINT, _signal.SIG_DFL)
+    loop.Task(_reap_forever(wakeups))
+
+
+def reap() -> bool:
+    """Collect the children that have ended, and say whether any is left."""
+    while True:
+        try:
+            pid, status = os.waitpid(-1, os.WNOHANG)
+        except ChildProcessError:
+            return False
+        if not pid:
+            return True
+        child = _children.pop(pid, None)
+        if child:
+            child.code = os.waitstatus_to_exitcode(status)
+            child.exited.notify()
+
+
+async def _reap_forever(wakeups: int) -> None:
+    while True:
+        await loop.wait(read=(wakeups,))
+        await loop.read(wakeups, 4096)
+        reap()

@@ -1,0 +1,184 @@
+"""One command, from its start to its exit code."""
+
+from __future__ import annotations
+
+import os
+from time import monotonic, time
+
+from sandlot.agent import codec, loop, memory, spawn, tree, wire
+from sandlot.agent.output import Output, Spool
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from sandlot.agent.channel import Call, Message
+
+_READ = 64 << 10
+_MAX_PIPE = 1 << 20  # the most that an unprivileged process can make a pipe hold
+
+
+class Command:
+    """With a `directory`, its status and output are kept there and outlive this agent."""
+
+    def __init__(self, status: Message, directory: str | None) -> None:
+        self.status = status
+        self.directory = directory
+        self.output = Output(Spool(directory) if directory else None)
+        self.process: spawn.Process | None = None
+        self.killing = 0  # kills under way
+        self.changed = loop.Condition()
+        self._readers: dict[Call, int] = {}
+        self._read = loop.Condition()
+        self._unwatched_since = monotonic()
+        self._killed = False
+        self._kills_before = 0
+
+    @classmethod
+    def load(cls, directory: str) -> Command:
+        with open(f"{directory}/status", "rb") as file:
+            command = cls(codec.loads(file.read(wire.MAX_PAYLOAD)), directory)
+        if command.running:
+            command.status["phase"] = "lost"
+        assert command.output.spool
+        command.output.end = command.output.spool.reopen()
+        return command
+
+    @property
+    def running(self) -> bool:
+        return bool(self.status["phase"] == "running")
+
+    def describe(self) -> Message:
+        return {**self.status, "output_bytes": self.output.end}
+
+    def start(self, request: Message) -> None:
+        self._kills_before = memory.kills()
+        self.process = spawn.Process(request)
+        self.status["pid"] = self.process.child.pid
+        self._save()
+
+    async def supervise(self, timeout: float | None, linger: float | None) -> None:
+        """Collect output until the process ends. Kill it after `timeout`, or `linger` with no reader."""
+        process = self.process
+        assert process
+        deadline = None if timeout is None else monotonic() + timeout
+        while process.child.code is None or self.killing:
+            limits = [] if deadline is None else [deadline]
+            if linger is not None and not self._readers:
+                limits.append(self._unwatched_since + linger)
+            if limits and monotonic() >= min(limits) and not self._killed:
+                self.status["timed_out"] = min(limits) == deadline
+                await self.kill()
+                continue
+            await loop.wait(
+                process.child.exited,
+                self._read,
+                read=list(process.outputs) if self._has_room() else (),
+                until=None if self._killed else min(limits, default=None),
+            )
+            for fd in list(process.outputs):
+                if self._has_room():
+                    self._collect(process, fd)
+
+        # All that the process wrote is in the pipes by now. What its children write later is not its output.
+        for fd in list(process.outputs):
+            stop_at = self.output.end + _MAX_PIPE
+            while self.output.end < stop_at and self._collect(process, fd, keep=True):
+                pass
+        process.close_input()
+        for fd, source in process.outputs.items():
+            if source == wire.TERMINAL:
+                os.close(fd)
+            else:
+                loop.Task(_discard(fd))
+        process.outputs.clear()
+        self._finish(process.child.code)
+
+    async def kill(self) -> None:
+        """Kill the whole tree, which may have outlived the command itself."""
+        if self.process:
+            child = self.process.child
+            self._killed = self._killed or child.code is None
+            self.killing += 1
+            try:
+                await tree.kill(self.process.mark, child.pid if child.code is None else None)
+            finally:
+                self.killing -= 1
+                self._read.notify()
+                self.changed.notify()
+
+    async def relay(self, call: Call, offset: int, follow: bool) -> Message:
+        """Send the status, then the output from `offset`. Returns the status that holds for what was sent."""
+        status = self.describe()
+        self._readers[call] = offset
+        self._read.notify()
+        try:
+            await call.note(status)
+            while True:
+                chunks = self.output.read(offset)
+                if follow:
+                    status = self.describe()
+                for start, source, data in chunks:
+                    await call.send(wire.OUTPUT.pack(start, source) + data)
+                    self._readers[call] = offset = start + len(data)
+                    self._read.notify()
+                if chunks and offset < status["output_bytes"]:
+                    continue
+                if not follow or status["phase"] != "running":
+                    return status
+                if not chunks:
+                    await loop.wait(self.changed)
+        finally:
+            del self._readers[call]
+            self._unwatched_since = monotonic()
+            self._read.notify()
+
+    def _has_room(self) -> bool:
+        return self.output.end - min(self._readers.values(), default=self.output.end) < self.output.reach
+
+    def _collect(self, process: spawn.Process, fd: int, keep: bool = False) -> bool:
+        try:
+            data = os.read(fd, _READ)
+        except BlockingIOError:
+            return False
+        except OSError:  # a terminal's way to say end of file
+            data = b""
+        if data:
+            self.output.append(process.outputs[fd], data, keep)
+            self.changed.notify()
+        else:
+            del process.outputs[fd]
+            os.close(fd)
+        return bool(data)
+
+    def _finish(self, code: int) -> None:
+        self.output.close()
+        if self.running:
+            exit_code = code if code >= 0 else 128 - code
+            self.status.update(
+                phase="killed" if self._killed else "exited",
+                exit_code=exit_code,
+                signal=-code if code < 0 else None,
+                # A shell reports its child's death by SIGKILL as 137 too.
+                oom_killed=exit_code == 137 and not self._killed and memory.kills() > self._kills_before,
+                exited_at=time(),
+            )
+            self._save()
+        self.changed.notify()
+
+    def _save(self) -> None:
+        if self.directory:
+            try:
+                os.makedirs(self.directory, exist_ok=True)
+                with open(f"{self.directory}/status.new", "wb") as file:
+                    file.write(codec.dumps(self.status))
+                os.rename(f"{self.directory}/status.new", f"{self.directory}/status")
+            except OSError:
+                pass  # a full disk must not stop the command that would clear it
+
+
+async def _discard(fd: int) -> None:
+    """Keep a pipe drained, so that a child left in the background neither blocks nor gets SIGPIPE."""
+    try:
+        while await loop.read(fd, _READ):
+            await loop.breathe()
+    finally:
+        os.close(fd)

@@ -1,0 +1,163 @@
+"""The calls that start, find and steer commands."""
+
+from __future__ import annotations
+
+import os
+from time import time
+
+from sandlot.agent import loop, spawn, tree
+from sandlot.agent.channel import Refusal
+from sandlot.agent.command import Command
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from sandlot.agent.channel import Call, Handler, Message
+
+_FINISHED_KEPT = 100
+_OUTPUT_KEPT = 64 << 20
+_SHOWN = 1024  # characters of a command line that its status repeats
+
+
+class Commands:
+    def __init__(self, directory: str) -> None:
+        self._directory = directory
+        self._commands: dict[str, Command] = {}
+        self.handlers: dict[str, Handler] = {
+            "start": self._start,
+            "commands": self._list,
+            "status": self._status,
+            "output": self._output,
+            "input": self._input,
+            "resize": self._resize,
+            "signal": self._signal,
+            "kill": self._kill,
+        }
+        for name in sorted(os.listdir(directory)) if os.path.isdir(directory) else ():
+            try:
+                self._commands[name] = Command.load(f"{directory}/{name}")
+            except (OSError, ValueError, KeyError):
+                _erase(f"{directory}/{name}")
+
+    def abandon(self) -> None:
+        """The sandbox is stopping: how its commands end from here on is not their own result."""
+        for command in self._commands.values():
+            if command.running:
+                command.status["phase"] = "lost"
+                if command.status["terminal"]:
+                    tree.send(command.status["pid"], 1)  # an interactive shell ignores SIGTERM, not SIGHUP
+
+    async def _start(self, call: Call) -> Message:
+        request = call.request
+        name = request["id"]
+        if name in self._commands and self._commands[name].running:
+            raise Refusal("command_exists", f"the command {name} is running")
+        line = request["command"]
+        status = {
+            "id": name,
+            "argv": _abridge(request["argv"] or []),
+            "command": line and line[:_SHOWN],
+            "terminal": bool(request["terminal"]),
+            "phase": "running",
+            "started_at": time(),
+        }
+        command = Command(status, f"{self._directory}/{name}" if request["background"] else None)
+        command.start(request)
+        self._commands[name] = command
+        loop.Task(self._supervise(command, request["timeout"], request["linger"]))
+        if not request["follow"]:
+            return command.describe()
+        return await command.relay(call, 0, follow=True)
+
+    async def _supervise(self, command: Command, timeout: float | None, linger: float | None) -> None:
+        await command.supervise(timeout, linger)
+        if not command.directory:
+            del self._commands[command.status["id"]]
+            return
+        finished = [each for each in self._commands.values() if each.directory and not each.running]
+        finished.sort(key=lambda each: each.status.get("exited_at", 0), reverse=True)
+        size = 0
+        for count, each in enumerate(finished):
+            size += min(each.output.end, 2 * each.output.reach)
+            if count >= _FINISHED_KEPT or size > _OUTPUT_KEPT:
+                del self._commands[each.status["id"]]
+                _erase(f"{self._directory}/{each.status['id']}")
+
+    async def _list(self, call: Call) -> None:
+        for command in list(self._commands.values()):
+            await call.note(command.describe())
+
+    async def _status(self, call: Call) -> Message:
+        return self._find(call).describe()
+
+    async def _output(self, call: Call) -> Message:
+        command = self._find(call)
+        offset = call.request["offset"]
+        if offset > command.output.end:
+            raise Refusal("bad_offset", f"the command has written only {command.output.end} bytes")
+        return await command.relay(call, offset, call.request["follow"])
+
+    async def _input(self, call: Call) -> None:
+        command = self._find(call)
+        process = self._running(command)
+        while data := await call.receive():
+            while data:
+                if process.input is None:
+                    raise Refusal("stdin_closed", "the command's standard input is closed")
+                try:
+                    data = data[os.write(process.input, data) :]
+                except BlockingIOError:
+                    await loop.wait(command.changed, write=(process.input,))
+                except OSError:
+                    process.close_input()
+        if call.request["close"] and not command.status["terminal"]:
+            process.close_input()
+            command.changed.notify()
+
+    async def _resize(self, call: Call) -> None:
+        command = self._find(call)
+        terminal = self._running(command).input
+        if not command.status["terminal"] or terminal is None:
+            raise Refusal("no_terminal", "the command has no terminal")
+        spawn.resize(terminal, *call.request["size"])
+
+    async def _signal(self, call: Call) -> None:
+        tree.send(-self._running(self._find(call)).child.pid, call.request["signal"])
+
+    async def _kill(self, call: Call) -> Message:
+        command = self._find(call)
+        loop.Task(command.kill())  # a task of its own, so that a caller who hangs up leaves none half killed
+        await loop.breathe()
+        while command.running or command.killing:
+            await loop.wait(command.changed)
+        return command.describe()
+
+    def _find(self, call: Call) -> Command:
+        name = call.request["id"]
+        if name not in self._commands:
+            raise Refusal("command_not_found", f"there is no command {name!r} in this sandbox")
+        return self._commands[name]
+
+    @staticmethod
+    def _running(command: Command) -> spawn.Process:
+        if not command.running or not command.process:
+            raise Refusal("command_ended", "the command has ended")
+        return command.process
+
+
+def _abridge(argv: list[str]) -> list[str]:
+    kept = []
+    room = _SHOWN
+    for argument in argv:
+        if room > 0:
+            kept.append(argument[:room])
+            room -= len(argument) + 1
+    return kept
+
+
+def _erase(directory: str) -> None:
+    try:
+        for name in os.listdir(directory):
+            os.unlink(f"{directory}/{name}")
+        os.rmdir(directory)
+    except OSError:
+        pass

@@ -1,0 +1,251 @@
+"""File calls. Each path is opened as the asked user, inside the sandbox's own mounts."""
+
+from __future__ import annotations
+
+import errno
+import os
+import stat
+
+from sandlot.agent import loop, users, wire
+from sandlot.agent.channel import Refusal
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterator
+
+    from sandlot.agent.channel import Call, Handler, Message
+
+_BATCH = 100
+
+
+def resolve(request: Message, user: users.User, key: str = "path") -> str:
+    """The absolute path that a request means. `..` is left to the kernel, which knows the symlinks."""
+    path: str = request[key]
+    if path == "~" or path.startswith("~/"):
+        path = user.home + path[1:]
+    parts = os.path.join(request["cwd"], path).split("/")
+    return "/" + "/".join(part for part in parts if part not in ("", "."))
+
+
+def subject(call: Call) -> tuple[users.User, str]:
+    user = users.find(call.request["user"])
+    return user, resolve(call.request, user)
+
+
+def make_parents(path: str) -> None:
+    try:
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+    except FileExistsError as error:
+        raise OSError(errno.ENOTDIR, os.strerror(errno.ENOTDIR), error.filename) from None
+
+
+def scratch_beside(path: str) -> str:
+    return f"{os.path.dirname(path)}/.sandlot-{os.urandom(6).hex()}"
+
+
+def _open_regular(path: str, flags: int) -> int:
+    # Without O_NONBLOCK, opening a FIFO would hang the agent.
+    fd = os.open(path, flags | os.O_NONBLOCK | os.O_NOCTTY)
+    mode = os.fstat(fd).st_mode
+    if not stat.S_ISREG(mode):
+        os.close(fd)
+        if stat.S_ISDIR(mode):
+            raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), path)
+        raise Refusal("not_a_file", f"{path} is not a regular file")
+    return fd
+
+
+def _entries(found: list[tuple[str, os.stat_result]]) -> list[Message]:
+    owners, groups = users.names("/etc/passwd"), users.names("/etc/group")
+    kinds = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
+    return [
+        {
+            "path": path,
+            "type": kinds.get(stat.S_IFMT(info.st_mode), "other"),
+            "size": info.st_size,
+            "mode": stat.S_IMODE(info.st_mode),
+            "owner": owners.get(info.st_uid, str(info.st_uid)),
+            "group": groups.get(info.st_gid, str(info.st_gid)),
+            "modified_at": info.st_mtime,
+            "target": _target(path) if stat.S_ISLNK(info.st_mode) else None,
+        }
+        for path, info in found
+    ]
+
+
+def _target(path: str) -> str | None:
+    try:
+        return os.readlink(path)
+    except OSError:
+        return None
+
+
+def _entry(path: str) -> Message:
+    return _entries([(path, os.lstat(path))])[0]
+
+
+async def _stat(call: Call) -> Message:
+    user, path = subject(call)
+    with user:
+        return _entry(path)
+
+
+async def _read(call: Call) -> None:
+    user, path = subject(call)
+    with user:
+        fd = _open_regular(path, os.O_RDONLY)
+    try:
+        while data := os.read(fd, wire.CHUNK):
+            await call.send(data)
+    finally:
+        os.close(fd)
+
+
+async def _write(call: Call) -> Message:
+    """A write that fails or is cut off leaves no new file, and an old one as it was."""
+    user, path = subject(call)
+    with user:
+        make_parents(path)
+        final = os.path.realpath(path)
+        fd, written, old = _open_for_writing(final)
+    try:
+        if old:
+            os.fchown(fd, old.st_uid, old.st_gid)
+        while data := await call.receive():
+            await loop.write(fd, data)
+        mode = call.request["mode"]
+        if old:
+            os.fchmod(fd, stat.S_IMODE(old.st_mode))
+        with user:
+            if mode is not None:
+                os.fchmod(fd, mode)
+            if old and written:
+                os.rename(written, final)
+        return _entries([(path, os.fstat(fd))])[0]
+    except BaseException:
+        if written:
+            with user:
+                _remove_one(os.unlink, written)
+        raise
+    finally:
+        os.close(fd)
+
+
+def _open_for_writing(path: str) -> tuple[int, str | None, os.stat_result | None]:
+    """A descriptor, the file that was made for it if any, and the file that it is to replace if any."""
+    new = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+    try:
+        return os.open(path, new, 0o666), path, None
+    except FileExistsError:
+        fd = _open_regular(path, os.O_WRONLY)
+    old = os.fstat(fd)
+    try:
+        directory = os.path.dirname(path)
+        guarded = os.stat(directory).st_mode & stat.S_ISVTX and os.geteuid() not in (0, old.st_uid)
+        if guarded or not os.access(directory, os.W_OK):
+            # The user may write this file but not replace it.
+            os.ftruncate(fd, 0)
+            return os.dup(fd), None, None
+        scratch = scratch_beside(path)
+        return os.open(scratch, new, 0o600), scratch, old
+    finally:
+        os.close(fd)
+
+
+def walk(top: str, depth: int) -> Iterator[tuple[str, os.stat_result]]:
+    """What lies under `top`, depth first in name order. It enters no symlink and no unreadable directory."""
+    pending = [(os.path.join(top, name), 1) for name in sorted(os.listdir(top), reverse=True)]
+    while pending:
+        path, level = pending.pop()
+        try:
+            info = os.lstat(path)
+            yield path, info
+            if level < depth and stat.S_ISDIR(info.st_mode):
+                pending += [(f"{path}/{name}", level + 1) for name in sorted(os.listdir(path), reverse=True)]
+        except (FileNotFoundError, PermissionError):
+            pass
+
+
+async def _list(call: Call) -> None:
+    user, path = subject(call)
+    found = walk(path, call.request["depth"])
+    while True:
+        with user:
+            entries = _entries([item for _, item in zip(range(_BATCH), found, strict=False)])
+        if not entries:
+            return
+        await call.note({"entries": entries})
+
+
+async def _make_directory(call: Call) -> Message:
+    user, path = subject(call)
+    with user:
+        if call.request["parents"]:
+            os.makedirs(path, exist_ok=True)
+        else:
+            os.mkdir(path)
+        return _entry(path)
+
+
+async def _move(call: Call) -> Message:
+    user, path = subject(call)
+    destination = resolve(call.request, user, "destination")
+    with user:
+        os.lstat(path)
+        if not call.request["overwrite"] and os.path.lexists(destination):
+            raise OSError(errno.EEXIST, os.strerror(errno.EEXIST), destination)
+        make_parents(destination)
+        os.rename(path, destination)
+        return _entry(destination)
+
+
+async def _remove(call: Call) -> None:
+    user, path = subject(call)
+    with user:
+        if not stat.S_ISDIR(os.lstat(path).st_mode):
+            os.unlink(path)
+            return
+        if os.path.realpath(path) == "/":
+            raise Refusal("EINVAL", "the root directory cannot be removed")
+    directories = [path]
+    for directory in directories if call.request["recursive"] else ():
+        with user:
+            entries = [(each.path, each.is_dir(follow_symlinks=False)) for each in os.scandir(directory)]
+        directories += [name for name, is_directory in entries if is_directory]
+        await _remove_all(user, os.unlink, [name for name, is_directory in entries if not is_directory])
+    await _remove_all(user, os.rmdir, directories[::-1])
+
+
+async def _remove_all(user: users.User, remove: Callable[[str], None], paths: list[str]) -> None:
+    for start in range(0, len(paths), _BATCH):
+        with user:
+            for path in paths[start : start + _BATCH]:
+                _remove_one(remove, path)
+        await loop.breathe()
+
+
+def _remove_one(remove: Callable[[str], None], path: str) -> None:
+    try:
+        remove(path)
+    except FileNotFoundError:
+        pass
+
+
+async def _provide(call: Call) -> None:
+    """Make sure that a directory exists. A new one belongs to the user, whoever owns its parent."""
+    user, path = subject(call)
+    if not os.path.isdir(path):
+        os.makedirs(path)
+        os.chown(path, user.uid, user.gid)
+
+
+HANDLERS: dict[str, Handler] = {
+    "stat": _stat,
+    "read": _read,
+    "write": _write,
+    "list": _list,
+    "mkdir": _make_directory,
+    "move": _move,
+    "remove": _remove,
+    "provide": _provide,
+}

@@ -1,0 +1,65 @@
+"""The agent's start, its connections, and its end."""
+
+from __future__ import annotations
+
+import _signal  # type: ignore[import-not-found]
+import _socket
+import os
+from time import monotonic
+
+from sandlot.agent import archives, children, files, loop, tree, watch
+from sandlot.agent.channel import Channel
+from sandlot.agent.commands import Commands
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import NoReturn
+
+    from sandlot.agent.channel import Call, Handler
+
+
+def main(listener: int, state: str) -> NoReturn:
+    """Serve on an inherited listening socket. `state` is a directory on the sandbox's disk."""
+    if os.getpid() != 1:
+        raise SystemExit("the agent signals every process it can see, so it runs only as PID 1")
+    os.umask(0o022)
+    os.set_inheritable(listener, False)
+    children.start_reaper()
+    commands = Commands(f"{state}/commands")
+
+    async def shut_down(call: Call) -> None:
+        commands.abandon()
+        loop.Task(_end(call.request["grace"]))  # on its own, to finish even if the server dies
+
+    handlers = {
+        **commands.handlers,
+        **files.HANDLERS,
+        **archives.HANDLERS,
+        **watch.HANDLERS,
+        "shutdown": shut_down,
+    }
+    loop.Task(_accept(_socket.socket(fileno=listener), handlers))
+    loop.run()
+
+
+async def _end(grace: float) -> NoReturn:
+    tree.send(-1, _signal.SIGTERM)
+    tree.send(-1, _signal.SIGCONT)
+    deadline = monotonic() + grace
+    while children.reap() and monotonic() < deadline:
+        await loop.wait(until=monotonic() + 0.005)
+    await loop.breathe()  # for the commands to spool their last output
+    os._exit(0)  # the kernel kills whatever is left in the PID namespace
+
+
+async def _accept(listener: _socket.socket, handlers: dict[str, Handler]) -> None:
+    listener.setblocking(False)
+    while True:
+        await loop.wait(read=(listener.fileno(),))
+        try:
+            fd, _ = listener._accept()  # type: ignore[attr-defined]
+        except OSError:
+            await loop.wait(until=monotonic() + 0.05)
+            continue
+        os.set_blocking(fd, False)
+        loop.Task(Channel(fd, handlers).serve())

@@ -1,0 +1,143 @@
+"""Starting a program as a user, on pipes or on a terminal.
+
+Forking an interpreter costs several times what posix_spawn does, but posix_spawn can set neither user nor
+directory. So the agent takes them on itself for the length of the call, and the child inherits them.
+"""
+
+from __future__ import annotations
+
+import _signal  # type: ignore[import-not-found]
+import errno
+import os
+
+from sandlot.agent import memory, tree, users, wire
+from sandlot.agent.channel import Refusal
+from sandlot.agent.children import Child
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+    from sandlot.agent.channel import Message
+
+_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+_IGNORED_BY_PYTHON = (_signal.SIGPIPE, _signal.SIGXFSZ)
+
+
+class Process:
+    def __init__(self, request: Message) -> None:
+        self.mark = tree.Mark()
+        self.outputs: dict[int, int] = {}  # descriptor: source
+        self.input: int | None = None
+        self._child_ends: list[int] = []
+        user = users.find(request["user"])
+        env = {"PATH": _PATH, "HOME": user.home, "USER": user.name, "LOGNAME": user.name, **request["env"]}
+        try:
+            with self.mark, memory.Expendable(), user:
+                _enter(request["cwd"])
+                # Made as the user, or the program could not open them again as /dev/stdout.
+                if request["terminal"]:
+                    env.setdefault("TERM", "xterm-256color")
+                    actions = self._open_terminal(*request["terminal"])
+                else:
+                    actions = self._open_pipes(request["stdin"])
+                argv = request["argv"] or _shell(request["command"], user, env["PATH"])
+                self.child = Child(_launch(argv, env, actions))
+        except BaseException:
+            self.close_input()
+            for fd in self.outputs:
+                os.close(fd)
+            raise
+        finally:
+            os.chdir("/")
+            for fd in self._child_ends:
+                os.close(fd)
+
+    def close_input(self) -> None:
+        if self.input is not None:
+            os.close(self.input)
+            self.input = None
+
+    def _open_pipes(self, stdin: bool) -> list[Any]:
+        actions: list[Any] = []
+        if stdin:
+            reader, self.input = os.pipe()
+            os.set_blocking(self.input, False)
+            self._child_ends.append(reader)
+            actions.append((os.POSIX_SPAWN_DUP2, reader, 0))
+        else:
+            actions.append((os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0))
+        for target, source in (1, wire.STDOUT), (2, wire.STDERR):
+            reader, writer = os.pipe()
+            os.set_blocking(reader, False)
+            self.outputs[reader] = source
+            self._child_ends.append(writer)
+            actions.append((os.POSIX_SPAWN_DUP2, writer, target))
+        return actions
+
+    def _open_terminal(self, columns: int, rows: int) -> list[Any]:
+        import termios
+
+        master, slave = os.openpty()
+        self.outputs[master] = wire.TERMINAL
+        self._child_ends.append(slave)
+        os.set_blocking(master, False)
+        self.input = os.dup(master)
+        resize(master, columns, rows)
+        modes = termios.tcgetattr(slave)
+        modes[0] |= 0o40000  # IUTF8: backspace erases a character, not a byte
+        termios.tcsetattr(slave, termios.TCSANOW, modes)
+        # A session leader gets a controlling terminal by opening one, not by inheriting it.
+        return [
+            (os.POSIX_SPAWN_OPEN, 0, os.ttyname(slave), os.O_RDWR, 0),
+            (os.POSIX_SPAWN_DUP2, 0, 1),
+            (os.POSIX_SPAWN_DUP2, 0, 2),
+        ]
+
+
+def resize(terminal: int, columns: int, rows: int) -> None:
+    import fcntl
+    import termios
+    from _struct import pack
+
+    fcntl.ioctl(terminal, termios.TIOCSWINSZ, pack("HHHH", rows, columns, 0, 0))
+
+
+def _enter(directory: str) -> None:
+    try:
+        os.chdir(directory)
+    except OSError as error:
+        raise Refusal("bad_cwd", f"cannot enter {directory}: {error.strerror}") from None
+
+
+def _shell(line: str | None, user: users.User, path: str) -> list[str]:
+    """The arguments that run a shell line, or with no line a login shell."""
+    own = [user.shell] if line is None and user.shell.endswith("sh") else []
+    for name in *own, "bash", "sh":
+        if shell := _which(name, f"{path}:{_PATH}"):
+            return [shell, "-l"] if line is None else [shell, "-c", "--", line]
+    raise Refusal("no_shell", "the sandbox has neither bash nor sh")
+
+
+def _which(name: str, path: str) -> str | None:
+    for candidate in [name] if "/" in name else [os.path.join(part or ".", name) for part in path.split(":")]:
+        if os.access(candidate, os.X_OK) and os.path.isfile(candidate):
+            return candidate
+    return None
+
+
+def _launch(argv: list[str], env: dict[str, str], actions: list[Any]) -> int:
+    program = argv[0] if "/" in argv[0] else _which(argv[0], env["PATH"])
+    if program is None:
+        raise Refusal("program_not_found", f"there is no program {argv[0]!r} on the sandbox's PATH")
+    try:
+        return os.posix_spawn(
+            program, argv, env, file_actions=actions, setsid=True, setsigdef=_IGNORED_BY_PYTHON
+        )
+    except OSError as error:
+        if error.errno in (errno.EAGAIN, errno.ENOMEM):
+            raise
+        if error.errno != errno.ENOENT:
+            raise Refusal("not_executable", f"cannot run {program}: {error.strerror}") from None
+        missing = "the interpreter of " if os.path.exists(program) else ""
+        raise Refusal("program_not_found", f"{missing}{program} does not exist") from None

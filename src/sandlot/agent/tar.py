@@ -1,0 +1,98 @@
+"""Packing and unpacking a tar stream. Only an archive worker imports this."""
+
+from __future__ import annotations
+
+import lzma
+import os
+import shutil
+import tarfile
+import zlib
+from contextlib import suppress
+
+from sandlot.agent import files
+from sandlot.agent.channel import Refusal
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from sandlot.agent.channel import Message
+
+_BUFFER = 64 << 10
+
+
+def pack(pipe: int, directory: str, members: list[str]) -> Message:
+    os.chdir(directory)
+    members = members or sorted(os.listdir())
+    for member in members:  # fail before the first byte, while the caller can still be given an error
+        os.lstat(member)
+    with open(pipe, "wb", closefd=False) as sink:
+        # Not a `with` block: an archive that failed must not get the end mark of a whole one.
+        archive = tarfile.open(fileobj=sink, mode="w|", bufsize=_BUFFER)  # noqa: SIM115
+        for member in members:
+            archive.add(member)
+        archive.close()
+    return {}
+
+
+def unpack(pipe: int, directory: str) -> Message:
+    with open(pipe, "rb", closefd=False) as source:
+        try:
+            with tarfile.open(fileobj=source, mode="r|*", bufsize=_BUFFER) as archive:
+                os.makedirs(directory, exist_ok=True)
+                _extract_all(archive, os.path.realpath(directory))
+        except (tarfile.TarError, EOFError, zlib.error, lzma.LZMAError) as error:
+            raise Refusal("bad_archive", f"this is not a whole tar archive: {error}") from None
+        while source.read(_BUFFER):  # the padding after the end mark
+            pass
+    return {"path": directory}
+
+
+def _extract_all(archive: tarfile.TarFile, root: str) -> None:
+    directories = []
+    while member := archive.next():
+        archive.members.clear()  # type: ignore[attr-defined]  # or memory grows with the number of files
+        path = _inside(root, member.name)
+        if member.isdir():
+            if path != root:
+                os.makedirs(path, exist_ok=True)
+                directories.append((path, member.mode & 0o1777, member.mtime))
+            continue
+        files.make_parents(path)
+        scratch = files.scratch_beside(path)
+        try:
+            _extract(archive, member, root, scratch)
+            os.rename(scratch, path)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, path) from None
+        finally:
+            with suppress(FileNotFoundError):
+                os.unlink(scratch)
+    # Last and deepest first, as a read-only directory could not have been filled.
+    for path, mode, modified in sorted(directories, reverse=True):
+        if not os.path.islink(path) and os.geteuid() in (0, os.stat(path).st_uid):
+            os.utime(path, (modified, modified))
+            os.chmod(path, mode)
+
+
+def _extract(archive: tarfile.TarFile, member: tarfile.TarInfo, root: str, path: str) -> None:
+    if member.issym():
+        os.symlink(member.linkname, path)
+    elif member.islnk():
+        os.link(_inside(root, member.linkname), path, follow_symlinks=False)
+    elif member.isfifo():
+        os.mkfifo(path, member.mode & 0o777)
+    elif member.isreg() and (content := archive.extractfile(member)):
+        with open(path, "xb") as file:
+            shutil.copyfileobj(content, file, _BUFFER)
+        os.chmod(path, member.mode & 0o777)
+        os.utime(path, (member.mtime, member.mtime))
+    else:
+        raise Refusal("bad_archive", f"{member.name!r} is a device, which a sandbox cannot hold")
+
+
+def _inside(root: str, name: str) -> str:
+    if not name.startswith("/") and ".." not in name.split("/"):
+        parent, last = os.path.split(os.path.normpath(os.path.join(root, name)))
+        path = os.path.join(os.path.realpath(parent), last)
+        if os.path.commonpath([root, path]) == root:
+            return path
+    raise Refusal("bad_archive", f"{name!r} in the archive leads outside {root}")

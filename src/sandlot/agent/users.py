@@ -1,0 +1,89 @@
+"""The sandbox's accounts, and acting as one of them."""
+
+from __future__ import annotations
+
+import os
+
+from sandlot.agent.channel import Refusal
+
+_tables: dict[str, tuple[object, list[list[str]]]] = {}
+
+
+class User:
+    """Inside `with user:` the whole agent has this identity, so such a block must never await."""
+
+    def __init__(self, name: str, uid: int, gid: int, groups: list[int], home: str, shell: str) -> None:
+        self.name = name
+        self.uid = uid
+        self.gid = gid
+        self.groups = groups
+        self.home = home
+        self.shell = shell
+
+    def __enter__(self) -> None:
+        # Root stays as the saved id: it is the way back, and exec discards it in a child.
+        os.setgroups(self.groups)
+        os.setresgid(self.gid, self.gid, 0)
+        os.setresuid(self.uid, self.uid, 0)
+
+    def __exit__(self, *_: object) -> None:
+        os.setresuid(0, 0, 0)
+        os.setresgid(0, 0, 0)
+        os.setgroups([])
+
+    def become(self) -> None:
+        os.setgroups(self.groups)
+        os.setgid(self.gid)
+        os.setuid(self.uid)
+
+
+def find(text: str) -> User:
+    """Look up `user` or `user:group`, each a name or a number. A number needs no account."""
+    who, _, group = text.partition(":")
+    row = _row("/etc/passwd", who)
+    if row and len(row) >= 7 and _is_id(row[3]):
+        name, uid, gid, home, shell = row[0], int(row[2]), int(row[3]), row[5], row[6]
+    elif who in ("root", "0"):
+        name, uid, gid, home, shell = "root", 0, 0, "/root", ""
+    elif _is_id(who):
+        name, uid, gid, home, shell = who, int(who), int(who), "/", ""
+    else:
+        raise Refusal("unknown_user", f"there is no user {who!r} in the sandbox's /etc/passwd")
+    if group:
+        row = _row("/etc/group", group)
+        if not row and not _is_id(group):
+            raise Refusal("unknown_user", f"there is no group {group!r} in the sandbox's /etc/group")
+        gid = int(row[2] if row else group)
+    groups = {int(row[2]) for row in _table("/etc/group") if name in row[3].split(",")}
+    return User(name, uid, gid, sorted({gid, *groups}), home or "/", shell)
+
+
+def names(path: str) -> dict[int, str]:
+    """Names by number, from /etc/passwd or /etc/group."""
+    return {int(row[2]): row[0] for row in reversed(_table(path))}
+
+
+def _is_id(text: str) -> bool:
+    return text.isascii() and text.isdigit() and len(text) <= 5 and int(text) < 65536
+
+
+def _row(path: str, key: str) -> list[str] | None:
+    return next((row for row in _table(path) if key in (row[0], row[2])), None)
+
+
+def _table(path: str) -> list[list[str]]:
+    try:
+        info = os.stat(path)
+        version = info.st_ino, info.st_size, info.st_mtime_ns
+        if path not in _tables or _tables[path][0] != version:
+            # The workload owns this file, and may have made it a FIFO or endless.
+            fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+            try:
+                lines = os.fsdecode(os.read(fd, min(info.st_size, 4 << 20))).splitlines()
+            finally:
+                os.close(fd)
+            rows = [line.split(":") for line in lines]
+            _tables[path] = version, [row for row in rows if len(row) >= 4 and _is_id(row[2])]
+    except OSError:
+        return []
+    return _tables[path][1]
