@@ -1,0 +1,274 @@
+"""The calls into a running sandbox, typed. They are the same on every backend."""
+
+import asyncio
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+from pydantic import TypeAdapter, ValidationError
+
+from sandlot.agent import wire
+from sandlot.backends.link import Link, Stream
+from sandlot.model import errors
+from sandlot.model.guest import (
+    Chunk,
+    CommandRequest,
+    CommandStatus,
+    FileEntry,
+    FileEvent,
+    Place,
+    Source,
+    Text,
+)
+
+T = TypeVar("T")
+
+_PATIENCE = 300  # seconds for an answer that waits on no command and no transfer
+
+# The agent's code: the error's kind, its code, and what to add to the message.
+_REFUSALS: dict[str, tuple[type[errors.SandlotError], str, str]] = {
+    "ENOENT": (errors.NotFound, "file_not_found", ""),
+    "EACCES": (errors.Forbidden, "permission_denied", "To act as root, set user to root."),
+    "EPERM": (errors.Forbidden, "permission_denied", "To act as root, set user to root."),
+    "EROFS": (errors.Forbidden, "permission_denied", ""),
+    "EEXIST": (errors.Conflict, "path_exists", ""),
+    "ENOTEMPTY": (errors.Conflict, "directory_not_empty", ""),
+    "EBUSY": (errors.Conflict, "path_busy", ""),
+    "ETXTBSY": (errors.Conflict, "path_busy", ""),
+    "ENOTDIR": (errors.Invalid, "not_a_directory", ""),
+    "EISDIR": (errors.Invalid, "not_a_file", ""),
+    "ENXIO": (errors.Invalid, "not_a_file", "Only regular files can be read or written."),
+    "ENOSPC": (errors.DiskFull, "disk_full", "Remove files, or use a sandbox with a larger disk_gb."),
+    "EAGAIN": (errors.Conflict, "process_limit", "The sandbox is at max_processes: kill a command."),
+    "ENOMEM": (errors.Conflict, "out_of_memory", "The sandbox is at memory_mb: kill a command."),
+    "EMFILE": (errors.Conflict, "too_many_open", "End some of the sandbox's commands or transfers."),
+    "not_a_file": (errors.Invalid, "not_a_file", ""),
+    "bad_archive": (errors.Invalid, "bad_archive", ""),
+    "bad_cwd": (errors.Invalid, "bad_cwd", "Set cwd to a directory that the user can enter."),
+    "bad_offset": (errors.Invalid, "bad_cursor", "Set cursor no higher."),
+    "unknown_user": (errors.Invalid, "unknown_user", "Set user to one that exists, or to a number."),
+    "no_shell": (errors.Invalid, "program_not_found", "Give argv in place of command."),
+    "program_not_found": (errors.Invalid, "program_not_found", "Check argv[0], or install it."),
+    "not_executable": (errors.Invalid, "not_executable", "Check argv[0]; a script needs a #! line."),
+    "command_not_found": (errors.NotFound, "command_not_found", ""),
+    "unknown_op": (errors.Unsupported, "old_agent", "Stop and start the sandbox to give it the newest."),
+    **dict.fromkeys(("EINVAL", "ELOOP", "ENAMETOOLONG", "EXDEV"), (errors.Invalid, "bad_path", "")),
+    **{
+        code: (errors.Conflict, code, "")
+        for code in ("command_exists", "command_ended", "stdin_closed", "no_terminal", "too_many_watches")
+    },
+}
+
+
+@dataclass
+class _Refusal:
+    code: Text
+    message: str
+
+
+@dataclass
+class _Entries:
+    entries: list[FileEntry]
+
+
+@dataclass
+class _Events:
+    events: list[FileEvent]
+
+
+@dataclass
+class _Nothing:
+    pass
+
+
+class Output:
+    """A command's output, chunk by chunk. When the iteration ends, `status` holds for all that it gave."""
+
+    status: CommandStatus
+
+    def __init__(self, stream: Stream) -> None:
+        self._stream = stream
+
+    async def started(self) -> CommandStatus:
+        """The status before any output. Call it once, first."""
+        self.status = _parse(CommandStatus, await _expect(self._stream, wire.NOTE))
+        return self.status
+
+    def __aiter__(self) -> AsyncIterator[Chunk]:
+        return self
+
+    async def __anext__(self) -> Chunk:
+        kind, payload = await _receive(self._stream)
+        if kind != wire.DATA:
+            self.status = _parse(CommandStatus, payload)
+            raise StopAsyncIteration
+        if len(payload) < wire.OUTPUT.size or not min(Source) <= payload[wire.OUTPUT.size - 1] <= max(Source):
+            raise _nonsense()
+        offset, source = wire.OUTPUT.unpack_from(payload)
+        return Chunk(offset, Source(source), payload[wire.OUTPUT.size :])
+
+
+class Guest:
+    def __init__(self, link: Link) -> None:
+        self._link = link
+
+    @property
+    def alive(self) -> bool:
+        return not self._link.closed.is_set()
+
+    # Commands. A request's user and directory must be filled in.
+
+    async def start(self, id: str, request: CommandRequest) -> CommandStatus:
+        """Start a command that outlives its caller, with its output kept on the sandbox's disk."""
+        return await self._ask(
+            CommandStatus, "start", id=id, background=True, follow=False, linger=None, **_fields(request)
+        )
+
+    @contextmanager
+    def run(self, id: str, request: CommandRequest, linger: float = 0) -> Iterator[Output]:
+        """Start a command that is killed once it has had no reader for `linger` seconds."""
+        with self._link.call(
+            "start", id=id, background=False, follow=True, linger=linger, **_fields(request)
+        ) as stream:
+            yield Output(stream)
+
+    @contextmanager
+    def output(self, id: str, offset: int, follow: bool) -> Iterator[Output]:
+        """While this is open, a command that gets too far ahead of it is held back."""
+        with self._link.call("output", id=id, offset=offset, follow=follow) as stream:
+            yield Output(stream)
+
+    async def commands(self) -> AsyncGenerator[CommandStatus]:
+        with self._link.call("commands") as stream:
+            async for payload in _frames(stream):
+                yield _parse(CommandStatus, payload)
+
+    async def status(self, id: str) -> CommandStatus:
+        return await self._ask(CommandStatus, "status", id=id)
+
+    async def send_input(self, id: str, source: AsyncIterable[bytes], close: bool) -> None:
+        await self._upload(_Nothing, source, "input", id=id, close=close)
+
+    async def resize(self, id: str, size: tuple[int, int]) -> None:
+        await self._ask(_Nothing, "resize", id=id, size=size)
+
+    async def signal(self, id: str, number: int) -> None:
+        """Signal the command's process group."""
+        await self._ask(_Nothing, "signal", id=id, signal=number)
+
+    async def kill(self, id: str) -> CommandStatus:
+        """Kill the command and all that it started. Returns when they are gone."""
+        return await self._ask(CommandStatus, "kill", id=id)
+
+    # Files
+
+    async def stat(self, place: Place) -> FileEntry:
+        return await self._ask(FileEntry, "stat", **_fields(place))
+
+    async def read(self, place: Place) -> AsyncGenerator[bytes]:
+        with self._link.call("read", **_fields(place)) as stream:
+            async for payload in _frames(stream):
+                yield payload
+
+    async def write(self, place: Place, source: AsyncIterable[bytes], mode: int | None = None) -> FileEntry:
+        return await self._upload(FileEntry, source, "write", mode=mode, **_fields(place))
+
+    async def entries(self, place: Place, depth: int) -> AsyncGenerator[list[FileEntry]]:
+        with self._link.call("list", depth=depth, **_fields(place)) as stream:
+            async for payload in _frames(stream):
+                yield _parse(_Entries, payload).entries
+
+    async def make_directory(self, place: Place, parents: bool) -> FileEntry:
+        return await self._ask(FileEntry, "mkdir", parents=parents, **_fields(place))
+
+    async def provide_directory(self, place: Place) -> None:
+        """Make sure that it exists. A new one belongs to the user, whoever owns its parent."""
+        await self._ask(_Nothing, "provide", **_fields(place))
+
+    async def move(self, place: Place, destination: str, overwrite: bool) -> FileEntry:
+        return await self._ask(
+            FileEntry, "move", destination=destination, overwrite=overwrite, **_fields(place)
+        )
+
+    async def remove(self, place: Place, recursive: bool) -> None:
+        await self._ask(_Nothing, "remove", recursive=recursive, **_fields(place))
+
+    async def watch(self, place: Place, recursive: bool) -> AsyncGenerator[list[FileEvent]]:
+        """The first batch is empty, and says that the watch holds."""
+        with self._link.call("watch", recursive=recursive, **_fields(place)) as stream:
+            async for payload in _frames(stream):
+                yield _parse(_Events, payload).events
+
+    async def export_tar(self, place: Place, members: list[str]) -> AsyncGenerator[bytes]:
+        with self._link.call("export", members=members, **_fields(place)) as stream:
+            async for payload in _frames(stream):
+                yield payload
+
+    async def import_tar(self, place: Place, source: AsyncIterable[bytes]) -> None:
+        await self._upload(_Nothing, source, "import", **_fields(place))
+
+    # The sandbox as a whole
+
+    async def shut_down(self, grace: float) -> None:
+        """Ask the agent to end every process and then itself. Returns when it has, or is overdue."""
+        try:
+            with self._link.call("shutdown", grace=grace):
+                await asyncio.wait_for(self._link.closed.wait(), grace + 1)
+        except (TimeoutError, errors.SandlotError):
+            pass
+
+    async def _ask(self, answer: type[T], op: str, **request: Any) -> T:
+        with self._link.call(op, **request) as stream:
+            try:
+                async with asyncio.timeout(_PATIENCE):
+                    return _parse(answer, await _expect(stream, wire.RESULT))
+            except TimeoutError:
+                raise errors.SandboxFault(f"the sandbox gave no answer in {_PATIENCE} s") from None
+
+    async def _upload(self, answer: type[T], source: AsyncIterable[bytes], op: str, **request: Any) -> T:
+        with self._link.call(op, **request) as stream:
+            await stream.send_all(source)
+            return _parse(answer, await _expect(stream, wire.RESULT))
+
+
+def _fields(value: CommandRequest | Place) -> dict[str, Any]:
+    return {name: getattr(value, name) for name in value.__dataclass_fields__}
+
+
+async def _receive(stream: Stream) -> tuple[int, bytes]:
+    kind, payload = await stream.receive()
+    if kind != wire.ERROR:
+        return kind, payload
+    refusal = _parse(_Refusal, payload)
+    error, code, advice = _REFUSALS.get(refusal.code, (errors.SandboxFault, "sandbox_fault", ""))
+    raise error(f"{refusal.message[:1000]}. {advice}".strip(), code=code)
+
+
+async def _expect(stream: Stream, expected: int) -> bytes:
+    kind, payload = await _receive(stream)
+    if kind != expected:
+        raise _nonsense()
+    return payload
+
+
+async def _frames(stream: Stream) -> AsyncIterator[bytes]:
+    while (frame := await _receive(stream))[0] != wire.RESULT:
+        yield frame[1]
+
+
+@cache
+def _adapter(shape: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(shape)
+
+
+def _parse(shape: type[T], payload: bytes) -> T:
+    try:
+        return _adapter(shape).validate_json(payload)  # type: ignore[no-any-return,arg-type]
+    except ValidationError:
+        raise _nonsense() from None
+
+
+def _nonsense() -> errors.SandboxFault:
+    return errors.SandboxFault("the sandbox's agent gave an answer that makes no sense. Stop and start it.")

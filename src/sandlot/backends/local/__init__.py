@@ -1,0 +1,1 @@
+"""Sandboxes on this machine, isolated by an OCI runtime. docs/architecture.md shows how one starts."""

@@ -1,0 +1,265 @@
+"""The local backend: machines as directories, compute as OCI containers."""
+
+import asyncio
+import errno
+import itertools
+import json
+import logging
+import math
+import os
+import shutil
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+
+from sandlot.backends.guest import Guest
+from sandlot.backends.interface import Backend, Capability, Found
+from sandlot.backends.local import cgroup_tree, disk, doctor, host
+from sandlot.backends.local.cgroups import Cgroup
+from sandlot.backends.local.compute import Compute
+from sandlot.backends.local.launch import Plan, launch, on_own_thread
+from sandlot.backends.local.layout import Layout, MachineFiles, read_json
+from sandlot.model.errors import Invalid, NotRunning, SandboxFault, Unavailable, suggest
+from sandlot.model.sandbox import Image, Limits, State
+from sandlot.model.usage import Headroom, Usage
+from sandlot.settings.schema import Settings
+
+log = logging.getLogger(__name__)
+
+_BOOT_PATIENCE = 60  # seconds
+_BLANKS_KEPT = 16
+
+
+class LocalBackend(Backend):
+    def __init__(self, settings: Settings) -> None:
+        self.isolation = os.path.basename(settings.runtime)
+        self.capabilities = frozenset(Capability) - (
+            set() if cgroup_tree.is_v2() else {Capability.MEMORY_HIGH}
+        )
+        self._settings = settings
+        self._running: dict[str, Compute] = {}
+        self._cpus = sorted(os.sched_getaffinity(0))
+        self._next_cpus = itertools.cycle(self._cpus)
+        self._launching = asyncio.Semaphore(2 * len(self._cpus))
+        self._formatting = threading.Lock()
+        self._sweeper = ThreadPoolExecutor(2, "sweeper")
+
+    async def open(self, on_exit: Callable[[str], None]) -> dict[str, Found]:
+        self._on_exit = on_exit
+        await asyncio.to_thread(self._prepare)
+        found = {}
+        for name in os.listdir(self._layout.machines):
+            found[name] = Found(await self._adopt(name), self._layout.machine(name).spare.exists())
+        await asyncio.to_thread(self._layout.collect, {self._layout.image(self._base.digest), self._kit})
+        for directory in self._layout.trash.iterdir():
+            self._sweeper.submit(self._erase, MachineFiles(directory))
+        return found
+
+    async def close(self) -> None:
+        for compute in self._running.values():
+            await compute.disconnect()
+        self._running.clear()
+        await asyncio.to_thread(self._sweeper.shutdown)
+        self._cgroups.prune()
+
+    def image(self, template: str) -> Image:
+        if template != "base":
+            message = f"there is no template {template!r}. {suggest(template, ['base'])}"
+            raise Invalid(message, code="unknown_template")
+        return self._base
+
+    async def create(self, machine: str, image: Image, disk_mb: int) -> None:
+        with _step("make the sandbox's disk"):
+            await asyncio.to_thread(self._create, self._layout.machine(machine), image, disk_mb)
+
+    async def keep(self, machine: str) -> None:
+        self._layout.machine(machine).spare.unlink(missing_ok=True)
+
+    async def start(self, machine: str, limits: Limits) -> None:
+        self.check(limits)
+        cgroup, cgroup_path = self._cgroups.place(machine)
+        compute = Compute(self._layout.machine(machine), cgroup, self._kit.name)
+        try:
+            with _step("start the sandbox"):
+                async with self._launching:
+                    await self._boot(machine, compute, cgroup_path, limits)
+        except BaseException:
+            await compute.disconnect()
+            await asyncio.to_thread(compute.end)
+            raise
+        self._watch(machine, compute)
+
+    async def limit(self, machine: str, limits: Limits) -> None:
+        self.check(limits)
+        with _step("set the sandbox's limits"):
+            self._apply(self._compute(machine), limits)
+
+    async def pause(self, machine: str) -> None:
+        with _step("pause the sandbox"):
+            await self._compute(machine).freeze()
+
+    async def resume(self, machine: str) -> None:
+        with _step("resume the sandbox"):
+            self._compute(machine).cgroup.freeze(False)
+
+    async def stop(self, machine: str, grace: float) -> None:
+        compute = self._running.get(machine)
+        if not compute:
+            return
+        compute.on_exit = None
+        with _step("stop the sandbox"):
+            if compute.guest and grace:
+                with suppress(FileNotFoundError):
+                    compute.cgroup.freeze(False)
+                await compute.guest.shut_down(grace)
+            await compute.disconnect()
+            await asyncio.to_thread(compute.end)
+        del self._running[machine]
+
+    async def delete(self, machine: str) -> int:
+        files, doomed = self._layout.machine(machine), MachineFiles(self._layout.trash / machine)
+        freed = disk.allocated(files.disk)
+        with _step("delete the sandbox"):
+            if compute := self._running.pop(machine, None):
+                await compute.disconnect()
+                compute.cgroup.kill()
+            with suppress(FileNotFoundError):
+                files.directory.rename(doomed.directory)
+                self._sweeper.submit(self._erase, doomed)
+        return freed
+
+    def guest(self, machine: str) -> Guest:
+        guest = self._compute(machine).guest
+        assert guest
+        return guest
+
+    async def usage(self, machine: str) -> Usage:
+        if compute := self._running.get(machine):
+            with suppress(OSError):  # it ended just now
+                return compute.usage()
+        return Usage(disk_bytes=disk.allocated(self._layout.machine(machine).disk))
+
+    def headroom(self) -> Headroom:
+        with open("/proc/meminfo") as file:
+            total, _, available = (int(file.readline().split()[1]) << 10 for _ in range(3))
+        share = available / total
+        if self._memory_limit and self._memory_limit < total:  # the server itself is in a container
+            share = min(share, 1 - self._cgroups.own.memory()[0] / self._memory_limit)
+        return Headroom(round(100 * share, 1), shutil.disk_usage(self._layout.machines).free >> 20)
+
+    def _prepare(self) -> None:
+        settings = self._settings
+        doctor.require(settings)
+        self._runtime = host.program(settings.runtime)
+        self._layout = layout = Layout(settings.data_dir)
+        self._cgroups = cgroup_tree.CgroupTree(f"sandlot-{layout.identity}")
+        self._memory_limit = self._cgroups.own.memory_limit()
+        self._base, self._kit = layout.provide_base(settings.cache_dir, settings.base_image)
+
+    async def _adopt(self, name: str) -> State:
+        compute = self._recorded(self._layout.machine(name))
+        if not compute:
+            return State.STOPPED
+        if compute.pid in compute.cgroup.processes():
+            with suppress(OSError):
+                await compute.connect()
+                self._watch(name, compute)
+                if compute.cgroup.is_frozen():
+                    return State.PAUSED
+                compute.cgroup.freeze(False)  # a pause may have been under way
+                return State.RUNNING
+        await asyncio.to_thread(compute.end)
+        return State.STOPPED
+
+    def _recorded(self, files: MachineFiles) -> Compute | None:
+        run = read_json(files.run)
+        if not run or not self._cgroups.owns(cgroup := Cgroup.at(run["cgroup"])):
+            return None
+        self._cgroups.remember(cgroup)
+        return Compute(files, cgroup, run["kit"], run["pid"])
+
+    def _create(self, files: MachineFiles, image: Image, disk_mb: int) -> None:
+        files.directory.mkdir(mode=0o700)
+        files.spare.touch()
+        with self._formatting:
+            blank = self._layout.blanks / f"{disk_mb}.img"
+            if not blank.exists():
+                for old in sorted(self._layout.blanks.iterdir(), key=os.path.getmtime)[:-_BLANKS_KEPT]:
+                    old.unlink()
+                scratch = blank.with_suffix(".new")
+                scratch.unlink(missing_ok=True)
+                disk.format_disk(scratch, disk_mb)
+                scratch.rename(blank)
+            disk.copy(blank, files.disk)
+        files.facts.write_text(json.dumps({"image": image.digest}))
+        for path in files.disk, files.facts, files.directory, self._layout.machines:
+            host.sync(path)
+
+    async def _boot(self, machine: str, compute: Compute, cgroup_path: str, limits: Limits) -> None:
+        files = compute.files
+        if not (digest := read_json(files.facts).get("image")):
+            raise SandboxFault(
+                f"the sandbox's disk is missing from {files.directory}. Restore it from a backup."
+            )
+        compute.record()
+        files.cpus.touch()
+        files.cpus.chmod(0o644)
+        with compute.listen() as listener:
+            plan = Plan(
+                runtime=self._runtime,
+                name=machine,
+                disk=files.disk,
+                image=self._layout.image(digest) / "rootfs",
+                kit=self._kit,
+                files={"/sys/devices/system/cpu/online": files.cpus},
+                cgroup=cgroup_path,
+                first_id=self._layout.first_id,
+                listener=listener.fileno(),
+            )
+            link = await compute.connect()
+            compute.pid = await on_own_thread(lambda: launch(plan))
+        # Before the agent is waited for: on a used disk, the loader may run the workload's own preloads.
+        self._apply(compute, limits)
+        with suppress(TimeoutError):
+            if await asyncio.wait_for(link.greeting(), _BOOT_PATIENCE):
+                compute.record()
+                return
+        raise SandboxFault("the sandbox's agent did not come up.")
+
+    def _apply(self, compute: Compute, limits: Limits) -> None:
+        old, compute.limits = compute.limits, None  # unknown, should a write fail
+        compute.cgroup.limit(limits, old)
+        count = min(math.ceil(limits.cpu), len(self._cpus))
+        if not old or count != min(math.ceil(old.cpu), len(self._cpus)):
+            compute.confine(sorted(itertools.islice(self._next_cpus, count)))
+        compute.limits = limits
+
+    def _watch(self, machine: str, compute: Compute) -> None:
+        self._running[machine] = compute
+        compute.on_exit = lambda: self._on_exit(machine)
+        if not self.guest(machine).alive:
+            self._on_exit(machine)
+
+    def _compute(self, machine: str) -> Compute:
+        if machine not in self._running:
+            raise NotRunning("the sandbox is not running. Start it first.")
+        return self._running[machine]
+
+    def _erase(self, files: MachineFiles) -> None:
+        try:
+            if compute := self._recorded(files):
+                compute.end()
+            shutil.rmtree(files.directory)
+        except (OSError, SandboxFault):
+            log.exception("could not erase %s; the next start tries again", files.directory)
+
+
+@contextmanager
+def _step(what: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.ENOMEM, errno.EMFILE, errno.EAGAIN):
+            raise Unavailable(f"could not {what}, for want of room on the host: {error.strerror}") from error
+        raise SandboxFault(f"could not {what}: {error}") from error

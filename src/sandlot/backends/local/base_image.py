@@ -1,0 +1,201 @@
+"""Building the root file system of the `base` template."""
+
+import hashlib
+import json
+import logging
+import os
+import platform
+import re
+import shutil
+import ssl
+import stat
+from pathlib import Path
+
+from sandlot.backends.local import host
+from sandlot.model.errors import SetupError
+
+log = logging.getLogger(__name__)
+
+USER, WORKDIR = "user", "/workspace"
+ENV = {"LANG": "C.UTF-8"}
+DEFAULT_IMAGE = "docker://docker.io/library/debian:bookworm-slim"
+
+_PACKAGES = (
+    "apt bash ca-certificates curl git less ncurses-base ncurses-bin ncurses-term netbase passwd procps "
+    "python-is-python3 python3 python3-pip python3-venv sudo"
+)
+_HOST_CAS = "usr/local/share/ca-certificates"
+
+_FINISH = """
+id user >/dev/null 2>&1 || useradd --create-home --shell /bin/bash --user-group user
+install -d -o user -g user /workspace
+# Left to itself sudo resets resource limits, and with them the agent's mark on a command's tree.
+printf '%s\\n' 'user ALL=(ALL:ALL) NOPASSWD: ALL' 'Defaults !pam_session, !fqdn, rlimit_rss=user' \\
+    > /etc/sudoers.d/sandlot
+chmod 440 /etc/sudoers.d/sandlot
+echo sandbox > /etc/hostname
+printf '127.0.0.1\\tlocalhost sandbox\\n::1\\tlocalhost ip6-localhost ip6-loopback\\n' > /etc/hosts
+rm -f /etc/resolv.conf /usr/lib/python3*/EXTERNALLY-MANAGED
+: > /etc/resolv.conf
+printf '#!/bin/sh\\nexit 101\\n' > /usr/sbin/policy-rc.d
+chmod 755 /usr/sbin/policy-rc.d
+update-ca-certificates
+apt-get clean
+rm -rf /var/lib/apt/lists/*
+"""
+
+
+def recipe(image: str | None) -> str:
+    """Changes when `build` would make something else."""
+    return hashlib.sha256(json.dumps([_PACKAGES, _FINISH, ENV, image]).encode()).hexdigest()[:16]
+
+
+def build(root: Path, image: str | None) -> None:
+    """From `image` if given, else from the host's apt sources, else from Debian's image."""
+    release = platform.freedesktop_os_release()
+    # A derivative such as Linux Mint names the release that it stands on.
+    suite = (
+        release.get("UBUNTU_CODENAME") or release.get("DEBIAN_CODENAME") or release.get("VERSION_CODENAME")
+    )
+    if image is None and suite and shutil.which("apt-get"):
+        log.info("building the base template from this machine's apt sources; this takes a minute, once")
+        _bootstrap(root, suite)
+    else:
+        log.info("building the base template from %s; this takes a few minutes, once", image or DEFAULT_IMAGE)
+        _pull(root, image or DEFAULT_IMAGE)
+    log.info("adding the default user and this machine's trusted certificates")
+    _trust_host_cas(root)
+    in_root(root, "sh", "-ec", _FINISH)
+
+
+def in_root(root: Path, *argv: str) -> str:
+    path = "PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+    proxies = [f"{name}={value}" for name, value in _proxies().items()]
+    return host.run("env", "-i", path, *proxies, host.program("chroot"), root, *argv)
+
+
+def digest(root: Path) -> str:
+    """A hash of every name, owner, mode and byte in the tree."""
+    total = hashlib.sha256()
+    for path in sorted(_everything(root)):
+        info = path.lstat()
+        if stat.S_ISREG(info.st_mode):
+            content = hashlib.sha256(path.read_bytes()).hexdigest()
+        else:
+            content = os.readlink(path) if stat.S_ISLNK(info.st_mode) else ""
+        facts = [str(path.relative_to(root)), info.st_mode, info.st_uid, info.st_gid, content]
+        total.update(json.dumps(facts).encode())
+    return f"sha256:{total.hexdigest()}"
+
+
+def shift(root: Path, first_id: int) -> None:
+    """Give each file to the host id that its owner has in a sandbox's user namespace."""
+    for path in _everything(root):
+        info = path.lstat()
+        if info.st_uid < first_id:  # not yet shifted through another hard link
+            os.lchown(path, first_id + info.st_uid, first_id + info.st_gid)
+            if not stat.S_ISLNK(info.st_mode):
+                path.chmod(stat.S_IMODE(info.st_mode))  # chown clears the set-id bits
+
+
+def _everything(root: Path) -> list[Path]:
+    return [root, *(Path(top, name) for top, folders, files in os.walk(root) for name in folders + files)]
+
+
+def _bootstrap(root: Path, suite: str) -> None:
+    sources = _apt_sources(suite)
+    if not sources:
+        raise SetupError(
+            f"apt has no source for {suite}. Run apt-get update, or set base_image to {DEFAULT_IMAGE}."
+        )
+    dates = host.run("apt-config", "dump", "Acquire::Check-Date", "Acquire::Check-Valid-Until").splitlines()
+    options = [
+        "--mode=unshare",  # its mounts stay in a namespace of its own
+        "--format=directory",
+        "--variant=apt",
+        f"--include={_PACKAGES}",
+        "--dpkgopt=path-exclude=/usr/share/man/*",
+        "--dpkgopt=path-exclude=/usr/share/locale/*",
+        "--dpkgopt=path-exclude=/usr/share/doc/*",
+        "--dpkgopt=path-include=/usr/share/doc/*/copyright",
+        *(f"--aptopt={line}" for line in dates),
+    ]
+    host.run("mmdebstrap", *options, suite, root, *sources, env=_proxies())
+    # A mirror's password is the host's secret.
+    public = [re.sub(r"://[^/@\s]*@", "://", line) for line in sources]
+    (root / "etc/apt/sources.list").write_text("".join(f"{line}\n" for line in public))
+
+
+def _apt_sources(suite: str) -> list[str]:
+    """The host's lines for the distribution itself, without its third-party ones."""
+    listing = host.run(
+        "apt-get", "indextargets", "--no-release-info", "--format", "$(REPO_URI) $(RELEASE) $(COMPONENT)"
+    )
+    suites = {
+        f"{name}{part}" for name in (suite, "stable", "oldstable") for part in ("", "-updates", "-security")
+    }
+    rows = {tuple(line.split()) for line in listing.splitlines()}
+    own = [row for row in rows if len(row) == 3 and row[1] in suites and row[2] in ("main", "universe")]
+    if any(row[1] == suite for row in own):  # then "stable" is some vendor's word, not Debian's
+        own = [row for row in own if row[1].startswith(suite)]
+    vouched = host.run("apt-get", "indextargets", "--format", "$(REPO_URI) $(ORIGIN)").splitlines()
+    official = {line.split()[0] for line in vouched if line.split()[1:] in (["Debian"], ["Ubuntu"])}
+    own = [row for row in own if row[0] in official] or own
+    return [f"deb {_mirror(uri)} {name} {part}" for uri, name, part in sorted(own, key=lambda row: row[1:])]
+
+
+def _mirror(uri: str) -> str:
+    """Cloud images name a file that lists mirrors, and a sandbox does not have that file."""
+    if not uri.startswith("mirror+file:"):
+        return uri
+    lines = Path(uri.removeprefix("mirror+file:")).read_text().splitlines()
+    return next(line.split()[0] for line in lines if line.strip() and not line.startswith("#"))
+
+
+def _proxies() -> dict[str, str]:
+    found = {
+        name: os.environ[name] for name in ("http_proxy", "https_proxy", "no_proxy") if name in os.environ
+    }
+    for scheme in ("http", "https") if shutil.which("apt-config") else ():
+        setting = host.run("apt-config", "dump", f"Acquire::{scheme}::Proxy")
+        if match := re.search(r'::Proxy "(\w+://.*)";', setting):
+            found[f"{scheme}_proxy"] = match[1]
+    return found
+
+
+def _pull(root: Path, image: str) -> None:
+    has_transport = re.match(r"docker://|(oci|oci-archive|docker-archive|dir):", image)
+    layout, bundle = root.with_name("layout"), root.with_name("bundle")
+    host.run(
+        "skopeo", "copy", "--quiet", image if has_transport else f"docker://{image}", f"oci:{layout}:base"
+    )
+    host.run("umoci", "unpack", "--image", f"{layout}:base", bundle)
+    (bundle / "rootfs").rename(root)
+    host.erase(layout)
+    host.erase(bundle)
+    if not (root / "usr/bin/apt-get").exists():
+        raise SetupError(f"base_image must be a Debian or Ubuntu image, and {image} has no apt-get.")
+    for name, minor in ("null", 3), ("zero", 5), ("random", 8), ("urandom", 9):
+        (root / "dev" / name).unlink(missing_ok=True)
+        os.mknod(root / "dev" / name, stat.S_IFCHR, os.makedev(1, minor))
+        (root / "dev" / name).chmod(0o666)
+    (root / "etc/resolv.conf").unlink(missing_ok=True)
+    shutil.copyfile("/etc/resolv.conf", root / "etc/resolv.conf")
+    log.info("installing packages")
+    install = f"DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends {_PACKAGES}"
+    in_root(root, "sh", "-ec", f"dpkg -s {_PACKAGES} >/dev/null 2>&1 || {{ apt-get update; {install}; }}")
+
+
+def _trust_host_cas(root: Path) -> None:
+    def certificates(bundle: Path) -> set[str]:
+        text = bundle.read_text(errors="replace") if bundle.is_file() else ""
+        return set(re.findall(r"-----BEGIN CERTIFICATE-----.+?-----END CERTIFICATE-----", text, re.DOTALL))
+
+    bundles = ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt"]
+    trusted = set[str]().union(
+        *(certificates(Path(name)) for name in [*bundles, ssl.get_default_verify_paths().cafile] if name)
+    )
+    for number, pem in enumerate(sorted(trusted - certificates(root / bundles[0].lstrip("/")))):
+        path = root / _HOST_CAS / f"host-{number}.crt"
+        path.write_text(f"{pem}\n")
+        path.chmod(0o644)

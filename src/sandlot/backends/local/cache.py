@@ -1,0 +1,60 @@
+"""The cache: what takes long to make and any data directory can share. Clearing it loses nothing.
+
+Run as a program, it fills the cache ahead of the first start.
+"""
+
+import json
+import logging
+import os
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+from sandlot.backends.local import base_image, host, kit
+from sandlot.model.errors import SetupError
+from sandlot.model.sandbox import Image
+from sandlot.settings.load import load
+
+# Root inside a sandbox is this id outside. No account tool hands out ids here: useradd's subordinate ranges
+# end at 600 million, and systemd's container ranges at 1,879 million.
+FIRST_ID = 1_900_000_000
+ID_COUNT = 65536
+
+
+def read_image(directory: Path) -> Image:
+    return Image(**json.loads((directory / "image.json").read_text()))
+
+
+def base(cache: Path, source: str | None, first_id: int) -> Path:
+    """A directory with `rootfs` and `image.json`."""
+    target = cache / "images" / f"base-{base_image.recipe(source)}-{first_id}"
+    with host.building(target) as scratch:
+        if scratch:
+            root = scratch / "rootfs"
+            base_image.build(root, source)
+            image = Image(base_image.digest(root), base_image.USER, base_image.WORKDIR, base_image.ENV)
+            base_image.shift(root, first_id)
+            (scratch / "image.json").write_text(json.dumps(asdict(image)))
+    return target
+
+
+def agent_kit(cache: Path, image: Path) -> Path:
+    target = cache / "kits" / kit.version(read_image(image).digest)
+    with host.building(target) as scratch:
+        if scratch:
+            kit.build(scratch, image / "rootfs")
+    return target
+
+
+def _fill() -> None:
+    logging.basicConfig(level=logging.INFO, format="sandlot: %(message)s")
+    os.umask(0o077)
+    try:
+        settings = load()
+        agent_kit(settings.cache_dir, base(settings.cache_dir, settings.base_image, FIRST_ID))
+    except SetupError as error:
+        sys.exit(f"sandlot: {error}")
+
+
+if __name__ == "__main__":
+    _fill()

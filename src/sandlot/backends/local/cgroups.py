@@ -1,0 +1,172 @@
+"""One sandbox's cgroup, on v1 or v2. The runtime makes it; limits, freezing and killing are done here."""
+
+import errno
+import os
+import signal
+from abc import ABC, abstractmethod
+from contextlib import ExitStack, suppress
+
+from sandlot.model.sandbox import Limits
+
+_PERIOD = 100_000  # microseconds
+_AGENT_TASKS = 1
+
+
+class Cgroup(ABC):
+    """`directories` has an entry for each v1 controller, and one under "" for v2."""
+
+    def __init__(self, directories: dict[str, str]) -> None:
+        self.directories = directories
+
+    @staticmethod
+    def at(directories: dict[str, str]) -> "Cgroup":
+        return _V1(directories) if "memory" in directories else _V2(directories)
+
+    def limit(self, limits: Limits, old: Limits | None = None) -> None:
+        before = self._settings(old) if old else {}
+        for name, value in self._settings(limits).items():
+            if before.get(name) != value:
+                self._write(name, value)
+
+    def processes(self) -> set[int]:
+        try:
+            with open(f"{self._directory('pids')}/cgroup.procs") as file:
+                return {int(line) for line in file}
+        except OSError:  # gone, or going
+            return set()
+
+    def kill(self) -> None:
+        with ExitStack() as stack:
+            # Killing a namespace's PID 1 kills the rest, so the oldest few usually do. The caller repeats.
+            handles = {}
+            for pid in sorted(self.processes())[:256]:
+                with suppress(ProcessLookupError):
+                    handles[pid] = os.pidfd_open(pid)
+                    stack.callback(os.close, handles[pid])
+            # A number read a moment ago may have passed to a stranger. One that is still listed has not.
+            for pid in self.processes() & handles.keys():
+                with suppress(ProcessLookupError):
+                    signal.pidfd_send_signal(handles[pid], signal.SIGKILL)
+        with suppress(OSError):
+            self.freeze(False)  # on v1 a frozen process does not die
+
+    def remove(self) -> bool:
+        """False while a process is still in it."""
+        for directory in set(self.directories.values()):
+            try:
+                os.rmdir(directory)
+            except FileNotFoundError:
+                pass
+            except OSError:
+                return False
+        return True
+
+    def tasks(self) -> int:
+        return int(self._read("pids.current"))
+
+    @abstractmethod
+    def freeze(self, frozen: bool) -> None: ...
+
+    @abstractmethod
+    def is_frozen(self) -> bool:
+        """Whether every process has come to rest."""
+
+    @abstractmethod
+    def cpu_seconds(self) -> float: ...
+
+    @abstractmethod
+    def memory(self) -> tuple[int, int]:
+        """Bytes in use, and bytes of page cache besides that could be dropped."""
+
+    @abstractmethod
+    def memory_limit(self) -> int | None: ...
+
+    @abstractmethod
+    def _settings(self, limits: Limits) -> dict[str, str]: ...
+
+    def _directory(self, controller: str) -> str:
+        return self.directories.get(controller) or self.directories[""]
+
+    def _path(self, name: str) -> str:
+        return f"{self._directory(name.partition('.')[0])}/{name}"
+
+    def _read(self, name: str) -> str:
+        with open(self._path(name)) as file:
+            return file.read().strip()
+
+    def _table(self, name: str) -> dict[str, int]:
+        return {key: int(value) for key, value in map(str.split, self._read(name).splitlines())}
+
+    def _write(self, name: str, value: str) -> None:
+        fd = os.open(self._path(name), os.O_WRONLY)
+        try:
+            os.write(fd, value.encode())
+        finally:
+            os.close(fd)
+
+
+class _V1(Cgroup):
+    def freeze(self, frozen: bool) -> None:
+        self._write("freezer.state", "FROZEN" if frozen else "THAWED")
+
+    def is_frozen(self) -> bool:
+        return self._read("freezer.state") == "FROZEN"
+
+    def cpu_seconds(self) -> float:
+        return int(self._read("cpuacct.usage")) / 1e9
+
+    def memory(self) -> tuple[int, int]:
+        table = self._table("memory.stat")
+        cache = table["total_active_file"] + table["total_inactive_file"]
+        return max(int(self._read("memory.usage_in_bytes")) - cache, 0), cache
+
+    def memory_limit(self) -> int | None:
+        return self._table("memory.stat")["hierarchical_memory_limit"]
+
+    def _settings(self, limits: Limits) -> dict[str, str]:
+        return {
+            "cpu.cfs_quota_us": str(round(limits.cpu * _PERIOD)),
+            "memory.swappiness": "0",
+            "memory.limit_in_bytes": f"{limits.memory_mb}M",
+            "pids.max": str(limits.max_processes + _AGENT_TASKS),
+        }
+
+    def _write(self, name: str, value: str) -> None:
+        try:
+            super()._write(name, value)
+        except OSError as error:
+            # v1 refuses a CPU quota above an ancestor's, which then is the tighter limit anyway.
+            if name != "cpu.cfs_quota_us" or error.errno != errno.EINVAL:
+                raise
+            super()._write(name, "-1")
+
+
+class _V2(Cgroup):
+    def freeze(self, frozen: bool) -> None:
+        self._write("cgroup.freeze", str(int(frozen)))
+
+    def is_frozen(self) -> bool:
+        return bool(self._table("cgroup.events")["frozen"])
+
+    def cpu_seconds(self) -> float:
+        return self._table("cpu.stat")["usage_usec"] / 1e6
+
+    def memory(self) -> tuple[int, int]:
+        table = self._table("memory.stat")
+        cache = table["active_file"] + table["inactive_file"]
+        return max(int(self._read("memory.current")) - cache, 0), cache
+
+    def memory_limit(self) -> int | None:
+        with suppress(FileNotFoundError, ValueError):  # the root has no such file, and "max" is no limit
+            return int(self._read("memory.max"))
+        return None
+
+    def _settings(self, limits: Limits) -> dict[str, str]:
+        swap = {"memory.swap.max": "0"} if os.path.exists(self._path("memory.swap.max")) else {}
+        return {
+            "cpu.max": f"{round(limits.cpu * _PERIOD)} {_PERIOD}",
+            **swap,
+            "memory.high": f"{limits.memory_high_mb}M" if limits.memory_high_mb else "max",
+            "memory.max": f"{limits.memory_mb}M",
+            "pids.max": str(limits.max_processes + _AGENT_TASKS),
+        }

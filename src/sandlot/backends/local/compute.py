@@ -1,0 +1,135 @@
+"""A started machine: its cgroup, its agent, and the link to that agent."""
+
+import asyncio
+import json
+import os
+import socket
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from sandlot.backends.guest import Guest
+from sandlot.backends.link import Link
+from sandlot.backends.local import disk
+from sandlot.backends.local.cgroups import Cgroup
+from sandlot.backends.local.layout import MachineFiles
+from sandlot.model.errors import SandboxFault
+from sandlot.model.sandbox import Limits
+from sandlot.model.usage import Usage
+
+_FREEZE_PATIENCE = 10  # seconds
+_END_PATIENCE = 300  # writing out a disk can be slow
+
+
+class Compute:
+    def __init__(self, files: MachineFiles, cgroup: Cgroup, kit: str, pid: int | None = None) -> None:
+        self.files = files
+        self.cgroup = cgroup
+        self.pid = pid
+        self.limits: Limits | None = None
+        self.guest: Guest | None = None
+        self.on_exit: Callable[[], None] | None = None
+        self._kit = kit
+        self._link: Link | None = None
+
+    def record(self) -> None:
+        """For the next server. It needs no sync: nothing that it names survives the host."""
+        scratch = self.files.run.with_suffix(".new")
+        scratch.write_text(json.dumps({"cgroup": self.cgroup.directories, "kit": self._kit, "pid": self.pid}))
+        scratch.rename(self.files.run)
+
+    def listen(self) -> socket.socket:
+        """The socket that the agent inherits. Its name lies outside, so the workload cannot connect."""
+        self.files.socket.unlink(missing_ok=True)
+        listener = socket.socket(socket.AF_UNIX)
+        try:
+            with _short(self.files.socket) as address:
+                listener.bind(address)
+            listener.listen(1024)  # each restart of the server leaves a connection waiting on a paused agent
+        except OSError:
+            listener.close()
+            raise
+        return listener
+
+    async def connect(self) -> Link:
+        client = socket.socket(socket.AF_UNIX)
+        try:
+            client.setblocking(False)
+            with _short(self.files.socket) as address:
+                client.connect(address)
+        except OSError:
+            client.close()
+            raise
+        link = Link(on_close=lambda: self.on_exit() if self.on_exit else None)
+        await asyncio.get_running_loop().create_unix_connection(lambda: link, sock=client)
+        self._link, self.guest = link, Guest(link)
+        return link
+
+    async def disconnect(self) -> None:
+        self.on_exit = None
+        if self._link:
+            self._link.close()
+            await self._link.closed.wait()
+
+    def confine(self, cpus: list[int]) -> None:
+        """Make the CPU count that programs see fit the limit. New commands inherit it from the agent."""
+        assert self.pid
+        os.sched_setaffinity(self.pid, cpus)
+        with open(self.files.cpus, "r+") as file:  # in place: the sandbox has this very inode mounted
+            file.write(",".join(map(str, cpus)) + "\n")
+            file.truncate()
+
+    async def freeze(self) -> None:
+        for delay in _delays(_FREEZE_PATIENCE):
+            self.cgroup.freeze(True)  # again each time: on v1 a process that forks can be missed
+            if self.cgroup.is_frozen():
+                return
+            await asyncio.sleep(delay)
+        self.cgroup.freeze(False)
+        raise SandboxFault("a process in the sandbox would not freeze, so it is still running. Try again.")
+
+    def end(self) -> None:
+        """Kill everything, and block until the cgroup is gone and the disk is let go."""
+        for delay in _delays(_END_PATIENCE):
+            self.cgroup.kill()
+            # In this order: a launch that a dead server left holds the disk before it makes the cgroup.
+            if not disk.is_attached(self.files.disk) and self.cgroup.remove():
+                self.files.socket.unlink(missing_ok=True)
+                self.files.run.unlink(missing_ok=True)
+                return
+            time.sleep(delay)
+        raise SandboxFault("the sandbox's processes would not end. See the host's kernel log.")
+
+    def usage(self) -> Usage:
+        memory, cache = self.cgroup.memory()
+        space = os.statvfs(f"/proc/{self.pid}/root")
+        rows = [line.split() for line in Path(f"/proc/{self.pid}/net/dev").read_text().splitlines()[2:]]
+        links = [row for row in rows if row[0] != "lo:"]
+        return Usage(
+            cpu_seconds=self.cgroup.cpu_seconds(),
+            memory_bytes=memory,
+            cache_bytes=cache,
+            tasks=self.cgroup.tasks(),
+            disk_bytes=(space.f_blocks - space.f_bfree) * space.f_frsize,
+            received_bytes=sum(int(row[1]) for row in links),
+            sent_bytes=sum(int(row[9]) for row in links),
+        )
+
+
+def _delays(patience: float) -> Iterator[float]:
+    deadline = time.monotonic() + patience
+    delay = 0.0005
+    while time.monotonic() < deadline:
+        yield delay
+        delay = min(delay * 1.5, 0.1)
+
+
+@contextmanager
+def _short(path: Path) -> Iterator[str]:
+    """A name for the path that fits the 108 bytes of a socket address."""
+    directory = os.open(path.parent, os.O_PATH)
+    try:
+        yield f"/proc/self/fd/{directory}/{path.name}"
+    finally:
+        os.close(directory)

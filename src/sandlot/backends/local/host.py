@@ -1,0 +1,101 @@
+"""Running the host's programs, and writing files that survive a crash."""
+
+import fcntl
+import os
+import shutil
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from sandlot.model.errors import SetupError
+
+_PACKAGES = {"mkfs.ext4": "e2fsprogs"}
+
+
+def search_path() -> str:
+    return f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin"
+
+
+def program(name: str) -> str:
+    if path := shutil.which(name, path=search_path()):
+        return os.path.abspath(path)
+    package = _PACKAGES.get(name, os.path.basename(name))
+    raise SetupError(f"{name} is not installed. Install the package {package} (apt-get install {package}).")
+
+
+def run(name: str, *arguments: str | Path, env: dict[str, str] | None = None) -> str:
+    """Run a program to its end and return its output. A failure quotes the last of what it said."""
+    result = subprocess.run(
+        [program(name), *arguments],
+        env={**os.environ, "PATH": search_path(), "LC_ALL": "C.UTF-8", **(env or {})},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        encoding="utf-8",
+        errors="replace",
+        umask=0o022,
+    )
+    if result.returncode:
+        said = "\n".join((result.stderr or result.stdout).strip().splitlines()[-15:])
+        raise SetupError(f"{name} failed with exit code {result.returncode}:\n{said}")
+    return result.stdout
+
+
+def sync(path: Path) -> None:
+    fd = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(fd)
+    finally:
+        os.close(fd)
+
+
+def write_durably(path: Path, text: str) -> None:
+    scratch = path.with_name(f"{path.name}.new")
+    scratch.write_text(text)
+    sync(scratch)
+    scratch.rename(path)
+    sync(path.parent)
+
+
+@contextmanager
+def building(target: Path) -> Iterator[Path | None]:
+    """An empty directory that becomes `target` if the block succeeds, or None if `target` exists.
+
+    Other processes that want the same target wait their turn, and none sees it half made.
+    """
+    target.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with open(target.with_name(f".{target.name}.lock"), "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if target.exists():
+            yield None
+            return
+        scratch = target.with_name(f".{target.name}.new")
+        erase(scratch)
+        scratch.mkdir()
+        try:
+            yield scratch
+            run("sync", "--file-system", scratch)
+            scratch.rename(target)
+        finally:
+            erase(scratch)
+
+
+def erase(path: Path) -> None:
+    if path.exists():  # A build that was killed may have left the host's /dev mounted in its tree.
+        run("rm", "-rf", "--one-file-system", "--", path)
+
+
+def link_tree(source: Path, target: Path) -> None:
+    """Fill `target` with what `source` holds: by hard links, or by copies on another file system."""
+    try:
+        run("cp", "--archive", "--link", "--no-target-directory", source, target)
+    except SetupError:
+        run(
+            "cp",
+            "--archive",
+            "--reflink=auto",
+            "--remove-destination",
+            "--no-target-directory",
+            source,
+            target,
+        )

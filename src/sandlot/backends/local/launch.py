@@ -1,0 +1,155 @@
+"""Mounting a sandbox's root and starting the runtime on it.
+
+All of it happens on a thread with a mount namespace of its own, which ends with the thread. From then on
+only the sandbox holds its mounts: when its last process dies the kernel unmounts the disk and frees the
+loop device. So the host's mount table never changes, and no crash can leak a mount.
+"""
+
+import asyncio
+import json
+import os
+import resource
+import select
+import signal
+import threading
+import uuid
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from sandlot.backends.local import disk, kit, oci
+from sandlot.backends.local import syscalls as sys
+from sandlot.model.errors import SandboxFault
+
+T = TypeVar("T")
+
+# The runtime reaches the mounts as the sandbox's root, who is nobody on the host and could not pass through
+# a private home. So they are staged on a tmpfs, over a directory that every host has and nothing here needs.
+_STAGE = "/dev/shm"
+_PATIENCE = 60  # seconds
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    runtime: str
+    name: str
+    disk: Path
+    image: Path
+    kit: Path
+    files: dict[str, Path]  # to show read-only in the sandbox, by their path there
+    cgroup: str
+    first_id: int
+    listener: int
+
+
+async def on_own_thread(work: Callable[[], T]) -> T:
+    """For work that changes its thread's namespaces, and so must not run on one that is used again."""
+    future: Future[T] = Future()
+    future.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="namespace").start()
+    return await asyncio.wrap_future(future)
+
+
+def launch(plan: Plan) -> int:
+    """Start the agent, and return its process id. Call it through `on_own_thread`."""
+    sys.unshare(sys.CLONE_NEWNS)
+    sys.mount("", "/", flags=sys.MS_REC | sys.MS_SLAVE)
+    binds = _stage(plan)
+    open_files = min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 65536)
+    spec = oci.spec(
+        root=f"{_STAGE}/root", binds=binds, cgroup=plan.cgroup, first_id=plan.first_id, open_files=open_files
+    )
+    Path("config.json").write_text(json.dumps(spec))
+    pid = _run(plan)
+    _give_boot_id(pid)
+    return pid
+
+
+def _stage(plan: Plan) -> dict[str, str]:
+    sources = {"image": plan.image, "kit": plan.kit}
+    binds = {kit.MOUNT: f"{_STAGE}/kit", kit.STATE: f"{_STAGE}/disk/state"}
+    for number, (path, source) in enumerate(plan.files.items()):
+        sources[f"file{number}"] = source
+        binds[path] = f"{_STAGE}/file{number}"
+
+    with ExitStack() as stack:
+        # Taken before the stage goes up, which might cover them.
+        device = stack.enter_context(disk.attached(plan.disk))
+        trees = {}
+        for name, source in sources.items():
+            trees[name] = sys.open_tree(str(source))
+            stack.callback(os.close, trees[name])
+        sys.mount("stage", _STAGE, "tmpfs", sys.MS_NOSUID | sys.MS_NODEV, "mode=755,size=1m")
+        os.chdir(_STAGE)
+        os.umask(0o022)  # like the directory, this is now the thread's own
+        for name in "image", "kit", "disk", "root":
+            os.mkdir(name)
+        for name, tree in trees.items():
+            if not os.path.exists(name):
+                Path(name).touch()
+            sys.move_mount(tree, name)
+            sys.mount(
+                "", name, flags=sys.MS_REMOUNT | sys.MS_BIND | sys.MS_RDONLY | sys.MS_NOSUID | sys.MS_NODEV
+            )
+        sys.mount(device, "disk", "ext4", sys.MS_NODEV | sys.MS_NOATIME, disk.MOUNT_OPTIONS)
+
+    for name, mode in ("upper", 0o755), ("work", 0o700), ("state", 0o700):
+        os.makedirs(f"disk/{name}", mode, exist_ok=True)
+        os.chown(f"disk/{name}", plan.first_id, plan.first_id)
+    # With no index a disk depends on its image's content only, so both can be copied to another machine.
+    layers = "lowerdir=image,upperdir=disk/upper,workdir=disk/work,index=off,metacopy=off,redirect_dir=on"
+    sys.mount("overlay", "root", "overlay", sys.MS_NODEV | sys.MS_NOATIME, layers)
+    return binds
+
+
+def _run(plan: Plan) -> int:
+    # The runtime's state goes with the stage: from here on the sandbox is managed through its cgroup.
+    argv = [plan.runtime, "--root", f"{_STAGE}/runtime", "run", "--detach", "--no-new-keyring"]
+    argv += ["--pid-file", f"{_STAGE}/pid", "--preserve-fds", "1", plan.name]
+    files = [
+        (os.POSIX_SPAWN_DUP2, plan.listener, kit.LISTENER_FD),
+        (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
+        (os.POSIX_SPAWN_OPEN, 1, "log", os.O_WRONLY | os.O_CREAT, 0o600),
+        (os.POSIX_SPAWN_DUP2, 1, 2),
+    ]
+    runtime = os.posix_spawn(
+        plan.runtime,
+        argv,
+        {},
+        file_actions=files,
+        setsid=True,
+        setsigmask=(),
+        setsigdef=signal.valid_signals(),
+    )
+    handle = os.pidfd_open(runtime)
+    try:
+        poller = select.poll()
+        poller.register(handle, select.POLLIN)
+        if not poller.poll(_PATIENCE * 1000):
+            os.kill(runtime, signal.SIGKILL)
+    finally:
+        os.close(handle)
+    if os.waitpid(runtime, 0)[1]:
+        said = Path("log").read_text(errors="replace").strip()[-1000:] or "it said nothing"
+        raise SandboxFault(f"{os.path.basename(plan.runtime)} could not start the sandbox: {said}")
+    return int(Path("pid").read_text())
+
+
+def _give_boot_id(pid: int) -> None:
+    """Programs tell a restart by it. runc refuses this mount, so it is made before any workload runs."""
+    Path("boot_id").write_text(f"{uuid.uuid4()}\n")
+    with ExitStack() as stack:
+        tree = sys.open_tree("boot_id")
+        stack.callback(os.close, tree)
+        sys.setns(stack.enter_context(open(f"/proc/{pid}/ns/mnt", "rb")).fileno(), sys.CLONE_NEWNS)
+        sys.move_mount(tree, "/proc/sys/kernel/random/boot_id")

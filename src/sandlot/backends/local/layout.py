@@ -1,0 +1,89 @@
+"""What the local backend keeps in the data directory.
+
+    ids.json             the host ids that sandboxes' ids map to
+    images/<digest>/     each image that a disk stands on, hard-linked from the cache
+    kits/<version>/      the agent kits in use, likewise
+    machines/<name>/     see MachineFiles
+    trash/               machines that are being erased
+    blanks/              a formatted disk of each size that was lately asked for, to copy
+
+So the data directory needs nothing from the cache, and a backup of it is whole.
+"""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from sandlot.backends.local import cache, host
+from sandlot.model.sandbox import Image
+
+
+class MachineFiles:
+    def __init__(self, directory: Path) -> None:
+        self.directory = directory
+        self.disk = directory / "disk.img"
+        self.facts = directory / "machine.json"  # the image's digest
+        self.spare = directory / "spare"  # there until a sandbox keeps the machine
+        self.run = directory / "run.json"  # there while compute may be: its cgroup, kit and process id
+        self.socket = directory / "agent.sock"
+        self.cpus = directory / "cpus"  # what the sandbox sees as the online CPUs
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Empty if the file is missing, or a crash left it unfinished."""
+    try:
+        return dict(json.loads(path.read_text()))
+    except (FileNotFoundError, ValueError):
+        return {}
+
+
+class Layout:
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self.images, self.kits, self.machines, self.trash, self.blanks = directories = [
+            root / name for name in ("images", "kits", "machines", "trash", "blanks")
+        ]
+        for directory in directories:
+            directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        ids = root / "ids.json"
+        if not ids.exists():
+            host.write_durably(ids, json.dumps({"first_id": cache.FIRST_ID, "count": cache.ID_COUNT}))
+        self.first_id: int = json.loads(ids.read_text())["first_id"]
+        info = root.stat()
+        # Follows the directory when it is moved, and not when it is copied.
+        self.identity = f"{info.st_dev:x}-{info.st_ino:x}"
+
+    def machine(self, name: str) -> MachineFiles:
+        return MachineFiles(self.machines / name)
+
+    def image(self, digest: str) -> Path:
+        return self.images / digest.replace(":", "-")
+
+    def provide_base(self, cache_dir: Path, source: str | None) -> tuple[Image, Path]:
+        """The `base` image and the agent's kit, built if need be, and linked in here."""
+        cached_image = cache.base(cache_dir, source, self.first_id)
+        cached_kit = cache.agent_kit(cache_dir, cached_image)
+        image, kit = cache.read_image(cached_image), self.kits / cached_kit.name
+        for cached, target in (cached_image, self.image(image.digest)), (cached_kit, kit):
+            with host.building(target) as scratch:
+                if scratch:
+                    host.link_tree(cached, scratch)
+        return image, kit
+
+    def collect(self, current: set[Path]) -> None:
+        """Erase the images and kits that are neither current nor in use by a machine."""
+        needed = set(current)
+        for machine in map(MachineFiles, [*self.machines.iterdir(), *self.trash.iterdir()]):
+            if digest := read_json(machine.facts).get("image"):
+                needed.add(self.image(digest))
+            elif machine.disk.exists() and not machine.spare.exists():
+                needed.update(self.images.iterdir())  # any of them could be the one under it
+            if kit := read_json(machine.run).get("kit"):
+                needed.add(self.kits / kit)
+        for path in [*self.images.iterdir(), *self.kits.iterdir()]:
+            if path.is_dir() and path not in needed:
+                doomed = path.with_name(
+                    f".{os.urandom(4).hex()}"
+                )  # a half-erased one must not pass for whole
+                host.erase(path.rename(doomed))
