@@ -1,0 +1,99 @@
+"""The contract between the core and a store.
+
+A write is durable when it returns, and the events passed with it are written with it or not at all.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Generic, TypeVar
+from uuid import UUID
+
+from sandlot.model.events import Event, EventQuery
+from sandlot.model.identity import Owner
+from sandlot.model.quota import Holding
+from sandlot.model.sandbox import Query, Sandbox, State, Tier
+
+T = TypeVar("T")
+
+
+class NameTaken(Exception):
+    """The owner has another sandbox of that name."""
+
+
+class Collection(ABC, Generic[T]):
+    """Small documents of one kind, by key: API keys, quotas and the like."""
+
+    @abstractmethod
+    async def get(self, key: str) -> T | None: ...
+
+    @abstractmethod
+    async def all(self, prefix: str = "") -> dict[str, T]:
+        """In the order of their keys."""
+
+    @abstractmethod
+    async def put(self, key: str, value: T, events: Sequence[Event] = ()) -> None: ...
+
+    @abstractmethod
+    async def delete(self, key: str, events: Sequence[Event] = ()) -> None: ...
+
+
+class Store(ABC):
+    on_events: Callable[[], None] | None = None  # called after a write that had events
+
+    @abstractmethod
+    async def close(self) -> None: ...
+
+    @abstractmethod
+    def collection(self, kind: str, shape: type[T]) -> Collection[T]: ...
+
+    @abstractmethod
+    async def get(self, id: UUID) -> Sandbox | None: ...
+
+    @abstractmethod
+    async def by_name(self, owner: Owner, name: str) -> Sandbox | None: ...
+
+    @abstractmethod
+    async def by_receipt(self, owner: Owner, key: str) -> Sandbox | None: ...
+
+    @abstractmethod
+    async def by_machine(self, machine: str) -> Sandbox | None: ...
+
+    @abstractmethod
+    async def find(self, query: Query) -> list[Sandbox]: ...
+
+    @abstractmethod
+    async def due(self, now: float) -> tuple[list[UUID], float | None]:
+        """The sandboxes whose `due_at` has come, and the earliest that has not. Reads no others."""
+
+    @abstractmethod
+    async def holding(self, owner: Owner, tier: Tier) -> Holding: ...
+
+    @abstractmethod
+    async def census(self) -> dict[State, int]: ...
+
+    @abstractmethod
+    async def save(
+        self, sandbox: Sandbox, events: Sequence[Event] = (), admit: Callable[[Holding], None] | None = None
+    ) -> None:
+        """Add or replace a record. Raises NameTaken.
+
+        `admit` is given what else the owner holds in that tier, and may raise to refuse. No other write
+        comes between that reading and this write.
+        """
+
+    @abstractmethod
+    async def remove(self, id: UUID, events: Sequence[Event] = ()) -> None: ...
+
+    @abstractmethod
+    async def touch(self, activity: Mapping[UUID, float]) -> None:
+        """Move `active_at` forward on the records that still exist."""
+
+    @abstractmethod
+    async def append(self, events: Sequence[Event]) -> None: ...
+
+    @abstractmethod
+    async def events(self, query: EventQuery) -> list[Event]: ...
+
+    @abstractmethod
+    async def trim_events(self, before: float, keep: int) -> None:
+        """Drop the events older than `before`, and the oldest of those beyond `keep`."""
