@@ -1,0 +1,63 @@
+"""Reading the event log: what happened, and what happens next."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from dataclasses import replace
+
+from sandlot.core import rules
+from sandlot.core.context import Context
+from sandlot.model.events import Event, EventQuery
+from sandlot.model.identity import Caller, Scope
+from sandlot.model.sandbox import Sandbox
+
+_TIMELINE = 50
+_TRIM_EVERY = 600  # seconds
+
+
+class Events:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._store = context.store
+        self._store.on_events = self._announce
+        self._written = asyncio.Event()
+
+    async def read(self, caller: Caller, query: EventQuery) -> list[Event]:
+        """A tenant reads its own events, and the operator everyone's."""
+        rules.permit(caller, Scope.READ)
+        rules.between("limit", query.limit, 1, 1000)
+        rules.between("the number of types", len(query.types), 0, 64)
+        return await self._store.events(replace(query, owner=None if caller.is_operator else caller.owner))
+
+    async def follow(self, caller: Caller, query: EventQuery) -> AsyncGenerator[list[Event]]:
+        """Every match after `query.after`, once and in order. The first batch may be empty."""
+        first = True
+        while True:
+            written, newest = self._written, await self.newest()
+            batch = await self.read(caller, replace(query, before=newest + 1))
+            if batch or first:
+                yield batch
+            first = False
+            if len(batch) == query.limit:
+                query = replace(query, after=batch[-1].id)
+            else:
+                query = replace(query, after=max(newest, query.after))
+                await written.wait()
+
+    async def newest(self) -> int:
+        """The id of the latest event, to follow from."""
+        latest = await self._store.events(EventQuery(limit=1, newest_first=True))
+        return latest[0].id if latest else 0
+
+    async def timeline(self, sandbox: Sandbox) -> list[Event]:
+        """Its latest changes of state, oldest first."""
+        query = EventQuery(sandbox.owner, sandbox.id, timeline=True, limit=_TIMELINE, newest_first=True)
+        return (await self._store.events(query))[::-1]
+
+    async def trim(self) -> float:
+        settings = self._context.settings
+        await self._store.trim_events(self._context.now() - settings.event_retention, settings.max_events)
+        return min(_TRIM_EVERY, max(settings.event_retention, 1))
+
+    def _announce(self) -> None:
+        written, self._written = self._written, asyncio.Event()
+        written.set()

@@ -1,0 +1,128 @@
+"""A sandbox's files. The agent does each operation; no path that a sandbox controls is followed here."""
+
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator
+from contextlib import aclosing, asynccontextmanager
+from dataclasses import dataclass
+
+from sandlot.backends.guest import Guest
+from sandlot.core import rules
+from sandlot.core.access import Access
+from sandlot.core.records import Ref
+from sandlot.model.errors import Invalid, TooLarge
+from sandlot.model.guest import FileEntry, FileEvent, Place
+from sandlot.model.identity import Caller, Scope
+
+MAX_LISTED = 50_000
+MAX_ARCHIVE = 1 << 30
+
+_MAX_LISTED_BYTES = 16 << 20
+
+
+@dataclass(frozen=True, slots=True)
+class Target:
+    """A path in a sandbox. A relative one starts at the working directory, and `~` at the user's home."""
+
+    caller: Caller
+    sandbox: Ref
+    path: str
+    user: str | None = None
+
+
+class Files:
+    def __init__(self, access: Access) -> None:
+        self._access = access
+
+    async def stat(self, target: Target) -> FileEntry:
+        async with self._at(target, Scope.READ) as (guest, place):
+            return await guest.stat(place)
+
+    async def read(self, target: Target) -> AsyncGenerator[bytes]:
+        async with self._at(target, Scope.READ) as (guest, place), aclosing(guest.read(place)) as content:
+            async for data in content:
+                yield data
+
+    async def write(self, target: Target, source: AsyncIterable[bytes], mode: int | None = None) -> FileEntry:
+        """Makes the parents. A write that fails leaves the old file as it was."""
+        if target.path.endswith("/"):
+            raise Invalid("path ends in a slash. Add the file's name.", field="path")
+        async with self._at(target, Scope.WRITE) as (guest, place):
+            return await guest.write(place, source, mode)
+
+    async def entries(self, target: Target, depth: int = 1) -> list[FileEntry]:
+        rules.between("depth", depth, 1, 1000)
+        found: list[FileEntry] = []
+        size = 0
+        async with (
+            self._at(target, Scope.READ) as (guest, place),
+            aclosing(guest.entries(place, depth)) as batches,
+        ):
+            async for batch in batches:
+                found += batch
+                size += sum(len(each.path + each.owner + each.group + (each.target or "")) for each in batch)
+                if len(found) > MAX_LISTED or size > _MAX_LISTED_BYTES:
+                    raise TooLarge(f"a listing holds at most {MAX_LISTED} entries. Lower depth, or use find.")
+        return found
+
+    async def make_directory(self, target: Target, parents: bool = True) -> FileEntry:
+        async with self._at(target, Scope.WRITE) as (guest, place):
+            return await guest.make_directory(place, parents)
+
+    async def move(self, target: Target, destination: str, overwrite: bool = False) -> FileEntry:
+        rules.path("destination", destination)
+        async with self._at(target, Scope.WRITE) as (guest, place):
+            return await guest.move(place, destination, overwrite)
+
+    async def remove(self, target: Target, recursive: bool = False) -> None:
+        async with self._at(target, Scope.WRITE) as (guest, place):
+            await guest.remove(place, recursive)
+
+    async def watch(self, target: Target, recursive: bool = False) -> AsyncGenerator[list[FileEvent]]:
+        """The first batch is empty, and says that the watch holds. Watching does not keep a sandbox awake."""
+        async with self._at(target, Scope.READ) as (guest, place):
+            watch = guest.watch(place, recursive)
+        async with aclosing(watch):
+            async for events in watch:
+                yield events
+
+    async def export_tar(self, target: Target, members: list[str]) -> AsyncGenerator[bytes]:
+        """A tar of `members`, which lie under the target, or of all that it holds."""
+        for member in members:
+            rules.path("paths", member)
+            if member.startswith(("-", "/")) or ".." in member.split("/"):
+                raise Invalid(
+                    f"paths has {member!r}; each must lie under src_dir and not start with '-'.",
+                    field="paths",
+                )
+        if members:
+            rules.arguments("paths", members)
+        async with (
+            self._at(target, Scope.READ) as (guest, place),
+            aclosing(guest.export_tar(place, members)) as tar,
+        ):
+            async for data in tar:
+                yield data
+
+    async def import_tar(self, target: Target, source: AsyncIterable[bytes]) -> int:
+        """Unpack a tar, plain or compressed, and return its size. A failure leaves what was unpacked."""
+        size = 0
+
+        async def counted() -> AsyncIterator[bytes]:
+            nonlocal size
+            async for data in source:
+                if (size := size + len(data)) > MAX_ARCHIVE:
+                    raise TooLarge(
+                        "an archive may be at most 1 GiB. Split it, or upload it as a file and run tar."
+                    )
+                yield data
+
+        async with self._at(target, Scope.WRITE) as (guest, place):
+            await guest.import_tar(place, counted())
+        return size
+
+    @asynccontextmanager
+    async def _at(self, target: Target, scope: Scope) -> AsyncIterator[tuple[Guest, Place]]:
+        rules.path("path", target.path)
+        if target.user is not None:
+            rules.user(target.user)
+        async with self._access.enter(target.caller, target.sandbox, scope) as (sandbox, guest):
+            yield guest, Place(target.path, sandbox.spec.workdir, target.user or sandbox.spec.user)

@@ -1,0 +1,171 @@
+"""The state machine. Each step takes a record that `Records.change` has locked, and returns the new one.
+
+The backend acts first and the record follows, so after a crash the machine tells the truth. The two
+exceptions, `creating` and `deleting`, are written first so that recovery can undo or finish them.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from typing import TypeVar
+
+from sandlot.backends.guest import Guest
+from sandlot.core.admission import Admission
+from sandlot.core.context import Context
+from sandlot.core.records import Records
+from sandlot.model.errors import Conflict, NotRunning, SandboxFault, SandlotError, Unavailable
+from sandlot.model.events import SYSTEM
+from sandlot.model.sandbox import Clocks, Diagnostic, Sandbox, State
+
+T = TypeVar("T")
+
+_VISIT_PATIENCE = 30  # seconds; a delete waits behind a visit
+
+# The audit events of what the server does by itself, by the reason that it gives.
+_CAUSES = {
+    "idle": "lifecycle.idle-stop",
+    "ttl": "lifecycle.ttl-pause",
+    "deadline": "lifecycle.deadline",
+    "memory_pressure": "lifecycle.pressure-stop",
+    "disk_pressure": "lifecycle.pressure-pause",
+}
+_AGENT_LOST = Diagnostic(
+    "agent_lost",
+    "The sandbox's first process ended. It was killed on the host, or nothing else could free memory.",
+    "Start the sandbox again; its files are intact. If this repeats, raise memory_mb.",
+)
+
+
+def wrong_state(sandbox: Sandbox, wanted: str) -> Conflict:
+    return Conflict(
+        f"cannot {wanted} a sandbox that is {sandbox.state}.", code="invalid_state", state=sandbox.state
+    )
+
+
+class Lifecycle:
+    def __init__(self, context: Context, records: Records, admission: Admission) -> None:
+        self._context = context
+        self._backend = context.backend
+        self._records = records
+        self._admission = admission
+
+    async def wake(self, sandbox: Sandbox, actor: str, reason: str = "request") -> Sandbox:
+        """To `running`, from paused, stopped or failed."""
+        records = self._records
+        if sandbox.state is State.RUNNING:
+            return sandbox
+        if sandbox.state is State.DELETING:
+            raise wrong_state(sandbox, "start")
+        await self._admission.admit(sandbox)
+        if sandbox.state is State.PAUSED:
+            await self._backend.resume(sandbox.machine)
+            try:
+                return await records.save(
+                    *records.moved(sandbox, State.RUNNING, "sandbox.resumed", actor, reason)
+                )
+            except Unavailable:
+                await self._backend.pause(sandbox.machine)
+                raise
+
+        sandbox = await records.save(
+            *records.moved(sandbox, State.CREATING, "sandbox.starting", actor, reason)
+        )
+        try:
+            await self._backend.stop(sandbox.machine, 0)  # whatever a failed step left
+            await self._backend.start(sandbox.machine, sandbox.spec.limits)
+        except SandlotError as error:
+            diagnostic = Diagnostic(
+                "start_failed", error.message, "Mend the cause and start it again; its disk is kept."
+            )
+            await records.save(
+                *records.moved(sandbox, State.FAILED, "sandbox.failed", actor, "start_failed", diagnostic)
+            )
+            raise
+        return await records.save(*records.moved(sandbox, State.RUNNING, "sandbox.started", actor, reason))
+
+    async def pause(
+        self, sandbox: Sandbox, actor: str, reason: str = "request", diagnostic: Diagnostic | None = None
+    ) -> Sandbox:
+        if sandbox.state is State.PAUSED:
+            return sandbox
+        if sandbox.state is not State.RUNNING:
+            raise wrong_state(sandbox, "pause")
+        await self._backend.pause(sandbox.machine)
+        try:
+            return await self._settle(sandbox, State.PAUSED, actor, reason, diagnostic)
+        except Unavailable:
+            await self._backend.resume(sandbox.machine)
+            raise
+
+    async def stop(
+        self, sandbox: Sandbox, actor: str, reason: str = "request", diagnostic: Diagnostic | None = None
+    ) -> Sandbox:
+        if sandbox.state is State.STOPPED:
+            return sandbox
+        if sandbox.state is State.DELETING:
+            raise wrong_state(sandbox, "stop")
+        await self._backend.stop(sandbox.machine, self._context.settings.stop_grace)
+        return await self._settle(sandbox, State.STOPPED, actor, reason, diagnostic)
+
+    async def delete(self, sandbox: Sandbox, actor: str, reason: str = "request") -> int:
+        """From any state. Returns the bytes freed."""
+        records = self._records
+        if sandbox.state is not State.DELETING:
+            sandbox = await self._settle(sandbox, State.DELETING, actor, reason, None)
+        freed = await self._backend.delete(sandbox.machine)
+        type = "sandbox.purge" if sandbox.reason == "purge" else "sandbox.deleted"
+        facts = {"reason": sandbox.reason, "freed_bytes": freed, "external_user_id": sandbox.external.user_id}
+        await self._context.store.remove(sandbox.id, [records.event(sandbox, type, actor, **facts)])
+        return freed
+
+    async def detach(self, sandbox: Sandbox, actor: str) -> None:
+        """A soft delete: the sandbox goes, and its disk stays with its owner."""
+        if sandbox.state is State.DELETING:
+            raise wrong_state(sandbox, "keep the disk of")
+        await self._backend.stop(sandbox.machine, self._context.settings.stop_grace)
+        sandbox = replace(sandbox, clocks=Clocks(), spec=replace(sandbox.spec, env={}))
+        await self._records.save(*self._records.moved(sandbox, State.DETACHED, "sandbox.detached", actor))
+
+    async def undo_create(self, sandbox: Sandbox, cause: Exception) -> None:
+        await self._backend.delete(sandbox.machine)
+        message = cause.message if isinstance(cause, SandlotError) else "an internal error"
+        event = self._records.event(sandbox, "sandbox.create-failed", message=message)
+        await self._context.store.remove(sandbox.id, [event])
+
+    async def visit(self, sandbox: Sandbox, work: Callable[[Guest], Awaitable[T]]) -> T:
+        """Boot a stopped sandbox for as long as `work` takes. It stays `stopped` to everyone else."""
+        await self._admission.admit(sandbox)
+        await self._backend.start(sandbox.machine, sandbox.spec.limits)
+        try:
+            async with asyncio.timeout(_VISIT_PATIENCE):
+                return await work(self._backend.guest(sandbox.machine))
+        except TimeoutError:
+            raise SandboxFault(
+                "the stopped sandbox took too long to read. Start it, and try again."
+            ) from None
+        finally:
+            await self._backend.stop(sandbox.machine, 0)
+
+    async def notice_exit(self, machine: str) -> None:
+        """If the machine's compute has ended unasked, record it as stopped. Takes the lock itself."""
+
+        async def record_it(sandbox: Sandbox) -> None:
+            if sandbox.state in (State.RUNNING, State.PAUSED) and not self._is_alive(machine):
+                await self.stop(sandbox, SYSTEM, "agent_lost", _AGENT_LOST)
+
+        if sandbox := await self._context.store.by_machine(machine):
+            await self._records.change(sandbox.id, record_it)
+
+    def _is_alive(self, machine: str) -> bool:
+        try:
+            return self._backend.guest(machine).alive
+        except NotRunning:
+            return False
+
+    async def _settle(
+        self, sandbox: Sandbox, state: State, actor: str, reason: str, diagnostic: Diagnostic | None
+    ) -> Sandbox:
+        sandbox, events = self._records.moved(sandbox, state, f"sandbox.{state}", actor, reason, diagnostic)
+        if reason in _CAUSES:
+            events.insert(0, self._records.event(sandbox, _CAUSES[reason]))
+        return await self._records.save(sandbox, events)

@@ -1,0 +1,93 @@
+"""Quotas: a principal's own entry, then its organisation's, then the platform's default."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Literal
+
+from sandlot.core import rules
+from sandlot.core.context import Context
+from sandlot.model.errors import NotFound, QuotaExceeded
+from sandlot.model.events import Event
+from sandlot.model.identity import OPERATOR, Caller, Owner
+from sandlot.model.quota import Holding, Quota
+from sandlot.model.sandbox import Tier
+
+Level = Literal["principal", "org"]
+
+
+class Quotas:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._entries = context.store.collection("quotas", Quota)
+        settings = context.settings
+        self.default = Quota(
+            settings.quota_persistent, settings.quota_ephemeral, round(settings.quota_disk_gb * 1024)
+        )
+
+    async def of(self, owner: Owner) -> Quota:
+        """The limits in force, each from the first entry that sets it. The operator has none."""
+        if owner == OPERATOR:
+            return Quota()
+        entries = [
+            await self._entries.get(f"principal/{owner.principal}"),
+            await self._entries.get(f"org/{owner.org}"),
+            self.default,
+        ]
+        limits = [asdict(entry) for entry in reversed(entries) if entry]
+        return Quota(
+            **{name: value for entry in limits for name, value in entry.items() if value is not None}
+        )
+
+    async def gate(self, owner: Owner, tier: Tier, disk_mb: int) -> Callable[[Holding], None] | None:
+        """The test of one more sandbox, for the store to apply as it writes the record."""
+        if owner == OPERATOR:
+            return None
+        quota = await self.of(owner)
+        most = quota.persistent if tier is Tier.PERSISTENT else quota.ephemeral
+
+        def admit(held: Holding) -> None:
+            if most is not None and held.sandboxes >= most:
+                raise QuotaExceeded(
+                    f"you have {held.sandboxes} of {most} {tier} sandboxes, stopped ones included. "
+                    "Delete one, or ask the operator for a higher quota.",
+                    resource=f"{tier}_sandboxes",
+                    limit=most,
+                    used=held.sandboxes,
+                )
+            if quota.disk_mb is not None and held.disk_mb + disk_mb > quota.disk_mb:
+                raise QuotaExceeded(
+                    f"your {tier} disks take {held.disk_mb / 1024:g} of {quota.disk_mb / 1024:g} GiB, "
+                    f"and this needs {disk_mb / 1024:g} more. Lower disk_gb, or delete or purge a sandbox.",
+                    resource=f"{tier}_disk_gb",
+                    limit=quota.disk_mb / 1024,
+                    used=held.disk_mb / 1024,
+                )
+
+        return admit
+
+    async def entries(self, caller: Caller) -> list[tuple[str, str, Quota]]:
+        """Each as its level, its name and its limits."""
+        rules.operator_only(caller)
+        found = await self._entries.all()
+        return [(key.partition("/")[0], key.partition("/")[2], quota) for key, quota in found.items()]
+
+    async def set(self, caller: Caller, level: Level, name: str, quota: Quota) -> None:
+        rules.operator_only(caller)
+        rules.tenant_name(level, name)
+        for field, value in (
+            ("persistent", quota.persistent),
+            ("ephemeral", quota.ephemeral),
+            ("disk_gb", quota.disk_mb),
+        ):
+            rules.between(field, value or 0, 0, 2**40)
+        event = self._event("quota.set", level, name, **asdict(quota))
+        await self._entries.put(f"{level}/{name}", quota, [event])
+
+    async def clear(self, caller: Caller, level: Level, name: str) -> None:
+        rules.operator_only(caller)
+        if not await self._entries.get(f"{level}/{name}"):
+            raise NotFound(f"the {level} {name!r} has no quota of its own.", code="quota_not_found")
+        await self._entries.delete(f"{level}/{name}", [self._event("quota.cleared", level, name)])
+
+    def _event(self, type: str, level: Level, name: str, **data: int | None) -> Event:
+        return Event(type, self._context.now(), OPERATOR, OPERATOR.principal, data={level: name, **data})

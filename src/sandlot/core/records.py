@@ -1,0 +1,143 @@
+"""Finding a caller's sandbox, and changing one: alone, to the end, and with its events."""
+
+import asyncio
+import math
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+from uuid import UUID
+
+from sandlot.core import clocks, rules
+from sandlot.core.activity import Activity
+from sandlot.core.context import Context
+from sandlot.core.tasks import Locks
+from sandlot.model.errors import Conflict, NotFound
+from sandlot.model.events import SYSTEM, Event
+from sandlot.model.identity import Caller, Scope
+from sandlot.model.quota import Holding
+from sandlot.model.sandbox import Diagnostic, Query, Sandbox, State
+from sandlot.store.interface import NameTaken
+
+T = TypeVar("T")
+Ref = UUID | str  # an id, or a name among the caller's own
+
+
+def not_found() -> NotFound:
+    """The same for another tenant's sandbox as for none."""
+    return NotFound("there is no such sandbox. It may have been deleted.", code="sandbox_not_found")
+
+
+class Records:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._store = context.store
+        self.activity = Activity(context)
+        self.locks = Locks()
+        # The reaper sleeps until `next_look`, and is woken for a clock that falls due before then.
+        self.next_look = math.inf
+        self.sooner = asyncio.Event()
+
+    async def get(
+        self, caller: Caller, ref: Ref, scope: Scope = Scope.READ, *, detached: bool = False
+    ) -> Sandbox:
+        """The one gate between a caller and a sandbox. The operator reaches any by its id."""
+        rules.permit(caller, scope)
+        sandbox = await (
+            self._store.get(ref) if isinstance(ref, UUID) else self._store.by_name(caller.owner, ref)
+        )
+        if not sandbox or not (caller.is_operator or sandbox.owner == caller.owner):
+            raise not_found()
+        if sandbox.state is State.DETACHED and not detached:
+            raise not_found()
+        return self.activity.applied(sandbox)
+
+    async def find(self, caller: Caller, query: Query, *, everyone: bool = False) -> list[Sandbox]:
+        rules.permit(caller, Scope.READ)
+        if everyone:
+            rules.operator_only(caller)
+        found = await self._store.find(replace(query, owner=None if everyone else caller.owner))
+        return [self.activity.applied(sandbox) for sandbox in found]
+
+    async def change(self, id: UUID, work: Callable[[Sandbox], Awaitable[T]], *, detached: bool = False) -> T:
+        """Run `work` on the current record, with no other change beside it, even if the caller hangs up."""
+
+        async def alone() -> T:
+            async with self.locks.hold(id):
+                sandbox = await self._store.get(id)
+                if not sandbox or (sandbox.state is State.DETACHED and not detached):
+                    raise not_found()
+                return await work(self.activity.applied(sandbox))
+
+        return await self._context.tasks.shield(alone())
+
+    async def change_for(
+        self,
+        caller: Caller,
+        ref: Ref,
+        work: Callable[[Sandbox], Awaitable[T]],
+        *,
+        scope: Scope = Scope.WRITE,
+        detached: bool = False,
+    ) -> T:
+        found = await self.get(caller, ref, scope, detached=detached)
+
+        async def checked(sandbox: Sandbox) -> T:
+            if sandbox.owner != found.owner:  # deleted meanwhile, and its id taken by another tenant
+                raise not_found()
+            return await work(sandbox)
+
+        return await self.change(found.id, checked, detached=detached)
+
+    async def save(
+        self, sandbox: Sandbox, events: Sequence[Event] = (), admit: Callable[[Holding], None] | None = None
+    ) -> Sandbox:
+        sandbox = replace(sandbox, updated_at=self._context.now())
+        sandbox = replace(sandbox, due_at=min(clocks.schedule(sandbox).values(), default=None))
+        try:
+            await self._store.save(sandbox, events, admit)
+        except NameTaken:
+            message = f"you already have a sandbox named {sandbox.name}. Choose another name."
+            raise Conflict(message, code="name_taken", field="name") from None
+        if sandbox.due_at is not None and sandbox.due_at < self.next_look:
+            self.sooner.set()
+        return sandbox
+
+    def event(self, sandbox: Sandbox, type: str, actor: str = SYSTEM, **data: Any) -> Event:
+        return Event(type, self._context.now(), sandbox.owner, actor, sandbox.id, data=data)
+
+    def moved(
+        self,
+        sandbox: Sandbox,
+        state: State,
+        type: str,
+        actor: str,
+        reason: str = "request",
+        diagnostic: Diagnostic | None = None,
+        at: float | None = None,
+    ) -> tuple[Sandbox, list[Event]]:
+        """The record in its new state, and the events to save with it."""
+        now = self._context.now() if at is None else at
+        events = [replace(self.event(sandbox, type, actor, reason=reason), state=state)]
+        if sandbox.running_since is not None:
+            events.append(self._bill(sandbox, sandbox.running_since, max(now, sandbox.running_since)))
+        moved = replace(sandbox, state=state, reason=reason, diagnostic=diagnostic, running_since=None)
+        if state is State.RUNNING:
+            started = sandbox.started_at if sandbox.state is State.PAUSED else now
+            moved = replace(moved, running_since=now, active_at=now, started_at=started, stopped_at=None)
+            moved = replace(moved, clocks=clocks.on_wake(moved.clocks, now))
+        elif state is not State.PAUSED and sandbox.state in (State.RUNNING, State.PAUSED):
+            moved = replace(moved, stopped_at=now)
+        return moved, events
+
+    def _bill(self, sandbox: Sandbox, start: float, end: float) -> Event:
+        spec = sandbox.spec
+        return self.event(
+            sandbox,
+            "billing.sandbox-hour",
+            seconds=round(end - start, 3),
+            hours=(end - start) / 3600,
+            tier=spec.tier,
+            cpu=spec.limits.cpu,
+            memory_mb=spec.limits.memory_mb,
+            disk_mb=spec.disk_mb,
+        )

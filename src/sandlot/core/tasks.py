@@ -1,0 +1,96 @@
+"""Work that must not depend on the request that began it."""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Hashable
+from contextlib import asynccontextmanager, suppress
+from typing import Any, TypeVar
+
+from sandlot.model.errors import SandlotError
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+
+class Tasks:
+    def __init__(self) -> None:
+        self._jobs: set[asyncio.Task[Any]] = set()
+        self._expendable: set[asyncio.Task[Any]] = set()
+
+    async def shield(self, work: Coroutine[Any, Any, T]) -> T:
+        """Run `work` to its end even if the caller is cancelled."""
+        job = self._start(work, self._jobs)
+        try:
+            await asyncio.wait([job])
+        except asyncio.CancelledError:
+            job.add_done_callback(_report)
+            raise
+        return job.result()
+
+    def spawn(self, work: Coroutine[Any, Any, object], *, expendable: bool = False) -> None:
+        """Run `work` behind the caller, and log a failure. Shutdown waits for it, unless it is expendable."""
+        self._start(work, self._expendable if expendable else self._jobs).add_done_callback(_report)
+
+    def repeat(self, step: Callable[[], Awaitable[float]], wake: asyncio.Event | None = None) -> None:
+        """Run `step` until shutdown. It returns the seconds until its next turn, which `wake` cuts short."""
+
+        async def forever(wake: asyncio.Event) -> None:
+            while True:
+                wake.clear()
+                try:
+                    delay = await step()
+                except Exception:
+                    log.exception("%s failed, and will be tried again", step.__qualname__)
+                    delay = 5
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(delay):
+                        await wake.wait()
+
+        self.spawn(forever(wake or asyncio.Event()), expendable=True)
+
+    async def close(self) -> None:
+        for job in self._expendable:
+            job.cancel()
+        await asyncio.gather(*self._expendable, return_exceptions=True)
+        await self.settle()
+
+    async def settle(self) -> None:
+        while self._jobs:
+            await asyncio.wait(self._jobs)
+
+    def _start(self, work: Coroutine[Any, Any, T], group: set[asyncio.Task[Any]]) -> asyncio.Task[T]:
+        job = asyncio.create_task(work)
+        group.add(job)
+        job.add_done_callback(group.discard)
+        return job
+
+
+def _report(job: asyncio.Task[Any]) -> None:
+    if not job.cancelled() and (error := job.exception()):
+        log.warning(
+            "background work failed: %s", error, exc_info=None if isinstance(error, SandlotError) else error
+        )
+
+
+class Locks:
+    """A lock for each key, which exists only while it is wanted."""
+
+    def __init__(self) -> None:
+        self._locks: dict[Hashable, asyncio.Lock] = {}
+        self._users: Counter[Hashable] = Counter()
+
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._locks
+
+    @asynccontextmanager
+    async def hold(self, key: Hashable) -> AsyncIterator[None]:
+        lock = self._locks.setdefault(key, asyncio.Lock())
+        self._users[key] += 1
+        try:
+            async with lock:
+                yield
+        finally:
+            self._users[key] -= 1
+            if not self._users[key]:
+                del self._locks[key], self._users[key]
