@@ -1,6 +1,6 @@
 """How a sandbox comes to be: claimed from the pool, started cold, or put back on a kept disk."""
 
-import hashlib
+import hmac
 import json
 from contextlib import AsyncExitStack
 from dataclasses import asdict, dataclass, field, replace
@@ -10,12 +10,17 @@ from sandlot.core import clocks, rules
 from sandlot.core.admission import Admission
 from sandlot.core.context import Context
 from sandlot.core.lifecycle import Lifecycle
+from sandlot.core.network import Network
 from sandlot.core.pool import Pool, new_machine
+from sandlot.core.previews import check_exposure
 from sandlot.core.records import Records
+from sandlot.core.sealing import derive_key
 from sandlot.model import ids
 from sandlot.model.errors import Conflict, Invalid, SandlotError
 from sandlot.model.guest import Place
 from sandlot.model.identity import Caller, Scope
+from sandlot.model.network import PolicyRequest
+from sandlot.model.ports import Exposure
 from sandlot.model.sandbox import Clocks, External, Limits, Receipt, Sandbox, Spec, State, Tier
 from sandlot.settings.schema import Settings
 
@@ -39,6 +44,8 @@ class Order:
     labels: dict[str, str] = field(default_factory=dict)
     external: External = field(default_factory=External)
     auto_resume: bool = False
+    network: PolicyRequest = field(default_factory=PolicyRequest)
+    exposure: Exposure = field(default_factory=Exposure)
     clocks: Clocks = field(default_factory=Clocks)  # the lengths; the deadlines follow from them
 
 
@@ -56,7 +63,13 @@ def default_disk_mb(settings: Settings) -> int:
 
 class Creation:
     def __init__(
-        self, context: Context, records: Records, admission: Admission, pool: Pool, lifecycle: Lifecycle
+        self,
+        context: Context,
+        records: Records,
+        admission: Admission,
+        pool: Pool,
+        lifecycle: Lifecycle,
+        network: Network,
     ) -> None:
         self._context = context
         self._store = context.store
@@ -65,21 +78,22 @@ class Creation:
         self._admission = admission
         self._pool = pool
         self._lifecycle = lifecycle
+        self._network = network
 
     async def create(self, caller: Caller, order: Order, idempotency_key: str | None = None) -> Sandbox:
         """Returns it running. A failed create leaves nothing behind, and an abandoned one ends whole."""
         rules.permit(caller, Scope.WRITE)
-        sandbox = self._draft(caller, order)
+        sandbox = await self._draft(caller, order)
         if idempotency_key is None:
             return await self._context.tasks.shield(self._create(sandbox, order))
         rules.text("Idempotency-Key", idempotency_key, 256)
-        fingerprint = hashlib.sha256(
-            json.dumps(asdict(order), sort_keys=True, default=str).encode()
-        ).hexdigest()
+        asked = json.dumps(asdict(order), sort_keys=True, default=str).encode()
+        # Keyed, because an order may hold secrets that could be guessed from a plain hash.
+        fingerprint = hmac.digest(derive_key(self._context.settings, "receipts"), asked, "sha256").hex()
         sandbox = replace(sandbox, receipt=Receipt(idempotency_key, fingerprint))
         return await self._context.tasks.shield(self._create_once(sandbox, order))
 
-    def _draft(self, caller: Caller, order: Order) -> Sandbox:
+    async def _draft(self, caller: Caller, order: Order) -> Sandbox:
         settings, now = self._context.settings, self._context.now()
         template = order.template or "base"
         image = self._backend.image(template)
@@ -98,6 +112,8 @@ class Creation:
             env=order.env,
             labels=order.labels,
             auto_resume=order.auto_resume,
+            network=await self._network.resolve(caller, order.network),
+            exposure=order.exposure,
         )
         if order.name is not None:
             rules.name(order.name)
@@ -111,6 +127,7 @@ class Creation:
         rules.labels(spec.labels)
         rules.external(order.external)
         clocks.check(order.clocks, order.tier)
+        check_exposure(order.exposure, settings)
         self._backend.check(limits)
         return Sandbox(
             id=order.id or ids.new_id(),
@@ -160,15 +177,14 @@ class Creation:
                 self._pool.give_back(warm, spec.image)
             raise
 
-        if sandbox.state is State.CREATING:
-            try:
-                if not warm:
-                    await self._backend.create(sandbox.machine, spec.image, spec.disk_mb)
-                    await self._backend.start(sandbox.machine, spec.limits)
-                sandbox = await self._finish(sandbox)
-            except Exception as error:
-                await self._lifecycle.undo_create(sandbox, error)
-                raise
+        try:
+            if not warm:
+                await self._backend.create(sandbox.machine, spec.image, spec.disk_mb)
+                await self._backend.start(sandbox.machine, spec.limits)
+            sandbox = await self._finish(sandbox)
+        except Exception as error:
+            await self._lifecycle.undo_create(sandbox, error)
+            raise
         await self._backend.keep(sandbox.machine)
         if not self._backend.guest(sandbox.machine).alive:  # it ended before any record named it
             self._context.tasks.spawn(self._lifecycle.notice_exit(sandbox.machine))
@@ -186,6 +202,9 @@ class Creation:
 
     async def _finish(self, sandbox: Sandbox) -> Sandbox:
         spec = sandbox.spec
+        await self._network.connect(sandbox)
+        if sandbox.state is State.RUNNING:
+            return sandbox
         if _needs_preparing(spec):
             await self._backend.guest(sandbox.machine).provide_directory(Place(spec.workdir, "/", spec.user))
         moved = self._records.moved(sandbox, State.RUNNING, "sandbox.started", sandbox.owner.principal)

@@ -12,6 +12,7 @@ from typing import TypeVar
 from sandlot.backends.guest import Guest
 from sandlot.core.admission import Admission
 from sandlot.core.context import Context
+from sandlot.core.network import Network
 from sandlot.core.records import Records
 from sandlot.model.errors import Conflict, NotRunning, SandboxFault, SandlotError, Unavailable
 from sandlot.model.events import SYSTEM
@@ -43,11 +44,12 @@ def wrong_state(sandbox: Sandbox, wanted: str) -> Conflict:
 
 
 class Lifecycle:
-    def __init__(self, context: Context, records: Records, admission: Admission) -> None:
+    def __init__(self, context: Context, records: Records, admission: Admission, network: Network) -> None:
         self._context = context
         self._backend = context.backend
         self._records = records
         self._admission = admission
+        self._network = network
 
     async def wake(self, sandbox: Sandbox, actor: str, reason: str = "request") -> Sandbox:
         """To `running`, from paused, stopped or failed."""
@@ -73,7 +75,9 @@ class Lifecycle:
         try:
             await self._backend.stop(sandbox.machine, 0)  # whatever a failed step left
             await self._backend.start(sandbox.machine, sandbox.spec.limits)
+            await self._network.connect(sandbox)
         except SandlotError as error:
+            await self._backend.stop(sandbox.machine, 0)
             diagnostic = Diagnostic(
                 "start_failed", error.message, "Mend the cause and start it again; its disk is kept."
             )

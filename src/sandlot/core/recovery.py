@@ -5,6 +5,7 @@ import logging
 from sandlot.backends.interface import Found
 from sandlot.core.context import Context
 from sandlot.core.lifecycle import Lifecycle
+from sandlot.core.network import Network
 from sandlot.core.records import Records
 from sandlot.model.errors import SandlotError
 from sandlot.model.events import SYSTEM
@@ -27,11 +28,12 @@ _DISK_MISSING = Diagnostic(
 
 
 class Recovery:
-    def __init__(self, context: Context, records: Records, lifecycle: Lifecycle) -> None:
+    def __init__(self, context: Context, records: Records, lifecycle: Lifecycle, network: Network) -> None:
         self._context = context
         self._backend = context.backend
         self._records = records
         self._lifecycle = lifecycle
+        self._network = network
         self._times = context.store.collection("times", float)
 
     async def beat(self) -> float:
@@ -66,6 +68,8 @@ class Recovery:
             if found.spare:
                 await self._backend.keep(sandbox.machine)
             await self._match(sandbox, found.state)
+            if {sandbox.state, found.state} <= {State.RUNNING, State.PAUSED}:
+                await self._network.connect(sandbox)
 
     async def _match(self, sandbox: Sandbox, actual: State) -> None:
         """A pause, resume or start that was not recorded was not acknowledged either, and is undone."""

@@ -13,9 +13,11 @@ from sandlot.core.events import Events
 from sandlot.core.files import Files
 from sandlot.core.keys import Keys
 from sandlot.core.lifecycle import Lifecycle
+from sandlot.core.network import Network
 from sandlot.core.owners import Owners
 from sandlot.core.pool import Pool
 from sandlot.core.pressure import Pressure
+from sandlot.core.previews import Previews
 from sandlot.core.quotas import Quotas
 from sandlot.core.reaper import Reaper
 from sandlot.core.records import Records
@@ -32,17 +34,19 @@ class Core:
         self.events = Events(context)
         self.records = records = Records(context)
         self.admission = admission = Admission(context, self.quotas)
-        self.lifecycle = lifecycle = Lifecycle(context, records, admission)
+        self.network = network = Network(context, records)
+        self.lifecycle = lifecycle = Lifecycle(context, records, admission, network)
         self.pool = Pool(context, admission, "base", default_disk_mb(settings), default_limits(settings))
-        self.create = Creation(context, records, admission, self.pool, lifecycle).create
+        self.create = Creation(context, records, admission, self.pool, lifecycle, network).create
         self.sandboxes = Sandboxes(context, records, lifecycle)
         self.owners = Owners(context, records, lifecycle)
         self.access = Access(context, records, lifecycle)
         self.commands = Commands(context, records, self.access)
         self.files = Files(self.access)
+        self.previews = Previews(context, records, self.access)
         self.reaper = Reaper(context, records, lifecycle)
         self.pressure = Pressure(context, records, lifecycle, self.pool)
-        self._recovery = Recovery(context, records, lifecycle)
+        self._recovery = Recovery(context, records, lifecycle, network)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[Self]:
@@ -52,6 +56,7 @@ class Core:
             stack.push_async_callback(context.store.close)
             machines = await context.backend.open(self._on_exit)
             stack.push_async_callback(context.backend.close)
+            await stack.enter_async_context(self.network.running())
             stack.push_async_callback(self.pool.drain)
             stack.push_async_callback(self.records.activity.flush)
             stack.push_async_callback(context.tasks.close)

@@ -8,6 +8,8 @@ from enum import StrEnum
 from uuid import UUID
 
 from sandlot.model.identity import Owner
+from sandlot.model.network import Policy
+from sandlot.model.ports import Exposure
 
 
 class State(StrEnum):
@@ -56,6 +58,8 @@ class Spec:
     env: dict[str, str]
     labels: dict[str, str]
     auto_resume: bool
+    network: Policy = field(default_factory=Policy)
+    exposure: Exposure = field(default_factory=Exposure)
 
 
 @dataclass(frozen=True, slots=True)

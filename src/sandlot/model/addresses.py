@@ -1,0 +1,26 @@
+"""Telling the internet's addresses from those that only the operator may open."""
+
+from ipaddress import IPv4Address, IPv6Address, IPv6Network
+
+Address = IPv4Address | IPv6Address
+
+_GLOBAL_UNICAST = IPv6Network("2000::/3")
+_NAT64 = IPv6Network("64:ff9b::/96")
+_CLOUD_HOST = IPv4Address("168.63.129.16")  # Azure serves a machine's own secrets here, in public space
+
+
+def unwrapped(address: Address) -> Address:
+    """The IPv4 address that an IPv6 one stands for, if it is only a way to spell or to reach one."""
+    if isinstance(address, IPv4Address):
+        return address
+    if address in _NAT64:
+        return IPv4Address(int(address) & 0xFFFFFFFF)
+    return address.ipv4_mapped or address.sixtofour or address
+
+
+def is_public(address: Address) -> bool:
+    """False for loopback, private, shared, link-local, multicast and reserved ranges."""
+    address = unwrapped(address)
+    if isinstance(address, IPv6Address) and address not in _GLOBAL_UNICAST:
+        return False
+    return address.is_global and not address.is_multicast and address != _CLOUD_HOST

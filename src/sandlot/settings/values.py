@@ -1,0 +1,43 @@
+"""The kinds of value that a setting can have. Each is read from TOML, or from the text of a variable."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr
+
+from sandlot.settings import units
+
+
+def from_text(parse: Callable[[str], Any]) -> BeforeValidator:
+    def convert(value: Any) -> Any:
+        if isinstance(value, bool):
+            raise ValueError("true or false makes no sense here")
+        return parse(value) if isinstance(value, str) else value
+
+    return BeforeValidator(convert)
+
+
+def _long_enough(secret: SecretStr) -> SecretStr:
+    value = secret.get_secret_value()
+    if len(value) < 8 or not value.isascii() or not value.isprintable() or " " in value:
+        raise ValueError("a key needs at least 8 printable ASCII characters, and no spaces")
+    return secret
+
+
+Count = Annotated[int, from_text(str.strip), Field(ge=0)]
+Percent = Annotated[float, from_text(lambda text: text.strip().removesuffix("%")), Field(ge=0, le=100)]
+Seconds = Annotated[float, from_text(units.seconds), Field(ge=0)]
+Mebibytes = Annotated[int, from_text(units.mebibytes), Field(ge=0)]
+Gibibytes = Annotated[float, from_text(lambda text: units.mebibytes(text, bare=1024) / 1024), Field(gt=0)]
+Words = Annotated[tuple[str, ...], from_text(lambda text: text.replace(",", " ").split())]
+Location = Annotated[Path, AfterValidator(lambda path: Path(os.path.abspath(path.expanduser())))]
+Cpus = Annotated[float, from_text(units.cpus), Field(ge=0.01)]
+Key = Annotated[SecretStr, AfterValidator(_long_enough)]
+
+
+class Group(BaseModel):
+    """Settings on one subject. `Settings` joins the groups, flat."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
