@@ -7,6 +7,7 @@ from sandlot.core.quotas import Quotas
 from sandlot.model.errors import Unavailable
 from sandlot.model.quota import Holding
 from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.usage import Headroom
 
 
 class Admission:
@@ -33,9 +34,17 @@ class Admission:
                 code="low_memory",
                 mem_available_percent=room.memory_percent,
             )
-        if room.disk_mb < (settings.disk_reap_mb if resuming else settings.disk_floor_mb):
-            raise Unavailable(
-                f"the host has only {room.disk_mb} MiB of disk free. Delete sandboxes, or make room.",
-                code="low_disk",
-                disk_available_mb=room.disk_mb,
-            )
+        _need_disk(room, settings.disk_reap_mb if resuming else settings.disk_floor_mb)
+
+    def check_disk(self) -> None:
+        """Before something large is written on the host."""
+        _need_disk(self._context.backend.headroom(), self._context.settings.disk_floor_mb)
+
+
+def _need_disk(room: Headroom, least_mb: int) -> None:
+    if room.disk_mb < least_mb:
+        raise Unavailable(
+            f"the host has only {room.disk_mb} MiB of disk free. Delete sandboxes, or make room.",
+            code="low_disk",
+            disk_available_mb=room.disk_mb,
+        )

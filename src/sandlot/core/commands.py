@@ -47,6 +47,9 @@ class Replay:
             yield chunk
 
 
+Following = Output | Replay
+
+
 @dataclass(frozen=True, slots=True)
 class Terminal:
     id: str
@@ -165,7 +168,7 @@ class Commands:
         return chunks, status
 
     @asynccontextmanager
-    async def follow(self, caller: Caller, ref: Ref, id: str, offset: int) -> AsyncIterator[Output | Replay]:
+    async def follow(self, caller: Caller, ref: Ref, id: str, offset: int) -> AsyncIterator[Following]:
         """The output from `offset`, until the command ends."""
         rules.between("cursor", offset, 0, 2**62)
         if (await self._records.get(caller, ref, Scope.EXEC)).state is State.STOPPED:

@@ -7,9 +7,11 @@ import time
 from collections import deque
 from dataclasses import dataclass
 
+from sandlot.core import rules
 from sandlot.core.admission import Admission
 from sandlot.core.context import Context
 from sandlot.model.errors import SandlotError
+from sandlot.model.identity import Caller
 from sandlot.model.sandbox import Image, Limits
 
 log = logging.getLogger(__name__)
@@ -60,6 +62,10 @@ class Pool:
     def status(self) -> PoolStatus:
         counts = len(self._ready), self._hits, self._misses, self._failures
         return PoolStatus(self._template, self._disk_mb, self._size, *counts, self._error)
+
+    def report(self, caller: Caller) -> list[PoolStatus]:
+        rules.operator_only(caller)
+        return [self.status()]
 
     def take(self, image: Image, disk_mb: int) -> str | None:
         if not self._ready or (image, disk_mb) != (self._ready[0][1], self._disk_mb):

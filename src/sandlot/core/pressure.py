@@ -1,14 +1,11 @@
 """Keeping the host alive when its memory or its disk runs out."""
 
-import asyncio
 import logging
-from contextlib import suppress
 
 from sandlot.core.context import Context
 from sandlot.core.lifecycle import Lifecycle
 from sandlot.core.pool import Pool
 from sandlot.core.records import Records
-from sandlot.model.errors import NotFound
 from sandlot.model.events import SYSTEM
 from sandlot.model.sandbox import Diagnostic, Query, Sandbox, State
 
@@ -55,8 +52,7 @@ class Pressure:
                 await self._lifecycle.stop(sandbox, SYSTEM, "memory_pressure", _MEMORY)
 
         if candidates:
-            with suppress(NotFound):
-                await self._records.change(min(candidates, key=lambda each: each.active_at).id, stop)
+            await self._records.change_each([min(candidates, key=lambda each: each.active_at)], stop)
         return _EVERY
 
     async def relieve_disk(self) -> float:
@@ -68,10 +64,7 @@ class Pressure:
                 await self._lifecycle.pause(sandbox, SYSTEM, "disk_pressure", _DISK)
 
         if self._context.backend.headroom().disk_mb < self._context.settings.disk_reap_mb:
-            changes = [self._records.change(each.id, pause) for each in await self._in(State.RUNNING)]
-            for outcome in await asyncio.gather(*changes, return_exceptions=True):
-                if outcome and not isinstance(outcome, NotFound):
-                    log.warning("could not pause a sandbox: %s", outcome)
+            await self._records.change_each(await self._in(State.RUNNING), pause)
         return _EVERY
 
     async def _in(self, *states: State) -> list[Sandbox]:

@@ -1,8 +1,10 @@
 """Finding a caller's sandbox, and changing one: alone, to the end, and with its events."""
 
 import asyncio
+import logging
 import math
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 from uuid import UUID
@@ -11,12 +13,14 @@ from sandlot.core import clocks, rules
 from sandlot.core.activity import Activity
 from sandlot.core.context import Context
 from sandlot.core.tasks import Locks
-from sandlot.model.errors import Conflict, NotFound
+from sandlot.model.errors import Conflict, NotFound, SandlotError
 from sandlot.model.events import SYSTEM, Event
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.quota import Holding
 from sandlot.model.sandbox import Diagnostic, Query, Sandbox, State
 from sandlot.store.interface import NameTaken
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 Ref = UUID | str  # an id, or a name among the caller's own
@@ -69,6 +73,20 @@ class Records:
                 return await work(self.activity.applied(sandbox))
 
         return await self._context.tasks.shield(alone())
+
+    async def change_each(
+        self, sandboxes: Iterable[Sandbox], work: Callable[[Sandbox], Awaitable[None]]
+    ) -> None:
+        """All at once. A failure is logged, and holds up no other."""
+
+        async def change(id: UUID) -> None:
+            try:
+                with suppress(NotFound):
+                    await self.change(id, work)
+            except SandlotError as error:
+                log.error("could not %s %s: %s", work.__name__, id, error)
+
+        await asyncio.gather(*(change(sandbox.id) for sandbox in sandboxes))
 
     async def change_for(
         self,

@@ -8,8 +8,9 @@ from sandlot.core.context import Context
 from sandlot.core.lifecycle import Lifecycle, wrong_state
 from sandlot.core.records import Records, Ref
 from sandlot.model.errors import Conflict, Invalid
+from sandlot.model.events import SYSTEM
 from sandlot.model.identity import Caller
-from sandlot.model.sandbox import Clocks, Sandbox, State, Tier
+from sandlot.model.sandbox import Clocks, Query, Sandbox, State, Tier
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +43,16 @@ class Sandboxes:
 
     async def stop(self, caller: Caller, ref: Ref) -> Sandbox:
         return await self._records.change_for(caller, ref, lambda it: self._lifecycle.stop(it, caller.name))
+
+    async def stop_all(self) -> None:
+        """Everyone's, as the server is shut down."""
+
+        async def stop(sandbox: Sandbox) -> None:
+            if sandbox.state in live:
+                await self._lifecycle.stop(sandbox, SYSTEM, "shutdown")
+
+        live = frozenset((State.CREATING, State.RUNNING, State.PAUSED))
+        await self._records.change_each(await self._context.store.find(Query(states=live)), stop)
 
     async def delete(self, caller: Caller, ref: Ref) -> None:
         await self._records.change_for(caller, ref, lambda it: self._lifecycle.delete(it, caller.name))

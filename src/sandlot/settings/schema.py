@@ -1,6 +1,6 @@
 """Every setting. Each is a TOML key, and a variable of the same name in capitals after `SANDLOT_`."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -21,6 +21,8 @@ class Settings(EgressSettings, IngressSettings, IntegrationSettings):
     admin_key: Key | None = None
     secret_key: Annotated[Key, Field(min_length=32)] | None = None
     trust_loopback: bool = False
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    log_format: Literal["auto", "json", "text"] = "auto"
     event_retention: Annotated[Seconds, Field(gt=0)] = 30 * 86400
     max_events: Annotated[Count, Field(ge=1)] = 5_000_000
 

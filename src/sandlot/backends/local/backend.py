@@ -23,6 +23,7 @@ from sandlot.backends.local.layout import Layout, MachineFiles, read_json
 from sandlot.model.errors import Invalid, NotRunning, SandboxFault, Unavailable, suggest
 from sandlot.model.sandbox import Image, Limits, State
 from sandlot.model.usage import Headroom, Usage
+from sandlot.settings.durable import sync
 from sandlot.settings.schema import Settings
 
 log = logging.getLogger(__name__)
@@ -152,7 +153,7 @@ class LocalBackend(Backend):
         settings = self._settings
         doctor.require(settings)
         self._runtime = host.program(settings.runtime)
-        self._layout = layout = Layout(settings.data_dir)
+        self._layout = layout = Layout(settings.data_dir / "local")
         self._cgroups = cgroup_tree.CgroupTree(f"sandlot-{layout.identity}")
         self._memory_limit = self._cgroups.own.memory_limit()
         self._base, self._kit = layout.provide_base(settings.cache_dir, settings.base_image)
@@ -194,7 +195,7 @@ class LocalBackend(Backend):
             disk.copy(blank, files.disk)
         files.facts.write_text(json.dumps({"image": image.digest}))
         for path in files.disk, files.facts, files.directory, self._layout.machines:
-            host.sync(path)
+            sync(path)
 
     async def _boot(self, machine: str, compute: Compute, cgroup_path: str, limits: Limits) -> None:
         files = compute.files

@@ -1,4 +1,4 @@
-"""Running the host's programs, and writing files that survive a crash."""
+"""Running the host's programs, and building directories that are whole or absent."""
 
 import fcntl
 import os
@@ -39,22 +39,6 @@ def run(name: str, *arguments: str | Path, env: dict[str, str] | None = None) ->
         said = "\n".join((result.stderr or result.stdout).strip().splitlines()[-15:])
         raise SetupError(f"{name} failed with exit code {result.returncode}:\n{said}")
     return result.stdout
-
-
-def sync(path: Path) -> None:
-    fd = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(fd)
-    finally:
-        os.close(fd)
-
-
-def write_durably(path: Path, text: str) -> None:
-    scratch = path.with_name(f"{path.name}.new")
-    scratch.write_text(text)
-    sync(scratch)
-    scratch.rename(path)
-    sync(path.parent)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""What the local backend keeps in the data directory.
+"""What the local backend keeps in the data directory, under `local`.
 
     ids.json             the host ids that sandboxes' ids map to
     images/<digest>/     each image that a disk stands on, hard-linked from the cache
@@ -17,6 +17,7 @@ from typing import Any
 
 from sandlot.backends.local import cache, host
 from sandlot.model.sandbox import Image
+from sandlot.settings.durable import write_durably
 
 
 class MachineFiles:
@@ -48,7 +49,7 @@ class Layout:
             directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         ids = root / "ids.json"
         if not ids.exists():
-            host.write_durably(ids, json.dumps({"first_id": cache.FIRST_ID, "count": cache.ID_COUNT}))
+            write_durably(ids, json.dumps({"first_id": cache.FIRST_ID, "count": cache.ID_COUNT}))
         self.first_id: int = json.loads(ids.read_text())["first_id"]
         info = root.stat()
         # Follows the directory when it is moved, and not when it is copied.

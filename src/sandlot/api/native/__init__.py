@@ -1,0 +1,6 @@
+"""Sandlot's own API, a superset of Cella's."""
+
+from sandlot.api import Api
+from sandlot.api.native.app import build
+
+API = Api(build, "/v1")

@@ -1,0 +1,75 @@
+"""API keys. Only the operator manages them."""
+
+from typing import Annotated, Self
+
+from pydantic import BaseModel, Field
+
+from sandlot.api.native.wire import Time, routes
+from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.shapes import Shape
+from sandlot.model.identity import ApiKey, Owner, Scope
+
+router = routes("keys")
+
+
+class KeyBody(Shape):
+    principal: str
+    org: str = ""
+    scopes: list[Annotated[Scope, Field(strict=False)]] | None = Field(None, description="By default, all.")
+    name: str = Field("", description="A note on what it is for.")
+
+
+class KeyView(BaseModel):
+    id: str
+    name: str
+    principal: str
+    org: str
+    scopes: list[Scope]
+    created_at: Time
+
+    @classmethod
+    def of(cls, record: ApiKey, **more: str) -> Self:
+        return cls(
+            id=record.id,
+            name=record.name,
+            principal=record.owner.principal,
+            org=record.owner.org,
+            scopes=sorted(record.scopes),
+            created_at=record.created_at,
+            **more,
+        )
+
+
+class NewKey(KeyView):
+    key: str = Field(description="Shown this once.")
+
+
+class Identity(BaseModel):
+    principal: str
+    org: str
+    scopes: list[Scope]
+    operator: bool
+
+
+@router.post("/keys", status_code=201)
+async def create_key(core: TheCore, caller: TheCaller, body: KeyBody) -> NewKey:
+    scopes = None if body.scopes is None else frozenset(body.scopes)
+    record, key = await core.keys.create(caller, Owner(body.principal, body.org), scopes, body.name)
+    return NewKey.of(record, key=key)
+
+
+@router.get("/keys")
+async def list_keys(core: TheCore, caller: TheCaller) -> list[KeyView]:
+    return [KeyView.of(record) for record in await core.keys.all(caller)]
+
+
+@router.delete("/keys/{key_id}", status_code=204)
+async def revoke_key(core: TheCore, caller: TheCaller, key_id: str) -> None:
+    await core.keys.revoke(caller, key_id)
+
+
+@router.get("/me")
+async def who_am_i(caller: TheCaller) -> Identity:
+    return Identity(
+        principal=caller.name, org=caller.owner.org, scopes=sorted(caller.scopes), operator=caller.is_operator
+    )

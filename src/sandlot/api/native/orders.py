@@ -1,0 +1,143 @@
+"""The body of a create, and this API's defaults."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+from uuid import UUID
+
+from pydantic import BeforeValidator, Field
+
+from sandlot.api.native.network import NetworkBody, policy_request
+from sandlot.api.native.ports import ExposureFields
+from sandlot.api.native.wire import read_ref
+from sandlot.api.web.shapes import Number, Shape, Whole
+from sandlot.core.creation import Order
+from sandlot.model.errors import Invalid, Unsupported
+from sandlot.model.sandbox import Clocks, External, Tier
+from sandlot.settings import units
+
+IDLE_MINUTES = 15
+LIFETIME_HOURS = 24
+GRACE = 60  # seconds after `auto_delete_hours` have passed
+
+_CELLA_BASE = re.compile(r"(?:[\w.:-]+/)?latere-ai/sandbox-base(?::[\w.-]+)?")
+
+
+def _or_text(parse: Callable[[str], float]) -> BeforeValidator:
+    """A number, or text with a unit. Cella's client sends "" for a field that it leaves to the server."""
+
+    def convert(value: Any) -> Any:
+        return (parse(value) if value else None) if isinstance(value, str) else value
+
+    return BeforeValidator(convert, json_schema_input_type=float | str | None)
+
+
+def _quantity(text: str) -> float:
+    """In bytes. As in Kubernetes, a bare number is bytes."""
+    return units.mebibytes(text, bare=2**-20) << 20
+
+
+def _mebibytes(size: float | None) -> int | None:
+    return None if size is None else math.ceil(size / 2**20)
+
+
+def only_one(**given: object) -> None:
+    names = [name for name, value in given.items() if value is not None]
+    if len(names) > 1:
+        raise Invalid(f"{' and '.join(names)} say the same thing. Give only one.", field=names[-1])
+
+
+def refuse_credentials(catalog: list[str]) -> None:
+    if catalog:
+        message = "this server holds no credentials. Leave credential_catalog empty, and use env."
+        raise Unsupported(message, field="credential_catalog")
+
+
+class ExternalBody(Shape):
+    user_id: str = ""
+    project_id: str = ""
+    workspace_id: str = ""
+
+
+class CreateBody(ExposureFields):
+    id: str = Field("", description="Of a softly deleted sandbox, to take up its disk again.")
+    name: str = ""
+    template: str = ""
+    image: str = ""
+    snapshot: str = ""
+    tier: Literal["ephemeral", "persistent", ""] = ""
+    labels: dict[str, str] = {}
+    external: ExternalBody = ExternalBody()
+
+    env: dict[str, str] = {}
+    user: str = ""
+    workdir: str = ""
+    credential_catalog: list[str] = []
+    policy: str = ""
+    network: NetworkBody | None = None
+
+    disk_gb: Number = 0
+    cpu: Annotated[Number | None, _or_text(units.cpus)] = None
+    memory_mb: Whole | None = None
+    memory: Annotated[Number | None, _or_text(_quantity)] = Field(None, examples=["4Gi"])
+    memory_high: Annotated[Number | None, _or_text(_quantity)] = Field(None, examples=["3Gi"])
+    max_processes: Whole | None = None
+
+    auto_resume: bool = False
+    auto_stop_minutes: Number = Field(IDLE_MINUTES, description="Stop when idle for this long; 0 for never.")
+    ttl_seconds: Number = Field(0, description="Pause after this long; 0 for never.")
+    hard_ttl_seconds: Number | None = Field(None, description="Delete after this long; 0 for never.")
+    auto_delete_hours: Number = Field(0, description="Delete an ephemeral one after this long; 24 if 0.")
+    ttl: Annotated[Number | None, _or_text(units.seconds)] = Field(
+        None, description="`auto_delete_hours` as a duration.", examples=["90m"]
+    )
+
+    def order(self) -> Order:
+        only_one(memory_mb=self.memory_mb, memory=self.memory)
+        refuse_credentials(self.credential_catalog)
+        tier = Tier(self.tier or Tier.EPHEMERAL)
+        return Order(
+            id=self._id(),
+            name=self.name or None,
+            template=self._template(),
+            tier=tier,
+            disk_mb=math.ceil(self.disk_gb * 1024) if self.disk_gb else None,
+            cpu=self.cpu,
+            memory_mb=self.memory_mb if self.memory is None else _mebibytes(self.memory),
+            memory_high_mb=_mebibytes(self.memory_high),
+            max_processes=self.max_processes,
+            user=self.user or None,
+            workdir=self.workdir or None,
+            env=self.env,
+            labels=self.labels,
+            external=External(self.external.user_id, self.external.project_id, self.external.workspace_id),
+            auto_resume=self.auto_resume,
+            network=policy_request(self.policy or None, self.network),
+            exposure=self.exposure(),
+            clocks=self._clocks(tier),
+        )
+
+    def _id(self) -> UUID | None:
+        id = read_ref(self.id)
+        if isinstance(id, UUID):
+            return id
+        if id:
+            raise Invalid("id must be sb- and a UUID. To choose what it is called, set name.", field="id")
+        return None
+
+    def _template(self) -> str | None:
+        only_one(template=self.template or None, image=self.image or None)
+        if self.snapshot:
+            raise Unsupported("this server has no snapshots. Leave snapshot out.", field="snapshot")
+        if self.image and self.image != "base" and not _CELLA_BASE.fullmatch(self.image):
+            raise Unsupported("this server runs only its base image. Leave image out.", field="image")
+        return self.template or None
+
+    def _clocks(self, tier: Tier) -> Clocks:
+        hours = self.auto_delete_hours or None
+        only_one(hard_ttl_seconds=self.hard_ttl_seconds, auto_delete_hours=hours, ttl=self.ttl or None)
+        idle = self.auto_stop_minutes * 60
+        if self.hard_ttl_seconds is not None or tier is Tier.PERSISTENT:
+            return Clocks(idle, self.ttl_seconds, self.hard_ttl_seconds or 0)
+        return Clocks(idle, self.ttl_seconds, self.ttl or (hours or LIFETIME_HOURS) * 3600, GRACE)

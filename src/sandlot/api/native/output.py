@@ -1,0 +1,82 @@
+"""A command's status and output, as this API shows them."""
+
+import base64
+from collections.abc import AsyncGenerator, Sequence
+from typing import Literal, Self
+
+from pydantic import BaseModel, Field
+
+from sandlot.api.native.wire import Time
+from sandlot.api.web import text
+from sandlot.api.web.streams import sse
+from sandlot.core.commands import Following
+from sandlot.model.guest import Chunk, CommandStatus, Phase, Source
+
+Encoding = Literal["utf-8", "base64"]
+
+
+def encode(data: bytes, encoding: Encoding) -> str:
+    return base64.b64encode(data).decode() if encoding == "base64" else data.decode(errors="replace")
+
+
+class CommandView(BaseModel):
+    command_id: str
+    pid: int
+    argv: list[str]
+    command: str | None
+    terminal: bool
+    phase: Phase
+    exit_code: int | None = Field(
+        description="128 + n after signal n. Null while it runs, or if it was lost."
+    )
+    signal: int | None
+    timed_out: bool
+    oom_killed: bool
+    output_bytes: int
+    started_at: Time
+    exited_at: Time | None
+
+    @classmethod
+    def of(cls, status: CommandStatus) -> Self:
+        same = {name: getattr(status, name) for name in cls.model_fields if name != "command_id"}
+        return cls(command_id=status.id, **same)
+
+
+class Logs(BaseModel):
+    bytes: str = Field(description="stdout and stderr, merged.")
+    next_cursor: int
+    skipped_bytes: int = Field(description="Output after the cursor that was too old to be kept.")
+    phase: Phase
+    exit_code: int | None
+
+    @classmethod
+    def of(cls, chunks: Sequence[Chunk], status: CommandStatus, cursor: int, encoding: Encoding) -> Self:
+        end = chunks[-1].end if chunks else cursor
+        skipped = end - cursor - sum(len(chunk.data) for chunk in chunks)
+        if encoding == "base64":
+            data = encode(b"".join(chunk.data for chunk in chunks), encoding)
+        else:
+            data, end = text.poll(chunks, cursor, ended=status.phase is not Phase.RUNNING)
+        return cls(
+            bytes=data, next_cursor=end, skipped_bytes=skipped, phase=status.phase, exit_code=status.exit_code
+        )
+
+
+async def events(output: Following, cursor: int, encoding: Encoding) -> AsyncGenerator[bytes]:
+    """`start`, then `stdout` and `stderr`, then `exit`. An event's id is the cursor to come back with."""
+    decoder = text.Decoder()
+    yield sse("start", CommandView.of(output.status))
+    async for chunk in output:
+        if chunk.offset > cursor:
+            yield sse("skipped", {"bytes": chunk.offset - cursor})
+        cursor = chunk.end
+        data, id = (encode(chunk.data, encoding), cursor) if encoding == "base64" else decoder.decode(chunk)
+        if data:
+            yield sse(_name(chunk.source), {"data": data}, id)
+    for source, data in decoder.finish():
+        yield sse(_name(source), {"data": data})
+    yield sse("exit", CommandView.of(output.status), cursor)
+
+
+def _name(source: Source) -> str:
+    return "stderr" if source is Source.STDERR else "stdout"

@@ -1,0 +1,140 @@
+"""Sandboxes: making, finding, changing and ending them."""
+
+import math
+from typing import Annotated, Literal
+from uuid import UUID
+
+from fastapi import Header, Query, Request, Response
+
+from sandlot.api.native.orders import CreateBody
+from sandlot.api.native.views import SandboxDetail, SandboxView, Step
+from sandlot.api.native.wire import TheSandbox, routes
+from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.shapes import Number, Shape
+from sandlot.core.sandboxes import Changes
+from sandlot.model import sandbox as model
+from sandlot.model.errors import Invalid
+from sandlot.model.sandbox import State, Tier
+
+router = routes("sandboxes", "/v1/sandboxes")
+
+
+@router.post("", status_code=201)
+async def create_sandbox(
+    core: TheCore, caller: TheCaller, body: CreateBody, idempotency_key: Annotated[str, Header()] = ""
+) -> SandboxView:
+    """Answers once it runs. A retry with the same `Idempotency-Key` gets the same sandbox."""
+    return SandboxView.of(core, await core.create(caller, body.order(), idempotency_key or None))
+
+
+@router.get("")
+async def list_sandboxes(
+    core: TheCore,
+    caller: TheCaller,
+    request: Request,
+    response: Response,
+    state: Annotated[list[State] | None, Query(max_length=16)] = None,
+    tier: Tier | None = None,
+    template: str | None = None,
+    label: Annotated[list[str] | None, Query(max_length=64, description="name=value")] = None,
+    external_user_id: str | None = None,
+    external_project_id: str | None = None,
+    everyone: Annotated[bool, Query(alias="all", description="Every tenant's. For the operator.")] = False,
+    limit: Annotated[int | None, Query(ge=1, le=1000)] = None,
+    cursor: str | None = None,
+) -> list[SandboxView]:
+    """Newest first. With `limit`, the header `X-Next-Cursor` holds the `cursor` of the next page, if any."""
+    query = model.Query(
+        states=frozenset(state) if state else model.Query().states,
+        tier=tier,
+        template=template,
+        labels=_read_labels(label or []),
+        external_user_id=external_user_id,
+        external_project_id=external_project_id,
+        before=_read_cursor(cursor) if cursor else None,
+        limit=limit and limit + 1,
+    )
+    found = await core.sandboxes.find(caller, query, everyone=everyone)
+    if limit and len(found) > limit:
+        del found[limit:]
+        response.headers["X-Next-Cursor"] = cursor = f"{found[-1].created_at!r}_{found[-1].id.hex}"
+        response.headers["Link"] = f'<?{request.url.include_query_params(cursor=cursor).query}>; rel="next"'
+    return [SandboxView.of(core, sandbox) for sandbox in found]
+
+
+def _read_labels(pairs: list[str]) -> dict[str, str]:
+    labels = {name: value for name, _, value in (pair.partition("=") for pair in pairs if "=" in pair)}
+    if len(labels) != len(set(pairs)):
+        raise Invalid("each label must be name=value, with a name of its own.", field="label")
+    return labels
+
+
+def _read_cursor(cursor: str) -> tuple[float, UUID]:
+    try:
+        created_at, id = cursor.split("_")
+        if math.isfinite(float(created_at)):
+            return float(created_at), UUID(id)
+    except ValueError:
+        pass
+    raise Invalid("cursor must be the X-Next-Cursor of an earlier page.", field="cursor")
+
+
+@router.get("/{id}")
+async def get_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox) -> SandboxDetail:
+    sandbox = await core.sandboxes.get(caller, ref)
+    timeline = [
+        Step(at=step.at, state=step.state, event=step.type, reason=step.data["reason"], actor=step.actor)
+        for step in await core.events.timeline(sandbox)
+    ]
+    return SandboxDetail.of(core, sandbox, timeline=timeline)
+
+
+class UpdateBody(Shape):
+    """A new length restarts its clock from now, and 0 turns it off. `labels` replaces them all."""
+
+    name: str | None = None
+    labels: dict[str, str] | None = None
+    auto_resume: bool | None = None
+    auto_stop_minutes: Number | None = None
+    ttl_seconds: Number | None = None
+    hard_ttl_seconds: Number | None = None
+    tier: Literal["ephemeral", "persistent"] | None = None
+
+
+@router.patch("/{id}")
+async def update_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox, body: UpdateBody) -> SandboxView:
+    changes = Changes(
+        name=body.name,
+        labels=body.labels,
+        auto_resume=body.auto_resume,
+        idle_seconds=body.auto_stop_minutes and body.auto_stop_minutes * 60,
+        ttl_seconds=body.ttl_seconds,
+        hard_ttl_seconds=body.hard_ttl_seconds,
+        tier=Tier(body.tier) if body.tier else None,
+    )
+    return SandboxView.of(core, await core.sandboxes.update(caller, ref, changes))
+
+
+@router.delete("/{id}", status_code=204)
+async def delete_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox, keep_disk: bool = False) -> None:
+    """With `keep_disk`, a create with the same `id` and `external.user_id` takes the disk up again."""
+    await (core.sandboxes.detach if keep_disk else core.sandboxes.delete)(caller, ref)
+
+
+@router.post("/{id}/resume", name="resume_sandbox")
+@router.post("/{id}/start")
+async def start_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox) -> SandboxView:
+    """Either route brings it to `running`, from paused or from stopped."""
+    return SandboxView.of(core, await core.sandboxes.start(caller, ref))
+
+
+@router.post("/{id}/pause")
+async def pause_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox) -> SandboxView:
+    """Freeze its processes. They keep their memory."""
+    return SandboxView.of(core, await core.sandboxes.pause(caller, ref))
+
+
+@router.post("/{id}/stop")
+async def stop_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox) -> SandboxView:
+    """End its processes. Every file stays."""
+    return SandboxView.of(core, await core.sandboxes.stop(caller, ref))

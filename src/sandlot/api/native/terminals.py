@@ -1,0 +1,82 @@
+"""Terminals over a WebSocket. Every message is binary, and its first byte is its kind."""
+
+import asyncio
+import struct
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from typing import Annotated
+
+from fastapi import Query, WebSocket, WebSocketDisconnect
+
+from sandlot.api.native.wire import TheSandbox, routes
+from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.core.commands import Terminal
+from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandlotError
+from sandlot.model.guest import CommandRequest
+
+router = routes("terminals", "/v1/sandboxes/{id}")
+
+_INPUT, _OUTPUT, _RESIZE, _EXIT, _PING = (bytes([kind]) for kind in range(1, 6))
+_SIZE = struct.Struct("!HH")
+_CODE = struct.Struct("!i")
+
+
+@router.websocket("/sessions/{sid}")
+async def attach(
+    core: TheCore,
+    caller: TheCaller,
+    ref: TheSandbox,
+    sid: str,
+    socket: WebSocket,
+    cols: int = 80,
+    rows: int = 24,
+    user: str | None = None,
+    cwd: str | None = None,
+    argv: Annotated[list[str] | None, Query()] = None,
+) -> None:
+    """The client chooses `sid`. The same one again attaches to the same terminal, while that lasts."""
+    request = CommandRequest(argv, user=user or None, cwd=cwd or None, terminal=(cols, rows))
+    async with core.commands.terminal(caller, ref, sid, request) as terminal:
+        await socket.accept()
+        jobs = [asyncio.create_task(_show(terminal, socket)), asyncio.create_task(_listen(terminal, socket))]
+        try:
+            done, _ = await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for job in jobs:
+                job.cancel()
+            await asyncio.gather(*jobs, return_exceptions=True)
+    try:
+        done.pop().result()
+    except SandlotError as error:
+        reason = error.message.encode()[:123].decode(errors="ignore")  # all that a close frame holds
+        await socket.close(1003 if isinstance(error, Invalid) else 1011, reason)
+    else:
+        await socket.close()
+
+
+async def _show(terminal: Terminal, socket: WebSocket) -> None:
+    async for chunk in terminal.output:
+        await socket.send_bytes(_OUTPUT + chunk.data)
+    if terminal.output.status.exit_code is None:
+        raise NotRunning("the sandbox stopped.")
+    await socket.send_bytes(_EXIT + _CODE.pack(terminal.output.status.exit_code))
+
+
+async def _listen(terminal: Terminal, socket: WebSocket) -> None:
+    async def keys() -> AsyncIterator[bytes]:
+        while (message := await socket.receive())["type"] == "websocket.receive":
+            data = message.get("bytes") or b""
+            kind, rest = data[:1], data[1:]
+            if kind == _INPUT:
+                yield rest
+            elif kind == _RESIZE and len(rest) == _SIZE.size:
+                cols, rows = _SIZE.unpack(rest)
+                if cols and rows:  # a client with no terminal of its own knows no size
+                    await terminal.resize((cols, rows))
+            elif kind != _PING:  # never answered: Cella's client would answer that in turn
+                raise Invalid("a message must be binary: 0x01 and input, 0x03 and a size, or 0x05.")
+        raise WebSocketDisconnect
+
+    with suppress(Conflict, NotFound):
+        await terminal.type(keys())
+    await asyncio.Event().wait()  # the terminal has ended, and its output will say how

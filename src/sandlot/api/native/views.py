@@ -1,0 +1,105 @@
+"""A sandbox as this API shows it. Its `env` is never shown."""
+
+from typing import Self
+
+from pydantic import BaseModel, Field
+
+from sandlot.api.native.network import NetworkView
+from sandlot.api.native.ports import ExposureView
+from sandlot.api.native.wire import Amount, SandboxId, Time
+from sandlot.core.service import Core
+from sandlot.model.identity import Owner
+from sandlot.model.sandbox import Diagnostic, External, Sandbox, State, Tier
+
+
+class SandboxView(BaseModel):
+    id: SandboxId
+    name: str
+    state: State
+    reason: str = Field(description="What brought it into its state.")
+    diagnostic: Diagnostic | None
+    owner: Owner
+    external: External
+    labels: dict[str, str]
+    annotations: dict[str, str] = Field(description="Cella's name for `labels`.")
+
+    template: str
+    image_digest: str
+    isolation: str
+    user: str
+    workdir: str
+    tier: Tier
+    disk_gb: Amount
+    cpu: Amount
+    cpu_milli: int
+    memory_mb: int
+    memory_high_mb: int | None
+    max_processes: int
+    network: NetworkView
+    previews: ExposureView
+
+    auto_resume: bool
+    auto_stop_minutes: Amount
+    ttl_seconds: Amount
+    hard_ttl_seconds: Amount
+    soft_deadline: Time | None = Field(description="When it is paused.")
+    deadline: Time | None = Field(description="When it is deleted.")
+    keepalive_until: Time | None
+
+    created_at: Time
+    started_at: Time | None
+    stopped_at: Time | None
+    last_activity_at: Time
+
+    @classmethod
+    def of(cls, core: Core, sandbox: Sandbox, **more: object) -> Self:
+        spec, limits, clocks = sandbox.spec, sandbox.spec.limits, sandbox.clocks
+        return cls(
+            id=sandbox.id,
+            name=sandbox.name,
+            state=sandbox.state,
+            reason=sandbox.reason,
+            diagnostic=sandbox.diagnostic,
+            owner=sandbox.owner,
+            external=sandbox.external,
+            labels=spec.labels,
+            annotations=spec.labels,
+            template=spec.template,
+            image_digest=spec.image.digest,
+            isolation=core.context.backend.isolation,
+            user=spec.user,
+            workdir=spec.workdir,
+            tier=spec.tier,
+            disk_gb=spec.disk_mb / 1024,
+            cpu=limits.cpu,
+            cpu_milli=round(limits.cpu * 1000),
+            memory_mb=limits.memory_mb,
+            memory_high_mb=limits.memory_high_mb,
+            max_processes=limits.max_processes,
+            network=NetworkView.of(spec.network),
+            previews=ExposureView.of(spec.exposure),
+            auto_resume=spec.auto_resume,
+            auto_stop_minutes=clocks.idle_seconds / 60,
+            ttl_seconds=clocks.ttl_seconds,
+            hard_ttl_seconds=clocks.hard_ttl_seconds,
+            soft_deadline=clocks.soft_deadline,
+            deadline=clocks.hard_deadline,
+            keepalive_until=clocks.keepalive_until,
+            created_at=sandbox.created_at,
+            started_at=sandbox.started_at,
+            stopped_at=sandbox.stopped_at,
+            last_activity_at=sandbox.active_at,
+            **more,
+        )
+
+
+class Step(BaseModel):
+    at: Time
+    state: State
+    event: str
+    reason: str
+    actor: str
+
+
+class SandboxDetail(SandboxView):
+    timeline: list[Step] = Field(description="Its latest changes of state, oldest first.")

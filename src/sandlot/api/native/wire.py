@@ -1,0 +1,72 @@
+"""How this API spells ids, times, sizes and errors."""
+
+import re
+from datetime import UTC, datetime
+from typing import Annotated, Any
+from uuid import UUID
+
+from fastapi import APIRouter, Depends, Path
+from pydantic import AwareDatetime, BaseModel, Field, PlainSerializer, WithJsonSchema
+
+from sandlot.api.web.bodies import StrictRoute
+from sandlot.api.web.tracing import request_id
+from sandlot.core.records import Ref
+from sandlot.model.errors import SandlotError
+
+_ID = re.compile(r"(?:sb-)?([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})", re.IGNORECASE)
+
+
+def spell_id(id: UUID) -> str:
+    return f"sb-{id}"
+
+
+def read_ref(text: str) -> Ref:
+    return UUID(match[1]) if (match := _ID.fullmatch(text)) else text
+
+
+def spell_time(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def _tidy(number: float) -> int | float:
+    """Cella's client reads these into integers, and fails on 5.0."""
+    return int(number) if number == int(number) else round(number, 6)
+
+
+async def _ref(id: Annotated[str, Path(description="The sandbox's id or name.")]) -> Ref:
+    return read_ref(id)
+
+
+TheSandbox = Annotated[Ref, Depends(_ref)]
+
+# In answers
+SandboxId = Annotated[UUID, PlainSerializer(spell_id, return_type=str)]
+Time = Annotated[
+    float, PlainSerializer(spell_time), WithJsonSchema({"type": "string", "format": "date-time"})
+]
+Amount = Annotated[float, PlainSerializer(_tidy, return_type=int | float)]
+
+# In requests: RFC 3339, or Unix seconds
+Moment = Annotated[AwareDatetime, Field(strict=False)]
+
+
+class Error(BaseModel, extra="allow"):
+    """Some errors have further fields, such as `field`, or a quota's `limit` and `used`."""
+
+    code: str
+    message: str
+    request_id: str
+
+
+def render(error: SandlotError) -> dict[str, Any]:
+    return {"code": error.code, "message": error.message, "request_id": request_id.get(), **error.details}
+
+
+def routes(tag: str, prefix: str = "/v1") -> APIRouter:
+    return APIRouter(
+        prefix=prefix,
+        tags=[tag],
+        route_class=StrictRoute,
+        responses={"default": {"model": Error, "description": "An error"}},
+        generate_unique_id_function=lambda route: route.name,
+    )

@@ -1,0 +1,1 @@
+"""What every API needs of HTTP: callers, bodies, streams and errors."""

@@ -1,0 +1,104 @@
+"""Reading a request within limits, and refusing what a route would otherwise ignore."""
+
+import itertools
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from fastapi import Request, Response
+from fastapi.dependencies.utils import get_flat_params
+from fastapi.params import Query
+from fastapi.routing import APIRoute
+from pydantic_core import from_json
+from starlette.types import Message
+
+from sandlot.model.errors import Invalid, TooLarge, suggest
+
+MAX_JSON = 1 << 20
+MAX_JSON_DEPTH = 32
+MAX_JSON_VALUES = 100_000
+
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_LIMIT = "x-max-body-bytes"
+
+
+def json_up_to(limit: int) -> dict[str, Any]:
+    """The `openapi_extra` of a route whose JSON may be larger than usual."""
+    return {_LIMIT: limit}
+
+
+def raw(*media_types: str) -> dict[str, Any]:
+    """The `openapi_extra` of a route that reads its body itself."""
+    return {"requestBody": {"content": {kind: {} for kind in media_types or ["application/octet-stream"]}}}
+
+
+def limited(request: Request, limit: int) -> Request:
+    """The same request, whose body raises TooLarge as soon as it is known to pass `limit`."""
+    error = TooLarge(f"the body may be at most {limit >> 20} MiB. Send large data as a file.", limit=limit)
+    if int(request.headers.get("content-length", 0)) > limit:
+        raise error
+    size = 0
+
+    async def receive() -> Message:
+        nonlocal size
+        message = await request.receive()
+        if (size := size + len(message.get("body", b""))) > limit:
+            raise error
+        return message
+
+    return Request(request.scope, receive)
+
+
+def parse_json(data: bytes) -> Any:
+    data = data.removeprefix(b"\xef\xbb\xbf")
+    # The structure is measured before anything is built from it: small values cost many times their text.
+    pieces = data.replace(b"\\\\", b"").replace(b'\\"', b"").split(b'"', 4 * MAX_JSON_VALUES)
+    structure = b"".join(pieces[::2])
+    brackets = structure.translate(None, _NOT_BRACKETS)
+    if structure.count(b",") >= MAX_JSON_VALUES:
+        raise Invalid(f"the body may hold at most {MAX_JSON_VALUES} values.", code="invalid_json")
+    depths = itertools.accumulate(1 if char in b"[{" else -1 for char in brackets[: 4 * MAX_JSON_VALUES])
+    if max(depths, default=0) > MAX_JSON_DEPTH:
+        raise Invalid(f"the body may be nested at most {MAX_JSON_DEPTH} deep.", code="invalid_json")
+    try:
+        return from_json(data, allow_inf_nan=False, cache_strings="keys")
+    except ValueError as error:
+        raise Invalid(f"the body is not JSON in UTF-8: {error}.", code="invalid_json") from None
+
+
+class _Parsed(Request):
+    value: Any
+
+    async def body(self) -> bytes:
+        return b"{}"  # FastAPI asks only whether there is one
+
+    async def json(self) -> Any:
+        return self.value
+
+
+class StrictRoute(APIRoute):
+    """A body is JSON whatever its Content-Type, and none is `{}`. An unknown query parameter is refused."""
+
+    def get_route_handler(self) -> Callable[[Request], Any]:
+        handle: Callable[[Request], Awaitable[Response]] = super().get_route_handler()
+        known = {each.alias for each in get_flat_params(self.dependant) if isinstance(each.field_info, Query)}
+        extra = self.openapi_extra or {}
+
+        async def checked(request: Request) -> Response:
+            for name in request.query_params if request.scope["query_string"] else ():
+                if name not in known:
+                    message = f"unknown query parameter {name[:128]!r}. {suggest(name[:128], known)}"
+                    raise Invalid(message, code="unknown_field", field=name[:128])
+            if "requestBody" in extra or request.method == "GET":
+                return await handle(request)
+            data = await limited(request, extra.get(_LIMIT, MAX_JSON)).body()
+            value = parse_json(data) if data and not data.isspace() else None
+            del data
+            if not self.body_field and value:
+                field = next(iter(value))[:128] if isinstance(value, dict) else "the body"
+                raise Invalid(f"this route takes no body, so {field} would be ignored.", field=field)
+            headers = [(b"content-type", b"application/json"), *request.scope["headers"]]
+            parsed = _Parsed({**request.scope, "headers": headers}, request.receive)
+            parsed.value = {} if value is None else value
+            return await handle(parsed)
+
+        return checked

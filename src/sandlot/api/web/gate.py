@@ -1,0 +1,113 @@
+"""In front of every route: the caller is identified on the way in, and an error shaped on the way out."""
+
+import logging
+from collections.abc import Callable, Collection
+from typing import Any, NoReturn
+
+from fastapi import FastAPI
+from fastapi.exceptions import RequestValidationError, WebSocketRequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect, HTTPConnection
+from starlette.responses import JSONResponse
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from starlette.websockets import WebSocketDisconnect
+
+from sandlot.api.web.callers import identify
+from sandlot.api.web.shapes import explain
+from sandlot.core.service import Core
+from sandlot.model import errors
+from sandlot.model.errors import SandlotError
+
+log = logging.getLogger(__name__)
+
+Render = Callable[[SandlotError], dict[str, Any]]
+
+
+class WrongMethod(SandlotError):
+    code = "method_not_allowed"
+
+
+_STATUSES: dict[type, int] = {
+    errors.Invalid: 400,
+    errors.Unsupported: 400,
+    errors.Unauthorized: 401,
+    errors.Forbidden: 403,
+    errors.NotFound: 404,
+    WrongMethod: 405,
+    errors.Conflict: 409,
+    errors.TooLarge: 413,
+    errors.QuotaExceeded: 429,
+    errors.SandboxFault: 502,
+    errors.Unavailable: 503,
+    errors.DiskFull: 507,
+}
+
+
+def status_of(error: SandlotError) -> int:
+    return next((_STATUSES[kind] for kind in type(error).__mro__ if kind in _STATUSES), 500)
+
+
+def guard(app: FastAPI, core: Core, render: Render, open_paths: Collection[str]) -> None:
+    """Every path but `open_paths` needs a caller, even one that does not exist."""
+    app.state.core = core
+    app.add_middleware(_Gate, core=core, render=render, open_paths=open_paths)
+    for kind in HTTPException, RequestValidationError, WebSocketRequestValidationError:
+        app.add_exception_handler(kind, _translate)
+
+
+async def _translate(connection: HTTPConnection, error: Exception) -> NoReturn:
+    if not isinstance(error, HTTPException):
+        assert isinstance(error, RequestValidationError | WebSocketRequestValidationError)
+        raise explain(error.errors())
+    route = f"{connection.scope.get('method', 'GET')} {connection.scope['path'][:200]}"
+    if error.status_code == 404:
+        raise errors.NotFound(f"there is no route {route}.", code="route_not_found")
+    if error.status_code == 405:
+        raise WrongMethod(f"there is no route {route}, but the path takes another method.")
+    raise errors.Invalid(str(error.detail))
+
+
+class _Gate:
+    def __init__(self, app: ASGIApp, core: Core, render: Render, open_paths: Collection[str]) -> None:
+        self._app = app
+        self._core = core
+        self._render = render
+        self._open_paths = open_paths
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        answered = False
+
+        async def watched(message: Message) -> None:
+            nonlocal answered
+            answered = True
+            await send(message)
+
+        try:
+            if scope["path"].removeprefix(scope["root_path"]) not in self._open_paths:
+                scope["state"]["caller"] = await identify(self._core, HTTPConnection(scope))
+            await self._app(scope, receive, watched)
+        except (ClientDisconnect, WebSocketDisconnect):
+            pass
+        except Exception as cause:
+            error = cause if isinstance(cause, SandlotError) else _unexpected()
+            if answered:  # the connection is cut, so that the client cannot take a part for the whole
+                log.warning("an answer was cut short: %s", error.message)
+            else:
+                await self._refuse(error)(scope, receive, send)
+
+    def _refuse(self, error: SandlotError) -> JSONResponse:
+        status, headers = status_of(error), {}
+        if status >= 500:
+            log.warning("%s: %s", error.code, error.message)
+        if status == 401:
+            headers["WWW-Authenticate"] = "Bearer"
+        if error.retry_after:
+            headers["Retry-After"] = str(error.retry_after)
+        return JSONResponse(self._render(error), status, headers)
+
+
+def _unexpected() -> SandlotError:
+    log.exception("a request failed")
+    return SandlotError(
+        "the server met an error of its own. Its log has the details, under this request's id."
+    )

@@ -1,0 +1,56 @@
+"""The ground for request shapes, and plain words for a request that does not fit one."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic_core import PydanticCustomError
+
+from sandlot.model.errors import Invalid, suggest
+
+# Wide enough for any real value, and narrow enough for arithmetic. The core sets the true bounds.
+Number = Annotated[float, Field(ge=-(10**15), le=10**15)]
+Whole = Annotated[int, Field(ge=-(10**15), le=10**15)]
+
+_WANTED = {
+    "string_type": "must be a string",
+    "list_type": "must be a list",
+    "bool_type": "must be true or false",
+    "bool_parsing": "must be true or false",
+    "missing": "is required",
+    **dict.fromkeys(("int_type", "int_parsing", "int_from_float"), "must be a whole number"),
+    **dict.fromkeys(("float_type", "float_parsing", "finite_number"), "must be a number"),
+    **dict.fromkeys(("dict_type", "model_type", "model_attributes_type"), "must be a JSON object"),
+}
+
+
+class Shape(BaseModel):
+    """A JSON object in a request. A null counts as left out, and an unknown field is refused."""
+
+    model_config = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_and_given(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        for name in data:
+            if name not in known:
+                facts = {"name": name[:128], "hint": suggest(name[:128], known)}
+                raise PydanticCustomError("unknown_field", "unknown field", facts)
+        return {name: value for name, value in data.items() if value is not None}
+
+
+def explain(problems: Sequence[Any]) -> Invalid:
+    """The first of pydantic's complaints. It never repeats the value, which may be a secret."""
+    problem = problems[0]
+    path = [str(part)[:128] for part in problem["loc"][1:]]
+    if problem["type"] == "unknown_field":
+        field = ".".join([*path, problem["ctx"]["name"]])
+        return Invalid(
+            f"unknown field {field!r}. {problem['ctx']['hint']}", code="unknown_field", field=field
+        )
+    field = ".".join(path) or "the body"
+    said = problem["msg"].replace("Input should", "must").replace("Value error, ", "is wrong: ")
+    return Invalid(f"{field} {_WANTED.get(problem['type'], said).rstrip('.')}.", field=field)

@@ -1,0 +1,105 @@
+"""The data directory. It imports little, because the CLI looks here for the local server.
+
+format        the version of this layout
+server.lock   locked by the one server that runs on it
+server.json   where the latest server listens, and the cache that it used
+admin.key     the operator's key, unless a setting gives one
+secret.key    what stored secrets are sealed with, unless a setting gives it
+sandlot.db    the records
+tmp/          uploads on their way into a sandbox
+local/        the local backend's: see sandlot.backends.local.layout
+"""
+
+import fcntl
+import json
+import os
+import shutil
+import struct
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from sandlot.model.errors import SetupError
+from sandlot.settings.durable import write_durably
+from sandlot.settings.text import read_text
+
+FORMAT = 1
+
+_FLOCK = struct.Struct("hhqqi4x")  # type, whence, start, length, pid
+
+
+class DataDir:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.database = path / "sandlot.db"
+        self.admin_key = path / "admin.key"
+        self.secret_key = path / "secret.key"
+        self.log = path / "server.log"  # of a server that the CLI started
+        self.scratch = path / "tmp"
+        self._lock = path / "server.lock"
+        self._notice = path / "server.json"
+
+    @contextmanager
+    def occupied(self) -> Iterator[None]:
+        """Make it if need be, and be its only server for the block."""
+        try:
+            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            lock = os.open(self._lock, os.O_RDWR | os.O_CREAT, 0o600)
+        except OSError as error:
+            raise SetupError(f"cannot use {self.path} as the data directory: {error.strerror}.") from None
+        try:
+            try:
+                # Unlike flock's, this lock names its holder, and no child process can inherit it.
+                fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except (BlockingIOError, PermissionError):
+                raise SetupError(
+                    f"another server (process {self.server_pid()}) is using {self.path}. "
+                    "End it with `sandlot shutdown`, or give this one a --data-dir of its own."
+                ) from None
+            self._check_format()
+            shutil.rmtree(self.scratch, ignore_errors=True)
+            self.scratch.mkdir()
+            yield
+        finally:
+            os.close(lock)
+
+    def server_pid(self) -> int | None:
+        """Of the server that runs on it. Not for that server to ask: closing the file would drop its lock."""
+        try:
+            with open(self._lock, "rb") as lock:
+                answer = fcntl.fcntl(lock, fcntl.F_GETLK, _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0))
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        kind, *_, pid = _FLOCK.unpack(answer)
+        return None if kind == fcntl.F_UNLCK else int(pid)
+
+    def announce(self, **facts: Any) -> None:
+        write_durably(self._notice, json.dumps({"pid": os.getpid(), **facts}))
+
+    def announced(self) -> dict[str, Any]:
+        """What the latest server said once it was ready: `pid`, `urls`, `cache_dir` and `base_image`."""
+        try:
+            return dict(json.loads(self._notice.read_text()))
+        except (FileNotFoundError, NotADirectoryError, ValueError):
+            return {}
+
+    def key(self, file: Path, make: Callable[[], str]) -> str:
+        if not file.exists():
+            write_durably(file, make() + "\n")
+        return read_text(file).strip()
+
+    def _check_format(self) -> None:
+        file = self.path / "format"
+        if not file.exists():
+            # The server erases what it takes for its own leftovers, so it moves in with no one else.
+            if taken := {"tmp", "local", self.database.name} & set(os.listdir(self.path)):
+                raise SetupError(
+                    f"{self.path} holds {min(taken)}, but is no Sandlot data directory. Choose an empty one."
+                )
+            write_durably(file, f"{FORMAT}\n")
+        if (found := read_text(file).strip()) != str(FORMAT):
+            raise SetupError(
+                f"{self.path} is of format {found[:20]!r}, and this Sandlot knows format {FORMAT}. "
+                "Run the newer Sandlot that wrote it."
+            )

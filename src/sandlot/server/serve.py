@@ -1,0 +1,104 @@
+"""Running the server, from its first start to its end."""
+
+import asyncio
+import gc
+import logging
+import os
+import resource
+import secrets
+import signal
+import tempfile
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextmanager
+
+import uvloop
+from pydantic import SecretStr
+
+from sandlot import api
+from sandlot.backends.local.backend import LocalBackend
+from sandlot.core.context import Context
+from sandlot.core.keys import new_key
+from sandlot.core.service import Core
+from sandlot.model.errors import SetupError
+from sandlot.server import listeners, logs
+from sandlot.server.data_dir import DataDir
+from sandlot.server.routing import Routing
+from sandlot.server.shutdown import STOP_SANDBOXES
+from sandlot.settings.schema import Settings
+from sandlot.store.sqlite import SqliteStore
+
+log = logging.getLogger(__name__)
+
+
+def serve(settings: Settings) -> None:
+    """Until SIGTERM or SIGINT, which leave the sandboxes running. Raises SetupError if it cannot start."""
+    apis = api.discover()
+    with ExitStack() as stack:
+        settings = stack.enter_context(_occupied(settings))
+        bound = [stack.enter_context(listeners.bound(address, apis)) for address in settings.listen]
+        uvloop.run(_serve(settings, apis, bound))
+
+
+def stop_sandboxes(settings: Settings) -> None:
+    """Those of a data directory that has no server."""
+
+    async def stop(settings: Settings) -> None:
+        async with _core(settings) as core:
+            await core.sandboxes.stop_all()
+
+    with _occupied(settings.model_copy(update={"pool_size": 0})) as settings:
+        uvloop.run(stop(settings))
+
+
+@contextmanager
+def _occupied(settings: Settings) -> Iterator[Settings]:
+    """Set the process up, and take the data directory. Gives the settings with their keys filled in."""
+    os.umask(0o077)
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    logs.configure(settings)
+    data = DataDir(settings.data_dir)
+    with data.occupied():
+        tempfile.tempdir = str(data.scratch)
+        if not settings.admin_key and not data.admin_key.exists():
+            log.info("making the operator's key in %s", data.admin_key)
+        keys = {
+            "admin_key": settings.admin_key or SecretStr(data.key(data.admin_key, new_key)),
+            "secret_key": settings.secret_key or SecretStr(data.key(data.secret_key, secrets.token_hex)),
+        }
+        if empty := [name for name, key in keys.items() if not key]:
+            raise SetupError(f"the file of the {empty[0]} in {data.path} is empty. Restore it, or remove it.")
+        yield settings.model_copy(update=keys)
+
+
+@asynccontextmanager
+async def _core(settings: Settings) -> AsyncIterator[Core]:
+    store = SqliteStore(DataDir(settings.data_dir).database)
+    async with Core(Context(settings, store, LocalBackend(settings))).running() as core:
+        yield core
+
+
+async def _serve(settings: Settings, apis: Mapping[str, api.Api], bound: list[listeners.Listener]) -> None:
+    signals: asyncio.Queue[int] = asyncio.Queue()
+    for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP, STOP_SANDBOXES:
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
+
+    async with _core(settings) as core:
+        async with AsyncExitStack() as stack:
+            routing = Routing(core, apis)
+            gc.freeze()  # what exists by now is there for good, and need not slow each collection
+            for listener in bound:
+                await stack.enter_async_context(listeners.serving(listener, routing.app(listener.api)))
+                log.info("serving %s on %s", listener.api or "every API", listener.url)
+            DataDir(settings.data_dir).announce(
+                urls={listener.api or "": listener.url for listener in reversed(bound)},
+                cache_dir=str(settings.cache_dir),
+                base_image=settings.base_image,
+            )
+            received = await signals.get()
+        if received == STOP_SANDBOXES:
+            log.info("stopping every sandbox, and then the server")
+            await core.sandboxes.stop_all()
+        else:
+            log.info("ending the server; its sandboxes go on running")
