@@ -1,0 +1,58 @@
+from contextlib import ExitStack
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support.server import running_server  # noqa: E402
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def server():
+    """Shared by every test that needs no settings of its own."""
+    with running_server(pool_size=2) as server:
+        yield server
+
+
+@pytest.fixture
+def start_server():
+    """Starts a server with the given settings, for this test alone."""
+    with ExitStack() as stack:
+        yield lambda **settings: stack.enter_context(running_server(**settings))
+
+
+@pytest.fixture
+def api(server):
+    """The operator's client of the shared server. Every sandbox that the test makes there is deleted."""
+    with server.client() as client:
+        before = set(client.ids(all=True))
+        yield client
+        for id in {*client.ids(all=True), *client.ids(all=True, state="detached")} - before:
+            client.post(f"/v1/sandboxes/{id}/purge")
+
+
+@pytest.fixture
+def new_tenant(server, api):
+    """Makes the client of a new tenant. Arguments go to the key's create."""
+    with ExitStack() as stack:
+        yield lambda **key: stack.enter_context(server.client(api.new_key(**key)))
+
+
+@pytest.fixture
+def box(api):
+    return api.create()
+
+
+@pytest.fixture(scope="module")
+def idle_box(server):
+    """Shared by the tests of a module that change nothing in it."""
+    with server.client() as client:
+        box = client.create()
+        yield box
+        box.delete()

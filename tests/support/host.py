@@ -1,0 +1,68 @@
+"""What a data directory holds on the host, found without asking the server."""
+
+import os
+import shutil
+import tempfile
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from sandlot.settings.load import load
+
+CACHE = load().cache_dir
+
+
+@contextmanager
+def scratch_dir():
+    """Of mode 0700, and beside the cache, so that images are linked into it and not copied."""
+    (CACHE / "tests").mkdir(parents=True, exist_ok=True)
+    path = Path(tempfile.mkdtemp(dir=CACHE / "tests"))
+    try:
+        yield path
+    finally:
+        shutil.rmtree(path)
+
+
+def machines(data_dir):
+    return sorted(path.name for part in ("machines", "trash") for path in data_dir.glob(f"local/{part}/*"))
+
+
+def loop_devices(data_dir):
+    found = []
+    for file in Path("/sys/block").glob("loop*/loop/backing_file"):
+        with suppress(OSError):
+            if file.read_text().startswith(f"{data_dir}/"):
+                found.append(file.parts[3])
+    return found
+
+
+def _group(data_dir):
+    info = (data_dir / "local").stat()
+    return f"sandlot-{info.st_dev:x}-{info.st_ino:x}"
+
+
+def cgroups(data_dir):
+    group = _group(data_dir)
+    return [path for path, _, _ in os.walk("/sys/fs/cgroup") if f"/{group}/" in path]
+
+
+def processes(data_dir):
+    """Those in its sandboxes, and those whose command line names it."""
+    found, group = [], _group(data_dir)
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            command = (process / "cmdline").read_bytes()
+            if command and (f"/{group}/" in (process / "cgroup").read_text() or bytes(data_dir) in command):
+                found.append(int(process.name))
+    return found
+
+
+def mounts(data_dir, pid="self"):
+    return [line for line in Path(f"/proc/{pid}/mountinfo").read_text().splitlines() if str(data_dir) in line]
+
+
+def compute(data_dir):
+    """All that must be gone when no sandbox runs and no server does. Empty if it is."""
+    if not (data_dir / "local").exists():
+        return {}
+    found = {look.__name__: look(data_dir) for look in (loop_devices, cgroups, processes, mounts)}
+    return {kind: things for kind, things in found.items() if things}

@@ -1,0 +1,110 @@
+"""A real server, in a process of its own."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+
+from sandlot.server.data_dir import DataDir
+from sandlot.server.shutdown import STOP_SANDBOXES
+from tests.support import host
+from tests.support.client import Client
+from tests.support.waiting import until
+
+ADMIN_KEY = "e2b_" + "ad" * 20
+_DEFAULTS = {
+    "listen": "127.0.0.1:0",
+    "admin_key": ADMIN_KEY,
+    "pool_size": 0,
+    "stop_grace": 2,
+    # How full the machine is must not decide a test.
+    "memory_floor_percent": 0,
+    "memory_reap_percent": 0,
+}
+
+
+def environment(**settings):
+    """This process's, with these settings in place of its own. None leaves one unset."""
+    clean = {name: value for name, value in os.environ.items() if not name.startswith("SANDLOT_")}
+    settings = {"cache_dir": host.CACHE, **settings}
+    return clean | {
+        f"SANDLOT_{name.upper()}": str(value) for name, value in settings.items() if value is not None
+    }
+
+
+class Server:
+    def __init__(self, directory, settings, wrapper=()):
+        """`wrapper` goes before the server's command line, as `nsenter` would."""
+        self.data_dir = directory / "data"
+        self.settings = {**_DEFAULTS, "data_dir": self.data_dir, **settings}
+        self.process = None
+        self._log = directory / "log"
+        self._wrapper = list(wrapper)
+        self._clients = []
+
+    def start(self, arguments=("-m", "sandlot.server"), **settings):
+        """Again on the same port, if it ran before. Returns when it serves."""
+        self.settings |= settings
+        with self._log.open("ab") as log:
+            self.process = subprocess.Popen(
+                [*self._wrapper, sys.executable, *arguments],
+                env=environment(**self.settings),
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+        data = DataDir(self.data_dir)
+        until(lambda: data.announced().get("pid") == self.process.pid or not self.running)
+        assert self.running, self._log.read_text()
+        self.urls = data.announced()["urls"]
+        self.url = self.urls[""]
+        if self.settings["listen"] == _DEFAULTS["listen"]:
+            self.settings["listen"] = self.url.partition("://")[2]
+        return self
+
+    @property
+    def running(self):
+        return self.process is not None and self.process.poll() is None
+
+    def end(self, number=signal.SIGTERM):
+        self.process.send_signal(number)
+        return self.process.wait(120)
+
+    def kill(self):
+        self.end(signal.SIGKILL)
+
+    def restart(self, **settings):
+        self.kill()
+        return self.start(**settings)
+
+    def client(self, key=ADMIN_KEY, **options):
+        self._clients.append(Client(self.url, key, **options))
+        return self._clients[-1]
+
+    def log(self):
+        lines = self._log.read_text().splitlines()
+        return [json.loads(line) if line.startswith("{") else {"exception": line} for line in lines]
+
+    def close(self):
+        for client in self._clients:
+            client.close()
+        if not self.running and host.compute(self.data_dir):
+            self.start()
+        if self.running:
+            assert self.end(STOP_SANDBOXES) == 0, self._log.read_text()
+
+
+@contextmanager
+def running_server(wrapper=(), **settings):
+    """At the end it must leave nothing on the host, and must have met no error of its own."""
+    with host.scratch_dir() as directory:
+        server = Server(directory, settings, wrapper)
+        try:
+            yield server.start()
+        finally:
+            server.close()
+        assert host.compute(server.data_dir) == {}
+        assert [line["exception"] for line in server.log() if "exception" in line] == []
