@@ -1,7 +1,8 @@
 """Reading the event log: what happened, and what happens next."""
 
 import asyncio
-from collections.abc import AsyncGenerator
+from collections import Counter
+from collections.abc import AsyncGenerator, Callable, Sequence
 from dataclasses import replace
 
 from sandlot.core import rules
@@ -20,6 +21,8 @@ class Events:
         self._store = context.store
         self._store.on_events = self._announce
         self._written = asyncio.Event()
+        self.counts: Counter[str] = Counter()  # by type, since the server started
+        self.listeners: list[Callable[[Sequence[Event]], None]] = []
 
     async def read(self, caller: Caller, query: EventQuery) -> list[Event]:
         """A tenant reads its own events, and the operator everyone's."""
@@ -58,6 +61,9 @@ class Events:
         await self._store.trim_events(self._context.now() - settings.event_retention, settings.max_events)
         return min(_TRIM_EVERY, max(settings.event_retention, 1))
 
-    def _announce(self) -> None:
+    def _announce(self, events: Sequence[Event]) -> None:
+        self.counts.update(event.type for event in events)
+        for listener in self.listeners:
+            listener(events)
         written, self._written = self._written, asyncio.Event()
         written.set()

@@ -13,6 +13,8 @@ from sandlot.core.events import Events
 from sandlot.core.files import Files
 from sandlot.core.keys import Keys
 from sandlot.core.lifecycle import Lifecycle
+from sandlot.core.logs import Logs
+from sandlot.core.metrics import Metrics
 from sandlot.core.network import Network
 from sandlot.core.owners import Owners
 from sandlot.core.pool import Pool
@@ -22,7 +24,9 @@ from sandlot.core.quotas import Quotas
 from sandlot.core.reaper import Reaper
 from sandlot.core.records import Records
 from sandlot.core.recovery import Recovery
+from sandlot.core.runs import Runs
 from sandlot.core.sandboxes import Sandboxes
+from sandlot.core.summary import Summaries
 
 
 class Core:
@@ -44,6 +48,10 @@ class Core:
         self.commands = Commands(context, records, self.access)
         self.files = Files(self.access)
         self.previews = Previews(context, records, self.access)
+        self.runs = Runs(context, records, lifecycle, self.commands, self.create)
+        self.logs = Logs(records, self.access)
+        self.metrics = Metrics(context, records, self.events)
+        self.summaries = Summaries(context, self.quotas, admission)
         self.reaper = Reaper(context, records, lifecycle)
         self.pressure = Pressure(context, records, lifecycle, self.pool)
         self._recovery = Recovery(context, records, lifecycle, network)
@@ -61,6 +69,8 @@ class Core:
             stack.push_async_callback(self.records.activity.flush)
             stack.push_async_callback(context.tasks.close)
             await self._recovery.reconcile(machines)
+            await self.runs.open()
+            stack.callback(self.runs.close)
 
             self.pool.start()
             context.tasks.repeat(self.reaper.look, self.records.sooner)
@@ -69,6 +79,7 @@ class Core:
                 self.pressure.relieve_memory,
                 self.pressure.relieve_disk,
                 self.events.trim,
+                self.metrics.sample,
                 self._recovery.beat,
             ):
                 context.tasks.repeat(chore)

@@ -1,6 +1,7 @@
 """Readings of what a sandbox uses, and of what the host has left."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 
 @dataclass(frozen=True, slots=True)
@@ -14,6 +15,22 @@ class Usage:
     disk_bytes: int = 0
     received_bytes: int = 0
     sent_bytes: int = 0
+
+
+class Sample(NamedTuple):
+    """A reading, and the rates since the one before."""
+
+    at: float
+    cpu_percent: float  # of the sandbox's own limit
+    cpu_seconds: float
+    memory_bytes: float
+    cache_bytes: float
+    tasks: float
+    disk_bytes: float
+    received_bytes: float
+    sent_bytes: float
+    received_bytes_per_second: float
+    sent_bytes_per_second: float
 
 
 @dataclass(frozen=True, slots=True)

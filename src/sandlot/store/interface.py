@@ -38,7 +38,7 @@ class Collection(ABC, Generic[T]):
 
 
 class Store(ABC):
-    on_events: Callable[[], None] | None = None  # called after a write that had events
+    on_events: Callable[[Sequence[Event]], None] | None = None  # told after a write; their ids are not set
 
     @abstractmethod
     async def close(self) -> None: ...

@@ -210,7 +210,7 @@ class SqliteStore(Store):
 
         await self.database.write(both)
         if events and self.on_events:
-            self.on_events()
+            self.on_events(events)
 
     def _one(self, condition: str, *values: object) -> Sandbox | None:
         rows = self.database.read(f"SELECT record FROM sandboxes WHERE {condition}", values)

@@ -12,10 +12,13 @@ from sandlot.api.native import (
     health,
     keys,
     lifetimes,
+    monitoring,
     network,
     owners,
     ports,
+    prometheus,
     quotas,
+    runs,
     sandboxes,
     terminals,
 )
@@ -28,15 +31,18 @@ _PARTS = (
     commands,
     sandboxes,
     files,
+    runs,
     terminals,
     lifetimes,
     network,
     ports,
     owners,
+    monitoring,
     events,
     keys,
     quotas,
     health,
+    prometheus,
 )
 
 

@@ -51,31 +51,49 @@ class Logs(BaseModel):
 
     @classmethod
     def of(cls, chunks: Sequence[Chunk], status: CommandStatus, cursor: int, encoding: Encoding) -> Self:
+        ended = status.phase is not Phase.RUNNING
+        return cls.page(chunks, cursor, encoding, ended, phase=status.phase, exit_code=status.exit_code)
+
+    @classmethod
+    def page(
+        cls, chunks: Sequence[Chunk], cursor: int, encoding: Encoding, ended: bool, **status: object
+    ) -> Self:
         end = chunks[-1].end if chunks else cursor
         skipped = end - cursor - sum(len(chunk.data) for chunk in chunks)
         if encoding == "base64":
             data = encode(b"".join(chunk.data for chunk in chunks), encoding)
         else:
-            data, end = text.poll(chunks, cursor, ended=status.phase is not Phase.RUNNING)
-        return cls(
-            bytes=data, next_cursor=end, skipped_bytes=skipped, phase=status.phase, exit_code=status.exit_code
-        )
+            data, end = text.poll(chunks, cursor, ended)
+        return cls(bytes=data, next_cursor=end, skipped_bytes=skipped, **status)
+
+
+class Relay:
+    """Output as server-sent events. An event's id is the cursor to come back with."""
+
+    def __init__(self, cursor: int, encoding: Encoding) -> None:
+        self.cursor = cursor
+        self._encoding = encoding
+        self._decoder = text.Decoder()
+
+    def events(self, chunk: Chunk) -> bytes:
+        gap, self.cursor = chunk.offset - self.cursor, chunk.end
+        exact = self._encoding == "base64"
+        data, id = (encode(chunk.data, "base64"), chunk.end) if exact else self._decoder.decode(chunk)
+        skipped = sse("skipped", {"bytes": gap}) if gap > 0 else b""
+        return skipped + (sse(_name(chunk.source), {"data": data}, id) if data else b"")
+
+    def exit(self, status: BaseModel) -> bytes:
+        rest = (sse(_name(source), {"data": data}) for source, data in self._decoder.finish())
+        return b"".join(rest) + sse("exit", status, self.cursor)
 
 
 async def events(output: Following, cursor: int, encoding: Encoding) -> AsyncGenerator[bytes]:
-    """`start`, then `stdout` and `stderr`, then `exit`. An event's id is the cursor to come back with."""
-    decoder = text.Decoder()
+    """`start`, then `stdout` and `stderr`, then `exit`."""
+    relay = Relay(cursor, encoding)
     yield sse("start", CommandView.of(output.status))
     async for chunk in output:
-        if chunk.offset > cursor:
-            yield sse("skipped", {"bytes": chunk.offset - cursor})
-        cursor = chunk.end
-        data, id = (encode(chunk.data, encoding), cursor) if encoding == "base64" else decoder.decode(chunk)
-        if data:
-            yield sse(_name(chunk.source), {"data": data}, id)
-    for source, data in decoder.finish():
-        yield sse(_name(source), {"data": data})
-    yield sse("exit", CommandView.of(output.status), cursor)
+        yield relay.events(chunk)
+    yield relay.exit(CommandView.of(output.status))
 
 
 def _name(source: Source) -> str:

@@ -1,10 +1,11 @@
-"""Giving each request an id, and a line in the log."""
+"""Giving each request an id, a line in the log, and a place in the metrics."""
 
 import logging
 import os
 import time
 from contextvars import ContextVar
 
+from prometheus_client import CollectorRegistry, Counter, Histogram
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 log = logging.getLogger("sandlot.requests")
@@ -13,6 +14,22 @@ request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
 _STARTS = ("http.response.start", "websocket.http.response.start", "websocket.accept")
 _PROBES = ("/healthz", "/readyz")
+_METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
+
+REQUEST_METRICS = CollectorRegistry()
+_ANSWERS = Counter(
+    "sandlot_http_requests",
+    "Requests that have ended.",
+    ["method", "route", "status"],
+    registry=REQUEST_METRICS,
+)
+_DURATIONS = Histogram(
+    "sandlot_http_request_seconds",
+    "From a request's start to the end of its answer.",
+    ["method", "route"],
+    buckets=(0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 5, 30),
+    registry=REQUEST_METRICS,
+)
 
 
 class Tracing:
@@ -34,6 +51,8 @@ class Tracing:
         try:
             await self._app(scope, receive, stamped)
         finally:
+            seconds = time.perf_counter() - began
+            _count(scope, status, seconds)
             if status != 200 or scope["path"] not in _PROBES:
                 caller = scope["state"].get("caller")
                 # No query string: some APIs put credentials there.
@@ -41,7 +60,15 @@ class Tracing:
                     "method": scope.get("method", "GET"),
                     "path": scope["path"][:512],
                     "status": status,
-                    "ms": round(1000 * (time.perf_counter() - began), 1),
+                    "ms": round(1000 * seconds, 1),
                     "principal": caller.name if caller else None,
                 }
                 log.info("request", extra={"facts": facts})
+
+
+def _count(scope: Scope, status: int, seconds: float) -> None:
+    """No label is the caller's to choose: each new value would be kept for good."""
+    method = scope.get("method", "GET")
+    labels = method if method in _METHODS else "other", getattr(scope.get("route"), "path", "other")
+    _ANSWERS.labels(*labels, status).inc()
+    _DURATIONS.labels(*labels).observe(seconds)

@@ -1,0 +1,142 @@
+"""Seeing: a sandbox's logs and figures, and a tenant's usage."""
+
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from typing import Annotated, Literal, Self
+
+from fastapi import Query, Request
+from pydantic import AwareDatetime, BaseModel, Field
+
+from sandlot.api.native.wire import Amount, TheSandbox, Time, render, routes
+from sandlot.api.web.callers import TheCaller, TheCore, identify
+from sandlot.api.web.streams import COMMENT, EventStream, sse
+from sandlot.core.logs import Line
+from sandlot.core.summary import Status, Step
+from sandlot.model.errors import Invalid
+from sandlot.model.guest import Source
+from sandlot.model.identity import Owner
+from sandlot.model.sandbox import State
+
+router = routes("monitoring")
+
+_Bound = Annotated[AwareDatetime | None, Query(description="RFC 3339, or Unix seconds.")]
+
+
+class LineView(BaseModel):
+    command_id: str
+    source: Literal["stdout", "stderr"]
+    text: str = Field(description="Without its line ending.")
+    skipped_bytes: int = Field(description="Of this command's output before it, no longer kept.")
+
+    @classmethod
+    def of(cls, line: Line) -> Self:
+        source = "stderr" if line.source is Source.STDERR else "stdout"
+        return cls(
+            command_id=line.command.id, source=source, text=line.text, skipped_bytes=line.skipped_bytes
+        )
+
+
+class SandboxLogs(BaseModel):
+    lines: list[LineView]
+    truncated: bool = Field(description="There is earlier output.")
+
+
+@router.get("/sandboxes/{id}/logs", response_model=SandboxLogs)
+async def read_logs(
+    core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request, tail: int = 100, follow: bool = False
+) -> SandboxLogs | EventStream:
+    """The last lines of its commands' output. With `follow`, as `line` events, and `end` when it stops."""
+
+    async def followed() -> AsyncGenerator[bytes]:
+        async with aclosing(core.logs.follow(caller, ref, tail)) as batches:
+            async for lines in batches:
+                await identify(core, request)  # a stream must not outlast its key
+                yield b"".join(sse("line", LineView.of(line)) for line in lines) or COMMENT
+        yield sse("end", {})
+
+    if follow:
+        return EventStream(followed(), render)
+    lines, truncated = await core.logs.tail(caller, ref, tail)
+    return SandboxLogs(lines=[LineView.of(line) for line in lines], truncated=truncated)
+
+
+class SampleView(BaseModel):
+    """Totals run from the sandbox's latest start."""
+
+    at: Time
+    cpu_percent: Amount = Field(description="Of the sandbox's own limit: 0 to 100.")
+    cpu_seconds: Amount
+    memory_bytes: int = Field(description="Without the page cache that could be dropped.")
+    cache_bytes: int
+    tasks: int = Field(description="Processes and threads.")
+    disk_bytes: int
+    received_bytes: int
+    sent_bytes: int
+    received_bytes_per_second: Amount
+    sent_bytes_per_second: Amount
+
+
+class Ceilings(BaseModel):
+    cpu: Amount
+    memory_bytes: int
+    disk_bytes: int
+    tasks: int
+
+
+class SandboxMetrics(BaseModel):
+    state: State
+    limits: Ceilings
+    current: SampleView
+    samples: list[SampleView] = Field(description="The recent ones from `start` to `end`, oldest first.")
+
+
+@router.get("/sandboxes/{id}/metrics")
+async def read_metrics(
+    core: TheCore, caller: TheCaller, ref: TheSandbox, start: _Bound = None, end: _Bound = None
+) -> SandboxMetrics:
+    """It neither wakes the sandbox nor counts as activity."""
+    if start and end and start > end:
+        raise Invalid("start must not be after end.", field="start")
+    sandbox, current = await core.metrics.live(caller, ref)
+    samples = core.metrics.recent(sandbox, *(bound.timestamp() if bound else None for bound in (start, end)))
+    limits = sandbox.spec.limits
+    return SandboxMetrics(
+        state=sandbox.state,
+        limits=Ceilings(
+            cpu=limits.cpu,
+            memory_bytes=limits.memory_mb << 20,
+            disk_bytes=sandbox.spec.disk_mb << 20,
+            tasks=limits.max_processes,
+        ),
+        current=SampleView.model_validate(current._asdict()),
+        samples=[SampleView.model_validate(sample._asdict()) for sample in samples],
+    )
+
+
+class CheckView(BaseModel, from_attributes=True):
+    resource: str
+    status: Status
+    used: Amount
+    limit: Amount | None
+    remaining: Amount | None
+
+
+class UsageView(BaseModel, from_attributes=True):
+    owner: Owner
+    status: Status | Literal["unavailable"]
+    sandboxes: dict[State, int]
+    by_external_user: dict[str, int]
+    by_external_project: dict[str, int]
+    cpu: Amount = Field(description="The limits of the running and the paused, together.")
+    memory_mb: int
+    checks: list[CheckView]
+    next_steps: list[Step]
+
+
+@router.get("/usage")
+async def read_usage(core: TheCore, caller: TheCaller, principal: str = "", org: str = "") -> UsageView:
+    """The caller's own, or for the operator that of the tenant named by `principal` and `org`."""
+    if org and not principal:
+        raise Invalid("a tenant is a principal in an organisation. Give principal too.", field="principal")
+    summary = await core.summaries.of(caller, Owner(principal, org) if principal else None)
+    return UsageView.model_validate(summary)

@@ -1,0 +1,123 @@
+"""What sandboxes use, now and lately. The history is in memory, and reading it is not activity."""
+
+import asyncio
+from array import array
+from dataclasses import dataclass, field
+
+from sandlot.core.context import Context
+from sandlot.core.events import Events
+from sandlot.core.records import Records, Ref
+from sandlot.model.identity import Caller
+from sandlot.model.sandbox import Query, Sandbox, State
+from sandlot.model.usage import Sample, Usage
+
+MAX_SAMPLES = 720  # of one sandbox
+IDLE_TURNS = 6  # an idle sandbox is sampled at one turn in this many
+
+_WIDTH = len(Sample._fields)
+_GLANCE = 0.2  # seconds between the two readings that give live rates
+_BATCH = 20  # sandboxes dealt with before requests get their turn
+_IDLE_CPU_PERCENT = 0.05
+
+
+@dataclass(slots=True)
+class _Track:
+    cpu: float = 0
+    started_at: float = 0
+    running: bool = False
+    rest: int = 0  # turns to sit out
+    rows: "array[float]" = field(default_factory=lambda: array("d"))  # samples, flat: 88 bytes each
+
+    def sample(self, index: int) -> Sample:
+        return Sample(*self.rows[index * _WIDTH :][:_WIDTH])
+
+    def latest(self) -> Sample | None:
+        """Of the present start, since the counters begin again at each."""
+        return self.sample(-1) if self.rows and self.rows[-_WIDTH] >= self.started_at else None
+
+
+def _sample(at: float, usage: Usage, cpu: float, before: Sample | None) -> Sample:
+    def rate(name: str) -> float:
+        if not before or at <= before.at:
+            return 0
+        return float(max(getattr(usage, name) - getattr(before, name), 0) / (at - before.at))
+
+    return Sample(
+        at=at,
+        cpu_percent=min(100 * rate("cpu_seconds") / cpu, 100),
+        received_bytes_per_second=rate("received_bytes"),
+        sent_bytes_per_second=rate("sent_bytes"),
+        **{name: getattr(usage, name) for name in Usage.__dataclass_fields__},
+    )
+
+
+class Metrics:
+    def __init__(self, context: Context, records: Records, events: Events) -> None:
+        self._context = context
+        self._records = records
+        self._events = events
+        self._tracks: dict[str, _Track] = {}  # by machine, since another tenant may take up a freed id
+        self._listed_at = -1  # the newest event when the running sandboxes were last listed
+
+    async def live(self, caller: Caller, ref: Ref) -> tuple[Sandbox, Sample]:
+        sandbox = await self._records.get(caller, ref)
+        machine, cpu = sandbox.machine, sandbox.spec.limits.cpu
+        sample = await self._read(machine, cpu, None)
+        if sandbox.state is State.RUNNING:
+            await asyncio.sleep(_GLANCE)
+            sample = await self._read(machine, cpu, sample)
+        if track := self._tracks.get(machine):
+            track.rest = 0
+        return sandbox, sample
+
+    def recent(self, sandbox: Sandbox, start: float | None = None, end: float | None = None) -> list[Sample]:
+        """Oldest first."""
+        track = self._tracks.get(sandbox.machine, _Track())
+        samples = map(track.sample, range(len(track.rows) // _WIDTH))
+        return [it for it in samples if (start is None or start <= it.at) and (end is None or it.at <= end)]
+
+    async def sample(self) -> float:
+        settings = self._context.settings
+        if (newest := await self._events.newest()) != self._listed_at:  # no state changes without an event
+            await self._list()
+            self._listed_at = newest
+        oldest = self._context.now() - settings.metrics_retention
+        for count, (machine, track) in enumerate(list(self._tracks.items()), 1):
+            if track.rest:
+                track.rest -= 1
+            elif track.running:
+                await self._extend(machine, track)
+            while track.rows and (track.rows[0] < oldest or len(track.rows) > MAX_SAMPLES * _WIDTH):
+                del track.rows[:_WIDTH]
+            if not (track.rows or track.running):
+                del self._tracks[machine]
+            if count % _BATCH == 0:
+                await asyncio.sleep(0)
+        return settings.metrics_interval
+
+    async def _list(self) -> None:
+        running, before = set(), None
+        live = frozenset([State.RUNNING])
+        while page := await self._context.store.find(Query(states=live, before=before, limit=5 * _BATCH)):
+            for sandbox in page:
+                running.add(sandbox.machine)
+                track = self._tracks.setdefault(sandbox.machine, _Track())
+                track.cpu, track.started_at = sandbox.spec.limits.cpu, sandbox.started_at or 0
+                if sandbox.active_at > (track.rows[-_WIDTH] if track.rows else 0):
+                    track.rest = 0
+            before = page[-1].created_at, page[-1].id
+            await asyncio.sleep(0)
+        for machine, track in self._tracks.items():
+            track.running = machine in running
+
+    async def _extend(self, machine: str, track: _Track) -> None:
+        before = track.latest()
+        sample = await self._read(machine, track.cpu, before)
+        track.rows.extend(sample)
+        traffic = sample.received_bytes_per_second + sample.sent_bytes_per_second
+        if before and sample.cpu_percent < _IDLE_CPU_PERCENT and not traffic:
+            track.rest = IDLE_TURNS - 1
+
+    async def _read(self, machine: str, cpu: float, before: Sample | None) -> Sample:
+        usage = await self._context.backend.usage(machine)
+        return _sample(self._context.now(), usage, cpu, before)
