@@ -66,6 +66,8 @@ def _explain(problem: dict[str, Any], origins: dict[str, str]) -> str:
         return f"{origins[key]}: {key!r} is not a setting.{tables} {suggest(key, Settings.model_fields)}"
     if problem["type"] == "bool_parsing":
         message = "write true or false"
+    elif problem["type"] == "literal_error":
+        message = suggest(str(problem["input"]), re.findall("'(.*?)'", problem["ctx"]["expected"]))
     return f"{origins[key]}: {'.'.join(map(str, problem['loc']))}: {message}"
 
 

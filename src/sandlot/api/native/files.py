@@ -12,10 +12,10 @@ from starlette.datastructures import UploadFile
 from sandlot.api.native.wire import TheSandbox, Time, render, routes, spell_id
 from sandlot.api.web.bodies import limited, raw
 from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.api.web.shapes import Shape
+from sandlot.api.web.shapes import Shape, unknown
 from sandlot.api.web.streams import EventStream, Streamed, attachment, sse
 from sandlot.core.files import MAX_ARCHIVE, Target
-from sandlot.model.errors import Invalid, suggest
+from sandlot.model.errors import Invalid
 from sandlot.model.guest import FileEntry
 from sandlot.model.identity import Scope
 
@@ -162,8 +162,7 @@ async def import_tar(
     async with request.form(max_files=1, max_fields=4) as form:
         tarball, field = form.get("tarball"), form.get("dest") or dest
         for name in set(form) - {"tarball", "dest"}:
-            message = f"unknown field {name[:128]!r}. {suggest(name[:128], ['tarball', 'dest'])}"
-            raise Invalid(message, code="unknown_field", field=name[:128])
+            raise unknown(name, ["tarball", "dest"])
         if not isinstance(tarball, UploadFile) or not isinstance(field, str):
             raise Invalid("the form needs the archive as a file named tarball.", field="tarball")
         return await unpack(tarball.filename or "", _pieces(tarball), field)

@@ -8,7 +8,7 @@ from uuid import UUID
 from fastapi import APIRouter, Depends, Path
 from pydantic import AwareDatetime, BaseModel, Field, PlainSerializer, WithJsonSchema
 
-from sandlot.api.web.bodies import StrictRoute
+from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.tracing import request_id
 from sandlot.core.records import Ref
 from sandlot.model.errors import SandlotError
@@ -63,10 +63,9 @@ def render(error: SandlotError) -> dict[str, Any]:
 
 
 def routes(tag: str, prefix: str = "/v1") -> APIRouter:
-    return APIRouter(
+    return StrictRouter(
         prefix=prefix,
         tags=[tag],
-        route_class=StrictRoute,
         responses={"default": {"model": Error, "description": "An error"}},
         generate_unique_id_function=lambda route: route.name,
     )

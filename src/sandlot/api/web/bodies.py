@@ -4,14 +4,16 @@ import itertools
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from fastapi import Request, Response
+from fastapi import APIRouter, Depends, Request, Response, WebSocket
 from fastapi.dependencies.utils import get_flat_params
 from fastapi.params import Query
-from fastapi.routing import APIRoute
+from fastapi.routing import APIRoute, APIWebSocketRoute
 from pydantic_core import from_json
+from starlette.requests import HTTPConnection
 from starlette.types import Message
 
-from sandlot.model.errors import Invalid, TooLarge, suggest
+from sandlot.api.web.shapes import unknown
+from sandlot.model.errors import Invalid, TooLarge
 
 MAX_JSON = 1 << 20
 MAX_JSON_DEPTH = 32
@@ -65,6 +67,16 @@ def parse_json(data: bytes) -> Any:
         raise Invalid(f"the body is not JSON in UTF-8: {error}.", code="invalid_json") from None
 
 
+def _query_names(route: APIRoute | APIWebSocketRoute) -> set[str]:
+    return {each.alias for each in get_flat_params(route.dependant) if isinstance(each.field_info, Query)}
+
+
+def _check_query(connection: HTTPConnection, known: set[str]) -> None:
+    for name in connection.query_params if connection.scope["query_string"] else ():
+        if name not in known:
+            raise unknown(name, known, "query parameter")
+
+
 class _Parsed(Request):
     value: Any
 
@@ -75,19 +87,14 @@ class _Parsed(Request):
         return self.value
 
 
-class StrictRoute(APIRoute):
-    """A body is JSON whatever its Content-Type, and none is `{}`. An unknown query parameter is refused."""
-
+class _StrictRoute(APIRoute):
     def get_route_handler(self) -> Callable[[Request], Any]:
         handle: Callable[[Request], Awaitable[Response]] = super().get_route_handler()
-        known = {each.alias for each in get_flat_params(self.dependant) if isinstance(each.field_info, Query)}
+        known = _query_names(self)
         extra = self.openapi_extra or {}
 
         async def checked(request: Request) -> Response:
-            for name in request.query_params if request.scope["query_string"] else ():
-                if name not in known:
-                    message = f"unknown query parameter {name[:128]!r}. {suggest(name[:128], known)}"
-                    raise Invalid(message, code="unknown_field", field=name[:128])
+            _check_query(request, known)
             if "requestBody" in extra or request.method == "GET":
                 return await handle(request)
             data = await limited(request, extra.get(_LIMIT, MAX_JSON)).body()
@@ -102,3 +109,17 @@ class StrictRoute(APIRoute):
             return await handle(parsed)
 
         return checked
+
+
+class StrictRouter(APIRouter):
+    """A body is JSON whatever its Content-Type, and none is `{}`. An unknown query parameter is refused."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(route_class=_StrictRoute, **options)
+
+    def add_api_websocket_route(self, *arguments: Any, **options: Any) -> None:
+        async def check(socket: WebSocket) -> None:
+            _check_query(socket, _query_names(socket.scope["route"]))
+
+        options["dependencies"] = [Depends(check), *(options.get("dependencies") or ())]
+        super().add_api_websocket_route(*arguments, **options)

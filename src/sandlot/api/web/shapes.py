@@ -1,6 +1,6 @@
 """The ground for request shapes, and plain words for a request that does not fit one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -40,6 +40,11 @@ class Shape(BaseModel):
                 facts = {"name": name[:128], "hint": suggest(name[:128], known)}
                 raise PydanticCustomError("unknown_field", "unknown field", facts)
         return {name: value for name, value in data.items() if value is not None}
+
+
+def unknown(name: str, known: Iterable[str], kind: str = "field") -> Invalid:
+    name = name[:128]
+    return Invalid(f"unknown {kind} {name!r}. {suggest(name, known)}", code="unknown_field", field=name)
 
 
 def explain(problems: Sequence[Any]) -> Invalid:
