@@ -80,7 +80,7 @@ class Box:
     def info(self):
         return ok(self.get())
 
-    def do(self, action, **body):
+    def do(self, action, /, **body):
         return ok(self.post(f"/{action}", json=body))
 
     def exec(self, command, **body):

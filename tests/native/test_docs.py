@@ -1,0 +1,22 @@
+import re
+import subprocess
+from pathlib import Path
+
+from tests.support.server import environment
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+
+
+def test_curl_example_runs(server, api):
+    example = re.search("```sh\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.DOTALL)[1]
+    env = environment(url=server.url, api_key=api.key) | {"no_proxy": "*"}
+    result = subprocess.run(["bash", "-ec", example], env=env, capture_output=True, text=True, check=True)
+    assert '"stdout":"42\\n"' in result.stdout
+    assert api.get("/v1/sandboxes/demo").status_code == 404
+
+
+def test_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([\w./-]+)[#)]", page.read_text())]
+    assert links
+    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []

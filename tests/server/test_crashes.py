@@ -1,0 +1,89 @@
+"""The server is killed after each step of a change in turn. No file is lost, and nothing leaks."""
+
+import itertools
+from contextlib import suppress
+from pathlib import Path
+
+import httpx
+import pytest
+
+from tests.support import host
+from tests.support.client import Box, ok
+from tests.support.waiting import until
+
+FUSED = [str(Path(__file__).with_name("fused.py"))]
+
+
+@pytest.fixture
+def server(start_server):
+    server = start_server()
+    server.end()
+    return server.start(FUSED)
+
+
+def crashes(server, api, prepare, request):
+    """For each step of `request`: kill the server there, start it, and yield what `prepare` had made."""
+    fuse = server.data_dir.with_name("fuse")
+    for step in itertools.count():
+        prepared = prepare(step)
+        fuse.write_text(str(step))
+        with suppress(httpx.TransportError):
+            ok(request(prepared))
+            until(lambda: not list(server.data_dir.glob("local/trash/*")) or not server.running)
+        if fuse.exists():  # there were no more steps
+            fuse.unlink()
+            assert step >= 4
+            return
+        server.process.wait(60)
+        server.start(FUSED)
+        yield prepared
+        for id in api.ids():
+            ok(api.delete(f"/v1/sandboxes/{id}"))
+        until(lambda: not host.machines(server.data_dir))
+        assert (host.loop_devices(server.data_dir), host.cgroups(server.data_dir)) == ([], [])
+        assert host.mounts(server.data_dir, server.process.pid) == []
+
+
+def with_file(api):
+    box = api.create()
+    box.write("file", b"acknowledged")
+    return box
+
+
+def test_create(server):
+    api = server.client()
+
+    def create(step):
+        return api.post("/v1/sandboxes", headers={"Idempotency-Key": f"step-{step}"})
+
+    for step in crashes(server, api, int, create):
+        box = Box(api, ok(create(step)))
+        assert (api.ids(), box.out("echo whole")) == ([box.id], "whole\n")
+
+
+def test_stop(server):
+    api = server.client()
+    for box in crashes(server, api, lambda _: with_file(api), lambda box: box.post("/stop")):
+        assert box.info()["state"] in ("running", "stopped")
+        box.do("start")
+        assert box.read("file") == b"acknowledged"
+
+
+@pytest.mark.slow
+def test_start(server):
+    api = server.client()
+
+    def stopped(_):
+        box = with_file(api)
+        box.do("stop")
+        return box
+
+    for box in crashes(server, api, stopped, lambda box: box.post("/start")):
+        box.do("start")
+        assert box.read("file") == b"acknowledged"
+
+
+def test_delete(server):
+    api = server.client()
+    for box in crashes(server, api, lambda _: with_file(api), lambda box: box.delete()):
+        assert box.get().status_code == 404
