@@ -7,7 +7,7 @@ import _socket
 import os
 from time import monotonic
 
-from sandlot.agent import archives, children, files, loop, tree, watch
+from sandlot.agent import archives, children, dial, files, loop, tree, watch
 from sandlot.agent.channel import Channel
 from sandlot.agent.commands import Commands
 
@@ -36,6 +36,7 @@ def main(listener: int, state: str) -> NoReturn:
         **files.HANDLERS,
         **archives.HANDLERS,
         **watch.HANDLERS,
+        **dial.HANDLERS,
         "shutdown": shut_down,
     }
     loop.Task(_accept(_socket.socket(fileno=listener), handlers))

@@ -1,7 +1,7 @@
 """The calls into a running sandbox, typed. They are the same on every backend."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterator
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -53,6 +53,9 @@ _REFUSALS: dict[str, tuple[type[errors.SandlotError], str, str]] = {
     "program_not_found": (errors.Invalid, "program_not_found", "Check argv[0], or install it."),
     "not_executable": (errors.Invalid, "not_executable", "Check argv[0]; a script needs a #! line."),
     "command_not_found": (errors.NotFound, "command_not_found", ""),
+    "port_closed": (errors.SandboxFault, "port_closed", "Start a server on it, or check the number."),
+    "port_busy": (errors.SandboxFault, "port_busy", ""),
+    "ECONNRESET": (errors.SandboxFault, "connection_reset", "The program in the sandbox hung up."),
     "unknown_op": (errors.Unsupported, "old_agent", "Stop and start the sandbox to give it the newest."),
     **dict.fromkeys(("EINVAL", "ELOOP", "ENAMETOOLONG", "EXDEV"), (errors.Invalid, "bad_path", "")),
     **{
@@ -108,6 +111,60 @@ class Output:
             raise _nonsense()
         offset, source = wire.OUTPUT.unpack_from(payload)
         return Chunk(offset, Source(source), payload[wire.OUTPUT.size :])
+
+
+class Connection:
+    """TCP to a port of the sandbox. Each direction ends by itself."""
+
+    def __init__(self, stream: Stream, on_close: Callable[[], None]) -> None:
+        self._stream = stream
+        self._on_close = on_close
+        self._closed = self._read_all = self._wrote_all = False
+
+    async def opened(self) -> None:
+        """Call it once, first."""
+        await _expect(self._stream, wire.NOTE)
+
+    @property
+    def idle(self) -> bool:
+        """Open both ways, with nothing to read."""
+        return self._stream.quiet and not (self._read_all or self._wrote_all)
+
+    async def read(self) -> bytes:
+        """Nothing once the program has sent all."""
+        if self._read_all:
+            return b""
+        try:
+            kind, payload = await _receive(self._stream)
+        except errors.NotRunning:
+            if self._closed:
+                raise errors.Forbidden("the port's rules changed, and no longer allow this.") from None
+            raise
+        if kind == wire.DATA and payload:
+            return payload
+        self._read_all = True
+        await self._settle()
+        return b""
+
+    async def write(self, data: bytes) -> None:
+        if not await self._stream.send(data):
+            raise errors.SandboxFault("the program in the sandbox hung up.", code="connection_reset")
+
+    async def write_eof(self) -> None:
+        self._stream.send_end()
+        self._wrote_all = True
+        await self._settle()
+
+    def close(self) -> None:
+        if not self._closed:
+            self._closed = True
+            self._stream.cancel()
+            self._on_close()
+
+    async def _settle(self) -> None:
+        """The agent may still hold bytes for the program, which a close would throw away."""
+        if self._read_all and self._wrote_all:
+            await _expect(self._stream, wire.RESULT)
 
 
 class Guest:
@@ -210,6 +267,10 @@ class Guest:
         await self._upload(_Nothing, source, "import", **_fields(place))
 
     # The sandbox as a whole
+
+    def dial(self, port: int, on_close: Callable[[], None]) -> Connection:
+        """To 127.0.0.1 inside, or else to ::1. The caller closes it."""
+        return Connection(self._link.call("dial", port=port), on_close)
 
     async def shut_down(self, grace: float) -> None:
         """Ask the agent to end every process and then itself. Returns when it has, or is overdue."""

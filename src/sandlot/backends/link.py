@@ -152,7 +152,21 @@ class Stream:
         async for data in source:
             if not await self.send(data):
                 return
+        self.send_end()
+
+    def send_end(self) -> None:
         self._link.post(wire.END, self._number)
+
+    @property
+    def quiet(self) -> bool:
+        """The call goes on, and nothing waits to be received."""
+        return not self._ended and not self._inbox
+
+    def cancel(self) -> None:
+        """Whoever waits on it is woken, and gets nothing more."""
+        self._link.cancel(self._number)
+        self._inbox.clear()
+        self.end()
 
     def deliver(self, kind: int, payload: bytes) -> None:
         if kind == wire.CREDIT and len(payload) == wire.AMOUNT.size:

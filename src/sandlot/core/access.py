@@ -17,7 +17,8 @@ T = TypeVar("T")
 
 def _not_running(sandbox: Sandbox) -> NotRunning:
     advice = {State.PAUSED: "Resume it", State.DELETING: "Create another"}.get(sandbox.state, "Start it")
-    optional = ", or set auto_resume" if sandbox.state in (State.PAUSED, State.STOPPED) else ""
+    resting = sandbox.state in (State.PAUSED, State.STOPPED)
+    optional = ", or set auto_resume" if resting and not sandbox.spec.auto_resume else ""
     return NotRunning(f"the sandbox is {sandbox.state}. {advice} first{optional}.", state=sandbox.state)
 
 
@@ -30,11 +31,18 @@ class Access:
     @asynccontextmanager
     async def enter(self, caller: Caller, ref: Ref, scope: Scope) -> AsyncIterator[tuple[Sandbox, Guest]]:
         """The sandbox, running, and not idle until the block ends. Callers at once share one wake."""
-        sandbox = await self._records.get(caller, ref, scope)
+        async with self.hold(await self._records.get(caller, ref, scope), caller.name) as entered:
+            yield entered
+
+    @asynccontextmanager
+    async def hold(
+        self, sandbox: Sandbox, actor: str, may_wake: bool = True
+    ) -> AsyncIterator[tuple[Sandbox, Guest]]:
+        """As `enter`, for someone whose right to it has been checked."""
 
         async def wake(sandbox: Sandbox) -> Sandbox:
-            if sandbox.spec.auto_resume and sandbox.state in (State.PAUSED, State.STOPPED):
-                return await self._lifecycle.wake(sandbox, caller.name, "access")
+            if may_wake and sandbox.spec.auto_resume and sandbox.state in (State.PAUSED, State.STOPPED):
+                return await self._lifecycle.wake(sandbox, actor, "access")
             if sandbox.state is not State.RUNNING:
                 raise _not_running(sandbox)
             return sandbox
@@ -42,7 +50,7 @@ class Access:
         # Held first: an idle stop that has not begun now never will, and one that has is waited for.
         with self._records.activity.hold(sandbox.id):
             if sandbox.state is not State.RUNNING or sandbox.id in self._records.locks:
-                sandbox = await self._records.change_for(caller, sandbox.id, wake, scope=scope)
+                sandbox = await self._records.change_for(Caller(sandbox.owner), sandbox.id, wake)
             yield sandbox, self._backend.guest(sandbox.machine)
 
     async def peek(self, caller: Caller, ref: Ref, scope: Scope, read: Callable[[Guest], Awaitable[T]]) -> T:

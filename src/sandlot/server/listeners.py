@@ -4,10 +4,13 @@ import asyncio
 import errno
 import re
 import socket
+import ssl
+import sys
 from collections.abc import AsyncIterator, Collection, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
 
+import httptools
 import uvicorn
 from starlette.types import ASGIApp
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
@@ -24,29 +27,48 @@ _FAREWELL = 2  # seconds that requests under way get at shutdown
 class Listener:
     socket: socket.socket
     api: str | None  # served alone; with None, all of them are
+    tls: ssl.SSLContext | None = None
+
+    @property
+    def scheme(self) -> str:
+        return "https" if self.tls else "http"
+
+    @property
+    def host(self) -> str:
+        return str(self.socket.getsockname()[0])
+
+    @property
+    def port(self) -> int:
+        return int(self.socket.getsockname()[1])
 
     @property
     def url(self) -> str:
-        host, port = self.socket.getsockname()[:2]
-        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-        return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
+        return f"{self.scheme}://{f'[{host}]' if ':' in host else host}:{self.port}"
+
+    def listen(self, setting: str = "--listen") -> None:
+        with _explained(self.url, setting):
+            self.socket.listen()
 
 
 @contextmanager
-def bound(address: str, apis: Collection[str]) -> Iterator[Listener]:
+def bound(
+    address: str, apis: Collection[str] = (), tls: ssl.SSLContext | None = None, setting: str = "--listen"
+) -> Iterator[Listener]:
     """`HOST:PORT` or `HOST:PORT=API`. Connections are refused until it is served."""
     match = _ADDRESS.fullmatch(address)
-    if not match or int(match[3]) > 65535:
+    if not match or int(match[3]) > 65535 or (match[4] and not apis):
         raise SetupError(
-            f"cannot listen on {address!r}. Write HOST:PORT, such as 127.0.0.1:7070 or [::1]:7070."
+            f"cannot listen on {address!r}. Write HOST:PORT, such as 127.0.0.1:7070 or [::1]:7070, "
+            f"for {setting}."
         )
     if match[4] and match[4] not in apis:
         raise SetupError(f"cannot listen on {address}: no API has that name. {suggest(match[4], apis)}")
     with socket.socket(socket.AF_INET6 if match[1] else socket.AF_INET) as server:
         server.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        with _explained(address):
+        with _explained(address, setting):
             server.bind((match[1] or match[2], int(match[3])))
-        yield Listener(server, match[4])
+        yield Listener(server, match[4], tls)
 
 
 @asynccontextmanager
@@ -57,6 +79,7 @@ async def serving(listener: Listener, app: ASGIApp) -> AsyncIterator[None]:
         ws="websockets-sansio",
         ws_max_size=_MAX_MESSAGE,
         ws_per_message_deflate=False,
+        ws_ping_timeout=None,  # a pong waits behind the data of a client that is being held back
         lifespan="off",
         log_config=None,
         access_log=False,
@@ -65,8 +88,9 @@ async def serving(listener: Listener, app: ASGIApp) -> AsyncIterator[None]:
         timeout_keep_alive=75,
         timeout_graceful_shutdown=_FAREWELL,
     )
-    with _explained(listener.url):
-        listener.socket.listen(config.backlog)
+    config.load()
+    config.ssl = listener.tls
+    listener.listen()
     server = _Server(config)
     task = asyncio.create_task(server.serve([listener.socket]))
     try:
@@ -78,12 +102,13 @@ async def serving(listener: Listener, app: ASGIApp) -> AsyncIterator[None]:
 
 
 @contextmanager
-def _explained(address: str) -> Iterator[None]:
+def _explained(address: str, setting: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        advice = " End what uses it, or choose another with --listen." * (error.errno == errno.EADDRINUSE)
-        raise SetupError(f"cannot listen on {address}: {error.strerror}.{advice}") from None
+        advice = "End what uses it, or choose" if error.errno == errno.EADDRINUSE else "Choose"
+        message = f"cannot listen on {address}: {error.strerror}. {advice} another with {setting}."
+        raise SetupError(message) from None
 
 
 class _Server(uvicorn.Server):
@@ -93,21 +118,51 @@ class _Server(uvicorn.Server):
 
 
 class _Http(HttpToolsProtocol):
-    """The parser would collect a request's line and headers without end, before any key is asked for."""
+    """Mends two habits of the parser.
+
+    It would collect a request's line and headers without end, before any key is asked for. And it skips the
+    body of a request that offers an upgrade, as `curl --http2` and Java's client do with every request.
+    """
 
     _head: int | None = 0  # bytes of it so far; None in a body
+    _declined_at: int | None = None  # where the head of a request with such an offer ended
 
     def data_received(self, data: bytes) -> None:
         if self._head is not None:
             self._head += len(data)
         super().data_received(data)
+        while self._declined_at is not None:
+            data, self._declined_at = self._without_offer() + data[self._declined_at :], None
+            self.parser = httptools.HttpRequestParser(self)
+            self.parser.set_dangerous_leniencies(lenient_data_after_close=True)  # as uvicorn has its own
+            super().data_received(data)
         if (self._head or 0) > _MAX_HEAD and not self.transport.is_closing():
             self.send_400_response("A request's line and headers may be at most 64 KiB.")
 
     def on_headers_complete(self) -> None:
         self._head = None
-        super().on_headers_complete()
+        if not self._declines():
+            super().on_headers_complete()
 
     def on_message_complete(self) -> None:
         self._head = 0
-        super().on_message_complete()
+        if not self._declines():
+            super().on_message_complete()
+
+    def _declines(self) -> bool:
+        offered = self.parser.should_upgrade() and any(name == b"upgrade" for name, _ in self.headers)
+        return offered and not self._should_upgrade()
+
+    def _unsupported_upgrade_warning(self) -> None:
+        """uvicorn calls this as it handles the parser's exception, which alone holds the position."""
+        if self._declines() and isinstance(upgrade := sys.exception(), httptools.HttpParserUpgrade):
+            self._declined_at = upgrade.args[0]
+
+    def _without_offer(self) -> bytes:
+        line = b"%b %b HTTP/%b" % (
+            self.parser.get_method(),
+            self.url,
+            self.parser.get_http_version().encode(),
+        )
+        headers = [b"%b: %b" % header for header in self.headers if header[0] != b"upgrade"]
+        return b"\r\n".join([line, *headers, b"", b""])

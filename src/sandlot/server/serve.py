@@ -20,7 +20,7 @@ from sandlot.core.context import Context
 from sandlot.core.keys import new_key
 from sandlot.core.service import Core
 from sandlot.model.errors import SetupError
-from sandlot.server import listeners, logs
+from sandlot.server import ingress, listeners, logs, tls
 from sandlot.server.data_dir import DataDir
 from sandlot.server.routing import Routing
 from sandlot.server.shutdown import STOP_SANDBOXES
@@ -35,8 +35,10 @@ def serve(settings: Settings) -> None:
     apis = api.discover()
     with ExitStack() as stack:
         settings = stack.enter_context(_occupied(settings))
-        bound = [stack.enter_context(listeners.bound(address, apis)) for address in settings.listen]
-        uvloop.run(_serve(settings, apis, bound))
+        secure = tls.context(settings)
+        bound = [stack.enter_context(listeners.bound(address, apis, secure)) for address in settings.listen]
+        previews = stack.enter_context(ingress.bound(settings, bound))
+        uvloop.run(_serve(settings, apis, bound, previews))
 
 
 def stop_sandboxes(settings: Settings) -> None:
@@ -78,7 +80,12 @@ async def _core(settings: Settings) -> AsyncIterator[Core]:
         yield core
 
 
-async def _serve(settings: Settings, apis: Mapping[str, api.Api], bound: list[listeners.Listener]) -> None:
+async def _serve(
+    settings: Settings,
+    apis: Mapping[str, api.Api],
+    bound: list[listeners.Listener],
+    previews: listeners.Listener,
+) -> None:
     signals: asyncio.Queue[int] = asyncio.Queue()
     for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP, STOP_SANDBOXES:
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
@@ -88,11 +95,14 @@ async def _serve(settings: Settings, apis: Mapping[str, api.Api], bound: list[li
         async with AsyncExitStack() as stack:
             routing = Routing(core, apis)
             gc.freeze()  # what exists by now is there for good, and need not slow each collection
+            await stack.enter_async_context(ingress.serving(core, previews, bound[0]))
+            log.info("serving previews on %s", previews.url)
             for listener in bound:
                 await stack.enter_async_context(listeners.serving(listener, routing.app(listener.api)))
                 log.info("serving %s on %s", listener.api or "every API", listener.url)
             DataDir(settings.data_dir).announce(
                 urls={listener.api or "": listener.url for listener in reversed(bound)},
+                preview_port=previews.port,
                 cache_dir=str(settings.cache_dir),
                 base_image=settings.base_image,
             )

@@ -1,24 +1,219 @@
-"""Previews and exposed ports."""
+"""Previews, published ports, and TCP over a WebSocket."""
 
-from typing import Self
+import asyncio
+from dataclasses import replace
+from ipaddress import ip_address
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel
+from fastapi import Request, WebSocket, WebSocketDisconnect
+from pydantic import BaseModel, BeforeValidator, Field
 
-from sandlot.api.native.wire import routes
-from sandlot.api.web.shapes import Shape
-from sandlot.model.ports import Exposure
+from sandlot.api.native.wire import TheSandbox, Time, routes
+from sandlot.api.previews import tunnel, urls
+from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.shapes import Shape, Whole
+from sandlot.core.service import Core
+from sandlot.model.errors import Invalid, SandlotError, Unsupported
+from sandlot.model.ports import Exposure, Port, Publication
+from sandlot.model.sandbox import Sandbox
 
-router = routes("ports")
+router = routes("ports", "/v1/sandboxes/{id}/ports")
+
+
+class PortBody(Shape):
+    port: Whole
+    public: bool | None = None
+    wake: bool = True
+
+
+def _spelled_out(ports: Any) -> Any:
+    if ports == "all":
+        return None
+    if not isinstance(ports, list):
+        raise ValueError('write "all" or a list, such as [3000]')
+    return [each if isinstance(each, dict) else {"port": each} for each in ports]
+
+
+class ExposureBody(Shape):
+    public: bool | None = None
+    ports: Annotated[
+        list[PortBody] | None,
+        BeforeValidator(_spelled_out, json_schema_input_type=list[int | PortBody] | Literal["all"] | None),
+    ] = None
+    host_header: str | None = Field(None, description="The Host that the program sees.")
+
+    def applied(self, exposure: Exposure) -> Exposure:
+        changes = {name: getattr(self, name) for name in self.model_fields_set}
+        if self.ports is not None:
+            changes["ports"] = tuple(Port(each.port, each.public, each.wake) for each in self.ports)
+        return replace(exposure, **changes)
 
 
 class ExposureFields(Shape):
     """The fields of a create that concern ports."""
 
+    previews: ExposureBody = ExposureBody()
+
     def exposure(self) -> Exposure:
-        return Exposure()
+        return self.previews.applied(Exposure())
+
+
+class PublishBody(Shape):
+    host_port: Whole | None = None
 
 
 class ExposureView(BaseModel):
+    public: bool
+    ports: list[Port] | Literal["all"]
+    host_header: str
+
     @classmethod
-    def of(cls, exposure: Exposure) -> Self:
-        return cls()
+    def of(cls, exposure: Exposure, **more: Any) -> Self:
+        ports: Any = "all" if exposure.ports is None else list(exposure.ports)
+        return cls(public=exposure.public, ports=ports, host_header=exposure.host_header, **more)
+
+
+class PublishedView(BaseModel):
+    port: int
+    host: str
+    host_port: int
+
+
+class PortsView(ExposureView):
+    published: list[PublishedView]
+
+
+class PreviewView(BaseModel):
+    url: str
+    port: int
+    public: bool
+    token: str | None
+    expires_at: Time | None
+
+
+def _server(request: Request) -> str:
+    return request.url.hostname or "127.0.0.1"
+
+
+def _published(core: Core, request: Request, publication: Publication) -> PublishedView:
+    address = core.settings.publish_address
+    host = _server(request) if ip_address(address).is_unspecified else address
+    return PublishedView(port=publication.port, host=host, host_port=publication.host_port)
+
+
+async def _ports(core: Core, request: Request, sandbox: Sandbox) -> PortsView:
+    published = [_published(core, request, each) for each in await core.previews.published.of(sandbox)]
+    return PortsView.of(sandbox.spec.exposure, published=published)
+
+
+@router.get("")
+async def get_ports(core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request) -> PortsView:
+    return await _ports(core, request, await core.sandboxes.get(caller, ref))
+
+
+@router.patch("")
+async def change_ports(
+    core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request, body: ExposureBody
+) -> PortsView:
+    """A field that is left out stays as it is."""
+    return await _ports(core, request, await core.previews.change(caller, ref, body.applied))
+
+
+@router.post("/revoke", status_code=204)
+async def revoke_previews(core: TheCore, caller: TheCaller, ref: TheSandbox) -> None:
+    """Void every preview token of the sandbox."""
+    await core.previews.revoke(caller, ref)
+
+
+@router.get("/{port}")
+async def get_preview(
+    core: TheCore,
+    caller: TheCaller,
+    ref: TheSandbox,
+    request: Request,
+    port: int,
+    ttl_seconds: float | None = None,
+    style: Literal["host", "path"] | None = None,
+) -> PreviewView:
+    """A URL that works as given. Nothing need listen on the port yet."""
+    ticket = await core.previews.ticket(caller, ref, port, ttl_seconds)
+    site, domain = core.previews.site, core.settings.preview_domain
+    if style == "host" and not domain and (site.host or _server(request)) in urls.LOOPBACK:
+        domain = "localhost"
+    if domain and style != "path":
+        url = urls.by_host(site, domain, ticket)
+    elif style == "host":
+        raise Unsupported("this server has no preview_domain. Leave style out.", field="style")
+    else:
+        url = urls.by_path(site, _server(request), ticket)
+    return PreviewView(
+        url=url, port=port, public=not ticket.token, token=ticket.token, expires_at=ticket.expires_at
+    )
+
+
+@router.put("/{port}/published")
+async def publish_port(
+    core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request, port: int, body: PublishBody
+) -> PublishedView:
+    """Lead a port of the host to this one. It asks for no token."""
+    return _published(core, request, await core.previews.published.add(caller, ref, port, body.host_port))
+
+
+@router.delete("/{port}/published", status_code=204)
+async def unpublish_port(core: TheCore, caller: TheCaller, ref: TheSandbox, port: int) -> None:
+    await core.previews.published.remove(caller, ref, port)
+
+
+@router.websocket("/{port}/tcp")
+async def forward(core: TheCore, caller: TheCaller, ref: TheSandbox, port: int, socket: WebSocket) -> None:
+    """One TCP connection. Binary messages carry its bytes, and an empty one ends that direction."""
+    async with core.previews.forward(caller, ref, port) as connection:
+        await socket.accept()
+        try:
+            await _Messages(socket).join(connection)
+        except SandlotError as error:
+            reason = error.message.encode()[:123].decode(errors="ignore")  # all that a close frame holds
+            await socket.close(1003 if isinstance(error, Invalid) else 1011, reason)
+        else:
+            await socket.close()
+
+
+class _Messages:
+    """A WebSocket as one end of a tunnel."""
+
+    def __init__(self, socket: WebSocket) -> None:
+        self._socket = socket
+        self._ended = asyncio.Event()
+
+    async def join(self, other: tunnel.End) -> None:
+        async def watch() -> None:
+            """After its last bytes, the client may yet leave while the program is silent."""
+            await self._ended.wait()
+            await self.read()
+            raise Invalid("no message may follow the empty one.")
+
+        jobs = [asyncio.create_task(tunnel.join(self, other)), asyncio.create_task(watch())]
+        try:
+            done, _ = await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)
+            done.pop().result()
+        finally:
+            for job in jobs:
+                job.cancel()
+            await asyncio.gather(*jobs, return_exceptions=True)
+
+    async def read(self) -> bytes:
+        message = await self._socket.receive()
+        if message["type"] != "websocket.receive":
+            raise WebSocketDisconnect
+        data: bytes | None = message.get("bytes")
+        if data is None:
+            raise Invalid("a message must be binary.")
+        if not data:
+            self._ended.set()
+        return data
+
+    async def write(self, data: bytes) -> None:
+        await self._socket.send_bytes(data)
+
+    async def write_eof(self) -> None:
+        await self._socket.send_bytes(b"")

@@ -1,0 +1,110 @@
+"""What keeps one preview's pages from another's in a browser.
+
+By host, a preview has an origin of its own, and its token is traded for a cookie that no script can read.
+By path, all share one origin. A cookie would go out with any page's requests there, so the token stays in
+the path, and each page is given an origin that equals no other.
+"""
+
+from email.utils import formatdate
+
+from sandlot.api.previews import urls
+from sandlot.api.previews.messages import Head, Headers
+from sandlot.api.previews.urls import Address
+from sandlot.core.previews import Ticket
+
+TOKEN_HEADER = "x-preview-token"
+COOKIE = "sandlot_preview"
+
+# Without allow-same-origin, which is the point.
+_CONFINED = "sandbox allow-scripts allow-forms allow-popups allow-modals allow-downloads allow-pointer-lock"
+
+
+def cookies(request: Head) -> list[str]:
+    values = (value for name, value in request.headers if name.lower() == "cookie")
+    return [pair.strip(" \t") for value in values for pair in value.split(";")]
+
+
+def is_ours(cookie: str) -> bool:
+    """Cookies know no ports, so the dashboard's arrive here too. All of Sandlot's are named alike."""
+    name = cookie.lstrip("= \t").lower()  # a browser sends "=a=b" back as "a=b"
+    return name.removeprefix("__host-").removeprefix("__secure-").startswith("sandlot_")
+
+
+def tokens(request: Head, address: Address) -> list[str]:
+    found = [address.token or "", request.get(TOKEN_HEADER)]
+    if not address.prefix and request.get("cookie") and _may_use_cookie(request, address):
+        # Every one, since a neighbour can add a cookie of the same name for the whole domain.
+        pairs = (cookie.removeprefix("__Host-").partition("=") for cookie in cookies(request))
+        found += [value for name, _, value in pairs if name == COOKIE][:200]
+    return found
+
+
+def _may_use_cookie(request: Head, address: Address) -> bool:
+    """The preview's own pages may, and a link to it. Neighbours are the same site, so SameSite won't do."""
+    if request.get("origin") not in ("", address.origin) and request.get("sec-fetch-site") != "same-origin":
+        return False
+    if site := request.get("sec-fetch-site"):
+        followed = request.method == "GET" and request.get("sec-fetch-dest") == "document"
+        return site in ("same-origin", "none") or followed
+    # Over plain HTTP a browser does not say who is asking.
+    referer = request.get("referer")
+    return not referer or referer.startswith(f"{address.origin}/") or _opens_a_page(request)
+
+
+def _opens_a_page(request: Head) -> bool:
+    mode = request.get("sec-fetch-mode")
+    return request.method == "GET" and (mode == "navigate" if mode else "text/html" in request.get("accept"))
+
+
+def detour(request: Head, address: Address, ticket: Ticket) -> tuple[int, Headers] | None:
+    """An answer to give in the program's stead."""
+    if not address.prefix:
+        if not (address.token and _opens_a_page(request)):
+            return None
+        # The token leaves the address bar before the page can read it. A redirect would count as the
+        # doing of the page around a frame, and get no cookie. A refresh is the frame's own.
+        url = address.origin + address.target
+        if request.get("sec-fetch-dest") == "iframe":
+            return 200, [("Refresh", f"0; url={url}"), ("Content-Type", "text/html")]
+        return 302, [("Location", url)]
+    if not address.target.startswith("/"):  # relative links need the slash
+        return 308, [("Location", f"{address.prefix}/{address.target}")]
+    if own := _own_origin(request, address):
+        return 302, [("Location", own + urls.with_token(address.target, ticket.token))]
+    if request.get("origin") == "null" and (method := request.get("access-control-request-method")):
+        headers = request.get("access-control-request-headers")
+        return 200, [("Access-Control-Allow-Methods", method), ("Access-Control-Allow-Headers", headers)]
+    return None
+
+
+def _own_origin(request: Head, address: Address) -> str | None:
+    """Chromium and Firefox resolve *.localhost themselves, so locally they can go by host."""
+    agent = request.get("user-agent")
+    if request.get("sec-fetch-mode") != "navigate" or request.method != "GET" or address.scheme != "http":
+        return None
+    name, _, port = address.host.rpartition(":")
+    if name.strip("[]") not in urls.LOOPBACK or not ("Chrome/" in agent or "Firefox/" in agent):
+        return None
+    return f"http://{urls.label(address.id, address.port)}.localhost:{port}"
+
+
+def guards(request: Head, address: Address, ticket: Ticket) -> Headers:
+    """Added to every answer of a preview."""
+    if address.prefix:
+        headers = [("Content-Security-Policy", _CONFINED), ("Referrer-Policy", "no-referrer")]
+        # A confined page is foreign even to its own files. To ask at all, it had to know the whole URL.
+        return [*headers, ("Access-Control-Allow-Origin", "*")]
+    if not ticket.token:
+        return []
+    if ticket.token == address.token:
+        return [("Set-Cookie", _cookie(request, address, ticket))]
+    return [("Cross-Origin-Resource-Policy", "same-origin")]
+
+
+def _cookie(request: Head, address: Address, ticket: Ticket) -> str:
+    secure = address.scheme == "https"
+    cookie = f"{'__Host-' * secure}{COOKIE}={ticket.token}; Path=/; HttpOnly"
+    cookie += f"; Expires={formatdate(ticket.expires_at, usegmt=True)}"
+    if request.get("sec-fetch-dest") == "iframe":
+        return f"{cookie}; SameSite=None; Secure; Partitioned"
+    return f"{cookie}; SameSite=Lax{'; Secure' * secure}"

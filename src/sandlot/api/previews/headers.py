@@ -1,0 +1,92 @@
+"""The headers that pass between a visitor and a program, and how they change on the way."""
+
+import re
+from contextlib import suppress
+
+from sandlot.api.previews import browsers, urls
+from sandlot.api.previews.messages import Head, Headers
+from sandlot.api.previews.urls import Address
+from sandlot.core.keys import Keys
+from sandlot.core.preview_tokens import PATTERN
+from sandlot.core.previews import Ticket
+from sandlot.model.errors import Unauthorized
+
+_TOKEN = re.compile(PATTERN)
+_REPLACED = {"host", "expect", "cookie", "forwarded", "http2-settings", "proxy-authorization"}
+# Each would act on the other previews, or on the server, too.
+_OVERREACHING = {"clear-site-data", "alt-svc", "strict-transport-security"}
+_OVERREACHING_BY_PATH = _OVERREACHING | {
+    "access-control-allow-credentials",
+    "access-control-allow-origin",
+    "nel",
+    "referrer-policy",
+    "report-to",
+    "service-worker-allowed",
+}
+
+
+def _inner_host(address: Address, ticket: Ticket) -> str:
+    return ticket.sandbox.spec.exposure.host_header.replace("${PORT}", str(address.port)) or address.host
+
+
+async def inward(request: Head, address: Address, ticket: Ticket, client: str, keys: Keys) -> Headers:
+    host = _inner_host(address, ticket)
+    # Programs compare Origin with Host, so where the page is their own, the two change together.
+    origin = request.get("origin")
+    own = origin == "null" and bool(address.token) if address.prefix else origin == address.origin
+    translated = own and host != address.host
+    headers = [("Host", host)]
+    for key, name, value in request.end_to_end():
+        if key in _REPLACED or key == browsers.TOKEN_HEADER or key.startswith("x-forwarded-"):
+            continue
+        if _TOKEN.search(value) or (key in ("authorization", "x-api-key") and await _is_key(value, keys)):
+            continue
+        headers.append((name, f"http://{host}" if key == "origin" and translated else value))
+    if cookies := [each for each in browsers.cookies(request) if each and not browsers.is_ours(each)]:
+        headers.append(("Cookie", "; ".join(cookies)))
+    earlier = request.get("x-forwarded-for")
+    headers.append(("X-Forwarded-For", f"{earlier}, {client}" if earlier else client))
+    if not translated:  # some compare Origin with these instead
+        headers += [("X-Forwarded-Host", address.host), ("X-Forwarded-Proto", address.scheme)]
+    return headers
+
+
+async def _is_key(value: str, keys: Keys) -> bool:
+    with suppress(Unauthorized):
+        return bool(await keys.authenticate(value.rpartition(" ")[2]))
+    return False
+
+
+def outward(response: Head, address: Address, ticket: Ticket) -> Headers:
+    dropped = _OVERREACHING_BY_PATH if address.prefix else _OVERREACHING
+    headers = []
+    for key, name, value in response.end_to_end():
+        if key in dropped or (key == "set-cookie" and browsers.is_ours(value)):
+            continue
+        if key == "set-cookie":
+            value = _confined(value, address)
+        elif key == "location":
+            value = _relocated(value, address, ticket)
+        headers.append((name, value))
+    return headers
+
+
+def _confined(cookie: str, address: Address) -> str:
+    """To this one preview."""
+    pair, *attributes = cookie.split(";")
+    widening = ("domain", "path") if address.prefix else ("domain",)
+    kept = [each for each in attributes if each.partition("=")[0].strip().lower() not in widening]
+    if address.prefix:
+        kept.insert(0, f" Path=/{urls.label(address.id, address.port)}/")
+    return ";".join([pair, *kept])
+
+
+def _relocated(url: str, address: Address, ticket: Ticket) -> str:
+    """A redirect to the program itself, by any of the names that it goes by, stays in the preview."""
+    if url.startswith("/") and not url.startswith("//"):
+        return address.prefix + url
+    local = [f"{name}:{address.port}" for name in ("localhost", "127.0.0.1", "0.0.0.0", "[::1]")]
+    match = re.match(r"(?:https?:)?//([^/?#]*)", url)
+    if match and match[1] in (_inner_host(address, ticket), address.host, *local):
+        return address.origin + address.prefix + url[match.end() :]
+    return url

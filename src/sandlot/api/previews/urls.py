@@ -1,0 +1,87 @@
+"""How a preview's address is spelled, and read back.
+
+by host   https://3000-<id>.<domain>/?sandlot_token=<token>
+by path   http://<server>/3000-<id>/<token>/
+"""
+
+import re
+from dataclasses import dataclass
+from uuid import UUID
+
+from sandlot.core.preview_tokens import PATTERN
+from sandlot.core.previews import Ticket
+from sandlot.model.errors import Invalid, NotFound
+from sandlot.model.ports import Site
+
+PARAMETER = "sandlot_token"
+LOOPBACK = ("127.0.0.1", "::1", "localhost")  # where a browser takes *.localhost to be
+
+_LABEL = r"([1-9][0-9]{0,4})-([0-9a-f]{32})"
+_HOST = re.compile(r"(?:[a-z0-9._-]+|\[[0-9a-f:.]+\])(?::[0-9]+)?")
+_BY_HOST = re.compile(rf"{_LABEL}\.")
+_BY_PATH = re.compile(rf"/{_LABEL}(?:/({PATTERN}))?(?=[/?]|$)")
+
+
+def label(id: UUID, port: int) -> str:
+    return f"{port}-{id.hex}"
+
+
+def by_host(site: Site, domain: str, ticket: Ticket) -> str:
+    origin = _origin(site, f"{label(ticket.sandbox.id, ticket.port)}.{domain}")
+    return origin + with_token("/", ticket.token)
+
+
+def by_path(site: Site, server: str, ticket: Ticket) -> str:
+    token = f"{ticket.token}/" if ticket.token else ""
+    return f"{_origin(site, site.host or server)}/{label(ticket.sandbox.id, ticket.port)}/{token}"
+
+
+def with_token(target: str, token: str | None) -> str:
+    return f"{target}{'&' if '?' in target else '?'}{PARAMETER}={token}" if token else target
+
+
+def _origin(site: Site, host: str) -> str:
+    host = f"[{host}]" if ":" in host else host
+    usual = site.port in (None, 443 if site.scheme == "https" else 80)
+    return f"{site.scheme}://{host}" if usual else f"{site.scheme}://{host}:{site.port}"
+
+
+@dataclass(frozen=True, slots=True)
+class Address:
+    """What a request is for."""
+
+    id: UUID
+    port: int
+    scheme: str
+    host: str  # as the visitor gave it, with the listener's port
+    prefix: str  # of the path, with its token; empty by host
+    target: str  # the path and query that the program is to see
+    token: str | None  # from the URL
+
+    @property
+    def origin(self) -> str:
+        return f"{self.scheme}://{self.host}"
+
+
+def read(scheme: str, host: str, target: str) -> Address:
+    host = host.lower()
+    if not _HOST.fullmatch(host) or not target.startswith("/"):
+        raise Invalid("a request needs one Host header, and a path that starts with /.")
+    if match := _BY_HOST.match(host):
+        prefix, token = "", None
+    elif match := _BY_PATH.match(target):
+        prefix, token, target = match[0], match[3], target[match.end() :]
+    if not match or int(match[1]) > 65535:
+        message = "this port serves only previews, and this is no preview's URL. Ask the API for one."
+        raise NotFound(message, code="not_a_preview")
+    if PARAMETER in target:
+        path, _, query = target.partition("?")
+        kept = []
+        for pair in query.split("&"):
+            name, _, value = pair.partition("=")
+            if name == PARAMETER:
+                token = value
+            else:
+                kept.append(pair)
+        target = f"{path}?{'&'.join(kept)}" if any(kept) else path
+    return Address(UUID(match[2]), int(match[1]), scheme, host, prefix, target, token)

@@ -1,0 +1,70 @@
+"""The listeners for visitors: previews and published ports."""
+
+import logging
+from collections.abc import AsyncIterator, Iterator
+from contextlib import ExitStack, aclosing, asynccontextmanager, contextmanager
+from urllib.parse import urlsplit
+
+from sandlot.api.previews.peer import Door
+from sandlot.api.previews.proxy import Visitor
+from sandlot.api.previews.published import publishing
+from sandlot.core.service import Core
+from sandlot.model.errors import SetupError
+from sandlot.model.ports import Site
+from sandlot.server import listeners
+from sandlot.server.data_dir import DataDir
+from sandlot.server.listeners import Listener
+from sandlot.settings.schema import Settings
+
+log = logging.getLogger(__name__)
+
+_ANYWHERE = ("0.0.0.0", "::")
+
+
+@contextmanager
+def bound(settings: Settings, apis: list[Listener]) -> Iterator[Listener]:
+    """The previews' listener. Left to itself, it stays on the port that it had, for its URLs to last."""
+    if settings.publishable:
+        with listeners.bound(_spelled(settings.publish_address, 0), setting="publish_address"):
+            pass
+    earlier = DataDir(settings.data_dir).announced().get("preview_port")
+    if settings.preview_listen:
+        addresses = [settings.preview_listen]
+    else:
+        # Not the next port, which another server may want, and below those that the kernel hands out.
+        usual = 10000 + apis[0].port % 20000
+        ports = [earlier or usual, *range(usual, usual + 100)]
+        taken = {api.port for api in apis}
+        free = [port for port in ports if port not in taken and port not in settings.publishable]
+        addresses = [_spelled(apis[0].host, port) for port in [*free, 0]]
+    for address in addresses:
+        with ExitStack() as stack:
+            try:
+                listener = stack.enter_context(listeners.bound(address, (), apis[0].tls, "preview_listen"))
+                listener.listen("preview_listen")  # a port that is only bound can still be lost
+            except SetupError:
+                if address == addresses[-1]:
+                    raise
+                continue
+            if earlier not in (None, listener.port):
+                log.warning("previews have moved from port %d to %d: old URLs fail", earlier, listener.port)
+            yield listener
+            return
+
+
+@asynccontextmanager
+async def serving(core: Core, listener: Listener, api: Listener) -> AsyncIterator[None]:
+    if core.settings.preview_url:
+        url = urlsplit(core.settings.preview_url)
+        core.previews.site = Site(url.scheme, url.hostname, url.port)
+    else:
+        host = None if listener.host in (api.host, *_ANYWHERE) else listener.host
+        core.previews.site = Site(listener.scheme, host, listener.port)
+    own = listener.socket.dup()  # the event loop closes what it is given
+    door = await Door.open(own, lambda peer: Visitor(core, peer).serve(), half_close=False, tls=listener.tls)
+    async with aclosing(door), publishing(core):
+        yield
+
+
+def _spelled(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
