@@ -1,0 +1,156 @@
+"""A local directory to a tar stream, and a sandbox's tar to a local directory."""
+
+import io
+import os
+import re
+import secrets
+import shutil
+import stat
+import tarfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from sandlot.sdk.content import PIECE
+from sandlot.sdk.errors import UnsafeDownload
+
+_WINDOWS = os.name == "nt"
+_NO_WINDOWS_NAME = re.compile(
+    r'(?is).*[\x00-\x1f\\:*?"<>|].*|.*[. ]|(con|conin\$|conout\$|prn|aux|nul|com.|lpt.) *(\..*)?'
+)
+_EXTENSIONS = (b"x", b"X", b"g", b"L", b"K")  # headers that tarfile reads whole, into memory
+_MAX_EXTENSION = 64 << 10
+
+
+def pack(directory: Path, skipped: list[str]) -> Iterator[bytes]:
+    """What it holds, with links as links. The names of sockets, pipes and devices go to `skipped`."""
+    pending = bytearray()  # a write for each small header would be most of the cost
+    for data in _members(directory, skipped):
+        pending += data
+        if len(pending) >= PIECE:
+            yield bytes(pending)
+            pending.clear()
+    yield bytes(pending + bytes(2 * tarfile.BLOCKSIZE))
+
+
+def _members(directory: Path, skipped: list[str]) -> Iterator[bytes]:
+    describer = tarfile.TarFile(fileobj=io.BytesIO(), mode="w")
+    paths = sorted(directory.iterdir(), reverse=True)
+    while paths:
+        path = paths.pop()
+        name = path.relative_to(directory).as_posix()
+        member = describer.gettarinfo(path, name)
+        if member is None or member.isdev():
+            skipped.append(name)
+            continue
+        yield member.tobuf(tarfile.PAX_FORMAT, "utf-8")
+        if member.isdir():
+            paths += sorted(path.iterdir(), reverse=True)
+        elif member.isreg():
+            with path.open("rb") as file:
+                for left in range(member.size, 0, -PIECE):
+                    data = file.read(min(left, PIECE))
+                    if len(data) < min(left, PIECE):
+                        raise OSError(f"{path} shrank while it was read")
+                    yield data
+            yield bytes(-member.size % tarfile.BLOCKSIZE)
+
+
+class _Member(tarfile.TarInfo):
+    def _proc_member(self, archive: tarfile.TarFile) -> tarfile.TarInfo:  # tarfile's hook for subclasses
+        limit = _MAX_EXTENSION if self.type in _EXTENSIONS else 2**63
+        if not 0 <= self.size <= limit or self.type in (tarfile.GNUTYPE_SPARSE, tarfile.XGLTYPE):
+            raise UnsafeDownload("the sandbox sent an archive with a header that no directory gives.")
+        return super()._proc_member(archive)  # type: ignore[misc, no-any-return]
+
+
+def unpack(tar: IO[bytes], directory: Path) -> list[str]:
+    """Writes nothing outside `directory`, and through no link. Returns the names of what it left out.
+
+    Those are pipes, devices, and links that lead outside, where a later reader would be sent to other files.
+    """
+    skipped = []
+    directory.mkdir(parents=True, exist_ok=True)
+    try:
+        with tarfile.open(fileobj=tar, mode="r|", tarinfo=_Member, encoding="utf-8") as archive:
+            while member := archive.next():
+                archive.members.clear()  # type: ignore[attr-defined]  # or memory grows with their number
+                if not _extract(archive, member, directory):
+                    skipped.append(member.name)
+    except (tarfile.TarError, RecursionError, ValueError, OverflowError) as error:
+        raise UnsafeDownload(f"the sandbox sent a broken archive: {error}.") from None
+    return skipped
+
+
+def _extract(archive: tarfile.TarFile, member: tarfile.TarInfo, root: Path) -> bool:
+    steps = _steps(member.name)
+    if member.isdir():
+        _directory(root, steps)
+        return True
+    if not steps:
+        raise UnsafeDownload("the sandbox sent a file with no name.")
+    if member.issym() and not _stays_inside(member.linkname, len(steps) - 1):
+        return False
+    if member.issparse() or not (member.isreg() or member.issym() or member.islnk()):
+        return False
+    with replacing(_directory(root, steps[:-1]) / steps[-1]) as scratch:
+        if member.issym():
+            scratch.symlink_to(member.linkname)
+        elif member.islnk():
+            *parents, name = _steps(member.linkname) or ["."]
+            original = _directory(root, parents) / name
+            if not stat.S_ISREG(original.lstat().st_mode):  # a symlink means something else from elsewhere
+                raise UnsafeDownload(f"the sandbox sent {member.name!r} as a hard link to what is no file.")
+            os.link(original, scratch)
+        elif source := archive.extractfile(member):
+            with create(scratch, member.mode) as file:
+                shutil.copyfileobj(source, file, PIECE)
+            os.utime(scratch, (member.mtime, member.mtime))
+    return True
+
+
+def _steps(name: str) -> list[str]:
+    steps = [step for step in name.split("/") if step not in ("", ".")]
+    if name.startswith("/") or ".." in steps:
+        raise UnsafeDownload(f"the sandbox sent {name!r}, which lies outside the directory.")
+    if _WINDOWS and any(map(_NO_WINDOWS_NAME.fullmatch, steps)):
+        raise UnsafeDownload(f"the sandbox sent {name!r}, which cannot be a file's name on Windows.")
+    return steps
+
+
+def _directory(root: Path, steps: list[str]) -> Path:
+    for step in steps:
+        root /= step
+        with suppress(FileExistsError):
+            root.mkdir()
+        if not stat.S_ISDIR(root.lstat().st_mode):
+            raise UnsafeDownload(
+                f"the sandbox sent a directory for {str(root)!r}, which is a link or a file."
+            )
+    return root
+
+
+def _stays_inside(target: str, depth: int) -> bool:
+    """Only leading `..` can be counted: after a name, which may be a link, it could go anywhere."""
+    steps = [step for step in target.split("/") if step not in ("", ".")]
+    ups = steps.count("..")
+    return not (_WINDOWS or target.startswith("/") or ups > depth or ".." in steps[ups:])
+
+
+def create(path: Path, mode: int) -> IO[bytes]:
+    """A new file. Of a sandbox's mode it takes no set-id bit, and nothing that the umask forbids."""
+    return open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode & 0o777 | 0o600))
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A free name beside `path`. What the block makes there takes its place, unless the block fails."""
+    scratch = path.with_name(f".sandlot-{secrets.token_hex(8)}")
+    try:
+        yield scratch
+        scratch.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        scratch.unlink(missing_ok=True)

@@ -1,0 +1,75 @@
+"""A connection to one server, and the calls that concern no single sandbox."""
+
+import ssl
+from typing import Self
+
+from sandlot.sdk.address import Address
+from sandlot.sdk.events import Events
+from sandlot.sdk.keys import Identity, Keys
+from sandlot.sdk.owners import Purge
+from sandlot.sdk.quotas import Quotas
+from sandlot.sdk.records import Sandboxes
+from sandlot.sdk.transports import AsyncWire, BlockingWire
+from sandlot.sdk.twins import Async, M, Part, Sync, twin
+from sandlot.sdk.wire import Wire
+
+
+class BaseClient(Part[M]):
+    _transport: type[Wire[M]]
+
+    def __init__(
+        self,
+        url: str | None = None,
+        api_key: str | None = None,
+        *,
+        timeout: float | None = 120,
+        verify: ssl.SSLContext | None = None,
+    ) -> None:
+        """By default SANDLOT_URL and SANDLOT_API_KEY, or with neither, the server on this machine.
+
+        `timeout` is the seconds of silence that end a request. No request has a limit on its whole time.
+        """
+        wire = self._transport(Address(url, api_key), timeout, verify)
+        super().__init__(wire)
+        self.sandboxes = Sandboxes(wire, "/v1/sandboxes")
+        self.events = Events(wire, "/v1/events")
+        self.purge = Purge(wire)
+        self.keys = Keys(wire, "/v1/keys")
+        self.quotas = Quotas(wire, "/v1/quotas")
+
+    @property
+    def url(self) -> str:
+        return self._wire.address.find()[0]
+
+    @twin
+    async def me(self) -> Identity:
+        """Whose key this is, and what it may do."""
+        return await self._wire.call(Identity, "GET", "/v1/me")
+
+    @twin
+    async def close(self) -> None:
+        await self._wire.close()
+
+
+class Client(BaseClient[Sync]):
+    """Threads may share one."""
+
+    _transport = BlockingWire
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class AsyncClient(BaseClient[Async]):
+    """For one asyncio event loop at a time."""
+
+    _transport = AsyncWire
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()

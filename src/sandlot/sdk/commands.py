@@ -1,0 +1,264 @@
+"""Commands: waited for, streamed, or left to run."""
+
+import base64
+import codecs
+import json
+from collections.abc import AsyncGenerator, Mapping, Sequence
+from contextlib import aclosing
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, Literal, TypedDict, Unpack
+
+from sandlot.sdk import content, sse
+from sandlot.sdk.errors import CommandFailed, ConnectionFailed, NotRunning
+from sandlot.sdk.shapes import Shape, parse
+from sandlot.sdk.twins import M, Part, Stream, twin
+from sandlot.sdk.wire import Wire, segment
+
+Program = str | Sequence[str]  # a shell line, or a program and its arguments
+
+_MAX_COLLECTED = 16 << 20  # of stdout, and of stderr, as the server has it
+
+
+class RunOptions(TypedDict, total=False):
+    env: Mapping[str, str] | None
+    cwd: str | None
+    user: str | None
+    stdin: str | bytes | None
+    timeout: float | None  # seconds after which it is killed, with all that it started
+
+
+class StartOptions(RunOptions, total=False):
+    open_stdin: bool  # keep its input open, for `Command.send`
+    terminal: tuple[int, int] | None  # columns and rows
+
+
+def exec_body(program: Program, options: Mapping[str, Any]) -> dict[str, Any]:
+    fields = dict(options)
+    stdin, size = fields.pop("stdin", None) or b"", fields.pop("terminal", None)
+    return {
+        **({"command": program} if isinstance(program, str) else {"argv": list(program)}),
+        "env": dict(fields.pop("env", None) or {}),
+        "stdin": base64.b64encode(stdin.encode() if isinstance(stdin, str) else stdin).decode(),
+        "timeout_seconds": fields.pop("timeout", None),
+        "terminal": size and {"cols": size[0], "rows": size[1]},
+        "encoding": "base64",
+        **fields,
+    }
+
+
+class Ending(Shape):
+    signal: int | None
+    timed_out: bool
+    oom_killed: bool
+
+
+class CommandInfo(Ending):
+    command_id: str
+    pid: int
+    argv: list[str]
+    command: str | None
+    terminal: bool
+    phase: str  # running, exited, killed, or lost when the sandbox stopped under it
+    exit_code: int | None
+    output_bytes: int
+    started_at: datetime
+    exited_at: datetime | None
+
+
+class Collected(Ending):
+    """A result as the server sends it, with the output in base64."""
+
+    exit_code: int
+    stdout: str
+    stderr: str
+    truncated: bool
+    duration_ms: int
+
+    def result(self) -> "Result":
+        stdout, stderr = base64.b64decode(self.stdout), base64.b64decode(self.stderr)
+        ending = self.signal, self.timed_out, self.oom_killed
+        return Result(self.exit_code, stdout, stderr, *ending, self.truncated, self.duration_ms)
+
+
+@dataclass(frozen=True, slots=True)
+class Result:
+    exit_code: int  # 128 + n after signal n
+    stdout_bytes: bytes
+    stderr_bytes: bytes
+    signal: int | None
+    timed_out: bool
+    oom_killed: bool
+    truncated: bool  # some output is missing: only 16 MiB of each stream are collected
+    duration_ms: int
+
+    @property
+    def stdout(self) -> str:
+        return self.stdout_bytes.decode(errors="replace")
+
+    @property
+    def stderr(self) -> str:
+        return self.stderr_bytes.decode(errors="replace")
+
+    def check(self) -> "Result":
+        """Raises CommandFailed unless the exit code is 0."""
+        if self.exit_code == 0:
+            return self
+        how = "timed out" if self.timed_out else "ran out of memory" if self.oom_killed else "failed"
+        said = self.stderr.strip()[-500:]
+        error = CommandFailed(
+            f"the command {how}, with exit code {self.exit_code}" + f": {said!r}" * bool(said)
+        )
+        error.result = self
+        raise error
+
+
+@dataclass(frozen=True, slots=True)
+class Chunk:
+    """A piece of output. A character that is split between two is in the `text` of the second."""
+
+    stream: Literal["stdout", "stderr"]
+    data: bytes
+    text: str = field(repr=False)
+
+
+class Command(Part[M]):
+    """A command in a sandbox. `info` is as it was last seen."""
+
+    def __init__(self, wire: Wire[M], sandbox: str, info: CommandInfo) -> None:
+        super().__init__(wire, f"{sandbox}/commands/{segment(info.command_id)}")
+        self._sandbox = sandbox
+        self.id = info.command_id
+        self.info = info
+
+    def __repr__(self) -> str:
+        return f"<Command {self.id} {self.info.phase}>"
+
+    def output(self, cursor: int = 0) -> "Output[M]":
+        """From the byte offset `cursor` on, across broken connections. Closing leaves it running."""
+        params = {"cursor": cursor, "follow": True, "encoding": "base64"}
+        return Output(
+            self._wire, self._sandbox, self._wire.follow(f"{self._path}/logs", params), cursor, self
+        )
+
+    @twin
+    async def wait(self) -> Result:
+        """Until it ends."""
+        kept = {"stdout": bytearray(), "stderr": bytearray()}
+        output = self.output()
+        try:
+            while chunk := await output._next():
+                kept[chunk.stream] += chunk.data[: _MAX_COLLECTED - len(kept[chunk.stream])]
+        finally:
+            await output._close()
+        info, stdout, stderr = self.info, bytes(kept["stdout"]), bytes(kept["stderr"])
+        if info.exit_code is None or info.exited_at is None:
+            raise NotRunning("the sandbox stopped while the command ran, so it has no exit code.")
+        truncated = len(stdout) + len(stderr) < info.output_bytes
+        duration = round((info.exited_at - info.started_at).total_seconds() * 1000)
+        ending = info.signal, info.timed_out, info.oom_killed
+        return Result(info.exit_code, stdout, stderr, *ending, truncated, duration)
+
+    @twin
+    async def send(self, data: content.Content = b"", *, close: bool = False) -> None:
+        """Input of any size, to one with `open_stdin` or a terminal. `close` then ends its input."""
+        path, body = f"{self._path}/stdin", content.body(data)
+        await self._wire.fetch("POST", path, params={"close": close}, content=body, patient=True)
+
+    @twin
+    async def signal(self, signal: int | str) -> None:
+        """To its process group: a name such as "SIGINT", or Linux's number."""
+        await self._wire.fetch(
+            "POST", f"{self._path}/signal", json={"signal": getattr(signal, "name", signal)}
+        )
+
+    @twin
+    async def resize(self, cols: int, rows: int) -> None:
+        await self._wire.fetch("POST", f"{self._path}/resize", json={"cols": cols, "rows": rows})
+
+    @twin
+    async def kill(self) -> CommandInfo:
+        """It and all that it started. Returns when they are gone."""
+        self.info = await self._wire.call(CommandInfo, "DELETE", self._path)
+        return self.info
+
+    @twin
+    async def reload(self) -> CommandInfo:
+        self.info = await self._wire.call(CommandInfo, "GET", self._path)
+        return self.info
+
+
+class Output(Stream[M, Chunk]):
+    """A command's output as it is written."""
+
+    def __init__(
+        self,
+        wire: Wire[M],
+        sandbox: str,
+        messages: AsyncGenerator[sse.Message | None],
+        cursor: int = 0,
+        command: Command[M] | None = None,
+    ) -> None:
+        super().__init__(wire, self._chunks(sandbox, messages))
+        self._command = command
+        self.cursor = cursor  # where to go on from, with `Command.output`
+        self.skipped_bytes = 0  # too old to have been kept
+
+    @property
+    def command(self) -> Command[M]:
+        if not self._command:
+            raise RuntimeError("the command starts when its output is opened. Use `with`.")
+        return self._command
+
+    @property
+    def exit_code(self) -> int | None:
+        """None until the output has ended."""
+        return self._command.info.exit_code if self._command else None
+
+    async def _chunks(
+        self, sandbox: str, messages: AsyncGenerator[sse.Message | None]
+    ) -> AsyncGenerator[Chunk | None]:
+        names: tuple[Literal["stdout", "stderr"], ...] = "stdout", "stderr"
+        decoders = {name: codecs.getincrementaldecoder("utf-8")("replace") for name in names}
+        started = ended = False
+        async with aclosing(messages):
+            async for message in messages:
+                if not message:
+                    continue
+                self.cursor = int(message.id or self.cursor)
+                if (event := message.event) in names:
+                    data = base64.b64decode(json.loads(message.data)["data"])
+                    yield Chunk(event, data, decoders[event].decode(data))
+                elif event == "skipped":
+                    self.skipped_bytes += json.loads(message.data)["bytes"]
+                elif event in ("start", "exit"):
+                    info = parse(CommandInfo, message.data)
+                    self._command = self._command or Command(self._wire, sandbox, info)
+                    self._command.info, ended = info, event == "exit"
+                    if not started:
+                        started = True
+                        yield None
+        if not ended:
+            raise ConnectionFailed("the output ended before the command did. Check any proxy on the way.")
+        for name, decoder in decoders.items():
+            if rest := decoder.decode(b"", final=True):
+                yield Chunk(name, b"", rest)
+
+
+class Commands(Part[M]):
+    @twin
+    async def start(self, program: Program, **options: Unpack[StartOptions]) -> Command[M]:
+        """In the background. It outlives this client, and a restart of the server."""
+        body = exec_body(program, options)
+        info = await self._wire.call(CommandInfo, "POST", f"{self._path}/commands", json=body)
+        return Command(self._wire, self._path, info)
+
+    @twin
+    async def get(self, id: str) -> Command[M]:
+        info = await self._wire.call(CommandInfo, "GET", f"{self._path}/commands/{segment(id)}")
+        return Command(self._wire, self._path, info)
+
+    @twin
+    async def list(self) -> list[Command[M]]:
+        found = await self._wire.call(list[CommandInfo], "GET", f"{self._path}/commands")
+        return [Command(self._wire, self._path, info) for info in found]

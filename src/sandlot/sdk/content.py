@@ -1,0 +1,26 @@
+"""What can be sent as a file's content or a command's input."""
+
+from collections.abc import AsyncIterable, Iterable, Iterator
+from typing import IO
+
+from sandlot.sdk.wire import Body
+
+Content = str | bytes | IO[bytes] | Iterable[bytes] | AsyncIterable[bytes]
+
+PIECE = 256 << 10
+
+
+def body(content: Content) -> Body:
+    if isinstance(content, str):
+        return content.encode()
+    if isinstance(content, bytes | bytearray | memoryview):
+        return bytes(content)
+    return pieces(content) if hasattr(content, "read") else content  # type: ignore[arg-type]
+
+
+def pieces(file: IO[bytes]) -> Iterator[bytes]:
+    """From where it stands. Iterating a file would go by lines, and one line may be all of it."""
+    while data := file.read(PIECE):
+        if isinstance(data, str):
+            raise TypeError('open the file in binary mode: open(path, "rb")')
+        yield data

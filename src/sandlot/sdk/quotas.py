@@ -1,0 +1,44 @@
+"""Quotas. Only the operator manages them."""
+
+from typing import Literal
+
+from sandlot.sdk.shapes import Shape
+from sandlot.sdk.twins import M, Part, twin
+from sandlot.sdk.wire import segment
+
+Level = Literal["org", "principal"]
+
+
+class Quota(Shape):
+    level: str
+    name: str
+    persistent: int | None
+    ephemeral: int | None
+    disk_gb: float | None
+
+
+class Quotas(Part[M]):
+    @twin
+    async def set(
+        self,
+        level: Level,
+        name: str,
+        *,
+        persistent: int | None = None,
+        ephemeral: int | None = None,
+        disk_gb: float | None = None,
+    ) -> Quota:
+        """A limit that is left out is taken from the organisation's entry, and then from the default."""
+        body = {"persistent": persistent, "ephemeral": ephemeral, "disk_gb": disk_gb}
+        return await self._wire.call(Quota, "PUT", self._entry(level, name), json=body)
+
+    @twin
+    async def clear(self, level: Level, name: str) -> None:
+        await self._wire.fetch("DELETE", self._entry(level, name))
+
+    def _entry(self, level: Level, name: str) -> str:
+        return f"{self._path}/{segment(level)}/{segment(name, slashes=True)}"
+
+    @twin
+    async def list(self) -> list[Quota]:
+        return await self._wire.call(list[Quota], "GET", self._path)

@@ -1,0 +1,136 @@
+"""What a sandbox is made from, what is known of it, and listing them."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from typing import Literal, TypedDict
+
+from sandlot.sdk.shapes import Owner, Shape, parse
+from sandlot.sdk.twins import M, Part, twin
+
+Tier = Literal["ephemeral", "persistent"]
+
+_PAGE = 500
+
+
+class ExternalIds(TypedDict, total=False):
+    user_id: str
+    project_id: str
+    workspace_id: str
+
+
+class UpdateOptions(TypedDict, total=False):
+    """A clock's length of 0 turns it off. None is the same as left out."""
+
+    name: str | None
+    labels: dict[str, str] | None
+    auto_resume: bool | None
+    auto_stop_minutes: float | None
+    ttl_seconds: float | None
+    hard_ttl_seconds: float | None
+
+
+class CreateOptions(UpdateOptions, total=False):
+    id: str | None  # of a softly deleted sandbox, to take up its disk again
+    template: str | None
+    tier: Tier | None
+    external: ExternalIds | None
+    env: dict[str, str] | None
+    user: str | None
+    workdir: str | None
+    cpu: float | None
+    memory_mb: int | None
+    memory_high: str | None
+    disk_gb: float | None
+    max_processes: int | None
+
+
+class External(Shape):
+    user_id: str
+    project_id: str
+    workspace_id: str
+
+
+class Diagnostic(Shape):
+    reason: str
+    message: str
+    recommendation: str
+
+
+class Step(Shape):
+    at: datetime
+    state: str
+    event: str
+    reason: str
+    actor: str
+
+
+class SandboxInfo(Shape):
+    id: str
+    name: str
+    state: str  # creating, running, paused, stopped, failed or deleting
+    reason: str
+    diagnostic: Diagnostic | None
+    owner: Owner
+    external: External
+    labels: dict[str, str]
+
+    template: str
+    image_digest: str
+    isolation: str
+    user: str
+    workdir: str
+    tier: str
+    disk_gb: float
+    cpu: float
+    memory_mb: int
+    memory_high_mb: int | None
+    max_processes: int
+
+    auto_resume: bool
+    auto_stop_minutes: float
+    ttl_seconds: float
+    hard_ttl_seconds: float
+    soft_deadline: datetime | None  # when it is paused
+    deadline: datetime | None  # when it is deleted
+    keepalive_until: datetime | None
+
+    created_at: datetime
+    started_at: datetime | None
+    stopped_at: datetime | None
+    last_activity_at: datetime
+    timeline: list[Step] | None = None  # only `connect` and `reload` bring it
+
+
+class Sandboxes(Part[M]):
+    @twin
+    async def list(
+        self,
+        *,
+        states: Sequence[str] = (),
+        tier: Tier | None = None,
+        template: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        external_user_id: str | None = None,
+        external_project_id: str | None = None,
+        everyone: bool = False,
+        limit: int | None = None,
+    ) -> list[SandboxInfo]:
+        """Newest first, through all pages. `everyone` is for the operator."""
+        filters = {
+            "state": states,
+            "tier": tier,
+            "template": template,
+            "label": [f"{name}={value}" for name, value in (labels or {}).items()],
+            "external_user_id": external_user_id,
+            "external_project_id": external_project_id,
+            "all": everyone,
+        }
+        found: list[SandboxInfo] = []
+        cursor = None
+        while True:
+            size = _PAGE if limit is None else min(_PAGE, limit - len(found))
+            params = {**filters, "limit": size, "cursor": cursor}
+            page, headers = await self._wire.fetch("GET", self._path, params=params)
+            found += parse(list[SandboxInfo], page)
+            if not (cursor := headers.get("x-next-cursor")) or len(found) == limit:
+                return found

@@ -1,0 +1,107 @@
+"""The I/O under a `Wire`: the only code that exists once for each mode."""
+
+import asyncio
+import time
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable, Iterator
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import httpx
+
+from sandlot.sdk.twins import Async, Sync
+from sandlot.sdk.wire import Body, Socket, Wire
+
+if TYPE_CHECKING:
+    from websockets.sync.client import ClientConnection
+
+T = TypeVar("T")
+
+
+class BlockingWire(Wire[Sync]):
+    blocking = True
+    _client: httpx.Client | None = None
+
+    async def _send(self, request: httpx.Request) -> httpx.Response:
+        client = self._client = self._client or httpx.Client(**self._client_options(request.url))
+        return client.send(request, stream=True)
+
+    async def _release(self, response: httpx.Response) -> None:
+        response.close()
+
+    def _body(self, content: Body) -> Body:
+        if isinstance(content, AsyncIterable):
+            raise TypeError("an async iterable needs AsyncSandbox")
+        return content
+
+    @asynccontextmanager
+    async def _connect(self, url: str, **options: Any) -> AsyncIterator[Socket]:
+        from websockets.sync.client import connect
+
+        with connect(url, **options) as connection:
+            yield _BlockingSocket(connection)
+
+    async def chunks(self, response: httpx.Response) -> AsyncGenerator[bytes]:
+        for data in response.iter_bytes():
+            yield data
+
+    async def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+    async def offload(self, work: Callable[..., T], *arguments: Any) -> T:
+        return work(*arguments)
+
+    async def close(self) -> None:
+        client, self._client = self._client, None
+        if client:
+            client.close()
+
+
+class _BlockingSocket:
+    def __init__(self, connection: "ClientConnection") -> None:
+        self._connection = connection
+
+    async def send(self, message: bytes) -> None:
+        self._connection.send(message)
+
+    async def recv(self) -> bytes | str:
+        return self._connection.recv()
+
+
+class AsyncWire(Wire[Async]):
+    blocking = False
+    _client: httpx.AsyncClient | None = None
+
+    async def _send(self, request: httpx.Request) -> httpx.Response:
+        self._client = self._client or httpx.AsyncClient(**self._client_options(request.url))
+        return await self._client.send(request, stream=True)
+
+    async def _release(self, response: httpx.Response) -> None:
+        await response.aclose()
+
+    def _body(self, content: Body) -> Body:
+        return content if isinstance(content, bytes | AsyncIterable) else _from_thread(iter(content))
+
+    def _connect(self, url: str, **options: Any) -> AbstractAsyncContextManager[Socket]:
+        from websockets.asyncio.client import connect
+
+        return connect(url, **options)
+
+    async def chunks(self, response: httpx.Response) -> AsyncGenerator[bytes]:
+        async for data in response.aiter_bytes():
+            yield data
+
+    async def sleep(self, seconds: float) -> None:
+        await asyncio.sleep(seconds)
+
+    async def offload(self, work: Callable[..., T], *arguments: Any) -> T:
+        return await asyncio.to_thread(work, *arguments)
+
+    async def close(self) -> None:
+        client, self._client = self._client, None
+        if client:
+            await client.aclose()
+
+
+async def _from_thread(pieces: Iterator[bytes]) -> AsyncIterator[bytes]:
+    while (data := await asyncio.to_thread(next, pieces, None)) is not None:
+        yield data

@@ -1,0 +1,234 @@
+"""Requests, their errors and retries, and event streams. A subclass does the I/O, blocking or async."""
+
+import json
+import ssl
+import time
+from abc import ABC, abstractmethod
+from collections.abc import (
+    AsyncGenerator,
+    AsyncIterable,
+    AsyncIterator,
+    Callable,
+    Iterable,
+    Iterator,
+    Mapping,
+)
+from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager, contextmanager
+from typing import Any, Generic, Protocol, TypedDict, TypeVar, Unpack
+from urllib.parse import quote
+
+import httpx
+
+from sandlot.sdk import errors, sse
+from sandlot.sdk.address import Address
+from sandlot.sdk.errors import ConnectionFailed, InvalidRequest, SandlotError
+from sandlot.sdk.shapes import parse
+from sandlot.sdk.twins import M
+
+T = TypeVar("T")
+Body = bytes | Iterable[bytes] | AsyncIterable[bytes]
+
+_CONNECT = 10  # seconds
+_RETRY_DELAYS = (0, 0.25, 1)
+_COMEBACK = 30  # seconds that a stream waits for its server to return
+
+
+class Request(TypedDict, total=False):
+    """In `params` and `json`, None stands for left out."""
+
+    params: Mapping[str, Any]
+    json: Mapping[str, Any]
+    content: Body
+    headers: Mapping[str, str]
+    patient: bool  # it waits on a command, so silence is no fault
+    repeatable: bool  # it does no harm if it arrives twice, as no GET does
+
+
+class Socket(Protocol):
+    async def send(self, message: bytes, /) -> None: ...
+    async def recv(self) -> bytes | str: ...
+
+
+def segment(name: str, slashes: bool = False) -> str:
+    """A name as one step of a path. The server decodes before it routes, so few routes can take a slash."""
+    if not name or ("/" in name and not slashes):
+        raise InvalidRequest(f"{name!r} is no name or id: it is empty, or has a slash.")
+    return quote(name, safe="", errors="replace").replace(".", "%2E")
+
+
+class Wire(ABC, Generic[M]):
+    blocking: bool
+
+    def __init__(self, address: Address, timeout: float | None, verify: ssl.SSLContext | None) -> None:
+        self.address = address
+        self._timeout = timeout
+        self._verify = verify
+
+    @abstractmethod
+    async def _send(self, request: httpx.Request) -> httpx.Response: ...
+    @abstractmethod
+    async def _release(self, response: httpx.Response) -> None: ...
+    @abstractmethod
+    def _body(self, content: Body) -> Body: ...
+    @abstractmethod
+    def _connect(self, url: str, **options: Any) -> AbstractAsyncContextManager[Socket]: ...
+    @abstractmethod
+    def chunks(self, response: httpx.Response) -> AsyncGenerator[bytes]: ...
+    @abstractmethod
+    async def sleep(self, seconds: float) -> None: ...
+    @abstractmethod
+    async def offload(self, work: Callable[..., T], *arguments: Any) -> T:
+        """Do work on local files, without holding up an event loop."""
+
+    @abstractmethod
+    async def close(self) -> None:
+        """Drop the connections. A later request makes new ones."""
+
+    async def call(self, shape: type[T], method: str, path: str, **request: Unpack[Request]) -> T:
+        return parse(shape, (await self.fetch(method, path, **request))[0])
+
+    async def fetch(self, method: str, path: str, **request: Unpack[Request]) -> tuple[bytes, httpx.Headers]:
+        """The whole answer. A request that is safe to repeat is sent again if its connection fails."""
+        delays = iter(_RETRY_DELAYS if request.get("repeatable", method == "GET") else ())
+        while True:
+            try:
+                async with self.open(method, path, **request) as response:
+                    return await self._read(response), response.headers
+            except ConnectionFailed as error:
+                if error.code == "timeout" or (delay := next(delays, None)) is None:
+                    raise
+            await self.sleep(delay)
+
+    @asynccontextmanager
+    async def open(self, method: str, path: str, **request: Unpack[Request]) -> AsyncIterator[httpx.Response]:
+        built = self._build(method, path, request)
+        with _explained(built.url):
+            response = await self._send(built)
+            try:
+                if not response.is_success:
+                    raise _refusal(await self._read(response), response.status_code, response.headers)
+                yield response
+            finally:
+                await self._release(response)
+
+    async def events(
+        self, method: str, path: str, **request: Unpack[Request]
+    ) -> AsyncGenerator[sse.Message | None]:
+        """None once the stream is open, and then its messages."""
+        async with self.open(method, path, **request) as response, aclosing(self.chunks(response)) as chunks:
+            yield None
+            parser = sse.Parser()
+            async for data in chunks:
+                for message in parser.feed(data):
+                    if message.event == "error":
+                        raise errors.from_answer(json.loads(message.data))
+                    yield message
+
+    async def follow(self, path: str, params: Mapping[str, Any]) -> AsyncGenerator[sse.Message | None]:
+        """As `events`, and after a broken connection it goes on from the last message."""
+        headers: dict[str, str] = {}
+        opened, give_up = False, None
+        while True:
+            try:
+                async with aclosing(self.events("GET", path, params=params, headers=headers)) as messages:
+                    async for message in messages:
+                        if message and message.id:
+                            headers["Last-Event-ID"] = message.id
+                        if message or not opened:
+                            yield message
+                        opened, give_up = True, None
+                return
+            except ConnectionFailed:
+                give_up = give_up or time.monotonic() + _COMEBACK
+                if not opened or time.monotonic() > give_up:
+                    raise
+            await self.sleep(0.25)
+
+    @asynccontextmanager
+    async def socket(self, path: str, params: Mapping[str, Any]) -> AsyncIterator[Socket]:
+        from websockets import exceptions  # few callers need it, and it is slow to load
+
+        request = self._build("GET", path, {"params": params})
+        url = request.url
+        connection = self._connect(
+            str(url.copy_with(scheme=url.scheme.replace("http", "ws"))),
+            additional_headers={name: value for name, value in request.headers.items() if name != "host"},
+            ssl=self._tls() if url.scheme == "https" else None,
+            proxy=None if self.address.is_direct() else True,
+            compression=None,
+            max_size=None,
+            ping_timeout=None,  # a peer that is held back by a slow reader answers late
+            close_timeout=2,
+        )
+        try:
+            async with connection as socket:
+                yield socket
+        except exceptions.InvalidStatus as error:
+            answer = error.response
+            headers = httpx.Headers(list(answer.headers.raw_items()))
+            raise _refusal(bytes(answer.body), answer.status_code, headers) from None
+        except (OSError, exceptions.WebSocketException) as error:
+            raise _broken(url, error) from error
+
+    def _build(self, method: str, path: str, request: Request) -> httpx.Request:
+        url, key = self.address.find()
+        patience = None if request.get("patient") else self._timeout
+        try:
+            return httpx.Request(
+                method,
+                url + path,
+                params=_given(request.get("params", {})),
+                json=_given(request["json"]) if "json" in request else None,
+                content=self._body(request["content"]) if "content" in request else None,
+                headers={**({"Authorization": f"Bearer {key}"} if key else {}), **request.get("headers", {})},
+                extensions={"timeout": httpx.Timeout(patience, connect=_CONNECT).as_dict()},
+            )
+        except UnicodeError:
+            raise InvalidRequest(
+                "an argument, name or path is not valid UTF-8. Send such data as a file."
+            ) from None
+        except (ValueError, httpx.InvalidURL) as error:
+            raise InvalidRequest(f"this cannot be sent: {error}.") from None
+
+    async def _read(self, response: httpx.Response) -> bytes:
+        return b"".join([data async for data in self.chunks(response)])
+
+    def _tls(self) -> ssl.SSLContext:
+        self._verify = self._verify or httpx.create_ssl_context()
+        return self._verify
+
+    def _client_options(self, url: httpx.URL) -> dict[str, Any]:
+        return {
+            # Loading the trusted certificates takes longer than making a sandbox, so plain HTTP trusts none.
+            "verify": self._tls() if url.scheme == "https" else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
+            "trust_env": not self.address.is_direct(),
+            "limits": httpx.Limits(max_connections=None, max_keepalive_connections=20),
+        }
+
+
+def _given(fields: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def _refusal(body: bytes, status: int, headers: httpx.Headers) -> SandlotError:
+    try:
+        said = json.loads(body)
+    except ValueError:
+        said = None
+    return errors.from_answer(said, status, headers.get("retry-after", ""))
+
+
+@contextmanager
+def _explained(url: httpx.URL) -> Iterator[None]:
+    try:
+        yield
+    except httpx.RequestError as error:
+        raise _broken(url, error) from error
+
+
+def _broken(url: httpx.URL, error: Exception) -> ConnectionFailed:
+    cause = str(error).rstrip(".") or type(error).__name__
+    return ConnectionFailed(
+        f"the connection to {url.netloc.decode()} failed: {cause}. Check that the server runs there.",
+        code="timeout" if isinstance(error, httpx.TimeoutException) else None,
+    )
