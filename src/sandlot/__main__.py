@@ -1,0 +1,5 @@
+"""`python -m sandlot` is the command `sandlot`."""
+
+from sandlot.cli import main
+
+main()

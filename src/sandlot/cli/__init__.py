@@ -1,0 +1,10 @@
+"""The command `sandlot`. A subject is a file with a Typer `app`, which app.py lists.
+
+They are all loaded at each start, so they import the SDK, Rich and the server only at the point of use.
+"""
+
+
+def main() -> None:
+    from sandlot.cli.app import run
+
+    run()

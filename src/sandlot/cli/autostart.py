@@ -1,0 +1,101 @@
+"""Starting the server of this machine in the background."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from typing import IO, TYPE_CHECKING
+
+from sandlot.cli import show
+from sandlot.cli.failures import Failure
+from sandlot.sdk.local import LocalServer
+
+if TYPE_CHECKING:
+    from sandlot.server.data_dir import DataDir
+
+_GLANCE = 0.02  # seconds
+_MAX_LOG = 16 << 20  # above this, a start sets the old log aside
+_FAREWELL = "sandlot: "  # how a server that cannot start begins its last line
+
+
+def ensure_server() -> None:
+    local = LocalServer()
+    if local.url():
+        return
+    if sys.platform != "linux":
+        raise Failure(
+            "the server runs only on Linux. Set SANDLOT_URL and SANDLOT_API_KEY to use one elsewhere."
+        )
+    import fcntl
+
+    from sandlot.server.data_dir import DataDir
+
+    data = DataDir(local.data_dir)
+    data.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with open(data.path / "start.lock", "ab", opener=_private) as turn:
+        # Held until the new server has the directory's own lock, so that two commands start one server.
+        fcntl.flock(turn, fcntl.LOCK_EX)
+        if local.url():
+            return
+        starting = data.server_pid() is not None
+        if not starting and data.log.exists() and data.log.stat().st_size > _MAX_LOG:
+            data.log.replace(f"{data.log}.1")
+        with open(data.log, "ab", opener=_private) as sink, open(data.log, "rb") as log:
+            log.seek(0, os.SEEK_END)
+            show.say(f"{'waiting for' if starting else 'starting'} a server, with its data in {data.path}")
+            process = None if starting else _spawn(data, sink)
+            fcntl.flock(turn, fcntl.LOCK_UN)
+            url = _wait(local, data, log, process)
+    show.say(f"the server runs in the background on {url}; `sandlot shutdown` ends it")
+
+
+def _private(path: str, flags: int) -> int:
+    return os.open(path, flags, 0o600)
+
+
+def _spawn(data: "DataDir", log: IO[bytes]) -> "subprocess.Popen[bytes]":
+    process = subprocess.Popen(
+        # -P, or a file in the caller's directory could stand in for a module of the server.
+        [sys.executable, "-P", "-m", "sandlot", "serve", "--in-background", "--data-dir", data.path],
+        env={name: value for name, value in os.environ.items() if name != "SANDLOT_API_KEY"},
+        stdin=subprocess.DEVNULL,
+        stdout=log,
+        stderr=log,
+        start_new_session=True,
+    )
+    while process.poll() is None and data.server_pid() is None:
+        time.sleep(_GLANCE)
+    return process
+
+
+def _wait(
+    local: LocalServer, data: "DataDir", log: IO[bytes], process: "subprocess.Popen[bytes] | None"
+) -> str:
+    """Until it is ready, showing what it logs meanwhile."""
+    partial, last = b"", "it gave no reason."
+    while not (url := local.url()):
+        ended = data.server_pid() is None and (process is None or process.poll() is not None)
+        *lines, partial = (partial + log.read()).split(b"\n")
+        for line in lines:
+            if message := _message(line):
+                show.say(message)
+            elif line.strip():
+                last = line.decode(errors="replace").removeprefix(_FAREWELL)
+        if ended:
+            raise Failure(f"the server did not start: {last} Its log is {data.log}.")
+        if data.server_pid() == 0 or data.announced().get("pid", -1) == data.server_pid():
+            if url := local.url():
+                break
+            raise Failure(f"the server of {data.path} offers no native API here. Set SANDLOT_URL.")
+        time.sleep(_GLANCE)
+    return url
+
+
+def _message(line: bytes) -> str | None:
+    with suppress(ValueError, KeyError, TypeError):
+        entry = json.loads(line)
+        if not entry["logger"].startswith("sandlot.server") or entry["level"] != "info":
+            return str(entry["message"])
+    return None

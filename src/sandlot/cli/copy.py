@@ -1,0 +1,88 @@
+"""Copying files and directories in and out."""
+
+import os
+import posixpath
+import re
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sandlot.cli import interrupts, session, show, stdio, values
+from sandlot.cli.failures import Failure
+from sandlot.sdk.errors import InvalidRequest, NotFound
+
+if TYPE_CHECKING:
+    from sandlot import Sandbox
+
+app = typer.Typer()
+
+_REMOTE = re.compile(r"([A-Za-z0-9][A-Za-z0-9-]*):(.*)", re.DOTALL)
+_Place = Annotated[str, typer.Argument(help="A path here, SANDBOX:PATH, or - for a standard stream.")]
+
+
+@app.command()
+def cp(context: typer.Context, source: _Place, destination: _Place, user: values.User = None) -> None:
+    """Copy a file or a directory into or out of a sandbox.
+
+    As with `cp -r`, it goes inside a destination that is a directory, and DIR/. is what DIR holds.
+    """
+    inward, outward = _remote(destination), _remote(source)
+    remote = inward or outward
+    if not remote or (inward and outward):
+        context.fail("write one of the two as SANDBOX:PATH; a local name with a colon starts with ./")
+    with session.sandbox(remote[0]) as box, interrupts.handled():
+        skipped = (
+            _upload(box, source, remote[1], user) if inward else _download(box, remote[1], destination, user)
+        )
+    for name in skipped:
+        show.say(
+            f"left out {name}: it is no file, directory or link" + " that stays in the copy" * (not inward)
+        )
+
+
+def _remote(place: str) -> tuple[str, str] | None:
+    match = None if os.path.splitdrive(place)[0] else _REMOTE.fullmatch(place)
+    return (match[1], match[2] or ".") if match else None
+
+
+def _name(path: str) -> str:
+    """What it is called inside a directory, or nothing if the path stands for its contents."""
+    name = posixpath.basename(path.rstrip("/"))
+    return "" if name in (".", "..", "~") else name
+
+
+def _upload(box: "Sandbox", local: str, path: str, user: str | None) -> list[str]:
+    if local == "-":
+        box.files.write(path, stdio.reads(), user=user)
+        return []
+    os.stat(local)
+    if path.endswith("/") or _is_directory(box, path, user):
+        path = posixpath.join(path, _name(local.replace(os.sep, "/")))
+    return box.files.upload(local, path, user=user)
+
+
+def _is_directory(box: "Sandbox", path: str, user: str | None) -> bool:
+    try:
+        kind = box.files.stat(path, user=user).type
+        if kind == "symlink":
+            box.files.list(path, user=user)
+    except (NotFound, InvalidRequest):
+        return False
+    return kind in ("directory", "symlink")
+
+
+def _download(box: "Sandbox", path: str, local: str, user: str | None) -> list[str]:
+    if local == "-":
+        with box.files.stream(path, user=user) as content:
+            for data in content:
+                stdio.write(sys.stdout, data)
+        return []
+    if not local:
+        raise Failure("the destination is empty. Write . for this directory.")
+    target = Path(local)
+    if local.endswith(("/", os.sep)) or target.is_dir():
+        target.mkdir(parents=True, exist_ok=True)
+        target /= _name(path)
+    return box.files.download(path, target, user=user)

@@ -1,0 +1,36 @@
+"""Variables from `--env-file` and `--env`."""
+
+import io
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from sandlot.cli.failures import Failure
+from sandlot.settings.text import read_text
+
+_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_.-]*")
+
+
+def gather(files: list[Path] | None, options: list[str] | None) -> dict[str, str]:
+    """The later wins, and options win over files."""
+    env = {name: value for file in files or () for name, value in read(file)}
+    for option in options or ():
+        name, equals, value = option.partition("=")
+        if not equals and name not in os.environ:
+            raise Failure(f"--env {name}: no such variable is set here. Set it, or write --env NAME=value.")
+        env[name] = value if equals else os.environ[name]
+    return env
+
+
+def read(file: Path) -> Iterator[tuple[str, str]]:
+    """A `$` is only a dollar sign, and a bare name is refused: a file cannot read our environment."""
+    from dotenv.parser import parse_stream
+
+    for entry in parse_stream(io.StringIO(read_text(file))):
+        if entry.key and entry.value is not None and _NAME.fullmatch(entry.key):
+            yield entry.key, entry.value
+        elif entry.error or entry.key:
+            text = entry.original.string  # it starts at any blank lines before, and may hold a secret
+            line = entry.original.line + text.count("\n", 0, len(text) - len(text.lstrip()))
+            raise Failure(f"{file}, line {line}: write it as NAME=value, and close any quote that it opens.")

@@ -1,0 +1,51 @@
+"""The event log, which is also the audit trail."""
+
+from typing import Annotated
+
+import typer
+
+from sandlot.cli import session, show
+from sandlot.cli.values import Json
+
+app = typer.Typer()
+
+
+@app.command()
+def events(
+    context: typer.Context,
+    sandbox: Annotated[
+        str | None, typer.Argument(help="A name, or an id, which may be a deleted one's.")
+    ] = None,
+    types: Annotated[
+        list[str] | None, typer.Option("--type", help="A final * makes a prefix. Repeatable.")
+    ] = None,
+    after: Annotated[int | None, typer.Option(metavar="ID", help="Those after this event.")] = None,
+    limit: Annotated[int | None, typer.Option(min=1, help="By default 100.")] = None,
+    follow: Annotated[bool, typer.Option("--follow", "-f", help="As they happen, with no end.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Show the latest events, oldest first."""
+    if follow and limit:
+        context.fail("--follow has no --limit")
+    with session.client() as client:
+        if follow:
+            with client.events.follow(types=types or (), sandbox=sandbox, after=after) as stream:
+                for event in stream:
+                    show.result(
+                        event,
+                        as_json,
+                        event.id,
+                        event.at,
+                        event.type,
+                        event.sandbox_id,
+                        event.actor,
+                        event.data,
+                    )
+            return
+        found = client.events.list(
+            types=types or (), sandbox=sandbox, after=after, limit=limit or 100, newest_first=after is None
+        )
+    found.sort(key=lambda event: event.id)
+    show.table(
+        found, as_json, id="id", at="at", type="type", sandbox="sandbox_id", actor="actor", data="data"
+    )

@@ -1,0 +1,178 @@
+"""Making, finding, changing and ending sandboxes."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from sandlot.cli import session, show, values
+from sandlot.cli.failures import Failure, for_each
+from sandlot.cli.orders import ordering
+from sandlot.cli.values import Box, Boxes, Json
+
+if TYPE_CHECKING:
+    from sandlot import CreateOptions, Sandbox, SandboxInfo
+
+app = typer.Typer()
+
+
+@app.command()
+@ordering
+def create(
+    order: "CreateOptions",
+    id: Annotated[str | None, typer.Option(help="Take up the disk that `rm --keep-disk` left.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Make a sandbox, and print its id."""
+    with session.client() as client:
+        from sandlot import Sandbox
+
+        order["id"] = id
+        box = Sandbox.create(client=client, **order)
+    show.result(box.info, as_json, box.id)
+
+
+@app.command()
+def ls(
+    state: Annotated[list[str] | None, typer.Option(help="Such as running. Repeatable.")] = None,
+    tier: Annotated[Literal["ephemeral", "persistent"] | None, typer.Option()] = None,
+    template: str | None = None,
+    label: values.Labels = None,
+    external_user: Annotated[str | None, typer.Option(metavar="ID")] = None,
+    external_project: Annotated[str | None, typer.Option(metavar="ID")] = None,
+    everyone: Annotated[bool, typer.Option("--all", "-a", help="Every tenant's. For the operator.")] = False,
+    limit: Annotated[int | None, typer.Option(min=1, help="Only the newest.")] = None,
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only ids.")] = False,
+    as_json: Json = False,
+) -> None:
+    """List sandboxes, newest first."""
+    with session.client() as client:
+        found = client.sandboxes.list(
+            states=state or (),
+            tier=tier,
+            template=template,
+            labels=values.pairs(label),
+            external_user_id=external_user,
+            external_project_id=external_project,
+            everyone=everyone,
+            limit=limit,
+        )
+    if quiet and as_json:
+        show.data([info.id for info in found])
+    elif quiet:
+        for info in found:
+            show.line(info.id)
+    else:
+        owner = {"owner": _owner} if everyone else {}
+        show.table(
+            found,
+            as_json,
+            name="name",
+            state="state",
+            **owner,
+            created="created_at",
+            id="id",
+            labels="labels",
+        )
+
+
+def _owner(info: "SandboxInfo") -> str:
+    return f"{info.owner.org}/{info.owner.principal}" if info.owner.org else info.owner.principal
+
+
+@app.command()
+def get(sandbox: Box, as_json: Json = False) -> None:
+    """Show a sandbox, with its timeline."""
+    with session.sandbox(sandbox) as box:
+        show.result(box.info, as_json)
+
+
+@app.command()
+def update(
+    sandbox: Box,
+    name: str | None = None,
+    label: values.Labels = None,
+    unlabel: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Remove a label. Repeatable.")
+    ] = None,
+    idle: values.Idle = None,
+    ttl: values.Ttl = None,
+    hard_ttl: values.HardTtl = None,
+    auto_resume: values.AutoResume = None,
+    as_json: Json = False,
+) -> None:
+    """Change a sandbox's name, labels or clocks."""
+    with session.sandbox(sandbox) as box:
+        if missing := set(unlabel or ()) - set(box.info.labels):
+            raise Failure(f"{box.name} has no label {min(missing)!r}. `sandlot get` shows its labels.")
+        kept = {name: value for name, value in box.info.labels.items() if name not in (unlabel or ())}
+        info = box.update(
+            name=name,
+            labels=kept | values.pairs(label) if label or unlabel else None,
+            auto_stop_minutes=idle and idle / 60,
+            ttl_seconds=ttl,
+            hard_ttl_seconds=hard_ttl,
+            auto_resume=auto_resume,
+        )
+    show.result(info, as_json, info.name, "updated")
+
+
+@app.command()
+def rename(sandbox: Box, name: str, as_json: Json = False) -> None:
+    """Give a sandbox a new name."""
+    update(sandbox, name, as_json=as_json)
+
+
+def _move(names: list[str], as_json: bool, step: "Callable[[Sandbox], SandboxInfo]") -> None:
+    def move(name: str) -> None:
+        info = step(session.find(client, name))
+        show.result(info, as_json, info.name, info.state)
+
+    with session.client() as client:
+        for_each(names, move)
+
+
+@app.command()
+def pause(sandboxes: Boxes, as_json: Json = False) -> None:
+    """Freeze sandboxes. Their processes keep their memory."""
+    _move(sandboxes, as_json, lambda box: box.pause())
+
+
+@app.command()
+def resume(sandboxes: Boxes, as_json: Json = False) -> None:
+    """Let paused sandboxes run again."""
+    _move(sandboxes, as_json, lambda box: box.resume())
+
+
+@app.command()
+def stop(sandboxes: Boxes, as_json: Json = False) -> None:
+    """End the processes of sandboxes. Every file stays."""
+    _move(sandboxes, as_json, lambda box: box.stop())
+
+
+@app.command()
+def start(sandboxes: Boxes, as_json: Json = False) -> None:
+    """Start stopped sandboxes."""
+    _move(sandboxes, as_json, lambda box: box.start())
+
+
+@app.command()
+def rm(
+    sandboxes: Boxes,
+    keep_disk: Annotated[
+        bool, typer.Option("--keep-disk", help="For `create --id` to take up again.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Delete sandboxes, in whatever state, with their files."""
+
+    def delete(name: str) -> None:
+        box = session.find(client, name)
+        box.delete(keep_disk=keep_disk)
+        if as_json:
+            show.data({"id": box.id, "name": box.name, "disk_kept": keep_disk})
+        else:
+            show.line(box.name, f"deleted; its disk is kept as {box.id}" if keep_disk else "deleted")
+
+    with session.client() as client:
+        for_each(sandboxes, delete)

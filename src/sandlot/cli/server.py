@@ -1,0 +1,91 @@
+"""Running the server, ending it, and checking its host."""
+
+import os
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sandlot.cli import show
+from sandlot.cli.failures import Failure
+from sandlot.cli.values import Json
+
+app = typer.Typer()
+
+_DataDir = Annotated[Path | None, typer.Option(metavar="DIR", help="By default ~/.local/share/sandlot.")]
+_Config = Annotated[Path | None, typer.Option(metavar="FILE", help="Settings, in TOML.")]
+
+
+def _need_linux() -> None:
+    if sys.platform != "linux":
+        raise Failure("the server runs only on Linux. Run this there.")
+
+
+@app.command()
+def serve(
+    data_dir: _DataDir = None,
+    listen: Annotated[
+        list[str] | None,
+        typer.Option(metavar="HOST:PORT[=API]", help="By default 127.0.0.1:7070. Repeatable."),
+    ] = None,
+    config: _Config = None,
+    in_background: Annotated[bool, typer.Option("--in-background", hidden=True)] = False,
+) -> None:
+    """Run the server, until Ctrl-C or `sandlot shutdown`."""
+    _need_linux()
+    from sandlot.server.serve import serve
+    from sandlot.settings.load import load
+
+    settings = load(
+        config, data_dir=data_dir, listen=listen or None, log_format="json" if in_background else None
+    )
+    if in_background:
+        os.chdir("/")  # the caller's directory may be unmounted or removed
+    serve(settings)
+
+
+@app.command()
+def shutdown(
+    data_dir: _DataDir = None,
+    config: _Config = None,
+    stop_sandboxes: Annotated[
+        bool, typer.Option("--stop-sandboxes", help="Without this they go on running. Their files stay.")
+    ] = False,
+) -> None:
+    """End the server on this machine."""
+    _need_linux()
+    from sandlot.sdk.local import LocalServer
+    from sandlot.server.shutdown import shut_down
+
+    if config:
+        os.environ["SANDLOT_CONFIG"] = str(config)
+    directory = Path(os.path.abspath(data_dir.expanduser())) if data_dir else LocalServer().data_dir
+    if not shut_down(directory, stop_sandboxes):
+        show.say(f"no server was running on {directory}")
+    elif stop_sandboxes:
+        show.say("the server has ended, and its sandboxes are stopped")
+    else:
+        show.say("the server has ended; its sandboxes go on running")
+
+
+@app.command()
+def doctor(config: _Config = None, as_json: Json = False) -> None:
+    """Show what this host can enforce, and how to mend the rest."""
+    _need_linux()
+    from sandlot.backends.local.doctor import checks
+    from sandlot.settings.load import load
+
+    found = list(checks(load(config)))
+    if as_json:
+        show.data([asdict(check) for check in found])
+    else:
+        cells = [
+            ("ok", each.name, each.detail)
+            if each.ok
+            else ("FAILED" if each.required else "missing", each.name, f"{each.detail}. {each.fix}")
+            for each in found
+        ]
+        show.rows(cells)
+    raise typer.Exit(int(any(check.required and not check.ok for check in found)))

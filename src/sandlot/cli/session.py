@@ -1,0 +1,39 @@
+"""Reaching the server."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sandlot import Client, Sandbox
+
+
+@contextmanager
+def client() -> Iterator["Client"]:
+    """With no SANDLOT_URL, of the server on this machine, which is started if none runs."""
+    if not os.environ.get("SANDLOT_URL", "").strip():
+        from sandlot.cli.autostart import ensure_server
+
+        ensure_server()
+    modules: dict[str, Any] = sys.modules
+    modules.setdefault(
+        "httpx._main", None
+    )  # httpx's own command line is optional, and half of its import time
+    from sandlot import Client
+
+    with Client() as connection:
+        yield connection
+
+
+@contextmanager
+def sandbox(ref: str) -> Iterator["Sandbox"]:
+    with client() as connection:
+        yield find(connection, ref)
+
+
+def find(connection: "Client", ref: str) -> "Sandbox":
+    from sandlot import Sandbox
+
+    return Sandbox.connect(ref, client=connection)

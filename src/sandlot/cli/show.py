@@ -1,0 +1,99 @@
+"""Output: tables for people, JSON for scripts. What others wrote is shown as text, and never obeyed."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from datetime import datetime
+from typing import TYPE_CHECKING, Any, TypeVar
+
+if TYPE_CHECKING:
+    from pydantic import BaseModel
+
+T = TypeVar("T", bound="BaseModel")
+
+
+def plain(value: object) -> str:
+    """On one line, with nothing that a terminal would act on."""
+    match value:
+        case None:
+            return "-"
+        case bool():
+            return "yes" if value else "no"
+        case float():
+            return f"{value:.10g}"
+        case datetime():
+            return f"{value.astimezone():%Y-%m-%d %H:%M:%S}"
+        case dict():
+            return ", ".join(f"{plain(name)}={plain(each)}" for name, each in value.items())
+        case list():
+            return ", ".join(map(plain, value))
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(value))
+
+
+def size(count: float) -> str:
+    unit = min(max(int(count).bit_length() - 1, 0) // 10, 4)
+    return f"{count / 1024**unit:.1f} {'KMGT'[unit - 1]}iB" if unit else f"{count:.0f} B"
+
+
+def say(message: str) -> None:
+    """On stderr, since stdout is for results."""
+    if sys.stderr:
+        with suppress(OSError):
+            print("sandlot:", plain(message), file=sys.stderr, flush=True)
+
+
+def line(*values: object) -> None:
+    print(*map(plain, values), flush=True)
+
+
+def data(value: Any) -> None:
+    """On one line, so that a stream of them can be read as it comes."""
+    print(
+        json.dumps(value, default=lambda shape: shape.model_dump(mode="json", exclude_unset=True)), flush=True
+    )
+
+
+def result(item: "BaseModel", as_json: bool, *summary: object) -> None:
+    """For people the summary, or with none, every field."""
+    if as_json:
+        data(item)
+    elif summary:
+        line(*summary)
+    else:
+        rows(list(_fields(item.model_dump())))
+
+
+def _fields(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
+    for name, value in values.items():
+        if isinstance(value, dict):
+            yield from _fields(value, f"{prefix}{name}.")
+        elif isinstance(value, list):
+            yield from ((prefix + name, each) for each in value)
+        elif value not in (None, ""):
+            yield prefix + name, value
+
+
+def table(items: Sequence[T], as_json: bool, **columns: str | Callable[[T], object]) -> None:
+    """A column is a field's name, or a function of the item."""
+    if as_json:
+        return data(items)
+    cells = [
+        [how(item) if callable(how) else getattr(item, how) for how in columns.values()] for item in items
+    ]
+    return rows(cells, [name.replace("_", " ").upper() for name in columns])
+
+
+def rows(cells: Sequence[Sequence[object]], heads: Sequence[str] = ()) -> None:
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    grid = Table(*heads, box=None, show_header=bool(heads), pad_edge=False)
+    for row in cells:
+        grid.add_row(*(Text(plain(cell)) for cell in row))
+    # Wide enough to cut and fold nothing: half an id is of no use.
+    console = Console(width=1 << 20)
+    with console.capture() as captured:
+        console.print(grid)
+    print("\n".join(each.rstrip() for each in captured.get().splitlines()), flush=True)

@@ -1,0 +1,69 @@
+"""This process's standard streams, as bytes and with no buffer."""
+
+import os
+import queue
+import select
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import TextIO
+
+import typer
+
+_READ = 256 << 10
+_BACKLOG = 16  # reads
+_SIGPIPE_EXIT = 141
+
+
+def write(stream: TextIO | None, data: bytes) -> None:
+    """If its reader has gone, this ends the command quietly, as SIGPIPE would."""
+    view = memoryview(data)
+    while view and stream:
+        try:
+            view = view[os.write(stream.fileno(), view) :]
+        except BlockingIOError:  # another user of the same pipe or terminal has made it so
+            select.select([], [stream], [])
+        except BrokenPipeError:
+            raise typer.Exit(_SIGPIPE_EXIT) from None
+
+
+def has_input() -> bool:
+    """A job in the background has none on its terminal: reading there would stop it."""
+    if sys.stdin and sys.platform != "win32":
+        with suppress(OSError):
+            return os.tcgetpgrp(sys.stdin.fileno()) == os.getpgrp()
+    return sys.stdin is not None
+
+
+def reads() -> Iterator[bytes]:
+    while sys.stdin:
+        try:
+            if not (data := os.read(sys.stdin.fileno(), _READ)):
+                return
+            yield data
+        except BlockingIOError:
+            select.select([sys.stdin], [], [])
+
+
+def batches() -> Iterator[bytes]:
+    """As `reads`, with all that came while the caller was busy as one."""
+    backlog: queue.Queue[bytes | OSError | None] = queue.Queue(_BACKLOG)
+
+    def read() -> None:
+        try:
+            for data in reads():
+                backlog.put(data)
+            backlog.put(None)
+        except OSError as error:
+            backlog.put(error)
+
+    threading.Thread(target=read, daemon=True).start()
+    while True:
+        items = [backlog.get() for _ in range(max(backlog.qsize(), 1))]
+        if batch := b"".join(item for item in items if isinstance(item, bytes)):
+            yield batch
+        if isinstance(items[-1], OSError):
+            raise items[-1]
+        if items[-1] is None:
+            return

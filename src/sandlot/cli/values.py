@@ -1,0 +1,63 @@
+"""Arguments and options that several commands take."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from sandlot.settings import units
+
+
+def _option(parse: Callable[[str], float], metavar: str) -> Callable[..., Any]:
+    def parser(text: str) -> float:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise typer.BadParameter(str(error)) from None
+
+    def option(help: str, *names: str, kind: Callable[..., Any] = typer.Option) -> Any:
+        return kind(*names, parser=parser, metavar=metavar, help=help)
+
+    return option
+
+
+duration = _option(units.seconds, "DURATION")  # in seconds
+mebibytes = _option(units.mebibytes, "SIZE")
+gibibytes = _option(lambda text: units.mebibytes(text, bare=1024) / 1024, "SIZE")
+cpus = _option(units.cpus, "CPUS")
+
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Box = Annotated[str, typer.Argument(metavar="SANDBOX", help="A name or an id.")]
+Boxes = Annotated[list[str], typer.Argument(metavar="SANDBOX", help="Names or ids.")]
+User = Annotated[str | None, typer.Option("--user", "-u", help="The user to act as, in the sandbox.")]
+Cwd = Annotated[str | None, typer.Option("--cwd", "-w", help="The directory to start in.")]
+Labels = Annotated[list[str] | None, typer.Option("--label", "-l", metavar="NAME=VALUE", help="Repeatable.")]
+Env = Annotated[
+    list[str] | None,
+    typer.Option("--env", "-e", metavar="NAME[=VALUE]", help="A variable; with no value, yours. Repeatable."),
+]
+EnvFiles = Annotated[
+    list[Path] | None, typer.Option("--env-file", metavar="FILE", help="NAME=value lines. Repeatable.")
+]
+Idle = Annotated[float | None, duration("Stop when idle for this long; 0 for never.")]
+Ttl = Annotated[float | None, duration("Pause after this long; 0 for never.")]
+HardTtl = Annotated[float | None, duration("Delete after this long; 0 for never.")]
+AutoResume = Annotated[
+    bool | None, typer.Option(help="Wake it when a command, a file or a preview is asked for.")
+]
+
+
+def pairs(given: Iterable[str] | None, option: str = "--label") -> dict[str, str]:
+    found = {}
+    for pair in given or ():
+        name, equals, found[name] = pair.partition("=")
+        if not name or not equals:
+            raise typer.BadParameter("write it as NAME=VALUE", param_hint=option)
+    return found
+
+
+def group(parent: typer.Typer, name: str, help: str) -> typer.Typer:
+    child = typer.Typer(name=name, help=help, no_args_is_help=True)
+    parent.add_typer(child)
+    return child
