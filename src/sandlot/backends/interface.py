@@ -5,14 +5,17 @@ or quotas. The core never makes two changes to one machine at once, and never ca
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from sandlot.backends.guest import Guest
 from sandlot.model.errors import Unsupported
+from sandlot.model.network import Policy, Refusal
 from sandlot.model.sandbox import Image, Limits, State
 from sandlot.model.usage import Headroom, Usage
+
+OnRefusal = Callable[[str, Refusal], Awaitable[None]]  # given the machine
 
 
 class Capability(StrEnum):
@@ -45,6 +48,17 @@ class Backend(ABC):
 
         `on_exit` is told of a machine whose compute ended unasked. The core then calls `stop` on it.
         """
+
+    async def open_network(self, authority: bytes, on_refusal: OnRefusal) -> None:  # noqa: B027
+        """Once, after `open`. `authority` is the secret behind the CA that machines trust."""
+
+    async def connect(self, machine: str, policy: Policy, *, privileged: bool) -> None:
+        """Put a policy, its headers unsealed, in force until the machine stops. Before, it reaches nothing.
+
+        The allow list of a `privileged` machine also opens private addresses.
+        """
+        if replace(policy, name=None) != Policy():
+            raise Unsupported("this backend enforces no egress policy. Leave network and policy out.")
 
     @abstractmethod
     async def close(self) -> None:

@@ -1,15 +1,106 @@
 """What a sandbox may reach."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
+from ipaddress import IPv4Network, IPv6Network, ip_network
+from typing import Literal, Self
+
+from sandlot.model.addresses import Address, unwrapped
+
+Action = Literal["allow", "deny"]
+Headers = dict[str, dict[str, str]]  # by `host` or `host:port`, then by the header's name
+
+EVERY_PORT = range(1, 65536)
+
+_NAME = re.compile(r"(?:[a-z0-9_-]{1,63}\.)*(?!(?:\d+|0x[0-9a-f]*)\Z)[a-z0-9_-]{1,63}")
+_RULE = re.compile(r"(?:\[([^\]]+)\]|([^:]+))(?::([0-9]{1,5})(?:-([0-9]{1,5}))?)?|([0-9a-f:./]+)")
 
 
 @dataclass(frozen=True, slots=True)
 class Policy:
-    pass
+    name: str | None = None  # of the named policy that it began as a copy of
+    default: Action = "allow"
+    allow: tuple[str, ...] = ()
+    deny: tuple[str, ...] = ()
+    precedence: Action = "deny"  # which list wins when both match
+    dns: tuple[str, ...] = ()
+    headers: Headers = field(default_factory=dict, repr=False)  # in a record, the values are sealed
 
 
 @dataclass(frozen=True, slots=True)
 class PolicyRequest:
-    """A policy as a caller asks for it."""
+    """A named policy, and what to put in place of its fields. A header of None keeps the value it has."""
 
     name: str | None = None
+    default: Action | None = None
+    allow: tuple[str, ...] | None = None
+    deny: tuple[str, ...] | None = None
+    precedence: Action | None = None
+    dns: tuple[str, ...] | None = None
+    headers: dict[str, dict[str, str | None]] = field(default_factory=dict, repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class NamedPolicy:
+    policy: Policy
+    label: str = ""
+    description: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Refusal:
+    protocol: str  # dns or tcp
+    host: str | None
+    address: str | None
+    port: int | None
+    rule: str
+    at: float = 0
+    suppressed: int = 0  # how many went unreported before this one
+
+
+def host_name(text: str) -> str | None:
+    """In its one spelling. None for anything else, such as the many ways to write an address."""
+    name = text.lower().removesuffix(".")
+    return name if text.isascii() and len(name) <= 253 and _NAME.fullmatch(name) else None
+
+
+@dataclass(frozen=True, slots=True)
+class Rule:
+    """An entry of a list. With neither a name nor a network it matches every host."""
+
+    text: str
+    name: str | None = None  # "*.example.com" is kept as ".example.com"
+    network: IPv4Network | IPv6Network | None = None
+    ports: range = EVERY_PORT
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """Raises ValueError, with examples."""
+        wrong = ValueError(
+            f"{text[:80]!a} is not a rule; write a name, an address or a range, with a port if you like: "
+            "example.com, *.example.com:443, 192.0.2.0/24, [2001:db8::1]:22 or *:8000-8099"
+        )
+        match = _RULE.fullmatch(text.lower()) if text.isascii() and len(text) <= 300 else None
+        if not match:
+            raise wrong
+        host = match[1] or match[2] or match[5]
+        ports = range(int(match[3]), int(match[4] or match[3]) + 1) if match[3] else EVERY_PORT
+        if not ports or ports[0] not in EVERY_PORT or ports[-1] not in EVERY_PORT:
+            raise wrong
+        if host in ("*", "0.0.0.0/0"):  # other services spell "everything" the second way
+            return cls(text, ports=ports)
+        if name := host_name(host.removeprefix("*.")):
+            return cls(text, f".{name}" if host.startswith("*.") else name, ports=ports)
+        try:
+            return cls(text, network=ip_network(host, strict=False), ports=ports)
+        except ValueError:
+            raise wrong from None
+
+    def covers(self, name: str | None, address: Address | None) -> bool:
+        if self.name:
+            return name is not None and (
+                name.endswith(self.name) if self.name[0] == "." else name == self.name
+            )
+        if self.network:
+            return address is not None and (address in self.network or unwrapped(address) in self.network)
+        return True

@@ -1,25 +1,124 @@
-"""Egress policies."""
+"""Egress policies: a sandbox's own, and the named ones."""
 
 from typing import Self
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
-from sandlot.api.native.wire import routes
+from sandlot.api.native.wire import TheSandbox, routes
+from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape
-from sandlot.model.network import Policy, PolicyRequest
+from sandlot.core.policies import DEFAULT
+from sandlot.model.network import Action, NamedPolicy, Policy, PolicyRequest, Rule
 
 router = routes("network")
 
 
-class NetworkBody(Shape):
-    pass
+class RulesBody(Shape):
+    default: Action | None = Field(None, description="For what neither list matches.")
+    allow: list[str] | None = Field(None, examples=[["example.com", "*.example.org:443", "192.0.2.0/24"]])
+    deny: list[str] | None = None
+    precedence: Action | None = Field(None, description="Which list wins when both match; deny at first.")
+    dns: list[str] | None = Field(None, description="Name servers to ask in place of the host's.")
+
+    def request(self, name: str | None, headers: dict[str, dict[str, str | None]]) -> PolicyRequest:
+        allow, deny, dns = (None if it is None else tuple(it) for it in (self.allow, self.deny, self.dns))
+        return PolicyRequest(name, self.default, allow, deny, self.precedence, dns, headers)
+
+
+class NetworkBody(RulesBody):
+    """A field that is left out comes from the named policy."""
+
+    headers: dict[str, dict[str, str | None]] = Field(
+        {},
+        description="Secrets to add to requests, by host. They never enter the sandbox. Null keeps a value.",
+        examples=[{"api.example.com": {"Authorization": "Bearer ..."}}],
+    )
+
+
+class ReplaceBody(NetworkBody):
+    policy: str = ""
+
+
+class PolicyBody(RulesBody):
+    label: str = ""
+    description: str = ""
 
 
 def policy_request(name: str | None, body: NetworkBody | None) -> PolicyRequest:
-    return PolicyRequest(name)
+    return body.request(name, body.headers) if body else PolicyRequest(name)
 
 
-class NetworkView(BaseModel):
+class RulesView(BaseModel):
+    default: Action
+    allow: list[str]
+    deny: list[str]
+    precedence: Action
+    dns: list[str]
+
+    @classmethod
+    def showing(cls, rules: Policy, **more: object) -> Self:
+        return cls(**{name: getattr(rules, name) for name in RulesView.model_fields}, **more)
+
+
+class NetworkView(RulesView):
+    policy: str | None = Field(description="The named policy that it began as a copy of.")
+    headers: dict[str, dict[str, None]] = Field(description="Their values are never shown.")
+
     @classmethod
     def of(cls, policy: Policy) -> Self:
-        return cls()
+        headers = {host: dict.fromkeys(names) for host, names in policy.headers.items()}
+        return cls.showing(policy, policy=policy.name, headers=headers)
+
+
+class PolicyView(RulesView):
+    name: str
+    label: str
+    description: str
+    is_default: bool
+    network_egress_fqdns: list[str] = Field(description="The names in `allow`.")
+    # Cella's client expects these.
+    capability_profile: str = "default"
+    sidecar_required: bool = False
+    selectable: bool = True
+    assignment_source: str = "platform"
+
+    @classmethod
+    def of(cls, entry: NamedPolicy) -> Self:
+        policy = entry.policy
+        return cls.showing(
+            policy,
+            name=policy.name,
+            label=entry.label,
+            description=entry.description,
+            is_default=policy.name == DEFAULT,
+            network_egress_fqdns=[text.partition(":")[0] for text in policy.allow if Rule.parse(text).name],
+        )
+
+
+@router.get("/sandboxes/{id}/network")
+async def get_network(core: TheCore, caller: TheCaller, ref: TheSandbox) -> NetworkView:
+    return NetworkView.of((await core.sandboxes.get(caller, ref)).spec.network)
+
+
+@router.put("/sandboxes/{id}/network")
+async def set_network(core: TheCore, caller: TheCaller, ref: TheSandbox, body: ReplaceBody) -> NetworkView:
+    """Replace the whole policy. Connections that the new one forbids are cut."""
+    sandbox = await core.network.set(caller, ref, policy_request(body.policy or None, body))
+    return NetworkView.of(sandbox.spec.network)
+
+
+@router.get("/policies")
+async def list_policies(core: TheCore, caller: TheCaller) -> list[PolicyView]:
+    return [PolicyView.of(entry) for entry in await core.network.policies.all(caller)]
+
+
+@router.put("/policies/{name}")
+async def set_policy(core: TheCore, caller: TheCaller, name: str, body: PolicyBody) -> PolicyView:
+    """For the operator. Sandboxes that exist keep the copy that they took."""
+    request = body.request(None, {})
+    return PolicyView.of(await core.network.policies.set(caller, name, request, body.label, body.description))
+
+
+@router.delete("/policies/{name}", status_code=204)
+async def delete_policy(core: TheCore, caller: TheCaller, name: str) -> None:
+    await core.network.policies.delete(caller, name)
