@@ -6,6 +6,7 @@ import secrets
 
 from sandlot.core import rules
 from sandlot.core.context import Context
+from sandlot.core.tokens import Tokens
 from sandlot.model.errors import Invalid, NotFound, Unauthorized
 from sandlot.model.events import Event
 from sandlot.model.identity import OPERATOR, ApiKey, Caller, Owner, Scope
@@ -27,6 +28,7 @@ class Keys:
         self._keys = context.store.collection("keys", ApiKey)
         admin_key = context.settings.admin_key
         self._operator = _digest(admin_key.get_secret_value() if admin_key else new_key())
+        self._tokens = Tokens(context.settings, context.now) if context.settings.jwt_issuer else None
 
     async def authenticate(self, credential: str) -> Caller:
         digest = _digest(credential)
@@ -34,6 +36,12 @@ class Keys:
             return Caller(OPERATOR)
         if key := await self._keys.get(digest):
             return Caller(key.owner, key.scopes)
+        if credential.count(".") == 2:
+            if not self._tokens:
+                raise Unauthorized(
+                    "this looks like a JWT, and this server is not set to take any. Use a key."
+                )
+            return await self._tokens.verify(credential)
         raise Unauthorized("this key is unknown or was revoked. Ask the operator for another.")
 
     async def create(

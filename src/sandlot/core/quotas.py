@@ -1,18 +1,23 @@
-"""Quotas: a principal's own entry, then its organisation's, then the platform's default."""
+"""Quotas: a principal's own entry, then the outside source, its organisation's entry, and the default."""
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, astuple
+from functools import lru_cache, partial
 from typing import Literal
 
 from sandlot.core import rules
 from sandlot.core.context import Context
-from sandlot.model.errors import NotFound, QuotaExceeded
+from sandlot.core.remote import Remote
+from sandlot.model.errors import NotFound, QuotaExceeded, Unavailable
 from sandlot.model.events import Event
 from sandlot.model.identity import OPERATOR, Caller, Owner
 from sandlot.model.quota import Holding, Quota
 from sandlot.model.sandbox import Tier
+from sandlot.outbound.quota_source import fetch_quota
 
 Level = Literal["principal", "org"]
+
+_REMEMBERED = 10_000  # tenants whose answer from the outside source is kept
 
 
 class Quotas:
@@ -23,16 +28,15 @@ class Quotas:
         self.default = Quota(
             settings.quota_persistent, settings.quota_ephemeral, round(settings.quota_disk_gb * 1024)
         )
+        self._source = lru_cache(_REMEMBERED)(self._source_for)
 
     async def of(self, owner: Owner) -> Quota:
         """The limits in force, each from the first entry that sets it. The operator has none."""
         if owner == OPERATOR:
             return Quota()
-        entries = [
-            await self._entries.get(f"principal/{owner.principal}"),
-            await self._entries.get(f"org/{owner.org}"),
-            self.default,
-        ]
+        own = await self._entries.get(f"principal/{owner.principal}") or Quota()
+        outside = await self._ask_source(owner) if None in astuple(own) else None
+        entries = [own, outside, await self._entries.get(f"org/{owner.org}"), self.default]
         limits = [asdict(entry) for entry in reversed(entries) if entry]
         return Quota(
             **{name: value for entry in limits for name, value in entry.items() if value is not None}
@@ -88,6 +92,22 @@ class Quotas:
         if not await self._entries.get(f"{level}/{name}"):
             raise NotFound(f"the {level} {name!r} has no quota of its own.", code="quota_not_found")
         await self._entries.delete(f"{level}/{name}", [self._event("quota.cleared", level, name)])
+
+    async def _ask_source(self, owner: Owner) -> Quota | None:
+        """With no answer to go by it refuses, since the entries after it may grant more than it would."""
+        if not (url := self._context.settings.quota_url):
+            return None
+        if quota := await self._source(url, owner).get():
+            return quota
+        message = "your quota cannot be looked up just now, so nothing can be created. Try again shortly."
+        raise Unavailable(message, code="quota_source_unavailable")
+
+    def _source_for(self, url: str, owner: Owner) -> Remote[Quota]:
+        settings = self._context.settings
+        token = settings.quota_token.get_secret_value() if settings.quota_token else None
+        return Remote(
+            "quota_url", partial(fetch_quota, url, token, owner), settings.quota_cache, self._context.now
+        )
 
     def _event(self, type: str, level: Level, name: str, **data: int | None) -> Event:
         return Event(type, self._context.now(), OPERATOR, OPERATOR.principal, data={level: name, **data})

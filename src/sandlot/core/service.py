@@ -27,6 +27,7 @@ from sandlot.core.recovery import Recovery
 from sandlot.core.runs import Runs
 from sandlot.core.sandboxes import Sandboxes
 from sandlot.core.summary import Summaries
+from sandlot.core.webhooks import Webhooks
 
 
 class Core:
@@ -52,6 +53,7 @@ class Core:
         self.logs = Logs(records, self.access)
         self.metrics = Metrics(context, records, self.events)
         self.summaries = Summaries(context, self.quotas, admission)
+        self.webhooks = Webhooks(context, records, self.events)
         self.reaper = Reaper(context, records, lifecycle)
         self.pressure = Pressure(context, records, lifecycle, self.pool)
         self._recovery = Recovery(context, records, lifecycle, network)
@@ -67,8 +69,10 @@ class Core:
             await stack.enter_async_context(self.network.running())
             stack.push_async_callback(self.pool.drain)
             stack.push_async_callback(self.records.activity.flush)
+            stack.push_async_callback(self.webhooks.close)
             stack.push_async_callback(context.tasks.close)
             await self._recovery.reconcile(machines)
+            await self.webhooks.open()
             await self.runs.open()
             stack.callback(self.runs.close)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class Quota:
-    """A limit of None is left to the next entry: the organisation's, and then the platform's."""
+    """A limit of None is left to the next entry in the order of lookup."""
 
     persistent: int | None = None
     ephemeral: int | None = None

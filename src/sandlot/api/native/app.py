@@ -21,6 +21,7 @@ from sandlot.api.native import (
     runs,
     sandboxes,
     terminals,
+    webhooks,
 )
 from sandlot.api.native.wire import render
 from sandlot.api.web.gate import guard
@@ -39,6 +40,7 @@ _PARTS = (
     owners,
     monitoring,
     events,
+    webhooks,
     keys,
     quotas,
     health,
@@ -59,4 +61,5 @@ def build(core: Core) -> FastAPI:
     for part in _PARTS:
         app.router.routes += part.router.routes
     guard(app, core, render, open_paths=health.PROBES)
+    core.webhooks.speak(webhooks.FORMAT, webhooks.message)
     return app

@@ -55,6 +55,9 @@ async def prometheus_metrics(core: TheCore, caller: TheCaller) -> _Exposition:
         _by("state", GaugeMetricFamily, "sandboxes", "Sandboxes that exist.", states),
         _by("type", CounterMetricFamily, "events", "Events written to the log.", core.events.counts),
         _by("result", CounterMetricFamily, "pool_claims", "Creates, by whether one was warm.", claims),
+        _by(
+            "result", CounterMetricFamily, "webhook_attempts", "Attempts to deliver.", core.webhooks.attempts
+        ),
         _gauge("pool_size", "Warm sandboxes wanted.", sum(pool.size for pool in pools)),
         _gauge("pool_ready", "Warm sandboxes waiting.", sum(pool.ready for pool in pools)),
         _gauge("runs", "One-shot runs under way.", core.runs.under_way),

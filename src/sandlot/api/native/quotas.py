@@ -15,7 +15,7 @@ router = routes("quotas", "/v1/quotas")
 
 
 class QuotaBody(Shape):
-    """A limit that is left out is taken from the organisation's entry, and then from the default."""
+    """A limit that is left out is taken from the next entry in the order of lookup."""
 
     persistent: Whole | None = None
     ephemeral: Whole | None = None

@@ -1,0 +1,135 @@
+"""Delivering one webhook's events: one at a time, in order, and at least once."""
+
+import asyncio
+import contextvars
+import logging
+import random
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+
+from sandlot.core.context import Context
+from sandlot.core.events import Events
+from sandlot.core.sealing import unseal
+from sandlot.model.errors import SetupError
+from sandlot.model.events import Event, EventQuery
+from sandlot.model.identity import OPERATOR
+from sandlot.model.webhooks import Delivery, Outcome, Progress, Webhook
+from sandlot.outbound import http
+from sandlot.outbound.destinations import Reach
+from sandlot.settings.schema import Settings
+from sandlot.store.interface import Collection
+
+log = logging.getLogger(__name__)
+
+# An API's message for an event, given the secret and the time. None for an event that it has no word for.
+Format = Callable[[Webhook, Event, str, float], http.Message | None]
+
+RECENT = 50  # deliveries that are remembered
+
+_FIRST_WAIT, _LONGEST_WAIT = 0.5, 600  # seconds
+_AFTER_A_FAULT = 5
+
+
+def reach_of(hook: Webhook, settings: Settings) -> Reach | None:
+    return None if hook.owner == OPERATOR else Reach(settings.webhook_allow, settings.webhook_deny)
+
+
+def back_off(attempts: int) -> float:
+    return min(_FIRST_WAIT * 2.0 ** (attempts - 1), _LONGEST_WAIT) * random.uniform(0.8, 1)
+
+
+class Courier:
+    """A task of its own, so that a slow receiver holds up no other."""
+
+    def __init__(
+        self,
+        context: Context,
+        events: Events,
+        saved: Collection[Progress],
+        attempts: Counter[str],
+        hook: Webhook,
+        progress: Progress,
+    ) -> None:
+        self._context = context
+        self._events = events
+        self._saved = saved
+        self._attempts = attempts
+        self._task: asyncio.Task[None] | None = None
+        self.hook = hook
+        self.progress = progress
+        self.news = asyncio.Event()
+
+    def start(self, format: Format | None) -> None:
+        if format and self.hook.enabled and not self._task:
+            # An empty context, or its log lines would bear the id of the request that made it.
+            self._task = asyncio.create_task(self._serve(format), context=contextvars.Context())
+
+    async def stop(self) -> None:
+        if task := self._task:
+            task.cancel()
+            await asyncio.wait([task])
+            self._task = None
+
+    async def _serve(self, format: Format) -> None:
+        while True:
+            try:
+                await self._deliver(await self._next(), format)
+            except Exception:
+                log.exception("the webhook %s met an error, and will be tried again", self.hook.id)
+                await asyncio.sleep(_AFTER_A_FAULT)
+
+    async def _next(self) -> Event:
+        hook = self.hook
+        owner = None if hook.owner == OPERATOR else hook.owner
+        while True:
+            await asyncio.sleep(0)  # events that a format passes over must not starve the loop
+            self.news.clear()
+            newest = await self._events.newest()
+            query = EventQuery(owner, hook.sandbox_id, hook.types, after=self.progress.cursor, limit=1)
+            if found := await self._context.store.events(query):
+                return found[0]
+            self.progress = replace(self.progress, cursor=max(newest, self.progress.cursor), retrying=None)
+            await self.news.wait()
+
+    async def _deliver(self, event: Event, format: Format) -> None:
+        progress, now = self.progress, self._context.now
+        earlier = progress.retrying if progress.retrying and progress.retrying.event_id == event.id else None
+        if earlier and earlier.next_attempt_at:
+            await asyncio.sleep(max(min(earlier.next_attempt_at - now(), _LONGEST_WAIT), 0))
+        delivery = await self._attempt(event, format, earlier.attempts + 1 if earlier else 1)
+        if not delivery:
+            self.progress = replace(progress, cursor=event.id, retrying=None)
+            return
+        self._attempts[delivery.status] += 1
+        if delivery.status is Outcome.RETRYING:
+            progress = replace(progress, retrying=delivery)
+        else:
+            progress = Progress(
+                cursor=event.id,
+                delivered=progress.delivered + (delivery.status is Outcome.DELIVERED),
+                failed=progress.failed + (delivery.status is Outcome.FAILED),
+                recent=(delivery, *progress.recent[: RECENT - 1]),
+            )
+        await self._saved.put(self.hook.id, progress)
+        self.progress = progress
+
+    async def _attempt(self, event: Event, format: Format, number: int) -> Delivery | None:
+        hook, settings, now = self.hook, self._context.settings, self._context.now
+        delivery = Delivery(event.id, event.type, Outcome.FAILED, number, now())
+        try:
+            if not (message := format(hook, event, unseal(settings, hook.sealed_secret), now())):
+                return None
+            status = await http.post(hook.url, message, reach_of(hook, settings), settings.webhook_timeout)
+        except (http.Failed, SetupError) as error:
+            delivery = replace(delivery, error=str(error))
+            final = isinstance(error, http.OutOfReach)
+        else:
+            if 200 <= status < 300:
+                return replace(delivery, status=Outcome.DELIVERED, http_status=status)
+            said = "a redirect, which is not followed" if 300 <= status < 400 else status
+            delivery = replace(delivery, http_status=status, error=f"it answered {said}")
+            final = status < 500 and status not in (408, 429)
+        if final or number >= hook.max_attempts:
+            return delivery
+        return replace(delivery, status=Outcome.RETRYING, next_attempt_at=now() + back_off(number))

@@ -1,0 +1,51 @@
+"""A webhook: where a tenant's events are sent, and how that has gone. The store keeps these as JSON."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from uuid import UUID
+
+from sandlot.model.identity import Owner
+
+
+@dataclass(frozen=True, slots=True)
+class Webhook:
+    id: str
+    owner: Owner
+    format: str  # the API whose shape and signature its messages have
+    created_at: float
+    url: str = ""
+    sealed_secret: str = ""
+    name: str = ""
+    types: tuple[str, ...] = ()  # as in an EventQuery
+    sandbox_id: UUID | None = None
+    enabled: bool = True
+    max_attempts: int = 20
+
+
+class Outcome(StrEnum):
+    DELIVERED = "delivered"
+    RETRYING = "retrying"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True, slots=True)
+class Delivery:
+    """One event's, as of its latest attempt."""
+
+    event_id: int
+    event_type: str
+    status: Outcome
+    attempts: int
+    attempted_at: float
+    http_status: int | None = None
+    error: str | None = None
+    next_attempt_at: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Progress:
+    cursor: int  # every event up to this one has been dealt with
+    delivered: int = 0
+    failed: int = 0
+    retrying: Delivery | None = None
+    recent: tuple[Delivery, ...] = ()  # that have ended, newest first

@@ -1,0 +1,25 @@
+"""Fetching an identity provider's public keys."""
+
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from sandlot.outbound import http
+
+_TIMEOUT = 3  # seconds
+_MAX_ANSWER = 256 << 10
+
+
+class _KeySet(BaseModel):
+    keys: list[dict[str, Any]]
+
+
+async def fetch_keys(url: str) -> list[dict[str, Any]]:
+    """Raises http.Failed."""
+    status, body = await http.get(url, {}, {}, _TIMEOUT, _MAX_ANSWER)
+    if status != 200:
+        raise http.Failed(f"it answered {status}")
+    try:
+        return _KeySet.model_validate_json(body).keys
+    except ValidationError:
+        raise http.Failed('its answer is not a JSON object with a list of "keys"') from None

@@ -1,0 +1,38 @@
+"""Asking an outside service for a tenant's quota."""
+
+import math
+from typing import Annotated
+
+from pydantic import BaseModel, Field, ValidationError
+
+from sandlot.model.identity import Owner
+from sandlot.model.quota import Quota
+from sandlot.outbound import http
+
+_TIMEOUT = 2  # seconds; a create waits for this
+_MAX_ANSWER = 16 << 10
+
+_Count = Annotated[int, Field(ge=0, le=2**40)]
+
+
+class _Answer(BaseModel, strict=True, extra="forbid"):
+    persistent: _Count | None = None
+    ephemeral: _Count | None = None
+    disk_gb: Annotated[float, Field(ge=0, le=2**30)] | None = None
+
+
+async def fetch_quota(url: str, token: str | None, owner: Owner) -> Quota:
+    """Raises http.Failed. A 404 is a failure too: a mistyped URL must not hand out the default quota."""
+    headers = {"Authorization": f"Bearer {token}"} if token else {}
+    query = {"principal": owner.principal, "org": owner.org}
+    status, body = await http.get(url, query, headers, _TIMEOUT, _MAX_ANSWER)
+    if status == 204:
+        return Quota()
+    if status != 200:
+        raise http.Failed(f"it answered {status}")
+    try:
+        answer = _Answer.model_validate_json(body)
+    except ValidationError:
+        raise http.Failed("its answer is not a JSON object of persistent, ephemeral and disk_gb") from None
+    disk_mb = None if answer.disk_gb is None else math.floor(answer.disk_gb * 1024)
+    return Quota(answer.persistent, answer.ephemeral, disk_mb)
