@@ -17,6 +17,8 @@ COOKIE = "sandlot_preview"
 
 # Without allow-same-origin, which is the point.
 _CONFINED = "sandbox allow-scripts allow-forms allow-popups allow-modals allow-downloads allow-pointer-lock"
+# No cache may give a private answer to a request that lacks the cookie.
+_UNSHARED = (("Cache-Control", "private"), ("Vary", "Cookie"))
 
 
 def cookies(request: Head) -> list[str]:
@@ -97,8 +99,8 @@ def guards(request: Head, address: Address, ticket: Ticket) -> Headers:
     if not ticket.token:
         return []
     if ticket.token == address.token:
-        return [("Set-Cookie", _cookie(request, address, ticket))]
-    return [("Cross-Origin-Resource-Policy", "same-origin")]
+        return [*_UNSHARED, ("Set-Cookie", _cookie(request, address, ticket))]
+    return [*_UNSHARED, ("Cross-Origin-Resource-Policy", "same-origin")]
 
 
 def _cookie(request: Head, address: Address, ticket: Ticket) -> str:

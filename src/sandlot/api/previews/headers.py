@@ -11,7 +11,7 @@ from sandlot.core.preview_tokens import PATTERN
 from sandlot.core.previews import Ticket
 from sandlot.model.errors import Unauthorized
 
-_TOKEN = re.compile(PATTERN)
+_TOKEN = re.compile(rf"{PATTERN}(?![\w-])")
 _REPLACED = {"host", "expect", "cookie", "forwarded", "http2-settings", "proxy-authorization"}
 # Each would act on the other previews, or on the server, too.
 _OVERREACHING = {"clear-site-data", "alt-svc", "strict-transport-security"}

@@ -4,6 +4,7 @@ httptools judges each head. Bodies are framed here, because it skips one that co
 and cannot be told that an answer is to a HEAD. What is passed on is always framed anew.
 """
 
+import asyncio
 import re
 from collections.abc import AsyncIterator, Iterable
 from contextlib import suppress
@@ -69,7 +70,8 @@ class Reader:
 
     def __init__(self, source: End) -> None:
         self._source = source
-        self.buffer = b""
+        self._pieces = 0
+        self.buffer = bytearray()
 
     async def request(self) -> Head:
         head, parser = await self._head(httptools.HttpRequestParser)
@@ -99,8 +101,9 @@ class Reader:
         chunked = length == CHUNKED
         while left := await self._chunk_size() if chunked else length:
             while left:
-                data = self.take() or await self._more()
-                data, self.buffer = data[:left], data[left:]
+                if not self.buffer:
+                    self.buffer += await self._more()
+                data = self.take(left)
                 left -= len(data)
                 yield data
             if not chunked:
@@ -110,8 +113,9 @@ class Reader:
         if chunked:
             await self._skip_trailers()
 
-    def take(self) -> bytes:
-        data, self.buffer = self.buffer, b""
+    def take(self, most: int | None = None) -> bytes:
+        data = bytes(memoryview(self.buffer)[:most])
+        del self.buffer[:most]
         return data
 
     def fault(self, problem: str) -> SandlotError:
@@ -153,14 +157,17 @@ class Reader:
         raise self.fault(f"has more than {MAX_HEADERS} trailers")
 
     async def _until(self, mark: bytes) -> bytes:
+        # A buffer full of tiny chunks or requests has no other wait in it, and would hold up the server.
+        self._pieces += 1
+        if not self._pieces % 32:
+            await asyncio.sleep(0)
         searched = 0
         while (end := self.buffer.find(mark, searched, MAX_HEAD)) < 0:
             if len(self.buffer) >= MAX_HEAD:
                 raise self.fault(f"has more than {MAX_HEAD >> 10} KiB of headers")
             searched = max(len(self.buffer) - len(mark), 0)
             self.buffer += await self._more()
-        data, self.buffer = self.buffer[: end + len(mark)], self.buffer[end + len(mark) :]
-        return data
+        return self.take(end + len(mark))
 
     async def _more(self) -> bytes:
         if data := await self._source.read():
