@@ -1,0 +1,180 @@
+"""Raw TCP: over the API's WebSocket, and on published ports."""
+
+import hashlib
+import json
+import random
+import socket
+from contextlib import ExitStack, contextmanager
+
+import pytest
+from websockets.exceptions import ConnectionClosedError, InvalidStatus
+from websockets.sync.client import connect as websocket
+
+from tests.previews.visiting import RAW, WEB, connect, rest, serve, turned_away, url
+from tests.support.client import ok, refused
+from tests.support.server import running_server
+from tests.support.waiting import until
+
+DATA = random.Random(2).randbytes(3 << 20)
+DIGEST = hashlib.sha256(DATA).hexdigest().encode()
+
+
+def forward(box, port, key=None, **options):
+    address = box.client.base_url.copy_with(scheme="ws", path=f"{box.path}/ports/{port}/tcp")
+    headers = {"Authorization": f"Bearer {key or box.client.key}"}
+    return websocket(str(address), additional_headers=headers, proxy=None, **options)
+
+
+def refusal(box, port, key=None):
+    with pytest.raises(InvalidStatus) as caught, forward(box, port, key):
+        pass
+    return caught.value.response.status_code, json.loads(caught.value.response.body)["code"]
+
+
+def test_the_answer_comes_after_the_client_has_half_closed(site):
+    with forward(site, RAW) as tcp:
+        assert tcp.recv() == b"hello\n"
+        tcp.send(DATA)
+        tcp.send(b"")
+        assert list(tcp) == [DIGEST, b""]
+    assert tcp.close_code == 1000
+
+
+def test_bytes_arrive_after_the_program_has_half_closed(site, web):
+    with forward(site, RAW) as tcp:
+        tcp.send(b"late\n")
+        assert [tcp.recv(), tcp.recv()] == [b"hello\n", b""]
+        tcp.send(DATA)
+        tcp.send(b"")
+        assert list(tcp) == []
+    assert until(lambda: ok(web.get(url(site))).get("late")) == len(DATA)
+
+
+def test_a_forward_is_refused_before_the_handshake(site, new_tenant):
+    assert refusal(site, 9999) == (502, "port_closed")
+    assert refusal(site, 70000) == (400, "invalid_request")
+    assert refusal(site, RAW, "wrong") == (401, "unauthorized")
+    assert refusal(site, RAW, new_tenant().key) == (404, "sandbox_not_found")
+
+
+def test_text_is_refused_with_a_reason(site):
+    with forward(site, RAW) as tcp, pytest.raises(ConnectionClosedError, match=r"1003.*binary"):
+        tcp.send("text")
+        list(tcp)
+
+
+def test_a_sandbox_that_goes_ends_the_forward_with_a_reason(box):
+    with forward(serve(box), RAW) as tcp, pytest.raises(ConnectionClosedError, match=r"1011.*sandbox"):
+        ok(box.post("/purge"))
+        list(tcp)
+
+
+def test_publishing_needs_the_operators_range(site):
+    assert "publish_range" in refused(site.put("/ports/80/published"), 400, "unsupported")["message"]
+
+
+def free_range(size):
+    """Below the ports that the kernel hands out, so that they stay free."""
+    while True:
+        first = random.SystemRandom().randrange(30200, 32700)
+        if not any(listening(port) for port in range(first, first + size)):
+            return range(first, first + size)
+
+
+def listening(port):
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError:
+        return True
+    return False
+
+
+@pytest.fixture(scope="module")
+def host():
+    ports = free_range(3)
+    settings = {"max_published_ports": 2, "max_inbound_connections": 3}
+    with running_server(publish_range=f"{ports[0]}-{ports[-1]}", **settings) as server:
+        server.ports = ports
+        yield server
+
+
+@contextmanager
+def sandbox(server, **order):
+    box = server.client().create(**order)
+    yield box
+    ok(box.post("/purge"))
+    until(lambda: not any(map(listening, server.ports)))
+
+
+def digest(port):
+    with connect(port) as connection:
+        connection.sendall(DATA)
+        connection.shutdown(socket.SHUT_WR)
+        return rest(connection).removeprefix(b"hello\n")
+
+
+def test_a_published_port_and_a_url_outlast_the_server_and_wake_the_sandbox(host, web):
+    with sandbox(host, auto_resume=True) as box:
+        published, given = ok(serve(box).put(f"/ports/{RAW}/published")), url(box)
+        assert published["host_port"] in host.ports
+        assert digest(published["host_port"]) == DIGEST
+        box.do("pause")
+        host.restart()
+        assert ok(box.put(f"/ports/{RAW}/published")) == published
+        assert ok(box.get("/ports"))["published"] == [published]
+        assert digest(published["host_port"]) == DIGEST
+        ok(web.get(given))
+
+
+def test_unpublishing_cuts_connections_and_a_closed_port_resets(host):
+    with sandbox(host) as box:
+        port = ok(box.put(f"/ports/{RAW}/published"))["host_port"]
+        with pytest.raises(ConnectionResetError), connect(port) as connection:
+            rest(connection)
+        serve(box)
+        with connect(port) as connection:
+            assert connection.recv(10) == b"hello\n"
+            ok(box.delete(f"/ports/{RAW}/published"))
+            with pytest.raises(ConnectionResetError):
+                rest(connection)
+        assert not listening(port)
+        refused(box.delete(f"/ports/{RAW}/published"), 404, "port_not_published")
+
+
+def test_host_ports_are_shared_out_and_freed(host):
+    first, second, third = host.ports
+    with sandbox(host) as box, socket.create_server(("127.0.0.1", third)):
+        other = host.client().create()
+        refused(box.put("/ports/1/published", json={"host_port": third + 1}), 400)
+        refused(box.put("/ports/1/published", json={"host_port": third}), 409, "host_port_taken")
+        ok(other.put("/ports/1/published", json={"host_port": first}))
+        refused(other.put("/ports/1/published", json={"host_port": second}), 409, "already_published")
+        assert ok(other.put("/ports/2/published"))["host_port"] == second
+        refused(other.put("/ports/3/published"), 429)
+        refused(box.put("/ports/1/published"), 409, "host_port_taken")
+        ok(other.delete())
+        until(lambda: not listening(first))
+        ok(box.put("/ports/1/published", json={"host_port": first}))
+
+
+def test_connections_are_capped_for_each_sandbox(host, web):
+    with sandbox(host) as box, ExitStack() as held:
+        serve(box)
+        for _ in range(3):
+            held.enter_context(forward(box, WEB))
+        assert refusal(box, WEB) == (429, "too_many_connections")
+        turned_away(web.get(url(box)), 429, "too_many_connections")
+        turned_away(web.get(url(host.client().create())), 502, "port_closed")
+        held.close()
+        until(lambda: web.get(url(box)).is_success)
+
+
+@pytest.mark.parametrize("polite", [True, False])
+def test_a_client_that_leaves_frees_its_connection(site, polite):
+    for path in "silence", "pour?blocks=100000":
+        with forward(site, WEB, max_queue=None) as tcp:
+            tcp.send(f"GET /{path} HTTP/1.1\r\nHost: localhost:{WEB}\r\n\r\n".encode())
+            assert tcp.recv().startswith(b"HTTP/1.1 200")
+            if not polite:
+                tcp.socket.shutdown(socket.SHUT_RDWR)
+    until(lambda: f":{WEB:04X} 01 " not in site.out("cat /proc/net/tcp"))
