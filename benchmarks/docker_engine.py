@@ -1,0 +1,107 @@
+"""A Docker Engine of the benchmark's own, apart from any that the machine runs."""
+
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import httpx
+
+from tests.support.waiting import until
+
+IMAGE = "sandlot-base"
+
+
+class Docker:
+    def __init__(self, client: httpx.Client) -> None:
+        self._client = client
+
+    def call(self, method: str, path: str, **options: Any) -> httpx.Response:
+        return self._client.request(method, path, **options).raise_for_status()
+
+    def create(self) -> str:
+        """With the limits that a sandbox has by default, and Docker's default network."""
+        limits = {"NanoCpus": 10**9 * min(2, os.cpu_count() or 1), "Memory": 2 << 30, "PidsLimit": 1024}
+        body = {"Image": IMAGE, "Cmd": ["sleep", "infinity"], "User": "user", "HostConfig": limits}
+        id: str = self.call("POST", "/containers/create", json=body).json()["Id"]
+        self.call("POST", f"/containers/{id}/start")
+        return id
+
+    def run(self, id: str, argv: list[str]) -> str:
+        made = self.call("POST", f"/containers/{id}/exec", json={"Cmd": argv, "AttachStdout": True})
+        frame = self.call("POST", f"/exec/{made.json()['Id']}/start", json={}).content
+        return frame[8:].decode()
+
+    def pause(self, id: str) -> None:
+        self.call("POST", f"/containers/{id}/pause")
+
+    def resume(self, id: str) -> None:
+        self.call("POST", f"/containers/{id}/unpause")
+
+    def delete(self, id: str) -> None:
+        self.call("DELETE", f"/containers/{id}?force=true")
+
+
+@contextmanager
+def running_docker(directory: Path, rootfs: Path, first_id: int) -> Iterator[Docker]:
+    """With network and mount namespaces, a socket and cgroups of its own, and `rootfs` as its image."""
+    if not shutil.which("dockerd"):
+        sys.exit(
+            "This compares with Docker Engine. Install it (apt-get install docker.io), and run it again."
+        )
+    socket, group = directory / "docker.sock", f"docker-benchmark-{os.getpid()}"
+    (directory / "daemon.json").write_text("{}")
+    daemon = [
+        "dockerd",
+        f"--host=unix://{socket}",
+        f"--data-root={directory}/data",
+        f"--cgroup-parent={group}",
+    ]
+    daemon += [f"--config-file={directory}/daemon.json", "--exec-opt=native.cgroupdriver=cgroupfs"]
+    prepare = 'mount -t tmpfs run /run && ip link set lo up && exec "$@"'
+    with (
+        (directory / "log").open("wb") as log,
+        subprocess.Popen(
+            ["unshare", "--net", "--mount", "sh", "-c", prepare, "sh", *daemon], stderr=log, stdout=log
+        ) as process,
+        httpx.Client(
+            transport=httpx.HTTPTransport(uds=str(socket)), base_url="http://docker", timeout=300
+        ) as client,
+    ):
+        try:
+            until(lambda: socket.exists() or process.poll() is not None)
+            assert process.poll() is None, (directory / "log").read_text()
+            docker = Docker(client)
+            _import(docker, rootfs, first_id, directory)
+            yield docker
+        finally:
+            process.terminate()
+            process.wait()
+            for path, _, _ in os.walk("/sys/fs/cgroup", topdown=False):
+                if group in path:
+                    with suppress(OSError):
+                        os.rmdir(path)
+
+
+def _import(docker: Docker, rootfs: Path, first_id: int, directory: Path) -> None:
+    ids = directory / "ids"  # Sandlot's copy is shifted to the ids of its user namespaces
+    ids.write_text("".join(f"+{first_id + id} +{id}\n" for id in [*range(1001), 65534]))
+    tar = [
+        "tar",
+        "--warning=no-file-changed",
+        "--numeric-owner",
+        f"--owner-map={ids}",
+        f"--group-map={ids}",
+        "-cC",
+        str(rootfs),
+        ".",
+    ]
+    with subprocess.Popen(tar, stdout=subprocess.PIPE) as archive:
+        pipe = archive.stdout
+        assert pipe
+        pieces = iter(lambda: pipe.read(1 << 20), b"")
+        docker.call("POST", f"/images/create?fromSrc=-&repo={IMAGE}", content=pieces)
