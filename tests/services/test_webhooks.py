@@ -1,12 +1,12 @@
-import base64
-import hmac
 import json
+import re
 import threading
 
 import pytest
 
 from sandlot.core.courier import back_off
 from tests.support.client import ok, refused
+from tests.support.packages import ROOT
 from tests.support.server import running_server
 from tests.support.waiting import until
 
@@ -51,11 +51,10 @@ def marks(peer):
 
 
 def is_signed(request, secret):
-    signed = (
-        f"{request.headers['webhook-id']}.{request.headers['webhook-timestamp']}.".encode() + request.body
-    )
-    digest = hmac.digest(base64.b64decode(secret.removeprefix("whsec_")), signed, "sha256")
-    return request.headers["webhook-signature"] == f"v1,{base64.b64encode(digest).decode()}"
+    """By the manual's own example."""
+    names = {}
+    exec(re.search("```python\n(.*?)```", (ROOT / "docs/events.md").read_text(), re.DOTALL)[1], names)
+    return names["is_genuine"](secret, request.headers, request.body)
 
 
 def test_events_arrive_signed_in_order_and_only_the_owners(allowing, new_peer):
@@ -71,7 +70,7 @@ def test_events_arrive_signed_in_order_and_only_the_owners(allowing, new_peer):
     secret = ok(tenant.post(f"{hook.path}/rotate-secret"))["secret"]
     happen(tenant, "g")
     hook.reaches(delivered=7)
-    assert is_signed(peer.requests[-1], secret) and secret != hook.created["secret"]
+    assert is_signed(peer.requests[-1], secret) and not is_signed(peer.requests[-1], hook.created["secret"])
     shown = [hook.info(), ok(tenant.get("/v1/webhooks")), tenant.events(), allowing.log()]
     stored = b"".join(file.read_bytes() for file in allowing.data_dir.iterdir() if file.is_file())
     assert hook.created["id"].encode() in stored
