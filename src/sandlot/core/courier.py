@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 
 # An API's message for an event, given the secret and the time. None for an event that it has no word for.
 Format = Callable[[Webhook, Event, str, float], http.Message | None]
+# Each API adds its own as it is imported. A webhook whose format is missing keeps its place, and waits.
+FORMATS: dict[str, Format] = {}
 
 RECENT = 50  # deliveries that are remembered
 
@@ -60,7 +62,8 @@ class Courier:
         self.progress = progress
         self.news = asyncio.Event()
 
-    def start(self, format: Format | None) -> None:
+    def start(self) -> None:
+        format = FORMATS.get(self.hook.format)
         if format and self.hook.enabled and not self._task:
             # An empty context, or its log lines would bear the id of the request that made it.
             self._task = asyncio.create_task(self._serve(format), context=contextvars.Context())

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 
 from sandlot.core import rules
 from sandlot.core.context import Context
-from sandlot.core.courier import Courier, Format, reach_of
+from sandlot.core.courier import Courier, reach_of
 from sandlot.core.events import Events
 from sandlot.core.records import Records, Ref
 from sandlot.core.sealing import seal
@@ -52,7 +52,6 @@ class Webhooks:
         self._progress = context.store.collection("webhook-progress", Progress)
         self._couriers: dict[str, Courier] = {}
         self._by_owner: dict[Owner, dict[str, Courier]] = defaultdict(dict)
-        self._formats: dict[str, Format] = {}
         self._locks = Locks()
         self.attempts = Counter[str](dict.fromkeys(Outcome, 0))
         events.listeners.append(self._announce)
@@ -66,12 +65,6 @@ class Webhooks:
 
     async def close(self) -> None:
         await asyncio.gather(*(courier.stop() for courier in self._couriers.values()))
-
-    def speak(self, name: str, format: Format) -> None:
-        """An API says how its webhooks' messages are made. They wait until it has."""
-        self._formats[name] = format
-        for courier in self._couriers.values():
-            self._start(courier)
 
     async def create(
         self, caller: Caller, format: str, wishes: Wishes, sandbox: Ref | None = None
@@ -126,7 +119,7 @@ class Webhooks:
                     await self._save(caller, "webhook.updated", hook, progress)
                     courier.hook, courier.progress = hook, progress
                 finally:
-                    self._start(courier)
+                    courier.start()
             return hook, progress
 
         return await self._context.tasks.shield(work(self._find(caller, id).hook.owner))
@@ -141,7 +134,7 @@ class Webhooks:
                 try:
                     await self._hooks.delete(id, [self._event(caller, "webhook.deleted", courier.hook)])
                 except BaseException:
-                    self._start(courier)
+                    courier.start()
                     raise
                 del self._couriers[id], self._by_owner[owner][id]
                 await self._progress.delete(id)
@@ -200,10 +193,7 @@ class Webhooks:
     def _add(self, hook: Webhook, progress: Progress) -> None:
         courier = Courier(self._context, self._events, self._progress, self.attempts, hook, progress)
         self._couriers[hook.id] = self._by_owner[hook.owner][hook.id] = courier
-        self._start(courier)
-
-    def _start(self, courier: Courier) -> None:
-        courier.start(self._formats.get(courier.hook.format))
+        courier.start()
 
     def _announce(self, events: Sequence[Event]) -> None:
         for owner in {OPERATOR, *(event.owner for event in events)}:

@@ -61,5 +61,4 @@ def build(core: Core) -> FastAPI:
     for part in _PARTS:
         app.router.routes += part.router.routes
     guard(app, core, render, open_paths=health.PROBES)
-    core.webhooks.speak(webhooks.FORMAT, webhooks.message)
     return app

@@ -11,6 +11,7 @@ from sandlot.api.native.events import EventView
 from sandlot.api.native.wire import SandboxId, Time, read_ref, routes
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape, Whole
+from sandlot.core.courier import FORMATS
 from sandlot.core.webhooks import SECRET_PREFIX, Wishes, new_secret
 from sandlot.model.events import Event
 from sandlot.model.identity import Owner
@@ -37,6 +38,9 @@ def message(hook: Webhook, event: Event, secret: str, now: float) -> Message:
         "webhook-signature": sign(secret, id, int(now), body),
     }
     return Message(headers, body)
+
+
+FORMATS[FORMAT] = message
 
 
 class WebhookChanges(Shape):
