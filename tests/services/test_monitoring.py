@@ -36,6 +36,11 @@ def test_a_tail_reaches_past_long_lines(box):
     assert tail(box) == ([digit * 50000 for digit in "123"], False)
 
 
+def test_a_tail_reaches_the_end_of_many_small_writes(box):
+    finish(box, ["python3", "-uc", "import time\nfor n in range(1500): print(n); time.sleep(0.0003)"])
+    assert tail(box, tail=1) == (["1499"], True)
+
+
 def test_following_gives_each_line_once_until_the_sandbox_stops(box):
     box.spawn("echo old; printf half; until [ -e go ]; do sleep 0.02; done; echo way; sleep 600")
     until(lambda: tail(box)[0] == ["old", "half"])

@@ -1,7 +1,8 @@
 import base64
 import signal
+from contextlib import closing
+from http.client import HTTPConnection
 
-import httpx
 import pytest
 
 from sandlot.core.run_archive import MAX_OUTPUT
@@ -106,8 +107,9 @@ def test_a_run_whose_sandbox_is_taken_away_fails_and_cleans_up(new_tenant, inter
 
 def test_a_client_that_leaves_cancels_its_run(new_tenant):
     tenant = new_tenant()
-    with pytest.raises(httpx.ReadTimeout):
-        tenant.post(RUNS, json={"argv": ["sleep", "600"]}, timeout=httpx.Timeout(60, read=0.5))
+    with closing(HTTPConnection(tenant.base_url.host, tenant.base_url.port)) as connection:
+        connection.request("POST", RUNS, '{"argv": ["sleep", "600"]}', {"X-API-Key": tenant.key})
+        until(tenant.ids)
     assert until(lambda: tenant.events(type="run.ended"))[0]["data"]["state"] == "cancelled"
     assert tenant.ids() == []
 

@@ -59,7 +59,7 @@ class _Reader:
                     ended.append(self._unended.pop(source))
                 found += ((source, each.removesuffix("\r")) for each in ended[-keep:])
                 del found[:-keep]
-                if (most := most - max(len(chunk.data), 64)) <= 0:
+                if (most := most - max(len(chunk.data), 1)) <= 0:
                     break
         lines = [Line(command, *each) for each in found]
         if lines and self._skipped:
@@ -130,7 +130,7 @@ async def _tail(guest: Guest, count: int, readers: dict[str, _Reader] | None) ->
         size = command.output_bytes
         reader, start = _Reader(size), size
         found: list[Line] = []
-        for window in _STEP, room:
+        for window in min(_STEP, room), room:
             if start == 0 or room <= 0 or len(lines) + len(found) > count:
                 break
             reader = _Reader(start := max(size - window, 0))
