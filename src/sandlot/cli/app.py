@@ -13,14 +13,33 @@ from sandlot.cli import (
     failures,
     keys,
     lifetimes,
+    monitoring,
+    network,
     owners,
+    ports,
     quotas,
     sandboxes,
     server,
     shell,
+    webhooks,
 )
 
-_SUBJECTS = (commands, shell, copy, sandboxes, lifetimes, owners, events, keys, quotas, server)
+_SUBJECTS = (
+    commands,
+    shell,
+    copy,
+    sandboxes,
+    lifetimes,
+    owners,
+    network,
+    ports,
+    monitoring,
+    events,
+    webhooks,
+    keys,
+    quotas,
+    server,
+)
 _PASS_EXIT_CODES = (["run"], ["exec"], ["shell"], ["commands", "attach"])
 
 app = typer.Typer(

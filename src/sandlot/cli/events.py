@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from sandlot.cli import session, show
+from sandlot.cli import session, show, values
 from sandlot.cli.values import Json
 
 app = typer.Typer()
@@ -16,9 +16,7 @@ def events(
     sandbox: Annotated[
         str | None, typer.Argument(help="A name, or an id, which may be a deleted one's.")
     ] = None,
-    types: Annotated[
-        list[str] | None, typer.Option("--type", help="A final * makes a prefix. Repeatable.")
-    ] = None,
+    types: values.EventTypes = None,
     after: Annotated[int | None, typer.Option(metavar="ID", help="Those after this event.")] = None,
     limit: Annotated[int | None, typer.Option(min=1, help="By default 100.")] = None,
     follow: Annotated[bool, typer.Option("--follow", "-f", help="As they happen, with no end.")] = False,

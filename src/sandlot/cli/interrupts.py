@@ -1,6 +1,8 @@
 """Signals that ask this process to end."""
 
 import signal
+import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NoReturn
@@ -11,6 +13,14 @@ _ENDING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if 
 def leave(number: int) -> NoReturn:
     """Through every `with` block on the way, which the default action of SIGTERM would skip."""
     raise SystemExit(128 + number)
+
+
+def repeat(number: int) -> None:
+    """From another thread. It has to reach the main one, to wake that from a read or a write."""
+    if sys.platform == "win32":
+        signal.raise_signal(number)
+    else:
+        signal.pthread_kill(threading.main_thread().ident or 0, number)
 
 
 @contextmanager

@@ -1,19 +1,25 @@
 """The options that describe a new sandbox, which `create` and `run` share."""
 
-import inspect
-from collections.abc import Callable
-from functools import wraps
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from sandlot.cli import environment, values
+from sandlot.cli.network import PolicyName, network_options
+from sandlot.cli.ports import preview_options
+from sandlot.cli.splicing import options_of
 
 if TYPE_CHECKING:
     from sandlot import CreateOptions
+    from sandlot.sdk.network import NetworkOptions
+    from sandlot.sdk.ports import PreviewOptions
 
 
+@options_of(network_options)
+@options_of(preview_options)
 def _order(
+    previews: "PreviewOptions",
+    network: "NetworkOptions",
     name: Annotated[str | None, Option(help="Lowercase letters, digits and hyphens.")] = None,
     template: Annotated[str | None, Option(help="What it starts from; by default base.")] = None,
     persistent: Annotated[bool, Option("--persistent", help="With no deadline of deletion.")] = False,
@@ -34,6 +40,7 @@ def _order(
     external_user: Annotated[str, Option(metavar="ID", help="Which of your own users it is for.")] = "",
     external_project: Annotated[str, Option(metavar="ID", help="Which of your projects.")] = "",
     external_workspace: Annotated[str, Option(metavar="ID", help="Which of your workspaces.")] = "",
+    policy: PolicyName = None,
 ) -> "CreateOptions":
     return {
         "name": name,
@@ -52,6 +59,9 @@ def _order(
         "ttl_seconds": ttl,
         "hard_ttl_seconds": hard_ttl,
         "auto_resume": auto_resume,
+        "policy": policy,
+        "network": network,
+        "previews": previews,
         "external": {
             "user_id": external_user,
             "project_id": external_project,
@@ -60,16 +70,4 @@ def _order(
     }
 
 
-def ordering(command: Callable[..., None]) -> Callable[..., None]:
-    """Gives a command these options, in place of its first parameter, which gets what they describe."""
-    shared = inspect.signature(_order).parameters
-    _, *own = inspect.signature(command).parameters.values()
-    parameters = [*own, *shared.values()]
-
-    @wraps(command)
-    def whole(**given: Any) -> None:
-        command(_order(**{name: given.pop(name) for name in shared}), **given)
-
-    vars(whole)["__signature__"] = inspect.Signature(parameters)
-    whole.__annotations__ = {each.name: each.annotation for each in parameters}
-    return whole
+ordering = options_of(_order)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _TIMED_OUT = 124
 _CANNOT_START = {"not_executable": 126, "program_not_found": 127}
+_PAUSED = 0.25  # seconds between offers of input to a sandbox that does not run
 _GRACE = 2  # seconds between passing a signal on and killing the command
 
 
@@ -65,13 +66,21 @@ class _Steering:
         """A request for each batch, since a proxy may hold back a request's body until it has ended."""
         try:
             for batch in stdio.batches():
-                self._command.send(batch)
-            self._command.send(close=True)
+                self._send(batch)
+            self._send(b"")
+        except (Conflict, NotFound):
+            pass  # it has ended, or closed its input
         except (SandlotError, OSError) as error:
-            if not isinstance(error, Conflict | NotFound) or isinstance(error, NotRunning):
-                self.fault = error  # the command must not take a part of its input for the whole
-                with suppress(SandlotError):
-                    self._command.kill()
+            self.fault = error  # the command must not take a part of its input for the whole
+            with suppress(SandlotError):
+                self._command.kill()
+
+    def _send(self, batch: bytes) -> None:
+        while True:
+            try:
+                return self._command.send(batch, close=not batch)
+            except NotRunning:  # paused: if it has stopped, the output says so and this process ends
+                time.sleep(_PAUSED)
 
     def interrupt(self, number: int) -> None:
         def end() -> None:
@@ -80,7 +89,7 @@ class _Steering:
                 time.sleep(_GRACE)
                 self._command.kill()
             time.sleep(_GRACE)
-            signal.raise_signal(number)  # still here: the output is stuck, or the sandbox is paused
+            interrupts.repeat(number)  # still here: the output is stuck, or the sandbox is paused
 
         self.signal = number
         threading.Thread(target=end, daemon=True).start()

@@ -40,7 +40,7 @@ def ls(
     label: values.Labels = None,
     external_user: Annotated[str | None, typer.Option(metavar="ID")] = None,
     external_project: Annotated[str | None, typer.Option(metavar="ID")] = None,
-    everyone: Annotated[bool, typer.Option("--all", "-a", help="Every tenant's. For the operator.")] = False,
+    everyone: values.Everyone = False,
     limit: Annotated[int | None, typer.Option(min=1, help="Only the newest.")] = None,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only ids.")] = False,
     as_json: Json = False,

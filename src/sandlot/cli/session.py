@@ -10,17 +10,19 @@ if TYPE_CHECKING:
     from sandlot import Client, Sandbox
 
 
-@contextmanager
-def client() -> Iterator["Client"]:
-    """With no SANDLOT_URL, of the server on this machine, which is started if none runs."""
+def prepare() -> None:
+    """With no SANDLOT_URL, commands go to the server on this machine, which is started if none runs."""
     if not os.environ.get("SANDLOT_URL", "").strip():
         from sandlot.cli.autostart import ensure_server
 
         ensure_server()
     modules: dict[str, Any] = sys.modules
-    modules.setdefault(
-        "httpx._main", None
-    )  # httpx's own command line is optional, and half of its import time
+    modules.setdefault("httpx._main", None)  # httpx's optional command line is half of its import time
+
+
+@contextmanager
+def client() -> Iterator["Client"]:
+    prepare()
     from sandlot import Client
 
     with Client() as connection:

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 T = TypeVar("T", bound="BaseModel")
 
+_REPEATS = {"annotations", "cpu_milli"}  # other fields again, as another client spells them
+
 
 def plain(value: object) -> str:
     """On one line, with nothing that a terminal would act on."""
@@ -34,6 +36,10 @@ def plain(value: object) -> str:
 def size(count: float) -> str:
     unit = min(max(int(count).bit_length() - 1, 0) // 10, 4)
     return f"{count / 1024**unit:.1f} {'KMGT'[unit - 1]}iB" if unit else f"{count:.0f} B"
+
+
+def address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
 def say(message: str) -> None:
@@ -61,12 +67,14 @@ def result(item: "BaseModel", as_json: bool, *summary: object) -> None:
     elif summary:
         line(*summary)
     else:
-        rows(list(_fields(item.model_dump())))
+        rows(list(_fields(item.model_dump(exclude=_REPEATS))))
 
 
 def _fields(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
     for name, value in values.items():
-        if isinstance(value, dict):
+        if isinstance(value, dict) and value and all(each is None for each in value.values()):
+            yield prefix + name, list(value)  # names whose values are secret
+        elif isinstance(value, dict):
             yield from _fields(value, f"{prefix}{name}.")
         elif isinstance(value, list):
             yield from ((prefix + name, each) for each in value)

@@ -40,6 +40,8 @@ Env = Annotated[
 EnvFiles = Annotated[
     list[Path] | None, typer.Option("--env-file", metavar="FILE", help="NAME=value lines. Repeatable.")
 ]
+Everyone = Annotated[bool, typer.Option("--all", "-a", help="Every tenant's. For the operator.")]
+EventTypes = Annotated[list[str] | None, typer.Option("--type", help="Such as sandbox.*. Repeatable.")]
 Idle = Annotated[float | None, duration("Stop when idle for this long; 0 for never.")]
 Ttl = Annotated[float | None, duration("Pause after this long; 0 for never.")]
 HardTtl = Annotated[float | None, duration("Delete after this long; 0 for never.")]

@@ -86,7 +86,7 @@ def unpack(tar: IO[bytes], directory: Path) -> list[str]:
 def _extract(archive: tarfile.TarFile, member: tarfile.TarInfo, root: Path) -> bool:
     steps = _steps(member.name)
     if member.isdir():
-        _directory(root, steps)
+        _directory(root, steps, member.mode)
         return True
     if not steps:
         raise UnsafeDownload("the sandbox sent a file with no name.")
@@ -119,11 +119,11 @@ def _steps(name: str) -> list[str]:
     return steps
 
 
-def _directory(root: Path, steps: list[str]) -> Path:
+def _directory(root: Path, steps: list[str], mode: int = 0o777) -> Path:
     for step in steps:
         root /= step
         with suppress(FileExistsError):
-            root.mkdir()
+            root.mkdir(mode & 0o777 | 0o700)
         if not stat.S_ISDIR(root.lstat().st_mode):
             raise UnsafeDownload(
                 f"the sandbox sent a directory for {str(root)!r}, which is a link or a file."

@@ -6,11 +6,15 @@ from typing import Self
 from sandlot.sdk.address import Address
 from sandlot.sdk.events import Events
 from sandlot.sdk.keys import Identity, Keys
+from sandlot.sdk.monitoring import Pool, Usage
+from sandlot.sdk.network import Policies
 from sandlot.sdk.owners import Purge
 from sandlot.sdk.quotas import Quotas
 from sandlot.sdk.records import Sandboxes
+from sandlot.sdk.runs import Runs
 from sandlot.sdk.transports import AsyncWire, BlockingWire
 from sandlot.sdk.twins import Async, M, Part, Sync, twin
+from sandlot.sdk.webhooks import Webhooks
 from sandlot.sdk.wire import Wire
 
 
@@ -33,6 +37,9 @@ class BaseClient(Part[M]):
         super().__init__(wire)
         self.sandboxes = Sandboxes(wire, "/v1/sandboxes")
         self.events = Events(wire, "/v1/events")
+        self.runs = Runs(wire, "/v1/one-shot-runs")
+        self.webhooks = Webhooks(wire, "/v1/webhooks")
+        self.policies = Policies(wire, "/v1/policies")
         self.purge = Purge(wire)
         self.keys = Keys(wire, "/v1/keys")
         self.quotas = Quotas(wire, "/v1/quotas")
@@ -45,6 +52,16 @@ class BaseClient(Part[M]):
     async def me(self) -> Identity:
         """Whose key this is, and what it may do."""
         return await self._wire.call(Identity, "GET", "/v1/me")
+
+    @twin
+    async def usage(self, principal: str | None = None, *, org: str | None = None) -> Usage:
+        """Your own, against your quota. The operator may name a tenant."""
+        return await self._wire.call(Usage, "GET", "/v1/usage", params={"principal": principal, "org": org})
+
+    @twin
+    async def pools(self) -> list[Pool]:
+        """The warm pools. For the operator."""
+        return await self._wire.call(list[Pool], "GET", "/v1/pools")
 
     @twin
     async def close(self) -> None:

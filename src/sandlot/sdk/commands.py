@@ -163,7 +163,7 @@ class Command(Part[M]):
     async def send(self, data: content.Content = b"", *, close: bool = False) -> None:
         """Input of any size, to one with `open_stdin` or a terminal. `close` then ends its input."""
         path, body = f"{self._path}/stdin", content.body(data)
-        await self._wire.fetch("POST", path, params={"close": close}, content=body, patient=True)
+        await self._wire.fetch("POST", path, params={"close": close}, content=body, silence=None)
 
     @twin
     async def signal(self, signal: int | str) -> None:

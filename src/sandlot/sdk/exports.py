@@ -20,6 +20,7 @@ from sandlot.sdk.errors import (
 )
 from sandlot.sdk.events import Event
 from sandlot.sdk.files import FileChange, FileInfo
+from sandlot.sdk.ports import Tunnel
 from sandlot.sdk.records import CreateOptions, SandboxInfo
 from sandlot.sdk.sandbox import AsyncSandbox, Sandbox
 from sandlot.sdk.terminals import Terminal
@@ -55,6 +56,7 @@ __all__ = [
     "Stream",
     "Sync",
     "Terminal",
+    "Tunnel",
     "Unauthorized",
     "Unavailable",
     "UnsafeDownload",

@@ -155,6 +155,7 @@ class Files(Part[M]):
                     await self._save(source, file, most)
         else:
             mode = int(info.mode, 8) if info.type == "file" else 0o666
+            mode = target.stat().st_mode if target.exists() else mode  # a private file stays private
             with archives.replacing(target.resolve()) as scratch, archives.create(scratch, mode) as new:
                 await self._save(source, new, most)
 

@@ -26,4 +26,4 @@ class Purge(Part[M]):
         return await self._erase(f"external-projects/{segment(project_id, slashes=True)}")
 
     async def _erase(self, what: str) -> Purged:
-        return await self._wire.call(Purged, "POST", f"{self._path}/{what}/purge", patient=True)
+        return await self._wire.call(Purged, "POST", f"{self._path}/{what}/purge", silence=None)

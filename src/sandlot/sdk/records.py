@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Literal, TypedDict
 
+from sandlot.sdk.network import NetworkInfo, NetworkOptions
+from sandlot.sdk.ports import Exposure, PreviewOptions
 from sandlot.sdk.shapes import Owner, Shape, parse
 from sandlot.sdk.twins import M, Part, twin
 
@@ -42,6 +44,9 @@ class CreateOptions(UpdateOptions, total=False):
     memory_high: str | None
     disk_gb: float | None
     max_processes: int | None
+    policy: str | None
+    network: NetworkOptions | None
+    previews: PreviewOptions | None
 
 
 class External(Shape):
@@ -85,6 +90,8 @@ class SandboxInfo(Shape):
     memory_mb: int
     memory_high_mb: int | None
     max_processes: int
+    network: NetworkInfo
+    previews: Exposure
 
     auto_resume: bool
     auto_stop_minutes: float

@@ -4,6 +4,7 @@ import asyncio
 import secrets
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from datetime import datetime
 from typing import Any, Literal, Self, Unpack
 
 from sandlot.sdk.client import AsyncClient, BaseClient, Client
@@ -18,8 +19,10 @@ from sandlot.sdk.commands import (
     exec_body,
 )
 from sandlot.sdk.errors import NotFound
-from sandlot.sdk.events import Events
 from sandlot.sdk.files import Files
+from sandlot.sdk.monitoring import Logs, Metrics
+from sandlot.sdk.network import Network
+from sandlot.sdk.ports import Ports
 from sandlot.sdk.records import CreateOptions, SandboxInfo, UpdateOptions
 from sandlot.sdk.terminals import Terminal
 from sandlot.sdk.twins import Async, M, Opening, Part, Sync, complete, twin
@@ -38,7 +41,9 @@ class BaseSandbox(Part[M]):
         self.info = info
         self.commands = Commands(self._wire, self._path)
         self.files = Files(self._wire, f"{self._path}/files")
-        self.events = Events(self._wire, f"{self._path}/events")
+        self.logs = Logs(self._wire, f"{self._path}/logs")
+        self.network = Network(self._wire, f"{self._path}/network")
+        self.ports = Ports(self._wire, f"{self._path}/ports")
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name} {self.info.state}>"
@@ -65,7 +70,7 @@ class BaseSandbox(Part[M]):
     async def _create(cls, client: BaseClient[M] | None, key: str | None, options: CreateOptions) -> Self:
         headers = {"Idempotency-Key": key or secrets.token_hex(16)}
         box = await cls._obtain(
-            client, "POST", "/v1/sandboxes", json=options, headers=headers, patient=True, repeatable=True
+            client, "POST", "/v1/sandboxes", json=options, headers=headers, silence=None, repeatable=True
         )
         box._temporary = True
         return box
@@ -79,7 +84,7 @@ class BaseSandbox(Part[M]):
         """Run a shell line, or a list of arguments, to its end. If the caller gives up, it is killed."""
         body = exec_body(program, options)
         result = (
-            await self._wire.call(Collected, "POST", f"{self._path}/exec", json=body, patient=True)
+            await self._wire.call(Collected, "POST", f"{self._path}/exec", json=body, silence=None)
         ).result()
         return result.check() if check else result
 
@@ -100,6 +105,12 @@ class BaseSandbox(Part[M]):
         """A login shell, or `argv`. The same `session` again attaches to that terminal, while it lasts."""
         params = {"argv": argv, "cols": size[0], "rows": size[1], "user": user, "cwd": cwd}
         return Terminal(self._wire, self._path, session or secrets.token_hex(8), params)
+
+    @twin
+    async def metrics(self, start: datetime | None = None, end: datetime | None = None) -> Metrics:
+        """Its figures now, and the recent ones. This neither wakes it nor counts as activity."""
+        params = {"start": start and start.timestamp(), "end": end and end.timestamp()}
+        return await self._wire.call(Metrics, "GET", f"{self._path}/metrics", params=params)
 
     async def _change(self, method: str, route: str, body: Mapping[str, Any] | None = None) -> SandboxInfo:
         request: Request = {} if body is None else {"json": body}

@@ -4,21 +4,20 @@ import struct
 from collections.abc import AsyncGenerator, Mapping
 from typing import Any
 
-from sandlot.sdk.errors import ConnectionFailed, NotRunning
-from sandlot.sdk.twins import M, Stream, twin
-from sandlot.sdk.wire import Socket, Wire, segment
+from sandlot.sdk.channels import Channel, messages
+from sandlot.sdk.errors import NotRunning
+from sandlot.sdk.twins import M, twin
+from sandlot.sdk.wire import Wire, segment
 
 _INPUT, _OUTPUT, _RESIZE, _EXIT = (bytes([kind]) for kind in range(1, 5))
-_MAX_MESSAGE = 1 << 20
 _FAULT = 1011  # the close code that the server gives its reason with
 
 
-class Terminal(Stream[M, bytes]):
+class Terminal(Channel[M]):
     """Iterating gives what the terminal shows, until its program ends. Closing only detaches."""
 
     def __init__(self, wire: Wire[M], sandbox: str, session: str, params: Mapping[str, Any]) -> None:
         super().__init__(wire, self._screen(f"{sandbox}/sessions/{segment(session)}", params))
-        self._socket: Socket | None = None
         self.session = session
         self.exit_code: int | None = None
 
@@ -39,22 +38,10 @@ class Terminal(Stream[M, bytes]):
                     raise NotRunning(closed.rcvd.reason) from None
                 raise
 
-    async def _put(self, message: bytes) -> None:
-        from websockets.exceptions import ConnectionClosed
-
-        await self._open()
-        try:
-            if self._socket:
-                return await self._socket.send(message)
-        except ConnectionClosed:
-            pass
-        raise ConnectionFailed("the terminal is closed.")
-
     @twin
     async def send(self, keys: str | bytes) -> None:
-        data = keys.encode() if isinstance(keys, str) else keys
-        for start in range(0, len(data), _MAX_MESSAGE):
-            await self._put(_INPUT + data[start : start + _MAX_MESSAGE])
+        for message in messages(keys):
+            await self._put(_INPUT + message)
 
     @twin
     async def resize(self, cols: int, rows: int) -> None:

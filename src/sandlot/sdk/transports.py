@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable, Iterable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -29,7 +29,7 @@ class BlockingWire(Wire[Sync]):
         response.close()
 
     def _body(self, content: Body) -> Body:
-        if isinstance(content, AsyncIterable):
+        if not isinstance(content, Iterable):
             raise TypeError("an async iterable needs AsyncSandbox")
         return content
 
@@ -79,7 +79,7 @@ class AsyncWire(Wire[Async]):
         await response.aclose()
 
     def _body(self, content: Body) -> Body:
-        return content if isinstance(content, bytes | AsyncIterable) else _from_thread(iter(content))
+        return content if isinstance(content, bytes) else _awaited(content)
 
     def _connect(self, url: str, **options: Any) -> AbstractAsyncContextManager[Socket]:
         from websockets.asyncio.client import connect
@@ -102,6 +102,11 @@ class AsyncWire(Wire[Async]):
             await client.aclose()
 
 
-async def _from_thread(pieces: Iterator[bytes]) -> AsyncIterator[bytes]:
-    while (data := await asyncio.to_thread(next, pieces, None)) is not None:
-        yield data
+async def _awaited(content: Iterable[bytes] | AsyncIterable[bytes]) -> AsyncIterator[bytes]:
+    if isinstance(content, AsyncIterable):
+        async for data in content:
+            yield data
+    else:
+        pieces = iter(content)
+        while (piece := await asyncio.to_thread(next, pieces, None)) is not None:
+            yield piece

@@ -91,7 +91,9 @@ class Stream(Part[M], Generic[M, T]):
     async def _close(self) -> None:
         await self._items.aclose()
 
-    close = twin(_close)
+    @twin
+    async def close(self) -> None:
+        await self._close()
 
     def _expect(self, blocking: bool) -> None:
         if self._wire.blocking != blocking:

@@ -30,6 +30,7 @@ Body = bytes | Iterable[bytes] | AsyncIterable[bytes]
 
 _CONNECT = 10  # seconds
 _RETRY_DELAYS = (0, 0.25, 1)
+_HEARTBEATS = 45  # seconds in which the server sends three
 _COMEBACK = 30  # seconds that a stream waits for its server to return
 
 
@@ -40,7 +41,7 @@ class Request(TypedDict, total=False):
     json: Mapping[str, Any]
     content: Body
     headers: Mapping[str, str]
-    patient: bool  # it waits on a command, so silence is no fault
+    silence: float | None  # seconds of it that are no fault, whatever the client's timeout; None for any
     repeatable: bool  # it does no harm if it arrives twice, as no GET does
 
 
@@ -115,6 +116,7 @@ class Wire(ABC, Generic[M]):
         self, method: str, path: str, **request: Unpack[Request]
     ) -> AsyncGenerator[sse.Message | None]:
         """None once the stream is open, and then its messages."""
+        request["silence"] = _HEARTBEATS
         async with self.open(method, path, **request) as response, aclosing(self.chunks(response)) as chunks:
             yield None
             parser = sse.Parser()
@@ -172,7 +174,8 @@ class Wire(ABC, Generic[M]):
 
     def _build(self, method: str, path: str, request: Request) -> httpx.Request:
         url, key = self.address.find()
-        patience = None if request.get("patient") else self._timeout
+        silence = request.get("silence", 0)
+        patience = None if silence is None or self._timeout is None else max(silence, self._timeout)
         try:
             return httpx.Request(
                 method,

@@ -1,0 +1,74 @@
+"""Seeing: a sandbox's logs and figures, and a tenant's usage."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sandlot.cli import session, show
+from sandlot.cli.values import Box, Json
+
+if TYPE_CHECKING:
+    from sandlot.sdk.monitoring import LogLine
+
+app = typer.Typer()
+
+
+@app.command()
+def logs(
+    sandbox: Box,
+    tail: Annotated[int, typer.Option("--tail", "-n", min=0, help="How many of the last lines.")] = 100,
+    follow: Annotated[bool, typer.Option("--follow", "-f", help="Go on until the sandbox stops.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Show the output of a sandbox's detached and running commands."""
+    with session.sandbox(sandbox) as box:
+        if follow:
+            with box.logs.follow(tail) as lines:
+                for line in lines:
+                    _show_line(line, as_json)
+        else:
+            for line in box.logs.tail(tail).lines:
+                _show_line(line, as_json)
+
+
+def _show_line(line: "LogLine", as_json: bool) -> None:
+    if line.skipped_bytes and not as_json:
+        show.say(f"{show.size(line.skipped_bytes)} of output were too old to be kept")
+    show.result(line, as_json, line.text.expandtabs())
+
+
+@app.command()
+def metrics(sandbox: Box, as_json: Json = False) -> None:
+    """Show a sandbox's CPU, memory, disk, tasks and traffic."""
+    with session.sandbox(sandbox) as box:
+        figures = box.metrics()
+    if as_json:
+        return show.data(figures)
+    now, most = figures.current, figures.limits
+    cells = [
+        ("cpu", f"{now.cpu_percent:.1f} %", most.cpu),
+        ("memory", show.size(now.memory_bytes), show.size(most.memory_bytes)),
+        ("disk", show.size(now.disk_bytes), show.size(most.disk_bytes)),
+        ("tasks", now.tasks, most.tasks),
+        ("received", show.size(now.received_bytes), None),
+        ("sent", show.size(now.sent_bytes), None),
+    ]
+    return show.rows(cells, ["RESOURCE", "USED", "LIMIT"])
+
+
+@app.command()
+def usage(
+    principal: Annotated[str | None, typer.Option(help="Another tenant's. For the operator.")] = None,
+    org: str | None = None,
+    as_json: Json = False,
+) -> None:
+    """Show what you have, against your quota."""
+    with session.client() as client:
+        summary = client.usage(principal, org=org)
+    if as_json:
+        show.data(summary)
+        return
+    show.line("sandboxes:", {state: count for state, count in summary.sandboxes.items() if count} or "none")
+    show.table(summary.checks, False, resource="resource", used="used", limit="limit", status="status")
+    for step in summary.next_steps:
+        show.line(step.message)

@@ -1,0 +1,90 @@
+"""Webhooks."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sandlot.cli import session, show, values
+from sandlot.cli.splicing import options_of
+from sandlot.cli.values import Json
+
+if TYPE_CHECKING:
+    from sandlot.sdk.webhooks import WebhookOptions
+
+app = typer.Typer()
+webhooks = values.group(app, "webhooks", "Have events sent to a URL.")
+
+_Id = Annotated[str, typer.Argument(help="As `webhooks ls` shows it.")]
+
+
+def _options(
+    name: Annotated[str | None, typer.Option(help="A note on what it is for.")] = None,
+    types: values.EventTypes = None,
+    enabled: Annotated[bool | None, typer.Option("--enable/--disable")] = None,
+    max_attempts: Annotated[int | None, typer.Option(help="For each event.")] = None,
+    after: Annotated[int | None, typer.Option(metavar="ID", help="Go on from this event.")] = None,
+) -> "WebhookOptions":
+    return {"name": name, "types": types, "enabled": enabled, "max_attempts": max_attempts, "after": after}
+
+
+@webhooks.command()
+@options_of(_options)
+def create(
+    options: "WebhookOptions",
+    url: str,
+    sandbox: Annotated[str | None, typer.Option(help="Only this sandbox's events.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Make a webhook, and print its id and, this once, its secret."""
+    with session.client() as client:
+        hook = client.webhooks.create(url, sandbox=sandbox, **options)
+    show.result(hook, as_json, hook.id, hook.secret)
+
+
+@webhooks.command()
+def ls(everyone: values.Everyone = False, as_json: Json = False) -> None:
+    """List the webhooks."""
+    with session.client() as client:
+        found = client.webhooks.list(everyone=everyone)
+    show.table(
+        found, as_json, **{name: name for name in ("id", "name", "enabled", "delivered", "failed", "url")}
+    )
+
+
+@webhooks.command()
+def get(id: _Id, as_json: Json = False) -> None:
+    """Show a webhook."""
+    with session.client() as client:
+        show.result(client.webhooks.get(id), as_json)
+
+
+@webhooks.command()
+@options_of(_options)
+def update(options: "WebhookOptions", id: _Id, url: str | None = None, as_json: Json = False) -> None:
+    """Change a webhook."""
+    with session.client() as client:
+        show.result(client.webhooks.update(id, url=url, **options), as_json)
+
+
+@webhooks.command()
+def rotate_secret(id: _Id, as_json: Json = False) -> None:
+    """Print a new secret. The old one signs nothing more."""
+    with session.client() as client:
+        hook = client.webhooks.rotate_secret(id)
+    show.result(hook, as_json, hook.secret)
+
+
+@webhooks.command()
+def deliveries(id: _Id, as_json: Json = False) -> None:
+    """List the latest deliveries, newest first."""
+    with session.client() as client:
+        found = client.webhooks.deliveries(id)
+    columns = ("event_id", "event_type", "status", "attempts", "attempted_at", "http_status", "error")
+    show.table(found, as_json, **{name: name for name in columns})
+
+
+@webhooks.command()
+def rm(id: _Id) -> None:
+    """Remove a webhook."""
+    with session.client() as client:
+        client.webhooks.delete(id)

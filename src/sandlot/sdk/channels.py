@@ -1,0 +1,33 @@
+"""Bytes both ways over a WebSocket: what terminals and tunnels share."""
+
+from collections.abc import AsyncGenerator, Iterator
+
+from sandlot.sdk.errors import ConnectionFailed
+from sandlot.sdk.twins import M, Stream
+from sandlot.sdk.wire import Socket, Wire
+
+_MAX_MESSAGE = 1 << 20
+
+
+class Channel(Stream[M, bytes]):
+    """One thread or task may send while another iterates."""
+
+    def __init__(self, wire: Wire[M], items: AsyncGenerator[bytes | None]) -> None:
+        super().__init__(wire, items)
+        self._socket: Socket | None = None
+
+    async def _put(self, message: bytes) -> None:
+        from websockets.exceptions import ConnectionClosed
+
+        await self._open()
+        try:
+            if self._socket:
+                return await self._socket.send(message)
+        except ConnectionClosed:
+            pass
+        raise ConnectionFailed("the connection is closed.")
+
+
+def messages(data: str | bytes) -> Iterator[bytes]:
+    whole = data.encode() if isinstance(data, str) else data
+    return (whole[start : start + _MAX_MESSAGE] for start in range(0, len(whole), _MAX_MESSAGE))
