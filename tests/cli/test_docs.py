@@ -1,0 +1,36 @@
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import typer
+
+from sandlot.cli.app import app
+from tests.support.server import ADMIN_KEY, environment
+
+PAGE = (Path(__file__).parents[2] / "docs/cli.md").read_text()
+
+
+def test_the_examples_run(server, api, tmp_path):
+    script = "\n".join(re.findall("```sh\n(.*?)```", PAGE, re.DOTALL))
+    env = environment(url=server.url, api_key=ADMIN_KEY)
+    env["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    command = ["bash", "-euo", "pipefail", "-c", script]
+    done = subprocess.run(command, env=env, cwd=tmp_path, input="", capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert re.match(r"42\nsb-\S+\nhello\nNAME.*\ndemo +running", done.stdout)
+    assert done.stdout.endswith("a\nb\nroot\n/workspace\ndone\nhello there\n$5\n1024\ndemo deleted\n")
+
+
+def test_the_page_names_every_command_and_only_real_options():
+    top = typer.main.get_command(app).commands
+    commands = [
+        *top.values(),
+        *(each for group in top.values() for each in getattr(group, "commands", {}).values()),
+    ]
+    assert [each.name for each in commands if not re.search(rf"`(\w+ )?{each.name}\b", PAGE)] == []
+    known = {
+        name for each in commands for option in each.params for name in option.opts + option.secondary_opts
+    }
+    assert set(re.findall("--[a-z][a-z-]+", PAGE)) - known == {"--help"}
