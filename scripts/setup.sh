@@ -34,7 +34,7 @@ need() {
 need_server_packages() {
     local builder=(skopeo:skopeo umoci:umoci)
     if command -v apt-get >/dev/null; then builder=(mmdebstrap:mmdebstrap); fi
-    need runc:runc mkfs.ext4:e2fsprogs tar:tar "${builder[@]}"
+    need runc:runc mkfs.ext4:e2fsprogs nft:nftables tar:tar "${builder[@]}"
 }
 
 find_python() {

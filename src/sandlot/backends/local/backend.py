@@ -12,15 +12,20 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
 
 from sandlot.backends.guest import Guest
-from sandlot.backends.interface import Backend, Capability, Found
-from sandlot.backends.local import cgroup_tree, disk, doctor, host
+from sandlot.backends.interface import Backend, Capability, Found, OnRefusal
+from sandlot.backends.local import cgroup_tree, disk, doctor, host, mirrors, network_layer
 from sandlot.backends.local.cgroups import Cgroup
 from sandlot.backends.local.compute import Compute
+from sandlot.backends.local.egress import Egress
 from sandlot.backends.local.launch import Plan, launch, on_own_thread
 from sandlot.backends.local.layout import Layout, MachineFiles, read_json
+from sandlot.gateway.authority import Authority
 from sandlot.model.errors import Invalid, NotRunning, SandboxFault, Unavailable, suggest
+from sandlot.model.network import Policy
 from sandlot.model.sandbox import Image, Limits, State
 from sandlot.model.usage import Headroom, Usage
 from sandlot.settings.durable import sync
@@ -45,10 +50,13 @@ class LocalBackend(Backend):
         self._launching = asyncio.Semaphore(2 * len(self._cpus))
         self._formatting = threading.Lock()
         self._sweeper = ThreadPoolExecutor(2, "sweeper")
+        self._authority = b""  # the certificate
+        self._layers: dict[str, Path] = {}  # by image
 
     async def open(self, on_exit: Callable[[str], None]) -> dict[str, Found]:
         self._on_exit = on_exit
         await asyncio.to_thread(self._prepare)
+        await self._egress.open()
         found = {}
         for name in os.listdir(self._layout.machines):
             found[name] = Found(await self._adopt(name), self._layout.machine(name).spare.exists())
@@ -57,10 +65,26 @@ class LocalBackend(Backend):
             self._sweeper.submit(self._erase, MachineFiles(directory))
         return found
 
+    async def open_network(self, authority: bytes, on_refusal: OnRefusal) -> None:
+        settings = self._settings
+        self._authority = Authority(authority).certificate()
+        order = {
+            "open": [*settings.egress_open, *self._mirrors.rules()],
+            "deny": settings.egress_deny,
+            "max_connections": settings.egress_max_connections,
+            "authority": authority.hex(),
+        }
+        await self._egress.start(order, on_refusal)
+
+    async def connect(self, machine: str, policy: Policy, *, privileged: bool) -> None:
+        self._compute(machine)
+        await self._egress.connect(machine, policy, privileged)
+
     async def close(self) -> None:
         for compute in self._running.values():
             await compute.disconnect()
         self._running.clear()
+        await self._egress.close()
         await asyncio.to_thread(self._sweeper.shutdown)
         self._cgroups.prune()
 
@@ -68,7 +92,7 @@ class LocalBackend(Backend):
         if template != "base":
             message = f"there is no template {template!r}. {suggest(template, ['base'])}"
             raise Invalid(message, code="unknown_template")
-        return self._base
+        return replace(self._base, env=network_layer.ENV | self._base.env)
 
     async def create(self, machine: str, image: Image, disk_mb: int) -> None:
         with _step("make the sandbox's disk"):
@@ -86,6 +110,7 @@ class LocalBackend(Backend):
                 async with self._launching:
                     await self._boot(machine, compute, cgroup_path, limits)
         except BaseException:
+            self._egress.unplug(machine)
             await compute.disconnect()
             await asyncio.to_thread(compute.end)
             raise
@@ -117,12 +142,14 @@ class LocalBackend(Backend):
             await compute.disconnect()
             await asyncio.to_thread(compute.end)
         del self._running[machine]
+        self._egress.unplug(machine)
 
     async def delete(self, machine: str) -> int:
         files, doomed = self._layout.machine(machine), MachineFiles(self._layout.trash / machine)
         freed = disk.allocated(files.disk)
         with _step("delete the sandbox"):
             if compute := self._running.pop(machine, None):
+                self._egress.unplug(machine)
                 await compute.disconnect()
                 compute.cgroup.kill()
             with suppress(FileNotFoundError):
@@ -157,14 +184,19 @@ class LocalBackend(Backend):
         self._cgroups = cgroup_tree.CgroupTree(f"sandlot-{layout.identity}")
         self._memory_limit = self._cgroups.own.memory_limit()
         self._base, self._kit = layout.provide_base(settings.cache_dir, settings.base_image)
+        self._mirrors = (
+            mirrors.find(os.environ, Path.home()) if settings.egress_mirrors else mirrors.Mirrors()
+        )
+        self._egress = Egress(layout)
 
     async def _adopt(self, name: str) -> State:
         compute = self._recorded(self._layout.machine(name))
         if not compute:
             return State.STOPPED
-        if compute.pid in compute.cgroup.processes():
+        if compute.pid and compute.pid in compute.cgroup.processes():
             with suppress(OSError):
                 await compute.connect()
+                await self._relink(name, compute, compute.pid)
                 self._watch(name, compute)
                 if compute.cgroup.is_frozen():
                     return State.PAUSED
@@ -173,12 +205,21 @@ class LocalBackend(Backend):
         await asyncio.to_thread(compute.end)
         return State.STOPPED
 
+    async def _relink(self, name: str, compute: Compute, pid: int) -> None:
+        try:
+            compute.address = await self._egress.adopt(name, pid, compute.address)
+            compute.record()
+        except OSError as error:  # its processes are worth more than its network
+            log.error("the machine %s has no network until it is started again: %s", name, error)
+
     def _recorded(self, files: MachineFiles) -> Compute | None:
         run = read_json(files.run)
         if not run or not self._cgroups.owns(cgroup := Cgroup.at(run["cgroup"])):
             return None
         self._cgroups.remember(cgroup)
-        return Compute(files, cgroup, run["kit"], run["pid"])
+        compute = Compute(files, cgroup, run["kit"], run["pid"])
+        compute.address, compute.layer = run.get("address"), run.get("layer")
+        return compute
 
     def _create(self, files: MachineFiles, image: Image, disk_mb: int) -> None:
         files.directory.mkdir(mode=0o700)
@@ -203,6 +244,14 @@ class LocalBackend(Backend):
             raise SandboxFault(
                 f"the sandbox's disk is missing from {files.directory}. Restore it from a backup."
             )
+        image = self._layout.image(digest) / "rootfs"
+        if digest not in self._layers:
+            facts = self._layout.first_id, self._authority, self._mirrors.files()
+            self._layers[digest] = await asyncio.to_thread(
+                network_layer.build, self._layout.layers, image, *facts
+            )
+        layer = self._layers[digest]
+        compute.layer = layer.name
         compute.record()
         files.cpus.touch()
         files.cpus.chmod(0o644)
@@ -211,7 +260,8 @@ class LocalBackend(Backend):
                 runtime=self._runtime,
                 name=machine,
                 disk=files.disk,
-                image=self._layout.image(digest) / "rootfs",
+                image=image,
+                layer=layer,
                 kit=self._kit,
                 files={"/sys/devices/system/cpu/online": files.cpus},
                 cgroup=cgroup_path,
@@ -222,6 +272,7 @@ class LocalBackend(Backend):
             compute.pid = await on_own_thread(lambda: launch(plan))
         # Before the agent is waited for: on a used disk, the loader may run the workload's own preloads.
         self._apply(compute, limits)
+        compute.address = await self._egress.plug(machine, compute.pid)  # while the agent boots
         with suppress(TimeoutError):
             if await asyncio.wait_for(link.greeting(), _BOOT_PATIENCE):
                 compute.record()

@@ -27,6 +27,8 @@ class Compute:
         self.files = files
         self.cgroup = cgroup
         self.pid = pid
+        self.address: str | None = None
+        self.layer: str | None = None
         self.limits: Limits | None = None
         self.guest: Guest | None = None
         self.on_exit: Callable[[], None] | None = None
@@ -36,7 +38,8 @@ class Compute:
     def record(self) -> None:
         """For the next server. It needs no sync: nothing that it names survives the host."""
         scratch = self.files.run.with_suffix(".new")
-        scratch.write_text(json.dumps({"cgroup": self.cgroup.directories, "kit": self._kit, "pid": self.pid}))
+        facts = {"cgroup": self.cgroup.directories, "kit": self._kit, "pid": self.pid}
+        scratch.write_text(json.dumps(facts | {"address": self.address, "layer": self.layer}))
         scratch.rename(self.files.run)
 
     def listen(self) -> socket.socket:
@@ -44,7 +47,7 @@ class Compute:
         self.files.socket.unlink(missing_ok=True)
         listener = socket.socket(socket.AF_UNIX)
         try:
-            with _short(self.files.socket) as address:
+            with short(self.files.socket) as address:
                 listener.bind(address)
             listener.listen(1024)  # each restart of the server leaves a connection waiting on a paused agent
         except OSError:
@@ -56,7 +59,7 @@ class Compute:
         client = socket.socket(socket.AF_UNIX)
         try:
             client.setblocking(False)
-            with _short(self.files.socket) as address:
+            with short(self.files.socket) as address:
                 client.connect(address)
         except OSError:
             client.close()
@@ -126,7 +129,7 @@ def _delays(patience: float) -> Iterator[float]:
 
 
 @contextmanager
-def _short(path: Path) -> Iterator[str]:
+def short(path: Path) -> Iterator[str]:
     """A name for the path that fits the 108 bytes of a socket address."""
     directory = os.open(path.parent, os.O_PATH)
     try:

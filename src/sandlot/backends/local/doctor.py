@@ -32,7 +32,7 @@ def require(settings: Settings) -> None:
 
 def checks(settings: Settings) -> Iterator[Check]:
     kernel = tuple(map(int, re.findall(r"\d+", platform.release())[:2]))
-    yield Check("kernel", kernel >= (5, 8), f"Linux {platform.release()}", "Use Linux 5.8 or newer.")
+    yield Check("kernel", kernel >= (5, 9), f"Linux {platform.release()}", "Use Linux 5.9 or newer.")
 
     status = dict(line.split(":", 1) for line in _read("/proc/self/status").splitlines())
     root = os.geteuid() == 0 and bool(int(status["CapEff"], 16) >> _CAP_SYS_ADMIN & 1)
@@ -62,6 +62,8 @@ def checks(settings: Settings) -> Iterator[Check]:
     detail = "loop devices" if loop else "no /dev/loop-control"
     yield Check("disk limit", loop, detail, "Run: modprobe loop. In a container, also share the host's /dev.")
     yield _program("disk format", "mkfs.ext4", "e2fsprogs")
+
+    yield _program("egress", "nft", "nftables")
 
     # The kernel loads a file system's module at its first mount.
     modules = _read(f"/lib/modules/{platform.release()}/modules.dep")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from sandlot.model.errors import SetupError
 
-_PACKAGES = {"mkfs.ext4": "e2fsprogs"}
+_PACKAGES = {"mkfs.ext4": "e2fsprogs", "nft": "nftables"}
 
 
 def search_path() -> str:

@@ -38,6 +38,7 @@ class Plan:
     name: str
     disk: Path
     image: Path
+    layer: Path  # lies over the image
     kit: Path
     files: dict[str, Path]  # to show read-only in the sandbox, by their path there
     cgroup: str
@@ -76,7 +77,7 @@ def launch(plan: Plan) -> int:
 
 
 def _stage(plan: Plan) -> dict[str, str]:
-    sources = {"image": plan.image, "kit": plan.kit}
+    sources = {"image": plan.image, "layer": plan.layer, "kit": plan.kit}
     binds = {kit.MOUNT: f"{_STAGE}/kit", kit.STATE: f"{_STAGE}/disk/state"}
     for number, (path, source) in enumerate(plan.files.items()):
         sources[f"file{number}"] = source
@@ -92,7 +93,7 @@ def _stage(plan: Plan) -> dict[str, str]:
         sys.mount("stage", _STAGE, "tmpfs", sys.MS_NOSUID | sys.MS_NODEV, "mode=755,size=1m")
         os.chdir(_STAGE)
         os.umask(0o022)  # like the directory, this is now the thread's own
-        for name in "image", "kit", "disk", "root":
+        for name in "image", "layer", "kit", "disk", "root":
             os.mkdir(name)
         for name, tree in trees.items():
             if not os.path.exists(name):
@@ -107,7 +108,9 @@ def _stage(plan: Plan) -> dict[str, str]:
         os.makedirs(f"disk/{name}", mode, exist_ok=True)
         os.chown(f"disk/{name}", plan.first_id, plan.first_id)
     # With no index a disk depends on its image's content only, so both can be copied to another machine.
-    layers = "lowerdir=image,upperdir=disk/upper,workdir=disk/work,index=off,metacopy=off,redirect_dir=on"
+    layers = (
+        "lowerdir=layer:image,upperdir=disk/upper,workdir=disk/work,index=off,metacopy=off,redirect_dir=on"
+    )
     sys.mount("overlay", "root", "overlay", sys.MS_NODEV | sys.MS_NOATIME, layers)
     return binds
 

@@ -3,6 +3,8 @@
     ids.json             the host ids that sandboxes' ids map to
     images/<digest>/     each image that a disk stands on, hard-linked from the cache
     kits/<version>/      the agent kits in use, likewise
+    layers/              the network's files for each image, made anew by each server
+    gateway.*            the egress gateway's process id, control socket and last words
     machines/<name>/     see MachineFiles
     trash/               machines that are being erased
     blanks/              a formatted disk of each size that was lately asked for, to copy
@@ -26,7 +28,7 @@ class MachineFiles:
         self.disk = directory / "disk.img"
         self.facts = directory / "machine.json"  # the image's digest
         self.spare = directory / "spare"  # there until a sandbox keeps the machine
-        self.run = directory / "run.json"  # there while compute may be: its cgroup, kit and process id
+        self.run = directory / "run.json"  # there while compute may be: its cgroup, process and what it uses
         self.socket = directory / "agent.sock"
         self.cpus = directory / "cpus"  # what the sandbox sees as the online CPUs
 
@@ -42,8 +44,8 @@ def read_json(path: Path) -> dict[str, Any]:
 class Layout:
     def __init__(self, root: Path) -> None:
         self.root = root
-        self.images, self.kits, self.machines, self.trash, self.blanks = directories = [
-            root / name for name in ("images", "kits", "machines", "trash", "blanks")
+        self.images, self.kits, self.layers, self.machines, self.trash, self.blanks = directories = [
+            root / name for name in ("images", "kits", "layers", "machines", "trash", "blanks")
         ]
         for directory in directories:
             directory.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -73,16 +75,16 @@ class Layout:
         return image, kit
 
     def collect(self, current: set[Path]) -> None:
-        """Erase the images and kits that are neither current nor in use by a machine."""
+        """Erase the images, kits and layers that are neither current nor in use by a machine."""
         needed = set(current)
         for machine in map(MachineFiles, [*self.machines.iterdir(), *self.trash.iterdir()]):
             if digest := read_json(machine.facts).get("image"):
                 needed.add(self.image(digest))
             elif machine.disk.exists() and not machine.spare.exists():
                 needed.update(self.images.iterdir())  # any of them could be the one under it
-            if kit := read_json(machine.run).get("kit"):
-                needed.add(self.kits / kit)
-        for path in [*self.images.iterdir(), *self.kits.iterdir()]:
+            run = read_json(machine.run)
+            needed.update({self.kits / (run.get("kit") or ""), self.layers / (run.get("layer") or "")})
+        for path in [*self.images.iterdir(), *self.kits.iterdir(), *self.layers.iterdir()]:
             if path.is_dir() and path not in needed:
                 doomed = path.with_name(
                     f".{os.urandom(4).hex()}"

@@ -1,0 +1,115 @@
+"""The gateway's process, seen from the server: starting it, finding it again, and ending it."""
+
+import asyncio
+import fcntl
+import os
+import select
+import signal
+import socket
+import sys
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from sandlot.backends.local import links
+from sandlot.backends.local.cache import ID_COUNT
+from sandlot.backends.local.compute import short
+from sandlot.backends.local.launch import on_own_thread
+from sandlot.backends.local.layout import Layout
+from sandlot.gateway import protocol
+
+_MODULE = "sandlot.gateway"
+
+
+class GatewayProcess:
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._pid_file, self._socket, self.log = (
+            layout.root / f"gateway.{it}" for it in ("pid", "sock", "log")
+        )
+        self._handle: int | None = None
+
+    def adopt(self) -> int | None:
+        """If an earlier server left one running, take it over and return its namespace."""
+        with suppress(OSError, ValueError), ExitStack() as undo:
+            pid = int(self._pid_file.read_text())
+            handle = os.pidfd_open(pid)
+            undo.callback(os.close, handle)
+            arguments = Path(f"/proc/{pid}/cmdline").read_bytes().split(b"\0")
+            if {_MODULE.encode(), self._layout.identity.encode()} <= set(arguments):
+                namespace = os.open(f"/proc/{pid}/fd/{protocol.NAMESPACE_FD}", os.O_RDONLY)
+                undo.pop_all()
+                self._handle = handle
+                return namespace
+        return None
+
+    def reach(self) -> socket.socket:
+        """Raises OSError if there is none to reach."""
+        if self._handle is None:
+            raise ProcessLookupError("the gateway is not running")
+        return self._dial()
+
+    async def start(self, namespace: int) -> socket.socket:
+        """In place of any that runs. It is connected first, so it ends by itself if the server dies now."""
+        await self.end()
+        with ExitStack() as stack:
+            streams, queries = map(stack.enter_context, await on_own_thread(lambda: links.listen(namespace)))
+            control = stack.enter_context(socket.socket(socket.AF_UNIX))
+            with short(self._socket) as address:
+                control.bind(address)
+            control.listen()
+            given = {
+                protocol.NAMESPACE_FD: namespace,
+                protocol.CONTROL_FD: control.fileno(),
+                protocol.STREAMS_FD: streams.fileno(),
+                protocol.QUERIES_FD: queries.fileno(),
+            }
+            files: list[tuple[int | str, ...]] = [
+                (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
+                (os.POSIX_SPAWN_OPEN, 1, str(self.log), os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600),
+                (os.POSIX_SPAWN_DUP2, 1, 2),
+            ]
+            for number, fd in given.items():
+                clear = fcntl.fcntl(fd, fcntl.F_DUPFD_CLOEXEC, max(given) + 1)  # of the numbers being filled
+                stack.callback(os.close, clear)
+                files.append((os.POSIX_SPAWN_DUP2, clear, number))
+            layout = self._layout
+            user = layout.first_id + ID_COUNT  # just past the sandboxes' own, so that it owns nothing
+            argv = [sys.executable, "-P", "-m", _MODULE, str(user), str(layout.root), layout.identity]
+            env = {name: value for name, value in os.environ.items() if not name.startswith("SANDLOT_")}
+            with ExitStack() as undo:
+                connection = undo.enter_context(self._dial())
+                pid = os.posix_spawn(argv[0], argv, env, file_actions=files, setsid=True, setsigmask=())
+                self._handle = os.pidfd_open(pid)
+                self._pid_file.write_text(str(pid))
+                undo.pop_all()
+        return connection
+
+    async def end(self) -> None:
+        if self._handle is not None:
+            with suppress(ProcessLookupError):
+                signal.pidfd_send_signal(self._handle, signal.SIGKILL)
+            await asyncio.to_thread(_await_end, self._handle)
+            self.let_go()
+        self._pid_file.unlink(missing_ok=True)
+        self._socket.unlink(missing_ok=True)
+
+    def let_go(self) -> None:
+        if self._handle is not None:
+            os.close(self._handle)
+            self._handle = None
+
+    def _dial(self) -> socket.socket:
+        with ExitStack() as undo, short(self._socket) as address:
+            connection = undo.enter_context(socket.socket(socket.AF_UNIX))
+            connection.setblocking(False)
+            connection.connect(address)
+            undo.pop_all()
+        return connection
+
+
+def _await_end(handle: int) -> None:
+    poller = select.poll()
+    poller.register(handle, select.POLLIN)
+    poller.poll()
+    with suppress(ChildProcessError):  # an earlier server started it
+        os.waitid(os.P_PIDFD, handle, os.WEXITED)

@@ -1,0 +1,116 @@
+"""The gateway's network namespace, and each sandbox's link into it.
+
+Nothing is routed there: the namespace has no link to the host. A packet is either handed to one of the
+gateway's two sockets, or refused. It has no name either, and ends when no process holds it.
+
+These functions move their thread between namespaces. Call them through `on_own_thread`.
+"""
+
+import errno
+import os
+import socket
+from collections.abc import Iterable
+from contextlib import ExitStack
+from ipaddress import IPv4Address
+from pathlib import Path
+
+from sandlot.backends.local import host
+from sandlot.backends.local import syscalls as sys
+from sandlot.gateway.netlink import LOOPBACK, Netlink
+from sandlot.gateway.protocol import DNS_PORT, GATEWAY, STREAMS_PORT
+
+_MARK = _TABLE = 1
+_MTU = 65520
+_INSIDE = "eth0"
+_GATEWAY_MAC, _SANDBOX_MAC = bytes.fromhex("020000000001"), bytes.fromhex("020000000002")
+
+# tproxy, unlike NAT, tracks no connections: there is no table that one sandbox could fill for the rest.
+_RULES = f"""
+table ip sandlot {{
+    chain divert {{
+        type filter hook prerouting priority mangle;
+        meta l4proto tcp tproxy to 127.0.0.1:{STREAMS_PORT} meta mark set {_MARK} accept;
+        udp dport {DNS_PORT} meta mark set {_MARK} accept;
+        reject;
+    }};
+}}
+"""
+_SYSCTLS = {
+    # A new namespace copies these from the host.
+    "ipv4/ip_forward": 0,
+    "ipv4/conf/all/src_valid_mark": 0,
+    "ipv4/conf/default/src_valid_mark": 0,
+    # A packet counts only on the link that its source is routed to, so no sandbox can pose as another.
+    "ipv4/conf/all/rp_filter": 1,
+    "ipv4/conf/default/rp_filter": 1,
+    "ipv4/icmp_ratemask": 0,  # each refusal is answered
+}
+
+
+def make_namespace() -> int:
+    sys.unshare(sys.CLONE_NEWNET)
+    for name, value in _SYSCTLS.items():
+        Path("/proc/sys/net", name).write_text(str(value))
+    if (ipv6 := Path("/proc/sys/net/ipv6/conf/default/disable_ipv6")).exists():
+        ipv6.write_text("1")
+    with Netlink() as kernel:
+        kernel.set_up(LOOPBACK)
+        kernel.add_address(LOOPBACK, GATEWAY)
+        kernel.deliver_marked(_MARK, _TABLE)
+    host.run("nft", _RULES)
+    return os.open("/proc/thread-self/ns/net", os.O_RDONLY)
+
+
+def listen(namespace: int) -> tuple[socket.socket, socket.socket]:
+    """For the sandboxes' TCP connections, and for their DNS queries."""
+    sys.setns(namespace, sys.CLONE_NEWNET)
+    with ExitStack() as undo:
+        streams = undo.enter_context(socket.socket())
+        queries = undo.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+        for each in streams, queries:
+            each.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            each.setsockopt(socket.IPPROTO_IP, socket.IP_TRANSPARENT, 1)
+        streams.bind(("127.0.0.1", STREAMS_PORT))
+        streams.listen(4096)
+        queries.bind(("0.0.0.0", DNS_PORT))
+        undo.pop_all()
+    return streams, queries
+
+
+def plug(namespace: int, pid: int, candidates: Iterable[IPv4Address], *, again: bool = False) -> IPv4Address:
+    """Link the sandbox of this process, at the first address that no link has.
+
+    `again` is for one that may still have a link, to a namespace that was lost.
+    """
+    with ExitStack() as stack:
+        sandbox = stack.enter_context(open(f"/proc/{pid}/ns/net", "rb")).fileno()
+        sys.setns(sandbox, sys.CLONE_NEWNET)
+        inside = stack.enter_context(Netlink())
+        sys.setns(namespace, sys.CLONE_NEWNET)
+        outside = stack.enter_context(Netlink())
+        if again:
+            try:
+                inside.delete_link(_INSIDE)
+            except OSError as error:
+                if error.errno != errno.ENODEV:
+                    raise
+        # The kernel removes a link with its sandbox, but in its own time. Until then its name is taken.
+        for address in candidates:
+            name = f"s{int(address):x}"
+            try:
+                outside.add_veth(name, _GATEWAY_MAC, _INSIDE, _SANDBOX_MAC, sandbox, _MTU)
+                break
+            except FileExistsError:
+                continue
+        else:
+            raise OSError(errno.EAGAIN, "every address for sandboxes is taken")
+        near, far = outside.index(name), inside.index(_INSIDE)
+        outside.set_up(near)
+        inside.set_up(far)
+        inside.add_address(far, address)
+        # Fixed, because all namespaces share one ARP table, which by default holds 1,024 learned entries.
+        outside.add_neighbour(near, address, _SANDBOX_MAC)
+        inside.add_neighbour(far, GATEWAY, _GATEWAY_MAC)
+        outside.add_host_route(near, address)
+        inside.add_default_route(far, GATEWAY)
+    return address

@@ -1,0 +1,93 @@
+"""Answering sandboxes' DNS queries, whichever server they were meant for."""
+
+import asyncio
+import zlib
+
+import dns.exception
+import dns.flags
+import dns.message
+import dns.opcode
+import dns.rcode
+import dns.rdataclass
+import dns.rdatatype
+import dns.rrset
+
+from sandlot.gateway.passage import Passage
+from sandlot.gateway.protocol import GATEWAY, GATEWAY_NAME, STAND_INS
+from sandlot.gateway.resolver import NoAnswer
+from sandlot.gateway.verdicts import Target
+from sandlot.gateway.wire import Wire
+from sandlot.model.addresses import Address
+from sandlot.model.network import host_name
+
+MAX_QUERY = 1024
+
+_TTL = 30  # seconds
+_IDLE = 10
+
+
+async def answer(passage: Passage, data: bytes, *, datagram: bool = True) -> bytes | None:
+    """None for what is not a query."""
+    try:
+        query = dns.message.from_wire(data[:MAX_QUERY], question_only=True)
+        if query.opcode() != dns.opcode.QUERY or len(query.question) != 1:
+            return None
+        response = dns.message.make_response(query, recursion_available=True)
+    except (dns.exception.DNSException, ValueError):
+        return None
+    try:
+        response.set_rcode(await _fill(passage, response))
+    except NoAnswer:
+        response.set_rcode(dns.rcode.SERVFAIL)
+    return response.to_wire(max_size=512 if datagram else 65535, prefer_truncation=True, want_shuffle=False)
+
+
+async def serve_stream(passage: Passage, client: Wire) -> None:
+    async def read(count: int) -> bytes:
+        data = b""
+        while len(data) < count and (more := await client.receive(count - len(data))):
+            data += more
+        return data
+
+    while True:
+        async with asyncio.timeout(_IDLE):
+            query = await read(min(int.from_bytes(await read(2)), MAX_QUERY))
+        if not (response := await answer(passage, query, datagram=False)):
+            return client.finish()
+        await client.send(len(response).to_bytes(2) + response)
+
+
+async def _fill(passage: Passage, response: dns.message.Message) -> dns.rcode.Rcode:
+    question = response.question[0]
+    kind, name = question.rdtype, host_name(question.name.to_text())
+    if question.rdclass != dns.rdataclass.IN or dns.rdatatype.is_metatype(kind):
+        return dns.rcode.NOTIMP
+    if not name:
+        return dns.rcode.NXDOMAIN
+    if name != GATEWAY_NAME and not (verdict := passage.judge.resolves(name)).allowed:
+        passage.refuse(Target(name, None, 0), verdict.rule, "dns")
+        return dns.rcode.NXDOMAIN
+    # HTTPS records carry keys with which a client would hide the name that it asks for.
+    if kind not in (dns.rdatatype.A, dns.rdatatype.AAAA, dns.rdatatype.HTTPS) and name != GATEWAY_NAME:
+        upstream = await passage.resolver(name).query(name, kind)
+        response.answer = upstream.answer
+        return upstream.rcode()
+
+    addresses = await _addresses(passage, name)
+    if addresses and kind == dns.rdatatype.A:
+        for address in addresses:
+            passage.remember(name, address)
+        response.answer = [dns.rrset.from_text(question.name, _TTL, "IN", kind, *map(str, addresses))]
+    return dns.rcode.NOERROR if addresses else dns.rcode.NXDOMAIN
+
+
+async def _addresses(passage: Passage, name: str) -> list[Address]:
+    """A sandbox has no IPv6, and a loopback of its own. For names that lead only there it gets a stand-in."""
+    if name == GATEWAY_NAME:
+        return [GATEWAY]
+    found = await passage.resolver(name).addresses(name)
+    usable: list[Address] = [
+        it for it in found if it.version == 4 and not (it.is_loopback or it.is_unspecified)
+    ]
+    stand_in = STAND_INS[zlib.crc32(name.encode()) % STAND_INS.num_addresses]
+    return usable if usable or not found else [stand_in]

@@ -1,0 +1,127 @@
+"""The few rtnetlink requests that Sandlot makes. Running `ip` for each would double a sandbox's start."""
+
+import os
+import socket
+import struct
+from ipaddress import IPv4Address
+from typing import Self
+
+from sandlot.model.addresses import Address
+
+LOOPBACK = 1  # its index, in every namespace
+
+_RTM_NEWLINK, _RTM_DELLINK, _RTM_GETLINK, _RTM_NEWADDR = 16, 17, 18, 20
+_RTM_NEWROUTE, _RTM_GETROUTE, _RTM_NEWNEIGH, _RTM_NEWRULE = 24, 26, 28, 32
+_NLMSG_ERROR = 2
+_NLM_F_REQUEST, _NLM_F_ACK, _NLM_F_EXCL, _NLM_F_CREATE = 0x1, 0x4, 0x200, 0x400
+_CREATE = _NLM_F_ACK | _NLM_F_EXCL | _NLM_F_CREATE
+_IFLA_ADDRESS, _IFLA_IFNAME, _IFLA_MTU, _IFLA_LINKINFO, _IFLA_NET_NS_FD = 1, 3, 4, 18, 28
+_IFLA_NUM_TX_QUEUES, _IFLA_NUM_RX_QUEUES = 31, 32
+_IFLA_INFO_KIND, _IFLA_INFO_DATA, _VETH_INFO_PEER = 1, 2, 1
+_IFF_UP = 1
+_IFA_ADDRESS, _IFA_LOCAL = 1, 2
+_RTA_DST, _RTA_OIF, _RTA_GATEWAY = 1, 4, 5
+_RTN_UNICAST, _RTN_LOCAL = 1, 2
+_RT_SCOPE_UNIVERSE, _RT_SCOPE_LINK, _RT_SCOPE_HOST = 0, 253, 254
+_RT_TABLE_MAIN, _RTPROT_STATIC, _RTNH_F_ONLINK = 254, 4, 4
+_NDA_DST, _NDA_LLADDR, _NUD_PERMANENT = 1, 2, 0x80
+_FRA_FWMARK, _FR_ACT_TO_TBL = 10, 1
+
+_HEADER = struct.Struct("=IHHII")  # nlmsghdr: length, type, flags, sequence, port
+_LINK = struct.Struct("=4xiII")  # ifinfomsg: index, flags, which of them to change
+_ROUTE = struct.Struct("=BB2xBBBBI")  # rtmsg: family, prefix, table, protocol, scope, type, flags
+
+
+def _attribute(kind: int, value: bytes | str | int) -> bytes:
+    if isinstance(value, str):
+        value = value.encode() + b"\0"
+    elif isinstance(value, int):
+        value = struct.pack("=I", value)
+    return struct.pack("=HH", 4 + len(value), kind) + value + bytes(-len(value) % 4)
+
+
+class Netlink:
+    """Acts on the network namespace that its thread was in when it was made."""
+
+    def __init__(self) -> None:
+        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._socket.close()
+
+    def add_veth(self, name: str, mac: bytes, peer: str, peer_mac: bytes, namespace: int, mtu: int) -> None:
+        def end(name: str, mac: bytes) -> bytes:
+            facts = {_IFLA_IFNAME: name, _IFLA_ADDRESS: mac, _IFLA_MTU: mtu}
+            # Unasked, the kernel makes a queue for each CPU and then takes its time to remove them.
+            facts |= {_IFLA_NUM_TX_QUEUES: 1, _IFLA_NUM_RX_QUEUES: 1}
+            return _LINK.pack(0, 0, 0) + b"".join(_attribute(*fact) for fact in facts.items())  # type: ignore[arg-type]
+
+        other = _attribute(_VETH_INFO_PEER, end(peer, peer_mac) + _attribute(_IFLA_NET_NS_FD, namespace))
+        info = _attribute(_IFLA_INFO_KIND, "veth") + _attribute(_IFLA_INFO_DATA, other)
+        self._ask(_RTM_NEWLINK, _CREATE, end(name, mac), _attribute(_IFLA_LINKINFO, info))
+
+    def index(self, name: str) -> int:
+        answer = self._ask(_RTM_GETLINK, 0, _LINK.pack(0, 0, 0), _attribute(_IFLA_IFNAME, name))
+        return int(_LINK.unpack_from(answer)[0])
+
+    def set_up(self, link: int) -> None:
+        self._ask(_RTM_NEWLINK, _NLM_F_ACK, _LINK.pack(link, _IFF_UP, _IFF_UP))
+
+    def delete_link(self, name: str) -> None:
+        self._ask(_RTM_DELLINK, _NLM_F_ACK, _LINK.pack(0, 0, 0), _attribute(_IFLA_IFNAME, name))
+
+    def add_address(self, link: int, address: IPv4Address) -> None:
+        head = struct.pack("=BB2xi", socket.AF_INET, 32, link)
+        both = (_attribute(kind, address.packed) for kind in (_IFA_LOCAL, _IFA_ADDRESS))
+        self._ask(_RTM_NEWADDR, _CREATE, head, *both)
+
+    def add_neighbour(self, link: int, address: IPv4Address, mac: bytes) -> None:
+        head = struct.pack("=B3xiH2x", socket.AF_INET, link, _NUD_PERMANENT)
+        self._ask(
+            _RTM_NEWNEIGH, _CREATE, head, _attribute(_NDA_DST, address.packed), _attribute(_NDA_LLADDR, mac)
+        )
+
+    def add_host_route(self, link: int, address: IPv4Address) -> None:
+        head = _ROUTE.pack(
+            socket.AF_INET, 32, _RT_TABLE_MAIN, _RTPROT_STATIC, _RT_SCOPE_LINK, _RTN_UNICAST, 0
+        )
+        self._ask(
+            _RTM_NEWROUTE, _CREATE, head, _attribute(_RTA_DST, address.packed), _attribute(_RTA_OIF, link)
+        )
+
+    def add_default_route(self, link: int, via: IPv4Address) -> None:
+        kind = _RT_SCOPE_UNIVERSE, _RTN_UNICAST, _RTNH_F_ONLINK
+        head = _ROUTE.pack(socket.AF_INET, 0, _RT_TABLE_MAIN, _RTPROT_STATIC, *kind)
+        self._ask(
+            _RTM_NEWROUTE, _CREATE, head, _attribute(_RTA_GATEWAY, via.packed), _attribute(_RTA_OIF, link)
+        )
+
+    def deliver_marked(self, mark: int, table: int) -> None:
+        """Treat each packet with this mark as meant for this namespace, whatever its address."""
+        route = _ROUTE.pack(socket.AF_INET, 0, table, _RTPROT_STATIC, _RT_SCOPE_HOST, _RTN_LOCAL, 0)
+        self._ask(_RTM_NEWROUTE, _CREATE, route, _attribute(_RTA_OIF, LOOPBACK))
+        rule = _ROUTE.pack(socket.AF_INET, 0, table, 0, 0, _FR_ACT_TO_TBL, 0)
+        self._ask(_RTM_NEWRULE, _CREATE, rule, _attribute(_FRA_FWMARK, mark))
+
+    def is_local(self, address: Address) -> bool:
+        """Whether a connection to it would end on this host. The kernel is asked, and no packet is sent."""
+        family = socket.AF_INET if address.version == 4 else socket.AF_INET6
+        head = _ROUTE.pack(family, address.max_prefixlen, 0, 0, 0, 0, 0)
+        try:
+            answer = self._ask(_RTM_GETROUTE, 0, head, _attribute(_RTA_DST, address.packed))
+        except OSError:  # there is no route to it
+            return False
+        return bool(_ROUTE.unpack_from(answer)[5] == _RTN_LOCAL)
+
+    def _ask(self, kind: int, flags: int, *parts: bytes) -> bytes:
+        body = b"".join(parts)
+        self._socket.send(_HEADER.pack(_HEADER.size + len(body), kind, flags | _NLM_F_REQUEST, 0, 0) + body)
+        answer = self._socket.recv(65536)
+        if _HEADER.unpack_from(answer)[1] == _NLMSG_ERROR and (
+            code := -struct.unpack_from("=i", answer, _HEADER.size)[0]
+        ):
+            raise OSError(code, f"netlink request {kind}: {os.strerror(code)}")
+        return answer[_HEADER.size :]

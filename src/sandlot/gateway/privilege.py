@@ -1,0 +1,21 @@
+"""The gateway reads what sandboxes send, and needs no privilege once it has its sockets."""
+
+import codecs
+import os
+
+import dns.asyncbackend
+import dns.rdata
+
+from sandlot.gateway.authority import Authority
+
+
+def give_up_root(id: int) -> None:
+    """What libraries import at first use is imported now: later it may be unreadable, or upgraded."""
+    codecs.lookup("idna")
+    dns.asyncbackend.set_default_backend("asyncio")
+    dns.rdata.load_all_types()  # type: ignore[no-untyped-call]
+    Authority(bytes(32)).context("example.com")
+    os.chdir("/")
+    os.setgroups([])
+    os.setresgid(id, id, id)
+    os.setresuid(id, id, id)

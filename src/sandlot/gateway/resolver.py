@@ -1,0 +1,90 @@
+"""Looking names up for a sandbox: as the host would, or at name servers of the sandbox's own."""
+
+import asyncio
+import socket
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from ipaddress import ip_address
+from pathlib import Path
+
+import dns.asyncquery
+import dns.exception
+import dns.message
+import dns.name
+import dns.rcode
+from dns.rdatatype import AAAA, A, RdataType
+
+from sandlot.gateway.protocol import HOST_NAME
+from sandlot.model.addresses import Address
+
+_FRESH = 30  # seconds
+_KEPT = 256
+_AT_ONCE = 8  # for one sandbox, so that its slow names leave threads for the others
+_PATIENCE = 2  # seconds for each name server
+
+_threads = ThreadPoolExecutor(256, "lookup")
+
+
+class NoAnswer(OSError):
+    """No name server said whether the name exists."""
+
+
+class Resolver:
+    def __init__(self, servers: Sequence[str] | None = None) -> None:
+        """With None, it is the host's."""
+        self._servers = servers
+        self._known: dict[str, tuple[float, list[Address]]] = {}
+        self._turns = asyncio.Semaphore(_AT_ONCE)
+
+    async def addresses(self, name: str) -> list[Address]:
+        """IPv4 first. Empty if there is no such name."""
+        if name == HOST_NAME:
+            return [ip_address("127.0.0.1")]
+        async with self._turns:
+            until, found = self._known.get(name, (0.0, []))
+            if until < time.monotonic():
+                found = await (self._ask_host(name) if self._servers is None else self._ask_servers(name))
+                found = sorted(dict.fromkeys(found), key=lambda address: address.version)[:16]
+                if len(self._known) >= _KEPT:
+                    self._known.clear()
+                if found:
+                    self._known[name] = time.monotonic() + _FRESH, found
+        return found
+
+    async def query(self, name: str, kind: RdataType) -> dns.message.Message:
+        """The query is made anew, so nothing of the sandbox's own leaves but the name and the type."""
+        question = dns.message.make_query(dns.name.from_text(name), kind, use_edns=0)
+        for server in _host_servers() if self._servers is None else self._servers:
+            with suppress(dns.exception.DNSException, OSError, EOFError, ValueError):
+                answer, _ = await dns.asyncquery.udp_with_fallback(question, server, _PATIENCE)
+                if answer.rcode() in (dns.rcode.NOERROR, dns.rcode.NXDOMAIN):
+                    return answer
+        raise NoAnswer(f"no name server answered for {name}")
+
+    async def _ask_host(self, name: str) -> list[Address]:
+        """Through the C library, so that the host's /etc/hosts and its VPN's names count."""
+        try:
+            found = await asyncio.get_running_loop().run_in_executor(
+                _threads, socket.getaddrinfo, name.encode(), None, 0, socket.SOCK_STREAM
+            )
+        except socket.gaierror as error:
+            if error.errno in (socket.EAI_NONAME, socket.EAI_NODATA):
+                return []
+            raise NoAnswer(f"no name server answered for {name}") from None
+        return [ip_address(entry[4][0]) for entry in found]
+
+    async def _ask_servers(self, name: str) -> list[Address]:
+        for kind in A, AAAA:
+            sets = (await self.query(name, kind)).answer
+            if found := [ip_address(it.to_text()) for each in sets if each.rdtype == kind for it in each]:
+                return found
+        return []
+
+
+def _host_servers() -> list[str]:
+    with suppress(OSError):
+        rows = [line.split() for line in Path("/etc/resolv.conf").read_text(errors="replace").splitlines()]
+        return [row[1] for row in rows if len(row) > 1 and row[0] == "nameserver"]
+    return []

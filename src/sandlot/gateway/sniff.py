@@ -1,0 +1,102 @@
+"""Finding the name that a client asks for in the first bytes that it sends. They may be anything."""
+
+import re
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from sandlot.model.network import host_name
+
+MAX_OPENING = 32768
+
+_MAX_RECORDS = 64
+_REQUEST_LINE = re.compile(rb"[A-Z-]{3,20} [!-~]+ HTTP/1\.[01]\r?\n")
+_PART_OF_ONE = re.compile(rb"[A-Z-]{0,20}|[A-Z-]{3,20} [!-~]*(?: [HTP/1.0]{0,8}\r?)?")
+_END_OF_HEAD = re.compile(rb"\n\r?\n")
+_HOST = re.compile(rb"\nhost:([^\n]*)", re.IGNORECASE)
+_AUTHORITY = re.compile(r"(?:\[([^\]]*)\]|([^:]*))(?::([0-9]{1,5}))?")
+_HANDSHAKE, _CLIENT_HELLO, _SERVER_NAME = 22, 1, 0
+
+
+class Kind(Enum):
+    TLS = auto()
+    HTTP = auto()
+    GREETING = auto()  # a protocol in which the server speaks unasked, as in SSH
+    OTHER = auto()
+
+
+@dataclass(frozen=True, slots=True)
+class Opening:
+    kind: Kind
+    name: str | None = None
+
+
+def sniff(data: bytes) -> Opening | None:
+    """None while more bytes could change the answer, which they cannot from MAX_OPENING on."""
+    data = data[:MAX_OPENING]
+    opening = _tls(data) if data[:1] == bytes([_HANDSHAKE]) else _text(data)
+    return opening or (Opening(Kind.OTHER) if len(data) == MAX_OPENING else None)
+
+
+def split_authority(text: bytes) -> tuple[str, int | None]:
+    """The host, without brackets, and the port. The host is empty if this is not `host[:port]`."""
+    match = _AUTHORITY.fullmatch(text.strip().decode("latin-1"))
+    if not match or (match[3] and not 0 < int(match[3]) < 65536):
+        return "", None
+    return match[1] or match[2] or "", int(match[3]) if match[3] else None
+
+
+def _text(data: bytes) -> Opening | None:
+    if data.startswith(b"SSH-"):
+        return Opening(Kind.GREETING)
+    if not _REQUEST_LINE.match(data):
+        return None if _PART_OF_ONE.fullmatch(data) else Opening(Kind.OTHER)
+    if not (end := _END_OF_HEAD.search(data)):
+        return None
+    hosts = _HOST.findall(data, 0, end.end())
+    return Opening(Kind.HTTP, host_name(split_authority(hosts[0])[0]) if len(hosts) == 1 else None)
+
+
+def _tls(data: bytes) -> Opening | None:
+    """A hello may be cut into several records."""
+    hello, at, records = bytearray(), 0, 0
+    while len(hello) < 4 or len(hello) < 4 + int.from_bytes(hello[1:4]):
+        head = data[at : at + 5]
+        records += 1
+        if not bytes([_HANDSHAKE, 3]).startswith(head[:2]) or records > _MAX_RECORDS:
+            return Opening(Kind.OTHER)
+        end = at + 5 + int.from_bytes(head[3:])
+        if len(data) < end:
+            return None
+        hello += data[at + 5 : end]
+        at = end
+    if hello[0] != _CLIENT_HELLO:
+        return Opening(Kind.OTHER)
+    try:
+        return Opening(Kind.TLS, _server_name(bytes(hello[4 : 4 + int.from_bytes(hello[1:4])])))
+    except ValueError:
+        return Opening(Kind.TLS)
+
+
+def _server_name(hello: bytes) -> str | None:
+    """None unless there is exactly one: with two, a server might read another than the one judged."""
+    at = 2 + 32  # the version and the random bytes
+    for width in 1, 2, 1:  # the session, the ciphers and the compression methods
+        _, at = _vector(hello, at, width)
+    extensions, _ = _vector(hello, at, 2)
+    found, at = [], 0
+    while at < len(extensions):
+        kind = int.from_bytes(extensions[at : at + 2])
+        value, at = _vector(extensions, at + 2, 2)
+        if kind == _SERVER_NAME:
+            found.append(value)
+    if len(found) != 1:
+        return None
+    name, end = _vector(found[0], 3, 2)  # after the list's length and the name's type
+    return host_name(name.decode("latin-1")) if end == len(found[0]) else None
+
+
+def _vector(data: bytes, at: int, width: int) -> tuple[bytes, int]:
+    end = at + width + int.from_bytes(data[at : at + width])
+    if end > len(data):
+        raise ValueError("a length points past the end")
+    return data[at + width : end], end

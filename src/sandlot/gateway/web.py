@@ -1,0 +1,205 @@
+"""HTTP/1 where names matter: each request is judged by its own Host, and gets that host's headers.
+
+Requests are parsed and written anew, so the server cannot read one differently than the gateway did.
+"""
+
+import asyncio
+import re
+from dataclasses import replace
+from ipaddress import ip_address
+
+import h11
+
+from sandlot.gateway.passage import Flow, Passage, Refused
+from sandlot.gateway.sniff import split_authority
+from sandlot.gateway.verdicts import Target
+from sandlot.gateway.wire import Wire, first_failure, join
+from sandlot.model.network import host_name
+
+_MAX_HEAD = 65536
+_HANDSHAKE = 30  # seconds
+_ABSOLUTE = re.compile(rb"http://([^/?#]*)(.*)", re.IGNORECASE)
+_REASONS = {400: "Bad Request", 403: "Forbidden", 421: "Misdirected Request", 502: "Bad Gateway"}
+
+
+class _Rejected(Exception):
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class _Side:
+    def __init__(self, wire: Wire, role: type[h11.CLIENT] | type[h11.SERVER]) -> None:
+        self.wire = wire
+        self.http = h11.Connection(role, _MAX_HEAD)
+
+    async def next(self) -> object:
+        while (event := self.http.next_event()) is h11.NEED_DATA:
+            self.http.receive_data(await self.wire.receive())
+        return event
+
+    async def send(self, event: object) -> None:
+        assert isinstance(event, h11.Event)
+        for part in self.http.send_with_data_passthrough(event) or ():
+            await self.wire.send(part)
+
+
+class Web:
+    def __init__(self, passage: Passage, flow: Flow, asked: Target | None, secure: bool = False) -> None:
+        """With no `asked`, the client takes the gateway for a proxy. If `secure`, its name is that of TLS."""
+        self._passage = passage
+        self._flow = flow
+        self._asked = asked
+        self._secure = secure
+        self._client = _Side(flow.client, h11.SERVER)
+        self._server: _Side | None = None
+        self._leads_to: tuple[Target, bool] | None = None
+        self._reused = False
+
+    async def serve(self) -> Target | None:
+        """Until the connection ends, or becomes a proxy's tunnel: then this returns where that leads."""
+        client = self._client
+        try:
+            while isinstance(request := await client.next(), h11.Request):
+                if request.method == b"CONNECT" and not self._asked:
+                    return await self._tunnel(request)
+                await self._forward(request)
+                if client.http.states != {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE}:
+                    break
+                client.http.start_next_cycle()
+            await client.wire.part(b"")
+        except Refused as refused:
+            self._passage.refuse(refused.target, refused.rule)
+            await self._reject(403, str(refused))
+        except _Rejected as rejected:
+            await self._reject(rejected.status, str(rejected))
+        except (h11.ProtocolError, OSError) as error:
+            if client.http.their_state is h11.ERROR:
+                await self._reject(400, "Sandlot's gateway could not read this request.")
+            elif self._reused:
+                pass  # the server closed an idle connection just then; on a reset, clients try again
+            elif self._leads_to and not isinstance(error, h11.ProtocolError):
+                target = self._leads_to[0]
+                why = str(error) or "no answer in time"
+                await self._reject(
+                    502, f"Sandlot's gateway could not reach {target.name or target.address}: {why}"
+                )
+            else:  # h11's message could quote a header
+                await self._reject(502, "Sandlot's gateway got no answer that it could pass on.")
+        return None
+
+    async def _tunnel(self, request: h11.Request) -> Target:
+        target = _target(request.target, 443)
+        self._leads_to = target, False
+        await self._passage.route(target.name, target.address, target.port)
+        if self._client.http.trailing_data[0]:
+            raise _Rejected(400, "Wait for the answer to CONNECT before sending more.")
+        await self._client.wire.send(b"HTTP/1.1 200 Connection established\r\n\r\n")
+        return target
+
+    async def _forward(self, request: h11.Request) -> None:
+        headers = list(request.headers.raw_items())
+        given = dict(request.headers)
+        authority, path = given.get(b"host", b""), request.target
+        if absolute := _ABSOLUTE.fullmatch(path):  # then this names the host, and Host does not count
+            authority, path = absolute[1], b"/" + absolute[2].removeprefix(b"/")
+        two_lengths = given.keys() >= {b"content-length", b"transfer-encoding"}
+        if path[:1] not in b"/*" or request.method == b"CONNECT" or two_lengths:
+            raise _Rejected(400, "Sandlot's gateway carries only plain requests for a path, of one length.")
+
+        target = self._destination(authority)
+        if target.port == 80 and self._passage.headers(target.name, 443):
+            target = replace(target, port=443)  # a secret never travels in the clear
+        secrets = self._passage.headers(target.name, target.port)
+        if secrets and request.method.upper() in (b"TRACE", b"TRACK"):
+            raise Refused(target, "headers: TRACE")  # its answer would quote them
+
+        dropped = {b"host", b"proxy-connection", b"proxy-authorization"}
+        dropped |= {name.lower().encode() for name in secrets}
+        if given.get(b"upgrade", b"").lower() != b"websocket":  # HTTP/2 would carry requests unseen
+            dropped |= {b"upgrade", b"http2-settings"}
+        headers = [(b"Host", authority), *(pair for pair in headers if pair[0].lower() not in dropped)]
+        headers += [(name.encode(), value.encode()) for name, value in secrets.items()]
+
+        server = await self._connect(target, self._secure or bool(secrets))
+        await server.send(h11.Request(method=request.method, target=path, headers=headers))
+        await self._exchange(server)
+
+    def _destination(self, authority: bytes) -> Target:
+        if not self._asked:
+            return _target(authority, 80)
+        name = host_name(split_authority(authority)[0])
+        if self._secure and name != self._asked.name:
+            self._passage.refuse(replace(self._asked, name=name), f"headers: {self._asked.name}")
+            raise _Rejected(421, f"This connection is for {self._asked.name} alone.")
+        return replace(self._asked, name=name)
+
+    async def _connect(self, target: Target, secure: bool) -> _Side:
+        passage, flow, server = self._passage, self._flow, self._server
+        same, self._leads_to = self._leads_to == (target, secure), (target, secure)
+        self._reused = False
+        targets = await passage.route(target.name, target.address, target.port)
+        if server:
+            idle = server.http.states == {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE}
+            if same and idle and flow.target in targets and not server.wire.has_news():
+                server.http.start_next_cycle()
+                self._reused = True
+                return server
+            flow.hang_up()
+        wire = await passage.dial(flow, targets)
+        if secure:
+            async with asyncio.timeout(_HANDSHAKE):
+                await wire.secure(passage.shared.trust.context, target.name)
+        self._server = _Side(wire, h11.CLIENT)
+        return self._server
+
+    async def _exchange(self, server: _Side) -> None:
+        """Both ways at once: a server may answer, or ask for the body, before it has the whole request."""
+        client = self._client
+
+        async def upload() -> None:
+            while client.http.their_state is h11.SEND_BODY:
+                event = await client.next()
+                try:
+                    await server.send(event)
+                except OSError:  # it has stopped listening, and may have said why
+                    break
+            await client.wire.watch()
+
+        async def download() -> None:
+            while server.http.their_state in (h11.SEND_RESPONSE, h11.SEND_BODY):
+                event = await server.next()
+                if isinstance(event, h11.Response | h11.InformationalResponse):
+                    event = type(event)(
+                        status_code=event.status_code, headers=event.headers, reason=event.reason
+                    )
+                await client.send(event)
+            uploading.cancel()
+
+        with first_failure():
+            async with asyncio.TaskGroup() as group:
+                uploading = group.create_task(upload())
+                group.create_task(download())
+        if server.http.their_state is h11.SWITCHED_PROTOCOL:
+            await server.wire.send(client.http.trailing_data[0])
+            await client.wire.send(server.http.trailing_data[0])
+            await join(client.wire, server.wire)
+
+    async def _reject(self, status: int, message: str) -> None:
+        """Once an answer has begun, only a reset can tell the client that it is not whole."""
+        if self._client.http.our_state in (h11.IDLE, h11.SEND_RESPONSE):
+            body = f"{message}\n".encode()
+            head = (
+                f"HTTP/1.1 {status} {_REASONS[status]}\r\nContent-Type: text/plain\r\nConnection: close\r\n"
+            )
+            await self._client.wire.part(f"{head}Content-Length: {len(body)}\r\n\r\n".encode() + body)
+
+
+def _target(authority: bytes, usual_port: int) -> Target:
+    host, port = split_authority(authority)
+    if name := host_name(host):
+        return Target(name, None, port or usual_port)
+    try:
+        return Target(None, ip_address(host.partition("%")[0]), port or usual_port)
+    except ValueError:
+        raise _Rejected(400, "A request to a proxy names its host: GET http://example.com/.") from None

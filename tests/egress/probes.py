@@ -1,0 +1,68 @@
+"""What the tests run in a sandbox, and the servers that it talks to."""
+
+import json
+import socketserver
+
+from tests.support.waiting import until
+
+
+def curl(box, *arguments):
+    """The status and the body. The status is 0 if no HTTP answer came."""
+    body, _, status = box.exec(["curl", "-sm30", "-w", "\n%{http_code}", *arguments])["stdout"].rpartition(
+        "\n"
+    )
+    return int(status), body
+
+
+def seen(box, *arguments):
+    """What an `Echo` server saw of a request that must succeed."""
+    status, body = curl(box, *arguments)
+    assert status == 200, body
+    return json.loads(body)
+
+
+def python(box, code, *arguments):
+    return box.out(["python3", "-c", f"import socket, ssl, sys\n{code}", *map(str, arguments)]).strip()
+
+
+def greeting(box, host, port):
+    """What a `Greeter` there says, or nothing."""
+    return box.exec(["bash", "-c", f"head -n1 </dev/tcp/{host}/{port}"])["stdout"].strip()
+
+
+def refusals(box):
+    return [event["data"] for event in box.client.events(sandbox=box.id, type="network.refused")]
+
+
+def refusal(box, **facts):
+    return until(lambda: next((it for it in refusals(box) if it.items() >= facts.items()), None), 20)
+
+
+class Greeter(socketserver.StreamRequestHandler):
+    """Speaks first, as an SSH server does, and then repeats each line."""
+
+    def handle(self):
+        self.wfile.write(b"hello\n")
+        for line in self.rfile:
+            self.wfile.write(line)
+
+
+class Held:
+    """A connection to a `Greeter` that a background command keeps open."""
+
+    def __init__(self, box, host, port):
+        self._box, self._name = box, f"/tmp/{host}-{port}"
+        box.out(f"mkfifo {self._name}")
+        box.spawn(
+            f"exec 3<>/dev/tcp/{host}/{port}; cat <>{self._name} >&3 & "
+            f"cat <&3 >{self._name}.out; echo cut >>{self._name}.out"
+        )
+        until(lambda: self._last() == "hello")
+
+    def is_open(self):
+        self._box.out(f"echo mark-$RANDOM | tee {self._name}.mark 1<>{self._name}")
+        mark = self._box.out(f"cat {self._name}.mark").strip()
+        return until(lambda: (last := self._last()) in (mark, "cut") and last) == mark
+
+    def _last(self):
+        return self._box.exec(f"tail -n1 {self._name}.out")["stdout"].strip()
