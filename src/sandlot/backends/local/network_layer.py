@@ -48,19 +48,21 @@ def _files(image: Path, authority: bytes, mirrors: dict[str, str]) -> dict[Path,
             files[path] = text.encode()
     trusted = [ssl.get_default_verify_paths().cafile, *(f"/{name}" for name in _BUNDLES)]
     hosts = next(filter(None, (_certificates(Path(name)) for name in trusted if name)), [])
+    added = [authority]
     for name in _BUNDLES:
         path = _resolved(image, name)
         if (own := _certificates(image / path)) or name == _BUNDLE:
-            files[path] = b"\n".join([*dict.fromkeys([*own, *hosts]), authority])
+            added = [*(it for it in hosts if it not in own), authority]
+            files[path] = b"\n".join([*own, *added])
     for name in _ANCHORS:
         if name == _ANCHORS[0] or (image / _resolved(image, name)).is_dir():
-            files[_resolved(image, f"{name}/sandlot.crt")] = authority
+            files[_resolved(image, f"{name}/sandlot.crt")] = b"\n".join(added)
     # Nothing may hide a directory of the image, nor need one where the image has a file.
     return {
         path: content
         for path, content in files.items()
         if ((image / path).is_symlink() or not (image / path).is_dir())
-        and not any((image / above).is_file() or above in files for above in path.parents)
+        and not any((image / above).is_file() or above in files for above in path.parents[:-1])
     }
 
 

@@ -1,0 +1,74 @@
+"""Whatever bytes a sandbox sends."""
+
+import ssl
+from contextlib import suppress
+from functools import cache
+
+import dns.message
+import dns.rcode
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sandlot.gateway import name_service
+from sandlot.gateway.passage import Passage, Shared
+from sandlot.gateway.sniff import MAX_OPENING, Kind, Opening, sniff
+from sandlot.gateway.verdicts import Bounds
+from sandlot.model.network import Policy, host_name
+
+REQUEST = b"GET /a HTTP/1.1\r\nAccept: */*\r\nhOsT: Site.test.:80 \r\n\r\n"
+QUERY = dns.message.make_query("site.test", "A", use_edns=0, id=1).to_wire()
+
+
+@cache
+def hello(name):
+    outgoing = ssl.MemoryBIO()
+    with suppress(ssl.SSLWantReadError):
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).wrap_bio(
+            ssl.MemoryBIO(), outgoing, False, name
+        ).do_handshake()
+    return outgoing.read()
+
+
+@st.composite
+def damaged(draw, whole):
+    data = bytearray(whole)
+    for at, length, new in draw(
+        st.lists(st.tuples(st.integers(0, 250), st.integers(0, 3), st.binary(max_size=3)))
+    ):
+        data[at % len(whole) : at % len(whole) + length] = new
+    return bytes(data)
+
+
+@given(st.integers(32, 600))
+def test_a_name_is_found_however_the_opening_is_cut(size):
+    body = hello("site.test")[5:]
+    parts = [body[at : at + size] for at in range(0, len(body), size)]
+    records = b"".join(b"\x16\3\1" + len(part).to_bytes(2) + part for part in parts)
+    for data, kind in (records, Kind.TLS), (REQUEST, Kind.HTTP):
+        assert sniff(data) == sniff(data + b"more") == Opening(kind, "site.test")
+        assert sniff(data[: size % len(data)]) is None
+
+
+@given(damaged(hello("site.test")) | damaged(REQUEST) | st.binary())
+def test_any_opening_gets_a_lasting_answer_within_the_bound(data):
+    if opening := sniff(data):
+        assert opening.name is None or host_name(opening.name) == opening.name
+        assert sniff(data + b"\r\nHost: other.test\r\n\r\n") == opening
+    assert sniff(data.ljust(MAX_OPENING, b"A"))
+
+
+def test_two_names_or_an_address_count_as_none():
+    assert sniff(REQUEST.replace(b"Accept", b"Host")) == Opening(Kind.HTTP)
+    assert sniff(REQUEST.replace(b"Site.test.", b"0x7f.1")) == Opening(Kind.HTTP)
+    assert sniff(hello("11.0.0.1")) == Opening(Kind.TLS)
+
+
+@given(damaged(QUERY) | st.binary(max_size=2000))
+async def test_any_query_under_deny_gets_no_record(data):
+    passage = Passage(lambda refusal: None)
+    passage.enforce(Shared(Bounds(), 1, None, None, None), Policy(default="deny"), False)
+    passage.resolver = None  # asking it would be an error
+    if answer := await name_service.answer(passage, data):
+        response = dns.message.from_wire(answer)
+        assert response.rcode() in (dns.rcode.NXDOMAIN, dns.rcode.NOTIMP)
+        assert (answer[:2], response.answer) == (data[:2], [])
