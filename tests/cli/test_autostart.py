@@ -15,11 +15,10 @@ ROOMY = {"pool_size": 0, "memory_floor_percent": 0, "memory_reap_percent": 0}
 @pytest.fixture
 def data(spawn):
     with host.scratch_dir() as directory:
-        try:
-            yield DataDir(directory / "data")
-        finally:
-            assert spawn("shutdown", "--data-dir", directory / "data", "--stop-sandboxes").wait() == 0
-        until(lambda: host.compute(directory / "data") == {})
+        yield (data := DataDir(directory / "data"))
+        if data.server_pid() or host.compute(data.path):
+            assert spawn("shutdown", "--data-dir", data.path, "--stop-sandboxes").wait() == 0
+        until(lambda: host.compute(data.path) == {})
 
 
 def test_commands_at_once_start_one_server(spawn, data, tmp_path):
@@ -41,10 +40,11 @@ def test_commands_at_once_start_one_server(spawn, data, tmp_path):
     assert os.getsid(data.server_pid()) == data.server_pid()
     assert Path(f"/proc/{data.server_pid()}/cwd").readlink() == Path("/")
 
-    assert b"has ended" in spawn("shutdown", env=env, cwd=tmp_path).communicate()[1]
+    assert b"has ended" in spawn("shutdown", "--stop-sandboxes", env=env, cwd=tmp_path).communicate()[1]
     assert data.server_pid() is None
 
 
+@pytest.mark.slow
 def test_a_server_that_cannot_start_says_why_and_its_port_gets_no_key(spawn, data):
     with socket.create_server(("127.0.0.1", 0)) as other:
         listen = f"127.0.0.1:{other.getsockname()[1]}"

@@ -2,6 +2,7 @@ import json
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -91,6 +92,19 @@ def test_events_are_printed_as_they_come(spawn, box):
     assert json.loads(process.stdout.readline())["state"] == "paused"
 
 
+def test_new_rules_keep_the_headers(cli):
+    Path("secrets").write_text("example.com=X-Key: a=b:c\r\n\r\n")
+    cli.ok("policies", "set", "cli-test", "--egress", "deny", "--allow", "example.com")
+    assert "cli-test" in cli.ok("policies", "ls")
+    id = cli.ok("create", "--policy", "cli-test", "--header", "@secrets").strip()
+    cli.ok("policies", "rm", "cli-test")
+    assert "X-Key" in cli.ok("network", "get", id)
+    changed = cli.json("network", "set", id, "--deny", "example.org")
+    assert (changed["deny"], changed["headers"]) == (["example.org"], {"example.com": {"X-Key": None}})
+    assert cli.json("network", "set", id, "--clear-headers")["headers"] == {}
+    assert "secret" not in cli.fails(2, "create", "--header", "secret")
+
+
 @pytest.mark.slow
 def test_ports(cli, start_server, monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as probe:
@@ -147,6 +161,7 @@ def test_help_loads_nothing_heavy():
     assert loaded & {"httpx", "pydantic", "rich", "asyncio", "sandlot.server"} == set()
 
 
+@pytest.mark.slow
 def test_webhooks(cli, start_server, monkeypatch):
     monkeypatch.setenv("SANDLOT_URL", start_server(webhook_allow="127.0.0.1/32").url)
     with running_peer() as peer:

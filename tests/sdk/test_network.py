@@ -47,3 +47,13 @@ def test_previews(client):
         assert visitor.get(url).status_code == 401
         assert box.ports.update(public=True).ports == box.info.previews.ports
         assert box.ports.preview(8000).token is None
+
+
+def test_policies(client):
+    policy = client.policies.set("sdk-test", default="deny", allow=["example.com"], label="Test")
+    assert policy in client.policies.list()
+    box = Sandbox.create(client=client, policy="sdk-test", network={"deny": ["example.org"]})
+    client.policies.delete("sdk-test")
+    assert (box.info.network.allow, box.network.get().deny) == (["example.com"], ["example.org"])
+    changed = box.network.set(headers={"example.com": {"X-Key": "secret"}})
+    assert (changed.deny, [list(names) for names in changed.headers.values()]) == ([], [["X-Key"]])

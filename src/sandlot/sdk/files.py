@@ -100,7 +100,7 @@ class Files(Part[M]):
         self, directory: str = ".", paths: Sequence[str] = (), *, user: str | None = None
     ) -> Stream[M, bytes]:
         """A tar of `paths` under `directory`, or of all that it holds. `download` unpacks one safely."""
-        body = {"src_dir": directory, "paths": list(paths), "user": user}
+        body = {"src_dir": directory, "paths": paths, "user": user}
         return Stream(self._wire, self._pieces("POST", "export", json=body))
 
     async def _import_tar(
