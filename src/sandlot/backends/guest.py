@@ -121,8 +121,9 @@ class Connection:
         self._on_close = on_close
         self._closed = self._read_all = self._wrote_all = False
 
-    async def opened(self) -> None:
-        """Call it once, first."""
+    async def opened(self, first: bytes = b"") -> None:
+        """Call it once, before all else. `first` is sent without waiting, which saves a round trip."""
+        await self._stream.send(first)
         await _expect(self._stream, wire.NOTE)
 
     @property

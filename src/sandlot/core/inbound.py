@@ -20,14 +20,14 @@ class Inbound:
         self._open: dict[UUID, dict[Connection, Allowed]] = {}
 
     async def dial(
-        self, sandbox: Sandbox, guest: Guest, port: int, allowed: Allowed = lambda _: True
+        self, sandbox: Sandbox, guest: Guest, port: int, allowed: Allowed = lambda _: True, first: bytes = b""
     ) -> Connection:
         """The caller closes it. In a sandbox that a visit has just started, a program gets time to listen."""
         started = (sandbox.started_at or 0) if sandbox.reason == "access" else 0
         while True:
             connection = self._add(sandbox.id, guest, port, allowed)
             try:
-                await connection.opened()
+                await connection.opened(first)
             except BaseException as error:
                 connection.close()
                 closed = isinstance(error, SandlotError) and error.code == "port_closed"

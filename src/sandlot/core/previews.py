@@ -27,6 +27,8 @@ from sandlot.settings.schema import Settings
 
 MAX_PORTS = 128
 
+Dial = Callable[[bytes], Awaitable[Connection]]  # takes the first bytes to send
+
 _HOST = re.compile(r"[A-Za-z0-9._:\[\]-]{0,255}")
 
 
@@ -123,7 +125,7 @@ class Previews:
         return self._judge(sandbox, port, tokens)
 
     @asynccontextmanager
-    async def visit(self, ticket: Ticket) -> AsyncIterator[Callable[[], Awaitable[Connection]]]:
+    async def visit(self, ticket: Ticket) -> AsyncIterator[Dial]:
         """Keep the sandbox awake for the block, and give a way to dial the port.
 
         A connection may be kept for a later visit to the same port.
@@ -139,7 +141,7 @@ class Previews:
         async with self._access.hold(ticket.sandbox, SYSTEM, bool(rule and rule.wake)) as (sandbox, guest):
             if sandbox.spec.exposure != ticket.sandbox.spec.exposure and not allowed(sandbox):
                 raise _locked()
-            yield lambda: self._inbound.dial(sandbox, guest, ticket.port, allowed)
+            yield lambda first: self._inbound.dial(sandbox, guest, ticket.port, allowed, first)
 
     def _judge(self, sandbox: Sandbox, port: int, tokens: Iterable[str]) -> Ticket:
         if sandbox.spec.exposure.is_public(port):

@@ -101,9 +101,9 @@ class Reader:
         chunked = length == CHUNKED
         while left := await self._chunk_size() if chunked else length:
             while left:
-                if not self.buffer:
-                    self.buffer += await self._more()
-                data = self.take(left)
+                data = self.take(left) or await self._more()
+                if len(data) > left:
+                    data, self.buffer = data[:left], bytearray(data[left:])
                 left -= len(data)
                 yield data
             if not chunked:

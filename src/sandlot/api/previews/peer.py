@@ -66,9 +66,6 @@ class Peer(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self.address: str = (transport.get_extra_info("peername") or ("unknown",))[0]
-        self._set(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for option, value in _KEEPALIVE:
-            self._set(socket.IPPROTO_TCP, option, value)
         self._task = asyncio.create_task(self._run())
         self._tasks.add(self._task)
         self._task.add_done_callback(self._tasks.discard)
@@ -102,9 +99,7 @@ class Peer(asyncio.Protocol):
         try:
             await self._handle(self)
         except BaseException as error:
-            # A reset, so that the visitor cannot take a part for the whole.
-            self._set(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-            self._transport.abort()
+            self._reset()
             if not isinstance(error, Exception):
                 raise
             if not isinstance(error, SandlotError | ConnectionError):
@@ -112,10 +107,13 @@ class Peer(asyncio.Protocol):
         else:
             self._transport.close()
 
-    def _set(self, level: int, option: int, value: int | bytes) -> None:
+    def _reset(self) -> None:
+        """So that the visitor cannot take a part for the whole."""
         if not self._transport.is_closing():
             with suppress(OSError):
-                self._transport.get_extra_info("socket").setsockopt(level, option, value)
+                raw = self._transport.get_extra_info("socket")
+                raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self._transport.abort()
 
 
 Handler = Callable[[Peer], Awaitable[None]]
@@ -132,6 +130,9 @@ class Door:
     async def open(
         cls, listener: socket.socket, handle: Handler, *, half_close: bool, tls: ssl.SSLContext | None = None
     ) -> Self:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)  # each connection inherits these
+        for option, value in _KEEPALIVE:
+            listener.setsockopt(socket.IPPROTO_TCP, option, value)
         tasks: set[asyncio.Task[None]] = set()
         server = await asyncio.get_running_loop().create_server(
             lambda: Peer(handle, tasks, half_close), sock=listener, ssl=tls, backlog=_BACKLOG

@@ -1,7 +1,6 @@
 """The preview proxy: one visitor's requests, each checked and passed to the program that it is for."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from uuid import UUID
 
@@ -12,14 +11,13 @@ from sandlot.api.previews.messages import CHUNKED, LAST_CHUNK, Head, Headers, Pr
 from sandlot.api.previews.peer import Peer
 from sandlot.api.web.gate import status_of
 from sandlot.backends.guest import Connection
+from sandlot.core.previews import Dial
 from sandlot.core.service import Core
 from sandlot.model.errors import Invalid, NotRunning, SandboxFault, SandlotError
 
 _PATIENCE = 75  # seconds for the whole head of the next request
 _REPEATABLE = ("GET", "HEAD", "OPTIONS")
 _OWN_ANSWER = [("Cache-Control", "no-store"), ("X-Content-Type-Options", "nosniff")]
-
-Dial = Callable[[], Awaitable[Connection]]
 
 
 class Visitor:
@@ -88,13 +86,14 @@ class Visitor:
         # The program may be closing a kept connection just now, so only what can be sent twice goes on one.
         if self._program and self._program.idle and request.method in _REPEATABLE and not request.length:
             with suppress(SandboxFault):
-                return await self._send(request, head, self._program)
+                await self._program.write(head)
+                return await self._follow(request, self._program)
         self._hang_up()
-        self._program = await dial()
-        return await self._send(request, head, self._program)
+        self._program = await dial(head)
+        return await self._follow(request, self._program)
 
-    async def _send(self, request: Head, head: bytes, program: Connection) -> tuple[Connection, Reader, Head]:
-        await program.write(head)
+    async def _follow(self, request: Head, program: Connection) -> tuple[Connection, Reader, Head]:
+        """Send the body after the head, and wait for the answer to begin."""
         if request.length:
             if request.get("expect").lower() == "100-continue":
                 await self._peer.write(messages.response_head(100, []))
