@@ -1,13 +1,15 @@
 """What leaves a sandbox, and what does not."""
 
 import hashlib
+import os
 import socketserver
+from functools import partial
 
 import pytest
 
 from tests.egress.probes import Greeter, Held, curl, greeting, python, refusal, refusals, seen
 from tests.support.client import ok
-from tests.support.hosts import MACHINE, PRIVATE, PUBLIC_V6, Echo
+from tests.support.hosts import MACHINE, PRIVATE, PUBLIC_V6, Echo, Files
 from tests.support.waiting import until
 
 PROXY = "http://gateway.sandlot.internal:3128"
@@ -252,3 +254,19 @@ def test_refusals_cannot_flood_the_log(api):
     python(box, "for n in range(300):\n try: socket.gethostbyname(f'n{n}.test')\n except OSError: pass")
     refusal(box, host="n19.test")
     assert 20 <= len(refusals(box)) < 30
+
+
+def test_a_large_answer_arrives_whole_and_the_connection_goes_on(api, net):
+    (net.directory / "large").write_bytes(data := os.urandom(9_000_001))
+    net.web("large.test", partial(Files, directory=net.directory))
+    code = """
+import hashlib, http.client
+c = getattr(http.client, sys.argv[1])("large.test"); c.connect(); c.auto_open = False
+for method in "GET", "HEAD", "GET":
+    c.request(method, "/large"); print(hashlib.sha256(c.getresponse().read()).hexdigest())
+"""
+    expected = [hashlib.sha256(body).hexdigest() for body in (data, b"", data)]
+    box = api.create(network=only("large.test"))
+    assert python(box, code, "HTTPConnection").split() == expected
+    ok(box.put("/network", json={"headers": {"large.test": {"X-Key": "k"}}}))
+    assert python(box, code, "HTTPSConnection").split() == expected

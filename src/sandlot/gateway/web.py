@@ -5,6 +5,7 @@ Requests are parsed and written anew, so the server cannot read one differently 
 
 import asyncio
 import re
+import sys
 from dataclasses import replace
 from ipaddress import ip_address
 
@@ -13,10 +14,11 @@ import h11
 from sandlot.gateway.passage import Flow, Passage, Refused
 from sandlot.gateway.sniff import split_authority
 from sandlot.gateway.verdicts import Target
-from sandlot.gateway.wire import Wire, first_failure, join
+from sandlot.gateway.wire import Wire, first_failure, join, pour
 from sandlot.model.network import host_name
 
 _MAX_HEAD = 65536
+_LARGE = 4 << 20
 _HANDSHAKE = 30  # seconds
 _ABSOLUTE = re.compile(rb"http://([^/?#]*)(.*)", re.IGNORECASE)
 _REASONS = {400: "Bad Request", 403: "Forbidden", 421: "Misdirected Request", 502: "Bad Gateway"}
@@ -40,8 +42,7 @@ class _Side:
 
     async def send(self, event: object) -> None:
         assert isinstance(event, h11.Event)
-        for part in self.http.send_with_data_passthrough(event) or ():
-            await self.wire.send(part)
+        await self.wire.send(self.http.send(event) or b"")
 
 
 class Web:
@@ -123,7 +124,7 @@ class Web:
 
         server = await self._connect(target, self._secure or bool(secrets))
         await server.send(h11.Request(method=request.method, target=path, headers=headers))
-        await self._exchange(server)
+        await self._exchange(server, request.method)
 
     def _destination(self, authority: bytes) -> Target:
         if not self._asked:
@@ -153,7 +154,7 @@ class Web:
         self._server = _Side(wire, h11.CLIENT)
         return self._server
 
-    async def _exchange(self, server: _Side) -> None:
+    async def _exchange(self, server: _Side, method: bytes) -> None:
         """Both ways at once: a server may answer, or ask for the body, before it has the whole request."""
         client = self._client
 
@@ -174,6 +175,9 @@ class Web:
                         status_code=event.status_code, headers=event.headers, reason=event.reason
                     )
                 await client.send(event)
+                if isinstance(event, h11.Response) and (length := _body_length(method, event)) > _LARGE:
+                    await self._pass_body(server, length)
+                    break
             uploading.cancel()
 
         with first_failure():
@@ -185,6 +189,15 @@ class Web:
             await client.wire.send(server.http.trailing_data[0])
             await join(client.wire, server.wire)
 
+    async def _pass_body(self, server: _Side, length: int) -> None:
+        """Unparsed, which is much faster. That leaves the server's parser behind, never to be idle again."""
+        client, begun = self._client, server.http.trailing_data[0][:length]
+        await client.wire.send(begun)
+        if await pour(server.wire, client.wire, length - len(begun)):
+            raise ConnectionAbortedError("the answer ended early")
+        client.http.send_with_data_passthrough(h11.Data(range(length)))  # type: ignore[arg-type]
+        await client.send(h11.EndOfMessage())
+
     async def _reject(self, status: int, message: str) -> None:
         """Once an answer has begun, only a reset can tell the client that it is not whole."""
         if self._client.http.our_state in (h11.IDLE, h11.SEND_RESPONSE):
@@ -193,6 +206,14 @@ class Web:
                 f"HTTP/1.1 {status} {_REASONS[status]}\r\nContent-Type: text/plain\r\nConnection: close\r\n"
             )
             await self._client.wire.part(f"{head}Content-Length: {len(body)}\r\n\r\n".encode() + body)
+
+
+def _body_length(method: bytes, response: h11.Response) -> int:
+    """0 unless the head gives it."""
+    given = dict(response.headers)
+    if method == b"HEAD" or response.status_code in (204, 304) or b"transfer-encoding" in given:
+        return 0
+    return min(int(given.get(b"content-length", 0)), sys.maxsize)
 
 
 def _target(authority: bytes, usual_port: int) -> Target:

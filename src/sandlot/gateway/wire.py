@@ -6,6 +6,7 @@ import os
 import socket
 import ssl
 import struct
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NoReturn, TypeVar
@@ -14,7 +15,7 @@ from sandlot.model.addresses import Address
 
 T = TypeVar("T")
 
-_CHUNK = 1 << 18
+_CHUNK = 1 << 16
 _PIPE = 1 << 20
 _SPARE_PIPES = 16
 _LOOK_EVERY = 60  # seconds
@@ -151,15 +152,10 @@ class Wire:
 
 async def join(one: Wire, other: Wire) -> None:
     """Carry bytes both ways until both sides have finished."""
-    plain = not any(isinstance(wire.socket, ssl.SSLSocket) for wire in (one, other))
     finished = []
 
     async def carry(source: Wire, sink: Wire) -> None:
-        if plain:
-            await _splice(source.socket, sink.socket)
-        else:
-            while data := await source.receive():
-                await sink.send(data)
+        await pour(source, sink)
         sink.finish()
         finished.append(source)
         if len(finished) < len(ways):
@@ -172,21 +168,37 @@ async def join(one: Wire, other: Wire) -> None:
             ways = group.create_task(carry(one, other)), group.create_task(carry(other, one))
 
 
-async def _splice(source: socket.socket, sink: socket.socket) -> None:
+async def pour(source: Wire, sink: Wire, count: int = sys.maxsize) -> int:
+    """Carry so many bytes one way. Returns how many of them were missing when the source finished."""
+    plain = not any(isinstance(wire.socket, ssl.SSLSocket) for wire in (source, sink))
+    while count:
+        if plain:
+            moved = await _splice(source.socket, sink.socket, min(count, _PIPE))
+        else:
+            await sink.send(data := await source.receive(min(count, _CHUNK)))
+            moved = len(data)
+        if not moved:
+            break
+        count -= moved
+    return count
+
+
+async def _splice(source: socket.socket, sink: socket.socket, most: int) -> int:
     """The bytes stay in the kernel."""
     while True:
         await ready(source)
         reader, writer = pipe = _pipes.pop() if _pipes else _new_pipe()
         held = 0
         try:
-            with suppress(BlockingIOError):
-                if not (held := os.splice(source.fileno(), writer, _PIPE, flags=os.SPLICE_F_NONBLOCK)):
-                    return
+            held = moved = os.splice(source.fileno(), writer, most, flags=os.SPLICE_F_NONBLOCK)
             while held:
                 try:
                     held -= os.splice(reader, sink.fileno(), held, flags=os.SPLICE_F_NONBLOCK)
                 except BlockingIOError:
                     await ready(sink, write=True)
+            return moved
+        except BlockingIOError:
+            continue
         finally:
             if held or len(_pipes) >= _SPARE_PIPES:  # bytes left in it would reach another sandbox
                 os.close(reader)
