@@ -1,7 +1,8 @@
 """Whatever bytes a sandbox sends."""
 
+import socket
 import ssl
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import cache
 
 import dns.message
@@ -10,9 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sandlot.gateway import name_service
-from sandlot.gateway.passage import Passage, Shared
+from sandlot.gateway.netlink import Netlink
+from sandlot.gateway.passage import Flow, Passage, Shared
 from sandlot.gateway.sniff import MAX_OPENING, Kind, Opening, sniff
 from sandlot.gateway.verdicts import Bounds
+from sandlot.gateway.web import Web
+from sandlot.gateway.wire import Wire
 from sandlot.model.network import Policy, host_name
 
 REQUEST = b"GET /a HTTP/1.1\r\nAccept: */*\r\nhOsT: Site.test.:80 \r\n\r\n"
@@ -27,6 +31,13 @@ def hello(name):
             ssl.MemoryBIO(), outgoing, False, name
         ).do_handshake()
     return outgoing.read()
+
+
+def denying(routes=None):
+    passage = Passage(lambda refusal: None)
+    passage.enforce(Shared(Bounds(), 1, None, routes, None), Policy(default="deny"), False)
+    passage.resolver = passage.dial = None  # using either would be an error
+    return passage
 
 
 @st.composite
@@ -65,10 +76,18 @@ def test_two_names_or_an_address_count_as_none():
 
 @given(damaged(QUERY) | st.binary(max_size=2000))
 async def test_any_query_under_deny_gets_no_record(data):
-    passage = Passage(lambda refusal: None)
-    passage.enforce(Shared(Bounds(), 1, None, None, None), Policy(default="deny"), False)
-    passage.resolver = None  # asking it would be an error
-    if answer := await name_service.answer(passage, data):
+    if answer := await name_service.answer(denying(), data):
         response = dns.message.from_wire(answer)
         assert response.rcode() in (dns.rcode.NXDOMAIN, dns.rcode.NOTIMP)
         assert (answer[:2], response.answer) == (data[:2], [])
+
+
+@given(damaged(REQUEST) | damaged(b"CONNECT [::1]:443 HTTP/1.1\r\nHost: a\r\n\r\n") | st.binary(min_size=1))
+async def test_any_request_to_the_proxy_under_deny_is_turned_away(data):
+    with socket.create_server(("127.0.0.1", 0)) as listener, Netlink() as routes:
+        client, wire = socket.create_connection(listener.getsockname()), Wire(listener.accept()[0])
+        with client, closing(wire):
+            client.sendall(data)
+            client.shutdown(socket.SHUT_WR)
+            assert await Web(denying(routes), Flow(wire), None).serve() is None
+            assert client.recv(12) in (b"HTTP/1.1 400", b"HTTP/1.1 403", b"")

@@ -19,7 +19,7 @@ from sandlot.model.network import Policy, Refusal
 _BURST, _EVERY = 20, 10  # a sandbox's refusals are reported so many at once, then one every so many seconds
 _ADDRESSES_KEPT, _NAMES_KEPT = 1024, 8
 _DIAL_PATIENCE, _LAST_DIAL_PATIENCE = 3, 30  # seconds
-_MAX_QUERIES = 64
+_MAX_QUERIES = 512
 
 
 @dataclass

@@ -7,8 +7,10 @@ import socket
 import ssl
 import struct
 import sys
+import termios
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from typing import NoReturn, TypeVar
 
 from sandlot.model.addresses import Address
@@ -17,10 +19,7 @@ T = TypeVar("T")
 
 _CHUNK = 1 << 16
 _PIPE = 1 << 20
-_SPARE_PIPES = 16
 _LOOK_EVERY = 60  # seconds
-
-_pipes: list[tuple[int, int]] = []  # empty ones: only a connection with bytes under way holds one
 
 
 async def ready(*sockets: socket.socket, write: bool = False) -> None:
@@ -105,6 +104,11 @@ class Wire:
         while rest:
             rest = rest[await self._when_possible(lambda: self.socket.send(rest), write=True) :]  # noqa: B023
 
+    def room(self) -> int:
+        """About how much could be sent without waiting."""
+        queued: int = struct.unpack("i", fcntl.ioctl(self.socket, termios.TIOCOUTQ, bytes(4)))[0]
+        return self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF) * 3 // 4 - queued
+
     def finish(self) -> None:
         """Send no more. What was sent will arrive, even after `close`."""
         self._linger(True)
@@ -173,7 +177,7 @@ async def pour(source: Wire, sink: Wire, count: int = sys.maxsize) -> int:
     plain = not any(isinstance(wire.socket, ssl.SSLSocket) for wire in (source, sink))
     while count:
         if plain:
-            moved = await _splice(source.socket, sink.socket, min(count, _PIPE))
+            moved = await _splice(source, sink, min(count, _PIPE))
         else:
             await sink.send(data := await source.receive(min(count, _CHUNK)))
             moved = len(data)
@@ -183,32 +187,28 @@ async def pour(source: Wire, sink: Wire, count: int = sys.maxsize) -> int:
     return count
 
 
-async def _splice(source: socket.socket, sink: socket.socket, most: int) -> int:
-    """The bytes stay in the kernel."""
+async def _splice(source: Wire, sink: Wire, most: int) -> int:
+    """What the sink has room for stays in the kernel. The pipe is shared, so it is empty at every await."""
+    reader, writer = _pipe()
     while True:
-        await ready(source)
-        reader, writer = pipe = _pipes.pop() if _pipes else _new_pipe()
-        held = 0
-        try:
-            held = moved = os.splice(source.fileno(), writer, most, flags=os.SPLICE_F_NONBLOCK)
+        await ready(source.socket)
+        with suppress(BlockingIOError):
+            size = min(most, max(sink.room(), _CHUNK))
+            held = moved = os.splice(source.socket.fileno(), writer, size, flags=os.SPLICE_F_NONBLOCK)
+            break
+    try:
+        with suppress(BlockingIOError):
             while held:
-                try:
-                    held -= os.splice(reader, sink.fileno(), held, flags=os.SPLICE_F_NONBLOCK)
-                except BlockingIOError:
-                    await ready(sink, write=True)
-            return moved
-        except BlockingIOError:
-            continue
-        finally:
-            if held or len(_pipes) >= _SPARE_PIPES:  # bytes left in it would reach another sandbox
-                os.close(reader)
-                os.close(writer)
-            else:
-                _pipes.append(pipe)
+                held -= os.splice(reader, sink.socket.fileno(), held, flags=os.SPLICE_F_NONBLOCK)
+    finally:
+        rest = os.read(reader, held) if held else b""
+    await sink.send(rest)
+    return moved
 
 
-def _new_pipe() -> tuple[int, int]:
+@cache
+def _pipe() -> tuple[int, int]:
     reader, writer = os.pipe()
-    with suppress(OSError):  # over the user's allowance, it is only slower
+    with suppress(OSError):  # a smaller one is only slower
         fcntl.fcntl(writer, fcntl.F_SETPIPE_SZ, _PIPE)
     return reader, writer

@@ -208,9 +208,11 @@ class LocalBackend(Backend):
     async def _relink(self, name: str, compute: Compute, pid: int) -> None:
         try:
             compute.address = await self._egress.adopt(name, pid, compute.address)
-            compute.record()
         except OSError as error:  # its processes are worth more than its network
             log.error("the machine %s has no network until it is started again: %s", name, error)
+            compute.address = None  # another may get it
+        with suppress(OSError):
+            compute.record()
 
     def _recorded(self, files: MachineFiles) -> Compute | None:
         run = read_json(files.run)

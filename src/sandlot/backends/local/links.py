@@ -10,7 +10,7 @@ import errno
 import os
 import socket
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from ipaddress import IPv4Address
 from pathlib import Path
 
@@ -21,15 +21,19 @@ from sandlot.gateway.protocol import DNS_PORT, GATEWAY, STREAMS_PORT
 
 _MARK = _TABLE = 1
 _MTU = 65520
+_SO_RCVBUFFORCE = 33
 _INSIDE = "eth0"
 _GATEWAY_MAC, _SANDBOX_MAC = bytes.fromhex("020000000001"), bytes.fromhex("020000000002")
 
 # tproxy, unlike NAT, tracks no connections: there is no table that one sandbox could fill for the rest.
+# Queries do share one socket's buffer, hence the limit.
 _RULES = f"""
 table ip sandlot {{
+    set askers {{ type ipv4_addr; flags dynamic, timeout; timeout 10s; size 65536; }};
     chain divert {{
         type filter hook prerouting priority mangle;
         meta l4proto tcp tproxy to 127.0.0.1:{STREAMS_PORT} meta mark set {_MARK} accept;
+        udp dport {DNS_PORT} update @askers {{ ip saddr limit rate over 1000/second burst 500 packets }} drop;
         udp dport {DNS_PORT} meta mark set {_MARK} accept;
         reject;
     }};
@@ -72,6 +76,8 @@ def listen(namespace: int) -> tuple[socket.socket, socket.socket]:
             each.setsockopt(socket.IPPROTO_IP, socket.IP_TRANSPARENT, 1)
         streams.bind(("127.0.0.1", STREAMS_PORT))
         streams.listen(4096)
+        with suppress(PermissionError):
+            queries.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 4 << 20)
         queries.bind(("0.0.0.0", DNS_PORT))
         undo.pop_all()
     return streams, queries
