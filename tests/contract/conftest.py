@@ -51,7 +51,7 @@ class Rig:
 
     async def create(self, disk_mb=256):
         self.machines.append(machine := secrets.token_hex(12))
-        await self.backend.create(machine, self.backend.image("base"), disk_mb)
+        await self.backend.create(machine, self.backend.images.base, disk_mb)
         return machine
 
     async def start(self, limits=LIMITS, **options):

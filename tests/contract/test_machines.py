@@ -4,7 +4,7 @@ from contextlib import suppress
 import pytest
 
 from sandlot.backends.interface import Found
-from sandlot.model.errors import Invalid, NotRunning, SandlotError
+from sandlot.model.errors import NotRunning, SandlotError
 from sandlot.model.guest import Phase
 from sandlot.model.sandbox import Image, Limits, State
 from tests.support.waiting import eventually
@@ -17,8 +17,6 @@ async def test_new_machine_is_stopped(rig):
     with pytest.raises(NotRunning):
         rig.backend.guest(machine)
     await rig.backend.stop(machine, 1)
-    with pytest.raises(Invalid):
-        rig.backend.image("nonesuch")
 
 
 async def test_disk_outlives_compute(rig):

@@ -34,7 +34,6 @@ def test_claim_moves_a_sandbox_and_its_disk_to_another_user(new_tenant):
 def test_purge_says_what_it_freed(new_tenant):
     box = new_tenant().create()
     box.out("head -c 8000000 /dev/urandom > data")
-    box.do("stop")
     freed = box.do("purge")["freed_bytes"]
     assert 8_000_000 <= freed < 100_000_000
     assert box.client.events(type="sandbox.purge")[0]["data"]["freed_bytes"] == freed

@@ -72,7 +72,7 @@ def test_a_create_whose_answer_is_lost_makes_one_sandbox(server, api):
 
 def test_a_command_whose_answer_is_lost_is_not_run_again(server, box):
     with (
-        relay(server.url, b"exit_code") as way,
+        relay(server.url, b"duration_ms") as way,
         Client(way.url, ADMIN_KEY) as client,
         pytest.raises(sandlot.ConnectionFailed),
     ):

@@ -57,6 +57,7 @@ class Commands:
             "argv": _abridge(request["argv"] or []),
             "command": line and line[:_SHOWN],
             "terminal": bool(request["terminal"]),
+            "background": request["background"],
             "phase": "running",
             "started_at": time(),
         }

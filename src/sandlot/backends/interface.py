@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from sandlot.backends.guest import Guest
+from sandlot.backends.images import ImageStore
 from sandlot.model.errors import Unsupported
 from sandlot.model.network import Policy, Refusal
 from sandlot.model.sandbox import Image, Limits, State
@@ -35,6 +36,7 @@ class Found:
 
 class Backend(ABC):
     isolation: str
+    images: ImageStore  # once it is open
     capabilities: frozenset[Capability]
 
     def check(self, limits: Limits) -> None:
@@ -65,12 +67,8 @@ class Backend(ABC):
         """Let go of the machines, and leave them running."""
 
     @abstractmethod
-    def image(self, template: str) -> Image:
-        """The image that a template stands for now. Raises Invalid for an unknown one."""
-
-    @abstractmethod
-    async def create(self, machine: str, image: Image, disk_mb: int) -> None:
-        """Make a stopped, spare machine."""
+    async def create(self, machine: str, image: Image, disk_mb: int, snapshot: str | None = None) -> None:
+        """Make a stopped, spare machine: blank, or a copy of a snapshot."""
 
     @abstractmethod
     async def keep(self, machine: str) -> None:

@@ -58,7 +58,8 @@ class Access:
         sandbox = await self._records.get(caller, ref, scope)
 
         async def visit(sandbox: Sandbox) -> list[T]:
-            return [await self._lifecycle.visit(sandbox, read)] if sandbox.state is State.STOPPED else []
+            at_rest = sandbox.state in (State.STOPPED, State.FAILED) and sandbox.started_at is not None
+            return [await self._lifecycle.visit(sandbox, read)] if at_rest else []
 
         if sandbox.state is State.RUNNING:
             try:

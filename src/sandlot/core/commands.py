@@ -1,7 +1,6 @@
 """Running commands and terminals in a sandbox."""
 
 import asyncio
-import posixpath
 import secrets
 import time
 from collections.abc import AsyncIterable, AsyncIterator, Sequence
@@ -12,6 +11,7 @@ from sandlot.backends.guest import Guest, Output
 from sandlot.core import rules
 from sandlot.core.access import Access
 from sandlot.core.context import Context
+from sandlot.core.environments import Environments
 from sandlot.core.records import Records, Ref
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandboxFault, SandlotError
 from sandlot.model.guest import Chunk, CommandRequest, CommandStatus, Phase, Source
@@ -65,10 +65,13 @@ class Terminal:
 
 
 class Commands:
-    def __init__(self, context: Context, records: Records, access: Access) -> None:
+    def __init__(
+        self, context: Context, records: Records, access: Access, environments: Environments
+    ) -> None:
         self._context = context
         self._records = records
         self._access = access
+        self._fill = environments.fill
 
     async def run(
         self, caller: Caller, ref: Ref, request: CommandRequest, stdin: bytes | None = None
@@ -100,10 +103,10 @@ class Commands:
         self, caller: Caller, ref: Ref, request: CommandRequest, stdin: bytes | None = None
     ) -> AsyncIterator[Output]:
         """A command that lasts no longer than the block. A slow reader slows it, and misses nothing."""
-        _check(request)
+        check_command(request)
         async with self._access.enter(caller, ref, Scope.EXEC) as (sandbox, guest):
             id = _new_id()
-            filled = _filled(replace(request, stdin=request.stdin or bool(stdin)), sandbox)
+            filled = await self._fill(sandbox, replace(request, stdin=request.stdin or bool(stdin)))
             # The audit record is written while the command starts, and is durable before any answer.
             with guest.run(id, filled) as output, ExitStack() as stack:
                 if stdin:
@@ -119,12 +122,12 @@ class Commands:
         self, caller: Caller, ref: Ref, request: CommandRequest, stdin: bytes | None = None
     ) -> CommandStatus:
         """A background command. It has no timeout unless given one, and does not hold off the idle stop."""
-        _check(request)
+        check_command(request)
         async with self._access.enter(caller, ref, Scope.EXEC) as (sandbox, guest):
             id = _new_id()
             await self._audit(caller, sandbox, id, request)
             status = await guest.start(
-                id, _filled(replace(request, stdin=request.stdin or bool(stdin)), sandbox)
+                id, await self._fill(sandbox, replace(request, stdin=request.stdin or bool(stdin)))
             )
             if stdin:
                 self._context.tasks.spawn(_feed(guest, id, stdin, close=not request.stdin), expendable=True)
@@ -205,7 +208,7 @@ class Commands:
     ) -> AsyncIterator[Terminal]:
         """Attach to the terminal of this name, with its recent output, or else start one."""
         rules.text("the session id", session, 128)
-        _check(request)
+        check_command(request)
         assert request.terminal
         id = f"terminal-{session}"
         async with self._access.enter(caller, ref, Scope.ATTACH) as (sandbox, guest):
@@ -217,7 +220,9 @@ class Commands:
                     with suppress(Conflict, NotFound):  # it has just ended, and its output will say so
                         await guest.resize(id, request.terminal)
                 except NotFound:
-                    output = stack.enter_context(guest.run(id, _filled(request, sandbox), TERMINAL_LINGER))
+                    output = stack.enter_context(
+                        guest.run(id, await self._fill(sandbox, request), TERMINAL_LINGER)
+                    )
                     await output.started()
                 yield Terminal(id, output, guest)
 
@@ -234,7 +239,7 @@ def _new_id() -> str:
     return f"cmd-{secrets.token_hex(8)}"
 
 
-def _check(request: CommandRequest) -> None:
+def check_command(request: CommandRequest) -> None:
     given = (request.argv is not None) + (request.command is not None)
     if given == 2 or not (given or request.terminal):
         raise Invalid("give either argv, a list, or command, a shell line.", field="argv")
@@ -256,16 +261,6 @@ def _check(request: CommandRequest) -> None:
 def _check_size(size: tuple[int, int]) -> None:
     rules.between("columns", size[0], 1, 65535)
     rules.between("rows", size[1], 1, 65535)
-
-
-def _filled(request: CommandRequest, sandbox: Sandbox) -> CommandRequest:
-    spec = sandbox.spec
-    return replace(
-        request,
-        env=spec.image.env | spec.env | request.env,
-        cwd=posixpath.join(spec.workdir, request.cwd) if request.cwd else spec.workdir,
-        user=request.user or spec.user,
-    )
 
 
 async def _feed(guest: Guest, id: str, data: bytes, close: bool) -> None:

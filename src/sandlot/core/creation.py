@@ -1,64 +1,29 @@
-"""How a sandbox comes to be: claimed from the pool, started cold, or put back on a kept disk."""
+"""How a sandbox comes to be: claimed from a pool, started cold, or put back on a kept disk."""
 
+import asyncio
 import hmac
 import json
 from contextlib import AsyncExitStack
-from dataclasses import asdict, dataclass, field, replace
-from uuid import UUID
+from dataclasses import asdict, replace
 
-from sandlot.core import clocks, rules
+from sandlot.core import boot, rules
 from sandlot.core.admission import Admission
+from sandlot.core.boot import Boot
 from sandlot.core.context import Context
-from sandlot.core.lifecycle import Lifecycle
-from sandlot.core.network import Network
-from sandlot.core.pool import Pool, new_machine
-from sandlot.core.previews import check_exposure
+from sandlot.core.drafts import Draft, Drafts, Order
+from sandlot.core.images import Images
+from sandlot.core.interrupts import Interrupted
+from sandlot.core.lifecycle import IN_BACKGROUND, Lifecycle
+from sandlot.core.origins import Origin
+from sandlot.core.pools import Pools
 from sandlot.core.records import Records
 from sandlot.core.sealing import derive_key
 from sandlot.model import ids
-from sandlot.model.errors import Conflict, Invalid, SandlotError
-from sandlot.model.guest import Place
+from sandlot.model.errors import Conflict, SandlotError, StepFailed
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.network import PolicyRequest
-from sandlot.model.ports import Exposure
-from sandlot.model.sandbox import Clocks, External, Limits, Receipt, Sandbox, Spec, State, Tier
-from sandlot.settings.schema import Settings
+from sandlot.model.sandbox import Receipt, Sandbox, Spec, State
 
-
-@dataclass(frozen=True, slots=True)
-class Order:
-    """What a caller asks for, with its API's own defaults applied. None leaves it to the server."""
-
-    id: UUID | None = None
-    name: str | None = None
-    template: str | None = None
-    tier: Tier = Tier.EPHEMERAL
-    disk_mb: int | None = None
-    cpu: float | None = None
-    memory_mb: int | None = None
-    memory_high_mb: int | None = None
-    max_processes: int | None = None
-    user: str | None = None
-    workdir: str | None = None
-    env: dict[str, str] = field(default_factory=dict)
-    labels: dict[str, str] = field(default_factory=dict)
-    external: External = field(default_factory=External)
-    auto_resume: bool = False
-    network: PolicyRequest = field(default_factory=PolicyRequest)
-    exposure: Exposure = field(default_factory=Exposure)
-    clocks: Clocks = field(default_factory=Clocks)  # the lengths; the deadlines follow from them
-
-
-def default_limits(settings: Settings) -> Limits:
-    return Limits(
-        min(settings.default_cpu, settings.max_cpu),
-        min(settings.default_memory_mb, settings.max_memory_mb),
-        min(settings.default_max_processes, settings.max_processes),
-    )
-
-
-def default_disk_mb(settings: Settings) -> int:
-    return round(min(settings.default_disk_gb, settings.max_disk_gb) * 1024)
+_Recorded = asyncio.Future[Sandbox] | None  # for a caller who waits only until the record is written
 
 
 class Creation:
@@ -67,131 +32,116 @@ class Creation:
         context: Context,
         records: Records,
         admission: Admission,
-        pool: Pool,
+        drafts: Drafts,
+        images: Images,
+        pools: Pools,
+        boot: Boot,
         lifecycle: Lifecycle,
-        network: Network,
     ) -> None:
         self._context = context
         self._store = context.store
         self._backend = context.backend
         self._records = records
         self._admission = admission
-        self._pool = pool
+        self._drafts = drafts
+        self._images = images
+        self._pools = pools
+        self._boot = boot
         self._lifecycle = lifecycle
-        self._network = network
 
-    async def create(self, caller: Caller, order: Order, idempotency_key: str | None = None) -> Sandbox:
-        """Returns it running. A failed create leaves nothing behind, and an abandoned one ends whole."""
+    async def create(
+        self,
+        caller: Caller,
+        order: Order,
+        idempotency_key: str | None = None,
+        *,
+        wait: bool = True,
+        origin: Origin | None = None,
+    ) -> Sandbox:
+        """Returns it running, or without `wait` as soon as it is recorded. One that is abandoned ends whole.
+
+        A failure leaves nothing, unless there is something to look into or no one to tell: then it leaves
+        the sandbox `failed`. `origin` stands in for the one that the order would name.
+        """
         rules.permit(caller, Scope.WRITE)
-        sandbox = await self._draft(caller, order)
+        draft = await self._drafts.draft(caller, order, origin)
+        recorded = None if wait else asyncio.get_running_loop().create_future()
         if idempotency_key is None:
-            return await self._context.tasks.shield(self._create(sandbox, order))
+            return await self._context.tasks.shield(self._create(draft, recorded), recorded)
         rules.text("Idempotency-Key", idempotency_key, 256)
         asked = json.dumps(asdict(order), sort_keys=True, default=str).encode()
         # Keyed, because an order may hold secrets that could be guessed from a plain hash.
         fingerprint = hmac.digest(derive_key(self._context.settings, "receipts"), asked, "sha256").hex()
-        sandbox = replace(sandbox, receipt=Receipt(idempotency_key, fingerprint))
-        return await self._context.tasks.shield(self._create_once(sandbox, order))
+        draft = replace(draft, sandbox=replace(draft.sandbox, receipt=Receipt(idempotency_key, fingerprint)))
+        return await self._context.tasks.shield(self._create_once(draft, recorded), recorded)
 
-    async def _draft(self, caller: Caller, order: Order) -> Sandbox:
-        settings, now = self._context.settings, self._context.now()
-        template = order.template or "base"
-        image = self._backend.image(template)
-        given = {name: getattr(order, name) for name in Limits.__dataclass_fields__}
-        limits = replace(
-            default_limits(settings), **{name: value for name, value in given.items() if value is not None}
-        )
-        spec = Spec(
-            template=template,
-            image=image,
-            tier=order.tier,
-            disk_mb=default_disk_mb(settings) if order.disk_mb is None else order.disk_mb,
-            limits=limits,
-            user=order.user or image.user,
-            workdir=order.workdir or image.workdir,
-            env=order.env,
-            labels=order.labels,
-            auto_resume=order.auto_resume,
-            network=await self._network.resolve(caller, order.network),
-            exposure=order.exposure,
-        )
-        if order.name is not None:
-            rules.name(order.name)
-        rules.disk(spec.disk_mb, settings)
-        rules.limits(limits, settings)
-        rules.user(spec.user)
-        rules.path("workdir", spec.workdir)
-        if not spec.workdir.startswith("/"):
-            raise Invalid("workdir must be an absolute path, such as /workspace.", field="workdir")
-        rules.environment(spec.env)
-        rules.labels(spec.labels)
-        rules.external(order.external)
-        clocks.check(order.clocks, order.tier)
-        check_exposure(order.exposure, settings)
-        self._backend.check(limits)
-        return Sandbox(
-            id=order.id or ids.new_id(),
-            name=order.name or ids.new_name(),
-            owner=caller.owner,
-            machine=new_machine(),
-            spec=spec,
-            state=State.CREATING,
-            clocks=clocks.restart(order.clocks, now),
-            created_at=now,
-            updated_at=now,
-            active_at=now,
-            external=order.external,
-        )
-
-    async def _create_once(self, sandbox: Sandbox, order: Order) -> Sandbox:
-        assert sandbox.receipt
-        async with self._records.locks.hold((sandbox.owner, sandbox.receipt.key)):
-            earlier = await self._store.by_receipt(sandbox.owner, sandbox.receipt.key)
-            if not earlier:
-                return await self._create(sandbox, order)
-        if earlier.receipt != sandbox.receipt:
+    async def _create_once(self, draft: Draft, recorded: _Recorded) -> Sandbox:
+        owner, receipt = draft.sandbox.owner, draft.sandbox.receipt
+        assert receipt
+        if not (recorded and (earlier := await self._store.by_receipt(owner, receipt.key))):
+            async with self._records.locks.hold((owner, receipt.key)):
+                if not (earlier := await self._store.by_receipt(owner, receipt.key)):
+                    return await self._create(draft, recorded)
+        if earlier.receipt != receipt:
             message = "this Idempotency-Key was used for a create with other parameters. Use a new key."
             raise Conflict(message, code="idempotency_conflict")
         return earlier
 
-    async def _create(self, sandbox: Sandbox, order: Order) -> Sandbox:
+    async def _create(self, draft: Draft, recorded: _Recorded) -> Sandbox:
+        sandbox, order = draft.sandbox, draft.order
         async with self._records.locks.hold(sandbox.id):
             while order.name is None and await self._store.by_name(sandbox.owner, sandbox.name):
                 sandbox = replace(sandbox, name=ids.new_name())
-            kept = await self._store.get(sandbox.id) if order.id else None
-            return await (self._reattach(sandbox, order, kept) if kept else self._make(sandbox))
+            if order.id and (kept := await self._store.get(sandbox.id)):
+                return await self._reattach(sandbox, order, kept)
+            return await self._make(sandbox, draft.origin, recorded)
 
-    async def _make(self, sandbox: Sandbox) -> Sandbox:
-        spec, actor = sandbox.spec, sandbox.owner.principal
-        admit = await self._admission.admit(sandbox, new=True)
-        warm = await self._claim(spec)
-        sandbox = replace(sandbox, machine=warm or sandbox.machine)
-        sandbox, events = self._records.moved(sandbox, State.CREATING, "sandbox.created", actor)
-        if warm and not _needs_preparing(spec):  # the fast path: one write
-            sandbox, started = self._records.moved(sandbox, State.RUNNING, "sandbox.started", actor)
-            events += started
+    async def _make(self, sandbox: Sandbox, origin: Origin, recorded: _Recorded) -> Sandbox:
+        sandbox, warm = await self._record(sandbox, origin, IN_BACKGROUND if recorded else "request")
+        if recorded:
+            recorded.set_result(sandbox)
+        has_disk = warm
         try:
-            sandbox = await self._records.save(sandbox, events, admit)
-        except BaseException:
-            if warm:
-                self._pool.give_back(warm, spec.image)
-            raise
-
-        try:
+            if origin.pull:
+                sandbox = await self._pull(sandbox, origin)
             if not warm:
-                await self._backend.create(sandbox.machine, spec.image, spec.disk_mb)
-                await self._backend.start(sandbox.machine, spec.limits)
+                await self._backend.create(
+                    sandbox.machine, sandbox.spec.image, sandbox.spec.disk_mb, origin.disk
+                )
+                has_disk = True
+                await self._backend.start(sandbox.machine, sandbox.spec.limits)
             sandbox = await self._finish(sandbox)
         except Exception as error:
-            await self._lifecycle.undo_create(sandbox, error)
+            if isinstance(error, SandlotError) and (recorded or isinstance(error, StepFailed | Interrupted)):
+                await self._lifecycle.fail_create(sandbox, error, has_disk=has_disk)
+                error.details["sandbox_id"] = sandbox.id
+            else:
+                await self._lifecycle.undo_create(sandbox, error)
             raise
         await self._backend.keep(sandbox.machine)
         if not self._backend.guest(sandbox.machine).alive:  # it ended before any record named it
             self._context.tasks.spawn(self._lifecycle.notice_exit(sandbox.machine))
         return sandbox
 
+    async def _record(self, sandbox: Sandbox, origin: Origin, reason: str) -> tuple[Sandbox, bool]:
+        """Admit it, with a warm machine if there is one. Returns the record, and whether there was."""
+        spec, actor = sandbox.spec, sandbox.owner.principal
+        admit = await self._admission.admit(sandbox, new=True)
+        warm = None if origin.disk or origin.pull else await self._claim(spec)
+        sandbox = replace(sandbox, machine=warm or sandbox.machine)
+        sandbox, events = self._records.moved(sandbox, State.CREATING, "sandbox.created", actor, reason)
+        if warm and boot.is_bare(spec):  # the fast path: one write
+            sandbox, started = self._records.moved(sandbox, State.RUNNING, "sandbox.started", actor)
+            events += started
+        try:
+            return await self._records.save(sandbox, events, admit), bool(warm)
+        except BaseException:
+            if warm:
+                self._pools.give_back(warm, spec.image, spec.disk_mb)
+            raise
+
     async def _claim(self, spec: Spec) -> str | None:
-        machine = self._pool.take(spec.image, spec.disk_mb)
+        machine = self._pools.take(spec.image, spec.disk_mb)
         if machine:
             try:
                 await self._backend.limit(machine, spec.limits)
@@ -200,34 +150,48 @@ class Creation:
                 return None
         return machine
 
-    async def _finish(self, sandbox: Sandbox) -> Sandbox:
+    async def _pull(self, sandbox: Sandbox, origin: Origin) -> Sandbox:
+        assert origin.pull
+        async with self._records.interrupts.allowed(sandbox.id):
+            image = await self._images.obtain(sandbox, origin.pull)
         spec = sandbox.spec
-        await self._network.connect(sandbox)
+        spec = replace(spec, image=image, user=spec.user or image.user, workdir=spec.workdir or image.workdir)
+        return await self._records.save(replace(sandbox, spec=spec))
+
+    async def _finish(self, sandbox: Sandbox) -> Sandbox:
+        await self._boot.equip(sandbox, new=True)
         if sandbox.state is State.RUNNING:
             return sandbox
-        if _needs_preparing(spec):
-            await self._backend.guest(sandbox.machine).provide_directory(Place(spec.workdir, "/", spec.user))
         moved = self._records.moved(sandbox, State.RUNNING, "sandbox.started", sandbox.owner.principal)
         return await self._records.save(*moved)
 
     async def _reattach(self, sandbox: Sandbox, order: Order, kept: Sandbox) -> Sandbox:
         if kept.state is not State.DETACHED:
-            raise Conflict(
-                "a sandbox with this id exists. Leave id out to get a new one.", code="id_taken", field="id"
-            )
+            message = "a sandbox with this id exists. Leave id out to get a new one."
+            raise Conflict(message, code="id_taken", field="id")
         if kept.owner != sandbox.owner or kept.external.user_id != sandbox.external.user_id:
-            details = (
-                {"expected_external_user_id": kept.external.user_id} if kept.owner == sandbox.owner else {}
-            )
+            own = kept.owner == sandbox.owner
+            details = {"expected_external_user_id": kept.external.user_id} if own else {}
             message = "the disk kept under this id belongs to someone else. Give the same external.user_id."
             raise Conflict(message, code="workspace_owner_mismatch", **details)
-        if order.disk_mb not in (None, kept.spec.disk_mb) or order.template not in (None, kept.spec.template):
-            raise Conflict(
-                f"the kept disk has {kept.spec.disk_mb / 1024:g} GiB and stands on {kept.spec.template}. "
-                "Leave out disk_gb and template."
-            )
+        old = kept.spec
+        if (
+            order.disk_mb not in (None, old.disk_mb)
+            or (order.template and sandbox.spec.template != old.template)
+            or (order.image and sandbox.spec.image_reference != old.image_reference)
+            or order.snapshot
+        ):
+            raise Conflict("a kept disk stays as it is. Leave out disk_gb, template, image and snapshot.")
         spec = replace(
-            sandbox.spec, template=kept.spec.template, image=kept.spec.image, disk_mb=kept.spec.disk_mb
+            sandbox.spec,
+            template=old.template,
+            image=old.image,
+            image_reference=old.image_reference,
+            snapshot=old.snapshot,
+            disk_mb=old.disk_mb,
+            user=order.user or old.user,
+            workdir=order.workdir or old.workdir,
+            startup=replace(old.startup, main=order.main),
         )
         sandbox = replace(sandbox, spec=spec, machine=kept.machine, started_at=kept.started_at)
         admit = await self._admission.admit(sandbox, new=True)
@@ -240,7 +204,3 @@ class Creation:
             sandbox = await self._finish(sandbox)
             undo.pop_all()
         return sandbox
-
-
-def _needs_preparing(spec: Spec) -> bool:
-    return (spec.user, spec.workdir) != (spec.image.user, spec.image.workdir)

@@ -7,18 +7,21 @@ exceptions, `creating` and `deleting`, are written first so that recovery can un
 import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from sandlot.backends.guest import Guest
 from sandlot.core.admission import Admission
+from sandlot.core.boot import Boot
 from sandlot.core.context import Context
-from sandlot.core.network import Network
 from sandlot.core.records import Records
-from sandlot.model.errors import Conflict, NotRunning, SandboxFault, SandlotError, Unavailable
+from sandlot.model.errors import Conflict, NotRunning, SandboxFault, SandlotError, StepFailed, Unavailable
 from sandlot.model.events import SYSTEM
+from sandlot.model.guest import CommandStatus
 from sandlot.model.sandbox import Clocks, Diagnostic, Sandbox, State
 
 T = TypeVar("T")
+
+IN_BACKGROUND = "background"  # the reason of a create that was acknowledged before it was done
 
 _VISIT_PATIENCE = 30  # seconds; a delete waits behind a visit
 
@@ -28,6 +31,7 @@ _CAUSES = {
     "ttl": "lifecycle.ttl-pause",
     "deadline": "lifecycle.deadline",
     "memory_pressure": "lifecycle.pressure-stop",
+    "completed": "lifecycle.completed",
     "disk_pressure": "lifecycle.pressure-pause",
 }
 _AGENT_LOST = Diagnostic(
@@ -44,12 +48,12 @@ def wrong_state(sandbox: Sandbox, wanted: str) -> Conflict:
 
 
 class Lifecycle:
-    def __init__(self, context: Context, records: Records, admission: Admission, network: Network) -> None:
+    def __init__(self, context: Context, records: Records, admission: Admission, boot: Boot) -> None:
         self._context = context
         self._backend = context.backend
         self._records = records
         self._admission = admission
-        self._network = network
+        self._boot = boot
 
     async def wake(self, sandbox: Sandbox, actor: str, reason: str = "request") -> Sandbox:
         """To `running`, from paused, stopped or failed."""
@@ -58,6 +62,8 @@ class Lifecycle:
             return sandbox
         if sandbox.state is State.DELETING:
             raise wrong_state(sandbox, "start")
+        if sandbox.started_at is None:
+            raise Conflict("the sandbox failed before it had a disk. Delete it, and create another.")
         await self._admission.admit(sandbox)
         if sandbox.state is State.PAUSED:
             await self._backend.resume(sandbox.machine)
@@ -75,14 +81,10 @@ class Lifecycle:
         try:
             await self._backend.stop(sandbox.machine, 0)  # whatever a failed step left
             await self._backend.start(sandbox.machine, sandbox.spec.limits)
-            await self._network.connect(sandbox)
+            await self._boot.equip(sandbox)
         except SandlotError as error:
-            await self._backend.stop(sandbox.machine, 0)
-            diagnostic = Diagnostic(
-                "start_failed", error.message, "Mend the cause and start it again; its disk is kept."
-            )
-            await records.save(
-                *records.moved(sandbox, State.FAILED, "sandbox.failed", actor, "start_failed", diagnostic)
+            await self._fail(
+                sandbox, actor, error, "start_failed", "Mend the cause and start it again; its disk is kept."
             )
             raise
         return await records.save(*records.moved(sandbox, State.RUNNING, "sandbox.started", actor, reason))
@@ -104,7 +106,7 @@ class Lifecycle:
     async def stop(
         self, sandbox: Sandbox, actor: str, reason: str = "request", diagnostic: Diagnostic | None = None
     ) -> Sandbox:
-        if sandbox.state is State.STOPPED:
+        if sandbox.state is State.STOPPED or sandbox.started_at is None:
             return sandbox
         if sandbox.state is State.DELETING:
             raise wrong_state(sandbox, "stop")
@@ -124,7 +126,7 @@ class Lifecycle:
 
     async def detach(self, sandbox: Sandbox, actor: str) -> None:
         """A soft delete: the sandbox goes, and its disk stays with its owner."""
-        if sandbox.state is State.DELETING:
+        if sandbox.state is State.DELETING or sandbox.started_at is None:
             raise wrong_state(sandbox, "keep the disk of")
         await self._backend.stop(sandbox.machine, self._context.settings.stop_grace)
         sandbox = replace(sandbox, clocks=Clocks(), spec=replace(sandbox.spec, env={}))
@@ -135,6 +137,40 @@ class Lifecycle:
         message = cause.message if isinstance(cause, SandlotError) else "an internal error"
         event = self._records.event(sandbox, "sandbox.create-failed", message=message)
         await self._context.store.remove(sandbox.id, [event])
+
+    async def fail_create(self, sandbox: Sandbox, cause: SandlotError, *, has_disk: bool) -> None:
+        """Keep the record, to say why, and the disk if there is one, to be looked into."""
+        if has_disk:
+            await self._backend.keep(sandbox.machine)
+            sandbox = replace(sandbox, started_at=self._context.now())
+        else:
+            await self._backend.delete(sandbox.machine)
+        await self._fail(sandbox, SYSTEM, cause, cause.code, "Delete it, and create another.")
+
+    async def _fail(
+        self, sandbox: Sandbox, actor: str, cause: SandlotError, reason: str, advice: str
+    ) -> None:
+        await self._backend.stop(sandbox.machine, 0)
+        why = (
+            Diagnostic(*cause.finding)
+            if isinstance(cause, StepFailed)
+            else Diagnostic(reason, cause.message, advice)
+        )
+        await self._records.save(
+            *self._records.moved(sandbox, State.FAILED, "sandbox.failed", actor, why.reason, why)
+        )
+
+    async def complete(self, ended: Sandbox, status: CommandStatus) -> None:
+        """Stop a sandbox whose main command has ended. Takes the lock itself."""
+        guest = self._backend.guest(ended.machine)
+
+        async def stop(sandbox: Sandbox) -> None:
+            if sandbox.state in (State.RUNNING, State.PAUSED) and guest.alive:  # not started anew meanwhile
+                message = f"The main command ended with exit code {status.exit_code}."
+                why = Diagnostic("completed", message, "Read its logs, or start it to run the command again.")
+                await self.stop(replace(sandbox, exit_code=status.exit_code), SYSTEM, "completed", why)
+
+        await self._records.change(ended.id, stop)
 
     async def visit(self, sandbox: Sandbox, work: Callable[[Guest], Awaitable[T]]) -> T:
         """Boot a stopped sandbox for as long as `work` takes. It stays `stopped` to everyone else."""
@@ -171,5 +207,6 @@ class Lifecycle:
     ) -> Sandbox:
         sandbox, events = self._records.moved(sandbox, state, f"sandbox.{state}", actor, reason, diagnostic)
         if reason in _CAUSES:
-            events.insert(0, self._records.event(sandbox, _CAUSES[reason]))
+            facts: dict[str, Any] = {"exit_code": sandbox.exit_code} if reason == "completed" else {}
+            events.insert(0, self._records.event(sandbox, _CAUSES[reason], **facts))
         return await self._records.save(sandbox, events)

@@ -114,7 +114,7 @@ async def _commands(guest: Guest) -> list[CommandStatus]:
             if len(found) == _MAX_COMMANDS:
                 break
     return sorted(
-        (each for each in found if not each.terminal),
+        (each for each in found if each.background and not each.terminal),
         key=lambda it: (
             math.inf if it.phase is Phase.RUNNING else it.exited_at or it.started_at,
             it.started_at,

@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 
 from sandlot.core import policies
 from sandlot.core.context import Context
+from sandlot.core.credentials import Credentials
 from sandlot.core.records import Records, Ref
 from sandlot.core.sealing import derive_key, seal, unseal
 from sandlot.model.addresses import is_public
@@ -16,7 +17,7 @@ from sandlot.model.sandbox import Sandbox, State
 
 
 class Network:
-    def __init__(self, context: Context, records: Records) -> None:
+    def __init__(self, context: Context, records: Records, credentials: Credentials) -> None:
         self._context = context
         self._settings = context.settings
         self._records = records

@@ -40,7 +40,11 @@ class Owners:
     async def purge(self, caller: Caller, ref: Ref) -> int:
         """Erase a sandbox, or the disk that a soft delete kept. Returns the bytes freed."""
         return await self._records.change_for(
-            caller, ref, lambda it: self._lifecycle.delete(it, caller.name, "purge"), detached=True
+            caller,
+            ref,
+            lambda it: self._lifecycle.delete(it, caller.name, "purge"),
+            detached=True,
+            urgent=True,
         )
 
     async def purge_all(self, caller: Caller, kind: Literal["user", "project"], id: str) -> tuple[int, int]:
@@ -63,7 +67,7 @@ class Owners:
 
         for sandbox in await self._context.store.find(query):
             with suppress(NotFound):
-                await self._records.change_for(caller, sandbox.id, work, detached=True)
+                await self._records.change_for(caller, sandbox.id, work, detached=True, urgent=True)
         facts = {f"external_{kind}_id": id, "purged_count": len(freed), "freed_bytes": sum(freed)}
         event = Event(f"external_{kind}.purge", self._context.now(), caller.owner, caller.name, data=facts)
         await self._context.store.append([event])

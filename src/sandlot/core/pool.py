@@ -7,11 +7,9 @@ import time
 from collections import deque
 from dataclasses import dataclass
 
-from sandlot.core import rules
 from sandlot.core.admission import Admission
 from sandlot.core.context import Context
 from sandlot.model.errors import SandlotError
-from sandlot.model.identity import Caller
 from sandlot.model.sandbox import Image, Limits
 
 log = logging.getLogger(__name__)
@@ -63,10 +61,6 @@ class Pool:
         counts = len(self._ready), self._hits, self._misses, self._failures
         return PoolStatus(self._template, self._disk_mb, self._size, *counts, self._error)
 
-    def report(self, caller: Caller) -> list[PoolStatus]:
-        rules.operator_only(caller)
-        return [self.status()]
-
     def take(self, image: Image, disk_mb: int) -> str | None:
         if not self._ready or (image, disk_mb) != (self._ready[0][1], self._disk_mb):
             self._misses += 1
@@ -112,7 +106,7 @@ class Pool:
         machine = new_machine()
         try:
             self._admission.check_host()
-            image = self._backend.image(self._template)
+            image = self._backend.images.base
             await self._backend.create(machine, image, self._disk_mb)
             await self._backend.start(machine, self._limits)
         except SandlotError as error:

@@ -4,7 +4,7 @@ import logging
 
 from sandlot.core.context import Context
 from sandlot.core.lifecycle import Lifecycle
-from sandlot.core.pool import Pool
+from sandlot.core.pools import Pools
 from sandlot.core.records import Records
 from sandlot.model.events import SYSTEM
 from sandlot.model.sandbox import Diagnostic, Query, Sandbox, State
@@ -26,11 +26,11 @@ _DISK = Diagnostic(
 
 
 class Pressure:
-    def __init__(self, context: Context, records: Records, lifecycle: Lifecycle, pool: Pool) -> None:
+    def __init__(self, context: Context, records: Records, lifecycle: Lifecycle, pools: Pools) -> None:
         self._context = context
         self._records = records
         self._lifecycle = lifecycle
-        self._pool = pool
+        self._pools = pools
 
     async def relieve_memory(self) -> float:
         """Stop one sandbox a turn, the longest idle first. One in use goes only at half the threshold."""
@@ -40,7 +40,7 @@ class Pressure:
         )
         if free >= threshold:
             return _EVERY
-        await self._pool.drain()
+        await self._pools.drain()
         live = [self._records.activity.applied(each) for each in await self._in(State.RUNNING, State.PAUSED)]
         candidates = [each for each in live if not self._in_use(each)] or (
             live if free < threshold / 2 else []

@@ -46,7 +46,9 @@ class Reaper:
     async def _handle(self, id: UUID) -> None:
         try:
             with suppress(NotFound):
-                await self._records.change(id, self._expire)
+                sandbox = await self._context.store.get(id)
+                doomed = sandbox is not None and clocks.expired(sandbox, self._context.now()) is Expiry.DELETE
+                await self._records.change(id, self._expire, urgent=doomed)
         finally:
             self._handling.discard(id)
         self._records.sooner.set()  # another of its clocks may have come due meanwhile

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 from collections.abc import Awaitable, Callable, Iterable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 from uuid import UUID
@@ -12,6 +12,7 @@ from uuid import UUID
 from sandlot.core import clocks, rules
 from sandlot.core.activity import Activity
 from sandlot.core.context import Context
+from sandlot.core.interrupts import Interrupts
 from sandlot.core.tasks import Locks
 from sandlot.model.errors import Conflict, NotFound, SandlotError
 from sandlot.model.events import SYSTEM, Event
@@ -37,6 +38,7 @@ class Records:
         self._store = context.store
         self.activity = Activity(context)
         self.locks = Locks()
+        self.interrupts = Interrupts()
         # The reaper sleeps until `next_look`, and is woken for a clock that falls due before then.
         self.next_look = math.inf
         self.sooner = asyncio.Event()
@@ -62,8 +64,18 @@ class Records:
         found = await self._store.find(replace(query, owner=None if everyone else caller.owner))
         return [self.activity.applied(sandbox) for sandbox in found]
 
-    async def change(self, id: UUID, work: Callable[[Sandbox], Awaitable[T]], *, detached: bool = False) -> T:
-        """Run `work` on the current record, with no other change beside it, even if the caller hangs up."""
+    async def change(
+        self,
+        id: UUID,
+        work: Callable[[Sandbox], Awaitable[T]],
+        *,
+        detached: bool = False,
+        urgent: bool = False,
+    ) -> T:
+        """Run `work` on the current record, with no other change beside it, even if the caller hangs up.
+
+        An `urgent` change interrupts a slow start, and does not wait for it.
+        """
 
         async def alone() -> T:
             async with self.locks.hold(id):
@@ -72,17 +84,18 @@ class Records:
                     raise not_found()
                 return await work(self.activity.applied(sandbox))
 
-        return await self._context.tasks.shield(alone())
+        with self.interrupts.wanted(id) if urgent else nullcontext():
+            return await self._context.tasks.shield(alone())
 
     async def change_each(
         self, sandboxes: Iterable[Sandbox], work: Callable[[Sandbox], Awaitable[None]]
     ) -> None:
-        """All at once. A failure is logged, and holds up no other."""
+        """All at once, and urgently. A failure is logged, and holds up no other."""
 
         async def change(id: UUID) -> None:
             try:
                 with suppress(NotFound):
-                    await self.change(id, work)
+                    await self.change(id, work, urgent=True)
             except SandlotError as error:
                 log.error("could not %s %s: %s", work.__name__, id, error)
 
@@ -96,6 +109,7 @@ class Records:
         *,
         scope: Scope = Scope.WRITE,
         detached: bool = False,
+        urgent: bool = False,
     ) -> T:
         found = await self.get(caller, ref, scope, detached=detached)
 
@@ -104,7 +118,7 @@ class Records:
                 raise not_found()
             return await work(sandbox)
 
-        return await self.change(found.id, checked, detached=detached)
+        return await self.change(found.id, checked, detached=detached, urgent=urgent)
 
     async def save(
         self, sandbox: Sandbox, events: Sequence[Event] = (), admit: Callable[[Holding], None] | None = None
@@ -141,7 +155,9 @@ class Records:
         moved = replace(sandbox, state=state, reason=reason, diagnostic=diagnostic, running_since=None)
         if state is State.RUNNING:
             started = sandbox.started_at if sandbox.state is State.PAUSED else now
-            moved = replace(moved, running_since=now, active_at=now, started_at=started, stopped_at=None)
+            moved = replace(
+                moved, running_since=now, active_at=now, started_at=started, stopped_at=None, exit_code=None
+            )
             moved = replace(moved, clocks=clocks.on_wake(moved.clocks, now))
         elif state is not State.PAUSED and sandbox.state in (State.RUNNING, State.PAUSED):
             moved = replace(moved, stopped_at=now)

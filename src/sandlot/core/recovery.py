@@ -3,9 +3,10 @@
 import logging
 
 from sandlot.backends.interface import Found
+from sandlot.core.boot import Boot
 from sandlot.core.context import Context
-from sandlot.core.lifecycle import Lifecycle
-from sandlot.core.network import Network
+from sandlot.core.interrupts import Interrupted
+from sandlot.core.lifecycle import IN_BACKGROUND, Lifecycle
 from sandlot.core.records import Records
 from sandlot.model.errors import SandlotError
 from sandlot.model.events import SYSTEM
@@ -28,12 +29,12 @@ _DISK_MISSING = Diagnostic(
 
 
 class Recovery:
-    def __init__(self, context: Context, records: Records, lifecycle: Lifecycle, network: Network) -> None:
+    def __init__(self, context: Context, records: Records, lifecycle: Lifecycle, boot: Boot) -> None:
         self._context = context
         self._backend = context.backend
         self._records = records
         self._lifecycle = lifecycle
-        self._network = network
+        self._boot = boot
         self._times = context.store.collection("times", float)
 
     async def beat(self) -> float:
@@ -59,8 +60,12 @@ class Recovery:
     async def _mend(self, sandbox: Sandbox, found: Found | None) -> None:
         if sandbox.state is State.DELETING:
             await self._lifecycle.delete(sandbox, SYSTEM)
-        elif sandbox.started_at is None:
-            await self._lifecycle.undo_create(sandbox, SandlotError("the server ended during the create"))
+        elif sandbox.started_at is None and sandbox.state is State.CREATING:
+            cause = Interrupted("the server ended during the create.")
+            if sandbox.reason == IN_BACKGROUND:
+                await self._lifecycle.fail_create(sandbox, cause, has_disk=False)
+            else:
+                await self._lifecycle.undo_create(sandbox, cause)
         elif not found:
             if sandbox.state not in (State.FAILED, State.DETACHED):
                 await self._record(sandbox, State.FAILED, "sandbox.failed", _DISK_MISSING)
@@ -69,7 +74,7 @@ class Recovery:
                 await self._backend.keep(sandbox.machine)
             await self._match(sandbox, found.state)
             if {sandbox.state, found.state} <= {State.RUNNING, State.PAUSED}:
-                await self._network.connect(sandbox)
+                await self._boot.adopt(sandbox)
 
     async def _match(self, sandbox: Sandbox, actual: State) -> None:
         """A pause, resume or start that was not recorded was not acknowledged either, and is undone."""

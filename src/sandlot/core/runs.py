@@ -12,9 +12,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sandlot.core import rules
-from sandlot.core.commands import Commands
+from sandlot.core.commands import Commands, check_command
 from sandlot.core.context import Context
-from sandlot.core.creation import Order
+from sandlot.core.drafts import Order
 from sandlot.core.lifecycle import Lifecycle
 from sandlot.core.records import Records
 from sandlot.core.run_archive import RunArchive, Tail, after
@@ -112,6 +112,7 @@ class Runs:
         """Wait for its end, or with `detach` for its start. If the caller gives up first, it is cancelled."""
         rules.permit(caller, Scope.WRITE)
         rules.permit(caller, Scope.EXEC)
+        check_command(request)
         timeout = request.timeout or DEFAULT_TIMEOUT
         rules.between("timeout_seconds", timeout, 0.001, MAX_TIMEOUT)
         run = Run(f"run-{secrets.token_hex(12)}", caller.owner, ids.new_id(), self._context.now())
@@ -214,7 +215,7 @@ class Runs:
         try:
             with live.timing("cleanup_seconds"), suppress(NotFound):
                 await self._records.change_for(
-                    Caller(live.run.owner), live.run.sandbox_id, delete, detached=True
+                    Caller(live.run.owner), live.run.sandbox_id, delete, detached=True, urgent=True
                 )
         except SandlotError as error:  # the reaper tries again
             live.update(cleanup_error=error.message)

@@ -42,7 +42,9 @@ class Sandboxes:
         return await self._records.change_for(caller, ref, lambda it: self._lifecycle.pause(it, caller.name))
 
     async def stop(self, caller: Caller, ref: Ref) -> Sandbox:
-        return await self._records.change_for(caller, ref, lambda it: self._lifecycle.stop(it, caller.name))
+        return await self._records.change_for(
+            caller, ref, lambda it: self._lifecycle.stop(it, caller.name), urgent=True
+        )
 
     async def stop_all(self) -> None:
         """Everyone's, as the server is shut down."""
@@ -55,10 +57,14 @@ class Sandboxes:
         await self._records.change_each(await self._context.store.find(Query(states=live)), stop)
 
     async def delete(self, caller: Caller, ref: Ref) -> None:
-        await self._records.change_for(caller, ref, lambda it: self._lifecycle.delete(it, caller.name))
+        await self._records.change_for(
+            caller, ref, lambda it: self._lifecycle.delete(it, caller.name), urgent=True
+        )
 
     async def detach(self, caller: Caller, ref: Ref) -> None:
-        await self._records.change_for(caller, ref, lambda it: self._lifecycle.detach(it, caller.name))
+        await self._records.change_for(
+            caller, ref, lambda it: self._lifecycle.detach(it, caller.name), urgent=True
+        )
 
     async def update(self, caller: Caller, ref: Ref, changes: Changes) -> Sandbox:
         async def work(sandbox: Sandbox) -> Sandbox:

@@ -6,47 +6,79 @@ from typing import Self
 
 from sandlot.core.access import Access
 from sandlot.core.admission import Admission
+from sandlot.core.agents.tasks import AgentTasks
+from sandlot.core.boot import Boot
 from sandlot.core.commands import Commands
 from sandlot.core.context import Context
-from sandlot.core.creation import Creation, default_disk_mb, default_limits
+from sandlot.core.creation import Creation
+from sandlot.core.credentials import Credentials
+from sandlot.core.drafts import Drafts
+from sandlot.core.environments import Environments
 from sandlot.core.events import Events
 from sandlot.core.files import Files
+from sandlot.core.forks import Forks
+from sandlot.core.images import Images
 from sandlot.core.keys import Keys
 from sandlot.core.lifecycle import Lifecycle
 from sandlot.core.logs import Logs
 from sandlot.core.metrics import Metrics
 from sandlot.core.network import Network
 from sandlot.core.owners import Owners
-from sandlot.core.pool import Pool
+from sandlot.core.pools import Pools
 from sandlot.core.pressure import Pressure
 from sandlot.core.previews import Previews
+from sandlot.core.provisioning import Provisioner
 from sandlot.core.quotas import Quotas
 from sandlot.core.reaper import Reaper
 from sandlot.core.records import Records
 from sandlot.core.recovery import Recovery
 from sandlot.core.runs import Runs
 from sandlot.core.sandboxes import Sandboxes
+from sandlot.core.snapshots import Snapshots
+from sandlot.core.startups import Startups
 from sandlot.core.summary import Summaries
+from sandlot.core.templates import Templates
+from sandlot.core.volumes import Volumes
 from sandlot.core.webhooks import Webhooks
 
 
 class Core:
     def __init__(self, context: Context) -> None:
         self.context = context
-        self.settings = settings = context.settings
+        self.settings = context.settings
         self.keys = Keys(context)
         self.quotas = Quotas(context)
         self.events = Events(context)
         self.records = records = Records(context)
         self.admission = admission = Admission(context, self.quotas)
-        self.network = network = Network(context, records)
-        self.lifecycle = lifecycle = Lifecycle(context, records, admission, network)
-        self.pool = Pool(context, admission, "base", default_disk_mb(settings), default_limits(settings))
-        self.create = Creation(context, records, admission, self.pool, lifecycle, network).create
+
+        # What a sandbox is given as it starts
+        self.credentials = credentials = Credentials(context, records)
+        self.environments = environments = Environments(credentials)
+        self.network = network = Network(context, records, credentials)
+        self.volumes = volumes = Volumes(context, records, admission)
+        provisioner = Provisioner(context, records, credentials, environments)
+        startups = Startups(context, records, environments)
+        boot = Boot(context, records, network, volumes, credentials, provisioner, startups)
+        self.lifecycle = lifecycle = Lifecycle(context, records, admission, boot)
+        startups.on_completed = lifecycle.complete
+
+        # What it starts from
+        self.pools = pools = Pools(context, admission)
+        self.images = images = Images(context, records, admission, credentials)
+        self.templates = Templates(context, records, admission, images, pools, network)
+        self.snapshots = Snapshots(context, records, admission, lifecycle)
+        drafts = Drafts(context, self.templates, self.snapshots, network, volumes, provisioner)
+        creation = Creation(context, records, admission, drafts, images, pools, boot, lifecycle)
+        self.create = creation.create
+        self.forks = Forks(context, records, self.snapshots, creation)
+
+        # What is done with it
         self.sandboxes = Sandboxes(context, records, lifecycle)
         self.owners = Owners(context, records, lifecycle)
         self.access = Access(context, records, lifecycle)
-        self.commands = Commands(context, records, self.access)
+        self.commands = Commands(context, records, self.access, environments)
+        self.agent_tasks = AgentTasks(context, records, self.access, credentials, environments)
         self.files = Files(self.access)
         self.previews = Previews(context, records, self.access)
         self.runs = Runs(context, records, lifecycle, self.commands, self.create)
@@ -55,8 +87,8 @@ class Core:
         self.summaries = Summaries(context, self.quotas, admission)
         self.webhooks = Webhooks(context, records, self.events)
         self.reaper = Reaper(context, records, lifecycle)
-        self.pressure = Pressure(context, records, lifecycle, self.pool)
-        self._recovery = Recovery(context, records, lifecycle, network)
+        self.pressure = Pressure(context, records, lifecycle, pools)
+        self._recovery = Recovery(context, records, lifecycle, boot)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[Self]:
@@ -67,16 +99,25 @@ class Core:
             machines = await context.backend.open(self._on_exit)
             stack.push_async_callback(context.backend.close)
             await stack.enter_async_context(self.network.running())
-            stack.push_async_callback(self.pool.drain)
+            stack.push_async_callback(self.pools.drain)
             stack.push_async_callback(self.records.activity.flush)
             stack.push_async_callback(self.webhooks.close)
             stack.push_async_callback(context.tasks.close)
             await self._recovery.reconcile(machines)
-            await self.webhooks.open()
-            await self.runs.open()
+            for part in (
+                self.webhooks,
+                self.snapshots,
+                self.volumes,
+                self.templates,
+                self.images,
+                self.agent_tasks,
+                self.runs,
+            ):
+                await part.open()
+            stack.callback(self.records.interrupts.close)
             stack.callback(self.runs.close)
 
-            self.pool.start()
+            self.pools.start()
             context.tasks.repeat(self.reaper.look, self.records.sooner)
             for chore in (
                 self.records.activity.flush,
@@ -90,5 +131,5 @@ class Core:
             yield self
 
     def _on_exit(self, machine: str) -> None:
-        self.pool.lose(machine)
+        self.pools.lose(machine)
         self.context.tasks.spawn(self.lifecycle.notice_exit(machine))

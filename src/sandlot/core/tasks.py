@@ -18,14 +18,17 @@ class Tasks:
         self._jobs: set[asyncio.Task[Any]] = set()
         self._expendable: set[asyncio.Task[Any]] = set()
 
-    async def shield(self, work: Coroutine[Any, Any, T]) -> T:
-        """Run `work` to its end even if the caller is cancelled."""
+    async def shield(self, work: Coroutine[Any, Any, T], early: asyncio.Future[T] | None = None) -> T:
+        """Run `work` to its end even if the caller is cancelled, or leaves with the answer `early`."""
         job = self._start(work, self._jobs)
         try:
-            await asyncio.wait([job])
+            await asyncio.wait([job, early or job], return_when=asyncio.FIRST_COMPLETED)
         except asyncio.CancelledError:
             job.add_done_callback(_report)
             raise
+        if early and early.done():
+            job.add_done_callback(_report)
+            return early.result()
         return job.result()
 
     def spawn(self, work: Coroutine[Any, Any, object], *, expendable: bool = False) -> None:

@@ -75,6 +75,14 @@ class SandboxFault(SandlotError):
     code = "sandbox_fault"
 
 
+class StepFailed(SandboxFault):
+    """A script or a check in the sandbox failed. The sandbox is kept, with this as its diagnostic."""
+
+    def __init__(self, reason: str, message: str, recommendation: str) -> None:
+        super().__init__(f"{message}\n{recommendation}", code=reason)
+        self.finding = reason, message, recommendation
+
+
 class SetupError(SandlotError):
     """The host, a setting or a directory is not fit to run on. The operator has to act."""
 

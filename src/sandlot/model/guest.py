@@ -56,6 +56,7 @@ class CommandStatus:
     timed_out: bool = False
     oom_killed: bool = False
     exited_at: Time | None = None
+    background: bool = False
 
 
 @dataclass(frozen=True, slots=True)

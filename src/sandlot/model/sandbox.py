@@ -10,6 +10,9 @@ from uuid import UUID
 from sandlot.model.identity import Owner
 from sandlot.model.network import Policy
 from sandlot.model.ports import Exposure
+from sandlot.model.provisioning import Provisioning
+from sandlot.model.templates import Startup
+from sandlot.model.volumes import Mount
 
 
 class State(StrEnum):
@@ -60,6 +63,11 @@ class Spec:
     auto_resume: bool
     network: Policy = field(default_factory=Policy)
     exposure: Exposure = field(default_factory=Exposure)
+    image_reference: str = ""  # as the caller named it, if it started from an image
+    snapshot: str = ""  # the id of the one that it started from
+    mounts: tuple[Mount, ...] = ()
+    provisioning: Provisioning = field(default_factory=Provisioning)
+    startup: Startup = field(default_factory=Startup)
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,6 +127,7 @@ class Sandbox:
     external: External = External()
     diagnostic: Diagnostic | None = None
     receipt: Receipt | None = None
+    exit_code: int | None = None  # of its main command, until the next start
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,13 +5,18 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from sandlot.settings import paths
+from sandlot.settings.agents import AgentSettings
 from sandlot.settings.egress import EgressSettings
 from sandlot.settings.ingress import IngressSettings
 from sandlot.settings.integrations import IntegrationSettings
+from sandlot.settings.sources import SourceSettings
+from sandlot.settings.storage import StorageSettings
 from sandlot.settings.values import Count, Cpus, Gibibytes, Key, Location, Mebibytes, Percent, Seconds, Words
 
 
-class Settings(EgressSettings, IngressSettings, IntegrationSettings):
+class Settings(
+    EgressSettings, IngressSettings, IntegrationSettings, SourceSettings, StorageSettings, AgentSettings
+):
     """docs/settings.md says what each one does."""
 
     # The server

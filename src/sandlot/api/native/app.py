@@ -7,9 +7,11 @@ from fastapi import FastAPI
 
 from sandlot.api.native import (
     commands,
+    credentials,
     events,
     files,
     health,
+    images,
     keys,
     lifetimes,
     monitoring,
@@ -20,7 +22,11 @@ from sandlot.api.native import (
     quotas,
     runs,
     sandboxes,
+    snapshots,
+    tasks,
+    templates,
     terminals,
+    volumes,
     webhooks,
 )
 from sandlot.api.native.wire import render
@@ -37,6 +43,12 @@ _PARTS = (
     lifetimes,
     network,
     ports,
+    snapshots,
+    volumes,
+    tasks,
+    templates,
+    images,
+    credentials,
     owners,
     monitoring,
     events,

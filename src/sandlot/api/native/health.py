@@ -33,7 +33,7 @@ async def ready(core: TheCore) -> Health:
 @router.get("/v1/pools")
 async def list_pools(core: TheCore, caller: TheCaller) -> list[PoolStatus]:
     """The warm pools, and why one is not filling. For the operator."""
-    return core.pool.report(caller)
+    return core.pools.report(caller)
 
 
 @router.get("/openapi.json", include_in_schema=False)

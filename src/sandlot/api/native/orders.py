@@ -1,18 +1,20 @@
 """The body of a create, and this API's defaults."""
 
 import math
-import re
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
 from uuid import UUID
 
 from pydantic import BeforeValidator, Field
 
+from sandlot.api.native.images import ImageFields
 from sandlot.api.native.network import NetworkBody, policy_request
 from sandlot.api.native.ports import ExposureFields
+from sandlot.api.native.provisioning import ProvisioningFields
+from sandlot.api.native.volumes import MountFields
 from sandlot.api.native.wire import read_ref
 from sandlot.api.web.shapes import Number, Shape, Whole
-from sandlot.core.creation import Order
+from sandlot.core.drafts import Order
 from sandlot.model.errors import Invalid, Unsupported
 from sandlot.model.sandbox import Clocks, External, Tier
 from sandlot.settings import units
@@ -20,8 +22,6 @@ from sandlot.settings import units
 IDLE_MINUTES = 15
 LIFETIME_HOURS = 24
 GRACE = 60  # seconds after `auto_delete_hours` have passed
-
-_CELLA_BASE = re.compile(r"(?:[\w.:-]+/)?latere-ai/sandbox-base(?::[\w.-]+)?")
 
 
 def _or_text(parse: Callable[[str], float]) -> BeforeValidator:
@@ -60,11 +60,13 @@ class ExternalBody(Shape):
     workspace_id: str = ""
 
 
-class CreateBody(ExposureFields):
+class CreateBody(ImageFields, MountFields, ProvisioningFields, ExposureFields):
     id: str = Field("", description="Of a softly deleted sandbox, to take up its disk again.")
     name: str = ""
+    wait: bool | None = Field(
+        None, description="For it to run. By default, unless it has repositories or scripts."
+    )
     template: str = ""
-    image: str = ""
     snapshot: str = ""
     tier: Literal["ephemeral", "persistent", ""] = ""
     labels: dict[str, str] = {}
@@ -73,7 +75,7 @@ class CreateBody(ExposureFields):
     env: dict[str, str] = {}
     user: str = ""
     workdir: str = ""
-    credential_catalog: list[str] = []
+    main: list[str] = Field([], description="A command to run at each start. The sandbox stops when it ends.")
     policy: str = ""
     network: NetworkBody | None = None
 
@@ -95,12 +97,13 @@ class CreateBody(ExposureFields):
 
     def order(self) -> Order:
         only_one(memory_mb=self.memory_mb, memory=self.memory)
-        refuse_credentials(self.credential_catalog)
         tier = Tier(self.tier or Tier.EPHEMERAL)
         return Order(
             id=self._id(),
             name=self.name or None,
-            template=self._template(),
+            template=self.template or None,
+            image=self.image_request(),
+            snapshot=self.snapshot or None,
             tier=tier,
             disk_mb=math.ceil(self.disk_gb * 1024) if self.disk_gb else None,
             cpu=self.cpu,
@@ -115,6 +118,9 @@ class CreateBody(ExposureFields):
             auto_resume=self.auto_resume,
             network=policy_request(self.policy or None, self.network),
             exposure=self.exposure(),
+            mounts=self.mount_requests(),
+            provisioning=self.provisioning_request(),
+            main=tuple(self.main),
             clocks=self._clocks(tier),
         )
 
@@ -125,14 +131,6 @@ class CreateBody(ExposureFields):
         if id:
             raise Invalid("id must be sb- and a UUID. To choose what it is called, set name.", field="id")
         return None
-
-    def _template(self) -> str | None:
-        only_one(template=self.template or None, image=self.image or None)
-        if self.snapshot:
-            raise Unsupported("this server has no snapshots. Leave snapshot out.", field="snapshot")
-        if self.image and self.image != "base" and not _CELLA_BASE.fullmatch(self.image):
-            raise Unsupported("this server runs only its base image. Leave image out.", field="image")
-        return self.template or None
 
     def _clocks(self, tier: Tier) -> Clocks:
         hours = self.auto_delete_hours or None

@@ -47,7 +47,7 @@ def _by(
 @router.get("/metrics", response_class=_Exposition)
 async def prometheus_metrics(core: TheCore, caller: TheCaller) -> _Exposition:
     """For the operator."""
-    pools = core.pool.report(caller)
+    pools = core.pools.report(caller)
     states = {state.value: count for state, count in (await core.context.store.census()).items()}
     room = core.context.backend.headroom()
     claims = {"hit": sum(pool.hits for pool in pools), "miss": sum(pool.misses for pool in pools)}

@@ -16,7 +16,7 @@ from sandlot.api.web.bodies import json_up_to
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Number, Whole
 from sandlot.api.web.streams import EventStream, sse, while_connected
-from sandlot.core.creation import Order
+from sandlot.core.drafts import Order
 from sandlot.core.runs import DEFAULT_TIMEOUT, Reading
 from sandlot.model.guest import Chunk, Source
 from sandlot.model.runs import Run, RunState

@@ -21,10 +21,19 @@ router = routes("sandboxes", "/v1/sandboxes")
 
 @router.post("", status_code=201)
 async def create_sandbox(
-    core: TheCore, caller: TheCaller, body: CreateBody, idempotency_key: Annotated[str, Header()] = ""
+    core: TheCore,
+    caller: TheCaller,
+    body: CreateBody,
+    response: Response,
+    idempotency_key: Annotated[str, Header()] = "",
 ) -> SandboxView:
-    """Answers once it runs. A retry with the same `Idempotency-Key` gets the same sandbox."""
-    return SandboxView.of(core, await core.create(caller, body.order(), idempotency_key or None))
+    """201 once it runs, or 202 while it is `creating`. A retry with one `Idempotency-Key` makes no second."""
+    order = body.order()
+    wait = not order.provisioning.is_slow if body.wait is None else body.wait
+    sandbox = await core.create(caller, order, idempotency_key or None, wait=wait)
+    if sandbox.state is State.CREATING:
+        response.status_code = 202
+    return SandboxView.of(core, sandbox)
 
 
 @router.get("")

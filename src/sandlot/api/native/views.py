@@ -6,6 +6,8 @@ from pydantic import BaseModel, Field
 
 from sandlot.api.native.network import NetworkView
 from sandlot.api.native.ports import ExposureView
+from sandlot.api.native.provisioning import ProvisioningView
+from sandlot.api.native.volumes import MountView
 from sandlot.api.native.wire import Amount, SandboxId, Time
 from sandlot.core.service import Core
 from sandlot.model.identity import Owner
@@ -24,7 +26,9 @@ class SandboxView(BaseModel):
     annotations: dict[str, str] = Field(description="Cella's name for `labels`.")
 
     template: str
+    image: str
     image_digest: str
+    snapshot: str
     isolation: str
     user: str
     workdir: str
@@ -37,6 +41,10 @@ class SandboxView(BaseModel):
     max_processes: int
     network: NetworkView
     previews: ExposureView
+    mounts: list[MountView]
+    provisioning: ProvisioningView
+    main: list[str]
+    exit_code: int | None = Field(description="Of the main command, once that has ended.")
 
     auto_resume: bool
     auto_stop_minutes: Amount
@@ -65,7 +73,9 @@ class SandboxView(BaseModel):
             labels=spec.labels,
             annotations=spec.labels,
             template=spec.template,
+            image=spec.image_reference,
             image_digest=spec.image.digest,
+            snapshot=spec.snapshot,
             isolation=core.context.backend.isolation,
             user=spec.user,
             workdir=spec.workdir,
@@ -78,6 +88,10 @@ class SandboxView(BaseModel):
             max_processes=limits.max_processes,
             network=NetworkView.of(spec.network),
             previews=ExposureView.of(spec.exposure),
+            mounts=[MountView.of(mount) for mount in spec.mounts],
+            provisioning=ProvisioningView.of(spec.provisioning),
+            main=list(spec.startup.main),
+            exit_code=sandbox.exit_code,
             auto_resume=spec.auto_resume,
             auto_stop_minutes=clocks.idle_seconds / 60,
             ttl_seconds=clocks.ttl_seconds,

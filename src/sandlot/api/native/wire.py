@@ -59,7 +59,10 @@ class Error(BaseModel, extra="allow"):
 
 
 def render(error: SandlotError) -> dict[str, Any]:
-    return {"code": error.code, "message": error.message, "request_id": request_id.get(), **error.details}
+    details = {
+        name: spell_id(value) if isinstance(value, UUID) else value for name, value in error.details.items()
+    }
+    return {"code": error.code, "message": error.message, "request_id": request_id.get(), **details}
 
 
 def routes(tag: str, prefix: str = "/v1") -> APIRouter:

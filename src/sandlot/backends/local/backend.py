@@ -12,7 +12,6 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 
 from sandlot.backends.guest import Guest
@@ -21,10 +20,11 @@ from sandlot.backends.local import cgroup_tree, disk, doctor, host, mirrors, net
 from sandlot.backends.local.cgroups import Cgroup
 from sandlot.backends.local.compute import Compute
 from sandlot.backends.local.egress import Egress
+from sandlot.backends.local.images import LocalImages
 from sandlot.backends.local.launch import Plan, launch, on_own_thread
 from sandlot.backends.local.layout import Layout, MachineFiles, read_json
 from sandlot.gateway.authority import Authority
-from sandlot.model.errors import Invalid, NotRunning, SandboxFault, Unavailable, suggest
+from sandlot.model.errors import NotRunning, SandboxFault, Unavailable
 from sandlot.model.network import Policy
 from sandlot.model.sandbox import Image, Limits, State
 from sandlot.model.usage import Headroom, Usage
@@ -88,13 +88,7 @@ class LocalBackend(Backend):
         await asyncio.to_thread(self._sweeper.shutdown)
         self._cgroups.prune()
 
-    def image(self, template: str) -> Image:
-        if template != "base":
-            message = f"there is no template {template!r}. {suggest(template, ['base'])}"
-            raise Invalid(message, code="unknown_template")
-        return replace(self._base, env=network_layer.ENV | self._base.env)
-
-    async def create(self, machine: str, image: Image, disk_mb: int) -> None:
+    async def create(self, machine: str, image: Image, disk_mb: int, snapshot: str | None = None) -> None:
         with _step("make the sandbox's disk"):
             await asyncio.to_thread(self._create, self._layout.machine(machine), image, disk_mb)
 
@@ -146,7 +140,8 @@ class LocalBackend(Backend):
 
     async def delete(self, machine: str) -> int:
         files, doomed = self._layout.machine(machine), MachineFiles(self._layout.trash / machine)
-        freed = disk.allocated(files.disk)
+        # What is written but not yet flushed shows only from inside.
+        freed = max(disk.allocated(files.disk), (await self.usage(machine)).disk_bytes)
         with _step("delete the sandbox"):
             if compute := self._running.pop(machine, None):
                 self._egress.unplug(machine)
@@ -184,6 +179,7 @@ class LocalBackend(Backend):
         self._cgroups = cgroup_tree.CgroupTree(f"sandlot-{layout.identity}")
         self._memory_limit = self._cgroups.own.memory_limit()
         self._base, self._kit = layout.provide_base(settings.cache_dir, settings.base_image)
+        self.images = LocalImages(settings, layout, self._base)
         self._mirrors = (
             mirrors.find(os.environ, Path.home()) if settings.egress_mirrors else mirrors.Mirrors()
         )

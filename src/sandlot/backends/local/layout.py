@@ -6,6 +6,8 @@
     layers/              the network's files for each image, made anew by each server
     gateway.*            the egress gateway's process id, control socket and last words
     machines/<name>/     see MachineFiles
+    snapshots/<name>/    a disk and the digest of its image, as in MachineFiles
+    volumes/             disks that machines share
     trash/               machines that are being erased
     blanks/              a formatted disk of each size that was lately asked for, to copy
 
@@ -47,7 +49,8 @@ class Layout:
         self.images, self.kits, self.layers, self.machines, self.trash, self.blanks = directories = [
             root / name for name in ("images", "kits", "layers", "machines", "trash", "blanks")
         ]
-        for directory in directories:
+        self.snapshots, self.volumes = root / "snapshots", root / "volumes"
+        for directory in *directories, self.snapshots, self.volumes:
             directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         ids = root / "ids.json"
         if not ids.exists():
@@ -77,7 +80,9 @@ class Layout:
     def collect(self, current: set[Path]) -> None:
         """Erase the images, kits and layers that are neither current nor in use by a machine."""
         needed = set(current)
-        for machine in map(MachineFiles, [*self.machines.iterdir(), *self.trash.iterdir()]):
+        for machine in map(
+            MachineFiles, [*self.machines.iterdir(), *self.snapshots.iterdir(), *self.trash.iterdir()]
+        ):
             if digest := read_json(machine.facts).get("image"):
                 needed.add(self.image(digest))
             elif machine.disk.exists() and not machine.spare.exists():

@@ -1,0 +1,5 @@
+"""Credentials."""
+
+from sandlot.api.native.wire import routes
+
+router = routes("credentials")

@@ -1,0 +1,5 @@
+"""Snapshots."""
+
+from sandlot.api.native.wire import routes
+
+router = routes("snapshots")

@@ -1,0 +1,5 @@
+"""Tasks."""
+
+from sandlot.api.native.wire import routes
+
+router = routes("tasks")

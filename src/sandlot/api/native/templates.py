@@ -1,0 +1,5 @@
+"""Templates."""
+
+from sandlot.api.native.wire import routes
+
+router = routes("templates")

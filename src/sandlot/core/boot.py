@@ -1,0 +1,70 @@
+"""What a started machine is given before its sandbox counts as running."""
+
+from sandlot.core.context import Context
+from sandlot.core.credentials import Credentials
+from sandlot.core.network import Network
+from sandlot.core.provisioning import Provisioner
+from sandlot.core.records import Records
+from sandlot.core.startups import Startups
+from sandlot.core.volumes import Volumes
+from sandlot.model.guest import Place
+from sandlot.model.provisioning import Provisioning
+from sandlot.model.sandbox import Sandbox, Spec
+from sandlot.model.templates import Startup
+
+
+def is_bare(spec: Spec) -> bool:
+    """Whether a machine needs nothing but its limits and its network to be this sandbox."""
+    return not (
+        _has_own_place(spec)
+        or spec.mounts
+        or spec.provisioning != Provisioning()
+        or spec.startup != Startup()
+    )
+
+
+def _has_own_place(spec: Spec) -> bool:
+    return (spec.user, spec.workdir) != (spec.image.user, spec.image.workdir)
+
+
+class Boot:
+    def __init__(
+        self,
+        context: Context,
+        records: Records,
+        network: Network,
+        volumes: Volumes,
+        credentials: Credentials,
+        provisioner: Provisioner,
+        startups: Startups,
+    ) -> None:
+        self._backend = context.backend
+        self._interrupts = records.interrupts
+        self._network = network
+        self._volumes = volumes
+        self._credentials = credentials
+        self._provisioner = provisioner
+        self._startups = startups
+
+    async def equip(self, sandbox: Sandbox, *, new: bool = False) -> None:
+        """After each start. A `new` sandbox is also provisioned."""
+        spec = sandbox.spec
+        await self._network.connect(sandbox)
+        if is_bare(spec):
+            return
+        await self._volumes.attach(sandbox)
+        async with self._interrupts.allowed(sandbox.id):
+            if new and _has_own_place(spec):
+                await self._backend.guest(sandbox.machine).provide_directory(
+                    Place(spec.workdir, "/", spec.user)
+                )
+            if new:
+                await self._provisioner.provision(sandbox)
+            else:
+                await self._credentials.install(sandbox)
+            await self._startups.launch(sandbox)
+
+    async def adopt(self, sandbox: Sandbox) -> None:
+        """One that an earlier server left running or paused."""
+        await self._network.connect(sandbox)
+        self._startups.watch(sandbox)

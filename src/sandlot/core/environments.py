@@ -1,0 +1,22 @@
+"""Filling in what a command leaves to its sandbox: variables, directory and user."""
+
+import posixpath
+from dataclasses import replace
+
+from sandlot.core.credentials import Credentials
+from sandlot.model.guest import CommandRequest
+from sandlot.model.sandbox import Sandbox
+
+
+class Environments:
+    def __init__(self, credentials: Credentials) -> None:
+        self._credentials = credentials
+
+    async def fill(self, sandbox: Sandbox, request: CommandRequest) -> CommandRequest:
+        spec = sandbox.spec
+        return replace(
+            request,
+            env=spec.image.env | spec.env | request.env,
+            cwd=posixpath.join(spec.workdir, request.cwd) if request.cwd else spec.workdir,
+            user=request.user or spec.user,
+        )

@@ -1,0 +1,57 @@
+"""Cutting short the slow part of a start, such as a pull, so that a stop or delete need not wait."""
+
+import asyncio
+from collections import Counter
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from uuid import UUID
+
+from sandlot.model.errors import Conflict
+
+
+class Interrupted(Conflict):
+    code = "interrupted"
+
+
+class Interrupts:
+    def __init__(self) -> None:
+        self._wanted: Counter[UUID] = Counter()
+        self._scopes: dict[UUID, asyncio.Timeout] = {}
+        self._closed = False
+
+    @asynccontextmanager
+    async def allowed(self, id: UUID) -> AsyncIterator[None]:
+        """The block may be cancelled at any await, and then raises Interrupted. Hold the sandbox's lock."""
+        scope = asyncio.timeout(None)
+        try:
+            if not (self._closed or id in self._wanted):
+                async with scope:
+                    self._scopes[id] = scope
+                    yield
+                return
+        except TimeoutError:
+            if not scope.expired():
+                raise
+        finally:
+            self._scopes.pop(id, None)
+        cause = "the server was shut down" if self._closed else "it was stopped or deleted"
+        raise Interrupted(f"the sandbox did not finish starting, because {cause}.")
+
+    @contextmanager
+    def wanted(self, id: UUID) -> Iterator[None]:
+        """Interrupt the slow part that is under way, or that begins during the block."""
+        self._wanted[id] += 1
+        self._fire(id)
+        try:
+            yield
+        finally:
+            self._wanted -= Counter([id])
+
+    def close(self) -> None:
+        self._closed = True
+        for id in list(self._scopes):
+            self._fire(id)
+
+    def _fire(self, id: UUID) -> None:
+        if scope := self._scopes.pop(id, None):
+            scope.reschedule(0)

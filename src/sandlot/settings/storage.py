@@ -1,0 +1,7 @@
+"""Snapshots, volumes and host directories."""
+
+from sandlot.settings.values import Group
+
+
+class StorageSettings(Group):
+    pass
