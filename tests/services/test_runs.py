@@ -125,7 +125,7 @@ def test_a_run_that_cannot_start_is_refused(api, new_tenant, detach):
     assert refused(post(timeout_seconds=-1), 400)["field"] == "timeout_seconds"
     assert refused(post(memory="lots"), 400)["field"] == "memory"
     refused(post(tier="persistent"), 400, "unknown_field")
-    refused(post(credential_catalog=["github"]), 400, "unsupported")
+    refused(post(credential_catalog=["github"]), 400, "unknown_credential")
     refused(post(new_tenant(scopes=["write:sandbox"])), 403, "missing_scope")
     ok(api.put(f"/v1/quotas/principal/{ok(tenant.get('/v1/me'))['principal']}", json={"ephemeral": 0}))
     refused(post(), 429, "quota_exceeded")

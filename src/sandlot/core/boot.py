@@ -9,7 +9,7 @@ from sandlot.core.startups import Startups
 from sandlot.core.volumes import Volumes
 from sandlot.model.guest import Place
 from sandlot.model.provisioning import Provisioning
-from sandlot.model.sandbox import Sandbox, Spec
+from sandlot.model.sandbox import Sandbox, Spec, State
 from sandlot.model.templates import Startup
 
 
@@ -64,7 +64,13 @@ class Boot:
                 await self._credentials.install(sandbox)
             await self._startups.launch(sandbox)
 
+    async def thaw(self, sandbox: Sandbox) -> None:
+        """After a resume: its credentials may have changed while it could not be told."""
+        await self._credentials.install(sandbox)
+
     async def adopt(self, sandbox: Sandbox) -> None:
         """One that an earlier server left running or paused."""
         await self._network.connect(sandbox)
+        if sandbox.state is State.RUNNING:
+            await self._credentials.install(sandbox)
         self._startups.watch(sandbox)

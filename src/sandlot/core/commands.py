@@ -8,7 +8,7 @@ from contextlib import ExitStack, aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass, replace
 
 from sandlot.backends.guest import Guest, Output
-from sandlot.core import rules
+from sandlot.core import credential_rules, rules
 from sandlot.core.access import Access
 from sandlot.core.context import Context
 from sandlot.core.environments import Environments
@@ -74,7 +74,12 @@ class Commands:
         self._fill = environments.fill
 
     async def run(
-        self, caller: Caller, ref: Ref, request: CommandRequest, stdin: bytes | None = None
+        self,
+        caller: Caller,
+        ref: Ref,
+        request: CommandRequest,
+        stdin: bytes | None = None,
+        credentials: Sequence[str] = (),
     ) -> Result:
         """Wait for a command, and collect its output. If the caller gives up, the command is killed."""
         began = time.monotonic()
@@ -83,7 +88,7 @@ class Commands:
         try:
             async with (
                 asyncio.timeout(request.timeout and request.timeout + _OVERDUE),
-                self.stream(caller, ref, request, stdin) as output,
+                self.stream(caller, ref, request, stdin, credentials) as output,
             ):
                 async for chunk in output:
                     kept = collected[Source.STDERR if chunk.source is Source.STDERR else Source.STDOUT]
@@ -100,35 +105,44 @@ class Commands:
 
     @asynccontextmanager
     async def stream(
-        self, caller: Caller, ref: Ref, request: CommandRequest, stdin: bytes | None = None
+        self,
+        caller: Caller,
+        ref: Ref,
+        request: CommandRequest,
+        stdin: bytes | None = None,
+        credentials: Sequence[str] = (),
     ) -> AsyncIterator[Output]:
         """A command that lasts no longer than the block. A slow reader slows it, and misses nothing."""
         check_command(request)
         async with self._access.enter(caller, ref, Scope.EXEC) as (sandbox, guest):
             id = _new_id()
-            filled = await self._fill(sandbox, replace(request, stdin=request.stdin or bool(stdin)))
+            filled = await self._prepare(caller, sandbox, request, stdin, credentials)
             # The audit record is written while the command starts, and is durable before any answer.
             with guest.run(id, filled) as output, ExitStack() as stack:
                 if stdin:
                     feeding = asyncio.create_task(_feed(guest, id, stdin, close=not request.stdin))
                     stack.callback(feeding.cancel)
-                await self._audit(caller, sandbox, id, request)
+                await self._audit(caller, sandbox, id, request, credentials=credentials)
                 await output.started()
                 yield output
                 if output.status.phase is Phase.LOST:
                     raise NotRunning("the sandbox stopped while the command ran, so it has no exit code.")
 
     async def start(
-        self, caller: Caller, ref: Ref, request: CommandRequest, stdin: bytes | None = None
+        self,
+        caller: Caller,
+        ref: Ref,
+        request: CommandRequest,
+        stdin: bytes | None = None,
+        credentials: Sequence[str] = (),
     ) -> CommandStatus:
         """A background command. It has no timeout unless given one, and does not hold off the idle stop."""
         check_command(request)
         async with self._access.enter(caller, ref, Scope.EXEC) as (sandbox, guest):
             id = _new_id()
-            await self._audit(caller, sandbox, id, request)
-            status = await guest.start(
-                id, await self._fill(sandbox, replace(request, stdin=request.stdin or bool(stdin)))
-            )
+            filled = await self._prepare(caller, sandbox, request, stdin, credentials)
+            await self._audit(caller, sandbox, id, request, credentials=credentials)
+            status = await guest.start(id, filled)
             if stdin:
                 self._context.tasks.spawn(_feed(guest, id, stdin, close=not request.stdin), expendable=True)
             return status
@@ -226,12 +240,31 @@ class Commands:
                     await output.started()
                 yield Terminal(id, output, guest)
 
+    async def _prepare(
+        self,
+        caller: Caller,
+        sandbox: Sandbox,
+        request: CommandRequest,
+        stdin: bytes | None,
+        credentials: Sequence[str],
+    ) -> CommandRequest:
+        if credentials:
+            credential_rules.permit(caller)
+        return await self._fill(sandbox, replace(request, stdin=request.stdin or bool(stdin)), credentials)
+
     async def _audit(
-        self, caller: Caller, sandbox: Sandbox, id: str, request: CommandRequest, type: str = "sandbox.exec"
+        self,
+        caller: Caller,
+        sandbox: Sandbox,
+        id: str,
+        request: CommandRequest,
+        type: str = "sandbox.exec",
+        credentials: Sequence[str] = (),
     ) -> None:
         # Arguments may hold secrets, and in a shell line even the first word may: TOKEN=... make
         program = request.argv[0][:256] if request.argv else "sh"
-        event = self._records.event(sandbox, type, caller.name, command_id=id, program=program)
+        used = {"credentials": list(credentials)} if credentials else {}
+        event = self._records.event(sandbox, type, caller.name, command_id=id, program=program, **used)
         await self._context.store.append([event])
 
 

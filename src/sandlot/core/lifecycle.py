@@ -68,6 +68,7 @@ class Lifecycle:
         if sandbox.state is State.PAUSED:
             await self._backend.resume(sandbox.machine)
             try:
+                await self._boot.thaw(sandbox)
                 return await records.save(
                     *records.moved(sandbox, State.RUNNING, "sandbox.resumed", actor, reason)
                 )

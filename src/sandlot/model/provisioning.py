@@ -1,13 +1,38 @@
-"""What is put into a new sandbox before it counts as running."""
+"""What is put into a new sandbox before it counts as running. An empty field is left to its default."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True, slots=True)
+class Repository:
+    url: str
+    destination: str = ""  # from the working directory
+    credential: str = ""
+    branch: str = ""
+    tag: str = ""
+    commit: str = ""
+    depth: int = 0
+    sparse_paths: tuple[str, ...] = ()
+    submodules: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Script:
+    command: str
+    shell: str = ""
+    user: str = ""
+    cwd: str = ""
+    timeout: float = 0
+
+
+@dataclass(frozen=True, slots=True)
 class Provisioning:
-    credentials: tuple[str, ...] = ()
+    credentials: tuple[str, ...] = ()  # in a record, by id
+    repositories: tuple[Repository, ...] = ()
+    scripts: tuple[Script, ...] = ()
+    timeout: float = 0  # for all the repositories and scripts together
 
     @property
     def is_slow(self) -> bool:
         """Whether it runs anything that a caller would rather not wait for."""
-        return False
+        return bool(self.repositories or self.scripts)

@@ -10,7 +10,6 @@ from fastapi import Header, Request
 from pydantic import BaseModel, BeforeValidator, Field
 
 from sandlot.api.native import output
-from sandlot.api.native.orders import refuse_credentials
 from sandlot.api.native.output import CommandView, Encoding, Logs
 from sandlot.api.native.wire import TheSandbox, render, routes
 from sandlot.api.web.bodies import json_up_to, raw
@@ -35,6 +34,7 @@ class ExecBody(Shape):
     argv: list[str] | None = None
     command: str | None = Field(None, description="A shell line, in place of `argv`.")
     env: dict[str, str] = {}
+    credential_catalog: list[str] = Field([], description="Credentials for it alone, by id or name.")
     cwd: str = ""
     user: str = ""
     stdin: str = ""
@@ -70,7 +70,6 @@ class StreamBody(ExecBody):
 
 class StartBody(StreamBody):
     detach: bool = Field(True, description="Cella's. The answer comes at once either way.")
-    credential_catalog: list[str] = []
 
 
 class ExecResult(BaseModel):
@@ -90,7 +89,7 @@ async def run(
 ) -> ExecResult:
     """Run a command to its end. If the client hangs up, the command is killed."""
     async with while_connected(request.receive):
-        result = await core.commands.run(caller, ref, body.request(), body.input())
+        result = await core.commands.run(caller, ref, body.request(), body.input(), body.credential_catalog)
     status = result.status
     return ExecResult(
         exit_code=status.exit_code,
@@ -107,14 +106,15 @@ async def run(
 @router.post("/exec/stream", openapi_extra=_WITH_STDIN, response_class=EventStream, status_code=200)
 async def stream(core: TheCore, caller: TheCaller, ref: TheSandbox, body: StreamBody) -> EventStream:
     """As `exec`, with the output as server-sent events and no limit on its size."""
-    return _relay(core.commands.stream(caller, ref, body.steerable(), body.input()), 0, body.encoding)
+    command = core.commands.stream(caller, ref, body.steerable(), body.input(), body.credential_catalog)
+    return _relay(command, 0, body.encoding)
 
 
 @router.post("/commands", status_code=201, openapi_extra=_WITH_STDIN)
 async def start_command(core: TheCore, caller: TheCaller, ref: TheSandbox, body: StartBody) -> CommandView:
     """Start a command in the background. It outlives the client, and a restart of the server."""
-    refuse_credentials(body.credential_catalog)
-    return CommandView.of(await core.commands.start(caller, ref, body.steerable(), body.input()))
+    status = await core.commands.start(caller, ref, body.steerable(), body.input(), body.credential_catalog)
+    return CommandView.of(status)
 
 
 @router.get("/commands")

@@ -1,5 +1,119 @@
-"""Credentials."""
+"""Credentials. No answer holds a value."""
 
-from sandlot.api.native.wire import routes
+import re
+from typing import Annotated, Self
 
-router = routes("credentials")
+from fastapi import Path
+from pydantic import BaseModel, Field
+
+from sandlot.api.native.wire import Moment, Time, routes
+from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.shapes import Shape
+from sandlot.core.credentials import Changes
+from sandlot.model.credentials import AsFile, AsHeader, Credential, Delivery, Secret
+from sandlot.model.errors import Invalid
+
+router = routes("credentials", "/v1/credentials")
+
+TheCredential = Annotated[str, Path(description="The credential's id or name.")]
+
+
+class CredentialFile(Shape):
+    path: str = Field(examples=["~/.netrc"])
+    owner: str = Field("", description="By default the sandbox's user.")
+    mode: str = Field("0600", description="In octal.")
+
+    def request(self) -> AsFile:
+        if not re.fullmatch("[0-7]{3,4}", self.mode):
+            raise Invalid('file.mode must be octal digits, such as "0600".', field="file.mode")
+        return AsFile(self.path, self.owner, int(self.mode, 8))
+
+
+class CredentialHeader(Shape):
+    host: str = Field(examples=["api.example.com", "api.example.com:8443"])
+    name: str = "Authorization"
+    format: str = Field("Bearer {value}", description="`{basic}` stands for username:value in base64.")
+
+
+class CredentialChanges(Shape):
+    """`value` and `variables` are replaced together, and `labels` all at once."""
+
+    value: str | None = None
+    variables: dict[str, str] | None = Field(None, description="Secret variables, by name.")
+    username: str | None = Field(None, description="For a registry or a git host. It is not secret.")
+    labels: dict[str, str] | None = None
+    expires_at: Moment | None = Field(None, description="0 for never.")
+
+    def changes(self) -> Changes:
+        given = self.value is not None or self.variables is not None
+        return Changes(
+            Secret(self.value or "", self.variables or {}) if given else None,
+            self.username,
+            self.labels,
+            self.expires_at.timestamp() if self.expires_at else None,
+        )
+
+
+class CredentialBody(CredentialChanges):
+    name: str
+    variable: str = Field("", description="The variable that a sandbox gets the value in.")
+    file: CredentialFile | None = None
+    header: CredentialHeader | None = Field(None, description="Set by the gateway, outside the sandbox.")
+
+    def delivery(self) -> Delivery:
+        header = AsHeader(**self.header.model_dump()) if self.header else None
+        return Delivery(self.variable, self.file.request() if self.file else None, header)
+
+
+class CredentialView(BaseModel):
+    id: str
+    name: str
+    version: int = Field(description="It rises with each new value.")
+    variables: list[str] = Field(description="The names of all that it sets.")
+    file: CredentialFile | None
+    header: AsHeader | None
+    username: str
+    labels: dict[str, str]
+    created_at: Time
+    updated_at: Time
+    expires_at: Time | None
+
+    @classmethod
+    def of(cls, credential: Credential) -> Self:
+        file = credential.delivery.file
+        return cls(
+            file=file and CredentialFile(path=file.path, owner=file.owner, mode=f"{file.mode:04o}"),
+            header=credential.delivery.header,
+            **{name: getattr(credential, name) for name in cls.model_fields if hasattr(credential, name)},
+        )
+
+
+@router.post("", status_code=201)
+async def create_credential(core: TheCore, caller: TheCaller, body: CredentialBody) -> CredentialView:
+    return CredentialView.of(
+        await core.credentials.create(caller, body.name, body.delivery(), body.changes())
+    )
+
+
+@router.get("")
+async def list_credentials(core: TheCore, caller: TheCaller) -> list[CredentialView]:
+    return [CredentialView.of(credential) for credential in await core.credentials.all(caller)]
+
+
+@router.get("/{credential:path}")
+async def get_credential(core: TheCore, caller: TheCaller, credential: TheCredential) -> CredentialView:
+    return CredentialView.of(await core.credentials.get(caller, credential))
+
+
+@router.patch("/{credential:path}")
+async def update_credential(
+    core: TheCore, caller: TheCaller, credential: TheCredential, body: CredentialChanges
+) -> CredentialView:
+    """Answers when the running sandboxes that have it have the new value."""
+    return CredentialView.of(await core.credentials.update(caller, credential, body.changes()))
+
+
+@router.delete("/{credential:path}", status_code=204)
+async def delete_credential(core: TheCore, caller: TheCaller, credential: TheCredential) -> None:
+    """The sandboxes that have it lose it, and go on running."""
+    await core.credentials.delete(caller, credential)

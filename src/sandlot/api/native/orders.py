@@ -15,7 +15,7 @@ from sandlot.api.native.volumes import MountFields
 from sandlot.api.native.wire import read_ref
 from sandlot.api.web.shapes import Number, Shape, Whole
 from sandlot.core.drafts import Order
-from sandlot.model.errors import Invalid, Unsupported
+from sandlot.model.errors import Invalid
 from sandlot.model.sandbox import Clocks, External, Tier
 from sandlot.settings import units
 
@@ -46,12 +46,6 @@ def only_one(**given: object) -> None:
     names = [name for name, value in given.items() if value is not None]
     if len(names) > 1:
         raise Invalid(f"{' and '.join(names)} say the same thing. Give only one.", field=names[-1])
-
-
-def refuse_credentials(catalog: list[str]) -> None:
-    if catalog:
-        message = "this server holds no credentials. Leave credential_catalog empty, and use env."
-        raise Unsupported(message, field="credential_catalog")
 
 
 class ExternalBody(Shape):

@@ -1,21 +1,76 @@
 """Provisioning, as a create asks for it and a sandbox shows it."""
 
-from typing import Self
+from typing import Annotated, Any, Self
 
-from pydantic import BaseModel
+from pydantic import BaseModel, BeforeValidator, Field
 
-from sandlot.api.web.shapes import Shape
-from sandlot.model.provisioning import Provisioning
+from sandlot.api.native.wire import Amount
+from sandlot.api.web.shapes import Number, Shape, Whole
+from sandlot.core.provisioning import DEFAULT_TIMEOUT
+from sandlot.model.provisioning import Provisioning, Repository, Script
+
+
+class RepositoryBody(Shape):
+    url: str
+    destination: str = Field("", description="By default its name, in the working directory.")
+    credential: str = Field("", description="The id or name of a token, a password or an SSH key.")
+    branch: str = ""
+    tag: str = ""
+    commit: str = ""
+    depth: Whole = Field(0, description="How many commits to fetch; 0 for all.")
+    sparse_paths: list[str] = Field([], description="Check out only these directories, and the top's files.")
+    submodules: bool = False
+
+    def request(self) -> Repository:
+        return Repository(**self.model_dump() | {"sparse_paths": tuple(self.sparse_paths)})
+
+
+class ScriptBody(Shape):
+    command: str
+    shell: str = Field("", description="A program that takes -c. By default bash, or else sh.")
+    user: str = ""
+    cwd: str = ""
+    timeout_seconds: Number = 0
+
+    def request(self) -> Script:
+        return Script(self.command, self.shell, self.user, self.cwd, self.timeout_seconds)
+
+
+def _or_just(field: str, shape: type[Shape]) -> BeforeValidator:
+    def convert(value: Any) -> Any:
+        return {field: value} if isinstance(value, str) else value
+
+    return BeforeValidator(convert, json_schema_input_type=shape | str)
 
 
 class ProvisioningFields(Shape):
-    credential_catalog: list[str] = []
+    credential_catalog: list[str] = Field([], description="Credentials to give it, by id or name.")
+    repositories: list[Annotated[RepositoryBody, _or_just("url", RepositoryBody)]] = []
+    scripts: list[Annotated[ScriptBody, _or_just("command", ScriptBody)]] = []
+    provisioning_timeout_seconds: Number = Field(
+        0, description=f"For all the repositories and scripts together; {DEFAULT_TIMEOUT} if 0."
+    )
 
     def provisioning_request(self) -> Provisioning:
-        return Provisioning(tuple(self.credential_catalog))
+        return Provisioning(
+            tuple(self.credential_catalog),
+            tuple(repository.request() for repository in self.repositories),
+            tuple(script.request() for script in self.scripts),
+            self.provisioning_timeout_seconds,
+        )
 
 
 class ProvisioningView(BaseModel):
+    credentials: list[str] = Field(description="Their ids.")
+    repositories: list[Repository]
+    scripts: int = Field(description="How many. Like `env`, their text is never shown.")
+    timeout_seconds: Amount
+
     @classmethod
     def of(cls, provisioning: Provisioning) -> Self:
-        return cls()
+        return cls(
+            credentials=list(provisioning.credentials),
+            repositories=list(provisioning.repositories),
+            scripts=len(provisioning.scripts),
+            timeout_seconds=provisioning.timeout,
+        )

@@ -33,7 +33,6 @@ class RunBody(ExecBody):
     image: str = ""
     labels: dict[str, str] = {}
     external: ExternalBody = ExternalBody()
-    credential_catalog: list[str] = []
     policy: str = ""
     network: NetworkBody | None = None
     disk_gb: Number = 0
@@ -44,7 +43,7 @@ class RunBody(ExecBody):
 
     def order(self) -> Order:
         given = {name: getattr(self, name) for name in self.model_fields_set - ExecBody.model_fields.keys()}
-        return CreateBody.model_construct(**given).order()
+        return CreateBody.model_construct(**given, credential_catalog=self.credential_catalog).order()
 
 
 class Timing(BaseModel):
