@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from sandlot.server.data_dir import DataDir
+from sandlot.settings.data_dir import DataDir
 from tests.support import host
 from tests.support.server import environment
 from tests.support.waiting import until

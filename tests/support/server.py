@@ -1,14 +1,15 @@
 """A real server, in a process of its own."""
 
+import atexit
 import json
 import os
 import signal
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
-from sandlot.server.data_dir import DataDir
 from sandlot.server.shutdown import STOP_SANDBOXES
+from sandlot.settings.data_dir import DataDir
 from tests.support import host
 from tests.support.client import Client
 from tests.support.waiting import until
@@ -97,10 +98,29 @@ class Server:
             assert self.end(STOP_SANDBOXES) == 0, self._log.read_text()
 
 
+_leftovers = []
+_at_exit = ExitStack()
+atexit.register(_at_exit.close)
+
+
+@contextmanager
+def _handed_on(data_dir):
+    """Give a new server the images that an earlier one linked, which would take it longer than all else."""
+    if _leftovers:
+        _leftovers.pop().rename(data_dir)
+    yield
+    leftover = _at_exit.enter_context(host.scratch_dir()) / "data"
+    leftover.mkdir(0o700)
+    (leftover / "local").mkdir(0o700)
+    for name in "format", "local/images", "local/kits":
+        (data_dir / name).rename(leftover / name)
+    _leftovers.append(leftover)
+
+
 @contextmanager
 def running_server(wrapper=(), **settings):
     """At the end it must leave nothing on the host, and must have met no error of its own."""
-    with host.scratch_dir() as directory:
+    with host.scratch_dir() as directory, _handed_on(directory / "data"):
         server = Server(directory, settings, wrapper)
         try:
             yield server.start()

@@ -6,14 +6,12 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
-from typing import IO, TYPE_CHECKING
+from typing import IO
 
 from sandlot.cli import show
 from sandlot.cli.failures import Failure
 from sandlot.sdk.local import LocalServer
-
-if TYPE_CHECKING:
-    from sandlot.server.data_dir import DataDir
+from sandlot.settings.data_dir import DataDir
 
 _GLANCE = 0.02  # seconds
 _MAX_LOG = 16 << 20  # above this, a start sets the old log aside
@@ -29,8 +27,6 @@ def ensure_server() -> None:
             "the server runs only on Linux. Set SANDLOT_URL and SANDLOT_API_KEY to use one elsewhere."
         )
     import fcntl
-
-    from sandlot.server.data_dir import DataDir
 
     data = DataDir(local.data_dir)
     data.path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -55,7 +51,7 @@ def _private(path: str, flags: int) -> int:
     return os.open(path, flags, 0o600)
 
 
-def _spawn(data: "DataDir", log: IO[bytes]) -> "subprocess.Popen[bytes]":
+def _spawn(data: DataDir, log: IO[bytes]) -> "subprocess.Popen[bytes]":
     process = subprocess.Popen(
         # -P, or a file in the caller's directory could stand in for a module of the server.
         [sys.executable, "-P", "-m", "sandlot", "serve", "--in-background", "--data-dir", data.path],
@@ -71,7 +67,7 @@ def _spawn(data: "DataDir", log: IO[bytes]) -> "subprocess.Popen[bytes]":
 
 
 def _wait(
-    local: LocalServer, data: "DataDir", log: IO[bytes], process: "subprocess.Popen[bytes] | None"
+    local: LocalServer, data: DataDir, log: IO[bytes], process: "subprocess.Popen[bytes] | None"
 ) -> str:
     """Until it is ready, showing what it logs meanwhile."""
     partial, last = b"", "it gave no reason."
@@ -85,7 +81,7 @@ def _wait(
                 last = line.decode(errors="replace").removeprefix(_FAREWELL)
         if ended:
             raise Failure(f"the server did not start: {last} Its log is {data.log}.")
-        if data.server_pid() == 0 or data.announced().get("pid", -1) == data.server_pid():
+        if data.server_pid() == 0 or (data.announced().get("pid") or -1) == data.server_pid():
             if url := local.url():
                 break
             raise Failure(f"the server of {data.path} offers no native API here. Set SANDLOT_URL.")

@@ -12,8 +12,8 @@ from sandlot.core.service import Core
 from sandlot.model.errors import SetupError
 from sandlot.model.ports import Site
 from sandlot.server import listeners
-from sandlot.server.data_dir import DataDir
 from sandlot.server.listeners import Listener
+from sandlot.settings.data_dir import DataDir
 from sandlot.settings.schema import Settings
 
 log = logging.getLogger(__name__)

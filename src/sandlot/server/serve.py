@@ -21,9 +21,9 @@ from sandlot.core.keys import new_key
 from sandlot.core.service import Core
 from sandlot.model.errors import SetupError
 from sandlot.server import ingress, listeners, logs, tls
-from sandlot.server.data_dir import DataDir
 from sandlot.server.routing import Routing
 from sandlot.server.shutdown import STOP_SANDBOXES
+from sandlot.settings.data_dir import DataDir
 from sandlot.settings.schema import Settings
 from sandlot.store.sqlite import SqliteStore
 

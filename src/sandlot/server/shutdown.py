@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sandlot.model.errors import SetupError
-from sandlot.server.data_dir import DataDir
+from sandlot.settings.data_dir import DataDir
 
 STOP_SANDBOXES = signal.SIGUSR1
 

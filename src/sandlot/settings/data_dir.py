@@ -1,4 +1,4 @@
-"""The data directory. It imports little, because the CLI looks here for the local server.
+"""The data directory. Clients look here for the local server, so it imports little, and on any system.
 
 format        the version of this layout
 server.lock   locked by the one server that runs on it
@@ -10,11 +10,11 @@ tmp/          uploads on their way into a sandbox
 local/        the local backend's: see sandlot.backends.local.layout
 """
 
-import fcntl
 import json
 import os
 import shutil
 import struct
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,6 +25,9 @@ from sandlot.settings.durable import write_durably
 from sandlot.settings.text import read_text
 
 FORMAT = 1
+
+if sys.platform == "linux":
+    import fcntl
 
 _FLOCK = struct.Struct("hhqqi4x")  # type, whence, start, length, pid
 
@@ -58,6 +61,8 @@ class DataDir:
                     "End it with `sandlot shutdown`, or give this one a --data-dir of its own."
                 ) from None
             self._check_format()
+            if earlier := self.announced():  # in a container, this server may well have that one's process id
+                write_durably(self._notice, json.dumps(earlier | {"pid": None, "urls": {}}))
             shutil.rmtree(self.scratch, ignore_errors=True)
             self.scratch.mkdir()
             yield
@@ -66,6 +71,8 @@ class DataDir:
 
     def server_pid(self) -> int | None:
         """Of the server that runs on it. Not for that server to ask: closing the file would drop its lock."""
+        if sys.platform != "linux":  # no server runs elsewhere
+            return None
         try:
             with open(self._lock, "rb") as lock:
                 answer = fcntl.fcntl(lock, fcntl.F_GETLK, _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0))
