@@ -2,19 +2,14 @@
 
 import re
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
-from starlette.routing import WebSocketRoute
 
 from sandlot.api import discover
 from tests.support.client import ok, refused, server_sent
+from tests.support.walk import UPGRADE, Walk
 
-UPGRADE = {
-    "Connection": "Upgrade",
-    "Upgrade": "websocket",
-    "Sec-WebSocket-Key": "c2l4dGVlbiBieXRlIGtleQ==",
-    "Sec-WebSocket-Version": "13",
-}
 # For the routes that would refuse an empty request before they look for the sandbox.
 BODIES = {
     "/exec": {"argv": ["true"]},
@@ -28,37 +23,21 @@ BODIES = {
     "/convert": {"tier": "ephemeral"},
     "/claim": {"external_user_id": "thief"},
 }
-WITH_PATH = ("/files/content", "/files/stat", "/files/watch", "/files")
+PARAMS = {end: {"path": "secret"} for end in ("/files/content", "/files/stat", "/files/watch", "/files")}
+WALK = Walk("native", BODIES, PARAMS)
+every_route, ask = WALK.routes, WALK.ask
 
 
-def every_route():
-    """Of every API that the server mounts, as (method, path, headers)."""
-    for api in discover().values():
-        for route in api.build(None).routes:
-            path = (api.prefix if api.strip_prefix else "") + route.path
-            if isinstance(route, WebSocketRoute):
-                yield "GET", path, UPGRADE
-            else:
-                yield from ((method, path, {}) for method in route.methods)
-
-
-def ask(client, route, **values):
-    method, path, headers = route
-    body = next((body for end, body in BODIES.items() if path.endswith(end) and method == "POST"), None)
-    params = {"path": "secret"} if path.endswith(WITH_PATH) else {}
-    filled = re.sub(r"\{(\w+)(:\w+)?\}", lambda match: values.get(match[1], "8000"), path)
-    with client.stream(method, filled, json=body, params=params, headers=headers) as response:
-        if response.status_code != 101 and "event-stream" not in response.headers.get("content-type", ""):
-            response.read()
-        return response
+def test_every_api_has_such_a_walk():
+    for api in discover():
+        assert "WALK = Walk(" in (Path(__file__).parents[1] / api / "test_tenants.py").read_text()
 
 
 def test_every_route_but_the_probes_needs_a_key(server, box):
     for key in None, "e2b_" + "0" * 40:
         stranger = server.client(key)
-        let_in = [route[1] for route in every_route() if ask(stranger, route, id=box.id).status_code != 401]
-        assert sorted(let_in) == ["/healthz", "/readyz"]
-        refused(stranger.get("/no/such/route"), 401, "unauthorized")
+        assert WALK.open_paths(stranger, id=box.id) == ["/healthz", "/readyz"]
+        refused(stranger.get("/v1/no/such/route"), 401, "unauthorized")
 
 
 @pytest.mark.parametrize("same", ["org", "principal"])

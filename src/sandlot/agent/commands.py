@@ -58,6 +58,7 @@ class Commands:
             "command": line and line[:_SHOWN],
             "terminal": bool(request["terminal"]),
             "background": request["background"],
+            "notes": request.get("notes", ""),
             "phase": "running",
             "started_at": time(),
         }

@@ -18,6 +18,7 @@ class Api:
     build: Callable[[Core], FastAPI]
     prefix: str  # its paths on a port that it shares start with this
     strip_prefix: bool = False  # its own documents do not show the prefix
+    root_paths: tuple[str, ...] = ()  # the paths outside its prefix that are its own too
 
 
 def discover() -> dict[str, Api]:

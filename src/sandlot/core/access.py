@@ -34,6 +34,8 @@ class Access:
         async with self.hold(await self._records.get(caller, ref, scope), caller.name) as entered:
             yield entered
 
+    enter_at_rest = enter
+
     @asynccontextmanager
     async def hold(
         self, sandbox: Sandbox, actor: str, may_wake: bool = True

@@ -52,6 +52,7 @@ class Order:
     mounts: tuple[Mount, ...] = ()
     provisioning: Provisioning = field(default_factory=Provisioning)
     main: tuple[str, ...] = ()  # the sandbox stops when this ends
+    notes: dict[str, str] = field(default_factory=dict)
     clocks: Clocks = field(default_factory=Clocks)  # the lengths; the deadlines follow from them
 
 
@@ -133,6 +134,7 @@ class Drafts:
             workdir=order.workdir or origin.workdir or origin.image.workdir,
             env=origin.env | order.env,
             labels=order.labels,
+            notes=order.notes,
             auto_resume=order.auto_resume,
             network=inherited or await self._network.resolve(caller, order.network),
             exposure=order.exposure,

@@ -26,6 +26,7 @@ class Target:
     sandbox: Ref
     path: str
     user: str | None = None
+    at_rest: bool = False  # reach it also if the sandbox is stopped, and leave that stopped
 
 
 class Files:
@@ -124,5 +125,6 @@ class Files:
         rules.path("path", target.path)
         if target.user is not None:
             rules.user(target.user)
-        async with self._access.enter(target.caller, target.sandbox, scope) as (sandbox, guest):
+        enter = self._access.enter_at_rest if target.at_rest else self._access.enter
+        async with enter(target.caller, target.sandbox, scope) as (sandbox, guest):
             yield guest, Place(target.path, sandbox.spec.workdir, target.user or sandbox.spec.user)

@@ -72,7 +72,7 @@ class Publishing:
     async def add(self, caller: Caller, ref: Ref, port: int, host_port: int | None = None) -> Publication:
         """A port that is published already keeps its host port."""
         settings = self._context.settings
-        rules.permit(caller, Scope.EXEC)
+        await self._records.get(caller, ref, Scope.EXEC)
         rules.between("port", port, 1, 65535)
         if not (allowed := settings.publishable):
             raise Unsupported("this server publishes no ports. Ask the operator to set publish_range.")

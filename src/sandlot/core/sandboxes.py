@@ -23,6 +23,7 @@ class Changes:
     idle_seconds: float | None = None
     ttl_seconds: float | None = None
     hard_ttl_seconds: float | None = None
+    notes: dict[str, str] | None = None  # added to those that it has
     tier: Tier | None = None  # only ever the one it has
 
 
@@ -80,6 +81,8 @@ class Sandboxes:
             if changes.labels is not None:
                 rules.labels(changes.labels)
                 spec = replace(spec, labels=changes.labels)
+            if changes.notes is not None:
+                spec = replace(spec, notes=spec.notes | changes.notes)
             if changes.auto_resume is not None:
                 spec = replace(spec, auto_resume=changes.auto_resume)
             if changes.idle_seconds is not None:

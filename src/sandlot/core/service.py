@@ -32,6 +32,7 @@ from sandlot.core.quotas import Quotas
 from sandlot.core.reaper import Reaper
 from sandlot.core.records import Records
 from sandlot.core.recovery import Recovery
+from sandlot.core.repls import Repls
 from sandlot.core.runs import Runs
 from sandlot.core.sandboxes import Sandboxes
 from sandlot.core.snapshots import Snapshots
@@ -79,6 +80,7 @@ class Core:
         self.access = Access(context, records, lifecycle)
         self.commands = Commands(context, records, self.access, environments)
         self.agent_tasks = AgentTasks(context, records, self.access, credentials, environments)
+        self.repls = Repls(context, records, self.access, self.commands)
         self.files = Files(self.access)
         self.previews = Previews(context, records, self.access)
         self.runs = Runs(context, records, lifecycle, self.commands, self.create)

@@ -9,6 +9,8 @@ from typing import Annotated, Literal
 
 from annotated_types import Interval, MaxLen
 
+MAX_NOTES = 16 << 10  # characters
+
 Time = Annotated[float, Interval(gt=-(2**35), lt=2**37)]
 Size = Annotated[int, Interval(ge=0, lt=2**63)]
 Text = Annotated[str, MaxLen(8192)]
@@ -39,6 +41,7 @@ class CommandRequest:
     stdin: bool = False  # keep it open; otherwise it is /dev/null
     timeout: float | None = None
     terminal: tuple[int, int] | None = None  # columns, rows
+    notes: str = ""  # kept with it, and shown in its status: what an API needs to know it again
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +60,7 @@ class CommandStatus:
     oom_killed: bool = False
     exited_at: Time | None = None
     background: bool = False
+    notes: Annotated[str, MaxLen(MAX_NOTES)] = ""
 
 
 @dataclass(frozen=True, slots=True)

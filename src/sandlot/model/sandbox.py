@@ -68,6 +68,8 @@ class Spec:
     mounts: tuple[Mount, ...] = ()
     provisioning: Provisioning = field(default_factory=Provisioning)
     startup: Startup = field(default_factory=Startup)
+    # By the name of an API: what only that API shows, as its own JSON. Never a secret, and no rule reads it.
+    notes: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)

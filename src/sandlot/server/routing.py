@@ -20,7 +20,7 @@ class Routing:
 
     async def _shared(self, scope: Scope, receive: Receive, send: Send) -> None:
         for name, api in self._mounts:
-            if f"{scope['path']}/".startswith(f"{api.prefix}/"):
+            if f"{scope['path']}/".startswith(f"{api.prefix}/") or scope["path"] in api.root_paths:
                 if api.strip_prefix:
                     scope["root_path"] = api.prefix
                 return await self._apps[name](scope, receive, send)

@@ -85,7 +85,7 @@ class DataDir:
         write_durably(self._notice, json.dumps({"pid": os.getpid(), **facts}))
 
     def announced(self) -> dict[str, Any]:
-        """What the latest server said once it was ready: `pid`, `urls`, `cache_dir` and `base_image`."""
+        """What the latest server said once it was ready: its `pid`, `urls` and some of its settings."""
         try:
             return dict(json.loads(self._notice.read_text()))
         except (FileNotFoundError, NotADirectoryError, ValueError):

@@ -1,63 +1,19 @@
-"""The routes, put together."""
+"""The routes, put together: those of each module here that has a `router`."""
 
+import importlib
+import os
+import pkgutil
 from importlib.metadata import version
 from typing import Any
 
 from fastapi import FastAPI
 
-from sandlot.api.native import (
-    commands,
-    credentials,
-    events,
-    files,
-    health,
-    images,
-    keys,
-    lifetimes,
-    monitoring,
-    network,
-    owners,
-    ports,
-    prometheus,
-    quotas,
-    runs,
-    sandboxes,
-    snapshots,
-    tasks,
-    templates,
-    terminals,
-    volumes,
-    webhooks,
-)
+from sandlot.api.native import health
 from sandlot.api.native.wire import render
 from sandlot.api.web.gate import guard
 from sandlot.core.service import Core
 
-# A request is matched against them in this order, so the busiest come first.
-_PARTS = (
-    commands,
-    sandboxes,
-    files,
-    runs,
-    terminals,
-    lifetimes,
-    network,
-    ports,
-    snapshots,
-    volumes,
-    tasks,
-    templates,
-    images,
-    credentials,
-    owners,
-    monitoring,
-    events,
-    webhooks,
-    keys,
-    quotas,
-    health,
-    prometheus,
-)
+_BUSIEST = ["commands", "sandboxes", "files"]  # a request is matched against the routes in turn
 
 
 class _Native(FastAPI):
@@ -70,7 +26,9 @@ class _Native(FastAPI):
 
 def build(core: Core) -> FastAPI:
     app = _Native(title="Sandlot", version=version("sandlot"), openapi_url=None, redirect_slashes=False)
-    for part in _PARTS:
-        app.router.routes += part.router.routes
+    names = [each.name for each in pkgutil.iter_modules([os.path.dirname(__file__)])]
+    for name in dict.fromkeys(_BUSIEST + names):
+        if router := getattr(importlib.import_module(f"{__package__}.{name}"), "router", None):
+            app.router.routes += router.routes
     guard(app, core, render, open_paths=health.PROBES)
     return app
