@@ -5,6 +5,7 @@ import os
 import pytest
 
 from sandlot.backends.local import mirrors, network_layer
+from tests.support.packages import need
 
 CA = b"-----BEGIN CERTIFICATE-----\nours\n-----END CERTIFICATE-----\n"
 
@@ -40,6 +41,7 @@ def test_mirrors_come_without_their_credentials(tmp_path, encoding):
     assert "s3cret" not in repr(found)
 
 
+@pytest.mark.slow
 def test_a_host_with_no_mirror_or_a_broken_file_sets_nothing(tmp_path):
     write(
         tmp_path,
@@ -49,8 +51,9 @@ def test_a_host_with_no_mirror_or_a_broken_file_sets_nothing(tmp_path):
             "etc/apt/sources.list": "http://:x",
         },
     )
+    need(node="nodejs", npm="npm")
     found = mirrors.find({}, tmp_path, tmp_path)
-    assert (found.files(), len(found.rules())) == ({}, 3)
+    assert (found.files(), len(found.rules())) == ({}, 3)  # pip's own two, and npm's own
 
 
 def built(tmp_path):

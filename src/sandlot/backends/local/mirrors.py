@@ -9,13 +9,10 @@ from ipaddress import ip_address
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from sandlot.backends.local import default_indexes
 from sandlot.model.errors import SetupError
 from sandlot.model.network import Rule
 from sandlot.settings.text import read_text
-
-# What the tools use when nothing is set. A company's DNS may well point these names at its mirror.
-_PIP_OWN = ("https://pypi.example", "https://files.example")
-_NPM_OWN = "https://registry.example"
 
 NPM_FILES = ("etc/npmrc", "usr/etc/npmrc", "usr/local/etc/npmrc")  # which one counts depends on its prefix
 
@@ -46,7 +43,8 @@ class Mirrors:
 
 def find(environ: Mapping[str, str], home: Path, root: Path = Path("/")) -> Mirrors:
     pip, npm = _pip(environ, home, root), _npm(environ, home, root)
-    urls = [*pip.get("index-url", _PIP_OWN), *pip.get("extra-index-url", ()), npm.get("registry", _NPM_OWN)]
+    urls = [*(pip.get("index-url") or default_indexes.pip()), *pip.get("extra-index-url", ())]
+    urls += [] if "registry" in npm else default_indexes.npm()
     return Mirrors(pip, npm, (*urls, *npm.values(), *_usable(_apt(root))))
 
 
