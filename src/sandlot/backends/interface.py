@@ -11,6 +11,7 @@ from enum import StrEnum
 
 from sandlot.backends.guest import Guest
 from sandlot.backends.images import ImageStore
+from sandlot.backends.storage import SnapshotStore, VolumeStore
 from sandlot.model.errors import Unsupported
 from sandlot.model.network import Policy, Refusal
 from sandlot.model.sandbox import Image, Limits, State
@@ -36,7 +37,9 @@ class Found:
 
 class Backend(ABC):
     isolation: str
-    images: ImageStore  # once it is open
+    images: ImageStore  # these three once it is open
+    snapshots: SnapshotStore
+    volumes: VolumeStore
     capabilities: frozenset[Capability]
 
     def check(self, limits: Limits) -> None:

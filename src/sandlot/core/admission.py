@@ -1,12 +1,16 @@
-"""The one check that a sandbox passes to come into being or to run."""
+"""The checks that a sandbox passes to come into being or to run, and a snapshot or volume to be kept."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 
+from sandlot.core.catalog import LEAST_BYTES, stored_bytes
 from sandlot.core.context import Context
 from sandlot.core.quotas import Quotas
-from sandlot.model.errors import Unavailable
+from sandlot.core.tasks import Locks
+from sandlot.model.errors import QuotaExceeded, Unavailable
 from sandlot.model.quota import Holding
 from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.stored import Stored
 from sandlot.model.usage import Headroom
 
 
@@ -14,6 +18,8 @@ class Admission:
     def __init__(self, context: Context, quotas: Quotas) -> None:
         self._context = context
         self._quotas = quotas
+        self._storing = Locks()  # by owner
+        self._promised = 0  # bytes that copies under way will write
 
     async def admit(self, sandbox: Sandbox, *, new: bool = False) -> Callable[[Holding], None] | None:
         """Refuse now if the host has no room. For a new sandbox, returns the quota test to save it with.
@@ -24,6 +30,29 @@ class Admission:
         return (
             await self._quotas.gate(sandbox.owner, sandbox.spec.tier, sandbox.spec.disk_mb) if new else None
         )
+
+    async def foresee(self, like: Sandbox, count: int) -> None:
+        """Refuse `count` more of its kind before costly work is done for them. It reserves nothing."""
+        self.check_host()
+        spec = like.spec
+        if admit := await self._quotas.gate(like.owner, spec.tier, spec.disk_mb * count, count):
+            admit(await self._context.store.holding(like.owner, spec.tier))
+
+    async def store(self, item: Stored, write: Callable[[], Awaitable[None]]) -> None:
+        """Write the record of a snapshot or a volume if it fits the quota, with no other between."""
+        most = await self._quotas.storage_mb(item.owner)
+        async with self._storing.hold(item.owner):
+            used = await stored_bytes(self._context, item.owner, but=item.id) / 2**30
+            needed = max(item.size_bytes, LEAST_BYTES) / 2**30
+            if most is not None and used + needed > most / 1024:
+                raise QuotaExceeded(
+                    f"your snapshots and volumes take {used:.3g} of {most / 1024:.3g} GiB, and this needs "
+                    f"{needed:.3g} more. Delete one, or ask the operator for a higher quota.",
+                    resource="storage_gb",
+                    limit=most / 1024,
+                    used=used,
+                )
+            await write()
 
     def check_host(self, *, resuming: bool = False) -> None:
         """A paused sandbox already has its memory, and needs only enough disk not to be paused again."""
@@ -36,9 +65,20 @@ class Admission:
             )
         _need_disk(room, settings.disk_reap_mb if resuming else settings.disk_floor_mb)
 
-    def check_disk(self) -> None:
-        """Before something large is written on the host."""
-        _need_disk(self._context.backend.headroom(), self._context.settings.disk_floor_mb)
+    def check_disk(self, size: int = 0) -> None:
+        """Before something large is written on the host: `size` bytes, if that is known."""
+        least_mb = self._context.settings.disk_floor_mb + (self._promised + size >> 20)
+        _need_disk(self._context.backend.headroom(), least_mb)
+
+    @contextmanager
+    def writing(self, size: int) -> Iterator[None]:
+        """As `check_disk`, and others count that room as taken until the block ends."""
+        self.check_disk(size)
+        self._promised += size
+        try:
+            yield
+        finally:
+            self._promised -= size
 
 
 def _need_disk(room: Headroom, least_mb: int) -> None:

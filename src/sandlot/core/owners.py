@@ -1,5 +1,6 @@
 """The people behind a tenant's sandboxes: handing one over, and erasing all of someone's."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Literal
@@ -8,10 +9,12 @@ from sandlot.core import rules
 from sandlot.core.context import Context
 from sandlot.core.lifecycle import Lifecycle
 from sandlot.core.records import Records, Ref
+from sandlot.core.snapshots import snapshot_catalog
 from sandlot.model.errors import Invalid, NotFound
 from sandlot.model.events import Event
-from sandlot.model.identity import Caller, Scope
+from sandlot.model.identity import Caller, Owner, Scope
 from sandlot.model.sandbox import External, Query, Sandbox, State
+from sandlot.model.snapshots import Snapshot
 
 
 class Owners:
@@ -19,6 +22,7 @@ class Owners:
         self._context = context
         self._records = records
         self._lifecycle = lifecycle
+        self._snapshots = snapshot_catalog(context)
 
     async def claim(self, caller: Caller, ref: Ref, new: External) -> Sandbox:
         """Give a sandbox to another external user. An empty project or workspace keeps the old one."""
@@ -38,13 +42,9 @@ class Owners:
         return await self._records.change_for(caller, ref, work)
 
     async def purge(self, caller: Caller, ref: Ref) -> int:
-        """Erase a sandbox, or the disk that a soft delete kept. Returns the bytes freed."""
+        """Erase a sandbox, or the disk that a soft delete kept, with its snapshots. Returns the bytes."""
         return await self._records.change_for(
-            caller,
-            ref,
-            lambda it: self._lifecycle.delete(it, caller.name, "purge"),
-            detached=True,
-            urgent=True,
+            caller, ref, lambda it: self._erase(it, caller.name), detached=True, urgent=True
         )
 
     async def purge_all(self, caller: Caller, kind: Literal["user", "project"], id: str) -> tuple[int, int]:
@@ -63,12 +63,25 @@ class Owners:
 
         async def work(sandbox: Sandbox) -> None:
             if getattr(sandbox.external, f"{kind}_id") == id:  # unless it was claimed meanwhile
-                freed.append(await self._lifecycle.delete(sandbox, caller.name, "purge"))
+                freed.append(await self._erase(sandbox, caller.name))
 
         for sandbox in await self._context.store.find(query):
             with suppress(NotFound):
                 await self._records.change_for(caller, sandbox.id, work, detached=True, urgent=True)
-        facts = {f"external_{kind}_id": id, "purged_count": len(freed), "freed_bytes": sum(freed)}
+        outliving = self._erase_snapshots(
+            caller.owner, caller.name, lambda it: getattr(it.external, f"{kind}_id") == id
+        )
+        total = sum(freed) + await self._context.tasks.shield(outliving)
+        facts = {f"external_{kind}_id": id, "purged_count": len(freed), "freed_bytes": total}
         event = Event(f"external_{kind}.purge", self._context.now(), caller.owner, caller.name, data=facts)
         await self._context.store.append([event])
-        return len(freed), sum(freed)
+        return len(freed), total
+
+    async def _erase(self, sandbox: Sandbox, actor: str) -> int:
+        """The snapshots first, so that a retry after a failure still finds the sandbox."""
+        freed = await self._erase_snapshots(sandbox.owner, actor, lambda it: it.sandbox_id == sandbox.id)
+        return freed + await self._lifecycle.delete(sandbox, actor, "purge")
+
+    async def _erase_snapshots(self, owner: Owner, actor: str, doomed: Callable[[Snapshot], bool]) -> int:
+        found = filter(doomed, await self._snapshots.of(owner))
+        return sum([await self._snapshots.remove(snapshot, actor) for snapshot in found])

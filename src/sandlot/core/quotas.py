@@ -1,7 +1,7 @@
 """Quotas: a principal's own entry, then the outside source, its organisation's entry, and the default."""
 
 from collections.abc import Callable
-from dataclasses import asdict, astuple
+from dataclasses import asdict, replace
 from functools import lru_cache, partial
 from typing import Literal
 
@@ -26,31 +26,46 @@ class Quotas:
         self._entries = context.store.collection("quotas", Quota)
         settings = context.settings
         self.default = Quota(
-            settings.quota_persistent, settings.quota_ephemeral, round(settings.quota_disk_gb * 1024)
+            settings.quota_persistent,
+            settings.quota_ephemeral,
+            round(settings.quota_disk_gb * 1024),
         )
+        self.default_storage_mb = round(settings.quota_storage_gb * 1024)
         self._source = lru_cache(_REMEMBERED)(self._source_for)
 
     async def of(self, owner: Owner) -> Quota:
-        """The limits in force, each from the first entry that sets it. The operator has none."""
+        """The limits on sandboxes, each from the first entry that sets it. The operator has none."""
         if owner == OPERATOR:
             return Quota()
         own = await self._entries.get(f"principal/{owner.principal}") or Quota()
-        outside = await self._ask_source(owner) if None in astuple(own) else None
+        undecided = None in (own.persistent, own.ephemeral, own.disk_mb)  # all that the source can say
+        outside = await self._ask_source(owner) if undecided else None
         entries = [own, outside, await self._entries.get(f"org/{owner.org}"), self.default]
         limits = [asdict(entry) for entry in reversed(entries) if entry]
-        return Quota(
-            **{name: value for entry in limits for name, value in entry.items() if value is not None}
-        )
+        merged = {name: value for entry in limits for name, value in entry.items() if value is not None}
+        return replace(Quota(**merged), storage_mb=None)
 
-    async def gate(self, owner: Owner, tier: Tier, disk_mb: int) -> Callable[[Holding], None] | None:
-        """The test of one more sandbox, for the store to apply as it writes the record."""
+    async def storage_mb(self, owner: Owner) -> int | None:
+        """Looked up apart: the outside source has no say in it, so its outage must refuse no snapshot."""
+        if owner == OPERATOR:
+            return None
+        entries = [
+            await self._entries.get(key) for key in (f"principal/{owner.principal}", f"org/{owner.org}")
+        ]
+        limits = (it.storage_mb for it in entries if it and it.storage_mb is not None)
+        return next(limits, self.default_storage_mb)
+
+    async def gate(
+        self, owner: Owner, tier: Tier, disk_mb: int, count: int = 1
+    ) -> Callable[[Holding], None] | None:
+        """The test of `count` more sandboxes, for the store to apply as it writes the record."""
         if owner == OPERATOR:
             return None
         quota = await self.of(owner)
         most = quota.persistent if tier is Tier.PERSISTENT else quota.ephemeral
 
         def admit(held: Holding) -> None:
-            if most is not None and held.sandboxes >= most:
+            if most is not None and held.sandboxes + count > most:
                 raise QuotaExceeded(
                     f"you have {held.sandboxes} of {most} {tier} sandboxes, stopped ones included. "
                     "Delete one, or ask the operator for a higher quota.",
@@ -82,6 +97,7 @@ class Quotas:
             ("persistent", quota.persistent),
             ("ephemeral", quota.ephemeral),
             ("disk_gb", quota.disk_mb),
+            ("storage_gb", quota.storage_mb),
         ):
             rules.between(field, value or 0, 0, 2**40)
         event = self._event("quota.set", level, name, **asdict(quota))

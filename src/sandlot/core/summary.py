@@ -6,6 +6,7 @@ from typing import Literal
 
 from sandlot.core import rules
 from sandlot.core.admission import Admission
+from sandlot.core.catalog import stored_bytes
 from sandlot.core.context import Context
 from sandlot.core.quotas import Quotas
 from sandlot.model.errors import Unavailable
@@ -53,6 +54,9 @@ def _check(resource: str, used: float, limit: float | None) -> Check:
 
 
 def _advice(check: Check, sandboxes: list[Sandbox]) -> Step:
+    if check.resource == "storage_gb":
+        held = f"Your snapshots and volumes take {check.used:.3g} of {check.limit:g} GiB."
+        return Step(check.resource, f"{held} Delete one, or ask for a higher quota.")
     tier, _, what = check.resource.partition("_")
     states = Counter(sandbox.state for sandbox in sandboxes if sandbox.spec.tier == tier)
     if what == "disk_gb" and states[State.DETACHED]:
@@ -68,6 +72,7 @@ def _advice(check: Check, sandboxes: list[Sandbox]) -> Step:
 
 class Summaries:
     def __init__(self, context: Context, quotas: Quotas, admission: Admission) -> None:
+        self._context = context
         self._store = context.store
         self._quotas = quotas
         self._admission = admission
@@ -114,4 +119,7 @@ class Summaries:
             held = await self._store.holding(owner, tier)
             checks.append(_check(f"{tier}_sandboxes", held.sandboxes, most))
             checks.append(_check(f"{tier}_disk_gb", held.disk_mb / 1024, disk_gb))
+        if stored := await stored_bytes(self._context, owner):
+            most = await self._quotas.storage_mb(owner)
+            checks.append(_check("storage_gb", stored / 2**30, most and most / 1024))
         return checks

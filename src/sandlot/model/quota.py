@@ -10,6 +10,7 @@ class Quota:
     persistent: int | None = None
     ephemeral: int | None = None
     disk_mb: int | None = None  # for the disks of each tier together
+    storage_mb: int | None = None  # for snapshots and volumes together
 
 
 @dataclass(frozen=True, slots=True)

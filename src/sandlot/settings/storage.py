@@ -1,7 +1,26 @@
 """Snapshots, volumes and host directories."""
 
-from sandlot.settings.values import Group
+import posixpath
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator
+
+from sandlot.settings.values import Gibibytes, Group, Words
+
+
+def _directories(entries: tuple[str, ...]) -> tuple[str, ...]:
+    for entry in entries:
+        path = entry.removesuffix(":ro")
+        if not path.startswith("/") or ":" in path or not posixpath.normpath(path).strip("/"):
+            raise ValueError(f"{entry!r} is not a directory below /; write /srv/shared or /srv/models:ro")
+    return entries
 
 
 class StorageSettings(Group):
-    pass
+    """docs/snapshots.md and docs/volumes.md say what each one does."""
+
+    quota_storage_gb: Gibibytes = 20
+    default_volume_gb: Gibibytes = 1
+    max_volume_gb: Gibibytes = 100
+    host_directories: Annotated[Words, AfterValidator(_directories)] = ()
+    host_directories_for: Literal["operator", "everyone"] = "operator"

@@ -1,24 +1,171 @@
-"""Volumes."""
+"""Volumes, their snapshots and files, and a sandbox's mounts."""
 
+import math
+import posixpath
 from typing import Self
 
-from pydantic import BaseModel
+from fastapi import Request
+from pydantic import BaseModel, Field
 
-from sandlot.api.native.wire import routes
-from sandlot.api.web.shapes import Shape
-from sandlot.model.volumes import Mount
+from sandlot.api.native.files import FileView
+from sandlot.api.native.stored import NamingBody, StoredView, common, naming
+from sandlot.api.native.wire import Amount, TheSandbox, routes
+from sandlot.api.web.bodies import raw
+from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.shapes import Number, Shape
+from sandlot.api.web.streams import Streamed, attachment
+from sandlot.model.volumes import Mount, Volume, VolumeSnapshot
 
 router = routes("volumes")
+
+
+class MountBody(Shape):
+    path: str = Field("", description="Where the sandbox has it. Required.")
+    volume: str = Field("", description="Its id or name.")
+    host_path: str = Field("", description="In place of `volume`: a directory that the operator allows.")
+    read_only: bool = False
+
+    def request(self) -> Mount:
+        return Mount(self.path, self.volume, self.host_path, self.read_only)
 
 
 class MountFields(Shape):
     """The fields of a create that concern volumes."""
 
+    mounts: list[MountBody] = []
+
     def mount_requests(self) -> tuple[Mount, ...]:
-        return ()
+        return tuple(mount.request() for mount in self.mounts)
 
 
 class MountView(BaseModel):
+    path: str
+    volume: str | None
+    host_path: str | None
+    read_only: bool
+
     @classmethod
     def of(cls, mount: Mount) -> Self:
-        return cls()
+        source = {"volume": mount.volume or None, "host_path": mount.host_path or None}
+        return cls(path=mount.path, read_only=mount.read_only, **source)
+
+
+class VolumeBody(NamingBody):
+    size_gb: Number | None = None
+
+
+class VolumeView(StoredView):
+    size_gb: Amount
+    source: str | None = Field(description="The volume that it is a fork of.")
+
+    @classmethod
+    def of(cls, volume: Volume) -> Self:
+        return cls(**common(volume), size_gb=volume.size_bytes / 2**30, source=volume.source or None)
+
+
+class VolumeSnapshotView(StoredView):
+    volume: str
+    size_bytes: int
+
+    @classmethod
+    def of(cls, snapshot: VolumeSnapshot) -> Self:
+        return cls(**common(snapshot), volume=snapshot.volume, size_bytes=snapshot.size_bytes)
+
+
+@router.post("/sandboxes/{id}/mounts", status_code=201)
+async def mount(
+    core: TheCore, caller: TheCaller, ref: TheSandbox, body: MountBody | None = None
+) -> MountView:
+    """At once if the sandbox runs, and at every start."""
+    return MountView.of(await core.volumes.mount(caller, ref, (body or MountBody()).request()))
+
+
+@router.delete("/sandboxes/{id}/mounts", status_code=204)
+async def unmount(core: TheCore, caller: TheCaller, ref: TheSandbox, path: str = "") -> None:
+    await core.volumes.unmount(caller, ref, path)
+
+
+@router.post("/volumes", status_code=201)
+async def create_volume(core: TheCore, caller: TheCaller, body: VolumeBody | None = None) -> VolumeView:
+    size_mb = math.ceil(body.size_gb * 1024) if body and body.size_gb is not None else None
+    return VolumeView.of(await core.volumes.create(caller, naming(body), size_mb))
+
+
+@router.get("/volumes")
+async def list_volumes(core: TheCore, caller: TheCaller) -> list[VolumeView]:
+    """Newest first."""
+    return [VolumeView.of(each) for each in await core.volumes.find(caller)]
+
+
+@router.get("/volumes/{volume}")
+async def get_volume(core: TheCore, caller: TheCaller, volume: str) -> VolumeView:
+    return VolumeView.of(await core.volumes.get(caller, volume))
+
+
+@router.delete("/volumes/{volume}", status_code=204)
+async def delete_volume(core: TheCore, caller: TheCaller, volume: str) -> None:
+    """With its snapshots. Refused while a sandbox names it."""
+    await core.volumes.delete(caller, volume)
+
+
+@router.post("/volumes/{volume}/fork", status_code=201)
+async def fork_volume(
+    core: TheCore, caller: TheCaller, volume: str, body: NamingBody | None = None
+) -> VolumeView:
+    return VolumeView.of(await core.volumes.fork(caller, volume, naming(body)))
+
+
+@router.post("/volumes/{volume}/snapshots", status_code=201)
+async def take_volume_snapshot(
+    core: TheCore, caller: TheCaller, volume: str, body: NamingBody | None = None
+) -> VolumeSnapshotView:
+    return VolumeSnapshotView.of(await core.volumes.take_snapshot(caller, volume, naming(body)))
+
+
+@router.get("/volumes/{volume}/snapshots")
+async def list_volume_snapshots(core: TheCore, caller: TheCaller, volume: str) -> list[VolumeSnapshotView]:
+    return [VolumeSnapshotView.of(each) for each in await core.volumes.snapshots(caller, volume)]
+
+
+@router.get("/volumes/{volume}/snapshots/{snapshot}")
+async def get_volume_snapshot(
+    core: TheCore, caller: TheCaller, volume: str, snapshot: str
+) -> VolumeSnapshotView:
+    return VolumeSnapshotView.of(await core.volumes.get_snapshot(caller, volume, snapshot))
+
+
+@router.delete("/volumes/{volume}/snapshots/{snapshot}", status_code=204)
+async def delete_volume_snapshot(core: TheCore, caller: TheCaller, volume: str, snapshot: str) -> None:
+    await core.volumes.delete_snapshot(caller, volume, snapshot)
+
+
+@router.post("/volumes/{volume}/snapshots/{snapshot}/restore")
+async def restore_volume(core: TheCore, caller: TheCaller, volume: str, snapshot: str) -> VolumeView:
+    """Refused while a running or paused sandbox has it mounted."""
+    return VolumeView.of(await core.volumes.restore(caller, volume, snapshot))
+
+
+@router.get("/volumes/{volume}/files/content", response_class=Streamed, status_code=200)
+async def read_volume_file(core: TheCore, caller: TheCaller, volume: str, path: str) -> Streamed:
+    content = core.volumes.files.read(caller, volume, path)
+    return Streamed(content, "application/octet-stream", attachment(posixpath.basename(path)))
+
+
+@router.put("/volumes/{volume}/files/content", openapi_extra=raw())
+async def write_volume_file(
+    core: TheCore, caller: TheCaller, request: Request, volume: str, path: str, user: str = ""
+) -> FileView:
+    """Makes the parent directories. A write that fails leaves the old file as it was."""
+    return FileView.of(await core.volumes.files.write(caller, volume, path, request.stream(), user))
+
+
+@router.get("/volumes/{volume}/files")
+async def list_volume_files(core: TheCore, caller: TheCaller, volume: str, path: str = "/") -> list[FileView]:
+    return [FileView.of(entry) for entry in await core.volumes.files.entries(caller, volume, path)]
+
+
+@router.delete("/volumes/{volume}/files", status_code=204)
+async def remove_volume_file(
+    core: TheCore, caller: TheCaller, volume: str, path: str, recursive: bool = False
+) -> None:
+    await core.volumes.files.remove(caller, volume, path, recursive)

@@ -1,7 +1,6 @@
 """The local backend: machines as directories, compute as OCI containers."""
 
 import asyncio
-import errno
 import itertools
 import json
 import logging
@@ -9,9 +8,9 @@ import math
 import os
 import shutil
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from sandlot.backends.guest import Guest
@@ -23,8 +22,11 @@ from sandlot.backends.local.egress import Egress
 from sandlot.backends.local.images import LocalImages
 from sandlot.backends.local.launch import Plan, launch, on_own_thread
 from sandlot.backends.local.layout import Layout, MachineFiles, read_json
+from sandlot.backends.local.snapshots import LocalSnapshots
+from sandlot.backends.local.steps import step
+from sandlot.backends.local.volumes import LocalVolumes
 from sandlot.gateway.authority import Authority
-from sandlot.model.errors import NotRunning, SandboxFault, Unavailable
+from sandlot.model.errors import NotRunning, SandboxFault
 from sandlot.model.network import Policy
 from sandlot.model.sandbox import Image, Limits, State
 from sandlot.model.usage import Headroom, Usage
@@ -38,6 +40,9 @@ _BLANKS_KEPT = 16
 
 
 class LocalBackend(Backend):
+    snapshots: LocalSnapshots
+    volumes: LocalVolumes
+
     def __init__(self, settings: Settings) -> None:
         self.isolation = os.path.basename(settings.runtime)
         self.capabilities = frozenset(Capability) - (
@@ -89,8 +94,8 @@ class LocalBackend(Backend):
         self._cgroups.prune()
 
     async def create(self, machine: str, image: Image, disk_mb: int, snapshot: str | None = None) -> None:
-        with _step("make the sandbox's disk"):
-            await asyncio.to_thread(self._create, self._layout.machine(machine), image, disk_mb)
+        with step("make the sandbox's disk"):
+            await asyncio.to_thread(self._create, self._layout.machine(machine), image, disk_mb, snapshot)
 
     async def keep(self, machine: str) -> None:
         self._layout.machine(machine).spare.unlink(missing_ok=True)
@@ -100,7 +105,7 @@ class LocalBackend(Backend):
         cgroup, cgroup_path = self._cgroups.place(machine)
         compute = Compute(self._layout.machine(machine), cgroup, self._kit.name)
         try:
-            with _step("start the sandbox"):
+            with step("start the sandbox"):
                 async with self._launching:
                     await self._boot(machine, compute, cgroup_path, limits)
         except BaseException:
@@ -112,15 +117,15 @@ class LocalBackend(Backend):
 
     async def limit(self, machine: str, limits: Limits) -> None:
         self.check(limits)
-        with _step("set the sandbox's limits"):
+        with step("set the sandbox's limits"):
             self._apply(self._compute(machine), limits)
 
     async def pause(self, machine: str) -> None:
-        with _step("pause the sandbox"):
+        with step("pause the sandbox"):
             await self._compute(machine).freeze()
 
     async def resume(self, machine: str) -> None:
-        with _step("resume the sandbox"):
+        with step("resume the sandbox"):
             self._compute(machine).cgroup.freeze(False)
 
     async def stop(self, machine: str, grace: float) -> None:
@@ -128,7 +133,7 @@ class LocalBackend(Backend):
         if not compute:
             return
         compute.on_exit = None
-        with _step("stop the sandbox"):
+        with step("stop the sandbox"):
             if compute.guest and grace:
                 with suppress(FileNotFoundError):
                     compute.cgroup.freeze(False)
@@ -142,7 +147,7 @@ class LocalBackend(Backend):
         files, doomed = self._layout.machine(machine), MachineFiles(self._layout.trash / machine)
         # What is written but not yet flushed shows only from inside.
         freed = max(disk.allocated(files.disk), (await self.usage(machine)).disk_bytes)
-        with _step("delete the sandbox"):
+        with step("delete the sandbox"):
             if compute := self._running.pop(machine, None):
                 self._egress.unplug(machine)
                 await compute.disconnect()
@@ -180,6 +185,10 @@ class LocalBackend(Backend):
         self._memory_limit = self._cgroups.own.memory_limit()
         self._base, self._kit = layout.provide_base(settings.cache_dir, settings.base_image)
         self.images = LocalImages(settings, layout, self._base)
+        self.snapshots = LocalSnapshots(layout, self._running)
+        self.volumes = LocalVolumes(layout, self._running)
+        self.snapshots.recover()
+        self.volumes.recover()
         self._mirrors = (
             mirrors.find(os.environ, Path.home()) if settings.egress_mirrors else mirrors.Mirrors()
         )
@@ -219,9 +228,18 @@ class LocalBackend(Backend):
         compute.address, compute.layer = run.get("address"), run.get("layer")
         return compute
 
-    def _create(self, files: MachineFiles, image: Image, disk_mb: int) -> None:
+    def _create(self, files: MachineFiles, image: Image, disk_mb: int, snapshot: str | None) -> None:
         files.directory.mkdir(mode=0o700)
         files.spare.touch()
+        files.facts.write_text(json.dumps({"image": image.digest}))
+        if snapshot:
+            self.snapshots.copy_to(snapshot, files.disk)
+        else:
+            self._copy_blank(files, disk_mb)
+        for path in files.disk, files.facts, files.directory, self._layout.machines:
+            sync(path)
+
+    def _copy_blank(self, files: MachineFiles, disk_mb: int) -> None:
         with self._formatting:
             blank = self._layout.blanks / f"{disk_mb}.img"
             if not blank.exists():
@@ -232,9 +250,6 @@ class LocalBackend(Backend):
                 disk.format_disk(scratch, disk_mb)
                 scratch.rename(blank)
             disk.copy(blank, files.disk)
-        files.facts.write_text(json.dumps({"image": image.digest}))
-        for path in files.disk, files.facts, files.directory, self._layout.machines:
-            sync(path)
 
     async def _boot(self, machine: str, compute: Compute, cgroup_path: str, limits: Limits) -> None:
         files = compute.files
@@ -303,13 +318,3 @@ class LocalBackend(Backend):
             shutil.rmtree(files.directory)
         except (OSError, SandboxFault):
             log.exception("could not erase %s; the next start tries again", files.directory)
-
-
-@contextmanager
-def _step(what: str) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.ENOMEM, errno.EMFILE, errno.EAGAIN):
-            raise Unavailable(f"could not {what}, for want of room on the host: {error.strerror}") from error
-        raise SandboxFault(f"could not {what}: {error}") from error

@@ -30,7 +30,7 @@ def format_disk(path: Path, size_mb: int) -> None:
 
 
 def copy(source: Path, target: Path) -> None:
-    """Copy the parts that were written, and leave the rest as holes."""
+    """Copy the parts that were written, and leave the rest as holes. Where it can, the kernel reflinks."""
     with open(source, "rb", buffering=0) as old, open(target, "xb", buffering=0) as new:
         new.truncate(os.fstat(old.fileno()).st_size)
         position = 0

@@ -1,8 +1,11 @@
 """The system calls that Python lacks, under the kernel's own names."""
 
 import ctypes
+import errno
 import os
+import struct
 
+CLONE_FS = 0x00000200
 CLONE_NEWNS = 0x00020000
 CLONE_NEWNET = 0x40000000
 
@@ -15,9 +18,21 @@ MS_BIND = 0x1000
 MS_REC = 0x4000
 MS_SLAVE = 0x80000
 
-_AT_FDCWD = -100
+UMOUNT_NOFOLLOW = 0x8
+
+RESOLVE_NO_XDEV = 0x1
+RESOLVE_NO_SYMLINKS = 0x4
+RESOLVE_BENEATH = 0x8
+RESOLVE_IN_ROOT = 0x10
+
+_AT_FDCWD, _AT_EMPTY_PATH = -100, 0x1000
 _OPEN_TREE, _OPEN_TREE_CLONE = 428, 0x1  # calls this new have one number on every architecture
 _MOVE_MOUNT, _MOVE_MOUNT_F_EMPTY_PATH = 429, 0x4
+_MOVE_MOUNT_T_EMPTY_PATH = 0x40
+_FSOPEN, _FSCONFIG, _FSMOUNT, _FS_CLOEXEC = 430, 431, 432, 0x1
+_FSCONFIG_SET_FLAG, _FSCONFIG_SET_STRING, _FSCONFIG_CMD_CREATE = 0, 1, 6
+_OPENAT2, _RESOLVE_NO_MAGICLINKS = 437, 0x2
+_MOUNT_SETATTR, _MS_PRIVATE = 442, 0x40000
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -53,3 +68,44 @@ def open_tree(path: str) -> int:
 def move_mount(tree: int, target: str) -> None:
     result = _libc.syscall(_MOVE_MOUNT, tree, b"", _AT_FDCWD, os.fsencode(target), _MOVE_MOUNT_F_EMPTY_PATH)
     _checked(result, f"move_mount to {target}")
+
+
+def move_mount_onto(tree: int, target: int) -> None:
+    flags = _MOVE_MOUNT_F_EMPTY_PATH | _MOVE_MOUNT_T_EMPTY_PATH
+    _checked(_libc.syscall(_MOVE_MOUNT, tree, b"", target, b"", flags), "move_mount")
+
+
+def umount2(target: str, flags: int) -> None:
+    _checked(_libc.umount2(os.fsencode(target), flags), "umount")
+
+
+def fsmount(kind: str, options: str) -> int:
+    """A mount that is not attached anywhere yet."""
+    context = _checked(_libc.syscall(_FSOPEN, kind.encode(), _FS_CLOEXEC), f"fsopen {kind}")
+    try:
+        for key, _, value in (option.partition("=") for option in options.split(",")):
+            how = _FSCONFIG_SET_STRING if value else _FSCONFIG_SET_FLAG
+            _checked(_libc.syscall(_FSCONFIG, context, how, key.encode(), value.encode() or None, 0), key)
+        _checked(_libc.syscall(_FSCONFIG, context, _FSCONFIG_CMD_CREATE, None, None, 0), f"mount {kind}")
+        return _checked(_libc.syscall(_FSMOUNT, context, _FS_CLOEXEC, 0), "fsmount")
+    finally:
+        os.close(context)
+
+
+def restrict_mount(tree: int, *, read_only: bool) -> None:
+    """mount_setattr: nosuid, nodev, and deaf to what is mounted later. These flags are the MS_ ones."""
+    flags = MS_NOSUID | MS_NODEV | (MS_RDONLY if read_only else 0)
+    attributes = struct.pack("=4Q", flags, 0, _MS_PRIVATE, 0)
+    size = ctypes.c_size_t(len(attributes))
+    _checked(_libc.syscall(_MOUNT_SETATTR, tree, b"", _AT_EMPTY_PATH, attributes, size), "mount_setattr")
+
+
+def openat2(start: int, path: str, resolve: int) -> int:
+    """A handle on a directory. The links in /proc that lead anywhere are never followed."""
+    how = struct.pack("=3Q", os.O_PATH | os.O_DIRECTORY | os.O_CLOEXEC, 0, resolve | _RESOLVE_NO_MAGICLINKS)
+    size = ctypes.c_size_t(len(how))
+    for _ in range(100):  # a rename anywhere on the host makes a confined ".." fail with EAGAIN
+        result = _libc.syscall(_OPENAT2, start, os.fsencode(path), how, size)
+        if result >= 0 or ctypes.get_errno() != errno.EAGAIN:
+            break
+    return _checked(result, f"open {path}")

@@ -1,0 +1,91 @@
+"""Adding a mount to a sandbox that runs, and taking one out.
+
+The workload may move its directories at any moment. So the kernel resolves each path once, confined to the
+sandbox's root, and all that follows works on descriptors. Call both through `on_own_thread`.
+"""
+
+import errno
+import os
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from sandlot.backends.local import syscalls as sys
+from sandlot.backends.local.compute import Compute
+from sandlot.backends.local.filesystems import closing
+from sandlot.model.errors import Conflict, Invalid, NotRunning
+
+Identity = tuple[int, int]  # the device and inode of a mount's top directory
+
+
+def graft(compute: Compute, tree: int, path: str) -> None:
+    with _handles(compute) as (root, namespace):
+        try:
+            target = sys.openat2(root, path, sys.RESOLVE_IN_ROOT | sys.RESOLVE_NO_XDEV)
+        except OSError as error:
+            if error.errno in (errno.EXDEV, errno.ELOOP, errno.ENOENT, errno.ENOTDIR):
+                raise _misplaced(path) from None
+            raise
+        with closing(target):
+            if os.path.sameopenfile(target, root):
+                raise _misplaced(path)
+            _enter(namespace)
+            sys.move_mount_onto(tree, target)
+
+
+def prune(compute: Compute, wanted: Identity) -> None:
+    """Finds the mount by what it is, and not by where it was put: that path may lead elsewhere by now."""
+    with _handles(compute) as (root, namespace):
+        for line in Path(f"/proc/{compute.pid}/mountinfo").read_bytes().split(b"\n")[:-1]:
+            path = re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), line.split(b" ")[4])
+            above, name = os.path.split(os.fsdecode(path))
+            with ExitStack() as stack:
+                found = None
+                with suppress(OSError):
+                    how = sys.RESOLVE_IN_ROOT | sys.RESOLVE_NO_SYMLINKS
+                    parent = stack.enter_context(closing(sys.openat2(root, above, how)))
+                    found = os.stat(name, dir_fd=parent, follow_symlinks=False)
+                if found and (found.st_dev, found.st_ino) == wanted:
+                    _enter(namespace)
+                    os.fchdir(parent)  # and a mount point cannot be renamed
+                    _unmount(name)
+                    return
+
+
+def _unmount(name: str) -> None:
+    try:
+        sys.umount2(name, sys.UMOUNT_NOFOLLOW)
+    except OSError as error:
+        if error.errno != errno.EBUSY:
+            raise
+        message = "a process has a file or its working directory there. End it, or stop the sandbox."
+        raise Conflict(message, code="mount_busy") from None
+    finally:
+        os.chdir("/")
+
+
+def _misplaced(path: str) -> Invalid:
+    message = f"{path} is not a directory below / on the sandbox's own disk. Choose another path."
+    return Invalid(message, field="path")
+
+
+@contextmanager
+def _handles(compute: Compute) -> Iterator[tuple[int, int]]:
+    """Its root and its mount namespace."""
+    with (
+        closing(os.open(f"/proc/{compute.pid}/root", os.O_PATH)) as root,
+        closing(os.open(f"/proc/{compute.pid}/ns/mnt", os.O_RDONLY)) as namespace,
+    ):
+        if compute.pid not in compute.cgroup.processes():  # the number may be another's by now
+            raise NotRunning("the sandbox has stopped. Start it again.")
+        yield root, namespace
+
+
+def _enter(namespace: int) -> None:
+    """The thread keeps the host's root, so that nothing it might load comes from the sandbox."""
+    sys.unshare(sys.CLONE_FS)
+    with closing(os.open("/", os.O_PATH)) as own_root:
+        sys.setns(namespace, sys.CLONE_NEWNS)
+        os.fchdir(own_root)
+        os.chroot(".")

@@ -1,0 +1,88 @@
+"""Snapshots as copies of a disk's image, each in a directory like a machine's."""
+
+import asyncio
+import os
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+
+from sandlot.backends.local import disk, filesystems, host
+from sandlot.backends.local.compute import Compute
+from sandlot.backends.local.layout import Layout, MachineFiles
+from sandlot.backends.local.steps import step
+from sandlot.backends.storage import SnapshotStore
+from sandlot.model.errors import NotFound, SandboxFault
+from sandlot.settings.durable import sync
+
+
+class LocalSnapshots(SnapshotStore):
+    def __init__(self, layout: Layout, running: Mapping[str, Compute]) -> None:
+        self._layout = layout
+        self._running = running
+
+    def recover(self) -> None:
+        """Before any machine is adopted: a frozen one can neither answer nor be ended."""
+        for directory in self._layout.machines, self._layout.trash:
+            filesystems.thaw_all(directory)
+        for unfinished in self._layout.machines.glob("*/*.restoring"):
+            unfinished.unlink()
+        for files in map(MachineFiles, self._layout.snapshots.iterdir()):
+            if files.spare.exists() or not files.disk.exists():
+                shutil.rmtree(files.directory)
+
+    async def take(self, machine: str, snapshot: str, *, keep: bool = True) -> int:
+        source, files = self._layout.machine(machine), self._files(snapshot)
+        users = [self._running[machine]] if machine in self._running else []
+        with step("take the snapshot"):
+            files.directory.mkdir(mode=0o700)
+            try:
+                files.spare.touch()
+                shutil.copyfile(source.facts, files.facts)
+                await filesystems.copy_at_one_instant(source.disk, files.disk, lambda: users)
+                if keep:
+                    await asyncio.to_thread(self._keep, files)
+            except Exception:
+                await self.delete(snapshot)
+                raise
+        return disk.allocated(files.disk)
+
+    async def restore(self, machine: str, snapshot: str) -> None:
+        with step("restore the snapshot"):
+            await asyncio.to_thread(self._restore, self._layout.machine(machine), snapshot)
+
+    async def delete(self, snapshot: str) -> None:
+        with step("delete the snapshot"):
+            await asyncio.to_thread(host.erase, self._files(snapshot).directory)
+
+    def copy_to(self, snapshot: str, target: Path) -> None:
+        """Without the agent's state, so that the source's commands do not pass for the copy's own."""
+        source = self._files(snapshot).disk
+        try:
+            disk.copy(source, target)
+        except FileNotFoundError:
+            raise NotFound("the snapshot has been deleted.", code="snapshot_not_found") from None
+        with filesystems.opened(target) as top:
+            # Nothing runs on the copy, `top` is out of every sandbox's reach, and rm follows no link.
+            host.erase(Path(f"/proc/{os.getpid()}/fd/{top}/state"))
+        if not filesystems.is_released(target):
+            raise SandboxFault("the host did not let go of the new disk. Try again.")
+
+    def _files(self, snapshot: str) -> MachineFiles:
+        return MachineFiles(self._layout.snapshots / snapshot)
+
+    def _keep(self, files: MachineFiles) -> None:
+        sync(files.disk)
+        sync(files.facts)
+        files.spare.unlink()
+        sync(files.directory)
+        sync(self._layout.snapshots)
+
+    def _restore(self, files: MachineFiles, snapshot: str) -> None:
+        scratch = files.disk.with_suffix(".restoring")
+        try:
+            self.copy_to(snapshot, scratch)
+            sync(scratch)
+            scratch.rename(files.disk)
+            sync(files.directory)
+        finally:
+            scratch.unlink(missing_ok=True)

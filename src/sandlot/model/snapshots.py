@@ -1,0 +1,14 @@
+"""A copy of a sandbox's disk."""
+
+from dataclasses import dataclass
+from uuid import UUID
+
+from sandlot.model.sandbox import External, Spec
+from sandlot.model.stored import Stored
+
+
+@dataclass(frozen=True, kw_only=True)
+class Snapshot(Stored):
+    sandbox_id: UUID
+    spec: Spec  # the sandbox's, as it was then
+    external: External
