@@ -1,5 +1,254 @@
-"""Tasks."""
+"""Tasks: a prompt for a coding agent, and what it does about it."""
 
-from sandlot.api.native.wire import routes
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing
+from typing import Annotated, Any, Self
+
+from fastapi import Header, Request, Response
+from pydantic import BaseModel, Field
+
+from sandlot.api.native.wire import SandboxId, TheSandbox, Time, render, routes
+from sandlot.api.web.callers import TheCaller, TheCore, identify
+from sandlot.api.web.shapes import Number, Shape, Whole
+from sandlot.api.web.streams import COMMENT, EventStream, sse, while_connected
+from sandlot.core.agents.providers import PROVIDERS
+from sandlot.model import tasks
+from sandlot.model.tasks import Failure, Permissions, Task, TaskEvent, TaskPhase, TaskState, Verdict
 
 router = routes("tasks")
+
+_TASK = "/sandboxes/{id}/tasks/{task_id}"
+
+
+class McpServerBody(Shape):
+    command: str
+    args: list[str] = []
+    env: dict[str, str] = {}
+
+
+class CheckBody(Shape):
+    command: str = Field(description="A shell line.")
+    timeout_seconds: Number = 120
+
+
+class PushBody(Shape):
+    url: str
+    branch: str = "main"
+    credential: str = ""
+
+
+class TaskBody(Shape):
+    prompt: str = Field("", description="Required.")
+    agent: str = Field("", description="Required, unless the task continues another.")
+    continues: str = Field("", description="The id of an earlier task of the same conversation.")
+    model: str = ""
+    system_prompt: str = ""
+    allowed_tools: list[str] | None = Field(None, description="An empty list allows none.")
+    denied_tools: list[str] = []
+    mcp_servers: dict[str, McpServerBody] = {}
+    max_tokens: Whole | None = None
+    permissions: Permissions = "auto"
+    env: dict[str, str] = {}
+    credential_catalog: list[str] = []
+    cwd: str | None = None
+    user: str | None = None
+    timeout_seconds: Number | None = None
+    checkpoint: bool = False
+    check: CheckBody | None = None
+    push: PushBody | None = None
+
+    def request(self) -> tasks.TaskRequest:
+        servers = self.mcp_servers.items()
+        options = tasks.Options(
+            model=self.model,
+            system_prompt=self.system_prompt,
+            allowed_tools=None if self.allowed_tools is None else tuple(self.allowed_tools),
+            denied_tools=tuple(self.denied_tools),
+            mcp_servers={name: tasks.McpServer(it.command, tuple(it.args), it.env) for name, it in servers},
+            max_tokens=self.max_tokens,
+            permissions=self.permissions,
+        )
+        return tasks.TaskRequest(
+            prompt=self.prompt,
+            agent=self.agent,
+            continues=self.continues,
+            options=options,
+            env=self.env,
+            credentials=tuple(self.credential_catalog),
+            cwd=self.cwd,
+            user=self.user,
+            timeout=self.timeout_seconds,
+            checkpoint=self.checkpoint,
+            check=tasks.Check(self.check.command, self.check.timeout_seconds) if self.check else None,
+            push=tasks.Push(self.push.url, self.push.branch, self.push.credential) if self.push else None,
+        )
+
+
+class DenyBody(Shape):
+    message: str = Field("", description="Why it is denied, for the agent to read.")
+
+
+class AllowBody(Shape):
+    input: dict[str, Any] | None = Field(None, description="What the tool is allowed, in place of its own.")
+
+
+class TokensView(BaseModel, from_attributes=True):
+    input: int
+    output: int
+    reasoning: int
+    cache_read: int
+    cache_write: int
+    total: int
+    cost_usd: float = Field(description="As the agent reports it, or 0.")
+
+
+class TaskView(BaseModel, from_attributes=True):
+    id: str
+    sandbox_id: SandboxId
+    agent: str
+    conversation: str = Field(description="The id of its first task.")
+    user: str
+    cwd: str
+    state: TaskState
+    phase: TaskPhase
+    cancelling: bool
+    failure: Failure | None
+    error: str | None
+    exit_code: int | None
+    message: str
+    tokens: TokensView
+    files_changed: list[str] | None
+    checkpoint: str | None
+    check: Verdict | None
+    push: Verdict | None
+    waiting: dict[str, Time] = Field(description="Open permission requests by id, and when each came.")
+    events: int
+    truncated: bool = Field(description="Some of the agent's output became no event.")
+    created_at: Time
+    started_at: Time | None
+    ended_at: Time | None
+
+    @classmethod
+    def of(cls, task: Task) -> Self:
+        return cls.model_validate(task)
+
+
+class TaskEventView(BaseModel):
+    number: int
+    type: str
+    at: Time
+    data: dict[str, Any]
+
+    @classmethod
+    def of(cls, task: Task, event: TaskEvent) -> Self:
+        data = TaskView.of(task).model_dump(mode="json") if event.type == "done" else event.data
+        return cls(number=event.number, type=event.type, at=event.at, data=data)
+
+
+class AgentView(BaseModel):
+    name: str
+    program: str
+    package: str | None
+    key_variables: Sequence[str]
+    options: Sequence[str]
+    permissions: Sequence[Permissions]
+
+
+@router.get("/agents")
+async def list_agents() -> list[AgentView]:
+    return [
+        AgentView(
+            name=name,
+            program=it.program,
+            package=it.package or None,
+            key_variables=it.keys,
+            options=it.options,
+            permissions=it.permissions,
+        )
+        for name, it in PROVIDERS.items()
+    ]
+
+
+@router.post("/sandboxes/{id}/tasks", status_code=202)
+async def start_task(
+    core: TheCore,
+    caller: TheCaller,
+    ref: TheSandbox,
+    body: TaskBody,
+    request: Request,
+    response: Response,
+    wait: bool = False,
+) -> TaskView:
+    """With `wait`, 200 when it has ended. The task goes on if the client hangs up."""
+    task = await core.agent_tasks.start(caller, ref, body.request())
+    if not wait:
+        return TaskView.of(task)
+    response.status_code = 200
+    return await get_task(core, caller, task.sandbox_id, task.id, request, wait)
+
+
+@router.get("/sandboxes/{id}/tasks")
+async def list_tasks(
+    core: TheCore, caller: TheCaller, ref: TheSandbox, conversation: str = ""
+) -> list[TaskView]:
+    return [TaskView.of(task) for task in await core.agent_tasks.all(caller, ref, conversation)]
+
+
+@router.get(_TASK)
+async def get_task(
+    core: TheCore, caller: TheCaller, ref: TheSandbox, task_id: str, request: Request, wait: bool = False
+) -> TaskView:
+    if not wait:
+        return TaskView.of(await core.agent_tasks.get(caller, ref, task_id))
+    async with while_connected(request.receive):
+        return TaskView.of(await core.agent_tasks.wait(caller, ref, task_id))
+
+
+@router.get(f"{_TASK}/events", response_model=list[TaskEventView])
+async def list_task_events(
+    core: TheCore,
+    caller: TheCaller,
+    ref: TheSandbox,
+    task_id: str,
+    request: Request,
+    since: int = 0,
+    follow: bool = False,
+    last_event_id: Annotated[int | None, Header()] = None,
+) -> list[TaskEventView] | EventStream:
+    """From the number `since`. With `follow` they come as server-sent events, up to `done`."""
+    follow = follow or "text/event-stream" in request.headers.get("accept", "")
+    if follow and last_event_id is not None:
+        since = last_event_id + 1
+    batches = core.agent_tasks.events(caller, ref, task_id, since, follow)
+
+    async def followed() -> AsyncGenerator[bytes]:
+        async with aclosing(batches):
+            async for task, batch in batches:
+                await identify(core, request)  # a stream must not outlast its key
+                yield b"".join(sse(it.type, TaskEventView.of(task, it), it.number) for it in batch) or COMMENT
+
+    if follow:
+        return EventStream(followed(), render)
+    return [TaskEventView.of(task, event) async for task, batch in batches for event in batch]
+
+
+@router.post(f"{_TASK}/cancel")
+async def cancel_task(core: TheCore, caller: TheCaller, ref: TheSandbox, task_id: str) -> TaskView:
+    """SIGTERM, and SIGKILL if that is not enough. Answers at once, and may be repeated."""
+    return TaskView.of(await core.agent_tasks.cancel(caller, ref, task_id))
+
+
+@router.post(f"{_TASK}/permissions/{{request_id}}/allow")
+async def allow_tool(
+    core: TheCore, caller: TheCaller, ref: TheSandbox, task_id: str, request_id: str, body: AllowBody
+) -> TaskView:
+    return TaskView.of(
+        await core.agent_tasks.answer(caller, ref, task_id, request_id, True, input=body.input)
+    )
+
+
+@router.post(f"{_TASK}/permissions/{{request_id}}/deny")
+async def deny_tool(
+    core: TheCore, caller: TheCaller, ref: TheSandbox, task_id: str, request_id: str, body: DenyBody
+) -> TaskView:
+    return TaskView.of(await core.agent_tasks.answer(caller, ref, task_id, request_id, False, body.message))

@@ -1,10 +1,42 @@
-"""A sandbox's tasks."""
+"""A sandbox's tasks. One runs at a time, and outlasts both its caller and the server."""
 
+import asyncio
+import logging
+import posixpath
+import secrets
+from collections.abc import AsyncGenerator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+from uuid import UUID
+
+from sandlot.core import credential_rules, git, rules
 from sandlot.core.access import Access
+from sandlot.core.agents import requests, transcript
+from sandlot.core.agents.archive import Archive, Journal
+from sandlot.core.agents.dialects import Said
+from sandlot.core.agents.runner import Runner, not_waiting
+from sandlot.core.agents.workplace import Workplace
 from sandlot.core.context import Context
 from sandlot.core.credentials import Credentials
 from sandlot.core.environments import Environments
-from sandlot.core.records import Records
+from sandlot.core.records import Records, Ref
+from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandlotError
+from sandlot.model.events import SYSTEM, Event
+from sandlot.model.guest import CommandRequest
+from sandlot.model.identity import Caller, Scope
+from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.tasks import Failure, Task, TaskEvent, TaskRequest, TaskState
+
+log = logging.getLogger(__name__)
+
+_SWEEP_EVERY = 300  # seconds
+_STOPPED = "the sandbox stopped while the task ran. Start it, and continue the task."
+
+
+@dataclass(slots=True)
+class _Live:
+    journal: Journal
+    runner: Runner | None = None
 
 
 class AgentTasks:
@@ -17,6 +49,246 @@ class AgentTasks:
         environments: Environments,
     ) -> None:
         self._context = context
+        self._records = records
+        self._access = access
+        self._credentials = credentials
+        self._environments = environments
+        self._archive = Archive(context)
+        self._live: dict[UUID, _Live] = {}
+        self._with_tasks: set[UUID] = set()
 
     async def open(self) -> None:
         """After recovery."""
+        for task in await self._archive.all():
+            self._with_tasks.add(task.sandbox_id)
+            if task.ended_at is None:
+                live = self._live[task.sandbox_id] = _Live(Journal(self._archive, task))
+                self._context.tasks.spawn(self._carry_out(live), expendable=True)
+        self._context.tasks.repeat(self._sweep)
+
+    def active(self, sandbox: Sandbox) -> Task | None:
+        live = self._live.get(sandbox.id)
+        return live.journal.task if live and _belongs(live.journal.task, sandbox) else None
+
+    async def start(self, caller: Caller, ref: Ref, request: TaskRequest) -> Task:
+        sandbox = await self._records.get(caller, ref, Scope.EXEC)
+        earlier = await self._find(sandbox, request.continues) if request.continues else None
+        request = await self._settle(caller, sandbox, request, earlier)
+        async with self._access.hold(sandbox, caller.name) as (sandbox, guest):
+            # A wrong user or directory, or an image with no shell, is a refusal and not a task that failed.
+            probe = CommandRequest(["sh", "-c", ":"], cwd=request.cwd, user=request.user)
+            probe = await self._environments.fill(sandbox, probe)
+            with guest.run(f"probe-{secrets.token_hex(8)}", probe) as output:
+                await output.started()
+            return await self._context.tasks.shield(self._begin(caller, sandbox, request, earlier))
+
+    async def all(self, caller: Caller, ref: Ref, conversation: str = "") -> list[Task]:
+        """Oldest first."""
+        sandbox = await self._records.get(caller, ref, Scope.EXEC)
+        tasks = [self._shown(task) for task in await self._archive.all(sandbox.id)]
+        return [task for task in tasks if _belongs(task, sandbox) and conversation in ("", task.conversation)]
+
+    async def get(self, caller: Caller, ref: Ref, id: str) -> Task:
+        return await self._find(await self._records.get(caller, ref, Scope.EXEC), id)
+
+    async def wait(self, caller: Caller, ref: Ref, id: str) -> Task:
+        task = await self.get(caller, ref, id)
+        if live := self._under_way(task):
+            while (task := live.journal.task).ended_at is None:
+                await live.journal.changed.wait()
+        return task
+
+    async def events(
+        self, caller: Caller, ref: Ref, id: str, since: int, follow: bool
+    ) -> AsyncGenerator[tuple[Task, Sequence[TaskEvent]]]:
+        """From the number `since`, each once. With `follow`, up to `done`. The first batch may be empty."""
+        task = await self.get(caller, ref, id)
+        rules.between("since", since, 0, task.events)
+        live = self._under_way(task) if follow else None
+        while True:
+            batch = await self._archive.events(task, since)
+            if since < task.events and not batch:
+                raise _not_found()
+            yield task, batch
+            since += len(batch)
+            while live and (task := live.journal.task).events == since and task.ended_at is None:
+                await live.journal.changed.wait()
+            if since == task.events:
+                return
+
+    async def cancel(self, caller: Caller, ref: Ref, id: str) -> Task:
+        """Returns at once. A task that has ended stays as it is."""
+
+        async def note(journal: Journal) -> Task:
+            async with journal.lock:
+                if journal.task.ended_at is None and not journal.task.cancelling:
+                    audit = self._audit(journal.task, "task.cancel", caller.name)
+                    await journal.save(replace(journal.task, cancelling=True), [], [audit])
+                return journal.task
+
+        live = self._under_way(task := await self.get(caller, ref, id))
+        return await self._context.tasks.shield(note(live.journal)) if live else task
+
+    async def answer(
+        self,
+        caller: Caller,
+        ref: Ref,
+        id: str,
+        request_id: str,
+        allow: bool,
+        message: str = "",
+        input: dict[str, Any] | None = None,
+    ) -> Task:
+        """Of a permission request. `message` is the reason for a denial, and `input` replaces the tool's."""
+        live = self._under_way(await self.get(caller, ref, id))
+        if not live or not live.runner:
+            raise not_waiting()
+        await self._context.tasks.shield(live.runner.answer(request_id, allow, message or "Denied.", input))
+        return live.journal.task
+
+    async def _settle(
+        self, caller: Caller, sandbox: Sandbox, request: TaskRequest, earlier: Task | None
+    ) -> TaskRequest:
+        """Checked, and with its defaults."""
+        request = replace(request, agent=request.agent or (earlier.agent if earlier else ""))
+        requests.check(request)
+        cwd = request.cwd and posixpath.normpath(posixpath.join(sandbox.spec.workdir, request.cwd))
+        request = replace(request, cwd=cwd)
+        if earlier:  # an agent keeps a conversation in its user's home, by directory
+            for field in "agent", "user", "cwd":
+                if getattr(request, field) not in (None, kept := getattr(earlier, field)):
+                    raise Invalid(f"{field} is {kept} in this conversation. Leave it out.", field=field)
+            request = replace(request, user=earlier.user, cwd=earlier.cwd)
+        if request.credentials:
+            credential_rules.permit(caller)
+            await self._credentials.variables(sandbox, request.credentials)
+        if push := request.push:
+            git.check_ref("push.branch", push.branch)
+            remote = git.Remote(push.url, push.credential)
+            owner = replace(caller, owner=sandbox.owner)
+            remote = await git.Git(self._credentials, self._environments).resolve(owner, remote, "push")
+            request = replace(request, push=replace(push, credential=remote.credential))
+        return request
+
+    async def _begin(
+        self, caller: Caller, sandbox: Sandbox, request: TaskRequest, earlier: Task | None
+    ) -> Task:
+        id = f"task-{secrets.token_hex(12)}"
+        user, cwd = request.user or sandbox.spec.user, request.cwd or sandbox.spec.workdir
+        task = Task(id, sandbox.id, sandbox.owner, request.agent, id, user, cwd, self._context.now())
+        task = replace(task, boot=sandbox.started_at)
+        if earlier:
+            last = (await self.all(caller, sandbox.id, earlier.conversation) or [earlier])[-1]
+            spent = transcript.add(last.spent, last.tokens)
+            task = replace(task, conversation=last.conversation, session=last.session, spent=spent)
+        if other := self._live.get(sandbox.id):
+            message = "the sandbox is busy with a task. Wait for it, or cancel it."
+            raise Conflict(message, code="task_in_progress", task_id=other.journal.task.id)
+        live = self._live[sandbox.id] = _Live(Journal(self._archive, task))
+        self._with_tasks.add(sandbox.id)
+        try:
+            await self._archive.begin(task, request, self._audit(task, "task.started", caller.name))
+            opening = Said("prompt", {"text": request.prompt}), Said("phase", {"phase": task.phase})
+            await live.journal.note(*opening, event_bytes=len(request.prompt.encode()))
+            await self._archive.trim(sandbox.id)
+        finally:
+            self._context.tasks.spawn(self._carry_out(live), expendable=True)
+        return live.journal.task
+
+    async def _carry_out(self, live: _Live) -> None:
+        """At a shutdown it is cancelled, and leaves the task running for the next server."""
+        journal = live.journal
+        failure = error = None
+        with self._records.activity.hold(journal.task.sandbox_id):
+            try:
+                await self._run(live)
+            except NotRunning:
+                failure, error = Failure.SANDBOX_UNAVAILABLE, _STOPPED
+            except SandlotError as cause:
+                failure, error = Failure.SANDBOX_UNAVAILABLE, cause.message
+            except Exception:
+                log.exception("%s failed", journal.task.id)
+                failure, error = (
+                    Failure.INTERNAL,
+                    "the server met an error of its own. Its log has the details.",
+                )
+            while journal.task.ended_at is None:
+                try:
+                    await self._end(journal, failure, error)
+                except SandlotError as cause:
+                    log.error("could not record the end of %s: %s", journal.task.id, cause)
+                    await asyncio.sleep(5)
+            del self._live[journal.task.sandbox_id]
+
+    async def _run(self, live: _Live) -> None:
+        context, journal, task = self._context, live.journal, live.journal.task
+        sandbox = await context.store.get(task.sandbox_id)
+        if (
+            not sandbox
+            or sandbox.started_at != task.boot
+            or sandbox.state not in (State.RUNNING, State.PAUSED)
+        ):
+            raise NotRunning(_STOPPED)
+        if not (request := await self._archive.request(task)):
+            await journal.note(failure=Failure.INTERNAL, error="the server ended as the task began.")
+            return
+        guest = context.backend.guest(sandbox.machine)
+        place = Workplace(journal, sandbox, guest, self._environments, context.settings.task_cancel_grace)
+        live.runner = Runner(context, self._credentials, self._environments, journal, request, place)
+        try:
+            await live.runner.run()
+        except Exception:
+            context.tasks.spawn(place.abandon(), expendable=True)
+            raise
+        await place.tidy()
+
+    async def _end(self, journal: Journal, failure: Failure | None, error: str | None) -> None:
+        async with journal.lock:
+            task = journal.task
+            if task.cancelling:
+                task = replace(task, state=TaskState.CANCELLED, failure=Failure.CANCELLED, error=None)
+            elif task.failure or failure:
+                task = task if task.failure else replace(task, failure=failure, error=error)
+                task = replace(task, state=TaskState.FAILED)
+            else:
+                task = replace(task, state=TaskState.SUCCEEDED)
+            task = replace(task, ended_at=self._context.now(), cancelling=False, waiting={})
+            facts = {"state": task.state, "failure": task.failure, "tokens": task.tokens.total}
+            await journal.save(task, [Said("done", {})], [self._audit(task, "task.ended", SYSTEM, **facts)])
+
+    async def _sweep(self) -> float:
+        """Forget the tasks of sandboxes that are gone."""
+        for id in list(self._with_tasks):
+            sandbox = await self._context.store.get(id)
+            if id not in self._live and (not sandbox or sandbox.state is State.DETACHED):
+                self._with_tasks.discard(id)
+                for task in await self._archive.all(id):
+                    await self._archive.forget(task)
+        return _SWEEP_EVERY
+
+    async def _find(self, sandbox: Sandbox, id: str) -> Task:
+        task = await self._archive.get(sandbox.id, id)
+        if not task or not _belongs(task, sandbox):
+            raise _not_found()
+        return self._shown(task)
+
+    def _under_way(self, task: Task) -> _Live | None:
+        live = self._live.get(task.sandbox_id)
+        return live if live and live.journal.task.id == task.id else None
+
+    def _shown(self, task: Task) -> Task:
+        """The store is a moment ahead, and would show a task as ended while its sandbox is still busy."""
+        return live.journal.task if (live := self._under_way(task)) else task
+
+    def _audit(self, task: Task, type: str, actor: str, **facts: object) -> Event:
+        data = {"task_id": task.id, "agent": task.agent, **facts}
+        return Event(type, self._context.now(), task.owner, actor, task.sandbox_id, data=data)
+
+
+def _belongs(task: Task, sandbox: Sandbox) -> bool:
+    """The id of a deleted sandbox can be taken again, by any tenant."""
+    return task.owner == sandbox.owner and task.created_at >= sandbox.created_at
+
+
+def _not_found() -> NotFound:
+    return NotFound("the sandbox has no such task. It may be too old.", code="task_not_found")

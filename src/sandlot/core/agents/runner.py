@@ -1,0 +1,246 @@
+"""Taking a task through its phases, from whichever it is in. Any of them can be begun a second time."""
+
+import asyncio
+import re
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from sandlot.core.agents import scripts
+from sandlot.core.agents.archive import Journal
+from sandlot.core.agents.dialects import Said
+from sandlot.core.agents.providers import PROVIDERS, Launch, permission_answer
+from sandlot.core.agents.transcript import Transcript
+from sandlot.core.agents.workplace import Ended, Workplace
+from sandlot.core.context import Context
+from sandlot.core.credentials import Credentials
+from sandlot.core.environments import Environments
+from sandlot.core.git import Git, Remote
+from sandlot.model.errors import Conflict, NotRunning, SandlotError
+from sandlot.model.guest import CommandRequest, CommandStatus
+from sandlot.model.tasks import Failure, Task, TaskPhase, TaskRequest, Verdict
+
+_MAX_FILES = 1000
+_SECRET_NAME = re.compile("KEY|TOKEN|SECRET|PASSWORD", re.IGNORECASE)
+_SHORTEST_SECRET = 8
+
+
+class Runner:
+    def __init__(
+        self,
+        context: Context,
+        credentials: Credentials,
+        environments: Environments,
+        journal: Journal,
+        request: TaskRequest,
+        place: Workplace,
+    ) -> None:
+        self._context = context
+        self._credentials = credentials
+        self._environments = environments
+        self._journal = journal
+        self._request = request
+        self._place = place
+        self._provider = PROVIDERS[request.agent]
+        self._asks = request.options.permissions == "ask"
+        self._transcript = Transcript(self._provider, journal.task)
+
+    async def run(self) -> None:
+        """Returns when there is nothing left to do. A failure is noted in the task."""
+        journal, request = self._journal, self._request
+        self._transcript = Transcript(self._provider, journal.task, await self._secrets())
+        steps = {
+            TaskPhase.INSTALL: self._install,
+            TaskPhase.CHECKPOINT: request.checkpoint and self._checkpoint,
+            TaskPhase.AGENT: self._agent,
+            TaskPhase.CHECK: request.check and self._check,
+            TaskPhase.PUSH: request.push and self._push,
+        }
+        if journal.task.phase is TaskPhase.STARTING:
+            found = await self._place.script("find", 'command -v "$2"', self._provider.program)
+            steps[TaskPhase.INSTALL] = not found.ok and self._install
+        order = list(TaskPhase)
+        for phase in order[order.index(journal.task.phase) :]:
+            if step := steps.get(phase):
+                if phase is not journal.task.phase:
+                    if journal.task.cancelling or journal.task.failure:
+                        return
+                    await journal.note(Said("phase", {"phase": phase}), phase=phase)
+                await step()  # type: ignore[operator]
+
+    async def answer(self, id: str, allow: bool, message: str, input: dict[str, Any] | None = None) -> None:
+        journal = self._journal
+        async with journal.lock:
+            if id not in journal.task.waiting:
+                raise not_waiting()
+            await self._place.send("agent", permission_answer(id, allow, message, input))
+            waiting = {other: at for other, at in journal.task.waiting.items() if other != id}
+            said = Said("permission_response", {"id": id, "allow": allow})
+            await journal.save(replace(journal.task, waiting=waiting), [said])
+
+    async def _install(self) -> None:
+        limit = self._context.settings.task_install_timeout
+        request = CommandRequest(["sh", "-c", self._provider.install], cwd="/", user="root", timeout=limit)
+        if not (ended := await self._place.run("install", request)).ok:
+            why = (
+                f"{self._request.agent} could not be installed. It needs its package index, and 1 GB of disk."
+            )
+            await self._journal.note(failure=Failure.INSTALL_FAILED, error=f"{why}\n{self._told(ended)}")
+
+    async def _checkpoint(self) -> None:
+        ended = await self._place.script("checkpoint", scripts.COMMIT, f"Before {self._journal.task.id}")
+        if ended.ok and re.fullmatch(rb"[0-9a-f]{40,64}\n", ended.stdout):
+            await self._journal.note(checkpoint=ended.stdout.decode().strip())
+        else:
+            why = f"the checkpoint could not be committed.\n{self._told(ended)}"
+            await self._journal.note(failure=Failure.CHECKPOINT_FAILED, error=why)
+
+    async def _agent(self) -> None:
+        journal, place = self._journal, self._place
+        limit = self._request.timeout or self._context.settings.task_timeout
+        if journal.task.started_at is None:
+            if not await place.begun("agent"):
+                await place.script("files", scripts.NOTE_FILES)
+                if journal.task.cancelling:
+                    return
+                await self._launch(limit)
+            await journal.note(started_at=self._context.now())
+        if journal.task.exit_code is None:
+            status = await self._listen(limit - (self._context.now() - (journal.task.started_at or 0)))
+            failure, error = self._judge(status, limit)
+            await journal.note(exit_code=status.exit_code, failure=failure, error=error, waiting={})
+        if (changes := await place.script("changes", scripts.CHANGED_FILES)).ok:
+            names = sorted(set(changes.stdout.decode(errors="replace").split("\0")[:-1]))
+            await journal.note(files_changed=tuple(names[:_MAX_FILES]))
+
+    async def _launch(self, limit: float) -> None:
+        place, request, provider = self._place, self._request, self._provider
+        # Several agents would take a leading slash for a command of their own.
+        prompt = f"\N{WORD JOINER}{request.prompt}" if request.prompt.lstrip()[0] == "/" else request.prompt
+        launch = Launch(place.directory, prompt)
+        provider.command(launch, request.options, self._journal.task.session)
+        script = scripts.launcher(provider.program, launch, self._asks)
+        for name, text in (launch.files | {"prompt": launch.stdin, "run": script}).items():
+            await place.write(name, text)
+        command = CommandRequest(
+            ["sh", f"{place.directory}/run", place.directory],
+            env=request.env | launch.env,
+            stdin=self._asks,
+            timeout=limit + self._context.settings.task_cancel_grace + 1,  # should the server be away
+        )
+        command = await self._environments.fill(place.sandbox, command, request.credentials)
+        aliased = {name: command.env[it] for name, it in provider.aliases.items() if it in command.env}
+        await place.guest.start(place.id("agent"), replace(command, env=aliased | command.env))
+
+    async def _listen(self, seconds: float) -> CommandStatus:
+        journal, transcript, now = self._journal, self._transcript, self._context.now
+        attending = asyncio.create_task(self._attend()) if self._asks else None
+        try:
+            async with self._place.follow("agent", min(journal.task.read), seconds) as output:
+                async for chunk in output:
+                    async with journal.lock:
+                        await self._record(*transcript.feed(journal.task, chunk, now()))
+                    if transcript.flooded:
+                        return await self._place.guest.kill(self._place.id("agent"))
+                    await asyncio.sleep(0)
+            async with journal.lock:
+                await self._record(*transcript.finish(journal.task, now()))
+        finally:
+            if attending:
+                attending.cancel()
+        return output.status
+
+    async def _record(self, task: Task, said: list[Said]) -> None:
+        if said or replace(task, read=self._journal.task.read) != self._journal.task:
+            await self._journal.save(task, said)
+
+    async def _attend(self) -> None:
+        """Deny each request that has waited too long. At the end close stdin, for which the agent waits."""
+        journal, patience = self._journal, self._context.settings.task_permission_timeout
+        while not journal.task.answered:
+            id, since = next(iter(journal.task.waiting.items()), ("", None))
+            try:
+                async with asyncio.timeout(since and since + patience - self._context.now()):
+                    await journal.changed.wait()
+            except TimeoutError:
+                try:
+                    await self._context.tasks.shield(self.answer(id, False, "Nobody answered in time."))
+                except SandlotError:
+                    await asyncio.sleep(1)
+        with suppress(SandlotError):
+            await self._place.send("agent", b"", close=True)
+
+    def _judge(self, status: CommandStatus, limit: float) -> tuple[Failure | None, str | None]:
+        task = self._journal.task
+        if self._place.overdue:
+            return Failure.AGENT_TIMEOUT, f"the agent did not finish in {limit:g} s. Raise timeout_seconds."
+        if self._transcript.flooded:
+            why = "the agent wrote too much output, and was killed."
+        elif status.oom_killed:
+            why = "the agent ran out of memory. Use a sandbox with more memory_mb."
+        elif task.error:
+            why = task.error
+        elif status.exit_code:
+            why = f"the agent ended with exit code {status.exit_code}.\n{self._transcript.last_words}"
+        elif not task.answered:
+            why = f"the agent ended without an answer.\n{self._transcript.last_words}"
+        else:
+            return None, None
+        return Failure.AGENT_ERROR, why.strip()
+
+    async def _check(self) -> None:
+        check = self._request.check
+        assert check
+        if not self._journal.task.check:
+            request = CommandRequest(command=check.command, env=self._request.env, timeout=check.timeout)
+            ended = await self._place.run("check", request)
+            await self._report("check", ended.ok, self._told(ended))
+
+    async def _push(self) -> None:
+        push, place = self._request.push, self._place
+        assert push
+        if self._journal.task.push:
+            return
+        ended = await place.script("commit", scripts.COMMIT, f"Changes of {self._journal.task.id}")
+        if not ended.ok or self._journal.task.cancelling:
+            await self._report("push", False, self._told(ended))
+            return
+        # The agent may have written a hook, which would run with the credential.
+        arguments = [
+            "-c",
+            "core.hooksPath=/dev/null",
+            "push",
+            "--",
+            push.url,
+            f"HEAD:refs/heads/{push.branch}",
+        ]
+        git, remote = Git(self._credentials, self._environments), Remote(push.url, push.credential)
+        try:
+            async with asyncio.timeout(150):
+                outcome = await git.run(place.sandbox, place.guest, arguments, remote, timeout=120)
+            ok, output = not outcome.failure, outcome.output or f"git {outcome.failure}"
+        except NotRunning:
+            raise
+        except (SandlotError, TimeoutError) as error:
+            ok, output = False, str(error) or "the sandbox did not answer."
+        await self._report("push", ok, output)
+
+    async def _report(self, what: str, ok: bool, output: str) -> None:
+        await self._journal.note(Said(what, {"ok": ok, "output": output}), **{what: Verdict(ok, output)})
+
+    def _told(self, ended: Ended) -> str:
+        return self._transcript.clean(ended.tail + "\nIt ran out of time." * ended.status.timed_out).strip()
+
+    async def _secrets(self) -> set[str]:
+        sandbox, request = self._place.sandbox, self._request
+        sets = sandbox.spec.env, request.env, *(it.env for it in request.options.mcp_servers.values())
+        return await self._credentials.secrets(sandbox, request.credentials) | {
+            value
+            for env in sets
+            for name, value in env.items()
+            if _SECRET_NAME.search(name) and len(value) >= _SHORTEST_SECRET
+        }
+
+
+def not_waiting() -> Conflict:
+    return Conflict("no such permission request is waiting. It may have been answered.", code="not_waiting")

@@ -1,0 +1,158 @@
+"""A task: one prompt, carried out by a coding agent in a sandbox. The store keeps these as JSON."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, Literal
+from uuid import UUID
+
+from sandlot.model.identity import Owner
+
+Permissions = Literal["auto", "ask", "plan"]
+
+
+class TaskState(StrEnum):
+    RUNNING = "running"
+    SUCCEEDED = "succeeded"
+    FAILED = "failed"
+    CANCELLED = "cancelled"
+
+
+class TaskPhase(StrEnum):
+    """In their order. One with nothing to do is left out."""
+
+    STARTING = "starting"
+    INSTALL = "install"
+    CHECKPOINT = "checkpoint"
+    AGENT = "agent"
+    CHECK = "check"
+    PUSH = "push"
+
+
+class Failure(StrEnum):
+    INSTALL_FAILED = "install_failed"
+    CHECKPOINT_FAILED = "checkpoint_failed"
+    AGENT_ERROR = "agent_error"
+    AGENT_TIMEOUT = "agent_timeout"
+    CANCELLED = "cancelled"
+    SANDBOX_UNAVAILABLE = "sandbox_unavailable"
+    INTERNAL = "internal"
+
+
+@dataclass(frozen=True, slots=True)
+class McpServer:
+    command: str
+    args: tuple[str, ...] = ()
+    env: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    """What only some agents can honour."""
+
+    model: str = ""
+    system_prompt: str = ""
+    allowed_tools: tuple[str, ...] | None = None  # None allows all, and an empty one none
+    denied_tools: tuple[str, ...] = ()
+    mcp_servers: dict[str, McpServer] = field(default_factory=dict)
+    max_tokens: int | None = None
+    permissions: Permissions = "auto"
+
+
+@dataclass(frozen=True, slots=True)
+class Check:
+    command: str
+    timeout: float = 120
+
+
+@dataclass(frozen=True, slots=True)
+class Push:
+    url: str
+    branch: str = "main"
+    credential: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class TaskRequest:
+    """It may hold secrets, so it is stored sealed, and only until its task ends."""
+
+    prompt: str
+    agent: str = ""
+    continues: str = ""  # an earlier task, whose agent, user and directory are then the defaults
+    options: Options = field(default_factory=Options)
+    env: dict[str, str] = field(default_factory=dict)
+    credentials: tuple[str, ...] = ()  # for the agent alone
+    cwd: str | None = None
+    user: str | None = None
+    timeout: float | None = None
+    checkpoint: bool = False
+    check: Check | None = None
+    push: Push | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Tokens:
+    """No token is counted twice: `input` leaves out the cached ones, and `output` the reasoning."""
+
+    input: int = 0
+    output: int = 0
+    reasoning: int = 0
+    cache_read: int = 0
+    cache_write: int = 0
+    cost_usd: float = 0
+
+    @property
+    def total(self) -> int:
+        return self.input + self.output + self.reasoning + self.cache_read + self.cache_write
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    """Of a check or a push."""
+
+    ok: bool
+    output: str
+
+
+@dataclass(frozen=True, slots=True)
+class TaskEvent:
+    number: int  # from 0, with no gaps
+    type: str
+    at: float
+    data: dict[str, Any]
+
+
+@dataclass(frozen=True, slots=True)
+class Task:
+    id: str
+    sandbox_id: UUID
+    owner: Owner
+    agent: str
+    conversation: str  # the id of its first task
+    user: str
+    cwd: str
+    created_at: float
+    state: TaskState = TaskState.RUNNING
+    phase: TaskPhase = TaskPhase.STARTING
+    cancelling: bool = False
+    failure: Failure | None = None
+    error: str | None = None
+    exit_code: int | None = None
+    message: str = ""  # what the agent has said since its last tool call
+    tokens: Tokens = Tokens()
+    files_changed: tuple[str, ...] | None = None
+    checkpoint: str | None = None
+    check: Verdict | None = None
+    push: Verdict | None = None
+    waiting: dict[str, float] = field(default_factory=dict)  # permission requests, and when each came
+    events: int = 0
+    truncated: bool = False
+    started_at: float | None = None  # of the agent
+    ended_at: float | None = None
+
+    # What lets a server take it up again, and a later task continue it
+    boot: float | None = None  # the sandbox's `started_at`
+    session: str = ""  # the agent's own name for the conversation
+    spent: Tokens = Tokens()  # in the conversation before this task
+    read: tuple[int, int] = (0, 0)  # the offsets up to which stdout and stderr have become events
+    answered: bool = False  # the agent has reported the end of its turn
+    event_bytes: int = 0
