@@ -111,7 +111,14 @@ def test_catalog_that_cannot_be_given_is_refused(tenant):
     store(tenant, variable="TOKEN")
     store(tenant, "twin", variable="TOKEN")
     store(tenant, "login")
-    for catalog, said in (["tokn"], "'token'"), (["token", "twin"], "both set"), (["login"], "nothing"):
+    for name in "ABC":
+        store(tenant, name, variable=name, value="x" * 60000)
+    for catalog, said in [
+        (["tokn"], "'token'"),
+        (["token", "twin"], "both set"),
+        (["login"], "nothing"),
+        (["A", "B", "C"], "128 KiB"),
+    ]:
         error = refused(tenant.post("/v1/sandboxes", json={"credential_catalog": catalog}), 400)
         assert error["field"] == "credential_catalog"
         assert said in error["message"]

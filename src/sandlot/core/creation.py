@@ -3,8 +3,7 @@
 import asyncio
 import hmac
 import json
-from contextlib import AsyncExitStack
-from dataclasses import asdict, replace
+from dataclasses import asdict, astuple, replace
 
 from sandlot.core import boot, rules
 from sandlot.core.admission import Admission
@@ -73,7 +72,9 @@ class Creation:
         # Keyed, because an order may hold secrets that could be guessed from a plain hash.
         fingerprint = hmac.digest(derive_key(self._context.settings, "receipts"), asked, "sha256").hex()
         draft = replace(draft, sandbox=replace(draft.sandbox, receipt=Receipt(idempotency_key, fingerprint)))
-        return await self._context.tasks.shield(self._create_once(draft, recorded), recorded)
+        # Retries that do not wait take turns, so each finds the record and none queues behind the create.
+        async with self._records.locks.hold((caller.owner, idempotency_key, wait)):
+            return await self._context.tasks.shield(self._create_once(draft, recorded), recorded)
 
     async def _create_once(self, draft: Draft, recorded: _Recorded) -> Sandbox:
         owner, receipt = draft.sandbox.owner, draft.sandbox.receipt
@@ -85,6 +86,10 @@ class Creation:
         if earlier.receipt != receipt:
             message = "this Idempotency-Key was used for a create with other parameters. Use a new key."
             raise Conflict(message, code="idempotency_conflict")
+        if not recorded and earlier.state is State.FAILED and earlier.diagnostic:
+            error = StepFailed(*astuple(earlier.diagnostic))
+            error.details["sandbox_id"] = earlier.id
+            raise error
         return earlier
 
     async def _create(self, draft: Draft, recorded: _Recorded) -> Sandbox:
@@ -93,7 +98,7 @@ class Creation:
             while order.name is None and await self._store.by_name(sandbox.owner, sandbox.name):
                 sandbox = replace(sandbox, name=ids.new_name())
             if order.id and (kept := await self._store.get(sandbox.id)):
-                return await self._reattach(sandbox, order, kept)
+                return await self._reattach(sandbox, order, kept, recorded)
             return await self._make(sandbox, draft.origin, recorded)
 
     async def _make(self, sandbox: Sandbox, origin: Origin, recorded: _Recorded) -> Sandbox:
@@ -165,7 +170,7 @@ class Creation:
         moved = self._records.moved(sandbox, State.RUNNING, "sandbox.started", sandbox.owner.principal)
         return await self._records.save(*moved)
 
-    async def _reattach(self, sandbox: Sandbox, order: Order, kept: Sandbox) -> Sandbox:
+    async def _reattach(self, sandbox: Sandbox, order: Order, kept: Sandbox, recorded: _Recorded) -> Sandbox:
         if kept.state is not State.DETACHED:
             message = "a sandbox with this id exists. Leave id out to get a new one."
             raise Conflict(message, code="id_taken", field="id")
@@ -197,10 +202,15 @@ class Creation:
         admit = await self._admission.admit(sandbox, new=True)
         moved = self._records.moved(sandbox, State.CREATING, "sandbox.attached", sandbox.owner.principal)
         sandbox = await self._records.save(*moved, admit)
-        async with AsyncExitStack() as undo:
-            undo.push_async_callback(self._records.save, kept)
+        if recorded:
+            recorded.set_result(sandbox)
+        try:
             await self._backend.start(sandbox.machine, spec.limits)
-            undo.push_async_callback(self._backend.stop, sandbox.machine, 0)
-            sandbox = await self._finish(sandbox)
-            undo.pop_all()
-        return sandbox
+            return await self._finish(sandbox)
+        except Exception as error:
+            if recorded and isinstance(error, SandlotError):
+                await self._lifecycle.fail_create(sandbox, error, has_disk=True)
+            else:  # the caller is told, and can try again with the disk as kept
+                await self._backend.stop(sandbox.machine, 0)
+                await self._records.save(kept)
+            raise

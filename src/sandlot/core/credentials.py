@@ -4,18 +4,17 @@ import asyncio
 import json
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from urllib.parse import quote
 
 from sandlot.core import credential_files, credential_rules, rules
 from sandlot.core.context import Context
 from sandlot.core.records import Records
-from sandlot.core.sealing import seal, unseal
 from sandlot.core.tasks import Locks
+from sandlot.core.vault import Changes, Vault
 from sandlot.model import ids
 from sandlot.model.credentials import Credential, Delivery, Secret
-from sandlot.model.errors import Conflict, Invalid, NotFound, SandboxFault, SandlotError, Unsupported, suggest
-from sandlot.model.events import Event
+from sandlot.model.errors import Conflict, Invalid, NotFound, SandboxFault, SandlotError
 from sandlot.model.identity import Caller, Owner, Scope
 from sandlot.model.network import Headers
 from sandlot.model.sandbox import Query, Sandbox, State
@@ -27,16 +26,6 @@ _SWEEP = 30  # seconds between looks for what has expired, at the least
 _LIVE = frozenset((State.CREATING, State.RUNNING, State.PAUSED))
 
 
-@dataclass(frozen=True, slots=True)
-class Changes:
-    """None leaves a thing as it is."""
-
-    secret: Secret | None = None
-    username: str | None = None
-    labels: dict[str, str] | None = None
-    expires_at: float | None = None  # 0 for never
-
-
 class Credentials:
     """A `ref` is a credential's id, with or without its prefix, or its name."""
 
@@ -45,7 +34,7 @@ class Credentials:
     def __init__(self, context: Context, records: Records) -> None:
         self._context = context
         self._records = records
-        self._entries = context.store.collection("credentials", Credential)
+        self._vault = Vault(context)
         self._locks = Locks()
         self._expiring: dict[str, Credential] = {}  # of those that a sandbox was given
         self._sooner: asyncio.Event | None = None
@@ -59,11 +48,11 @@ class Credentials:
         credential_rules.check_name(name)
         now, delivery = self._context.now(), credential_rules.checked_delivery(delivery)
         blank = Credential(f"cred-{ids.new_id()}", caller.owner, name, now, now, delivery, kind)
-        credential = self._changed(blank, replace(changes, secret=changes.secret or Secret()))
+        credential = self._vault.changed(blank, replace(changes, secret=changes.secret or Secret()))
 
         async def work() -> Credential:
             async with self._locks.hold(caller.owner):
-                others = await self._owned(caller.owner)
+                others = await self._vault.owned(caller.owner)
                 if any(other.name == name for other in others):
                     message = (
                         f"you already have a credential named {name!r}. Update it, or choose another name."
@@ -72,7 +61,7 @@ class Credentials:
                 if len(others) >= MAX_CREDENTIALS:
                     message = f"you may have {MAX_CREDENTIALS} credentials. Delete one."
                     raise Conflict(message, code="too_many_credentials", limit=MAX_CREDENTIALS)
-                await self._save(caller, "credential.created", credential)
+                await self._vault.save(caller, "credential.created", credential)
             return credential
 
         return await self._context.tasks.shield(work())
@@ -80,19 +69,19 @@ class Credentials:
     async def all(self, caller: Caller) -> list[Credential]:
         """Oldest first."""
         rules.permit(caller, Scope.READ)
-        return await self._owned(caller.owner)
+        return await self._vault.owned(caller.owner)
 
     async def get(self, caller: Caller, ref: str) -> Credential:
         rules.permit(caller, Scope.READ)
-        return await self._find(caller.owner, ref)
+        return await self._vault.find(caller.owner, ref)
 
     async def update(self, caller: Caller, ref: str, changes: Changes) -> Credential:
         credential_rules.permit(caller)
 
         async def work() -> Credential:
             async with self._locks.hold(caller.owner):
-                credential = self._changed(await self._find(caller.owner, ref), changes)
-                await self._save(caller, "credential.updated", credential)
+                credential = self._vault.changed(await self._vault.find(caller.owner, ref), changes)
+                await self._vault.save(caller, "credential.updated", credential)
             await self._spread(credential)
             return credential
 
@@ -103,9 +92,8 @@ class Credentials:
 
         async def work() -> None:
             async with self._locks.hold(caller.owner):
-                credential = await self._find(caller.owner, ref)
-                event = self._event(caller, "credential.deleted", credential)
-                await self._entries.delete(_key(caller.owner, credential.id), [event])
+                credential = await self._vault.find(caller.owner, ref)
+                await self._vault.delete(caller, credential)
             await self._spread(credential, withdrawn="deleted")
 
         await self._context.tasks.shield(work())
@@ -115,7 +103,7 @@ class Credentials:
     async def usable(self, owner: Owner, ref: str, field: str) -> Credential:
         """The credential that a request's `field` names."""
         try:
-            credential = await self._find(owner, ref)
+            credential = await self._vault.find(owner, ref)
         except NotFound as error:
             raise Invalid(f"{field}: {error.message}", code="unknown_credential", field=field) from None
         if credential.expired(self._context.now()):
@@ -131,14 +119,18 @@ class Credentials:
         found = [await self.usable(owner, ref, field) for ref in refs]
         chosen = list({credential.id: credential for credential in found}.values())
         credential_rules.check_together(chosen, field)
-        if not hasattr(self, "reconnect") and any(each.delivery.header for each in chosen):
-            raise Unsupported("this server's gateway takes no credentials. Use network.headers.", field=field)
+        variables = [each.environment(self._vault.open(each)) for each in chosen if each.variables]
+        if (
+            sum(len(text.encode()) for each in variables for text in (*each, *each.values()))
+            > rules.MAX_ENVIRONMENT
+        ):
+            raise Invalid(f"{field}: their variables must be under 128 KiB in all. Use files.", field=field)
         return chosen
 
     async def login(self, owner: Owner, ref: str, field: str = "credential") -> tuple[str, str]:
         """The user name and password, for a registry or a git host."""
         credential = await self.usable(owner, ref, field)
-        secret = self._open(credential)
+        secret = self._vault.open(credential)
         if credential.delivery.header:
             message = f"{credential.name!r} is a header, which only the gateway sends."
             raise Invalid(f"{field}: {message} Put it in credential_catalog, or name another.", field=field)
@@ -156,7 +148,7 @@ class Credentials:
         found: dict[str, str] = {}
         for credential in [*await self._given(sandbox), *chosen]:
             if credential.variables:
-                found |= credential.environment(self._open(credential))
+                found |= credential.environment(self._vault.open(credential))
         return found
 
     async def headers(self, sandbox: Sandbox) -> Headers:
@@ -164,7 +156,7 @@ class Credentials:
         for credential in await self._given(sandbox):
             if header := credential.delivery.header:
                 found.setdefault(header.host, {})[header.name] = credential.header_value(
-                    self._open(credential)
+                    self._vault.open(credential)
                 )
         return found
 
@@ -173,7 +165,7 @@ class Credentials:
         found: set[str] = set()
         others = [await self.usable(sandbox.owner, ref, "credential") for ref in more]
         for credential in [*await self._given(sandbox), *others]:
-            secret = self._open(credential)
+            secret = self._vault.open(credential)
             found |= {credential.basic(secret)} if secret.value else set()
             for value in secret.value, *secret.variables.values():
                 found |= {value, value.strip(), quote(value, safe=""), json.dumps(value)[1:-1]}
@@ -193,7 +185,7 @@ class Credentials:
                             await credential_files.remove(guest, id)
                         elif file := given[id].delivery.file:
                             await credential_files.put(
-                                guest, sandbox.spec, id, file, self._open(given[id]).value
+                                guest, sandbox.spec, id, file, self._vault.open(given[id]).value
                             )
                     except SandlotError as error:  # one that fails must not keep the others stale
                         name = given[id].name if id in given else id
@@ -233,13 +225,11 @@ class Credentials:
             with suppress(NotFound):
                 await self._records.change_for(Caller(credential.owner), sandbox.id, renew)
 
-        if credential.id in self._expiring:
-            del self._expiring[credential.id]
-            if not withdrawn:
-                self._watch(credential)
+        self._expiring.pop(credential.id, None)
         live = await self._context.store.find(Query(credential.owner, _LIVE))
         users = [sandbox for sandbox in live if credential.id in sandbox.spec.provisioning.credentials]
         for sandbox in users:
+            await self._given(sandbox)  # to watch the new expiry
             if sandbox.state is State.CREATING:
                 self._context.tasks.spawn(tell(sandbox))
         await asyncio.gather(*(tell(sandbox) for sandbox in users if sandbox.state is not State.CREATING))
@@ -248,7 +238,7 @@ class Credentials:
         """Those of its credentials that are neither deleted nor expired. Their expiry is then watched."""
         found = []
         for id in sandbox.spec.provisioning.credentials:
-            credential = await self._entries.get(_key(sandbox.owner, id))
+            credential = await self._vault.get(sandbox.owner, id)
             if credential and not credential.expired(self._context.now()):
                 found.append(credential)
                 self._watch(credential)
@@ -268,56 +258,3 @@ class Credentials:
             del self._expiring[credential.id]
             self._context.tasks.spawn(self._spread(credential, withdrawn="expired"))
         return min([_SWEEP, *((each.expires_at or now) - now + 0.001 for each in self._expiring.values())])
-
-    # Their records
-
-    def _changed(self, old: Credential, changes: Changes) -> Credential:
-        now = self._context.now()
-        new = replace(old, updated_at=now)
-        if changes.username is not None:
-            rules.text("username", changes.username, 256)
-            new = replace(new, username=changes.username)
-        if changes.labels is not None:
-            rules.labels(changes.labels)
-            new = replace(new, labels=changes.labels)
-        if changes.expires_at is not None:
-            new = replace(new, expires_at=changes.expires_at or None)
-            if new.expired(now):
-                raise Invalid("expires_at must be in the future.", field="expires_at")
-        if secret := changes.secret:
-            sealed = seal(self._context.settings, json.dumps(asdict(secret)))
-            new = replace(
-                new, sealed=sealed, version=old.version + 1, variables=tuple(new.environment(secret))
-            )
-        credential_rules.check_secret(new, secret or self._open(new))
-        return new
-
-    def _open(self, credential: Credential) -> Secret:
-        return Secret(**json.loads(unseal(self._context.settings, credential.sealed)))
-
-    async def _owned(self, owner: Owner) -> list[Credential]:
-        return list((await self._entries.all(_key(owner, ""))).values())
-
-    async def _find(self, owner: Owner, ref: str) -> Credential:
-        id = credential_rules.read_id(ref)
-        if id and (credential := await self._entries.get(_key(owner, id))):
-            return credential
-        known = {credential.name: credential for credential in await self._owned(owner)}
-        if ref not in known:  # which is not repeated, in case it is a secret in the wrong field
-            message = (
-                f"there is no such credential. {suggest(ref[:128], known) if known else 'Create it first.'}"
-            )
-            raise NotFound(message, code="credential_not_found")
-        return known[ref]
-
-    async def _save(self, caller: Caller, type: str, credential: Credential) -> None:
-        event = self._event(caller, type, credential)
-        await self._entries.put(_key(credential.owner, credential.id), credential, [event])
-
-    def _event(self, caller: Caller, type: str, credential: Credential) -> Event:
-        facts = {"credential_id": credential.id, "name": credential.name, "version": credential.version}
-        return Event(type, self._context.now(), credential.owner, caller.name, data=facts)
-
-
-def _key(owner: Owner, id: str) -> str:
-    return json.dumps([owner.principal, owner.org]) + id

@@ -13,6 +13,7 @@ from sandlot.backends.guest import Guest
 from sandlot.core.admission import Admission
 from sandlot.core.boot import Boot
 from sandlot.core.context import Context
+from sandlot.core.interrupts import Interrupted
 from sandlot.core.records import Records
 from sandlot.model.errors import Conflict, NotRunning, SandboxFault, SandlotError, StepFailed, Unavailable
 from sandlot.model.events import SYSTEM
@@ -83,6 +84,9 @@ class Lifecycle:
             await self._backend.stop(sandbox.machine, 0)  # whatever a failed step left
             await self._backend.start(sandbox.machine, sandbox.spec.limits)
             await self._boot.equip(sandbox)
+        except Interrupted:
+            await self.stop(sandbox, actor, Interrupted.code)
+            raise
         except SandlotError as error:
             await self._fail(
                 sandbox, actor, error, "start_failed", "Mend the cause and start it again; its disk is kept."
@@ -107,7 +111,8 @@ class Lifecycle:
     async def stop(
         self, sandbox: Sandbox, actor: str, reason: str = "request", diagnostic: Diagnostic | None = None
     ) -> Sandbox:
-        if sandbox.state is State.STOPPED or sandbox.started_at is None:
+        # One that failed has no processes, and goes on saying that it is not whole.
+        if sandbox.state in (State.STOPPED, State.FAILED) or sandbox.started_at is None:
             return sandbox
         if sandbox.state is State.DELETING:
             raise wrong_state(sandbox, "stop")
@@ -146,7 +151,8 @@ class Lifecycle:
             sandbox = replace(sandbox, started_at=self._context.now())
         else:
             await self._backend.delete(sandbox.machine)
-        await self._fail(sandbox, SYSTEM, cause, cause.code, "Delete it, and create another.")
+        advice = "Start it as it is, or create another." if has_disk else "Delete it, and create another."
+        await self._fail(sandbox, SYSTEM, cause, cause.code, advice)
 
     async def _fail(
         self, sandbox: Sandbox, actor: str, cause: SandlotError, reason: str, advice: str

@@ -21,7 +21,9 @@ class Network:
         self._context = context
         self._settings = context.settings
         self._records = records
+        self._credentials = credentials
         self.policies = policies.Policies(context)
+        credentials.reconnect = self.connect
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -36,10 +38,14 @@ class Network:
     async def connect(self, sandbox: Sandbox) -> None:
         """Put the policy in force on a started machine, before the sandbox counts as running."""
         policy = sandbox.spec.network
-        headers = {
-            host: {name: unseal(self._settings, value) for name, value in sealed.items()}
-            for host, sealed in policy.headers.items()
-        }
+        headers = await self._credentials.headers(sandbox)
+        for host, sealed in policy.headers.items():
+            own = {name: unseal(self._settings, value) for name, value in sealed.items()}
+            taken = {name.lower() for name in own}
+            others = {
+                name: value for name, value in headers.get(host, {}).items() if name.lower() not in taken
+            }
+            headers[host] = others | own
         await self._context.backend.connect(
             sandbox.machine, replace(policy, headers=headers), privileged=sandbox.owner == OPERATOR
         )

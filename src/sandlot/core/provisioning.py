@@ -13,6 +13,7 @@ from sandlot.core.context import Context
 from sandlot.core.credentials import Credentials
 from sandlot.core.environments import Environments
 from sandlot.core.git import Git, Remote
+from sandlot.core.interrupts import Interrupted
 from sandlot.core.records import Records
 from sandlot.core.steps import Outcome, Steps
 from sandlot.model.errors import Invalid, SandboxFault, SandlotError, StepFailed
@@ -105,6 +106,10 @@ class Provisioner:
             async with asyncio.timeout(_left(deadline) + _OVERDUE):
                 yield
             return
+        except asyncio.CancelledError:
+            facts = {"reason": Interrupted.code, "message": f"{detail} was interrupted."}
+            await self._tell(sandbox, "failed", step=step, index=index, **facts)
+            raise
         except TimeoutError:
             cause: SandlotError = SandboxFault("it ran out of time.", code="timed_out")
         except SandlotError as error:

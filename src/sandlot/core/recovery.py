@@ -63,7 +63,8 @@ class Recovery:
         elif sandbox.started_at is None and sandbox.state is State.CREATING:
             cause = Interrupted("the server ended during the create.")
             if sandbox.reason == IN_BACKGROUND:
-                await self._lifecycle.fail_create(sandbox, cause, has_disk=False)
+                whole = found is not None and found.state is State.RUNNING  # or the disk may be half made
+                await self._lifecycle.fail_create(sandbox, cause, has_disk=whole)
             else:
                 await self._lifecycle.undo_create(sandbox, cause)
         elif not found:
