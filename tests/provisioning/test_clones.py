@@ -82,6 +82,7 @@ def test_submodules_get_the_credential_only_on_the_same_host(net, tenant, forge)
     assert set(other.site.requests) == {None}
 
 
+@pytest.mark.slow
 def test_missing_or_wrong_credential_and_unknown_branch_fail_at_once(tenant, forge):
     ok(tenant.post("/v1/credentials", json={"name": "wrong", "value": "guess"}))
     assert "terminal prompts disabled" in failure(tenant, app(forge, credential=""))

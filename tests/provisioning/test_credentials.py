@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from tests.support.client import ok, refused, server_sent
+from tests.support.client import Box, ok, refused, server_sent
 from tests.support.waiting import until
 
 SECRET = "s3cret-vALUE-0f-a-credential"
@@ -153,6 +153,14 @@ def test_expired_credential_is_withdrawn_until_it_is_renewed(tenant):
     refused(tenant.post("/v1/sandboxes", json={"credential_catalog": ["token"]}), 400, "credential_expired")
     ok(tenant.patch("/v1/credentials/token", json={"value": "new", "expires_at": 0}))
     assert box.out('echo "$TOKEN"; cat key') == "new\nnew"
+
+
+def test_fork_has_the_credential_and_a_snapshot_does_not(tenant):
+    store(tenant, variable="TOKEN", file={"path": "key"})
+    box = tenant.create(credential_catalog=["token"], scripts=["echo once >>ran"], wait=True)
+    look = 'echo "$TOKEN"; cat ran key'
+    assert Box(tenant, box.do("fork")).out(look) == f"{SECRET}\nonce\n{SECRET}"
+    assert tenant.create(snapshot=box.do("snapshots")["id"]).exec(look)["stdout"] == "\nonce\n"
 
 
 def test_file_that_cannot_be_set_fails_a_create_but_not_a_start(tenant):

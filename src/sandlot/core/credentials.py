@@ -146,14 +146,14 @@ class Credentials:
                 message = f"{credential.name!r} is a file or a header. Give it to the sandbox, at its create."
                 raise Invalid(f"credential_catalog: {message}", field="credential_catalog")
         found: dict[str, str] = {}
-        for credential in [*await self._given(sandbox), *chosen]:
+        for credential in [*await self.given(sandbox), *chosen]:
             if credential.variables:
                 found |= credential.environment(self._vault.open(credential))
         return found
 
     async def headers(self, sandbox: Sandbox) -> Headers:
         found: Headers = {}
-        for credential in await self._given(sandbox):
+        for credential in await self.given(sandbox):
             if header := credential.delivery.header:
                 found.setdefault(header.host, {})[header.name] = credential.header_value(
                     self._vault.open(credential)
@@ -164,7 +164,7 @@ class Credentials:
         """What to mask in its output: its credentials and `more`, in their usual spellings."""
         found: set[str] = set()
         others = [await self.usable(sandbox.owner, ref, "credential") for ref in more]
-        for credential in [*await self._given(sandbox), *others]:
+        for credential in [*await self.given(sandbox), *others]:
             secret = self._vault.open(credential)
             found |= {credential.basic(secret)} if secret.value else set()
             for value in secret.value, *secret.variables.values():
@@ -175,7 +175,7 @@ class Credentials:
     async def deliver(self, sandbox: Sandbox) -> None:
         """Make a started sandbox's files agree with its credentials. It may be cancelled."""
         guest = self._context.backend.guest(sandbox.machine)
-        given = {credential.id: credential for credential in await self._given(sandbox)}
+        given = {credential.id: credential for credential in await self.given(sandbox)}
         failure = None
         try:
             async with asyncio.timeout(_PATIENCE):
@@ -229,12 +229,12 @@ class Credentials:
         live = await self._context.store.find(Query(credential.owner, _LIVE))
         users = [sandbox for sandbox in live if credential.id in sandbox.spec.provisioning.credentials]
         for sandbox in users:
-            await self._given(sandbox)  # to watch the new expiry
+            await self.given(sandbox)  # to watch the new expiry
             if sandbox.state is State.CREATING:
                 self._context.tasks.spawn(tell(sandbox))
         await asyncio.gather(*(tell(sandbox) for sandbox in users if sandbox.state is not State.CREATING))
 
-    async def _given(self, sandbox: Sandbox) -> list[Credential]:
+    async def given(self, sandbox: Sandbox) -> list[Credential]:
         """Those of its credentials that are neither deleted nor expired. Their expiry is then watched."""
         found = []
         for id in sandbox.spec.provisioning.credentials:
