@@ -1,12 +1,109 @@
 """The part of a backend that keeps images."""
 
+import asyncio
 from abc import ABC, abstractmethod
+from collections.abc import AsyncGenerator, AsyncIterable, Awaitable, Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TypeVar
+from weakref import WeakSet
 
+from sandlot.model.images import Login, Progress, Reference
 from sandlot.model.sandbox import Image
+
+T = TypeVar("T")
+Dial = Callable[[str, int], Awaitable[tuple[asyncio.StreamReader, asyncio.StreamWriter]]]
+
+
+class Hold:
+    """While anything refers to this, what has the digest is not collected."""
+
+    def __init__(self, digest: str) -> None:
+        self.digest = digest
+
+
+@dataclass(frozen=True, slots=True)
+class Stored:
+    image: Image
+    size: int  # bytes; of a built image, those that it adds to its parent
+    hold: Hold
+    command: tuple[str, ...] = ()  # its ENTRYPOINT and CMD
+
+
+@dataclass(frozen=True, slots=True)
+class Remote:
+    reference: Reference
+    login: Login | None
+    insecure: bool  # plain HTTP, or any certificate
+    dial: Dial  # makes every connection, those of redirects too. It raises OSError to refuse.
+    private: Sequence[tuple[str, int]]  # the hosts and ports that `dial` opens although they are not public
+
+
+async def uninterrupted(work: Awaitable[T]) -> T:
+    """A cancellation takes effect only once `work` has ended."""
+    job = asyncio.ensure_future(work)
+    try:
+        return await asyncio.shield(job)
+    except asyncio.CancelledError:
+        while not job.done():
+            with suppress(asyncio.CancelledError):
+                await asyncio.wait([job])
+        job.exception()
+        raise
 
 
 class ImageStore(ABC):
+    """Each call that stores something may be cancelled, leaves nothing if it fails, and raises TooLarge
+    when it passes `most` bytes."""
+
+    def __init__(self) -> None:
+        self._holds: WeakSet[Hold] = WeakSet()
+        self._lately_held: set[str] = set()
+
+    def hold(self, digest: str) -> Hold:
+        """Take it with no await since the digest was found to be in use."""
+        self._holds.add(hold := Hold(digest))
+        self._lately_held.add(digest)
+        return hold
+
+    async def collect(self, wanted: Callable[[], Awaitable[set[str]]]) -> None:
+        """Erase what no machine or snapshot stands on, and is neither held nor wanted. One call at a time."""
+        self._lately_held = {hold.digest for hold in self._holds}
+        kept = await wanted()
+        await self._erase_all_but(lambda: kept | self._lately_held)
+
+    @abstractmethod
+    async def _erase_all_but(self, kept: Callable[[], set[str]]) -> None:
+        """What `kept` returns is good until the next await."""
+
     @property
     @abstractmethod
     def base(self) -> Image:
         """What the template `base` stands for now."""
+
+    @property
+    @abstractmethod
+    def python(self) -> list[str]:
+        """The arguments that start the kit's interpreter, in any machine."""
+
+    @abstractmethod
+    async def pull(self, remote: Remote, most: int, progress: Progress) -> Stored: ...
+
+    @abstractmethod
+    async def load(self, archive: AsyncIterable[bytes], most: int) -> Stored:
+        """From an OCI archive, or the output of `docker save`."""
+
+    @abstractmethod
+    async def commit(self, machine: str, image: Image, most: int) -> Stored:
+        """The root file system of a stopped machine that stands on `image`, as a new image."""
+
+    @abstractmethod
+    async def put_files(self, archive: AsyncIterable[bytes], most: int) -> tuple[Hold, int]:
+        """Keep a tar for builds to copy from. It has a digest and is collected like an image."""
+
+    @abstractmethod
+    async def fingerprint(self, digest: str, sources: Sequence[str]) -> str:
+        """Changes when the files that `sources` select from that tar do."""
+
+    @abstractmethod
+    def read_files(self, digest: str) -> AsyncGenerator[bytes]: ...

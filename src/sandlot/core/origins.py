@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from sandlot.backends.images import Hold
 from sandlot.model.images import ImageRequest
 from sandlot.model.network import Policy
 from sandlot.model.sandbox import Image, Limits
@@ -18,6 +19,7 @@ class Origin:
     image: Image = NOT_PULLED
     pull: ImageRequest | None = None  # how to get the image, if it is NOT_PULLED
     disk: str | None = None  # the backend's snapshot that the disk starts as a copy of
+    hold: Hold | None = None  # keeps the image until a machine stands on it
 
     # To show
     template: str = ""

@@ -23,13 +23,14 @@ class Templates:
         network: Network,
     ) -> None:
         self._context = context
+        self._images = images
 
     async def open(self) -> None:
         """After recovery."""
 
     async def origin(self, caller: Caller, template: str | None, image: ImageRequest | None) -> Origin:
         if image:
-            return Origin(pull=image, image_reference=image.reference)
+            return await self._images.origin(caller.owner, image)
         if template not in (None, "base"):
             message = f"there is no template {template!r}. {suggest(template, ['base'])}"
             raise Invalid(message, code="unknown_template", field="template")

@@ -1,7 +1,41 @@
 """Images and templates."""
 
-from sandlot.settings.values import Group
+from typing import Annotated
+
+from pydantic import AfterValidator, Field
+
+from sandlot.model.images import endpoints
+from sandlot.settings.values import Count, Gibibytes, Group, Seconds, Words
+
+
+def _registry(text: str) -> str:
+    endpoints(text)
+    return text
+
+
+def _mirror(text: str) -> str:
+    registry, equals, mirror = text.partition("=")
+    if not equals:
+        raise ValueError(f"{text[:80]!a} is not a mirror; write one like docker.io=mirror.example.com/hub")
+    _registry(registry)
+    _registry(mirror.partition("/")[0])
+    return text.rstrip("/")
+
+
+Registries = Annotated[Words, AfterValidator(lambda texts: tuple(_registry(it.lower()) for it in texts))]
+Mirrors = Annotated[Words, AfterValidator(lambda texts: tuple(_mirror(it.lower()) for it in texts))]
 
 
 class SourceSettings(Group):
-    pass
+    """docs/images.md and docs/templates.md say what each one does."""
+
+    registries_allowed: Registries = ()
+    registries_private: Registries = ()
+    registries_insecure: Registries = ()
+    registry_mirrors: Mirrors = ()
+    image_imports: bool = True
+    image_retention: Annotated[Seconds, Field(gt=0)] = 7 * 86400
+    max_image_gb: Gibibytes = 10
+    quota_image_gb: Gibibytes = 20
+    pull_timeout: Annotated[Seconds, Field(gt=0)] = 1800
+    max_pulls: Annotated[Count, Field(ge=1)] = 4

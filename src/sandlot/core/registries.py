@@ -1,0 +1,88 @@
+"""Which registries a tenant may name, and which addresses the server dials for a pull."""
+
+import asyncio
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from sandlot.backends.images import Remote
+from sandlot.model.addresses import Address
+from sandlot.model.errors import Forbidden, SandboxFault
+from sandlot.model.identity import OPERATOR, Owner
+from sandlot.model.images import Login, Reference, endpoints
+from sandlot.model.network import Rule
+from sandlot.outbound.destinations import Reach, resolve
+from sandlot.settings.schema import Settings
+
+_CONNECT_PATIENCE = 10  # seconds for each address
+_CLOSED = "its address is private or closed. The operator can open it, in registries_private"
+
+
+class Registries:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._mirrors = [text.partition("=")[::2] for text in settings.registry_mirrors]
+        self._denied = [Rule.parse(text) for text in settings.egress_deny]
+
+    def permit(self, owner: Owner, reference: Reference) -> None:
+        allowed = self._settings.registries_allowed
+        if allowed and owner != OPERATOR and reference.registry not in allowed:
+            raise Forbidden(
+                f"images may come only from {', '.join(allowed)}, and not from {reference.registry}.",
+                code="registry_not_allowed",
+                field="image",
+            )
+
+    def remotes(self, owner: Owner, reference: Reference, login: Login | None) -> list[Remote]:
+        """To try in turn: the mirrors, which never get the login, and then the registry itself."""
+        found = []
+        for registry, mirror in self._mirrors:
+            if registry == reference.registry:
+                host, _, repository = f"{mirror}/{reference.repository}".partition("/")
+                found.append(
+                    self._remote(replace(reference, registry=host, repository=repository), None, True)
+                )
+        return [*found, self._remote(reference, login, owner == OPERATOR)]
+
+    async def check(self, remote: Remote) -> None:
+        """Dialling would refuse a closed address anyway. This says so more plainly."""
+        host, port = endpoints(remote.reference.registry)[0]
+        try:
+            await self._addresses(remote.private, host, port)
+        except PermissionError:
+            message = f"cannot pull from {remote.reference.registry}: {_CLOSED}."
+            raise Forbidden(message, code="private_address", field="image") from None
+        except OSError:
+            message = f"could not pull {remote.reference}: the name {host} could not be resolved."
+            raise SandboxFault(message, code="pull_failed") from None
+
+    def _remote(self, reference: Reference, login: Login | None, trusted: bool) -> Remote:
+        settings = self._settings
+        listed = [*settings.registries_private, *settings.registries_insecure]
+        listed += [reference.registry] if trusted else []
+        private = tuple(endpoint for registry in listed for endpoint in endpoints(registry))
+        insecure = reference.registry in settings.registries_insecure
+        return Remote(reference, login, insecure, partial(self._dial, private), private)
+
+    async def _addresses(self, private: Sequence[tuple[str, int]], host: str, port: int) -> list[Address]:
+        found = (await resolve(host.encode()))[:16]
+        if (host, port) not in private:
+            denied = [rule for rule in self._denied if port in rule.ports]
+            found = [it for it in Reach().among(found) if not any(rule.covers(host, it) for rule in denied)]
+        if not found:
+            raise PermissionError(_CLOSED)
+        return found
+
+    async def _dial(
+        self, private: Sequence[tuple[str, int]], host: str, port: int
+    ) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+        failure = OSError()
+        for address in await self._addresses(private, host, port):
+            try:
+                async with asyncio.timeout(_CONNECT_PATIENCE):
+                    return await asyncio.open_connection(str(address), port, limit=1 << 18)
+            except TimeoutError:
+                failure = OSError("it does not answer")
+            except OSError as error:
+                failure = error
+        raise failure

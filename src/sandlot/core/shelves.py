@@ -1,0 +1,133 @@
+"""What each tenant keeps in the image store: it counts against their quota, and is safe from collection."""
+
+import asyncio
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+from sandlot.backends.images import Hold
+from sandlot.core.admission import Admission
+from sandlot.core.context import Context
+from sandlot.core.tasks import Locks
+from sandlot.model.errors import QuotaExceeded
+from sandlot.model.events import Event
+from sandlot.model.identity import Owner
+from sandlot.model.sandbox import Image, Query, State
+
+_SWEEP_EVERY = 60  # seconds
+_TOUCH_EVERY = 3600
+_MAX_ITEMS = 5000
+
+
+class Kind(StrEnum):
+    IMAGE = "image"  # named by its reference
+    BUILD = "build"  # by its id
+    STEP = "step"  # by the hash of all that went into it
+    FILES = "files"  # by what its uploader called it
+
+
+@dataclass(frozen=True, slots=True)
+class Item:
+    owner: Owner
+    kind: Kind
+    name: str
+    image: Image
+    sizes: dict[str, int]  # of it and of the images that it shares files with, by digest
+    created_at: float
+    used_at: float
+    pinned: bool = False  # otherwise it goes when it has not been used for `image_retention`
+    command: tuple[str, ...] = ()
+
+
+def owner_key(owner: Owner) -> str:
+    """What the keys of an owner's documents start with."""
+    return hashlib.sha256(json.dumps([owner.principal, owner.org]).encode()).hexdigest()[:32] + "/"
+
+
+def _key(owner: Owner, kind: Kind, name: str = "") -> str:
+    return f"{owner_key(owner)}{kind}/{name}"
+
+
+def _is_system(owner: Owner) -> bool:
+    return owner.principal.startswith("@")
+
+
+class Shelves:
+    def __init__(self, context: Context, admission: Admission) -> None:
+        self._context = context
+        self._admission = admission
+        self._items = context.store.collection("shelves", Item)
+        self._locks = Locks()
+        self._soon = asyncio.Event()
+
+    def start(self) -> None:
+        self._context.tasks.repeat(self.sweep, self._soon)
+
+    async def get(self, owner: Owner, kind: Kind, name: str) -> Item | None:
+        return await self._items.get(_key(owner, kind, name))
+
+    async def use(self, owner: Owner, kind: Kind, name: str) -> tuple[Item, Hold] | None:
+        async with self._locks.hold(owner):
+            if not (item := await self.get(owner, kind, name)):
+                return None
+            hold, now = self._context.backend.images.hold(item.image.digest), self._context.now()
+            if now - item.used_at > min(_TOUCH_EVERY, self._context.settings.image_retention / 10):
+                await self._items.put(_key(owner, kind, name), replace(item, used_at=now))
+            return item, hold
+
+    async def all(self, owner: Owner, kind: Kind | None = None) -> list[Item]:
+        return list((await self._items.all(_key(owner, kind) if kind else owner_key(owner))).values())
+
+    async def room(self, owner: Owner) -> int:
+        """The bytes that one more thing may take."""
+        self._admission.check_disk()
+        most = round(self._context.settings.max_image_gb * 2**30)
+        return most if _is_system(owner) else min(most, self._left(await self.all(owner)))
+
+    async def put(self, item: Item, events: Sequence[Event] = ()) -> None:
+        """Hold its image until this returns."""
+        async with self._locks.hold(item.owner):
+            if not _is_system(item.owner):
+                others = [
+                    it for it in await self.all(item.owner) if (it.kind, it.name) != (item.kind, item.name)
+                ]
+                self._left([*others, item])
+            await self._items.put(_key(item.owner, item.kind, item.name), item, events)
+
+    async def remove(self, owner: Owner, kind: Kind, name: str, events: Sequence[Event] = ()) -> None:
+        async with self._locks.hold(owner):
+            await self._items.delete(_key(owner, kind, name), events)
+        self._soon.set()
+
+    async def sweep(self) -> float:
+        async with self._locks.hold(self):
+            for key, item in (await self._items.all()).items():
+                if self._is_stale(item):
+                    async with self._locks.hold(item.owner):
+                        if (current := await self._items.get(key)) and self._is_stale(current):
+                            await self._items.delete(key)
+            await self._context.backend.images.collect(self._wanted)
+        return min(_SWEEP_EVERY, max(1, self._context.settings.image_retention))
+
+    def _is_stale(self, item: Item) -> bool:
+        return not item.pinned and self._context.now() - item.used_at > self._context.settings.image_retention
+
+    async def _wanted(self) -> set[str]:
+        creating = await self._context.store.find(Query(states=frozenset([State.CREATING])))
+        images = [item.image for item in (await self._items.all()).values()]
+        return {image.digest for image in images + [sandbox.spec.image for sandbox in creating]}
+
+    def _left(self, items: Sequence[Item]) -> int:
+        limit = round(self._context.settings.quota_image_gb * 2**30)
+        used = sum({digest: size for item in items for digest, size in item.sizes.items()}.values())
+        if used > limit or len(items) > _MAX_ITEMS:
+            raise QuotaExceeded(
+                f"your images, templates and build cache may take {limit >> 20} MiB, in {_MAX_ITEMS} pieces. "
+                "Delete some, or ask the operator for more.",
+                resource="image_gb",
+                limit=self._context.settings.quota_image_gb,
+                used=round(used / 2**30, 3),
+            )
+        return limit - used
