@@ -87,10 +87,10 @@ class Images:
             create.add_done_callback(lambda _: hold)  # by then its machine stands on the image
         return item.image
 
-    async def fetch(self, owner: Owner, request: ImageRequest, *, fresh: bool = False) -> tuple[Item, Hold]:
+    async def fetch(self, owner: Owner, request: ImageRequest) -> tuple[Item, Hold]:
         """From the owner's shelf, or else from its registry. The last waiter to leave cancels the pull."""
         name = str(read_request(request))
-        if not fresh and (found := await self.shelves.use(owner, Kind.IMAGE, name)):
+        if found := await self.shelves.use(owner, Kind.IMAGE, name):
             return found
         await self._wait(await self._begin(owner, request))
         if not (found := await self.shelves.use(owner, Kind.IMAGE, name)):

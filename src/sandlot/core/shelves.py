@@ -50,7 +50,8 @@ def _key(owner: Owner, kind: Kind, name: str = "") -> str:
     return f"{owner_key(owner)}{kind}/{name}"
 
 
-def _is_system(owner: Owner) -> bool:
+def is_system(owner: Owner) -> bool:
+    """The operator, or the owner of the built-in templates. Neither has a quota."""
     return owner.principal.startswith("@")
 
 
@@ -84,12 +85,12 @@ class Shelves:
         """The bytes that one more thing may take."""
         self._admission.check_disk()
         most = round(self._context.settings.max_image_gb * 2**30)
-        return most if _is_system(owner) else min(most, self._left(await self.all(owner)))
+        return most if is_system(owner) else min(most, self._left(await self.all(owner)))
 
     async def put(self, item: Item, events: Sequence[Event] = ()) -> None:
         """Hold its image until this returns."""
         async with self._locks.hold(item.owner):
-            if not _is_system(item.owner):
+            if not is_system(item.owner):
                 others = [
                     it for it in await self.all(item.owner) if (it.kind, it.name) != (item.kind, item.name)
                 ]

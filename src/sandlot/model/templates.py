@@ -1,8 +1,36 @@
-"""Templates, and what a sandbox runs at each start."""
+"""What a sandbox runs at each start, and the steps that build a template."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal
+
+Program = str | tuple[str, ...]  # a shell line, or arguments
 
 
 @dataclass(frozen=True, slots=True)
 class Startup:
     main: tuple[str, ...] = ()  # the sandbox stops when this ends
+    start: Program = ""  # left running in the background
+    ready: str = ""  # a shell line, tried until it succeeds
+    ready_port: int = 0  # tried until it accepts a connection
+    ready_timeout: float = 60
+    # Of `start` and `ready`. Empty for the sandbox's own.
+    user: str = ""
+    workdir: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """`arg` is `env` for the build alone. Each kind uses the fields that name it."""
+
+    kind: Literal["run", "copy", "env", "arg", "workdir", "user"]
+    command: Program = ""  # run
+    user: str = ""  # user; run, for this step only; copy, as the files' owner
+    env: dict[str, str] = field(default_factory=dict)  # env, arg
+    path: str = ""  # workdir; copy, as the destination
+    files: str = ""  # copy: the name of an upload
+    sources: tuple[str, ...] = ()  # copy: paths or patterns in it
+    mode: int | None = None  # copy
+    expand: bool = (
+        False  # replace $NAME in all but `command`; a backslash then makes the next character plain
+    )
+    force: bool = False  # run this and all later steps even if they are cached

@@ -39,3 +39,8 @@ class SourceSettings(Group):
     quota_image_gb: Gibibytes = 20
     pull_timeout: Annotated[Seconds, Field(gt=0)] = 1800
     max_pulls: Annotated[Count, Field(ge=1)] = 4
+
+    build_timeout: Annotated[Seconds, Field(gt=0)] = 3600
+    max_builds: Annotated[Count, Field(ge=1)] = 2
+    max_templates: Count = 50
+    quota_pool: Count = 4

@@ -1,0 +1,205 @@
+"""Reading a Dockerfile of one stage. What it cannot honour it refuses by name."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+
+from sandlot.model.builds import Recipe
+from sandlot.model.errors import Invalid, suggest
+from sandlot.model.templates import Program, Startup, Step
+from sandlot.model.variables import expand, literal
+
+_NOTES = ("EXPOSE", "LABEL", "MAINTAINER")  # they change nothing in a Docker container either
+_KNOWN = ("FROM", "RUN", "COPY", "ENV", "ARG", "WORKDIR", "USER", "SHELL", "CMD", "ENTRYPOINT", *_NOTES)
+_REFUSED = {
+    "ADD": "Use COPY, or RUN with curl or tar.",
+    "HEALTHCHECK": "Give the template a ready check.",
+    "VOLUME": "Remove it: the whole disk persists, and volumes are mounted at create.",
+    "ONBUILD": "Remove it.",
+    "STOPSIGNAL": "Remove it: a stop sends SIGTERM.",
+}
+_WORD = re.compile(r"""(?:\\.|"(?:\\.|[^"\\])*"|'[^']*'|[^\s"'\\])+|(\S)""", re.DOTALL)
+_QUOTED = re.compile(r"""\\.|"((?:\\.|[^"\\])*)"|'([^']*)'""", re.DOTALL)
+
+
+def read(text: str, arguments: Mapping[str, str], files: str) -> Recipe:
+    """`arguments` are values for its ARGs, and `files` names the upload that COPY reads."""
+    reader = _Reader(arguments, files)
+    for number, line in _instructions(text):
+        try:
+            reader.take(*[*line.split(None, 1), ""][:2])
+        except (ValueError, Invalid) as error:
+            raise _wrong(f"line {number}: {error}") from None
+    if reader.image is None:
+        raise _wrong("has no FROM. Begin it with one, such as FROM base.")
+    if unused := sorted(set(arguments) - reader.declared):
+        raise Invalid(f"build_args has {unused[0][:64]!r}, which no ARG declares.", field="build_args")
+    start = reader.start()
+    image = "" if reader.image == "base" else reader.image
+    return Recipe(image, steps=tuple(reader.steps), startup=Startup(start=start))
+
+
+def _wrong(message: str) -> Invalid:
+    return Invalid(f"dockerfile {message}", code="bad_dockerfile", field="dockerfile")
+
+
+def _instructions(text: str) -> Iterator[tuple[int, str]]:
+    """Each with its continuation lines joined, and the number of its first."""
+    if "\0" in text or "\ufffd" in text:
+        raise _wrong("is not UTF-8 text. Save it as UTF-8.")
+    pending: list[str] = []
+    first, at_top = 0, True
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", text.removeprefix("\ufeff")), 1):
+        at_top = at_top and bool(re.match(r"\s*#\s*\w+\s*=", line))
+        if at_top and re.match(r"\s*#\s*escape\s*=\s*`", line, re.IGNORECASE):
+            raise _wrong(f"line {number}: the escape directive is not supported. Use backslashes.")
+        if not line.strip() or line.lstrip().startswith("#"):
+            continue
+        first = first if pending else number
+        pending.append(line.rstrip().removesuffix("\\"))
+        if not line.rstrip().endswith("\\"):
+            yield first, "".join(pending).strip()
+            pending = []
+    if last := "".join(pending).strip():
+        yield first, last
+
+
+def _unquoted(word: str) -> str:
+    """Without its quotes, and with what they protected escaped for `expand`."""
+
+    def inner(match: re.Match[str]) -> str:
+        if match[1] is not None:  # between double quotes, most backslashes are plain
+            return re.sub(r"\\(.)", lambda it: it[0] if it[1] in '"$\\' else f"\\{it[0]}", match[1])
+        return match[0] if match[2] is None else literal(match[2])
+
+    expand(word := _QUOTED.sub(inner, word), {})  # a bad substitution is refused now, with its line
+    return word
+
+
+def _words(text: str) -> list[str]:
+    found = list(_WORD.finditer(text))
+    if any(match[1] for match in found):
+        raise ValueError("a quote is not closed.")
+    return [_unquoted(match[0]) for match in found]
+
+
+def _array(text: str) -> tuple[str, ...] | None:
+    with suppress(ValueError, RecursionError):
+        if isinstance(value := json.loads(text), list) and all(isinstance(it, str) for it in value):
+            "".join(value).encode()
+            return tuple(value)
+    return None
+
+
+class _Reader:
+    def __init__(self, arguments: Mapping[str, str], files: str) -> None:
+        self.image: str | None = None
+        self.steps: list[Step] = []
+        self.declared: set[str] = set()
+        self._arguments = arguments
+        self._files = files
+        self._globals: dict[str, str] = {}  # the ARGs before FROM
+        self._shell: tuple[str, ...] = ()
+        self._commands: dict[str, Program] = {}
+
+    def take(self, keyword: str, rest: str) -> None:
+        keyword = keyword.upper()
+        if keyword in _REFUSED:
+            raise ValueError(f"{keyword} is not supported. {_REFUSED[keyword]}")
+        if keyword not in _KNOWN:
+            raise ValueError(f"{keyword[:32]!a} is not an instruction. {suggest(keyword[:32], _KNOWN)}")
+        if self.image is None and keyword not in ("FROM", "ARG"):
+            raise ValueError(f"{keyword} comes before FROM.")
+        flags = {}
+        while flag := re.match(r"--([\w-]+)=?(\S*)\s*", rest):
+            if keyword != "COPY" or flag[1] not in ("chown", "chmod"):
+                raise ValueError(f"{keyword} --{flag[1][:32]} is not supported.")
+            flags[flag[1]], rest = _unquoted(flag[2]), rest[flag.end() :]
+        if not rest:
+            raise ValueError(f"{keyword} needs an argument.")
+        if keyword in ("RUN", "COPY") and re.search(
+            r"""(?:^|\s)\d?<<-?["']?[A-Za-z_]""", _QUOTED.sub("x", rest)
+        ):
+            raise ValueError(f"a here-document in {keyword} is not supported. Copy a file, or use printf.")
+        match keyword:
+            case "FROM":
+                self._from(_words(rest))
+            case "RUN":
+                self.steps.append(Step("run", command=self._program(rest)))
+            case "COPY":
+                self._copy(rest, flags)
+            case "ENV":
+                self._env(rest)
+            case "ARG":
+                for word in _words(rest):
+                    self._arg(*word.partition("="))
+            case "WORKDIR":
+                self.steps.append(Step("workdir", path=_unquoted(rest), expand=True))
+            case "USER":
+                self.steps.append(Step("user", user=_unquoted(rest), expand=True))
+            case "SHELL":
+                if not (shell := _array(rest)):
+                    raise ValueError('SHELL takes a list, such as ["bash", "-c"].')
+                self._shell = shell
+            case "CMD" | "ENTRYPOINT":
+                self._commands[keyword] = self._program(rest)
+
+    def start(self) -> Program:
+        entrypoint, command = self._commands.get("ENTRYPOINT", ()), self._commands.get("CMD", ())
+        if isinstance(entrypoint, str) or not entrypoint:
+            return entrypoint or command or ""
+        return (*entrypoint, *(("/bin/sh", "-c", command) if isinstance(command, str) else command))
+
+    def _program(self, text: str) -> Program:
+        if (argv := _array(text)) is not None:
+            return argv
+        return (*self._shell, text) if self._shell else text
+
+    def _from(self, words: list[str]) -> None:
+        if self.image is not None:
+            raise ValueError("a second FROM is not supported. Build it with Docker, and import the image.")
+        if len(words) != 1 and (len(words) != 3 or words[1].upper() != "AS"):
+            raise ValueError("FROM takes one image.")
+        self.image = expand(words[0], self._globals)
+        if self.image in ("", "scratch"):
+            raise ValueError(f"FROM {self.image or 'with an empty name'} is not supported. Name an image.")
+
+    def _copy(self, rest: str, flags: dict[str, str]) -> None:
+        *sources, path = _array(rest) or _words(rest)
+        if not sources:
+            raise ValueError("COPY takes a source and a destination.")
+        if not self._files:
+            raise ValueError("COPY needs files. Upload a tar, and give its name as context.")
+        if not re.fullmatch("[0-7]{3,4}", flags.get("chmod", "000")):
+            raise ValueError("COPY --chmod takes an octal mode, such as 755.")
+        mode, owner = int(flags["chmod"], 8) if "chmod" in flags else None, flags.get("chown", "")
+        self.steps.append(
+            Step(
+                "copy", user=owner, path=path, files=self._files, sources=(*sources,), mode=mode, expand=True
+            )
+        )
+
+    def _env(self, rest: str) -> None:
+        first, *value = rest.split(None, 1)
+        if "=" not in first and value and not value[0].startswith("="):
+            env = {first: _unquoted(value[0])}
+        else:
+            pairs = [word.partition("=") for word in _words(rest)]
+            if not all(name and equals for name, equals, _ in pairs):
+                raise ValueError("ENV takes NAME=value, with no space around the =.")
+            env = {name: value for name, _, value in pairs}
+        self.steps.append(Step("env", env=env, expand=True))
+
+    def _arg(self, name: str, equals: str, default: str) -> None:
+        if not name:
+            raise ValueError("ARG takes NAME or NAME=value, with no space around the =.")
+        self.declared.add(name)
+        given = self._arguments.get(name, None if equals else self._globals.get(name))
+        if given is None and not equals:
+            return
+        value = default if given is None else literal(given)
+        if self.image is None:
+            self._globals[name] = expand(value, self._globals)
+        else:
+            self.steps.append(Step("arg", env={name: value}, expand=True))

@@ -1,0 +1,46 @@
+"""Variables in a build step's words, as a Dockerfile writes them."""
+
+import re
+from collections.abc import Mapping
+
+from sandlot.model.errors import Invalid
+
+_PIECE = re.compile(r"\\(.)|\$([A-Za-z_]\w*)|\$\{([A-Za-z_]\w*)(\}|:?[-+])|(\$\{)|(.)", re.ASCII | re.DOTALL)
+_MAX_DEPTH = 8
+_MAX_LENGTH = 128 * 1024
+
+
+def expand(text: str, variables: Mapping[str, str]) -> str:
+    """`$A`, `${A}`, `${A:-default}` and `${A:+other}`, the last two also without the colon."""
+    pieces, length = _PIECE.finditer(text), 0
+    wrong = Invalid(
+        f"{text[:80]!r} has a substitution that is not supported. Use $A, ${{A}}, ${{A:-b}} or ${{A:+b}}.",
+        field="steps",
+    )
+
+    def read(depth: int) -> str:
+        nonlocal length
+        parts: list[str] = []
+        for piece in pieces:
+            escaped, bare, name, operator, unknown, plain = piece.groups()
+            if unknown or depth > _MAX_DEPTH:
+                raise wrong
+            if depth and plain == "}":
+                return "".join(parts)
+            value = escaped or plain or variables.get(bare or name, "")
+            if operator and operator != "}":
+                word, is_set = read(depth + 1), bool(value) if ":" in operator else name in variables
+                value = (word if is_set else "") if "+" in operator else (value if is_set else word)
+            if (length := length + len(value)) > _MAX_LENGTH:
+                raise Invalid(f"{text[:80]!r} grows past 128 KiB.", field="steps")
+            parts.append(value)
+        if depth:
+            raise wrong
+        return "".join(parts)
+
+    return read(0)
+
+
+def literal(text: str) -> str:
+    """What `expand` turns back into `text`."""
+    return re.sub(r"[\\$}]", r"\\\g<0>", text)
