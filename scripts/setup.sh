@@ -32,9 +32,9 @@ need() {
 }
 
 need_server_packages() {
-    local builder=(skopeo:skopeo umoci:umoci)
+    local builder=()
     if command -v apt-get >/dev/null; then builder=(mmdebstrap:mmdebstrap); fi
-    need runc:runc mkfs.ext4:e2fsprogs nft:nftables tar:tar "${builder[@]}"
+    need runc:runc mkfs.ext4:e2fsprogs nft:nftables tar:tar skopeo:skopeo umoci:umoci "${builder[@]}"
 }
 
 find_python() {

@@ -86,7 +86,7 @@ def site(registry, locked, mock):
 
 @pytest.fixture
 def join(site):
-    """Makes the client of a new tenant there, whose sandboxes and templates go with the test."""
+    """Makes the client of a new tenant there, whose sandboxes go with the test."""
 
     def clear(client):
         for id in client.ids():

@@ -9,11 +9,11 @@ from uuid import UUID
 from sandlot.backends.images import Hold, uninterrupted
 from sandlot.core.build_logs import BuildLog
 from sandlot.core.builder import Builder, Tools
-from sandlot.core.template_records import TemplateRecords
 from sandlot.core.images import Images
 from sandlot.core.jobs import Job
 from sandlot.core.recipes import overridden
 from sandlot.core.shelves import Item, Kind, is_system
+from sandlot.core.template_records import TemplateRecords
 from sandlot.model.builds import Build, BuildState, Failure, LogEntry, Product, Template
 from sandlot.model.errors import QuotaExceeded, SandlotError
 from sandlot.model.identity import Owner

@@ -178,7 +178,7 @@ class Images:
         reference, login = read_request(request), request.login
         self._registries.permit(owner, reference)
         if request.credential:
-            login = Login(*await self._credentials.login(owner, request.credential))
+            login = Login(*await self._credentials.login(owner, request.credential, "registry.credential"))
         self._forget_failures(owner, reference)
         for pull in self._pulls_of(owner, reference):
             if pull.login == login and not pull.job.cancelled:

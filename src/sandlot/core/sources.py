@@ -5,11 +5,11 @@ from uuid import UUID
 
 from sandlot.core.builds import Builds, Plan, Source
 from sandlot.core.builtin_templates import BUILTIN, BUILTINS, builtin_name
-from sandlot.core.template_records import TemplateRecords
 from sandlot.core.context import Context
 from sandlot.core.images import read_request
 from sandlot.core.network import Network
 from sandlot.core.shelves import Kind, Shelves
+from sandlot.core.template_records import TemplateRecords
 from sandlot.model import ids
 from sandlot.model.builds import DEFAULT_TAG, Build, BuildState, Product, Recipe, Template
 from sandlot.model.errors import Invalid, NotFound, Unavailable, suggest

@@ -10,7 +10,6 @@ from sandlot.core.admission import Admission
 from sandlot.core.build_files import BuildFiles
 from sandlot.core.builder import Tools
 from sandlot.core.builds import Builds, Plan
-from sandlot.core.template_records import TemplateRecords
 from sandlot.core.context import Context
 from sandlot.core.images import Images
 from sandlot.core.network import Network
@@ -20,6 +19,7 @@ from sandlot.core.recipes import check_name, check_recipe, check_word
 from sandlot.core.records import Records
 from sandlot.core.shelves import is_system
 from sandlot.core.sources import Sources, split_target, tagged
+from sandlot.core.template_records import TemplateRecords
 from sandlot.model import ids
 from sandlot.model.builds import DEFAULT_TAG, Build, BuildState, LogEntry, Recipe, Template
 from sandlot.model.errors import Conflict, Invalid, QuotaExceeded

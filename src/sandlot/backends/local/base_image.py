@@ -24,6 +24,7 @@ _PACKAGES = (
     "apt bash ca-certificates curl git less ncurses-base ncurses-bin ncurses-term netbase passwd procps "
     "python-is-python3 python3 python3-pip python3-venv sudo"
 )
+_ON_LOOPBACK = re.compile(r"docker://(localhost|127(\.\d+){3}|\[::1\])(:\d+)?/")
 _HOST_CAS = "usr/local/share/ca-certificates"
 
 _FINISH = """
@@ -165,22 +166,25 @@ def _proxies() -> dict[str, str]:
 
 def _pull(root: Path, image: str) -> None:
     has_transport = re.match(r"docker://|(oci|oci-archive|docker-archive|dir):", image)
-    layout, bundle = root.with_name("layout"), root.with_name("bundle")
-    host.run(
-        "skopeo", "copy", "--quiet", image if has_transport else f"docker://{image}", f"oci:{layout}:base"
-    )
-    host.run("umoci", "unpack", "--image", f"{layout}:base", bundle)
-    (bundle / "rootfs").rename(root)
+    layout = root.with_name("layout")
+    source = image if has_transport else f"docker://{image}"
+    # As for Docker, a registry on loopback needs no certificate.
+    plain = ["--src-tls-verify=false"] if _ON_LOOPBACK.match(source) else []
+    options = ["--quiet", "--remove-signatures", "--dest-compress-format=gzip", *plain]
+    host.run("skopeo", "copy", *options, source, f"oci:{layout}:base")
+    host.run("umoci", "raw", "unpack", "--image", f"{layout}:base", root)
     host.erase(layout)
-    host.erase(bundle)
     if not (root / "usr/bin/apt-get").exists():
         raise SetupError(f"base_image must be a Debian or Ubuntu image, and {image} has no apt-get.")
+    (root / "dev").mkdir(exist_ok=True)
+    (root / "dev").chmod(0o755)
     for name, minor in ("null", 3), ("zero", 5), ("random", 8), ("urandom", 9):
         (root / "dev" / name).unlink(missing_ok=True)
         os.mknod(root / "dev" / name, stat.S_IFCHR, os.makedev(1, minor))
         (root / "dev" / name).chmod(0o666)
     (root / "etc/resolv.conf").unlink(missing_ok=True)
     shutil.copyfile("/etc/resolv.conf", root / "etc/resolv.conf")
+    (root / "etc/resolv.conf").chmod(0o644)  # apt downloads as an ordinary user
     log.info("installing packages")
     install = f"DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends {_PACKAGES}"
     in_root(root, "sh", "-ec", f"dpkg -s {_PACKAGES} >/dev/null 2>&1 || {{ apt-get update; {install}; }}")

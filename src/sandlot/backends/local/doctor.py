@@ -70,9 +70,10 @@ def checks(settings: Settings) -> Iterator[Check]:
     overlay = "overlay" in _read("/proc/filesystems").split() or "/overlay.ko" in modules
     yield Check("overlay", overlay, "overlayfs" if overlay else "not in this kernel", "Run: modprobe overlay")
 
-    from_apt = shutil.which("apt-get") and not settings.base_image
-    for name in ["mmdebstrap"] if from_apt else ["skopeo", "umoci"]:
-        yield _program("building the base template", name, name, required=False)
+    if shutil.which("apt-get") and not settings.base_image:
+        yield _program("building the base template", "mmdebstrap", "mmdebstrap", required=False)
+    yield _program("pulling images", "skopeo", "skopeo", required=False)
+    yield _program("unpacking images", "umoci", "umoci", required=False)
 
 
 def _program(purpose: str, name: str, package: str, required: bool = True) -> Check:

@@ -34,7 +34,7 @@ class LocalImages(ImageStore):
 
     @property
     def python(self) -> list[str]:
-        return list(kit._python(kit.MOUNT))
+        return list(kit.interpreter(kit.MOUNT))
 
     async def pull(self, remote: Remote, most: int, progress: Progress) -> Stored:
         async with self._workshop(most) as shop:

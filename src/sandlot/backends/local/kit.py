@@ -33,7 +33,7 @@ def version(image_digest: str) -> str:
 
 
 def agent_argv() -> list[str]:
-    return [*_python(MOUNT), "-c", f"from sandlot.agent.main import main; main({LISTENER_FD}, {STATE!r})"]
+    return [*interpreter(MOUNT), "-c", f"from sandlot.agent.main import main; main({LISTENER_FD}, {STATE!r})"]
 
 
 def build(kit: Path, root: Path) -> None:
@@ -59,12 +59,12 @@ def build(kit: Path, root: Path) -> None:
     for source in _SOURCES:
         shutil.copyfile(source, package / source.name)
     host.run(
-        *_python(str(kit)), "-m", "compileall", "-q", "--invalidation-mode=unchecked-hash", package.parent
+        *interpreter(str(kit)), "-m", "compileall", "-q", "--invalidation-mode=unchecked-hash", package.parent
     )
     for made in kit, kit / "bin", kit / "lib", package.parent, *package.parent.rglob("*"):
         made.chmod(0o755 if made.is_dir() else 0o644)
 
 
-def _python(kit: str) -> tuple[str, ...]:
+def interpreter(kit: str) -> tuple[str, ...]:
     loader = f"{kit}/lib/ld.so", "--inhibit-cache", "--library-path", f"{kit}/lib"
     return *loader, f"{kit}/bin/python", "-I", "-S", "-B", "-X", "utf8"

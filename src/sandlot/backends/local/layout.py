@@ -1,7 +1,8 @@
 """What the local backend keeps in the data directory, under `local`.
 
     ids.json             the host ids that sandboxes' ids map to
-    images/<digest>/     each image that a disk stands on, hard-linked from the cache
+    images/<digest>/     each image's tree, or a tar that builds copy from; `base` is linked from the cache
+    scratch/             images that are being made or erased
     kits/<version>/      the agent kits in use, likewise
     layers/              the network's files for each image, made anew by each server
     gateway.*            the egress gateway's process id, control socket and last words
@@ -78,18 +79,12 @@ class Layout:
         return image, kit
 
     def collect(self, current: set[Path]) -> None:
-        """Erase the images, kits and layers that are neither current nor in use by a machine."""
+        """Erase the kits and layers that are neither current nor in use. LocalImages sees to images."""
         needed = set(current)
-        for machine in map(
-            MachineFiles, [*self.machines.iterdir(), *self.snapshots.iterdir(), *self.trash.iterdir()]
-        ):
-            if digest := read_json(machine.facts).get("image"):
-                needed.add(self.image(digest))
-            elif machine.disk.exists() and not machine.spare.exists():
-                needed.update(self.images.iterdir())  # any of them could be the one under it
+        for machine in map(MachineFiles, [*self.machines.iterdir(), *self.trash.iterdir()]):
             run = read_json(machine.run)
             needed.update({self.kits / (run.get("kit") or ""), self.layers / (run.get("layer") or "")})
-        for path in [*self.images.iterdir(), *self.kits.iterdir(), *self.layers.iterdir()]:
+        for path in [*self.kits.iterdir(), *self.layers.iterdir()]:
             if path.is_dir() and path not in needed:
                 doomed = path.with_name(
                     f".{os.urandom(4).hex()}"

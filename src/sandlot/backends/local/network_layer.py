@@ -39,24 +39,24 @@ def build(layers: Path, image: Path, first_id: int, authority: bytes, mirrors: d
 
 def _files(image: Path, authority: bytes, mirrors: dict[str, str]) -> dict[Path, bytes]:
     files = {
-        _resolved(image, "etc") / "resolv.conf": f"nameserver {GATEWAY}\n".encode(),
-        _resolved(image, "etc")
+        resolved(image, "etc") / "resolv.conf": f"nameserver {GATEWAY}\n".encode(),
+        resolved(image, "etc")
         / "hosts": b"127.0.0.1\tlocalhost sandbox\n::1\tlocalhost ip6-localhost ip6-loopback\n",
     }
     for name, text in mirrors.items():
-        if not (image / (path := _resolved(image, name))).exists():  # an image's own choice stands
+        if not (image / (path := resolved(image, name))).exists():  # an image's own choice stands
             files[path] = text.encode()
     trusted = [ssl.get_default_verify_paths().cafile, *(f"/{name}" for name in _BUNDLES)]
     hosts = next(filter(None, (_certificates(Path(name)) for name in trusted if name)), [])
     added = [authority]
     for name in _BUNDLES:
-        path = _resolved(image, name)
+        path = resolved(image, name)
         if (own := _certificates(image / path)) or name == _BUNDLE:
             added = [*(it for it in hosts if it not in own), authority]
             files[path] = b"\n".join([*own, *added])
     for name in _ANCHORS:
-        if name == _ANCHORS[0] or (image / _resolved(image, name)).is_dir():
-            files[_resolved(image, f"{name}/sandlot.crt")] = b"\n".join(added)
+        if name == _ANCHORS[0] or (image / resolved(image, name)).is_dir():
+            files[resolved(image, f"{name}/sandlot.crt")] = b"\n".join(added)
     # Nothing may hide a directory of the image, nor need one where the image has a file.
     return {
         path: content
@@ -66,7 +66,7 @@ def _files(image: Path, authority: bytes, mirrors: dict[str, str]) -> dict[Path,
     }
 
 
-def _resolved(image: Path, name: str) -> Path:
+def resolved(image: Path, name: str) -> Path:
     """With links followed as the sandbox would follow them, so that none leads out of the image."""
     path, parts, turns = Path(), name.split("/"), 40
     while parts:

@@ -126,7 +126,7 @@ async def unpack(shop: Workshop, image: Image, root: Path, first_id: int, progre
         raise Invalid(f"the image is damaged, and cannot be unpacked: {error}", code="bad_image") from None
     if root.is_symlink() or not root.is_dir():
         raise Invalid("the image's root is not a directory.", code="bad_image")
-    workdir = network_layer._resolved(root, image.workdir)
+    workdir = network_layer.resolved(root, image.workdir)
     for path in [*reversed(workdir.parents), workdir]:
         if not os.path.lexists(root / path):
             (root / path).mkdir()
