@@ -107,6 +107,7 @@ async def _serve(
                 base_image=settings.base_image,
             )
             received = await signals.get()
+            core.records.interrupts.close()  # now, so that those who wait on a slow start are told
         if received == STOP_SANDBOXES:
             log.info("stopping every sandbox, and then the server")
             await core.sandboxes.stop_all()
