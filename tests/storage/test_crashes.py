@@ -1,9 +1,13 @@
 """A server that is killed in the middle of a copy."""
 
+import json
+import subprocess
+
 import httpx
 import pytest
 
 from tests.support.client import ok
+from tests.support.waiting import PATIENCE
 
 pytestmark = pytest.mark.slow
 
@@ -45,6 +49,9 @@ def test_nothing_stays_frozen_or_half_made(start_server, before):
         with pytest.raises(httpx.TransportError):
             api.post(path, json=body)
         server.process.wait()
+        for run in [] if before else server.data_dir.glob("local/machines/*/run.json"):  # with no server up
+            root = f"/proc/{json.loads(run.read_text())['pid']}/root"
+            assert subprocess.Popen(["touch", f"{root}/tmp", f"{root}/data"]).wait(PATIENCE) == 0
         server.start()
         box.do("start")
         assert box.out("touch new /data/new; cat file", timeout_seconds=30) == "kept"

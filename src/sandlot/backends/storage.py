@@ -9,10 +9,11 @@ class SnapshotStore(ABC):
     """Copies of machines' disks. `Backend.create` makes a machine from one."""
 
     @abstractmethod
-    async def take(self, machine: str, snapshot: str, *, keep: bool = True) -> int:
+    async def take(self, machine: str, snapshot: str, *, uses: int | None = None) -> int:
         """The disk at one instant, in any state, whole or not at all. Returns the bytes that it takes.
 
-        Without `keep` it need not be durable, and is gone when the backend is next opened.
+        With `uses` it is for that many machines alone: it need not be durable, the last may use it up,
+        and it is gone when the backend is next opened.
         """
 
     @abstractmethod

@@ -101,7 +101,7 @@ class Snapshots:
         await self._admission.foresee(sandbox, copies)
         size = (await self._backend.usage(sandbox.machine)).disk_bytes
         with self._admission.writing(size * (copies + 1)):
-            await self._backend.snapshots.take(sandbox.machine, disk, keep=False)
+            await self._backend.snapshots.take(sandbox.machine, disk, uses=copies)
 
     async def withdraw(self, forks: list[Sandbox], actor: str) -> None:
         """Delete those whose siblings could not be made."""

@@ -26,7 +26,7 @@ _PATIENCE = 10  # seconds
 _NUDGE_EVERY = 0.5
 
 # A freeze outlives its process. This waits beside it, and thaws if its input ends without a line.
-_THAW = f"import fcntl; fcntl.ioctl(1, {_FITHAW})"
+_THAW = f"import fcntl, sys; fcntl.ioctl(int(sys.argv[1]), {_FITHAW})"
 _WARDEN = ["/bin/sh", "-c", 'read line || exec "$@"', "thaw", executable, "-ISc", _THAW]
 
 
@@ -98,7 +98,9 @@ def _frozen(image: Path) -> Iterator[None]:
         return
     with (
         opened(image) as top,
-        subprocess.Popen(_WARDEN, stdin=subprocess.PIPE, stdout=top, start_new_session=True) as warden,
+        subprocess.Popen(
+            [*_WARDEN, str(top)], stdin=subprocess.PIPE, pass_fds=[top], start_new_session=True
+        ) as warden,
     ):
         _mark(image).touch()
         fcntl.ioctl(top, _FIFREEZE)

@@ -19,6 +19,7 @@ class LocalSnapshots(SnapshotStore):
     def __init__(self, layout: Layout, running: Mapping[str, Compute]) -> None:
         self._layout = layout
         self._running = running
+        self._single: set[str] = set()  # those that their one machine can take, and need not copy
 
     def recover(self) -> None:
         """Before any machine is adopted: a frozen one can neither answer nor be ended."""
@@ -30,7 +31,7 @@ class LocalSnapshots(SnapshotStore):
             if files.spare.exists() or not files.disk.exists():
                 shutil.rmtree(files.directory)
 
-    async def take(self, machine: str, snapshot: str, *, keep: bool = True) -> int:
+    async def take(self, machine: str, snapshot: str, *, uses: int | None = None) -> int:
         source, files = self._layout.machine(machine), self._files(snapshot)
         users = [self._running[machine]] if machine in self._running else []
         with step("take the snapshot"):
@@ -39,7 +40,9 @@ class LocalSnapshots(SnapshotStore):
                 files.spare.touch()
                 shutil.copyfile(source.facts, files.facts)
                 await filesystems.copy_at_one_instant(source.disk, files.disk, lambda: users)
-                if keep:
+                if uses == 1:
+                    self._single.add(snapshot)
+                if uses is None:
                     await asyncio.to_thread(self._keep, files)
             except Exception:
                 await self.delete(snapshot)
@@ -51,6 +54,7 @@ class LocalSnapshots(SnapshotStore):
             await asyncio.to_thread(self._restore, self._layout.machine(machine), snapshot)
 
     async def delete(self, snapshot: str) -> None:
+        self._single.discard(snapshot)
         with step("delete the snapshot"):
             await asyncio.to_thread(host.erase, self._files(snapshot).directory)
 
@@ -58,7 +62,7 @@ class LocalSnapshots(SnapshotStore):
         """Without the agent's state, so that the source's commands do not pass for the copy's own."""
         source = self._files(snapshot).disk
         try:
-            disk.copy(source, target)
+            (os.rename if snapshot in self._single else disk.copy)(source, target)
         except FileNotFoundError:
             raise NotFound("the snapshot has been deleted.", code="snapshot_not_found") from None
         with filesystems.opened(target) as top:
