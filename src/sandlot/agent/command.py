@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _READ = 64 << 10
 _MAX_PIPE = 1 << 20  # the most that an unprivileged process can make a pipe hold
+_AWAITED = 10  # seconds for which a reader that was announced is waited for
 
 
 class Command:
@@ -29,6 +30,8 @@ class Command:
         self._readers: dict[Call, int] = {}
         self._read = loop.Condition()
         self._unwatched_since = monotonic()
+        self._awaited_until = 0.0
+        self._memo = ""
         self._killed = False
         self._kills_before = 0
 
@@ -46,13 +49,21 @@ class Command:
     def running(self) -> bool:
         return bool(self.status["phase"] == "running")
 
+    @property
+    def wanted(self) -> bool:
+        """Someone is reading its output, or is about to."""
+        return bool(self._readers) or monotonic() < self._awaited_until
+
     def describe(self) -> Message:
-        return {**self.status, "output_bytes": self.output.end}
+        return {**self.status, "output_bytes": self.output.end, "memo": self._memo}
 
     def start(self, request: Message) -> None:
         self._kills_before = memory.kills()
         self.process = spawn.Process(request)
         self.status["pid"] = self.process.child.pid
+        self._memo = request.get("memo", "")
+        if request.get("awaited"):
+            self._awaited_until = monotonic() + _AWAITED
         self._save()
 
     async def supervise(self, timeout: float | None, linger: float | None) -> None:
@@ -68,6 +79,8 @@ class Command:
                 self.status["timed_out"] = min(limits) == deadline
                 await self.kill()
                 continue
+            if monotonic() < self._awaited_until:
+                limits.append(self._awaited_until)
             await loop.wait(
                 process.child.exited,
                 self._read,
@@ -109,6 +122,8 @@ class Command:
         """Send the status, then the output from `offset`. Returns the status that holds for what was sent."""
         status = self.describe()
         self._readers[call] = offset
+        if offset == 0 and follow:
+            self._awaited_until = 0
         self._read.notify()
         try:
             await call.note(status)
@@ -132,7 +147,9 @@ class Command:
             self._read.notify()
 
     def _has_room(self) -> bool:
-        return self.output.end - min(self._readers.values(), default=self.output.end) < self.output.reach
+        awaited = monotonic() < self._awaited_until
+        slowest = 0 if awaited else min(self._readers.values(), default=self.output.end)
+        return self.output.end - slowest < self.output.reach
 
     def _collect(self, process: spawn.Process, fd: int, keep: bool = False) -> bool:
         try:
@@ -151,6 +168,7 @@ class Command:
 
     def _finish(self, code: int) -> None:
         self.output.close()
+        self._memo = ""
         if self.running:
             exit_code = code if code >= 0 else 128 - code
             self.status.update(

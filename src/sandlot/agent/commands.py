@@ -80,13 +80,15 @@ class Commands:
         size = 0
         for count, each in enumerate(finished):
             size += min(each.output.end, 2 * each.output.reach)
-            if count >= _FINISHED_KEPT or size > _OUTPUT_KEPT:
+            if (count >= _FINISHED_KEPT or size > _OUTPUT_KEPT) and not each.wanted:
                 del self._commands[each.status["id"]]
                 _erase(f"{self._directory}/{each.status['id']}")
 
     async def _list(self, call: Call) -> None:
+        wanted = call.request.get("match", {}).items()
         for command in list(self._commands.values()):
-            await call.note(command.describe())
+            if all(command.status.get(name) == value for name, value in wanted):
+                await call.note(command.describe())
 
     async def _status(self, call: Call) -> Message:
         return self._find(call).describe()

@@ -15,7 +15,11 @@ if TYPE_CHECKING:
 
     from sandlot.agent.channel import Call, Handler, Message
 
+SCRATCH = ".sandlot-"
+
 _BATCH = 100
+_KINDS = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
+_MAX_ATTRIBUTES = 4096  # bytes that one entry shows of them
 
 
 def resolve(request: Message, user: users.User, key: str = "path") -> str:
@@ -29,18 +33,32 @@ def resolve(request: Message, user: users.User, key: str = "path") -> str:
 
 def subject(call: Call) -> tuple[users.User, str]:
     user = users.find(call.request["user"])
-    return user, resolve(call.request, user)
+    return users.Deputy(user) if call.request.get("deputy") else user, resolve(call.request, user)
 
 
-def make_parents(path: str) -> None:
+def _make_directories(path: str, user: users.User | None) -> None:
+    missing = []
+    above = path
+    while not os.path.lexists(above):
+        missing.append(above)
+        above = os.path.dirname(above)
+    for directory in reversed(missing):
+        if not os.path.isdir(directory):  # one that ends in ".." has come to be
+            os.mkdir(directory)
+            if user:
+                user.claim(directory)
+    os.makedirs(path, exist_ok=True)  # to raise the right error if something else is there
+
+
+def make_parents(path: str, user: users.User | None = None) -> None:
     try:
-        os.makedirs(os.path.dirname(path), exist_ok=True)
+        _make_directories(os.path.dirname(path), user)
     except FileExistsError as error:
         raise OSError(errno.ENOTDIR, os.strerror(errno.ENOTDIR), error.filename) from None
 
 
 def scratch_beside(path: str) -> str:
-    return f"{os.path.dirname(path)}/.sandlot-{os.urandom(6).hex()}"
+    return f"{os.path.dirname(path)}/{SCRATCH}{os.urandom(6).hex()}"
 
 
 def _open_regular(path: str, flags: int) -> int:
@@ -57,37 +75,55 @@ def _open_regular(path: str, flags: int) -> int:
 
 def _entries(found: list[tuple[str, os.stat_result]]) -> list[Message]:
     owners, groups = users.names("/etc/passwd"), users.names("/etc/group")
-    kinds = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
     return [
         {
-            "path": path,
-            "type": kinds.get(stat.S_IFMT(info.st_mode), "other"),
-            "size": info.st_size,
-            "mode": stat.S_IMODE(info.st_mode),
+            **_outline(path, info),
             "owner": owners.get(info.st_uid, str(info.st_uid)),
             "group": groups.get(info.st_gid, str(info.st_gid)),
             "modified_at": info.st_mtime,
-            "target": _target(path) if stat.S_ISLNK(info.st_mode) else None,
+            "target": None,
+            **(_link(path) if stat.S_ISLNK(info.st_mode) else {"attributes": _attributes(path)}),
         }
         for path, info in found
     ]
 
 
-def _target(path: str) -> str | None:
+def _outline(path: str, info: os.stat_result) -> Message:
+    kind = _KINDS.get(stat.S_IFMT(info.st_mode), "other")
+    return {"path": path, "type": kind, "size": info.st_size, "mode": stat.S_IMODE(info.st_mode)}
+
+
+def _link(path: str) -> Message:
+    found: Message = {}
     try:
-        return os.readlink(path)
+        found["target"] = os.readlink(path)
+        info = os.stat(path)
+        found["referent"] = _outline(os.path.realpath(path)[:4096], info)
+    except (OSError, RecursionError):
+        pass
+    return found
+
+
+def _attributes(path: str) -> dict[str, str]:
+    found, room = {}, _MAX_ATTRIBUTES
+    try:
+        for name in os.listxattr(path):
+            if name.startswith("user.") and len(name) + len(value := os.getxattr(path, name)) <= room:
+                found[name] = value.decode(errors="replace")
+                room -= len(name) + len(value)
     except OSError:
-        return None
+        pass
+    return found
 
 
-def _entry(path: str) -> Message:
+def entry(path: str) -> Message:
     return _entries([(path, os.lstat(path))])[0]
 
 
 async def _stat(call: Call) -> Message:
     user, path = subject(call)
     with user:
-        return _entry(path)
+        return entry(path)
 
 
 async def _read(call: Call) -> None:
@@ -95,7 +131,11 @@ async def _read(call: Call) -> None:
     with user:
         fd = _open_regular(path, os.O_RDONLY)
     try:
-        while data := os.read(fd, wire.CHUNK):
+        start, end = call.request.get("span") or (0, 1 << 63)
+        if start:
+            os.lseek(fd, start, os.SEEK_SET)
+        while data := os.read(fd, min(wire.CHUNK, end - start)):
+            start += len(data)
             await call.send(data)
     finally:
         os.close(fd)
@@ -105,17 +145,21 @@ async def _write(call: Call) -> Message:
     """A write that fails or is cut off leaves no new file, and an old one as it was."""
     user, path = subject(call)
     with user:
-        make_parents(path)
+        make_parents(path, user)
         final = os.path.realpath(path)
         fd, written, old = _open_for_writing(final)
     try:
         if old:
             os.fchown(fd, old.st_uid, old.st_gid)
+        user.claim(fd)
+        for name, value in call.request.get("attributes", {}).items():
+            os.setxattr(fd, name, value.encode())
         while data := await call.receive():
             await loop.write(fd, data)
         mode = call.request["mode"]
         if old:
-            os.fchmod(fd, stat.S_IMODE(old.st_mode))
+            # Set-id bits were meant for the old owner.
+            os.fchmod(fd, old.st_mode & (0o7777 if os.fstat(fd).st_uid == old.st_uid else 0o777))
         with user:
             if mode is not None:
                 os.fchmod(fd, mode)
@@ -181,10 +225,11 @@ async def _make_directory(call: Call) -> Message:
     user, path = subject(call)
     with user:
         if call.request["parents"]:
-            os.makedirs(path, exist_ok=True)
+            _make_directories(path, user)
         else:
             os.mkdir(path)
-        return _entry(path)
+            user.claim(path)
+        return entry(path)
 
 
 async def _move(call: Call) -> Message:
@@ -194,9 +239,9 @@ async def _move(call: Call) -> Message:
         os.lstat(path)
         if not call.request["overwrite"] and os.path.lexists(destination):
             raise OSError(errno.EEXIST, os.strerror(errno.EEXIST), destination)
-        make_parents(destination)
+        make_parents(destination, user)
         os.rename(path, destination)
-        return _entry(destination)
+        return entry(destination)
 
 
 async def _remove(call: Call) -> None:

@@ -36,6 +36,22 @@ class User:
         os.setgid(self.gid)
         os.setuid(self.uid)
 
+    def claim(self, made: str | int) -> None:
+        """Take what was just made for this user. What a user makes is its own already."""
+
+
+class Deputy(User):
+    """Root, acting for a user."""
+
+    def __init__(self, user: User) -> None:
+        super().__init__(user.name, user.uid, user.gid, user.groups, user.home, user.shell)
+
+    def __enter__(self) -> None:
+        pass
+
+    def claim(self, made: str | int) -> None:
+        (os.fchown if isinstance(made, int) else os.lchown)(made, self.uid, self.gid)  # type: ignore[arg-type]
+
 
 def find(text: str) -> User:
     """Look up `user` or `user:group`, each a name or a number. A number needs no account."""

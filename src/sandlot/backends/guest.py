@@ -53,6 +53,7 @@ _REFUSALS: dict[str, tuple[type[errors.SandlotError], str, str]] = {
     "program_not_found": (errors.Invalid, "program_not_found", "Check argv[0], or install it."),
     "not_executable": (errors.Invalid, "not_executable", "Check argv[0]; a script needs a #! line."),
     "command_not_found": (errors.NotFound, "command_not_found", ""),
+    "watcher_not_found": (errors.NotFound, "watcher_not_found", ""),
     "port_closed": (errors.SandboxFault, "port_closed", "Start a server on it, or check the number."),
     "port_busy": (errors.SandboxFault, "port_busy", ""),
     "ECONNRESET": (errors.SandboxFault, "connection_reset", "The program in the sandbox hung up."),
@@ -198,8 +199,9 @@ class Guest:
         with self._link.call("output", id=id, offset=offset, follow=follow) as stream:
             yield Output(stream)
 
-    async def commands(self) -> AsyncGenerator[CommandStatus]:
-        with self._link.call("commands") as stream:
+    async def commands(self, **match: object) -> AsyncGenerator[CommandStatus]:
+        """Those whose status has these values."""
+        with self._link.call("commands", match=match) as stream:
             async for payload in _frames(stream):
                 yield _parse(CommandStatus, payload)
 
@@ -225,13 +227,21 @@ class Guest:
     async def stat(self, place: Place) -> FileEntry:
         return await self._ask(FileEntry, "stat", **_fields(place))
 
-    async def read(self, place: Place) -> AsyncGenerator[bytes]:
-        with self._link.call("read", **_fields(place)) as stream:
+    async def read(self, place: Place, span: tuple[int, int] | None = None) -> AsyncGenerator[bytes]:
+        with self._link.call("read", span=span, **_fields(place)) as stream:
             async for payload in _frames(stream):
                 yield payload
 
-    async def write(self, place: Place, source: AsyncIterable[bytes], mode: int | None = None) -> FileEntry:
-        return await self._upload(FileEntry, source, "write", mode=mode, **_fields(place))
+    async def write(
+        self,
+        place: Place,
+        source: AsyncIterable[bytes],
+        mode: int | None = None,
+        attributes: dict[str, str] | None = None,
+    ) -> FileEntry:
+        return await self._upload(
+            FileEntry, source, "write", mode=mode, attributes=attributes or {}, **_fields(place)
+        )
 
     async def entries(self, place: Place, depth: int) -> AsyncGenerator[list[FileEntry]]:
         with self._link.call("list", depth=depth, **_fields(place)) as stream:
@@ -253,11 +263,26 @@ class Guest:
     async def remove(self, place: Place, recursive: bool) -> None:
         await self._ask(_Nothing, "remove", recursive=recursive, **_fields(place))
 
-    async def watch(self, place: Place, recursive: bool) -> AsyncGenerator[list[FileEvent]]:
+    async def watch(
+        self, place: Place, recursive: bool, entries: bool = False
+    ) -> AsyncGenerator[list[FileEvent]]:
         """The first batch is empty, and says that the watch holds."""
-        with self._link.call("watch", recursive=recursive, **_fields(place)) as stream:
+        with self._link.call("watch", recursive=recursive, entries=entries, **_fields(place)) as stream:
             async for payload in _frames(stream):
                 yield _parse(_Events, payload).events
+
+    async def add_watcher(self, id: str, place: Place, recursive: bool, entries: bool) -> None:
+        await self._ask(
+            _Nothing, "add_watcher", id=id, recursive=recursive, entries=entries, **_fields(place)
+        )
+
+    async def poll_watcher(self, id: str, limit: int) -> AsyncGenerator[list[FileEvent]]:
+        with self._link.call("poll_watcher", id=id, limit=limit) as stream:
+            async for payload in _frames(stream):
+                yield _parse(_Events, payload).events
+
+    async def remove_watcher(self, id: str) -> None:
+        await self._ask(_Nothing, "remove_watcher", id=id)
 
     async def export_tar(self, place: Place, members: list[str]) -> AsyncGenerator[bytes]:
         with self._link.call("export", members=members, **_fields(place)) as stream:

@@ -48,10 +48,10 @@ def _not_exposed(port: int) -> Forbidden:
     return Forbidden(f"port {port} is not exposed. Add it to the sandbox's ports.", code="port_not_exposed")
 
 
-def _locked() -> Unauthorized:
-    """The same for a wrong token as for no such sandbox."""
+def _locked(exists: bool = True) -> Unauthorized:
+    """The same words for a wrong token as for no such sandbox."""
     message = "this preview is private, or does not exist. Ask its owner for a new URL."
-    return Unauthorized(message, code="preview_token_required")
+    return Unauthorized(message, code="preview_token_required", exists=exists)
 
 
 @dataclass(frozen=True, slots=True)
@@ -96,6 +96,16 @@ class Previews:
         expires_at = math.ceil(self._context.now() + ttl)
         return Ticket(sandbox, port, self._tokens.sign(sandbox, port, expires_at), expires_at)
 
+    def standing_token(self, caller: Caller, sandbox: Sandbox) -> str | None:
+        """It opens every exposed port, and is the same each time until tokens are revoked."""
+        if Scope.EXEC not in caller.scopes:
+            return None
+        return self._tokens.sign(sandbox, EVERY_PORT, int(sandbox.created_at) + rules.MAX_SECONDS)
+
+    def opens(self, token: str, sandbox: Sandbox, port: int) -> bool:
+        """Whether the token is good for the port, be that public or not."""
+        return self._tokens.expiry(token, sandbox, port) > self._context.now()
+
     async def change(self, caller: Caller, ref: Ref, edit: Callable[[Exposure], Exposure]) -> Sandbox:
         """Connections that the new rules would refuse are cut."""
         rules.permit(caller, Scope.EXEC)  # or a key could open to all a port that it may not reach itself
@@ -121,7 +131,7 @@ class Previews:
         """Any one good token will do. This wakes nothing, and is no activity."""
         sandbox = await self._context.store.get(id)
         if not sandbox or sandbox.state is State.DETACHED:
-            raise _locked()
+            raise _locked(exists=False)
         return self._judge(sandbox, port, tokens)
 
     @asynccontextmanager

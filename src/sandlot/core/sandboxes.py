@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from sandlot.core import clocks, rules
+from sandlot.core.access_tokens import AccessTokens
 from sandlot.core.context import Context
 from sandlot.core.lifecycle import Lifecycle, wrong_state
 from sandlot.core.records import Records, Ref
 from sandlot.model.errors import Conflict, Invalid
 from sandlot.model.events import SYSTEM
-from sandlot.model.identity import Caller
+from sandlot.model.identity import Caller, Scope
 from sandlot.model.sandbox import Clocks, Query, Sandbox, State, Tier
 
 
@@ -27,6 +28,15 @@ class Changes:
     tier: Tier | None = None  # only ever the one it has
 
 
+def _extended(timers: Clocks, until: float) -> Clocks:
+    """The soft deadline, or else the hard one, no sooner than `until`. With neither it lasts long enough."""
+    if timers.soft_deadline is not None:
+        return replace(timers, soft_deadline=max(timers.soft_deadline, until))
+    if timers.hard_deadline is not None:
+        return replace(timers, hard_deadline=max(timers.hard_deadline, until))
+    return timers
+
+
 class Sandboxes:
     def __init__(self, context: Context, records: Records, lifecycle: Lifecycle) -> None:
         self._context = context
@@ -34,10 +44,46 @@ class Sandboxes:
         self._lifecycle = lifecycle
         self.get = records.get
         self.find = records.find
+        self.tokens = AccessTokens(context)
 
     async def start(self, caller: Caller, ref: Ref) -> Sandbox:
         """Start and resume are one thing: to `running`, from wherever it rests."""
-        return await self._records.change_for(caller, ref, lambda it: self._lifecycle.wake(it, caller.name))
+        return await self._records.change_for(caller, ref, lambda it: self._wake(caller, it))
+
+    async def connect(self, caller: Caller, ref: Ref, seconds: float, cold: bool = False) -> Sandbox:
+        """Have it running for at least `seconds` more. With `cold`, one that is paused loses its memory."""
+        rules.seconds("the timeout", seconds)
+
+        async def work(sandbox: Sandbox) -> Sandbox:
+            if cold and sandbox.state is State.PAUSED:
+                sandbox = await self._lifecycle.stop(sandbox, caller.name)
+            sandbox = await self._wake(caller, sandbox, seconds)
+            timers = _extended(sandbox.clocks, self._context.now() + seconds)
+            if timers == sandbox.clocks:
+                return sandbox
+            return await self._save(caller, sandbox, timers, "sandbox.timeout-set", seconds=seconds)
+
+        found = await self.get(caller, ref, Scope.READ if Scope.READ in caller.scopes else Scope.WRITE)
+        if (
+            found.state is State.RUNNING
+            and _extended(found.clocks, self._context.now() + seconds) == found.clocks
+        ):
+            return found
+        return await self._records.change_for(caller, found.id, work)
+
+    async def shelve(self, caller: Caller, ref: Ref, *, keep_memory: bool, keep_deadline: bool) -> Sandbox:
+        """Pause or stop one that runs. Without `keep_deadline` it has no hard deadline until it runs."""
+
+        async def work(sandbox: Sandbox) -> Sandbox:
+            if sandbox.state is not State.RUNNING:
+                raise wrong_state(sandbox, "pause")
+            if not keep_deadline:
+                sandbox = replace(sandbox, clocks=replace(sandbox.clocks, hard_deadline=None))
+            return await (self._lifecycle.pause if keep_memory else self._lifecycle.stop)(
+                sandbox, caller.name
+            )
+
+        return await self._records.change_for(caller, ref, work)
 
     async def pause(self, caller: Caller, ref: Ref) -> Sandbox:
         return await self._records.change_for(caller, ref, lambda it: self._lifecycle.pause(it, caller.name))
@@ -160,6 +206,16 @@ class Sandboxes:
             return await self._save(caller, sandbox, timers, "sandbox.keepalive")
 
         return await self._records.change_for(caller, ref, work)
+
+    async def _wake(self, caller: Caller, sandbox: Sandbox, seconds: float | None = None) -> Sandbox:
+        timers = sandbox.clocks
+        sandbox = await self._lifecycle.wake(sandbox, caller.name)
+        if timers.hard_ttl_seconds and timers.hard_deadline is None:  # it was shelved
+            deadline = self._context.now() + (timers.hard_ttl_seconds if seconds is None else seconds)
+            return await self._records.save(
+                replace(sandbox, clocks=replace(sandbox.clocks, hard_deadline=deadline))
+            )
+        return sandbox
 
     async def _save(
         self, caller: Caller, sandbox: Sandbox, timers: Clocks, type: str, **data: object

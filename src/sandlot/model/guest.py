@@ -14,6 +14,8 @@ MAX_NOTES = 16 << 10  # characters
 Time = Annotated[float, Interval(gt=-(2**35), lt=2**37)]
 Size = Annotated[int, Interval(ge=0, lt=2**63)]
 Text = Annotated[str, MaxLen(8192)]
+Mode = Annotated[int, Interval(ge=0, le=0o7777)]
+FileType = Literal["file", "directory", "symlink", "other"]
 
 
 class Phase(StrEnum):
@@ -42,6 +44,8 @@ class CommandRequest:
     timeout: float | None = None
     terminal: tuple[int, int] | None = None  # columns, rows
     notes: str = ""  # kept with it, and shown in its status: what an API needs to know it again
+    memo: str = ""  # as notes, but only in the agent's memory and while it runs, so it may hold variables
+    awaited: bool = False  # in the background, but a reader is on its way, who must miss nothing
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +65,7 @@ class CommandStatus:
     exited_at: Time | None = None
     background: bool = False
     notes: Annotated[str, MaxLen(MAX_NOTES)] = ""
+    memo: Annotated[str, MaxLen(MAX_NOTES)] = field(default="", repr=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,21 +88,36 @@ class Place:
     path: str
     cwd: str
     user: str
+    deputy: bool = False  # root acts in the user's stead, and gives the user what it makes
+
+
+@dataclass(frozen=True, slots=True)
+class Referent:
+    """Where a symbolic link leads in the end."""
+
+    path: Text
+    type: FileType
+    size: Size
+    mode: Mode
 
 
 @dataclass(frozen=True, slots=True)
 class FileEntry:
     path: Text
-    type: Literal["file", "directory", "symlink", "other"]
+    type: FileType
     size: Size
-    mode: Annotated[int, Interval(ge=0, le=0o7777)]
+    mode: Mode
     owner: Text
     group: Text
     modified_at: Time
     target: Text | None
+    referent: Referent | None = None
+    attributes: dict[Text, Text] = field(default_factory=dict)  # the extended ones named user.*
 
 
 @dataclass(frozen=True, slots=True)
 class FileEvent:
     type: Literal["create", "write", "chmod", "rename", "remove", "overflow"]
     path: Text
+    name: Text = ""  # the path from the watched directory
+    entry: FileEntry | None = None  # if they were asked for, and it is still there

@@ -44,7 +44,7 @@ class FileView(BaseModel):
 
     @classmethod
     def of(cls, entry: FileEntry) -> Self:
-        same = {name: getattr(entry, name) for name in FileEntry.__dataclass_fields__ if name != "mode"}
+        same = {name: getattr(entry, name) for name in cls.model_fields if name not in ("name", "mode")}
         return cls(name=posixpath.basename(entry.path), mode=f"{entry.mode:04o}", **same)
 
 
@@ -119,7 +119,7 @@ async def watch_files(core: TheCore, target: TheTarget, recursive: bool = False)
             await anext(batches, None)
             yield sse("ready", {})
             async for batch in batches:
-                yield b"".join(sse("change", event) for event in batch)
+                yield b"".join(sse("change", {"type": it.type, "path": it.path}) for it in batch)
 
     return EventStream(events(), render)
 
