@@ -7,7 +7,7 @@ the path, and each page is given an origin that equals no other.
 
 from email.utils import formatdate
 
-from sandlot.api.previews import urls
+from sandlot.api.previews import e2b, urls
 from sandlot.api.previews.messages import Head, Headers
 from sandlot.api.previews.urls import Address
 from sandlot.core.previews import Ticket
@@ -33,7 +33,7 @@ def is_ours(cookie: str) -> bool:
 
 
 def tokens(request: Head, address: Address) -> list[str]:
-    found = [address.token or "", request.get(TOKEN_HEADER)]
+    found = [address.token or "", request.get(TOKEN_HEADER), request.get(e2b.TOKEN_HEADER)]
     if not address.prefix and request.get("cookie") and _may_use_cookie(request, address):
         # Every one, since a neighbour can add a cookie of the same name for the whole domain.
         pairs = (cookie.removeprefix("__Host-").partition("=") for cookie in cookies(request))

@@ -6,7 +6,7 @@ from uuid import UUID
 
 from pydantic_core import to_json
 
-from sandlot.api.previews import browsers, headers, messages, tunnel, urls
+from sandlot.api.previews import browsers, e2b, headers, messages, tunnel, urls
 from sandlot.api.previews.messages import CHUNKED, LAST_CHUNK, Head, Headers, ProgramReader, Reader
 from sandlot.api.previews.peer import Peer
 from sandlot.api.web.gate import status_of
@@ -144,12 +144,13 @@ class Visitor:
 
     async def _refuse(self, request: Head, error: SandlotError) -> bool:
         status = 503 if isinstance(error, NotRunning) else status_of(error)
+        body: dict[str, object] = {"code": error.code, "message": error.message}
+        if theirs := e2b.refusal(request.get("host"), error):
+            status, body = theirs
         extra = [("Content-Type", "application/json")]
         if error.retry_after:
             extra.append(("Retry-After", str(error.retry_after)))
-        return await self._say(
-            request, status, extra, to_json({"code": error.code, "message": error.message})
-        )
+        return await self._say(request, status, extra, to_json(body))
 
     async def _say(self, request: Head, status: int, extra: Headers, body: bytes = b"") -> bool:
         again = request.keep_alive and not request.length

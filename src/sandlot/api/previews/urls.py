@@ -2,6 +2,7 @@
 
 by host   https://3000-<id>.<domain>/?sandlot_token=<token>
 by path   http://<server>/3000-<id>/<token>/
+E2B's     https://3000-i<id>.<domain>/
 """
 
 import re
@@ -18,7 +19,7 @@ LOOPBACK = ("127.0.0.1", "::1", "localhost")  # where a browser takes *.localhos
 
 _LABEL = r"([1-9][0-9]{0,4})-([0-9a-f]{32})"
 _HOST = re.compile(r"(?:[a-z0-9._-]+|\[[0-9a-f:.]+\])(?::[0-9]+)?")
-_BY_HOST = re.compile(rf"{_LABEL}\.")
+_BY_HOST = re.compile(r"([1-9][0-9]{0,4})-i?([0-9a-f]{32})\.")
 _BY_PATH = re.compile(rf"/{_LABEL}(?:/({PATTERN}))?(?=[/?]|$)")
 
 
@@ -34,6 +35,12 @@ def by_host(site: Site, domain: str, ticket: Ticket) -> str:
 def by_path(site: Site, server: str, ticket: Ticket) -> str:
     token = f"{ticket.token}/" if ticket.token else ""
     return f"{_origin(site, site.host or server)}/{label(ticket.sandbox.id, ticket.port)}/{token}"
+
+
+def domain_for(site: Site, domain: str | None, server: str) -> str | None:
+    """What can follow a preview's label in a host, for a caller who reached the API as `server`."""
+    domain = domain or ("localhost" if (site.host or server) in LOOPBACK else None)
+    return domain and _origin(site, domain).partition("://")[2]
 
 
 def with_token(target: str, token: str | None) -> str:

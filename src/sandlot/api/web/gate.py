@@ -1,7 +1,7 @@
 """In front of every route: the caller is identified on the way in, and an error shaped on the way out."""
 
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Container, Iterable
 from typing import Any, NoReturn
 
 from fastapi import FastAPI
@@ -9,6 +9,7 @@ from fastapi.exceptions import RequestValidationError, WebSocketRequestValidatio
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, HTTPConnection
 from starlette.responses import JSONResponse
+from starlette.routing import BaseRoute, compile_path
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from starlette.websockets import WebSocketDisconnect
 
@@ -21,6 +22,7 @@ from sandlot.model.errors import SandlotError
 log = logging.getLogger(__name__)
 
 Render = Callable[[SandlotError], dict[str, Any]]
+Advise = Callable[[SandlotError], dict[str, str]]  # further headers for an error
 
 
 class WrongMethod(SandlotError):
@@ -47,10 +49,24 @@ def status_of(error: SandlotError) -> int:
     return next((_STATUSES[kind] for kind in type(error).__mro__ if kind in _STATUSES), 500)
 
 
-def guard(app: FastAPI, core: Core, render: Render, open_paths: Collection[str]) -> None:
+class PathsOf:
+    """As `open_paths`: whatever these routes match, with any method. Each checks a credential of its own."""
+
+    def __init__(self, routes: Iterable[BaseRoute]) -> None:
+        paths: list[str] = [route.path for route in routes]  # type: ignore[attr-defined]
+        self._plain = {path for path in paths if "{" not in path}
+        self._patterns = [compile_path(path)[0] for path in set(paths) - self._plain]
+
+    def __contains__(self, path: object) -> bool:
+        return path in self._plain or any(pattern.match(str(path)) for pattern in self._patterns)
+
+
+def guard(
+    app: FastAPI, core: Core, render: Render, open_paths: Container[str], advise: Advise = lambda _: {}
+) -> None:
     """Every path but `open_paths` needs a caller, even one that does not exist."""
     app.state.core = core
-    app.add_middleware(_Gate, core=core, render=render, open_paths=open_paths)
+    app.add_middleware(_Gate, core=core, render=render, open_paths=open_paths, advise=advise)
     for kind in HTTPException, RequestValidationError, WebSocketRequestValidationError:
         app.add_exception_handler(kind, _translate)
 
@@ -68,7 +84,10 @@ async def _translate(connection: HTTPConnection, error: Exception) -> NoReturn:
 
 
 class _Gate:
-    def __init__(self, app: ASGIApp, core: Core, render: Render, open_paths: Collection[str]) -> None:
+    def __init__(
+        self, app: ASGIApp, core: Core, render: Render, open_paths: Container[str], advise: Advise
+    ) -> None:
+        self._advise = advise
         self._app = app
         self._core = core
         self._render = render
@@ -96,7 +115,7 @@ class _Gate:
                 await self._refuse(error)(scope, receive, send)
 
     def _refuse(self, error: SandlotError) -> JSONResponse:
-        status, headers = status_of(error), {}
+        status, headers = status_of(error), self._advise(error)
         if status >= 500:
             log.warning("%s: %s", error.code, error.message)
         if status == 401:

@@ -42,10 +42,14 @@ class Streamed(Response):
     """The status waits for the first chunk, so an error before it is answered like any other."""
 
     def __init__(
-        self, chunks: AsyncGenerator[bytes], media_type: str, headers: Mapping[str, str] | None = None
+        self,
+        chunks: AsyncGenerator[bytes],
+        media_type: str,
+        headers: Mapping[str, str] | None = None,
+        status: int = 200,
     ) -> None:
         self._chunks = chunks
-        self.status_code, self.media_type, self.background = 200, media_type, None
+        self.status_code, self.media_type, self.background = status, media_type, None
         # What a sandbox wrote must never be run as a page of this origin.
         self.init_headers(
             {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store", **(headers or {})}
@@ -57,7 +61,9 @@ class Streamed(Response):
 
         async with while_connected(receive), aclosing(self._chunks) as chunks:
             first = await anext(chunks, b"")
-            await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
+            await send(
+                {"type": "http.response.start", "status": self.status_code, "headers": self.raw_headers}
+            )
             await put(first)
             async with self._under_way(send):
                 async for data in chunks:

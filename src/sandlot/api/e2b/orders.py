@@ -1,0 +1,77 @@
+"""From the body of a create to the core's order, with this API's defaults."""
+
+from dataclasses import replace
+from typing import Any
+
+from pydantic import Field
+from pydantic_core import to_json
+
+from sandlot.api.e2b import snapshots
+from sandlot.api.e2b.network import Network
+from sandlot.api.e2b.wire import DEFAULT_TIMEOUT, NOTES, Json, Lifetime
+from sandlot.api.envd.connect import Message
+from sandlot.core.drafts import Order
+from sandlot.core.service import Core
+from sandlot.model.errors import Invalid, Unsupported
+from sandlot.model.identity import Caller
+from sandlot.model.sandbox import Clocks
+from sandlot.model.volumes import Mount
+
+HOME = "/home/user"
+
+
+class _AutoResume(Message):
+    enabled: bool = False
+
+
+class _Mount(Message):
+    name: str
+    path: str
+
+
+class CreateBody(Message):
+    template: str = Field("base", alias="templateID")
+    timeout: Lifetime = DEFAULT_TIMEOUT
+    metadata: dict[str, str] = {}
+    env_vars: dict[str, str] = {}
+    auto_pause: bool = False
+    auto_pause_memory: bool = True
+    auto_resume: _AutoResume | None = None
+    internet: bool | None = Field(None, alias="allow_internet_access")
+    network: Network | None = None
+    volume_mounts: list[_Mount] = []
+    secure: bool = True  # every sandbox is, and a client uses the token that it is given
+    mcp: dict[str, Any] | None = None  # the client itself starts the gateway, with a command
+    iam: dict[str, Any] | None = None
+
+    async def order(self, core: Core, caller: Caller) -> Order:
+        if self.iam:
+            raise Unsupported("iam is not supported: Sandlot issues no workload identities.", field="iam")
+        wakes = bool(self.auto_resume and self.auto_resume.enabled)
+        if wakes and not (self.auto_pause and self.auto_pause_memory):
+            raise Invalid("autoResume needs autoPause, with its memory kept.", field="autoResume")
+        network = self.network or Network()
+        notes: Json = {"alias": self.template, "autoPauseMemory": self.auto_pause_memory}
+        notes["volumeMounts"] = [mount.model_dump() for mount in self.volume_mounts]
+        return replace(
+            await origin(core, caller, self.template or "base"),
+            env=self.env_vars,
+            labels=self.metadata,
+            auto_resume=wakes,
+            mounts=tuple(Mount(mount.path, mount.name) for mount in self.volume_mounts),
+            network=await network.request(core, caller, self.internet),
+            exposure=network.exposure(),
+            notes={NOTES: to_json(notes).decode()},
+            clocks=Clocks(ttl_seconds=self.timeout)
+            if self.auto_pause
+            else Clocks(hard_ttl_seconds=self.timeout),
+        )
+
+
+async def origin(core: Core, caller: Caller, template: str) -> Order:
+    """The part of an order that a `templateID` stands for."""
+    if template.removesuffix(":default") in ("base", "e2bdev/base"):
+        return Order(template="base", workdir=HOME)
+    if found := await snapshots.named(core, caller, template):
+        return Order(snapshot=found[0].id)
+    return Order(template=template)

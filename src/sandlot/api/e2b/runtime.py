@@ -1,0 +1,38 @@
+"""E2B's dialect of the runtime protocol."""
+
+from uuid import UUID
+
+from starlette.requests import Request
+
+from sandlot.api.e2b.views import template_id
+from sandlot.api.e2b.wire import read_ref, spell_id
+from sandlot.api.envd.dialect import Dialect
+from sandlot.api.envd.runtime import Runtime
+from sandlot.core.records import not_found
+from sandlot.model.sandbox import Sandbox
+
+
+class E2b(Dialect):
+    def sandbox_id(self, request: Request) -> UUID | None:
+        named = request.headers.get("e2b-sandbox-id")
+        ref = None if named is None else read_ref(named)
+        if isinstance(ref, str):
+            raise not_found()
+        return ref
+
+    def variables(self, sandbox: Sandbox) -> dict[str, str]:
+        return {
+            "E2B_SANDBOX": "true",
+            "E2B_SANDBOX_ID": spell_id(sandbox.id),
+            "E2B_TEMPLATE_ID": template_id(sandbox),
+        }
+
+    def path(self, sandbox: Sandbox, user: str | None, path: str) -> str:
+        spec = sandbox.spec
+        if not path:  # a working directory that is only the default user's home is not another user's
+            return "~" if user not in (None, spec.user) and spec.workdir == f"/home/{spec.user}" else ""
+        return path if path == "~" or path.startswith(("/", "~/")) else f"~/{path}"
+
+
+runtime = Runtime(E2b())
+open_router = runtime.router

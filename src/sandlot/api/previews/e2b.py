@@ -1,0 +1,25 @@
+"""A preview host that spells its sandbox's id as E2B does is refused in E2B's words too."""
+
+import re
+
+from sandlot.api.web.gate import status_of
+from sandlot.model.errors import NotFound, NotRunning, SandlotError, Unauthorized
+
+TOKEN_HEADER = "e2b-traffic-access-token"
+
+_HOST = re.compile(r"([0-9]{1,5})-(i[0-9a-f]{32})\.")
+
+
+def refusal(host: str, error: SandlotError) -> tuple[int, dict[str, object]] | None:
+    """The status and the body. E2B's clients tell the two kinds of 502 apart by their wording."""
+    match = _HOST.match(host.lower())
+    if not match:
+        return None
+    status, message = status_of(error), error.message
+    if isinstance(error, NotRunning | NotFound) or error.details.get("exists") is False:
+        status, message = 502, "The sandbox was not found, or is paused."
+    elif error.code == "port_closed":
+        message = "The sandbox is running but its port is not open. Start a server on it."
+    elif isinstance(error, Unauthorized):
+        status, message = 403, "This sandbox is private. Send its token as E2B-Traffic-Access-Token."
+    return status, {"code": status, "message": message, "sandboxId": match[2], "port": int(match[1])}

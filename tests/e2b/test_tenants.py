@@ -1,0 +1,57 @@
+"""No route is open, none crosses from one tenant to another, and a token is worth no more than its key."""
+
+from uuid import uuid4
+
+from tests.e2b.protocol import Sandbox, failed, shell
+from tests.support.client import ok
+from tests.support.walk import Walk
+
+WALK = Walk("e2b", bodies={"/timeout": {"timeout": 60}})
+
+
+def test_only_the_health_probe_is_open(server, sandbox):
+    assert WALK.open_paths(server.client(None), id=sandbox.id) == ["/health"]
+    assert WALK.open_paths(server.client("e2b_" + "0" * 40), id=sandbox.id) == ["/health"]
+
+
+def test_another_tenants_sandbox_is_as_none(sandbox, new_tenant):
+    stranger = new_tenant()
+    routes = [
+        route for route in WALK.routes() if route[1].startswith(("/sandboxes/{id}", "/v2/sandboxes/{id}"))
+    ]
+    assert len(routes) > 12
+    for route in routes:
+        theirs, none = (WALK.ask(stranger, route, id=id) for id in (sandbox.id, f"i{uuid4().hex}"))
+        assert failed(theirs, 404) == failed(none, 404), route
+    assert ok(stranger.get("/v2/sandboxes")) == ok(stranger.get("/sandboxes")) == []
+
+
+def test_a_token_opens_one_sandbox_and_nothing_else(server, create):
+    mine, other = create(), create()
+    forged = other.token[:-1] + ("A" if other.token[-1] != "A" else "B")
+    runtime = [route for route in WALK.routes() if route[1].startswith(("/process", "/files"))]
+    assert len(runtime) == 19
+    for token in mine.token, forged, other.created["trafficAccessToken"], other.client.key:
+        other.envd.headers["X-Access-Token"] = token
+        assert {WALK.ask(other.envd, route).status_code for route in runtime} == {401}
+    failed(server.client(mine.token).get(mine.path), 401)
+
+
+def test_a_token_has_the_scopes_of_its_key(server, new_tenant):
+    principal = f"tenant-{uuid4().hex}"
+    owner, reader = new_tenant(principal=principal), new_tenant(principal=principal, scopes=["read:sandbox"])
+    full = Sandbox(server, owner, ok(owner.post("/v2/sandboxes")))
+    ok(full.write("a", b"kept"))
+    weak = Sandbox(server, reader, ok(reader.get(full.path)))
+    assert weak.created["trafficAccessToken"] is None
+    assert weak.read("a").content == b"kept"
+    failed(weak.write("a", b"lost"), 403)
+    assert weak.files("Remove", path="a").json()["code"] == "permission_denied"
+    assert weak.run(shell("true"))[0]["last"]["error"]["code"] == "permission_denied"
+    anyone = server.client(None)
+    assert anyone.get("/files", params=weak.signed("a")).content == b"kept"
+    failed(anyone.post("/files", params=weak.signed("a", "write"), content=b"lost"), 403)
+    assert weak.do("connect", timeout=1).status_code == 200
+    for route in WALK.routes():
+        if route[0] != "GET" and route[1].startswith(("/sandboxes", "/v2/sandboxes")):
+            failed(WALK.ask(reader, route, id=full.id), 403)
