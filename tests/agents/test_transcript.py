@@ -152,3 +152,13 @@ def test_reading_can_be_taken_up_after_any_chunk(pieces):
     for source in Source.STDOUT, Source.STDERR:
         lines = [it.data["text"] for it in events if it.data["stream"] == source.name.lower()]
         assert lines == "".join(text for each, text, _ in pieces if each is source).split()
+
+
+@given(st.lists(st.sampled_from([b"a", b"\r", b"\n" * 70])).map(b"".join))
+def test_portions_are_small_and_leave_nothing_out(data):
+    whole = b""
+    for portion in transcript.portions(Chunk(5, Source.STDOUT, data)):
+        assert portion.offset == 5 + len(whole)
+        assert portion.data.count(b"\n") <= 100
+        whole += portion.data
+    assert whole == data

@@ -152,6 +152,7 @@ class Task:
     # What lets a server take it up again, and a later task continue it
     boot: float | None = None  # the sandbox's `started_at`
     session: str = ""  # the agent's own name for the conversation
+    system_digest: str = ""  # of the system prompt that the session began with
     spent: Tokens = Tokens()  # in the conversation before this task
     read: tuple[int, int] = (0, 0)  # the offsets up to which stdout and stderr have become events
     answered: bool = False  # the agent has reported the end of its turn

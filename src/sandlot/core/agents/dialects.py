@@ -3,9 +3,11 @@
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from sandlot.model.tasks import Tokens
+
+_MAX_BLOCKS = 1000  # of one tool's result
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,8 +25,10 @@ class Session:
 
 @dataclass(frozen=True, slots=True)
 class Usage:
+    """It adds to the task's, except for what is a running total of the whole conversation."""
+
     tokens: Tokens
-    running_total: bool = False  # of the whole conversation; otherwise it adds to the task's
+    running_total: Literal["all", "cost", ""] = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,7 +66,7 @@ def claude_code(line: Line) -> Iterator[Fact]:
             usage = line.get("usage") or {}
             names = "input_tokens", "output_tokens", "", "cache_read_input_tokens"
             counts = map(usage.get, (*names, "cache_creation_input_tokens"))
-            yield Usage(_tokens(*counts, cost=line.get("total_cost_usd")))
+            yield Usage(_tokens(*counts, cost=line.get("total_cost_usd")), running_total="cost")
             yield _ending(line)
 
 
@@ -87,7 +91,7 @@ def codex(line: Line) -> Iterator[Fact]:
             names = "reasoning_output_tokens", "cached_input_tokens", "cache_write_input_tokens"
             thought, read, written = (usage.get(name, 0) for name in names)
             fresh, output = usage["input_tokens"] - read - written, usage["output_tokens"] - thought
-            yield Usage(_tokens(fresh, output, thought, read, written), running_total=True)
+            yield Usage(_tokens(fresh, output, thought, read, written), running_total="all")
             yield Answered()
         case {"type": "turn.failed"}:
             yield Answered(error=_words(line["error"]["message"]))
@@ -184,7 +188,7 @@ def _result(id: Any, output: Any, failed: Any) -> Said:
     return Said("tool_result", {"id": _words(id)[:256], "output": _words(output), "is_error": bool(failed)})
 
 
-def _words(content: Any) -> str:
+def _words(content: Any, blocks: bool = True) -> str:
     match content:
         case None:
             return ""
@@ -192,8 +196,8 @@ def _words(content: Any) -> str:
             return text
         case {"type": "image"}:
             return "[image]"
-        case list():
-            return "\n".join(map(_words, content))
+        case list() if blocks:
+            return "\n".join(_words(each, blocks=False) for each in content[:_MAX_BLOCKS])
     return json.dumps(content, ensure_ascii=False)
 
 

@@ -46,6 +46,7 @@ class Provider:
     parse: Callable[[dialects.Line], Iterator[dialects.Fact]]
     aliases: dict[str, str] = field(default_factory=dict)  # a variable that it reads: one that stands in
     installer: str = ""  # if it has no package
+    keeps_system_prompt: bool = False  # a conversation's first, whatever it is given later
 
     @property
     def install(self) -> str:
@@ -108,8 +109,6 @@ def _gemini(launch: Launch, options: Options, session: str) -> None:
     launch.add(policy=launch.file("policy.toml", policy))
     if options.system_prompt:
         launch.env["GEMINI_SYSTEM_MD"] = launch.file("system.md", options.system_prompt)
-    if options.mcp_servers:
-        launch.env["GEMINI_CLI_SYSTEM_DEFAULTS_PATH"] = launch.file("settings.json", _servers(options))
 
 
 def _cursor(launch: Launch, options: Options, session: str) -> None:
@@ -174,6 +173,7 @@ PROVIDERS = {
         _codex,
         dialects.codex,
         aliases={"CODEX_API_KEY": "OPENAI_API_KEY"},
+        keeps_system_prompt=True,
     ),
     "cursor": Provider(
         "cursor-agent",
@@ -189,7 +189,7 @@ PROVIDERS = {
         "gemini",
         "@google/gemini-cli@0.72.0",
         ("GEMINI_API_KEY", "GOOGLE_API_KEY"),
-        (*_COMMON, *_TOOLS),
+        ("model", "system_prompt", *_TOOLS),
         ("auto",),
         _gemini,
         dialects.gemini,

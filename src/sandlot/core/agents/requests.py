@@ -1,5 +1,6 @@
 """What counts as a good request for a task."""
 
+import hashlib
 import re
 from dataclasses import fields
 
@@ -8,7 +9,7 @@ from sandlot.core.agents.providers import PROVIDERS
 from sandlot.core.commands import check_command
 from sandlot.model.errors import Invalid, suggest
 from sandlot.model.guest import CommandRequest
-from sandlot.model.tasks import Options, TaskRequest
+from sandlot.model.tasks import Options, Task, TaskRequest
 
 _MAX_PROMPT = 512 << 10
 _MAX_SYSTEM_PROMPT = 64 << 10
@@ -30,6 +31,18 @@ def check(request: TaskRequest) -> None:
         rules.between("check.timeout_seconds", request.check.timeout, 0.001, _MAX_TIMEOUT)
     _honoured(request.agent, request.options)
     _options(request.options)
+
+
+def system_digest(request: TaskRequest, last: Task | None) -> str:
+    """For a task that follows `last`. A new system prompt is refused if the agent would ignore it."""
+    given = request.options.system_prompt
+    digest = hashlib.sha256(given.encode()).hexdigest()
+    if not last or not last.session:
+        return digest
+    if given and digest != last.system_digest and PROVIDERS[request.agent].keeps_system_prompt:
+        message = f"{request.agent} cannot change a conversation's system_prompt. Leave it out."
+        raise Invalid(message, code="unsupported_option", field="system_prompt")
+    return last.system_digest
 
 
 def _honoured(agent: str, options: Options) -> None:

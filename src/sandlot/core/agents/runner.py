@@ -10,7 +10,7 @@ from sandlot.core.agents import scripts
 from sandlot.core.agents.archive import Journal
 from sandlot.core.agents.dialects import Said
 from sandlot.core.agents.providers import PROVIDERS, Launch, permission_answer
-from sandlot.core.agents.transcript import Transcript
+from sandlot.core.agents.transcript import Transcript, portions
 from sandlot.core.agents.workplace import Ended, Workplace
 from sandlot.core.context import Context
 from sandlot.core.credentials import Credentials
@@ -138,11 +138,12 @@ class Runner:
         try:
             async with self._place.follow("agent", min(journal.task.read), seconds) as output:
                 async for chunk in output:
-                    async with journal.lock:
-                        await self._record(*transcript.feed(journal.task, chunk, now()))
+                    for portion in portions(chunk):
+                        async with journal.lock:
+                            await self._record(*transcript.feed(journal.task, portion, now()))
+                        await asyncio.sleep(0)
                     if transcript.flooded:
                         return await self._place.guest.kill(self._place.id("agent"))
-                    await asyncio.sleep(0)
             async with journal.lock:
                 await self._record(*transcript.finish(journal.task, now()))
         finally:

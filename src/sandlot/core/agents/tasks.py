@@ -176,9 +176,9 @@ class AgentTasks:
         id = f"task-{secrets.token_hex(12)}"
         user, cwd = request.user or sandbox.spec.user, request.cwd or sandbox.spec.workdir
         task = Task(id, sandbox.id, sandbox.owner, request.agent, id, user, cwd, self._context.now())
-        task = replace(task, boot=sandbox.started_at)
-        if earlier:
-            last = (await self.all(caller, sandbox.id, earlier.conversation) or [earlier])[-1]
+        last = earlier and [earlier, *await self.all(caller, sandbox.id, earlier.conversation)][-1]
+        task = replace(task, boot=sandbox.started_at, system_digest=requests.system_digest(request, last))
+        if last:
             spent = transcript.add(last.spent, last.tokens)
             task = replace(task, conversation=last.conversation, session=last.session, spent=spent)
         if other := self._live.get(sandbox.id):

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import astuple, dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 from sandlot.core.agents.dialects import Answered, Fact, Said, Session, Usage
@@ -21,6 +22,9 @@ MAX_OUTPUT = 512 << 20
 
 _MAX_ERROR = 2000
 _MAX_DEPTH = 16
+_MAX_PARTS = 20_000  # the values of one event
+_MAX_FACTS = 256  # of one line
+_FEW_LINES = re.compile(rb"(?:[^\n]*\n){1,100}|[^\n]+")
 _MAX_WAITING = 64
 _OVERHEAD = 200  # bytes that an event takes besides its data
 _SESSION = re.compile(r"[A-Za-z0-9][\w-]{0,127}", re.ASCII)
@@ -29,6 +33,12 @@ _UNEXPECTED = ValueError, TypeError, LookupError, AttributeError, ArithmeticErro
 
 def add(first: Tokens, second: Tokens, sign: int = 1) -> Tokens:
     return Tokens(*(max(a + sign * b, 0) for a, b in zip(astuple(first), astuple(second), strict=True)))
+
+
+def portions(chunk: Chunk) -> Iterator[Chunk]:
+    """Of a few lines each. Reading thousands at once would hold up every other request."""
+    for found in _FEW_LINES.finditer(chunk.data):
+        yield Chunk(chunk.offset + found.start(), chunk.source, found[0])
 
 
 @dataclass(slots=True)
@@ -88,6 +98,7 @@ class Transcript:
         return self._apply(task, facts, now)
 
     def clean(self, text: str, most: int = MAX_TEXT) -> str:
+        text = text[: 4 * MAX_TEXT]
         for secret in self._secrets:
             text = text.replace(secret, "***")
         text = text if len(text) <= most else text[: most - 1] + "…"
@@ -101,7 +112,7 @@ class Transcript:
             return []
         if stream == "stdout" and text.startswith("{"):
             with suppress(*_UNEXPECTED):
-                return list(self._parse(json.loads(text)))
+                return list(islice(self._parse(json.loads(text)), _MAX_FACTS))
         self.last_words = f"{self.last_words}\n{self.clean(text, _MAX_ERROR)}"[-_MAX_ERROR:].lstrip()
         return [Said("log", {"stream": stream, "text": text})]
 
@@ -112,8 +123,9 @@ class Transcript:
                 case Session(str(id)) if _SESSION.fullmatch(id):
                     task = replace(task, session=id)
                 case Usage(tokens, running_total):
-                    total = add(tokens, task.spent, -1) if running_total else add(task.tokens, tokens)
-                    task = replace(task, tokens=total)
+                    added, since = add(task.tokens, tokens), add(tokens, task.spent, -1)
+                    totals = {"": added, "all": since, "cost": replace(added, cost_usd=since.cost_usd)}
+                    task = replace(task, tokens=totals[running_total])
                 case Answered(message, error):
                     task = replace(task, answered=True, error=error and self.clean(error, _MAX_ERROR))
                     task = replace(task, message=self.clean(message)) if message else task
@@ -125,9 +137,11 @@ class Transcript:
         return replace(task, read=(self._streams["stdout"].start, self._streams["stderr"].start)), events
 
     def _keep(self, task: Task, said: Said, now: float) -> tuple[Task, list[Said]]:
-        data = self._bounded(said.data, _MAX_DEPTH)
+        too_large = said.data | {"input": {"…": "too large to keep"}}
+        crowded = "input" in said.data and any(islice(_parts(said.data), _MAX_PARTS, None))
+        data = self._bounded(too_large if crowded else said.data, _MAX_DEPTH)
         if "input" in data and len(json.dumps(data)) > MAX_EVENT:
-            data["input"] = {"…": "too large to keep"}
+            data = self._bounded(too_large, _MAX_DEPTH)
         if said.type == "text":
             task = replace(task, message=self.clean(task.message + data["text"]))
         elif said.type == "tool_call":
@@ -154,3 +168,11 @@ class Transcript:
             case int() | float() if abs(value) < 2**63:
                 return value
         return None
+
+
+def _parts(value: Any, depth: int = _MAX_DEPTH) -> Iterator[bool]:
+    """One for it, and for each value within it."""
+    yield True
+    if depth and isinstance(value, dict | list):
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from _parts(each, depth - 1)
