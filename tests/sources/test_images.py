@@ -8,6 +8,7 @@ import pytest
 
 from sandlot.model.errors import Invalid
 from sandlot.model.images import Reference
+from tests.native.test_terminals import answer, attach
 from tests.support.client import ok, refused
 from tests.support.registry import LOGIN, Picture, busybox, digest, entry, folder, symlink, tar
 from tests.support.waiting import until
@@ -78,6 +79,8 @@ def test_env_user_workdir_owners_and_modes_hold(registry, tenant):
         assert box.out("echo $A $B $C", env={"A": "command"}) == "command sandbox im=age\n"
         assert box.out("echo $A $(id -u) $(id -g) $PWD") == "sandbox 1234 2345 /not/yet\n"
         assert box.out("stat -c '%u:%g %a' /owned /far") == "1234:77 4750\n65534:65534 644\n"
+        with attach(box) as terminal:
+            answer(terminal, "echo $B/$C/$(id -u)", "sandbox/im=age/1234")
         assert "BEGIN CERTIFICATE" in box.out("cat $SSL_CERT_FILE")
         box.do("stop")
         box.do("start")

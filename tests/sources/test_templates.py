@@ -1,9 +1,11 @@
 import asyncio
+import gc
 import os
 
 import pytest
 
 from sandlot.core.builtin_templates import BUILTINS, Builtin
+from sandlot.core.drafts import Order
 from sandlot.core.templates import Commission
 from sandlot.model.builds import Recipe
 from sandlot.model.identity import Caller, Owner
@@ -12,7 +14,7 @@ from tests.support import host
 from tests.support.client import ok, refused, server_sent
 from tests.support.core import ROOT, open_world
 from tests.support.registry import entry, folder, symlink, tar
-from tests.support.waiting import until
+from tests.support.waiting import eventually, until
 
 RANDOM = {"run": "cat /proc/sys/kernel/random/uuid > /random"}
 
@@ -217,3 +219,29 @@ async def test_builtin_template_is_built_once_for_all_and_a_reserved_build_start
         await templates.get_build(ROOT, "child", waiting.id, wait=True)
         ids.append(await world.create(template="child:v1"))
         assert len({await world.out(id, "cat /random") for id in ids}) == 1
+
+
+@pytest.mark.slow
+async def test_image_outlasts_a_collection_during_a_create_and_unused_steps_expire():
+    async with open_world() as world:
+        core, images = world.core, world.directory / "local/images"
+        made = await core.templates.build(
+            ROOT, "brief", Commission(Recipe(steps=(Step("run", "echo 1 > f"),)))
+        )
+        await core.templates.get_build(ROOT, "brief", made.id, wait=True)
+        origin = await core.templates.origin(ROOT, "brief", None)
+        tree = images / origin.image.digest.replace(":", "-")
+        await core.templates.delete(ROOT, "brief")
+        world.now += world.settings.image_retention + 1
+        await core.images.shelves.sweep()
+        assert await core.images.shelves.all(ROOT.owner) == []
+        assert await world.out((await core.create(ROOT, Order(), origin=origin)).id, "cat f") == "1\n"
+        del origin
+        await world.clear()
+
+        async def collected():
+            gc.collect()
+            await core.images.shelves.sweep()
+            return not tree.exists()
+
+        await eventually(collected)
