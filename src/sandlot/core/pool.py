@@ -132,4 +132,4 @@ class Pool:
         delay = min(2 ** min(self._failures, 10) / 2, _LONGEST_BACKOFF)
         self._failures, self._error = self._failures + 1, error
         self._not_before = time.monotonic() + delay
-        log.warning("the pool of %s waits %g s before it refills: %s", self.stock.template, delay, error)
+        log.warning("the pool waits %g s before it refills %s: %s", delay, self.stock.template, error)
