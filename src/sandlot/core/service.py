@@ -18,6 +18,7 @@ from sandlot.core.events import Events
 from sandlot.core.files import Files
 from sandlot.core.forks import Forks
 from sandlot.core.images import Images
+from sandlot.core.interpreter.contexts import Interpreter
 from sandlot.core.keys import Keys
 from sandlot.core.lifecycle import Lifecycle
 from sandlot.core.logs import Logs
@@ -81,6 +82,7 @@ class Core:
         self.commands = Commands(context, records, self.access, environments)
         self.agent_tasks = AgentTasks(context, records, self.access, credentials, environments)
         self.repls = Repls(context, records, self.access, self.commands)
+        self.interpreter = Interpreter(context, records, self.access, environments)
         self.files = Files(self.access)
         self.previews = Previews(context, records, self.access)
         self.runs = Runs(context, records, lifecycle, self.commands, self.create)

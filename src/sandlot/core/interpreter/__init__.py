@@ -1,0 +1,1 @@
+"""The code interpreter: a Jupyter kernel in the sandbox for each context."""
