@@ -27,7 +27,8 @@ def kill_everything(server):
             freezer.write_text("THAWED")
     until(lambda: not host.processes(server.data_dir) and not host.loop_devices(server.data_dir))
     for cgroup in host.cgroups(server.data_dir):
-        os.rmdir(cgroup)
+        with suppress(FileNotFoundError):  # systemd removes an empty scope itself
+            os.rmdir(cgroup)
 
 
 def refusal(server, **settings):

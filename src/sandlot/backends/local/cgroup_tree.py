@@ -1,6 +1,7 @@
-"""Where the sandboxes' cgroups go: under the server's own."""
+"""Where the sandboxes' cgroups go: under the server's own, or in a scope from systemd."""
 
 import errno
+import math
 import os
 import time
 from contextlib import suppress
@@ -14,6 +15,7 @@ _ROOT = Path("/sys/fs/cgroup")
 _LEAF = "sandlot-server"
 _V1_NEEDS = {"cpu", "cpuacct", "memory", "pids", "freezer"}
 _V2_NEEDS = {"cpu", "memory", "pids"}
+_STOP_PATIENCE = 10  # seconds
 
 
 def is_v2() -> bool:
@@ -30,9 +32,14 @@ class CgroupTree:
     def __init__(self, group: str) -> None:
         """`group` tells this server's sandboxes from those of another in the same cgroup."""
         self._group = group
-        self._home = {"": str(_claim_v2())} if is_v2() else _own()
+        if is_v2():
+            home = _claim_v2()
+            self._home = {"": str(home)}
+            self.own = _tightest(home)
+        else:
+            self._home = _own()
+            self.own = Cgroup.at(self._home)
         self._groups = {f"{home}/{group}" for home in self._home.values()}
-        self.own = Cgroup.at(self._home)
 
     def place(self, machine: str) -> tuple[Cgroup, str]:
         """A machine's cgroup, and how an OCI spec names it."""
@@ -56,10 +63,10 @@ class CgroupTree:
                 os.rmdir(group)
 
 
-def _own() -> dict[str, str]:
-    """This process's cgroup directories, by v1 controller, and under "" for v2."""
+def _own(pid: int | str = "self") -> dict[str, str]:
+    """A process's cgroup directories, by v1 controller, and under "" for v2."""
     paths = {}
-    for line in Path("/proc/self/cgroup").read_text().splitlines():
+    for line in Path(f"/proc/{pid}/cgroup").read_text().splitlines():
         _, controllers, path = line.split(":", 2)
         paths.update(dict.fromkeys(controllers.split(","), path))
     directories = {}
@@ -75,20 +82,26 @@ def _own() -> dict[str, str]:
     return directories
 
 
+def _tightest(home: Path) -> Cgroup:
+    """Of this cgroup and those above it, the one whose memory limit binds. v1 works that out itself."""
+    above = [Cgroup.at({"": str(path)}) for path in (home, *home.parents) if path.is_relative_to(_ROOT)]
+    return min(above, key=lambda cgroup: cgroup.memory_limit() or math.inf)
+
+
 def _claim_v2() -> Path:
-    """A cgroup that may have limited children, with the server moved into a leaf of it.
+    """A cgroup that may have limited children, with its processes moved into a leaf of it.
 
     On v2 a cgroup other than the root cannot both hold processes and pass controllers down.
     """
     home = Path(_own()[""])
     if home.name == _LEAF:
         home = home.parent
-    elif Path("/run/systemd/system").is_dir() and not _is_delegated(home):
-        home = _ask_systemd(home)
+    elif Path("/run/systemd/system").is_dir():
+        home = _under_systemd(home)
     if missing := _V2_NEEDS - set((home / "cgroup.controllers").read_text().split()):
         raise SetupError(
-            f"the cgroup {home} lacks the controllers {', '.join(sorted(missing))}. Under systemd, run the "
-            "server in a unit with Delegate=yes; in a container, make it privileged."
+            f"the cgroup {home} lacks the controllers {', '.join(sorted(missing))}. Under systemd, give its "
+            "unit Delegate=yes; in a container, make that privileged."
         )
     for _ in range(100):
         try:
@@ -104,34 +117,49 @@ def _claim_v2() -> Path:
     raise SetupError(f"processes keep arriving in the cgroup {home}. Give the server one of its own.")
 
 
-def _is_delegated(cgroup: Path) -> bool:
-    return bool({"trusted.delegate", "user.delegate"} & set(os.listxattr(cgroup)))
+def _under_systemd(own: Path) -> Path:
+    """systemd undoes changes in a cgroup that it has not delegated, and ends one with its login."""
+    delegated = {"trusted.delegate", "user.delegate"} & set(os.listxattr(own))
+    if own.suffix == ".service" and (delegated or os.environ.get("SYSTEMD_EXEC_PID") == str(os.getpid())):
+        # systemd starts a service in the unit's own cgroup, and cannot while that passes controllers down.
+        # With sandboxes under it, the service would never restart. So they go beside it.
+        slice_ = next((name for name in reversed(own.parts) if name.endswith(".slice")), "-.slice")
+        return _new_scope(_placeholder(), slice_)
+    return own if delegated else _new_scope(os.getpid(), "system.slice")
 
 
-def _ask_systemd(current: Path) -> Path:
-    """Move into a delegated scope: systemd would undo changes in any other, and end it with the login."""
+def _placeholder() -> int:
+    """A process that ends with this one. A scope lasts only while something is in it."""
+    reader, _held_until_exit = os.pipe()
+    try:
+        stdin = [(os.POSIX_SPAWN_DUP2, reader, 0)]
+        return os.posix_spawn(host.program("cat"), ["cat"], {}, file_actions=stdin, setsid=True)
+    finally:
+        os.close(reader)
+
+
+def _new_scope(pid: int, slice_: str) -> Path:
+    """Have systemd move the process into a delegated scope."""
     unit = f"sandlot-{os.urandom(4).hex()}.scope"
     manager = "org.freedesktop.systemd1", "/org/freedesktop/systemd1", "org.freedesktop.systemd1.Manager"
-    properties = f"3 PIDs au 1 {os.getpid()} Delegate b true TasksMax t {2**64 - 1}".split()
+    properties = [
+        f"PIDs au 1 {pid}",
+        f"Slice s {slice_}",
+        "Delegate b true",
+        f"TasksMax t {2**64 - 1}",
+        # An agent is a PID 1 and so deaf to SIGTERM: a host that shuts down waits all of this.
+        f"TimeoutStopUSec t {_STOP_PATIENCE * 10**6}",
+    ]
+    arguments = unit, "fail", str(len(properties)), *" ".join(properties).split(), "0"
     try:
-        host.run(
-            "busctl",
-            "call",
-            *manager,
-            "StartTransientUnit",
-            "ssa(sv)a(sa(sv))",
-            unit,
-            "fail",
-            *properties,
-            "0",
-        )
+        host.run("busctl", "call", "--", *manager, "StartTransientUnit", "ssa(sv)a(sa(sv))", *arguments)
     except SetupError as error:
         raise SetupError(
-            f"systemd gave the server no cgroup of its own: {error}\n"
-            "Start it as: systemd-run --scope -p Delegate=yes sandlot serve"
+            f"systemd gave the sandboxes no cgroup: {error}\n"
+            "Install the package dbus, or run: systemd-run --scope -p Delegate=yes sandlot serve"
         ) from None
     for _ in range(1000):
-        if (home := Path(_own()[""])) != current:
+        if (home := Path(_own(pid)[""])).name == unit:
             return home
         time.sleep(0.01)
-    raise SetupError(f"systemd did not move the server into {unit}.")
+    raise SetupError(f"systemd did not start {unit}. See: journalctl --unit {unit}")
