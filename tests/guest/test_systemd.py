@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from sandlot.server.data_dir import DataDir
+from sandlot.settings.data_dir import DataDir
 from tests.support import host
 from tests.support.client import Client, ok
 from tests.support.server import ADMIN_KEY, environment
@@ -47,7 +47,7 @@ class FromUnit:
         variables = " ".join(f"SANDLOT_{name.upper()}={value}" for name, value in settings.items())
         UNIT.write_text(
             f"[Service]\nExecStart={sys.executable} -m sandlot serve\nEnvironment={variables}\n"
-            "Delegate=yes\nKillMode=process\nMemoryMax=2G\n"
+            "Delegate=yes\nKillMode=process\n"
         )
         out("systemctl", "daemon-reload")
         self.data = DataDir(settings["data_dir"])
