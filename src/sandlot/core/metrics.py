@@ -29,7 +29,7 @@ class _Track:
     rows: "array[float]" = field(default_factory=lambda: array("d"))  # samples, flat: 88 bytes each
 
     def sample(self, index: int) -> Sample:
-        return Sample(*self.rows[index * _WIDTH :][:_WIDTH])
+        return Sample(*self.rows[index * _WIDTH : (index + 1) * _WIDTH or None])
 
     def latest(self) -> Sample | None:
         """Of the present start, since the counters begin again at each."""
@@ -69,6 +69,11 @@ class Metrics:
         if track := self._tracks.get(machine):
             track.rest = 0
         return sandbox, sample
+
+    async def glance(self, sandbox: Sandbox) -> Sample:
+        """At once, with the rates since its latest sample, if it has one."""
+        track = self._tracks.get(sandbox.machine, _Track())
+        return await self._read(sandbox.machine, sandbox.spec.limits.cpu, track.latest())
 
     def recent(self, sandbox: Sandbox, start: float | None = None, end: float | None = None) -> list[Sample]:
         """Oldest first."""

@@ -37,16 +37,31 @@ class PushBody(Shape):
     credential: str = ""
 
 
-class TaskBody(Shape):
-    prompt: str = Field("", description="Required.")
-    agent: str = Field("", description="Required, unless the task continues another.")
-    continues: str = Field("", description="The id of an earlier task of the same conversation.")
+class AgentFields(Shape):
     model: str = ""
     system_prompt: str = ""
     allowed_tools: list[str] | None = Field(None, description="An empty list allows none.")
     denied_tools: list[str] = []
     mcp_servers: dict[str, McpServerBody] = {}
     max_tokens: Whole | None = None
+
+    def options(self, permissions: Permissions = "auto") -> tasks.Options:
+        servers = self.mcp_servers.items()
+        return tasks.Options(
+            model=self.model,
+            system_prompt=self.system_prompt,
+            allowed_tools=None if self.allowed_tools is None else tuple(self.allowed_tools),
+            denied_tools=tuple(self.denied_tools),
+            mcp_servers={name: tasks.McpServer(it.command, tuple(it.args), it.env) for name, it in servers},
+            max_tokens=self.max_tokens,
+            permissions=permissions,
+        )
+
+
+class TaskBody(AgentFields):
+    prompt: str = Field("", description="Required.")
+    agent: str = Field("", description="Required, unless the task continues another.")
+    continues: str = Field("", description="The id of an earlier task of the same conversation.")
     permissions: Permissions = "auto"
     env: dict[str, str] = {}
     credential_catalog: list[str] = []
@@ -58,21 +73,11 @@ class TaskBody(Shape):
     push: PushBody | None = None
 
     def request(self) -> tasks.TaskRequest:
-        servers = self.mcp_servers.items()
-        options = tasks.Options(
-            model=self.model,
-            system_prompt=self.system_prompt,
-            allowed_tools=None if self.allowed_tools is None else tuple(self.allowed_tools),
-            denied_tools=tuple(self.denied_tools),
-            mcp_servers={name: tasks.McpServer(it.command, tuple(it.args), it.env) for name, it in servers},
-            max_tokens=self.max_tokens,
-            permissions=self.permissions,
-        )
         return tasks.TaskRequest(
             prompt=self.prompt,
             agent=self.agent,
             continues=self.continues,
-            options=options,
+            options=self.options(self.permissions),
             env=self.env,
             credentials=tuple(self.credential_catalog),
             cwd=self.cwd,

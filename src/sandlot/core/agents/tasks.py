@@ -16,6 +16,7 @@ from sandlot.core.agents.archive import Archive, Journal
 from sandlot.core.agents.dialects import Said
 from sandlot.core.agents.runner import Runner, not_waiting
 from sandlot.core.agents.workplace import Workplace
+from sandlot.core.chats import Chats
 from sandlot.core.context import Context
 from sandlot.core.credentials import Credentials
 from sandlot.core.environments import Environments
@@ -56,6 +57,7 @@ class AgentTasks:
         self._archive = Archive(context)
         self._live: dict[UUID, _Live] = {}
         self._with_tasks: set[UUID] = set()
+        self.chats = Chats(context, records, self)
 
     async def open(self) -> None:
         """After recovery."""
@@ -65,6 +67,7 @@ class AgentTasks:
                 live = self._live[task.sandbox_id] = _Live(Journal(self._archive, task))
                 self._context.tasks.spawn(self._carry_out(live), expendable=True)
         self._context.tasks.repeat(self._sweep)
+        await self.chats.open()
 
     def active(self, sandbox: Sandbox) -> Task | None:
         live = self._live.get(sandbox.id)

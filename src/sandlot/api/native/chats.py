@@ -1,0 +1,99 @@
+"""Chats: a line of messages for a coding agent, each of which becomes a task."""
+
+from typing import Any
+from uuid import UUID
+
+from fastapi import Request
+from pydantic import BaseModel, Field
+
+from sandlot.api.native.tasks import AgentFields, TaskView
+from sandlot.api.native.wire import SandboxId, TheSandbox, Time, routes
+from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.shapes import Shape
+from sandlot.api.web.streams import while_connected
+from sandlot.core.chats import read_id
+from sandlot.core.service import Core
+from sandlot.model.chats import Approvals, Chat, Mode
+from sandlot.model.errors import NotFound
+
+router = routes("chats")
+
+
+class ChatBody(AgentFields):
+    agent: str = Field("", description="Required.")
+    metadata: dict[str, Any] = {}
+
+
+class ApprovalsBody(Shape):
+    mode: Mode = "auto"
+    always_allow: list[str] = []
+    always_ask: list[str] = []
+
+
+class MessageBody(Shape):
+    prompt: str = Field("", description="Required.")
+
+
+class ChatView(BaseModel):
+    id: UUID
+    sandbox_id: SandboxId
+    agent: str
+    metadata: dict[str, Any]
+    approvals: Approvals
+    tasks: list[str] = Field(description="The ids of its turns, oldest first.")
+    queue: list[UUID] = Field(description="The ids of the messages that wait.")
+    created_at: Time
+
+
+def _view(core: Core, chat: Chat) -> ChatView:
+    same = {name: getattr(chat, name) for name in ChatView.model_fields if hasattr(chat, name)}
+    queue = [message.id for message in core.agent_tasks.chats.waiting(chat)]
+    return ChatView(tasks=[turn.task_id for turn in chat.turns], queue=queue, **same)
+
+
+@router.post("/sandboxes/{id}/chats", status_code=201)
+async def create_chat(core: TheCore, caller: TheCaller, ref: TheSandbox, body: ChatBody) -> ChatView:
+    return _view(
+        core, await core.agent_tasks.chats.create(caller, ref, body.agent, body.options(), body.metadata)
+    )
+
+
+@router.get("/sandboxes/{id}/chats")
+async def list_chats(core: TheCore, caller: TheCaller, ref: TheSandbox) -> list[ChatView]:
+    found, _ = await core.agent_tasks.chats.all(caller, ref)
+    return [_view(core, chat) for chat in found]
+
+
+@router.get("/chats/{chat_id}")
+async def get_chat(core: TheCore, caller: TheCaller, chat_id: str) -> ChatView:
+    chat, _ = await core.agent_tasks.chats.get(caller, read_id(chat_id))
+    return _view(core, chat)
+
+
+@router.delete("/chats/{chat_id}", status_code=204)
+async def delete_chat(core: TheCore, caller: TheCaller, chat_id: str) -> None:
+    await core.agent_tasks.chats.delete(caller, read_id(chat_id))
+
+
+@router.put("/chats/{chat_id}/approvals")
+async def set_approvals(core: TheCore, caller: TheCaller, chat_id: str, body: ApprovalsBody) -> ChatView:
+    """They hold from the next turn."""
+    approvals = Approvals(body.mode, tuple(body.always_allow), tuple(body.always_ask))
+    return _view(core, await core.agent_tasks.chats.set_approvals(caller, read_id(chat_id), approvals))
+
+
+@router.post("/chats/{chat_id}/messages", status_code=202)
+async def send_message(
+    core: TheCore, caller: TheCaller, chat_id: str, body: MessageBody, request: Request
+) -> TaskView:
+    """Answers when its turn has come, with its task. It keeps its place if the client hangs up."""
+    chat, _ = await core.agent_tasks.chats.get(caller, read_id(chat_id))
+    async with while_connected(request.receive):
+        turn = await core.agent_tasks.chats.send(caller, chat.id, body.prompt)
+    return TaskView.of(await core.agent_tasks.get(caller, chat.sandbox_id, turn.task_id))
+
+
+@router.delete("/chats/{chat_id}/messages/{message_id}", status_code=204)
+async def withdraw_message(core: TheCore, caller: TheCaller, chat_id: str, message_id: str) -> None:
+    if not await core.agent_tasks.chats.withdraw(caller, read_id(chat_id), read_id(message_id)):
+        raise NotFound("no such message waits. Its turn may have come.", code="message_not_found")

@@ -1,0 +1,300 @@
+"""Chats with coding agents. Messages wait in line, and each becomes a task that continues the last.
+
+The line is in memory: a message is acknowledged only once it is a task.
+"""
+
+import asyncio
+import json
+from collections.abc import Awaitable, Callable
+from contextlib import aclosing, suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeVar
+from uuid import UUID
+
+from pydantic import TypeAdapter
+
+from sandlot.core import rules, sealing
+from sandlot.core.agents import requests
+from sandlot.core.context import Context
+from sandlot.core.records import Records, Ref
+from sandlot.core.tasks import Locks
+from sandlot.model import ids
+from sandlot.model.chats import NEVER_ASKED, Approvals, Chat, Message, Turn
+from sandlot.model.errors import Conflict, Invalid, NotFound, QuotaExceeded, SandlotError
+from sandlot.model.events import Event
+from sandlot.model.identity import Caller, Scope
+from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.tasks import Options, Task, TaskRequest
+
+if TYPE_CHECKING:
+    from sandlot.core.agents.tasks import AgentTasks
+
+T = TypeVar("T")
+
+MAX_CHATS = 200  # of one sandbox
+MAX_WAITING = 32  # messages of one sandbox
+
+_MAX_METADATA = 16 << 10
+_SWEEP_EVERY = 300  # seconds
+_OPTIONS = TypeAdapter(Options)
+
+
+def read_id(text: str) -> UUID:
+    """What is not an id becomes one that nothing has."""
+    try:
+        return UUID(text)
+    except ValueError:
+        return UUID(int=0)
+
+
+def check(agent: str, options: Options) -> None:
+    requests.check(TaskRequest("Hello.", agent, options=options))
+
+
+def seal(context: Context, options: Options) -> str:
+    return sealing.seal(context.settings, _OPTIONS.dump_json(options).decode())
+
+
+def unseal(context: Context, sealed: str) -> Options:
+    return _OPTIONS.validate_json(sealing.unseal(context.settings, sealed))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Waiting:
+    chat: Chat
+    message: Message
+    outcome: asyncio.Future[Turn | SandlotError]
+
+
+class Chats:
+    def __init__(self, context: Context, records: Records, tasks: "AgentTasks") -> None:
+        self._context = context
+        self._records = records
+        self._tasks = tasks
+        self._stored = context.store.collection("chats", Chat)
+        self._places: dict[UUID, UUID] = {}  # each chat's sandbox
+        self._line: list[_Waiting] = []
+        self._locks = Locks()
+
+    async def open(self) -> None:
+        for chat in (await self._stored.all()).values():
+            self._places[chat.id] = chat.sandbox_id
+            if (sandbox := await self._sandbox(chat)) and self.active(chat, sandbox):
+                self._context.tasks.spawn(self._attend(chat, chat.turns[-1]), expendable=True)
+        self._context.tasks.repeat(self._sweep)
+
+    async def create(
+        self, caller: Caller, ref: Ref, agent: str, options: Options, metadata: dict[str, Any]
+    ) -> Chat:
+        sandbox = await self._records.get(caller, ref, Scope.EXEC)
+        check(agent, options)
+        if len(json.dumps(metadata)) > _MAX_METADATA:
+            raise Invalid("metadata must be under 16 KiB.", field="metadata")
+        now, sealed = self._context.now(), seal(self._context, options)
+        chat = Chat(ids.new_id(), sandbox.id, sandbox.owner, agent, now, now, sealed, metadata)
+        if list(self._places.values()).count(sandbox.id) >= MAX_CHATS:
+            raise QuotaExceeded(f"a sandbox may have {MAX_CHATS} chats. Delete one.", limit=MAX_CHATS)
+        self._places[chat.id] = sandbox.id
+        await self._stored.put(_key(sandbox.id, chat.id), chat, [self._event(caller, chat, "created")])
+        return chat
+
+    async def all(self, caller: Caller, ref: Ref) -> tuple[list[Chat], Sandbox]:
+        """Oldest first."""
+        sandbox = await self._records.get(caller, ref, Scope.EXEC)
+        found = await self._stored.all(f"{sandbox.id.hex}/")
+        return [chat for chat in found.values() if _belongs(chat, sandbox)], sandbox
+
+    async def get(self, caller: Caller, id: UUID) -> tuple[Chat, Sandbox]:
+        rules.permit(caller, Scope.EXEC)
+        if (place := self._places.get(id)) and (chat := await self._stored.get(_key(place, id))):
+            with suppress(NotFound):
+                if _belongs(chat, sandbox := await self._records.get(caller, place, Scope.EXEC)):
+                    return chat, sandbox
+        raise not_found()
+
+    async def delete(self, caller: Caller, id: UUID) -> None:
+        """Its tasks stay."""
+
+        async def work(chat: Chat, sandbox: Sandbox) -> None:
+            if self.active(chat, sandbox) or self.waiting(chat):
+                raise Conflict("the chat is at work. Interrupt it first.", code="chat_busy")
+            await self._stored.delete(_key(sandbox.id, id), [self._event(caller, chat, "deleted")])
+            self._places.pop(id, None)
+
+        await self._change(caller, id, work)
+
+    def active(self, chat: Chat, sandbox: Sandbox) -> Task | None:
+        task = self._tasks.active(sandbox)
+        return task if task and chat.turns and task.id == chat.turns[-1].task_id else None
+
+    def waiting(self, chat: Chat) -> list[Message]:
+        return [each.message for each in self._line if each.chat.id == chat.id]
+
+    async def history(self, caller: Caller, chat: Chat) -> list[tuple[Turn, Task]]:
+        """The turns whose tasks are still kept."""
+        tasks = {task.id: task for task in await self._tasks.all(caller, chat.sandbox_id)}
+        return [(turn, tasks[turn.task_id]) for turn in chat.turns if turn.task_id in tasks]
+
+    async def set_approvals(self, caller: Caller, id: UUID, approvals: Approvals) -> Chat:
+        """They hold from the next turn."""
+
+        async def work(chat: Chat, _: Sandbox) -> Chat:
+            chat = replace(chat, approvals=approvals, updated_at=self._context.now())
+            _check_approvals(approvals, options := self._options(chat))
+            check(chat.agent, options)
+            await self._stored.put(_key(chat.sandbox_id, id), chat, [self._event(caller, chat, "updated")])
+            return chat
+
+        return await self._change(caller, id, work)
+
+    async def send(self, caller: Caller, id: UUID, prompt: str) -> Turn:
+        """Returns when its task has begun. It keeps its place in line if the caller gives up."""
+        chat, sandbox = await self.get(caller, id)
+        requests.check(TaskRequest(prompt, chat.agent))
+        if sum(each.chat.sandbox_id == sandbox.id for each in self._line) >= MAX_WAITING:
+            message = f"{MAX_WAITING} messages wait for this sandbox's agent. Wait, or withdraw one."
+            raise QuotaExceeded(message, limit=MAX_WAITING)
+        outcome = asyncio.get_running_loop().create_future()
+        self._line.append(
+            entry := _Waiting(chat, Message(ids.new_id(), prompt, self._context.now()), outcome)
+        )
+        self._context.tasks.spawn(self._wait_in_line(caller, entry, sandbox), expendable=True)
+        if isinstance(turn := await asyncio.shield(entry.outcome), SandlotError):
+            raise turn
+        return turn
+
+    async def withdraw(self, caller: Caller, id: UUID, message_id: UUID) -> bool:
+        """False if no such message waits."""
+
+        async def work(chat: Chat, _: Sandbox) -> bool:
+            entry = next((it for it in self._line if (it.chat.id, it.message.id) == (id, message_id)), None)
+            if entry:
+                self._leave(entry, Conflict("the message was withdrawn before its turn.", code="withdrawn"))
+                await self._context.store.append([self._event(caller, chat, "withdrawn")])
+            return entry is not None
+
+        return await self._change(caller, id, work)
+
+    async def interrupt(self, caller: Caller, id: UUID) -> None:
+        """Returns when the turn under way, if any, has ended. The next in line then begins."""
+
+        async def work(chat: Chat, sandbox: Sandbox) -> Task | None:
+            task = self.active(chat, sandbox)
+            return task and await self._tasks.cancel(caller, sandbox.id, task.id)
+
+        if task := await self._change(caller, id, work):
+            await self._tasks.wait(caller, task.sandbox_id, task.id)
+
+    async def _wait_in_line(self, caller: Caller, entry: _Waiting, sandbox: Sandbox) -> None:
+        async def begin(chat: Chat, sandbox: Sandbox) -> None:
+            if not entry.outcome.done():
+                self._leave(entry, await self._begin(caller, chat, entry))
+
+        async def take_turn() -> None:
+            async with self._locks.hold(sandbox.id):
+                await told
+                while not entry.outcome.done():
+                    if task := self._tasks.active(sandbox):
+                        await self._tasks.wait(caller, sandbox.id, task.id)
+                    try:
+                        await self._change(caller, entry.chat.id, begin)
+                    except Conflict as error:
+                        if error.code != "task_in_progress":
+                            raise
+
+        # Not waited for here: the lock has to be asked for in the order that the messages came.
+        told = asyncio.ensure_future(self._context.store.append([self._event(caller, entry.chat, "queued")]))
+        try:
+            await take_turn()
+        except SandlotError as error:
+            self._leave(entry, error)
+            await self._context.store.append([self._event(caller, entry.chat, "failed", error=error.message)])
+        finally:
+            self._leave(entry, SandlotError("the message did not reach the agent. Send it again."))
+
+    async def _begin(self, caller: Caller, chat: Chat, entry: _Waiting) -> Turn:
+        past = await self.history(caller, chat)
+        request = TaskRequest(
+            entry.message.prompt, chat.agent, past[-1][1].id if past else "", self._options(chat)
+        )
+        task = await self._tasks.start(caller, chat.sandbox_id, request)
+        turn = Turn(entry.message.id, task.id, chat.approvals)
+        chat = replace(chat, turns=(*(kept for kept, _ in past), turn), updated_at=task.created_at)
+        self._line.remove(entry)
+        event = self._event(caller, chat, "turn", task_id=task.id)
+        await self._stored.put(_key(chat.sandbox_id, chat.id), chat, [event])
+        self._context.tasks.spawn(self._attend(chat, turn), expendable=True)
+        return turn
+
+    async def _attend(self, chat: Chat, turn: Turn) -> None:
+        """Allow the calls that need no person."""
+        if turn.approvals.permissions != "ask":
+            return
+        where = Caller(chat.owner), chat.sandbox_id, turn.task_id
+        with suppress(NotFound):
+            async with aclosing(self._tasks.events(*where, 0, follow=True)) as batches:
+                async for _, batch in batches:
+                    for asked in (event.data for event in batch if event.type == "permission_request"):
+                        if not turn.approvals.needed_for(asked["name"]):
+                            with suppress(Conflict):
+                                await self._tasks.answer(*where, asked["id"], allow=True)
+
+    def _leave(self, entry: _Waiting, outcome: Turn | SandlotError) -> None:
+        if entry in self._line:
+            self._line.remove(entry)
+        if not entry.outcome.done():
+            entry.outcome.set_result(outcome)
+
+    async def _change(self, caller: Caller, id: UUID, work: Callable[[Chat, Sandbox], Awaitable[T]]) -> T:
+        async def alone() -> T:
+            async with self._locks.hold(("chat", id)):
+                return await work(*await self.get(caller, id))
+
+        await self.get(caller, id)
+        return await self._context.tasks.shield(alone())
+
+    def _options(self, chat: Chat) -> Options:
+        return replace(unseal(self._context, chat.sealed), permissions=chat.approvals.permissions)
+
+    def _event(self, caller: Caller, chat: Chat, what: str, **facts: str) -> Event:
+        data = {"chat_id": str(chat.id), "queue": [str(it.id) for it in self.waiting(chat)], **facts}
+        return Event(f"chat.{what}", self._context.now(), chat.owner, caller.name, chat.sandbox_id, data=data)
+
+    async def _sandbox(self, chat: Chat) -> Sandbox | None:
+        sandbox = await self._context.store.get(chat.sandbox_id)
+        return (
+            sandbox if sandbox and sandbox.state is not State.DETACHED and _belongs(chat, sandbox) else None
+        )
+
+    async def _sweep(self) -> float:
+        """Forget the chats of sandboxes that are gone."""
+        for id, place in list(self._places.items()):
+            if (chat := await self._stored.get(_key(place, id))) and not await self._sandbox(chat):
+                await self._stored.delete(_key(place, id))
+                self._places.pop(id, None)
+            await asyncio.sleep(0)
+        return _SWEEP_EVERY
+
+
+def not_found() -> NotFound:
+    return NotFound("there is no such chat. Its sandbox may have been deleted.", code="chat_not_found")
+
+
+def _check_approvals(approvals: Approvals, options: Options) -> None:
+    tools = *approvals.always_allow, *approvals.always_ask
+    if len(tools) > 128 or any(not 0 < len(tool) <= 256 or set(tool) & set("(*") for tool in tools):
+        raise Invalid("approvals name up to 128 tools, each by its whole name and with no pattern.")
+    if unasked := set(approvals.always_ask) & set(NEVER_ASKED):
+        raise Invalid(f"the agent never asks before it uses {min(unasked)}. Put that in denied_tools.")
+    if approvals.mode == "plan" and approvals.always_ask:
+        raise Invalid("an agent that only plans asks for nothing. Name no tool that needs approval.")
+    if options.permissions == "ask" and options.allowed_tools:
+        raise Invalid("the tools in allowed_tools would run unasked. With approvals, use denied_tools.")
+
+
+def _key(sandbox_id: UUID, id: UUID) -> str:
+    return f"{sandbox_id.hex}/{id.hex}"
+
+
+def _belongs(chat: Chat, sandbox: Sandbox) -> bool:
+    return chat.owner == sandbox.owner and chat.created_at >= sandbox.created_at
