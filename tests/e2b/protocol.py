@@ -98,3 +98,9 @@ def create(server, client, **body):
     response = client.post("/v2/sandboxes", json={"templateID": "base", **body})
     assert response.status_code == 201, response.text
     return Sandbox(server, client, response.json())
+
+
+def variables(url, key):
+    """Every one that could lead a client elsewhere."""
+    urls = dict.fromkeys(("E2B_API_URL", "E2B_SANDBOX_URL", "E2B_VOLUME_API_URL"), url)
+    return {**urls, "E2B_API_KEY": key, "E2B_DOMAIN": "sandlot.invalid"}

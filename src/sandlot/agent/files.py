@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 
     from sandlot.agent.channel import Call, Handler, Message
 
-SCRATCH = ".sandlot-"
+SCRATCH = ".sandlot-"  # starts the name of a file that is being filled, to be renamed
+REPLACING = "~"  # ends it, if a file is known to be in its way
 
 _BATCH = 100
 _KINDS = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
@@ -43,10 +44,12 @@ def _make_directories(path: str, user: users.User | None) -> None:
         missing.append(above)
         above = os.path.dirname(above)
     for directory in reversed(missing):
-        if not os.path.isdir(directory):  # one that ends in ".." has come to be
+        try:
             os.mkdir(directory)
-            if user:
-                user.claim(directory)
+        except FileExistsError:  # it ends in "..", or the workload was quicker
+            continue
+        if user:
+            user.claim(directory)
     os.makedirs(path, exist_ok=True)  # to raise the right error if something else is there
 
 
@@ -190,7 +193,7 @@ def _open_for_writing(path: str) -> tuple[int, str | None, os.stat_result | None
             # The user may write this file but not replace it.
             os.ftruncate(fd, 0)
             return os.dup(fd), None, None
-        scratch = scratch_beside(path)
+        scratch = scratch_beside(path) + REPLACING
         return os.open(scratch, new, 0o600), scratch, old
     finally:
         os.close(fd)

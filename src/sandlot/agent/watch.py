@@ -96,7 +96,7 @@ class _Watch:
                 if self.directories.pop(watch, None) == self._top:
                     events.append(("remove", self._top))
             elif name.startswith(files.SCRATCH):  # an upload over a file shows as one write to that file
-                if mask & _MOVED_FROM:
+                if mask & _MOVED_FROM and name.endswith(files.REPLACING):
                     self._replacing = cookie
             elif name and watch in self.directories:
                 path = os.path.join(self.directories[watch], name)

@@ -17,9 +17,7 @@ from sandlot.model.errors import QuotaExceeded, Unauthorized
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.sandbox import Query, Sandbox, State
 
-PATTERN = r"sla_[A-Za-z0-9_-]{52}"
-
-_TOKEN = re.compile(PATTERN)
+_TOKEN = re.compile(r"sla_[A-Za-z0-9_-]{52}")
 _BITS = {Scope.READ: 1, Scope.WRITE: 2, Scope.EXEC: 4, Scope.ATTACH: 8}
 _RECENT = 256
 _PAGE = 50  # sandboxes tried before other requests get their turn

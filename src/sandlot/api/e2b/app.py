@@ -27,5 +27,7 @@ def build(core: Core) -> FastAPI:
             app.router.routes += router.routes
         if router := getattr(module, "router", None):
             app.router.routes += router.routes
+    # One that takes any path, as a snapshot's name needs, must not hide its neighbours.
+    app.router.routes.sort(key=lambda route: ":path}" in getattr(route, "path", ""))
     guard(app, core, render, PathsOf(open_routes), advise)
     return app

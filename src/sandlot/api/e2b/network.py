@@ -1,6 +1,7 @@
 """A sandbox's network: the rules for what leaves, and who may come in."""
 
-from typing import Any
+import re
+from typing import Annotated, Any
 
 from pydantic import Field
 
@@ -9,7 +10,9 @@ from sandlot.api.envd.connect import Message
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Whole
+from sandlot.core import credential_rules
 from sandlot.core.policies import DEFAULT
+from sandlot.core.rules import between
 from sandlot.core.service import Core
 from sandlot.model.errors import Unsupported
 from sandlot.model.identity import Caller, Scope
@@ -21,10 +24,12 @@ router = StrictRouter()
 
 _EVERYTHING = "0.0.0.0/0"
 _HIDDEN = "[hidden]"  # shown for a header's value. Sent back, it keeps that value.
+_SECRET = re.compile(r"\$\{e2b\.secrets\.([^{}]{1,128})\}")
+_MAX_VALUE = 8192
 
 
 class _Transform(Message):
-    headers: dict[str, str] = {}
+    headers: dict[str, Annotated[str, Field(max_length=_MAX_VALUE)]] = {}
 
 
 class _Rule(Message):
@@ -54,13 +59,33 @@ class Egress(Message):
             deny=tuple(each for each in self.deny_out if each != _EVERYTHING) or None,
             precedence="allow" if self.allow_out else None,
             dns=tuple(self.dns_servers) or None,
-            headers={host: _headers(rules) for host, rules in self.rules.items()},
+            headers=await _headers(core, caller, self.rules),
         )
 
 
-def _headers(rules: list[_Rule]) -> dict[str, str | None]:
-    pairs = [pair for rule in rules if rule.transform for pair in rule.transform.headers.items()]
-    return {name: None if value == _HIDDEN else value for name, value in pairs}
+async def _headers(
+    core: Core, caller: Caller, rules: dict[str, list[_Rule]]
+) -> dict[str, dict[str, str | None]]:
+    """A secret's placeholder is given the value that the secret has now."""
+    asked = {
+        host: {
+            name: value for rule in each if rule.transform for name, value in rule.transform.headers.items()
+        }
+        for host, each in rules.items()
+    }
+    values = [value for headers in asked.values() for value in headers.values()]
+    if any("${e2b." in _SECRET.sub("", value) for value in values):
+        raise Unsupported("the only placeholder that a rule may hold is ${e2b.secrets.NAME}.", field="rules")
+    names = [name for value in values for name in _SECRET.findall(value)]
+    if names:
+        credential_rules.permit(caller)
+        between("the number of secrets in rules", len(names), 0, credential_rules.MAX_TOGETHER)
+    secrets = {name: (await core.credentials.login(caller.owner, name, "rules"))[1] for name in names}
+
+    def filled(value: str) -> str | None:
+        return None if value == _HIDDEN else _SECRET.sub(lambda match: secrets[match[1]], value)
+
+    return {host: {name: filled(value) for name, value in headers.items()} for host, headers in asked.items()}
 
 
 class Network(Egress):
@@ -98,4 +123,5 @@ class _Replacement(Egress):
 @router.put("/sandboxes/{id}/network", status_code=204)
 async def replace_network(core: TheCore, caller: TheCaller, ref: TheSandbox, body: _Replacement) -> None:
     sandbox = await core.sandboxes.get(caller, ref, Scope.WRITE)
-    await core.network.set(caller, sandbox.id, await body.request(core, caller, body.internet))
+    request = await body.request(core, Caller(sandbox.owner, caller.scopes), body.internet)
+    await core.network.set(caller, sandbox.id, request)

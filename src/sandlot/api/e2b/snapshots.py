@@ -110,10 +110,10 @@ async def list_snapshots(
 
 @router.delete("/templates/{name:path}", status_code=204)
 async def delete_template(core: TheCore, caller: TheCaller, name: str) -> None:
-    snapshots = await named(core, caller, name)
-    if not snapshots:
-        raise NotFound(f"there is no template or snapshot {name[:128]!r}.", code="template_not_found")
-    await core.snapshots.delete(caller, snapshots[0].id)
+    if snapshots := await named(core, caller, name):
+        await core.snapshots.delete(caller, snapshots[0].id)
+    else:
+        await core.templates.delete(caller, name)
 
 
 class _Fork(Message):

@@ -140,6 +140,8 @@ class _Answer(Response):
 
         async def watched(message: Message) -> None:
             nonlocal begun
+            if not begun and b"signature=" in scope["query_string"]:  # such a URL is meant for any page
+                message["headers"] = [*message["headers"], (b"access-control-allow-origin", b"*")]
             begun = True
             await send(message)
 

@@ -7,6 +7,7 @@ from sandlot.model.errors import NotFound, NotRunning, SandlotError, Unauthorize
 
 TOKEN_HEADER = "e2b-traffic-access-token"
 
+_ANSWERED_BY_THE_API = ("49983", "49999")
 _HOST = re.compile(r"([0-9]{1,5})-(i[0-9a-f]{32})\.")
 
 
@@ -19,7 +20,8 @@ def refusal(host: str, error: SandlotError) -> tuple[int, dict[str, object]] | N
     if isinstance(error, NotRunning | NotFound) or error.details.get("exists") is False:
         status, message = 502, "The sandbox was not found, or is paused."
     elif error.code == "port_closed":
-        message = "The sandbox is running but its port is not open. Start a server on it."
+        advice = "Set E2B_SANDBOX_URL." if match[1] in _ANSWERED_BY_THE_API else "Start a server on it."
+        message = f"The sandbox is running but its port is not open. {advice}"
     elif isinstance(error, Unauthorized):
         status, message = 403, "This sandbox is private. Send its token as E2B-Traffic-Access-Token."
     return status, {"code": status, "message": message, "sandboxId": match[2], "port": int(match[1])}

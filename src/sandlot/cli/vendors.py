@@ -1,0 +1,41 @@
+"""The variables that point another vendor's client at this server."""
+
+import shlex
+
+import typer
+
+from sandlot.cli import session, values
+from sandlot.cli.failures import Failure
+
+app = typer.Typer()
+env = values.group(app, "env", "Print the variables that point another vendor's client here.")
+
+
+@env.command()
+def e2b() -> None:
+    """For E2B's SDKs. They hold your key. Use: eval "$(sandlot env e2b)" """
+    url, key = _address()
+    _export(
+        E2B_API_URL=url,
+        E2B_SANDBOX_URL=url,
+        E2B_VOLUME_API_URL=url,
+        E2B_API_KEY=key,
+        E2B_DOMAIN="sandlot.invalid",  # so that no default leads to E2B's cloud
+    )
+
+
+def _address() -> tuple[str, str]:
+    """The server's URL and the key, once they are known to work."""
+    from sandlot.sdk.address import Address
+
+    with session.client() as client:
+        client.me()
+    url, key = Address(None, None).find()
+    if not key:
+        raise Failure("other vendors' clients need a key. Set SANDLOT_API_KEY.")
+    return url, key
+
+
+def _export(**variables: str) -> None:
+    for name, value in variables.items():
+        print(f"export {name}={shlex.quote(value)}")

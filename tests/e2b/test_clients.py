@@ -1,0 +1,43 @@
+"""E2B's own SDKs, unchanged."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.e2b.protocol import variables
+from tests.support.server import environment
+from tests.support.vendors import node_packages, run_python
+
+TOURS = Path(__file__).with_name("tours")
+PAGE = Path(__file__).parents[2] / "docs/apis/e2b.md"
+NEWEST = ["e2b==2.63.0"]
+
+
+def test_the_example_runs_with_the_variables_that_the_command_prints(server, tenant):
+    command = [sys.executable, "-c", "from sandlot.cli.vendors import app; app()", "env", "e2b"]
+    printed = subprocess.check_output(command, env=environment(url=server.url, api_key=tenant.key), text=True)
+    given = dict(re.findall(r"export (\w+)=(.*)", printed))
+    assert given == variables(server.url, tenant.key)
+    example = re.search("```python\n(.*?)```", PAGE.read_text(), re.DOTALL)[1]
+    assert run_python(NEWEST, "-c", example, **given) == "42\n"
+    assert tenant.ids() == []
+
+
+@pytest.mark.parametrize("release", [NEWEST, pytest.param(["e2b==2.45.1"], marks=pytest.mark.slow)], ids=str)
+def test_python(server, tenant, release):
+    assert run_python(release, TOURS / "tour.py", **variables(server.url, tenant.key)) == "done\n"
+
+
+@pytest.mark.slow
+def test_javascript_on_a_port_of_its_own(start_server):
+    server = start_server(listen="127.0.0.1:0 127.0.0.1:0=e2b")
+    key, url = server.client().new_key(), server.urls["e2b"]
+    modules = node_packages("e2b@2.52.0") / "node_modules"
+    env = {"PATH": os.environ["PATH"], "NODE_PATH": str(modules), **variables(url, key)}
+    result = subprocess.run(["node", TOURS / "tour.cjs"], env=env, capture_output=True, text=True)
+    assert (result.returncode, result.stdout) == (0, "done\n"), result.stderr
+    assert server.client(key).get(f"{url}/v1/sandboxes").json()["code"] == 404
