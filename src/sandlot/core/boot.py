@@ -2,6 +2,7 @@
 
 from sandlot.core.context import Context
 from sandlot.core.credentials import Credentials
+from sandlot.core.homes import Home, move_in
 from sandlot.core.network import Network
 from sandlot.core.provisioning import Provisioner
 from sandlot.core.records import Records
@@ -13,10 +14,11 @@ from sandlot.model.sandbox import Sandbox, Spec, State
 from sandlot.model.templates import Startup
 
 
-def is_bare(spec: Spec) -> bool:
+def is_bare(spec: Spec, home: Home | None = None) -> bool:
     """Whether a machine needs nothing but its limits and its network to be this sandbox."""
     return not (
-        _has_own_place(spec)
+        home
+        or _has_own_place(spec)
         or spec.mounts
         or spec.provisioning != Provisioning()
         or spec.startup != Startup()
@@ -46,23 +48,28 @@ class Boot:
         self._provisioner = provisioner
         self._startups = startups
 
-    async def equip(self, sandbox: Sandbox, *, new: bool = False) -> None:
-        """After each start. A `new` sandbox is also provisioned."""
+    async def equip(self, sandbox: Sandbox, *, new: bool = False, home: Home | None = None) -> None:
+        """After each start. A `new` sandbox is also provisioned, and may be given a `home`."""
         spec = sandbox.spec
         await self._network.connect(sandbox)
-        if is_bare(spec):
+        if is_bare(spec, home):
             return
         await self._volumes.attach(sandbox)
         async with self._interrupts.allowed(sandbox.id):
+            guest = self._backend.guest(sandbox.machine)
+            if home:
+                await move_in(guest, spec.user, home)
             if new and _has_own_place(spec):
-                await self._backend.guest(sandbox.machine).provide_directory(
-                    Place(spec.workdir, "/", spec.user)
-                )
+                await guest.provide_directory(Place(spec.workdir, "/", spec.user))
             if new:
                 await self._provisioner.provision(sandbox)
             else:
                 await self._credentials.install(sandbox)
             await self._startups.launch(sandbox)
+
+    async def show_files(self, sandbox: Sandbox) -> None:
+        """For a visit, in place of `equip`: its files as it sees them, with no network and no program."""
+        await self._volumes.attach(sandbox)
 
     async def thaw(self, sandbox: Sandbox) -> None:
         """After a resume: its credentials may have changed while it could not be told."""

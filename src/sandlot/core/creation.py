@@ -99,10 +99,10 @@ class Creation:
                 sandbox = replace(sandbox, name=ids.new_name())
             if order.id and (kept := await self._store.get(sandbox.id)):
                 return await self._reattach(sandbox, order, kept, recorded)
-            return await self._make(sandbox, draft.origin, recorded)
+            return await self._make(sandbox, order, draft.origin, recorded)
 
-    async def _make(self, sandbox: Sandbox, origin: Origin, recorded: _Recorded) -> Sandbox:
-        sandbox, warm = await self._record(sandbox, origin, IN_BACKGROUND if recorded else "request")
+    async def _make(self, sandbox: Sandbox, order: Order, origin: Origin, recorded: _Recorded) -> Sandbox:
+        sandbox, warm = await self._record(sandbox, order, origin, IN_BACKGROUND if recorded else "request")
         if recorded:
             recorded.set_result(sandbox)
         has_disk = warm
@@ -115,7 +115,7 @@ class Creation:
                 )
                 has_disk = True
                 await self._backend.start(sandbox.machine, sandbox.spec.limits)
-            sandbox = await self._finish(sandbox)
+            sandbox = await self._finish(sandbox, order)
         except Exception as error:
             if isinstance(error, SandlotError) and (recorded or isinstance(error, StepFailed | Interrupted)):
                 await self._lifecycle.fail_create(sandbox, error, has_disk=has_disk)
@@ -128,14 +128,16 @@ class Creation:
             self._context.tasks.spawn(self._lifecycle.notice_exit(sandbox.machine))
         return sandbox
 
-    async def _record(self, sandbox: Sandbox, origin: Origin, reason: str) -> tuple[Sandbox, bool]:
+    async def _record(
+        self, sandbox: Sandbox, order: Order, origin: Origin, reason: str
+    ) -> tuple[Sandbox, bool]:
         """Admit it, with a warm machine if there is one. Returns the record, and whether there was."""
         spec, actor = sandbox.spec, sandbox.owner.principal
         admit = await self._admission.admit(sandbox, new=True)
         warm = None if origin.disk or origin.pull else await self._claim(spec)
         sandbox = replace(sandbox, machine=warm or sandbox.machine)
         sandbox, events = self._records.moved(sandbox, State.CREATING, "sandbox.created", actor, reason)
-        if warm and boot.is_bare(spec):  # the fast path: one write
+        if warm and boot.is_bare(spec, order.home):  # the fast path: one write
             sandbox, started = self._records.moved(sandbox, State.RUNNING, "sandbox.started", actor)
             events += started
         try:
@@ -163,8 +165,8 @@ class Creation:
         spec = replace(spec, image=image, user=spec.user or image.user, workdir=spec.workdir or image.workdir)
         return await self._records.save(replace(sandbox, spec=spec))
 
-    async def _finish(self, sandbox: Sandbox) -> Sandbox:
-        await self._boot.equip(sandbox, new=True)
+    async def _finish(self, sandbox: Sandbox, order: Order) -> Sandbox:
+        await self._boot.equip(sandbox, new=True, home=order.home)
         if sandbox.state is State.RUNNING:
             return sandbox
         moved = self._records.moved(sandbox, State.RUNNING, "sandbox.started", sandbox.owner.principal)
@@ -196,7 +198,7 @@ class Creation:
             disk_mb=old.disk_mb,
             user=order.user or old.user,
             workdir=order.workdir or old.workdir,
-            startup=replace(old.startup, main=order.main),
+            startup=replace(old.startup, start=old.startup.start or order.start, main=order.main),
         )
         sandbox = replace(sandbox, spec=spec, machine=kept.machine, started_at=kept.started_at)
         admit = await self._admission.admit(sandbox, new=True)
@@ -206,7 +208,7 @@ class Creation:
             recorded.set_result(sandbox)
         try:
             await self._backend.start(sandbox.machine, spec.limits)
-            return await self._finish(sandbox)
+            return await self._finish(sandbox, order)
         except Exception as error:
             if recorded and isinstance(error, SandlotError):
                 await self._lifecycle.fail_create(sandbox, error, has_disk=True)

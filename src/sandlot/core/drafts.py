@@ -5,6 +5,7 @@ from uuid import UUID
 
 from sandlot.core import clocks, rules
 from sandlot.core.context import Context
+from sandlot.core.homes import Home
 from sandlot.core.network import Network
 from sandlot.core.origins import Origin, default_disk_mb, default_limits
 from sandlot.core.pool import new_machine
@@ -16,7 +17,7 @@ from sandlot.core.templates import Templates
 from sandlot.core.volumes import Volumes
 from sandlot.model import ids
 from sandlot.model.errors import Invalid
-from sandlot.model.identity import Caller
+from sandlot.model.identity import Caller, Scope
 from sandlot.model.images import ImageRequest
 from sandlot.model.network import PolicyRequest
 from sandlot.model.ports import Exposure
@@ -43,6 +44,7 @@ class Order:
     max_processes: int | None = None
     user: str | None = None
     workdir: str | None = None
+    home: Home | None = None
     env: dict[str, str] = field(default_factory=dict)
     labels: dict[str, str] = field(default_factory=dict)
     external: External = field(default_factory=External)
@@ -52,6 +54,7 @@ class Order:
     mounts: tuple[Mount, ...] = ()
     provisioning: Provisioning = field(default_factory=Provisioning)
     main: tuple[str, ...] = ()  # the sandbox stops when this ends
+    start: str = ""  # if the origin has no start command. An API's own line, and never a caller's.
     notes: dict[str, str] = field(default_factory=dict)
     clocks: Clocks = field(default_factory=Clocks)  # the lengths; the deadlines follow from them
 
@@ -82,6 +85,8 @@ class Drafts:
 
     async def draft(self, caller: Caller, order: Order, origin: Origin | None = None) -> Draft:
         now = self._context.now()
+        if order.main:
+            rules.permit(caller, Scope.EXEC)
         if order.name is not None:
             rules.name(order.name)
         rules.external(order.external)
@@ -122,6 +127,7 @@ class Drafts:
                 f"the snapshot's disk has {disk_mb / 1024:g} GiB. Leave disk_gb out.", field="disk_gb"
             )
         inherited = origin.network if order.network == PolicyRequest() else None
+        startup = origin.startup
         return Spec(
             template=origin.template,
             image=origin.image,
@@ -140,7 +146,7 @@ class Drafts:
             exposure=order.exposure,
             mounts=await self._volumes.resolve(caller, order.mounts),
             provisioning=await self._provisioner.resolve(caller, order.provisioning),
-            startup=replace(origin.startup, main=order.main or origin.startup.main),
+            startup=replace(startup, start=startup.start or order.start, main=order.main or startup.main),
         )
 
     def _check(self, spec: Spec) -> None:

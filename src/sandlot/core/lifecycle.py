@@ -24,7 +24,10 @@ T = TypeVar("T")
 
 IN_BACKGROUND = "background"  # the reason of a create that was acknowledged before it was done
 
-_VISIT_PATIENCE = 30  # seconds; a delete waits behind a visit
+# In seconds. A start waits behind a visit.
+_VISIT_PATIENCE = 30
+_TRANSFER_PATIENCE = 120
+_TIDYING = 0.5  # for the agent to remove what a write that was given up has left
 
 # The audit events of what the server does by itself, by the reason that it gives.
 _CAUSES = {
@@ -179,19 +182,31 @@ class Lifecycle:
 
         await self._records.change(ended.id, stop)
 
-    async def visit(self, sandbox: Sandbox, work: Callable[[Guest], Awaitable[T]]) -> T:
-        """Boot a stopped sandbox for as long as `work` takes. It stays `stopped` to everyone else."""
+    async def visit(
+        self, sandbox: Sandbox, work: Callable[[Guest], Awaitable[T]], *, files: bool = False
+    ) -> T:
+        """Boot a stopped sandbox for as long as `work` takes. It stays `stopped` to everyone else.
+
+        A stop or a delete cuts `work` short. With `files` it has its volumes, and time for a transfer.
+        """
         await self._admission.admit(sandbox)
         await self._backend.start(sandbox.machine, sandbox.spec.limits)
         try:
-            async with asyncio.timeout(_VISIT_PATIENCE):
+            if files:
+                await self._boot.show_files(sandbox)
+            async with (
+                self._records.interrupts.allowed(sandbox.id),
+                asyncio.timeout(_TRANSFER_PATIENCE if files else _VISIT_PATIENCE),
+            ):
                 return await work(self._backend.guest(sandbox.machine))
         except TimeoutError:
             raise SandboxFault(
-                "the stopped sandbox took too long to read. Start it, and try again."
+                "the call on the stopped sandbox took too long. Start it, and try again."
             ) from None
+        except Interrupted:
+            raise NotRunning("a stop, a delete or a shutdown cut the call short.") from None
         finally:
-            await self._backend.stop(sandbox.machine, 0)
+            await self._backend.stop(sandbox.machine, _TIDYING if files else 0)
 
     async def notice_exit(self, machine: str) -> None:
         """If the machine's compute has ended unasked, record it as stopped. Takes the lock itself."""

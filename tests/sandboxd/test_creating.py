@@ -1,0 +1,16 @@
+"""What the core allows of a create, and of a sandbox that is still being made."""
+
+from tests.support.client import ok, refused
+from tests.support.waiting import until
+
+
+def test_status_and_logs_do_not_wait_for_provisioning(api):
+    box = api.create(scripts=["echo 'so'' far'; sleep 600"], disk_gb=0.1)
+    until(lambda: "so far" in box.get("/logs", timeout=30).text)
+    assert ok(box.get(timeout=30))["state"] == "creating"
+
+
+def test_main_command_needs_the_exec_scope(new_tenant):
+    writer = new_tenant(scopes=["read:sandbox", "write:sandbox"])
+    refused(writer.post("/v1/sandboxes", json={"main": ["true"]}), 403, "missing_scope")
+    assert writer.ids() == []
