@@ -1,0 +1,52 @@
+"""The two error envelopes: `{error: "text"}` on legacy routes, and `{error: {code, ...}}` under /v1."""
+
+from contextvars import ContextVar
+from typing import Any
+
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from sandlot.api.web.gate import status_of
+from sandlot.model.errors import SandboxFault, SandlotError, Unauthorized
+
+_is_v1: ContextVar[bool] = ContextVar("is_v1", default=False)
+
+_V1_CODES = {
+    400: "invalid_request",
+    403: "forbidden",
+    404: "not_found",
+    409: "conflict",
+    413: "invalid_request",
+    500: "internal",
+    502: "sandbox_unavailable",
+    503: "sandbox_capacity",
+}
+# The legacy errors that are a word for programs, and not a sentence
+_WORDS = ("low_memory", "workspace_owner_mismatch", "not_found")
+_FACTS = ("mem_available_percent", "expected_external_user_id")
+
+
+class Families:
+    """Tells `render` which family of routes a request is for."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        _is_v1.set(scope["path"].removeprefix(scope["root_path"]).startswith("/v1/"))
+        try:
+            await self._app(scope, receive, send)
+        except SandboxFault as error:
+            if _is_v1.get():
+                raise
+            raise SandlotError(error.message) from None  # legacy routes have no 502
+
+
+def render(error: SandlotError) -> dict[str, Any]:
+    if isinstance(error, Unauthorized):
+        return {"error": "unauthorized"}
+    facts = {name: error.details[name] for name in _FACTS if name in error.details}
+    if not _is_v1.get():
+        return {"error": error.code if error.code in _WORDS else error.message, **facts}
+    status = status_of(error)
+    code = error.code if error.code == "task_in_progress" else _V1_CODES.get(status, error.code)
+    return {"error": {"code": code, "message": error.message, "retryable": status in (502, 503)}, **facts}

@@ -1,0 +1,134 @@
+"""From the body of a create to a sandbox, with this API's defaults."""
+
+import json
+import re
+from contextlib import suppress
+from dataclasses import replace
+from typing import Literal
+
+from sandlot.api.sandboxd import webapp
+from sandlot.api.sandboxd.snapshots import snapshot_ref
+from sandlot.api.sandboxd.wire import NAME, given, read_id
+from sandlot.api.web.shapes import Shape, Whole
+from sandlot.backends.interface import Capability
+from sandlot.core import git, rules
+from sandlot.core.drafts import Order
+from sandlot.core.service import Core
+from sandlot.model.errors import Invalid, NotFound
+from sandlot.model.identity import Caller, Scope
+from sandlot.model.ports import Exposure, Port
+from sandlot.model.provisioning import Provisioning, Script
+from sandlot.model.sandbox import Clocks, External, Sandbox, Tier
+
+DEFAULT_TEMPLATE = "react-standard"
+
+_IDLE_SECONDS = 2100
+_MEMORY_MB = 10 << 10
+_MEMORY_HIGH = "4G"
+_TEMPLATE = "[a-z0-9-]{1,64}"
+_UNITS = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
+
+
+class ExternalBody(Shape):
+    user_id: str = ""
+    project_id: str = ""
+    workspace_id: str = ""
+
+
+class CommonBody(Shape):
+    """The fields of both creates. As for a Go server, an empty string counts as left out."""
+
+    template: str = ""
+    env: dict[str, str] = {}
+    visibility: Literal["public", "private", ""] = ""
+    git_remote_url: str = ""
+
+
+class CreateBody(CommonBody):
+    id: str = ""
+    ports: list[Whole] = []
+    template_path: str = ""
+    external: ExternalBody = ExternalBody()
+    memory_high: str = ""
+    idle_policy: Literal["sleep", "always_on", ""] = ""
+
+
+async def create(core: Core, caller: Caller, body: CreateBody, snapshot: str = "") -> Sandbox:
+    rules.permit(caller, Scope.WRITE)
+    check(body)
+    template = body.template
+    if body.template_path:
+        template, snapshot = _read_path(body.template_path)
+    order = _order(core, body, template)
+    if not snapshot:
+        return await core.create(caller, replace(order, template=await _template(core, caller, template)))
+    # A copy is for someone else: it gets neither the source's variables, which hold keys, nor its history.
+    origin = replace(await core.snapshots.origin(caller, snapshot_ref(snapshot)), env={})
+    forget = Provisioning(scripts=(Script("rm -rf workspace/app/.git"),))
+    return await core.create(caller, replace(order, snapshot=snapshot, provisioning=forget), origin=origin)
+
+
+def check(body: CreateBody) -> None:
+    """Where this API is stricter than the core."""
+    if body.id and not read_id(body.id):
+        raise Invalid("id must be a ULID")
+    if any("\n" in value for value in body.env.values()):
+        raise Invalid("a value in env must have no newline.")
+    if body.template and not re.fullmatch(_TEMPLATE, body.template):
+        raise Invalid("template must be up to 64 lowercase letters, digits and hyphens.")
+    if body.template and body.template_path:
+        raise Invalid("give template or template_path, not both.")
+    if body.git_remote_url:
+        if not body.git_remote_url.startswith("https://"):
+            raise Invalid("git_remote_url must start with https://.")
+        git.check_url("git_remote_url", body.git_remote_url)
+
+
+def _order(core: Core, body: CreateBody, template: str) -> Order:
+    memory_mb = min(_MEMORY_MB, core.settings.max_memory_mb)
+    high_mb = None
+    if body.memory_high:
+        high_mb = _mebibytes(body.memory_high)
+    elif Capability.MEMORY_HIGH in core.context.backend.capabilities:
+        high_mb = min(_mebibytes(_MEMORY_HIGH), memory_mb)
+    notes = given(
+        template=template, memory_high=body.memory_high or _MEMORY_HIGH, git_remote_url=body.git_remote_url
+    )
+    external = body.external
+    return Order(
+        id=read_id(body.id),
+        tier=Tier.PERSISTENT,
+        memory_mb=memory_mb,
+        memory_high_mb=high_mb,
+        workdir=webapp.HOME.path,
+        home=webapp.HOME,
+        env=body.env,
+        external=External(external.user_id or "local", external.project_id, external.workspace_id),
+        auto_resume=True,
+        exposure=Exposure(body.visibility != "private", tuple(map(Port, dict.fromkeys(body.ports)))),
+        start=webapp.SERVE,
+        notes={NAME: json.dumps(notes)},
+        clocks=Clocks(idle_seconds=0 if body.idle_policy == "always_on" else _IDLE_SECONDS),
+    )
+
+
+async def _template(core: Core, caller: Caller, name: str) -> str | None:
+    """The default is `base`, unless the caller has made a template of its name."""
+    if name != DEFAULT_TEMPLATE:
+        return name or None
+    with suppress(NotFound):
+        return (await core.templates.get(caller, name)).name
+    return None
+
+
+def _read_path(path: str) -> tuple[str, str]:
+    """A template or a snapshot. The path only names it: no file of the host is opened."""
+    if match := re.fullmatch(rf"/(?:templates/({_TEMPLATE})|library/(\w{{26}}))\.img", path):
+        return match[1] or "", match[2] or ""
+    raise Invalid("template_path must be /templates/NAME.img or /library/SNAPSHOT_ID.img.")
+
+
+def _mebibytes(size: str) -> int:
+    if not (match := re.fullmatch(r"([0-9]{1,15})([KMGT]?)", size.upper())):
+        raise Invalid("memory_high must be a size, such as 512M or 4G.")
+    return int(match[1]) * _UNITS[match[2]] >> 20

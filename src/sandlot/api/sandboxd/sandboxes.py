@@ -1,0 +1,71 @@
+"""The /v1 routes of a sandbox's life."""
+
+from fastapi import Request, Response
+
+from sandlot.api.sandboxd import orders, snapshots, webapp
+from sandlot.api.sandboxd.orders import CommonBody, CreateBody, ExternalBody
+from sandlot.api.sandboxd.views import v1_object
+from sandlot.api.sandboxd.wire import Json, TheSandbox, spell_status
+from sandlot.api.web.bodies import StrictRouter
+from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.shapes import Shape
+from sandlot.core.projects import find_or_create
+from sandlot.model.errors import Conflict, Invalid
+from sandlot.model.identity import Scope
+
+router = StrictRouter(prefix="/v1/sandboxes")
+
+
+class ProjectBody(Shape):
+    id: str = ""
+    user_id: str = ""
+
+
+class V1CreateBody(CommonBody):
+    project: ProjectBody = ProjectBody()
+    from_snapshot: str = ""
+
+
+@router.post("")
+async def create(
+    core: TheCore, caller: TheCaller, request: Request, response: Response, body: V1CreateBody
+) -> Json:
+    project, snapshot = body.project, body.from_snapshot
+    if not (project.id and project.user_id):
+        raise Invalid("project.id and project.user_id are required.")
+    if body.template and snapshot:
+        raise Invalid("give template or from_snapshot, not both.")
+    legacy = CreateBody(
+        ports=[webapp.PORT],
+        external=ExternalBody(user_id=project.user_id, project_id=project.id),
+        template=body.template or orders.DEFAULT_TEMPLATE,
+        env=body.env,
+        visibility=body.visibility,
+        git_remote_url=body.git_remote_url,
+    )
+    orders.check(legacy)
+    sandbox, new = await find_or_create(
+        core.context, core.records, caller, project.id, lambda: orders.create(core, caller, legacy, snapshot)
+    )
+    response.status_code = 201 if new else 200
+    return await v1_object(core, caller, request, sandbox)
+
+
+@router.get("/{id}")
+async def get(core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request) -> Json:
+    return await v1_object(core, caller, request, await core.sandboxes.get(caller, ref))
+
+
+@router.post("/{id}/stop")
+async def stop(core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request) -> Json:
+    sandbox = await core.sandboxes.get(caller, ref, Scope.WRITE)
+    if (status := spell_status(sandbox)) not in ("running", "stopped"):
+        raise Conflict(f"cannot stop a sandbox whose status is {status}.")
+    if core.agent_tasks.active(sandbox):
+        raise Conflict("the sandbox is busy with a task. Wait for it, or cancel it.", code="task_in_progress")
+    return await v1_object(core, caller, request, await core.sandboxes.stop(caller, sandbox.id))
+
+
+@router.delete("/{id}", status_code=204)
+async def delete(core: TheCore, caller: TheCaller, ref: TheSandbox) -> None:
+    await snapshots.purge(core, caller, ref)

@@ -1,0 +1,56 @@
+"""How this API spells ids, times and states, and what it notes of a sandbox."""
+
+import json
+import re
+from datetime import UTC, datetime
+from typing import Annotated, Any
+from uuid import UUID
+
+from fastapi import Depends
+
+from sandlot.core.records import Ref
+from sandlot.model.sandbox import Sandbox, State
+
+NAME = "sandboxd"
+
+Json = dict[str, Any]
+
+_DIGITS = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"  # Crockford's base 32
+_ULID = re.compile(f"[0-7][{_DIGITS}]{{25}}", re.IGNORECASE | re.ASCII)
+_STATUSES = {State.CREATING: "creating", State.RUNNING: "running", State.FAILED: "error"}
+
+
+def spell_id(id: UUID) -> str:
+    return "".join(_DIGITS[id.int >> shift & 31] for shift in range(125, -1, -5))
+
+
+def read_id(text: str) -> UUID | None:
+    if not _ULID.fullmatch(text):
+        return None
+    return UUID(int=sum(_DIGITS.index(digit) << 5 * place for place, digit in enumerate(text.upper()[::-1])))
+
+
+def spell_time(seconds: float) -> str:
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%SZ}"
+
+
+def spell_status(sandbox: Sandbox) -> str:
+    return _STATUSES.get(sandbox.state, "stopped")
+
+
+def notes_of(sandbox: Sandbox) -> dict[str, str]:
+    """None for a sandbox that another API made."""
+    notes: dict[str, str] = json.loads(sandbox.spec.notes.get(NAME, "{}"))
+    return notes
+
+
+def given(**fields: Any) -> Json:
+    """The fields that are left out of an answer when they are empty."""
+    return {name: value for name, value in fields.items() if value}
+
+
+async def read_ref(id: str) -> Ref:
+    return read_id(id) or id
+
+
+TheSandbox = Annotated[Ref, Depends(read_ref)]

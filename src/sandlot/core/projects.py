@@ -1,0 +1,30 @@
+"""One sandbox for each external project."""
+
+from collections.abc import Awaitable, Callable
+
+from sandlot.core import rules
+from sandlot.core.context import Context
+from sandlot.core.records import Records
+from sandlot.model.errors import Invalid
+from sandlot.model.identity import Caller, Scope
+from sandlot.model.sandbox import Query, Sandbox, State
+
+_USABLE = frozenset((State.CREATING, State.RUNNING, State.PAUSED, State.STOPPED))
+
+
+async def find_or_create(
+    context: Context, records: Records, caller: Caller, project: str, create: Callable[[], Awaitable[Sandbox]]
+) -> tuple[Sandbox, bool]:
+    """The caller's newest for the project that has not failed, or else a new one; and whether it is new."""
+    rules.permit(caller, Scope.WRITE)
+    if not project:
+        raise Invalid("the external project id must not be empty.")
+
+    async def alone() -> tuple[Sandbox, bool]:
+        async with records.locks.hold(("project", caller.owner, project)):
+            query = Query(states=_USABLE, external_project_id=project, limit=1)
+            found = await records.find(caller, query)
+            return (found[0], False) if found else (await create(), True)
+
+    # A create outlasts a caller who hangs up, and so must the lock.
+    return await context.tasks.shield(alone())

@@ -1,0 +1,14 @@
+import pytest
+
+from tests.sandboxd.calls import Sandboxd
+
+
+@pytest.fixture
+def sandboxd(api):
+    with Sandboxd(api) as client:
+        yield client
+
+
+@pytest.fixture
+def sandbox(sandboxd):
+    return sandboxd.project()
