@@ -31,6 +31,7 @@ from sandlot.model.templates import Step
 from sandlot.model.variables import expand
 
 _UPLOAD = "/.sandlot/state/files.tar"  # on the machine's disk, and outside its root file system
+_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"  # a command's, if its image names none
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,7 +75,7 @@ class Builder:
     def _expanded(self, step: Step) -> Step:
         if not step.expand:
             return step
-        known = self._variables()
+        known = {"PATH": _PATH} | self._variables()
         return replace(
             step,
             user=expand(step.user, known),
@@ -110,7 +111,8 @@ class Builder:
         if not (found := await self._tools.shelves.use(self._build.owner, Kind.FILES, step.files)):
             raise Invalid(f"no files were uploaded as {step.files}. Upload them.", code="files_not_found")
         digest = found[0].image.digest
-        order = {"sources": step.sources, "destination": destination, "owner": step.user, "mode": step.mode}
+        owner = step.user or (self.image.user if step.owned else "")
+        order = {"sources": step.sources, "destination": destination, "owner": owner, "mode": step.mode}
 
         async def copy(guest: Guest) -> None:
             async with aclosing(images.read_files(digest)) as tar:

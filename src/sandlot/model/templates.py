@@ -30,6 +30,7 @@ class Step:
     files: str = ""  # copy: the name of an upload
     sources: tuple[str, ...] = ()  # copy: paths or patterns in it
     mode: int | None = None  # copy
+    owned: bool = False  # copy: with no `user`, the files are the current user's and not root's
     expand: bool = (
         False  # replace $NAME in all but `command`; a backslash then makes the next character plain
     )

@@ -1,0 +1,112 @@
+"""Template builds, volumes and secrets."""
+
+import re
+from pathlib import Path
+from uuid import uuid4
+
+import pytest
+
+from tests.e2b.protocol import failed, variables
+from tests.support.client import ok
+from tests.support.registry import Picture, busybox, entry, running_registry, tar
+from tests.support.vendors import run_python
+
+TOURS = Path(__file__).with_name("tours")
+PAGE = Path(__file__).parents[2] / "docs/apis/e2b-templates.md"
+SDK = ["e2b==2.63.0"]
+
+
+@pytest.fixture
+def reserved(tenant):
+    return ok(tenant.post("/v3/templates", json={"name": "app"}))
+
+
+@pytest.mark.slow
+def test_the_example_runs(server, tenant):
+    example = re.search("```python\n(.*?)```", PAGE.read_text(), re.DOTALL)[1]
+    assert run_python(SDK, "-c", example, **variables(server.url, tenant.key)) == "Hello\n"
+
+
+@pytest.mark.slow
+def test_the_sdk_builds_templates(start_server, tmp_path):
+    with running_registry() as registry:
+        image = registry.push("small:1", Picture(busybox()))
+        server = start_server(registries_insecure=registry.address, quota_disk_gb=100)
+        given = variables(server.url, server.client().new_key())
+        assert run_python(SDK, TOURS / "templates.py", tmp_path, image, **given) == "done\n"
+
+
+@pytest.mark.slow
+def test_the_sdk_keeps_volumes_and_secrets(server, tenant):
+    assert run_python(SDK, TOURS / "storage.py", **variables(server.url, tenant.key)) == "done\n"
+    assert [it["name"] for it in ok(tenant.get("/v1/credentials"))] == ["api key", "c"]
+
+
+def test_an_upload_url_takes_one_hash_for_one_tenant(server, tenant, new_tenant, reserved):
+    link = f"/templates/{reserved['templateID']}/files/abc"
+    anyone, url = server.client(None), ok(tenant.get(link))["url"]
+    files = tar(entry("a", b"text"))
+    for wrong in url.replace("/abc?", "/abd?"), url.partition("?")[0], url[:-2], f"{url}é":
+        failed(anyone.put(wrong, content=files), 401)
+    assert not ok(tenant.get(link))["present"]
+    ok(anyone.put(url, content=files))
+    assert ok(tenant.get(link))["present"]
+    assert new_tenant().get("/v1/build-contexts/abc").status_code == 404
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        {"steps": [{"type": "ADD", "args": ["a", "b"]}]},
+        {"steps": [{"type": "ENV", "args": ["A"]}]},
+        {"steps": [{"type": "RUN", "args": []}]},
+        {"steps": [{"type": "COPY", "args": ["a", "b", "", "rwx"], "filesHash": "abc"}]},
+        {"steps": [{"type": "COPY", "args": ["a", "b"], "filesHash": "never-uploaded"}]},
+        {"fromImage": "registry.invalid/app", "fromTemplate": "base"},
+        {"fromTemplate": "unknown"},
+        {"fromImage": "registry.invalid/app", "fromImageRegistry": {"type": "registry"}},
+    ],
+)
+def test_a_bad_recipe_leaves_the_build_waiting(tenant, reserved, body):
+    path = "/templates/{templateID}/builds/{buildID}".format(**reserved)
+    failed(tenant.post(f"/v2{path}", json=body), 400)
+    assert ok(tenant.get(f"{path}/status"))["status"] == "waiting"
+
+
+def test_another_tenant_finds_none_of_them(tenant, new_tenant, reserved):
+    volume = ok(tenant.post("/volumes", json={"name": "data"}))["volumeID"]
+    secret = ok(tenant.post("/secrets", json={"name": "key", "value": "v"}))["secretID"]
+    template = f"/templates/{reserved['templateID']}"
+    build, stranger = f"{template}/builds/{reserved['buildID']}", new_tenant()
+    for method, path, body in [
+        ("GET", f"{template}/files/abc", None),
+        ("GET", f"{template}/tags", None),
+        ("GET", f"{build}/status", None),
+        ("POST", f"/v2{build}", {}),
+        ("GET", "/templates/aliases/app", None),
+        ("POST", "/templates/tags", {"target": reserved["templateID"], "tags": ["a"]}),
+        ("DELETE", "/templates/tags", {"name": reserved["templateID"], "tags": []}),
+        ("GET", f"/volumes/{volume}", None),
+        ("DELETE", f"/volumes/{volume}", None),
+        ("GET", f"/secrets/{secret}", None),
+        ("POST", f"/secrets/{secret}", {"value": "w"}),
+        ("DELETE", f"/secrets/{secret}", None),
+    ]:
+        failed(stranger.request(method, path, json=body), 404)
+    assert ok(stranger.get("/volumes")) == ok(stranger.get("/secrets")) == []
+
+
+def test_a_volumes_token_opens_it_alone_with_the_scopes_of_its_key(server, new_tenant):
+    principal = f"tenant-{uuid4().hex}"
+    owner, reader = new_tenant(principal=principal), new_tenant(principal=principal, scopes=["read:sandbox"])
+    mine, other = (ok(owner.post("/volumes", json={"name": name})) for name in "ab")
+    content, top = f"/volumecontent/{mine['volumeID']}", {"path": "/"}
+    for token in other["token"], owner.key, None:
+        failed(server.client(token).get(f"{content}/dir", params=top), 401)
+    failed(server.client(mine["token"]).get("/volumes"), 401)
+    weak = server.client(ok(reader.get("/volumes/a"))["token"])
+    assert ok(weak.get(f"{content}/dir", params=top)) == []
+    for method, route in ("PUT", "file"), ("POST", "dir"), ("PATCH", "path"), ("DELETE", "path"):
+        failed(weak.request(method, f"{content}/{route}", params={"path": "/a"}), 403)
+    for query in {"path": "../a"}, {"path": "a", "uid": 70000}, {"path": "a", "mode": -1}:
+        failed(server.client(mine["token"]).put(f"{content}/file", params=query), 400)
