@@ -84,7 +84,7 @@ class Templates:
     async def origin(self, caller: Caller, template: str | None, image: ImageRequest | None) -> Origin:
         if image:
             return await self._images.origin(caller.owner, image)
-        name, source = await self._sources.resolve(caller.owner, template or "base")
+        name, source = await self._sources.resolve(caller.owner, template or "base", patient=False)
         product = source.product
         return Origin(
             product.image,

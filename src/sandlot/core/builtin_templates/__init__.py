@@ -1,8 +1,11 @@
 """The templates that every tenant has. Each is built at its first use, and again when its recipe changes.
 
-An entry's key is its name, and `base` needs none. A tenant's own template of the same name comes first.
+Each module here declares some as `TEMPLATES`, by name; `base` needs no entry. A tenant's own template of the
+same name comes first.
 """
 
+import importlib
+import pkgutil
 from dataclasses import dataclass
 
 from sandlot.model.builds import Recipe
@@ -16,9 +19,14 @@ class Builtin:
     description: str
     recipe: Recipe
     aliases: tuple[str, ...] = ()
+    patience: float | None = None  # seconds that a create waits for its build before it is told to come back
 
 
-BUILTINS: dict[str, Builtin] = {}
+BUILTINS: dict[str, Builtin] = {
+    name: entry
+    for module in pkgutil.iter_modules(__path__)
+    for name, entry in importlib.import_module(f"{__name__}.{module.name}").TEMPLATES.items()
+}
 
 
 def builtin_name(name: str) -> str | None:
