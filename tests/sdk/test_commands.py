@@ -91,6 +91,7 @@ def test_a_command_that_was_lost_has_no_result(box):
         command.wait()
 
 
+@pytest.mark.slow
 async def test_much_input_and_output_at_once(async_client, box):
     data = random.Random(1).randbytes(8 << 20)
     async with AsyncSandbox(async_client, box.info).stream("cat", open_stdin=True) as output:

@@ -26,6 +26,7 @@ def _no_settings(monkeypatch, tmp_path):
     monkeypatch.setenv("SANDLOT_DATA_DIR", str(tmp_path / "none"))
 
 
+@pytest.mark.slow
 def test_the_local_key_goes_only_to_its_own_server(start_server, monkeypatch):
     server = start_server(admin_key=None)
     monkeypatch.setenv("SANDLOT_DATA_DIR", str(server.data_dir))
@@ -104,6 +105,7 @@ def test_any_answer_becomes_one_of_our_errors(status, body, kind, code):
     assert (caught.value.code, len(server.seen)) == (code, 1)
 
 
+@pytest.mark.slow  # Hypothesis first builds its table of Unicode
 @given(st.lists(st.text()), st.integers(1, 40))
 def test_events_are_read_however_they_are_cut(texts, step):
     sent = [sse.Message("e", json.dumps(text, ensure_ascii=False).encode(), "7") for text in texts]
@@ -121,6 +123,9 @@ for name in "fcntl termios tty pty pwd grp resource uvloop uvicorn fastapi starl
 for name in "server api core store backends gateway agent".split():
     sys.modules["sandlot." + name] = None
 del os.mkfifo, os.getuid, os.geteuid, os.fork, os.fchmod, os.O_NOFOLLOW, signal.SIGHUP, signal.SIGPIPE
+sys.platform, real = "win32", sys.platform
+import sandlot.settings.data_dir  # it chooses by the system's name
+sys.platform = real
 
 from sandlot import Sandbox
 from sandlot.cli import main

@@ -34,6 +34,7 @@ async def awaiting(client: AsyncClient) -> None:
 """
 
 
+@pytest.mark.slow
 def test_the_examples_run(server, api, tmp_path):
     before = api.ids()
     env = environment(url=server.url, api_key=ADMIN_KEY)

@@ -108,6 +108,7 @@ def test_a_download_writes_into_a_pipe_and_leaves_it_one(box, tmp_path):
     assert (tmp_path / "pipe").is_fifo()
 
 
+@pytest.mark.slow
 def test_no_transfer_holds_a_whole_file(box, tmp_path):
     size = 32 << 20
     (tmp_path / "in").mkdir()

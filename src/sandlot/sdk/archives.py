@@ -7,7 +7,7 @@ import secrets
 import shutil
 import stat
 import tarfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
@@ -23,10 +23,10 @@ _EXTENSIONS = (b"x", b"X", b"g", b"L", b"K")  # headers that tarfile reads whole
 _MAX_EXTENSION = 64 << 10
 
 
-def pack(directory: Path, skipped: list[str]) -> Iterator[bytes]:
+def pack(directory: Path, skipped: list[str], only: Iterable[Path] | None = None) -> Iterator[bytes]:
     """What it holds, with links as links. The names of sockets, pipes and devices go to `skipped`."""
     pending = bytearray()  # a write for each small header would be most of the cost
-    for data in _members(directory, skipped):
+    for data in _members(directory, skipped, _walk(directory) if only is None else only):
         pending += data
         if len(pending) >= PIECE:
             yield bytes(pending)
@@ -34,20 +34,24 @@ def pack(directory: Path, skipped: list[str]) -> Iterator[bytes]:
     yield bytes(pending + bytes(2 * tarfile.BLOCKSIZE))
 
 
-def _members(directory: Path, skipped: list[str]) -> Iterator[bytes]:
-    describer = tarfile.TarFile(fileobj=io.BytesIO(), mode="w")
+def _walk(directory: Path) -> Iterator[Path]:
     paths = sorted(directory.iterdir(), reverse=True)
     while paths:
-        path = paths.pop()
+        yield (path := paths.pop())
+        if stat.S_ISDIR(path.lstat().st_mode):
+            paths += sorted(path.iterdir(), reverse=True)
+
+
+def _members(directory: Path, skipped: list[str], paths: Iterable[Path]) -> Iterator[bytes]:
+    describer = tarfile.TarFile(fileobj=io.BytesIO(), mode="w")
+    for path in paths:
         name = path.relative_to(directory).as_posix()
         member = describer.gettarinfo(path, name)
         if member is None or member.isdev():
             skipped.append(name)
             continue
         yield member.tobuf(tarfile.PAX_FORMAT, "utf-8")
-        if member.isdir():
-            paths += sorted(path.iterdir(), reverse=True)
-        elif member.isreg():
+        if member.isreg():
             with path.open("rb") as file:
                 for left in range(member.size, 0, -PIECE):
                     data = file.read(min(left, PIECE))

@@ -4,7 +4,9 @@ import ssl
 from typing import Self
 
 from sandlot.sdk.address import Address
+from sandlot.sdk.credentials import Credentials
 from sandlot.sdk.events import Events
+from sandlot.sdk.images import Images
 from sandlot.sdk.keys import Identity, Keys
 from sandlot.sdk.monitoring import Pool, Usage
 from sandlot.sdk.network import Policies
@@ -12,8 +14,12 @@ from sandlot.sdk.owners import Purge
 from sandlot.sdk.quotas import Quotas
 from sandlot.sdk.records import Sandboxes
 from sandlot.sdk.runs import Runs
+from sandlot.sdk.snapshots import Snapshots
+from sandlot.sdk.tasks import Agent
+from sandlot.sdk.templates import Templates
 from sandlot.sdk.transports import AsyncWire, BlockingWire
 from sandlot.sdk.twins import Async, M, Part, Sync, twin
+from sandlot.sdk.volumes import Volumes
 from sandlot.sdk.webhooks import Webhooks
 from sandlot.sdk.wire import Wire
 
@@ -36,6 +42,11 @@ class BaseClient(Part[M]):
         wire = self._transport(Address(url, api_key), timeout, verify)
         super().__init__(wire)
         self.sandboxes = Sandboxes(wire, "/v1/sandboxes")
+        self.images = Images(wire, "/v1/images")
+        self.templates = Templates(wire)
+        self.snapshots = Snapshots(wire)
+        self.volumes = Volumes(wire, "/v1/volumes")
+        self.credentials = Credentials(wire, "/v1/credentials")
         self.events = Events(wire, "/v1/events")
         self.runs = Runs(wire, "/v1/one-shot-runs")
         self.webhooks = Webhooks(wire, "/v1/webhooks")
@@ -57,6 +68,11 @@ class BaseClient(Part[M]):
     async def usage(self, principal: str | None = None, *, org: str | None = None) -> Usage:
         """Your own, against your quota. The operator may name a tenant."""
         return await self._wire.call(Usage, "GET", "/v1/usage", params={"principal": principal, "org": org})
+
+    @twin
+    async def agents(self) -> list[Agent]:
+        """The coding agents that a task can name, and the options that each honours."""
+        return await self._wire.call(list[Agent], "GET", "/v1/agents")
 
     @twin
     async def pools(self) -> list[Pool]:

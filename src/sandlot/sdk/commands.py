@@ -10,6 +10,7 @@ from datetime import datetime
 from typing import Any, Literal, TypedDict, Unpack
 
 from sandlot.sdk import content, sse
+from sandlot.sdk.credentials import catalogued
 from sandlot.sdk.errors import CommandFailed, ConnectionFailed, NotRunning
 from sandlot.sdk.shapes import Shape, parse
 from sandlot.sdk.twins import M, Part, Stream, twin
@@ -22,6 +23,7 @@ _MAX_COLLECTED = 16 << 20  # of stdout, and of stderr, as the server has it
 
 class RunOptions(TypedDict, total=False):
     env: Mapping[str, str] | None
+    credentials: Sequence[str] | None  # by name or id
     cwd: str | None
     user: str | None
     stdin: str | bytes | None
@@ -34,7 +36,7 @@ class StartOptions(RunOptions, total=False):
 
 
 def exec_body(program: Program, options: Mapping[str, Any]) -> dict[str, Any]:
-    fields = dict(options)
+    fields = catalogued(options)
     stdin, size = fields.pop("stdin", None) or b"", fields.pop("terminal", None)
     return {
         **({"command": program} if isinstance(program, str) else {"argv": list(program)}),

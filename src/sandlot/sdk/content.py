@@ -5,7 +5,8 @@ from typing import IO
 
 from sandlot.sdk.wire import Body
 
-Content = str | bytes | IO[bytes] | Iterable[bytes] | AsyncIterable[bytes]
+Source = bytes | IO[bytes] | Iterable[bytes] | AsyncIterable[bytes]
+Content = str | Source
 
 PIECE = 256 << 10
 

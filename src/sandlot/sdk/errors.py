@@ -13,6 +13,9 @@ SandlotError
         Unavailable     503
         DiskFull        507
     CommandFailed       `check=True`, and an exit code other than 0
+    CreateFailed        a sandbox did not come up: its pull, its provisioning or its start command
+    PullFailed          an image's pull ended in an error
+    BuildFailed         a template's build failed, or was cancelled
     UnsafeDownload      the sandbox sent what must not be written here
 """
 
@@ -20,7 +23,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from sandlot.sdk.builds import Build
     from sandlot.sdk.commands import Result
+    from sandlot.sdk.records import Diagnostic
 
 
 class SandlotError(Exception):
@@ -94,6 +99,22 @@ class DiskFull(ServerError):
 class CommandFailed(SandlotError):
     code = "command_failed"
     result: "Result"
+
+
+class CreateFailed(SandlotError):
+    """`code` is the diagnostic's reason, and `details` has the `sandbox_id`."""
+
+    code = "create_failed"
+    diagnostic: "Diagnostic"
+
+
+class PullFailed(SandlotError):
+    code = "pull_failed"
+
+
+class BuildFailed(SandlotError):
+    code = "build_failed"
+    build: "Build"
 
 
 class UnsafeDownload(SandlotError):

@@ -1,16 +1,21 @@
 """The names that `sandlot` offers."""
 
+from sandlot.sdk.builds import Build, BuildLine
 from sandlot.sdk.client import AsyncClient, Client
 from sandlot.sdk.commands import Chunk, Command, CommandInfo, Output, Result
+from sandlot.sdk.credentials import Credential
 from sandlot.sdk.errors import (
+    BuildFailed,
     CommandFailed,
     Conflict,
     ConnectionFailed,
+    CreateFailed,
     DiskFull,
     Forbidden,
     InvalidRequest,
     NotFound,
     NotRunning,
+    PullFailed,
     QuotaExceeded,
     SandlotError,
     ServerError,
@@ -20,16 +25,24 @@ from sandlot.sdk.errors import (
 )
 from sandlot.sdk.events import Event
 from sandlot.sdk.files import FileChange, FileInfo
+from sandlot.sdk.images import Image, PullProgress
 from sandlot.sdk.ports import Tunnel
 from sandlot.sdk.records import CreateOptions, SandboxInfo
 from sandlot.sdk.sandbox import AsyncSandbox, Sandbox
+from sandlot.sdk.snapshots import Snapshot
+from sandlot.sdk.tasks import Task, TaskEvent, TaskInfo
+from sandlot.sdk.templates import Template
 from sandlot.sdk.terminals import Terminal
 from sandlot.sdk.twins import Async, Stream, Sync
+from sandlot.sdk.volumes import Volume
 
 __all__ = [
     "Async",
     "AsyncClient",
     "AsyncSandbox",
+    "Build",
+    "BuildFailed",
+    "BuildLine",
     "Chunk",
     "Client",
     "Command",
@@ -37,27 +50,38 @@ __all__ = [
     "CommandInfo",
     "Conflict",
     "ConnectionFailed",
+    "CreateFailed",
     "CreateOptions",
+    "Credential",
     "DiskFull",
     "Event",
     "FileChange",
     "FileInfo",
     "Forbidden",
+    "Image",
     "InvalidRequest",
     "NotFound",
     "NotRunning",
     "Output",
+    "PullFailed",
+    "PullProgress",
     "QuotaExceeded",
     "Result",
     "Sandbox",
     "SandboxInfo",
     "SandlotError",
     "ServerError",
+    "Snapshot",
     "Stream",
     "Sync",
+    "Task",
+    "TaskEvent",
+    "TaskInfo",
+    "Template",
     "Terminal",
     "Tunnel",
     "Unauthorized",
     "Unavailable",
     "UnsafeDownload",
+    "Volume",
 ]

@@ -7,13 +7,12 @@ from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
 from datetime import datetime
 from pathlib import Path
-from typing import IO, Unpack
+from typing import IO
 
 from sandlot.sdk import archives, content
 from sandlot.sdk.errors import InvalidRequest, UnsafeDownload
 from sandlot.sdk.shapes import Shape, parse
 from sandlot.sdk.twins import M, Part, Stream, twin
-from sandlot.sdk.wire import Request
 
 LocalPath = str | os.PathLike[str]
 
@@ -49,7 +48,7 @@ class Files(Part[M]):
 
     def stream(self, path: str, *, user: str | None = None) -> Stream[M, bytes]:
         """A file's content, piece by piece."""
-        return Stream(self._wire, self._pieces("GET", "content", params=_at(path, user)))
+        return Stream(self._wire, self._wire.pieces("GET", f"{self._path}/content", params=_at(path, user)))
 
     async def _write(
         self, path: str, data: content.Content, *, mode: int | None = None, user: str | None = None
@@ -101,7 +100,7 @@ class Files(Part[M]):
     ) -> Stream[M, bytes]:
         """A tar of `paths` under `directory`, or of all that it holds. `download` unpacks one safely."""
         body = {"src_dir": directory, "paths": paths, "user": user}
-        return Stream(self._wire, self._pieces("POST", "export", json=body))
+        return Stream(self._wire, self._wire.pieces("POST", f"{self._path}/export", json=body))
 
     async def _import_tar(
         self, tar: content.Content, directory: str = ".", *, user: str | None = None
@@ -169,15 +168,6 @@ class Files(Part[M]):
                 await self._wire.offload(file.write, data)
         finally:
             await source._close()
-
-    async def _pieces(
-        self, method: str, route: str, **request: Unpack[Request]
-    ) -> AsyncGenerator[bytes | None]:
-        opening = self._wire.open(method, f"{self._path}/{route}", **request)
-        async with opening as response, aclosing(self._wire.chunks(response)) as chunks:
-            yield None
-            async for data in chunks:
-                yield data
 
     @twin
     async def list(self, path: str = ".", *, depth: int = 1, user: str | None = None) -> list[FileInfo]:

@@ -15,6 +15,7 @@ class Quota(Shape):
     persistent: int | None
     ephemeral: int | None
     disk_gb: float | None
+    storage_gb: float | None  # for snapshots and volumes together
 
 
 class Quotas(Part[M]):
@@ -27,9 +28,15 @@ class Quotas(Part[M]):
         persistent: int | None = None,
         ephemeral: int | None = None,
         disk_gb: float | None = None,
+        storage_gb: float | None = None,
     ) -> Quota:
         """A limit that is left out is taken from the organisation's entry, and then from the default."""
-        body = {"persistent": persistent, "ephemeral": ephemeral, "disk_gb": disk_gb}
+        body = {
+            "persistent": persistent,
+            "ephemeral": ephemeral,
+            "disk_gb": disk_gb,
+            "storage_gb": storage_gb,
+        }
         return await self._wire.call(Quota, "PUT", self._entry(level, name), json=body)
 
     @twin

@@ -4,10 +4,13 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Literal, TypedDict
 
+from sandlot.sdk.images import RegistryLogin
 from sandlot.sdk.network import NetworkInfo, NetworkOptions
 from sandlot.sdk.ports import Exposure, PreviewOptions
+from sandlot.sdk.provisioning import Provisioning, RepositoryOptions, ScriptOptions
 from sandlot.sdk.shapes import Owner, Shape, parse
 from sandlot.sdk.twins import M, Part, twin
+from sandlot.sdk.volumes import Mount, MountOptions
 
 Tier = Literal["ephemeral", "persistent"]
 
@@ -34,6 +37,9 @@ class UpdateOptions(TypedDict, total=False):
 class CreateOptions(UpdateOptions, total=False):
     id: str | None  # of a softly deleted sandbox, to take up its disk again
     template: str | None
+    image: str | None
+    registry: RegistryLogin | None
+    snapshot: str | None
     tier: Tier | None
     external: ExternalIds | None
     env: dict[str, str] | None
@@ -47,6 +53,14 @@ class CreateOptions(UpdateOptions, total=False):
     policy: str | None
     network: NetworkOptions | None
     previews: PreviewOptions | None
+    main: Sequence[str] | None  # run at each start; the sandbox stops when it ends
+    mounts: Sequence[MountOptions] | None
+    credentials: Sequence[str] | None  # by name or id
+    repositories: Sequence[str | RepositoryOptions] | None
+    scripts: Sequence[str | ScriptOptions] | None
+    provisioning_timeout_seconds: float | None
+    wait: bool | None  # False returns it while it is still `creating`
+    keep_failed: bool | None  # leave one that fails, to be looked into
 
 
 class External(Shape):
@@ -80,7 +94,9 @@ class SandboxInfo(Shape):
     labels: dict[str, str]
 
     template: str
+    image: str
     image_digest: str
+    snapshot: str
     isolation: str
     user: str
     workdir: str
@@ -92,6 +108,10 @@ class SandboxInfo(Shape):
     max_processes: int
     network: NetworkInfo
     previews: Exposure
+    mounts: list[Mount]
+    provisioning: Provisioning
+    main: list[str]
+    exit_code: int | None  # of the main command, once that has ended
 
     auto_resume: bool
     auto_stop_minutes: float

@@ -18,6 +18,7 @@ _EXACT = {"encoding": "base64"}
 
 class OneShotOptions(RunOptions, total=False):
     template: str | None
+    image: str | None
     labels: dict[str, str] | None
     external: ExternalIds | None
     policy: str | None

@@ -1,8 +1,9 @@
 """One sandbox."""
 
 import asyncio
+import posixpath
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 from typing import Any, Literal, Self, Unpack
@@ -18,15 +19,21 @@ from sandlot.sdk.commands import (
     StartOptions,
     exec_body,
 )
+from sandlot.sdk.creation import Creation, OnProgress, OnStep, failed
 from sandlot.sdk.errors import NotFound
 from sandlot.sdk.files import Files
 from sandlot.sdk.monitoring import Logs, Metrics
 from sandlot.sdk.network import Network
 from sandlot.sdk.ports import Ports
 from sandlot.sdk.records import CreateOptions, SandboxInfo, UpdateOptions
+from sandlot.sdk.snapshots import ForkOptions, Naming, Snapshot
+from sandlot.sdk.tasks import Tasks
 from sandlot.sdk.terminals import Terminal
 from sandlot.sdk.twins import Async, M, Opening, Part, Sync, complete, twin
+from sandlot.sdk.volumes import Mount
 from sandlot.sdk.wire import Request, segment
+
+_ALL = "/v1/sandboxes"
 
 
 class BaseSandbox(Part[M]):
@@ -35,7 +42,8 @@ class BaseSandbox(Part[M]):
     _default_client: type[BaseClient[M]]
 
     def __init__(self, client: BaseClient[M], info: SandboxInfo) -> None:
-        super().__init__(client._wire, f"/v1/sandboxes/{segment(info.id)}")
+        super().__init__(client._wire, f"{_ALL}/{segment(info.id)}")
+        self._client = client
         self._owns_client = self._temporary = False
         self.id = info.id
         self.info = info
@@ -44,6 +52,7 @@ class BaseSandbox(Part[M]):
         self.logs = Logs(self._wire, f"{self._path}/logs")
         self.network = Network(self._wire, f"{self._path}/network")
         self.ports = Ports(self._wire, f"{self._path}/ports")
+        self.tasks = Tasks(self._wire, f"{self._path}/tasks")
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name} {self.info.state}>"
@@ -54,11 +63,11 @@ class BaseSandbox(Part[M]):
 
     @classmethod
     async def _obtain(
-        cls, client: BaseClient[M] | None, method: str, path: str, **request: Unpack[Request]
+        cls, client: BaseClient[M] | None, find: Callable[[Creation[M]], Awaitable[SandboxInfo]]
     ) -> Self:
         used = client or cls._default_client()
         try:
-            box = cls(used, await used._wire.call(SandboxInfo, method, path, **request))
+            box = cls(used, await find(Creation(used._wire, _ALL)))
         except BaseException:
             if not client:
                 await used._wire.close()
@@ -68,16 +77,23 @@ class BaseSandbox(Part[M]):
 
     @classmethod
     async def _create(cls, client: BaseClient[M] | None, key: str | None, options: CreateOptions) -> Self:
-        headers = {"Idempotency-Key": key or secrets.token_hex(16)}
-        box = await cls._obtain(
-            client, "POST", "/v1/sandboxes", json=options, headers=headers, silence=None, repeatable=True
-        )
+        box = await cls._obtain(client, lambda creation: creation.create(key, options))
         box._temporary = True
         return box
 
     @classmethod
     async def _connect(cls, client: BaseClient[M] | None, sandbox: str) -> Self:
-        return await cls._obtain(client, "GET", f"/v1/sandboxes/{segment(sandbox)}")
+        return await cls._obtain(client, lambda creation: creation.get(sandbox))
+
+    @twin
+    async def wait(
+        self, *, on_step: OnStep | None = None, on_progress: OnProgress | None = None
+    ) -> SandboxInfo:
+        """After a create with `wait=False`: until it has come up. Raises CreateFailed, and keeps it."""
+        self.info = await Creation(self._wire, _ALL).wait(self.info, on_step, on_progress)
+        if self.info.state == "failed" and self.info.diagnostic:
+            raise failed(self.id, self.info.diagnostic)
+        return self.info
 
     @twin
     async def run(self, program: Program, *, check: bool = False, **options: Unpack[RunOptions]) -> Result:
@@ -171,6 +187,50 @@ class BaseSandbox(Part[M]):
         }
         return await self._change("POST", "/claim", ids)
 
+    @twin
+    async def snapshot(self, name: str | None = None, **naming: Unpack[Naming]) -> Snapshot:
+        """A copy of its whole disk at one instant, which outlives it."""
+        body = {"name": name, **naming}
+        return await self._wire.call(Snapshot, "POST", f"{self._path}/snapshots", json=body, silence=None)
+
+    @twin
+    async def restore(self, snapshot: str) -> SandboxInfo:
+        """Put a snapshot in place of its disk. Its processes end; if it was running, it is started again."""
+        path, body = f"{self._path}/restore", {"snapshot": snapshot}
+        self.info = await self._wire.call(SandboxInfo, "POST", path, json=body, silence=None)
+        return self.info
+
+    async def _fork(self, name: str | None, options: ForkOptions) -> Self:
+        path, body = f"{self._path}/fork", {"name": name, **options}
+        return self._sibling(await self._wire.call(SandboxInfo, "POST", path, json=body, silence=None))
+
+    async def _forks(self, count: int, options: ForkOptions) -> list[Self]:
+        path, body = f"{self._path}/forks", {"count": count, **options}
+        made = await self._wire.call(list[SandboxInfo], "POST", path, json=body, silence=None)
+        return [self._sibling(info) for info in made]
+
+    def _sibling(self, info: SandboxInfo) -> Self:
+        """A client that ends with this sandbox cannot be shared."""
+        box = type(self)(self._default_client() if self._owns_client else self._client, info)
+        box._owns_client, box._temporary = self._owns_client, True
+        return box
+
+    @twin
+    async def mount(
+        self, path: str, *, volume: str | None = None, host_path: str | None = None, read_only: bool = False
+    ) -> Mount:
+        """At once if it runs, and at every start."""
+        body = {"path": path, "volume": volume, "host_path": host_path, "read_only": read_only}
+        mount = await self._wire.call(Mount, "POST", f"{self._path}/mounts", json=body)
+        self.info = self.info.model_copy(update={"mounts": [*self.info.mounts, mount]})
+        return mount
+
+    @twin
+    async def unmount(self, path: str) -> None:
+        await self._wire.fetch("DELETE", f"{self._path}/mounts", params={"path": path})
+        left = [mount for mount in self.info.mounts if mount.path != posixpath.normpath(path)]
+        self.info = self.info.model_copy(update={"mounts": left})
+
     async def _delete(self, *, keep_disk: bool = False) -> None:
         """With `keep_disk`, a create with the same `id` and external user takes the disk up again."""
         try:
@@ -194,7 +254,7 @@ class BaseSandbox(Part[M]):
 
 
 class Sandbox(BaseSandbox[Sync]):
-    """A `with` block deletes a sandbox from `create`, and leaves one from `connect`."""
+    """A `with` block deletes a sandbox from `create` or `fork`, and leaves one from `connect`."""
 
     _default_client = Client
 
@@ -206,13 +266,21 @@ class Sandbox(BaseSandbox[Sync]):
         idempotency_key: str | None = None,
         **options: Unpack[CreateOptions],
     ) -> Self:
-        """Returns it running. A dropped connection is retried, and never makes two."""
+        """Returns it running, or leaves none. A dropped connection is retried, and never makes two."""
         return complete(cls._create(client, idempotency_key, options))
 
     @classmethod
     def connect(cls, sandbox: str, *, client: Client | None = None) -> Self:
         """To one that exists, by its id or name. Its state is left as it is."""
         return complete(cls._connect(client, sandbox))
+
+    def fork(self, name: str | None = None, **options: Unpack[ForkOptions]) -> Self:
+        """A running sandbox with a copy of the disk, but none of the processes."""
+        return complete(self._fork(name, options))
+
+    def forks(self, count: int, **options: Unpack[ForkOptions]) -> list[Self]:
+        """Several copies of one instant: all of them, or none."""
+        return complete(self._forks(count, options))
 
     def __enter__(self) -> Self:
         return self
@@ -222,7 +290,7 @@ class Sandbox(BaseSandbox[Sync]):
 
 
 class AsyncSandbox(BaseSandbox[Async]):
-    """As `Sandbox`. What `create` and `connect` return is awaited, or stands in `async with`."""
+    """As `Sandbox`. What `create`, `connect` and `fork` return is awaited, or stands in `async with`."""
 
     _default_client = AsyncClient
 
@@ -239,6 +307,12 @@ class AsyncSandbox(BaseSandbox[Async]):
     @classmethod
     def connect(cls, sandbox: str, *, client: AsyncClient | None = None) -> Opening[Self]:
         return Opening(cls._connect(client, sandbox))
+
+    def fork(self, name: str | None = None, **options: Unpack[ForkOptions]) -> Opening[Self]:
+        return Opening(self._fork(name, options))
+
+    async def forks(self, count: int, **options: Unpack[ForkOptions]) -> list[Self]:
+        return await self._forks(count, options)
 
     async def __aenter__(self) -> Self:
         return self

@@ -112,16 +112,26 @@ class Wire(ABC, Generic[M]):
             finally:
                 await self._release(response)
 
+    async def pieces(
+        self, method: str, path: str, **request: Unpack[Request]
+    ) -> AsyncGenerator[bytes | None]:
+        """None once the answer has begun, and then its body."""
+        async with self.open(method, path, **request) as response, aclosing(self.chunks(response)) as chunks:
+            yield None
+            async for data in chunks:
+                yield data
+
     async def events(
         self, method: str, path: str, **request: Unpack[Request]
     ) -> AsyncGenerator[sse.Message | None]:
         """None once the stream is open, and then its messages."""
         request["silence"] = _HEARTBEATS
-        async with self.open(method, path, **request) as response, aclosing(self.chunks(response)) as chunks:
+        parser = sse.Parser()
+        async with aclosing(self.pieces(method, path, **request)) as pieces:
+            await anext(pieces)
             yield None
-            parser = sse.Parser()
-            async for data in chunks:
-                for message in parser.feed(data):
+            async for data in pieces:
+                for message in parser.feed(data or b""):
                     if message.event == "error":
                         raise errors.from_answer(json.loads(message.data))
                     yield message

@@ -1,0 +1,43 @@
+"""The local files of a build: its Dockerfile, and the directory that it copies from."""
+
+import hashlib
+import tempfile
+from pathlib import Path
+from typing import IO
+
+from sandlot.model.errors import SetupError
+from sandlot.sdk import archives, content
+from sandlot.sdk.dockerignore import Ignore
+from sandlot.sdk.errors import InvalidRequest, NotFound
+from sandlot.sdk.twins import M, Part
+from sandlot.settings.text import read_text
+
+
+def read(file: Path) -> str:
+    try:
+        return read_text(file)
+    except SetupError as error:
+        raise InvalidRequest(f"{error.message.rstrip('.')}.") from None
+
+
+class Contexts(Part[M]):
+    async def upload(self, directory: Path, dockerfile: Path | None) -> str:
+        """Returns its name on the server. That is a hash, so the same files are sent once."""
+        with tempfile.TemporaryFile() as tar:
+            name = await self._wire.offload(_pack, directory, dockerfile, tar)
+            try:
+                await self._wire.fetch("GET", f"{self._path}/{name}")
+            except NotFound:
+                await self._wire.fetch("PUT", f"{self._path}/{name}", content=content.body(tar), silence=None)
+        return name
+
+
+def _pack(directory: Path, dockerfile: Path | None, tar: IO[bytes]) -> str:
+    lists = [Path(f"{dockerfile}.dockerignore")] * bool(dockerfile) + [directory / ".dockerignore"]
+    ignore = Ignore(next((read(file) for file in lists if file.exists()), ""))
+    digest = hashlib.sha256()
+    for data in archives.pack(directory, [], ignore.walk(directory)):
+        digest.update(data)
+        tar.write(data)
+    tar.seek(0)
+    return digest.hexdigest()[:40]

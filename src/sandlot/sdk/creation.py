@@ -1,0 +1,90 @@
+"""Making a sandbox, so that none is left behind when that fails or is given up."""
+
+import secrets
+from collections.abc import Callable
+from contextlib import suppress
+
+from sandlot.sdk.credentials import catalogued
+from sandlot.sdk.errors import CreateFailed, NotFound, SandlotError
+from sandlot.sdk.events import Events
+from sandlot.sdk.images import Images, PullProgress
+from sandlot.sdk.records import CreateOptions, Diagnostic, SandboxInfo
+from sandlot.sdk.twins import M, Part
+from sandlot.sdk.waiting import if_interrupted, pauses
+from sandlot.sdk.wire import segment
+
+OnStep = Callable[[str], object]
+OnProgress = Callable[[PullProgress], object]
+
+
+class Creation(Part[M]):
+    async def create(self, key: str | None, options: CreateOptions) -> SandboxInfo:
+        body = catalogued(options)
+        wait = body.pop("wait", None) is not False
+        # A disk that is taken up again holds the caller's work.
+        keep = body.pop("keep_failed", None) or body.get("id")
+        headers = {"Idempotency-Key": key or secrets.token_hex(16)}
+
+        async def ask(wait: bool) -> SandboxInfo:
+            json = body | {"wait": wait}
+            return await self._wire.call(
+                SandboxInfo, "POST", self._path, json=json, headers=headers, silence=None, repeatable=True
+            )
+
+        async def give_up() -> None:
+            if not (key or body.get("id")):  # with either, the caller can find it again
+                await self._delete((await ask(wait=False)).id)  # the same key tells which it is
+
+        try:
+            async with if_interrupted(give_up):
+                return await ask(wait)
+        except SandlotError as error:
+            if not (id := error.details.get("sandbox_id")):
+                raise
+            failure = await self._explain(id, error)
+        if not keep:
+            with suppress(SandlotError):
+                await self._delete(id)
+        raise failure
+
+    async def wait(
+        self, info: SandboxInfo, on_step: OnStep | None, on_progress: OnProgress | None
+    ) -> SandboxInfo:
+        """Until it is no longer `creating`."""
+        events, images = Events(self._wire, "/v1/events"), Images(self._wire, "/v1/images")
+        seen, delays = 0, pauses()
+        while True:
+            info = await self.get(info.id)
+            if on_step:
+                for event in await events._list(types=["provisioning.step"], sandbox=info.id, after=seen):
+                    seen = event.id
+                    on_step(event.data["detail"])
+            if info.state != "creating":
+                return info
+            if on_progress and info.image and not info.image_digest:
+                with suppress(NotFound):  # its pull has not begun, or has just failed
+                    if progress := (await images._get(info.image)).progress:
+                        on_progress(progress)
+            await self._wire.sleep(next(delays))
+
+    async def _explain(self, id: str, error: SandlotError) -> CreateFailed:
+        diagnostic = None
+        with suppress(SandlotError):  # the key may lack the scope to read
+            diagnostic = (await self.get(id)).diagnostic
+        failure = failed(
+            id, diagnostic or Diagnostic(reason=error.code, message=str(error), recommendation="")
+        )
+        failure.status, failure.request_id = error.status, error.request_id
+        return failure
+
+    async def get(self, id: str) -> SandboxInfo:
+        return await self._wire.call(SandboxInfo, "GET", f"{self._path}/{segment(id)}")
+
+    async def _delete(self, id: str) -> None:
+        await self._wire.fetch("DELETE", f"{self._path}/{segment(id)}", repeatable=True)
+
+
+def failed(id: str, diagnostic: Diagnostic) -> CreateFailed:
+    error = CreateFailed(diagnostic.message, code=diagnostic.reason, details={"sandbox_id": id})
+    error.diagnostic = diagnostic
+    return error

@@ -1,0 +1,148 @@
+"""Templates."""
+
+import re
+from collections.abc import Callable, Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import Any, TypedDict, Unpack
+
+from sandlot.sdk import contexts
+from sandlot.sdk.builds import Build, BuildLine, Builds
+from sandlot.sdk.commands import Program
+from sandlot.sdk.files import LocalPath
+from sandlot.sdk.images import RegistryLogin
+from sandlot.sdk.monitoring import Pool
+from sandlot.sdk.network import NetworkOptions
+from sandlot.sdk.shapes import Shape
+from sandlot.sdk.twins import M, Part, twin
+from sandlot.sdk.waiting import if_interrupted
+from sandlot.sdk.wire import segment
+
+_COPY = re.compile(r"^\s*COPY\b", re.IGNORECASE | re.MULTILINE)
+
+
+class StepOptions(TypedDict, total=False):
+    """One of `run`, `copy`, `env`, `workdir` and `user`."""
+
+    run: Program
+    copy: str | Sequence[str]  # paths or patterns in the context
+    env: dict[str, str]
+    workdir: str
+    user: str  # beside `run`, for that step only
+    to: str
+    owner: str
+    mode: str  # in octal
+    force: bool
+
+
+class TemplateChanges(TypedDict, total=False):
+    pool_size: int | None
+    description: str | None
+    labels: dict[str, str] | None
+
+
+class BuildOptions(TemplateChanges, total=False):
+    tags: Sequence[str] | None
+    force: bool | None  # use no cached step
+    image: str | None
+    registry: RegistryLogin | None
+    template: str | None
+    build_args: dict[str, str] | None
+    steps: Sequence[StepOptions] | None
+    build_network: NetworkOptions | None
+    start: Program | None
+    ready: str | None
+    ready_port: int | None
+    ready_timeout_seconds: float | None
+    main: Sequence[str] | None
+    cpu: float | None
+    memory_mb: int | None
+    max_processes: int | None
+    disk_gb: float | None
+    policy: str | None
+    network: NetworkOptions | None
+
+
+class Template(Shape):
+    name: str
+    builtin: bool
+    description: str
+    id: str | None
+    tags: dict[str, str]  # the build that each one names
+    labels: dict[str, str]
+    pool_size: int
+    pool: Pool | None
+    created_at: datetime | None
+    updated_at: datetime | None
+
+
+class Templates(Part[M]):
+    """A template goes by its name or its id."""
+
+    @twin
+    async def build(
+        self,
+        name: str,
+        *,
+        dockerfile: LocalPath | None = None,
+        context: LocalPath | None = None,
+        wait: bool = True,
+        on_log: Callable[[BuildLine], object] | None = None,
+        **options: Unpack[BuildOptions],
+    ) -> Build:
+        """Returns it ready, or raises BuildFailed. If the caller gives up, it is cancelled.
+
+        `context` is the directory to copy from, by default the Dockerfile's. Its `.dockerignore` holds.
+        """
+        file = None if dockerfile is None else Path(dockerfile)
+        text = contexts.read(file) if file else ""
+        body: dict[str, Any] = {"name": name, **options, "dockerfile": text or ("\n" if file else None)}
+        directory = (file and file.parent) if context is None else Path(context)
+        if directory and (_COPY.search(text) or any("copy" in step for step in options.get("steps") or ())):
+            uploads = contexts.Contexts(self._wire, f"{self._path}/build-contexts")
+            body["context"] = await uploads.upload(directory, file)
+        build = await self._wire.call(Build, "POST", f"{self._path}/templates", json=body)
+        if not wait:
+            return build
+        builds = self.builds(build.template_id)
+        async with if_interrupted(lambda: builds._cancel(build.id)):
+            return (await builds._wait(build.id, on_log=on_log)).check()
+
+    def builds(self, template: str) -> Builds[M]:
+        return Builds(self._wire, f"{self._one(template)}/builds")
+
+    @twin
+    async def get(self, template: str) -> Template:
+        return await self._wire.call(Template, "GET", self._one(template))
+
+    @twin
+    async def update(self, template: str, **changes: Unpack[TemplateChanges]) -> Template:
+        return await self._wire.call(Template, "PATCH", self._one(template), json=changes)
+
+    @twin
+    async def tag(self, template: str, tag: str, *, source: str | None = None) -> Template:
+        """Give `tag` to the build that has the tag `source`, which is `default` if left out."""
+        path = f"{self._one(template)}/tags/{segment(tag)}"
+        return await self._wire.call(Template, "PUT", path, json={"source": source})
+
+    @twin
+    async def untag(self, template: str, tag: str) -> None:
+        await self._wire.fetch("DELETE", f"{self._one(template)}/tags/{segment(tag)}")
+
+    @twin
+    async def delete(self, template: str) -> None:
+        """Cancels its builds. Its sandboxes stay as they are."""
+        await self._wire.fetch("DELETE", self._one(template))
+
+    @twin
+    async def clear_cache(self) -> None:
+        """Forget your cached steps and uploaded files."""
+        await self._wire.fetch("DELETE", f"{self._path}/build-cache")
+
+    def _one(self, template: str) -> str:
+        return f"{self._path}/templates/{segment(template)}"
+
+    @twin
+    async def list(self) -> list[Template]:
+        """Yours, and the built-in ones."""
+        return await self._wire.call(list[Template], "GET", f"{self._path}/templates")
