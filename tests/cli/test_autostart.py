@@ -21,6 +21,7 @@ def data(spawn):
         until(lambda: host.compute(data.path) == {})
 
 
+@pytest.mark.slow
 def test_commands_at_once_start_one_server(spawn, data, tmp_path):
     (tmp_path / "config.toml").write_text(f"listen = ['127.0.0.1:0']\ndata_dir = '{data.path}'")
     env = environment(config="config.toml", **ROOMY)

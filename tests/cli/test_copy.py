@@ -26,6 +26,7 @@ def test_both_ways_follow_cp(cli, box, source, destination, made):
     assert (box.read(made), Path(made).read_text()) == (b"local", "remote\n")
 
 
+@pytest.mark.slow
 def test_standard_streams(cli, spawn, box):
     assert spawn("cp", "-", f"{box.id}:a:b").communicate(b"one\r\n") == (b"", b"")
     assert cli.ok("cp", f"{box.id}:a:b", "-") == "one\r\n"

@@ -4,14 +4,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import typer
 
-from sandlot.cli.app import app
+from sandlot.cli.app import assemble
 from tests.support.server import ADMIN_KEY, environment
 
 PAGE = (Path(__file__).parents[2] / "docs/cli.md").read_text()
 
 
+@pytest.mark.slow
 def test_the_examples_run(server, api, tmp_path):
     script = "\n".join(re.findall("```sh\n(.*?)```", PAGE, re.DOTALL))
     env = environment(url=server.url, api_key=ADMIN_KEY)
@@ -20,16 +22,15 @@ def test_the_examples_run(server, api, tmp_path):
     done = subprocess.run(command, env=env, cwd=tmp_path, input="", capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     assert re.match(r"42\nsb-\S+\nhello\nNAME.*\ndemo +running", done.stdout)
-    assert done.stdout.endswith("a\nb\nroot\n/workspace\ndone\nhello there\n$5\n1024\ndemo deleted\n")
+    assert "a\nb\nroot\n/workspace\ndone\nhello there\n$5\n" in done.stdout
+    assert re.search(r"\n<h1>Hello</h1>\n\S+\n13\n1024\ndemo deleted\n$", done.stdout)
 
 
 def test_the_page_names_every_command_and_only_real_options():
-    top = typer.main.get_command(app).commands
-    commands = [
-        *top.values(),
-        *(each for group in top.values() for each in getattr(group, "commands", {}).values()),
-    ]
-    assert [each.name for each in commands if not re.search(rf"`(\w+ )?{each.name}\b", PAGE)] == []
+    commands = list(typer.main.get_command(assemble()).commands.values())
+    for each in commands:
+        commands += getattr(each, "commands", {}).values()
+    assert [each.name for each in commands if not re.search(rf"`(\w+ )*{each.name}\b", PAGE)] == []
     known = {
         name for each in commands for option in each.params for name in option.opts + option.secondary_opts
     }

@@ -86,6 +86,7 @@ def test_keys_and_quotas(cli, monkeypatch):
     assert "SANDLOT_API_KEY" in cli.fails(1, "ls")
 
 
+@pytest.mark.slow
 def test_events_are_printed_as_they_come(spawn, box):
     process = spawn("events", box.id, "--follow", "--after", 0, "--type", "sandbox.paused", "--json")
     box.do("pause")
@@ -138,6 +139,7 @@ def test_an_error_is_one_line(cli, line, code, said):
     assert said in cli.fails(code, *line.split())
 
 
+@pytest.mark.slow
 def test_a_server_that_is_away(cli, monkeypatch):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))

@@ -22,6 +22,7 @@ def test_all_three_streams_are_exact(spawn, api):
     assert api.ids() == before
 
 
+@pytest.mark.slow
 def test_both_ways_are_streamed_and_open_input_does_not_hold_it(spawn, idle_box):
     process = spawn("exec", idle_box.id, "-c", "read a; echo $a; read b", bufsize=0)
     process.stdin.write(b"first\n")
@@ -30,6 +31,7 @@ def test_both_ways_are_streamed_and_open_input_does_not_hold_it(spawn, idle_box)
     assert (process.wait(), process.stderr.read()) == (0, b"")
 
 
+@pytest.mark.slow
 def test_input_waits_for_a_paused_sandbox(spawn, box):
     process = spawn("exec", box.id, "cat", bufsize=0)
     until(lambda: ok(box.get("/commands")))
@@ -50,6 +52,7 @@ def test_ctrl_c_ends_a_run_whose_output_is_stuck(spawn, api):
     assert (process.wait(), api.ids()) == (130, before)
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_ends_it_quietly(spawn, api):
     before = api.ids()
     process = spawn("run", "yes")
@@ -143,6 +146,7 @@ def test_detached_commands(cli, box):
     assert "143" in cli.ok("commands", "ls", box.id)
 
 
+@pytest.mark.slow
 def test_a_shell_follows_the_terminal_and_restores_it(spawn, idle_box):
     master, slave = os.openpty()
     with open(master, "r+b", 0) as terminal, open(slave, "rb") as own:
@@ -166,6 +170,7 @@ def test_a_shell_follows_the_terminal_and_restores_it(spawn, idle_box):
         assert (process.wait(), termios.tcgetattr(own)) == (5, modes)
 
 
+@pytest.mark.slow
 def test_a_shell_ends_with_its_input(spawn, idle_box):
     process = spawn("shell", idle_box.id)
     assert b"42" in process.communicate(b"echo $((6 * 7))\n")[0]
@@ -183,6 +188,7 @@ with socketserver.ThreadingTCPServer(("127.0.0.1", 7000), Echo) as server:
 """
 
 
+@pytest.mark.slow
 def test_forward(spawn, box):
     logs = box.spawn(["python3", "-c", ECHO]) + "/logs"
     process = spawn("forward", box.id, "0:7000", "0:7001")

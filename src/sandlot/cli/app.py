@@ -7,10 +7,13 @@ from typing import Annotated, NoReturn
 import typer
 
 from sandlot.cli import (
+    agents,
     commands,
     copy,
+    credentials,
     events,
     failures,
+    images,
     keys,
     lifetimes,
     monitoring,
@@ -21,6 +24,10 @@ from sandlot.cli import (
     sandboxes,
     server,
     shell,
+    snapshots,
+    templates,
+    vendors,
+    volumes,
     webhooks,
 )
 
@@ -31,6 +38,12 @@ _SUBJECTS = (
     sandboxes,
     lifetimes,
     owners,
+    snapshots,
+    images,
+    templates,
+    volumes,
+    credentials,
+    agents,
     network,
     ports,
     monitoring,
@@ -38,18 +51,10 @@ _SUBJECTS = (
     webhooks,
     keys,
     quotas,
+    vendors,
     server,
 )
 _PASS_EXIT_CODES = (["run"], ["exec"], ["shell"], ["commands", "attach"])
-
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    rich_markup_mode=None,  # Rich's help takes twice as long to show
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
-)
-for subject in _SUBJECTS:
-    app.add_typer(subject.app)
 
 
 def _version(asked: bool) -> None:
@@ -60,7 +65,6 @@ def _version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _top(
     version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False,
 ) -> None:
@@ -71,11 +75,35 @@ def _top(
     """
 
 
+def assemble(only: str | None = None) -> typer.Typer:
+    """With `only`, each other command is just its name and help: reading all their options is slow."""
+    app = typer.Typer(
+        callback=_top,
+        add_completion=False,
+        no_args_is_help=True,
+        rich_markup_mode=None,  # Rich's help takes twice as long to show
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    for subject in _SUBJECTS:
+        for command in subject.app.registered_commands:
+            name = command.name or command.callback.__name__.replace("_", "-")
+            if only in (None, name):
+                app.registered_commands.append(command)
+            else:
+                app.command(name, help=command.help or command.callback.__doc__)(lambda: None)
+    for subject in _SUBJECTS:
+        for group in (each.typer_instance for each in subject.app.registered_groups):
+            listed = typer.Typer(name=group.info.name, help=group.info.help)
+            app.add_typer(group if only in (None, group.info.name) else listed)
+    return app
+
+
 def run() -> NoReturn:
     arguments = sys.argv[1:]
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    app = assemble(next((word for word in arguments if not word.startswith("-")), ""))
     try:
         # Given the arguments, Typer does not expand * and $NAME in them on Windows.
         code = typer.main.get_command(app).main(arguments, "sandlot", standalone_mode=False)

@@ -1,18 +1,17 @@
 """Running commands."""
 
-from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer.core import TyperCommand
 
-from sandlot.cli import environment, interrupts, relay, session, show, stdio, values
+from sandlot.cli import environment, relay, session, show, stdio, values
+from sandlot.cli.creation import created
 from sandlot.cli.orders import ordering
 from sandlot.cli.values import Box, Json
-from sandlot.sdk.errors import NotFound
 
 if TYPE_CHECKING:
-    from sandlot import CreateOptions, Sandbox
+    from sandlot import CreateOptions
     from sandlot.sdk.commands import StartOptions
 
 app = typer.Typer()
@@ -71,22 +70,11 @@ def run(
 ) -> None:
     """Run a command in a new sandbox, which is deleted afterwards."""
     program = _program(context, argv, line)
-    with session.client() as client, interrupts.handled(), ExitStack() as stack:
-        from sandlot import Sandbox
-
-        with interrupts.deferred():  # or the sandbox would be made, and its id never learnt
-            box = Sandbox.create(client=client, **order)
-            if keep:
-                show.say(f"the sandbox is {box.name}")
-            else:
-                stack.callback(_discard, box)
+    with session.client() as client, created(client, order, keep=keep) as box:
+        if keep:
+            show.say(f"the sandbox is {box.name}")
         code = relay.run(box, program, {"timeout": timeout, "open_stdin": not no_stdin and stdio.has_input()})
     raise typer.Exit(code)
-
-
-def _discard(box: "Sandbox") -> None:
-    with interrupts.deferred(), suppress(NotFound):
-        box.delete()
 
 
 @app.command("exec", cls=Wrapper)
@@ -97,6 +85,7 @@ def exec_command(
     line: _Line = None,
     env: values.Env = None,
     env_file: values.EnvFiles = None,
+    credential: values.Credentials = None,
     user: values.User = None,
     cwd: values.Cwd = None,
     timeout: _Timeout = None,
@@ -109,6 +98,7 @@ def exec_command(
     program = _program(context, argv, line)
     options: StartOptions = {
         "env": environment.gather(env_file, env),
+        "credentials": credential,
         "user": user,
         "cwd": cwd,
         "timeout": timeout,

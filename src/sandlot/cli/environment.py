@@ -12,13 +12,13 @@ from sandlot.settings.text import read_text
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_.-]*")
 
 
-def gather(files: list[Path] | None, options: list[str] | None) -> dict[str, str]:
+def gather(files: list[Path] | None, options: list[str] | None, flag: str = "--env") -> dict[str, str]:
     """The later wins, and options win over files."""
     env = {name: value for file in files or () for name, value in read(file)}
     for option in options or ():
         name, equals, value = option.partition("=")
         if not equals and name not in os.environ:
-            raise Failure(f"--env {name}: no such variable is set here. Set it, or write --env NAME=value.")
+            raise Failure(f"{flag} {name}: no such variable is set here. Set it, or write {flag} NAME=value.")
         env[name] = value if equals else os.environ[name]
     return env
 

@@ -1,12 +1,13 @@
 """Errors, as one line with a hint."""
 
+import sys
 from collections.abc import Callable, Iterable
 
 import typer
 
 from sandlot.cli import show
 from sandlot.model.errors import SetupError
-from sandlot.sdk.errors import SandlotError, ServerError
+from sandlot.sdk.errors import BuildFailed, CreateFailed, SandlotError, ServerError
 
 OWN = 125  # of a command that otherwise exits with the code of a program in the sandbox
 
@@ -32,7 +33,10 @@ def report(error: Exception) -> int:
         else:
             show.say(f"{message.rstrip('.')}. See `{context.command_path} --help`." if context else message)
         return error.exit_code
-    show.say(_explain(error))
+    if isinstance(error, CreateFailed | BuildFailed):  # these quote the last output
+        show.text(f"sandlot: {error.message.rstrip()}\n", sys.stderr)
+    else:
+        show.say(_explain(error))
     return 1
 
 

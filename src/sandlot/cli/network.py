@@ -1,6 +1,5 @@
 """What a sandbox may reach."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
@@ -8,7 +7,6 @@ import typer
 from sandlot.cli import session, show, values
 from sandlot.cli.splicing import options_of
 from sandlot.cli.values import Box, Json
-from sandlot.settings.text import read_text
 
 if TYPE_CHECKING:
     from sandlot.sdk.network import NetworkOptions, RuleOptions
@@ -49,16 +47,20 @@ def network_options(
         ),
     ] = None,
 ) -> "NetworkOptions":
+    return {**rules, "headers": read_headers(header)}
+
+
+def read_headers(options: list[str] | None) -> dict[str, dict[str, str | None]] | None:
     headers: dict[str, dict[str, str | None]] = {}
-    for given in header or ():
-        lines = read_text(Path(given[1:])).strip().split("\n") if given.startswith("@") else [given]
+    for given in options or ():
+        lines = values.text(given).split("\n") if given.startswith("@") else [given]
         for line in filter(str.strip, lines):
             host, _, rest = line.partition("=")
             name, colon, value = rest.partition(":")
             if not colon:
                 raise typer.BadParameter("write it as 'HOST=NAME: VALUE'", param_hint="--header")
             headers.setdefault(host.strip(), {})[name.strip()] = value.strip()
-    return {**rules, "headers": headers or None}
+    return headers or None
 
 
 @network.command()

@@ -7,6 +7,7 @@ from typer import Option
 from sandlot.cli import environment, values
 from sandlot.cli.network import PolicyName, network_options
 from sandlot.cli.ports import preview_options
+from sandlot.cli.provisioning import source_options
 from sandlot.cli.splicing import options_of
 
 if TYPE_CHECKING:
@@ -17,22 +18,23 @@ if TYPE_CHECKING:
 
 @options_of(network_options)
 @options_of(preview_options)
+@options_of(source_options)
 def _order(
+    source: "CreateOptions",
     previews: "PreviewOptions",
     network: "NetworkOptions",
     name: Annotated[str | None, Option(help="Lowercase letters, digits and hyphens.")] = None,
-    template: Annotated[str | None, Option(help="What it starts from; by default base.")] = None,
     persistent: Annotated[bool, Option("--persistent", help="With no deadline of deletion.")] = False,
     label: values.Labels = None,
     env: values.Env = None,
     env_file: values.EnvFiles = None,
     user: values.User = None,
     workdir: Annotated[str | None, Option("--workdir", "-w", help="By default /workspace.")] = None,
-    cpu: Annotated[float | None, values.cpus("Such as 2, 0.5 or 500m.")] = None,
-    memory: Annotated[int | None, values.mebibytes("Such as 512MiB or 2GiB.")] = None,
+    cpu: values.Cpu = None,
+    memory: values.Memory = None,
     memory_high: Annotated[int | None, values.mebibytes("Throttle it above this much memory.")] = None,
-    disk: Annotated[float | None, values.gibibytes("Such as 10GiB.")] = None,
-    max_processes: Annotated[int | None, Option(help="Threads count too.")] = None,
+    disk: values.Disk = None,
+    max_processes: values.MaxProcesses = None,
     idle: values.Idle = None,
     ttl: values.Ttl = None,
     hard_ttl: values.HardTtl = None,
@@ -41,10 +43,11 @@ def _order(
     external_project: Annotated[str, Option(metavar="ID", help="Which of your projects.")] = "",
     external_workspace: Annotated[str, Option(metavar="ID", help="Which of your workspaces.")] = "",
     policy: PolicyName = None,
+    keep_failed: Annotated[bool, Option("--keep-failed", help="If it fails, leave it to look into.")] = False,
 ) -> "CreateOptions":
     return {
+        **source,
         "name": name,
-        "template": template,
         "tier": "persistent" if persistent else None,
         "labels": values.pairs(label),
         "env": environment.gather(env_file, env),
@@ -60,6 +63,7 @@ def _order(
         "hard_ttl_seconds": hard_ttl,
         "auto_resume": auto_resume,
         "policy": policy,
+        "keep_failed": keep_failed,
         "network": network,
         "previews": previews,
         "external": {

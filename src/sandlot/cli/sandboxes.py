@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from sandlot.cli import session, show, values
+from sandlot.cli import progress, session, show, values
+from sandlot.cli.creation import created
 from sandlot.cli.failures import Failure, for_each
 from sandlot.cli.orders import ordering
 from sandlot.cli.values import Box, Boxes, Json
@@ -21,15 +22,20 @@ app = typer.Typer()
 def create(
     order: "CreateOptions",
     id: Annotated[str | None, typer.Option(help="Take up the disk that `rm --keep-disk` left.")] = None,
+    wait: Annotated[bool, typer.Option(help="For its pull, clones and scripts.")] = True,
     as_json: Json = False,
 ) -> None:
     """Make a sandbox, and print its id."""
-    with session.client() as client:
-        from sandlot import Sandbox
+    with session.client() as client, created(client, {**order, "id": id, "wait": wait}, keep=True) as box:
+        show.result(box.info, as_json, box.id)
 
-        order["id"] = id
-        box = Sandbox.create(client=client, **order)
-    show.result(box.info, as_json, box.id)
+
+@app.command()
+def wait(sandbox: Box, as_json: Json = False) -> None:
+    """Wait until a sandbox from `create --no-wait` has come up. Ctrl-C leaves it."""
+    with session.sandbox(sandbox) as box, progress.meter(box.info.image) as meter:
+        info = box.wait(on_step=meter.step, on_progress=meter.pull)
+    show.result(info, as_json, info.name, info.state)
 
 
 @app.command()

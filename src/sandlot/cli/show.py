@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TextIO, TypeVar
 
 if TYPE_CHECKING:
     from pydantic import BaseModel
@@ -47,6 +47,13 @@ def say(message: str) -> None:
     if sys.stderr:
         with suppress(OSError):
             print("sandlot:", plain(message), file=sys.stderr, flush=True)
+
+
+def text(words: str, stream: TextIO | None) -> None:
+    """With its lines and tabs, and nothing else that a terminal would act on."""
+    if stream:
+        shown = (char if char in "\n\t" else plain(char) for char in words.replace("\r\n", "\n"))
+        print("".join(shown), end="", file=stream, flush=True)
 
 
 def line(*values: object) -> None:

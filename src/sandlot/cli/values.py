@@ -1,5 +1,6 @@
 """Arguments and options that several commands take."""
 
+import shlex
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from sandlot.settings import units
+from sandlot.settings.text import read_text
 
 
 def _option(parse: Callable[[str], float], metavar: str) -> Callable[..., Any]:
@@ -42,6 +44,24 @@ EnvFiles = Annotated[
 ]
 Everyone = Annotated[bool, typer.Option("--all", "-a", help="Every tenant's. For the operator.")]
 EventTypes = Annotated[list[str] | None, typer.Option("--type", help="Such as sandbox.*. Repeatable.")]
+Ref = Annotated[str, typer.Argument(help="A name or an id.")]
+NewName = Annotated[str | None, typer.Argument(help="To use in place of its id.")]
+Description = Annotated[str | None, typer.Option(help="A note on what it is for.")]
+Detach = Annotated[bool, typer.Option("--detach", "-d", help="Start it, and do not wait for its end.")]
+Credentials = Annotated[
+    list[str] | None,
+    typer.Option("--credential", metavar="NAME", help="A stored one to give it. Repeatable."),
+]
+Main = Annotated[
+    str | None,
+    typer.Option(
+        metavar="'PROGRAM...'", help="Run at each start, with no shell. The sandbox stops when it ends."
+    ),
+]
+Cpu = Annotated[float | None, cpus("Such as 2, 0.5 or 500m.")]
+Memory = Annotated[int | None, mebibytes("Such as 512MiB or 2GiB.")]
+Disk = Annotated[float | None, gibibytes("Such as 10GiB.")]
+MaxProcesses = Annotated[int | None, typer.Option(help="Threads count too.")]
 Idle = Annotated[float | None, duration("Stop when idle for this long; 0 for never.")]
 Ttl = Annotated[float | None, duration("Pause after this long; 0 for never.")]
 HardTtl = Annotated[float | None, duration("Delete after this long; 0 for never.")]
@@ -57,6 +77,28 @@ def pairs(given: Iterable[str] | None, option: str = "--label") -> dict[str, str
         if not name or not equals:
             raise typer.BadParameter("write it as NAME=VALUE", param_hint=option)
     return found
+
+
+def text(given: str) -> str:
+    """Itself, or for @FILE what the file holds."""
+    return read_text(Path(given[1:])) if given.startswith("@") else given
+
+
+def words(line: str | None, option: str) -> list[str] | None:
+    try:
+        return None if line is None else shlex.split(line)
+    except ValueError as error:
+        raise typer.BadParameter(str(error).lower(), param_hint=option) from None
+
+
+def together(option: str, **fields: object) -> Any:
+    """An object of the fields that are given, or None. `option` gives the first, which the others need."""
+    given = {name: value for name, value in fields.items() if value is not None}
+    if given and next(iter(fields)) not in given:
+        raise typer.BadParameter(
+            f"it is missing, and its {' and '.join(given)} cannot stand alone", param_hint=option
+        )
+    return given or None
 
 
 def group(parent: typer.Typer, name: str, help: str) -> typer.Typer:

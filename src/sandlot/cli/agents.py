@@ -1,0 +1,211 @@
+"""Coding agents' tasks."""
+
+import json
+import threading
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+from typer import Argument, Option
+
+from sandlot.cli import environment, interrupts, session, show, stdio, transcript, values
+from sandlot.cli.failures import Failure
+from sandlot.cli.splicing import options_of
+from sandlot.cli.values import Box, Json
+from sandlot.sdk.errors import SandlotError
+from sandlot.settings.text import read_text
+
+if TYPE_CHECKING:
+    from sandlot import Sandbox, Sync, Task
+    from sandlot.sdk.tasks import McpServer, TaskOptions
+
+app = typer.Typer()
+agent = values.group(app, "agent", "Give a coding agent a task in a sandbox, and follow it.")
+
+_Task = Annotated[str | None, Argument(help="Its id; by default the newest.")]
+_Request = Annotated[str, Argument(help="The id of the permission request.")]
+_Lines = Annotated[bool, Option("--json", help="Print each event as a line of JSON.")]
+_Verbose = Annotated[
+    bool, Option("--verbose", help="Also its thinking, its log, and all of its tools' output.")
+]
+
+
+def _options(
+    name: Annotated[
+        str | None, Option("--agent", "-a", help="Such as claude-code; see `agent kinds`.")
+    ] = None,
+    continues: Annotated[str | None, Option(metavar="TASK", help="Go on with its conversation.")] = None,
+    model: Annotated[str | None, Option("--model", "-m", help="In the agent's own spelling.")] = None,
+    system_prompt: Annotated[str | None, Option(metavar="TEXT", help="Or @FILE.")] = None,
+    allow_tool: Annotated[list[str] | None, Option(metavar="TOOL", help="Only these. Repeatable.")] = None,
+    no_tools: Annotated[bool, Option("--no-tools", help="Allow none.")] = False,
+    deny_tool: Annotated[list[str] | None, Option(metavar="TOOL", help="Repeatable.")] = None,
+    mcp_config: Annotated[Path | None, Option(metavar="FILE", help="JSON with mcpServers.")] = None,
+    max_tokens: Annotated[int | None, Option(help="Of one answer of the model.")] = None,
+    permissions: Annotated[Literal["auto", "ask", "plan"] | None, Option(help="By default auto.")] = None,
+    env: values.Env = None,
+    env_file: values.EnvFiles = None,
+    credential: values.Credentials = None,
+    user: values.User = None,
+    cwd: values.Cwd = None,
+    timeout: Annotated[float | None, values.duration("End the agent after this long.")] = None,
+    checkpoint: Annotated[bool, Option("--checkpoint", help="Commit all in its directory first.")] = False,
+    check: Annotated[
+        str | None, Option(metavar="LINE", help="Run this afterwards, such as the tests.")
+    ] = None,
+    check_timeout: Annotated[float | None, values.duration("By default 2m.")] = None,
+    push: Annotated[str | None, Option(metavar="URL", help="Commit and push afterwards.")] = None,
+    push_branch: Annotated[str | None, Option(metavar="BRANCH", help="By default main.")] = None,
+    push_credential: Annotated[str | None, Option(metavar="NAME")] = None,
+) -> "TaskOptions":
+    if no_tools and allow_tool:
+        raise typer.BadParameter("it does not go with --allow-tool", param_hint="--no-tools")
+    return {
+        "agent": name,
+        "continues": continues,
+        "model": model,
+        "system_prompt": system_prompt and values.text(system_prompt),
+        "allowed_tools": [] if no_tools else allow_tool or None,
+        "denied_tools": deny_tool,
+        "mcp_servers": _mcp_servers(mcp_config) if mcp_config else None,
+        "max_tokens": max_tokens,
+        "permissions": permissions,
+        "env": environment.gather(env_file, env),
+        "credentials": credential,
+        "user": user,
+        "cwd": cwd,
+        "timeout": timeout,
+        "checkpoint": checkpoint,
+        "check": values.together("--check", command=check, timeout_seconds=check_timeout),
+        "push": values.together("--push", url=push, branch=push_branch, credential=push_credential),
+    }
+
+
+def _mcp_servers(file: Path) -> "dict[str, McpServer]":
+    try:
+        servers: dict[str, McpServer] = json.loads(read_text(file))["mcpServers"]
+    except (ValueError, KeyError, TypeError):
+        raise Failure(f'{file}: write it as {{"mcpServers": {{NAME: {{"command": ...}}}}}}.') from None
+    return servers
+
+
+@agent.command()
+@options_of(_options)
+def run(
+    options: "TaskOptions",
+    context: typer.Context,
+    sandbox: Box,
+    prompt: Annotated[str, Argument(help="What to do, or - to read that from stdin.")],
+    resume: Annotated[bool, Option("--continue", "-c", help="Go on with the newest conversation.")] = False,
+    detach: values.Detach = False,
+    verbose: _Verbose = False,
+    as_json: _Lines = False,
+) -> None:
+    """Give an agent a prompt, and show what it does. Ctrl-C cancels it.
+
+    The exit code is 0 if the task succeeded, and its check and push too.
+    """
+    if resume and options["continues"]:
+        context.fail("give --continue or --continues, and not both")
+    if not (resume or options["continues"] or options["agent"]):
+        context.fail("name an agent with --agent, or go on with --continue")
+    if prompt == "-":
+        prompt = b"".join(stdio.reads()).decode(errors="surrogateescape")
+    signals: list[int] = []
+
+    def cancel() -> None:
+        with suppress(SandlotError):
+            task.cancel()
+
+    def interrupt(number: int) -> None:
+        signals.append(number)
+        threading.Thread(target=cancel, daemon=True).start()
+
+    with session.sandbox(sandbox) as box:
+        if resume:
+            options["continues"] = _find(box, None).id
+        with interrupts.handled(signals.append):
+            task = box.tasks.start(prompt, **options)
+        if signals:
+            cancel()
+        elif detach:
+            return show.result(task.info, as_json, task.id)
+        with interrupts.handled(interrupt):
+            code = transcript.follow(task, box.name, as_json=as_json, verbose=verbose)
+    raise typer.Exit(128 + signals[0] if signals else code)
+
+
+def _find(box: "Sandbox", id: str | None) -> "Task[Sync]":
+    if id:
+        return box.tasks.get(id)
+    if not (found := box.tasks.list()):
+        raise Failure(f"{box.name} has had no task. Start one with `sandlot agent run --agent`.")
+    return found[-1]
+
+
+@agent.command()
+def attach(sandbox: Box, task: _Task = None, verbose: _Verbose = False, as_json: _Lines = False) -> None:
+    """Show a task from its start to its end, and exit as `run` does. Ctrl-C leaves it running."""
+    with session.sandbox(sandbox) as box:
+        raise typer.Exit(transcript.follow(_find(box, task), box.name, as_json=as_json, verbose=verbose))
+
+
+@agent.command()
+def ls(sandbox: Box, as_json: Json = False) -> None:
+    """List a sandbox's tasks, oldest first."""
+    with session.sandbox(sandbox) as box:
+        found = [task.info for task in box.tasks.list()]
+    show.table(
+        found,
+        as_json,
+        id="id",
+        agent="agent",
+        state="state",
+        created="created_at",
+        tokens=lambda info: info.tokens.total,
+        failure="failure",
+    )
+
+
+@agent.command()
+def get(sandbox: Box, task: _Task = None, as_json: Json = False) -> None:
+    """Show a task and its result."""
+    with session.sandbox(sandbox) as box:
+        show.result(_find(box, task).info, as_json)
+
+
+@agent.command()
+def cancel(sandbox: Box, task: _Task = None, as_json: Json = False) -> None:
+    """Cancel a task, and wait until it has ended."""
+    with session.sandbox(sandbox) as box:
+        found = _find(box, task)
+        found.cancel()
+        info = found.wait()
+    show.result(info, as_json, info.id, info.state)
+
+
+@agent.command()
+def allow(sandbox: Box, request: _Request) -> None:
+    """Let the running task use the tool that it asked for."""
+    with session.sandbox(sandbox) as box:
+        _find(box, None).allow(request)
+
+
+@agent.command()
+def deny(
+    sandbox: Box,
+    request: _Request,
+    message: Annotated[str | None, Option(help="Why, for the agent to read.")] = None,
+) -> None:
+    """Refuse the running task the tool that it asked for."""
+    with session.sandbox(sandbox) as box:
+        _find(box, None).deny(request, message)
+
+
+@agent.command()
+def kinds(as_json: Json = False) -> None:
+    """List the agents, the variable that each takes its key from, and the options that it honours."""
+    with session.client() as client:
+        found = client.agents()
+    show.table(found, as_json, name="name", key="key_variables", permissions="permissions", options="options")

@@ -1,0 +1,140 @@
+"""Credentials."""
+
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Option
+
+from sandlot.cli import environment, secret, session, show, values
+from sandlot.cli.failures import for_each
+from sandlot.cli.splicing import options_of
+from sandlot.cli.values import Json
+
+if TYPE_CHECKING:
+    from sandlot import Credential
+    from sandlot.sdk.credentials import CredentialChanges, CredentialOptions
+
+app = typer.Typer()
+credentials = values.group(app, "credentials", "Keep secrets on the server, to give to sandboxes by name.")
+
+_FromFile = Annotated[Path | None, Option(metavar="FILE", help="Read the secret from this.")]
+_FromEnv = Annotated[str | None, Option(metavar="VARIABLE", help="Read the secret from this variable.")]
+_Variables = Annotated[
+    list[Path] | None, Option("--env-file", metavar="FILE", help="Secret variables, as NAME=value lines.")
+]
+
+
+def _notes(
+    username: Annotated[str | None, Option(help="For a registry or a git host. It is not secret.")] = None,
+    label: values.Labels = None,
+    expires: Annotated[float | None, values.duration("From now; 0 for never.")] = None,
+) -> "CredentialChanges":
+    notes: CredentialChanges = {"username": username, "labels": values.pairs(label) if label else None}
+    if expires is not None:
+        notes["expires_at"] = datetime.now(UTC) + timedelta(seconds=expires) if expires else 0
+    return notes
+
+
+def _delivery(
+    variable: Annotated[str | None, Option(metavar="NAME", help="Give it as this variable.")] = None,
+    file: Annotated[
+        str | None, Option(metavar="PATH", help="Give it as this file, such as ~/.netrc.")
+    ] = None,
+    file_owner: Annotated[str | None, Option(metavar="USER", help="By default the sandbox's user.")] = None,
+    file_mode: Annotated[str | None, Option(metavar="MODE", help="By default 0600.")] = None,
+    header_host: Annotated[
+        str | None, Option(metavar="HOST", help="Add it to requests for this host, outside the sandbox.")
+    ] = None,
+    header_name: Annotated[str | None, Option(metavar="NAME", help="By default Authorization.")] = None,
+    header_format: Annotated[str | None, Option(metavar="TEXT", help="By default 'Bearer {value}'.")] = None,
+) -> "CredentialOptions":
+    return {
+        "variable": variable,
+        "file": values.together("--file", path=file, owner=file_owner, mode=file_mode),
+        "header": values.together("--header-host", host=header_host, name=header_name, format=header_format),
+    }
+
+
+@credentials.command()
+@options_of(_notes)
+@options_of(_delivery)
+def create(
+    delivery: "CredentialOptions",
+    notes: "CredentialChanges",
+    name: str,
+    from_file: _FromFile = None,
+    from_env: _FromEnv = None,
+    env_file: _Variables = None,
+    as_json: Json = False,
+) -> None:
+    """Store a secret, which is read from a prompt, stdin, a file or a variable.
+
+    With no --variable, --file or --header-host, it is a login for a registry or a clone.
+    """
+    options: CredentialOptions = {**delivery, **notes, "variables": environment.gather(env_file, None)}
+    if not env_file or from_file or from_env or any(delivery.values()):
+        options["value"] = secret.read("the secret", from_file, from_env, exact=bool(delivery["file"]))
+    with session.client() as client:
+        made = client.credentials.create(name, **options)
+    show.result(made, as_json, made.id)
+
+
+@credentials.command()
+def rotate(
+    credential: values.Ref,
+    from_file: _FromFile = None,
+    from_env: _FromEnv = None,
+    env_file: _Variables = None,
+    as_json: Json = False,
+) -> None:
+    """Replace all of a credential's secrets, also in the sandboxes that have it."""
+    changes: CredentialChanges = {"variables": environment.gather(env_file, None)}
+    with session.client() as client:
+        old = client.credentials.get(credential)
+        if not env_file or from_file or from_env:
+            changes["value"] = secret.read("the secret", from_file, from_env, exact=bool(old.file))
+        new = client.credentials.update(old.id, **changes)
+    if lost := sorted(set(old.variables) - set(new.variables)):
+        show.say(f"it no longer sets {', '.join(lost)}")
+    show.result(new, as_json, new.name, "version", new.version)
+
+
+@credentials.command()
+@options_of(_notes)
+def update(notes: "CredentialChanges", credential: values.Ref, as_json: Json = False) -> None:
+    """Change a credential's username, labels or expiry."""
+    with session.client() as client:
+        show.result(client.credentials.update(credential, **notes), as_json)
+
+
+@credentials.command()
+def ls(as_json: Json = False) -> None:
+    """List the credentials. No value is ever shown."""
+    with session.client() as client:
+        found = client.credentials.list()
+    show.table(found, as_json, name="name", given_as=_ways, version="version", expires="expires_at", id="id")
+
+
+def _ways(credential: "Credential") -> list[str]:
+    ways = [f"${name}" for name in credential.variables]
+    if credential.file:
+        ways.append(credential.file.path)
+    if credential.header:
+        ways.append(f"{credential.header.name} for {credential.header.host}")
+    return ways or ["a login"]
+
+
+@credentials.command()
+def get(credential: values.Ref, as_json: Json = False) -> None:
+    """Show a credential, without its value."""
+    with session.client() as client:
+        show.result(client.credentials.get(credential), as_json)
+
+
+@credentials.command()
+def rm(names: Annotated[list[str], typer.Argument(metavar="CREDENTIAL")]) -> None:
+    """Delete credentials. The sandboxes that have one lose it, and go on running."""
+    with session.client() as client:
+        for_each(names, client.credentials.delete)

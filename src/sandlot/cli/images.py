@@ -1,0 +1,93 @@
+"""OCI images."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sandlot.cli import interrupts, progress, secret, session, show, stdio, values
+from sandlot.cli.failures import Failure, for_each
+from sandlot.cli.splicing import options_of
+from sandlot.cli.values import Json
+
+if TYPE_CHECKING:
+    from sandlot.sdk.images import RegistryLogin
+
+app = typer.Typer()
+images = values.group(app, "images", "Pull, import, list and remove OCI images.")
+
+_Reference = Annotated[str, typer.Argument(metavar="IMAGE", help="Such as python:3.12-slim.")]
+
+
+def registry_login(
+    registry_credential: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A stored login for a private image.")
+    ] = None,
+    registry_user: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Log in; the password comes from a prompt or stdin.")
+    ] = None,
+    registry_password_file: Annotated[Path | None, typer.Option(metavar="FILE", help="Or from this.")] = None,
+    registry_password_env: Annotated[
+        str | None, typer.Option(metavar="VARIABLE", help="Or from this variable.")
+    ] = None,
+) -> "RegistryLogin | None":
+    login: RegistryLogin = {"credential": registry_credential} if registry_credential else {}
+    if registry_user:
+        login["username"] = registry_user
+        login["password"] = secret.read("the password", registry_password_file, registry_password_env)
+    elif registry_password_file or registry_password_env:
+        raise Failure("a registry's password goes with --registry-user.")
+    return login or None
+
+
+@images.command()
+@options_of(registry_login)
+def pull(
+    login: "RegistryLogin | None", image: _Reference, detach: values.Detach = False, as_json: Json = False
+) -> None:
+    """Pull an image, even if it is here, and keep it until it is removed. Ctrl-C cancels a first pull."""
+    with session.client() as client, interrupts.handled(), progress.meter(image) as meter:
+        pulled = client.images.pull(image, registry=login, wait=not detach, on_progress=meter.pull)
+    show.result(pulled, as_json, pulled.reference, pulled.state if detach else pulled.digest)
+
+
+@images.command("import")
+def load(
+    image: Annotated[str, typer.Argument(metavar="IMAGE", help="The name to give it, such as tool:v1.")],
+    archive: Annotated[Path, typer.Argument(help="An OCI archive or a `docker save`; - for stdin.")],
+    as_json: Json = False,
+) -> None:
+    """Import an image from an archive."""
+    with session.client() as client:
+        loaded = client.images.load(image, stdio.reads() if str(archive) == "-" else archive)
+    show.result(loaded, as_json, loaded.reference, loaded.digest)
+
+
+@images.command()
+def ls(as_json: Json = False) -> None:
+    """List your images, and their pulls."""
+    with session.client() as client:
+        found = client.images.list()
+    show.table(
+        found,
+        as_json,
+        image="reference",
+        state="state",
+        size=lambda image: image.size_bytes and show.size(image.size_bytes),
+        pinned="pinned",
+        used="used_at",
+    )
+
+
+@images.command()
+def get(image: _Reference, as_json: Json = False) -> None:
+    """Show an image."""
+    with session.client() as client:
+        show.result(client.images.get(image), as_json)
+
+
+@images.command()
+def rm(references: Annotated[list[str], typer.Argument(metavar="IMAGE")]) -> None:
+    """Forget images, and cancel their pulls. What stands on them goes on working."""
+    with session.client() as client:
+        for_each(references, client.images.delete)

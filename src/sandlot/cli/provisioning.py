@@ -1,0 +1,71 @@
+"""The options that say what a new sandbox starts from, and what it is given."""
+
+from typing import TYPE_CHECKING, Annotated, Any, cast
+
+import typer
+from typer import Option
+
+from sandlot.cli import values
+from sandlot.cli.images import registry_login
+from sandlot.cli.splicing import options_of
+from sandlot.cli.volumes import MOUNT, read_mount
+
+if TYPE_CHECKING:
+    from sandlot import CreateOptions
+    from sandlot.sdk.images import RegistryLogin
+    from sandlot.sdk.provisioning import RepositoryOptions
+
+_WORDS = ("destination", "credential", "branch", "tag", "commit")
+
+
+def _repository(text: str) -> "RepositoryOptions":
+    url, *settings = text.split(",")
+    found: dict[str, Any] = {"url": url}
+    for setting in settings:
+        name, _, value = setting.partition("=")
+        if name in _WORDS and value:
+            found[name] = value
+        elif name == "depth" and value.isdecimal():
+            found[name] = int(value)
+        elif name == "sparse" and value:
+            found.setdefault("sparse_paths", []).append(value)
+        elif setting == "submodules":
+            found[name] = True
+        else:
+            known = ", ".join(f"{word}=" for word in (*_WORDS, "depth", "sparse"))
+            raise typer.BadParameter(f"after the URL come {known} and submodules", param_hint="--repo")
+    return cast("RepositoryOptions", found)
+
+
+@options_of(registry_login)
+def source_options(
+    login: "RegistryLogin | None",
+    template: Annotated[str | None, Option(help="What it starts from; by default base.")] = None,
+    image: Annotated[str | None, Option(help="Or an OCI image, such as python:3.12-slim.")] = None,
+    snapshot: Annotated[str | None, Option(help="Or a snapshot.")] = None,
+    main: values.Main = None,
+    mount: Annotated[
+        list[str] | None, Option("--mount", "-v", metavar=MOUNT, help="Or /HOST/DIR:PATH. Repeatable.")
+    ] = None,
+    credential: values.Credentials = None,
+    repo: Annotated[
+        list[str] | None,
+        Option(metavar="URL[,NAME=VALUE]...", help="Clone it. Such as URL,branch=dev,depth=1. Repeatable."),
+    ] = None,
+    script: Annotated[
+        list[str] | None, Option(metavar="LINE", help="Run it after the clones; or @FILE. Repeatable.")
+    ] = None,
+    provisioning_timeout: Annotated[float | None, values.duration("For all clones and scripts.")] = None,
+) -> "CreateOptions":
+    return {
+        "template": template,
+        "image": image,
+        "registry": login,
+        "snapshot": snapshot,
+        "main": values.words(main, "--main"),
+        "mounts": [read_mount(each) for each in mount or ()],
+        "credentials": credential,
+        "repositories": [_repository(each) for each in repo or ()],
+        "scripts": [values.text(each) for each in script or ()],
+        "provisioning_timeout_seconds": provisioning_timeout,
+    }

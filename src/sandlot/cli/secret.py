@@ -1,0 +1,38 @@
+"""Reading a secret. No argument ever holds one: the process list and the shell's history would show it."""
+
+import getpass
+import os
+import sys
+from pathlib import Path
+
+from sandlot.cli import stdio
+from sandlot.cli.failures import Failure
+from sandlot.settings.text import read_text
+
+
+def read(what: str, file: Path | None, variable: str | None, *, exact: bool = False) -> str:
+    """From the variable or the file, or else a prompt or stdin. Unless `exact`, one line loses its ending."""
+    if file and variable:
+        raise Failure(f"give {what} in a file or in a variable, and not in both.")
+    if variable:
+        text = os.environ.get(variable, "")
+    elif file and str(file) != "-":
+        text = _decode(file.read_bytes(), what) if exact else read_text(file)
+    elif sys.stdin and sys.stdin.isatty() and not file:
+        text = getpass.getpass(f"Type {what} (it is not shown): ")
+    else:
+        text = _decode(b"".join(stdio.reads()), what)
+    if not exact and "\n" not in text.rstrip("\r\n"):
+        text = text.rstrip("\r\n")
+    if not text:
+        # The variable is not named: a secret may have been given in its place by mistake.
+        source = "that variable is not set, or" if variable else str(file or "standard input")
+        raise Failure(f"{what} is missing: {source} is empty.")
+    return text
+
+
+def _decode(data: bytes, what: str) -> str:
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        raise Failure(f"{what} is not UTF-8 text. Encode it first, as with base64.") from None

@@ -1,0 +1,102 @@
+"""Snapshots and forks."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sandlot.cli import environment, interrupts, session, show, values
+from sandlot.cli.failures import for_each
+from sandlot.cli.splicing import options_of
+from sandlot.cli.values import Box, Json, NewName, Ref
+
+if TYPE_CHECKING:
+    from sandlot import Snapshot
+    from sandlot.sdk.snapshots import ForkOptions, Naming
+    from sandlot.sdk.volumes import VolumeSnapshot
+
+app = typer.Typer()
+snapshots = values.group(app, "snapshots", "Take, list and restore copies of a sandbox's disk.")
+
+
+def naming_options(description: values.Description = None, label: values.Labels = None) -> "Naming":
+    return {"description": description, "labels": values.pairs(label)}
+
+
+@app.command()
+def fork(
+    context: typer.Context,
+    sandbox: Box,
+    name: Annotated[str | None, typer.Option(help="Of the copy.")] = None,
+    count: Annotated[int, typer.Option("--count", "-n", min=1, help="Copies of one instant.")] = 1,
+    label: values.Labels = None,
+    env: values.Env = None,
+    env_file: values.EnvFiles = None,
+    ttl: values.Ttl = None,
+    hard_ttl: values.HardTtl = None,
+    as_json: Json = False,
+) -> None:
+    """Copy a sandbox's disk into new ones, and print their ids."""
+    if name and count > 1:
+        context.fail("--name is for one copy; leave it out with --count")
+    options: ForkOptions = {
+        "labels": values.pairs(label),
+        "env": environment.gather(env_file, env),
+        "ttl_seconds": ttl,
+        "hard_ttl_seconds": hard_ttl,
+    }
+    with session.sandbox(sandbox) as box, interrupts.deferred():  # or their ids would never be learnt
+        for copy in box.forks(count, **options) if count > 1 else [box.fork(name, **options)]:
+            show.result(copy.info, as_json, copy.id)
+
+
+@snapshots.command()
+@options_of(naming_options)
+def create(naming: "Naming", sandbox: Box, name: NewName = None, as_json: Json = False) -> None:
+    """Copy a sandbox's disk, and print the snapshot's id. `sandlot create --snapshot` starts from it."""
+    with session.sandbox(sandbox) as box:
+        snapshot = box.snapshot(name, **naming)
+    show.result(snapshot, as_json, snapshot.id)
+
+
+@snapshots.command()
+def restore(sandbox: Box, snapshot: Ref, as_json: Json = False) -> None:
+    """Put a snapshot in place of a sandbox's disk. Its processes end, and what it wrote since is lost."""
+    with session.sandbox(sandbox) as box:
+        info = box.restore(snapshot)
+    show.result(info, as_json, info.name, info.state)
+
+
+@snapshots.command()
+def ls(
+    sandbox: Annotated[str | None, typer.Argument(help="Only this one's.")] = None, as_json: Json = False
+) -> None:
+    """List snapshots, newest first."""
+    with session.client() as client:
+        show_copies(client.snapshots.list(sandbox=sandbox), as_json)
+
+
+def show_copies(found: "Sequence[Snapshot | VolumeSnapshot]", as_json: bool) -> None:
+    show.table(
+        found,
+        as_json,
+        name="name",
+        size=lambda snapshot: show.size(snapshot.size_bytes),
+        created="created_at",
+        id="id",
+        description="description",
+    )
+
+
+@snapshots.command()
+def get(snapshot: Ref, as_json: Json = False) -> None:
+    """Show a snapshot."""
+    with session.client() as client:
+        show.result(client.snapshots.get(snapshot), as_json)
+
+
+@snapshots.command()
+def rm(names: Annotated[list[str], typer.Argument(metavar="SNAPSHOT")]) -> None:
+    """Delete snapshots. The sandboxes made from them are not touched."""
+    with session.client() as client:
+        for_each(names, client.snapshots.delete)

@@ -1,0 +1,165 @@
+"""Templates and their builds."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+from sandlot.cli import interrupts, session, show, values
+from sandlot.cli.failures import Failure, for_each
+from sandlot.cli.recipes import recipe_options, template_changes
+from sandlot.cli.splicing import options_of
+from sandlot.cli.values import Json, Ref
+
+if TYPE_CHECKING:
+    from sandlot import BuildLine, Sync
+    from sandlot.sdk.builds import Builds
+    from sandlot.sdk.templates import BuildOptions, TemplateChanges
+
+app = typer.Typer()
+templates = values.group(app, "templates", "Build and manage what sandboxes start from.")
+
+_Build = Annotated[str | None, Argument(help="Its id; by default the newest.")]
+
+
+@templates.command()
+@options_of(recipe_options)
+def build(
+    recipe: "BuildOptions",
+    context: typer.Context,
+    name: Annotated[str, Argument(help="It may end in :tag.")],
+    directory: Annotated[
+        Path | None, Argument(exists=True, file_okay=False, help="To copy from; by default this one.")
+    ] = None,
+    file: Annotated[
+        Path | None, Option("--file", "-f", metavar="FILE", help="By default the directory's Dockerfile.")
+    ] = None,
+    detach: values.Detach = False,
+    as_json: Json = False,
+) -> None:
+    """Build a template, and print the build's id. Its log goes to stderr, and Ctrl-C cancels it.
+
+    It starts from a Dockerfile, or from --image or --template. The directory's .dockerignore holds.
+    """
+    if not (recipe["image"] or recipe["template"]):
+        file = file or (directory or Path()) / "Dockerfile"
+        if not file.exists():
+            raise Failure(f"there is no {file}. Name one with --file, or start from --image or --template.")
+    elif directory or file:
+        context.fail("a Dockerfile names its own image; leave out --image and --template")
+    with session.client() as client, interrupts.handled():
+        made = client.templates.build(
+            name, dockerfile=file, context=directory or ".", wait=not detach, on_log=_tell, **recipe
+        )
+    show.result(made, as_json, made.id)
+
+
+def _tell(line: "BuildLine") -> None:
+    if line.level != "error":  # the build's own error says it again
+        show.text(f"{line.message}\n", sys.stderr)
+
+
+@templates.command()
+def ls(as_json: Json = False) -> None:
+    """List your templates, and the built-in ones."""
+    with session.client() as client:
+        found = client.templates.list()
+    show.table(
+        found,
+        as_json,
+        name="name",
+        tags=lambda template: "(built in)" if template.builtin else list(template.tags),
+        warm=lambda template: template.pool and f"{template.pool.ready}/{template.pool_size}",
+        updated="updated_at",
+        description="description",
+    )
+
+
+@templates.command()
+def get(template: Ref, as_json: Json = False) -> None:
+    """Show a template."""
+    with session.client() as client:
+        show.result(client.templates.get(template), as_json)
+
+
+@templates.command()
+@options_of(template_changes)
+def update(changes: "TemplateChanges", template: Ref, as_json: Json = False) -> None:
+    """Change a template's warm pool, description or labels."""
+    with session.client() as client:
+        show.result(client.templates.update(template, **changes), as_json)
+
+
+@templates.command()
+def tag(template: Annotated[str, Argument(metavar="TEMPLATE[:TAG]")], new_tag: str) -> None:
+    """Give a build another tag."""
+    name, _, source = template.partition(":")
+    with session.client() as client:
+        client.templates.tag(name, new_tag, source=source or None)
+
+
+@templates.command()
+def untag(template: Ref, tag: str) -> None:
+    """Remove a tag."""
+    with session.client() as client:
+        client.templates.untag(template, tag)
+
+
+@templates.command()
+def builds(template: Ref, as_json: Json = False) -> None:
+    """List a template's builds, newest first."""
+    with session.client() as client:
+        found = client.templates.builds(template).list()
+    show.table(
+        found,
+        as_json,
+        id="id",
+        state="state",
+        tags="tags",
+        created="created_at",
+        error=lambda build: build.error and build.error.code,
+    )
+
+
+@templates.command()
+def logs(template: Ref, build: _Build = None, as_json: Json = False) -> None:
+    """Show a build's log, until it has ended. Ctrl-C leaves it building."""
+    with session.client() as client:
+        builds = client.templates.builds(template)
+        with builds.logs(build or _newest(builds)) as lines:
+            for line in lines:
+                if as_json:
+                    show.data(line)
+                else:
+                    show.text(f"{line.message}\n", sys.stdout)
+
+
+@templates.command()
+def cancel(template: Ref, build: _Build = None, as_json: Json = False) -> None:
+    """Cancel a build."""
+    with session.client() as client:
+        builds = client.templates.builds(template)
+        ended = builds.cancel(build or _newest(builds))
+    show.result(ended, as_json, ended.id, ended.state)
+
+
+def _newest(builds: "Builds[Sync]") -> str:
+    if not (found := builds.list()):
+        raise Failure("the template has no build. Start one with `sandlot templates build`.")
+    return found[0].id
+
+
+@templates.command()
+def rm(names: Annotated[list[str], Argument(metavar="TEMPLATE")]) -> None:
+    """Delete templates, and cancel their builds. Their sandboxes stay."""
+    with session.client() as client:
+        for_each(names, client.templates.delete)
+
+
+@templates.command()
+def clear_cache() -> None:
+    """Forget your cached steps and uploaded files."""
+    with session.client() as client:
+        client.templates.clear_cache()

@@ -1,0 +1,129 @@
+"""A task's events for a person: the agent's words on stdout, and what it does on stderr."""
+
+import json
+import select
+import sys
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, TextIO
+
+from sandlot.cli import show, stdio
+from sandlot.sdk.errors import Conflict
+
+if TYPE_CHECKING:
+    from sandlot import Sync, Task, TaskEvent, TaskInfo
+
+_LINES = 5  # of a tool's output
+_COLUMNS = 200
+_PHASES = {"install": "installing the agent", "checkpoint": "committing a checkpoint"}
+_SUBJECTS = ("command", "cmd", "file_path", "filePath", "path", "pattern", "url")  # of a tool's input
+
+
+def follow(task: "Task[Sync]", sandbox: str, *, as_json: bool, verbose: bool) -> int:
+    """Returns the exit code."""
+    transcript = _Transcript(task, sandbox, verbose)
+    with task.events() as events:
+        for event in events:
+            if as_json:
+                show.data(event)
+            else:
+                transcript.add(event)
+    info = task.info
+    return int(info.state != "succeeded" or any(each and not each.ok for each in (info.check, info.push)))
+
+
+class _Transcript:
+    def __init__(self, task: "Task[Sync]", sandbox: str, verbose: bool) -> None:
+        self._task, self._sandbox, self._verbose = task, sandbox, verbose
+        self._open: TextIO | None = None  # the stream whose last line has no end yet
+
+    def add(self, event: "TaskEvent") -> None:
+        data = event.data
+        match event.type:
+            case "text":
+                self._append(data["text"], sys.stdout)
+            case "thinking" if self._verbose:
+                self._append(data["text"], sys.stderr)
+            case "log" if self._verbose or data["stream"] == "agent":
+                self._note(data["text"])
+            case "phase" if data["phase"] in _PHASES:
+                self._note(f"sandlot: {_PHASES[data['phase']]}")
+            case "tool_call":
+                self._note(self._cut(f"> {data['name']} {_subject(data['input'])}"))
+            case "tool_result":
+                self._quote(data["output"], "!" if data["is_error"] else "|")
+            case "permission_request":
+                self._ask(data)
+            case "check" | "push":
+                self._note(f"sandlot: the {event.type} {'succeeded' if data['ok'] else 'failed'}")
+                if self._verbose or not data["ok"]:
+                    self._note(data["output"].rstrip())
+            case "truncated":
+                self._note("sandlot: the agent wrote too much, and the rest is not shown")
+            case "done":
+                self._note(_summary(self._task.info))
+
+    def _append(self, text: str, stream: TextIO) -> None:
+        if self._open is not stream:
+            self._end_line()
+        if text:
+            show.text(text, stream)
+            self._open = None if text.endswith("\n") else stream
+
+    def _end_line(self) -> None:
+        if self._open:
+            show.text("\n", self._open)
+            self._open = None
+
+    def _note(self, text: str) -> None:
+        self._end_line()
+        if text:
+            show.text(f"{text}\n", sys.stderr)
+
+    def _cut(self, line: str) -> str:
+        return line if self._verbose or len(line) <= _COLUMNS else f"{line[:_COLUMNS]}..."
+
+    def _quote(self, output: str, mark: str) -> None:
+        lines = output.splitlines()
+        if not self._verbose and len(lines) > _LINES + 1:
+            lines[_LINES:] = [f"... {len(lines) - _LINES} more lines"]
+        self._note("\n".join(f"  {mark} {self._cut(line)}" for line in lines))
+
+    def _ask(self, request: dict[str, Any]) -> None:
+        """The whole input is shown, since that is what a yes allows."""
+        id = request["id"]
+        if id not in self._task.reload().waiting:
+            return
+        asked = json.dumps(request["input"], ensure_ascii=False)
+        self._note(show.plain(f"sandlot: the agent asks for {request['name']} {asked}"))
+        if not (stdio.has_input() and sys.stdin.isatty()):
+            self._note(
+                show.plain(f"sandlot: answer with `sandlot agent allow {self._sandbox} {id}`, or `deny`")
+            )
+            return
+        self._append("Allow it? [y/N] ", sys.stderr)
+        # It may be answered from elsewhere, run out of time, or be cancelled.
+        while sys.platform != "win32" and not select.select([sys.stdin], [], [], 0.5)[0]:
+            if id not in self._task.reload().waiting:
+                return
+        answer, self._open = next(stdio.reads(), b"").strip().lower(), None
+        with suppress(Conflict):
+            if answer in (b"y", b"yes"):
+                self._task.allow(id)
+            else:
+                self._task.deny(id)
+
+
+def _subject(input: object) -> str:
+    named = next(filter(None, map(input.get, _SUBJECTS)), None) if isinstance(input, dict) else None
+    return show.plain(named or json.dumps(input, ensure_ascii=False))
+
+
+def _summary(info: "TaskInfo") -> str:
+    facts = [f"{info.tokens.total} tokens"] * bool(info.tokens.total)
+    if info.tokens.cost_usd:
+        facts.append(f"${info.tokens.cost_usd:.4f}")
+    if changed := info.files_changed:
+        more = f" and {len(changed) - _LINES} more" * (len(changed) > _LINES)
+        facts.append(f"changed {show.plain(changed[:_LINES])}{more}")
+    said = f"sandlot: {info.id} {info.state}" + f" ({'; '.join(facts)})" * bool(facts)
+    return f"{said}: {info.error}" if info.error and info.state == "failed" else said

@@ -1,0 +1,178 @@
+"""Volumes, their snapshots and files, and mounts."""
+
+import re
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sandlot.cli import session, show, stdio, values
+from sandlot.cli.failures import for_each
+from sandlot.cli.snapshots import naming_options, show_copies
+from sandlot.cli.splicing import options_of
+from sandlot.cli.values import Box, Json, NewName, Ref
+
+if TYPE_CHECKING:
+    from sandlot.sdk.snapshots import Naming
+    from sandlot.sdk.volumes import MountOptions
+
+app = typer.Typer()
+volumes = values.group(app, "volumes", "Make and mount file systems that outlive sandboxes.")
+files = values.group(volumes, "files", "Read and write a volume's files, with no sandbox.")
+snapshots = values.group(volumes, "snapshots", "Take, list and restore copies of a volume.")
+
+MOUNT = "VOLUME:PATH[:ro]"
+_Path = Annotated[str, typer.Argument(help="From the volume's top.")]
+
+
+def read_mount(text: str) -> "MountOptions":
+    """A source that starts with a slash is a directory of the server's host."""
+    if not (match := re.fullmatch(r"([^:]+):(/[^:]*)(?::(ro|rw))?", text)):
+        raise typer.BadParameter(f"write a mount as {MOUNT}, with a PATH that starts with /")
+    source, path, access = match.groups()
+    mount: MountOptions = {"path": path, "read_only": access == "ro"}
+    mount["host_path" if source.startswith("/") else "volume"] = source
+    return mount
+
+
+@volumes.command()
+@options_of(naming_options)
+def create(
+    naming: "Naming",
+    name: NewName = None,
+    size: Annotated[float | None, values.gibibytes("Such as 10GiB.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Make an empty volume, and print its id."""
+    with session.client() as client:
+        volume = client.volumes.create(name, size_gb=size, **naming)
+    show.result(volume, as_json, volume.id)
+
+
+@volumes.command()
+def ls(as_json: Json = False) -> None:
+    """List volumes, newest first."""
+    with session.client() as client:
+        found = client.volumes.list()
+    show.table(
+        found,
+        as_json,
+        name="name",
+        size=lambda volume: show.size(volume.size_gb * 2**30),
+        created="created_at",
+        id="id",
+        description="description",
+    )
+
+
+@volumes.command()
+def get(volume: Ref, as_json: Json = False) -> None:
+    """Show a volume."""
+    with session.client() as client:
+        show.result(client.volumes.get(volume), as_json)
+
+
+@volumes.command()
+@options_of(naming_options)
+def fork(naming: "Naming", volume: Ref, name: NewName = None, as_json: Json = False) -> None:
+    """Make a new volume with a copy of one, and print its id."""
+    with session.client() as client:
+        copy = client.volumes.fork(volume, name, **naming)
+    show.result(copy, as_json, copy.id)
+
+
+@volumes.command()
+def rm(names: Annotated[list[str], typer.Argument(metavar="VOLUME")]) -> None:
+    """Erase volumes, with their snapshots."""
+    with session.client() as client:
+        for_each(names, client.volumes.delete)
+
+
+@volumes.command()
+def mount(sandbox: Box, what: Annotated[str, typer.Argument(metavar=MOUNT)], as_json: Json = False) -> None:
+    """Mount a volume in a sandbox, now and at every start."""
+    options = read_mount(what)
+    with session.sandbox(sandbox) as box:
+        made = box.mount(**options)
+    show.result(made, as_json, made.path, "mounted")
+
+
+@volumes.command()
+def unmount(sandbox: Box, path: str) -> None:
+    """Take away what is mounted at a path."""
+    with session.sandbox(sandbox) as box:
+        box.unmount(path)
+
+
+@files.command("ls")
+def list_files(volume: Ref, path: _Path = "/", as_json: Json = False) -> None:
+    """List a directory."""
+    with session.client() as client:
+        found = client.volumes.files(volume).list(path)
+    show.table(found, as_json, name="name", type="type", size="size", mode="mode", modified="modified_at")
+
+
+@files.command()
+def cat(volume: Ref, path: _Path) -> None:
+    """Write a file to stdout."""
+    with session.client() as client, client.volumes.files(volume).stream(path) as content:
+        for data in content:
+            stdio.write(sys.stdout, data)
+
+
+@files.command()
+def put(
+    volume: Ref,
+    path: _Path,
+    source: Annotated[Path, typer.Argument(help="A file here, or - for stdin.")],
+    user: values.User = None,
+) -> None:
+    """Write a file, and make its parent directories."""
+    with session.client() as client:
+        if str(source) == "-":
+            client.volumes.files(volume).write(path, stdio.reads(), user=user)
+        else:
+            with source.open("rb") as file:
+                client.volumes.files(volume).write(path, file, user=user)
+
+
+@files.command("rm")
+def remove_file(
+    volume: Ref,
+    path: _Path,
+    recursive: Annotated[bool, typer.Option("--recursive", "-r", help="With all that it holds.")] = False,
+) -> None:
+    """Remove a file or a directory."""
+    with session.client() as client:
+        client.volumes.files(volume).remove(path, recursive=recursive)
+
+
+@snapshots.command("create")
+@options_of(naming_options)
+def take_snapshot(naming: "Naming", volume: Ref, name: NewName = None, as_json: Json = False) -> None:
+    """Copy a volume, mounted or not, and print the snapshot's id."""
+    with session.client() as client:
+        snapshot = client.volumes.snapshots(volume).create(name, **naming)
+    show.result(snapshot, as_json, snapshot.id)
+
+
+@snapshots.command("ls")
+def list_snapshots(volume: Ref, as_json: Json = False) -> None:
+    """List a volume's snapshots."""
+    with session.client() as client:
+        show_copies(client.volumes.snapshots(volume).list(), as_json)
+
+
+@snapshots.command()
+def restore(volume: Ref, snapshot: Ref) -> None:
+    """Put a snapshot in place of a volume's files. Stop the sandboxes that have it first."""
+    with session.client() as client:
+        client.volumes.snapshots(volume).restore(snapshot)
+
+
+@snapshots.command("rm")
+def delete_snapshots(volume: Ref, names: Annotated[list[str], typer.Argument(metavar="SNAPSHOT")]) -> None:
+    """Delete snapshots of a volume."""
+    with session.client() as client:
+        for_each(names, client.volumes.snapshots(volume).delete)
