@@ -167,6 +167,7 @@ def test_messages_wait_in_line_and_a_turn_can_be_interrupted(box, later):
     assert [data["interrupted"] for data in of_type(events, "session_completed")] == [True, False, False]
 
 
+@pytest.mark.slow
 def test_sessions_of_one_sandbox_take_turns(box, later):
     one, two = box.session(), box.session()
     first = begin_waiting(box, one, later)
@@ -181,6 +182,7 @@ def test_sessions_of_one_sandbox_take_turns(box, later):
     )
 
 
+@pytest.mark.slow
 def test_question_is_answered(box, later):
     session = box.session()
     session.do("permissions", mode="auto_approve", always_require_approval=["Write"])

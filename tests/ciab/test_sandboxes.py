@@ -50,6 +50,8 @@ def test_life_of_a_sandbox(server, api, client_for, alone):
         else:
             refused(box.post("/exec", json={"command": ["true"]}), 409, "sandbox_invalid_state")
     refused(box.post("/pause"), 409, "sandbox_invalid_state")
+    refused(box.post("/exec/stream", json={"command": ["true"]}), 409, "sandbox_invalid_state")
+    assert (ok(box.get("/stats"))["memory_used_mb"], ok(box.get("/logs"))) == (0, {"logs": []})
     assert box.do("start") == {"status": "running"}
     assert box.out("cat file") == "kept\n"
     assert box.do("stop") == {"status": "stopped"}
@@ -172,6 +174,7 @@ def test_image_that_cannot_be_pulled_fails_in_the_background(ciab):
     box = ciab.begin(image="nowhere.test/app:1")
     assert "nowhere.test" in box.events("provisioning_failed")[-1]["data"]["error"]
     assert box.info()["spec"]["image"] == "nowhere.test/app:1"
+    assert ok(box.get("/stats"))["disk_used_mb"] == 0
 
 
 def test_stream_follows_states_until_the_delete(box):

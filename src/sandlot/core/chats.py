@@ -195,7 +195,8 @@ class Chats:
                 await told
                 while not entry.outcome.done():
                     if task := self._tasks.active(sandbox):
-                        await self._tasks.wait(caller, sandbox.id, task.id)
+                        with suppress(NotFound):  # another's task that is not stored yet
+                            await self._tasks.wait(caller, sandbox.id, task.id)
                     try:
                         await self._change(caller, entry.chat.id, begin)
                     except Conflict as error:
@@ -220,8 +221,8 @@ class Chats:
         task = await self._tasks.start(caller, chat.sandbox_id, request)
         turn = Turn(entry.message.id, task.id, chat.approvals)
         chat = replace(chat, turns=(*(kept for kept, _ in past), turn), updated_at=task.created_at)
-        self._line.remove(entry)
         event = self._event(caller, chat, "turn", task_id=task.id)
+        event.data["queue"].remove(str(turn.message_id))  # it stays in line until the chat shows its turn
         await self._stored.put(_key(chat.sandbox_id, chat.id), chat, [event])
         self._context.tasks.spawn(self._attend(chat, turn), expendable=True)
         return turn
