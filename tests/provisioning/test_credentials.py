@@ -161,6 +161,9 @@ def test_fork_has_the_credential_and_a_snapshot_does_not(tenant):
     look = 'echo "$TOKEN"; cat ran key'
     assert Box(tenant, box.do("fork")).out(look) == f"{SECRET}\nonce\n{SECRET}"
     assert tenant.create(snapshot=box.do("snapshots")["id"]).exec(look)["stdout"] == "\nonce\n"
+    ok(tenant.delete(f"/v1/sandboxes/{tenant.ids()[0]}"))
+    ok(tenant.delete("/v1/credentials/token"))
+    assert Box(tenant, box.do("fork")).exec(look)["stdout"] == "\nonce\n"
 
 
 def test_file_that_cannot_be_set_fails_a_create_but_not_a_start(tenant):

@@ -203,6 +203,19 @@ def test_private_image_needs_each_tenants_own_login(site, locked, join):
     assert LOGIN["password"] not in f"{stored}{site.log()}"
 
 
+def test_stored_login_goes_only_with_a_key_that_may_use_credentials(locked, join):
+    image, owner = locked.push("stored:1", Picture(busybox())), join(principal="stores")
+    login = {"name": "hub", "username": LOGIN["username"], "value": LOGIN["password"]}
+    ok(owner.post("/v1/credentials", json=login))
+    writer, registry = (
+        join(principal="stores", scopes=["read:sandbox", "write:sandbox"]),
+        {"credential": "hub"},
+    )
+    refused(create(writer, image=image, registry=registry), 403, "missing_scope")
+    refused(writer.post("/v1/images", json={"image": image, "registry": registry}), 403, "missing_scope")
+    assert owner.create(image=image, registry=registry).out("echo in") == "in\n"
+
+
 def test_mirror_is_used_and_a_pull_is_shared_and_then_kept(registry, tenant):
     picture = Picture(busybox(), tar(entry("mirrored")))
     registry.push("hub/library/tool:1", picture)

@@ -4,12 +4,15 @@ import asyncio
 from dataclasses import dataclass, field, replace
 
 from sandlot.core import clocks, rules
+from sandlot.core.admission import Admission
 from sandlot.core.context import Context
 from sandlot.core.creation import Creation
+from sandlot.core.credentials import Credentials
 from sandlot.core.drafts import Order
+from sandlot.core.lifecycle import Lifecycle
 from sandlot.core.pool import new_machine
 from sandlot.core.records import Records, Ref
-from sandlot.core.snapshots import Snapshots, need_disk, origin_of
+from sandlot.core.snapshots import need_disk, origin_of
 from sandlot.model.errors import Invalid
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.ports import Exposure
@@ -31,10 +34,20 @@ class Differences:
 
 
 class Forks:
-    def __init__(self, context: Context, records: Records, snapshots: Snapshots, creation: Creation) -> None:
+    def __init__(
+        self,
+        context: Context,
+        records: Records,
+        admission: Admission,
+        lifecycle: Lifecycle,
+        credentials: Credentials,
+        creation: Creation,
+    ) -> None:
         self._context = context
         self._records = records
-        self._snapshots = snapshots
+        self._admission = admission
+        self._lifecycle = lifecycle
+        self._credentials = credentials
         self._creation = creation
 
     async def fork(self, caller: Caller, ref: Ref, differences: Differences, count: int = 1) -> list[Sandbox]:
@@ -49,25 +62,33 @@ class Forks:
         return await self._context.tasks.shield(self._fork(caller, source, differences, count))
 
     async def _fork(self, caller: Caller, source: Sandbox, changes: Differences, count: int) -> list[Sandbox]:
-        disk = f"fork-{new_machine()}"
+        backend, disk = self._context.backend, f"fork-{new_machine()}"
 
         async def copy(sandbox: Sandbox) -> Sandbox:
             need_disk(sandbox, "fork")
-            await self._snapshots.take_passing(sandbox, disk, count)
+            await self._admission.foresee(sandbox, count)
+            size = (await backend.usage(sandbox.machine)).disk_bytes
+            with self._admission.writing(size * (count + 1)):
+                await backend.snapshots.take(sandbox.machine, disk, uses=count)
             return sandbox
 
+        async def withdraw(fork: Sandbox) -> None:
+            await self._lifecycle.delete(fork, caller.name, "fork_failed")
+
+        # What the rest of its provisioning did is on the disk.
+        given = Provisioning(tuple(credential.id for credential in await self._credentials.given(source)))
         source = await self._records.change_for(caller, source.id, copy)
         owner = Caller(source.owner, caller.scopes)
-        order, origin = _order(source, changes), origin_of(source.spec, disk)
+        order, origin = replace(_order(source, changes), provisioning=given), origin_of(source.spec, disk)
         try:
             creates = (self._creation.create(owner, order, origin=origin) for _ in range(count))
             outcomes = await asyncio.gather(*creates, return_exceptions=True)
         finally:
-            self._context.tasks.spawn(self._context.backend.snapshots.delete(disk))
+            self._context.tasks.spawn(backend.snapshots.delete(disk))
         forks = [each for each in outcomes if isinstance(each, Sandbox)]
         for failure in outcomes:
             if isinstance(failure, BaseException):
-                await self._snapshots.withdraw(forks, caller.name)
+                await self._records.change_each(forks, withdraw)
                 raise failure
         facts = {"fork_ids": [str(fork.id) for fork in forks]}
         await self._context.store.append(
@@ -96,6 +117,5 @@ def _order(source: Sandbox, changes: Differences) -> Order:
         auto_resume=spec.auto_resume,
         exposure=Exposure(ports=ports, host_header=spec.exposure.host_header),
         mounts=spec.mounts,
-        provisioning=Provisioning(spec.provisioning.credentials),  # what the rest did is on the disk
         clocks=lengths,
     )

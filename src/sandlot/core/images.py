@@ -9,13 +9,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from sandlot.backends.images import Hold, Remote, Stored, uninterrupted
-from sandlot.core import rules
+from sandlot.core import credential_rules, rules
 from sandlot.core.admission import Admission
 from sandlot.core.context import Context
 from sandlot.core.credentials import Credentials
 from sandlot.core.jobs import Job
 from sandlot.core.origins import Origin
-from sandlot.core.records import Records
 from sandlot.core.registries import Registries
 from sandlot.core.shelves import Item, Kind, Shelves
 from sandlot.model.errors import (
@@ -59,9 +58,7 @@ class Standing:
 
 
 class Images:
-    def __init__(
-        self, context: Context, records: Records, admission: Admission, credentials: Credentials
-    ) -> None:
+    def __init__(self, context: Context, admission: Admission, credentials: Credentials) -> None:
         self._context = context
         self._credentials = credentials
         self._registries = Registries(context.settings)
@@ -73,8 +70,9 @@ class Images:
         """After recovery."""
         self.shelves.start()
 
-    async def origin(self, owner: Owner, request: ImageRequest) -> Origin:
-        reference = read_request(request)
+    async def origin(self, caller: Caller, request: ImageRequest) -> Origin:
+        _permit(caller, request)
+        owner, reference = caller.owner, read_request(request)
         if found := await self.shelves.use(owner, Kind.IMAGE, str(reference)):
             return Origin(found[0].image, hold=found[1], image_reference=request.reference)
         self._registries.permit(owner, reference)
@@ -99,7 +97,7 @@ class Images:
 
     async def pull(self, caller: Caller, request: ImageRequest, *, wait: bool = True) -> Standing:
         """Ask the registry again, even for an image that is here, and keep it until it is deleted."""
-        rules.permit(caller, Scope.WRITE)
+        _permit(caller, request)
         pull = await self._begin(caller.owner, request)
         pull.pinned = True
         if wait:
@@ -255,6 +253,12 @@ class Images:
 
     def _event(self, type: str, owner: Owner, reference: str, **data: str) -> Event:
         return Event(type, self._context.now(), owner, owner.principal, data={"image": reference, **data})
+
+
+def _permit(caller: Caller, request: ImageRequest) -> None:
+    rules.permit(caller, Scope.WRITE)
+    if request.credential:  # it goes to whichever registry the caller names
+        credential_rules.permit(caller)
 
 
 def read_request(request: ImageRequest) -> Reference:

@@ -60,20 +60,20 @@ class Core:
         self.network = network = Network(context, records, credentials)
         self.volumes = volumes = Volumes(context, records, admission)
         provisioner = Provisioner(context, records, credentials, environments)
-        startups = Startups(context, records, environments)
+        startups = Startups(context, environments)
         boot = Boot(context, records, network, volumes, credentials, provisioner, startups)
         self.lifecycle = lifecycle = Lifecycle(context, records, admission, boot)
         startups.on_completed = lifecycle.complete
 
         # What it starts from
         self.pools = pools = Pools(context, admission)
-        self.images = images = Images(context, records, admission, credentials)
-        self.templates = Templates(context, records, admission, images, pools, network)
+        self.images = images = Images(context, admission, credentials)
+        self.templates = Templates(context, admission, images, pools, network)
         self.snapshots = Snapshots(context, records, admission, lifecycle)
         drafts = Drafts(context, self.templates, self.snapshots, network, volumes, provisioner)
         creation = Creation(context, records, admission, drafts, images, pools, boot, lifecycle)
         self.create = creation.create
-        self.forks = Forks(context, records, self.snapshots, creation)
+        self.forks = Forks(context, records, admission, lifecycle, credentials, creation)
 
         # What is done with it
         self.sandboxes = Sandboxes(context, records, lifecycle)

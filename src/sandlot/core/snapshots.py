@@ -96,21 +96,6 @@ class Snapshots:
 
         return await self._records.change_for(caller, ref, work, detached=True)
 
-    async def take_passing(self, sandbox: Sandbox, disk: str, copies: int) -> None:
-        """Of a locked sandbox, for forks to start from. It has no record, and the caller deletes it."""
-        await self._admission.foresee(sandbox, copies)
-        size = (await self._backend.usage(sandbox.machine)).disk_bytes
-        with self._admission.writing(size * (copies + 1)):
-            await self._backend.snapshots.take(sandbox.machine, disk, uses=copies)
-
-    async def withdraw(self, forks: list[Sandbox], actor: str) -> None:
-        """Delete those whose siblings could not be made."""
-
-        async def delete(fork: Sandbox) -> None:
-            await self._lifecycle.delete(fork, actor, "fork_failed")
-
-        await self._records.change_each(forks, delete)
-
     async def restore(self, caller: Caller, ref: Ref, snapshot_ref: str, *, at_rest: bool = False) -> Sandbox:
         """Its processes end. One that was running is started again, and one that was paused is stopped."""
 

@@ -10,7 +10,6 @@ from sandlot.backends.guest import Guest, Output
 from sandlot.core import rules
 from sandlot.core.context import Context
 from sandlot.core.environments import Environments
-from sandlot.core.records import Records
 from sandlot.model.errors import Invalid, NotFound, NotRunning, SandboxFault, StepFailed
 from sandlot.model.guest import CommandRequest, CommandStatus, Phase
 from sandlot.model.sandbox import Sandbox
@@ -43,7 +42,7 @@ class Startups:
     # Told the sandbox, and how its main command ended. It takes the sandbox's lock.
     on_completed: Callable[[Sandbox, CommandStatus], Awaitable[None]]
 
-    def __init__(self, context: Context, records: Records, environments: Environments) -> None:
+    def __init__(self, context: Context, environments: Environments) -> None:
         self._context = context
         self._fill = environments.fill
 

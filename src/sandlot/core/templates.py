@@ -16,7 +16,6 @@ from sandlot.core.network import Network
 from sandlot.core.origins import Origin
 from sandlot.core.pools import Pools
 from sandlot.core.recipes import check_name, check_recipe, check_word
-from sandlot.core.records import Records
 from sandlot.core.shelves import is_system
 from sandlot.core.sources import Sources, split_target, tagged
 from sandlot.core.template_records import TemplateRecords
@@ -62,7 +61,6 @@ class Templates:
     def __init__(
         self,
         context: Context,
-        records: Records,
         admission: Admission,
         images: Images,
         pools: Pools,
@@ -83,7 +81,7 @@ class Templates:
 
     async def origin(self, caller: Caller, template: str | None, image: ImageRequest | None) -> Origin:
         if image:
-            return await self._images.origin(caller.owner, image)
+            return await self._images.origin(caller, image)
         name, source = await self._sources.resolve(caller.owner, template or "base", patient=False)
         product = source.product
         return Origin(

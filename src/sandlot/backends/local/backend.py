@@ -65,7 +65,7 @@ class LocalBackend(Backend):
         found = {}
         for name in os.listdir(self._layout.machines):
             found[name] = Found(await self._adopt(name), self._layout.machine(name).spare.exists())
-        await asyncio.to_thread(self._layout.collect, {self._layout.image(self._base.digest), self._kit})
+        await asyncio.to_thread(self._layout.collect, {self._kit})
         for directory in self._layout.trash.iterdir():
             self._sweeper.submit(self._erase, MachineFiles(directory))
         return found
@@ -183,8 +183,8 @@ class LocalBackend(Backend):
         self._layout = layout = Layout(settings.data_dir / "local")
         self._cgroups = cgroup_tree.CgroupTree(f"sandlot-{layout.identity}")
         self._memory_limit = self._cgroups.own.memory_limit()
-        self._base, self._kit = layout.provide_base(settings.cache_dir, settings.base_image)
-        self.images = LocalImages(settings, layout, self._base)
+        base, self._kit = layout.provide_base(settings.cache_dir, settings.base_image)
+        self.images = LocalImages(settings, layout, base)
         self.snapshots = LocalSnapshots(layout, self._running)
         self.volumes = LocalVolumes(layout, self._running)
         self.snapshots.recover()
@@ -258,12 +258,7 @@ class LocalBackend(Backend):
                 f"the sandbox's disk is missing from {files.directory}. Restore it from a backup."
             )
         image = self._layout.image(digest) / "rootfs"
-        if digest not in self._layers:
-            facts = self._layout.first_id, self._authority, self._mirrors.files()
-            self._layers[digest] = await asyncio.to_thread(
-                network_layer.build, self._layout.layers, image, *facts
-            )
-        layer = self._layers[digest]
+        layer = await self._layer(digest)
         compute.layer = layer.name
         compute.record()
         files.cpus.touch()
@@ -291,6 +286,18 @@ class LocalBackend(Backend):
                 compute.record()
                 return
         raise SandboxFault("the sandbox's agent did not come up.")
+
+    async def _layer(self, digest: str) -> Path:
+        if digest not in self._layers:
+            gone = [self._layers.pop(it) for it in list(self._layers) if not self._layout.image(it).exists()]
+            for layer in gone:
+                self._sweeper.submit(shutil.rmtree, layer)
+            image = self._layout.image(digest) / "rootfs"
+            facts = self._layout.first_id, self._authority, self._mirrors.files()
+            self._layers[digest] = await asyncio.to_thread(
+                network_layer.build, self._layout.layers, image, *facts
+            )
+        return self._layers[digest]
 
     def _apply(self, compute: Compute, limits: Limits) -> None:
         old, compute.limits = compute.limits, None  # unknown, should a write fail

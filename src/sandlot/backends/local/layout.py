@@ -2,13 +2,13 @@
 
     ids.json             the host ids that sandboxes' ids map to
     images/<digest>/     each image's tree, or a tar that builds copy from; `base` is linked from the cache
+    kits/<version>/      the agent kits in use, linked likewise
     scratch/             images that are being made or erased
-    kits/<version>/      the agent kits in use, likewise
     layers/              the network's files for each image, made anew by each server
     gateway.*            the egress gateway's process id, control socket and last words
     machines/<name>/     see MachineFiles
     snapshots/<name>/    a disk and the digest of its image, as in MachineFiles
-    volumes/             disks that machines share
+    volumes/<id>/        a disk that machines share, or a snapshot of one
     trash/               machines that are being erased
     blanks/              a formatted disk of each size that was lately asked for, to copy
 
@@ -86,7 +86,5 @@ class Layout:
             needed.update({self.kits / (run.get("kit") or ""), self.layers / (run.get("layer") or "")})
         for path in [*self.kits.iterdir(), *self.layers.iterdir()]:
             if path.is_dir() and path not in needed:
-                doomed = path.with_name(
-                    f".{os.urandom(4).hex()}"
-                )  # a half-erased one must not pass for whole
-                host.erase(path.rename(doomed))
+                # Renamed first: a half-erased one must not pass for whole.
+                host.erase(path.rename(path.with_name(f".{os.urandom(4).hex()}")))
