@@ -174,3 +174,10 @@ def test_clocks_change_at_run_time(box):
     assert box.do("refresh", duration_seconds=900)["soft_deadline"] > changed["soft_deadline"]
     assert 86400 <= seconds(box.do("keepalive", until=2**32), "keepalive_until") < 86500
     refused(box.post("/keepalive", json={"until": "2001-01-01T00:00:00Z"}), 400)
+
+
+def test_fractions_are_exact_except_for_the_client_that_cannot_read_them(api):
+    box = api.create(disk_gb=1.5, auto_stop_minutes=0.5)
+    for agent, expected in ("curl", "[1.5, 0.5]"), ("latere-cli", "[2, 1]"), ("curl", "[1.5, 0.5]"):
+        shown = ok(box.get(headers={"User-Agent": agent}))
+        assert json.dumps([shown["disk_gb"], shown["auto_stop_minutes"]]) == expected

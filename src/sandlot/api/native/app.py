@@ -9,6 +9,7 @@ from typing import Any
 from fastapi import FastAPI
 
 from sandlot.api.native import health
+from sandlot.api.native.amounts import NoticeCellasClient
 from sandlot.api.native.wire import render
 from sandlot.api.web.gate import guard
 from sandlot.core.service import Core
@@ -30,5 +31,6 @@ def build(core: Core) -> FastAPI:
     for name in dict.fromkeys(_BUSIEST + names):
         if router := getattr(importlib.import_module(f"{__package__}.{name}"), "router", None):
             app.router.routes += router.routes
+    app.add_middleware(NoticeCellasClient)
     guard(app, core, render, open_paths=health.PROBES)
     return app

@@ -7,7 +7,8 @@ from typing import Annotated, Literal, Self
 from fastapi import Query, Request
 from pydantic import AwareDatetime, BaseModel, Field
 
-from sandlot.api.native.wire import Amount, TheSandbox, Time, render, routes
+from sandlot.api.native.amounts import Amount
+from sandlot.api.native.wire import TheSandbox, Time, render, routes
 from sandlot.api.web.callers import TheCaller, TheCore, identify
 from sandlot.api.web.streams import COMMENT, EventStream, sse
 from sandlot.core.logs import Line

@@ -6,7 +6,8 @@ from typing import Literal, Self
 
 from pydantic import BaseModel
 
-from sandlot.api.native.wire import Amount, routes
+from sandlot.api.native.amounts import Amount
+from sandlot.api.native.wire import routes
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Number, Shape, Whole
 from sandlot.core.quotas import Level

@@ -147,7 +147,8 @@ async def read_run_output(
     # An empty chunk at the end moves the cursor past output that is no longer kept.
     chunks = chunks or [Chunk(run.output_bytes, Source.STDOUT, b"")]
     ended = run.ended_at is not None
-    return RunLogs.page(chunks, cursor, encoding, ended, phase=run.state, exit_code=run.exit_code)
+    exit_code = run.exit_code if ended else None
+    return RunLogs.page(chunks, cursor, encoding, ended, phase=run.state, exit_code=exit_code)
 
 
 async def _events(readings: AsyncGenerator[Reading], relay: Relay) -> AsyncGenerator[bytes]:

@@ -4,9 +4,10 @@ from typing import Self
 
 from pydantic import Field
 
+from sandlot.api.native.amounts import Amount
 from sandlot.api.native.stored import NamingBody, RestoreBody, StoredView, common, naming
 from sandlot.api.native.views import SandboxView
-from sandlot.api.native.wire import Amount, SandboxId, TheSandbox, routes
+from sandlot.api.native.wire import SandboxId, TheSandbox, routes
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Number, Shape, Whole
 from sandlot.core.forks import Differences

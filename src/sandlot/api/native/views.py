@@ -4,11 +4,12 @@ from typing import Self
 
 from pydantic import BaseModel, Field
 
+from sandlot.api.native.amounts import Amount
 from sandlot.api.native.network import NetworkView
 from sandlot.api.native.ports import ExposureView
 from sandlot.api.native.provisioning import ProvisioningView
 from sandlot.api.native.volumes import MountView
-from sandlot.api.native.wire import Amount, SandboxId, Time
+from sandlot.api.native.wire import SandboxId, Time
 from sandlot.core.service import Core
 from sandlot.model.identity import Owner
 from sandlot.model.sandbox import Diagnostic, External, Sandbox, State, Tier

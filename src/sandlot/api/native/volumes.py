@@ -7,9 +7,10 @@ from typing import Self
 from fastapi import Request
 from pydantic import BaseModel, Field
 
+from sandlot.api.native.amounts import Amount
 from sandlot.api.native.files import FileView
 from sandlot.api.native.stored import NamingBody, StoredView, common, naming
-from sandlot.api.native.wire import Amount, TheSandbox, routes
+from sandlot.api.native.wire import TheSandbox, routes
 from sandlot.api.web.bodies import raw
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Number, Shape

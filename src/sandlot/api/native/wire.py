@@ -1,4 +1,4 @@
-"""How this API spells ids, times, sizes and errors."""
+"""How this API spells ids, times and errors."""
 
 import re
 from datetime import UTC, datetime
@@ -28,11 +28,6 @@ def spell_time(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
-def _tidy(number: float) -> int | float:
-    """Cella's client reads these into integers, and fails on 5.0."""
-    return int(number) if number == int(number) else round(number, 6)
-
-
 async def _ref(id: Annotated[str, Path(description="The sandbox's id or name.")]) -> Ref:
     return read_ref(id)
 
@@ -44,7 +39,6 @@ SandboxId = Annotated[UUID, PlainSerializer(spell_id, return_type=str)]
 Time = Annotated[
     float, PlainSerializer(spell_time), WithJsonSchema({"type": "string", "format": "date-time"})
 ]
-Amount = Annotated[float, PlainSerializer(_tidy, return_type=int | float)]
 
 # In requests: RFC 3339, or Unix seconds
 Moment = Annotated[AwareDatetime, Field(strict=False)]
