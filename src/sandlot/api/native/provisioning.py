@@ -4,7 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, Field
 
-from sandlot.api.native.wire import Amount
+from sandlot.api.native.amounts import Amount
 from sandlot.api.web.shapes import Number, Shape, Whole
 from sandlot.core.provisioning import DEFAULT_TIMEOUT
 from sandlot.model.provisioning import Provisioning, Repository, Script
