@@ -1,0 +1,83 @@
+"""What sandboxes use: as the control plane shows it, and as a runtime does."""
+
+import math
+from contextlib import suppress
+from typing import Annotated
+
+from fastapi import Query, Response
+
+from sandlot.api.envd.dialect import Json, Visit
+from sandlot.api.envd.runtime import json_response
+from sandlot.api.seacloud.views import STATES
+from sandlot.api.seacloud.wire import TheSandbox, read_ref, spell_id, spell_time
+from sandlot.api.web.bodies import StrictRouter
+from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.core import rules
+from sandlot.model import sandbox as model
+from sandlot.model.errors import NotFound
+from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.usage import Sample
+
+router = StrictRouter()
+
+_MOST = 100
+
+
+def _shown(sandbox: Sandbox, sample: Sample) -> Json:
+    view: Json = {"sandboxID": spell_id(sandbox.id), "collectedAt": spell_time(sample.at)}
+    if sandbox.state is not State.RUNNING:
+        return view | {"error": f"the sandbox is {STATES[sandbox.state]}"}
+    limits = sandbox.spec.limits
+    memory = limits.memory_mb << 20
+    return view | {
+        "cpuUserRate": round(sample.cpu_percent / 100 * limits.cpu, 4),
+        "memoryAvailableBytes": max(memory - int(sample.memory_bytes), 0),
+        "memoryUsagePercent": round(100 * sample.memory_bytes / memory, 2),
+        "networkRecvBytesPerSecond": round(sample.received_bytes_per_second, 1),
+        "networkSentBytesPerSecond": round(sample.sent_bytes_per_second, 1),
+        "taskCurrent": int(sample.tasks),
+        "taskMax": limits.max_processes,
+    }
+
+
+@router.get("/sandboxes/metrics")
+async def list_metrics(
+    core: TheCore, caller: TheCaller, sandbox_ids: str = "", limit: Annotated[int, Query(ge=0, le=_MOST)] = 0
+) -> Response:
+    """Of those that are named and exist, or else of those that run."""
+    refs = dict.fromkeys(read_ref(it.strip()) for it in sandbox_ids.split(",") if it.strip())
+    rules.between("the number of sandbox_ids", len(refs), 0, _MOST)
+    running = model.Query(states=frozenset([State.RUNNING]), limit=_MOST)
+    found = [] if refs else await core.sandboxes.find(caller, running)
+    for ref in refs:
+        with suppress(NotFound):
+            found.append(await core.sandboxes.get(caller, ref))
+    items = [_shown(sandbox, await core.metrics.glance(sandbox)) for sandbox in found[: limit or _MOST]]
+    by_id = {item["sandboxID"]: item for item in items}
+    return json_response({"collectedAt": spell_time(core.context.now()), "items": items, "sandboxes": by_id})
+
+
+@router.get("/sandboxes/{id}/metrics")
+async def get_metrics(core: TheCore, caller: TheCaller, ref: TheSandbox) -> Response:
+    return json_response(_shown(*await core.metrics.live(caller, ref)))
+
+
+async def of_runtime(visit: Visit) -> Response:
+    sandbox, sample = await visit.core.metrics.live(visit.caller, visit.sandbox.id)
+    limits = sandbox.spec.limits
+    return json_response(
+        {
+            "ts": int(sample.at),
+            "cpu_count": math.ceil(limits.cpu),
+            "cpu_used_pct": round(sample.cpu_percent, 2),
+            "mem_total": limits.memory_mb << 20,
+            "mem_used": int(sample.memory_bytes),
+            "mem_total_mib": limits.memory_mb,
+            "mem_used_mib": int(sample.memory_bytes) >> 20,
+            "mem_cache": int(sample.cache_bytes),
+            "disk_used": int(sample.disk_bytes),
+            "disk_total": sandbox.spec.disk_mb << 20,
+            "net_rx_bytes": int(sample.received_bytes),
+            "net_tx_bytes": int(sample.sent_bytes),
+        }
+    )

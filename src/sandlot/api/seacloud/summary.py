@@ -1,0 +1,90 @@
+"""The observability summary. A tenant is both the user and the project, and has one quota."""
+
+from collections import Counter
+
+from fastapi import Request, Response
+
+from sandlot.api.envd.dialect import Json
+from sandlot.api.envd.runtime import json_response
+from sandlot.api.seacloud.views import STATES
+from sandlot.api.web.bodies import StrictRouter
+from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.core.summary import Check, Step, Summary
+
+router = StrictRouter()
+
+
+def _figures(check: Check) -> Json:
+    return {"limit": check.limit, "used": check.used, "remaining": check.remaining}
+
+
+def _usage(resource: str, ids: Json, counts: Json, checks: list[Check]) -> Json:
+    limits = {check.resource: _figures(check) | {"enforced": True} for check in checks}
+    scopes = {scope: {"id": id, "usage": counts, "limits": limits} for scope, id in ids.items()}
+    return {"resource": resource, "unlimited": not limits, **scopes}
+
+
+def _counts(summary: Summary) -> Json:
+    states: Counter[str] = Counter()
+    for state, count in summary.sandboxes.items():
+        states[STATES[state]] += count
+    del states["deleted"]
+    used = {check.resource: check.used for check in summary.checks}
+    return {"total": states.total(), **states, "cpu": summary.cpu, "memoryMB": summary.memory_mb, **used}
+
+
+def _check(check: Check, endpoint: str) -> Json:
+    return _figures(check) | {
+        "status": check.status,
+        "scope": "user",
+        "resource": "sandboxes",
+        "metric": check.resource,
+        "message": f"{check.used:g} of {check.limit:g} {check.resource} in use.",
+        "usageEndpoint": endpoint,
+    }
+
+
+@router.get("/observability/summary")
+async def get_summary(core: TheCore, caller: TheCaller, request: Request) -> Response:
+    summary, root = await core.summaries.of(caller), request.scope["root_path"]
+    here, ids = (
+        f"{root}/observability/summary",
+        {"user": caller.name, "project": caller.owner.org or caller.name},
+    )
+    limited = [check for check in summary.checks if check.limit is not None]
+    statuses = {check.resource: check.status for check in limited} | {"failed": "warning"}
+    outages = [step.message for step in summary.next_steps if step.reason not in statuses]
+
+    def action(step: Step) -> Json:
+        return {
+            "status": statuses.get(step.reason, "unavailable"),
+            "scope": "user",
+            "resource": "sandboxes",
+            "message": step.message,
+            "endpoint": f"{root}/sandboxes?state=failed" if step.reason == "failed" else here,
+        }
+
+    health = {"status": "unavailable", "message": " ".join(outages)} if outages else {"status": "available"}
+    return json_response(
+        {
+            "status": summary.status,
+            "userID": ids["user"],
+            "projectID": ids["project"],
+            "usage": {
+                "sandboxes": _usage("sandboxes", ids, _counts(summary), limited),
+                "templates": _usage("templates", ids, {"total": len(await core.templates.all(caller))}, []),
+            },
+            "availability": {"sandboxes": health, "templates": health},  # a build runs in a sandbox
+            "checks": [_check(check, here) for check in limited],
+            "actions": [action(step) for step in summary.next_steps],
+            "endpoints": {
+                "sandboxUsage": here,
+                "templateUsage": here,
+                "sandboxDetail": f"{root}/sandboxes/{{sandboxID}}",
+                "sandboxMetrics": f"{root}/sandboxes/{{sandboxID}}/metrics",
+                "sandboxLogs": f"{root}/sandboxes/{{sandboxID}}/logs",
+                "buildStatus": "/v1/templates/{templateID}/builds/{buildID}",
+                "buildLogs": "/v1/templates/{templateID}/builds/{buildID}/logs",
+            },
+        }
+    )
