@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.sandboxd.calls import UNKNOWN, Sandboxd, legacy_error, v1_error, visit
-from tests.support.client import ok
+from tests.support.client import ok, refused
 from tests.support.waiting import until
 
 PNPM = '#!/bin/sh\n[ "$1" != dev ] || exec python3 -m http.server "$PORT"\n'
@@ -54,6 +54,13 @@ def test_a_project_has_one_sandbox_however_many_ask_at_once(sandboxd):
     assert sorted(each.status_code for each in answers) == [200] * 7 + [201]
     [id] = sandboxd.ids(external_project_id="race")
     assert {(each.json()["id"], each.json()["status"]) for each in answers} == {(id, "running")}
+
+
+def test_native_api_has_the_same_rule(api, sandboxd):
+    made, found = (api.put("/v1/external-projects/a%2Fb/sandbox", json={"cpu": 1}) for _ in range(2))
+    assert (made.status_code, found.status_code, made.json()["id"]) == (201, 200, found.json()["id"])
+    assert sandboxd.post("/v1/sandboxes", json={"project": {"id": "a/b", "user_id": "u"}}).status_code == 200
+    refused(api.put("/v1/external-projects/c/sandbox", json={"external": {"project_id": "d"}}), 400)
 
 
 def test_sandbox_in_error_cannot_be_stopped_and_does_not_count_for_its_project(api, sandboxd):
