@@ -114,8 +114,8 @@ def test_memory_high_that_is_asked_for_is_enforced_or_refused(sandboxd):
     response = sandboxd.post("/sandbox", json={"memory_high": "512M"})
     if unified:
         asked = Sandbox(sandboxd, ok(response)).out("cat /sys/fs/cgroup/memory.high")
-        assert 0 <= (int(unified) >> 20) - 4096 <= 16  # the agent's headroom
-        assert 0 <= (int(asked) >> 20) - 512 <= 16
+        assert unified == "max\n"
+        assert 0 <= (int(asked) >> 20) - 512 <= 16  # the agent's headroom
     else:
         assert "cgroup v2" in legacy_error(response, 400)
 
@@ -170,7 +170,7 @@ def test_exec_and_keepalive_hold_off_the_idle_stop_and_polling_does_not(sandbox)
     before = sandbox.row()
     assert before["status"] == "running"
     with sandbox.legacy.stream("POST", "/exec", json={"cmd": ["sleep", "2"], "stream": True}) as response:
-        sandbox.legacy.post("/keepalive", json={"until": int(time.time()) + 1})
+        until(lambda: sandbox.legacy.post("/keepalive", json={"until": int(time.time()) + 1}).is_success)
         assert response.read() == b"exit_code: 0\n"
     row = until(lambda: (row := sandbox.row())["status"] == "stopped" and row)
     assert row["stopped_at"] >= row["last_active_at"] >= before["last_active_at"] + 2

@@ -4,15 +4,18 @@ import re
 import subprocess
 from pathlib import Path
 
+import pytest
+
 from tests.sandboxd.calls import legacy_error, v1_error
 from tests.support.client import Client, ok
 from tests.support.server import environment
 
 PAGE = Path(__file__).parents[2] / "docs/apis/sandboxd.md"
+ALONE = {"listen": "127.0.0.1:0,127.0.0.1:0=sandboxd", "trust_loopback": True}
 
 
-def test_example_runs_with_no_key_and_low_memory_is_a_503(start_server):
-    server = start_server(listen="127.0.0.1:0,127.0.0.1:0=sandboxd", trust_loopback=True)
+def test_example_runs_with_no_key(start_server):
+    server = start_server(**ALONE)
     example = re.findall("```sh\n(.*?)```", PAGE.read_text(), re.DOTALL)[1]
     example = example.replace("http://127.0.0.1:9090", server.urls["sandboxd"])
     env = environment() | {"no_proxy": "*"}
@@ -26,6 +29,12 @@ def test_example_runs_with_no_key_and_low_memory_is_a_503(start_server):
             == "unauthorized"
         )
         legacy_error(local.get("/sandboxd/sandboxes"), 404)
+
+
+@pytest.mark.slow
+def test_low_memory_is_a_503_and_records_nothing(start_server):
+    server = start_server(**ALONE)
+    with Client(server.urls["sandboxd"], None) as local:
         id = ok(local.post("/sandbox"))["id"]
         ok(local.post(f"/v1/sandboxes/{id}/stop"))
 

@@ -10,7 +10,6 @@ from sandlot.api.sandboxd import webapp
 from sandlot.api.sandboxd.snapshots import snapshot_ref
 from sandlot.api.sandboxd.wire import NAME, given, read_id
 from sandlot.api.web.shapes import Shape, Whole
-from sandlot.backends.interface import Capability
 from sandlot.core import git, rules
 from sandlot.core.drafts import Order
 from sandlot.core.service import Core
@@ -24,7 +23,7 @@ DEFAULT_TEMPLATE = "react-standard"
 
 _IDLE_SECONDS = 2100
 _MEMORY_MB = 10 << 10
-_MEMORY_HIGH = "4G"
+_MEMORY_HIGH = "4G"  # only shown, as by a sandboxd with its default settings
 _TEMPLATE = "[a-z0-9-]{1,64}"
 _UNITS = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
 
@@ -85,12 +84,6 @@ def check(body: CreateBody) -> None:
 
 
 def _order(core: Core, body: CreateBody, template: str) -> Order:
-    memory_mb = min(_MEMORY_MB, core.settings.max_memory_mb)
-    high_mb = None
-    if body.memory_high:
-        high_mb = _mebibytes(body.memory_high)
-    elif Capability.MEMORY_HIGH in core.context.backend.capabilities:
-        high_mb = min(_mebibytes(_MEMORY_HIGH), memory_mb)
     notes = given(
         template=template, memory_high=body.memory_high or _MEMORY_HIGH, git_remote_url=body.git_remote_url
     )
@@ -98,8 +91,8 @@ def _order(core: Core, body: CreateBody, template: str) -> Order:
     return Order(
         id=read_id(body.id),
         tier=Tier.PERSISTENT,
-        memory_mb=memory_mb,
-        memory_high_mb=high_mb,
+        memory_mb=min(_MEMORY_MB, core.settings.max_memory_mb),
+        memory_high_mb=_mebibytes(body.memory_high) if body.memory_high else None,
         workdir=webapp.HOME.path,
         home=webapp.HOME,
         env=body.env,
