@@ -1,0 +1,133 @@
+"""REPLs, and the idle limit of a command."""
+
+from typing import Self
+
+from fastapi import Request
+from pydantic import BaseModel, Field
+
+from sandlot.api.native.output import CommandView
+from sandlot.api.native.wire import TheSandbox, Time, routes
+from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.shapes import Number, Shape
+from sandlot.api.web.streams import while_connected
+from sandlot.core.interpreters import find_interpreter
+from sandlot.core.programs import Found
+from sandlot.model.errors import Invalid
+from sandlot.model.guest import CommandRequest
+from sandlot.model.programs import Dialogue, Interpreter
+
+router = routes("repls", "/v1/sandboxes/{id}")
+
+_PROMPTS = "sandlot> ", "sandlot+ "
+
+
+class ReplBody(Shape):
+    language: str = Field("", description="`python` unless there is `argv`, with which it is only a name.")
+    argv: list[str] | None = Field(None, description="An interpreter of your own.")
+    prompts: list[str] = Field(
+        [], description="Of `argv`: the usual one first. With none, a silence ends an answer."
+    )
+    env: dict[str, str] = {}
+    cwd: str = ""
+    user: str = ""
+    timeout_seconds: Number = Field(0, description="Kill it this long after its start; 0 for never.")
+    idle_timeout_seconds: Number = Field(0, description="Kill it after this long unused; 0 for never.")
+
+    def interpreter(self) -> Interpreter:
+        if self.argv is not None:
+            return Interpreter(Dialogue(self.language or "custom", tuple(self.prompts)), (tuple(self.argv),))
+        if self.prompts:
+            raise Invalid("prompts goes with argv. Give both, or neither.", field="prompts")
+        return find_interpreter(self.language or "python", *_PROMPTS)
+
+
+class CodeBody(Shape):
+    code: str = ""
+    timeout_seconds: Number = Field(30, description="Stop waiting after this long. The code runs on.")
+
+
+class IdleLimitBody(Shape):
+    idle_timeout_seconds: Number = Field(0, description="0 lifts the limit.")
+
+
+class ReplView(BaseModel):
+    repl_id: str
+    language: str
+    created_at: Time
+    idle_timeout_seconds: float
+    command: CommandView
+
+    @classmethod
+    def of(cls, found: Found) -> Self:
+        program = found.program
+        return cls(
+            repl_id=program.id,
+            language=program.dialogue.language if program.dialogue else "",
+            created_at=program.created_at,
+            idle_timeout_seconds=program.idle_seconds,
+            command=CommandView.of(found.status),
+        )
+
+
+class AnswerView(BaseModel):
+    output: str = Field(description="stdout and stderr, merged, with no prompt and no echo.")
+    timed_out: bool
+    truncated: bool
+    exit_code: int | None = Field(description="Null unless the interpreter has ended.")
+
+
+@router.post("/repls", status_code=201)
+async def start_repl(core: TheCore, caller: TheCaller, ref: TheSandbox, body: ReplBody) -> ReplView:
+    """Answers when it is ready for code."""
+    request = CommandRequest(
+        env=body.env, cwd=body.cwd or None, user=body.user or None, timeout=body.timeout_seconds or None
+    )
+    return ReplView.of(
+        await core.repls.start(caller, ref, body.interpreter(), request, body.idle_timeout_seconds)
+    )
+
+
+@router.get("/repls")
+async def list_repls(core: TheCore, caller: TheCaller, ref: TheSandbox) -> list[ReplView]:
+    return [
+        ReplView.of(found) for found in await core.repls.programs.all(caller, ref) if found.program.dialogue
+    ]
+
+
+@router.get("/repls/{rid}")
+async def get_repl(core: TheCore, caller: TheCaller, ref: TheSandbox, rid: str) -> ReplView:
+    return ReplView.of(await core.repls.programs.get(caller, ref, rid))
+
+
+@router.delete("/repls/{rid}", status_code=204)
+async def delete_repl(core: TheCore, caller: TheCaller, ref: TheSandbox, rid: str) -> None:
+    await core.repls.programs.delete(caller, ref, rid)
+
+
+@router.post("/repls/{rid}/restart")
+async def restart_repl(core: TheCore, caller: TheCaller, ref: TheSandbox, rid: str) -> ReplView:
+    """It keeps its id, and loses its state."""
+    return ReplView.of(await core.repls.restart(caller, ref, rid))
+
+
+@router.post("/repls/{rid}/eval")
+async def evaluate(
+    core: TheCore, caller: TheCaller, ref: TheSandbox, rid: str, body: CodeBody, request: Request
+) -> AnswerView:
+    async with while_connected(request.receive):
+        answer = await core.repls.ask(caller, ref, rid, body.code, body.timeout_seconds)
+    output = b"".join(turn.output for turn in answer.turns).replace(b"\r\n", b"\n")
+    return AnswerView(
+        output=output.decode(errors="replace"),
+        timed_out=answer.timed_out,
+        truncated=answer.truncated,
+        exit_code=answer.status.exit_code,
+    )
+
+
+@router.put("/commands/{cid}/idle-limit", status_code=204)
+async def set_idle_limit(
+    core: TheCore, caller: TheCaller, ref: TheSandbox, cid: str, body: IdleLimitBody
+) -> None:
+    """Kill the command, and all that it started, once it has printed nothing for this long."""
+    await core.repls.programs.idle_limits.set(caller, ref, cid, body.idle_timeout_seconds)
