@@ -52,21 +52,31 @@ class Courier:
         attempts: Counter[str],
         hook: Webhook,
         progress: Progress,
+        complete: Callable[[Event], Event],
+        on_done: Callable[[Webhook], None],
     ) -> None:
+        """`complete` adds what the log does not hold. `on_done` is told when the last event is dealt with."""
         self._context = context
         self._events = events
         self._saved = saved
         self._attempts = attempts
+        self._complete = complete
+        self._on_done = on_done
+        self._finishing = False
         self._task: asyncio.Task[None] | None = None
         self.hook = hook
         self.progress = progress
         self.news = asyncio.Event()
 
     def start(self) -> None:
-        format = FORMATS.get(self.hook.format)
-        if format and self.hook.enabled and not self._task:
+        if self.hook.enabled and not self._task:
             # An empty context, or its log lines would bear the id of the request that made it.
-            self._task = asyncio.create_task(self._serve(format), context=contextvars.Context())
+            self._task = asyncio.create_task(self._serve(), context=contextvars.Context())
+
+    def finish(self) -> None:
+        """No more events will come."""
+        self._finishing = True
+        self.news.set()
 
     async def stop(self) -> None:
         if task := self._task:
@@ -74,24 +84,30 @@ class Courier:
             await asyncio.wait([task])
             self._task = None
 
-    async def _serve(self, format: Format) -> None:
+    async def _serve(self) -> None:
+        while not (format := FORMATS.get(self.hook.format)):  # an API may be imported after the core opens
+            await asyncio.sleep(_FIRST_WAIT)
         while True:
             try:
-                await self._deliver(await self._next(), format)
+                if not (event := await self._next()):
+                    return self._on_done(self.hook)
+                await self._deliver(self._complete(event) if self.hook.bound else event, format)
             except Exception:
                 log.exception("the webhook %s met an error, and will be tried again", self.hook.id)
                 await asyncio.sleep(_AFTER_A_FAULT)
 
-    async def _next(self) -> Event:
+    async def _next(self) -> Event | None:
         hook = self.hook
         owner = None if hook.owner == OPERATOR else hook.owner
         while True:
             await asyncio.sleep(0)  # events that a format passes over must not starve the loop
             self.news.clear()
-            newest = await self._events.newest()
+            finishing, newest = self._finishing, await self._events.newest()
             query = EventQuery(owner, hook.sandbox_id, hook.types, after=self.progress.cursor, limit=1)
             if found := await self._context.store.events(query):
                 return found[0]
+            if finishing:
+                return None
             self.progress = replace(self.progress, cursor=max(newest, self.progress.cursor), retrying=None)
             await self.news.wait()
 

@@ -4,24 +4,30 @@ import asyncio
 import base64
 import secrets
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from uuid import UUID
 
 from sandlot.core import rules
 from sandlot.core.context import Context
 from sandlot.core.courier import Courier, reach_of
 from sandlot.core.events import Events
+from sandlot.core.observer import Observer
 from sandlot.core.records import Records, Ref
 from sandlot.core.sealing import seal
 from sandlot.core.tasks import Locks
+from sandlot.model import ids
 from sandlot.model.errors import Conflict, Invalid, NotFound
-from sandlot.model.events import Event
+from sandlot.model.events import SYSTEM, Event
 from sandlot.model.identity import OPERATOR, Caller, Owner, Scope
-from sandlot.model.webhooks import Outcome, Progress, Webhook
+from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.webhooks import Binding, Outcome, Progress, Webhook
 from sandlot.outbound import http
 
 SECRET_PREFIX = "whsec_"
+
+_LAST_EVENTS = ("sandbox.deleted", "sandbox.purge", "sandbox.detached")
 
 Standing = tuple[Webhook, Progress]
 
@@ -51,7 +57,9 @@ class Webhooks:
         self._hooks = context.store.collection("webhooks", Webhook)
         self._progress = context.store.collection("webhook-progress", Progress)
         self._couriers: dict[str, Courier] = {}
-        self._by_owner: dict[Owner, dict[str, Courier]] = defaultdict(dict)
+        self._by_owner: dict[Owner, dict[str, Courier]] = defaultdict(dict)  # all but the bound
+        self._bound: dict[tuple[Owner, UUID | None], Courier] = {}
+        self._observer = Observer(context, records)
         self._locks = Locks()
         self.attempts = Counter[str](dict.fromkeys(Outcome, 0))
         events.listeners.append(self._announce)
@@ -59,12 +67,19 @@ class Webhooks:
     async def open(self) -> None:
         progress = await self._progress.all()
         for id, hook in (await self._hooks.all()).items():
-            self._add(hook, progress.pop(id))
+            courier = self._add(hook, progress.pop(id))
+            if hook.bound and hook.sandbox_id:
+                sandbox = await self._context.store.get(hook.sandbox_id)
+                if sandbox and sandbox.owner == hook.owner and sandbox.state is not State.DETACHED:
+                    await self._observer.adopt(sandbox, hook.bound)
+                else:
+                    courier.finish()
         for id in progress:  # a crash came between the two writes of a create or a delete
             await self._progress.delete(id)
 
     async def close(self) -> None:
         await asyncio.gather(*(courier.stop() for courier in self._couriers.values()))
+        await self._observer.close()
 
     async def create(
         self, caller: Caller, format: str, wishes: Wishes, sandbox: Ref | None = None
@@ -73,8 +88,7 @@ class Webhooks:
         _permit_change(caller)
         assert wishes.url is not None and wishes.secret is not None
         sandbox_id = (await self._records.get(caller, sandbox)).id if sandbox else None
-        blank = Webhook(f"wh-{secrets.token_hex(8)}", caller.owner, format, self._context.now())
-        hook = await self._granted(replace(blank, sandbox_id=sandbox_id), wishes)
+        hook = await self._granted(self._blank(caller, format, sandbox_id), wishes)
         progress = Progress(await self._events.newest() if wishes.after is None else wishes.after)
 
         async def work() -> Standing:
@@ -89,12 +103,46 @@ class Webhooks:
 
         return await self._context.tasks.shield(work())
 
+    async def accompany(
+        self,
+        caller: Caller,
+        format: str,
+        wishes: Wishes,
+        binding: Binding,
+        create: Callable[[UUID], Awaitable[Sandbox]],
+    ) -> Sandbox:
+        """Bind a webhook to the sandbox that `create` makes under the id given, from its first event on."""
+        _permit_change(caller)
+        rules.permit(caller, Scope.EXEC)  # it is sent the end of what programs print
+        if not (caller.is_operator or self._context.settings.max_webhooks):
+            raise Conflict("this server lets tenants have no webhooks.", code="too_many_webhooks", limit=0)
+        if binding.watch_dir:
+            rules.path("watch_dir", binding.watch_dir)
+        id = ids.new_id()
+        hook = replace(self._blank(caller, format, id), bound=binding)
+        hook = await self._granted(hook, wishes)
+
+        async def work() -> Sandbox:
+            progress = Progress(await self._events.newest())
+            await self._save(caller, "webhook.created", hook, progress)
+            courier = self._add(hook, progress)
+            try:
+                sandbox = await create(id)
+            except Exception:
+                if not await self._context.store.get(id):
+                    courier.finish()
+                raise
+            await self._observer.attending(id)
+            return sandbox
+
+        return await self._context.tasks.shield(work())
+
     def all(self, caller: Caller, *, everyone: bool = False) -> list[Standing]:
         rules.permit(caller, Scope.READ)
         if everyone:
             rules.operator_only(caller)
-        couriers = self._couriers if everyone else self._by_owner.get(caller.owner, {})
-        return sorted(((it.hook, it.progress) for it in couriers.values()), key=lambda it: it[0].created_at)
+        couriers = [it for it in self._couriers.values() if everyone or it.hook.owner == caller.owner]
+        return sorted(((it.hook, it.progress) for it in couriers), key=lambda it: it[0].created_at)
 
     def get(self, caller: Caller, id: str) -> Standing:
         courier = self._find(caller, id)
@@ -107,6 +155,11 @@ class Webhooks:
         async def work(owner: Owner) -> Standing:
             async with self._locks.hold(owner):
                 courier = self._find(caller, id)
+                if courier.hook.bound:  # or it could be made to outlast its sandbox, and escape max_webhooks
+                    message = (
+                        "this webhook came with its sandbox, and cannot change. Delete it, and make another."
+                    )
+                    raise Conflict(message, code="webhook_is_bound")
                 hook = await self._granted(courier.hook, wishes)
                 await courier.stop()
                 progress = courier.progress
@@ -126,20 +179,29 @@ class Webhooks:
 
     async def delete(self, caller: Caller, id: str) -> None:
         _permit_change(caller)
+        await self._context.tasks.shield(self._remove(self._find(caller, id).hook, caller.name))
 
-        async def work(owner: Owner) -> None:
-            async with self._locks.hold(owner):
-                courier = self._find(caller, id)
-                await courier.stop()
-                try:
-                    await self._hooks.delete(id, [self._event(caller, "webhook.deleted", courier.hook)])
-                except BaseException:
-                    courier.start()
-                    raise
-                del self._couriers[id], self._by_owner[owner][id]
-                await self._progress.delete(id)
+    async def _remove(self, hook: Webhook, actor: str) -> None:
+        async with self._locks.hold(hook.owner):
+            if not (courier := self._couriers.get(hook.id)):
+                return
+            await courier.stop()
+            try:
+                await self._hooks.delete(hook.id, [self._event(actor, "webhook.deleted", courier.hook)])
+            except BaseException:
+                courier.start()
+                raise
+            del self._couriers[hook.id]
+            if hook.bound:
+                del self._bound[hook.owner, hook.sandbox_id]
+                self._observer.leave(hook.sandbox_id)
+            else:
+                del self._by_owner[hook.owner][hook.id]
+            await self._progress.delete(hook.id)
 
-        await self._context.tasks.shield(work(self._find(caller, id).hook.owner))
+    def _blank(self, caller: Caller, format: str, sandbox_id: UUID | None) -> Webhook:
+        id = f"wh-{secrets.token_hex(8)}"
+        return Webhook(id, caller.owner, format, self._context.now(), sandbox_id=sandbox_id)
 
     def _find(self, caller: Caller, id: str) -> Courier:
         rules.permit(caller, Scope.READ)
@@ -184,21 +246,40 @@ class Webhooks:
 
     async def _save(self, caller: Caller, type: str, hook: Webhook, progress: Progress) -> None:
         await self._progress.put(hook.id, progress)
-        await self._hooks.put(hook.id, hook, [self._event(caller, type, hook)])
+        await self._hooks.put(hook.id, hook, [self._event(caller.name, type, hook)])
 
-    def _event(self, caller: Caller, type: str, hook: Webhook) -> Event:
+    def _event(self, actor: str, type: str, hook: Webhook) -> Event:
         data = {"webhook_id": hook.id, "host": http.parse_url(hook.url).host}  # a path may be a credential
-        return Event(type, self._context.now(), hook.owner, caller.name, data=data)
+        return Event(type, self._context.now(), hook.owner, actor, data=data)
 
-    def _add(self, hook: Webhook, progress: Progress) -> None:
-        courier = Courier(self._context, self._events, self._progress, self.attempts, hook, progress)
-        self._couriers[hook.id] = self._by_owner[hook.owner][hook.id] = courier
+    def _add(self, hook: Webhook, progress: Progress) -> Courier:
+        courier = self._couriers[hook.id] = Courier(
+            self._context,
+            self._events,
+            self._progress,
+            self.attempts,
+            hook,
+            progress,
+            self._observer.completed,
+            lambda done: self._context.tasks.spawn(self._remove(done, SYSTEM)),
+        )
+        if hook.bound:
+            self._bound[hook.owner, hook.sandbox_id] = courier
+        else:
+            self._by_owner[hook.owner][hook.id] = courier
         courier.start()
+        return courier
 
     def _announce(self, events: Sequence[Event]) -> None:
         for owner in {OPERATOR, *(event.owner for event in events)}:
             for courier in self._by_owner.get(owner, {}).values():
                 courier.news.set()
+        for event in events:
+            if (bound := self._bound.get((event.owner, event.sandbox_id))) and bound.hook.bound:
+                bound.news.set()
+                self._observer.notice(event, bound.hook.bound)
+                if event.type in _LAST_EVENTS:
+                    bound.finish()
 
 
 def _permit_change(caller: Caller) -> None:

@@ -8,6 +8,14 @@ from sandlot.model.identity import Owner
 
 
 @dataclass(frozen=True, slots=True)
+class Binding:
+    """Of a webhook that was made with its sandbox, and goes after the sandbox's last event."""
+
+    watch_dir: str = ""  # changes under it become events
+    inbox_port: int = 0  # where code in the sandbox can publish events of its own
+
+
+@dataclass(frozen=True, slots=True)
 class Webhook:
     id: str
     owner: Owner
@@ -20,6 +28,7 @@ class Webhook:
     sandbox_id: UUID | None = None
     enabled: bool = True
     max_attempts: int = 20
+    bound: Binding | None = None
 
 
 class Outcome(StrEnum):
