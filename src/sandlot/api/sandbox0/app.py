@@ -1,0 +1,34 @@
+"""The routes, put together."""
+
+from fastapi import FastAPI
+
+from sandlot.api.sandbox0 import contexts, files, network, ports, sandboxes, sockets, templates, volumes
+from sandlot.api.sandbox0.errors import Restating, render
+from sandlot.api.sandbox0.wire import Reply, done
+from sandlot.api.web.bodies import StrictRouter
+from sandlot.api.web.callers import TheCore
+from sandlot.api.web.gate import guard
+from sandlot.core.service import Core
+
+_probes = StrictRouter()
+
+
+@_probes.get("/healthz")
+async def alive(core: TheCore) -> Reply:
+    return done({"status": "healthy", "timestamp": int(core.context.now())})
+
+
+@_probes.get("/readyz")
+async def ready(core: TheCore) -> Reply:
+    core.admission.check_host()
+    return done({"status": "ready", "timestamp": int(core.context.now())})
+
+
+def build(core: Core) -> FastAPI:
+    app = FastAPI(openapi_url=None, redirect_slashes=False)
+    for part in contexts, sandboxes, files, sockets, network, ports, volumes, templates:
+        app.router.routes += part.router.routes
+    app.router.routes += _probes.routes
+    app.add_middleware(Restating)
+    guard(app, core, render, open_paths=("/healthz", "/readyz"))
+    return app

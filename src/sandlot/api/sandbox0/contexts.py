@@ -1,0 +1,248 @@
+"""Contexts: the commands and REPLs of a sandbox."""
+
+import posixpath
+import signal
+from typing import Literal
+
+from fastapi import Request
+from pydantic import Field
+
+from sandlot.api.sandbox0.errors import failure
+from sandlot.api.sandbox0.repls import PROMPT, ReplBody
+from sandlot.api.sandbox0.wire import Json, Reply, TheSandbox, done, routes, spell_time
+from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.shapes import Number, Shape, Whole
+from sandlot.api.web.streams import while_connected
+from sandlot.api.web.text import Decoder
+from sandlot.core.commands import MAX_COLLECTED
+from sandlot.core.programs import Found
+from sandlot.core.service import Core
+from sandlot.model.errors import Conflict, Invalid, NotRunning, suggest
+from sandlot.model.guest import CommandRequest, CommandStatus, Phase, Source
+from sandlot.model.identity import Caller
+
+router = routes("/sandboxes/{id}/contexts")
+
+_EXEC_TIMEOUT = 30  # seconds
+
+
+class Size(Shape):
+    rows: Whole = 24
+    cols: Whole = 80
+
+
+class CommandBody(Shape):
+    command: list[str]
+
+
+class ContextBody(Shape):
+    type: Literal["cmd", "repl"] = "repl"
+    cmd: CommandBody | None = None
+    repl: ReplBody | None = None
+    cwd: str = ""
+    env_vars: dict[str, str] = {}
+    pty_size: Size | None = None
+    ttl_sec: Number = 0
+    idle_timeout_sec: Number = 0
+    wait_until_done: bool = False
+
+    def request(self) -> CommandRequest:
+        if (self.type == "cmd") != bool(self.cmd) or (self.cmd and self.repl):
+            raise Invalid('give cmd.command with type "cmd", or else repl with type "repl".', field="type")
+        return CommandRequest(
+            argv=self.cmd.command if self.cmd else None,
+            env=self.env_vars,
+            cwd=self.cwd or None,
+            stdin=not self.wait_until_done,  # no one can type to a command before its id is known
+            timeout=self.ttl_sec or None,
+            terminal=(self.pty_size.cols, self.pty_size.rows) if self.pty_size else None,
+        )
+
+
+class InputBody(Shape):
+    data: str
+
+
+class SignalBody(Shape):
+    signal: str = Field(max_length=32)
+
+
+def signal_number(name: str) -> int:
+    if name.isascii() and name.isdigit():
+        return int(name[:8])
+    known = {each.removeprefix("SIG"): number for each, number in signal.Signals.__members__.items()}
+    if (short := name[:32].upper().removeprefix("SIG")) not in known:
+        raise Invalid(f"no signal is called {short!r}. {suggest(short, known)}", field="signal")
+    return known[short]
+
+
+def outcome(status: CommandStatus) -> Json:
+    """Only later releases of the client read this."""
+    states = {Phase.RUNNING: "running", Phase.KILLED: "killed", Phase.LOST: "killed"}
+    state = states.get(status.phase) or ("crashed" if status.exit_code else "stopped")
+    return {"state": state} | ({} if status.exit_code is None else {"exit_code": status.exit_code})
+
+
+def _standing(found: Found) -> Json:
+    dialogue = found.program.dialogue
+    kind = {"type": "repl", "alias": dialogue.language} if dialogue else {"type": "cmd"}
+    return kind | {"running": found.running, "paused": False}
+
+
+def _view(found: Found) -> Json:
+    return {
+        "id": found.program.id,
+        **_standing(found),
+        "cwd": posixpath.normpath(posixpath.join(found.sandbox.spec.workdir, found.request.cwd or "")),
+        "env_vars": found.request.env,
+        "created_at": spell_time(found.program.created_at),
+        **outcome(found.status),
+    }
+
+
+async def _wait(core: Core, caller: Caller, found: Found) -> Json:
+    merged: list[str] = []
+    apart: dict[bool, list[str]] = {False: [], True: []}
+    decoder, size = Decoder(), 0
+
+    def keep(source: Source, text: str) -> None:
+        merged.append(text)
+        apart[source is Source.STDERR].append(text)
+
+    async with core.commands.follow(caller, found.sandbox.id, found.status.id, 0) as output:
+        async for chunk in output:
+            size += len(chunk.data)
+            if size <= MAX_COLLECTED:
+                keep(chunk.source, decoder.decode(chunk)[0])
+    if output.status.phase is Phase.LOST:
+        raise NotRunning("the sandbox stopped while the command ran.")
+    for source, text in decoder.finish():
+        keep(source, text)
+    texts = {"output_raw": "".join(merged), "stdout": "".join(apart[False]), "stderr": "".join(apart[True])}
+    truncated = size > MAX_COLLECTED or size < output.status.output_bytes
+    return texts | outcome(output.status) | {"running": False, "truncated": truncated}
+
+
+async def _exec(core: Core, caller: Caller, found: Found, data: str) -> Json | Reply:
+    """What a terminal would show: each prompt, the input typed at it, and the output."""
+    if not found.running:
+        return _finished()
+    answer = await core.repls.ask(caller, found.sandbox.id, found.program.id, data, _EXEC_TIMEOUT)
+    if answer.timed_out:
+        message = f"no prompt came in {_EXEC_TIMEOUT} s. The input is still running; the signal INT ends it."
+        return failure(408, "exec_timeout", message)
+    shown: list[str] = []
+    for turn in answer.turns:
+        if found.program.dialogue:
+            shown.append(f"{turn.prompt if shown else PROMPT}{turn.input}\n".replace("\n", "\r\n"))
+        shown.append(turn.output.decode(errors="replace"))
+    return {"output_raw": "".join(shown), "truncated": answer.truncated} | outcome(answer.status)
+
+
+def _finished() -> Reply:
+    return failure(410, "process_finished", "the context's process has ended. Restart it, or create another.")
+
+
+@router.post("")
+async def create(
+    core: TheCore, caller: TheCaller, ref: TheSandbox, body: ContextBody, request: Request
+) -> Reply:
+    if body.type == "cmd":
+        found = await core.repls.programs.start(caller, ref, body.request(), body.idle_timeout_sec)
+        if not body.wait_until_done:
+            return done(_view(found), 201)
+        async with while_connected(request.receive):
+            return done(_view(found) | await _wait(core, caller, found), 201)
+
+    repl = body.repl or ReplBody()
+    found = await core.repls.start(caller, ref, repl.interpreter(), body.request(), body.idle_timeout_sec)
+    if repl.input and body.wait_until_done:
+        result = await _exec(core, caller, found, repl.input)
+        if isinstance(result, Reply):
+            return result
+        return done(_view(found) | result | {"running": result["state"] == "running"}, 201)
+    if repl.input:
+        await core.repls.programs.send(caller, found, repl.input.removesuffix("\n").encode() + b"\n")
+    return done(_view(found), 201)
+
+
+@router.get("")
+async def list_contexts(core: TheCore, caller: TheCaller, ref: TheSandbox) -> Reply:
+    return done({"contexts": [_view(found) for found in await core.repls.programs.all(caller, ref)]})
+
+
+@router.get("/{ctx}")
+async def get_context(core: TheCore, caller: TheCaller, ref: TheSandbox, ctx: str) -> Reply:
+    return done(_view(await core.repls.programs.get(caller, ref, ctx)))
+
+
+@router.delete("/{ctx}")
+async def delete_context(core: TheCore, caller: TheCaller, ref: TheSandbox, ctx: str) -> Reply:
+    await core.repls.programs.delete(caller, ref, ctx)
+    return done({"deleted": True})
+
+
+@router.post("/{ctx}/restart")
+async def restart(core: TheCore, caller: TheCaller, ref: TheSandbox, ctx: str) -> Reply:
+    return done(_view(await core.repls.restart(caller, ref, ctx)))
+
+
+@router.post("/{ctx}/exec")
+async def execute(
+    core: TheCore, caller: TheCaller, ref: TheSandbox, ctx: str, body: InputBody, request: Request
+) -> Reply:
+    found = await core.repls.programs.get(caller, ref, ctx)
+    async with while_connected(request.receive):
+        result = await _exec(core, caller, found, body.data)
+    return result if isinstance(result, Reply) else done(result)
+
+
+@router.post("/{ctx}/input")
+async def write(core: TheCore, caller: TheCaller, ref: TheSandbox, ctx: str, body: InputBody) -> Reply:
+    found = await core.repls.programs.get(caller, ref, ctx)
+    if not found.running:
+        return _finished()
+    await core.repls.programs.send(caller, found, body.data.encode())
+    return done({"written": True})
+
+
+async def _running(core: Core, caller: Caller, ref: TheSandbox, ctx: str) -> str:
+    """The id of its command."""
+    found = await core.repls.programs.get(caller, ref, ctx)
+    if not found.running:
+        raise Conflict("the context's process has ended.", code="command_ended")
+    return found.status.id
+
+
+@router.post("/{ctx}/resize")
+async def resize(core: TheCore, caller: TheCaller, ref: TheSandbox, ctx: str, body: Size) -> Reply:
+    await core.commands.resize(caller, ref, await _running(core, caller, ref, ctx), (body.cols, body.rows))
+    return done({"resized": True})
+
+
+@router.post("/{ctx}/signal")
+async def send_signal(core: TheCore, caller: TheCaller, ref: TheSandbox, ctx: str, body: SignalBody) -> Reply:
+    await core.commands.signal(
+        caller, ref, await _running(core, caller, ref, ctx), signal_number(body.signal)
+    )
+    return done({"signaled": True})
+
+
+@router.get("/{ctx}/stats")
+async def stats(core: TheCore, caller: TheCaller, ref: TheSandbox, ctx: str) -> Reply:
+    found = await core.repls.programs.get(caller, ref, ctx)
+    used = await core.repls.programs.usage(caller, found)
+    usage = {
+        "cpu_percent": round(
+            100 * used.cpu_seconds / max(core.context.now() - found.status.started_at, 0.01), 2
+        ),
+        "memory_rss": used.resident_bytes,
+        "memory_bytes": used.resident_bytes,
+        "memory_vms": used.virtual_bytes,
+        "open_files": used.open_files,
+        "thread_count": used.threads,
+        "io_read_bytes": used.read_bytes,
+        "io_write_bytes": used.written_bytes,
+        "container_memory_limit": found.sandbox.spec.limits.memory_mb << 20,
+    }
+    return done({"context_id": found.program.id, **_standing(found), "usage": usage})

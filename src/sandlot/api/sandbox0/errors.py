@@ -1,0 +1,103 @@
+"""The core's errors, in this API's statuses, codes and field names."""
+
+import re
+
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from sandlot.api.sandbox0.wire import Json, Reply
+from sandlot.api.web.gate import status_of
+from sandlot.model.errors import (
+    Conflict,
+    Invalid,
+    NotFound,
+    NotRunning,
+    SandlotError,
+    Unavailable,
+    Unsupported,
+)
+
+_BY_STATUS = {
+    400: "bad_request",
+    401: "unauthorized",
+    403: "forbidden",
+    404: "not_found",
+    409: "conflict",
+    502: "internal_error",
+    503: "unavailable",
+    500: "internal_error",
+}
+_BY_REASON = {
+    "program_gone": "context_not_found",
+    "command_not_found": "context_not_found",
+    "command_ended": "process_not_running",
+    "stdin_closed": "process_not_running",
+    "no_terminal": "pty_unavailable",
+    "not_a_directory": "path_not_directory",
+    **{same: same for same in ("file_not_found", "directory_not_found", "permission_denied", "path_exists")},
+}
+_FIELDS = {
+    "ttl_seconds": "ttl",
+    "hard_ttl_seconds": "hard_ttl",
+    "duration_seconds": "duration",
+    "timeout_seconds": "ttl_sec",
+    "idle_timeout_seconds": "idle_timeout_sec",
+    "argv": "cmd.command",
+    "env": "env_vars",
+    "language": "repl.alias",
+    "columns": "cols",
+    "pool_size": "pool.minIdle",
+}
+_FIELD = re.compile(rf"(?<![\w'.])({'|'.join(_FIELDS)})\b(?!')")
+
+
+def left_out(what: str, field: str, advice: str = "Leave it out.") -> Unsupported:
+    return Unsupported(f"{field}: this server has no {what}. {advice}", field=field)
+
+
+def render(error: SandlotError) -> Json:
+    """`details.reason` is the native API's code, which is finer."""
+    message, details = error.message, {"reason": error.code}
+    if field := error.details.get("field"):
+        details["field"] = _FIELDS.get(field, field)
+        if field in _FIELDS and error.code != "unknown_field":
+            message = _FIELD.sub(lambda match: _FIELDS[match[1]], message)
+    code = error.details.get("spelled") or _BY_STATUS.get(status_of(error), error.code)
+    return {"success": False, "error": {"code": code, "message": message, "details": details}}
+
+
+def failure(status: int, code: str, message: str) -> Reply:
+    """For a status that no error of the core has."""
+    return Reply(render(SandlotError(message, code=code, spelled=code)), status)
+
+
+class Restating:
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            await self._app(scope, receive, send)
+        except SandlotError as error:
+            raise _restated(error, "/contexts" in scope["path"]) from None
+
+
+def _restated(error: SandlotError, of_context: bool) -> SandlotError:
+    kind, message, spelled = type(error), error.message, _BY_REASON.get(error.code)
+    if isinstance(error, NotRunning):
+        kind = Unavailable
+    elif error.code == "not_a_directory":
+        kind = Conflict
+    elif isinstance(error, Invalid):
+        spelled = "invalid_request" if of_context else None
+        kind = NotFound if error.code == "unknown_template" else kind
+    elif error.code == "route_not_found":
+        message += " This server follows Sandbox0 0.1, and leaves out the routes of later releases."
+    elif error.code == "program_gone":
+        message = message.replace("program", "context")
+    elif error.code == "permission_denied":
+        message = message.removesuffix(" To act as root, set user to root.")
+    if kind is not type(error):
+        error = kind(message, code=error.code, **error.details)
+    error.message = message
+    error.details.setdefault("spelled", spelled)
+    return error

@@ -1,0 +1,128 @@
+"""Templates. A create answers at once, and a claim waits for the build."""
+
+from dataclasses import replace
+
+from sandlot.api.sandbox0 import template_specs as specs
+from sandlot.api.sandbox0.template_specs import BASE, Lifecycle, Resources, TemplateSpec
+from sandlot.api.sandbox0.wire import Json, Reply, done, owned_by, routes, spell_time
+from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.shapes import Shape
+from sandlot.core import rules
+from sandlot.core.recipes import check_name
+from sandlot.core.service import Core
+from sandlot.model.builds import BuildState, Recipe, Template
+from sandlot.model.errors import Conflict, Forbidden
+from sandlot.model.identity import Caller, Scope
+
+router = routes("/templates")
+
+DEFAULT = "default"  # `base`, unless the tenant has a template of this name
+
+
+class UpdateBody(Shape):
+    spec: TemplateSpec
+
+
+class CreateBody(UpdateBody):
+    template_id: str
+
+
+def their_template(name: str) -> str:
+    return DEFAULT if name == BASE else name
+
+
+async def _find(core: Core, caller: Caller, name: str) -> Template | None:
+    return next((each for each in await core.templates.all(caller) if each.name == name), None)
+
+
+async def for_claim(core: Core, caller: Caller, name: str) -> tuple[str, Lifecycle]:
+    """Our name for it, and its clocks, once its latest spec is built."""
+    rules.permit(caller, Scope.WRITE)
+    reader = replace(caller, scopes=frozenset([Scope.READ]))
+    if not (template := await _find(core, reader, name)):
+        return BASE if name == DEFAULT else name, Lifecycle()
+    spec = specs.written(template)
+    for latest in (await core.templates.builds(reader, name))[:1] if spec.model_fields_set else ():
+        if latest.state is BuildState.BUILDING:
+            latest = await core.templates.get_build(reader, name, latest.id, wait=True)
+        if latest.failure:  # an earlier build would lack the limits and the policy that the spec now has
+            message = f"the template {name} could not be built: {latest.failure.message}"
+            raise Conflict(message, code=latest.failure.code)
+    return name, spec.lifecycle
+
+
+def _default(core: Core) -> Json:
+    spec = {
+        "description": "Debian with Python",
+        "mainContainer": specs.container(Recipe(), core.settings, Resources()),
+    }
+    times = dict.fromkeys(("created_at", "updated_at"), spell_time(None))
+    return {"template_id": DEFAULT, "scope": "public", "spec": spec, **times}
+
+
+async def _view(core: Core, caller: Caller, template: Template) -> Json:
+    latest = next(iter(await core.templates.builds(caller, template.name)), None)
+    state = latest.state if latest else BuildState.WAITING
+    ready = {"type": "Ready", "status": str(state is BuildState.READY), "reason": state}
+    return {
+        "template_id": template.name,
+        "scope": "team",
+        **owned_by(template.owner),
+        "spec": specs.view(template, latest, core.settings),
+        "status": {
+            "conditions": [ready | {"message": latest.failure.message if latest and latest.failure else ""}]
+        },
+        "created_at": spell_time(template.created_at),
+        "updated_at": spell_time(template.updated_at),
+    }
+
+
+async def _own(core: Core, caller: Caller, name: str) -> Template:
+    if name == DEFAULT and not await _find(core, caller, name):
+        raise Forbidden("the template default is built in. Create one of your own, under any name.")
+    return await core.templates.get(caller, name)
+
+
+@router.post("")
+async def create_template(core: TheCore, caller: TheCaller, body: CreateBody) -> Reply:
+    check_name(name := body.template_id)
+    if await _find(core, caller, name):
+        raise Conflict(
+            f"you already have a template {name}. Update it, or choose another id.", code="name_taken"
+        )
+    await core.templates.build(caller, name, body.spec.commission(), changes=body.spec.changes({}))
+    return done(await _view(core, caller, await core.templates.get(caller, name)), 201)
+
+
+@router.get("")
+async def list_templates(core: TheCore, caller: TheCaller) -> Reply:
+    shown = [await _view(core, caller, each) for each in await core.templates.all(caller)]
+    if all(each["template_id"] != DEFAULT for each in shown):
+        shown.insert(0, _default(core))
+    return done({"templates": shown, "count": len(shown)})
+
+
+@router.get("/{template}")
+async def get_template(core: TheCore, caller: TheCaller, template: str) -> Reply:
+    if template == DEFAULT and not await _find(core, caller, template):
+        return done(_default(core))
+    return done(await _view(core, caller, await core.templates.get(caller, template)))
+
+
+@router.put("/{template}")
+async def update_template(core: TheCore, caller: TheCaller, template: str, body: UpdateBody) -> Reply:
+    found = await _own(core, caller, template)
+    earlier = await core.templates.builds(caller, found.name)
+    await core.templates.build(
+        caller, found.name, body.spec.commission(), changes=body.spec.changes(found.labels)
+    )
+    for build in earlier:
+        if build.state is BuildState.BUILDING:  # or it could end last, and take the new spec's place
+            await core.templates.cancel(caller, found.name, build.id)
+    return done(await _view(core, caller, await core.templates.get(caller, found.name)))
+
+
+@router.delete("/{template}")
+async def delete_template(core: TheCore, caller: TheCaller, template: str) -> Reply:
+    await core.templates.delete(caller, (await _own(core, caller, template)).name)
+    return done({"message": "the template was deleted"})
