@@ -20,6 +20,10 @@ class Echo(http.server.BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(json.dumps([self.command, self.path, body, self.headers["x-note"]]).encode())
     do_PUT = do_GET
+    def do_DELETE(self):
+        self.send_response(204)
+        self.send_header("Location", "/next")
+        self.end_headers()
 http.server.HTTPServer(("", 3000), Echo).serve_forever()
 """
 
@@ -61,7 +65,10 @@ def test_the_sdk_reaches_a_private_port_with_any_method(sdk, server):
         "sandbox",
     )
     assert "set-cookie" not in answer.headers
-    failed(runtime(server, sandbox.raw).put("/proxy/3001/"), 502)
+    holder = runtime(server, sandbox.raw)
+    empty = holder.delete("/proxy/3000/")
+    assert (empty.status_code, ok(server.client(None).get(empty.headers["location"]))[1]) == (204, "/next")
+    failed(holder.put("/proxy/3001/"), 502)
 
 
 @pytest.mark.slow

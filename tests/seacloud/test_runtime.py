@@ -36,6 +36,12 @@ def test_run(sandbox):
     assert "No commits yet" in sandbox.git.status("repo")["stdout"]
 
 
+def test_a_run_that_is_given_up_is_killed(sdk, sandbox):
+    with pytest.raises(sdk.core.RequestTimeoutError):
+        sandbox.commands.run("sleep 600", request_timeout_ms=200)
+    until(lambda: sandbox.commands.run("pgrep", args=["sleep"])["exit_code"] == 1)
+
+
 def test_streamed_output_keeps_its_characters(sandbox):
     pieces = []
     line = r"printf '\360\237'; sleep 0.05; printf '\214\212'; yes 潮 | head -n 100000"
