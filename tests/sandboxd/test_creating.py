@@ -1,6 +1,6 @@
 """What the core allows of a create, and of a sandbox that is still being made."""
 
-from tests.support.client import ok, refused
+from tests.support.client import ok, refused, server_sent
 from tests.support.waiting import until
 
 
@@ -8,6 +8,13 @@ def test_status_and_logs_do_not_wait_for_provisioning(api):
     box = api.create(scripts=["echo 'so'' far'; sleep 600"], disk_gb=0.1)
     until(lambda: "so far" in box.get("/logs", timeout=30).text)
     assert ok(box.get(timeout=30))["state"] == "creating"
+
+
+def test_logs_are_followed_through_provisioning(api):
+    box = api.create(scripts=["echo one; sleep 1; echo two; sleep 600"], disk_gb=0.1)
+    with box.stream("GET", "/logs?follow=true") as response:
+        events = server_sent(response)
+        assert [next(events)[1]["text"] for _ in range(2)] == ["one", "two"]
 
 
 def test_main_command_needs_the_exec_scope(new_tenant):

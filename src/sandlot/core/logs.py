@@ -94,7 +94,7 @@ class Logs:
         with suppress(NotFound):
             while (state := (await self._records.get(caller, id, Scope.EXEC)).state) in _LIVE:
                 lines = []
-                if state is State.RUNNING:
+                if state is not State.PAUSED:
                     with suppress(NotRunning):
                         lines = await self._access.peek(caller, id, Scope.EXEC, lambda it: _news(it, readers))
                 if lines:
@@ -102,7 +102,7 @@ class Logs:
                 await asyncio.sleep(_POLL / 10 if lines else _POLL)
 
 
-_LIVE = (State.RUNNING, State.PAUSED)
+_LIVE = (State.CREATING, State.RUNNING, State.PAUSED)
 
 
 async def _commands(guest: Guest) -> list[CommandStatus]:
