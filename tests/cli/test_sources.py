@@ -56,6 +56,16 @@ def test_a_credential_from_a_file_and_a_variable(cli, key, monkeypatch):
     cli.ok("credentials", "rm", "npm", "rc")
 
 
+def test_a_rotation_drops_no_secret_unasked(cli, key):
+    Path("both").write_text("A=1\nB=2\n")
+    cli.ok("credentials", "create", "pair", "--env-file", "both")
+    cli.ok("credentials", "create", "login", "--from-file", "both")
+    assert "$A, $B" in cli.fails(1, "credentials", "rotate", "pair", "--from-file", "both")
+    assert "a login" in cli.fails(1, "credentials", "rotate", "login", "--env-file", "both")
+    assert cli.ok("credentials", "rotate", "pair", "--env-file", "both") == "pair version 2\n"
+    assert "no longer sets A, B" in cli("credentials", "rotate", "pair", "--from-file", "both", "--force").err
+
+
 @pytest.mark.parametrize(
     ("line", "code", "said"),
     [

@@ -8,7 +8,7 @@ import typer
 from typer import Option
 
 from sandlot.cli import environment, secret, session, show, values
-from sandlot.cli.failures import for_each
+from sandlot.cli.failures import Failure, for_each
 from sandlot.cli.splicing import options_of
 from sandlot.cli.values import Json
 
@@ -87,13 +87,22 @@ def rotate(
     from_file: _FromFile = None,
     from_env: _FromEnv = None,
     env_file: _Variables = None,
+    force: Annotated[bool, Option("--force", help="Even if that drops a secret that it has.")] = False,
     as_json: Json = False,
 ) -> None:
     """Replace all of a credential's secrets, also in the sandboxes that have it."""
+    has_value = bool(not env_file or from_file or from_env)
     changes: CredentialChanges = {"variables": environment.gather(env_file, None)}
     with session.client() as client:
         old = client.credentials.get(credential)
-        if not env_file or from_file or from_env:
+        missing = set(old.variables) - set(changes["variables"] or ())
+        # One of its variables may be where the value goes. With none, a value is all that it has.
+        if not force and (len(missing) > has_value or not (old.variables or has_value)):
+            raise Failure(
+                f"this would drop a secret of {old.name}, which has {show.plain(_ways(old))}. Give them all, "
+                "with --env-file and --from-file or --from-env, or add --force."
+            )
+        if has_value:
             changes["value"] = secret.read("the secret", from_file, from_env, exact=bool(old.file))
         new = client.credentials.update(old.id, **changes)
     if lost := sorted(set(old.variables) - set(new.variables)):
