@@ -110,8 +110,7 @@ def run(
         context.fail("give --continue or --continues, and not both")
     if not (resume or options["continues"] or options["agent"]):
         context.fail("name an agent with --agent, or go on with --continue")
-    if prompt == "-":
-        prompt = b"".join(stdio.reads()).decode(errors="surrogateescape")
+    prompt = stdio.or_input(prompt)
     signals: list[int] = []
 
     def cancel() -> None:

@@ -21,6 +21,7 @@ from sandlot.cli import (
     owners,
     ports,
     quotas,
+    repls,
     sandboxes,
     server,
     shell,
@@ -34,6 +35,7 @@ from sandlot.cli import (
 _SUBJECTS = (
     commands,
     shell,
+    repls,
     copy,
     sandboxes,
     lifetimes,

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from sandlot import Command, Output, Sandbox, Sync
     from sandlot.sdk.commands import Program, StartOptions
 
-_TIMED_OUT = 124
+TIMED_OUT = 124
 _CANNOT_START = {"not_executable": 126, "program_not_found": 127}
 _PAUSED = 0.25  # seconds between offers of input to a sandbox that does not run
 _GRACE = 2  # seconds between passing a signal on and killing the command
@@ -53,7 +53,7 @@ def pass_on(output: "Output[Sync]") -> int:
         show.say("the command ran out of memory. Give the sandbox more with --memory.")
     if info.timed_out:
         show.say("the command timed out")
-    return _TIMED_OUT if info.timed_out else info.exit_code
+    return TIMED_OUT if info.timed_out else info.exit_code
 
 
 class _Steering:

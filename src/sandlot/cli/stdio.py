@@ -46,6 +46,11 @@ def reads() -> Iterator[bytes]:
             select.select([sys.stdin], [], [])
 
 
+def or_input(argument: str) -> str:
+    """Itself, or for `-` all of stdin."""
+    return b"".join(reads()).decode(errors="surrogateescape") if argument == "-" else argument
+
+
 def batches() -> Iterator[bytes]:
     """As `reads`, with all that came while the caller was busy as one."""
     backlog: queue.Queue[bytes | OSError | None] = queue.Queue(_BACKLOG)

@@ -28,6 +28,7 @@ from sandlot.sdk.files import FileChange, FileInfo
 from sandlot.sdk.images import Image, PullProgress
 from sandlot.sdk.ports import Tunnel
 from sandlot.sdk.records import CreateOptions, SandboxInfo
+from sandlot.sdk.repls import Repl
 from sandlot.sdk.sandbox import AsyncSandbox, Sandbox
 from sandlot.sdk.snapshots import Snapshot
 from sandlot.sdk.tasks import Task, TaskEvent, TaskInfo
@@ -66,6 +67,7 @@ __all__ = [
     "PullFailed",
     "PullProgress",
     "QuotaExceeded",
+    "Repl",
     "Result",
     "Sandbox",
     "SandboxInfo",

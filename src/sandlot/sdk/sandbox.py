@@ -26,6 +26,7 @@ from sandlot.sdk.monitoring import Logs, Metrics
 from sandlot.sdk.network import Network
 from sandlot.sdk.ports import Ports
 from sandlot.sdk.records import CreateOptions, SandboxInfo, UpdateOptions
+from sandlot.sdk.repls import Repls
 from sandlot.sdk.snapshots import ForkOptions, Naming, Snapshot
 from sandlot.sdk.tasks import Tasks
 from sandlot.sdk.terminals import Terminal
@@ -48,6 +49,7 @@ class BaseSandbox(Part[M]):
         self.id = info.id
         self.info = info
         self.commands = Commands(self._wire, self._path)
+        self.repls = Repls(self._wire, self._path)
         self.files = Files(self._wire, f"{self._path}/files")
         self.logs = Logs(self._wire, f"{self._path}/logs")
         self.network = Network(self._wire, f"{self._path}/network")

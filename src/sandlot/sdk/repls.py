@@ -1,0 +1,88 @@
+"""REPLs: interpreters that keep their state from one call to the next."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import TypedDict, Unpack
+
+from sandlot.sdk.commands import Command, CommandInfo
+from sandlot.sdk.shapes import Shape
+from sandlot.sdk.twins import M, Part, twin
+from sandlot.sdk.wire import Wire, segment
+
+
+class ReplOptions(TypedDict, total=False):
+    argv: Sequence[str] | None  # an interpreter of your own
+    prompts: Sequence[str] | None  # of `argv`: the usual one, and the one that asks for more
+    env: dict[str, str] | None
+    cwd: str | None
+    user: str | None
+    timeout_seconds: float | None  # it is killed this long after its start
+    idle_timeout_seconds: float | None
+
+
+class ReplInfo(Shape):
+    repl_id: str
+    language: str
+    created_at: datetime
+    idle_timeout_seconds: float
+    command: CommandInfo
+
+
+class Answer(Shape):
+    output: str  # stdout and stderr, with no prompt and no echo
+    timed_out: bool
+    truncated: bool
+    exit_code: int | None  # None unless the interpreter has ended
+
+
+class Repl(Part[M]):
+    """It outlives its client, and ends when its sandbox stops. `info` is as it was last seen."""
+
+    def __init__(self, wire: Wire[M], sandbox: str, info: ReplInfo) -> None:
+        super().__init__(wire, f"{sandbox}/repls/{segment(info.repl_id)}")
+        self._sandbox = sandbox
+        self.id = info.repl_id
+        self.info = info
+
+    def __repr__(self) -> str:
+        return f"<Repl {self.id} {self.info.language}>"
+
+    @property
+    def command(self) -> Command[M]:
+        """For signals and raw input."""
+        return Command(self._wire, self._sandbox, self.info.command)
+
+    @twin
+    async def eval(self, code: str, *, timeout: float | None = None) -> Answer:
+        """After `timeout` seconds, by default 30, this returns and the code runs on."""
+        body = {"code": code, "timeout_seconds": timeout}
+        return await self._wire.call(Answer, "POST", f"{self._path}/eval", json=body, silence=None)
+
+    @twin
+    async def restart(self) -> ReplInfo:
+        """It keeps its id, and loses its state."""
+        self.info = await self._wire.call(ReplInfo, "POST", f"{self._path}/restart")
+        return self.info
+
+    @twin
+    async def delete(self) -> None:
+        await self._wire.fetch("DELETE", self._path)
+
+
+class Repls(Part[M]):
+    @twin
+    async def start(self, language: str | None = None, **options: Unpack[ReplOptions]) -> Repl[M]:
+        """By default Python. Returns when it is ready for code."""
+        body = {"language": language, **options}
+        info = await self._wire.call(ReplInfo, "POST", f"{self._path}/repls", json=body)
+        return Repl(self._wire, self._path, info)
+
+    @twin
+    async def get(self, id: str) -> Repl[M]:
+        info = await self._wire.call(ReplInfo, "GET", f"{self._path}/repls/{segment(id)}")
+        return Repl(self._wire, self._path, info)
+
+    @twin
+    async def list(self) -> list[Repl[M]]:
+        found = await self._wire.call(list[ReplInfo], "GET", f"{self._path}/repls")
+        return [Repl(self._wire, self._path, info) for info in found]
