@@ -1,0 +1,116 @@
+"""The code interpreter: running code, and the contexts that keep its state."""
+
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from dataclasses import asdict
+from typing import Any
+
+from fastapi import Request
+from pydantic import BaseModel, Field
+
+from sandlot.api.native.wire import TheSandbox, render, routes
+from sandlot.api.web.bodies import json_up_to
+from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.shapes import Number, Shape
+from sandlot.api.web.streams import COMMENT, EventStream, sse, while_connected
+from sandlot.model.interpreter import Cell, CodeContext, Display, Ended, Printed, Raised
+
+router = routes("interpreter", "/v1/sandboxes/{id}")
+
+_WITH_CODE = json_up_to(16 << 20)
+
+
+class CodeBody(Shape):
+    code: str = ""
+    language: str = Field("", description="Run in this language's default context; `python` if left out.")
+    context: str = Field("", description="A context's id, in place of `language`.")
+    env: dict[str, str] = Field({}, description="For this run alone.")
+    timeout_seconds: Number = Field(0, description="Interrupt it after this; 0 for never.")
+
+    def cell(self) -> Cell:
+        return Cell(self.code, self.context, self.language, self.env, self.timeout_seconds or None)
+
+
+class CodeContextBody(Shape):
+    language: str = "python"
+    cwd: str = ""
+    user: str = ""
+
+
+class CodeResult(BaseModel):
+    stdout: str
+    stderr: str
+    results: list[dict[str, Any]] = Field(description="Each has `is_main_result`, and its formats by name.")
+    error: dict[str, str] | None = Field(description="`name`, `value` and `traceback`.")
+    execution_count: int
+    timed_out: bool
+    restarted: bool = Field(description="The kernel ended, so the context has lost its variables.")
+    truncated: bool = Field(description="Some output or results were dropped, for their size.")
+    duration_ms: int
+
+
+def _facts(happening: Printed | Display | Raised | Ended) -> dict[str, Any]:
+    if isinstance(happening, Display):
+        return happening.formats()
+    return {name: value for name, value in asdict(happening).items() if name != "type"}
+
+
+@router.post("/run-code", openapi_extra=_WITH_CODE)
+async def run_code(
+    core: TheCore, caller: TheCaller, ref: TheSandbox, body: CodeBody, request: Request
+) -> CodeResult:
+    """An error in the code is part of a 200. If the client hangs up, the code is interrupted."""
+    async with while_connected(request.receive):
+        execution = await core.interpreter.run(caller, ref, body.cell())
+    return CodeResult(
+        stdout=execution.stdout,
+        stderr=execution.stderr,
+        results=[_facts(result) for result in execution.results],
+        error=_facts(execution.error) if execution.error else None,
+        truncated=execution.truncated,
+        duration_ms=round(execution.seconds * 1000),
+        **_facts(execution.end),
+    )
+
+
+@router.post("/run-code/stream", openapi_extra=_WITH_CODE, response_class=EventStream, status_code=200)
+async def stream_code(core: TheCore, caller: TheCaller, ref: TheSandbox, body: CodeBody) -> EventStream:
+    """As `run-code`, in server-sent events: `stdout`, `stderr`, `result`, `exception`, and last `end`."""
+
+    async def events() -> AsyncGenerator[bytes]:
+        async with aclosing(core.interpreter.stream(caller, ref, body.cell())) as happenings:
+            async for it in happenings:
+                yield sse("exception" if isinstance(it, Raised) else it.type, _facts(it)) if it else COMMENT
+
+    return EventStream(events(), render)
+
+
+@router.get("/contexts")
+async def list_code_contexts(core: TheCore, caller: TheCaller, ref: TheSandbox) -> list[CodeContext]:
+    return await core.interpreter.contexts(caller, ref)
+
+
+@router.post("/contexts", status_code=201)
+async def create_code_context(
+    core: TheCore, caller: TheCaller, ref: TheSandbox, body: CodeContextBody
+) -> CodeContext:
+    return await core.interpreter.create(caller, ref, body.language, body.cwd, body.user)
+
+
+@router.delete("/contexts/{context}", status_code=204)
+async def delete_code_context(core: TheCore, caller: TheCaller, ref: TheSandbox, context: str) -> None:
+    """Kills its kernel, and all that its code started."""
+    await core.interpreter.delete(caller, ref, context)
+
+
+@router.post("/contexts/{context}/restart")
+async def restart_code_context(
+    core: TheCore, caller: TheCaller, ref: TheSandbox, context: str
+) -> CodeContext:
+    return await core.interpreter.restart(caller, ref, context)
+
+
+@router.post("/contexts/{context}/interrupt", status_code=204)
+async def interrupt_code(core: TheCore, caller: TheCaller, ref: TheSandbox, context: str) -> None:
+    """As Ctrl-C would. The context keeps its variables."""
+    await core.interpreter.interrupt(caller, ref, context)

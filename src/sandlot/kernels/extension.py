@@ -1,0 +1,87 @@
+"""Run inside ipykernel as it starts: more formats for results, and variables for one run."""
+
+from __future__ import annotations
+
+import datetime
+import enum
+import math
+import os
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from IPython import get_ipython  # type: ignore[import-not-found]
+
+_MAX_VALUES = 200_000
+_MAX_DEPTH = 32
+
+_lent: dict[str, str | None] = {}
+
+
+def lend(env: dict[str, str]) -> None:
+    _lent.update({name: os.environ.get(name) for name in env})
+    os.environ.update(env)
+
+
+def take_back() -> None:
+    while _lent:
+        name, value = _lent.popitem()
+        os.environ.pop(name, None)
+        os.environ.update({} if value is None else {name: value})
+
+
+def _refuse(value: object) -> str:
+    raise TypeError
+
+
+def _plain(whole: object, other: Callable[[object], str]) -> Any:
+    """As JSON can hold it, or an exception."""
+    room, numpy, pandas = _MAX_VALUES, sys.modules.get("numpy"), sys.modules.get("pandas")
+
+    def convert(value: Any, depth: int) -> Any:
+        nonlocal room
+        if (room := room - 1) < 0 or depth > _MAX_DEPTH:
+            raise OverflowError
+        if numpy and isinstance(value, (numpy.generic, numpy.ndarray)) and value.size <= room:
+            value = value.tolist()
+        if isinstance(value, enum.Enum):
+            value = value.value
+        if value is None or (pandas and (value is pandas.NA or value is pandas.NaT)):
+            return None
+        if isinstance(value, float):
+            return value if math.isfinite(value) else None
+        if isinstance(value, str) or (isinstance(value, int) and value.bit_length() <= 64):
+            return value
+        if isinstance(value, dict):
+            return {str(key): convert(each, depth + 1) for key, each in value.items()}
+        if isinstance(value, (list, tuple)):
+            return [convert(each, depth + 1) for each in value]
+        return value.isoformat() if isinstance(value, (datetime.date, datetime.time)) else other(value)
+
+    return convert(whole, 0)
+
+
+def _more_formats(value: Any) -> dict[str, Any]:
+    """A library that the code has not imported cannot have made the value, so none is imported to ask."""
+    pandas, figures = sys.modules.get("pandas"), sys.modules.get("matplotlib.figure")
+    if pandas and isinstance(value, pandas.DataFrame) and value.size <= _MAX_VALUES:
+        columns = {name: column.tolist() for name, column in value.items()}
+        return {"application/vnd.sandlot.data+json": _plain(columns, str)}
+    if figures and isinstance(value, figures.Figure):
+        from e2b_charts import chart_figure_to_dict  # type: ignore[import-not-found]
+
+        return {"application/vnd.sandlot.chart+json": _plain(chart_figure_to_dict(value), str)}
+    return {"application/json": _plain(value, _refuse)} if isinstance(value, (list, dict)) else {}
+
+
+def _format(value: Any, *arguments: Any, **options: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    formats, metadata = _usual(value, *arguments, **options)
+    with suppress(Exception):  # the usual formats are enough
+        formats = formats and {**_more_formats(value), **formats}
+    return formats, metadata
+
+
+get_ipython().ask_exit = sys.exit  # left alone, exit() would end the kernel during some later run
+_formatter = get_ipython().display_formatter
+_usual, _formatter.format = _formatter.format, _format

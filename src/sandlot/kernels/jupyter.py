@@ -1,0 +1,123 @@
+"""Python, in ipykernel."""
+
+from __future__ import annotations
+
+import asyncio
+import os
+import subprocess
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import ipykernel  # type: ignore[import-not-found]  # noqa: F401
+import zmq  # type: ignore[import-not-found]
+from jupyter_client.manager import AsyncKernelManager  # type: ignore[import-not-found]
+
+from .kernel import BEGUN, Died, Emit, Event, died, failure
+
+_HERE = Path(__file__).parent
+_ARGUMENTS = ["--InteractiveShell.colors=nocolor", "--HistoryManager.hist_file=:memory:"]
+_POLL = 0.1  # seconds between looks at whether it lives
+
+# These leave no name behind in the user's own namespace.
+_SHELL = "__import__('IPython').get_ipython()"
+_EXTEND = f"exec({(_HERE / 'extension.py').read_text()!r}, vars({_SHELL}).setdefault('sandlot', {{}}))"
+
+_TEXTS = {
+    "text/plain": "text",
+    "text/html": "html",
+    "text/markdown": "markdown",
+    "text/latex": "latex",
+    "image/svg+xml": "svg",
+    "image/png": "png",
+    "image/jpeg": "jpeg",
+    "application/pdf": "pdf",
+    "application/javascript": "javascript",
+}
+_VALUES = {
+    "application/json": "json",
+    "application/vnd.sandlot.data+json": "data",
+    "application/vnd.sandlot.chart+json": "chart",
+}
+
+
+class Jupyter:
+    async def start(self) -> None:
+        place = str(_HERE / "kernel")
+        self._manager = AsyncKernelManager(transport="ipc", ip=place, connection_file=f"{place}.json")
+        self._pumps: list[asyncio.Task[None]] = []
+        self._current: tuple[str, Emit, asyncio.Event] | None = None
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        await self._manager.start_kernel(extra_arguments=_ARGUMENTS, **quiet)
+        self._process: subprocess.Popen[bytes] = self._manager.provisioner.process
+        self._client = self._manager.client()
+        self._client.context.setsockopt(zmq.RCVHWM, 0)  # or the kernel drops what a slow client is behind by
+        self._client.context.setsockopt(zmq.RECONNECT_IVL, 10)
+        self._client.start_channels(stdin=False, hb=False, control=False)
+        try:
+            await self._client.wait_for_ready()
+        except RuntimeError:
+            raise Died("ipykernel did not start. Try python3 -m ipykernel to see why.") from None
+        self._pumps = [asyncio.create_task(it) for it in (self._hear_output(), self._drop_replies())]
+        await self._ask(_EXTEND)
+
+    async def execute(self, code: str, env: dict[str, str], emit: Emit) -> None:
+        if env:
+            await self._ask(f"{_SHELL}.sandlot['lend']({env!r})")
+        await self._ask(code, emit)
+        if env:
+            await self._ask(f"{_SHELL}.sandlot['take_back']()")
+
+    def exit_code(self) -> int | None:
+        return self._process.poll()
+
+    def signal(self, number: int) -> None:
+        with suppress(OSError, AttributeError):  # it has ended, or has yet to start
+            os.killpg(self._process.pid, number)
+
+    async def close(self) -> None:
+        for pump in self._pumps:
+            pump.cancel()
+        self._client.stop_channels()
+        await self._manager.shutdown_kernel(now=True)
+
+    async def _ask(self, code: str, emit: Emit | None = None) -> None:
+        id = self._client.execute(code, silent=not emit, allow_stdin=False, stop_on_error=False)
+        self._current = id, emit or (lambda _: None), (idle := asyncio.Event())
+        while not idle.is_set():
+            if (status := self.exit_code()) is not None:
+                raise died(status)
+            with suppress(asyncio.TimeoutError):
+                await asyncio.wait_for(idle.wait(), _POLL)
+
+    async def _hear_output(self) -> None:
+        while message := await self._client.get_iopub_msg():
+            if self._current and message["parent_header"].get("msg_id") == self._current[0]:
+                _, emit, idle = self._current
+                if message["content"].get("execution_state") == "idle":
+                    self._current = None
+                    idle.set()
+                elif event := _event(message["msg_type"], message["content"]):
+                    emit(event)
+
+    async def _drop_replies(self) -> None:
+        while await self._client.get_shell_msg():
+            pass
+
+
+def _event(kind: str, content: dict[str, Any]) -> Event | None:
+    if kind == "execute_input":
+        return BEGUN
+    if kind == "stream":
+        return {"type": content["name"], "text": content["text"]}
+    if kind == "error":
+        return failure(content["ename"], content["evalue"], "\n".join(content["traceback"]))
+    if kind not in ("execute_result", "display_data", "update_display_data"):
+        return None
+    result: Event = {"type": "result", "is_main_result": kind == "execute_result"}
+    for type, value in content["data"].items():
+        if name := _VALUES.get(type) or (isinstance(value, str) and _TEXTS.get(type)):
+            result[name] = value
+        else:
+            result.setdefault("extra", {})[type] = value
+    return result

@@ -1,0 +1,38 @@
+"""What the bridge needs of a language."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+Event = dict[str, Any]
+Emit = Callable[[Event], None]
+
+BEGUN: Event = {"type": "begun"}  # from here on the code can be interrupted
+
+
+class Died(Exception):
+    """The kernel has ended, or could not start. The text says how."""
+
+
+class Kernel(Protocol):
+    async def start(self) -> None: ...
+
+    async def execute(self, code: str, env: dict[str, str], emit: Emit) -> None: ...
+
+    def exit_code(self) -> int | None:
+        """None while it runs."""
+
+    def signal(self, number: int) -> None:
+        """To it and to what it started."""
+
+    async def close(self) -> None: ...
+
+
+def failure(name: str, value: str, traceback: str = "") -> Event:
+    return {"type": "error", "name": name, "value": value, "traceback": traceback}
+
+
+def died(code: int) -> Died:
+    how = "was killed, perhaps for want of memory" if code == -9 else f"ended with exit code {code}"
+    return Died(f"The kernel {how}.")

@@ -1,0 +1,139 @@
+"""Bash and Node.js, which are told their code on stdin, and report on a pipe apart from their output.
+
+A report is a line of JSON: an event, or `{"status": n}` once they have started and after each run.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import codecs
+import json
+import os
+import shlex
+import subprocess
+from contextlib import suppress
+from pathlib import Path
+
+from .kernel import BEGUN, Died, Emit, died, failure
+
+_HERE = Path(__file__).parent
+_READ = 1 << 20  # all that a pipe can hold
+
+
+class _Piped:
+    def _command(self, reports: int) -> tuple[list[str], str]:
+        """Its arguments, and its first input."""
+        raise NotImplementedError
+
+    def _request(self, code: str, env: dict[str, str]) -> str:
+        raise NotImplementedError
+
+    async def start(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._emit: Emit = lambda _: None
+        self._outputs: dict[int, tuple[str, codecs.IncrementalDecoder]] = {}
+        reports, theirs = os.pipe()
+        argv, first = self._command(theirs)
+        pipe = subprocess.PIPE
+        try:
+            self._process = process = subprocess.Popen(
+                argv, stdin=pipe, stdout=pipe, stderr=pipe, pass_fds=[theirs], start_new_session=True
+            )
+        except OSError:
+            raise Died(f"There is no {argv[0]} to run this language. Install it.") from None
+        os.close(theirs)
+        self._reports = asyncio.StreamReader(limit=1 << 30)
+        self._transport, _ = await self._loop.connect_read_pipe(
+            lambda: asyncio.StreamReaderProtocol(self._reports), os.fdopen(reports, "rb")
+        )
+        for name in "stdout", "stderr":
+            os.set_blocking(fd := getattr(process, name).fileno(), False)
+            self._outputs[fd] = name, codecs.getincrementaldecoder("utf-8")("replace")
+            self._loop.add_reader(fd, self._pass_on, fd)
+        await self._tell(first)
+        await self._report()
+
+    async def execute(self, code: str, env: dict[str, str], emit: Emit) -> None:
+        self._emit = emit
+        try:
+            await self._tell(self._request(code, env))
+            while await self._report() != BEGUN:  # an interrupt that came too late may have left a report
+                pass
+            emit(BEGUN)
+            while "status" not in (report := await self._report()):
+                emit(report)
+            if status := report["status"]:
+                emit(failure("ExitStatus", str(status)))
+        finally:
+            self._emit = lambda _: None
+
+    def exit_code(self) -> int | None:
+        return self._process.poll()
+
+    def signal(self, number: int) -> None:
+        with suppress(OSError):
+            os.killpg(self._process.pid, number)
+
+    async def close(self) -> None:
+        self.signal(9)
+        self._transport.close()
+        for fd in self._outputs:
+            self._loop.remove_reader(fd)
+        with suppress(OSError), self._process:  # which closes its pipes
+            pass
+
+    async def _tell(self, text: str) -> None:
+        def write() -> None:
+            assert self._process.stdin
+            with suppress(BrokenPipeError):
+                self._process.stdin.write(text.encode())
+                self._process.stdin.flush()
+
+        await self._loop.run_in_executor(None, write)
+
+    async def _report(self) -> dict[str, object]:
+        """The next one, once all that was printed before it is passed on."""
+        line = b""
+        while not line and self.exit_code() is None:  # a child may hold the pipe open after it has ended
+            with suppress(asyncio.TimeoutError):
+                if not (line := await asyncio.wait_for(self._reports.readline(), 0.1)):
+                    await asyncio.sleep(0.01)
+        for fd in self._outputs:
+            self._pass_on(fd)
+        if not line.endswith(b"\n"):
+            raise died(self._process.wait())
+        report: dict[str, object] = json.loads(line)
+        return report
+
+    def _pass_on(self, fd: int) -> None:
+        name, decoder = self._outputs[fd]
+        with suppress(BlockingIOError):
+            if not (data := os.read(fd, _READ)):
+                self._loop.remove_reader(fd)
+            self._emit({"type": name, "text": decoder.decode(data)})
+
+
+class Bash(_Piped):
+    """It is interactive, since only then does an interrupt end the code and leave the shell."""
+
+    def _command(self, reports: int) -> tuple[list[str], str]:
+        report = shlex.quote("""{ builtin echo '{"status":'$?} >&250; PS1=; } 2>/dev/null""")
+        first = f"exec 250>&{reports} {reports}>&-; set +o history; PS2=; readonly PROMPT_COMMAND={report}\n"
+        return ["bash", "--norc", "--noediting", "-i", "+H", "+m"], first
+
+    def _request(self, code: str, env: dict[str, str]) -> str:
+        (cell := _HERE / "cell.sh").write_text(code)
+        lent = " ".join(f"{name}={shlex.quote(value)}" for name, value in env.items())
+        begun = f"{{ builtin echo '{json.dumps(BEGUN)}' >&250; }} 2>/dev/null"
+        return f"{begun}; {lent} . {cell} </dev/null 250>&-\n"
+
+
+class Node(_Piped):
+    def __init__(self, language: str) -> None:
+        self._language = language
+
+    def _command(self, reports: int) -> tuple[list[str], str]:
+        return ["node", "--no-warnings", str(_HERE / "node.cjs"), str(reports), self._language], ""
+
+    def _request(self, code: str, env: dict[str, str]) -> str:
+        return json.dumps({"code": code, "env": env}) + "\n"

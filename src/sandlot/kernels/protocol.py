@@ -1,0 +1,19 @@
+"""What the server and a context's bridge say to each other.
+
+To the bridge, a line of JSON: `{run, code, env, timeout}`, or `{}` to interrupt. A line that was cut short
+is dropped. From the bridge, a line with the run's name, a space, and an event as JSON. Each run's last event
+is `end`. Before any, the run named START ends, after an `error` if there is no kernel.
+"""
+
+from __future__ import annotations
+
+START = "start"
+
+# Of one line. Small values cost the server many times their text.
+MAX_BYTES = 16 << 20
+MAX_VALUES = 500_000
+
+
+def values(line: bytes) -> int:
+    """No fewer than the JSON in it has."""
+    return sum(map(line.count, (b",", b"[", b"{")))
