@@ -70,6 +70,7 @@ def test_a_runs_variables_lie_over_the_sandboxs(lab, language, code):
     [
         ("python", "kept = 7; print(flush=True)\nwhile True: pass"),
         ("javascript", "var kept = 7; console.log(); for (;;);"),
+        ("javascript", "var kept = 7; console.log(); new Promise(() => {})"),
         ("javascript", "var kept = 7; console.log(); await new Promise(() => {})"),
     ],
 )
@@ -112,6 +113,12 @@ def test_javascript_is_as_a_console(lab):
     assert run(lab, "let (", "js")["error"]["name"] == "SyntaxError"
     late = run(lab, "Promise.reject(Error('late')); await new Promise((go) => setTimeout(go, 20)); one", "js")
     assert ("late" in late["stderr"], late["results"][0]["text"]) == (True, "1")
+
+
+def test_a_promise_that_never_ends_survives_a_collection(lab):
+    assert run(lab, "await new Promise(() => {})", "js", timeout_seconds=0.2)["timed_out"]
+    collect = "require('v8').setFlagsFromString('--expose-gc'); require('vm').runInNewContext('gc')()"
+    assert value(lab, f"{collect}; await new Promise((go) => setTimeout(go, 50)); 1", "js")["text"] == "1"
 
 
 def test_typescript(lab):

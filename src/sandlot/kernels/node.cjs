@@ -7,15 +7,21 @@ const inspector = require("node:inspector");
 const modules = require("node:module");
 const readline = require("node:readline");
 const util = require("node:util");
+const v8 = require("node:v8");
 const vm = require("node:vm");
 
 const [reports, language] = process.argv.splice(2);
 const here = `${process.cwd()}/cell`;
 const session = new inspector.Session();
+const interrupted = Object.assign(new Error("The code was interrupted."), { name: "Interrupted", stack: "" });
 const IMPORT = /^import\s*(?:([\w$]+)\s*,?\s*)?(?:\*\s*as\s+([\w$]+)|(\{[^}]*\}))?\s*(?:from\s*)?("[^"]*"|'[^']*')(?:\s*with\s*(\{[^}]*\}))?/;
 
 let interrupt = () => {};
 let held;
+
+// The promise of each evaluation that has not ended. Were one collected, the inspector would answer from within
+// the collector, and Node would crash.
+const unsettled = new Set();
 
 const hidden = {
   hold: (value) => void (held = value),
@@ -33,16 +39,19 @@ function report(value) {
 
 function evaluate(expression) {
   return new Promise((resolve, reject) => {
-    interrupt = () => reject(Object.assign(new Error("The code was interrupted."), { name: "Interrupted", stack: "" }));
+    let own;
+    const unhook = v8.promiseHooks.onInit((promise) => unsettled.add((own ??= promise)));
     hidden.evaluate = () =>
-      session.post("Runtime.evaluate", { expression, replMode: true, objectGroup: "cell" }, (error, answer) =>
-        error ? setImmediate(interrupt) : resolve(answer),
-      );
+      session.post("Runtime.evaluate", { expression, replMode: true, objectGroup: "cell" }, (error, answer) => {
+        unsettled.delete(own);
+        error ? reject(interrupted) : resolve(answer);
+      });
     try {
       vm.runInThisContext("__sandlot.evaluate()", { breakOnSigint: true });
     } catch {
-      interrupt();
+      reject(interrupted);
     }
+    unhook();
   });
 }
 
@@ -110,7 +119,10 @@ async function perform({ code, env }) {
   Object.assign(process.env, env);
   report({ type: "begun" });
   try {
-    const value = await run(language === "typescript" ? withoutTypes(code) : code);
+    const value = await new Promise((resolve, reject) => {
+      interrupt = () => reject(interrupted);
+      run(language === "typescript" ? withoutTypes(code) : code).then(resolve, reject);
+    });
     if (value !== undefined) report({ type: "result", is_main_result: true, text: util.inspect(value) });
   } catch (thrown) {
     report({ type: "error", ...failure(thrown) });
