@@ -15,6 +15,7 @@ import pytest
         ("dir/.", "there", "there/file"),
     ],
 )
+@pytest.mark.slow
 def test_both_ways_follow_cp(cli, box, source, destination, made):
     box.out("mkdir dir there; ln -s there link; echo remote > dir/file")
     for name in "dir", "there":

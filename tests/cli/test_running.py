@@ -61,6 +61,7 @@ def test_a_closed_pipe_ends_it_quietly(spawn, api):
     assert (process.wait(), process.stderr.read(), api.ids()) == (141, b"", before)
 
 
+@pytest.mark.slow
 def test_ctrl_c_reaches_the_command(spawn, api):
     before = api.ids()
     process = spawn("run", "-c", "trap 'echo bye; exit 9' INT; echo up; while :; do sleep 0.05; done")
@@ -137,6 +138,7 @@ def test_a_run_that_cannot_start_leaves_nothing_and_keep_keeps(cli, api):
     assert cli.ok("exec", "kept", "ls") == "file\n"
 
 
+@pytest.mark.slow
 def test_detached_commands(cli, box):
     id = cli.ok("exec", box.id, "-d", "-c", r"printf 'a\tb\033[2J\n'; exec sleep 600").strip()
     assert until(lambda: cli.ok("logs", box.id)) == "a       b\\x1b[2J\n"

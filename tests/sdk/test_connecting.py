@@ -59,6 +59,7 @@ def test_the_config_file_says_where_the_server_is(server, monkeypatch, tmp_path)
         assert (client.url, client.me().operator) == (server.url, True)
 
 
+@pytest.mark.slow
 def test_no_server_is_started(tmp_path):
     with pytest.raises(sandlot.ConnectionFailed, match="no server runs"):
         Sandbox.create()
@@ -140,6 +141,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_the_client_needs_nothing_of_posix_or_of_the_server(server, api, tmp_path):
     (tmp_path / "note").write_text("text")
     env = environment(url=server.url, api_key=ADMIN_KEY)
