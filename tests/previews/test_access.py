@@ -70,8 +70,7 @@ def test_only_the_owner_with_the_right_scope_gets_in(site, new_tenant):
     stranger, reader = new_tenant(), new_tenant(scopes=["read:sandbox", "write:sandbox"])
     calls = ("GET", "/ports/80"), ("PATCH", "/ports"), ("PUT", "/ports/80/published")
     for method, path in (*calls, ("GET", "/ports"), ("POST", "/ports/revoke")):
-        answer = stranger.request(method, site.path + path)
-        refused(answer, *((400, "unsupported") if method == "PUT" else (404, "sandbox_not_found")))
+        refused(stranger.request(method, site.path + path), 404, "sandbox_not_found")
     own = reader.create()
     for method, path in calls:
         refused(reader.request(method, own.path + path), 403, "missing_scope")

@@ -17,8 +17,6 @@ def connect(monkeypatch):
 
     def connect(http, url=None):
         made.append(Client(token=http.key, base_url=url or str(http.base_url), timeout=120, verify_ssl=False))
-        # It sends this beside `Connection: Upgrade`, and the server reads only the last of the two.
-        del made[-1].api.get_httpx_client().headers["connection"]
         return made[-1]
 
     made = []

@@ -12,7 +12,6 @@ assert client.get_sandbox(sandbox.id).runtime_id == client.status_sandbox(sandbo
 result = sandbox.cmd("sh -c 'echo out; echo err >&2; exit 3'")
 assert (result.stdout, result.stderr, result.exit_code) == ("out\n", "err\n", 3)
 assert "42" in sandbox.run("python", "6 * 7").output_raw
-del client.api.get_httpx_client().headers["connection"]  # as in conftest.py
 stream = sandbox.cmd_stream("sh -c 'echo streamed; exit 4'")
 assert [it.data for it in stream.iter_outputs()] == ["streamed\n"]
 assert stream.wait().exit_code == 4

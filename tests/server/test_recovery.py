@@ -4,6 +4,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import pytest
 
 from sandlot.server.shutdown import shut_down
 from tests.support import host
-from tests.support.client import ok, server_sent
+from tests.support.client import ok, refused, server_sent
 from tests.support.server import environment
 from tests.support.waiting import until
 
@@ -60,6 +61,16 @@ def test_sandboxes_and_their_commands_outlive_the_server(start_server, number):
     assert ok(paused.get(sleeper))["phase"] == "running"
     until(lambda: doomed.get().status_code == 404)
     until(lambda: len(host.machines(server.data_dir)) == 2)
+
+
+def test_callers_are_told_of_a_shutdown(start_server):
+    server = start_server()
+    box = server.client().create()
+    with ThreadPoolExecutor() as pool, box.stream("GET", "/events?follow=true"):
+        waiting = pool.submit(box.post, "/exec", json={"command": "touch began; sleep 600"})
+        until(lambda: box.get("/files/stat?path=began").is_success)
+        assert server.end() == 0
+        refused(waiting.result(), 503, "shutting_down")
 
 
 def test_after_a_reboot_sandboxes_are_stopped_with_their_files(start_server):

@@ -55,16 +55,13 @@ class Programs:
         self._saved = context.store.collection("programs", Program)
         self._machines: dict[str, bool] = {}  # that have any, and whether one started since the last sweep
         self._locks = Locks()
-        self._opened = False
         self.idle_limits = IdleLimits(context, records, commands)
 
     async def open(self) -> None:
-        """After recovery. Only the first call does anything."""
-        if not self._opened:
-            self._opened = True
-            await self.idle_limits.open()
-            self._machines |= {key.partition("/")[0]: True for key in await self._saved.all()}
-            self._context.tasks.repeat(self.sweep)
+        """After recovery."""
+        await self.idle_limits.open()
+        self._machines |= {key.partition("/")[0]: True for key in await self._saved.all()}
+        self._context.tasks.repeat(self.sweep)
 
     async def start(
         self,
@@ -74,7 +71,7 @@ class Programs:
         idle_seconds: float = 0,
         dialogue: Dialogue | None = None,
     ) -> Found:
-        sandbox = await self._sandbox(caller, ref)
+        sandbox = await self._records.get(caller, ref, Scope.EXEC)
         check_idle_limit(idle_seconds)
         sealed = seal(self._context.settings, json.dumps(asdict(request)))
         program = Program(
@@ -84,7 +81,7 @@ class Programs:
 
     async def all(self, caller: Caller, ref: Ref) -> Sequence[Found]:
         """Oldest first."""
-        sandbox = await self._sandbox(caller, ref)
+        sandbox = await self._records.get(caller, ref, Scope.EXEC)
         programs = (await self._saved.all(f"{sandbox.machine}/")).values()
         statuses = {status.id: status for status in await self._commands.list(caller, sandbox.id)}
         return [
@@ -94,7 +91,7 @@ class Programs:
         ]
 
     async def get(self, caller: Caller, ref: Ref, id: str) -> Found:
-        sandbox = await self._sandbox(caller, ref)
+        sandbox = await self._records.get(caller, ref, Scope.EXEC)
         if program := await self._saved.get(f"{sandbox.machine}/{id}"):
             try:
                 status = await self._commands.status(caller, sandbox.id, program.command_id)
@@ -164,10 +161,6 @@ class Programs:
             async with self._locks.hold(key.partition("/")[2]):
                 if (program := await self._saved.get(key)) and program.command_id == command_id:
                     await self._saved.delete(key)
-
-    async def _sandbox(self, caller: Caller, ref: Ref) -> Sandbox:
-        await self.open()
-        return await self._records.get(caller, ref, Scope.EXEC)
 
     async def _launch(
         self, caller: Caller, sandbox: Sandbox, program: Program, request: CommandRequest

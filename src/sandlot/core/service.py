@@ -115,6 +115,7 @@ class Core:
                 self.templates,
                 self.images,
                 self.agent_tasks,
+                self.repls,
                 self.runs,
             ):
                 await part.open()

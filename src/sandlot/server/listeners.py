@@ -118,10 +118,11 @@ class _Server(uvicorn.Server):
 
 
 class _Http(HttpToolsProtocol):
-    """Mends two habits of the parser.
+    """Mends three habits of the parser.
 
     It would collect a request's line and headers without end, before any key is asked for. And it skips the
     body of a request that offers an upgrade, as `curl --http2` and Java's client do with every request.
+    And of several Connection headers it reads only the last, though Sandbox0's client sends two.
     """
 
     _head: int | None = 0  # bytes of it so far; None in a body
@@ -148,6 +149,11 @@ class _Http(HttpToolsProtocol):
         self._head = 0
         if not self._declines():
             super().on_message_complete()
+
+    def _get_upgrade(self) -> bytes | None:
+        tokens = b",".join(value for name, value in self.headers if name == b"connection").lower().split(b",")
+        offer = dict(self.headers).get(b"upgrade")
+        return offer.lower() if offer and b"upgrade" in map(bytes.strip, tokens) else None
 
     def _declines(self) -> bool:
         offered = self.parser.should_upgrade() and any(name == b"upgrade" for name, _ in self.headers)

@@ -1,5 +1,6 @@
 """In front of every route: the caller is identified on the way in, and an error shaped on the way out."""
 
+import asyncio
 import logging
 from collections.abc import Callable, Container, Iterable
 from typing import Any, NoReturn
@@ -107,8 +108,8 @@ class _Gate:
             await self._app(scope, receive, watched)
         except (ClientDisconnect, WebSocketDisconnect):
             pass
-        except Exception as cause:
-            error = cause if isinstance(cause, SandlotError) else _unexpected()
+        except (Exception, asyncio.CancelledError) as cause:
+            error = _as_error(cause)
             if answered:  # the connection is cut, so that the client cannot take a part for the whole
                 log.warning("an answer was cut short: %s", error.message)
             else:
@@ -125,7 +126,11 @@ class _Gate:
         return JSONResponse(self._render(error), status, headers)
 
 
-def _unexpected() -> SandlotError:
+def _as_error(cause: BaseException) -> SandlotError:
+    if isinstance(cause, SandlotError):
+        return cause
+    if isinstance(cause, asyncio.CancelledError):  # nothing else cancels a whole request
+        return errors.Unavailable("the server is shutting down. Try again shortly.", code="shutting_down")
     log.exception("a request failed")
     return SandlotError(
         "the server met an error of its own. Its log has the details, under this request's id."
