@@ -92,3 +92,10 @@ def test_sandboxes_outlive_a_reload_and_a_restart_and_then_leave_nothing(way, re
             out("scripts/sandlot", "shutdown", "--stop-sandboxes", "--data-dir", data_dir, env=environment())
         assert host.compute(data_dir) == {}
     until(lambda: left_behind() <= before)
+
+
+def test_memory_limit_of_a_slice_is_the_one_that_counts():
+    out("systemctl", "set-property", "--runtime", "tight.slice", "MemoryMax=1G")
+    code = "from sandlot.backends.local.cgroup_tree import *; print(CgroupTree('none').own.memory_limit())"
+    service = "systemd-run", "--quiet", "--pipe", "--slice=tight.slice"
+    assert int(out(*service, sys.executable, "-c", code, stdin=subprocess.DEVNULL)) == 1 << 30
