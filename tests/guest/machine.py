@@ -18,7 +18,7 @@ _KERNEL_OPTIONS = "root=/dev/vda rw console=ttyS0 panic=-1 mitigations=off syste
 
 
 def _pack(scratch, arguments):
-    command = shlex.join(["scripts/test", *arguments])
+    command = shlex.join(["scripts/test", "-n0", *arguments])  # one CPU, and some tests watch the whole host
     (scratch / "job").write_text(f"SANDLOT_TEST_GUEST=1 {command}\n")
     compileall.compile_dir(ROOT / "src", quiet=1)
     names = [path.name for path in ROOT.iterdir() if not path.name.startswith(".")]
