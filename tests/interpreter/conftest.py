@@ -1,18 +1,14 @@
 import pytest
 
-from tests.support.client import Box, ok, refused
+from sandlot import Client, Sandbox
+from tests.support.server import ADMIN_KEY
 
 
 @pytest.fixture(scope="package")
 def built(server):
     """The shared server, once it has built the template from the machine's package index."""
-    with server.client() as client:
-        for _ in range(60):
-            response = client.post("/v1/sandboxes", json={"template": "code-interpreter"})
-            if response.is_success:
-                break
-            assert "last attempt" not in refused(response, 503, "template_building")["message"]
-        Box(client, ok(response)).delete()
+    with Client(server.url, ADMIN_KEY) as client:
+        Sandbox.create(client=client, template="code-interpreter").delete()
     return server
 
 

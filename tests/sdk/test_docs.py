@@ -35,6 +35,7 @@ async def awaiting(client: AsyncClient) -> None:
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)  # one of them builds the code interpreter
 def test_the_examples_run(server, api, tmp_path):
     before = api.ids()
     env = environment(url=server.url, api_key=ADMIN_KEY)

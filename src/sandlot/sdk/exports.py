@@ -26,6 +26,7 @@ from sandlot.sdk.errors import (
 from sandlot.sdk.events import Event
 from sandlot.sdk.files import FileChange, FileInfo
 from sandlot.sdk.images import Image, PullProgress
+from sandlot.sdk.interpreter import CodeContext, CodeEnd, CodeError, Display, Execution, Printed
 from sandlot.sdk.ports import Tunnel
 from sandlot.sdk.records import CreateOptions, SandboxInfo
 from sandlot.sdk.repls import Repl
@@ -46,6 +47,9 @@ __all__ = [
     "BuildLine",
     "Chunk",
     "Client",
+    "CodeContext",
+    "CodeEnd",
+    "CodeError",
     "Command",
     "CommandFailed",
     "CommandInfo",
@@ -55,7 +59,9 @@ __all__ = [
     "CreateOptions",
     "Credential",
     "DiskFull",
+    "Display",
     "Event",
+    "Execution",
     "FileChange",
     "FileInfo",
     "Forbidden",
@@ -64,6 +70,7 @@ __all__ = [
     "NotFound",
     "NotRunning",
     "Output",
+    "Printed",
     "PullFailed",
     "PullProgress",
     "QuotaExceeded",

@@ -22,6 +22,7 @@ from sandlot.sdk.commands import (
 from sandlot.sdk.creation import Creation, OnProgress, OnStep, failed
 from sandlot.sdk.errors import NotFound
 from sandlot.sdk.files import Files
+from sandlot.sdk.interpreter import CodeContexts, RunsCode
 from sandlot.sdk.monitoring import Logs, Metrics
 from sandlot.sdk.network import Network
 from sandlot.sdk.ports import Ports
@@ -30,14 +31,14 @@ from sandlot.sdk.repls import Repls
 from sandlot.sdk.snapshots import ForkOptions, Naming, Snapshot
 from sandlot.sdk.tasks import Tasks
 from sandlot.sdk.terminals import Terminal
-from sandlot.sdk.twins import Async, M, Opening, Part, Sync, complete, twin
+from sandlot.sdk.twins import Async, M, Opening, Sync, complete, twin
 from sandlot.sdk.volumes import Mount
 from sandlot.sdk.wire import Request, segment
 
 _ALL = "/v1/sandboxes"
 
 
-class BaseSandbox(Part[M]):
+class BaseSandbox(RunsCode[M]):
     """`info` is as it was last seen: each call that changes the sandbox renews it, and so does `reload`."""
 
     _default_client: type[BaseClient[M]]
@@ -49,6 +50,7 @@ class BaseSandbox(Part[M]):
         self.id = info.id
         self.info = info
         self.commands = Commands(self._wire, self._path)
+        self.contexts = CodeContexts(self._wire, f"{self._path}/contexts")
         self.repls = Repls(self._wire, self._path)
         self.files = Files(self._wire, f"{self._path}/files")
         self.logs = Logs(self._wire, f"{self._path}/logs")
