@@ -131,6 +131,17 @@ def test_ports_addresses_and_protocols_with_no_name(api, greeter):
     assert (greeting(box, greeter, 23), greeting(box, greeter, 22)) == ("hello", "")
 
 
+def test_a_silent_client_is_not_waited_for_if_no_name_could_help(api, greeter):
+    box = api.create(network=only("greeter.test:22"))
+    code = """
+import select
+hopeful, hopeless = (socket.create_connection((sys.argv[1], port)) for port in (22, 23))
+print(hopeless in select.select([hopeful, hopeless], [], [], 30)[0])
+"""
+    assert python(box, code, greeter) == "True"  # it is reset first, although it came second
+    refusal(box, address=greeter, port=23, rule="default: deny")
+
+
 def test_which_list_wins(api, site, other):
     box = api.create(network=only("*.test", deny=["other.test"]))
     assert (curl(box, "http://site.test/")[0], curl(box, "http://other.test/")[0]) == (200, 0)

@@ -96,3 +96,20 @@ def test_an_allowed_name_resolves_and_under_deny_an_unlisted_one_does_not(defaul
         assert judge.resolves(name).allowed
     if default == "deny" and not any(rule.covers(name, None) for rule in parsed(allow)):
         assert not judge.resolves(name).allowed
+
+
+@pytest.mark.parametrize(
+    ("address", "policy", "opened", "hope"),
+    [
+        ("11.0.0.1", Policy(default="deny"), ["a.test"], False),
+        ("11.0.0.1", Policy(default="deny", allow=("a.test:80",)), [], False),
+        ("11.0.0.1", Policy(default="deny", allow=("*.test",), deny=("a.test",)), [], True),
+        ("11.0.0.1", Policy(allow=("a.test",), deny=("11.0.0.1",)), [], False),
+        ("11.0.0.1", Policy(allow=("a.test",), deny=("11.0.0.1",), precedence="allow"), [], True),
+        ("11.0.0.1", Policy(deny=("a.test",)), [], True),
+        ("10.0.0.1", Policy(allow=("a.test",)), ["b.test:80"], False),
+        ("10.0.0.1", Policy(default="deny", allow=("*.test",)), ["b.test"], True),
+    ],
+)
+def test_whether_a_silent_client_is_worth_waiting_for(address, policy, opened, hope):
+    assert Judge(policy, Bounds(parsed(opened))).some_name_allows(target(None, address)) == hope

@@ -66,7 +66,8 @@ class _Connection:
             try:
                 upstream = await self._passage.dial(self._flow, await self._route(Opening(Kind.GREETING)))
             except Refused:
-                if not await _speaks(self._client, _LAST_WORD):
+                hope = self._passage.some_name_allows(self._asked.address, self._asked.port)
+                if not await _speaks(self._client, _LAST_WORD if hope else 0):
                     raise
             else:
                 await ready(self._client.socket, upstream.socket)

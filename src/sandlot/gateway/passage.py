@@ -170,6 +170,11 @@ class Passage:
             return False
         return self.judge.decide(self.target(None, address, port)).allowed
 
+    def some_name_allows(self, address: Address | None, port: int) -> bool:
+        if address is None or address in STAND_INS:
+            return self.judge.some_name_allows(Target(None, None, port))
+        return address not in LINKS and self.judge.some_name_allows(self.target(None, address, port))
+
     def allowed(self, target: Target) -> Target:
         if not (verdict := self.judge.decide(target)).allowed:
             raise Refused(target, verdict.rule)

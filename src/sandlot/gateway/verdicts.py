@@ -1,10 +1,12 @@
 """What a policy allows. Nothing here touches the network."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sandlot.model.addresses import Address, is_public, unwrapped
 from sandlot.model.network import EVERY_PORT, Policy, Rule
+
+_NAMES_TRIED = 64  # each is held against every rule, on the one core that all sandboxes share
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +46,8 @@ class Judge:
         explicit = [rule for rule in allow if rule.name or (rule.network and rule.network.prefixlen)]
         self._openers = (*bounds.open, *(explicit if privileged else ()))
         self._named = [rule for rule in (*allow, *deny, *bounds.deny) if rule.name]
+        # A wildcard's ".example.com" stands for the subdomains that no other rule has.
+        self._favoured = {rule.name for rule in (*allow, *bounds.open) if rule.name}
 
     def decide(self, target: Target) -> Verdict:
         for source, rules in self._lists:
@@ -53,6 +57,13 @@ class Judge:
         else:
             verdict = self._default
         return (verdict.allowed and self._closed(target)) or verdict
+
+    def some_name_allows(self, target: Target) -> bool:
+        """Whether its address and port are allowed under any name at all. In doubt, they are."""
+        names = (None, *self._favoured)
+        if len(names) > _NAMES_TRIED:
+            return True
+        return any(self.decide(replace(target, name=name)).allowed for name in names)
 
     def resolves(self, name: str) -> Verdict:
         """Allowed if some port of it may be. No other may reach a name server: a name can carry data."""
