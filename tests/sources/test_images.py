@@ -271,3 +271,22 @@ def test_operators_limits_and_a_restart(start_server, registry, small):
     server.restart(registries_insecure=None)
     assert tree(server, image).exists()
     assert tenant.create(image=small).out("echo $FROM_IMAGE") == "yes\n"
+
+
+@pytest.mark.slow
+def test_a_deleted_image_counts_while_a_disk_stands_on_it(start_server, registry, small):
+    server = start_server(registries_insecure=registry.address, quota_image_gb="12MiB")
+    tenant = server.client(server.client().new_key())
+    first, second = (
+        registry.push(f"large:{n}", Picture(busybox(), tar(entry("more", bytes([n]) * (5 << 20)))))
+        for n in (1, 2)
+    )
+    box = tenant.create(image=first)
+    ok(tenant.delete(f"/v1/images/{first}"))
+    assert ok(tenant.get("/v1/images")) == []
+    refused(tenant.post("/v1/images", json={"image": second}), 413, "image_too_large")
+    snapshot = ok(box.post("/snapshots", json={}))
+    ok(box.delete())
+    refused(tenant.post("/v1/images", json={"image": second}), 413, "image_too_large")
+    ok(tenant.delete(f"/v1/snapshots/{snapshot['id']}"))
+    ok(tenant.post("/v1/images", json={"image": second}))
