@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import random
 import socket
 from contextlib import ExitStack, contextmanager
@@ -155,6 +156,25 @@ def test_host_ports_are_shared_out_and_freed(host):
         ok(other.delete())
         until(lambda: not listening(first))
         ok(box.put("/ports/1/published", json={"host_port": first}))
+
+
+@pytest.mark.slow
+def test_rounds_with_published_ports_leak_nothing(host):
+    def descriptors():
+        return len(os.listdir(f"/proc/{host.process.pid}/fd"))
+
+    def one_round():
+        with ExitStack() as held, sandbox(host) as box:  # its connection is open when it goes
+            port = ok(serve(box).put(f"/ports/{RAW}/published"))["host_port"]
+            assert digest(port) == DIGEST
+            assert held.enter_context(connect(port)).recv(10) == b"hello\n"
+        box.client.close()
+
+    one_round()
+    before = descriptors()
+    for _ in range(12):
+        one_round()
+    until(lambda: descriptors() < before + 6)  # the pool may have been short of a machine
 
 
 def test_connections_are_capped_for_each_sandbox(host, web):

@@ -48,6 +48,7 @@ class _Backend(Echo):
         env = _ALONE | {
             "GIT_PROJECT_ROOT": str(self.host.root),
             "GIT_HTTP_EXPORT_ALL": "1",
+            "REMOTE_USER": "me" if path.startswith("/private") else "",  # with one, it takes pushes
             "REQUEST_METHOD": self.command,
             "PATH_INFO": path,
             "QUERY_STRING": query,

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.agents.test_tasks import equip, start
 from tests.provisioning.git_host import GitHost
 from tests.support.client import ok, refused
 from tests.support.waiting import until
@@ -104,3 +105,15 @@ def test_sandbox_with_no_git_says_so(tenant, forge):
     ok(box.delete(params={"keep_disk": True}))
     body = {"id": box.id, "repositories": [app(forge)], "wait": True}
     assert "has no git" in refused(tenant.post("/v1/sandboxes", json=body), 502, "git_not_found")["message"]
+
+
+def test_a_task_pushes_with_a_credential_and_leaves_no_trace_of_it(server, tenant, forge):
+    forge.git("private/work.git", "init", "-q", "--bare")
+    box, url = equip(tenant.create()), f"{forge.url}/private/work.git"
+    box.out("git config --global credential.helper store")
+    assert not start(box, "echo new > file; finish", push={"url": url}).result()["push"]["ok"]
+    task = start(box, "finish", push={"url": url, "credential": "forge"})
+    assert task.result()["push"]["ok"], task.get()
+    assert forge.git("private/work.git", "show", "main:file") == "new"
+    assert box.exec("grep -rqs t0ken /workspace /home /tmp /dev/shm")["exit_code"] == 1
+    assert "t0ken" not in f"{task.events()}{tenant.events()}{box.get('/commands').text}{server.log()}"
