@@ -133,7 +133,8 @@ def test_logs_stream_and_builds_are_bounded_and_can_be_cancelled(site, tenant, s
 
 def test_start_command_runs_at_each_start_and_is_waited_for(tenant, small):
     start = "echo x >> /starts; sleep 0.1; httpd -f -p 8080 -h /"
-    build(tenant, image=small, start=start, ready_port=8080, ready="test -e /starts")
+    made = build(tenant, image=small, start=start, ready_port=8080, ready="test -e /starts")
+    assert said(tenant, made)[-2:] == ["Trying the start command.", "Ready."]
     box = tenant.create(template="tool", user="app")
     assert box.out("wget -qO- http://127.0.0.1:8080/starts") == "x\n"
     box.do("stop")
@@ -146,7 +147,9 @@ def test_start_command_runs_at_each_start_and_is_waited_for(tenant, small):
     [("echo broken; exit 3", 60, "start_command_failed", "broken"), ("sleep 600", 0.2, "not_ready", "0.2 s")],
 )
 def test_sandbox_that_is_never_ready_fails(tenant, small, start, patience, code, words):
-    build(tenant, image=small, start=start, ready="false", ready_timeout_seconds=patience)
+    made = build(tenant, image=small, start=start, ready="false", ready_timeout_seconds=patience)
+    [warning] = [line for line in said(tenant, made) if line.startswith("Sandboxes will fail")]
+    assert words in warning
     error = refused(tenant.post("/v1/sandboxes", json={"template": "tool"}), 502, code)
     assert words in error["message"]
     assert ok(tenant.get(f"/v1/sandboxes/{error['sandbox_id']}"))["state"] == "failed"
@@ -245,3 +248,11 @@ async def test_image_outlasts_a_collection_during_a_create_and_unused_steps_expi
             return not tree.exists()
 
         await eventually(collected)
+
+
+def test_a_build_sends_a_credential_only_for_a_key_that_may_use_it(site, join, small):
+    ok(join(principal="keeper").post("/v1/credentials", json={"name": "hub", "username": "a", "value": "b"}))
+    writer = site.client(site.client().new_key("keeper", scopes=["write:sandbox"]))
+    body = {"name": "tool", "image": small, "registry": {"credential": "hub"}}
+    refused(writer.post("/v1/templates", json=body), 403, "missing_scope")
+    build(writer, image=small)  # and it may wait for a build of its own

@@ -21,13 +21,13 @@ from sandlot.core.origins import default_disk_mb, default_limits
 from sandlot.core.pool import new_machine
 from sandlot.core.recipes import check_step
 from sandlot.core.shelves import Item, Kind, Shelves
-from sandlot.core.startups import request_for
+from sandlot.core.startups import bring_up, request_for
 from sandlot.model.builds import Build, Product
-from sandlot.model.errors import Invalid, SandboxFault
+from sandlot.model.errors import Invalid, SandboxFault, StepFailed
 from sandlot.model.guest import CommandRequest, Place
 from sandlot.model.network import Policy
 from sandlot.model.sandbox import Clocks, Image, Sandbox, Spec, State, Tier
-from sandlot.model.templates import Step
+from sandlot.model.templates import Program, Startup, Step
 from sandlot.model.variables import expand
 
 _UPLOAD = "/.sandlot/state/files.tar"  # on the machine's disk, and outside its root file system
@@ -68,6 +68,19 @@ class Builder:
             await self._take(step)
             rules.environment(self._variables())
         self._log.step = None
+
+    async def rehearse(self, startup: Startup) -> None:
+        """A failure is only logged: the command may need what a create gives, such as a credential."""
+
+        async def request(program: Program) -> CommandRequest:
+            return replace(request_for(program), env=self.image.env, cwd=startup.workdir, user=startup.user)
+
+        self._log.say("Trying the start command.")
+        async with self._machine() as machine:
+            try:
+                await bring_up(self._backend.guest(machine), startup, request)
+            except (StepFailed, Invalid) as error:
+                self._log.say(f"Sandboxes will fail unless a create gives what is missing. {error}", "warn")
 
     def _variables(self) -> dict[str, str]:
         return self._arguments | self.image.env

@@ -136,6 +136,8 @@ class Builds:
         image, startup = builder.image, product.startup
         if (startup.start or startup.ready) and not startup.user:  # whichever user a create asks for
             startup = replace(startup, user=image.user, workdir=image.workdir)
+        if startup.start and (recipe.steps or recipe.startup.start):
+            await builder.rehearse(startup)
         product = replace(product, image=image, startup=startup, network=plan.network or product.network)
         return Source(product, source.sizes | builder.sizes, self._context.backend.images.hold(image.digest))
 

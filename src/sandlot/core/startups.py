@@ -49,10 +49,7 @@ class Startups:
     async def launch(self, sandbox: Sandbox) -> None:
         """Returns when it is ready, or raises StepFailed. It may be cancelled."""
         startup, guest = sandbox.spec.startup, self._context.backend.guest(sandbox.machine)
-        if startup.start:
-            await _start(guest, START, await self._request(sandbox, startup.start))
-        if startup.ready or startup.ready_port:
-            await self._await_ready(sandbox, guest)
+        await bring_up(guest, startup, lambda program: self._request(sandbox, program))
         if startup.main:
             await _start(guest, MAIN, await self._fill(sandbox, request_for(startup.main)))
             self.watch(sandbox)
@@ -76,26 +73,34 @@ class Startups:
             sandbox, replace(request_for(program), user=startup.user, cwd=startup.workdir)
         )
 
-    async def _await_ready(self, sandbox: Sandbox, guest: Guest) -> None:
-        startup, pause, said = sandbox.spec.startup, 0.005, "the check did not end"
-        check = await self._request(sandbox, startup.ready)
-        try:
-            async with asyncio.timeout(startup.ready_timeout):
-                while said := await _unready(guest, startup.ready_port, check):
-                    # One that ends well may have left a daemon.
-                    if startup.start and (code := (await guest.status(START)).exit_code):
-                        message = f"The start command ended with exit code {code}.{await _last_words(guest)}"
-                        raise StepFailed(
-                            "start_command_failed", message, "Mend the template's start command."
-                        )
-                    await asyncio.sleep(pause := min(pause * 1.3, 0.5))
-        except TimeoutError:
-            words = await _last_words(guest) if startup.start else ""
-            raise StepFailed(
-                "not_ready",
-                f"The sandbox was not ready after {startup.ready_timeout:g} s: {said}.{words}",
-                "Mend the template's start command or its ready check, or raise ready_timeout_seconds.",
-            ) from None
+
+async def bring_up(
+    guest: Guest, startup: Startup, request: Callable[[Program], Awaitable[CommandRequest]]
+) -> None:
+    """Run the start command and wait for the readiness check. Raises StepFailed."""
+    if startup.start:
+        await _start(guest, START, await request(startup.start))
+    if startup.ready or startup.ready_port:
+        await _await_ready(guest, startup, await request(startup.ready))
+
+
+async def _await_ready(guest: Guest, startup: Startup, check: CommandRequest) -> None:
+    pause, said = 0.005, "the check did not end"
+    try:
+        async with asyncio.timeout(startup.ready_timeout):
+            while said := await _unready(guest, startup.ready_port, check):
+                # One that ends well may have left a daemon.
+                if startup.start and (code := (await guest.status(START)).exit_code):
+                    message = f"The start command ended with exit code {code}.{await _last_words(guest)}"
+                    raise StepFailed("start_command_failed", message, "Mend the template's start command.")
+                await asyncio.sleep(pause := min(pause * 1.3, 0.5))
+    except TimeoutError:
+        words = await _last_words(guest) if startup.start else ""
+        raise StepFailed(
+            "not_ready",
+            f"The sandbox was not ready after {startup.ready_timeout:g} s: {said}.{words}",
+            "Mend the template's start command or its ready check, or raise ready_timeout_seconds.",
+        ) from None
 
 
 async def _start(guest: Guest, id: str, request: CommandRequest) -> None:

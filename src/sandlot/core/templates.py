@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import TypeVar
 from uuid import UUID
 
-from sandlot.core import rules
+from sandlot.core import credential_rules, rules
 from sandlot.core.admission import Admission
 from sandlot.core.build_files import BuildFiles
 from sandlot.core.builder import Tools
@@ -201,6 +201,12 @@ class Templates:
         await self._builds.wait(id)
         return await self.get_build(caller, ref, id)
 
+    async def outcome(self, build: Build) -> Build:
+        """When it has ended. For the caller who started it, and who may lack the scope to read."""
+        await self._builds.wait(build.id)
+        template = await self._records.get(build.owner, str(build.template_id))
+        return await self._records.build(template, build.id)
+
     async def cancel(self, caller: Caller, ref: str, id: UUID) -> Build:
         async def work() -> Template:
             template = await self._records.get(caller.owner, ref)
@@ -233,6 +239,8 @@ class Templates:
         recipe = commission.recipe
         if recipe.steps or recipe.startup != Startup():
             rules.permit(caller, Scope.EXEC)
+        if commission.credential:  # it goes to whichever registry the caller names
+            credential_rules.permit(caller)
         check_recipe(recipe, self._context.settings)
         for name in {step.files for step in recipe.steps if step.kind == "copy"}:
             if await self.files.size(replace(caller, scopes=frozenset([Scope.READ])), name) is None:

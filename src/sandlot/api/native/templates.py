@@ -100,7 +100,7 @@ async def build_template(core: TheCore, caller: TheCaller, body: BuildBody, resp
     build = await core.templates.build(caller, body.name, body.commission(), body.tags, body.changes())
     if body.wait:
         response.status_code = 200
-        build = await core.templates.get_build(caller, str(build.template_id), build.id, wait=True)
+        build = await core.templates.outcome(build)
     return BuildView.of(build)
 
 
