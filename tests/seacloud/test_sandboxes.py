@@ -144,6 +144,13 @@ def test_a_timeout_deletes_or_pauses_and_traffic_wakes(server, tenant, create):
     assert ok(tenant.get(path_of(sleeper)))["lifecycle"] == {"onTimeout": "pause", "autoResume": True}
 
 
+def test_one_that_traffic_wakes_from_a_pause_expires_again(server, tenant, create):
+    made = create(autoResume=True, timeout=1000)
+    ok(tenant.post(f"{path_of(made)}/pause"))
+    ok(runtime(server, made).post("/run", json={"cmd": "true"}))
+    assert seconds(ok(tenant.get(native_path(made["sandboxID"])))["deadline"]) > seconds(made["endAt"])
+
+
 def test_lists_filter_and_page(sdk, control, tenant, create):
     ids = [create(metadata={"job": "a&b=c %41" if odd else "other"})["sandboxID"] for odd in (1, 0, 1)][::-1]
     sdk.Sandbox.pause(ids[0])

@@ -46,9 +46,13 @@ def restart(clocks: Clocks, now: float) -> Clocks:
 
 
 def on_wake(clocks: Clocks, now: float) -> Clocks:
-    """A soft deadline that has passed starts again, or the sandbox would be paused as it woke."""
-    passed = clocks.soft_deadline is not None and clocks.soft_deadline <= now
-    return restart_soft(clocks, now) if passed else clocks
+    """A soft deadline that has passed starts again, or the sandbox would be paused as it woke.
+
+    So does a hard one that was lifted while it rested, or it would never expire.
+    """
+    if clocks.soft_deadline is not None and clocks.soft_deadline <= now:
+        clocks = restart_soft(clocks, now)
+    return restart_hard(clocks, now) if clocks.hard_deadline is None else clocks
 
 
 def schedule(sandbox: Sandbox) -> dict[Expiry, float]:

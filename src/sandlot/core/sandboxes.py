@@ -48,7 +48,7 @@ class Sandboxes:
 
     async def start(self, caller: Caller, ref: Ref) -> Sandbox:
         """Start and resume are one thing: to `running`, from wherever it rests."""
-        return await self._records.change_for(caller, ref, lambda it: self._wake(caller, it))
+        return await self._records.change_for(caller, ref, lambda it: self._lifecycle.wake(it, caller.name))
 
     async def connect(self, caller: Caller, ref: Ref, seconds: float, cold: bool = False) -> Sandbox:
         """Have it running for at least `seconds` more. With `cold`, one that is paused loses its memory."""
@@ -57,8 +57,12 @@ class Sandboxes:
         async def work(sandbox: Sandbox) -> Sandbox:
             if cold and sandbox.state is State.PAUSED:
                 sandbox = await self._lifecycle.stop(sandbox, caller.name)
-            sandbox = await self._wake(caller, sandbox, seconds)
-            timers = _extended(sandbox.clocks, self._context.now() + seconds)
+            had_deadline = sandbox.clocks.hard_deadline is not None
+            sandbox = await self._lifecycle.wake(sandbox, caller.name)
+            timers, until = sandbox.clocks, self._context.now() + seconds
+            if timers.hard_deadline is not None and not had_deadline:  # shelved, so it has no time to lose
+                timers = replace(timers, hard_deadline=until)
+            timers = _extended(timers, until)
             if timers == sandbox.clocks:
                 return sandbox
             return await self._save(caller, sandbox, timers, "sandbox.timeout-set", seconds=seconds)
@@ -206,16 +210,6 @@ class Sandboxes:
             return await self._save(caller, sandbox, timers, "sandbox.keepalive")
 
         return await self._records.change_for(caller, ref, work)
-
-    async def _wake(self, caller: Caller, sandbox: Sandbox, seconds: float | None = None) -> Sandbox:
-        timers = sandbox.clocks
-        sandbox = await self._lifecycle.wake(sandbox, caller.name)
-        if timers.hard_ttl_seconds and timers.hard_deadline is None:  # it was shelved
-            deadline = self._context.now() + (timers.hard_ttl_seconds if seconds is None else seconds)
-            return await self._records.save(
-                replace(sandbox, clocks=replace(sandbox.clocks, hard_deadline=deadline))
-            )
-        return sandbox
 
     async def _save(
         self, caller: Caller, sandbox: Sandbox, timers: Clocks, type: str, **data: object
