@@ -19,6 +19,8 @@ class Echo(http.server.BaseHTTPRequestHandler):
         self.send_header("Set-Cookie", "planted=1")
         self.end_headers()
         self.wfile.write(json.dumps([self.command, self.path, body, self.headers["x-note"]]).encode())
+        if self.path == "/headers":
+            self.wfile.write(str(self.headers).encode())
     do_PUT = do_GET
     def do_DELETE(self):
         self.send_response(204)
@@ -48,7 +50,7 @@ def test_a_visitor_is_sent_on(sdk, server):
     failed(anyone.get(sandbox.get_host(70000)), 400)
 
 
-def test_the_sdk_reaches_a_private_port_with_any_method(sdk, server):
+def test_the_sdk_reaches_a_private_port_with_any_method(sdk, server, tenant):
     sandbox = serving(sdk, network={"allowPublicTraffic": False})
     failed(server.client(None).get(sandbox.get_host(3000)), 401)
     for method, body in ("GET", None), ("PUT", b"x" * 300_000):
@@ -69,6 +71,21 @@ def test_the_sdk_reaches_a_private_port_with_any_method(sdk, server):
     empty = holder.delete("/proxy/3000/")
     assert (empty.status_code, ok(server.client(None).get(empty.headers["location"]))[1]) == (204, "/next")
     failed(holder.put("/proxy/3001/"), 502)
+
+    # The program sees no secret of the server's, but does see its own under the same name.
+    for method in "GET", "PUT":
+        key = {"Authorization": f"Bearer {tenant.key}"}
+        with sandbox.proxy(
+            sdk.cmd.ProxyRequest(port=3000, method=method, path="headers", headers=key)
+        ) as answer:
+            seen = answer.read().decode()
+        assert ("Host: " in seen, tenant.key in seen, sandbox.raw["envdAccessToken"] in seen) == (
+            True,
+            False,
+            False,
+        )
+    preview = holder.get("/proxy/3000/headers").headers["location"]
+    assert "its-own" in server.client(None).get(preview, headers={"X-Access-Token": "its-own"}).text
 
 
 @pytest.mark.slow

@@ -6,10 +6,10 @@ from contextlib import suppress
 from sandlot.api.previews import browsers, urls
 from sandlot.api.previews.messages import Head, Headers
 from sandlot.api.previews.urls import Address
-from sandlot.core.keys import Keys
 from sandlot.core.preview_tokens import PATTERN
 from sandlot.core.previews import Ticket
-from sandlot.model.errors import Unauthorized
+from sandlot.core.service import Core
+from sandlot.model.errors import NotFound, Unauthorized
 
 _TOKEN = re.compile(rf"{PATTERN}(?![\w-])")
 _REPLACED = {"host", "expect", "cookie", "forwarded", "http2-settings", "proxy-authorization"}
@@ -29,7 +29,7 @@ def _inner_host(address: Address, ticket: Ticket) -> str:
     return ticket.sandbox.spec.exposure.host_header.replace("${PORT}", str(address.port)) or address.host
 
 
-async def inward(request: Head, address: Address, ticket: Ticket, client: str, keys: Keys) -> Headers:
+async def inward(request: Head, address: Address, ticket: Ticket, client: str, core: Core) -> Headers:
     host = _inner_host(address, ticket)
     # Programs compare Origin with Host, so where the page is their own, the two change together.
     origin = request.get("origin")
@@ -39,7 +39,7 @@ async def inward(request: Head, address: Address, ticket: Ticket, client: str, k
     for key, name, value in request.end_to_end():
         if key in _REPLACED or key == browsers.TOKEN_HEADER or key.startswith("x-forwarded-"):
             continue
-        if _TOKEN.search(value) or (key in ("authorization", "x-api-key") and await _is_key(value, keys)):
+        if await is_secret(key, value, core):
             continue
         headers.append((name, f"http://{host}" if key == "origin" and translated else value))
     if cookies := [each for each in browsers.cookies(request) if each and not browsers.is_ours(each)]:
@@ -51,9 +51,15 @@ async def inward(request: Head, address: Address, ticket: Ticket, client: str, k
     return headers
 
 
-async def _is_key(value: str, keys: Keys) -> bool:
-    with suppress(Unauthorized):
-        return bool(await keys.authenticate(value.rpartition(" ")[2]))
+async def is_secret(key: str, value: str, core: Core) -> bool:
+    """Whether a header holds a key or token of this server. Programs use the same names for their own."""
+    if _TOKEN.search(value):
+        return True
+    with suppress(Unauthorized, NotFound):
+        if key in ("authorization", "x-api-key"):
+            return bool(await core.keys.authenticate(value.rpartition(" ")[2]))
+        if key == "x-access-token":  # SeaCloud's SDK sends it again after a redirect
+            return bool(await core.sandboxes.tokens.admit(value))
     return False
 
 

@@ -64,7 +64,7 @@ class Visitor:
         if detour := browsers.detour(request, address, ticket):
             return await self._say(request, detour[0], detour[1] + guards)
 
-        sent = await headers.inward(request, address, ticket, self._peer.address, self._core.keys)
+        sent = await headers.inward(request, address, ticket, self._peer.address, self._core)
         head = messages.request_head(request.method, address.target, sent + _framing(request))
         if self._program_of != (address.id, address.port):
             self._hang_up()

@@ -11,6 +11,7 @@ from fastapi import APIRouter, Request, Response
 from starlette.types import Receive, Scope, Send
 
 from sandlot.api.previews import browsers, messages, urls
+from sandlot.api.previews.headers import is_secret
 from sandlot.api.seacloud.wire import RUNTIME_PORT, read_id
 from sandlot.api.web.bodies import limited
 from sandlot.api.web.streams import Streamed, while_connected
@@ -90,7 +91,7 @@ class _Relayed(Response):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async with self._core.previews.visit(self._ticket) as dial:
-            with closing(await dial(self._head())) as program:
+            with closing(await dial(await self._head())) as program:
                 reader = messages.ProgramReader(program)
                 async with while_connected(receive):
                     await program.write(self._body)
@@ -106,10 +107,14 @@ class _Relayed(Response):
                 kind = answer.get("content-type") or "application/octet-stream"
                 await Streamed(content(), kind, headers, answer.status)(scope, receive, send)
 
-    def _head(self) -> bytes:
+    async def _head(self) -> bytes:
         asked = messages.Head()
         for name, value in self._request.scope["headers"]:
             asked.on_header(name, value)
-        headers = [(name, value) for key, name, value in asked.end_to_end() if key not in _KEPT_BACK]
+        headers = [
+            (name, value)
+            for key, name, value in asked.end_to_end()
+            if key not in _KEPT_BACK and not await is_secret(key, value, self._core)
+        ]
         headers += [("Host", f"localhost:{self._ticket.port}"), ("Content-Length", str(len(self._body)))]
         return messages.request_head(self._request.method, self._target, [*headers, ("Connection", "close")])
