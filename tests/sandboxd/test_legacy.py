@@ -109,7 +109,7 @@ def test_bad_create_is_a_400_and_records_nothing(sandboxd, body, said):
     assert sandboxd.ids() == before
 
 
-def test_memory_high_that_is_asked_for_is_enforced_or_refused(sandboxd):
+def test_memory_high_that_is_asked_for_is_a_throttle_or_else_the_limit(sandboxd, api):
     unified = sandboxd.create().out("cat /sys/fs/cgroup/memory.high 2>/dev/null || :")
     response = sandboxd.post("/sandbox", json={"memory_high": "512M"})
     if unified:
@@ -117,7 +117,8 @@ def test_memory_high_that_is_asked_for_is_enforced_or_refused(sandboxd):
         assert unified == "max\n"
         assert 0 <= (int(asked) >> 20) - 512 <= 16  # the agent's headroom
     else:
-        assert "cgroup v2" in legacy_error(response, 400)
+        assert ok(response)["memory_high"] == "512M"
+        assert ok(api.get("/v1/sandboxes"))[0]["memory_mb"] == 512
 
 
 def test_exec(sandbox):

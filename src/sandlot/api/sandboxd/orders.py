@@ -10,6 +10,7 @@ from sandlot.api.sandboxd import webapp
 from sandlot.api.sandboxd.snapshots import snapshot_ref
 from sandlot.api.sandboxd.wire import NAME, given, read_id
 from sandlot.api.web.shapes import Shape, Whole
+from sandlot.backends.interface import Capability
 from sandlot.core import git, rules
 from sandlot.core.drafts import Order
 from sandlot.core.service import Core
@@ -87,12 +88,12 @@ def _order(core: Core, body: CreateBody, template: str) -> Order:
     notes = given(
         template=template, memory_high=body.memory_high or _MEMORY_HIGH, git_remote_url=body.git_remote_url
     )
-    external = body.external
+    external, (memory, high) = body.external, _memory(core, body.memory_high)
     return Order(
         id=read_id(body.id),
         tier=Tier.PERSISTENT,
-        memory_mb=min(_MEMORY_MB, core.settings.max_memory_mb),
-        memory_high_mb=_mebibytes(body.memory_high) if body.memory_high else None,
+        memory_mb=memory,
+        memory_high_mb=high,
         workdir=webapp.HOME.path,
         home=webapp.HOME,
         env=body.env,
@@ -103,6 +104,15 @@ def _order(core: Core, body: CreateBody, template: str) -> Order:
         notes={NAME: json.dumps(notes)},
         clocks=Clocks(idle_seconds=0 if body.idle_policy == "always_on" else _IDLE_SECONDS),
     )
+
+
+def _memory(core: Core, size: str) -> tuple[int, int | None]:
+    """The limit and the throttle. A host that cannot throttle holds the sandbox to `size` by its limit."""
+    most = min(_MEMORY_MB, core.settings.max_memory_mb)
+    if not size:
+        return most, None
+    rules.between("memory_high", high := _mebibytes(size), rules.MIN_MEMORY_MB, most)
+    return (most, high) if Capability.MEMORY_HIGH in core.context.backend.capabilities else (high, None)
 
 
 async def _template(core: Core, caller: Caller, name: str) -> str | None:
