@@ -49,6 +49,11 @@ def test_streamed_output_keeps_its_characters(sandbox):
     assert "".join(pieces) == result["stdout"] == "🌊" + "潮\n" * 100000
 
 
+def test_a_shell_line_is_listed_as_it_was_given(sandbox):
+    sandbox.commands.run("true && sleep 60", background=True).stream.close()
+    assert [it["config"]["cmd"] for it in sandbox.commands.list()] == ["true && sleep 60"]
+
+
 def test_background_processes(sdk, sandbox, control):
     commands, low = sandbox.commands, control.runtime_from_sandbox(sandbox.raw)
     cat = commands.run("cat", background=True)

@@ -1,11 +1,11 @@
 """How this API spells ids, times, states and errors."""
 
-from datetime import UTC, datetime
 from typing import Annotated, Any
 from uuid import UUID
 
 from fastapi import APIRouter, Depends
 
+from sandlot.api.web import times
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.gate import status_of
 from sandlot.core.records import Ref
@@ -51,7 +51,7 @@ def render(error: SandlotError) -> Json:
 
 
 def spell_time(seconds: float) -> str:
-    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")
+    return times.spell_time(seconds, "microseconds")
 
 
 async def _ref(id: str) -> Ref:

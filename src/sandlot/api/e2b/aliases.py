@@ -3,11 +3,11 @@
 from fastapi import Response
 
 from sandlot.api.e2b.recipes import is_base
-from sandlot.api.e2b.wire import spell_time
 from sandlot.api.envd.connect import Message
 from sandlot.api.envd.runtime import json_response
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.times import spell_time
 from sandlot.core.builtin_templates import builtin_name
 from sandlot.core.sources import split_target, tagged
 from sandlot.model.builds import DEFAULT_TAG

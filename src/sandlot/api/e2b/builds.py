@@ -8,12 +8,13 @@ from fastapi import Query, Request, Response
 from pydantic import Field
 
 from sandlot.api.e2b.recipes import StartBody, spell_step
-from sandlot.api.e2b.wire import Json, Limit, spell_time
+from sandlot.api.e2b.wire import Json, Limit
 from sandlot.api.envd.connect import Message
 from sandlot.api.envd.runtime import json_response
 from sandlot.api.web.bodies import StrictRouter, raw
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Whole
+from sandlot.api.web.times import spell_time
 from sandlot.core import grants, rules
 from sandlot.core.origins import default_disk_mb
 from sandlot.core.recipes import check_word

@@ -6,10 +6,11 @@ from typing import Annotated, Literal
 from fastapi import Query, Response
 
 from sandlot.api.e2b.views import cpu_count
-from sandlot.api.e2b.wire import Json, TheSandbox, spell_time
+from sandlot.api.e2b.wire import Json, TheSandbox
 from sandlot.api.envd.runtime import json_response
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.times import spell_time
 from sandlot.core.logs import MAX_TAIL
 from sandlot.core.records import Ref
 from sandlot.core.service import Core

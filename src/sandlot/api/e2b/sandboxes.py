@@ -3,7 +3,7 @@
 import asyncio
 from datetime import datetime
 from typing import Annotated, Literal
-from urllib.parse import parse_qsl, unquote
+from urllib.parse import unquote
 
 from fastapi import Header, Query, Request, Response
 from pydantic import AwareDatetime, Field
@@ -24,6 +24,7 @@ from sandlot.api.envd.connect import Message
 from sandlot.api.envd.runtime import json_response
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.labels import read_metadata
 from sandlot.api.web.shapes import Whole
 from sandlot.core.files import Target
 from sandlot.core.records import not_found
@@ -105,11 +106,7 @@ def _read_states(lists: list[str]) -> frozenset[State]:
 
 def _read_metadata(text: str) -> dict[str, str]:
     """Clients encode each key and value once more than a query string needs."""
-    try:
-        pairs = parse_qsl(text, keep_blank_values=True, strict_parsing=True, max_num_fields=64)
-    except ValueError:
-        raise Invalid("metadata must be like a=1&b=2, with at most 64 pairs.", field="metadata") from None
-    return {unquote(name): unquote(value) for name, value in pairs}
+    return {unquote(name): unquote(value) for name, value in read_metadata(text).items()}
 
 
 @router.get("/sandboxes/{id}")

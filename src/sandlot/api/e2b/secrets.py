@@ -2,11 +2,12 @@
 
 from fastapi import Response
 
-from sandlot.api.e2b.wire import NEXT, Cursor, Json, Limit, spell_time
+from sandlot.api.e2b.wire import NEXT, Cursor, Json, Limit
 from sandlot.api.envd.connect import Message
 from sandlot.api.envd.runtime import json_response
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.times import spell_time
 from sandlot.core.credential_rules import read_id
 from sandlot.core.vault import Changes
 from sandlot.model.credentials import Credential, Delivery, Secret

@@ -6,8 +6,9 @@ from pydantic_core import from_json
 from starlette.requests import Request
 
 from sandlot.api.e2b import network
-from sandlot.api.e2b.wire import NOTES, Json, spell_id, spell_time
+from sandlot.api.e2b.wire import NOTES, Json, spell_id
 from sandlot.api.previews import urls
+from sandlot.api.web.times import spell_time
 from sandlot.core import rules
 from sandlot.core.service import Core
 from sandlot.model.identity import Caller

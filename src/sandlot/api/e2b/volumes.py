@@ -5,13 +5,14 @@ from typing import Annotated
 
 from fastapi import Depends, Request, Response
 
-from sandlot.api.e2b.wire import Json, spell_time
+from sandlot.api.e2b.wire import Json
 from sandlot.api.envd.connect import Message
 from sandlot.api.envd.runtime import json_response
 from sandlot.api.web.bodies import StrictRouter, raw
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Whole
 from sandlot.api.web.streams import Streamed
+from sandlot.api.web.times import spell_time
 from sandlot.core import grants
 from sandlot.core.service import Core
 from sandlot.core.volume_inodes import Inode, Inodes, Rights

@@ -2,7 +2,6 @@
 
 import math
 import re
-from datetime import UTC, datetime
 from typing import Annotated, Any
 from uuid import UUID
 
@@ -40,10 +39,6 @@ TheSandbox = Annotated[Ref, Depends(_ref)]
 Lifetime = Annotated[int, Field(ge=1, le=MAX_SECONDS)]
 Limit = Annotated[int, Query(ge=1, le=100)]
 Cursor = Annotated[str, Query(alias="nextToken")]
-
-
-def spell_time(seconds: float) -> str:
-    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def spell_cursor(created_at: float, id: str) -> str:

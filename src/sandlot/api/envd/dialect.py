@@ -31,6 +31,10 @@ class Dialect:
         """As the core takes it: from the working directory, or with `~` from the home. It may be empty."""
         return path
 
+    def is_shell_line(self, cmd: str, args: list[str]) -> bool:
+        """Whether a process's `cmd` is a line for a shell, and not a program."""
+        return False
+
     def identity(self, status: CommandStatus) -> Json:
         """What names a process, in its start event and in a listing."""
         return {"pid": status.pid}

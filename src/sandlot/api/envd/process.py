@@ -97,8 +97,10 @@ async def start(visit: Visit, message: Start) -> AsyncGenerator[Json]:
         name: it for name, it in visit.dialect.variables(sandbox).items() if name not in sandbox.spec.env
     }
     memo = config.model_dump_json(exclude_none=True)
+    line = visit.dialect.is_shell_line(config.cmd, config.args)
     request = CommandRequest(
-        argv=[config.cmd, *config.args],
+        argv=None if line else [config.cmd, *config.args],
+        command=config.cmd if line else None,
         env=defaults | config.envs,
         cwd=cwd or None,
         user=visit.user,

@@ -1,13 +1,13 @@
 """How this API spells ids, times, owners and a success."""
 
 import re
-from datetime import UTC, datetime
 from typing import Annotated, Any
 from uuid import UUID
 
 from fastapi import APIRouter, Depends, Response
 from pydantic_core import to_json
 
+from sandlot.api.web import times
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.core.records import Ref
 from sandlot.model.identity import Owner
@@ -30,9 +30,7 @@ TheSandbox = Annotated[Ref, Depends(_ref)]
 
 
 def spell_time(seconds: float | None) -> str:
-    if seconds is None:
-        return _NEVER
-    return f"{datetime.fromtimestamp(seconds, UTC).replace(tzinfo=None).isoformat(timespec='milliseconds')}Z"
+    return _NEVER if seconds is None else times.spell_time(seconds)
 
 
 def team_of(owner: Owner) -> str:

@@ -8,6 +8,7 @@ from fastapi.responses import JSONResponse, PlainTextResponse
 from sandlot.api.sandboxd.wire import TheSandbox, given, spell_status
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.exits import CANNOT_RUN
 from sandlot.api.web.shapes import Shape
 from sandlot.api.web.streams import Streamed, while_connected
 from sandlot.core import rules
@@ -20,8 +21,6 @@ from sandlot.model.identity import Caller, Scope
 from sandlot.model.sandbox import State
 
 router = StrictRouter()
-
-_CANNOT_RUN = {"program_not_found": 127, "not_executable": 126}  # here these are results, as in a shell
 
 
 class ExecBody(Shape):
@@ -77,6 +76,6 @@ def _line_end(text: bytes | bytearray) -> bytes:
 
 
 def _exit_code(error: Invalid) -> int:
-    if error.code not in _CANNOT_RUN:
+    if error.code not in CANNOT_RUN:
         raise error
-    return _CANNOT_RUN[error.code]
+    return CANNOT_RUN[error.code]

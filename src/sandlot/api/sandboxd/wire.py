@@ -2,12 +2,12 @@
 
 import json
 import re
-from datetime import UTC, datetime
 from typing import Annotated, Any
 from uuid import UUID
 
 from fastapi import Depends
 
+from sandlot.api.web import times
 from sandlot.core.records import Ref
 from sandlot.model.sandbox import Sandbox, State
 
@@ -31,7 +31,7 @@ def read_id(text: str) -> UUID | None:
 
 
 def spell_time(seconds: float) -> str:
-    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%SZ}"
+    return times.spell_time(seconds, "seconds")
 
 
 def spell_status(sandbox: Sandbox) -> str:

@@ -1,7 +1,6 @@
 """What SeaCloud's runtime adds to the process service, and what its clients need otherwise."""
 
 import base64
-import re
 import signal
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
@@ -12,6 +11,7 @@ from sandlot.api.envd import connect, process
 from sandlot.api.envd.connect import Message
 from sandlot.api.envd.dialect import Json, Visit
 from sandlot.api.envd.runtime import json_response
+from sandlot.api.web.exits import CANNOT_RUN
 from sandlot.api.web.shapes import Whole
 from sandlot.api.web.streams import while_connected
 from sandlot.core import rules
@@ -19,11 +19,8 @@ from sandlot.core.commands import MAX_COLLECTED
 from sandlot.model.errors import Conflict, NotFound, NotRunning, SandlotError
 from sandlot.model.guest import CommandRequest, Phase, Source
 
-_PROGRAM = re.compile(r"[\w./+-]+")
 _TIMED_OUT = "the command timed out, and was killed"
 _KILLED = 128 + signal.SIGKILL
-_CANNOT_RUN = {"program_not_found": 127, "not_executable": 126}  # as a shell has them
-_BEST_SHELL = 'if command -v bash >/dev/null; then exec bash -c -- "$0"; else exec sh -c -- "$0"; fi'
 
 
 class _Run(Message):
@@ -61,10 +58,10 @@ async def run(visit: Visit) -> Response:
                 visit.caller, visit.sandbox.id, request, body.stdin.encode()
             )
     except SandlotError as error:
-        if error.code not in _CANNOT_RUN:
+        if error.code not in CANNOT_RUN:
             raise
         nothing = {"stdout": "", "stderr": "", "duration_ms": 0}
-        return json_response(nothing | {"exit_code": _CANNOT_RUN[error.code], "error": error.message})
+        return json_response(nothing | {"exit_code": CANNOT_RUN[error.code], "error": error.message})
     view = {
         "stdout": _text(ended.stdout),
         "stderr": _text(ended.stderr),
@@ -82,10 +79,6 @@ async def run(visit: Visit) -> Response:
 
 
 def start(visit: Visit, message: process.Start) -> AsyncGenerator[Json]:
-    """With no `args`, a `cmd` that is more than a program's name is a shell line."""
-    config = message.process
-    if not config.args and not _PROGRAM.fullmatch(config.cmd):
-        config.cmd, config.args = "/bin/sh", ["-c", _BEST_SHELL, config.cmd]
     return _readable(process.start(visit, message))
 
 

@@ -1,5 +1,6 @@
 """SeaCloud's dialect of the runtime protocol."""
 
+import re
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 from uuid import UUID
@@ -15,6 +16,7 @@ from sandlot.api.seacloud.wire import RUNTIME_PORT, read_id, render
 from sandlot.model.errors import NotFound, SandlotError, Unauthorized
 from sandlot.model.guest import CommandStatus
 
+_PROGRAM = re.compile(r"[\w./+-]+")
 _DURATIONS_BELOW = 10**9  # a signature's expiration is a Unix time from here on
 
 
@@ -24,6 +26,9 @@ class _SeaCloud(Dialect):
 
     def sandbox_id(self, request: Request) -> UUID:
         return read_id(request.path_params["id"])
+
+    def is_shell_line(self, cmd: str, args: list[str]) -> bool:
+        return not args and not _PROGRAM.fullmatch(cmd)
 
     def identity(self, status: CommandStatus) -> Json:
         return {"pid": status.pid, "cmdId": status.id}

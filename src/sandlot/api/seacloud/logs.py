@@ -8,9 +8,10 @@ from fastapi import Query, Response
 from sandlot.api.envd.dialect import Json
 from sandlot.api.envd.runtime import json_response
 from sandlot.api.seacloud import views
-from sandlot.api.seacloud.wire import TheSandbox, spell_id, spell_time
+from sandlot.api.seacloud.wire import TheSandbox, spell_id
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.times import spell_time
 from sandlot.core.logs import MAX_TAIL
 from sandlot.core.service import Core
 from sandlot.model.errors import NotRunning

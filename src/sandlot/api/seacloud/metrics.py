@@ -9,9 +9,10 @@ from fastapi import Query, Response
 from sandlot.api.envd.dialect import Json, Visit
 from sandlot.api.envd.runtime import json_response
 from sandlot.api.seacloud.views import STATES
-from sandlot.api.seacloud.wire import TheSandbox, read_ref, spell_id, spell_time
+from sandlot.api.seacloud.wire import TheSandbox, read_ref, spell_id
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.times import spell_time
 from sandlot.core import rules
 from sandlot.model import sandbox as model
 from sandlot.model.errors import NotFound

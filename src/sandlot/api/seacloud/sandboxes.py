@@ -3,7 +3,6 @@
 import base64
 from contextlib import suppress
 from typing import Annotated, Literal
-from urllib.parse import parse_qsl
 
 from fastapi import Header, Query, Request, Response
 from pydantic import Field
@@ -16,6 +15,7 @@ from sandlot.api.seacloud.orders import CreateBody
 from sandlot.api.seacloud.wire import DEFAULT_TIMEOUT, NOTES, Lifetime, TheSandbox
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
+from sandlot.api.web.labels import read_metadata
 from sandlot.api.web.tracing import request_id
 from sandlot.core.sandboxes import Changes
 from sandlot.model import sandbox as model
@@ -64,7 +64,7 @@ async def list_sandboxes(
     end = start + (limit or _PAGE)
     states = frozenset(it for it in model.Query().states if views.STATES[it] in names)
     found = await core.sandboxes.find(
-        caller, model.Query(states=states, labels=_read_metadata(metadata), limit=end + 1)
+        caller, model.Query(states=states, labels=read_metadata(metadata), limit=end + 1)
     )
     response = json_response([await views.listed(core, sandbox) for sandbox in found[start:end]])
     response.headers["X-Has-Next"] = "true" if len(found) > end else "false"
@@ -80,12 +80,6 @@ def _read_offset(token: str) -> int:
         if digits.isdigit() and len(digits) < 10:
             return int(digits)
     raise Invalid("nextToken must be the X-Next-Token of an earlier page.", field="nextToken")
-
-
-def _read_metadata(text: str) -> dict[str, str]:
-    with suppress(ValueError):
-        return dict(parse_qsl(text, keep_blank_values=True, strict_parsing=True, max_num_fields=64))
-    raise Invalid("metadata must be like a=1&b=2, with at most 64 pairs.", field="metadata")
 
 
 @router.get("/sandboxes/{id}")

@@ -7,7 +7,8 @@ from pydantic_core import from_json
 from starlette.requests import Request
 
 from sandlot.api.envd.dialect import Json
-from sandlot.api.seacloud.wire import NOTES, RUNTIME_PORT, spell_id, spell_time
+from sandlot.api.seacloud.wire import NOTES, RUNTIME_PORT, spell_id
+from sandlot.api.web.times import spell_time
 from sandlot.core import rules
 from sandlot.core.service import Core
 from sandlot.model.errors import NotFound

@@ -1,7 +1,6 @@
 """How this API spells ids, times and errors."""
 
 import re
-from datetime import UTC, datetime
 from typing import Annotated
 from uuid import UUID
 
@@ -42,10 +41,6 @@ async def _ref(id: str) -> Ref:
 
 TheSandbox = Annotated[Ref, Depends(_ref)]
 Lifetime = Annotated[int, Field(ge=0, le=86400)]
-
-
-def spell_time(seconds: float) -> str:
-    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%S.%f}"[:-3] + "Z"
 
 
 def render(error: SandlotError) -> Json:
