@@ -1,12 +1,14 @@
-"""The built-in templates under SeaCloud's names, built from a stand-in index in a world with no route out."""
+"""The built-in templates under SeaCloud's names."""
 
 import pytest
 
 from tests.agents import index
-from tests.seacloud.calls import ROOT, runtime
+from tests.seacloud.calls import ROOT, SDK, runtime
 from tests.support.client import ok
 from tests.support.hosts import world
 from tests.support.server import running_server
+from tests.support.vendors import run_python
+from tests.support.waiting import until
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
@@ -24,3 +26,14 @@ def test_each_has_its_program():
                 made = ok(client.post(f"{ROOT}/sandboxes", json={"templateID": template, "waitReady": True}))
                 result = ok(runtime(server, made).post("/run", json={"cmd": line}))
                 assert (made["templateID"], expected in result["stdout"]) == (template, True), result
+
+
+def test_the_code_interpreter_runs_code(server, api):
+    body = {"templateID": "code-interpreter", "waitReady": True}
+    until(lambda: api.post(f"{ROOT}/sandboxes", json=body).status_code != 503, 800)  # while it is built
+    code = (
+        "from sandbox import Sandbox; sandbox = Sandbox.create('code-interpreter');"
+        "print(*sandbox.run_code('import numpy; print(numpy.arange(4).sum() * 7)').logs.stdout)"
+    )
+    variables = {"SEACLOUD_BASE_URL": server.url + ROOT, "SEACLOUD_API_KEY": api.key}
+    assert run_python(SDK, "-c", code, **variables).strip() == "42"
