@@ -1,6 +1,8 @@
 """The control plane."""
 
 import re
+import subprocess
+import sys
 import time
 
 import pytest
@@ -8,6 +10,7 @@ import pytest
 from tests.seacloud.calls import ROOT, SDK, failed, native_path, path_of, runtime, seconds
 from tests.support.client import ok
 from tests.support.hosts import PUBLIC
+from tests.support.server import environment
 from tests.support.vendors import run_python
 from tests.support.waiting import until
 
@@ -25,7 +28,10 @@ def phases(view):
 def test_the_example_runs(server, tenant, request):
     page = (request.config.rootpath / "docs/apis/seacloud.md").read_text()
     example = re.search("```python\n(.*?)```", page, re.DOTALL)[1]
-    variables = {"SEACLOUD_BASE_URL": server.url + ROOT, "SEACLOUD_API_KEY": tenant.key}
+    command = [sys.executable, "-c", "from sandlot.cli.vendors import app; app()", "env", "seacloud"]
+    printed = subprocess.check_output(command, env=environment(url=server.url, api_key=tenant.key), text=True)
+    variables = dict(re.findall(r"export (\w+)=(.*)", printed))
+    assert variables == {"SEACLOUD_BASE_URL": server.url + ROOT, "SEACLOUD_API_KEY": tenant.key}
     assert run_python(SDK, "-c", example, **variables) == "42\n"
     assert tenant.ids() == []
 

@@ -258,6 +258,17 @@ def test_background_pulls_are_bounded_and_can_be_cancelled(site, tenant, mock):
     nothing_is_left(site, tenant)
 
 
+def test_cancelling_a_pull_keeps_the_earlier_copy(registry, tenant):
+    image = registry.push("again:1", Picture(busybox()))
+    digest = ok(tenant.post("/v1/images", json={"image": image}))["digest"]
+    ok(tenant.post("/v1/images", json={"image": image, "wait": False}))
+    ok(tenant.delete(f"/v1/images/{image}?pull_only=true"))
+    shown = ok(tenant.get(f"/v1/images/{image}"))
+    assert (shown["digest"], shown["state"]) == (digest, "ready")
+    body = {"image": image, "argv": ["echo", "once"], "registry": {}}
+    assert ok(tenant.post("/v1/one-shot-runs", json=body))["stdout"] == "once\n"
+
+
 @pytest.mark.slow
 def test_operators_limits_and_a_restart(start_server, registry, small):
     settings = {"registries_allowed": registry.address, "registries_insecure": registry.address}

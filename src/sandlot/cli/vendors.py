@@ -24,6 +24,13 @@ def e2b() -> None:
     )
 
 
+@env.command()
+def seacloud() -> None:
+    """For SeaCloud's SDKs. They hold your key. Use: eval "$(sandlot env seacloud)" """
+    url, key = _address()
+    _export(SEACLOUD_BASE_URL=f"{url.rstrip('/')}/seacloud", SEACLOUD_API_KEY=key)
+
+
 def _address() -> tuple[str, str]:
     """The server's URL and the key, once they are known to work."""
     from sandlot.sdk.address import Address

@@ -127,7 +127,7 @@ class Images:
         rules.permit(caller, Scope.READ)
         return await self._standing(caller.owner, str(Reference.parse(reference)))
 
-    async def delete(self, caller: Caller, reference: str) -> None:
+    async def delete(self, caller: Caller, reference: str, *, pull_only: bool = False) -> None:
         """Cancels its pulls too. Sandboxes, snapshots and templates that stand on it are not harmed."""
         rules.permit(caller, Scope.WRITE)
         owner, name = caller.owner, Reference.parse(reference)
@@ -135,9 +135,9 @@ class Images:
         for pull in self._pulls_of(owner, name):
             await pull.job.cancel()
         self._forget_failures(owner, name)
-        await self.shelves.remove(
-            owner, Kind.IMAGE, str(name), [self._event("image.deleted", owner, str(name))]
-        )
+        if not pull_only:
+            event = self._event("image.deleted", owner, str(name))
+            await self.shelves.remove(owner, Kind.IMAGE, str(name), [event])
 
     def progress(self, owner: Owner, reference: str) -> Progress | None:
         pulls = self._pulls_of(owner, Reference.parse(reference))

@@ -61,7 +61,7 @@ class Images(Part[M]):
         wait: bool = True,
         on_progress: Callable[[PullProgress], object] | None = None,
     ) -> Image:
-        """Asks the registry even if the image is here. If the caller gives up, a first pull is cancelled."""
+        """Asks the registry even if the image is here. If the caller gives up, the pull is cancelled."""
         body = {"image": reference, "registry": registry, "wait": False}
         image = await self._wire.call(Image, "POST", self._path, json=body)
         if not wait:
@@ -81,10 +81,8 @@ class Images(Part[M]):
         return image
 
     async def _cancel(self, reference: str) -> None:
-        """Only a delete cancels a pull, and it would take an earlier copy with it."""
         with suppress(NotFound):
-            if not (await self._get(reference)).digest:
-                await self._delete(reference)
+            await self._wire.fetch("DELETE", self._one(reference), params={"pull_only": True})
 
     @twin
     async def load(self, reference: str, archive: LocalPath | content.Source) -> Image:
@@ -103,11 +101,10 @@ class Images(Part[M]):
 
     get = twin(_get)
 
-    async def _delete(self, reference: str) -> None:
+    @twin
+    async def delete(self, reference: str) -> None:
         """Cancels its pull too. What stands on it goes on working."""
         await self._wire.fetch("DELETE", self._one(reference))
-
-    delete = twin(_delete)
 
     def _one(self, reference: str) -> str:
         return f"{self._path}/{segment(reference, slashes=True)}"

@@ -113,6 +113,6 @@ async def get_image(core: TheCore, caller: TheCaller, reference: str) -> ImageVi
 
 
 @router.delete("/{reference:path}", status_code=204)
-async def delete_image(core: TheCore, caller: TheCaller, reference: str) -> None:
-    """Cancels its pull, if one is under way."""
-    await core.images.delete(caller, reference)
+async def delete_image(core: TheCore, caller: TheCaller, reference: str, pull_only: bool = False) -> None:
+    """Cancels its pull, if one is under way. With `pull_only`, a copy from an earlier pull stays."""
+    await core.images.delete(caller, reference, pull_only=pull_only)

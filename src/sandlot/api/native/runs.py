@@ -8,6 +8,7 @@ from fastapi import Header, Request
 from pydantic import BaseModel, Field
 
 from sandlot.api.native.commands import ExecBody
+from sandlot.api.native.images import RegistryBody
 from sandlot.api.native.network import NetworkBody
 from sandlot.api.native.orders import CreateBody, ExternalBody
 from sandlot.api.native.output import Encoding, Logs, Relay, encode
@@ -31,6 +32,7 @@ class RunBody(ExecBody):
 
     template: str = ""
     image: str = ""
+    registry: RegistryBody = RegistryBody()
     labels: dict[str, str] = {}
     external: ExternalBody = ExternalBody()
     policy: str = ""

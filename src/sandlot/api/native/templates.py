@@ -114,6 +114,9 @@ async def list_templates(core: TheCore, caller: TheCaller) -> list[TemplateView]
 
 @router.get("/templates/{template}")
 async def get_template(core: TheCore, caller: TheCaller, template: str) -> TemplateView:
+    for view in await list_templates(core, caller):
+        if view.builtin and view.name == template:
+            return view
     return TemplateView.of(core, await core.templates.get(caller, template))
 
 

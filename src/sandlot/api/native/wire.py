@@ -1,7 +1,6 @@
 """How this API spells ids, times and errors."""
 
 import re
-from datetime import UTC, datetime
 from typing import Annotated, Any
 from uuid import UUID
 
@@ -9,6 +8,7 @@ from fastapi import APIRouter, Depends, Path
 from pydantic import AwareDatetime, BaseModel, Field, PlainSerializer, WithJsonSchema
 
 from sandlot.api.web.bodies import StrictRouter
+from sandlot.api.web.times import spell_time
 from sandlot.api.web.tracing import request_id
 from sandlot.core.records import Ref
 from sandlot.model.errors import SandlotError
@@ -24,10 +24,6 @@ def read_ref(text: str) -> Ref:
     return UUID(match[1]) if (match := _ID.fullmatch(text)) else text
 
 
-def spell_time(seconds: float) -> str:
-    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
-
-
 async def _ref(id: Annotated[str, Path(description="The sandbox's id or name.")]) -> Ref:
     return read_ref(id)
 
@@ -37,7 +33,9 @@ TheSandbox = Annotated[Ref, Depends(_ref)]
 # In answers
 SandboxId = Annotated[UUID, PlainSerializer(spell_id, return_type=str)]
 Time = Annotated[
-    float, PlainSerializer(spell_time), WithJsonSchema({"type": "string", "format": "date-time"})
+    float,
+    PlainSerializer(lambda seconds: spell_time(seconds), return_type=str),
+    WithJsonSchema({"type": "string", "format": "date-time"}),
 ]
 
 # In requests: RFC 3339, or Unix seconds

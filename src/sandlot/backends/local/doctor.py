@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from sandlot.backends.local import cgroup_tree, host
+from sandlot.backends.local import cgroup_tree, host, links
 from sandlot.model.errors import SetupError
 from sandlot.settings.schema import Settings
 
@@ -25,12 +25,13 @@ class Check:
 
 
 def require(settings: Settings) -> None:
-    if failed := [check for check in checks(settings) if check.required and not check.ok]:
+    if failed := [check for check in checks(settings, thorough=False) if check.required and not check.ok]:
         lines = [f"  {check.name}: {check.detail}. {check.fix}" for check in failed]
         raise SetupError("\n".join(["this host cannot isolate sandboxes yet:", *lines]))
 
 
-def checks(settings: Settings) -> Iterator[Check]:
+def checks(settings: Settings, *, thorough: bool = True) -> Iterator[Check]:
+    """Without `thorough`, it leaves out what a start is about to try anyway."""
     kernel = tuple(map(int, re.findall(r"\d+", platform.release())[:2]))
     yield Check("kernel", kernel >= (5, 9), f"Linux {platform.release()}", "Use Linux 5.9 or newer.")
 
@@ -63,7 +64,15 @@ def checks(settings: Settings) -> Iterator[Check]:
     yield Check("disk limit", loop, detail, "Run: modprobe loop. In a container, also share the host's /dev.")
     yield _program("disk format", "mkfs.ext4", "e2fsprogs")
 
-    yield _program("egress", "nft", "nftables")
+    yield (nft := _program("egress", "nft", "nftables"))
+    if root and nft.ok and thorough:
+        try:
+            host.run("unshare", "--net", "nft", "--check", links.RULES)
+            detail = ""
+        except SetupError as error:
+            detail = " ".join(error.message.splitlines()[:2])
+        fix = "Run: modprobe -a nft_tproxy nft_limit nft_reject_ipv4"
+        yield Check("egress rules", not detail, detail or "the kernel takes them", fix)
 
     # The kernel loads a file system's module at its first mount.
     modules = _read(f"/lib/modules/{platform.release()}/modules.dep")

@@ -27,7 +27,7 @@ _GATEWAY_MAC, _SANDBOX_MAC = bytes.fromhex("020000000001"), bytes.fromhex("02000
 
 # tproxy, unlike NAT, tracks no connections: there is no table that one sandbox could fill for the rest.
 # Queries do share one socket's buffer, hence the limit.
-_RULES = f"""
+RULES = f"""
 table ip sandlot {{
     set askers {{ type ipv4_addr; flags dynamic, timeout; timeout 10s; size 65536; }};
     chain divert {{
@@ -61,7 +61,7 @@ def make_namespace() -> int:
         kernel.set_up(LOOPBACK)
         kernel.add_address(LOOPBACK, GATEWAY)
         kernel.deliver_marked(_MARK, _TABLE)
-    host.run("nft", _RULES)
+    host.run("nft", RULES)
     return os.open("/proc/thread-self/ns/net", os.O_RDONLY)
 
 
