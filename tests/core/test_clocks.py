@@ -2,8 +2,8 @@ import asyncio
 
 import pytest
 
-from sandlot.core.files import Target
-from sandlot.core.sandboxes import Changes
+from sandlot.core.inside.files import Target
+from sandlot.core.lifetimes.sandboxes import Changes
 from sandlot.model.errors import NotFound, NotRunning
 from sandlot.model.guest import CommandRequest
 from sandlot.model.sandbox import State, Tier

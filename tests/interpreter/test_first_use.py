@@ -1,7 +1,7 @@
 import pytest
 
-from sandlot.core.builtin_templates import BUILTINS, Builtin
-from sandlot.core.templates import Commission
+from sandlot.core.templating.builtin_templates import BUILTINS, Builtin
+from sandlot.core.templating.templates import Commission
 from sandlot.model.builds import BuildState, Recipe
 from sandlot.model.errors import Unavailable
 from sandlot.model.templates import Step

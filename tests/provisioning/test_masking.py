@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sandlot.core.masking import LastOutput
+from sandlot.core.provision.masking import LastOutput
 from sandlot.model.guest import Chunk, Source
 
 

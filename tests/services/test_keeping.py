@@ -4,12 +4,12 @@ from types import SimpleNamespace
 
 import pytest
 
-from sandlot.core import run_archive
 from sandlot.core.context import Context
 from sandlot.core.events import Events
-from sandlot.core.metrics import IDLE_TURNS, Metrics
+from sandlot.core.inside import run_archive
+from sandlot.core.inside.metrics import IDLE_TURNS, Metrics
+from sandlot.core.inside.run_archive import RunArchive
 from sandlot.core.records import Records
-from sandlot.core.run_archive import RunArchive
 from sandlot.model import ids
 from sandlot.model.events import Event
 from sandlot.model.guest import Chunk, Source

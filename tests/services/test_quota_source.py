@@ -5,8 +5,8 @@ from urllib.parse import parse_qsl, urlsplit
 import pytest
 
 from sandlot.core.context import Context
-from sandlot.core.quotas import Quotas
 from sandlot.core.remote import GRACE, PAUSE
+from sandlot.core.tenancy.quotas import Quotas
 from sandlot.model.errors import Unavailable
 from sandlot.model.identity import OPERATOR, Caller, Owner
 from sandlot.model.quota import Quota

@@ -5,7 +5,7 @@ from http.client import HTTPConnection
 
 import pytest
 
-from sandlot.core.run_archive import MAX_OUTPUT
+from sandlot.core.inside.run_archive import MAX_OUTPUT
 from tests.support import host
 from tests.support.client import ok, refused, server_sent
 from tests.support.waiting import until

@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
 from sandlot.core.remote import GRACE, PAUSE
-from sandlot.core.tokens import Tokens
+from sandlot.core.tenancy.tokens import Tokens
 from sandlot.model.errors import SetupError, Unauthorized, Unavailable
 from sandlot.model.identity import Caller, Owner, Scope
 from sandlot.settings.load import load

@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from sandlot.core.courier import back_off
+from sandlot.core.hooks.courier import back_off
 from tests.support.client import ok, refused
 from tests.support.packages import ROOT
 from tests.support.server import running_server

@@ -4,9 +4,9 @@ import os
 
 import pytest
 
-from sandlot.core.builtin_templates import BUILTINS, Builtin
-from sandlot.core.drafts import Order
-from sandlot.core.templates import Commission
+from sandlot.core.creating.drafts import Order
+from sandlot.core.templating.builtin_templates import BUILTINS, Builtin
+from sandlot.core.templating.templates import Commission
 from sandlot.model.builds import Recipe
 from sandlot.model.identity import Caller, Owner
 from sandlot.model.templates import Step

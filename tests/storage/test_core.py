@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from sandlot.core.forks import Differences
+from sandlot.core.storage.forks import Differences
 from sandlot.model.errors import Forbidden, Invalid, SandlotError, Unavailable
 from sandlot.model.identity import Caller, Owner
 from sandlot.model.sandbox import State

@@ -4,7 +4,7 @@ from contextlib import asynccontextmanager
 
 from sandlot.backends.local.backend import LocalBackend
 from sandlot.core.context import Context
-from sandlot.core.drafts import Order
+from sandlot.core.creating.drafts import Order
 from sandlot.core.service import Core
 from sandlot.model.errors import NotFound
 from sandlot.model.events import EventQuery

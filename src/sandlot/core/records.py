@@ -9,10 +9,11 @@ from dataclasses import replace
 from typing import Any, TypeVar
 from uuid import UUID
 
-from sandlot.core import clocks, rules
+from sandlot.core import rules
 from sandlot.core.activity import Activity
 from sandlot.core.context import Context
 from sandlot.core.interrupts import Interrupts
+from sandlot.core.lifetimes import clocks
 from sandlot.core.tasks import Locks
 from sandlot.model.errors import Conflict, NotFound, SandlotError
 from sandlot.model.events import SYSTEM, Event

@@ -17,8 +17,8 @@ from pydantic import SecretStr
 from sandlot import api
 from sandlot.backends.local.backend import LocalBackend
 from sandlot.core.context import Context
-from sandlot.core.keys import new_key
 from sandlot.core.service import Core
+from sandlot.core.tenancy.keys import new_key
 from sandlot.model.errors import SetupError
 from sandlot.server import ingress, listeners, logs, tls
 from sandlot.server.routing import Routing

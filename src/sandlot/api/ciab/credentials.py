@@ -10,7 +10,7 @@ from pydantic_core import from_json
 from sandlot.api.ciab.wire import Json, routes, spell_time
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape
-from sandlot.core.vault import Changes
+from sandlot.core.provision.vault import Changes
 from sandlot.model.credentials import AsFile, Credential, Delivery, Secret
 from sandlot.model.errors import Invalid
 

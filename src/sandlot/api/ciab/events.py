@@ -16,7 +16,7 @@ from pydantic_core import to_json
 from sandlot.api.ciab.wire import STATES, Json, render, spell_time
 from sandlot.api.web.callers import identify
 from sandlot.api.web.streams import COMMENT, Streamed
-from sandlot.core.feeds import Entry, Feed, Spoken
+from sandlot.core.agents.feeds import Entry, Feed, Spoken
 from sandlot.core.service import Core
 from sandlot.model.chats import EDITING, QUESTION
 from sandlot.model.errors import Invalid, NotFound, SandlotError

@@ -10,7 +10,7 @@ from sandlot.api.ciab.wire import Json, TheSandbox, routes, spell_time
 from sandlot.api.web.bodies import raw
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.streams import Streamed, attachment
-from sandlot.core.files import Target
+from sandlot.core.inside.files import Target
 from sandlot.model.errors import Invalid
 
 router = routes("/sandboxes/{id}/files")

@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 from sandlot.api.ciab.wire import Json
 from sandlot.api.web.shapes import Number, Shape, Whole
-from sandlot.core import mappings
 from sandlot.core.agents.providers import PROVIDERS
-from sandlot.core.drafts import Order
-from sandlot.core.masking import MASK
-from sandlot.core.provisioning import MAX_TIMEOUT
+from sandlot.core.creating import mappings
+from sandlot.core.creating.drafts import Order
+from sandlot.core.provision.masking import MASK
+from sandlot.core.provision.provisioning import MAX_TIMEOUT
 from sandlot.model.errors import Invalid, NotFound, SandlotError, Unsupported, suggest
 from sandlot.model.images import ImageRequest
 from sandlot.model.network import PolicyRequest

@@ -12,7 +12,9 @@ from sandlot.api.ciab.views import Notes, describe, stats
 from sandlot.api.ciab.wire import STATES, Json, TheSandbox, render, routes
 from sandlot.api.web.callers import TheCaller, TheCore, identify
 from sandlot.api.web.streams import COMMENT, EventStream
-from sandlot.core import chats, mappings, rules
+from sandlot.core import rules
+from sandlot.core.agents import chats
+from sandlot.core.creating import mappings
 from sandlot.model.errors import Conflict, Forbidden, Invalid, suggest
 from sandlot.model.sandbox import Query, Sandbox, State
 

@@ -12,7 +12,7 @@ from sandlot.api.ciab.wire import Json, TheSandbox, routes, spell_time
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape
 from sandlot.api.web.streams import while_connected
-from sandlot.core import chats
+from sandlot.core.agents import chats
 from sandlot.core.agents.providers import PROVIDERS
 from sandlot.core.agents.runner import not_waiting
 from sandlot.core.service import Core

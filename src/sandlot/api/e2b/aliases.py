@@ -8,8 +8,8 @@ from sandlot.api.envd.runtime import json_response
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.times import spell_time
-from sandlot.core.builtin_templates import builtin_name
-from sandlot.core.sources import split_target, tagged
+from sandlot.core.templating.builtin_templates import builtin_name
+from sandlot.core.templating.sources import split_target, tagged
 from sandlot.model.builds import DEFAULT_TAG
 from sandlot.model.errors import NotFound
 

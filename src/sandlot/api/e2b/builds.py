@@ -15,9 +15,10 @@ from sandlot.api.web.bodies import StrictRouter, raw
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Whole
 from sandlot.api.web.times import spell_time
-from sandlot.core import grants, rules
-from sandlot.core.origins import default_disk_mb
-from sandlot.core.recipes import check_word
+from sandlot.core import rules
+from sandlot.core.creating.origins import default_disk_mb
+from sandlot.core.templating.recipes import check_word
+from sandlot.core.tenancy import grants
 from sandlot.model.builds import Build, BuildState, LogEntry, Recipe
 from sandlot.model.identity import Scope
 

@@ -11,7 +11,7 @@ from sandlot.api.envd.runtime import json_response
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.times import spell_time
-from sandlot.core.logs import MAX_TAIL
+from sandlot.core.inside.logs import MAX_TAIL
 from sandlot.core.records import Ref
 from sandlot.core.service import Core
 from sandlot.model.errors import NotRunning

@@ -10,10 +10,10 @@ from sandlot.api.envd.connect import Message
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Whole
-from sandlot.core import credential_rules
-from sandlot.core.policies import DEFAULT
+from sandlot.core.provision import credential_rules
 from sandlot.core.rules import between
 from sandlot.core.service import Core
+from sandlot.core.traffic.policies import DEFAULT
 from sandlot.model.errors import Unsupported
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.network import Action, PolicyRequest

@@ -10,7 +10,7 @@ from sandlot.api.e2b import snapshots
 from sandlot.api.e2b.network import Network
 from sandlot.api.e2b.wire import DEFAULT_TIMEOUT, NOTES, Json, Lifetime
 from sandlot.api.envd.connect import Message
-from sandlot.core.drafts import Order
+from sandlot.core.creating.drafts import Order
 from sandlot.core.service import Core
 from sandlot.model.errors import Invalid, Unsupported
 from sandlot.model.identity import Caller

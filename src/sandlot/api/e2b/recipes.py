@@ -7,7 +7,7 @@ from typing import Literal
 
 from sandlot.api.e2b.orders import HOME
 from sandlot.api.envd.connect import Message
-from sandlot.core.templates import Commission
+from sandlot.core.templating.templates import Commission
 from sandlot.model.builds import Recipe
 from sandlot.model.errors import Invalid, Unsupported
 from sandlot.model.images import Login

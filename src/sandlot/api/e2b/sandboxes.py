@@ -26,7 +26,7 @@ from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.labels import read_metadata
 from sandlot.api.web.shapes import Whole
-from sandlot.core.files import Target
+from sandlot.core.inside.files import Target
 from sandlot.core.records import not_found
 from sandlot.core.service import Core
 from sandlot.model import sandbox as model

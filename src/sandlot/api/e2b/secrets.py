@@ -8,8 +8,8 @@ from sandlot.api.envd.runtime import json_response
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.times import spell_time
-from sandlot.core.credential_rules import read_id
-from sandlot.core.vault import Changes
+from sandlot.core.provision.credential_rules import read_id
+from sandlot.core.provision.vault import Changes
 from sandlot.model.credentials import Credential, Delivery, Secret
 from sandlot.model.errors import Invalid
 

@@ -26,9 +26,9 @@ from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Whole
 from sandlot.core import rules
-from sandlot.core.forks import Differences
-from sandlot.core.sandboxes import Changes
+from sandlot.core.lifetimes.sandboxes import Changes
 from sandlot.core.service import Core
+from sandlot.core.storage.forks import Differences
 from sandlot.model.errors import Invalid, NotFound, Unsupported
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.sandbox import Sandbox, Tier

@@ -13,9 +13,9 @@ from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Whole
 from sandlot.api.web.streams import Streamed
 from sandlot.api.web.times import spell_time
-from sandlot.core import grants
 from sandlot.core.service import Core
-from sandlot.core.volume_inodes import Inode, Inodes, Rights
+from sandlot.core.storage.volume_inodes import Inode, Inodes, Rights
+from sandlot.core.tenancy import grants
 from sandlot.model.identity import Caller
 from sandlot.model.stored import Naming
 from sandlot.model.volumes import Volume

@@ -6,7 +6,7 @@ from uuid import UUID
 
 from starlette.requests import Request
 
-from sandlot.core.files import Target
+from sandlot.core.inside.files import Target
 from sandlot.core.service import Core
 from sandlot.model.guest import CommandStatus
 from sandlot.model.identity import Caller

@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from sandlot.api.envd.connect import Message
 from sandlot.api.envd.dialect import Json, Visit
 from sandlot.api.web.shapes import Whole
-from sandlot.core.files import MAX_POLLED
+from sandlot.core.inside.files import MAX_POLLED
 from sandlot.model.errors import Conflict, Invalid, NotFound, TooLarge
 from sandlot.model.guest import FileEntry, FileEvent
 

@@ -14,8 +14,8 @@ from sandlot.api.envd import connect
 from sandlot.api.envd.connect import Binary, Message
 from sandlot.api.envd.dialect import Json, Visit
 from sandlot.api.web.shapes import Whole
-from sandlot.core import processes
-from sandlot.core.commands import Following
+from sandlot.core.inside import processes
+from sandlot.core.inside.commands import Following
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandboxFault, SandlotError
 from sandlot.model.guest import MAX_NOTES, CommandRequest, CommandStatus, Phase, Source
 

@@ -11,7 +11,7 @@ from sandlot.api.native.wire import SandboxId, TheSandbox, Time, routes
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape
 from sandlot.api.web.streams import while_connected
-from sandlot.core.chats import read_id
+from sandlot.core.agents.chats import read_id
 from sandlot.core.service import Core
 from sandlot.model.chats import Approvals, Chat, Mode
 from sandlot.model.errors import NotFound

@@ -16,7 +16,7 @@ from sandlot.api.web.bodies import json_up_to, raw
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Number, Shape, Whole
 from sandlot.api.web.streams import EventStream, while_connected
-from sandlot.core.commands import Following
+from sandlot.core.inside.commands import Following
 from sandlot.model.errors import Invalid, suggest
 from sandlot.model.guest import CommandRequest
 

@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 from sandlot.api.native.wire import Moment, Time, routes
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape
-from sandlot.core.vault import Changes
+from sandlot.core.provision.vault import Changes
 from sandlot.model.credentials import AsFile, AsHeader, Credential, Delivery, Secret
 from sandlot.model.errors import Invalid
 

@@ -14,7 +14,7 @@ from sandlot.api.web.bodies import limited, raw
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape, unknown
 from sandlot.api.web.streams import EventStream, Streamed, attachment, sse
-from sandlot.core.files import MAX_ARCHIVE, Target
+from sandlot.core.inside.files import MAX_ARCHIVE, Target
 from sandlot.model.errors import Invalid
 from sandlot.model.guest import FileEntry
 from sandlot.model.identity import Scope

@@ -7,7 +7,7 @@ from pydantic import BaseModel
 
 from sandlot.api.native.wire import routes
 from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.core.pool import PoolStatus
+from sandlot.core.creating.pool import PoolStatus
 
 PROBES = ("/healthz", "/readyz")
 

@@ -11,7 +11,7 @@ from sandlot.api.native.wire import Time, routes
 from sandlot.api.web.bodies import raw
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape
-from sandlot.core.images import Standing
+from sandlot.core.templating.images import Standing
 from sandlot.model.errors import Invalid
 from sandlot.model.images import ImageRequest, Login, Progress
 

@@ -9,7 +9,7 @@ from sandlot.api.native.views import SandboxView
 from sandlot.api.native.wire import Moment, TheSandbox, routes
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Number, Shape
-from sandlot.core.sandboxes import Changes
+from sandlot.core.lifetimes.sandboxes import Changes
 from sandlot.model.errors import Invalid
 from sandlot.model.sandbox import Tier
 

@@ -11,8 +11,8 @@ from sandlot.api.native.amounts import Amount
 from sandlot.api.native.wire import TheSandbox, Time, render, routes
 from sandlot.api.web.callers import TheCaller, TheCore, identify
 from sandlot.api.web.streams import COMMENT, EventStream, sse
-from sandlot.core.logs import Line
-from sandlot.core.summary import Status, Step
+from sandlot.core.inside.logs import Line
+from sandlot.core.tenancy.summary import Status, Step
 from sandlot.model.errors import Invalid
 from sandlot.model.guest import Source
 from sandlot.model.identity import Owner

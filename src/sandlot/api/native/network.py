@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 from sandlot.api.native.wire import TheSandbox, routes
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape
-from sandlot.core.policies import DEFAULT
+from sandlot.core.traffic.policies import DEFAULT
 from sandlot.model.network import Action, NamedPolicy, Policy, PolicyRequest, Rule
 
 router = routes("network")

@@ -14,7 +14,7 @@ from sandlot.api.native.provisioning import ProvisioningFields
 from sandlot.api.native.volumes import MountFields
 from sandlot.api.native.wire import read_ref
 from sandlot.api.web.shapes import Number, Shape, Whole
-from sandlot.core.drafts import Order
+from sandlot.core.creating.drafts import Order
 from sandlot.model.errors import Invalid
 from sandlot.model.sandbox import Clocks, External, Tier
 from sandlot.settings import units

@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 from sandlot.api.native.wire import Time
 from sandlot.api.web import text
 from sandlot.api.web.streams import sse
-from sandlot.core.commands import Following
+from sandlot.core.inside.commands import Following
 from sandlot.model.guest import Chunk, CommandStatus, Phase, Source
 
 Encoding = Literal["utf-8", "base64"]

@@ -8,7 +8,7 @@ from sandlot.api.native.orders import CreateBody
 from sandlot.api.native.views import SandboxView
 from sandlot.api.native.wire import routes
 from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.core.projects import find_or_create
+from sandlot.core.creating.projects import find_or_create
 from sandlot.model.errors import Invalid
 from sandlot.model.sandbox import State
 

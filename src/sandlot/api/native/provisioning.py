@@ -6,7 +6,7 @@ from pydantic import BaseModel, BeforeValidator, Field
 
 from sandlot.api.native.amounts import Amount
 from sandlot.api.web.shapes import Number, Shape, Whole
-from sandlot.core.provisioning import DEFAULT_TIMEOUT
+from sandlot.core.provision.provisioning import DEFAULT_TIMEOUT
 from sandlot.model.provisioning import Provisioning, Repository, Script
 
 

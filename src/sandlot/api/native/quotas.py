@@ -10,7 +10,7 @@ from sandlot.api.native.amounts import Amount
 from sandlot.api.native.wire import routes
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Number, Shape, Whole
-from sandlot.core.quotas import Level
+from sandlot.core.tenancy.quotas import Level
 from sandlot.model.quota import Quota
 
 router = routes("quotas", "/v1/quotas")

@@ -9,7 +9,7 @@ from pydantic import Field
 from sandlot.api.native.images import ImageFields
 from sandlot.api.native.network import NetworkBody, policy_request
 from sandlot.api.web.shapes import Number, Shape, Whole
-from sandlot.core.templates import Changes, Commission
+from sandlot.core.templating.templates import Changes, Commission
 from sandlot.model import dockerfile
 from sandlot.model.builds import Recipe
 from sandlot.model.errors import Invalid

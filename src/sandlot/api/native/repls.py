@@ -10,8 +10,8 @@ from sandlot.api.native.wire import TheSandbox, Time, routes
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Number, Shape
 from sandlot.api.web.streams import while_connected
-from sandlot.core.interpreters import find_interpreter
-from sandlot.core.programs import Found
+from sandlot.core.inside.programs import Found
+from sandlot.core.repl.interpreters import find_interpreter
 from sandlot.model.errors import Invalid
 from sandlot.model.guest import CommandRequest
 from sandlot.model.programs import Dialogue, Interpreter

@@ -17,8 +17,8 @@ from sandlot.api.web.bodies import json_up_to
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Number, Whole
 from sandlot.api.web.streams import EventStream, sse, while_connected
-from sandlot.core.drafts import Order
-from sandlot.core.runs import DEFAULT_TIMEOUT, Reading
+from sandlot.core.creating.drafts import Order
+from sandlot.core.inside.runs import DEFAULT_TIMEOUT, Reading
 from sandlot.model.guest import Chunk, Source
 from sandlot.model.runs import Run, RunState
 

@@ -2,7 +2,7 @@
 
 from sandlot.api.native.wire import TheSandbox, routes
 from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.core import sockets, variables
+from sandlot.core.inside import sockets, variables
 
 router = routes("runtime", "/v1/sandboxes/{id}")
 

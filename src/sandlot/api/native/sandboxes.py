@@ -11,7 +11,7 @@ from sandlot.api.native.views import SandboxDetail, SandboxView, Step
 from sandlot.api.native.wire import TheSandbox, routes
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Number, Shape
-from sandlot.core.sandboxes import Changes
+from sandlot.core.lifetimes.sandboxes import Changes
 from sandlot.model import sandbox as model
 from sandlot.model.errors import Invalid
 from sandlot.model.sandbox import State, Tier

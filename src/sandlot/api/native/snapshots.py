@@ -10,7 +10,7 @@ from sandlot.api.native.views import SandboxView
 from sandlot.api.native.wire import SandboxId, TheSandbox, routes
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Number, Shape, Whole
-from sandlot.core.forks import Differences
+from sandlot.core.storage.forks import Differences
 from sandlot.model.snapshots import Snapshot
 
 router = routes("snapshots")

@@ -15,9 +15,9 @@ from sandlot.api.web.bodies import raw
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape
 from sandlot.api.web.streams import COMMENT, EventStream, sse
-from sandlot.core.builtin_templates import BUILTINS
-from sandlot.core.pool import PoolStatus
+from sandlot.core.creating.pool import PoolStatus
 from sandlot.core.service import Core
+from sandlot.core.templating.builtin_templates import BUILTINS
 from sandlot.model.builds import DEFAULT_TAG, Build, BuildState, Failure, Level, Template
 from sandlot.model.errors import NotFound
 from sandlot.model.sandbox import Limits

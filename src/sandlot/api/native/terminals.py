@@ -10,7 +10,7 @@ from fastapi import Query, WebSocket, WebSocketDisconnect
 
 from sandlot.api.native.wire import TheSandbox, routes
 from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.core.commands import Terminal
+from sandlot.core.inside.commands import Terminal
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandlotError
 from sandlot.model.guest import CommandRequest
 

@@ -11,8 +11,8 @@ from sandlot.api.native.events import EventView
 from sandlot.api.native.wire import SandboxId, Time, read_ref, routes
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape, Whole
-from sandlot.core.courier import FORMATS
-from sandlot.core.webhooks import SECRET_PREFIX, Wishes, new_secret
+from sandlot.core.hooks.courier import FORMATS
+from sandlot.core.hooks.webhooks import SECRET_PREFIX, Wishes, new_secret
 from sandlot.model.events import Event
 from sandlot.model.identity import Owner
 from sandlot.model.webhooks import Outcome, Progress, Webhook

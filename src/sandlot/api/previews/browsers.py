@@ -10,7 +10,7 @@ from email.utils import formatdate
 from sandlot.api.previews import e2b, urls
 from sandlot.api.previews.messages import Head, Headers
 from sandlot.api.previews.urls import Address
-from sandlot.core.previews import Ticket
+from sandlot.core.traffic.previews import Ticket
 
 TOKEN_HEADER = "x-preview-token"
 COOKIE = "sandlot_preview"

@@ -6,9 +6,9 @@ from contextlib import suppress
 from sandlot.api.previews import browsers, urls
 from sandlot.api.previews.messages import Head, Headers
 from sandlot.api.previews.urls import Address
-from sandlot.core.preview_tokens import PATTERN
-from sandlot.core.previews import Ticket
 from sandlot.core.service import Core
+from sandlot.core.traffic.preview_tokens import PATTERN
+from sandlot.core.traffic.previews import Ticket
 from sandlot.model.errors import NotFound, Unauthorized
 
 _TOKEN = re.compile(rf"{PATTERN}(?![\w-])")

@@ -11,8 +11,8 @@ from sandlot.api.previews.messages import CHUNKED, LAST_CHUNK, Head, Headers, Pr
 from sandlot.api.previews.peer import Peer
 from sandlot.api.web.gate import status_of
 from sandlot.backends.guest import Connection
-from sandlot.core.previews import Dial
 from sandlot.core.service import Core
+from sandlot.core.traffic.previews import Dial
 from sandlot.model.errors import Invalid, NotRunning, SandboxFault, SandlotError
 
 _PATIENCE = 75  # seconds for the whole head of the next request

@@ -7,8 +7,8 @@ from contextlib import asynccontextmanager
 
 from sandlot.api.previews import tunnel
 from sandlot.api.previews.peer import Door, Peer
-from sandlot.core.publishing import ENDINGS
 from sandlot.core.service import Core
+from sandlot.core.traffic.publishing import ENDINGS
 from sandlot.model.events import EventQuery
 from sandlot.model.identity import OPERATOR, Caller
 from sandlot.model.ports import Publication

@@ -9,8 +9,8 @@ import re
 from dataclasses import dataclass
 from uuid import UUID
 
-from sandlot.core.preview_tokens import PATTERN
-from sandlot.core.previews import Ticket
+from sandlot.core.traffic.preview_tokens import PATTERN
+from sandlot.core.traffic.previews import Ticket
 from sandlot.model.errors import Invalid, NotFound
 from sandlot.model.ports import Site
 

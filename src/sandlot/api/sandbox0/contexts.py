@@ -14,8 +14,8 @@ from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Number, Shape, Whole
 from sandlot.api.web.streams import while_connected
 from sandlot.api.web.text import Decoder
-from sandlot.core.commands import MAX_COLLECTED
-from sandlot.core.programs import Found
+from sandlot.core.inside.commands import MAX_COLLECTED
+from sandlot.core.inside.programs import Found
 from sandlot.core.service import Core
 from sandlot.model.errors import Conflict, Invalid, NotRunning, suggest
 from sandlot.model.guest import CommandRequest, CommandStatus, Phase, Source

@@ -12,7 +12,7 @@ from sandlot.api.web.bodies import limited, raw
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape
 from sandlot.api.web.streams import Streamed
-from sandlot.core.files import Target
+from sandlot.core.inside.files import Target
 from sandlot.model.errors import Invalid, NotFound, TooLarge
 from sandlot.model.guest import FileEntry
 

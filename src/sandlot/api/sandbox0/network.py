@@ -9,8 +9,8 @@ from sandlot.api.sandbox0.errors import left_out
 from sandlot.api.sandbox0.wire import Json, Reply, TheSandbox, done, routes
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape
+from sandlot.core.lifetimes.sandboxes import Changes
 from sandlot.core.records import Ref
-from sandlot.core.sandboxes import Changes
 from sandlot.core.service import Core
 from sandlot.model.errors import Invalid
 from sandlot.model.identity import Caller

@@ -9,8 +9,8 @@ from sandlot.api.previews import urls
 from sandlot.api.sandbox0.wire import Json, Reply, TheSandbox, done, routes, spell_id
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape, Whole
-from sandlot.core.previews import Ticket
 from sandlot.core.service import Core
+from sandlot.core.traffic.previews import Ticket
 from sandlot.model.errors import NotFound
 from sandlot.model.ports import Exposure, Port
 from sandlot.model.sandbox import Sandbox

@@ -3,7 +3,7 @@
 from typing import Literal
 
 from sandlot.api.web.shapes import Shape, Whole
-from sandlot.core.interpreters import find_interpreter
+from sandlot.core.repl.interpreters import find_interpreter
 from sandlot.model.errors import Invalid
 from sandlot.model.programs import Dialogue, Interpreter
 

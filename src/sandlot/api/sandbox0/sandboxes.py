@@ -15,10 +15,10 @@ from sandlot.api.sandbox0.wire import Json, Reply, TheSandbox, done, owned_by, r
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Number, Shape
 from sandlot.core import rules
-from sandlot.core.drafts import Order
-from sandlot.core.previews import check_exposure
-from sandlot.core.sandboxes import Changes
+from sandlot.core.creating.drafts import Order
+from sandlot.core.lifetimes.sandboxes import Changes
 from sandlot.core.service import Core
+from sandlot.core.traffic.previews import check_exposure
 from sandlot.model import sandbox as model
 from sandlot.model.identity import Scope
 from sandlot.model.network import PolicyRequest

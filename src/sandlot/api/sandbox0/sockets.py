@@ -15,8 +15,8 @@ from sandlot.api.web.bodies import parse_json
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape, Whole, explain
 from sandlot.api.web.text import Decoder
-from sandlot.core.commands import Following
-from sandlot.core.files import Target
+from sandlot.core.inside.commands import Following
+from sandlot.core.inside.files import Target
 from sandlot.model.errors import Conflict, Invalid, NotFound, SandlotError
 from sandlot.model.guest import FileEvent, Source
 

@@ -11,8 +11,8 @@ from sandlot.api.sandbox0.network import Camel, PolicyBody
 from sandlot.api.sandbox0.wire import Json
 from sandlot.api.web.shapes import Whole
 from sandlot.core import rules
-from sandlot.core.origins import default_limits
-from sandlot.core.templates import Changes, Commission
+from sandlot.core.creating.origins import default_limits
+from sandlot.core.templating.templates import Changes, Commission
 from sandlot.model.builds import Build, Recipe, Template
 from sandlot.model.errors import Invalid
 from sandlot.model.network import PolicyRequest

@@ -8,8 +8,8 @@ from sandlot.api.sandbox0.wire import Json, Reply, done, owned_by, routes, spell
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape
 from sandlot.core import rules
-from sandlot.core.recipes import check_name
 from sandlot.core.service import Core
+from sandlot.core.templating.recipes import check_name
 from sandlot.model.builds import BuildState, Recipe, Template
 from sandlot.model.errors import Conflict, Forbidden
 from sandlot.model.identity import Caller, Scope

@@ -6,8 +6,8 @@ from pydantic_core import from_json, to_json
 
 from sandlot.api.sandbox0.wire import Json, spell_id, spell_time, team_of
 from sandlot.api.web.shapes import Shape
-from sandlot.core.courier import FORMATS
-from sandlot.core.webhooks import Wishes
+from sandlot.core.hooks.courier import FORMATS
+from sandlot.core.hooks.webhooks import Wishes
 from sandlot.model.events import Event
 from sandlot.model.webhooks import Binding, Webhook
 from sandlot.outbound.http import Message

@@ -12,7 +12,7 @@ from sandlot.api.web.exits import CANNOT_RUN
 from sandlot.api.web.shapes import Shape
 from sandlot.api.web.streams import Streamed, while_connected
 from sandlot.core import rules
-from sandlot.core.commands import MAX_COLLECTED
+from sandlot.core.inside.commands import MAX_COLLECTED
 from sandlot.core.records import Ref
 from sandlot.core.service import Core
 from sandlot.model.errors import Invalid, NotRunning, SandboxFault

@@ -11,8 +11,8 @@ from sandlot.api.web.bodies import StrictRouter, limited, parse_json, raw
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape, explain
 from sandlot.api.web.streams import Streamed, attachment
+from sandlot.core.inside.subtrees import Subtree, parts_of
 from sandlot.core.service import Core
-from sandlot.core.subtrees import Subtree, parts_of
 from sandlot.model.errors import Invalid, NotFound
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.sandbox import Sandbox

@@ -11,8 +11,9 @@ from sandlot.api.sandboxd.snapshots import snapshot_ref
 from sandlot.api.sandboxd.wire import NAME, given, read_id
 from sandlot.api.web.shapes import Shape, Whole
 from sandlot.backends.interface import Capability
-from sandlot.core import git, rules
-from sandlot.core.drafts import Order
+from sandlot.core import rules
+from sandlot.core.creating.drafts import Order
+from sandlot.core.provision import git
 from sandlot.core.service import Core
 from sandlot.model.errors import Invalid, NotFound
 from sandlot.model.identity import Caller, Scope

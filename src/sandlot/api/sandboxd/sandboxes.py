@@ -9,7 +9,7 @@ from sandlot.api.sandboxd.wire import Json, TheSandbox, spell_status
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape
-from sandlot.core.projects import find_or_create
+from sandlot.core.creating.projects import find_or_create
 from sandlot.model.errors import Conflict, Invalid
 from sandlot.model.identity import Scope
 

@@ -9,11 +9,11 @@ from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape
 from sandlot.core import rules
-from sandlot.core.catalog import SNAPSHOT
-from sandlot.core.keepsakes import purge_sparing
 from sandlot.core.records import Ref
 from sandlot.core.service import Core
-from sandlot.core.snapshots import need_disk
+from sandlot.core.storage.catalog import SNAPSHOT
+from sandlot.core.storage.keepsakes import purge_sparing
+from sandlot.core.storage.snapshots import need_disk
 from sandlot.model.errors import Invalid, NotFound
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.snapshots import Snapshot

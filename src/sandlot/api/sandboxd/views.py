@@ -11,9 +11,9 @@ from sandlot.api.sandboxd import webapp
 from sandlot.api.sandboxd.results import PHASES
 from sandlot.api.sandboxd.wire import Json, given, notes_of, spell_id, spell_status, spell_time
 from sandlot.backends.guest import Guest
-from sandlot.core.previews import Ticket
-from sandlot.core.probes import http_status
+from sandlot.core.inside.probes import http_status
 from sandlot.core.service import Core
+from sandlot.core.traffic.previews import Ticket
 from sandlot.model.errors import SandlotError
 from sandlot.model.guest import Place
 from sandlot.model.identity import Caller, Scope

@@ -3,7 +3,7 @@
 import re
 import shlex
 
-from sandlot.core.homes import Home
+from sandlot.core.creating.homes import Home
 from sandlot.model.sandbox import Sandbox
 
 HOME = Home("/home/sandbox", ("workspace", "workspace/app"))

@@ -15,7 +15,7 @@ from sandlot.api.web.exits import CANNOT_RUN
 from sandlot.api.web.shapes import Whole
 from sandlot.api.web.streams import while_connected
 from sandlot.core import rules
-from sandlot.core.commands import MAX_COLLECTED
+from sandlot.core.inside.commands import MAX_COLLECTED
 from sandlot.model.errors import Conflict, NotFound, NotRunning, SandlotError
 from sandlot.model.guest import CommandRequest, Phase, Source
 

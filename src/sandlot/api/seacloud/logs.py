@@ -12,7 +12,7 @@ from sandlot.api.seacloud.wire import TheSandbox, spell_id
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.times import spell_time
-from sandlot.core.logs import MAX_TAIL
+from sandlot.core.inside.logs import MAX_TAIL
 from sandlot.core.service import Core
 from sandlot.model.errors import NotRunning
 from sandlot.model.identity import Caller, Scope

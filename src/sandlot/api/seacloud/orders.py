@@ -7,9 +7,9 @@ from pydantic import AfterValidator, Field
 
 from sandlot.api.envd.connect import Message
 from sandlot.api.seacloud.wire import DEFAULT_TIMEOUT, NOTES, Lifetime
-from sandlot.core.drafts import Order
-from sandlot.core.policies import DEFAULT
+from sandlot.core.creating.drafts import Order
 from sandlot.core.service import Core
+from sandlot.core.traffic.policies import DEFAULT
 from sandlot.model.errors import Invalid
 from sandlot.model.network import Action, PolicyRequest
 from sandlot.model.ports import Exposure

@@ -16,8 +16,8 @@ from sandlot.api.seacloud.wire import RUNTIME_PORT, read_id
 from sandlot.api.web.bodies import limited
 from sandlot.api.web.streams import Streamed, while_connected
 from sandlot.core import rules
-from sandlot.core.previews import Ticket
 from sandlot.core.service import Core
+from sandlot.core.traffic.previews import Ticket
 from sandlot.model.errors import NotFound
 
 router = APIRouter()

@@ -10,7 +10,7 @@ from sandlot.api.envd.dialect import Visit
 from sandlot.api.envd.runtime import json_response
 from sandlot.api.seacloud import commands, files, metrics
 from sandlot.api.seacloud.dialect import SeaCloudRuntime
-from sandlot.core import sockets, variables
+from sandlot.core.inside import sockets, variables
 
 
 class _Configure(Message):

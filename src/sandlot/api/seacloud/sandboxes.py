@@ -17,7 +17,7 @@ from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.labels import read_metadata
 from sandlot.api.web.tracing import request_id
-from sandlot.core.sandboxes import Changes
+from sandlot.core.lifetimes.sandboxes import Changes
 from sandlot.model import sandbox as model
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning
 from sandlot.model.identity import Scope

@@ -9,7 +9,7 @@ from sandlot.api.envd.runtime import json_response
 from sandlot.api.seacloud.views import STATES
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.core.summary import Check, Step, Summary
+from sandlot.core.tenancy.summary import Check, Step, Summary
 
 router = StrictRouter()
 

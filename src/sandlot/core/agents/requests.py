@@ -6,7 +6,7 @@ from dataclasses import fields
 
 from sandlot.core import rules
 from sandlot.core.agents.providers import PROVIDERS
-from sandlot.core.commands import check_command
+from sandlot.core.inside.commands import check_command
 from sandlot.model.errors import Invalid, suggest
 from sandlot.model.guest import CommandRequest
 from sandlot.model.tasks import Options, Task, TaskRequest

@@ -13,9 +13,9 @@ from sandlot.core.agents.providers import PROVIDERS, Launch, permission_answer
 from sandlot.core.agents.transcript import Transcript, portions
 from sandlot.core.agents.workplace import Ended, Workplace
 from sandlot.core.context import Context
-from sandlot.core.credentials import Credentials
-from sandlot.core.environments import Environments
-from sandlot.core.git import Git, Remote
+from sandlot.core.inside.environments import Environments
+from sandlot.core.provision.credentials import Credentials
+from sandlot.core.provision.git import Git, Remote
 from sandlot.model.errors import Conflict, NotRunning, SandlotError
 from sandlot.model.guest import CommandRequest, CommandStatus
 from sandlot.model.tasks import Failure, Task, TaskPhase, TaskRequest, Verdict

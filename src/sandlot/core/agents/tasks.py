@@ -9,17 +9,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 from uuid import UUID
 
-from sandlot.core import credential_rules, git, rules
-from sandlot.core.access import Access
+from sandlot.core import rules
 from sandlot.core.agents import requests, transcript
 from sandlot.core.agents.archive import Archive, Journal
+from sandlot.core.agents.chats import Chats
 from sandlot.core.agents.dialects import Said
 from sandlot.core.agents.runner import Runner, not_waiting
 from sandlot.core.agents.workplace import Workplace
-from sandlot.core.chats import Chats
 from sandlot.core.context import Context
-from sandlot.core.credentials import Credentials
-from sandlot.core.environments import Environments
+from sandlot.core.inside.environments import Environments
+from sandlot.core.lifetimes.access import Access
+from sandlot.core.provision import credential_rules, git
+from sandlot.core.provision.credentials import Credentials
 from sandlot.core.records import Records, Ref
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandlotError
 from sandlot.model.events import SYSTEM, Event

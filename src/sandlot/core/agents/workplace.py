@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from sandlot.backends.guest import Guest, Output
 from sandlot.core.agents.archive import Journal
-from sandlot.core.environments import Environments
+from sandlot.core.inside.environments import Environments
 from sandlot.model.errors import Conflict, NotFound, NotRunning, SandboxFault, SandlotError
 from sandlot.model.guest import CommandRequest, CommandStatus, Phase, Place, Source
 from sandlot.model.sandbox import Sandbox

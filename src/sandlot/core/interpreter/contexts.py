@@ -11,12 +11,12 @@ from typing import get_args
 
 from sandlot.backends.guest import Guest
 from sandlot.core import rules
-from sandlot.core.access import Access
 from sandlot.core.context import Context
-from sandlot.core.environments import Environments
+from sandlot.core.inside.environments import Environments
 from sandlot.core.interpreter import bridges
 from sandlot.core.interpreter.bridges import MAX_CONTEXTS, Bridge
 from sandlot.core.interpreter.executions import collect
+from sandlot.core.lifetimes.access import Access
 from sandlot.core.records import Records, Ref
 from sandlot.core.tasks import Locks
 from sandlot.model import ids

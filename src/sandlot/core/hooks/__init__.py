@@ -1,0 +1,1 @@
+"""Webhooks, and the events from inside a sandbox that only they ask for."""

@@ -1,0 +1,305 @@
+"""Running commands and terminals in a sandbox."""
+
+import asyncio
+import secrets
+import time
+from collections.abc import AsyncIterable, AsyncIterator, Sequence
+from contextlib import ExitStack, aclosing, asynccontextmanager, suppress
+from dataclasses import dataclass, replace
+
+from sandlot.backends.guest import Guest, Output
+from sandlot.core import rules
+from sandlot.core.context import Context
+from sandlot.core.inside.environments import Environments
+from sandlot.core.lifetimes.access import Access
+from sandlot.core.provision import credential_rules
+from sandlot.core.records import Records, Ref
+from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandboxFault, SandlotError
+from sandlot.model.guest import Chunk, CommandRequest, CommandStatus, Phase, Source
+from sandlot.model.identity import Caller, Scope
+from sandlot.model.sandbox import Sandbox, State
+
+MAX_COLLECTED = 16 << 20  # of stdout, and of stderr
+TERMINAL_LINGER = 300  # seconds that a terminal waits for its client to come back
+
+_MAX_READ = 48 << 20  # more than an honest agent keeps of one command
+_MAX_LISTED = 10_000
+_OVERDUE = 30  # seconds past a command's timeout at which its agent is given up on
+
+
+@dataclass(frozen=True, slots=True)
+class Result:
+    status: CommandStatus
+    stdout: bytes
+    stderr: bytes
+    truncated: bool
+    seconds: float
+
+
+@dataclass(frozen=True, slots=True)
+class Replay:
+    """Output that was read already, in the shape of live output."""
+
+    chunks: Sequence[Chunk]
+    status: CommandStatus
+
+    async def __aiter__(self) -> AsyncIterator[Chunk]:
+        for chunk in self.chunks:
+            yield chunk
+
+
+Following = Output | Replay
+
+
+@dataclass(frozen=True, slots=True)
+class Terminal:
+    id: str
+    output: Output
+    guest: Guest
+
+    async def type(self, keys: AsyncIterable[bytes]) -> None:
+        await self.guest.send_input(self.id, keys, close=False)
+
+    async def resize(self, size: tuple[int, int]) -> None:
+        _check_size(size)
+        await self.guest.resize(self.id, size)
+
+
+class Commands:
+    def __init__(
+        self, context: Context, records: Records, access: Access, environments: Environments
+    ) -> None:
+        self._context = context
+        self._records = records
+        self._access = access
+        self._fill = environments.fill
+
+    async def run(
+        self,
+        caller: Caller,
+        ref: Ref,
+        request: CommandRequest,
+        stdin: bytes | None = None,
+        credentials: Sequence[str] = (),
+    ) -> Result:
+        """Wait for a command, and collect its output. If the caller gives up, the command is killed."""
+        began = time.monotonic()
+        collected = {Source.STDOUT: bytearray(), Source.STDERR: bytearray()}
+        truncated = False
+        try:
+            async with (
+                asyncio.timeout(request.timeout and request.timeout + _OVERDUE),
+                self.stream(caller, ref, request, stdin, credentials) as output,
+            ):
+                async for chunk in output:
+                    kept = collected[Source.STDERR if chunk.source is Source.STDERR else Source.STDOUT]
+                    room = MAX_COLLECTED - len(kept)
+                    kept += chunk.data[:room]
+                    truncated = truncated or len(chunk.data) > room
+                seconds = time.monotonic() - began
+        except TimeoutError:
+            raise SandboxFault(
+                "the command's timeout passed with no answer. Is the sandbox paused?"
+            ) from None
+        stdout, stderr = map(bytes, collected.values())
+        return Result(output.status, stdout, stderr, truncated, seconds)
+
+    @asynccontextmanager
+    async def stream(
+        self,
+        caller: Caller,
+        ref: Ref,
+        request: CommandRequest,
+        stdin: bytes | None = None,
+        credentials: Sequence[str] = (),
+    ) -> AsyncIterator[Output]:
+        """A command that lasts no longer than the block. A slow reader slows it, and misses nothing."""
+        check_command(request)
+        async with self._access.enter(caller, ref, Scope.EXEC) as (sandbox, guest):
+            id = _new_id()
+            filled = await self._prepare(caller, sandbox, request, stdin, credentials)
+            # The audit record is written while the command starts, and is durable before any answer.
+            with guest.run(id, filled) as output, ExitStack() as stack:
+                if stdin:
+                    feeding = asyncio.create_task(_feed(guest, id, stdin, close=not request.stdin))
+                    stack.callback(feeding.cancel)
+                await self._audit(caller, sandbox, id, request, credentials=credentials)
+                await output.started()
+                yield output
+                if output.status.phase is Phase.LOST:
+                    raise NotRunning("the sandbox stopped while the command ran, so it has no exit code.")
+
+    async def start(
+        self,
+        caller: Caller,
+        ref: Ref,
+        request: CommandRequest,
+        stdin: bytes | None = None,
+        credentials: Sequence[str] = (),
+    ) -> CommandStatus:
+        """A background command. It has no timeout unless given one, and does not hold off the idle stop."""
+        check_command(request)
+        async with self._access.enter(caller, ref, Scope.EXEC) as (sandbox, guest):
+            id = _new_id()
+            filled = await self._prepare(caller, sandbox, request, stdin, credentials)
+            await self._audit(caller, sandbox, id, request, credentials=credentials)
+            status = await guest.start(id, filled)
+            if stdin:
+                self._context.tasks.spawn(_feed(guest, id, stdin, close=not request.stdin), expendable=True)
+            return status
+
+    async def list(self, caller: Caller, ref: Ref) -> Sequence[CommandStatus]:
+        async def read(guest: Guest) -> Sequence[CommandStatus]:
+            found = []
+            async with aclosing(guest.commands()) as statuses:
+                async for status in statuses:
+                    found.append(status)
+                    if len(found) == _MAX_LISTED:
+                        break
+            return sorted(found, key=lambda status: status.started_at)
+
+        return await self._access.peek(caller, ref, Scope.EXEC, read)
+
+    async def status(self, caller: Caller, ref: Ref, id: str) -> CommandStatus:
+        return await self._access.peek(caller, ref, Scope.EXEC, lambda guest: guest.status(id))
+
+    async def read(
+        self, caller: Caller, ref: Ref, id: str, offset: int
+    ) -> tuple[Sequence[Chunk], CommandStatus]:
+        """The output from `offset` so far. If the status says that it has ended, that is all."""
+        rules.between("cursor", offset, 0, 2**62)
+
+        async def read(guest: Guest) -> tuple[Sequence[Chunk], CommandStatus]:
+            chunks, size = [], 0
+            with guest.output(id, offset, follow=False) as output:
+                await output.started()
+                async for chunk in output:
+                    chunks.append(chunk)
+                    if (size := size + len(chunk.data) + 8) > _MAX_READ:
+                        raise SandboxFault("the sandbox's agent sent more output than it can keep.")
+            return chunks, output.status
+
+        sandbox = await self._records.get(caller, ref, Scope.EXEC)
+        chunks, status = await self._access.peek(caller, sandbox.id, Scope.EXEC, read)
+        if status.phase is Phase.RUNNING:  # polling for output is how some clients wait for a command
+            self._records.activity.touch(sandbox.id)
+        return chunks, status
+
+    @asynccontextmanager
+    async def follow(self, caller: Caller, ref: Ref, id: str, offset: int) -> AsyncIterator[Following]:
+        """The output from `offset`, until the command ends."""
+        rules.between("cursor", offset, 0, 2**62)
+        if (await self._records.get(caller, ref, Scope.EXEC)).state is State.STOPPED:
+            yield Replay(*await self.read(caller, ref, id, offset))
+            return
+        async with self._access.enter(caller, ref, Scope.EXEC) as (_, guest):
+            with guest.output(id, offset, follow=True) as output:
+                await output.started()
+                yield output
+
+    async def send_input(
+        self, caller: Caller, ref: Ref, id: str, source: AsyncIterable[bytes], close: bool
+    ) -> None:
+        async with self._access.enter(caller, ref, Scope.EXEC) as (_, guest):
+            await guest.send_input(id, source, close)
+
+    async def resize(self, caller: Caller, ref: Ref, id: str, size: tuple[int, int]) -> None:
+        _check_size(size)
+        async with self._access.enter(caller, ref, Scope.EXEC) as (_, guest):
+            await guest.resize(id, size)
+
+    async def signal(self, caller: Caller, ref: Ref, id: str, number: int) -> None:
+        rules.between("signal", number, 1, 64)
+        async with self._access.enter(caller, ref, Scope.EXEC) as (_, guest):
+            await guest.signal(id, number)
+
+    async def kill(self, caller: Caller, ref: Ref, id: str) -> CommandStatus:
+        async with self._access.enter(caller, ref, Scope.EXEC) as (_, guest):
+            return await guest.kill(id)
+
+    @asynccontextmanager
+    async def terminal(
+        self, caller: Caller, ref: Ref, session: str, request: CommandRequest
+    ) -> AsyncIterator[Terminal]:
+        """Attach to the terminal of this name, with its recent output, or else start one."""
+        rules.text("the session id", session, 128)
+        check_command(request)
+        assert request.terminal
+        id = f"terminal-{session}"
+        async with self._access.enter(caller, ref, Scope.ATTACH) as (sandbox, guest):
+            await self._audit(caller, sandbox, id, request, "sandbox.attach")
+            with ExitStack() as stack:
+                try:
+                    output = stack.enter_context(guest.output(id, 0, follow=True))
+                    await output.started()
+                    with suppress(Conflict, NotFound):  # it has just ended, and its output will say so
+                        await guest.resize(id, request.terminal)
+                except NotFound:
+                    output = stack.enter_context(
+                        guest.run(id, await self._fill(sandbox, request), TERMINAL_LINGER)
+                    )
+                    await output.started()
+                yield Terminal(id, output, guest)
+
+    async def _prepare(
+        self,
+        caller: Caller,
+        sandbox: Sandbox,
+        request: CommandRequest,
+        stdin: bytes | None,
+        credentials: Sequence[str],
+    ) -> CommandRequest:
+        if credentials:
+            credential_rules.permit(caller)
+        return await self._fill(sandbox, replace(request, stdin=request.stdin or bool(stdin)), credentials)
+
+    async def _audit(
+        self,
+        caller: Caller,
+        sandbox: Sandbox,
+        id: str,
+        request: CommandRequest,
+        type: str = "sandbox.exec",
+        credentials: Sequence[str] = (),
+    ) -> None:
+        # Arguments may hold secrets, and in a shell line even the first word may: TOKEN=... make
+        program = request.argv[0][:256] if request.argv else "sh"
+        used = {"credentials": list(credentials)} if credentials else {}
+        event = self._records.event(sandbox, type, caller.name, command_id=id, program=program, **used)
+        await self._context.store.append([event])
+
+
+def _new_id() -> str:
+    return f"cmd-{secrets.token_hex(8)}"
+
+
+def check_command(request: CommandRequest) -> None:
+    given = (request.argv is not None) + (request.command is not None)
+    if given == 2 or not (given or request.terminal):
+        raise Invalid("give either argv, a list, or command, a shell line.", field="argv")
+    if request.argv is not None:
+        rules.arguments("argv", request.argv)
+    if request.command is not None:
+        rules.arguments("command", [request.command])
+    rules.environment(request.env)
+    if request.cwd is not None:
+        rules.path("cwd", request.cwd)
+    if request.user is not None:
+        rules.user(request.user)
+    if request.timeout is not None:
+        rules.between("timeout_seconds", request.timeout, 0.001, rules.MAX_SECONDS)
+    if request.terminal:
+        _check_size(request.terminal)
+
+
+def _check_size(size: tuple[int, int]) -> None:
+    rules.between("columns", size[0], 1, 65535)
+    rules.between("rows", size[1], 1, 65535)
+
+
+async def _feed(guest: Guest, id: str, data: bytes, close: bool) -> None:
+    async def once() -> AsyncIterator[bytes]:
+        yield data
+
+    with suppress(SandlotError):  # a command need not read its input
+        await guest.send_input(id, once(), close)

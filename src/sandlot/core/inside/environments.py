@@ -1,0 +1,27 @@
+"""Filling in what a command leaves to its sandbox: variables, directory and user."""
+
+import posixpath
+from collections.abc import Sequence
+from dataclasses import replace
+
+from sandlot.core.provision.credentials import Credentials
+from sandlot.model.guest import CommandRequest
+from sandlot.model.sandbox import Sandbox
+
+
+class Environments:
+    def __init__(self, credentials: Credentials) -> None:
+        self._credentials = credentials
+
+    async def fill(
+        self, sandbox: Sandbox, request: CommandRequest, credentials: Sequence[str] = ()
+    ) -> CommandRequest:
+        """`credentials` are for this command alone. The result holds secrets: give it only to the guest."""
+        spec = sandbox.spec
+        secret = await self._credentials.variables(sandbox, credentials)
+        return replace(
+            request,
+            env=spec.image.env | spec.env | secret | request.env,
+            cwd=posixpath.join(spec.workdir, request.cwd) if request.cwd else spec.workdir,
+            user=request.user or spec.user,
+        )

@@ -1,0 +1,1 @@
+"""A sandbox that exists: its states, its clocks, and what ends it."""

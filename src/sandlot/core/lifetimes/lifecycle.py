@@ -1,0 +1,234 @@
+"""The state machine. Each step takes a record that `Records.change` has locked, and returns the new one.
+
+The backend acts first and the record follows, so after a crash the machine tells the truth. The two
+exceptions, `creating` and `deleting`, are written first so that recovery can undo or finish them.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from sandlot.backends.guest import Guest
+from sandlot.core.context import Context
+from sandlot.core.creating.boot import Boot
+from sandlot.core.interrupts import Interrupted
+from sandlot.core.records import Records
+from sandlot.core.tenancy.admission import Admission
+from sandlot.model.errors import Conflict, NotRunning, SandboxFault, SandlotError, StepFailed, Unavailable
+from sandlot.model.events import SYSTEM
+from sandlot.model.guest import CommandStatus
+from sandlot.model.sandbox import Clocks, Diagnostic, Sandbox, State
+
+T = TypeVar("T")
+
+IN_BACKGROUND = "background"  # the reason of a create that was acknowledged before it was done
+
+# In seconds. A start waits behind a visit.
+_VISIT_PATIENCE = 30
+_TRANSFER_PATIENCE = 120
+_TIDYING = 0.5  # for the agent to remove what a write that was given up has left
+
+# The audit events of what the server does by itself, by the reason that it gives.
+_CAUSES = {
+    "idle": "lifecycle.idle-stop",
+    "ttl": "lifecycle.ttl-pause",
+    "deadline": "lifecycle.deadline",
+    "memory_pressure": "lifecycle.pressure-stop",
+    "completed": "lifecycle.completed",
+    "disk_pressure": "lifecycle.pressure-pause",
+}
+_AGENT_LOST = Diagnostic(
+    "agent_lost",
+    "The sandbox's first process ended. It was killed on the host, or nothing else could free memory.",
+    "Start the sandbox again; its files are intact. If this repeats, raise memory_mb.",
+)
+
+
+def wrong_state(sandbox: Sandbox, wanted: str) -> Conflict:
+    return Conflict(
+        f"cannot {wanted} a sandbox that is {sandbox.state}.", code="invalid_state", state=sandbox.state
+    )
+
+
+class Lifecycle:
+    def __init__(self, context: Context, records: Records, admission: Admission, boot: Boot) -> None:
+        self._context = context
+        self._backend = context.backend
+        self._records = records
+        self._admission = admission
+        self._boot = boot
+
+    async def wake(self, sandbox: Sandbox, actor: str, reason: str = "request") -> Sandbox:
+        """To `running`, from paused, stopped or failed."""
+        records = self._records
+        if sandbox.state is State.RUNNING:
+            return sandbox
+        if sandbox.state is State.DELETING:
+            raise wrong_state(sandbox, "start")
+        if sandbox.started_at is None:
+            raise Conflict("the sandbox failed before it had a disk. Delete it, and create another.")
+        await self._admission.admit(sandbox)
+        if sandbox.state is State.PAUSED:
+            await self._backend.resume(sandbox.machine)
+            try:
+                await self._boot.thaw(sandbox)
+                return await records.save(
+                    *records.moved(sandbox, State.RUNNING, "sandbox.resumed", actor, reason)
+                )
+            except Unavailable:
+                await self._backend.pause(sandbox.machine)
+                raise
+
+        sandbox = await records.save(
+            *records.moved(sandbox, State.CREATING, "sandbox.starting", actor, reason)
+        )
+        try:
+            await self._backend.stop(sandbox.machine, 0)  # whatever a failed step left
+            await self._backend.start(sandbox.machine, sandbox.spec.limits)
+            await self._boot.equip(sandbox)
+        except Interrupted:
+            await self.stop(sandbox, actor, Interrupted.code)
+            raise
+        except SandlotError as error:
+            await self._fail(
+                sandbox, actor, error, "start_failed", "Mend the cause and start it again; its disk is kept."
+            )
+            raise
+        return await records.save(*records.moved(sandbox, State.RUNNING, "sandbox.started", actor, reason))
+
+    async def pause(
+        self, sandbox: Sandbox, actor: str, reason: str = "request", diagnostic: Diagnostic | None = None
+    ) -> Sandbox:
+        if sandbox.state is State.PAUSED:
+            return sandbox
+        if sandbox.state is not State.RUNNING:
+            raise wrong_state(sandbox, "pause")
+        await self._backend.pause(sandbox.machine)
+        try:
+            return await self._settle(sandbox, State.PAUSED, actor, reason, diagnostic)
+        except Unavailable:
+            await self._backend.resume(sandbox.machine)
+            raise
+
+    async def stop(
+        self, sandbox: Sandbox, actor: str, reason: str = "request", diagnostic: Diagnostic | None = None
+    ) -> Sandbox:
+        # One that failed has no processes, and goes on saying that it is not whole.
+        if sandbox.state in (State.STOPPED, State.FAILED) or sandbox.started_at is None:
+            return sandbox
+        if sandbox.state is State.DELETING:
+            raise wrong_state(sandbox, "stop")
+        await self._backend.stop(sandbox.machine, self._context.settings.stop_grace)
+        return await self._settle(sandbox, State.STOPPED, actor, reason, diagnostic)
+
+    async def delete(self, sandbox: Sandbox, actor: str, reason: str = "request") -> int:
+        """From any state. Returns the bytes freed."""
+        records = self._records
+        if sandbox.state is not State.DELETING:
+            sandbox = await self._settle(sandbox, State.DELETING, actor, reason, None)
+        freed = await self._backend.delete(sandbox.machine)
+        type = "sandbox.purge" if sandbox.reason == "purge" else "sandbox.deleted"
+        facts = {"reason": sandbox.reason, "freed_bytes": freed, "external_user_id": sandbox.external.user_id}
+        await self._context.store.remove(sandbox.id, [records.event(sandbox, type, actor, **facts)])
+        return freed
+
+    async def detach(self, sandbox: Sandbox, actor: str) -> None:
+        """A soft delete: the sandbox goes, and its disk stays with its owner."""
+        if sandbox.state is State.DELETING or sandbox.started_at is None:
+            raise wrong_state(sandbox, "keep the disk of")
+        await self._backend.stop(sandbox.machine, self._context.settings.stop_grace)
+        sandbox = replace(sandbox, clocks=Clocks(), spec=replace(sandbox.spec, env={}))
+        await self._records.save(*self._records.moved(sandbox, State.DETACHED, "sandbox.detached", actor))
+
+    async def undo_create(self, sandbox: Sandbox, cause: Exception) -> None:
+        await self._backend.delete(sandbox.machine)
+        message = cause.message if isinstance(cause, SandlotError) else "an internal error"
+        event = self._records.event(sandbox, "sandbox.create-failed", message=message)
+        await self._context.store.remove(sandbox.id, [event])
+
+    async def fail_create(self, sandbox: Sandbox, cause: SandlotError, *, has_disk: bool) -> None:
+        """Keep the record, to say why, and the disk if there is one, to be looked into."""
+        if has_disk:
+            await self._backend.keep(sandbox.machine)
+            sandbox = replace(sandbox, started_at=self._context.now())
+        else:
+            await self._backend.delete(sandbox.machine)
+        advice = "Start it as it is, or create another." if has_disk else "Delete it, and create another."
+        await self._fail(sandbox, SYSTEM, cause, cause.code, advice)
+
+    async def _fail(
+        self, sandbox: Sandbox, actor: str, cause: SandlotError, reason: str, advice: str
+    ) -> None:
+        await self._backend.stop(sandbox.machine, 0)
+        why = (
+            Diagnostic(*cause.finding)
+            if isinstance(cause, StepFailed)
+            else Diagnostic(reason, cause.message, advice)
+        )
+        await self._records.save(
+            *self._records.moved(sandbox, State.FAILED, "sandbox.failed", actor, why.reason, why)
+        )
+
+    async def complete(self, ended: Sandbox, status: CommandStatus) -> None:
+        """Stop a sandbox whose main command has ended. Takes the lock itself."""
+        guest = self._backend.guest(ended.machine)
+
+        async def stop(sandbox: Sandbox) -> None:
+            if sandbox.state in (State.RUNNING, State.PAUSED) and guest.alive:  # not started anew meanwhile
+                message = f"The main command ended with exit code {status.exit_code}."
+                why = Diagnostic("completed", message, "Read its logs, or start it to run the command again.")
+                await self.stop(replace(sandbox, exit_code=status.exit_code), SYSTEM, "completed", why)
+
+        await self._records.change(ended.id, stop)
+
+    async def visit(
+        self, sandbox: Sandbox, work: Callable[[Guest], Awaitable[T]], *, files: bool = False
+    ) -> T:
+        """Boot a stopped sandbox for as long as `work` takes. It stays `stopped` to everyone else.
+
+        A stop or a delete cuts `work` short. With `files` it has its volumes, and time for a transfer.
+        """
+        await self._admission.admit(sandbox)
+        await self._backend.start(sandbox.machine, sandbox.spec.limits)
+        try:
+            if files:
+                await self._boot.show_files(sandbox)
+            async with (
+                self._records.interrupts.allowed(sandbox.id),
+                asyncio.timeout(_TRANSFER_PATIENCE if files else _VISIT_PATIENCE),
+            ):
+                return await work(self._backend.guest(sandbox.machine))
+        except TimeoutError:
+            raise SandboxFault(
+                "the call on the stopped sandbox took too long. Start it, and try again."
+            ) from None
+        except Interrupted:
+            raise NotRunning("a stop, a delete or a shutdown cut the call short.") from None
+        finally:
+            await self._backend.stop(sandbox.machine, _TIDYING if files else 0)
+
+    async def notice_exit(self, machine: str) -> None:
+        """If the machine's compute has ended unasked, record it as stopped. Takes the lock itself."""
+
+        async def record_it(sandbox: Sandbox) -> None:
+            if sandbox.state in (State.RUNNING, State.PAUSED) and not self._is_alive(machine):
+                await self.stop(sandbox, SYSTEM, "agent_lost", _AGENT_LOST)
+
+        if sandbox := await self._context.store.by_machine(machine):
+            await self._records.change(sandbox.id, record_it)
+
+    def _is_alive(self, machine: str) -> bool:
+        try:
+            return self._backend.guest(machine).alive
+        except NotRunning:
+            return False
+
+    async def _settle(
+        self, sandbox: Sandbox, state: State, actor: str, reason: str, diagnostic: Diagnostic | None
+    ) -> Sandbox:
+        sandbox, events = self._records.moved(sandbox, state, f"sandbox.{state}", actor, reason, diagnostic)
+        if reason in _CAUSES:
+            facts: dict[str, Any] = {"exit_code": sandbox.exit_code} if reason == "completed" else {}
+            events.insert(0, self._records.event(sandbox, _CAUSES[reason], **facts))
+        return await self._records.save(sandbox, events)

@@ -1,0 +1,87 @@
+"""The records of credentials: sealed, and kept under their tenant, so that no look-up finds another's."""
+
+import json
+from dataclasses import asdict, dataclass, replace
+
+from sandlot.core import rules
+from sandlot.core.context import Context
+from sandlot.core.provision import credential_rules
+from sandlot.core.sealing import seal, unseal
+from sandlot.model.credentials import Credential, Secret
+from sandlot.model.errors import Invalid, NotFound, suggest
+from sandlot.model.events import Event
+from sandlot.model.identity import Caller, Owner
+
+
+@dataclass(frozen=True, slots=True)
+class Changes:
+    """None leaves a thing as it is."""
+
+    secret: Secret | None = None
+    username: str | None = None
+    labels: dict[str, str] | None = None
+    expires_at: float | None = None  # 0 for never
+
+
+class Vault:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._entries = context.store.collection("credentials", Credential)
+
+    def changed(self, old: Credential, changes: Changes) -> Credential:
+        now = self._context.now()
+        new = replace(old, updated_at=now)
+        if changes.username is not None:
+            rules.text("username", changes.username, 256)
+            new = replace(new, username=changes.username)
+        if changes.labels is not None:
+            rules.labels(changes.labels)
+            new = replace(new, labels=changes.labels)
+        if changes.expires_at is not None:
+            new = replace(new, expires_at=changes.expires_at or None)
+            if new.expired(now):
+                raise Invalid("expires_at must be in the future.", field="expires_at")
+        if secret := changes.secret:
+            sealed = seal(self._context.settings, json.dumps(asdict(secret)))
+            new = replace(
+                new, sealed=sealed, version=old.version + 1, variables=tuple(new.environment(secret))
+            )
+        credential_rules.check_secret(new, secret or self.open(new))
+        return new
+
+    def open(self, credential: Credential) -> Secret:
+        return Secret(**json.loads(unseal(self._context.settings, credential.sealed)))
+
+    async def get(self, owner: Owner, id: str) -> Credential | None:
+        return await self._entries.get(_key(owner, id))
+
+    async def owned(self, owner: Owner) -> list[Credential]:
+        return list((await self._entries.all(_key(owner, ""))).values())
+
+    async def find(self, owner: Owner, ref: str) -> Credential:
+        id = credential_rules.read_id(ref)
+        if id and (credential := await self.get(owner, id)):
+            return credential
+        known = {credential.name: credential for credential in await self.owned(owner)}
+        if ref not in known:  # which is not repeated, in case it is a secret in the wrong field
+            message = (
+                f"there is no such credential. {suggest(ref[:128], known) if known else 'Create it first.'}"
+            )
+            raise NotFound(message, code="credential_not_found")
+        return known[ref]
+
+    async def save(self, caller: Caller, type: str, credential: Credential) -> None:
+        event = self._event(caller, type, credential)
+        await self._entries.put(_key(credential.owner, credential.id), credential, [event])
+
+    async def delete(self, caller: Caller, credential: Credential) -> None:
+        event = self._event(caller, "credential.deleted", credential)
+        await self._entries.delete(_key(credential.owner, credential.id), [event])
+
+    def _event(self, caller: Caller, type: str, credential: Credential) -> Event:
+        facts = {"credential_id": credential.id, "name": credential.name, "version": credential.version}
+        return Event(type, self._context.now(), credential.owner, caller.name, data=facts)
+
+
+def _key(owner: Owner, id: str) -> str:
+    return json.dumps([owner.principal, owner.org]) + id

@@ -1,0 +1,1 @@
+"""Interactive interpreters on a terminal."""

@@ -1,0 +1,122 @@
+"""Copies of a sandbox."""
+
+import asyncio
+from dataclasses import dataclass, field, replace
+
+from sandlot.core import rules
+from sandlot.core.context import Context
+from sandlot.core.creating.creation import Creation
+from sandlot.core.creating.drafts import Order
+from sandlot.core.creating.pool import new_machine
+from sandlot.core.lifetimes import clocks
+from sandlot.core.lifetimes.lifecycle import Lifecycle
+from sandlot.core.provision.credentials import Credentials
+from sandlot.core.records import Records, Ref
+from sandlot.core.storage.snapshots import need_disk, origin_of
+from sandlot.core.tenancy.admission import Admission
+from sandlot.model.errors import Invalid
+from sandlot.model.identity import Caller, Scope
+from sandlot.model.ports import Exposure
+from sandlot.model.provisioning import Provisioning
+from sandlot.model.sandbox import Clocks, Sandbox
+
+MAX_FORKS = 32
+
+
+@dataclass(frozen=True, slots=True)
+class Differences:
+    """How a fork is to differ from its source. `env` and `labels` are added to the source's."""
+
+    name: str | None = None
+    env: dict[str, str] = field(default_factory=dict)
+    labels: dict[str, str] = field(default_factory=dict)
+    ttl_seconds: float | None = None
+    hard_ttl_seconds: float | None = None
+
+
+class Forks:
+    def __init__(
+        self,
+        context: Context,
+        records: Records,
+        admission: Admission,
+        lifecycle: Lifecycle,
+        credentials: Credentials,
+        creation: Creation,
+    ) -> None:
+        self._context = context
+        self._records = records
+        self._admission = admission
+        self._lifecycle = lifecycle
+        self._credentials = credentials
+        self._creation = creation
+
+    async def fork(self, caller: Caller, ref: Ref, differences: Differences, count: int = 1) -> list[Sandbox]:
+        """Running copies of the disk at one instant, which belong to the source's owner. All, or none."""
+        source = await self._records.get(caller, ref, Scope.WRITE)
+        rules.between("count", count, 1, MAX_FORKS)
+        if differences.name is not None:
+            rules.name(differences.name)
+            if count > 1:
+                raise Invalid("several forks cannot have one name. Leave name out.", field="name")
+        clocks.check(_order(source, differences).clocks, source.spec.tier)
+        return await self._context.tasks.shield(self._fork(caller, source, differences, count))
+
+    async def _fork(self, caller: Caller, source: Sandbox, changes: Differences, count: int) -> list[Sandbox]:
+        backend, disk = self._context.backend, f"fork-{new_machine()}"
+
+        async def copy(sandbox: Sandbox) -> Sandbox:
+            need_disk(sandbox, "fork")
+            await self._admission.foresee(sandbox, count)
+            size = (await backend.usage(sandbox.machine)).disk_bytes
+            with self._admission.writing(size * (count + 1)):
+                await backend.snapshots.take(sandbox.machine, disk, uses=count)
+            return sandbox
+
+        async def withdraw(fork: Sandbox) -> None:
+            await self._lifecycle.delete(fork, caller.name, "fork_failed")
+
+        # What the rest of its provisioning did is on the disk.
+        given = Provisioning(tuple(credential.id for credential in await self._credentials.given(source)))
+        source = await self._records.change_for(caller, source.id, copy)
+        owner = Caller(source.owner, caller.scopes)
+        order, origin = replace(_order(source, changes), provisioning=given), origin_of(source.spec, disk)
+        try:
+            creates = (self._creation.create(owner, order, origin=origin) for _ in range(count))
+            outcomes = await asyncio.gather(*creates, return_exceptions=True)
+        finally:
+            self._context.tasks.spawn(backend.snapshots.delete(disk))
+        forks = [each for each in outcomes if isinstance(each, Sandbox)]
+        for failure in outcomes:
+            if isinstance(failure, BaseException):
+                await self._records.change_each(forks, withdraw)
+                raise failure
+        facts = {"fork_ids": [str(fork.id) for fork in forks]}
+        await self._context.store.append(
+            [self._records.event(source, "sandbox.forked", caller.name, **facts)]
+        )
+        return forks
+
+
+def _order(source: Sandbox, changes: Differences) -> Order:
+    """Each clock has the source's length, and starts now. Previews are private, whatever the source's."""
+    spec, old = source.spec, source.clocks
+    lengths = Clocks(old.idle_seconds, old.ttl_seconds, old.hard_ttl_seconds, old.grace_seconds)
+    if changes.hard_ttl_seconds is not None:
+        lengths = replace(lengths, hard_ttl_seconds=changes.hard_ttl_seconds, grace_seconds=0)
+    if changes.ttl_seconds is not None:
+        lengths = replace(lengths, ttl_seconds=changes.ttl_seconds)
+    elif lengths.hard_ttl_seconds:  # the two may have been moved apart since the source was made
+        lengths = replace(lengths, ttl_seconds=min(lengths.ttl_seconds, lengths.hard_ttl_seconds))
+    ports = spec.exposure.ports and tuple(replace(port, public=None) for port in spec.exposure.ports)
+    return Order(
+        name=changes.name,
+        tier=spec.tier,
+        env=changes.env,
+        labels=spec.labels | changes.labels,
+        external=source.external,
+        auto_resume=spec.auto_resume,
+        exposure=Exposure(ports=ports, host_header=spec.exposure.host_header),
+        mounts=spec.mounts,
+        clocks=lengths,
+    )

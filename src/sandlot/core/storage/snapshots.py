@@ -1,0 +1,126 @@
+"""Each tenant's snapshots: taking one, going back to it, and starting from it."""
+
+from sandlot.core import rules
+from sandlot.core.context import Context
+from sandlot.core.creating.origins import Origin
+from sandlot.core.lifetimes.lifecycle import Lifecycle, wrong_state
+from sandlot.core.records import Records, Ref
+from sandlot.core.storage.catalog import SNAPSHOT, Catalog
+from sandlot.core.tenancy.admission import Admission
+from sandlot.model.errors import Conflict, Invalid
+from sandlot.model.identity import Caller, Scope
+from sandlot.model.sandbox import Sandbox, Spec, State
+from sandlot.model.snapshots import Snapshot
+from sandlot.model.stored import Naming
+
+
+def snapshot_catalog(context: Context) -> Catalog[Snapshot]:
+    # Not the bound method: a backend has its parts only once it is open.
+    return Catalog(context, SNAPSHOT, Snapshot, lambda id: context.backend.snapshots.delete(id))
+
+
+def origin_of(spec: Spec, disk: str, snapshot: str = "") -> Origin:
+    """What a copy of a disk takes over from the sandbox that had it."""
+    return Origin(
+        image=spec.image,
+        disk=disk,
+        template=spec.template,
+        image_reference=spec.image_reference,
+        snapshot=snapshot,
+        disk_mb=spec.disk_mb,
+        limits=spec.limits,
+        user=spec.user,
+        workdir=spec.workdir,
+        env=spec.env,
+        network=spec.network,
+        startup=spec.startup,
+    )
+
+
+def need_disk(sandbox: Sandbox, wanted: str, at_rest: bool = False) -> None:
+    live = sandbox.state in (State.RUNNING, State.PAUSED)
+    if sandbox.state is State.DELETING or sandbox.started_at is None or (at_rest and live):
+        raise wrong_state(sandbox, wanted)
+
+
+class Snapshots:
+    """`take` and `restore` also reach the disk that a soft delete kept. `at_rest` refuses a live sandbox."""
+
+    def __init__(
+        self, context: Context, records: Records, admission: Admission, lifecycle: Lifecycle
+    ) -> None:
+        self._context = context
+        self._backend = context.backend
+        self._records = records
+        self._admission = admission
+        self._lifecycle = lifecycle
+        self._catalog = snapshot_catalog(context)
+
+    async def open(self) -> None:
+        """After recovery."""
+        await self._catalog.recover()
+
+    async def origin(self, caller: Caller, ref: str) -> Origin:
+        snapshot = await self._catalog.owned(caller.owner, ref)
+        self._admission.check_disk(snapshot.size_bytes)
+        return origin_of(snapshot.spec, snapshot.id, snapshot.id)
+
+    async def get(self, caller: Caller, ref: str) -> Snapshot:
+        return await self._catalog.get(caller, ref, Scope.READ)
+
+    async def find(self, caller: Caller, sandbox: Ref | None = None) -> list[Snapshot]:
+        """Newest first: the caller's own, or those of one sandbox."""
+        rules.permit(caller, Scope.READ)
+        if sandbox is None:
+            return await self._catalog.of(caller.owner)
+        source = await self._records.get(caller, sandbox, detached=True)
+        return [each for each in await self._catalog.of(source.owner) if each.sandbox_id == source.id]
+
+    async def take(self, caller: Caller, ref: Ref, naming: Naming, *, at_rest: bool = False) -> Snapshot:
+        async def work(sandbox: Sandbox) -> Snapshot:
+            need_disk(sandbox, "take a snapshot of", at_rest)
+            snapshot = self._catalog.draft(
+                sandbox.owner,
+                naming,
+                size_bytes=(await self._backend.usage(sandbox.machine)).disk_bytes,
+                sandbox_id=sandbox.id,
+                spec=sandbox.spec,
+                external=sandbox.external,
+            )
+
+            async def make() -> int:
+                with self._admission.writing(snapshot.size_bytes):
+                    return await self._backend.snapshots.take(sandbox.machine, snapshot.id)
+
+            return await self._catalog.add(snapshot, caller.name, self._admission.store, make)
+
+        return await self._records.change_for(caller, ref, work, detached=True)
+
+    async def restore(self, caller: Caller, ref: Ref, snapshot_ref: str, *, at_rest: bool = False) -> Sandbox:
+        """Its processes end. One that was running is started again, and one that was paused is stopped."""
+
+        async def work(sandbox: Sandbox) -> Sandbox:
+            if not snapshot_ref:
+                raise Invalid("snapshot is required: the id or name of one to restore.", field="snapshot")
+            snapshot = await self._catalog.owned(sandbox.owner, snapshot_ref)
+            need_disk(sandbox, "restore", at_rest)
+            old, new = sandbox.spec, snapshot.spec
+            if (old.image.digest, old.disk_mb) != (new.image.digest, new.disk_mb):
+                message = "the snapshot has another image or disk size. Create a sandbox from it instead."
+                raise Conflict(message, code="snapshot_mismatch", field="snapshot")
+            was_running = sandbox.state is State.RUNNING
+            if was_running:
+                self._admission.check_host()  # now, while a refusal costs nothing
+            with self._admission.writing(snapshot.size_bytes):
+                if sandbox.state in (State.RUNNING, State.PAUSED):
+                    sandbox = await self._lifecycle.stop(sandbox, caller.name, "restore")
+                await self._backend.snapshots.restore(sandbox.machine, snapshot.id)
+            event = self._records.event(sandbox, "sandbox.restored", caller.name, snapshot_id=snapshot.id)
+            await self._context.store.append([event])
+            return await self._lifecycle.wake(sandbox, caller.name, "restore") if was_running else sandbox
+
+        return await self._records.change_for(caller, ref, work, detached=True)
+
+    async def delete(self, caller: Caller, ref: str) -> None:
+        snapshot = await self._catalog.get(caller, ref, Scope.WRITE)
+        await self._context.tasks.shield(self._catalog.remove(snapshot, caller.name))

@@ -1,0 +1,121 @@
+"""A volume's files, reached through a machine of its own, so that the server follows none of its paths."""
+
+import asyncio
+import posixpath
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Awaitable, Callable
+from contextlib import aclosing, asynccontextmanager
+from dataclasses import replace
+from weakref import WeakValueDictionary
+
+from sandlot.backends.guest import Guest
+from sandlot.core import rules
+from sandlot.core.context import Context
+from sandlot.core.creating.pool import new_machine
+from sandlot.core.storage.catalog import Catalog
+from sandlot.core.tenancy.admission import Admission
+from sandlot.model.errors import Invalid, TooLarge
+from sandlot.model.guest import FileEntry, Place
+from sandlot.model.identity import Caller, Owner, Scope
+from sandlot.model.sandbox import Limits
+from sandlot.model.volumes import Mount, Volume
+
+TOP = "/volume"  # where the machine has it
+
+_LIMITS = Limits(cpu=1, memory_mb=256, max_processes=32)
+_DISK_MB = 32
+_AT_ONCE = 4  # machines for each tenant, since no quota counts them
+_MAX_LISTED = 50_000
+
+
+def place(path: str, user: str = "") -> Place:
+    """Of a path that starts at the volume's top. With no user, it is root's."""
+    rules.path("path", path)
+    rules.user(user or "root")
+    if ".." in path.split("/"):
+        raise Invalid("path must have no '..'. It starts at the volume's top.", field="path")
+    return Place(posixpath.normpath(f"{TOP}/{path}"), TOP, user or "root")
+
+
+def shown(entry: FileEntry) -> FileEntry:
+    return replace(entry, path=entry.path.removeprefix(TOP) or "/")
+
+
+class VolumeFiles:
+    def __init__(
+        self,
+        context: Context,
+        admission: Admission,
+        catalog: Catalog[Volume],
+        mount: Callable[[Owner, str, Mount], Awaitable[None]],
+    ) -> None:
+        self._tasks = context.tasks
+        self._backend = context.backend
+        self._admission = admission
+        self._catalog = catalog
+        self._mount = mount
+        self._turns: WeakValueDictionary[Owner, asyncio.Semaphore] = WeakValueDictionary()
+        self._open: dict[str, str] = {}  # each machine's volume
+
+    def is_open(self, volume: Volume) -> bool:
+        return volume.id in self._open.values()
+
+    @asynccontextmanager
+    async def enter(self, caller: Caller, ref: str, scope: Scope) -> AsyncIterator[Guest]:
+        """A machine with no network, and the volume at TOP: read-only unless the scope is WRITE."""
+        volume = await self._catalog.get(caller, ref, scope)
+        machine, mount = new_machine(), Mount(TOP, volume.id, read_only=scope is not Scope.WRITE)
+        busy = asyncio.Lock()  # if the caller hangs up, the delete waits for the start
+
+        async def start() -> None:
+            async with busy:
+                await self._backend.create(machine, self._backend.images.base, _DISK_MB)
+                await self._backend.start(machine, _LIMITS)
+                await self._mount(volume.owner, machine, mount)
+
+        async def end() -> None:
+            async with busy:
+                try:
+                    await self._backend.stop(machine, 0)  # which writes the volume out
+                    await self._backend.delete(machine)
+                finally:
+                    del self._open[machine]
+                    turns.release()
+
+        turns = self._turns.setdefault(volume.owner, asyncio.Semaphore(_AT_ONCE))
+        self._admission.check_host()
+        await turns.acquire()
+        self._open[machine] = volume.id
+        try:
+            await self._tasks.shield(start())
+            yield self._backend.guest(machine)
+        finally:
+            await self._tasks.shield(end())
+
+    async def read(self, caller: Caller, ref: str, path: str) -> AsyncGenerator[bytes]:
+        where = place(path)
+        async with self.enter(caller, ref, Scope.READ) as guest, aclosing(guest.read(where)) as content:
+            async for data in content:
+                yield data
+
+    async def write(
+        self, caller: Caller, ref: str, path: str, source: AsyncIterable[bytes], user: str = ""
+    ) -> FileEntry:
+        """As the base image's user unless another is named, so that a sandbox's default user owns it."""
+        where = place(path, user or self._backend.images.base.user)
+        async with self.enter(caller, ref, Scope.WRITE) as guest:
+            return shown(await guest.write(where, source))
+
+    async def entries(self, caller: Caller, ref: str, path: str) -> list[FileEntry]:
+        where, found = place(path), list[FileEntry]()
+        async with self.enter(caller, ref, Scope.READ) as guest, aclosing(guest.entries(where, 1)) as batches:
+            async for batch in batches:
+                found += map(shown, batch)
+                if len(found) > _MAX_LISTED:
+                    raise TooLarge(f"a listing holds at most {_MAX_LISTED} entries. Mount it, and use find.")
+        return found
+
+    async def remove(self, caller: Caller, ref: str, path: str, recursive: bool = False) -> None:
+        if (where := place(path)).path == TOP:
+            raise Invalid("path is the volume's top. Name something in it, or delete it.", field="path")
+        async with self.enter(caller, ref, Scope.WRITE) as guest:
+            await guest.remove(where, recursive)

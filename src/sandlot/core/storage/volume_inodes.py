@@ -1,0 +1,149 @@
+"""A volume's files by their numeric owners, modes and times. Root acts, in the volume's own machine."""
+
+import posixpath
+from collections.abc import AsyncIterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+from sandlot.backends.guest import Guest
+from sandlot.core import rules
+from sandlot.core.storage.volume_files import TOP, VolumeFiles, place
+from sandlot.model import ids
+from sandlot.model.errors import Conflict, Invalid, NotFound, SandboxFault, TooLarge
+from sandlot.model.guest import CommandRequest, FileType, Place, Source
+from sandlot.model.identity import Caller, Scope
+
+_MAX_ID = 65535
+_MAX_DEPTH = 1000
+_MAX_LISTING = 8 << 20  # bytes
+_PATIENCE = 60
+_FIELDS = "%p", "%y", "%l", "%s", "%m", "%U", "%G", "%A@", "%T@", "%C@"
+_TYPES: dict[str, FileType] = {"f": "file", "d": "directory", "l": "symlink"}
+
+
+@dataclass(frozen=True, slots=True)
+class Inode:
+    path: str
+    type: FileType
+    target: str
+    size: int
+    mode: int
+    uid: int
+    gid: int
+    accessed_at: float
+    modified_at: float
+    changed_at: float
+
+
+@dataclass(frozen=True, slots=True)
+class Rights:
+    """None leaves a thing as it is, and for a new file means a sandbox's default user and the usual mode."""
+
+    uid: int | None = None
+    gid: int | None = None
+    mode: int | None = None
+
+    def check(self) -> None:
+        for field, most in ("uid", _MAX_ID), ("gid", _MAX_ID), ("mode", 0o7777):
+            rules.between(field, getattr(self, field) or 0, 0, most)
+
+
+class Inodes:
+    """Of one volume, for one caller."""
+
+    def __init__(self, files: VolumeFiles, caller: Caller, volume: str) -> None:
+        self._enter = partial(files.enter, caller, volume)
+
+    async def stat(self, path: str) -> Inode:
+        where = place(path)
+        async with self._enter(Scope.READ) as guest:
+            await guest.stat(where)
+            return await _inode(guest, where)
+
+    async def under(self, path: str, depth: int) -> list[Inode]:
+        """Depth first, in name order."""
+        rules.between("depth", depth, 1, _MAX_DEPTH)
+        where = place(path)
+        async with self._enter(Scope.READ) as guest:
+            entry = await guest.stat(where)
+            if (entry.referent or entry).type != "directory":
+                raise Invalid(f"{path} is not a directory.", code="not_a_directory", field="path")
+            found = await _find(guest, f"{where.path}/", 1, depth)
+        return sorted(found, key=lambda it: it.path.split("/"))
+
+    async def write(self, path: str, source: AsyncIterable[bytes], rights: Rights, overwrite: bool) -> Inode:
+        rights.check()
+        where = _for_owner(path, rights)
+        async with self._enter(Scope.WRITE) as guest:
+            with suppress(NotFound):
+                if not overwrite and await guest.stat(where):
+                    raise Conflict(f"{path} exists. Set force to replace it.", code="path_exists")
+            await guest.write(where, source, rights.mode)
+            return await _inode(guest, where)
+
+    async def make_directory(self, path: str, rights: Rights, parents: bool) -> Inode:
+        rights.check()
+        where = _for_owner(path, rights)
+        async with self._enter(Scope.WRITE) as guest:
+            await guest.make_directory(where, parents)
+            return await _grant(guest, where, rights)
+
+    async def change(self, path: str, rights: Rights) -> Inode:
+        rights.check()
+        where = place(path)
+        async with self._enter(Scope.WRITE) as guest:
+            await guest.stat(where)
+            return await _grant(guest, where, rights)
+
+
+def _for_owner(path: str, rights: Rights) -> Place:
+    owner = ":".join("user" if id is None else str(id) for id in (rights.uid, rights.gid))
+    return replace(place(path, owner), deputy=True)
+
+
+async def _grant(guest: Guest, where: Place, rights: Rights) -> Inode:
+    for program, id in ("chown", rights.uid), ("chgrp", rights.gid):
+        if id is not None:
+            await _run(guest, program, "--no-dereference", f"+{id}", where.path)
+    if rights.mode is not None:  # with fewer than five digits, a directory would keep its set-id bits
+        await _run(guest, "chmod", f"{rights.mode:05o}", where.path)
+    return await _inode(guest, where)
+
+
+async def _inode(guest: Guest, where: Place) -> Inode:
+    return (await _find(guest, where.path, 0, 0))[0]
+
+
+async def _find(guest: Guest, top: str, least: int, most: int) -> list[Inode]:
+    depths = "-mindepth", str(least), "-maxdepth", str(most)
+    words = (await _run(guest, "find", top, *depths, "-printf", r"\0".join([*_FIELDS, ""]))).split("\0")
+    return [
+        Inode(
+            posixpath.normpath(path).removeprefix(TOP) or "/",
+            _TYPES.get(kind, "other"),
+            target,
+            int(size),
+            int(mode, 8),
+            int(uid),
+            int(gid),
+            *map(float, times),
+        )
+        for path, kind, target, size, mode, uid, gid, *times in zip(
+            *[iter(words)] * len(_FIELDS), strict=False
+        )
+    ]
+
+
+async def _run(guest: Guest, *argv: str) -> str:
+    said = {Source.STDOUT: bytearray(), Source.STDERR: bytearray()}
+    request = CommandRequest(list(argv), cwd="/", user="root", timeout=_PATIENCE)
+    with guest.run(ids.new_id().hex, request) as output:
+        await output.started()
+        async for chunk in output:
+            said[chunk.source] += chunk.data
+            if chunk.end > _MAX_LISTING:
+                raise TooLarge("the listing is too long. Lower depth, or mount the volume and use find.")
+    if output.status.exit_code != 0:
+        raise SandboxFault(said[Source.STDERR][:1000].decode(errors="replace").strip() or "it took too long.")
+    return said[Source.STDOUT].decode(errors="replace")

@@ -1,0 +1,239 @@
+"""Each tenant's volumes, their snapshots, and their mounts.
+
+A sandbox's record names at least what it has mounted, and a volume's lock is taken after a sandbox's.
+"""
+
+import asyncio
+import math
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from typing import TypeVar
+
+from sandlot.core import rules
+from sandlot.core.context import Context
+from sandlot.core.records import Records, Ref
+from sandlot.core.storage.catalog import VOLUME, VOLUME_SNAPSHOT, Catalog
+from sandlot.core.storage.mounts import allowed_root, check_together, plain_path
+from sandlot.core.storage.volume_files import VolumeFiles
+from sandlot.core.tasks import Locks
+from sandlot.core.tenancy.admission import Admission
+from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandboxFault
+from sandlot.model.guest import Place
+from sandlot.model.identity import Caller, Owner, Scope
+from sandlot.model.sandbox import Query, Sandbox, State
+from sandlot.model.stored import Naming
+from sandlot.model.volumes import Mount, Volume, VolumeSnapshot
+
+T = TypeVar("T")
+
+_PATIENCE = 30  # seconds for the agent to make a mount point
+_AT_REST = (State.STOPPED, State.FAILED)
+
+
+class Volumes:
+    def __init__(self, context: Context, records: Records, admission: Admission) -> None:
+        self._context = context
+        self._backend = context.backend
+        self._records = records
+        self._admission = admission
+        self._locks = Locks()
+        self._volumes = Catalog(context, VOLUME, Volume, self._erase)
+        self._snapshots = Catalog(context, VOLUME_SNAPSHOT, VolumeSnapshot, self._erase)
+        self.files = VolumeFiles(context, admission, self._volumes, self._mount)
+
+    async def open(self) -> None:
+        """After recovery."""
+        await self._volumes.recover()
+        await self._snapshots.recover()
+
+    async def create(self, caller: Caller, naming: Naming, size_mb: int | None = None) -> Volume:
+        rules.permit(caller, Scope.WRITE)
+        most = self._context.settings.max_volume_gb
+        if size_mb is None:
+            size_mb = math.floor(min(self._context.settings.default_volume_gb, most) * 1024)
+        rules.between("size_gb", size_mb / 1024, rules.MIN_DISK_MB / 1024, most)
+        volume = self._volumes.draft(caller.owner, naming, size_bytes=size_mb << 20)
+
+        async def make() -> int:
+            self._admission.check_disk()
+            await self._backend.volumes.create(volume.id, volume.size_bytes >> 20)
+            return volume.size_bytes
+
+        adding = self._volumes.add(volume, caller.name, self._admission.store, make)
+        return await self._context.tasks.shield(adding)
+
+    async def get(self, caller: Caller, ref: str) -> Volume:
+        return await self._volumes.get(caller, ref, Scope.READ)
+
+    async def find(self, caller: Caller) -> list[Volume]:
+        rules.permit(caller, Scope.READ)
+        return await self._volumes.of(caller.owner)
+
+    async def users(self, volume: Volume) -> list[Sandbox]:
+        """The sandboxes that name it, stopped ones too."""
+        found = await self._context.store.find(Query(volume.owner, Query().states - {State.DELETING}))
+        return [each for each in found if any(mount.volume == volume.id for mount in each.spec.mounts)]
+
+    async def delete(self, caller: Caller, ref: str) -> None:
+        """With its snapshots."""
+
+        async def work(volume: Volume) -> None:
+            self._need_unused(volume, await self.users(volume), "Unmount it there, or delete them")
+            for snapshot in await self._snapshots_of(volume):
+                await self._snapshots.remove(snapshot, caller.name)
+            await self._volumes.remove(volume, caller.name)
+
+        await self._change(caller, ref, work)
+
+    async def fork(self, caller: Caller, ref: str, naming: Naming) -> Volume:
+        async def work(volume: Volume) -> Volume:
+            fork = self._volumes.draft(volume.owner, naming, size_bytes=volume.size_bytes, source=volume.id)
+
+            async def make() -> int:
+                await self._copy(volume.id, fork.id)
+                return fork.size_bytes
+
+            return await self._volumes.add(fork, caller.name, self._admission.store, make)
+
+        return await self._change(caller, ref, work)
+
+    async def take_snapshot(self, caller: Caller, ref: str, naming: Naming) -> VolumeSnapshot:
+        async def work(volume: Volume) -> VolumeSnapshot:
+            size = await self._backend.volumes.size(volume.id)
+            snapshot = self._snapshots.draft(volume.owner, naming, size_bytes=size, volume=volume.id)
+            return await self._snapshots.add(
+                snapshot,
+                caller.name,
+                self._admission.store,
+                lambda: self._copy(volume.id, snapshot.id),
+                among=lambda other: other.volume == volume.id,
+            )
+
+        return await self._change(caller, ref, work)
+
+    async def snapshots(self, caller: Caller, ref: str) -> list[VolumeSnapshot]:
+        return await self._snapshots_of(await self.get(caller, ref))
+
+    async def get_snapshot(self, caller: Caller, ref: str, snapshot: str) -> VolumeSnapshot:
+        return await self._snapshot(await self.get(caller, ref), snapshot)
+
+    async def delete_snapshot(self, caller: Caller, ref: str, snapshot: str) -> None:
+        async def work(volume: Volume) -> None:
+            await self._snapshots.remove(await self._snapshot(volume, snapshot), caller.name)
+
+        await self._change(caller, ref, work)
+
+    async def restore(self, caller: Caller, ref: str, snapshot: str) -> Volume:
+        async def work(volume: Volume) -> Volume:
+            source = await self._snapshot(volume, snapshot)
+            live = [each for each in await self.users(volume) if each.state not in _AT_REST]
+            self._need_unused(volume, live, "Unmount it there, or stop them")
+            await self._copy(source.id, volume.id)
+            await self._context.store.append([self._volumes.event(volume, "restored", caller.name)])
+            return volume
+
+        return await self._change(caller, ref, work)
+
+    async def resolve(self, caller: Caller, mounts: tuple[Mount, ...]) -> tuple[Mount, ...]:
+        """The mounts to record for a new sandbox."""
+        resolved: list[Mount] = []
+        for mount in mounts:
+            resolved.append(await self._resolve(caller.owner, mount))
+            check_together(resolved)
+        return tuple(resolved)
+
+    async def attach(self, sandbox: Sandbox) -> None:
+        """Mount them in a machine that has just been started or claimed."""
+        for mount in sandbox.spec.mounts:
+            await self._mount(sandbox.owner, sandbox.machine, mount)
+
+    async def mount(self, caller: Caller, ref: Ref, request: Mount) -> Mount:
+        """At once if the sandbox runs, and at every start."""
+
+        async def work(sandbox: Sandbox) -> Mount:
+            mount = await self._resolve(sandbox.owner, request)
+            check_together(mounts := (*sandbox.spec.mounts, mount))
+            if sandbox.state not in (State.RUNNING, *_AT_REST):
+                raise NotRunning(f"the sandbox is {sandbox.state}. Resume it first.", state=sandbox.state)
+            async with self._locks.hold(mount.volume):
+                await self._resolve(sandbox.owner, mount)  # unless it was deleted meanwhile
+                await self._save(sandbox, mounts)
+            try:
+                if sandbox.state is State.RUNNING:
+                    await self._mount(sandbox.owner, sandbox.machine, mount)
+            except Exception:
+                await self._records.save(sandbox)
+                raise
+            await self._tell(sandbox, "sandbox.mounted", caller, mount)
+            return mount
+
+        return await self._records.change_for(caller, ref, work)
+
+    async def unmount(self, caller: Caller, ref: Ref, path: str) -> None:
+        async def work(sandbox: Sandbox) -> None:
+            wanted = plain_path("path", path)
+            if not (mount := next((each for each in sandbox.spec.mounts if each.path == wanted), None)):
+                raise NotFound(f"nothing is mounted at {wanted}.", code="mount_not_found")
+            async with self._locks.hold(mount.volume):
+                await self._backend.volumes.unmount(sandbox.machine, mount)
+            await self._save(sandbox, tuple(each for each in sandbox.spec.mounts if each != mount))
+            await self._tell(sandbox, "sandbox.unmounted", caller, mount)
+
+        await self._records.change_for(caller, ref, work)
+
+    async def _resolve(self, owner: Owner, mount: Mount) -> Mount:
+        if bool(mount.volume) == bool(mount.host_path):
+            raise Invalid("a mount needs either volume or host_path.", field="volume")
+        mount = replace(mount, path=plain_path("path", mount.path), mounted_at=self._context.now())
+        if mount.volume:
+            return replace(mount, volume=(await self._volumes.owned(owner, mount.volume)).id)
+        path = plain_path("host_path", mount.host_path)
+        root = allowed_root(self._context.settings, owner, path, mount.read_only)
+        return replace(mount, host_path=path, host_root=root)
+
+    async def _mount(self, owner: Owner, machine: str, mount: Mount) -> None:
+        try:
+            async with asyncio.timeout(_PATIENCE):
+                await self._backend.guest(machine).make_directory(Place(mount.path, "/", "0"), True)
+        except TimeoutError:
+            raise SandboxFault(f"the sandbox took too long to make {mount.path}. Try again.") from None
+        async with self._locks.hold(mount.volume):
+            # Again: since it was recorded, the volume may have gone or the allow list have changed.
+            await self._backend.volumes.mount(machine, await self._resolve(owner, mount))
+
+    async def _save(self, sandbox: Sandbox, mounts: tuple[Mount, ...]) -> None:
+        await self._records.save(replace(sandbox, spec=replace(sandbox.spec, mounts=mounts)))
+
+    async def _tell(self, sandbox: Sandbox, type: str, caller: Caller, mount: Mount) -> None:
+        facts = {"path": mount.path, "volume_id": mount.volume, "host_path": mount.host_path}
+        await self._context.store.append([self._records.event(sandbox, type, caller.name, **facts)])
+
+    async def _change(self, caller: Caller, ref: str, work: Callable[[Volume], Awaitable[T]]) -> T:
+        """With no other change to the volume beside it, even if the caller hangs up."""
+        found = await self._volumes.get(caller, ref, Scope.WRITE)
+
+        async def alone() -> T:
+            async with self._locks.hold(found.id):
+                return await work(await self._volumes.owned(found.owner, found.id))
+
+        return await self._context.tasks.shield(alone())
+
+    def _need_unused(self, volume: Volume, users: list[Sandbox], advice: str) -> None:
+        if users:
+            names = ", ".join(each.name for each in users[:5])
+            raise Conflict(f"the volume is mounted in {names}. {advice}.", code="volume_in_use")
+        if self.files.is_open(volume):
+            raise Conflict("a file call on the volume is under way. Try again shortly.", code="volume_in_use")
+
+    async def _snapshots_of(self, volume: Volume) -> list[VolumeSnapshot]:
+        return [each for each in await self._snapshots.of(volume.owner) if each.volume == volume.id]
+
+    async def _snapshot(self, volume: Volume, ref: str) -> VolumeSnapshot:
+        return await self._snapshots.owned(volume.owner, ref, lambda each: each.volume == volume.id)
+
+    async def _copy(self, source: str, target: str) -> int:
+        with self._admission.writing(await self._backend.volumes.size(source)):
+            return await self._backend.volumes.copy(source, target)
+
+    async def _erase(self, id: str) -> None:
+        await self._backend.volumes.delete(id)

@@ -1,0 +1,1 @@
+"""Images, and the templates that are built on them."""

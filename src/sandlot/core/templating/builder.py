@@ -1,0 +1,196 @@
+"""Running a recipe's steps. Each that changes files gets a machine of its own, and leaves a cached image."""
+
+import hashlib
+import inspect
+import json
+import posixpath
+import shlex
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import aclosing, asynccontextmanager
+from dataclasses import dataclass, replace
+
+from sandlot.backends import copier
+from sandlot.backends.guest import Guest
+from sandlot.backends.images import Hold, uninterrupted
+from sandlot.core import rules
+from sandlot.core.context import Context
+from sandlot.core.creating.origins import default_disk_mb, default_limits
+from sandlot.core.creating.pool import new_machine
+from sandlot.core.creating.startups import bring_up, request_for
+from sandlot.core.templating.build_logs import BuildLog
+from sandlot.core.templating.recipes import check_step
+from sandlot.core.templating.shelves import Item, Kind, Shelves
+from sandlot.core.tenancy.admission import Admission
+from sandlot.core.traffic.network import Network
+from sandlot.model.builds import Build, Product
+from sandlot.model.errors import Invalid, SandboxFault, StepFailed
+from sandlot.model.guest import CommandRequest, Place
+from sandlot.model.network import Policy
+from sandlot.model.sandbox import Clocks, Image, Sandbox, Spec, State, Tier
+from sandlot.model.templates import Program, Startup, Step
+from sandlot.model.variables import expand
+
+_UPLOAD = "/.sandlot/state/files.tar"  # on the machine's disk, and outside its root file system
+_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"  # a command's, if its image names none
+
+
+@dataclass(frozen=True, slots=True)
+class Tools:
+    context: Context
+    admission: Admission
+    network: Network
+    shelves: Shelves
+
+
+class Builder:
+    """Of one build. Keep it until its image is on a shelf."""
+
+    def __init__(self, tools: Tools, build: Build, start: Product, policy: Policy, log: BuildLog) -> None:
+        self.image = start.image
+        self.sizes: dict[str, int] = {}
+        self._tools = tools
+        self._backend = tools.context.backend
+        self._build = build
+        self._limits = start.limits or default_limits(tools.context.settings)
+        self._disk_mb = max(start.disk_mb or 0, default_disk_mb(tools.context.settings))
+        self._policy = policy
+        self._log = log
+        self._arguments: dict[str, str] = {}
+        self._holds: list[Hold] = []
+        self._force = False
+
+    async def run(self, *, force: bool) -> None:
+        steps, self._force = self._build.recipe.steps, force
+        for number, step in enumerate(steps, 1):
+            self._log.step, self._force = number, self._force or step.force
+            check_step(step := self._expanded(step))
+            self._log.say(f"[{number}/{len(steps)}] {_spelled(step)[:1000]}")
+            await self._take(step)
+            rules.environment(self._variables())
+        self._log.step = None
+
+    async def rehearse(self, startup: Startup) -> None:
+        """A failure is only logged: the command may need what a create gives, such as a credential."""
+
+        async def request(program: Program) -> CommandRequest:
+            return replace(request_for(program), env=self.image.env, cwd=startup.workdir, user=startup.user)
+
+        self._log.say("Trying the start command.")
+        async with self._machine() as machine:
+            try:
+                await bring_up(self._backend.guest(machine), startup, request)
+            except (StepFailed, Invalid) as error:
+                self._log.say(f"Sandboxes will fail unless a create gives what is missing. {error}", "warn")
+
+    def _variables(self) -> dict[str, str]:
+        return self._arguments | self.image.env
+
+    def _expanded(self, step: Step) -> Step:
+        if not step.expand:
+            return step
+        known = {"PATH": _PATH} | self._variables()
+        return replace(
+            step,
+            user=expand(step.user, known),
+            path=expand(step.path, known),
+            sources=tuple(expand(source, known) for source in step.sources),
+            env={name: expand(value, known) for name, value in step.env.items()},
+        )
+
+    async def _take(self, step: Step) -> None:
+        image, path = self.image, posixpath.join(self.image.workdir, step.path)
+        match step.kind:
+            case "env":
+                self.image = replace(image, env=image.env | step.env)
+            case "arg":
+                self._arguments |= step.env
+            case "user":
+                self.image = replace(image, user=step.user)
+            case "workdir":
+                place = Place(posixpath.normpath(path), "/", image.user)
+                await self._layer([place.path, place.user], lambda guest: guest.provide_directory(place))
+                self.image = replace(self.image, workdir=place.path)
+            case "run":
+                user, env = step.user or image.user, self._variables()
+                request = replace(request_for(step.command), env=env, cwd=image.workdir, user=user)
+                await self._layer(
+                    [step.command, env, image.workdir, user], lambda it: self._execute(it, request)
+                )
+            case "copy":
+                await self._copy(step, path)
+
+    async def _copy(self, step: Step, destination: str) -> None:
+        images = self._backend.images
+        if not (found := await self._tools.shelves.use(self._build.owner, Kind.FILES, step.files)):
+            raise Invalid(f"no files were uploaded as {step.files}. Upload them.", code="files_not_found")
+        digest = found[0].image.digest
+        owner = step.user or (self.image.user if step.owned else "")
+        order = {"sources": step.sources, "destination": destination, "owner": owner, "mode": step.mode}
+
+        async def copy(guest: Guest) -> None:
+            async with aclosing(images.read_files(digest)) as tar:
+                await guest.write(Place(_UPLOAD, "/", "root"), tar)
+            argv = [*images.python, "-c", inspect.getsource(copier), json.dumps(order | {"tar": _UPLOAD})]
+            await self._execute(guest, CommandRequest(argv, cwd="/", user="root"))
+
+        await self._layer([order, await images.fingerprint(digest, step.sources)], copy)
+
+    async def _layer(self, inputs: object, work: Callable[[Guest], Awaitable[None]]) -> None:
+        shelves, owner = self._tools.shelves, self._build.owner
+        key = hashlib.sha256(json.dumps([self.image.digest, inputs], sort_keys=True).encode()).hexdigest()
+        if not self._force and (found := await shelves.use(owner, Kind.STEP, key)):
+            item, hold = found
+            self._log.say("Cached.")
+        else:
+            most = await shelves.room(owner)
+            async with self._machine() as machine:
+                await work(self._backend.guest(machine))
+                await uninterrupted(self._backend.stop(machine, 0))
+                stored = await self._backend.images.commit(machine, self.image, most)
+            hold, now = stored.hold, self._tools.context.now()
+            sizes = self.sizes | {hold.digest: stored.size}
+            await shelves.put(item := Item(owner, Kind.STEP, key, Image(hold.digest), sizes, now, now))
+        self._holds.append(hold)
+        self.image, self.sizes = replace(self.image, digest=hold.digest), self.sizes | item.sizes
+
+    @asynccontextmanager
+    async def _machine(self) -> AsyncIterator[str]:
+        """It stays spare, so the next server deletes it if this one dies."""
+        machine, image, now = new_machine(), self.image, self._tools.context.now()
+        spec = Spec(
+            "", image, Tier.EPHEMERAL, self._disk_mb, self._limits, "", "", {}, {}, False, self._policy
+        )
+        unrecorded = Sandbox(
+            self._build.id, "build", self._build.owner, machine, spec, State.CREATING, Clocks(), now, now, now
+        )
+        self._tools.admission.check_host()
+        try:
+            await uninterrupted(self._backend.create(machine, image, self._disk_mb))
+            await uninterrupted(self._backend.start(machine, self._limits))
+            await uninterrupted(self._tools.network.connect(unrecorded))
+            yield machine
+        finally:
+            await uninterrupted(self._backend.delete(machine))
+
+    async def _execute(self, guest: Guest, request: CommandRequest) -> None:
+        try:
+            with guest.run("step", request) as output:
+                await output.started()
+                async for chunk in output:
+                    self._log.write(chunk.data)
+        finally:
+            tail = self._log.end_output()
+        if (status := output.status).exit_code != 0:
+            how = "ran out of memory_mb" if status.oom_killed else f"ended with exit code {status.exit_code}"
+            raise SandboxFault(f"it {how}." + (tail and f" Its last output:\n{tail}"), code="step_failed")
+
+
+def _spelled(step: Step) -> str:
+    """Without the values of variables, which may be secrets."""
+    words = {
+        "run": step.command if isinstance(step.command, str) else shlex.join(step.command),
+        "copy": shlex.join([*step.sources, step.path]),
+        "workdir": step.path,
+        "user": step.user,
+    }
+    return f"{step.kind.upper()} {words.get(step.kind, ' '.join(step.env))}"

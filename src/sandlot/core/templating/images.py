@@ -1,0 +1,276 @@
+"""Each tenant's OCI images. A tenant gets one only by pulling or importing it, whoever else has it."""
+
+import asyncio
+import copy
+import logging
+from collections import Counter
+from collections.abc import AsyncIterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+from sandlot.backends.images import Hold, Remote, Stored, uninterrupted
+from sandlot.core import rules
+from sandlot.core.context import Context
+from sandlot.core.creating.origins import Origin
+from sandlot.core.jobs import Job
+from sandlot.core.provision import credential_rules
+from sandlot.core.provision.credentials import Credentials
+from sandlot.core.templating.registries import Registries
+from sandlot.core.templating.shelves import Item, Kind, Shelves
+from sandlot.core.tenancy.admission import Admission
+from sandlot.model.errors import (
+    Conflict,
+    Forbidden,
+    Invalid,
+    NotFound,
+    QuotaExceeded,
+    SandboxFault,
+    SandlotError,
+)
+from sandlot.model.events import Event
+from sandlot.model.identity import OPERATOR, Caller, Owner, Scope
+from sandlot.model.images import ImageRequest, Login, Progress, Reference
+from sandlot.model.sandbox import Image, Sandbox
+
+log = logging.getLogger(__name__)
+
+_FAILURES_KEPT = 20  # for each tenant
+
+
+@dataclass(eq=False, slots=True)
+class Pull:
+    """Shared by all of an owner's callers who want the same image with the same login."""
+
+    owner: Owner
+    reference: Reference
+    login: Login | None
+    job: Job = field(init=False)
+    progress: Progress = field(default_factory=Progress)
+    pinned: bool = False  # asked for by itself, so it goes on with no one waiting
+    waiters: int = 0
+    error: SandlotError | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Standing:
+    reference: str
+    item: Item | None
+    pull: Pull | None  # under way, or failed
+
+
+class Images:
+    def __init__(self, context: Context, admission: Admission, credentials: Credentials) -> None:
+        self._context = context
+        self._credentials = credentials
+        self._registries = Registries(context.settings)
+        self.shelves = Shelves(context, admission)
+        self._pulls: list[Pull] = []
+        self._transfers: Counter[Owner] = Counter()
+
+    async def open(self) -> None:
+        """After recovery."""
+        self.shelves.start()
+
+    async def origin(self, caller: Caller, request: ImageRequest) -> Origin:
+        _permit(caller, request)
+        owner, reference = caller.owner, read_request(request)
+        if found := await self.shelves.use(owner, Kind.IMAGE, str(reference)):
+            return Origin(found[0].image, hold=found[1], image_reference=request.reference)
+        self._registries.permit(owner, reference)
+        return Origin(pull=request, image_reference=request.reference)
+
+    async def obtain(self, sandbox: Sandbox, request: ImageRequest) -> Image:
+        """For a sandbox that is being created. It may be cancelled."""
+        item, hold = await self.fetch(sandbox.owner, request)
+        if create := asyncio.current_task():
+            create.add_done_callback(lambda _: hold)  # by then its machine stands on the image
+        return item.image
+
+    async def fetch(self, owner: Owner, request: ImageRequest) -> tuple[Item, Hold]:
+        """From the owner's shelf, or else from its registry. The last waiter to leave cancels the pull."""
+        name = str(read_request(request))
+        if found := await self.shelves.use(owner, Kind.IMAGE, name):
+            return found
+        await self._wait(await self._begin(owner, request))
+        if not (found := await self.shelves.use(owner, Kind.IMAGE, name)):
+            raise _cancelled()
+        return found
+
+    async def pull(self, caller: Caller, request: ImageRequest, *, wait: bool = True) -> Standing:
+        """Ask the registry again, even for an image that is here, and keep it until it is deleted."""
+        _permit(caller, request)
+        pull = await self._begin(caller.owner, request)
+        pull.pinned = True
+        if wait:
+            await self._wait(pull)
+        return await self._standing(caller.owner, str(pull.reference))
+
+    async def load(self, caller: Caller, reference: str, archive: AsyncIterable[bytes]) -> Standing:
+        rules.permit(caller, Scope.WRITE)
+        if not (self._context.settings.image_imports or caller.is_operator):
+            raise Forbidden("the operator has turned image_imports off. Pull the image from a registry.")
+        name = Reference.parse(reference)
+        if name.version.startswith("@"):
+            raise Invalid("an imported image is named by a tag, and not by a digest.", field="reference")
+        with self.transfer(caller.owner):
+            stored = await self._context.backend.images.load(archive, await self.shelves.room(caller.owner))
+        await uninterrupted(self._shelve(caller.owner, str(name), stored, "image.imported", pinned=True))
+        self._forget_failures(caller.owner, name)
+        return await self._standing(caller.owner, str(name))
+
+    async def all(self, caller: Caller) -> list[Standing]:
+        rules.permit(caller, Scope.READ)
+        pulls = {str(pull.reference): pull for pull in self._pulls if pull.owner == caller.owner}
+        items = {item.name: item for item in await self.shelves.all(caller.owner, Kind.IMAGE)}
+        return [Standing(name, items.get(name), pulls.get(name)) for name in sorted({*items, *pulls})]
+
+    async def get(self, caller: Caller, reference: str) -> Standing:
+        rules.permit(caller, Scope.READ)
+        return await self._standing(caller.owner, str(Reference.parse(reference)))
+
+    async def delete(self, caller: Caller, reference: str, *, pull_only: bool = False) -> None:
+        """Cancels its pulls too. Sandboxes, snapshots and templates that stand on it are not harmed."""
+        rules.permit(caller, Scope.WRITE)
+        owner, name = caller.owner, Reference.parse(reference)
+        await self._standing(owner, str(name))
+        for pull in self._pulls_of(owner, name):
+            await pull.job.cancel()
+        self._forget_failures(owner, name)
+        if not pull_only:
+            event = self._event("image.deleted", owner, str(name))
+            await self.shelves.remove(owner, Kind.IMAGE, str(name), [event])
+
+    def progress(self, owner: Owner, reference: str) -> Progress | None:
+        pulls = self._pulls_of(owner, Reference.parse(reference))
+        return next((pull.progress for pull in pulls if not pull.error), None)
+
+    @contextmanager
+    def transfer(self, owner: Owner) -> Iterator[None]:
+        """Around a pull or an upload. Each may fill the room that the quota leaves, so they are counted."""
+        most = self._context.settings.max_pulls
+        if owner != OPERATOR and self._transfers[owner] >= most:
+            message = f"you may have {most} pulls and uploads under way. Wait for one, or cancel it."
+            raise QuotaExceeded(message, resource="pulls", limit=most, used=most)
+        self._transfers[owner] += 1
+        try:
+            yield
+        finally:
+            self._transfers -= Counter([owner])
+
+    async def _standing(self, owner: Owner, name: str) -> Standing:
+        pulls = self._pulls_of(owner, Reference.parse(name))
+        item = await self.shelves.get(owner, Kind.IMAGE, name)
+        if not item and not pulls:
+            raise NotFound(f"you have no image {name}. Pull or import it.", code="image_not_found")
+        return Standing(name, item, pulls[-1] if pulls else None)
+
+    def _pulls_of(self, owner: Owner, reference: Reference) -> list[Pull]:
+        return [pull for pull in self._pulls if (pull.owner, pull.reference) == (owner, reference)]
+
+    def _forget_failures(self, owner: Owner, reference: Reference) -> None:
+        failed = [pull for pull in self._pulls if pull.owner == owner and pull.error]
+        for age, pull in enumerate(reversed(failed)):
+            if pull.reference == reference or age >= _FAILURES_KEPT:
+                self._pulls.remove(pull)
+
+    async def _begin(self, owner: Owner, request: ImageRequest) -> Pull:
+        reference, login = read_request(request), request.login
+        self._registries.permit(owner, reference)
+        if request.credential:
+            login = Login(*await self._credentials.login(owner, request.credential, "registry.credential"))
+        self._forget_failures(owner, reference)
+        for pull in self._pulls_of(owner, reference):
+            if pull.login == login and not pull.job.cancelled:
+                return pull
+        self._pulls.append(pull := Pull(owner, reference, login))
+        pull.job = Job(self._context.tasks, self._run(pull))
+        return pull
+
+    async def _wait(self, pull: Pull) -> None:
+        pull.waiters += 1
+        try:
+            await pull.job.ended.wait()
+        finally:
+            pull.waiters -= 1
+            if not (pull.waiters or pull.pinned):
+                await pull.job.cancel()
+        if pull.error:  # a copy each, as a create adds its own details
+            error = copy.copy(pull.error)
+            error.details = dict(error.details)
+            raise error
+
+    async def _run(self, pull: Pull) -> None:
+        patience = self._context.settings.pull_timeout
+        try:
+            with self.transfer(pull.owner):
+                async with asyncio.timeout(patience):
+                    stored = await self._download(pull)
+            await uninterrupted(
+                self._shelve(pull.owner, str(pull.reference), stored, "image.pulled", pull.pinned)
+            )
+        except asyncio.CancelledError:
+            pull.error = _cancelled()
+        except TimeoutError:
+            message = f"{pull.reference} was not pulled within pull_timeout, {patience:g} s."
+            pull.error = SandboxFault(message, code="pull_failed")
+        except SandlotError as error:
+            pull.error = copy.copy(error)  # without the traceback, which has the login
+        except Exception:
+            log.exception("the pull of %s failed", pull.reference)
+            pull.error = SandlotError("the pull failed on an internal error. The server's log has it.")
+        pull.login = None
+        if pull.job.cancelled or not (pull.error and pull.pinned):
+            self._pulls.remove(pull)
+
+    async def _download(self, pull: Pull) -> Stored:
+        async def attempt(remote: Remote) -> Stored:
+            await self._registries.check(remote)
+            return await self._context.backend.images.pull(remote, most, pull.progress)
+
+        most = await self.shelves.room(pull.owner)
+        *mirrors, registry = self._registries.remotes(pull.owner, pull.reference, pull.login)
+        for mirror in mirrors:
+            try:
+                return await attempt(mirror)
+            except (Invalid, SandboxFault) as error:
+                log.info("passing over a mirror: %s", error)
+                pull.progress = Progress()
+        return await attempt(registry)
+
+    async def _shelve(self, owner: Owner, name: str, stored: Stored, event: str, pinned: bool) -> None:
+        image, now = stored.image, self._context.now()
+        try:
+            rules.user(image.user)
+            rules.path("workdir", image.workdir)
+            rules.environment(image.env)
+        except Invalid as error:
+            raise Invalid(f"the image's configuration is unfit: {error}", code="bad_image") from None
+        item = Item(
+            owner, Kind.IMAGE, name, image, {image.digest: stored.size}, now, now, pinned, stored.command
+        )
+        if (old := await self.shelves.get(owner, Kind.IMAGE, name)) and old.pinned:
+            item = replace(item, pinned=True)
+        await self.shelves.put(item, [self._event(event, owner, name, digest=image.digest)])
+
+    def _event(self, type: str, owner: Owner, reference: str, **data: str) -> Event:
+        return Event(type, self._context.now(), owner, owner.principal, data={"image": reference, **data})
+
+
+def _permit(caller: Caller, request: ImageRequest) -> None:
+    rules.permit(caller, Scope.WRITE)
+    if request.credential:  # it goes to whichever registry the caller names
+        credential_rules.permit(caller)
+
+
+def read_request(request: ImageRequest) -> Reference:
+    if login := request.login:
+        if request.credential:
+            raise Invalid("give a login or a credential for the registry, and not both.", field="registry")
+        rules.text("registry.username", login.username, 256)
+        if not login.username or ":" in login.username or not 0 < len(login.password) <= 16384:
+            raise Invalid("registry needs a username, with no colon, and a password.", field="registry")
+    return Reference.parse(request.reference)
+
+
+def _cancelled() -> Conflict:
+    return Conflict("the pull was cancelled.", code="pull_cancelled")

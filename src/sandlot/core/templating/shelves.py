@@ -1,0 +1,160 @@
+"""What each tenant keeps in the image store: it counts against their quota, and is safe from collection."""
+
+import asyncio
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+from sandlot.backends.images import Hold
+from sandlot.core.context import Context
+from sandlot.core.storage.snapshots import snapshot_catalog
+from sandlot.core.tasks import Locks
+from sandlot.core.tenancy.admission import Admission
+from sandlot.model.errors import QuotaExceeded
+from sandlot.model.events import Event
+from sandlot.model.identity import Owner
+from sandlot.model.sandbox import Image, Query, State
+
+_SWEEP_EVERY = 60  # seconds
+_TOUCH_EVERY = 3600
+_MAX_ITEMS = 5000
+_REMNANT_GRACE = 3600  # a create that found the image may have yet to record its sandbox
+
+
+class Kind(StrEnum):
+    IMAGE = "image"  # named by its reference
+    BUILD = "build"  # by its id
+    STEP = "step"  # by the hash of all that went into it
+    FILES = "files"  # by what its uploader called it
+    REMNANT = "remnant"  # an image or a build that is gone, by its digest. It counts while disks stand on it.
+
+
+@dataclass(frozen=True, slots=True)
+class Item:
+    owner: Owner
+    kind: Kind
+    name: str
+    image: Image
+    sizes: dict[str, int]  # of it and of the images that it shares files with, by digest
+    created_at: float
+    used_at: float
+    pinned: bool = False  # otherwise it goes when it has not been used for `image_retention`
+    command: tuple[str, ...] = ()
+
+
+def owner_key(owner: Owner) -> str:
+    """What the keys of an owner's documents start with."""
+    return hashlib.sha256(json.dumps([owner.principal, owner.org]).encode()).hexdigest()[:32] + "/"
+
+
+def _key(owner: Owner, kind: Kind, name: str = "") -> str:
+    return f"{owner_key(owner)}{kind}/{name}"
+
+
+def is_system(owner: Owner) -> bool:
+    """The operator, or the owner of the built-in templates. Neither has a quota."""
+    return owner.principal.startswith("@")
+
+
+class Shelves:
+    def __init__(self, context: Context, admission: Admission) -> None:
+        self._context = context
+        self._admission = admission
+        self._items = context.store.collection("shelves", Item)
+        self._locks = Locks()
+        self._soon = asyncio.Event()
+
+    def start(self) -> None:
+        self._context.tasks.repeat(self.sweep, self._soon)
+
+    async def get(self, owner: Owner, kind: Kind, name: str) -> Item | None:
+        return await self._items.get(_key(owner, kind, name))
+
+    async def use(self, owner: Owner, kind: Kind, name: str) -> tuple[Item, Hold] | None:
+        async with self._locks.hold(owner):
+            if not (item := await self.get(owner, kind, name)):
+                return None
+            hold, now = self._context.backend.images.hold(item.image.digest), self._context.now()
+            if now - item.used_at > min(_TOUCH_EVERY, self._context.settings.image_retention / 10):
+                await self._items.put(_key(owner, kind, name), replace(item, used_at=now))
+            return item, hold
+
+    async def all(self, owner: Owner, kind: Kind | None = None) -> list[Item]:
+        return list((await self._items.all(_key(owner, kind) if kind else owner_key(owner))).values())
+
+    async def room(self, owner: Owner) -> int:
+        """The bytes that one more thing may take."""
+        self._admission.check_disk()
+        most = round(self._context.settings.max_image_gb * 2**30)
+        return most if is_system(owner) else min(most, await self._left(owner, await self.all(owner)))
+
+    async def put(self, item: Item, events: Sequence[Event] = ()) -> None:
+        """Hold its image until this returns."""
+        async with self._locks.hold(item.owner):
+            if not is_system(item.owner):
+                old = await self.get(item.owner, item.kind, item.name)
+                await self._leave_remnant(old)
+                await self._left(item.owner, [*(it for it in await self.all(item.owner) if it != old), item])
+            await self._items.put(_key(item.owner, item.kind, item.name), item, events)
+
+    async def remove(self, owner: Owner, kind: Kind, name: str, events: Sequence[Event] = ()) -> None:
+        async with self._locks.hold(owner):
+            await self._leave_remnant(await self.get(owner, kind, name))
+            await self._items.delete(_key(owner, kind, name), events)
+        self._soon.set()
+
+    async def sweep(self) -> float:
+        async with self._locks.hold(self):
+            for key, item in (await self._items.all()).items():
+                if self._is_stale(item):
+                    async with self._locks.hold(item.owner):
+                        await self._expire(key)
+            await self._context.backend.images.collect(self._wanted)
+        return min(_SWEEP_EVERY, max(1, self._context.settings.image_retention))
+
+    def _is_stale(self, item: Item) -> bool:
+        life = _REMNANT_GRACE if item.kind is Kind.REMNANT else self._context.settings.image_retention
+        return not item.pinned and self._context.now() - item.used_at > life
+
+    async def _expire(self, key: str) -> None:
+        if not (item := await self._items.get(key)) or not self._is_stale(item):
+            return
+        if item.kind is Kind.REMNANT and item.name in await self._stood_on(item.owner):
+            await self._items.put(key, replace(item, used_at=self._context.now()))
+        else:
+            await self._leave_remnant(item)
+            await self._items.delete(key)
+
+    async def _leave_remnant(self, item: Item | None) -> None:
+        if item and item.kind in (Kind.IMAGE, Kind.BUILD) and not is_system(item.owner):
+            digest, now = item.image.digest, self._context.now()
+            remnant = Item(item.owner, Kind.REMNANT, digest, Image(digest), item.sizes, now, now)
+            await self._items.put(_key(item.owner, Kind.REMNANT, digest), remnant)
+
+    async def _stood_on(self, owner: Owner) -> set[str]:
+        sandboxes = await self._context.store.find(Query(owner, frozenset(State) - {State.DELETING}))
+        snapshots = await snapshot_catalog(self._context).of(owner)
+        return {spec.image.digest for spec in [it.spec for it in sandboxes] + [it.spec for it in snapshots]}
+
+    async def _wanted(self) -> set[str]:
+        creating = await self._context.store.find(Query(states=frozenset([State.CREATING])))
+        images = [item.image for item in (await self._items.all()).values() if item.kind is not Kind.REMNANT]
+        return {image.digest for image in images + [sandbox.spec.image for sandbox in creating]}
+
+    async def _left(self, owner: Owner, items: Sequence[Item]) -> int:
+        if any(item.kind is Kind.REMNANT for item in items):
+            held = await self._stood_on(owner)
+            items = [item for item in items if item.kind is not Kind.REMNANT or item.name in held]
+        limit = round(self._context.settings.quota_image_gb * 2**30)
+        used = sum({digest: size for item in items for digest, size in item.sizes.items()}.values())
+        if used > limit or len(items) > _MAX_ITEMS:
+            raise QuotaExceeded(
+                f"your images, templates and build cache may take {limit >> 20} MiB, in {_MAX_ITEMS} pieces. "
+                "Delete some, with the sandboxes and snapshots made from them, or ask the operator for more.",
+                resource="image_gb",
+                limit=self._context.settings.quota_image_gb,
+                used=round(used / 2**30, 3),
+            )
+        return limit - used

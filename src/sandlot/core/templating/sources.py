@@ -1,0 +1,129 @@
+"""From a template's name to what it stands for: a tenant's own, a built-in one, or `base`."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from uuid import UUID
+
+from sandlot.core.context import Context
+from sandlot.core.templating.builds import Builds, Plan, Source
+from sandlot.core.templating.builtin_templates import BUILTIN, BUILTINS, builtin_name
+from sandlot.core.templating.images import read_request
+from sandlot.core.templating.shelves import Kind, Shelves
+from sandlot.core.templating.template_records import TemplateRecords
+from sandlot.core.traffic.network import Network
+from sandlot.model import ids
+from sandlot.model.builds import DEFAULT_TAG, Build, BuildState, Product, Recipe, Template
+from sandlot.model.errors import Invalid, NotFound, Unavailable, suggest
+from sandlot.model.identity import Caller, Owner
+from sandlot.model.images import ImageRequest, Login
+from sandlot.model.network import PolicyRequest
+
+
+def split_target(target: str) -> tuple[str, str]:
+    ref, colon, tag = target.partition(":")
+    return ref, tag if colon else DEFAULT_TAG
+
+
+def tagged(template: Template, tag: str) -> UUID:
+    if tag not in template.tags:
+        advice = (
+            suggest(tag[:128], template.tags)
+            if template.tags
+            else "Wait for its build, or see why it failed."
+        )
+        raise NotFound(
+            f"{template.name} has no ready build tagged {tag[:128]!r}. {advice}", code="tag_not_found"
+        )
+    return template.tags[tag]
+
+
+def _still_building(name: str, builds: list[Build]) -> Unavailable:
+    message = f"the template {name} is being built, which happens once and takes a few minutes. Try again."
+    if len(builds) > 1 and (failure := builds[-2].failure):
+        message += f" The last attempt failed: {failure.message}"
+    error = Unavailable(message, code="template_building")
+    error.retry_after = 1
+    return error
+
+
+class Sources:
+    def __init__(
+        self, context: Context, records: TemplateRecords, builds: Builds, shelves: Shelves, network: Network
+    ) -> None:
+        self._context = context
+        self._records = records
+        self._builds = builds
+        self._shelves = shelves
+        self._network = network
+
+    async def resolve(self, owner: Owner, target: str, *, patient: bool = True) -> tuple[str, Source]:
+        """Its name, and its source. A built-in one is built first if need be."""
+        ref, tag = split_target(target)
+        if (ref, tag) == ("base", DEFAULT_TAG):
+            return ref, Source(Product(self._context.backend.images.base))
+        if name := await self._builtin(owner, target):
+            await self._provide(name, None if patient else BUILTINS[name].patience)
+            return name, Source((source := (await self._own(BUILTIN, name, tag))[1]).product, {}, source.hold)
+        return await self._own(owner, ref, tag)
+
+    async def planned(
+        self, owner: Owner, recipe: Recipe, login: Login | None = None, credential: str | None = None
+    ) -> Callable[[], Awaitable[Source]] | ImageRequest:
+        """How a build gets what it starts from. What is quick to check is checked now."""
+        if recipe.image:
+            read_request(request := ImageRequest(recipe.image, login, credential))
+            return request
+        target = recipe.template or "base"
+        found = None if await self._builtin(owner, target) else await self.resolve(owner, target)
+
+        async def source() -> Source:
+            return (found or await self.resolve(owner, target))[1]
+
+        return source
+
+    async def _builtin(self, owner: Owner, target: str) -> str | None:
+        ref, tag = split_target(target)
+        name = builtin_name(ref) if tag == DEFAULT_TAG else None
+        return name if name and (owner == BUILTIN or not await self._records.find(owner, ref)) else None
+
+    async def _own(self, owner: Owner, ref: str, tag: str) -> tuple[str, Source]:
+        try:
+            async with self._records.locks.hold(owner):
+                template = await self._records.get(owner, ref)
+                build = await self._records.build(template, tagged(template, tag))
+                found = await self._shelves.use(owner, Kind.BUILD, str(build.id))
+        except NotFound as error:
+            raise Invalid(error.message, code="unknown_template", field="template") from None
+        assert found and build.product
+        return template.name, Source(build.product, found[0].sizes, found[1])
+
+    async def _provide(self, name: str, patience: float | None) -> None:
+        template, build = await self._context.tasks.shield(self._current_build(name))
+        try:
+            async with asyncio.timeout(patience):
+                await self._builds.wait(build.id)
+        except TimeoutError:
+            raise _still_building(name, await self._records.builds(template)) from None
+        if failure := (await self._records.build(template, build.id)).failure:
+            message = f"the built-in template {name} could not be built: {failure.message}"
+            raise Unavailable(message, code="template_unavailable")
+
+    async def _current_build(self, name: str) -> tuple[Template, Build]:
+        """Ready, or under way."""
+        recipe, now = BUILTINS[name].recipe, self._context.now()
+        async with self._records.locks.hold(BUILTIN):
+            template = await self._records.find(BUILTIN, name) or await self._records.save(
+                Template(ids.new_id(), BUILTIN, name, now, now)
+            )
+            for build in await self._records.builds(template):
+                usable = build.state is BuildState.BUILDING or build.id in template.tags.values()
+                if usable and build.recipe == recipe:
+                    return template, build
+            policy = await self._network.resolve(Caller(BUILTIN), PolicyRequest())
+
+            async def source() -> Source:  # not now, as it takes this lock
+                return (await self.resolve(BUILTIN, recipe.template or "base"))[1]
+
+            plan = Plan(ImageRequest(recipe.image) if recipe.image else source, None, policy, force=False)
+            build = Build(ids.new_id(), BUILTIN, template.id, (DEFAULT_TAG,), now, recipe=recipe)
+            return template, await self._builds.start(template, build, plan)

@@ -1,0 +1,125 @@
+"""What a tenant has, how near that is to its quota, and what to do about it."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Literal
+
+from sandlot.core import rules
+from sandlot.core.context import Context
+from sandlot.core.storage.catalog import stored_bytes
+from sandlot.core.tenancy.admission import Admission
+from sandlot.core.tenancy.quotas import Quotas
+from sandlot.model.errors import Unavailable
+from sandlot.model.identity import Caller, Owner, Scope
+from sandlot.model.sandbox import Query, Sandbox, State, Tier
+
+Status = Literal["ok", "warning", "exhausted"]
+
+_NEAR = 0.8
+
+
+@dataclass(frozen=True, slots=True)
+class Check:
+    resource: str  # as a refusal names it
+    status: Status
+    used: float
+    limit: float | None
+    remaining: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    reason: str
+    message: str
+
+
+@dataclass(frozen=True, slots=True)
+class Summary:
+    owner: Owner
+    status: Status | Literal["unavailable"]
+    sandboxes: dict[State, int]
+    by_external_user: dict[str, int]
+    by_external_project: dict[str, int]
+    cpu: float  # the limits of the running and the paused, together
+    memory_mb: int
+    checks: list[Check]
+    next_steps: list[Step]
+
+
+def _check(resource: str, used: float, limit: float | None) -> Check:
+    if limit is None:
+        return Check(resource, "ok", used, None, None)
+    status: Status = "exhausted" if used >= limit else "warning" if used >= _NEAR * limit else "ok"
+    return Check(resource, status, used, limit, max(limit - used, 0))
+
+
+def _advice(check: Check, sandboxes: list[Sandbox]) -> Step:
+    if check.resource == "storage_gb":
+        held = f"Your snapshots and volumes take {check.used:.3g} of {check.limit:g} GiB."
+        return Step(check.resource, f"{held} Delete one, or ask for a higher quota.")
+    tier, _, what = check.resource.partition("_")
+    states = Counter(sandbox.state for sandbox in sandboxes if sandbox.spec.tier == tier)
+    if what == "disk_gb" and states[State.DETACHED]:
+        move = f"Purge disks that soft deletes kept ({states[State.DETACHED]})"
+    elif resting := states[State.STOPPED] + states[State.FAILED]:
+        move = f"Delete stopped or failed sandboxes ({resting}), which count too"
+    else:
+        move = "Delete a sandbox" if states else "Use the other tier"
+    unit = f"GiB of {tier} disk" if what == "disk_gb" else f"{tier} sandboxes"
+    message = f"You have {check.used:g} of {check.limit:g} {unit}. {move}, or ask for a higher quota."
+    return Step(check.resource, message)
+
+
+class Summaries:
+    def __init__(self, context: Context, quotas: Quotas, admission: Admission) -> None:
+        self._context = context
+        self._store = context.store
+        self._quotas = quotas
+        self._admission = admission
+
+    async def of(self, caller: Caller, owner: Owner | None = None) -> Summary:
+        """The caller's own. The operator may name any tenant."""
+        rules.permit(caller, Scope.READ)
+        owner = owner or caller.owner
+        if owner != caller.owner:
+            rules.operator_only(caller)
+        sandboxes = await self._store.find(Query(owner, frozenset(State)))
+        checks: list[Check] = []
+        outages: list[Step] = []
+        try:
+            checks = await self._checks(owner)
+            self._admission.check_host()
+        except Unavailable as error:
+            outages.append(Step(error.code, error.message))
+        steps = [_advice(check, sandboxes) for check in checks if check.status != "ok"]
+        states = Counter(sandbox.state for sandbox in sandboxes)
+        if failed := states[State.FAILED]:
+            steps.append(Step("failed", f"Read the diagnostic of each failed sandbox ({failed})."))
+        live = [each.spec.limits for each in sandboxes if each.state in (State.RUNNING, State.PAUSED)]
+        externals = [each.external for each in sandboxes if each.state is not State.DETACHED]
+        statuses = {check.status for check in checks}
+        worst: Status = "exhausted" if "exhausted" in statuses else "warning" if steps else "ok"
+        return Summary(
+            owner=owner,
+            status="unavailable" if outages else worst,
+            sandboxes={state: states[state] for state in State},
+            by_external_user=Counter(each.user_id for each in externals if each.user_id),
+            by_external_project=Counter(each.project_id for each in externals if each.project_id),
+            cpu=sum(limits.cpu for limits in live),
+            memory_mb=sum(limits.memory_mb for limits in live),
+            checks=checks,
+            next_steps=outages + steps,
+        )
+
+    async def _checks(self, owner: Owner) -> list[Check]:
+        quota = await self._quotas.of(owner)
+        disk_gb = None if quota.disk_mb is None else quota.disk_mb / 1024
+        checks = []
+        for tier, most in (Tier.EPHEMERAL, quota.ephemeral), (Tier.PERSISTENT, quota.persistent):
+            held = await self._store.holding(owner, tier)
+            checks.append(_check(f"{tier}_sandboxes", held.sandboxes, most))
+            checks.append(_check(f"{tier}_disk_gb", held.disk_mb / 1024, disk_gb))
+        if stored := await stored_bytes(self._context, owner):
+            most = await self._quotas.storage_mb(owner)
+            checks.append(_check("storage_gb", stored / 2**30, most and most / 1024))
+        return checks

@@ -1,0 +1,109 @@
+"""The way out: each sandbox's egress policy."""
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import asdict, replace
+
+from sandlot.core.context import Context
+from sandlot.core.provision.credentials import Credentials
+from sandlot.core.records import Records, Ref
+from sandlot.core.sealing import derive_key, seal, unseal
+from sandlot.core.traffic import policies
+from sandlot.model.addresses import is_public
+from sandlot.model.errors import Conflict, Forbidden, Invalid
+from sandlot.model.identity import OPERATOR, Caller, Owner
+from sandlot.model.network import Headers, Policy, PolicyRequest, Refusal, Rule
+from sandlot.model.sandbox import Sandbox, State
+
+
+class Network:
+    def __init__(self, context: Context, records: Records, credentials: Credentials) -> None:
+        self._context = context
+        self._settings = context.settings
+        self._records = records
+        self._credentials = credentials
+        self.policies = policies.Policies(context)
+        credentials.reconnect = self.connect
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """Entered once the backend is open, before recovery."""
+        await self._context.backend.open_network(derive_key(self._settings, "egress-ca"), self._record)
+        yield
+
+    async def resolve(self, caller: Caller, request: PolicyRequest) -> Policy:
+        """The policy to record for a new sandbox."""
+        return await self._resolve(caller.owner, request, {})
+
+    async def connect(self, sandbox: Sandbox) -> None:
+        """Put the policy in force on a started machine, before the sandbox counts as running."""
+        policy = sandbox.spec.network
+        headers = await self._credentials.headers(sandbox)
+        for host, sealed in policy.headers.items():
+            own = {name: unseal(self._settings, value) for name, value in sealed.items()}
+            taken = {name.lower() for name in own}
+            others = {
+                name: value for name, value in headers.get(host, {}).items() if name.lower() not in taken
+            }
+            headers[host] = others | own
+        await self._context.backend.connect(
+            sandbox.machine, replace(policy, headers=headers), privileged=sandbox.owner == OPERATOR
+        )
+
+    async def set(self, caller: Caller, ref: Ref, request: PolicyRequest) -> Sandbox:
+        """Replace the policy. On return it holds, and the connections that it forbids are cut."""
+
+        async def work(old: Sandbox) -> Sandbox:
+            if old.state is State.DELETING:
+                message = "cannot change a sandbox that is deleting."
+                raise Conflict(message, code="invalid_state", state=old.state)
+            policy = await self._resolve(old.owner, request, old.spec.network.headers)
+            new = replace(old, spec=replace(old.spec, network=policy))
+            event = self._records.event(new, "network.updated", caller.name, policy=policy.name)
+            async with AsyncExitStack() as undo:
+                if old.state in (State.RUNNING, State.PAUSED):
+                    undo.push_async_callback(self.connect, old)
+                    await self.connect(new)
+                new = await self._records.save(new, [event])
+                undo.pop_all()
+            return new
+
+        return await self._records.change_for(caller, ref, work)
+
+    async def _resolve(self, owner: Owner, request: PolicyRequest, kept: Headers) -> Policy:
+        policy = policies.amended(await self.policies.find(request.name or policies.DEFAULT), request)
+        if owner != OPERATOR:  # whose allow list has a use under either default: it opens what is private
+            if request.allow and not (request.default or policy.deny) and policy.default == "allow":
+                raise policies.default_needed()
+            self._refuse_private("network.allow", request.allow or ())
+            self._refuse_private("network.dns", request.dns or ())
+        headers: Headers = {}
+        for host, values in policies.checked_headers(request).items():
+            for name, value in values.items():
+                sealed = kept.get(host, {}).get(name) if value is None else seal(self._settings, value)
+                if sealed is None:
+                    message = f"network.headers: {name} for {host} has no value to keep. Give one."
+                    raise Invalid(message, field="network.headers")
+                headers.setdefault(host, {})[name] = sealed
+        return replace(policy, headers=headers)
+
+    def _refuse_private(self, field: str, texts: tuple[str, ...]) -> None:
+        """The gateway would keep these closed anyway. This says so at once."""
+        opened = [rule.network for rule in map(Rule.parse, self._settings.egress_open) if rule.network]
+        for rule in map(Rule.parse, texts):
+            network = rule.network
+            if not network or network.prefixlen < 7 or is_public(network[0]) or is_public(network[-1]):
+                continue
+            if not any(network.overlaps(other) for other in opened):
+                raise Forbidden(
+                    f"{field}: {rule.text} is private. Ask the operator to add it to egress_open.",
+                    code="private_address",
+                    field=field,
+                )
+
+    async def _record(self, machine: str, refusal: Refusal) -> None:
+        if sandbox := await self._context.store.by_machine(machine):
+            facts = asdict(refusal)
+            at = facts.pop("at")
+            event = self._records.event(sandbox, "network.refused", **facts)
+            await self._context.store.append([replace(event, at=at)])

@@ -1,0 +1,186 @@
+"""The way in: who may reach which port of a sandbox."""
+
+import math
+import re
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import asynccontextmanager, closing
+from dataclasses import dataclass, replace
+from functools import cached_property
+from uuid import UUID
+
+from sandlot.backends.guest import Connection
+from sandlot.core import rules
+from sandlot.core.context import Context
+from sandlot.core.lifetimes.access import Access
+from sandlot.core.lifetimes.lifecycle import wrong_state
+from sandlot.core.records import Records, Ref
+from sandlot.core.traffic.inbound import Inbound
+from sandlot.core.traffic.preview_tokens import EVERY_PORT, PreviewTokens
+from sandlot.core.traffic.publishing import Publishing
+from sandlot.model.errors import Forbidden, Invalid, Unauthorized
+from sandlot.model.events import SYSTEM
+from sandlot.model.identity import Caller, Scope
+from sandlot.model.ports import Exposure, Site
+from sandlot.model.sandbox import Sandbox, State
+from sandlot.settings.ingress import MAX_TOKEN_TTL
+from sandlot.settings.schema import Settings
+
+MAX_PORTS = 128
+
+Dial = Callable[[bytes], Awaitable[Connection]]  # takes the first bytes to send
+
+_HOST = re.compile(r"[A-Za-z0-9._:\[\]-]{0,255}")
+
+
+def check_exposure(exposure: Exposure, settings: Settings) -> None:
+    ports = [each.port for each in exposure.ports or ()]
+    rules.between("the number of ports", len(ports), 0, MAX_PORTS)
+    for port in ports:
+        rules.between("port", port, 1, 65535)
+        if ports.count(port) > 1:
+            raise Invalid(f"ports has {port} twice. List each port once.", field="ports")
+    if not _HOST.fullmatch(exposure.host_header.replace("${PORT}", "0")):
+        message = "host_header must be a host, such as localhost:${PORT}, or empty for the visitor's own."
+        raise Invalid(message, field="host_header")
+
+
+def _not_exposed(port: int) -> Forbidden:
+    return Forbidden(f"port {port} is not exposed. Add it to the sandbox's ports.", code="port_not_exposed")
+
+
+def _locked(exists: bool = True) -> Unauthorized:
+    """The same words for a wrong token as for no such sandbox."""
+    message = "this preview is private, or does not exist. Ask its owner for a new URL."
+    return Unauthorized(message, code="preview_token_required", exists=exists)
+
+
+@dataclass(frozen=True, slots=True)
+class Ticket:
+    """Leave to visit a port."""
+
+    sandbox: Sandbox
+    port: int
+    token: str | None = None  # a public port needs none
+    expires_at: int | None = None
+
+
+class Previews:
+    site: Site  # the server sets it, once it listens
+
+    def __init__(self, context: Context, records: Records, access: Access) -> None:
+        self._context = context
+        self._records = records
+        self._access = access
+        self._inbound = Inbound(context)
+        self.published = Publishing(context, records, access, self._inbound)
+
+    @cached_property
+    def _tokens(self) -> PreviewTokens:
+        return PreviewTokens(self._context.settings)
+
+    # For the owner
+
+    async def ticket(self, caller: Caller, ref: Ref, port: int | None, ttl: float | None = None) -> Ticket:
+        """With no `port`, its token opens every exposed one."""
+        ttl = self._context.settings.preview_token_ttl if ttl is None else ttl
+        rules.between("ttl_seconds", ttl, 1, MAX_TOKEN_TTL)
+        sandbox = await self._records.get(caller, ref, Scope.EXEC)
+        if port is None:
+            port = EVERY_PORT
+        else:
+            rules.between("port", port, 1, 65535)
+            if not sandbox.spec.exposure.rule(port):
+                raise _not_exposed(port)
+            if sandbox.spec.exposure.is_public(port):
+                return Ticket(sandbox, port)
+        expires_at = math.ceil(self._context.now() + ttl)
+        return Ticket(sandbox, port, self._tokens.sign(sandbox, port, expires_at), expires_at)
+
+    def standing_token(self, caller: Caller, sandbox: Sandbox) -> str | None:
+        """It opens every exposed port, and is the same each time until tokens are revoked."""
+        if Scope.EXEC not in caller.scopes:
+            return None
+        return self._tokens.sign(sandbox, EVERY_PORT, int(sandbox.created_at) + rules.MAX_SECONDS)
+
+    def opens(self, token: str, sandbox: Sandbox, port: int) -> bool:
+        """Whether the token is good for the port, be that public or not."""
+        return self._tokens.expiry(token, sandbox, port) > self._context.now()
+
+    async def change(self, caller: Caller, ref: Ref, edit: Callable[[Exposure], Exposure]) -> Sandbox:
+        """Connections that the new rules would refuse are cut."""
+        rules.permit(caller, Scope.EXEC)  # or a key could open to all a port that it may not reach itself
+        return await self._change(caller, ref, edit, "sandbox.ports-changed")
+
+    async def revoke(self, caller: Caller, ref: Ref) -> Sandbox:
+        """Void every token given so far."""
+        return await self._change(
+            caller, ref, lambda it: replace(it, revocations=it.revocations + 1), "sandbox.previews-revoked"
+        )
+
+    @asynccontextmanager
+    async def forward(self, caller: Caller, ref: Ref, port: int) -> AsyncIterator[Connection]:
+        """To any port, exposed or not: this caller could as well reach it with a command."""
+        rules.between("port", port, 1, 65535)
+        async with self._access.enter(caller, ref, Scope.EXEC) as (sandbox, guest):
+            with closing(await self._inbound.dial(sandbox, guest, port)) as connection:
+                yield connection
+
+    # For a visitor
+
+    async def admit(self, id: UUID, port: int, tokens: Iterable[str]) -> Ticket:
+        """Any one good token will do. This wakes nothing, and is no activity."""
+        sandbox = await self._context.store.get(id)
+        if not sandbox or sandbox.state is State.DETACHED:
+            raise _locked(exists=False)
+        return self._judge(sandbox, port, tokens)
+
+    @asynccontextmanager
+    async def visit(self, ticket: Ticket) -> AsyncIterator[Dial]:
+        """Keep the sandbox awake for the block, and give a way to dial the port.
+
+        A connection may be kept for a later visit to the same port.
+        """
+
+        def allowed(sandbox: Sandbox) -> bool:
+            try:
+                return bool(self._judge(sandbox, ticket.port, [ticket.token or ""]))
+            except (Unauthorized, Forbidden):
+                return False
+
+        rule = ticket.sandbox.spec.exposure.rule(ticket.port)
+        async with self._access.hold(ticket.sandbox, SYSTEM, bool(rule and rule.wake)) as (sandbox, guest):
+            if sandbox.spec.exposure != ticket.sandbox.spec.exposure and not allowed(sandbox):
+                raise _locked()
+            yield lambda first: self._inbound.dial(sandbox, guest, ticket.port, allowed, first)
+
+    def _judge(self, sandbox: Sandbox, port: int, tokens: Iterable[str]) -> Ticket:
+        if sandbox.spec.exposure.is_public(port):
+            return Ticket(sandbox, port)
+        expires_at, token = max(
+            ((self._tokens.expiry(token, sandbox, port), token) for token in tokens), default=(0, "")
+        )
+        if not expires_at:
+            raise _locked()
+        if expires_at <= self._context.now():
+            message = "this preview URL has expired. Ask its owner for a new one."
+            raise Unauthorized(message, code="preview_token_expired")
+        if not sandbox.spec.exposure.rule(port):
+            raise _not_exposed(port)
+        return Ticket(sandbox, port, token, expires_at)
+
+    async def _change(
+        self, caller: Caller, ref: Ref, edit: Callable[[Exposure], Exposure], type: str
+    ) -> Sandbox:
+        async def work(sandbox: Sandbox) -> Sandbox:
+            if sandbox.state is State.DELETING:
+                raise wrong_state(sandbox, "change")
+            exposure = edit(sandbox.spec.exposure)
+            check_exposure(exposure, self._context.settings)
+            ports = None if exposure.ports is None else [each.port for each in exposure.ports]
+            event = self._records.event(sandbox, type, caller.name, public=exposure.public, ports=ports)
+            changed = replace(sandbox, spec=replace(sandbox.spec, exposure=exposure))
+            sandbox = await self._records.save(changed, [event])
+            self._inbound.review(sandbox)
+            return sandbox
+
+        return await self._records.change_for(caller, ref, work)

@@ -1,0 +1,142 @@
+"""Ports of the host that lead to ports of sandboxes, for anyone who can reach them."""
+
+import asyncio
+import logging
+import random
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing
+from typing import Protocol
+
+from sandlot.backends.guest import Connection
+from sandlot.core import rules
+from sandlot.core.context import Context
+from sandlot.core.lifetimes.access import Access
+from sandlot.core.lifetimes.lifecycle import wrong_state
+from sandlot.core.records import Records, Ref, not_found
+from sandlot.core.traffic.inbound import Inbound
+from sandlot.model.errors import Conflict, NotFound, QuotaExceeded, Unsupported
+from sandlot.model.events import SYSTEM
+from sandlot.model.identity import Caller, Scope
+from sandlot.model.ports import Publication
+from sandlot.model.sandbox import Sandbox, State
+
+log = logging.getLogger(__name__)
+
+# After one of these events, `sweep` has work to do.
+ENDINGS = ("sandbox.deleted", "sandbox.purge", "sandbox.detached")
+
+
+class HostPorts(Protocol):
+    async def open(self, publication: Publication) -> bool:
+        """False if another program has the port."""
+
+    def close(self, publication: Publication) -> None:
+        """With the connections that came through it."""
+
+
+def _leads_to(publication: Publication, sandbox: Sandbox) -> bool:
+    return (publication.sandbox_id, publication.sandbox_created_at) == (sandbox.id, sandbox.created_at)
+
+
+class Publishing:
+    def __init__(self, context: Context, records: Records, access: Access, inbound: Inbound) -> None:
+        self._context = context
+        self._records = records
+        self._access = access
+        self._inbound = inbound
+        self._stored = context.store.collection("published_ports", Publication)
+        self._lock = asyncio.Lock()
+
+    async def restore(self, host: HostPorts) -> None:
+        """Called once, before any other method."""
+        self._host = host
+        await self.sweep()
+        for each in (await self._stored.all()).values():
+            if each.host_port not in self._context.settings.publishable:
+                log.warning("host port %d stays closed: it is outside publish_range", each.host_port)
+            elif not await host.open(each):
+                log.warning("host port %d stays closed: another program has it", each.host_port)
+
+    async def sweep(self) -> None:
+        """Free the ports of the sandboxes that are gone."""
+        async with self._lock:
+            for key, each in (await self._stored.all()).items():
+                if not await self._sandbox(each):
+                    await self._stored.delete(key)
+                    self._host.close(each)
+
+    async def of(self, sandbox: Sandbox) -> list[Publication]:
+        found = [each for each in (await self._stored.all()).values() if _leads_to(each, sandbox)]
+        return sorted(found, key=lambda each: each.port)
+
+    async def add(self, caller: Caller, ref: Ref, port: int, host_port: int | None = None) -> Publication:
+        """A port that is published already keeps its host port."""
+        settings = self._context.settings
+        await self._records.get(caller, ref, Scope.EXEC)
+        rules.between("port", port, 1, 65535)
+        if not (allowed := settings.publishable):
+            raise Unsupported("this server publishes no ports. Ask the operator to set publish_range.")
+        if host_port is not None:
+            rules.between("host_port", host_port, allowed[0], allowed[-1])
+
+        async def work(sandbox: Sandbox) -> Publication:
+            if sandbox.state is State.DELETING:
+                raise wrong_state(sandbox, "publish a port of")
+            await self.sweep()
+            async with self._lock:
+                own = await self.of(sandbox)
+                if known := next((each for each in own if each.port == port), None):
+                    fits = host_port in (None, known.host_port) and known.host_port in allowed
+                    if fits and await self._host.open(known):
+                        return known
+                    message = f"port {port} is published on {known.host_port}. To move it, unpublish it."
+                    raise Conflict(message, code="already_published")
+                if len(own) >= (limit := settings.max_published_ports):
+                    raise QuotaExceeded(f"a sandbox may publish {limit} ports. Unpublish one.", limit=limit)
+                # At random, so that a freed port's old clients are unlikely to reach its next holder.
+                choices = [host_port] if host_port else random.sample(allowed, len(allowed))
+                return await self._take(caller, sandbox, port, choices)
+
+        return await self._records.change_for(caller, ref, work)
+
+    async def remove(self, caller: Caller, ref: Ref, port: int) -> None:
+        async def work(sandbox: Sandbox) -> None:
+            async with self._lock:
+                found = next((each for each in await self.of(sandbox) if each.port == port), None)
+                if not found:
+                    raise NotFound(f"port {port} is not published.", code="port_not_published")
+                event = self._records.event(sandbox, "sandbox.port-unpublished", caller.name, port=port)
+                await self._stored.delete(str(found.host_port), [event])
+                self._host.close(found)
+
+        await self._records.change_for(caller, ref, work)
+
+    @asynccontextmanager
+    async def connect(self, publication: Publication) -> AsyncIterator[Connection]:
+        if not (found := await self._sandbox(publication)):
+            raise not_found()
+        rule = found.spec.exposure.rule(publication.port)
+        async with self._access.hold(found, SYSTEM, not rule or rule.wake) as (sandbox, guest):
+            with closing(await self._inbound.dial(sandbox, guest, publication.port)) as connection:
+                yield connection
+
+    async def _take(self, caller: Caller, sandbox: Sandbox, port: int, choices: list[int]) -> Publication:
+        taken = await self._stored.all()
+        for host_port in choices:
+            publication = Publication(host_port, port, sandbox.id, sandbox.created_at)
+            if str(host_port) not in taken and await self._host.open(publication):
+                facts = {"port": port, "host_port": host_port}
+                event = self._records.event(sandbox, "sandbox.port-published", caller.name, **facts)
+                try:
+                    await self._stored.put(str(host_port), publication, [event])
+                except BaseException:
+                    self._host.close(publication)
+                    raise
+                return publication
+        which = f"host port {choices[0]}" if len(choices) == 1 else "every host port of publish_range"
+        raise Conflict(f"{which} is taken. Free one, or choose another.", code="host_port_taken")
+
+    async def _sandbox(self, publication: Publication) -> Sandbox | None:
+        sandbox = await self._context.store.get(publication.sandbox_id)
+        there = sandbox and sandbox.state is not State.DETACHED and _leads_to(publication, sandbox)
+        return sandbox if there else None
