@@ -1,5 +1,6 @@
 """A terminal in a sandbox."""
 
+import os
 import shutil
 import sys
 import threading
@@ -34,7 +35,7 @@ def shell(
     ] = None,
 ) -> None:
     """Open a terminal in a sandbox, by default with a shell."""
-    size = shutil.get_terminal_size()
+    size = _window()
     with (
         session.sandbox(sandbox) as box,
         interrupts.handled(),
@@ -46,6 +47,14 @@ def shell(
         for data in terminal:
             stdio.write(sys.stdout, data)
     raise typer.Exit(terminal.exit_code or 0)
+
+
+def _window() -> tuple[int, int]:
+    """The terminal is asked first: COLUMNS and LINES, where they are exported, do not follow a resize."""
+    with suppress(OSError, ValueError):
+        if all(size := os.get_terminal_size(sys.stdout.fileno())):
+            return size
+    return shutil.get_terminal_size()
 
 
 @contextmanager
@@ -79,5 +88,5 @@ def _fit(terminal: "Terminal[Sync]", size: tuple[int, int]) -> None:
     with suppress(SandlotError):
         while True:
             time.sleep(_GLANCE)
-            if size != (size := shutil.get_terminal_size()):
+            if size != (size := _window()):
                 terminal.resize(*size)

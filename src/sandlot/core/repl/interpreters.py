@@ -4,6 +4,8 @@ from sandlot.model.errors import Invalid, suggest
 from sandlot.model.programs import Dialogue, Interpreter
 
 CELL = "%cell "  # then the code as a JSON string
+# What an interpreter prints once it has read a cell. A terminal may drop the end of a long echo.
+CELL_READ = "\x06"
 
 # Python's own loop takes a blank line for the end of a block, so it cannot run code as a file has it.
 _PYTHON = r"""
@@ -26,6 +28,7 @@ def repl():
             if not line.startswith(mark):
                 return super().push(line)
             self.resetbuffer()
+            print("\x06", end="", flush=True)
             try:
                 tree = ast.parse(json.loads(line[len(mark):]), "<stdin>")
                 last = [tree.body.pop()] if tree.body and isinstance(tree.body[-1], ast.Expr) else []
@@ -55,7 +58,7 @@ _PERL = r"""
 use JSON::PP; my ($prompt, $mark) = splice @ARGV;
 $| = 1; $SIG{INT} = sub { die "interrupted\n" if $^S };
 while (print($prompt), defined(my $line = <STDIN>)) {
-  $line = JSON::PP->new->allow_nonref->decode($line) if $line =~ s/^\Q$mark//;
+  if ($line =~ s/^\Q$mark//) { print "\x06"; $line = JSON::PP->new->allow_nonref->decode($line) }
   utf8::encode($line) if utf8::is_utf8($line);
   eval $line; print STDERR $@ if $@;
 }
@@ -65,6 +68,7 @@ require "json"; $stdout.sync = true; prompt, mark = ARGV.shift(2); scope = TOPLE
 loop do
   print prompt
   line = $stdin.gets or break
+  print 6.chr if line.start_with?(mark)
   value = scope.eval(line.start_with?(mark) ? JSON.parse(line.delete_prefix(mark)) : line)
   p value unless value.nil?
 rescue SystemExit then raise

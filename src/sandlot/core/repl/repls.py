@@ -15,7 +15,7 @@ from sandlot.core.inside.commands import MAX_COLLECTED, Commands
 from sandlot.core.inside.programs import Found, Programs
 from sandlot.core.lifetimes.access import Access
 from sandlot.core.records import Records, Ref
-from sandlot.core.repl.interpreters import CELL
+from sandlot.core.repl.interpreters import CELL, CELL_READ
 from sandlot.core.repl.screens import SETTLE, TAIL, Screen
 from sandlot.core.tasks import Locks
 from sandlot.model.errors import Conflict, Invalid, SandlotError
@@ -124,7 +124,7 @@ class Repls:
             turn = Turn(screen.prompt, text)
             answer.turns.append(turn)
             line = (CELL + json.dumps(text) if as_cell else text).encode()
-            screen.clear(room, echo=bool(dialogue))
+            screen.clear(room, CELL_READ if as_cell else "\n" if dialogue else "")
             try:
                 await self.programs.send(caller, found, (_in_pieces(line) if dialogue else line) + b"\n")
                 await screen.read(may_continue=number < len(inputs))

@@ -23,10 +23,11 @@ class Screen:
         self._offset = offset
         self._dialogue = dialogue
         self._prompts = [prompt.encode() for prompt in dialogue.prompts] if dialogue else []
-        self.clear(TAIL * 64, echo=False)
+        self.clear(TAIL * 64, echo_end="")
 
-    def clear(self, room: int, echo: bool) -> None:
-        self._room, self._echo = room, echo
+    def clear(self, room: int, echo_end: str) -> None:
+        """What comes before `echo_end`, if there is one, is the echo of the input."""
+        self._room, self._echo_end = room, echo_end.encode()
         self._kept = bytearray()
         self._tail = b""
         self._buried = False  # a prompt has shown, and other output after it
@@ -77,9 +78,9 @@ class Screen:
         if (chunk := await anext(self._chunks, None)) is None:
             return False
         self._offset, data = chunk.end, chunk.data
-        if self._echo:
-            _, newline, data = data.partition(b"\n")
-            self._echo = not newline
+        if self._echo_end:
+            _, ended, data = data.partition(self._echo_end)
+            self._echo_end = b"" if ended else self._echo_end
         recent = self._tail + data
         self._tail = recent[-TAIL:]
         if self._prompts and len(usual := self._prompts[0]) >= _DISTINCT:
