@@ -45,8 +45,8 @@ class Sandlot:
 
 
 def one_round(engine: Sandlot | Docker, times: dict[str, list[float]]) -> None:
-    def timed(name: str, before: Callable[[], str]) -> str:
-        time.sleep(0.02 if name == "command" else _REST)
+    def timed(name: str, before: Callable[[], str], rest: float = _REST) -> str:
+        time.sleep(rest)
         began = time.perf_counter()
         id = before()
         assert engine.run(id, ECHO) == "42\n"
@@ -55,8 +55,9 @@ def one_round(engine: Sandlot | Docker, times: dict[str, list[float]]) -> None:
 
     id = timed("create", engine.create)
     time.sleep(_REST)
-    for _ in range(COMMANDS):
-        timed("command", lambda: id)
+    for name, rest in ("command", 0), ("rested", 0.02):
+        for _ in range(COMMANDS):
+            timed(name, lambda: id, rest)
     engine.pause(id)
     timed("resume", lambda: engine.resume(id) or id)
     engine.delete(id)
@@ -127,7 +128,8 @@ def main() -> None:
         for title, name, step in [
             ("Create to first output, from the pool", "warm", "create"),
             ("Create to first output, empty pool", "cold", "create"),
-            ("One command", "warm", "command"),
+            ("A command, one after another", "warm", "command"),
+            ("A command, after 20 ms of rest", "warm", "rested"),
             ("Resume to first output", "warm", "resume"),
         ]:
             ours, theirs = times[name][step], times["docker"][step]

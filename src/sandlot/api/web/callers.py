@@ -48,15 +48,15 @@ def _is_loopback(address: str) -> bool:
         return False
 
 
-async def _core(connection: HTTPConnection) -> Core:
+async def core_of(connection: HTTPConnection) -> Core:
     core: Core = connection.app.state.core
     return core
 
 
-async def _caller(connection: HTTPConnection) -> Caller:
+async def caller_of(connection: HTTPConnection) -> Caller:
     caller: Caller = connection.scope["state"]["caller"]
     return caller
 
 
-TheCore = Annotated[Core, Depends(_core)]
-TheCaller = Annotated[Caller, Depends(_caller)]
+TheCore = Annotated[Core, Depends(core_of)]
+TheCaller = Annotated[Caller, Depends(caller_of)]
