@@ -1,5 +1,6 @@
 import re
 import subprocess
+import sys
 from pathlib import Path
 
 from tests.support.server import environment
@@ -16,7 +17,23 @@ def test_curl_example_runs(server, api):
     assert api.get("/v1/sandboxes/demo").status_code == 404
 
 
+def links():
+    return [(page, link) for page in PAGES for link in re.findall(r"\]\(([\w./-]+)[#)]", page.read_text())]
+
+
 def test_links_lead_somewhere():
-    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([\w./-]+)[#)]", page.read_text())]
-    assert links
-    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+    assert [(page.name, link) for page, link in links() if not (page.parent / link).exists()] == []
+
+
+def test_readmes_python_example_runs(server, api):
+    example = re.search("```python\n(.*?)```", PAGES[0].read_text(), re.DOTALL)[1]
+    env = environment(url=server.url, api_key=api.key)
+    result = subprocess.run(
+        [sys.executable, "-c", example], env=env, capture_output=True, text=True, check=True
+    )
+    assert result.stdout.strip() == "42"
+
+
+def test_every_page_is_linked_to():
+    linked = {(page.parent / link).resolve() for page, link in links()}
+    assert [page.name for page in PAGES[1:] if page not in linked] == []
