@@ -8,7 +8,6 @@ from tests.support.client import ok
 from tests.support.hosts import world
 from tests.support.server import running_server
 from tests.support.vendors import run_python
-from tests.support.waiting import until
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
@@ -30,7 +29,7 @@ def test_each_has_its_program():
 
 def test_the_code_interpreter_runs_code(server, api):
     body = {"templateID": "code-interpreter", "waitReady": True}
-    until(lambda: api.post(f"{ROOT}/sandboxes", json=body).status_code != 503, 800)  # while it is built
+    assert api.post(f"{ROOT}/sandboxes", json=body, timeout=800).status_code == 201  # which builds it
     code = (
         "from sandbox import Sandbox; sandbox = Sandbox.create('code-interpreter');"
         "print(*sandbox.run_code('import numpy; print(numpy.arange(4).sum() * 7)').logs.stdout)"

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from sandlot.sdk.credentials import catalogued
-from sandlot.sdk.errors import CreateFailed, NotFound, SandlotError, Unavailable
+from sandlot.sdk.errors import CreateFailed, NotFound, SandlotError
 from sandlot.sdk.events import Events
 from sandlot.sdk.images import Images, PullProgress
 from sandlot.sdk.records import CreateOptions, Diagnostic, SandboxInfo
@@ -31,22 +31,13 @@ class Creation(Part[M]):
                 SandboxInfo, "POST", self._path, json=json, headers=headers, silence=None, repeatable=True
             )
 
-        async def ask_until_built() -> SandboxInfo:
-            while True:
-                try:
-                    return await ask(wait)
-                except Unavailable as error:
-                    if error.code != "template_building":  # a built-in one, at its first use
-                        raise
-                    await self._wire.sleep(error.retry_after or 1)
-
         async def give_up() -> None:
             if not (key or body.get("id")):  # with either, the caller can find it again
                 await self._delete((await ask(wait=False)).id)  # the same key tells which it is
 
         try:
             async with if_interrupted(give_up):
-                return await ask_until_built()
+                return await ask(wait)
         except SandlotError as error:
             if not (id := error.details.get("sandbox_id")):
                 raise

@@ -1,6 +1,5 @@
 """From a template's name to what it stands for: a tenant's own, a built-in one, or `base`."""
 
-import asyncio
 from collections.abc import Awaitable, Callable
 from uuid import UUID
 
@@ -37,15 +36,6 @@ def tagged(template: Template, tag: str) -> UUID:
     return template.tags[tag]
 
 
-def _still_building(name: str, builds: list[Build]) -> Unavailable:
-    message = f"the template {name} is being built, which happens once and takes a few minutes. Try again."
-    if len(builds) > 1 and (failure := builds[-2].failure):
-        message += f" The last attempt failed: {failure.message}"
-    error = Unavailable(message, code="template_building")
-    error.retry_after = 1
-    return error
-
-
 class Sources:
     def __init__(
         self, context: Context, records: TemplateRecords, builds: Builds, shelves: Shelves, network: Network
@@ -56,13 +46,13 @@ class Sources:
         self._shelves = shelves
         self._network = network
 
-    async def resolve(self, owner: Owner, target: str, *, patient: bool = True) -> tuple[str, Source]:
+    async def resolve(self, owner: Owner, target: str) -> tuple[str, Source]:
         """Its name, and its source. A built-in one is built first if need be."""
         ref, tag = split_target(target)
         if (ref, tag) == ("base", DEFAULT_TAG):
             return ref, Source(Product(self._context.backend.images.base))
         if name := await self._builtin(owner, target):
-            await self._provide(name, None if patient else BUILTINS[name].patience)
+            await self._provide(name)
             return name, Source((source := (await self._own(BUILTIN, name, tag))[1]).product, {}, source.hold)
         return await self._own(owner, ref, tag)
 
@@ -97,13 +87,9 @@ class Sources:
         assert found and build.product
         return template.name, Source(build.product, found[0].sizes, found[1])
 
-    async def _provide(self, name: str, patience: float | None) -> None:
+    async def _provide(self, name: str) -> None:
         template, build = await self._context.tasks.shield(self._current_build(name))
-        try:
-            async with asyncio.timeout(patience):
-                await self._builds.wait(build.id)
-        except TimeoutError:
-            raise _still_building(name, await self._records.builds(template)) from None
+        await self._builds.wait(build.id)
         if failure := (await self._records.build(template, build.id)).failure:
             message = f"the built-in template {name} could not be built: {failure.message}"
             raise Unavailable(message, code="template_unavailable")

@@ -83,7 +83,7 @@ class Templates:
     async def origin(self, caller: Caller, template: str | None, image: ImageRequest | None) -> Origin:
         if image:
             return await self._images.origin(caller, image)
-        name, source = await self._sources.resolve(caller.owner, template or "base", patient=False)
+        name, source = await self._sources.resolve(caller.owner, template or "base")
         product = source.product
         return Origin(
             product.image,

@@ -19,7 +19,6 @@ class Builtin:
     description: str
     recipe: Recipe
     aliases: tuple[str, ...] = ()
-    patience: float | None = None  # seconds that a create waits for its build before it is told to come back
 
 
 BUILTINS: dict[str, Builtin] = {

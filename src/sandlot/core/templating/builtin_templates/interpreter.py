@@ -27,6 +27,5 @@ TEMPLATES = {
         "Kernels for Python, JavaScript, TypeScript and bash, with numpy, pandas and matplotlib.",
         Recipe(steps=(Step("run", _INSTALL, user="root"), Step("workdir", path="/home/user"))),
         aliases=("code-interpreter-v1",),
-        patience=12,  # E2B's clients ask four times, and give up after 60 s in all
     )
 }
