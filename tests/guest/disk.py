@@ -18,7 +18,7 @@ CHECKOUT = "/sandlot"
 _SUITE, _PYTHON = "bookworm", "3.11"
 _PACKAGES = (
     "linux-image-cloud-amd64 systemd-sysv udev dbus libpam-systemd procps iproute2 ca-certificates "
-    "python3 python3-venv runc e2fsprogs nftables mmdebstrap skopeo umoci"
+    "python3 python3-venv runc e2fsprogs nftables mmdebstrap curl git skopeo umoci"
 )
 # The second disk is a tar archive of the checkout, with the script to run. The third is swap.
 _FILES = {
