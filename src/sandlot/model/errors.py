@@ -60,8 +60,14 @@ class Unsupported(SandlotError):
 
 
 class QuotaExceeded(SandlotError):
+    """For a limit of the tenant's quota, `details` has `resource` (which limit), `limit` and `used`."""
+
     code = "quota_exceeded"
     retry_after = 30
+
+
+class TooManySandboxes(QuotaExceeded):
+    """The create would fit in the quota if the tenant had fewer sandboxes, so waiting can help."""
 
 
 class Unavailable(SandlotError):

@@ -8,7 +8,7 @@ from typing import Literal
 from sandlot.core import rules
 from sandlot.core.context import Context
 from sandlot.core.remote import Remote
-from sandlot.model.errors import NotFound, QuotaExceeded, Unavailable
+from sandlot.model.errors import NotFound, QuotaExceeded, TooManySandboxes, Unavailable
 from sandlot.model.events import Event
 from sandlot.model.identity import OPERATOR, Caller, Owner
 from sandlot.model.quota import Holding, Quota
@@ -63,9 +63,12 @@ class Quotas:
         quota = await self.of(owner)
         most = quota.persistent if tier is Tier.PERSISTENT else quota.ephemeral
 
+        fits_alone = (most is None or count <= most) and (quota.disk_mb is None or disk_mb <= quota.disk_mb)
+        refusal = TooManySandboxes if fits_alone else QuotaExceeded
+
         def admit(held: Holding) -> None:
             if most is not None and held.sandboxes + count > most:
-                raise QuotaExceeded(
+                raise refusal(
                     f"you have {held.sandboxes} of {most} {tier} sandboxes, stopped ones included. "
                     "Delete one, or ask the operator for a higher quota.",
                     resource=f"{tier}_sandboxes",
@@ -73,7 +76,7 @@ class Quotas:
                     used=held.sandboxes,
                 )
             if quota.disk_mb is not None and held.disk_mb + disk_mb > quota.disk_mb:
-                raise QuotaExceeded(
+                raise refusal(
                     f"your {tier} disks take {held.disk_mb / 1024:g} of {quota.disk_mb / 1024:g} GiB, "
                     f"and this needs {disk_mb / 1024:g} more. Lower disk_gb, or delete or purge a sandbox.",
                     resource=f"{tier}_disk_gb",
