@@ -2,22 +2,39 @@
 
 import hashlib
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 from sandlot.backends.local.host import building
 from tests.support.host import CACHE
 from tests.support.network import run_online
 from tests.support.packages import need
 
+# Set by scripts/test-newest-clients. It is empty at the start of each run, so no stale release is reused.
+NEWEST_CLIENTS_DIR = os.environ.get("NEWEST_CLIENTS_DIR")
 
-def _place(*names):
-    return CACHE / "vendors" / hashlib.sha256(repr(names).encode()).hexdigest()[:16]
+_PIN = re.compile(r"(==|(?<=.)@)\d[\w.]*$")
+
+
+def current(*requirements):
+    """Pins of today's releases, as `e2b==2.68.0` or `e2b@2.62.1`. scripts/test-newest-clients lifts them.
+
+    An old release that must keep working is pinned without this function.
+    """
+    return [_PIN.sub("", each) if NEWEST_CLIENTS_DIR else each for each in requirements]
+
+
+def _place(interpreter, requirements):
+    pinned = all(_PIN.search(each) for each in requirements)
+    parent = Path(NEWEST_CLIENTS_DIR) if NEWEST_CLIENTS_DIR and not pinned else CACHE / "vendors"
+    return parent / hashlib.sha256(repr((interpreter, *requirements)).encode()).hexdigest()[:16]
 
 
 def python_packages(*requirements):
     """A directory for PYTHONPATH that holds these, installed at the first call."""
-    target = _place(sys.version, *requirements)
+    target = _place(sys.version, requirements)
     with building(target) as scratch:
         if scratch:
             pip = [sys.executable, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
@@ -28,11 +45,13 @@ def python_packages(*requirements):
 def node_packages(*requirements):
     """A directory whose node_modules holds these, installed at the first call."""
     need(node="nodejs", npm="npm")
-    target = _place("node", *requirements)
+    target = _place("node", requirements)
+    # Given a bare name, npm prefers a release that suits the machine's Node.js to the newest one.
+    wanted = [each if "@" in each[1:] else f"{each}@latest" for each in requirements]
     with building(target) as scratch:
         if scratch:
             options = ["--silent", "--no-audit", "--no-fund", "--ignore-scripts"]
-            run_online(["npm", "install", *options, "--prefix", scratch, *requirements])
+            run_online(["npm", "install", *options, "--prefix", scratch, *wanted])
     return target
 
 
