@@ -1,0 +1,73 @@
+"""Debian 13's packages, unpacked into the cache. The machine's own apt sources and lists are not changed."""
+
+import hashlib
+import platform
+import re
+import shlex
+import subprocess
+
+from sandlot.backends.local.host import building
+from tests.support.host import CACHE
+from tests.support.network import run_online
+
+_SUITE = "trixie"
+_HOME = CACHE / "debian13"
+_PYTHON = (
+    "python3.13-minimal libpython3.13-minimal libpython3.13-stdlib libc6 libgcc-s1 libstdc++6 libssl3t64 "
+    "libsqlite3-0 libexpat1 libffi8 zlib1g libzstd1 libbz2-1.0 liblzma5 libuuid1"
+)
+
+
+def unpacked(*packages):
+    """A directory with the files of these packages, without their dependencies. Fetched at the first call."""
+    target = _HOME / hashlib.sha256(repr(sorted(packages)).encode()).hexdigest()[:16]
+    with building(target) as scratch:
+        if scratch:
+            # New lists each time: a point release removes the files that older lists name.
+            apt = scratch / "apt"
+            for name in "lists/partial", "parts":
+                (apt / name).mkdir(parents=True)
+            (apt / "sources.list").write_text(f"deb {_mirror()} {_SUITE} main\n")
+            run_online(["apt-get", *_options(apt), "update", "--error-on=any"])
+            run_online(["apt-get", *_options(apt), "download", *packages], cwd=apt)
+            for archive in apt.glob("*.deb"):
+                subprocess.run(["dpkg-deb", "--extract", archive, scratch], check=True)
+            subprocess.run(["rm", "-r", apt], check=True)
+    return target
+
+
+def python():
+    """A script that runs Python 3.13 on Debian 13's own libraries. It has no pip.
+
+    To install for it: `pip install --target DIR --python-version 3.13 --only-binary :all:`.
+    """
+    root = unpacked(*_PYTHON.split())
+    with building(target := root.with_name(f"{root.name}-python")) as scratch:
+        if scratch:
+            libraries = root / f"usr/lib/{platform.machine()}-linux-gnu"
+            loader = [next(libraries.glob("ld-linux*")), "--library-path", libraries]
+            argv = [*loader, "--argv0", target / "python3", root / "usr/bin/python3.13"]
+            (scratch / "python3").write_text(f'#!/bin/sh\nexec {shlex.join(map(str, argv))} "$@"\n')
+            (scratch / "python3").chmod(0o755)
+            (scratch / "pyvenv.cfg").write_text(f"home = {root}/usr/bin\n")
+    return target / "python3"
+
+
+def _mirror():
+    """The Debian mirror that the machine's own sources name."""
+    wanted = subprocess.check_output(["apt-get", "update", "--print-uris"], text=True)
+    suite = platform.freedesktop_os_release()["VERSION_CODENAME"]
+    mirrors = re.findall(rf"^'(\S+)/dists/{suite}/InRelease'", wanted, re.MULTILINE)
+    return min(mirrors, key=lambda uri: not uri.endswith("/debian"))
+
+
+def _options(directory):
+    settings = {
+        "Dir::Etc::SourceList": directory / "sources.list",
+        "Dir::Etc::SourceParts": directory / "parts",
+        "Dir::State::Lists": directory / "lists",
+        "Dir::State::Status": "/dev/null",
+        "Dir::Cache": directory,
+        "APT::Sandbox::User": "root",  # apt's own account cannot enter the cache
+    }
+    return ["-qq", *(f"--option={name}={value}" for name, value in settings.items())]
