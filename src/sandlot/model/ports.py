@@ -37,6 +37,7 @@ class Publication:
     port: int
     sandbox_id: UUID
     sandbox_created_at: float  # an id can come back, even as another tenant's
+    address: str = ""  # the operator's own choice, which publish_range does not limit; or publish_address
 
 
 @dataclass(frozen=True, slots=True)

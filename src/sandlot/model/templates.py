@@ -1,9 +1,18 @@
 """What a sandbox runs at each start, and the steps that build a template."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 Program = str | tuple[str, ...]  # a shell line, or arguments
+
+
+@dataclass(frozen=True, slots=True)
+class MainOptions:
+    """How the main command runs, as with `docker run -d` and its `-i`, `-t` and `--rm`."""
+
+    open_stdin: bool = False
+    terminal: bool = False
+    auto_remove: bool = False  # delete the sandbox when it stops
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,6 +25,12 @@ class Startup:
     # Of `start` and `ready`. Empty for the sandbox's own.
     user: str = ""
     workdir: str = ""
+    main_options: MainOptions | None = None
+
+    def for_copy(self) -> "Startup":
+        """What a snapshot or a fork inherits. Nobody asked for the copy to be deleted when it stops."""
+        options = self.main_options and replace(self.main_options, auto_remove=False)
+        return replace(self, main_options=options)
 
 
 @dataclass(frozen=True, slots=True)

@@ -14,13 +14,14 @@ from sandlot.core.tasks import persist
 from sandlot.model.errors import Invalid, NotFound, NotRunning, SandboxFault, StepFailed
 from sandlot.model.guest import CommandRequest, CommandStatus, Phase
 from sandlot.model.sandbox import Sandbox
-from sandlot.model.templates import Program, Startup
+from sandlot.model.templates import MainOptions, Program, Startup
 
 START, MAIN = "start", "main"  # their ids among the sandbox's commands
 
 _MAX_READY_TIMEOUT = 3600
 _TAIL = 2000  # bytes of output in a diagnostic
 _TAIL_PATIENCE = 10
+_TERMINAL_SIZE = 80, 24  # until a client attaches
 
 
 def check_startup(startup: Startup) -> None:
@@ -37,6 +38,12 @@ def check_program(field: str, program: Program) -> None:
 
 def request_for(program: Program) -> CommandRequest:
     return CommandRequest(command=program) if isinstance(program, str) else CommandRequest(list(program))
+
+
+def _main_request(startup: Startup) -> CommandRequest:
+    options = startup.main_options or MainOptions()
+    terminal = _TERMINAL_SIZE if options.terminal else None
+    return replace(request_for(startup.main), stdin=options.open_stdin, terminal=terminal)
 
 
 class Startups:
@@ -57,7 +64,7 @@ class Startups:
         if not (revived and await _knows(guest, START)):
             await bring_up(guest, startup, lambda program: self._request(sandbox, program))
         if startup.main and not (revived and await _knows(guest, MAIN)):
-            await _start(guest, MAIN, await self._fill(sandbox, request_for(startup.main)))
+            await _start(guest, MAIN, await self._fill(sandbox, _main_request(startup)))
         self.watch(sandbox)
 
     def watch(self, sandbox: Sandbox) -> None:

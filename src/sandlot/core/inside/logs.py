@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from sandlot.backends.guest import Guest
 from sandlot.core import rules
+from sandlot.core.creating.startups import MAIN
 from sandlot.core.lifetimes.access import Access
 from sandlot.core.records import Records, Ref
 from sandlot.model.errors import NotFound, NotRunning
@@ -114,7 +115,7 @@ async def _commands(guest: Guest) -> list[CommandStatus]:
             if len(found) == _MAX_COMMANDS:
                 break
     return sorted(
-        (each for each in found if each.background and not each.terminal),
+        (each for each in found if each.background and (each.id == MAIN or not each.terminal)),
         key=lambda it: (
             math.inf if it.phase is Phase.RUNNING else it.exited_at or it.started_at,
             it.started_at,

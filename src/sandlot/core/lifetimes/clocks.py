@@ -67,6 +67,9 @@ def schedule(sandbox: Sandbox, saved_at: float | None = None) -> dict[Expiry, fl
         return {Expiry.DELETE: (saved_at or sandbox.updated_at) + 30}
     if clocks.hard_deadline is not None:
         times[Expiry.DELETE] = clocks.hard_deadline + clocks.grace_seconds
+    options = sandbox.spec.startup.main_options
+    if sandbox.state is State.STOPPED and options and options.auto_remove:
+        times[Expiry.DELETE] = sandbox.stopped_at or sandbox.created_at
     if sandbox.state is State.RUNNING:
         if clocks.idle_seconds:
             times[Expiry.STOP] = max(sandbox.active_at + clocks.idle_seconds, clocks.keepalive_until or 0)

@@ -37,7 +37,7 @@ def origin_of(spec: Spec, disk: str, snapshot: str = "") -> Origin:
         workdir=spec.workdir,
         env=spec.env,
         network=spec.network,
-        startup=spec.startup,
+        startup=spec.startup.for_copy(),
     )
 
 
