@@ -40,7 +40,7 @@ async def test_it_comes_after_the_principals_entry_and_before_the_organisations(
     assert dict(parse_qsl(urlsplit(request.path).query)) == {"plan": "x", "principal": "a&b é", "org": "acme"}
     assert request.headers["authorization"] == "Bearer source-token"
     source.answer = 204, b""
-    assert await quotas.of(Owner("other")) == quotas.default
+    assert await quotas.of(Owner("other")) == Quota(1, 3, 20 * 1024)
 
 
 async def test_an_answer_is_cached_and_outlasts_a_short_outage(quotas, source, clock):

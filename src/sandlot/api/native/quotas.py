@@ -1,17 +1,15 @@
 """Quotas. Only the operator manages them."""
 
-import math
-from dataclasses import replace
 from typing import Literal, Self
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from sandlot.api.native.amounts import Amount
 from sandlot.api.native.wire import routes
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Number, Shape, Whole
 from sandlot.core.tenancy.quotas import Level
-from sandlot.model.quota import Quota
+from sandlot.model.quota import Quota, quota_from, to_gb
 
 router = routes("quotas", "/v1/quotas")
 
@@ -23,6 +21,12 @@ class QuotaBody(Shape):
     ephemeral: Whole | None = None
     disk_gb: Number | None = None
     storage_gb: Number | None = None
+    templates: Whole | None = None
+    builds: Whole | None = Field(None, description="Builds running at once.")
+    pulls: Whole | None = Field(None, description="Image pulls and uploads running at once.")
+    pool: Whole | None = Field(None, description="Warm sandboxes, over all templates.")
+    image_gb: Number | None = Field(None, description="Images, templates and the build cache together.")
+    max_image_gb: Number | None = Field(None, description="One image or build step.")
 
 
 class QuotaView(BaseModel):
@@ -32,6 +36,12 @@ class QuotaView(BaseModel):
     ephemeral: int | None
     disk_gb: Amount | None
     storage_gb: Amount | None
+    templates: int | None
+    builds: int | None
+    pulls: int | None
+    pool: int | None
+    image_gb: Amount | None
+    max_image_gb: Amount | None
 
     @classmethod
     def of(cls, level: str, name: str, quota: Quota) -> Self:
@@ -40,25 +50,27 @@ class QuotaView(BaseModel):
             name=name,
             persistent=quota.persistent,
             ephemeral=quota.ephemeral,
-            disk_gb=quota.disk_mb and quota.disk_mb / 1024,
-            storage_gb=quota.storage_mb and quota.storage_mb / 1024,
+            disk_gb=to_gb(quota.disk_mb),
+            storage_gb=to_gb(quota.storage_mb),
+            templates=quota.templates,
+            builds=quota.builds,
+            pulls=quota.pulls,
+            pool=quota.pool,
+            image_gb=to_gb(quota.image_mb),
+            max_image_gb=to_gb(quota.max_image_mb),
         )
 
 
 @router.get("")
 async def list_quotas(core: TheCore, caller: TheCaller) -> list[QuotaView]:
-    default = replace(core.quotas.default, storage_mb=core.quotas.default_storage_mb)
-    entries = [("default", "", default), *await core.quotas.entries(caller)]
+    entries = [("default", "", core.quotas.default), *await core.quotas.entries(caller)]
     return [QuotaView.of(*entry) for entry in entries]
 
 
 @router.put("/{level}/{name:path}")
 async def set_quota(core: TheCore, caller: TheCaller, level: Level, name: str, body: QuotaBody) -> QuotaView:
     """An organisation's applies to each of its principals apart. Nothing that exists is deleted."""
-    disk_mb, storage_mb = (
-        gb if gb is None else math.floor(gb * 1024) for gb in (body.disk_gb, body.storage_gb)
-    )
-    quota = Quota(body.persistent, body.ephemeral, disk_mb, storage_mb)
+    quota = quota_from(body.model_dump())
     await core.quotas.set(caller, level, name, quota)
     return QuotaView.of(level, name, quota)
 

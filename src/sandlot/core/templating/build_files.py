@@ -19,12 +19,14 @@ class BuildFiles:
         self._images = images
         self._shelves = images.shelves
 
-    async def put(self, caller: Caller, name: str, archive: AsyncIterable[bytes]) -> int:
+    async def put(
+        self, caller: Caller, name: str, archive: AsyncIterable[bytes], *, queue: bool = False
+    ) -> int:
         """`name` is the caller's own choice, such as a hash of the files. Returns the tar's size."""
         rules.permit(caller, Scope.WRITE)
         self._context.backend.need(Capability.BUILDS)
         check_word("context", name)
-        with self._images.transfer(caller.owner):
+        async with self._images.transfer(caller.owner, queue=queue):
             most = await self._shelves.room(caller.owner)
             hold, size = await self._context.backend.images.put_files(archive, most)
         now = self._context.now()

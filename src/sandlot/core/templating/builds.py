@@ -12,8 +12,9 @@ from sandlot.core.templating.build_logs import BuildLog
 from sandlot.core.templating.builder import Builder, Tools
 from sandlot.core.templating.images import Images
 from sandlot.core.templating.recipes import overridden
-from sandlot.core.templating.shelves import Item, Kind, is_system
+from sandlot.core.templating.shelves import Item, Kind
 from sandlot.core.templating.template_records import TemplateRecords
+from sandlot.core.tenancy.slots import Slots
 from sandlot.model.builds import Build, BuildState, Failure, LogEntry, Product, Template
 from sandlot.model.errors import QuotaExceeded, SandlotError
 from sandlot.model.identity import Owner
@@ -56,6 +57,7 @@ class Builds:
         self._records = records
         self._images = images
         self._running: dict[UUID, _Running] = {}
+        self._slots = Slots()
 
     async def recover(self, template: Template) -> None:
         for build in await self._records.builds(template):
@@ -64,18 +66,30 @@ class Builds:
                 await self._end(template, ended, None)
         await self._records.settle(template)
 
-    def admit(self, owner: Owner) -> None:
-        most = self._context.settings.max_builds
-        if not is_system(owner) and sum(it.owner == owner for it in self._running.values()) >= most:
-            message = f"you may have {most} builds under way. Wait for one, or cancel it."
-            raise QuotaExceeded(message, resource="builds", limit=most, used=most)
+    async def admit(self, owner: Owner, *, queue: bool) -> int | None:
+        """Refuse a build that could not start now, or with `queue` one that the queue has no room for.
 
-    async def start(self, template: Template, build: Build, plan: Plan) -> Build:
-        """Under the owner's lock, after `admit`."""
+        Returns how many builds the owner may run at once.
+        """
+        quota = await self._tools.admission.quotas.for_storage(owner)
+        if (most := quota.builds) is None:
+            return None
+        used = sum(it.owner == owner for it in self._running.values())
+        queued = (quota.templates or 0) if queue and most else 0
+        if used >= most + queued:
+            message = (
+                f"you may have {most} builds under way. Wait for one, cancel it, "
+                "or ask the operator to raise `builds` in your quota."
+            )
+            raise QuotaExceeded(message, resource="builds", limit=most, used=used)
+        return most
+
+    async def start(self, template: Template, build: Build, plan: Plan, most: int | None) -> Build:
+        """Under the owner's lock, after `admit`, which gives `most`."""
         build, build_log = replace(build, state=BuildState.BUILDING), BuildLog(self._context.now)
         event = self._records.event("template.build-started", template, build_id=str(build.id))
         await self._records.save_build(build, [event])
-        job = Job(self._context.tasks, self._run(build, plan, build_log))
+        job = Job(self._context.tasks, self._run(build, plan, build_log, most))
         self._running[build.id] = _Running(build.owner, build_log, job)
         return build
 
@@ -101,10 +115,12 @@ class Builds:
                 return
             await grown.wait()
 
-    async def _run(self, build: Build, plan: Plan, build_log: BuildLog) -> None:
+    async def _run(self, build: Build, plan: Plan, build_log: BuildLog, most: int | None) -> None:
         patience, made, failure = self._context.settings.build_timeout, None, None
+        if most is not None and self._slots.count(build.owner) >= most:
+            build_log.say(f"Queued: your quota allows {most} builds at once.")
         try:
-            async with asyncio.timeout(patience):
+            async with self._slots.hold(build.owner, most), asyncio.timeout(patience):
                 made = await self._make(build, plan, build_log)
         except asyncio.CancelledError:
             cancelled = self._running[build.id].job.cancelled

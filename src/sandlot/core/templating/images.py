@@ -3,9 +3,8 @@
 import asyncio
 import copy
 import logging
-from collections import Counter
-from collections.abc import AsyncIterable, Iterator
-from contextlib import contextmanager
+from collections.abc import AsyncIterable, AsyncIterator
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field, replace
 
 from sandlot.backends.images import Hold, Remote, Stored, uninterrupted
@@ -19,6 +18,7 @@ from sandlot.core.provision.credentials import Credentials
 from sandlot.core.templating.registries import Registries
 from sandlot.core.templating.shelves import Item, Kind, Shelves
 from sandlot.core.tenancy.admission import Admission
+from sandlot.core.tenancy.slots import Slots
 from sandlot.model.errors import (
     Conflict,
     Forbidden,
@@ -29,13 +29,14 @@ from sandlot.model.errors import (
     SandlotError,
 )
 from sandlot.model.events import Event
-from sandlot.model.identity import OPERATOR, Caller, Owner, Scope
+from sandlot.model.identity import Caller, Owner, Scope
 from sandlot.model.images import ImageRequest, Login, Progress, Reference
 from sandlot.model.sandbox import Image, Sandbox
 
 log = logging.getLogger(__name__)
 
 _FAILURES_KEPT = 20  # for each tenant
+_MAX_QUEUED = 1000  # pulls and uploads, for each tenant
 
 
 @dataclass(eq=False, slots=True)
@@ -45,6 +46,7 @@ class Pull:
     owner: Owner
     reference: Reference
     login: Login | None
+    queue: bool  # a create or a build needs it, so it waits for its turn
     job: Job = field(init=False)
     progress: Progress = field(default_factory=Progress)
     pinned: bool = False  # asked for by itself, so it goes on with no one waiting
@@ -66,7 +68,8 @@ class Images:
         self._registries = Registries(context.settings)
         self.shelves = Shelves(context, admission)
         self._pulls: list[Pull] = []
-        self._transfers: Counter[Owner] = Counter()
+        self._quotas = admission.quotas
+        self._transfers = Slots()
 
     async def open(self) -> None:
         """After recovery."""
@@ -92,7 +95,7 @@ class Images:
         name = str(read_request(request))
         if found := await self.shelves.use(owner, Kind.IMAGE, name):
             return found
-        await self._wait(await self._begin(owner, request))
+        await self._wait(await self._begin(owner, request, queue=True))
         if not (found := await self.shelves.use(owner, Kind.IMAGE, name)):
             raise _cancelled()
         return found
@@ -101,7 +104,7 @@ class Images:
         """Ask the registry again, even for an image that is here, and keep it until it is deleted."""
         self._context.fleet.need_leader()
         _permit(caller, request)
-        pull = await self._begin(caller.owner, request)
+        pull = await self._begin(caller.owner, request, queue=False)
         pull.pinned = True
         if wait:
             await self._wait(pull)
@@ -115,7 +118,7 @@ class Images:
         name = Reference.parse(reference)
         if name.version.startswith("@"):
             raise Invalid("an imported image is named by a tag, and not by a digest.", field="reference")
-        with self.transfer(caller.owner):
+        async with self.transfer(caller.owner):
             stored = await self._context.backend.images.load(archive, await self.shelves.room(caller.owner))
         await uninterrupted(self._shelve(caller.owner, str(name), stored, "image.imported", pinned=True))
         self._forget_failures(caller.owner, name)
@@ -150,18 +153,22 @@ class Images:
         pulls = self._pulls_of(owner, Reference.parse(reference))
         return next((pull.progress for pull in pulls if not pull.error), None)
 
-    @contextmanager
-    def transfer(self, owner: Owner) -> Iterator[None]:
-        """Around a pull or an upload. Each may fill the room that the quota leaves, so they are counted."""
-        most = self._context.settings.max_pulls
-        if owner != OPERATOR and self._transfers[owner] >= most:
-            message = f"you may have {most} pulls and uploads under way. Wait for one, or cancel it."
-            raise QuotaExceeded(message, resource="pulls", limit=most, used=most)
-        self._transfers[owner] += 1
-        try:
+    @asynccontextmanager
+    async def transfer(self, owner: Owner, *, queue: bool = False) -> AsyncIterator[None]:
+        """Around a pull or an upload. Each may fill the room that the quota leaves, so they are counted.
+
+        With `queue`, one beyond the quota's `pulls` waits for its turn instead of being refused.
+        """
+        most = (await self._quotas.for_storage(owner)).pulls
+        used = self._transfers.count(owner)
+        if most is not None and used >= most + (_MAX_QUEUED if queue and most else 0):
+            message = (
+                f"you may have {most} pulls and uploads under way. Wait for one, cancel it, "
+                "or ask the operator to raise `pulls` in your quota."
+            )
+            raise QuotaExceeded(message, resource="pulls", limit=most, used=used)
+        async with self._transfers.hold(owner, most):
             yield
-        finally:
-            self._transfers -= Counter([owner])
 
     async def _standing(self, owner: Owner, name: str) -> Standing:
         pulls = self._pulls_of(owner, Reference.parse(name))
@@ -179,7 +186,7 @@ class Images:
             if pull.reference == reference or age >= _FAILURES_KEPT:
                 self._pulls.remove(pull)
 
-    async def _begin(self, owner: Owner, request: ImageRequest) -> Pull:
+    async def _begin(self, owner: Owner, request: ImageRequest, *, queue: bool) -> Pull:
         reference, login = read_request(request), request.login
         self._registries.permit(owner, reference)
         if request.credential:
@@ -188,7 +195,7 @@ class Images:
         for pull in self._pulls_of(owner, reference):
             if pull.login == login and not pull.job.cancelled:
                 return pull
-        self._pulls.append(pull := Pull(owner, reference, login))
+        self._pulls.append(pull := Pull(owner, reference, login, queue))
         pull.job = Job(self._context.tasks, self._run(pull))
         return pull
 
@@ -208,9 +215,8 @@ class Images:
     async def _run(self, pull: Pull) -> None:
         patience = self._context.settings.pull_timeout
         try:
-            with self.transfer(pull.owner):
-                async with asyncio.timeout(patience):
-                    stored = await self._download(pull)
+            async with self.transfer(pull.owner, queue=pull.queue), asyncio.timeout(patience):
+                stored = await self._download(pull)
             await uninterrupted(
                 self._shelve(pull.owner, str(pull.reference), stored, "image.pulled", pull.pinned)
             )

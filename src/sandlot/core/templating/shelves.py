@@ -18,7 +18,8 @@ from sandlot.model.sandbox import Image, Query, State
 
 _SWEEP_EVERY = 60  # seconds
 _TOUCH_EVERY = 3600
-_MAX_ITEMS = 5000
+_MAX_ITEMS = 5000  # or more, for a tenant whose quota allows many templates
+_ITEMS_PER_TEMPLATE = 100
 _REMNANT_GRACE = 3600  # a create that found the image may have yet to record its sandbox
 
 
@@ -89,7 +90,7 @@ class Shelves:
     async def room(self, owner: Owner) -> int:
         """The bytes that one more thing may take."""
         self._admission.check_disk()
-        most = round(self._context.settings.max_image_gb * 2**30)
+        most = ((await self._admission.quotas.for_storage(owner)).max_image_mb or 0) << 20
         return most if is_system(owner) else min(most, await self._left(owner, await self.all(owner)))
 
     async def put(self, item: Item, events: Sequence[Event] = ()) -> None:
@@ -123,7 +124,7 @@ class Shelves:
     async def _expire(self, key: str) -> None:
         if not (item := await self._items.get(key)) or not self._is_stale(item):
             return
-        if item.kind is Kind.REMNANT and item.name in await self._stood_on(item.owner):
+        if item.kind is Kind.REMNANT and item.name in await _stood_on(self._context, item.owner):
             await self._items.put(key, replace(item, used_at=self._context.now()))
         else:
             await self._leave_remnant(item)
@@ -135,28 +136,52 @@ class Shelves:
             remnant = Item(item.owner, Kind.REMNANT, digest, Image(digest), item.sizes, now, now)
             await self._items.put(_key(item.owner, Kind.REMNANT, digest), remnant)
 
-    async def _stood_on(self, owner: Owner) -> set[str]:
-        sandboxes = await self._context.store.find(Query(owner, frozenset(State) - {State.DELETING}))
-        snapshots = await snapshot_catalog(self._context).of(owner)
-        return {spec.image.digest for spec in [it.spec for it in sandboxes] + [it.spec for it in snapshots]}
-
     async def _wanted(self) -> set[str]:
         creating = await self._context.store.find(Query(states=frozenset([State.CREATING])))
         images = [item.image for item in (await self._items.all()).values() if item.kind is not Kind.REMNANT]
         return {image.digest for image in images + [sandbox.spec.image for sandbox in creating]}
 
     async def _left(self, owner: Owner, items: Sequence[Item]) -> int:
-        if any(item.kind is Kind.REMNANT for item in items):
-            held = await self._stood_on(owner)
-            items = [item for item in items if item.kind is not Kind.REMNANT or item.name in held]
-        limit = round(self._context.settings.quota_image_gb * 2**30)
-        used = sum({digest: size for item in items for digest, size in item.sizes.items()}.values())
-        if used > limit or len(items) > _MAX_ITEMS:
+        quota = await self._admission.quotas.for_storage(owner)
+        items = await _counted(self._context, owner, items)
+        limit, used = (quota.image_mb or 0) << 20, _total_bytes(items)
+        if used > limit:
             raise QuotaExceeded(
-                f"your images, templates and build cache may take {limit >> 20} MiB, in {_MAX_ITEMS} pieces. "
-                "Delete some, with the sandboxes and snapshots made from them, or ask the operator for more.",
+                f"your images, templates and build cache may take {limit >> 20} MiB. Delete some, with the "
+                "sandboxes and snapshots made from them, or ask the operator to raise your `image_gb`.",
                 resource="image_gb",
-                limit=self._context.settings.quota_image_gb,
+                limit=limit / 2**30,
                 used=round(used / 2**30, 3),
             )
+        if len(items) > (most := max(_MAX_ITEMS, _ITEMS_PER_TEMPLATE * (quota.templates or 0))):
+            raise QuotaExceeded(
+                f"you may keep {most} images, builds, cached steps and uploads. Clear the build cache, "
+                "or ask the operator to raise `templates` in your quota.",
+                resource="image_items",
+                limit=most,
+                used=len(items),
+            )
         return limit - used
+
+
+async def image_bytes(context: Context, owner: Owner) -> int:
+    """What counts against the owner's `image_gb`."""
+    items = await context.store.collection("shelves", Item).all(owner_key(owner))
+    return _total_bytes(await _counted(context, owner, list(items.values())))
+
+
+def _total_bytes(items: Sequence[Item]) -> int:
+    return sum({digest: size for item in items for digest, size in item.sizes.items()}.values())
+
+
+async def _counted(context: Context, owner: Owner, items: Sequence[Item]) -> Sequence[Item]:
+    if all(item.kind is not Kind.REMNANT for item in items):
+        return items
+    held = await _stood_on(context, owner)
+    return [item for item in items if item.kind is not Kind.REMNANT or item.name in held]
+
+
+async def _stood_on(context: Context, owner: Owner) -> set[str]:
+    sandboxes = await context.store.find(Query(owner, frozenset(State) - {State.DELETING}))
+    snapshots = await snapshot_catalog(context).of(owner)
+    return {spec.image.digest for spec in [it.spec for it in sandboxes] + [it.spec for it in snapshots]}

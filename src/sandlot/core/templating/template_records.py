@@ -37,6 +37,10 @@ def _build_key(build: Build) -> str:
     return _key(build.owner, build.template_id, build.id)
 
 
+async def count_templates(context: Context, owner: Owner) -> int:
+    return len(await context.store.collection("templates", Template).all(owner_key(owner)))
+
+
 class TemplateRecords:
     def __init__(self, context: Context, shelves: Shelves, pools: Pools) -> None:
         self.locks = Locks()

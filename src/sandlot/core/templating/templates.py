@@ -16,7 +16,6 @@ from sandlot.core.templating.builder import Tools
 from sandlot.core.templating.builds import Builds, Plan
 from sandlot.core.templating.images import Images
 from sandlot.core.templating.recipes import check_name, check_recipe, check_word
-from sandlot.core.templating.shelves import is_system
 from sandlot.core.templating.sources import Sources, split_target, tagged
 from sandlot.core.templating.template_records import TemplateRecords
 from sandlot.core.tenancy.admission import Admission
@@ -70,6 +69,7 @@ class Templates:
         network: Network,
     ) -> None:
         self._context = context
+        self._quotas = admission.quotas
         self._images = images
         self._network = network
         self._records = kept = TemplateRecords(context, images.shelves, pools)
@@ -157,14 +157,19 @@ class Templates:
         commission: Commission,
         tags: Sequence[str] = (),
         changes: Changes = _UNCHANGED,
+        *,
+        queue: bool = False,
     ) -> Build:
-        """Start one, and make the template if it is new. Its tags move only when the build is ready."""
+        """Start one, and make the template if it is new. Its tags move only when the build is ready.
+
+        With `queue`, a build beyond the quota's `builds` waits for its turn instead of being refused.
+        """
         plan = await self._plan(caller, commission)
 
         async def work() -> Build:
-            self._builds.admit(caller.owner)
+            most = await self._builds.admit(caller.owner, queue=queue)
             template, build = await self._reserve(caller, target, tags, changes)
-            return await self._builds.start(template, replace(build, recipe=commission.recipe), plan)
+            return await self._builds.start(template, replace(build, recipe=commission.recipe), plan, most)
 
         return await self._change(caller, work)
 
@@ -179,7 +184,9 @@ class Templates:
 
         return await self._change(caller, work)
 
-    async def start(self, caller: Caller, ref: str, id: UUID, commission: Commission) -> Build:
+    async def start(
+        self, caller: Caller, ref: str, id: UUID, commission: Commission, *, queue: bool = False
+    ) -> Build:
         plan = await self._plan(caller, commission)
 
         async def work() -> Build:
@@ -188,8 +195,8 @@ class Templates:
                 raise Conflict(
                     f"the build is already {build.state}.", code="invalid_state", state=build.state
                 )
-            self._builds.admit(caller.owner)
-            return await self._builds.start(template, replace(build, recipe=commission.recipe), plan)
+            most = await self._builds.admit(caller.owner, queue=queue)
+            return await self._builds.start(template, replace(build, recipe=commission.recipe), plan, most)
 
         return await self._change(caller, work)
 
@@ -277,10 +284,13 @@ class Templates:
         events = []
         if not (template := await self._records.find(owner, name)):
             check_name(name)
-            most = self._context.settings.max_templates
-            if not is_system(owner) and len(await self._records.templates(owner)) >= most:
-                message = f"you may have {most} templates. Delete one, or ask the operator for more."
-                raise QuotaExceeded(message, resource="templates", limit=most, used=most)
+            most = (await self._quotas.for_storage(owner)).templates
+            if most is not None and (used := len(await self._records.templates(owner))) >= most:
+                message = (
+                    f"you may have {most} templates. "
+                    "Delete one, or ask the operator to raise `templates` in your quota."
+                )
+                raise QuotaExceeded(message, resource="templates", limit=most, used=used)
             template = Template(ids.new_id(), owner, name, now, now)
             events = [self._records.event("template.created", template)]
         _check_tags([*{*template.tags, *tags}])
@@ -289,12 +299,12 @@ class Templates:
 
     async def _changed(self, template: Template, changes: Changes) -> Template:
         given = {name: value for name, value in asdict(changes).items() if value is not None}
-        new, most = replace(template, **given), self._context.settings.quota_pool
+        new, most = replace(template, **given), (await self._quotas.for_storage(template.owner)).pool
         rules.text("description", new.description, 1024)
         rules.labels(new.labels)
         rules.between("pool_size", new.pool_size, 0, _MAX_POOL)
         others = sum(it.pool_size for it in await self._records.templates(new.owner) if it.id != new.id)
-        if new.pool_size > template.pool_size and others + new.pool_size > most and not is_system(new.owner):
+        if most is not None and new.pool_size > template.pool_size and others + new.pool_size > most:
             message = f"your templates may keep {most} warm sandboxes in all. Lower pool_size."
             raise QuotaExceeded(message, resource="pool", limit=most, used=others)
         return new

@@ -16,7 +16,7 @@ from sandlot.model.usage import Headroom
 class Admission:
     def __init__(self, context: Context, quotas: Quotas) -> None:
         self._context = context
-        self._quotas = quotas
+        self.quotas = quotas
         self._storing = context.fleet.locks("storage")  # by owner
         self._promised = 0  # bytes that copies under way will write
 
@@ -26,20 +26,18 @@ class Admission:
         A quota counts a sandbox in every state, so one that exists is not tested again when it wakes.
         """
         self.check_host(resuming=sandbox.state is State.PAUSED and not sandbox.hibernated)
-        return (
-            await self._quotas.gate(sandbox.owner, sandbox.spec.tier, sandbox.spec.disk_mb) if new else None
-        )
+        return await self.quotas.gate(sandbox.owner, sandbox.spec.tier, sandbox.spec.disk_mb) if new else None
 
     async def foresee(self, like: Sandbox, count: int) -> None:
         """Refuse `count` more of its kind before costly work is done for them. It reserves nothing."""
         self.check_host()
         spec = like.spec
-        if admit := await self._quotas.gate(like.owner, spec.tier, spec.disk_mb * count, count):
+        if admit := await self.quotas.gate(like.owner, spec.tier, spec.disk_mb * count, count):
             admit(await self._context.store.holding(like.owner, spec.tier))
 
     async def store(self, item: Stored, write: Callable[[], Awaitable[None]]) -> None:
         """Write the record of a snapshot or a volume if it fits the quota, with no other between."""
-        most = await self._quotas.storage_mb(item.owner)
+        most = (await self.quotas.for_storage(item.owner)).storage_mb
         async with self._storing.hold(item.owner):
             used = await stored_bytes(self._context, item.owner, but=item.id, latest=True) / 2**30
             needed = max(item.size_bytes, LEAST_BYTES) / 2**30

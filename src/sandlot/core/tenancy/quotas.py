@@ -26,33 +26,46 @@ class Quotas:
         self._entries = context.store.collection("quotas", Quota)
         settings = context.settings
         self.default = Quota(
-            settings.quota_persistent,
-            settings.quota_ephemeral,
-            round(settings.quota_disk_gb * 1024),
+            persistent=settings.quota_persistent,
+            ephemeral=settings.quota_ephemeral,
+            disk_mb=round(settings.quota_disk_gb * 1024),
+            storage_mb=round(settings.quota_storage_gb * 1024),
+            templates=settings.max_templates,
+            builds=settings.max_builds,
+            pulls=settings.max_pulls,
+            pool=settings.quota_pool,
+            image_mb=round(settings.quota_image_gb * 1024),
+            max_image_mb=round(settings.max_image_gb * 1024),
         )
-        self.default_storage_mb = round(settings.quota_storage_gb * 1024)
         self._source = lru_cache(_REMEMBERED)(self._source_for)
 
     async def of(self, owner: Owner) -> Quota:
-        """The limits on sandboxes, each from the first entry that sets it. The operator has none."""
+        """The limits on sandboxes, each from the first entry that sets it. The operator has none.
+
+        Refuses while the outside source cannot be read, since later entries may grant more than it would.
+        """
         if owner == OPERATOR:
             return Quota()
-        own = await self._entries.get(f"principal/{owner.principal}") or Quota()
-        undecided = None in (own.persistent, own.ephemeral, own.disk_mb)  # all that the source can say
-        outside = await self._ask_source(owner) if undecided else None
-        entries = [own, outside, await self._entries.get(f"org/{owner.org}"), self.default]
-        columns = zip(*((it.persistent, it.ephemeral, it.disk_mb) for it in entries if it), strict=True)
-        return Quota(*(next(limit for limit in column if limit is not None) for column in columns))
+        quota = await self._entry("principal", owner.principal)
+        if None in (quota.persistent, quota.ephemeral, quota.disk_mb):
+            if (outside := await self._ask_source(owner)) is None:
+                raise Unavailable(
+                    "your quota cannot be looked up just now, so nothing can be created. Try again shortly.",
+                    code="quota_source_unavailable",
+                )
+            quota = quota.with_defaults(outside)
+        quota = await self._inherit(quota, owner)
+        return Quota(quota.persistent, quota.ephemeral, quota.disk_mb)
 
-    async def storage_mb(self, owner: Owner) -> int | None:
-        """Looked up apart: the outside source has no say in it, so its outage must refuse no snapshot."""
-        if owner == OPERATOR:
-            return None
-        entries = [
-            await self._entries.get(key) for key in (f"principal/{owner.principal}", f"org/{owner.org}")
-        ]
-        limits = (it.storage_mb for it in entries if it and it.storage_mb is not None)
-        return next(limits, self.default_storage_mb)
+    async def for_storage(self, owner: Owner) -> Quota:
+        """The limits on snapshots, volumes, templates, builds and images.
+
+        An outside source that cannot be read is skipped, so that its outage loses no snapshot or build.
+        """
+        if owner.principal.startswith("@"):  # the operator, or the owner of the built-in templates
+            return Quota(max_image_mb=self.default.max_image_mb)
+        quota = await self._entry("principal", owner.principal)
+        return await self._inherit(quota.with_defaults(await self._ask_source(owner) or Quota()), owner)
 
     async def gate(
         self, owner: Owner, tier: Tier, disk_mb: int, count: int = 1
@@ -95,13 +108,8 @@ class Quotas:
     async def set(self, caller: Caller, level: Level, name: str, quota: Quota) -> None:
         rules.operator_only(caller)
         rules.tenant_name(level, name)
-        for field, value in (
-            ("persistent", quota.persistent),
-            ("ephemeral", quota.ephemeral),
-            ("disk_gb", quota.disk_mb),
-            ("storage_gb", quota.storage_mb),
-        ):
-            rules.between(field, value or 0, 0, 2**40)
+        for field, value in asdict(quota).items():
+            rules.between(field.replace("_mb", "_gb"), value or 0, 0, 2**40)
         event = self._event("quota.set", level, name, **asdict(quota))
         await self._entries.put(f"{level}/{name}", quota, [event])
 
@@ -111,14 +119,16 @@ class Quotas:
             raise NotFound(f"the {level} {name!r} has no quota of its own.", code="quota_not_found")
         await self._entries.delete(f"{level}/{name}", [self._event("quota.cleared", level, name)])
 
+    async def _entry(self, level: Level, name: str) -> Quota:
+        return await self._entries.get(f"{level}/{name}") or Quota()
+
+    async def _inherit(self, quota: Quota, owner: Owner) -> Quota:
+        return quota.with_defaults(await self._entry("org", owner.org)).with_defaults(self.default)
+
     async def _ask_source(self, owner: Owner) -> Quota | None:
-        """With no answer to go by it refuses, since the entries after it may grant more than it would."""
-        if not (url := self._context.settings.quota_url):
-            return None
-        if quota := await self._source(url, owner).get():
-            return quota
-        message = "your quota cannot be looked up just now, so nothing can be created. Try again shortly."
-        raise Unavailable(message, code="quota_source_unavailable")
+        """None if there is a source and it cannot be read."""
+        url = self._context.settings.quota_url
+        return await self._source(url, owner).get() if url else Quota()
 
     def _source_for(self, url: str, owner: Owner) -> Remote[Quota]:
         settings = self._context.settings

@@ -7,15 +7,23 @@ from typing import Literal
 from sandlot.core import rules
 from sandlot.core.context import Context
 from sandlot.core.storage.catalog import stored_bytes
+from sandlot.core.templating.shelves import image_bytes
+from sandlot.core.templating.template_records import count_templates
 from sandlot.core.tenancy.admission import Admission
 from sandlot.core.tenancy.quotas import Quotas
 from sandlot.model.errors import Unavailable
 from sandlot.model.identity import Caller, Owner, Scope
+from sandlot.model.quota import to_gb
 from sandlot.model.sandbox import Query, Sandbox, State, Tier
 
 Status = Literal["ok", "warning", "exhausted"]
 
 _NEAR = 0.8
+_HELD = {
+    "storage_gb": "Your snapshots and volumes take {used:.3g} of {limit:g} GiB.",
+    "templates": "You have {used:g} of {limit:g} templates.",
+    "image_gb": "Your images, templates and build cache take {used:.3g} of {limit:g} GiB.",
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,8 +62,8 @@ def _check(resource: str, used: float, limit: float | None) -> Check:
 
 
 def _advice(check: Check, sandboxes: list[Sandbox]) -> Step:
-    if check.resource == "storage_gb":
-        held = f"Your snapshots and volumes take {check.used:.3g} of {check.limit:g} GiB."
+    if held := _HELD.get(check.resource):
+        held = held.format(used=check.used, limit=check.limit)
         return Step(check.resource, f"{held} Delete one, or ask for a higher quota.")
     tier, _, what = check.resource.partition("_")
     states = Counter(sandbox.state for sandbox in sandboxes if sandbox.spec.tier == tier)
@@ -113,13 +121,16 @@ class Summaries:
 
     async def _checks(self, owner: Owner) -> list[Check]:
         quota = await self._quotas.of(owner)
-        disk_gb = None if quota.disk_mb is None else quota.disk_mb / 1024
+        disk_gb = to_gb(quota.disk_mb)
         checks = []
         for tier, most in (Tier.EPHEMERAL, quota.ephemeral), (Tier.PERSISTENT, quota.persistent):
             held = await self._store.holding(owner, tier)
             checks.append(_check(f"{tier}_sandboxes", held.sandboxes, most))
             checks.append(_check(f"{tier}_disk_gb", held.disk_mb / 1024, disk_gb))
-        if stored := await stored_bytes(self._context, owner):
-            most = await self._quotas.storage_mb(owner)
-            checks.append(_check("storage_gb", stored / 2**30, most and most / 1024))
-        return checks
+        quota = await self._quotas.for_storage(owner)
+        others = (
+            _check("storage_gb", await stored_bytes(self._context, owner) / 2**30, to_gb(quota.storage_mb)),
+            _check("templates", await count_templates(self._context, owner), quota.templates),
+            _check("image_gb", await image_bytes(self._context, owner) / 2**30, to_gb(quota.image_mb)),
+        )
+        return checks + [check for check in others if check.used]
