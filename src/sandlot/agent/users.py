@@ -94,6 +94,12 @@ def find(text: str) -> User:
     return User(name, uid, gid, sorted({gid, *groups}), home or "/", shell)
 
 
+def expand_home(path: str, home: str) -> str:
+    """Replace a leading `~` in each entry of a PATH. Of the programs that search it, only bash does so."""
+    home = home.rstrip("/")
+    return ":".join(home + entry[1:] if entry.startswith("~/") else entry for entry in path.split(":"))
+
+
 def itself() -> User:
     return User("root", 0, 0, [], "/root", "") if PRIVILEGED else find(str(os.geteuid()))
 
