@@ -84,7 +84,7 @@ class Builds:
             raise QuotaExceeded(message, resource="builds", limit=most, used=used)
         return most
 
-    async def start(self, template: Template, build: Build, plan: Plan, most: int | None) -> Build:
+    async def start(self, template: Template, build: Build, plan: Plan, most: int | None = None) -> Build:
         """Under the owner's lock, after `admit`, which gives `most`."""
         build, build_log = replace(build, state=BuildState.BUILDING), BuildLog(self._context.now)
         event = self._records.event("template.build-started", template, build_id=str(build.id))
