@@ -52,6 +52,7 @@ class Image:
     reference: str = ""  # what to pull, pinned
     pull_secret: str = ""  # the name under which it keeps the login
     home: str = ""  # of its user, for a backend that keeps only some directories
+    entrypoint: tuple[str, ...] = ()  # the ENTRYPOINT of a pulled image, for clients to put before arguments
 
 
 @dataclass(frozen=True, slots=True)

@@ -17,6 +17,7 @@ from sandlot.api.web.shapes import Number, Shape, Whole
 from sandlot.core.creating.drafts import Order
 from sandlot.model.errors import Invalid
 from sandlot.model.sandbox import Clocks, External, Tier
+from sandlot.model.templates import MainOptions
 from sandlot.settings import units
 
 IDLE_MINUTES = 15
@@ -54,6 +55,12 @@ class ExternalBody(Shape, frozen=True):
     workspace_id: str = ""
 
 
+class MainOptionsBody(Shape, frozen=True):
+    open_stdin: bool = Field(False, description="Keep the main command's standard input open.")
+    terminal: bool = Field(False, description="Run it on a terminal.")
+    auto_remove: bool = Field(False, description="Delete the sandbox when it stops, for whatever reason.")
+
+
 class CreateBody(ImageFields, MountFields, ProvisioningFields, ExposureFields):
     id: str = Field("", description="Of a softly deleted sandbox, to take up its disk again.")
     name: str = ""
@@ -70,6 +77,7 @@ class CreateBody(ImageFields, MountFields, ProvisioningFields, ExposureFields):
     user: str = ""
     workdir: str = ""
     main: list[str] = Field([], description="A command to run at each start. The sandbox stops when it ends.")
+    main_options: MainOptionsBody | None = None
     policy: str = ""
     network: NetworkBody | None = None
 
@@ -115,6 +123,7 @@ class CreateBody(ImageFields, MountFields, ProvisioningFields, ExposureFields):
             mounts=self.mount_requests(),
             provisioning=self.provisioning_request(),
             main=tuple(self.main),
+            main_options=MainOptions(**self.main_options.model_dump()) if self.main_options else None,
             clocks=self._clocks(tier),
         )
 

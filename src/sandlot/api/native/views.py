@@ -13,6 +13,7 @@ from sandlot.api.native.wire import SandboxId, Time
 from sandlot.core.service import Core
 from sandlot.model.identity import Owner
 from sandlot.model.sandbox import Diagnostic, External, Sandbox, State, Tier
+from sandlot.model.templates import MainOptions
 
 
 class SandboxView(BaseModel):
@@ -47,6 +48,7 @@ class SandboxView(BaseModel):
     mounts: list[MountView]
     provisioning: ProvisioningView
     main: list[str]
+    main_options: MainOptions | None
     exit_code: int | None = Field(description="Of the main command, once that has ended.")
 
     auto_resume: bool
@@ -96,6 +98,7 @@ class SandboxView(BaseModel):
             mounts=[MountView.of(mount) for mount in spec.mounts],
             provisioning=ProvisioningView.of(spec.provisioning),
             main=list(spec.startup.main),
+            main_options=spec.startup.main_options,
             exit_code=sandbox.exit_code,
             auto_resume=spec.auto_resume,
             auto_stop_minutes=clocks.idle_seconds / 60,

@@ -240,7 +240,12 @@ class Creation:
             disk_mb=old.disk_mb,
             user=order.user or old.user,
             workdir=order.workdir or old.workdir,
-            startup=replace(old.startup, start=old.startup.start or order.start, main=order.main),
+            startup=replace(
+                old.startup,
+                start=old.startup.start or order.start,
+                main=order.main,
+                main_options=order.main_options,
+            ),
         )
         self._check_workdir(spec, old.workdir)
         sandbox = replace(sandbox, spec=spec, machine=kept.machine, started_at=kept.started_at)

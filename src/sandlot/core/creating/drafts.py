@@ -25,6 +25,7 @@ from sandlot.model.network import PolicyRequest
 from sandlot.model.ports import Exposure
 from sandlot.model.provisioning import Provisioning
 from sandlot.model.sandbox import Clocks, External, Limits, Sandbox, Spec, State, Tier
+from sandlot.model.templates import MainOptions
 from sandlot.model.volumes import Mount
 
 
@@ -56,6 +57,7 @@ class Order:
     mounts: tuple[Mount, ...] = ()
     provisioning: Provisioning = field(default_factory=Provisioning)
     main: tuple[str, ...] = ()  # the sandbox stops when this ends
+    main_options: MainOptions | None = None
     start: str = ""  # if the origin has no start command. An API's own line, and never a caller's.
     notes: dict[str, str] = field(default_factory=dict)
     clocks: Clocks = field(default_factory=Clocks)  # the lengths; the deadlines follow from them
@@ -132,7 +134,7 @@ class Drafts:
         if origin.memory_copied and origin.startup.main and order.main not in ((), origin.startup.main):
             raise Invalid("the snapshot's own main command goes on running. Leave main out.", field="main")
         inherited = origin.network if order.network == PolicyRequest() else None
-        startup = origin.startup
+        startup = replace(origin.startup, main_options=order.main_options or origin.startup.main_options)
         return Spec(
             template=origin.template,
             image=origin.image,
