@@ -104,6 +104,17 @@ class CgroupTree(Confiner):
                 os.rmdir(group)
 
 
+def below_own(path: str) -> Cgroup:
+    """What a relative `cgroupsPath` means on cgroup v1."""
+    return Cgroup.at({controller: f"{home}/{path}" for controller, home in _own().items()})
+
+
+def is_writable() -> bool:
+    """A container that is not privileged has its cgroups read-only."""
+    own = _own()
+    return all(os.access(own.get(name, ""), os.W_OK) for name in ({""} if is_v2() else _V1_NEEDS))
+
+
 def _own(pid: int | str = "self") -> dict[str, str]:
     """A process's cgroup directories, by v1 controller, and under "" for v2."""
     paths = {}
