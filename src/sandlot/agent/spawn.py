@@ -35,6 +35,7 @@ class Process:
         self._child_ends: list[int] = []
         user = users.find(request["user"])
         env = {"HOME": user.home, "USER": user.name, "LOGNAME": user.name, **defaults, **request["env"]}
+        env["PATH"] = users.expand_home(env["PATH"], env["HOME"])
         try:
             with self.mark, memory.Expendable(), user:
                 _enter(request["cwd"])
