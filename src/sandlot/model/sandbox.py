@@ -99,6 +99,8 @@ class Clocks:
     soft_deadline: float | None = None
     hard_deadline: float | None = None
     keepalive_until: float | None = None
+    retention_seconds: float = 0  # how long it may stay paused or stopped before it is deleted
+    retention_deadline: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
