@@ -16,6 +16,12 @@ class Quota(Shape):
     ephemeral: int | None
     disk_gb: float | None
     storage_gb: float | None  # for snapshots and volumes together
+    templates: int | None = None
+    builds: int | None = None  # running at once
+    pulls: int | None = None  # image pulls and uploads running at once
+    pool: int | None = None  # warm sandboxes, over all templates
+    image_gb: float | None = None  # for images, templates and the build cache together
+    max_image_gb: float | None = None  # for one image or build step
 
 
 class Quotas(Part[M]):
@@ -29,6 +35,12 @@ class Quotas(Part[M]):
         ephemeral: int | None = None,
         disk_gb: float | None = None,
         storage_gb: float | None = None,
+        templates: int | None = None,
+        builds: int | None = None,
+        pulls: int | None = None,
+        pool: int | None = None,
+        image_gb: float | None = None,
+        max_image_gb: float | None = None,
     ) -> Quota:
         """A limit that is left out is taken from the organisation's entry, and then from the default."""
         body = {
@@ -36,6 +48,12 @@ class Quotas(Part[M]):
             "ephemeral": ephemeral,
             "disk_gb": disk_gb,
             "storage_gb": storage_gb,
+            "templates": templates,
+            "builds": builds,
+            "pulls": pulls,
+            "pool": pool,
+            "image_gb": image_gb,
+            "max_image_gb": max_image_gb,
         }
         return await self._wire.call(Quota, "PUT", self._entry(level, name), json=body)
 
