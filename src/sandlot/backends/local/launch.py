@@ -21,7 +21,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from sandlot.backends.local import ids, kit, oci, runtime_program
+from sandlot.backends.local import crun, ids, kit, oci, runtime_program
 from sandlot.backends.local import syscalls as sys
 from sandlot.backends.local.disk_images import DiskImages
 from sandlot.backends.local.disks import Disks
@@ -172,7 +172,8 @@ def _run(plan: Plan) -> int:
         (os.POSIX_SPAWN_OPEN, 1, "log", os.O_WRONLY | os.O_CREAT, 0o600),
         (os.POSIX_SPAWN_DUP2, 1, 2),
     ]
-    with runtime_program.executable(plan.runtime) as program:
+    with runtime_program.executable(plan.runtime) as executable:
+        program, argv = crun.adapt(executable, argv, plan.cgroup)
         runtime = os.posix_spawn(
             program, argv, _GO, file_actions=files, setsid=True, setsigmask=(), setsigdef=_SIGNALS
         )
