@@ -1,24 +1,31 @@
 """Asking an outside service for a tenant's quota."""
 
-import math
 from typing import Annotated
 
 from pydantic import BaseModel, Field, ValidationError
 
 from sandlot.model.identity import Owner
-from sandlot.model.quota import Quota
+from sandlot.model.quota import Quota, quota_from
 from sandlot.outbound import http
 
 _TIMEOUT = 2  # seconds; a create waits for this
 _MAX_ANSWER = 16 << 10
 
 _Count = Annotated[int, Field(ge=0, le=2**40)]
+_Size = Annotated[float, Field(ge=0, le=2**30)]
 
 
 class _Answer(BaseModel, strict=True, extra="forbid"):
     persistent: _Count | None = None
     ephemeral: _Count | None = None
-    disk_gb: Annotated[float, Field(ge=0, le=2**30)] | None = None
+    disk_gb: _Size | None = None
+    storage_gb: _Size | None = None
+    templates: _Count | None = None
+    builds: _Count | None = None
+    pulls: _Count | None = None
+    pool: _Count | None = None
+    image_gb: _Size | None = None
+    max_image_gb: _Size | None = None
 
 
 async def fetch_quota(url: str, token: str | None, owner: Owner) -> Quota:
@@ -33,6 +40,5 @@ async def fetch_quota(url: str, token: str | None, owner: Owner) -> Quota:
     try:
         answer = _Answer.model_validate_json(body)
     except ValidationError:
-        raise http.Failed("its answer is not a JSON object of persistent, ephemeral and disk_gb") from None
-    disk_mb = None if answer.disk_gb is None else math.floor(answer.disk_gb * 1024)
-    return Quota(answer.persistent, answer.ephemeral, disk_mb)
+        raise http.Failed(f"its answer is not a JSON object of {', '.join(_Answer.model_fields)}") from None
+    return quota_from(answer.model_dump())
