@@ -94,7 +94,7 @@ async def test_a_certificate_is_checked_against_the_urls_name(new_peer, monkeypa
 
     with pytest.raises(http.Failed, match="certificate"):
         await http.post(named, http.Message(), LOOPBACK, 60)
-    monkeypatch.setattr(http, "_trust", lambda: ssl.create_default_context(cafile=file))
+    monkeypatch.setattr(http, "_trust", lambda _: ssl.create_default_context(cafile=file))
     assert await http.post(named, http.Message(), LOOPBACK, 60) == 200
     with pytest.raises(http.Failed, match="certificate"):
         await http.post(peer.url, http.Message(), LOOPBACK, 60)

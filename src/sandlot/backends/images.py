@@ -37,6 +37,7 @@ class Remote:
     insecure: bool  # plain HTTP, or any certificate
     dial: Dial  # makes every connection, those of redirects too. It raises OSError to refuse.
     private: Sequence[tuple[str, int]]  # the hosts and ports that `dial` opens although they are not public
+    ca: str = ""  # certificates to trust besides the host's, as PEM
 
 
 async def uninterrupted(work: Awaitable[T]) -> T:

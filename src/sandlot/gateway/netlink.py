@@ -6,7 +6,7 @@ import struct
 from ipaddress import IPv4Address
 from typing import Self
 
-from sandlot.model.addresses import Address
+from sandlot.model.addresses import BENCHMARKING, Address, is_public
 
 LOOPBACK = 1  # its index, in every namespace
 
@@ -108,13 +108,22 @@ class Netlink:
 
     def is_local(self, address: Address) -> bool:
         """Whether a connection to it would end on this host. The kernel is asked, and no packet is sent."""
+        return self._route_type(address) == _RTN_LOCAL
+
+    def is_nearby(self, address: Address) -> bool:
+        """Whether it is the host's own, or private with a route to it. No proxy is asked for these."""
+        kind = self._route_type(address)
+        private = not is_public(address) and address not in BENCHMARKING
+        return kind == _RTN_LOCAL or address.is_loopback or (private and kind is not None)
+
+    def _route_type(self, address: Address) -> int | None:
         family = socket.AF_INET if address.version == 4 else socket.AF_INET6
         head = _ROUTE.pack(family, address.max_prefixlen, 0, 0, 0, 0, 0)
         try:
             answer = self._ask(_RTM_GETROUTE, 0, head, _attribute(_RTA_DST, address.packed))
         except OSError:  # there is no route to it
-            return False
-        return bool(_ROUTE.unpack_from(answer)[5] == _RTN_LOCAL)
+            return None
+        return int(_ROUTE.unpack_from(answer)[5])
 
     def _ask(self, kind: int, flags: int, *parts: bytes) -> bytes:
         body = b"".join(parts)

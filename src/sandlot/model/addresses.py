@@ -1,8 +1,11 @@
 """Telling the internet's addresses from those that only the operator may open."""
 
-from ipaddress import IPv4Address, IPv6Address, IPv6Network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 
 Address = IPv4Address | IPv6Address
+
+# Reserved for benchmarks. Sandboxes' links use it, and so do VPNs whose DNS answers with fake addresses.
+BENCHMARKING = IPv4Network("198.18.0.0/15")
 
 _GLOBAL_UNICAST = IPv6Network("2000::/3")
 _NAT64 = IPv6Network("64:ff9b::/96")

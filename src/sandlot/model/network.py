@@ -13,6 +13,22 @@ Headers = dict[str, dict[str, str]]  # by `host` or `host:port`, then by the hea
 EVERY_PORT = range(1, 65536)
 
 _NAME = re.compile(r"(?:[a-z0-9_-]{1,63}\.)*(?!(?:\d+|0x[0-9a-f]*)\Z)[a-z0-9_-]{1,63}")
+_INTERNAL_DOMAINS = tuple(
+    f".{it}"
+    for it in [
+        "localhost",
+        "localdomain",
+        "local",
+        "internal",
+        "intranet",
+        "private",
+        "corp",
+        "home",
+        "lan",
+        "svc",
+        "arpa",
+    ]
+)
 _RULE = re.compile(r"(?:\[([^\]]+)\]|([^:]+))(?::([0-9]{1,5})(?:-([0-9]{1,5}))?)?|([0-9a-f:./]+)")
 
 
@@ -62,6 +78,11 @@ def host_name(text: str) -> str | None:
     """In its one spelling. None for anything else, such as the many ways to write an address."""
     name = text.lower().removesuffix(".")
     return name if text.isascii() and len(name) <= 253 and _NAME.fullmatch(name) else None
+
+
+def is_internal(name: str) -> bool:
+    """Whether the name has one label, or lies in a domain that the public DNS does not have."""
+    return "." not in name or name.endswith(_INTERNAL_DOMAINS)
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,19 +1,24 @@
-"""Where a tenant may have the server send a request."""
+"""Where a tenant may have the server send a request, and whether it goes through the upstream proxy."""
 
 import asyncio
 import socket
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from ipaddress import IPv4Network, IPv6Network, ip_address
 
+from sandlot.gateway import fake_ip
 from sandlot.gateway.netlink import Netlink
-from sandlot.model.addresses import Address, is_public, unwrapped
+from sandlot.model.addresses import BENCHMARKING, Address, is_public, unwrapped
+from sandlot.model.network import host_name, is_internal
+from sandlot.model.proxy import UpstreamProxy
 
 Range = IPv4Network | IPv6Network
 
 # Not the event loop's own few threads, which a handful of slow names would fill.
 _RESOLVERS = ThreadPoolExecutor(128, "resolver")
+_LOOKUP_TIMEOUT = 1  # seconds, after which a name is left to the proxy
+_MAX_ADDRESSES = 64
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +38,48 @@ class Reach:
         with Netlink() as kernel:
             own = {each for each in addresses if kernel.is_local(each) or kernel.is_local(unwrapped(each))}
         return [each for each in addresses if self.permits(each, each in own)]
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    addresses: Sequence[Address] = ()  # to dial, if there is no proxy to ask
+    proxied: str = ""  # the host to ask the proxy for
+
+
+async def find_route(
+    host: str,
+    port: int,
+    lookup: Awaitable[list[Address]],
+    among: Callable[[Sequence[Address]], list[Address]] | None,
+    proxy: UpstreamProxy,
+) -> Route:
+    """`among` picks the addresses that may be reached; with None, all may.
+
+    Raises PermissionError if the destination is closed, and another OSError if its name does not resolve.
+    """
+    name = host_name(host)
+    may_be_public = name is not None and not (among and is_internal(name))
+    delegate = may_be_public and proxy.carries(name, None, port)
+    try:
+        async with asyncio.timeout(_LOOKUP_TIMEOUT if delegate else None):
+            found = (await lookup)[:_MAX_ADDRESSES]
+    except OSError:
+        if name and delegate:
+            return Route(proxied=name)
+        raise
+    with Netlink() as kernel:
+        fake = may_be_public and all(it in BENCHMARKING and not kernel.is_local(it) for it in found)
+        permitted = found if not among or (fake and await fake_ip.in_use()) else among(found)
+        if not permitted:
+            raise PermissionError
+        direct = [
+            it for it in permitted if not proxy.carries(name, it, port) or kernel.is_nearby(unwrapped(it))
+        ]
+    if direct:
+        return Route(direct)
+    if len(permitted) < len(found):  # the proxy might pick one of the others
+        raise PermissionError
+    return Route(proxied=name or str(permitted[0]))
 
 
 async def resolve(host: bytes) -> list[Address]:

@@ -1,4 +1,4 @@
-"""One request, bounded in time and size. It follows no redirect, and uses no proxy."""
+"""One request, bounded in time and size. It follows no redirect."""
 
 import asyncio
 import ssl
@@ -10,7 +10,11 @@ from functools import cache
 import httpx
 
 from sandlot.model.addresses import Address
-from sandlot.outbound.destinations import Reach, resolve
+from sandlot.model.proxy import ProxyError, UpstreamProxy, check_response
+from sandlot.outbound.destinations import Reach, Route, find_route, resolve
+from sandlot.settings import trust
+
+DIRECT = UpstreamProxy()
 
 _MAX_ADDRESSES = 4
 
@@ -41,72 +45,112 @@ def parse_url(text: str) -> httpx.URL:
 
 
 async def get(
-    url: str, query: Mapping[str, str], headers: Mapping[str, str], timeout: float, most: int
+    url: str,
+    query: Mapping[str, str],
+    headers: Mapping[str, str],
+    timeout: float,
+    most: int,
+    proxy: UpstreamProxy = DIRECT,
 ) -> tuple[int, bytes]:
     """The status and body from a URL that the operator chose."""
-    return await _ask("GET", httpx.URL(url).copy_merge_params(query), Message(headers), None, timeout, most)
+    whole = httpx.URL(url).copy_merge_params(query)
+    return await _ask(_Call("GET", whole, Message(headers), most, proxy), None, timeout)
 
 
-async def post(url: str, message: Message, reach: Reach | None, timeout: float) -> int:
+async def post(
+    url: str, message: Message, reach: Reach | None, timeout: float, proxy: UpstreamProxy = DIRECT
+) -> int:
     """The status. The answer's body is never read."""
-    return (await _ask("POST", parse_url(url), message, reach, timeout, 0))[0]
+    return (await _ask(_Call("POST", parse_url(url), message, 0, proxy), reach, timeout))[0]
 
 
-async def addresses(url: httpx.URL, reach: Reach | None) -> list[Address]:
+async def route(url: httpx.URL, reach: Reach | None, proxy: UpstreamProxy) -> Route:
+    port = url.port or (443 if url.scheme == "https" else 80)
     try:
-        found = await resolve(url.raw_host)
+        among = reach.among if reach else None
+        return await find_route(url.raw_host.decode(), port, resolve(url.raw_host), among, proxy)
+    except PermissionError:
+        raise OutOfReach from None
     except OSError:
         raise Failed("its name could not be resolved") from None
-    if reach and not (found := reach.among(found[:64])):
-        raise OutOfReach
-    return found[:_MAX_ADDRESSES]
 
 
-async def _ask(
-    method: str, url: httpx.URL, message: Message, reach: Reach | None, timeout: float, most: int
-) -> tuple[int, bytes]:
+@dataclass(frozen=True, slots=True)
+class _Call:
+    method: str
+    url: httpx.URL
+    message: Message
+    most: int  # bytes of the answer's body to accept; with 0 it is not read
+    proxy: UpstreamProxy
+
+
+async def _ask(call: _Call, reach: Reach | None, timeout: float) -> tuple[int, bytes]:
     try:
         async with asyncio.timeout(timeout):
-            *others, last = await addresses(url, reach)
+            found = await route(call.url, reach, call.proxy)
+            if found.proxied:
+                return await _through_proxy(call, found.proxied)
+            *others, last = found.addresses[:_MAX_ADDRESSES]
             for address in others:
                 with suppress(httpx.ConnectError, httpx.ConnectTimeout):
-                    return await _exchange(method, url, address, message, most, timeout / (len(others) + 1))
-            return await _exchange(method, url, last, message, most, None)
+                    return await _exchange(call, address, timeout / (len(others) + 1))
+            return await _exchange(call, last)
     except TimeoutError:
         raise Failed(f"it did not answer within {timeout:g} s") from None
+    except ProxyError as error:
+        raise Failed(str(error)) from None
     except httpx.ConnectError as error:
-        untrusted = "CERTIFICATE_VERIFY_FAILED" in str(error)
         raise Failed(
-            "its certificate is not trusted" if untrusted else "no connection could be made"
+            "its certificate is not trusted" if _is_untrusted(error) else "no connection could be made"
         ) from None
     except (httpx.HTTPError, OSError):
         raise Failed("the connection broke, or the answer was not HTTP") from None
 
 
+async def _through_proxy(call: _Call, host: str) -> tuple[int, bytes]:
+    server = call.proxy.https if call.url.scheme == "https" else call.proxy.http
+    assert server
+    try:
+        return await _exchange(call, host, via=httpx.Proxy(f"http://{server}", headers=server.headers))
+    except httpx.ProxyError as error:  # its text starts with the status of the answer to CONNECT
+        raise ProxyError(int(status) if (status := str(error)[:3]).isdigit() else None) from None
+    except httpx.ConnectError as error:
+        if "SSL" in str(error):  # the tunnel was open
+            raise
+        raise ProxyError from None
+
+
 async def _exchange(
-    method: str, url: httpx.URL, address: Address, message: Message, most: int, patience: float | None
+    call: _Call, host: Address | str, connect_timeout: float | None = None, via: httpx.Proxy | None = None
 ) -> tuple[int, bytes]:
-    """Dials the address that was judged. A second lookup of the name could give another."""
+    """Without a proxy, `host` is the address that was judged. A second lookup could give another."""
+    url = call.url
     request = httpx.Request(
-        method,
-        url.copy_with(host=str(address)),
-        headers={"Host": url.netloc.decode(), "User-Agent": "sandlot", **message.headers},
-        content=message.body,
-        extensions={"sni_hostname": url.raw_host.decode(), "timeout": {"connect": patience}},
+        call.method,
+        url.copy_with(host=str(host)),
+        headers={"Host": url.netloc.decode(), "User-Agent": "sandlot", **call.message.headers},
+        content=call.message.body,
+        extensions={"sni_hostname": url.raw_host.decode(), "timeout": {"connect": connect_timeout}},
     )
     body = b""
     async with (
-        httpx.AsyncHTTPTransport(verify=_trust()) as transport,
+        httpx.AsyncHTTPTransport(verify=_trust(call.proxy.ca), proxy=via) as transport,
         aclosing(await transport.handle_async_request(request)) as response,
     ):
-        if most:
+        if via:
+            check_response(response.status_code, response.headers.raw)
+        if call.most:
             async for data in response.aiter_raw():
-                if len(body := body + data) > most:
-                    raise Failed(f"its answer is over {most >> 10} KiB")
+                if len(body := body + data) > call.most:
+                    raise Failed(f"its answer is over {call.most >> 10} KiB")
     return response.status_code, body
 
 
+def _is_untrusted(error: httpx.ConnectError) -> bool:
+    return "CERTIFICATE_VERIFY_FAILED" in str(error)
+
+
 @cache
-def _trust() -> ssl.SSLContext:
-    """The host's own authorities, which SSL_CERT_FILE replaces."""
-    return ssl.create_default_context()
+def _trust(extra: str) -> ssl.SSLContext:
+    """The host's own authorities, which SSL_CERT_FILE replaces, and the proxy's."""
+    return trust.client_context(trust.host_bundle(extra))

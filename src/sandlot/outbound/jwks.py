@@ -4,6 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
+from sandlot.model.proxy import UpstreamProxy
 from sandlot.outbound import http
 
 _TIMEOUT = 3  # seconds
@@ -14,9 +15,9 @@ class _KeySet(BaseModel):
     keys: list[dict[str, Any]]
 
 
-async def fetch_keys(url: str) -> list[dict[str, Any]]:
+async def fetch_keys(url: str, proxy: UpstreamProxy = http.DIRECT) -> list[dict[str, Any]]:
     """Raises http.Failed."""
-    status, body = await http.get(url, {}, {}, _TIMEOUT, _MAX_ANSWER)
+    status, body = await http.get(url, {}, {}, _TIMEOUT, _MAX_ANSWER, proxy)
     if status != 200:
         raise http.Failed(f"it answered {status}")
     try:

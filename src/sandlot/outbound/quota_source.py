@@ -5,6 +5,7 @@ from typing import Annotated
 from pydantic import BaseModel, Field, ValidationError
 
 from sandlot.model.identity import Owner
+from sandlot.model.proxy import UpstreamProxy
 from sandlot.model.quota import Quota, quota_from
 from sandlot.outbound import http
 
@@ -28,11 +29,11 @@ class _Answer(BaseModel, strict=True, extra="forbid"):
     max_image_gb: _Size | None = None
 
 
-async def fetch_quota(url: str, token: str | None, owner: Owner) -> Quota:
+async def fetch_quota(url: str, token: str | None, owner: Owner, proxy: UpstreamProxy = http.DIRECT) -> Quota:
     """Raises http.Failed. A 404 is a failure too: a mistyped URL must not hand out the default quota."""
     headers = {"Authorization": f"Bearer {token}"} if token else {}
     query = {"principal": owner.principal, "org": owner.org}
-    status, body = await http.get(url, query, headers, _TIMEOUT, _MAX_ANSWER)
+    status, body = await http.get(url, query, headers, _TIMEOUT, _MAX_ANSWER, proxy)
     if status == 204:
         return Quota()
     if status != 200:

@@ -15,6 +15,7 @@ from sandlot.backends.local.workshop import ToolFailed, Workshop
 from sandlot.model.errors import Invalid, SandboxFault, SandlotError
 from sandlot.model.images import Progress
 from sandlot.model.sandbox import Image
+from sandlot.settings import trust
 
 _LAYOUT = "layout"
 _MAX_JSON = 4 << 20
@@ -41,6 +42,10 @@ async def download(shop: Workshop, remote: Remote, progress: Progress) -> None:
     # Its presence keeps skopeo from the host's own redirections.
     (shop.path / ".config/containers").mkdir(parents=True)
     (shop.path / ".config/containers/registries.conf").touch()
+    trusted = {}
+    if remote.ca:
+        (bundle := shop.path / ".config/ca.pem").write_text(trust.host_bundle(remote.ca))
+        trusted["SSL_CERT_FILE"] = str(bundle)
     with open(os.memfd_create("login"), "w") as logins:  # so it is on no disk and no command line
         options = [f"--src-tls-verify={not remote.insecure}", "--src-no-creds"]
         if login := remote.login:
@@ -52,7 +57,7 @@ async def download(shop: Workshop, remote: Remote, progress: Progress) -> None:
             async with enclosure.opened():
                 await shop.run(
                     *_copy(shop, f"docker://{remote.reference}", *options),
-                    env=enclosure.env,
+                    env=enclosure.env | trusted,
                     network=enclosure.namespace,
                     files=[logins.fileno()],
                 )

@@ -142,7 +142,8 @@ class Courier:
         try:
             if not (message := format(hook, event, unseal(settings, hook.sealed_secret), now())):
                 return None
-            status = await http.post(hook.url, message, reach_of(hook, settings), settings.webhook_timeout)
+            reach = reach_of(hook, settings)
+            status = await http.post(hook.url, message, reach, settings.webhook_timeout, settings.proxy)
         except (http.Failed, SetupError) as error:
             delivery = replace(delivery, error=str(error))
             final = isinstance(error, http.OutOfReach)

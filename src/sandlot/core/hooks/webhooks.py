@@ -253,7 +253,7 @@ class Webhooks:
         with suppress(http.Failed, TimeoutError):
             try:
                 await asyncio.wait_for(
-                    http.addresses(url, reach_of(hook, settings)), settings.webhook_timeout
+                    http.route(url, reach_of(hook, settings), settings.proxy), settings.webhook_timeout
                 )
             except http.OutOfReach as error:
                 message = f"url is refused: {error}. Use a public one, or ask the operator for webhook_allow."

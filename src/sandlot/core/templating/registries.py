@@ -11,11 +11,13 @@ from sandlot.model.addresses import Address
 from sandlot.model.errors import Forbidden, SandboxFault
 from sandlot.model.identity import Owner
 from sandlot.model.images import Login, Reference, endpoints
-from sandlot.model.network import Rule
-from sandlot.outbound.destinations import Reach, resolve
+from sandlot.model.network import Rule, host_name
+from sandlot.outbound import tunnels
+from sandlot.outbound.destinations import Reach, Route, find_route, resolve
 from sandlot.settings.schema import Settings
 
 _CONNECT_PATIENCE = 10  # seconds for each address
+_MAX_ADDRESSES = 16
 _CLOSED = "its address is private or closed. The operator can open it, in registries_private"
 
 
@@ -49,7 +51,7 @@ class Registries:
         """Dialling would refuse a closed address anyway. This says so more plainly."""
         host, port = endpoints(remote.reference.registry)[0]
         try:
-            await self._addresses(remote.private, host, port)
+            await self._route(remote.private, host, port)
         except PermissionError:
             message = f"cannot pull from {remote.reference.registry}: {_CLOSED}."
             raise Forbidden(message, code="private_address", field="image") from None
@@ -63,22 +65,32 @@ class Registries:
         listed += [reference.registry] if trusted else []
         private = tuple(endpoint for registry in listed for endpoint in endpoints(registry))
         insecure = reference.registry in settings.registries_insecure
-        return Remote(reference, login, insecure, partial(self._dial, private), private)
+        dial = partial(self._dial, private, insecure)
+        return Remote(reference, login, insecure, dial, private, settings.proxy.ca)
 
-    async def _addresses(self, private: Sequence[tuple[str, int]], host: str, port: int) -> list[Address]:
-        found = (await resolve(host.encode()))[:16]
-        if (host, port) not in private:
-            denied = [rule for rule in self._denied if port in rule.ports]
-            found = [it for it in Reach().among(found) if not any(rule.covers(host, it) for rule in denied)]
-        if not found:
+    async def _route(self, private: Sequence[tuple[str, int]], host: str, port: int) -> Route:
+        listed = (host, port) in private
+        denied = [rule for rule in self._denied if port in rule.ports and not listed]
+
+        def among(found: Sequence[Address]) -> list[Address]:
+            return [it for it in Reach().among(found) if not any(rule.covers(None, it) for rule in denied)]
+
+        if any(rule.covers(host_name(host), None) for rule in denied):
             raise PermissionError(_CLOSED)
-        return found
+        try:
+            lookup = resolve(host.encode())
+            return await find_route(host, port, lookup, None if listed else among, self._settings.proxy)
+        except PermissionError:
+            raise PermissionError(_CLOSED) from None
 
     async def _dial(
-        self, private: Sequence[tuple[str, int]], host: str, port: int
+        self, private: Sequence[tuple[str, int]], insecure: bool, host: str, port: int
     ) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+        route = await self._route(private, host, port)
+        if route.proxied:
+            return await tunnels.open_connection(self._settings.proxy, route.proxied, port, insecure)
         failure = OSError()
-        for address in await self._addresses(private, host, port):
+        for address in route.addresses[:_MAX_ADDRESSES]:
             try:
                 async with asyncio.timeout(_CONNECT_PATIENCE):
                     return await asyncio.open_connection(str(address), port, limit=1 << 18)

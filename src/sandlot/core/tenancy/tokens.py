@@ -45,7 +45,9 @@ class Tokens:
         self._settings = settings
         url = settings.jwt_jwks_url
         self._jwks = (
-            Remote("jwt_jwks_url", lambda: fetch_keys(url), settings.jwt_jwks_cache, now) if url else None
+            Remote("jwt_jwks_url", lambda: fetch_keys(url, settings.proxy), settings.jwt_jwks_cache, now)
+            if url
+            else None
         )
 
     async def verify(self, token: str) -> Caller:

@@ -1,0 +1,29 @@
+"""Detecting fake-IP DNS: a VPN that answers every name from 198.18.0.0/15, and maps connections back.
+
+Without such a VPN that range is private like any other, and anyone can point a name of their own at it. So
+the test is a name that nobody can register.
+"""
+
+import asyncio
+import secrets
+import socket
+import time
+from ipaddress import ip_address
+
+from sandlot.model.addresses import BENCHMARKING
+
+_FRESH = 10  # seconds; a VPN can be switched on and off
+_NAME = f"sandlot-{secrets.token_hex(8)}.example.com"
+
+_latest: tuple[float, bool] = 0, False
+
+
+async def in_use() -> bool:
+    global _latest
+    if _latest[0] < time.monotonic():
+        try:
+            found = await asyncio.get_running_loop().getaddrinfo(_NAME, None, family=socket.AF_INET)
+        except OSError:
+            found = []
+        _latest = time.monotonic() + _FRESH, any(ip_address(entry[4][0]) in BENCHMARKING for entry in found)
+    return _latest[1]
