@@ -8,3 +8,7 @@ resolver     looking names up; name_service answers sandboxes' queries
 connection   a TCP connection: sniff finds its name, web carries HTTP, wire carries the rest
 authority    the CA behind the certificates of hosts that get headers
 """
+
+from sandlot.settings import portable_python
+
+portable_python.complete()

@@ -7,7 +7,7 @@ import logging
 import os
 import socket
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import asdict
 from importlib.metadata import version
@@ -67,8 +67,11 @@ class Egress:
         self._process.let_go()
         os.close(self.namespace)
 
-    async def plug(self, machine: str, pid: int | Path, *, again: bool = False) -> str:
-        address = await on_own_thread(lambda: links.plug(self.namespace, pid, self._free(), again=again))
+    async def plug(
+        self, machine: str, pid: int | Path, *, again: bool = False, preferred: Iterable[IPv4Address] = ()
+    ) -> str:
+        free = self._free(preferred)
+        address = await on_own_thread(lambda: links.plug(self.namespace, pid, free, again=again))
         self._addresses[machine] = str(address)
         return str(address)
 
@@ -114,12 +117,12 @@ class Egress:
             self._hang_up()
         raise Unavailable("the egress gateway does not answer. See the server's log.")
 
-    def _free(self) -> Iterator[IPv4Address]:
+    def _free(self, preferred: Iterable[IPv4Address]) -> Iterator[IPv4Address]:
         """In turn, so that an address is not used again soon. Each is tried once."""
         first, count = protocol.GATEWAY + 1, protocol.LINKS.num_addresses - 3
         taken = set(self._addresses.copy().values())
         turns = (first + number % count for number in itertools.islice(self._numbers, count))
-        return (address for address in turns if str(address) not in taken)
+        return (address for address in itertools.chain(preferred, turns) if str(address) not in taken)
 
     def _send(self, order: bytes, done: asyncio.Future[None] | None = None) -> None:
         """With no gateway it is dropped, and `done` waits until the next one has been told everything."""
