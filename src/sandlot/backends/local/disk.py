@@ -3,10 +3,11 @@
 import errno
 import fcntl
 import os
+import stat
 import struct
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from sandlot.backends.local import host
@@ -108,8 +109,18 @@ def attached(path: Path) -> Iterator[str]:
         raise SandboxFault("no loop device is free on the host.")
 
 
+def open_device(path: str, flags: int) -> int:
+    """Makes the loop device's node if need be: a container's /dev has only those that existed at its start."""
+    with suppress(FileNotFoundError):
+        return os.open(path, flags)
+    major, minor = Path("/sys/block", os.path.basename(path), "dev").read_text().split(":")
+    with suppress(FileExistsError):
+        os.mknod(path, stat.S_IFBLK | 0o600, os.makedev(int(major), int(minor)))
+    return os.open(path, flags)
+
+
 def _configure(name: str, config: bytes) -> int:
-    device = os.open(name, os.O_RDWR)
+    device = open_device(name, os.O_RDWR)
     try:
         fcntl.ioctl(device, _LOOP_CONFIGURE, config)
     except OSError:

@@ -51,7 +51,7 @@ def device_of(image: Path) -> Iterator[str | None]:
             found = None
             with ExitStack() as stack:
                 with suppress(OSError):  # it was detached meanwhile
-                    device = stack.enter_context(closing(os.open(name, os.O_RDONLY)))
+                    device = stack.enter_context(closing(disk.open_device(name, os.O_RDONLY)))
                     found = _LOOP_INFO.unpack(fcntl.ioctl(device, _LOOP_GET_STATUS64, bytes(_LOOP_INFO.size)))
                 if found == (wanted.st_dev, wanted.st_ino):
                     yield name
