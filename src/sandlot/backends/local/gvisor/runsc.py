@@ -1,11 +1,13 @@
 """Running `runsc` on one machine."""
 
+import functools
+import hashlib
 import json
 import os
 import shlex
 import subprocess
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ from sandlot.backends.local.layout import read_json
 from sandlot.model.errors import SandboxFault
 
 NAME = "runsc"
+SIDECARS = "gvisor-bin"  # since July 2026, a directory of further programs beside runsc
 
 _PATIENCE = 600  # seconds; a large memory is slow to save and to load
 # The agent needs these in gVisor's kernel, and keeps them from what it starts.
@@ -35,11 +38,33 @@ def is_named(runtime: str) -> bool:
 def pinned(program: str, kits: Path) -> Path:
     """A copy among the kits. Only the build that saved a memory can load it, upgrades notwithstanding."""
     info = os.stat(program)
-    target = kits / f"{NAME}-{info.st_size:x}-{info.st_mtime_ns:x}"
+    name = f"{NAME}-{info.st_size:x}-{info.st_mtime_ns:x}"
+    if others := sidecars(program):
+        versions = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in others]
+        name += f"-{hashlib.sha256(repr(versions).encode()).hexdigest()[:12]}"
+    target = kits / name
     with host.building(target) as scratch:
         if scratch:
             host.run("install", "--mode=755", program, scratch / NAME)
+            if others:
+                host.run("install", "--mode=755", "-D", f"--target-directory={scratch / SIDECARS}", *others)
     return target
+
+
+def sidecars(program: str) -> list[Path]:
+    """They lie beside the program or, if that is a link, beside its target."""
+    for path in Path(program), Path(program).resolve():
+        if found := sorted(it for it in path.with_name(SIDECARS).glob("*") if it.is_file()):
+            return found
+    return []
+
+
+@functools.cache
+def flags(program: Path) -> frozenset[str]:
+    """The names of the options that this build has."""
+    said = subprocess.run([program, "flags"], stdin=subprocess.DEVNULL, capture_output=True, text=True)
+    lines = (said.stdout + said.stderr).splitlines()
+    return frozenset(line.split()[0].lstrip("-") for line in lines if line.startswith("  -"))
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,19 +107,27 @@ class Runsc:
         memory: Path | None,
     ) -> Status:
         """Boot, or go on from `memory`. Call it through `on_own_thread`."""
-        with (
-            launch.reachable(self.build / NAME) as program,
-            launch.reachable(self.state) as state,
-            launch.reachable(memory or self.state) as saved,
-        ):
+        options = list(_FLAGS)
+        # A later Sandlot's spec may differ from the one that the memory was saved under.
+        if memory and "restore-spec-validation" in flags(self.build / NAME):
+            options.append("--restore-spec-validation=ignore")
+        with ExitStack() as stack:
+            program, state, saved = (
+                stack.enter_context(launch.reachable(path))
+                for path in (self.build / NAME, self.state, memory or self.state)
+            )
+            tree = None
+            if (self.build / SIDECARS).is_dir():
+                stack.callback(os.close, tree := sys.open_tree(str(self.build / SIDECARS)))
             spec = _adapted(launch.stage(plan), f"/proc/{os.getpid()}/fd/{network}")
             _mark_as_own(network)
+            env = {} if tree is None else _stage_sidecars(tree)
             Path("config.json").write_text(json.dumps(spec))
             verb = ["restore", f"--image-path={saved}"] if memory else ["run"]
-            argv = [program, *_FLAGS, *verb, f"--bundle={os.getcwd()}", "--detach", plan.name]
+            argv = [program, *options, *verb, f"--bundle={os.getcwd()}", "--detach", plan.name]
             os.chdir(state)
             line = "".join(f"echo 0 > {shlex.quote(door)} && " for door in cgroup.make()) + 'exec "$@"'
-            if _call(["sh", "-c", line, NAME, *argv], *ends) or not (status := _status(Path())):
+            if _call(["sh", "-c", line, NAME, *argv], *ends, env=env) or not (status := _status(Path())):
                 raise SandboxFault(f"runsc could not start the sandbox: {_last_words(Path('log'), ends[2])}")
         return status
 
@@ -146,6 +179,13 @@ def _mark_as_own(network: int) -> None:
         sys.mount("hidden", "/proc/sys/net/core", "tmpfs", sys.MS_RDONLY)
 
 
+def _stage_sidecars(tree: int) -> dict[str, str]:
+    """Returns the variable that names them. They run as the sandbox's root, who cannot enter the kits."""
+    os.mkdir(SIDECARS)
+    sys.move_mount(tree, SIDECARS)
+    return {"GVISOR_SIDECAR_BINARIES_DIR": os.path.abspath(SIDECARS)}
+
+
 def _adapted(spec: dict[str, Any], network: str) -> dict[str, Any]:
     process, linux = spec["process"], spec["linux"]
     python = list(kit.interpreter(kit.MOUNT))
@@ -168,9 +208,9 @@ def _adapted(spec: dict[str, Any], network: str) -> dict[str, Any]:
     return spec
 
 
-def _call(argv: list[str], *ends: int, cwd: Path | None = None) -> int:
+def _call(argv: list[str], *ends: int, cwd: Path | None = None, env: dict[str, str] | None = None) -> int:
     stdin, stdout, stderr = ends or [subprocess.DEVNULL] * 3
-    env = {"PATH": host.search_path()}
+    env = {"PATH": host.search_path(), **(env or {})}
     try:
         return subprocess.call(
             argv,
