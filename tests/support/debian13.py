@@ -4,11 +4,13 @@ import hashlib
 import platform
 import re
 import shlex
+import shutil
 import subprocess
 
 from sandlot.backends.local.host import building
 from tests.support.host import CACHE
 from tests.support.network import run_online
+from tests.support.packages import need
 
 _SUITE = "trixie"
 _HOME = CACHE / "debian13"
@@ -32,7 +34,25 @@ def unpacked(*packages):
             run_online(["apt-get", *_options(apt), "download", *packages], cwd=apt)
             for archive in apt.glob("*.deb"):
                 subprocess.run(["dpkg-deb", "--extract", archive, scratch], check=True)
-            subprocess.run(["rm", "-r", apt], check=True)
+            shutil.rmtree(apt)
+    return target
+
+
+def runtimes():
+    """A directory for the front of PATH, with runc, runsc, skopeo and umoci."""
+    need(patchelf="patchelf", runc="runc", skopeo="skopeo")  # the last two for their libraries
+    root = unpacked("runc", "runsc", "skopeo", "umoci", "libc6")
+    with building(target := root.with_name(f"{root.name}-bin")) as scratch:
+        if scratch:
+            for path in "sbin/runc", "bin/runsc", "bin/skopeo", "bin/umoci":
+                shutil.copy(root / "usr" / path, scratch)
+            # These two need a newer libc. A script that calls its loader will not do: runc executes itself.
+            for name in "runc", "skopeo":
+                loader = ["--set-interpreter", _loader(root)]
+                subprocess.run(["patchelf", *loader, scratch / name], check=True)
+                subprocess.run(
+                    ["patchelf", "--force-rpath", "--set-rpath", loader[1].parent, scratch / name], check=True
+                )
     return target
 
 
@@ -44,13 +64,16 @@ def python():
     root = unpacked(*_PYTHON.split())
     with building(target := root.with_name(f"{root.name}-python")) as scratch:
         if scratch:
-            libraries = root / f"usr/lib/{platform.machine()}-linux-gnu"
-            loader = [next(libraries.glob("ld-linux*")), "--library-path", libraries]
+            loader = [_loader(root), "--library-path", _loader(root).parent]
             argv = [*loader, "--argv0", target / "python3", root / "usr/bin/python3.13"]
             (scratch / "python3").write_text(f'#!/bin/sh\nexec {shlex.join(map(str, argv))} "$@"\n')
             (scratch / "python3").chmod(0o755)
             (scratch / "pyvenv.cfg").write_text(f"home = {root}/usr/bin\n")
     return target / "python3"
+
+
+def _loader(root):
+    return next(root.glob(f"usr/lib/{platform.machine()}-linux-gnu/ld-linux*"))
 
 
 def _mirror():
