@@ -110,7 +110,7 @@ def attached(path: Path) -> Iterator[str]:
 
 
 def open_device(path: str, flags: int) -> int:
-    """Makes the loop device's node if need be: a container's /dev has only those that existed at its start."""
+    """Makes its node if need be: a container's /dev has only the loop devices that existed at its start."""
     with suppress(FileNotFoundError):
         return os.open(path, flags)
     major, minor = Path("/sys/block", os.path.basename(path), "dev").read_text().split(":")
