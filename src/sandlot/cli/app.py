@@ -12,8 +12,11 @@ from sandlot.cli import (
     code,
     commands,
     completion,
+    containers,
     copy,
     credentials,
+    docker_images,
+    docker_names,
     events,
     failures,
     images,
@@ -26,6 +29,7 @@ from sandlot.cli import (
     ports,
     quotas,
     repls,
+    running,
     sandboxes,
     server,
     setup,
@@ -41,16 +45,19 @@ from sandlot.cli import (
 )
 
 _SUBJECTS = (
+    running,
     commands,
     shell,
     code,
     repls,
     copy,
     sandboxes,
+    containers,
     lifetimes,
     owners,
     snapshots,
     images,
+    docker_images,
     templates,
     volumes,
     credentials,
@@ -71,7 +78,7 @@ _SUBJECTS = (
     backups,
     completion,
 )
-_PASS_EXIT_CODES = (["run"], ["exec"], ["shell"], ["commands", "attach"])
+_PASS_EXIT_CODES = (["run"], ["exec"], ["shell"], ["attach"], ["commands", "attach"])
 
 
 def _version(asked: bool) -> None:
@@ -122,8 +129,11 @@ def run() -> NoReturn:
             stream.reconfigure(errors="backslashreplace")
     if arguments[:1] == [completion.QUESTION]:
         sys.exit(completion.answer(arguments[1:], lambda only: typer.main.get_command(assemble(only))))
+    arguments = docker_names.translate(arguments)
     app = assemble(next((word for word in arguments if not word.startswith("-")), ""))
     try:
+        if hint := docker_names.command_hint(arguments):
+            raise failures.Misuse(hint)
         # Given the arguments, Typer does not expand * and $NAME in them on Windows.
         status = typer.main.get_command(app).main(arguments, "sandlot", standalone_mode=False)
     except SystemExit as leaving:
@@ -133,6 +143,7 @@ def run() -> NoReturn:
         if os.environ.get("SANDLOT_TRACEBACK"):
             raise
         status = failures.report(error)
-        if any(arguments[: len(words)] == words for words in _PASS_EXIT_CODES):
+        passes_on = any(arguments[: len(words)] == words for words in _PASS_EXIT_CODES)
+        if passes_on and not isinstance(error, failures.CannotStart):
             status = failures.OWN
     sys.exit(status)

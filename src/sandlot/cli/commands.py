@@ -5,26 +5,27 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from sandlot.cli import environment, relay, session, show, stdio, values
-from sandlot.cli.creation import created
-from sandlot.cli.orders import ordering
+from sandlot.cli import environment, relay, session, show, terminal, values
+from sandlot.cli.splicing import options_of
+from sandlot.cli.streams import Streams, stream_options
 from sandlot.cli.values import Box, Json
 
 if TYPE_CHECKING:
-    from sandlot import CreateOptions
     from sandlot.sdk.commands import StartOptions
 
 app = typer.Typer()
 background = values.group(app, "commands", "List, follow and kill the commands in a sandbox.")
 
+NO_PROGRAM = "give either a program after --, or a shell line with -c"
+AFTER_SEPARATOR = "sandlot.after_separator"  # in a context's `meta`: whether the program came after --
+
 Argv = Annotated[
     list[str] | None, typer.Argument(metavar="PROGRAM", help="With its arguments, best after --.")
 ]
-_Line = Annotated[
+Line = Annotated[
     str | None, typer.Option("--command", "-c", metavar="LINE", help="A shell line, in place of PROGRAM.")
 ]
-_Timeout = Annotated[float | None, values.duration("Kill the command after this long, and exit with 124.")]
-_NoStdin = Annotated[bool, typer.Option("--no-stdin", "-n", help="Leave standard input unread.")]
+Timeout = Annotated[float | None, values.duration("Kill the command after this long, and exit with 124.")]
 _Id = Annotated[str, typer.Argument(metavar="COMMAND", help="As `commands ls` shows it.")]
 
 
@@ -35,6 +36,7 @@ class Wrapper(TyperCommand):
         ctx.allow_interspersed_args = False
         found = self.make_parser(ctx).parse_args(list(args))[0]
         rest = list(found.get("argv") or ())
+        ctx.meta[AFTER_SEPARATOR] = args[: len(args) - len(rest)][-1:] == ["--"]
         if found.get("sandbox") and rest:  # options may also stand between the sandbox and the program
             before = args[: -len(rest) - 1]
             if before[-1:] != ["--"]:
@@ -51,51 +53,30 @@ class Wrapper(TyperCommand):
         return super().parse_args(ctx, args)
 
 
-def _program(context: typer.Context, argv: list[str] | None, line: str | None) -> str | list[str]:
-    if bool(argv) == (line is not None):
-        context.fail("give either a program after --, or a shell line with -c")
-    return argv or line or ""
-
-
-@app.command(cls=Wrapper)
-@ordering
-def run(
-    order: "CreateOptions",
-    context: typer.Context,
-    argv: Argv = None,
-    line: _Line = None,
-    timeout: _Timeout = None,
-    no_stdin: _NoStdin = False,
-    keep: Annotated[bool, typer.Option("--keep", help="Do not delete the sandbox afterwards.")] = False,
-) -> None:
-    """Run a command in a new sandbox, which is deleted afterwards."""
-    program = _program(context, argv, line)
-    with session.client() as client, created(client, order, keep=keep) as box:
-        if keep:
-            show.say(f"the sandbox is {box.name}")
-        code = relay.run(box, program, {"timeout": timeout, "open_stdin": not no_stdin and stdio.has_input()})
-    raise typer.Exit(code)
-
-
 @app.command("exec", cls=Wrapper)
+@options_of(stream_options)
 def exec_command(
+    streams: Streams,
     context: typer.Context,
     sandbox: Box,
     argv: Argv = None,
-    line: _Line = None,
+    line: Line = None,
     env: values.Env = None,
     env_file: values.EnvFiles = None,
     credential: values.Credentials = None,
     user: values.User = None,
     cwd: values.Cwd = None,
-    timeout: _Timeout = None,
-    no_stdin: _NoStdin = False,
+    timeout: Timeout = None,
     detach: Annotated[
         bool, typer.Option("--detach", "-d", help="Leave it running, and print its id.")
     ] = False,
 ) -> None:
     """Run a command in a sandbox."""
-    program = _program(context, argv, line)
+    program = argv or line
+    if (argv and line is not None) or (
+        program is None and (detach or not streams.attached(None)["terminal"])
+    ):
+        context.fail(NO_PROGRAM)
     options: StartOptions = {
         "env": environment.gather(env_file, env),
         "credentials": credential,
@@ -105,9 +86,10 @@ def exec_command(
     }
     with session.sandbox(sandbox) as box:
         if detach:
+            options["open_stdin"] = streams.interactive
+            options["terminal"] = terminal.size() if streams.tty else None
             return show.line(box.commands.start(program, **options).id)
-        options["open_stdin"] = not no_stdin and stdio.has_input()
-        raise typer.Exit(relay.run(box, program, options))
+        raise typer.Exit(relay.run(box, program, options | streams.attached(program)))
 
 
 @background.command()

@@ -1,10 +1,10 @@
 """Making a sandbox in front of a person: with progress, and with nothing left if it fails or is given up."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
 
-from sandlot.cli import interrupts, progress, show
+from sandlot.cli import interrupts, progress, publishing, show
 from sandlot.sdk.errors import CreateFailed, NotFound
 
 if TYPE_CHECKING:
@@ -12,7 +12,9 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def created(client: "Client", order: "CreateOptions", *, keep: bool) -> Iterator["Sandbox"]:
+def created(
+    client: "Client", order: "CreateOptions", *, keep: bool, ports: Sequence[publishing.PortMapping] = ()
+) -> Iterator["Sandbox"]:
     """Once it has come up. Unless `keep`, it is deleted after the block."""
     from sandlot import Sandbox
 
@@ -34,6 +36,7 @@ def created(client: "Client", order: "CreateOptions", *, keep: bool) -> Iterator
                 show.say(f"the failed sandbox is kept as {error.details['sandbox_id']}")
                 error.message += f"\n{error.diagnostic.recommendation}"
             raise
+        publishing.publish(box, ports, attached=False)
         if keep:
             cleanup.pop_all()
         yield box

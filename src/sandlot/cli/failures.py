@@ -6,9 +6,16 @@ from collections.abc import Callable, Iterable
 
 import typer
 
-from sandlot.cli import show
+from sandlot.cli import docker_names, show
 from sandlot.model.errors import SetupError
-from sandlot.sdk.errors import BuildFailed, ConnectionFailed, CreateFailed, SandlotError, ServerError
+from sandlot.sdk.errors import (
+    BuildFailed,
+    ConnectionFailed,
+    CreateFailed,
+    NotFound,
+    SandlotError,
+    ServerError,
+)
 
 OWN = 125  # of a command that otherwise exits with the code of a program in the sandbox
 
@@ -17,6 +24,10 @@ _HINTS = {
     "route_not_found": "Check SANDLOT_URL, and that the server is as new as this command.",
     "sandbox_not_found": "`sandlot ls` lists them.",
     "quota_exceeded": "See `sandlot ls` and `sandlot rm`.",
+    "volume_not_found": "`sandlot volumes create NAME` makes one.",
+    "unknown_volume": "`sandlot volumes create NAME` makes one.",
+    "host_path_not_allowed": "Or copy the files with `sandlot cp`. To allow a directory, the operator runs "
+    "`sandlot shutdown`, and starts the server again with SANDLOT_HOST_DIRECTORIES=DIRECTORY.",
     "permission_denied": "(Here: --user root.)",
 }
 
@@ -25,11 +36,26 @@ class Failure(typer.TyperException):
     """The message says what to do next."""
 
 
+class Misuse(Failure):
+    exit_code = 2
+
+
+class CannotStart(Failure):
+    """The program in the sandbox is missing or cannot be run. Its exit code is a shell's for that."""
+
+    def __init__(self, message: str, exit_code: int) -> None:
+        super().__init__(message)
+        self.exit_code = exit_code
+
+
 def report(error: Exception) -> int:
     """Say it on stderr, and return the exit code."""
     if isinstance(error, typer.TyperException):
         message, context = error.format_message(), getattr(error, "ctx", None)
-        if context and message == context.get_help():  # a group was given no command
+        command = context.command_path.removeprefix("sandlot").strip() if context else ""
+        if hint := docker_names.option_hint(command, getattr(error, "option_name", "")):
+            show.say(hint)
+        elif context and message == context.get_help():  # a group was given no command
             typer.echo(message, err=True)
         else:
             show.say(f"{message.rstrip('.')}. See `{context.command_path} --help`." if context else message)
@@ -54,13 +80,14 @@ def _explain(error: Exception) -> str:
     return f"a fault of this program: {error!r}. Set SANDLOT_TRACEBACK=1 to see where."
 
 
-def for_each(names: Iterable[str], act: Callable[[str], object]) -> None:
+def for_each(names: Iterable[str], act: Callable[[str], object], *, missing_ok: bool = False) -> None:
     """One that fails does not hold up the rest."""
     code = 0
     for name in names:
         try:
             act(name)
         except SandlotError as error:
-            show.say(f"{name}: {_explain(error)}")
-            code = 1
+            if not (missing_ok and isinstance(error, NotFound) and error.code != "route_not_found"):
+                show.say(f"{name}: {_explain(error)}")
+                code = 1
     raise typer.Exit(code)

@@ -5,6 +5,8 @@ import os
 import socket
 import struct
 import sys
+import threading
+from collections.abc import Iterable
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 
@@ -21,17 +23,44 @@ def run(sandbox: str, address: str, routes: list[tuple[int, int]], as_json: bool
     asyncio.run(_serve(sandbox, address, routes, as_json))
 
 
+def start(sandbox: str, address: str, choices: Iterable[int], port: int) -> str:
+    """Forward the first free port of `choices` until this process ends. Returns where it listens."""
+
+    async def serve(listener: socket.socket) -> None:
+        async with AsyncSandbox.connect(sandbox) as box:
+            server = await asyncio.start_server(partial(_carry, box, port), sock=listener, limit=_READ)
+            await server.serve_forever()
+
+    def background(listener: socket.socket) -> None:
+        with listener, suppress(SandlotError):  # the sandbox is gone already
+            asyncio.run(serve(listener))
+
+    family = socket.AF_INET6 if ":" in address else socket.AF_INET
+    for local in choices:
+        try:
+            listener = socket.create_server((address, local), family=family)
+        except OSError as error:
+            failure = _cannot_listen(address, local, port, error)
+        else:
+            where = show.address(*listener.getsockname()[:2])
+            threading.Thread(target=background, args=[listener], daemon=True).start()
+            return where
+    raise failure
+
+
+def _cannot_listen(address: str, local: int, port: int, error: OSError) -> Failure:
+    cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+    where = show.address(address, local)
+    return Failure(f"cannot listen on {where}: {cause}. For any free port, write 0:{port}.")
+
+
 async def _serve(sandbox: str, address: str, routes: list[tuple[int, int]], as_json: bool) -> None:
     async with AsyncSandbox.connect(sandbox) as box, AsyncExitStack() as stack:
         for local, port in routes:
             try:
                 server = await asyncio.start_server(partial(_carry, box, port), address, local, limit=_READ)
             except OSError as error:
-                cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-                where = show.address(address, local)
-                raise Failure(
-                    f"cannot listen on {where}: {cause}. For any free port, write 0:{port}."
-                ) from None
+                raise _cannot_listen(address, local, port, error) from None
             stack.callback(server.close)
             for listener in server.sockets:
                 host, bound = listener.getsockname()[:2]

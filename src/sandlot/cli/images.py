@@ -69,19 +69,29 @@ def load(
 
 
 @images.command()
-def ls(as_json: Json = False) -> None:
+def ls(
+    templates: Annotated[bool, typer.Option("--templates", help="The templates that you built too.")] = False,
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only names.")] = False,
+    as_json: Json = False,
+) -> None:
     """List your images, and their pulls."""
     with session.client() as client:
         found = client.images.list()
-    show.table(
-        found,
-        as_json,
-        image="reference",
-        state="state",
-        size=lambda image: image.size_bytes and show.size(image.size_bytes),
-        pinned="pinned",
-        used="used_at",
-    )
+        built = [each for each in client.templates.list() if not each.builtin] if templates else []
+    tagged = {f"{each.name}:{tag}".removesuffix(":default"): each for each in built for tag in each.tags}
+    names = [*(image.reference for image in found), *tagged]
+    if as_json:
+        show.data(names if quiet else [*found, *built])
+    elif quiet:
+        for name in names:
+            show.line(name)
+    else:
+        rows: list[list[object]] = [
+            [it.reference, it.state, it.size_bytes and show.size(it.size_bytes), it.pinned, it.used_at]
+            for it in found
+        ]
+        rows += ([name, "template", None, True, None] for name in tagged)
+        show.rows(rows, ["IMAGE", "STATE", "SIZE", "PINNED", "USED"])
 
 
 @images.command()

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 _ENDING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_detaching = threading.Event()
 
 
 def leave(number: int) -> NoReturn:
@@ -23,6 +24,12 @@ def repeat(number: int) -> None:
         signal.pthread_kill(threading.main_thread().ident or 0, number)
 
 
+def leave_quietly() -> None:
+    """From another thread: end the main one with the exit code 0."""
+    _detaching.set()
+    repeat(signal.SIGTERM)
+
+
 @contextmanager
 def handled(first: Callable[[int], object] = leave) -> Iterator[None]:
     """The first signal goes to `first`, and a second one leaves."""
@@ -30,6 +37,8 @@ def handled(first: Callable[[int], object] = leave) -> Iterator[None]:
 
     def handle(number: int, _: object) -> None:
         nonlocal count
+        if _detaching.is_set():
+            raise SystemExit(0)
         count += 1
         (first if count == 1 else leave)(number)
 

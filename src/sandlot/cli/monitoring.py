@@ -1,5 +1,6 @@
 """Seeing: a sandbox's logs and figures, and a tenant's usage."""
 
+import re
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -12,22 +13,33 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
+_MAX_TAIL = 10_000  # lines, as the server has it
+
 
 @app.command()
 def logs(
     sandbox: Box,
-    tail: Annotated[int, typer.Option("--tail", "-n", min=0, help="How many of the last lines.")] = 100,
+    count: Annotated[
+        str | None, typer.Option("--tail", "-n", metavar="N|all", help="The last lines; by default 100.")
+    ] = None,
     follow: Annotated[bool, typer.Option("--follow", "-f", help="Go on until the sandbox stops.")] = False,
     as_json: Json = False,
 ) -> None:
     """Show the output of a sandbox's detached and running commands."""
+    if count is not None and not re.fullmatch("all|[0-9]{1,9}", count):
+        raise typer.BadParameter("write a number of lines, or all", param_hint="--tail")
+    tail = _MAX_TAIL if count == "all" else int(count or 100)
     with session.sandbox(sandbox) as box:
         if follow:
             with box.logs.follow(tail) as lines:
                 for line in lines:
                     _show_line(line, as_json)
         else:
-            for line in box.logs.tail(tail).lines:
+            found = box.logs.tail(tail)
+            if found.truncated and count in (None, "all") and not as_json:
+                more = "`sandlot commands attach`" if count else "--tail all"
+                show.say(f"these are the last {len(found.lines)} lines. For more, use {more}.")
+            for line in found.lines:
                 _show_line(line, as_json)
 
 

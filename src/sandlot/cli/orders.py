@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import BadParameter, Option
 
 from sandlot.cli import environment, values
 from sandlot.cli.network import PolicyName, network_options
@@ -33,6 +33,7 @@ def _order(
     cpu: values.Cpu = None,
     memory: values.Memory = None,
     memory_high: Annotated[int | None, values.mebibytes("Throttle it above this much memory.")] = None,
+    shm: Annotated[int | None, values.mebibytes("Of /dev/shm.", "--shm-size", "--shm")] = None,
     disk: values.Disk = None,
     max_processes: values.MaxProcesses = None,
     idle: values.Idle = None,
@@ -43,8 +44,20 @@ def _order(
     external_project: Annotated[str, Option(metavar="ID", help="Which of your projects.")] = "",
     external_workspace: Annotated[str, Option(metavar="ID", help="Which of your workspaces.")] = "",
     policy: PolicyName = None,
+    docker_network: Annotated[
+        str, Option("--network", "--net", metavar="none", help="As --egress deny. `bridge` is the default.")
+    ] = "bridge",
     keep_failed: Annotated[bool, Option("--keep-failed", help="If it fails, leave it to look into.")] = False,
 ) -> "CreateOptions":
+    if docker_network == "none":
+        if policy or network.get("allow") or network.get("default") == "allow":
+            raise BadParameter(
+                "it allows nothing. Use --egress deny with --allow", param_hint="--network none"
+            )
+        network["default"] = "deny"
+    elif docker_network not in ("bridge", "default"):
+        advice = "write none or bridge. A sandbox shares no network: publish ports with -p, and see --allow"
+        raise BadParameter(advice, param_hint="--network")
     return {
         **source,
         "name": name,
@@ -56,6 +69,7 @@ def _order(
         "cpu": cpu,
         "memory_mb": memory,
         "memory_high": None if memory_high is None else f"{memory_high}Mi",
+        "shm_mb": shm,
         "disk_gb": disk,
         "max_processes": max_processes,
         "auto_stop_minutes": idle and idle / 60,

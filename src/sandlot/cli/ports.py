@@ -80,11 +80,14 @@ def publish(
     host_port: Annotated[
         int | None, typer.Option(help="By default any of the server's publish_range.")
     ] = None,
+    host: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="To listen on, with any port. For the operator.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Lead a port of the server's host to a sandbox's."""
     with session.sandbox(sandbox) as box:
-        published = box.ports.publish(port, host_port)
+        published = box.ports.publish(port, host_port, host=host)
     show.result(published, as_json, show.address(published.host, published.host_port))
 
 

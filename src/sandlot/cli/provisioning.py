@@ -45,7 +45,8 @@ def source_options(
     snapshot: Annotated[str | None, Option(help="Or a snapshot.")] = None,
     main: values.Main = None,
     mount: Annotated[
-        list[str] | None, Option("--mount", "-v", metavar=MOUNT, help="Or /HOST/DIR:PATH. Repeatable.")
+        list[str] | None,
+        Option("--mount", "--volume", "-v", metavar=MOUNT, help="Or /HOST/DIR:PATH. Repeatable."),
     ] = None,
     credential: values.Credentials = None,
     repo: Annotated[

@@ -1,13 +1,16 @@
 """Standing in for a command in a sandbox: its input, output, signals and exit code are this process's."""
 
+import itertools
 import signal
 import sys
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING
 
-from sandlot.cli import interrupts, show, stdio
+from sandlot.cli import interrupts, show, stdio, terminal
+from sandlot.cli.failures import CannotStart
 from sandlot.sdk.errors import Conflict, InvalidRequest, NotFound, NotRunning, SandlotError
 
 if TYPE_CHECKING:
@@ -15,35 +18,67 @@ if TYPE_CHECKING:
     from sandlot.sdk.commands import Program, StartOptions
 
 TIMED_OUT = 124
-_CANNOT_START = {"not_executable": 126, "program_not_found": 127}
+NOT_FOUND = 127
+_CANNOT_START = {"not_executable": 126, "program_not_found": NOT_FOUND}
 _PAUSED = 0.25  # seconds between offers of input to a sandbox that does not run
 _GRACE = 2  # seconds between passing a signal on and killing the command
+_DETACH_KEYS = b"\x10\x11"  # Ctrl-P, Ctrl-Q
 
 
-def run(box: "Sandbox", program: "Program", options: "StartOptions") -> int:
+def run(box: "Sandbox", program: "Program | None", options: "StartOptions") -> int:
+    """With no `program`, which needs a terminal, a login shell."""
     try:
         with interrupts.handled(), box.stream(program, **options) as output:
             steering = _Steering(output.command)
-            if options.get("open_stdin"):
-                threading.Thread(target=steering.feed, daemon=True).start()
-            with interrupts.handled(steering.interrupt):
-                code = pass_on(output)
+            source = (
+                terminal.keystrokes() if options.get("terminal") else itertools.chain(stdio.batches(), [b""])
+            )
+            steering.relay(output, source if options.get("open_stdin") else None, options.get("terminal"))
     except InvalidRequest as error:
         if error.code not in _CANNOT_START:
             raise
-        spaced = not isinstance(program, str) and " " in program[0]
-        show.say(error.message + " For a shell line, use -c." * spaced)
-        return _CANNOT_START[error.code]
-    if output.command.info.phase == "killed" and steering.fault:
-        raise steering.fault
-    if output.command.info.phase == "killed" and steering.signal:
-        return 128 + steering.signal
-    return code
+        spaced = program is not None and not isinstance(program, str) and " " in program[0]
+        message = error.message + " For a shell line, use -c." * spaced
+        raise CannotStart(message, _CANNOT_START[error.code]) from None
+    return steering.exit_code(output)
+
+
+def attach(command: "Command[Sync]", *, cursor: int = 0, stdin: bool = False) -> int:
+    """As `run`, for one that runs already. On a terminal, Ctrl-P and Ctrl-Q leave it running."""
+    size = terminal.size() if command.info.terminal else None
+    steering = _Steering(command)
+    source = itertools.chain(stdio.batches(), [b""]) if size is None else _until_detached(stdio.batches())
+    with interrupts.handled(), command.output(cursor) as output:
+        if size:
+            with suppress(Conflict):  # it has ended
+                command.resize(*size)
+        steering.relay(output, source if stdin else None, size)
+    return steering.exit_code(output)
+
+
+def _until_detached(source: Iterable[bytes]) -> Iterator[bytes]:
+    held = b""
+    for data in source:
+        typed, found, _ = (held + data).partition(_DETACH_KEYS)
+        held = typed[-1:] if not found and typed.endswith(_DETACH_KEYS[:1]) else b""
+        if typed := typed.removesuffix(held):
+            yield typed
+        if found:
+            return interrupts.leave_quietly()
+    return None
 
 
 def pass_on(output: "Output[Sync]") -> int:
+    _copy(output)
+    return _exit_code(output)
+
+
+def _copy(output: "Output[Sync]") -> None:
     for chunk in output:
         stdio.write(sys.stdout if chunk.stream == "stdout" else sys.stderr, chunk.data)
+
+
+def _exit_code(output: "Output[Sync]") -> int:
     info = output.command.info
     if output.skipped_bytes:
         show.say(f"{show.size(output.skipped_bytes)} of the output were too old to be kept")
@@ -59,19 +94,41 @@ def pass_on(output: "Output[Sync]") -> int:
 class _Steering:
     def __init__(self, command: "Command[Sync]") -> None:
         self._command = command
-        self.fault: Exception | None = None
-        self.signal: int | None = None
+        self._fault: Exception | None = None
+        self._signal: int | None = None
 
-    def feed(self) -> None:
+    def relay(
+        self, output: "Output[Sync]", source: Iterable[bytes] | None, size: tuple[int, int] | None
+    ) -> None:
+        """Until the output ends. An empty piece from `source` closes the command's input."""
+        with terminal.raw_mode() if size and source else nullcontext(), interrupts.handled(self._interrupt):
+            if source:
+                threading.Thread(target=self._feed, args=[source], daemon=True).start()
+            if size:
+                threading.Thread(target=terminal.follow_size, args=[self._resize, size], daemon=True).start()
+            _copy(output)
+
+    def exit_code(self, output: "Output[Sync]") -> int:
+        code = _exit_code(output)
+        if output.command.info.phase == "killed" and self._fault:
+            raise self._fault
+        if output.command.info.phase == "killed" and self._signal:
+            return 128 + self._signal
+        return code
+
+    def _resize(self, cols: int, rows: int) -> None:
+        with suppress(NotRunning):  # paused
+            self._command.resize(cols, rows)
+
+    def _feed(self, source: Iterable[bytes]) -> None:
         """A request for each batch, since a proxy may hold back a request's body until it has ended."""
         try:
-            for batch in stdio.batches():
+            for batch in source:
                 self._send(batch)
-            self._send(b"")
         except (Conflict, NotFound):
             pass  # it has ended, or closed its input
         except (SandlotError, OSError) as error:
-            self.fault = error  # the command must not take a part of its input for the whole
+            self._fault = error  # the command must not take a part of its input for the whole
             with suppress(SandlotError):
                 self._command.kill()
 
@@ -82,7 +139,7 @@ class _Steering:
             except NotRunning:  # paused: if it has stopped, the output says so and this process ends
                 time.sleep(_PAUSED)
 
-    def interrupt(self, number: int) -> None:
+    def _interrupt(self, number: int) -> None:
         def end() -> None:
             with suppress(SandlotError):
                 self._command.signal(signal.Signals(number).name)
@@ -91,5 +148,5 @@ class _Steering:
             time.sleep(_GRACE)
             interrupts.repeat(number)  # still here: the output is stuck, or the sandbox is paused
 
-        self.signal = number
+        self._signal = number
         threading.Thread(target=end, daemon=True).start()

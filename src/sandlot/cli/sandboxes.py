@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from sandlot.cli import progress, session, show, values
+from sandlot.cli import main_command, progress, publishing, session, show, values
 from sandlot.cli.creation import created
 from sandlot.cli.failures import Failure, for_each
 from sandlot.cli.orders import ordering
@@ -16,26 +16,49 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
+_StopTimeout = Annotated[
+    float | None, values.duration("Kill commands this long after SIGTERM.", "--timeout", "--time", "-t")
+]
+
 
 @app.command()
 @ordering
 def create(
     order: "CreateOptions",
+    context: typer.Context,
+    extra: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
+    publish: publishing.Publish = None,
     id: Annotated[str | None, typer.Option(help="Take up the disk that `rm --keep-disk` left.")] = None,
     wait: Annotated[bool, typer.Option(help="For its pull, clones and scripts.")] = True,
     as_json: Json = False,
 ) -> None:
     """Make a sandbox, and print its id."""
-    with session.client() as client, created(client, {**order, "id": id, "wait": wait}, keep=True) as box:
+    if extra:
+        context.fail("it takes no arguments: use --image and --main, or `sandlot run -d IMAGE PROGRAM`")
+    order, ports = {**order, "id": id, "wait": wait}, publishing.parse(publish)
+    with session.client() as client, created(client, order, keep=True, ports=ports) as box:
         show.result(box.info, as_json, box.id)
 
 
 @app.command()
-def wait(sandbox: Box, as_json: Json = False) -> None:
-    """Wait until a sandbox from `create --no-wait` has come up. Ctrl-C leaves it."""
-    with session.sandbox(sandbox) as box, progress.meter(box.info.image) as meter:
-        info = box.wait(on_step=meter.step, on_progress=meter.pull)
-    show.result(info, as_json, info.name, info.state)
+def wait(
+    sandboxes: Boxes,
+    until_exit: Annotated[bool, typer.Option("--exit", help="Treat any as one from `run -d`.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Wait until sandboxes from `create --no-wait` have come up, or those from `run -d` have ended.
+
+    For the latter it prints the exit code. Ctrl-C leaves them as they are.
+    """
+    with session.client() as client:
+        for box in [session.find(client, name) for name in sandboxes]:
+            if until_exit or box.info.main_options:
+                code = main_command.wait(box)
+                show.data({"id": box.id, "name": box.name, "exit_code": code} if as_json else code)
+                continue
+            with progress.meter(box.info.image) as meter:
+                info = box.wait(on_step=meter.step, on_progress=meter.pull)
+            show.result(info, as_json, info.name, info.state)
 
 
 @app.command()
@@ -157,9 +180,43 @@ def resume(sandboxes: Boxes, as_json: Json = False) -> None:
 
 
 @app.command()
-def stop(sandboxes: Boxes, as_json: Json = False) -> None:
+def stop(sandboxes: Boxes, timeout: _StopTimeout = None, as_json: Json = False) -> None:
     """End the processes of sandboxes. Every file stays."""
-    _move(sandboxes, as_json, lambda box: box.stop())
+    _move(sandboxes, as_json, lambda box: main_command.stop(box, timeout))
+
+
+@app.command()
+def kill(
+    sandboxes: Boxes,
+    signal: Annotated[
+        str, typer.Option("--signal", "-s", help="Only send this to the main command, such as SIGHUP.")
+    ] = "SIGKILL",
+    as_json: Json = False,
+) -> None:
+    """Kill the commands of sandboxes, and stop them. Every file stays."""
+
+    def send(box: "Sandbox") -> "SandboxInfo":
+        if signal.upper() in ("SIGKILL", "KILL", "9"):
+            return main_command.stop(box, 0)
+        if not (command := main_command.find(box)):
+            raise Failure(f"{box.name} has no main command. Use `sandlot commands kill --signal`.")
+        command.signal(int(signal) if signal.isdecimal() else signal)
+        return box.info
+
+    _move(sandboxes, as_json, send)
+
+
+@app.command()
+def restart(sandboxes: Boxes, timeout: _StopTimeout = None, as_json: Json = False) -> None:
+    """Stop sandboxes and start them again."""
+
+    def again(box: "Sandbox") -> "SandboxInfo":
+        if main_command.removes_itself(box):
+            raise Failure(f"{box.name} was run with --rm, so stopping it would delete it. Run it anew.")
+        main_command.stop(box, timeout)
+        return box.start()
+
+    _move(sandboxes, as_json, again)
 
 
 @app.command()
@@ -174,6 +231,8 @@ def rm(
     keep_disk: Annotated[
         bool, typer.Option("--keep-disk", help="For `create --id` to take up again.")
     ] = False,
+    force: Annotated[bool, typer.Option("--force", "-f", help="Succeed if one does not exist.")] = False,
+    volumes: Annotated[bool, typer.Option("--volumes", "-v", hidden=True)] = False,  # none is anonymous
     as_json: Json = False,
 ) -> None:
     """Delete sandboxes, in whatever state, with their files."""
@@ -187,4 +246,4 @@ def rm(
             show.line(box.name, f"deleted; its disk is kept as {box.id}" if keep_disk else "deleted")
 
     with session.client() as client:
-        for_each(sandboxes, delete)
+        for_each(sandboxes, delete, missing_ok=force)

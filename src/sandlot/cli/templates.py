@@ -21,6 +21,12 @@ if TYPE_CHECKING:
 app = typer.Typer()
 templates = values.group(app, "templates", "Build and manage what sandboxes start from.")
 
+Directory = Annotated[
+    Path | None, Argument(exists=True, file_okay=False, help="To copy from; by default this one.")
+]
+Dockerfile = Annotated[
+    Path | None, Option("--file", "-f", metavar="FILE", help="By default the directory's Dockerfile.")
+]
 _Build = Annotated[str | None, Argument(help="Its id; by default the newest.")]
 
 
@@ -30,12 +36,8 @@ def build(
     recipe: "BuildOptions",
     context: typer.Context,
     name: Annotated[str, Argument(help="It may end in :tag.")],
-    directory: Annotated[
-        Path | None, Argument(exists=True, file_okay=False, help="To copy from; by default this one.")
-    ] = None,
-    file: Annotated[
-        Path | None, Option("--file", "-f", metavar="FILE", help="By default the directory's Dockerfile.")
-    ] = None,
+    directory: Directory = None,
+    file: Dockerfile = None,
     runtime: Annotated[
         str, Option(metavar="NAME", help="For its sandboxes: runc, or runsc for gVisor.")
     ] = "",
@@ -46,6 +48,19 @@ def build(
 
     It starts from a Dockerfile, or from --image or --template. The directory's .dockerignore holds.
     """
+    build_template(recipe, context, name, directory, file, runtime, detach, as_json)
+
+
+def build_template(
+    recipe: "BuildOptions",
+    context: typer.Context,
+    name: str,
+    directory: Path | None,
+    file: Path | None,
+    runtime: str = "",
+    detach: bool = False,
+    as_json: bool = False,
+) -> None:
     if not (recipe["image"] or recipe["template"]):
         file = file or (directory or Path()) / "Dockerfile"
         if not file.exists():

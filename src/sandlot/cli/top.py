@@ -30,9 +30,14 @@ _AT_ONCE = 16  # the server watches each for a moment, to learn its rates
 @app.command()
 def top(
     context: typer.Context,
+    sandboxes: Annotated[
+        list[str] | None, typer.Argument(metavar="[SANDBOX]", help="By default all.")
+    ] = None,
     sort: Annotated[Literal["cpu", "memory", "disk", "name"], typer.Option(help="The order.")] = "cpu",
     interval: Annotated[float | None, values.duration("Between updates; by default 2s.")] = None,
-    once: Annotated[bool, typer.Option("--once", help="Print one table, as with no terminal.")] = False,
+    once: Annotated[
+        bool, typer.Option("--once", "--no-stream", help="Print one table, as with no terminal.")
+    ] = False,
     label: values.Labels = None,
     everyone: values.Everyone = False,
     as_json: Json = False,
@@ -42,12 +47,13 @@ def top(
     if interval is not None and not (live and interval > 0):
         context.fail("--interval must be above 0, and is for a terminal, with no --once or --json")
     with session.client() as client:
+        ids = {session.find(client, name).id for name in sandboxes or ()}
 
         def survey() -> list[Row]:
             found = client.sandboxes.list(
                 states=("running", "paused"), labels=values.pairs(label), everyone=everyone
             )
-            rows = _measure(client, found)
+            rows = _measure(client, [info for info in found if not ids or info.id in ids])
             return sorted(rows, key=lambda row: (-row[_ORDERS[sort]] if sort in _ORDERS else 0, row["name"]))
 
         if live:

@@ -33,7 +33,8 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Box = Annotated[str, typer.Argument(metavar="SANDBOX", help="A name or an id.")]
 Boxes = Annotated[list[str], typer.Argument(metavar="SANDBOX", help="Names or ids.")]
 User = Annotated[str | None, typer.Option("--user", "-u", help="The user to act as, in the sandbox.")]
-Cwd = Annotated[str | None, typer.Option("--cwd", "-w", help="The directory to start in.")]
+Cwd = Annotated[str | None, typer.Option("--cwd", "--workdir", "-w", help="The directory to start in.")]
+NoStdin = Annotated[bool, typer.Option("--no-stdin", "-n", help="Leave standard input unread.")]
 Labels = Annotated[list[str] | None, typer.Option("--label", "-l", metavar="NAME=VALUE", help="Repeatable.")]
 Env = Annotated[
     list[str] | None,
@@ -58,10 +59,12 @@ Main = Annotated[
         metavar="'PROGRAM...'", help="Run at each start, with no shell. The sandbox stops when it ends."
     ),
 ]
-Cpu = Annotated[float | None, cpus("Such as 2, 0.5 or 500m.")]
-Memory = Annotated[int | None, mebibytes("Such as 512MiB or 2GiB.")]
+Cpu = Annotated[float | None, cpus("Such as 2, 0.5 or 500m.", "--cpu", "--cpus")]
+Memory = Annotated[int | None, mebibytes("Such as 512MiB or 2GiB.", "--memory", "-m")]
 Disk = Annotated[float | None, gibibytes("Such as 10GiB.")]
-MaxProcesses = Annotated[int | None, typer.Option(help="Threads count too.")]
+MaxProcesses = Annotated[
+    int | None, typer.Option("--max-processes", "--pids-limit", help="Threads count too.")
+]
 Idle = Annotated[float | None, duration("Stop when idle for this long; 0 for never.")]
 Ttl = Annotated[float | None, duration("Pause after this long; 0 for never.")]
 HardTtl = Annotated[float | None, duration("Delete after this long; 0 for never.")]

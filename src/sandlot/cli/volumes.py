@@ -1,5 +1,6 @@
 """Volumes, their snapshots and files, and mounts."""
 
+import os
 import re
 import sys
 from pathlib import Path
@@ -23,17 +24,37 @@ files = values.group(volumes, "files", "Read and write a volume's files, with no
 snapshots = values.group(volumes, "snapshots", "Take, list and restore copies of a volume.")
 
 MOUNT = "VOLUME:PATH[:ro]"
+_MOUNT_KEYS = {"src": "source", "dst": "target", "destination": "target", "ro": "readonly"}
+_READ_ONLY = {"": "ro", "true": "ro", "1": "ro", "false": "rw", "0": "rw"}
 _Path = Annotated[str, typer.Argument(help="From the volume's top.")]
 
 
 def read_mount(text: str) -> "MountOptions":
-    """A source that starts with a slash is a directory of the server's host."""
-    if not (match := re.fullmatch(r"([^:]+):(/[^:]*)(?::(ro|rw))?", text)):
+    """A source that starts with a slash, a dot or a tilde is a directory of the server's host."""
+    if not (match := re.fullmatch(r"([^:]+):(/[^:]*)(?::(ro|rw))?", _short_form(text))):
         raise typer.BadParameter(f"write a mount as {MOUNT}, with a PATH that starts with /")
     source, path, access = match.groups()
+    if re.match(r"(\.\.?|~)(/|$)", source):
+        source = os.path.abspath(os.path.expanduser(source))
     mount: MountOptions = {"path": path, "read_only": access == "ro"}
     mount["host_path" if source.startswith("/") else "volume"] = source
     return mount
+
+
+def _short_form(text: str) -> str:
+    """Docker also takes `type=bind,source=/a,target=/b,readonly`."""
+    if ":/" in text or "=" not in text:
+        return text
+    fields = {
+        _MOUNT_KEYS.get(key, key): value for key, _, value in (it.partition("=") for it in text.split(","))
+    }
+    kind, read_only = fields.pop("type", "volume"), fields.pop("readonly", "false")
+    if kind not in ("bind", "volume") or fields.keys() != {"source", "target"} or read_only not in _READ_ONLY:
+        raise typer.BadParameter(
+            f"write a mount as {MOUNT}, or type=bind|volume,source=...,target=...[,readonly]"
+        )
+    source = os.path.abspath(fields["source"]) if kind == "bind" else fields["source"]
+    return f"{source}:{fields['target']}:{_READ_ONLY[read_only]}"
 
 
 @volumes.command()

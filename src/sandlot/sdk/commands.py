@@ -35,11 +35,11 @@ class StartOptions(RunOptions, total=False):
     terminal: tuple[int, int] | None  # columns and rows
 
 
-def exec_body(program: Program, options: Mapping[str, Any]) -> dict[str, Any]:
+def exec_body(program: Program | None, options: Mapping[str, Any]) -> dict[str, Any]:
     fields = catalogued(options)
     stdin, size = fields.pop("stdin", None) or b"", fields.pop("terminal", None)
     return {
-        **({"command": program} if isinstance(program, str) else {"argv": list(program)}),
+        **({"command": program} if isinstance(program, str | None) else {"argv": list(program)}),
         "env": dict(fields.pop("env", None) or {}),
         "stdin": base64.b64encode(stdin.encode() if isinstance(stdin, str) else stdin).decode(),
         "timeout_seconds": fields.pop("timeout", None),

@@ -46,6 +46,7 @@ class Image(Shape):
     workdir: str | None
     env: dict[str, str] | None
     command: list[str] | None  # its ENTRYPOINT and CMD, to give as `main`
+    entrypoint: list[str] | None = None
     pinned: bool | None  # otherwise it goes once it is no longer used
     created_at: datetime | None
     used_at: datetime | None

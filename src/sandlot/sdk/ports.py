@@ -115,9 +115,12 @@ class Ports(Part[M]):
         await self._wire.fetch("POST", f"{self._path}/revoke")
 
     @twin
-    async def publish(self, port: int, host_port: int | None = None) -> Published:
-        """Lead a port of the server's host to this one. It asks for no token."""
-        body = {"host_port": host_port}
+    async def publish(self, port: int, host_port: int | None = None, *, host: str | None = None) -> Published:
+        """Lead a port of the server's host to this one. It asks for no token.
+
+        The operator may give `host`, an address to listen on, and then any `host_port`.
+        """
+        body = {"host_port": host_port, "host": host}
         return await self._wire.call(Published, "PUT", f"{self._path}/{port:d}/published", json=body)
 
     @twin

@@ -25,6 +25,12 @@ class ExternalIds(TypedDict, total=False):
     workspace_id: str
 
 
+class MainOptions(TypedDict, total=False):
+    open_stdin: bool
+    terminal: bool
+    auto_remove: bool  # delete the sandbox when it stops
+
+
 class UpdateOptions(TypedDict, total=False):
     """A clock's length of 0 turns it off. None is the same as left out."""
 
@@ -50,12 +56,14 @@ class CreateOptions(UpdateOptions, total=False):
     cpu: float | None
     memory_mb: int | None
     memory_high: str | None
+    shm_mb: int | None  # the size of /dev/shm
     disk_gb: float | None
     max_processes: int | None
     policy: str | None
     network: NetworkOptions | None
     previews: PreviewOptions | None
     main: Sequence[str] | None  # run at each start; the sandbox stops when it ends
+    main_options: MainOptions | None
     mounts: Sequence[MountOptions] | None
     credentials: Sequence[str] | None  # by name or id
     repositories: Sequence[str | RepositoryOptions] | None
@@ -75,6 +83,12 @@ class Diagnostic(Shape):
     reason: str
     message: str
     recommendation: str
+
+
+class MainInfo(Shape):
+    open_stdin: bool
+    terminal: bool
+    auto_remove: bool
 
 
 class Step(Shape):
@@ -109,12 +123,14 @@ class SandboxInfo(Shape):
     cpu: float
     memory_mb: int
     memory_high_mb: int | None
+    shm_mb: int | None = None
     max_processes: int | None  # None on Kubernetes, which has no such limit for one Pod
     network: NetworkInfo
     previews: Exposure
     mounts: list[Mount]
     provisioning: Provisioning
     main: list[str]
+    main_options: MainInfo | None = None
     exit_code: int | None  # of the main command, once that has ended
 
     auto_resume: bool

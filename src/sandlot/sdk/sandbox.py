@@ -108,8 +108,11 @@ class BaseSandbox(RunsCode[M]):
         ).result()
         return result.check() if check else result
 
-    def stream(self, program: Program, **options: Unpack[StartOptions]) -> Output[M]:
-        """As `run`, with the output as it is written, of any size. Closing this kills the command."""
+    def stream(self, program: Program | None, **options: Unpack[StartOptions]) -> Output[M]:
+        """As `run`, with the output as it is written, of any size. Closing this kills the command.
+
+        With a `terminal` and no `program`, it runs a login shell.
+        """
         messages = self._wire.events("POST", f"{self._path}/exec/stream", json=exec_body(program, options))
         return Output(self._wire, self._path, messages)
 

@@ -70,6 +70,7 @@ class ImageView(BaseModel):
     workdir: str | None = None
     env: dict[str, str] | None = None
     command: list[str] | None = Field(None, description="Its ENTRYPOINT and CMD, to give as `main`.")
+    entrypoint: list[str] | None = Field(None, description="Its ENTRYPOINT alone.")
     pinned: bool | None = Field(None, description="Otherwise it goes once it is no longer used.")
     created_at: Time | None = None
     used_at: Time | None = None

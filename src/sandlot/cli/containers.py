@@ -1,0 +1,200 @@
+"""Docker's commands for containers that have no like-named one of ours: ps, inspect, port and attach."""
+
+import json
+import re
+import shlex
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sandlot.cli import go_template, main_command, relay, session, show, stdio, values
+from sandlot.cli.failures import Failure, for_each
+from sandlot.cli.values import Box, Boxes, Json
+from sandlot.sdk.errors import NotFound
+
+if TYPE_CHECKING:
+    from sandlot import Client, SandboxInfo
+
+app = typer.Typer()
+
+_Format = Annotated[
+    str | None, typer.Option("--format", metavar="TEMPLATE", help="Such as '{{.Names}} {{.State}}', or json.")
+]
+_LIVE = ("creating", "running", "paused")
+_DOCKER_STATES = {"creating": "created", "stopped": "exited", "failed": "dead", "deleting": "removing"}
+_FILTERS: "dict[str, Callable[[SandboxInfo, str], object]]" = {
+    "id": lambda info, value: info.id.startswith((value, f"sb-{value}")),
+    "name": lambda info, value: re.search(value.replace("^/", "^"), info.name),
+    "status": lambda info, value: value in (info.state, _state(info)),
+    "exited": lambda info, value: str(info.exit_code) == value,
+    "ancestor": lambda info, value: re.search(rf"(^|/){re.escape(value)}(:[^/]*)?$", _source(info)),
+    "label": lambda info, value: value in (*info.labels, *map("=".join, info.labels.items())),
+}
+
+
+@app.command()
+def ps(
+    stopped: Annotated[bool, typer.Option("--all", "-a", help="Stopped and failed ones too.")] = False,
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only ids.")] = False,
+    filters: Annotated[
+        list[str] | None,
+        typer.Option("--filter", "-f", metavar="KEY=VALUE", help=f"By {', '.join(_FILTERS)}. Repeatable."),
+    ] = None,
+    last: Annotated[int | None, typer.Option("--last", "-n", min=1, help="The newest, in any state.")] = None,
+    latest: Annotated[bool, typer.Option("--latest", "-l", help="As --last 1.")] = False,
+    template: _Format = None,
+    no_trunc: Annotated[bool, typer.Option("--no-trunc", help="Show whole commands.")] = False,
+    as_json: Json = False,
+) -> None:
+    """List your running and paused sandboxes, as `docker ps` does."""
+    wanted, last = _read_filters(filters), 1 if latest else last
+    with session.client() as client:
+        any_state = stopped or last or "status" in wanted
+        found = client.sandboxes.list(states=() if any_state else _LIVE)
+        found = [info for info in found if _matches(info, wanted)][:last]
+        if as_json:
+            show.data([info.id for info in found] if quiet else found)
+        elif quiet:
+            for info in found:
+                show.line(info.id)
+        elif template:
+            go_template.print_each(template, [_row(client, info, no_trunc) for info in found])
+        else:
+            columns = "ID", "Image", "Command", "CreatedAt", "Status", "Ports", "Names"
+            rows = [_row(client, info, no_trunc) for info in found]
+            heads = ["ID", "IMAGE", "COMMAND", "CREATED", "STATUS", "PORTS", "NAMES"]
+            show.rows([[row[column] for column in columns] for row in rows], heads)
+
+
+def _read_filters(filters: list[str] | None) -> dict[str, list[str]]:
+    wanted: dict[str, list[str]] = {}
+    for each in filters or ():
+        key, _, value = each.partition("=")
+        if key not in _FILTERS or not value:
+            raise typer.BadParameter(
+                f"write KEY=VALUE, with one of {', '.join(_FILTERS)}", param_hint="--filter"
+            )
+        if key == "name":
+            try:
+                re.compile(value)
+            except re.error as error:
+                raise typer.BadParameter(
+                    f"name is a regular expression: {error}", param_hint="--filter"
+                ) from None
+        wanted.setdefault(key, []).append(value)
+    return wanted
+
+
+def _matches(info: "SandboxInfo", wanted: dict[str, list[str]]) -> bool:
+    """As in Docker, every label must match, and one value of each other key."""
+    return all(
+        (all if key == "label" else any)(_FILTERS[key](info, value) for value in given)
+        for key, given in wanted.items()
+    )
+
+
+def _source(info: "SandboxInfo") -> str:
+    return (info.image or info.template).removeprefix("docker.io/").removeprefix("library/")
+
+
+def _state(info: "SandboxInfo") -> str:
+    return _DOCKER_STATES.get(info.state, info.state)
+
+
+def _row(client: "Client", info: "SandboxInfo", whole: bool) -> dict[str, Any]:
+    from sandlot import Sandbox
+
+    published = []
+    with suppress(NotFound):  # it was deleted meanwhile
+        published = Sandbox(client, info).ports.get().published
+    command = shlex.join(info.main)
+    exited = "Exited" if info.exit_code is None else f"Exited ({info.exit_code})"
+    return {
+        "ID": info.id,
+        "Names": info.name,
+        "Image": _source(info),
+        "Command": command if whole or len(command) <= 24 else f"{command[:21]}...",
+        "CreatedAt": show.plain(info.created_at),
+        "State": _state(info),
+        "Status": {"running": "Up", "paused": "Up (Paused)", "stopped": exited}.get(info.state)
+        or info.state.capitalize(),
+        "Ports": ", ".join(f"{show.address(it.host, it.host_port)}->{it.port}/tcp" for it in published),
+        "Labels": ",".join(map("=".join, info.labels.items())),
+    }
+
+
+@app.command()
+def inspect(
+    sandboxes: Boxes,
+    template: Annotated[
+        str | None, typer.Option("--format", "-f", metavar="TEMPLATE", help="Such as '{{.State.Running}}'.")
+    ] = None,
+) -> None:
+    """Print sandboxes as a JSON array: the API's fields, and the commonest of `docker inspect`."""
+    found: list[dict[str, Any]] = []
+    with session.client() as client:
+        try:
+            for_each(sandboxes, lambda name: found.append(_details(session.find(client, name).info)))
+        except typer.Exit:
+            if template:
+                go_template.print_each(template, found)
+            else:
+                print(json.dumps(found, indent=4), flush=True)
+            raise
+
+
+def _details(info: "SandboxInfo") -> dict[str, Any]:
+    record = info.model_dump(mode="json", exclude_unset=True)
+    state = {
+        "Status": _state(info),
+        "Running": info.state in ("running", "paused"),
+        "Paused": info.state == "paused",
+        "ExitCode": info.exit_code if info.state == "stopped" else 0,
+        "StartedAt": record["started_at"],
+        "FinishedAt": record["stopped_at"],
+    }
+    config = {
+        "Image": _source(info),
+        "Cmd": info.main,
+        "User": info.user,
+        "WorkingDir": info.workdir,
+        "Labels": info.labels,
+    }
+    names = {"Id": info.id, "Name": f"/{info.name}", "Created": record["created_at"]}
+    return {**names, "State": state, "Config": config, **record}
+
+
+@app.command()
+def port(
+    sandbox: Box,
+    wanted: Annotated[
+        str | None, typer.Argument(metavar="[PORT]", help="Show only where this one is.")
+    ] = None,
+) -> None:
+    """Show where a sandbox's ports are published."""
+    with session.sandbox(sandbox) as box:
+        published = {
+            f"{it.port}/tcp": show.address(it.host, it.host_port) for it in box.ports.get().published
+        }
+    if wanted is None:
+        for name, where in published.items():
+            show.line(name, "->", where)
+    elif where := published.get(wanted if "/" in wanted else f"{wanted}/tcp", ""):
+        show.line(where)
+    else:
+        raise Failure(f"port {wanted} of {box.name} is not published. See `sandlot ports publish`.")
+
+
+@app.command()
+def attach(sandbox: Box, no_stdin: values.NoStdin = False) -> None:
+    """Join a sandbox's main command, and exit with its code. After `run -dit`, Ctrl-P Ctrl-Q detaches."""
+    with session.sandbox(sandbox) as box:
+        if box.info.state != "running":
+            raise Failure(f"{box.name} is {box.info.state}. Start it first, or see `sandlot logs`.")
+        if not (command := main_command.find(box)):
+            raise Failure(f"{box.name} has no main command. For a terminal, use `sandlot shell {box.name}`.")
+        takes_input = box.info.main_options is not None and box.info.main_options.open_stdin
+        stdin = takes_input and not no_stdin and stdio.has_input()
+        raise typer.Exit(relay.attach(command, cursor=command.info.output_bytes, stdin=stdin))

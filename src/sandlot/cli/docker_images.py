@@ -1,0 +1,52 @@
+"""Docker's `build` and `rmi`. What Docker builds as an image is a template here."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sandlot.cli import run_target, session, templates
+from sandlot.cli.failures import for_each
+from sandlot.cli.recipes import recipe_options
+from sandlot.cli.splicing import options_of
+from sandlot.cli.values import Json
+
+if TYPE_CHECKING:
+    from sandlot.sdk.templates import BuildOptions
+
+app = typer.Typer()
+
+
+@app.command()
+@options_of(recipe_options)
+def build(
+    recipe: "BuildOptions",
+    context: typer.Context,
+    directory: templates.Directory = None,
+    file: templates.Dockerfile = None,
+    as_json: Json = False,
+) -> None:
+    """Build a template as `docker build` does: -t NAME[:TAG] names it, and `run NAME` runs it."""
+    targets = [each.partition(":") for each in recipe.get("tags") or ()]
+    if len({name for name, _, _ in targets}) != 1:
+        context.fail("give it one name, with -t NAME or -t NAME:TAG")
+    recipe["tags"] = list(dict.fromkeys("default" if tag in ("", "latest") else tag for _, _, tag in targets))
+    templates.build_template(recipe, context, targets[0][0], directory, file, as_json=as_json)
+
+
+@app.command()
+def rmi(
+    names: Annotated[list[str], typer.Argument(metavar="IMAGE", help="Or TEMPLATE[:TAG].")],
+    force: Annotated[bool, typer.Option("--force", "-f", help="Succeed if it does not exist.")] = False,
+) -> None:
+    """Remove images, or tags of templates. A template goes with its last tag. Sandboxes go on working."""
+
+    def remove(name: str) -> None:
+        if not (target := run_target.own_template(client, name)):
+            return client.images.delete(name)
+        template, _, tag = target.partition(":")
+        if set(client.templates.get(template).tags) <= {tag or "default"}:
+            return client.templates.delete(template)
+        return client.templates.untag(template, tag or "default")
+
+    with session.client() as client:
+        for_each(names, remove, missing_ok=force)

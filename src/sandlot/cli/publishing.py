@@ -1,0 +1,133 @@
+"""The option `-p`, in Docker's forms."""
+
+import re
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, NamedTuple
+
+import typer
+
+from sandlot.cli import show
+from sandlot.cli.failures import Failure
+from sandlot.sdk.errors import Conflict, Forbidden, InvalidRequest
+
+if TYPE_CHECKING:
+    from sandlot import Sandbox
+    from sandlot.sdk.ports import Published
+
+_FORMS = "[[ADDRESS:]HOST_PORT:]PORT"
+Publish = Annotated[
+    list[str] | None,
+    typer.Option("--publish", "-p", metavar=_FORMS, help="Publish a TCP port, by default on 127.0.0.1."),
+]
+
+_LOOPBACK = "127.0.0.1"
+_RANGE = r"[0-9]{1,5}(?:-[0-9]{1,5})?"
+_SHORT_FORM = re.compile(
+    rf"(?:(?:(\[[0-9a-fA-F:.]+\]|[0-9.]*|localhost):)?({_RANGE})?:)?({_RANGE})(?:/(\w+))?"
+)
+
+
+class PortMapping(NamedTuple):
+    address: str  # empty for the default
+    host_ports: range  # the first free one is taken; empty for any
+    port: int
+
+
+def parse(options: list[str] | None) -> list[PortMapping]:
+    return [mapping for text in options or () for mapping in _parse(text)]
+
+
+def _parse(text: str) -> list[PortMapping]:
+    def wrong(advice: str) -> typer.BadParameter:
+        return typer.BadParameter(f"{text[:64]!r}: {advice}", param_hint="-p")
+
+    def ports(span: str) -> range:
+        first, _, last = span.partition("-")
+        if not 0 < int(first) <= int(last or first) < 65536:
+            raise wrong("a port is from 1 to 65535, and a range goes upwards")
+        return range(int(first), int(last or first) + 1)
+
+    if not (match := _SHORT_FORM.fullmatch(_short_form(text))):
+        raise wrong(f"write it as {_FORMS}, such as 8080:80")
+    address, outer, inner, protocol = match.groups("")
+    if protocol.lower() not in ("", "tcp"):
+        raise wrong("only TCP ports can be published")
+    address = _LOOPBACK if address == "localhost" else address.strip("[]")
+    host_ports, own = ports(outer) if outer.strip("0") else range(0), ports(inner)
+    if len(own) == 1 or not host_ports:
+        return [PortMapping(address, host_ports, port) for port in own]
+    if len(own) != len(host_ports):
+        raise wrong("the two ranges must be equally long")
+    return [PortMapping(address, host_ports[at : at + 1], port) for at, port in enumerate(own)]
+
+
+def _short_form(text: str) -> str:
+    """Docker also takes `published=8080,target=80,protocol=tcp`."""
+    fields = dict(field.partition("=")[::2] for field in text.split(","))
+    if "target" not in fields or not fields.keys() <= {"published", "target", "protocol"}:
+        return text
+    return f"{fields.get('published', '')}:{fields['target']}/{fields.get('protocol', 'tcp')}"
+
+
+def publish(box: "Sandbox", mappings: Sequence[PortMapping], *, attached: bool) -> None:
+    """On the server's host. While `attached`, what that cannot offer here is forwarded by this process."""
+    if not mappings:
+        return
+    from sandlot.sdk.address import Address
+
+    remote = not Address(None, None).is_direct()
+    for mapping in mappings:
+        if attached and remote and mapping.address in ("", _LOOPBACK, "::1"):
+            _forward(box, mapping)
+        elif published := _publish(box, mapping):
+            where = show.address(published.host, published.host_port)
+            if remote and published.host in (_LOOPBACK, "::1"):
+                show.say(
+                    f"port {mapping.port} is at {where} on the server's host only. "
+                    f"To reach it from here: `sandlot forward {box.name} {_pair(mapping)}`."
+                )
+            elif len(mapping.host_ports) != 1 and attached:
+                show.say(f"port {mapping.port} is at {where}")
+        elif attached:
+            _forward(box, mapping)
+        else:
+            raise Failure(
+                f"-p {_pair(mapping)}: this server does not publish that port for you. Leave -p out, "
+                f"and run `sandlot forward NAME {_pair(mapping)}`; or ask the operator about publish_range."
+            )
+
+
+def _pair(mapping: PortMapping) -> str:
+    return f"{mapping.host_ports[0] if mapping.host_ports else 0}:{mapping.port}"
+
+
+def _publish(box: "Sandbox", mapping: PortMapping) -> "Published | None":
+    """None if the server does not allow it."""
+    *others, last = mapping.host_ports or [None]
+    for host_port in others:
+        try:
+            return _publish_on(box, mapping, host_port)
+        except Conflict as error:
+            if error.code != "host_port_taken":
+                raise
+    return _publish_on(box, mapping, last)
+
+
+def _publish_on(box: "Sandbox", mapping: PortMapping, host_port: int | None) -> "Published | None":
+    """Within the server's publish_range, or else with an address, which lets the operator choose any port."""
+    for address in [mapping.address] if mapping.address else [None, _LOOPBACK]:
+        try:
+            return box.ports.publish(mapping.port, host_port, host=address)
+        except Forbidden:
+            return None
+        except InvalidRequest as error:
+            if error.code != "unsupported" and error.details.get("field") != "host_port":
+                raise
+    return None
+
+
+def _forward(box: "Sandbox", mapping: PortMapping) -> None:
+    from sandlot.cli import forwarding
+
+    where = forwarding.start(box.id, mapping.address or _LOOPBACK, mapping.host_ports or [0], mapping.port)
+    show.say(f"port {mapping.port} is at {where} on this machine, until the command ends")

@@ -1,0 +1,40 @@
+"""The options `-i`, `-t` and `-n`, which say how a command's standard streams are connected."""
+
+from typing import TYPE_CHECKING, Annotated, NamedTuple
+
+import typer
+
+from sandlot.cli import stdio, terminal, values
+
+if TYPE_CHECKING:
+    from sandlot.sdk.commands import StartOptions
+
+_SHELL_FLAGS = {"-i", "-l", "-il", "-li", "--login", "--norc", "--noprofile"}
+
+
+class Streams(NamedTuple):
+    interactive: bool
+    tty: bool
+    no_stdin: bool
+
+    def attached(self, program: str | list[str] | None) -> "StartOptions":
+        """At a terminal, a program with no arguments gets one unasked: a shell needs it to show a prompt."""
+        bare = not isinstance(program, str) and set((program or [])[1:]) <= _SHELL_FLAGS
+        unasked = bare and not (self.interactive or self.no_stdin) and terminal.is_interactive()
+        reads = self.interactive or not self.tty or terminal.is_interactive()
+        return {
+            "open_stdin": reads and not self.no_stdin and stdio.has_input(),
+            "terminal": terminal.size() if self.tty or unasked else None,
+        }
+
+
+def stream_options(
+    interactive: Annotated[
+        bool, typer.Option("--interactive", "-i", help="Pass on stdin, as is the default without -t and -d.")
+    ] = False,
+    tty: Annotated[bool, typer.Option("--tty", "-t", help="Run it on a terminal.")] = False,
+    no_stdin: values.NoStdin = False,
+) -> Streams:
+    if interactive and no_stdin:
+        raise typer.BadParameter("it contradicts --no-stdin", param_hint="-i")
+    return Streams(interactive, tty, no_stdin)
