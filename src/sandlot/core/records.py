@@ -190,6 +190,8 @@ class Records:
             changes.update(clocks=clocks.on_wake(sandbox.clocks, now))
         elif state is not State.PAUSED and sandbox.state in (State.RUNNING, State.PAUSED):
             changes.update(stopped_at=now)
+        if sandbox.state is State.RUNNING and state is not State.RUNNING:
+            changes.update(clocks=clocks.restart_retention(sandbox.clocks, now))
         return replace(sandbox, state=state, reason=reason, diagnostic=diagnostic, **changes), events
 
     def _bill(self, sandbox: Sandbox, start: float, end: float) -> Event:

@@ -1,4 +1,4 @@
-"""The three clocks, as pure functions: the idle limit, the soft deadline and the hard deadline."""
+"""The clocks, as pure functions: the idle limit, the soft and hard deadlines, and the retention."""
 
 from dataclasses import replace
 from enum import Enum, auto
@@ -6,6 +6,8 @@ from enum import Enum, auto
 from sandlot.core import rules
 from sandlot.model.errors import Invalid
 from sandlot.model.sandbox import Clocks, Sandbox, State, Tier
+
+_MAX_RETENTION = 100 * 366 * 86400
 
 
 class Expiry(Enum):
@@ -30,6 +32,9 @@ def check(clocks: Clocks, tier: Tier) -> None:
             "a persistent sandbox is never deleted by a clock. Leave out hard_ttl_seconds.",
             field="hard_ttl_seconds",
         )
+    rules.between("the paused retention, in seconds,", clocks.retention_seconds, 0, _MAX_RETENTION)
+    if tier is Tier.PERSISTENT and clocks.retention_seconds:
+        raise Invalid("a persistent sandbox is never deleted by a clock, so it takes no paused retention.")
     if 0 < clocks.hard_ttl_seconds < clocks.ttl_seconds:
         raise Invalid("ttl_seconds must not be longer than hard_ttl_seconds.", field="ttl_seconds")
 
@@ -40,6 +45,17 @@ def restart_soft(clocks: Clocks, now: float) -> Clocks:
 
 def restart_hard(clocks: Clocks, now: float) -> Clocks:
     return replace(clocks, hard_deadline=now + clocks.hard_ttl_seconds if clocks.hard_ttl_seconds else None)
+
+
+def restart_retention(clocks: Clocks, now: float) -> Clocks:
+    return replace(
+        clocks, retention_deadline=now + clocks.retention_seconds if clocks.retention_seconds else None
+    )
+
+
+def retention_deadline(sandbox: Sandbox) -> float | None:
+    """None unless the sandbox is paused or stopped."""
+    return sandbox.clocks.retention_deadline if sandbox.state in (State.PAUSED, State.STOPPED) else None
 
 
 def restart(clocks: Clocks, now: float) -> Clocks:
@@ -70,6 +86,8 @@ def schedule(sandbox: Sandbox, saved_at: float | None = None) -> dict[Expiry, fl
     options = sandbox.spec.startup.main_options
     if sandbox.state is State.STOPPED and options and options.auto_remove:
         times[Expiry.DELETE] = sandbox.stopped_at or sandbox.created_at
+    if (retained := retention_deadline(sandbox)) is not None:
+        times[Expiry.DELETE] = min(retained, times.get(Expiry.DELETE, retained))
     if sandbox.state is State.RUNNING:
         if clocks.idle_seconds:
             times[Expiry.STOP] = max(sandbox.active_at + clocks.idle_seconds, clocks.keepalive_until or 0)
