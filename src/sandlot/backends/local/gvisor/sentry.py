@@ -20,7 +20,7 @@ from sandlot.backends.local.cgroups import Cgroup
 from sandlot.backends.local.compute import Compute
 from sandlot.backends.local.egress import Egress
 from sandlot.backends.local.filesystems import closing
-from sandlot.backends.local.gvisor import aids, connections
+from sandlot.backends.local.gvisor import addresses, aids, connections
 from sandlot.backends.local.gvisor.memories import Memory, Needs
 from sandlot.backends.local.gvisor.pipes import Pipes
 from sandlot.backends.local.gvisor.runsc import Runsc, Status
@@ -172,7 +172,9 @@ class Sentry(Compute):
             return self.runsc.start(plan, network, self.cgroup, ends, memory)
 
         with closing(await on_own_thread(_make_network)) as network, self._pipes.far_ends() as ends:
-            self.address = await site.egress.plug(self.name, Path(f"/proc/{os.getpid()}/fd/{network}"))
+            namespace = Path(f"/proc/{os.getpid()}/fd/{network}")
+            preferred = addresses.preferred(map(IPv4Address, former))
+            self.address = await site.egress.plug(self.name, namespace, preferred=preferred)
             self.needs = replace(self.needs, addresses=list(dict.fromkeys([self.address, *former])))
             self.record()
             if self.policy:
