@@ -104,8 +104,9 @@ def describe(shop: Workshop) -> tuple[Image, tuple[str, ...]]:
         config = facts.get("config") or {}
         env = {name: value for name, _, value in (it.partition("=") for it in config.get("Env") or ())}
         workdir = posixpath.join("/", config.get("WorkingDir") or "")
-        image = Image(digest, config.get("User") or "root", workdir, env)
-        command = (*(config.get("Entrypoint") or ()), *(config.get("Cmd") or ()))
+        entrypoint = tuple(config.get("Entrypoint") or ())
+        image = Image(digest, config.get("User") or "root", workdir, env, entrypoint=entrypoint)
+        command = (*entrypoint, *(config.get("Cmd") or ()))
         if b"\0" in "".join([image.user, workdir, *env, *env.values(), *command]).encode():
             raise ValueError
         platform = f"{facts['os']}/{facts['architecture']}"
