@@ -27,7 +27,7 @@ def test_every_namespace_is_its_own(idle_box):
 
 def test_root_inside_is_no_one_outside(server, idle_box):
     first, count = (ids.FIRST_ID, "65536") if ids.is_root() else (1, "65535")
-    assert idle_box.out("cat /proc/self/uid_map", user="root").split() == ["0", str(first), count]
+    assert idle_box.out("cat /proc/self/uid_map", user="root").split()[:3] == ["0", str(first), count]
     agents = [Path(f"/proc/{pid}") for pid in host.processes(server.data_dir)]
     owners = {path.stat().st_uid for path in agents if b"sandlot.agent" in (path / "cmdline").read_bytes()}
     assert owners

@@ -51,7 +51,7 @@ async def test_host_directory_only_under_the_allow_list(world, shared):
     id = await world.create(mounts=(mount("open"),))
     uid = int(await world.out(id, "touch /host/made; id -u"))
     assert (shared / "open/made").stat().st_uid == int(
-        await world.out(id, "awk '{print $2}' /proc/self/uid_map")
+        await world.out(id, "awk 'NR == 1 {print $2}' /proc/self/uid_map")
     ) + uid
     await world.core.volumes.unmount(ROOT, id, "/host")
     assert await world.out(id, "ls -A /host") == ""

@@ -6,7 +6,7 @@ import errno
 import os
 import stat
 
-from sandlot.agent import loop, syncing, users, wire
+from sandlot.agent import loop, procfs, syncing, users, wire
 from sandlot.agent.channel import Refusal
 
 TYPE_CHECKING = False
@@ -133,8 +133,13 @@ async def _stat(call: Call) -> Message:
 
 async def _read(call: Call) -> None:
     user, path = subject(call)
-    with user:
-        fd = _open_regular(path, os.O_RDONLY)
+    try:
+        with user:
+            fd = _open_regular(path, os.O_RDONLY)
+    except BlockingIOError:  # the file is leased, perhaps by the agent
+        procfs.release()
+        with user:
+            fd = _open_regular(path, os.O_RDONLY)
     try:
         start, end = call.request.get("span") or (0, 1 << 63)
         if start:

@@ -7,7 +7,7 @@ import _socket
 import os
 from time import monotonic
 
-from sandlot.agent import archives, children, dial, files, loop, tree, watch
+from sandlot.agent import archives, children, dial, files, libc, loop, memory, procfs, tree, watch
 from sandlot.agent.channel import Channel
 from sandlot.agent.commands import Commands
 
@@ -17,12 +17,26 @@ if TYPE_CHECKING:
 
     from sandlot.agent.channel import Call, Handler
 
+_PR_SET_DUMPABLE = 4
+
 
 def main(listener: int, state: str) -> NoReturn:
-    """Serve on an inherited listening socket. `state` is a directory on the sandbox's disk."""
+    """Serve on an inherited listening socket. `state` is a directory on the sandbox's disk.
+
+    The two descriptors after the socket are of its /proc/meminfo and /proc/stat.
+    """
     os.set_inheritable(listener, False)
+    _open_own_files()
+    procfs.serve(listener + 1, listener + 2)
     loop.Task(_accept(_socket.socket(fileno=listener), prepare(state)))
     loop.run()
+
+
+def _open_own_files() -> None:
+    """The agent starts out not dumpable, so its files in /proc belong to the host. No workload runs yet."""
+    libc.call("prctl", _PR_SET_DUMPABLE, 1, 0, 0, 0)
+    memory.reopen_score()
+    libc.call("prctl", _PR_SET_DUMPABLE, 0, 0, 0, 0)
 
 
 def prepare(state: str) -> dict[str, Handler]:

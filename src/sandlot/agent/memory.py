@@ -20,6 +20,13 @@ _events = _open(os.O_RDONLY, "/sys/fs/cgroup/memory.events", "/sys/fs/cgroup/mem
 own_kills = 0  # by the agent, where no cgroup does it
 
 
+def reopen_score() -> None:
+    """For an agent that could not open its own files in /proc when it started."""
+    global _score, _own_score
+    _score = os.open("/proc/self/oom_score_adj", os.O_RDWR)
+    _own_score = os.read(_score, 16)
+
+
 class Expendable:
     """A process started inside `with Expendable():` is killed before the agent when memory runs out.
 

@@ -118,6 +118,9 @@ def limits(value: Limits, settings: Settings) -> None:
     between("max_processes", value.max_processes, 1, settings.max_processes)
     if value.memory_high_mb is not None:
         between("memory_high", value.memory_high_mb, MIN_MEMORY_MB, value.memory_mb)
+    if value.shm_mb is not None and not 1 <= value.shm_mb <= value.memory_mb:
+        message = f"shm_mb must be from 1 to {value.memory_mb}, because /dev/shm counts toward memory_mb."
+        raise Invalid(message, field="shm_mb")
 
 
 def disk(size_mb: int, settings: Settings) -> None:

@@ -28,6 +28,10 @@ class Recipe:
     max_processes: int | None = None
     disk_mb: int | None = None
     runtime: str = ""
+    shm_mb: int | None = None
+    # The most that a create through E2B's API may ask for
+    max_cpu: int | None = None
+    max_memory_mb: int | None = None
 
 
 @dataclass(frozen=True, slots=True)

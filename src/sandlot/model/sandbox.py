@@ -37,6 +37,13 @@ class Limits:
     memory_mb: int
     max_processes: int
     memory_high_mb: int | None = None
+    shm_mb: int | None = None  # as asked for; None is as much as the memory allows
+
+    @property
+    def shm_size_mb(self) -> int:
+        """The size of /dev/shm. Killing a process frees none of it, so it leaves room for agent and shell."""
+        most = max(self.memory_mb - 32 - self.memory_mb // 32, self.memory_mb // 4)
+        return min(self.shm_mb or most, most)
 
 
 @dataclass(frozen=True, slots=True)

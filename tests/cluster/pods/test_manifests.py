@@ -21,8 +21,9 @@ BASELINE_CAPABILITIES = {
 # Fields that baseline limits or forbids. No Pod of ours has any of them.
 BASELINE_FIELDS = {
     *("hostProcess", "hostNetwork", "hostPID", "hostIPC", "privileged", "hostPath", "hostPort", "host"),
-    *("appArmorProfile", "seLinuxOptions", "procMount", "sysctls"),
+    *("appArmorProfile", "seLinuxOptions", "procMount"),
 }
+SAFE_SYSCTLS = {"net.ipv4.ping_group_range"}
 RESTRICTED_VOLUMES = {
     *(
         "configMap",
@@ -58,6 +59,7 @@ def test_every_pod_meets_the_standard(level):
         spec = pod["spec"]
         assert not BASELINE_FIELDS & set(re.findall(r'"(\w+)":', json.dumps(pod)))
         assert (spec["automountServiceAccountToken"], spec["enableServiceLinks"]) == (False, False)
+        assert {it["name"] for it in spec["securityContext"].get("sysctls", ())} <= SAFE_SYSCTLS
         assert all(volume.keys() - {"name"} <= RESTRICTED_VOLUMES for volume in spec["volumes"])
         for container in containers(pod):
             context = spec["securityContext"] | container["securityContext"]

@@ -86,6 +86,7 @@ class CreateBody(ImageFields, MountFields, ProvisioningFields, ExposureFields):
     memory_mb: Whole | None = None
     memory: Annotated[Number | None, _or_text(_quantity)] = Field(None, examples=["4Gi"])
     memory_high: Annotated[Number | None, _or_text(_quantity)] = Field(None, examples=["3Gi"])
+    shm_mb: Whole | None = Field(None, description="The size of /dev/shm. By default, most of the memory.")
     max_processes: Whole | None = None
 
     auto_resume: bool = False
@@ -111,6 +112,7 @@ class CreateBody(ImageFields, MountFields, ProvisioningFields, ExposureFields):
             cpu=self.cpu,
             memory_mb=self.memory_mb if self.memory is None else _mebibytes(self.memory),
             memory_high_mb=_mebibytes(self.memory_high),
+            shm_mb=self.shm_mb,
             max_processes=self.max_processes,
             user=self.user or None,
             workdir=self.workdir or None,

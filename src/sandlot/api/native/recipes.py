@@ -87,6 +87,7 @@ class BuildBody(TemplateChanges, ImageFields):
 
     cpu: Number | None = None
     memory_mb: Whole | None = None
+    shm_mb: Whole | None = None
     max_processes: Whole | None = None
     disk_gb: Number | None = None
     runtime: str = Field("", description="`runsc` gives its steps and its sandboxes a kernel of their own.")
@@ -103,6 +104,7 @@ class BuildBody(TemplateChanges, ImageFields):
             runtime=self.runtime,
             cpu=self.cpu,
             memory_mb=self.memory_mb,
+            shm_mb=self.shm_mb,
             max_processes=self.max_processes,
             disk_mb=None if self.disk_gb is None else math.ceil(self.disk_gb * 1024),
         )

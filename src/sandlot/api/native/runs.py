@@ -41,6 +41,7 @@ class RunBody(ExecBody):
     cpu: Annotated[Number | None, CreateBody.model_fields["cpu"]] = None
     memory: Annotated[Number | None, CreateBody.model_fields["memory"]] = None
     memory_mb: Whole | None = None
+    shm_mb: Whole | None = None
     max_processes: Whole | None = None
 
     def order(self) -> Order:

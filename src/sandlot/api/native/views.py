@@ -42,6 +42,7 @@ class SandboxView(BaseModel):
     cpu_milli: int
     memory_mb: int
     memory_high_mb: int | None
+    shm_mb: int = Field(description="The size of /dev/shm, whose files count toward `memory_mb`.")
     max_processes: int
     network: NetworkView
     previews: ExposureView
@@ -92,6 +93,7 @@ class SandboxView(BaseModel):
             cpu_milli=round(limits.cpu * 1000),
             memory_mb=limits.memory_mb,
             memory_high_mb=limits.memory_high_mb,
+            shm_mb=limits.shm_size_mb,
             max_processes=limits.max_processes,
             network=NetworkView.of(spec.network),
             previews=ExposureView.of(spec.exposure),

@@ -35,6 +35,9 @@ _CAPABILITIES = [
     *("NET_BIND_SERVICE", "SETFCAP", "SETGID", "SETPCAP", "SETUID", "SYS_CHROOT"),
 ]
 
+# Any user may ping, with no raw socket. Both Pod Security Standards allow this sysctl.
+_PING = {"name": "net.ipv4.ping_group_range", "value": "0 65535"}
+
 # Settings that make no difference to a Pod once it runs
 _NOT_OF_THE_MAKE = {
     *("pod_base_image", "pod_templates", "pod_pull_policy", "pod_snapshot_class"),
@@ -78,10 +81,16 @@ def sandbox(settings: Settings, claim: Object, disk: Disk, limits: Limits, witne
         first.append(pod.container("seed", disk.reference, policy, "arrival.seed", order, [kit, whole]))
     places = {f"tree/{name}": path for name, path in disk.kept.items()} | {f"state/{machine}": _STATE}
     mounts = [kit, *(_mount("disk", path, subPath=part) for part, path in places.items())]
+    mounts.append(_mount("shm", "/dev/shm"))
     order = {"kept": disk.kept, "disk_bytes": disk.size_mb << 20}
     main = pod.agent(disk.reference, policy, "pod.run", order, mounts)
     manifest = pod.manifest(name_of(claim), claims.ROLE, first, main, claim, [disk.pull_secret])
-    manifest["metadata"]["annotations"] = {LIMITS: json.dumps(asdict(limits)), MAKE: make(settings)}
+    shm = {"medium": "Memory", "sizeLimit": f"{limits.shm_size_mb}Mi"}
+    manifest["spec"]["volumes"].append({"name": "shm", "emptyDir": shm})
+    manifest["spec"]["securityContext"]["sysctls"] = [_PING]
+    # A replica of an earlier release refuses a limit that it does not know.
+    given = {name: value for name, value in asdict(limits).items() if value is not None}
+    manifest["metadata"]["annotations"] = {LIMITS: json.dumps(given), MAKE: make(settings)}
     return manifest
 
 

@@ -154,7 +154,7 @@ class LocalBackend(Backend):
             if isinstance(compute := self._compute(machine), Sentry):
                 await compute.limit(limits)
             else:
-                self._booter.limit(compute, limits)
+                await self._booter.limit(compute, limits)
 
     async def pause(self, machine: str) -> None:
         with step("pause the sandbox"):

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from sandlot.backends.local import network_layer, processes
+from sandlot.backends.local import grafts, network_layer, oci, processes
 from sandlot.backends.local.compute import Compute
 from sandlot.backends.local.egress import Egress
 from sandlot.backends.local.launch import Plan, launch, on_own_thread
@@ -30,6 +30,7 @@ class Booter:
         self._runtime = runtime
         self._layout = layout
         self._kit = kit
+        self._loader = _copy_loader(kit, layout.root / "agent-loader")
         self._egress = egress
         self._mirrors = mirrors
         self._sweeper = sweeper
@@ -42,7 +43,14 @@ class Booter:
         async with self.launching:
             await self._boot(machine, compute, cgroup_path, limits)
 
-    def limit(self, compute: Compute, limits: Limits) -> None:
+    async def limit(self, compute: Compute, limits: Limits) -> None:
+        """Of a machine that runs."""
+        shm = oci.shm_options(limits)
+        if not compute.limits or shm != oci.shm_options(compute.limits):
+            await on_own_thread(lambda: grafts.remount(compute, oci.SHM, shm))
+        self._confine(compute, limits)
+
+    def _confine(self, compute: Compute, limits: Limits) -> None:
         old, compute.limits = compute.limits, None  # unknown, should a write fail
         compute.cgroup.limit(limits, old)
         count = min(math.ceil(limits.cpu), len(self._cpus))
@@ -82,16 +90,18 @@ class Booter:
 
     async def _boot(self, machine: str, compute: Compute, cgroup_path: str | None, limits: Limits) -> None:
         files, plan = compute.files, await self.plan(machine, compute, cgroup_path, self._kit, {})
-        files.cpus.touch()
-        files.cpus.chmod(0o644)
+        shown = {"/sys/devices/system/cpu/online": files.cpus, "/proc/cpuinfo": files.cpuinfo}
+        for path in shown.values():
+            path.touch()
+            path.chmod(0o644)
         with compute.listen() as listener:
-            shown = {"/sys/devices/system/cpu/online": files.cpus, **compute.cgroup.shown()}
-            plan = replace(plan, files=shown, listener=listener.fileno())
+            shown |= {oci.AGENT_LOADER: self._loader, **compute.cgroup.shown()}
+            plan = replace(plan, files=shown, listener=listener.fileno(), limits=limits)
             link = await compute.connect()
             compute.pid = await on_own_thread(lambda: launch(plan))
         compute.cgroup.enclose(compute.pid)
         # Before the agent is waited for: on a used disk, the loader may run the workload's own preloads.
-        self.limit(compute, limits)
+        self._confine(compute, limits)
         compute.address = await self._egress.plug(machine, compute.pid)  # while the agent boots
         with suppress(TimeoutError):
             if await asyncio.wait_for(link.greeting(), _PATIENCE):
@@ -108,3 +118,16 @@ class Booter:
                 network_layer.build, self._layout.layers, image, *facts
             )
         return self._layers[key]
+
+
+def _copy_loader(kit: Path, target: Path) -> Path:
+    """See `oci.AGENT_LOADER`. A good copy is left alone, so that a server can start on a full disk."""
+    program = (kit / "lib/ld.so").read_bytes()
+    with suppress(FileNotFoundError):
+        info = target.stat()
+        if (info.st_uid, info.st_mode & 0o7777, target.read_bytes()) == (os.geteuid(), 0o711, program):
+            return target
+    scratch = target.with_suffix(".new")
+    scratch.write_bytes(program)
+    scratch.chmod(0o711)
+    return scratch.replace(target)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from sandlot.backends.guest import Guest
 from sandlot.backends.link import Link
+from sandlot.backends.local import procfs
 from sandlot.backends.local.confinement import Confinement
 from sandlot.backends.local.syscalls import read_small
 from sandlot.model.errors import SandboxFault
@@ -86,9 +87,12 @@ class Compute:
         """Make the CPU count that programs see fit the limit. New commands inherit it from the agent."""
         assert self.pid
         os.sched_setaffinity(self.pid, cpus)
-        with open(self.files.cpus, "r+") as file:  # in place: the sandbox has this very inode mounted
-            file.write(",".join(map(str, cpus)) + "\n")
-            file.truncate()
+        online = ",".join(map(str, cpus)) + "\n"
+        for path, text in (self.files.cpus, online), (self.files.cpuinfo, procfs.cpuinfo(cpus)):
+            # In place: the sandbox has this very inode mounted. One from an earlier release has no cpuinfo.
+            with suppress(FileNotFoundError), open(path, "r+") as file:
+                file.write(text)
+                file.truncate()
 
     async def freeze(self) -> None:
         async with self._freezer:

@@ -1,7 +1,7 @@
-"""Adding a mount to a sandbox that runs, and taking one out.
+"""Adding a mount to a sandbox that runs, changing one, and taking one out.
 
 The workload may move its directories at any moment. So the kernel resolves each path once, confined to the
-sandbox's root, and all that follows works on descriptors. Call both through `on_own_thread`.
+sandbox's root, and all that follows works on descriptors. Call each through `on_own_thread`.
 """
 
 import errno
@@ -53,6 +53,18 @@ def prune(compute: Compute, wanted: Identity, *, lazily: bool = False) -> None:
                     os.fchdir(parent)  # and a mount point cannot be renamed
                     _unmount(name, lazily)
                     return
+
+
+def remount(compute: Compute, path: str, options: list[str]) -> None:
+    """Change the options of a tmpfs that the runtime mounted. A mount point cannot have been renamed."""
+    how = sys.RESOLVE_IN_ROOT | sys.RESOLVE_NO_SYMLINKS
+    with _handles(compute) as (root, namespace), closing(sys.openat2(root, path, how)) as mount:
+        _enter(namespace)
+        os.fchdir(mount)
+        try:
+            sys.mount("", ".", flags=sys.MS_REMOUNT | sys.MS_NOSUID | sys.MS_NODEV, options=",".join(options))
+        finally:
+            os.chdir("/")
 
 
 def _unmount(name: str, lazily: bool) -> None:

@@ -2,8 +2,12 @@
 
 Root maps sandboxes to a fixed range. An account is id 0 of a user namespace, where its 65,536 subordinate ids
 follow: sandboxes get all of those but the last, which is the gateway's. They lack only 65535.
+
+Higher ids are a second range, where the host has some to spare: for root, the upper half of all ids, and for
+an account, whatever follows its first 65,536.
 """
 
+import functools
 import grp
 import json
 import os
@@ -12,6 +16,7 @@ import subprocess
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from sandlot.model.errors import SetupError
 from sandlot.settings import packages
@@ -22,6 +27,9 @@ from sandlot.settings.durable import write_durably
 FIRST_ID = 1_900_000_000
 ID_COUNT = 65536
 
+# From 65536 up, id N in a sandbox is this plus N outside. sssd and Active Directory stay below.
+_HIGH_OFFSET = 1 << 31
+_HIGH_END = (1 << 31) - 2  # the next two would be -2 and -1 outside, which mean nobody and no id
 _FIRST_IN_NAMESPACE = 1
 _VERSION = 2
 
@@ -35,9 +43,38 @@ class Record:
     subordinate: Subordinate | None = None  # None for root
 
 
+class Extent(NamedTuple):
+    """A line of an id map."""
+
+    inside: int
+    outside: int
+    size: int
+
+
 def count(first_id: int) -> int:
-    """How many ids a sandbox has. The next one is the gateway's."""
+    """How many ids a sandbox's first range has. The next one outside is the gateway's."""
     return ID_COUNT - 1 if first_id == _FIRST_IN_NAMESPACE else ID_COUNT
+
+
+@functools.cache
+def extents(first_id: int) -> tuple[Extent, ...]:
+    """A sandbox's id map, for users and groups alike. Inside, its ids run from 0 with no gap."""
+    low = Extent(0, first_id, count(first_id))
+    if first_id == _FIRST_IN_NAMESPACE:
+        start, claimed = first_id + low.size + 1, []
+    else:
+        start, claimed = _HIGH_OFFSET + low.size, [it for kind in ("uid", "gid") for _, it in _table(kind)]
+    ends = [_mapped_end("uid", start), _mapped_end("gid", start), start + _HIGH_END - low.size]
+    size = min(*ends, *(it.start for it in claimed if it.stop > start)) - start
+    return (low, Extent(low.size, start, size)) if size > 0 else (low,)
+
+
+def shifted(first_id: int, id: int) -> int | None:
+    """What a sandbox's id is outside, if it has that id."""
+    for inside, outside, size in extents(first_id):
+        if inside <= id < inside + size:
+            return outside + id - inside
+    return None
 
 
 def is_root() -> bool:
@@ -87,6 +124,18 @@ def granted(wanted: Subordinate | None = None) -> Subordinate:
             )
         found.append(usable[0])
     return found[0], found[1]
+
+
+def granted_count(subordinate: Subordinate) -> int:
+    """For an account: how many ids it has in a row from there, of users and of groups."""
+    counts = [_HIGH_END]
+    for kind, own, first in zip(("uid", "gid"), (os.geteuid(), os.getegid()), subordinate, strict=True):
+        end = first + ID_COUNT
+        for ids in sorted(_ranges(kind), key=lambda it: it.start):
+            if end in ids:
+                end = ids.stop
+        counts.append((own if first < own < end else end) - first)
+    return min(counts)
 
 
 def read(root: Path) -> Record | None:
@@ -178,6 +227,15 @@ def _outside(kind: str, first: int, length: int, whole: bool = False) -> int | N
         if (inside == first if whole else inside <= first) and first + length <= inside + size:
             return outside + first - inside
     return None
+
+
+def _mapped_end(kind: str, first: int) -> int:
+    """The id after the last of the range that holds `first` in this namespace; `first` if none does."""
+    for line in Path(f"/proc/self/{kind}_map").read_text().splitlines():
+        inside, _, size = map(int, line.split())
+        if inside <= first < inside + size:
+            return inside + size
+    return first
 
 
 def _table(kind: str) -> list[tuple[str, range]]:

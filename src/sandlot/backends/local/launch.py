@@ -21,11 +21,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from sandlot.backends.local import crun, ids, kit, oci, runtime_program
+from sandlot.backends.local import crun, ids, kit, oci, procfs, runtime_program
 from sandlot.backends.local import syscalls as sys
 from sandlot.backends.local.disk_images import DiskImages
 from sandlot.backends.local.disks import Disks
 from sandlot.model.errors import SandboxFault
+from sandlot.model.sandbox import Limits
 
 T = TypeVar("T")
 
@@ -52,6 +53,7 @@ class Plan:
     listener: int = -1
     disks: Disks = field(default_factory=lambda: DiskImages(Path()))
     mark: str = "overlay"  # the source of its root mount
+    limits: Limits | None = None  # for the size of /dev/shm
 
 
 async def on_own_thread(work: Callable[[], T]) -> T:
@@ -76,8 +78,15 @@ def launch(plan: Plan) -> int:
         _withhold_cgroups()
     else:
         _hide_idle_hierarchies()
-    Path("config.json").write_text(json.dumps(spec))
-    pid = _run(plan)
+    with ExitStack() as stack:
+        inherited = [plan.listener]
+        for name in procfs.SERVED:
+            inherited.append(procfs.seed(name, plan.first_id))
+            stack.callback(os.close, inherited[-1])
+            spec["mounts"].append(oci.bind(f"/proc/{name}", f"{_STAGE}/{name}", "ro", "nosuid", "nodev"))
+        Path("config.json").write_text(json.dumps(spec))
+        procfs.reset_uptime()
+        pid = _run(plan, inherited)
     _give_boot_id(pid)
     return pid
 
@@ -92,9 +101,9 @@ def stage(plan: Plan) -> dict[str, Any]:
         root=f"{_STAGE}/root",
         binds=binds,
         cgroup=plan.cgroup or "",
-        first_id=plan.first_id,
-        id_count=ids.count(plan.first_id),
+        extents=ids.extents(plan.first_id),
         open_files=open_files,
+        limits=plan.limits,
     )
 
 
@@ -162,12 +171,13 @@ def _hide_idle_hierarchies() -> None:
             sys.umount2(f"/sys/fs/cgroup/{name}", sys.MNT_DETACH)
 
 
-def _run(plan: Plan) -> int:
+def _run(plan: Plan, inherited: list[int]) -> int:
+    """The agent gets the `inherited` descriptors from 3 up."""
     # The runtime's state goes with the stage: from here on the sandbox is managed through its cgroup.
     argv = [plan.runtime, "--root", f"{_STAGE}/runtime", "run", "--detach", "--no-new-keyring"]
-    argv += ["--pid-file", f"{_STAGE}/pid", "--preserve-fds", "1", plan.name]
+    argv += ["--pid-file", f"{_STAGE}/pid", "--preserve-fds", str(len(inherited)), plan.name]
     files = [
-        (os.POSIX_SPAWN_DUP2, plan.listener, kit.LISTENER_FD),
+        *((os.POSIX_SPAWN_DUP2, fd, kit.LISTENER_FD + number) for number, fd in enumerate(inherited)),
         (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
         (os.POSIX_SPAWN_OPEN, 1, "log", os.O_WRONLY | os.O_CREAT, 0o600),
         (os.POSIX_SPAWN_DUP2, 1, 2),

@@ -3,6 +3,7 @@
     ids.json             the host ids that sandboxes' ids map to, and whether disks are images or directories
     images/<digest>/     each image's tree, or a tar that builds copy from; `base` is linked from the cache
     kits/<version>/      the agent kits in use, linked likewise
+    agent-loader         the current kit's loader, which sandboxes can execute but not read
     scratch/             images that are being made or erased
     layers/              the network's files for each image, made anew by each server
     gateway.*            the egress gateway's process id, control socket and last words
@@ -47,6 +48,7 @@ class MachineFiles:
     gvisor = _File("gvisor")  # there if it was made to run under gVisor
     socket = _File("agent.sock")
     cpus = _File("cpus")  # what the sandbox sees as the online CPUs
+    cpuinfo = _File("cpuinfo")  # and as /proc/cpuinfo
 
     def __init__(self, directory: Path, disks: Disks | None = None) -> None:
         self.directory = directory

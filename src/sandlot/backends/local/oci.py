@@ -1,9 +1,17 @@
 """The OCI runtime spec of a sandbox, as a pure function."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from sandlot.backends.local import kit, seccomp
-from sandlot.backends.local.cache import ID_COUNT
+from sandlot.backends.local.ids import Extent
+from sandlot.model.sandbox import Limits
+
+SHM = "/dev/shm"
+# The agent is started through a copy of its loader that the sandbox may execute, but neither reads nor owns.
+# The kernel then gives the agent's memory to the owner's user namespace (would_dump, in fs/exec.c), where no
+# capability of the sandbox counts. That keeps ptrace, process_vm_*, and /proc/1/mem and fd closed to root.
+AGENT_LOADER = "/dev/init"
 
 # What sudo and package managers need. They count only inside the sandbox's user namespace.
 _CAPABILITIES = [
@@ -12,6 +20,11 @@ _CAPABILITIES = [
         *("AUDIT_WRITE", "CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "KILL"),
         *("NET_BIND_SERVICE", "SETFCAP", "SETGID", "SETPCAP", "SETUID", "SYS_CHROOT"),
     )
+]
+# These two are safe only on the host's kernel, with the loader above and with seccomp.
+_RUNC_CAPABILITIES = [
+    "CAP_SYS_PTRACE",  # for root to see other users' processes in /proc, and to trace them
+    "CAP_NET_RAW",  # or a program with this file capability, as ping has, could not be executed at all
 ]
 _SAFE = ["nosuid", "nodev", "noexec"]
 _MASKED = [
@@ -25,21 +38,36 @@ _MASKED = [
 ]
 
 
+def shm_options(limits: Limits) -> list[str]:
+    """Each file takes about 1 KiB of the sandbox's memory besides its content, so their number is bounded."""
+    return [f"size={limits.shm_size_mb}m", f"nr_inodes={2048 + 24 * limits.memory_mb}"]
+
+
 def spec(
-    *, root: str, binds: dict[str, str], cgroup: str, first_id: int, open_files: int, id_count: int = ID_COUNT
+    *,
+    root: str,
+    binds: dict[str, str],
+    cgroup: str,
+    extents: Sequence[Extent],
+    open_files: int,
+    limits: Limits | None = None,
 ) -> dict[str, Any]:
     """`binds` maps paths in the sandbox to their sources. One that is read-only there stays so, locked."""
-    ids = [{"containerID": 0, "hostID": first_id, "size": id_count}]
+    ids = [{"containerID": it.inside, "hostID": it.outside, "size": it.size} for it in extents]
+    argv, capabilities = kit.agent_argv(), _CAPABILITIES
+    if AGENT_LOADER in binds:
+        argv, capabilities = [AGENT_LOADER, *argv[1:]], capabilities + _RUNC_CAPABILITIES
+    shm = shm_options(limits) if limits else ["size=64m"]
     return {
         "ociVersion": "1.0.2",
         "hostname": "sandbox",
         "root": {"path": root},
         "process": {
-            "args": kit.agent_argv(),
+            "args": argv,
             "cwd": "/",
             "env": ["HOME=/"],
             "user": {"uid": 0, "gid": 0},
-            "capabilities": dict.fromkeys(("bounding", "effective", "permitted"), _CAPABILITIES),
+            "capabilities": dict.fromkeys(("bounding", "effective", "permitted"), capabilities),
             "noNewPrivileges": False,  # sudo
             "rlimits": [
                 {"type": "RLIMIT_NOFILE", "soft": open_files, "hard": open_files},
@@ -61,12 +89,12 @@ def spec(
                 "gid=5",
                 "max=256",
             ),
-            _mount("/dev/shm", "tmpfs", "nosuid", "nodev", "mode=1777", "size=64m"),
+            _mount(SHM, "tmpfs", "nosuid", "nodev", "mode=1777", *shm),
             _mount("/dev/mqueue", "mqueue", *_SAFE),
             _mount("/sys", "sysfs", "ro", *_SAFE),
             # For runtimes that size themselves by it.
             *([_mount("/sys/fs/cgroup", "cgroup", "ro", *_SAFE)] if cgroup else []),
-            *({"destination": path, "source": source, "options": ["bind"]} for path, source in binds.items()),
+            *(bind(path, source) for path, source in binds.items()),
         ],
         "linux": {
             "namespaces": [
@@ -75,12 +103,19 @@ def spec(
             "uidMappings": ids,
             "gidMappings": ids,
             "cgroupsPath": cgroup,
-            "sysctl": {"net.ipv4.ip_unprivileged_port_start": "0"},
+            "sysctl": {
+                "net.ipv4.ip_unprivileged_port_start": "0",
+                "net.ipv4.ping_group_range": f"0 {sum(it.size for it in extents) - 1}",
+            },
             "seccomp": seccomp.profile(),
             "maskedPaths": _MASKED,
             "readonlyPaths": [f"/proc/{name}" for name in ("bus", "fs", "irq", "sys", "sysrq-trigger")],
         },
     }
+
+
+def bind(destination: str, source: str, *options: str) -> dict[str, Any]:
+    return {"destination": destination, "source": source, "options": ["bind", *options]}
 
 
 def _mount(destination: str, kind: str, *options: str) -> dict[str, Any]:

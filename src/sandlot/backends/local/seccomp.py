@@ -1,7 +1,7 @@
 """The system calls that a sandbox may make. Every other fails with EPERM.
 
 Left out on purpose: mounts and namespaces, modules and kexec, BPF and perf, io_uring, userfaultfd, key
-rings, setting the clock, and opening files by handle. They are where kernel escapes are usually found.
+rings, raw sockets, and opening files by handle. They are where kernel escapes are usually found.
 """
 
 import errno
@@ -16,11 +16,12 @@ _ALLOWED = {
         linkat lseek lstat memfd_create mkdir mkdirat mknod mknodat name_to_handle_at newfstatat open openat
         openat2 pipe pipe2 pread64 preadv preadv2 pwrite64 pwritev pwritev2 read readahead readlink readlinkat
         readv rename renameat renameat2 rmdir sendfile splice stat statfs statx symlink symlinkat sync
-        sync_file_range syncfs tee truncate umask unlink unlinkat utime utimensat utimes write writev
+        sync_file_range syncfs tee truncate umask unlink unlinkat utime utimensat utimes vmsplice write
+        writev
     """,
     "attributes": """
-        fgetxattr flistxattr fremovexattr fsetxattr getxattr lgetxattr listxattr llistxattr lremovexattr
-        lsetxattr removexattr setxattr
+        fgetxattr flistxattr fremovexattr fsetxattr getxattr getxattrat lgetxattr listxattr listxattrat
+        llistxattr lremovexattr lsetxattr removexattr removexattrat setxattr setxattrat
     """,
     "waiting": """
         epoll_create epoll_create1 epoll_ctl epoll_pwait epoll_pwait2 epoll_wait eventfd eventfd2 futex
@@ -30,13 +31,14 @@ _ALLOWED = {
     """,
     "memory": """
         brk get_mempolicy madvise map_shadow_stack membarrier mincore mlock mlock2 mlockall mmap mprotect
-        mremap mseal msync munlock munlockall munmap pkey_alloc pkey_free pkey_mprotect
+        mremap mseal msync munlock munlockall munmap pkey_alloc pkey_free pkey_mprotect process_mrelease
+        remap_file_pages
     """,
     "processes": """
         arch_prctl execve execveat exit exit_group fork get_robust_list getpgid getpgrp getpid getppid
         getrlimit getrusage getsid gettid landlock_add_rule landlock_create_ruleset landlock_restrict_self
         pidfd_open prctl prlimit64 process_vm_readv process_vm_writev ptrace restart_syscall rseq seccomp
-        set_robust_list set_tid_address setpgid setrlimit setsid vfork wait4 waitid
+        set_robust_list set_tid_address setpgid setrlimit setsid uretprobe vfork wait4 waitid
     """,
     "scheduling": """
         getcpu getpriority ioprio_get ioprio_set sched_get_priority_max sched_get_priority_min
@@ -51,10 +53,11 @@ _ALLOWED = {
         kill pause pidfd_send_signal rt_sigaction rt_sigpending rt_sigprocmask rt_sigqueueinfo rt_sigreturn
         rt_sigsuspend rt_sigtimedwait rt_tgsigqueueinfo sigaltstack signalfd signalfd4 tgkill tkill
     """,
+    # The first two can only read here: to adjust the clock takes a capability on the host.
     "time": """
-        alarm clock_getres clock_gettime clock_nanosleep getitimer gettimeofday nanosleep setitimer time
-        timer_create timer_delete timer_getoverrun timer_gettime timer_settime timerfd_create timerfd_gettime
-        timerfd_settime times
+        adjtimex clock_adjtime alarm clock_getres clock_gettime clock_nanosleep getitimer gettimeofday
+        nanosleep setitimer time timer_create timer_delete timer_getoverrun timer_gettime timer_settime
+        timerfd_create timerfd_gettime timerfd_settime times
     """,
     "sockets": """
         accept accept4 bind connect getpeername getsockname getsockopt listen recvfrom recvmmsg recvmsg
@@ -66,8 +69,16 @@ _ALLOWED = {
     """,
     "system": "getrandom sysinfo uname",
 }
-_FAMILIES = (socket.AF_UNIX, socket.AF_INET, socket.AF_INET6, socket.AF_NETLINK)
-_PERSONALITIES = (0, 0x0040000, 0xFFFFFFFF)  # Linux; no address randomisation, for debuggers; a query
+_FAMILIES = (socket.AF_UNIX, socket.AF_NETLINK)
+# Root has CAP_NET_RAW, so this list is what denies it raw and packet sockets.
+_IP_SOCKETS = [
+    (family, kind)
+    for family in (socket.AF_INET, socket.AF_INET6)
+    for kind in (socket.SOCK_STREAM, socket.SOCK_DGRAM, socket.SOCK_SEQPACKET)
+]
+_SOCKET_TYPE = 0xF  # the rest of that argument is flags
+# Linux; `linux32` and `setarch --uname-2.6`; no address randomisation, for debuggers; a query
+_PERSONALITIES = (0, 0x8, 0x20000, 0x20008, 0x40000, 0xFFFFFFFF)
 _NEW_NAMESPACES = 0x7E020000  # every CLONE_NEW* flag that clone takes
 
 
@@ -78,12 +89,18 @@ def profile() -> dict[str, Any]:
         conditions = [{"index": 0, **argument}] if argument else []
         return {"names": names.split(), "action": "SCMP_ACT_ALLOW", "args": conditions}
 
+    def allow_socket(family: int, kind: int) -> dict[str, Any]:
+        rule = allow("socket", op="SCMP_CMP_EQ", value=family)
+        rule["args"].append({"index": 1, "op": "SCMP_CMP_MASKED_EQ", "value": _SOCKET_TYPE, "valueTwo": kind})
+        return rule
+
     return {
         "defaultAction": "SCMP_ACT_ERRNO",
         "defaultErrnoRet": errno.EPERM,
         "syscalls": [
             allow(" ".join(_ALLOWED.values())),
             *(allow("socket", op="SCMP_CMP_EQ", value=int(family)) for family in _FAMILIES),
+            *(allow_socket(int(family), int(kind)) for family, kind in _IP_SOCKETS),
             allow("socketpair", op="SCMP_CMP_EQ", value=int(socket.AF_UNIX)),
             *(allow("personality", op="SCMP_CMP_EQ", value=value) for value in _PERSONALITIES),
             allow("clone", op="SCMP_CMP_MASKED_EQ", value=_NEW_NAMESPACES, valueTwo=0),

@@ -45,7 +45,7 @@ def adopt(root: Path, first_id: int, charge: Charge, noted: bool = False) -> Non
             if not name.startswith("security.") or name == _CAPABILITY:  # the rest are the host's labels
                 os.removexattr(path, name, follow_symlinks=False)
         owner = _noted_owner(attributes.pop(_NOTED_OWNER, b"")) if noted else (info.st_uid, info.st_gid)
-        uid, gid = (first_id + (id if id < ids.count(first_id) else _NOBODY) for id in owner)
+        uid, gid = (ids.shifted(first_id, id) or first_id + _NOBODY for id in owner)
         kept = {name: value for name, value in attributes.items() if _is_plain(name)}
         if capability := attributes.get(_CAPABILITY):  # as revision 3, which counts only under this root
             flags = struct.pack("<I", 0x03000000 | capability[0] & 1)

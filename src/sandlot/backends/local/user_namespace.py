@@ -76,7 +76,8 @@ def _refused(error: OSError) -> SetupError:
 def _make(subordinate: ids.Subordinate) -> None:
     # The helpers are set-uid, which counts only outside. So they are started first, and wait.
     script = 'read go && "$1" $3 0 $4 1 1 $5 $8 && "$2" $3 0 $6 1 1 $7 $8'
-    numbers = os.getpid(), os.geteuid(), subordinate[0], os.getegid(), subordinate[1], ids.ID_COUNT
+    count = ids.granted_count(subordinate)
+    numbers = os.getpid(), os.geteuid(), subordinate[0], os.getegid(), subordinate[1], count
     helpers = host.program("newuidmap"), host.program("newgidmap")
     argv = ["/bin/sh", "-c", script, "map", *helpers, *map(str, numbers)]
     with subprocess.Popen(argv, stdin=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as mapper:

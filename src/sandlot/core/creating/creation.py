@@ -28,6 +28,8 @@ from sandlot.store.interface import MachineTaken
 
 _Admit = Callable[[Holding], None] | None
 _Recorded = asyncio.Future[Sandbox] | None  # for a caller who waits only until the record is written
+# Left out of a fingerprint while they are unset, so that those that an earlier release stored still match.
+_OMITTED = "shm_mb", "main_options"
 
 
 class Creation:
@@ -73,7 +75,10 @@ class Creation:
         if idempotency_key is None:
             return await self._context.tasks.shield(self._create(draft, recorded), recorded)
         rules.text("Idempotency-Key", idempotency_key, 256)
-        asked = json.dumps(asdict(order), sort_keys=True, default=str).encode()
+        fields = {
+            name: value for name, value in asdict(order).items() if value is not None or name not in _OMITTED
+        }
+        asked = json.dumps(fields, sort_keys=True, default=str).encode()
         # Keyed, because an order may hold secrets that could be guessed from a plain hash.
         fingerprint = hmac.digest(derive_key(self._context.settings, "receipts"), asked, "sha256").hex()
         draft = replace(draft, sandbox=replace(draft.sandbox, receipt=Receipt(idempotency_key, fingerprint)))

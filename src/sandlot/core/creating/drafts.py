@@ -44,6 +44,7 @@ class Order:
     cpu: float | None = None
     memory_mb: int | None = None
     memory_high_mb: int | None = None
+    shm_mb: int | None = None
     max_processes: int | None = None
     user: str | None = None
     workdir: str | None = None
@@ -133,6 +134,8 @@ class Drafts:
             )
         if origin.memory_copied and origin.startup.main and order.main not in ((), origin.startup.main):
             raise Invalid("the snapshot's own main command goes on running. Leave main out.", field="main")
+        if origin.memory_copied and origin.limits and order.shm_mb not in (None, origin.limits.shm_size_mb):
+            raise Invalid("a copy with memory keeps its /dev/shm. Leave shm_mb out.", field="shm_mb")
         inherited = origin.network if order.network == PolicyRequest() else None
         startup = replace(origin.startup, main_options=order.main_options or origin.startup.main_options)
         return Spec(

@@ -82,5 +82,5 @@ def overridden(parent: Product, recipe: Recipe, settings: Settings) -> Product:
 
 
 def _limits(recipe: Recipe) -> dict[str, Any]:
-    asked = {name: getattr(recipe, name) for name in ("cpu", "memory_mb", "max_processes")}
+    asked = {name: getattr(recipe, name) for name in ("cpu", "memory_mb", "shm_mb", "max_processes")}
     return {name: value for name, value in asked.items() if value is not None}

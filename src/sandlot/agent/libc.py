@@ -1,0 +1,16 @@
+"""Calls into the C library, for the few that Python lacks."""
+
+from __future__ import annotations
+
+import os
+
+
+def call(name: str, *arguments: object) -> None:
+    """Without `ctypes` itself, whose import would double the agent's start time."""
+    import _ctypes
+
+    class Function(_ctypes.CFuncPtr):
+        _flags_ = _ctypes.FUNCFLAG_CDECL | _ctypes.FUNCFLAG_USE_ERRNO
+
+    if Function(_ctypes.dlsym(_ctypes.dlopen(None), name))(*arguments):  # type: ignore[arg-type, attr-defined, unused-ignore]
+        raise OSError(code := _ctypes.get_errno(), os.strerror(code))

@@ -1,0 +1,235 @@
+"""The sandbox's own /proc/meminfo and /proc/stat, in place of the host's.
+
+Each is a plain file that is mounted over the kernel's, and the agent holds a write lease on it. When a
+program opens one, the kernel signals the agent and holds the program until the lease is released. So the
+figures are current, an idle sandbox does no work, and no process outside the sandbox is needed.
+"""
+
+from __future__ import annotations
+
+import _signal  # type: ignore[import-not-found]
+import fcntl
+import os
+import time
+
+from sandlot.agent import loop, tree
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+_CGROUP = "/sys/fs/cgroup"
+_SOONEST, _LATEST = 0.002, 0.5  # seconds between updates of a file that a program keeps open
+_TICKS = os.sysconf("SC_CLK_TCK")
+_PAGE = os.sysconf("SC_PAGE_SIZE")
+
+# Each line of meminfo that a cgroup can answer, and its names in memory.stat on v2 and on v1.
+_FROM_STAT = {
+    "Cached": ("file", "cache"),
+    "AnonPages": ("anon", "rss"),
+    "Mapped": ("file_mapped", "mapped_file"),
+    "Shmem": ("shmem", "shmem"),
+    "Dirty": ("file_dirty", "dirty"),
+    "Writeback": ("file_writeback", "writeback"),
+    "Unevictable": ("unevictable", "unevictable"),
+    "Active(anon)": ("active_anon", "active_anon"),
+    "Inactive(anon)": ("inactive_anon", "inactive_anon"),
+    "Active(file)": ("active_file", "active_file"),
+    "Inactive(file)": ("inactive_file", "inactive_file"),
+    "SReclaimable": ("slab_reclaimable", ""),
+    "SUnreclaim": ("slab_unreclaimable", ""),
+}
+_CONSTANTS = "Hugepagesize", "VmallocTotal"  # of the machine, which say nothing of its use
+
+_opened = loop.Condition()
+_served: list[_LeasedFile] = []
+
+
+def serve(meminfo: int, stat: int) -> None:
+    """Keep the files behind these descriptors current. The first begins as a copy of the host's."""
+    wakeups, wake = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+    _signal.signal(_signal.SIGIO, lambda *_: _ring(wake))
+    loop.Task(_relay(wakeups))
+    host = Meminfo(os.pread(meminfo, 1 << 14, 0))
+    for fd, render in (meminfo, lambda: host.render(_memory())), (stat, _Stat().render):
+        os.set_inheritable(fd, False)
+        _served.append(file := _LeasedFile(fd, render))
+        loop.Task(file.serve())
+
+
+def release() -> None:
+    """Let the agent itself open them, which it cannot do while it holds the leases."""
+    for file in _served:
+        file.update()
+    _opened.notify()
+
+
+def _ring(wake: int) -> None:
+    try:
+        os.write(wake, b"\0")
+    except BlockingIOError:
+        pass
+
+
+async def _relay(wakeups: int) -> None:
+    while await loop.read(wakeups, 4096):
+        _opened.notify()
+
+
+class _LeasedFile:
+    def __init__(self, fd: int, render: Callable[[], bytes]) -> None:
+        self._fd = fd
+        self._render = render
+
+    async def serve(self) -> None:
+        while True:
+            delay = _SOONEST
+            while not self._lease():  # a program has it open, or the host has leases turned off
+                await loop.wait(until=time.monotonic() + delay)
+                delay = min(delay * 2, _LATEST)
+                if delay > 16 * _SOONEST:  # by now a single read is over
+                    self.update()
+            while fcntl.fcntl(self._fd, fcntl.F_GETLEASE) == fcntl.F_WRLCK:
+                await loop.wait(_opened)
+            self.update()
+
+    def update(self) -> None:
+        """Write the current figures, and let those who wait go on."""
+        try:
+            os.ftruncate(self._fd, os.pwrite(self._fd, self._render(), 0))
+        except (OSError, MemoryError, LookupError, ValueError):  # the last figures stay
+            pass
+        try:
+            fcntl.fcntl(self._fd, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+        except OSError:  # there is none
+            pass
+
+    def _lease(self) -> bool:
+        try:
+            fcntl.fcntl(self._fd, fcntl.F_SETLEASE, fcntl.F_WRLCK)
+        except OSError:
+            return False
+        return True
+
+
+class Meminfo:
+    """Has the same lines as the kernel's own file, so that a parser finds all that it expects."""
+
+    def __init__(self, original: bytes) -> None:
+        rows = [line.replace(":", " ").split() for line in original.decode().splitlines()]
+        self._units = {name: "".join(f" {it}" for it in unit) for name, _, *unit in rows}
+        self._original = {name: int(value) << 10 for name, value, *_ in rows}
+
+    def render(self, sizes: dict[str, int]) -> bytes:
+        """`sizes` has bytes by the name of a line, and the limit and the use under `limit` and `used`."""
+        total = min(sizes["limit"], self._original["MemTotal"])
+        free = max(total - sizes["used"], 0)
+
+        def added(*names: str) -> int:
+            return sum(sizes.get(name, 0) for name in names)
+
+        sizes = {
+            **sizes,
+            **{name: self._original.get(name, 0) for name in _CONSTANTS},
+            "MemTotal": total,
+            "MemFree": free,
+            "MemAvailable": min(free + added("Active(file)", "Inactive(file)", "SReclaimable"), total),
+            "Active": added("Active(anon)", "Active(file)"),
+            "Inactive": added("Inactive(anon)", "Inactive(file)"),
+            "Slab": added("SReclaimable", "SUnreclaim"),
+            "CommitLimit": total,
+            "Committed_AS": added("AnonPages", "Shmem"),
+        }
+        # At a fixed width, a program that reads during an update still finds each line in its place.
+        lines = (f"{it + ':':<16}{sizes.get(it, 0) >> 10:>12}{unit}\n" for it, unit in self._units.items())
+        return "".join(lines).encode()
+
+
+class _Stat:
+    """A cgroup knows only its total, so that is spread evenly over the sandbox's CPUs."""
+
+    def __init__(self) -> None:
+        self._ticks = [0, 0, 0]  # user, system and idle, which must never go back
+
+    def render(self) -> bytes:
+        cpus, uptime = sorted(os.sched_getaffinity(0)), time.clock_gettime(time.CLOCK_BOOTTIME)
+        user, system = _cpu_ticks()
+        now = user, system, int(uptime * _TICKS) * len(cpus) - user - system
+        self._ticks = list(map(max, self._ticks, now))
+
+        def row(name: str, share: int) -> str:
+            user, system, idle = (ticks // share for ticks in self._ticks)
+            return f"{name} {user} 0 {system} {idle} 0 0 0 0 0 0"
+
+        _, _, _, _, last_pid = tree.read("/proc/loadavg").split()
+        states = [fields[0] for fields in _processes()]
+        lines = [
+            row("cpu ", 1),
+            *(row(f"cpu{cpu}", len(cpus)) for cpu in cpus),
+            "intr 0",
+            "ctxt 0",
+            f"btime {int(time.time() - uptime)}",
+            f"processes {int(last_pid)}",
+            f"procs_running {states.count(b'R')}",
+            f"procs_blocked {states.count(b'D')}",
+            "softirq" + " 0" * 11,
+        ]
+        return "".join(f"{line}\n" for line in lines).encode()
+
+
+def _memory() -> dict[str, int]:
+    if os.path.exists(f"{_CGROUP}/memory/memory.stat"):
+        version, stat = 1, _table("memory/memory.stat")
+        limit, used = stat["hierarchical_memory_limit"], int(_read("memory/memory.usage_in_bytes"))
+    else:
+        limit = 1 << 62 if (text := _read("memory.max").strip()) == "max" else int(text)
+        if not os.path.exists(f"{_CGROUP}/memory.stat"):  # no cgroup: the server shows the limit alone
+            return {"limit": limit, **_memory_of_processes()}
+        version, stat, used = 2, _table("memory.stat"), int(_read("memory.current"))
+    sizes = {line: stat.get(names[2 - version], 0) for line, names in _FROM_STAT.items()}
+    return {"limit": limit, "used": used, **sizes}
+
+
+def _memory_of_processes() -> dict[str, int]:
+    space = os.statvfs("/dev/shm")
+    shared, private = (space.f_blocks - space.f_bfree) * space.f_frsize, 0
+    for row in _of_each_process("statm"):
+        _, resident, backed, *_ = map(int, row.split())
+        private += (resident - backed) * _PAGE
+    return {"used": private + shared, "AnonPages": private, "Cached": shared, "Shmem": shared}
+
+
+def _cpu_ticks() -> tuple[int, int]:
+    """In user mode, and in the kernel."""
+    if os.path.exists(f"{_CGROUP}/cpuacct/cpuacct.stat"):
+        stat = _table("cpuacct/cpuacct.stat")
+        return stat["user"], stat["system"]
+    if os.path.exists(f"{_CGROUP}/cpu.stat"):
+        stat = _table("cpu.stat")
+        return stat["user_usec"] * _TICKS // 10**6, stat["system_usec"] * _TICKS // 10**6
+    rows = [list(map(int, fields[11:15])) for fields in _processes()]  # its own, and its reaped children's
+    return sum(row[0] + row[2] for row in rows), sum(row[1] + row[3] for row in rows)
+
+
+def _processes() -> list[list[bytes]]:
+    """The fields of each one's `stat`, from the state on."""
+    return [row.rpartition(b")")[2].split() for row in _of_each_process("stat")]
+
+
+def _of_each_process(name: str) -> list[bytes]:
+    found = []
+    for pid in filter(str.isdigit, os.listdir("/proc")):
+        try:
+            found.append(tree.read(f"/proc/{pid}/{name}"))
+        except OSError:  # it has ended
+            pass
+    return [row for row in found if row]
+
+
+def _read(name: str) -> str:
+    return tree.read(f"{_CGROUP}/{name}").decode()
+
+
+def _table(name: str) -> dict[str, int]:
+    words = _read(name).split()
+    return dict(zip(words[::2], map(int, words[1::2]), strict=False))
