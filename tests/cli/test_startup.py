@@ -13,7 +13,16 @@ finally:
     print(*set(sys.modules) - before, file=sys.stderr)
 """
 LIBRARIES = {"typer", "shellingham", "annotated_doc"}
-OWN = ["model", "model.errors", "sdk", "sdk.errors", "settings", "settings.text", "settings.units"]
+OWN = [
+    "model",
+    "model.errors",
+    "model.spelling",
+    "sdk",
+    "sdk.errors",
+    "settings",
+    "settings.text",
+    "settings.units",
+]
 HEAVY = {"asyncio", "concurrent", "email", "http", "logging", "sqlite3", "ssl", "tarfile", "tomllib"}
 
 

@@ -19,6 +19,11 @@ from sandlot.sdk.dockerignore import Ignore
         ("[a-c].o\nx[^y]z", "b.o xaz", "d.o xyz x/z"),
         (r"a\*" + "\n(b)+$", "a* (b)+$", "ab b"),
         (".", "", "a"),
+        ("build\\x\nout\\*.log\n**\\.env\n.\\tmp\\", "build/x out/a.log a/b/.env tmp/a", "build/y out/a"),
+        (r"\*", "*", "a"),
+        ("a\n\ufeffb\nc\ufeffd", "a b c d", "cd"),
+        ('"a" \n\u201cb\u201d\nc  # secret\nd\u200b\ne\u00a0', "a b c d e", "secret"),
+        ("caf\u00e9", "caf\u00e9 cafe\u0301", "cafe"),
     ],
 )
 def test_patterns_are_dockers(text, excluded, kept):

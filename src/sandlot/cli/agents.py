@@ -14,7 +14,7 @@ from sandlot.cli.failures import Failure
 from sandlot.cli.splicing import options_of
 from sandlot.cli.values import Box, Json
 from sandlot.sdk.errors import SandlotError
-from sandlot.settings.text import read_text
+from sandlot.settings.text import lookalike_hint, read_text
 
 if TYPE_CHECKING:
     from sandlot import Sandbox, Sync, Task
@@ -85,6 +85,9 @@ def _options(
 def _mcp_servers(file: Path) -> "dict[str, McpServer]":
     try:
         servers: dict[str, McpServer] = json.loads(read_text(file))["mcpServers"]
+    except json.JSONDecodeError as error:
+        hint = lookalike_hint(error.doc[error.pos : error.pos + 1]) or "JSON has no comments or final commas."
+        raise Failure(f"{file}, line {error.lineno}: this is not JSON: {error.msg}. {hint}") from None
     except (ValueError, KeyError, TypeError):
         raise Failure(f'{file}: write it as {{"mcpServers": {{NAME: {{"command": ...}}}}}}.') from None
     return servers

@@ -7,9 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from sandlot.cli.failures import Failure
-from sandlot.settings.text import read_text
+from sandlot.settings.text import CURLY_QUOTES, lookalike_hint, read_text
 
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_.-]*")
+# A value in curly quotes, or one that runs on into the byte-order mark of a file that was appended
+_MISTYPED = re.compile(rf"^\s*[{CURLY_QUOTES}]|\ufeff")
 
 
 def gather(files: list[Path] | None, options: list[str] | None, flag: str = "--env") -> dict[str, str]:
@@ -28,9 +30,13 @@ def read(file: Path) -> Iterator[tuple[str, str]]:
     from dotenv.parser import parse_stream
 
     for entry in parse_stream(io.StringIO(read_text(file))):
-        if entry.key and entry.value is not None and _NAME.fullmatch(entry.key):
+        text = entry.original.string  # it starts at any blank lines before, and may hold a secret
+        name, _, value = text.partition("=")
+        fits = entry.key and _NAME.fullmatch(entry.key) and not _MISTYPED.search(value)
+        if fits and entry.key and entry.value is not None:
             yield entry.key, entry.value
         elif entry.error or entry.key:
-            text = entry.original.string  # it starts at any blank lines before, and may hold a secret
             line = entry.original.line + text.count("\n", 0, len(text) - len(text.lstrip()))
-            raise Failure(f"{file}, line {line}: write it as NAME=value, and close any quote that it opens.")
+            hint = lookalike_hint(name + "".join(_MISTYPED.findall(value)))
+            advice = f"write it as NAME=value, and close any quote that it opens. {hint}"
+            raise Failure(f"{file}, line {line}: {advice.rstrip()}")

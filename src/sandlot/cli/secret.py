@@ -22,6 +22,7 @@ def read(what: str, file: Path | None, variable: str | None, *, exact: bool = Fa
         text = getpass.getpass(f"Type {what} (it is not shown): ")
     else:
         text = _decode(b"".join(stdio.reads()), what)
+        text = text if exact else text.removeprefix("\ufeff")  # PowerShell's pipes add one
     if not exact and "\n" not in text.rstrip("\r\n"):
         text = text.rstrip("\r\n")
     if not text:

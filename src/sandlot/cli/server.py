@@ -29,10 +29,14 @@ def need_linux() -> None:
 def directory(data_dir: Path | None, config: Path | None) -> Path:
     """The data directory that these options stand for."""
     from sandlot.sdk.local import LocalServer
+    from sandlot.settings.paths import expand
 
     if config:
         os.environ["SANDLOT_CONFIG"] = str(config)
-    return Path(os.path.abspath(data_dir.expanduser())) if data_dir else LocalServer().data_dir
+    try:
+        return expand(str(data_dir)) if data_dir else LocalServer().data_dir
+    except ValueError as error:
+        raise Failure(f"--data-dir: {error}.") from None
 
 
 def need_own(data_dir: Path) -> None:

@@ -1,5 +1,6 @@
 """Arguments and options that several commands take."""
 
+import os
 import shlex
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -84,7 +85,7 @@ def pairs(given: Iterable[str] | None, option: str = "--label") -> dict[str, str
 
 def text(given: str) -> str:
     """Itself, or for @FILE what the file holds."""
-    return read_text(Path(given[1:])) if given.startswith("@") else given
+    return read_text(Path(os.path.expanduser(given[1:]))) if given.startswith("@") else given
 
 
 def words(line: str | None, option: str) -> list[str] | None:

@@ -28,9 +28,10 @@ T = TypeVar("T")
 Ref = UUID | str  # an id, or a name among the caller's own
 
 
-def not_found() -> NotFound:
+def not_found(ref: Ref | None = None) -> NotFound:
     """The same for another tenant's sandbox as for none."""
-    return NotFound("there is no such sandbox. It may have been deleted.", code="sandbox_not_found")
+    name = "" if ref is None else f": {str(ref)[:128]!r}"
+    return NotFound(f"there is no such sandbox{name}. It may have been deleted.", code="sandbox_not_found")
 
 
 class Records:
@@ -61,9 +62,9 @@ class Records:
             self._store.get(ref) if isinstance(ref, UUID) else self._store.by_name(caller.owner, ref)
         )
         if not sandbox or not (caller.is_operator or sandbox.owner == caller.owner):
-            raise not_found()
+            raise not_found(ref)
         if sandbox.state is State.DETACHED and not detached:
-            raise not_found()
+            raise not_found(ref)
         return sandbox
 
     async def find(self, caller: Caller, query: Query, *, everyone: bool = False) -> list[Sandbox]:
@@ -90,7 +91,7 @@ class Records:
             async with self.locks.hold(id, urgent=urgent):
                 sandbox = await self._store.latest(id)
                 if not sandbox or (sandbox.state is State.DETACHED and not detached):
-                    raise not_found()
+                    raise not_found(id)
                 return await work(self.activity.applied(sandbox))
 
         with self.interrupts.wanted(id) if urgent else nullcontext():
@@ -103,7 +104,7 @@ class Records:
         await self.locks.outwait(sandbox.id)
         latest = await self._store.latest(sandbox.id)
         if not latest or latest.owner != sandbox.owner:
-            raise not_found()
+            raise not_found(sandbox.id)
         return self.activity.applied(latest)
 
     async def change_each(
@@ -134,7 +135,7 @@ class Records:
 
         async def checked(sandbox: Sandbox) -> T:
             if sandbox.owner != found.owner:  # deleted meanwhile, and its id taken by another tenant
-                raise not_found()
+                raise not_found(ref)
             return await work(sandbox)
 
         return await self.change(found.id, checked, detached=detached, urgent=urgent)

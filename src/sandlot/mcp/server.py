@@ -18,6 +18,7 @@ from sandlot.mcp.files import ListFiles, ReadFile, WriteFile
 from sandlot.mcp.sandboxes import CreateSandbox, DeleteSandbox, ForkSandbox, ListSandboxes, PreviewPort
 from sandlot.mcp.tools import Call, Tool
 from sandlot.model.errors import suggest
+from sandlot.model.spelling import suggest_field
 from sandlot.sdk.client import AsyncClient
 from sandlot.sdk.errors import InvalidRequest, SandlotError
 
@@ -139,7 +140,7 @@ def _parse(kind: type[Tool], arguments: dict[str, Any]) -> Tool:
         for each in error.errors():
             name = ".".join(map(str, each["loc"]))
             if each["type"] == "extra_forbidden":
-                problems.append(f"there is no argument {name!r}. {suggest(name, kind.model_fields)}")
+                problems.append(f"there is no argument {name!r}. {suggest_field(name, kind.model_fields)}")
             else:
                 problems.append(f"{name}: {each['msg']}.")
         raise InvalidRequest("\n".join(problems)) from None

@@ -85,6 +85,10 @@ def _unquoted(word: str) -> str:
 
 
 def _array(text: str) -> tuple[str, ...] | None:
+    if re.match(r"\[\s*[\u201c\u201d\u201e]", text):
+        raise ValueError("the list has curly quotes. Retype them as straight ones.")
+    if text.startswith("[") and "\u00a0" in re.sub(f'"{_IN_QUOTES}"', "", text):
+        raise ValueError("the list has a no-break space (U+00A0). Retype it as a plain one.")
     with suppress(ValueError, RecursionError):
         if isinstance(value := json.loads(text), list) and all(isinstance(it, str) for it in value):
             "".join(value).encode()

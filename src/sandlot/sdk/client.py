@@ -4,6 +4,7 @@ import ssl
 from typing import Self
 
 from sandlot.sdk.address import Address
+from sandlot.sdk.arguments import Duration, seconds, with_hints
 from sandlot.sdk.credentials import Credentials
 from sandlot.sdk.events import Events
 from sandlot.sdk.images import Images
@@ -27,19 +28,20 @@ from sandlot.sdk.wire import Wire
 class BaseClient(Part[M]):
     _transport: type[Wire[M]]
 
+    @with_hints
     def __init__(
         self,
         url: str | None = None,
         api_key: str | None = None,
         *,
-        timeout: float | None = 120,
+        timeout: Duration | None = 120,
         verify: ssl.SSLContext | None = None,
     ) -> None:
         """By default SANDLOT_URL and SANDLOT_API_KEY, or with neither, the server on this machine.
 
         `timeout` is the seconds of silence that end a request. No request has a limit on its whole time.
         """
-        wire = self._transport(Address(url, api_key), timeout, verify)
+        wire = self._transport(Address(url, api_key), seconds(timeout), verify)
         super().__init__(wire)
         self.sandboxes = Sandboxes(wire, "/v1/sandboxes")
         self.images = Images(wire, "/v1/images")

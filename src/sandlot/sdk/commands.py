@@ -3,31 +3,35 @@
 import base64
 import codecs
 import json
-from collections.abc import AsyncGenerator, Mapping, Sequence
+import os
+from collections.abc import AsyncGenerator, Iterable, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any, Literal, TypedDict, Unpack
+from typing import IO, Any, Literal, TypedDict, Unpack
 
 from sandlot.sdk import content, sse
+from sandlot.sdk.arguments import Argument, Duration, Environment, RemotePath
 from sandlot.sdk.credentials import catalogued
 from sandlot.sdk.errors import CommandFailed, ConnectionFailed, NotRunning
 from sandlot.sdk.shapes import Shape, parse
 from sandlot.sdk.twins import M, Part, Stream, twin
 from sandlot.sdk.wire import Wire, segment
 
-Program = str | Sequence[str]  # a shell line, or a program and its arguments
+Program = (
+    str | bytes | os.PathLike[str] | Iterable[Argument]
+)  # a shell line, a program, or one with arguments
 
 _MAX_COLLECTED = 16 << 20  # of stdout, and of stderr, as the server has it
 
 
 class RunOptions(TypedDict, total=False):
-    env: Mapping[str, str] | None
+    env: Environment | None
     credentials: Sequence[str] | None  # by name or id
-    cwd: str | None
+    cwd: RemotePath | None
     user: str | None
-    stdin: str | bytes | None
-    timeout: float | None  # seconds after which it is killed, with all that it started
+    stdin: str | bytes | IO[bytes] | Iterable[bytes] | None
+    timeout: Duration | None  # seconds after which it is killed, with all that it started
 
 
 class StartOptions(RunOptions, total=False):
@@ -38,10 +42,11 @@ class StartOptions(RunOptions, total=False):
 def exec_body(program: Program | None, options: Mapping[str, Any]) -> dict[str, Any]:
     fields = catalogued(options)
     stdin, size = fields.pop("stdin", None) or b"", fields.pop("terminal", None)
+    program = [program] if isinstance(program, os.PathLike) else program
     return {
-        **({"command": program} if isinstance(program, str | None) else {"argv": list(program)}),
+        "command" if isinstance(program, str | bytes | None) else "argv": program,
         "env": dict(fields.pop("env", None) or {}),
-        "stdin": base64.b64encode(stdin.encode() if isinstance(stdin, str) else stdin).decode(),
+        "stdin": base64.b64encode(content.whole(stdin)).decode(),
         "timeout_seconds": fields.pop("timeout", None),
         "terminal": size and {"cols": size[0], "rows": size[1]},
         "encoding": "base64",

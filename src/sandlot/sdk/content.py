@@ -1,11 +1,11 @@
 """What can be sent as a file's content or a command's input."""
 
-from collections.abc import AsyncIterable, Callable, Iterable, Iterator
+from collections.abc import AsyncIterable, Callable, Iterable, Iterator, Mapping
 from typing import IO
 
 from sandlot.sdk.wire import Body
 
-Source = bytes | IO[bytes] | Iterable[bytes] | AsyncIterable[bytes]
+Source = bytes | IO[bytes] | Iterable[bytes | str] | AsyncIterable[bytes]
 Content = str | Source
 OnProgress = Callable[[int], object] | None  # told how many bytes have passed so far
 
@@ -17,7 +17,21 @@ def body(content: Content) -> Body:
         return content.encode()
     if isinstance(content, bytes | bytearray | memoryview):
         return bytes(content)
-    return pieces(content) if hasattr(content, "read") else content  # type: ignore[arg-type]
+    if hasattr(content, "read"):
+        return pieces(content)  # type: ignore[arg-type]
+    if isinstance(content, AsyncIterable):
+        return content
+    if isinstance(content, Mapping) or not isinstance(content, Iterable):
+        advice = "For a local file, open it or use `files.upload`."
+        raise TypeError(f"give text, bytes or a binary file, not a {type(content).__name__}. {advice}")
+    return (piece.encode() if isinstance(piece, str) else piece for piece in content)
+
+
+def whole(content: Content) -> bytes:
+    data = body(content)
+    if isinstance(data, AsyncIterable):
+        raise TypeError("send an async iterable with `open_stdin` and `Command.send`")
+    return data if isinstance(data, bytes) else b"".join(data)
 
 
 def counted(source: Iterable[bytes], on_progress: OnProgress) -> Iterator[bytes]:

@@ -34,6 +34,8 @@ class Contexts(Part[M]):
 
 def _pack(directory: Path, dockerfile: Path | None, tar: IO[bytes]) -> str:
     lists = [Path(f"{dockerfile}.dockerignore")] * bool(dockerfile) + [directory / ".dockerignore"]
+    if not any(file.exists() for file in lists) and (misnamed := directory / ".dockerignore.txt").exists():
+        raise InvalidRequest(f"{misnamed} would not be read. Rename it to .dockerignore.")
     ignore = Ignore(next((read(file) for file in lists if file.exists()), ""))
     digest = hashlib.sha256()
     for data in archives.pack(directory, [], ignore.walk(directory)):

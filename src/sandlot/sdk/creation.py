@@ -4,6 +4,7 @@ import secrets
 from collections.abc import Callable
 from contextlib import suppress
 
+from sandlot.sdk.arguments import plain_fields
 from sandlot.sdk.credentials import catalogued
 from sandlot.sdk.errors import CreateFailed, NotFound, SandlotError
 from sandlot.sdk.events import Events
@@ -19,7 +20,7 @@ OnProgress = Callable[[PullProgress], object]
 
 class Creation(Part[M]):
     async def create(self, key: str | None, options: CreateOptions) -> SandboxInfo:
-        body = catalogued(options)
+        body = plain_fields(catalogued(options))
         wait = body.pop("wait", None) is not False
         # A disk that is taken up again holds the caller's work.
         keep = body.pop("keep_failed", None) or body.get("id")

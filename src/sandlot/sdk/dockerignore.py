@@ -6,14 +6,18 @@ laid end to end as places, each a bit of one number, and a name moves through al
 
 import posixpath
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 from sandlot.sdk.errors import InvalidRequest
+from sandlot.settings.text import CURLY_QUOTES
 
 _TOKEN = re.compile(r"\*\*/?|\[\^?(?:\\.|[^\]\\])+\]|\\.|.", re.DOTALL)
+# Not before a character that has a reason to be escaped, or `\*` alone would exclude everything.
+_WINDOWS_SEPARATOR = re.compile(r"(?<=[^!\\])\\(?![\\ ])|\\(?=\w)")
 _RANGE = re.compile(r"(\\.|.)(?:-(\\.|.))?", re.DOTALL)
 
 
@@ -36,9 +40,7 @@ class Ignore:
         places: list[_Place] = []
         self._starts = self._excluding = self._excepting = 0
         self._stems = []  # what the matches of each exception start with
-        for number, line in enumerate(text.split("\n"), 1):
-            if line.startswith("#") or not (line := line.strip()):
-                continue
+        for number, line in _patterns(text):
             glob = posixpath.normpath(line.removeprefix("!").strip()).lstrip("/")
             self._starts |= 1 << len(places)
             try:
@@ -89,6 +91,26 @@ class Ignore:
     def _may_except(self, prefix: str) -> bool:
         """An excluded directory may be huge or unreadable, so it is opened only for a reason."""
         return any(stem.startswith(prefix) or prefix.startswith(stem) for stem in self._stems)
+
+
+def _patterns(text: str) -> Iterator[tuple[int, str]]:
+    """With their line numbers. A byte-order mark inside a line is where another file was appended."""
+    for number, whole in enumerate(text.split("\n"), 1):
+        for line in whole.split("\ufeff"):
+            if not line.startswith("#") and (line := line.strip()):
+                yield from ((number, each) for each in dict.fromkeys([line, *_other_readings(line)]) if each)
+
+
+def _other_readings(line: str) -> Iterator[str]:
+    """What its author may have meant, where Docker would match nothing and so ship the file."""
+    line = re.sub(r"\s+#.*|[\u200b\u2060]", "", line)  # a comment after the pattern; invisible characters
+    if quoted := re.fullmatch(rf"([\"'{CURLY_QUOTES}])(.+)[\"'{CURLY_QUOTES}]", line):  # from `echo` in cmd
+        line = quoted[2]
+    readings = [line, line.replace("\u00a0", " ")]
+    if "[" not in line:
+        readings.append(_WINDOWS_SEPARATOR.sub("/", line))
+    for each in readings:
+        yield from (each, unicodedata.normalize("NFC", each), unicodedata.normalize("NFD", each))
 
 
 def _bits(flags: Iterable[bool]) -> int:

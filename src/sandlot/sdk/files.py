@@ -3,13 +3,14 @@
 import os
 import stat
 import tempfile
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Iterable
 from contextlib import aclosing
 from datetime import datetime
 from pathlib import Path
 from typing import IO
 
 from sandlot.sdk import archives, content
+from sandlot.sdk.arguments import RemotePath
 from sandlot.sdk.content import OnProgress
 from sandlot.sdk.errors import InvalidRequest, UnsafeDownload
 from sandlot.sdk.shapes import Shape, parse
@@ -39,21 +40,21 @@ class Files(Part[M]):
     """Each call acts as `user`, which is by default the sandbox's."""
 
     @twin
-    async def read(self, path: str, *, user: str | None = None) -> bytes:
+    async def read(self, path: RemotePath, *, user: str | None = None) -> bytes:
         return (await self._wire.fetch("GET", f"{self._path}/content", params=_at(path, user)))[0]
 
     @twin
-    async def read_text(self, path: str, *, encoding: str = "utf-8", user: str | None = None) -> str:
+    async def read_text(self, path: RemotePath, *, encoding: str = "utf-8", user: str | None = None) -> str:
         data, _ = await self._wire.fetch("GET", f"{self._path}/content", params=_at(path, user))
         return data.decode(encoding)
 
-    def stream(self, path: str, *, offset: int = 0, user: str | None = None) -> Stream[M, bytes]:
+    def stream(self, path: RemotePath, *, offset: int = 0, user: str | None = None) -> Stream[M, bytes]:
         """A file's content from the byte `offset` on, piece by piece."""
         params = {**_at(path, user), "offset": offset or None}
         return Stream(self._wire, self._wire.pieces("GET", f"{self._path}/content", params=params))
 
     async def _write(
-        self, path: str, data: content.Content, *, mode: int | None = None, user: str | None = None
+        self, path: RemotePath, data: content.Content, *, mode: int | None = None, user: str | None = None
     ) -> FileInfo:
         """Makes the parent directories. A write that fails leaves the old file as it was."""
         params = {**_at(path, user), "mode": None if mode is None else f"{mode:03o}"}
@@ -62,29 +63,29 @@ class Files(Part[M]):
 
     write = twin(_write)
 
-    async def _stat(self, path: str, *, user: str | None = None) -> FileInfo:
+    async def _stat(self, path: RemotePath, *, user: str | None = None) -> FileInfo:
         return await self._wire.call(FileInfo, "GET", f"{self._path}/stat", params=_at(path, user))
 
     stat = twin(_stat)
 
     @twin
-    async def mkdir(self, path: str, *, parents: bool = True, user: str | None = None) -> FileInfo:
+    async def mkdir(self, path: RemotePath, *, parents: bool = True, user: str | None = None) -> FileInfo:
         body = {**_at(path, user), "parents": parents}
         return await self._wire.call(FileInfo, "POST", f"{self._path}/mkdir", json=body)
 
     @twin
     async def move(
-        self, path: str, destination: str, *, overwrite: bool = False, user: str | None = None
+        self, path: RemotePath, destination: RemotePath, *, overwrite: bool = False, user: str | None = None
     ) -> FileInfo:
         body = {**_at(path, user), "destination": destination, "overwrite": overwrite}
         return await self._wire.call(FileInfo, "POST", f"{self._path}/move", json=body)
 
     @twin
-    async def remove(self, path: str, *, recursive: bool = False, user: str | None = None) -> None:
+    async def remove(self, path: RemotePath, *, recursive: bool = False, user: str | None = None) -> None:
         await self._wire.fetch("DELETE", self._path, params={**_at(path, user), "recursive": recursive})
 
     def watch(
-        self, path: str = ".", *, recursive: bool = False, user: str | None = None
+        self, path: RemotePath = ".", *, recursive: bool = False, user: str | None = None
     ) -> Stream[M, FileChange]:
         """Inside `with`, the watch holds: no change from then on is missed."""
 
@@ -98,14 +99,14 @@ class Files(Part[M]):
         return Stream(self._wire, changes())
 
     def export_tar(
-        self, directory: str = ".", paths: Sequence[str] = (), *, user: str | None = None
+        self, directory: RemotePath = ".", paths: Iterable[RemotePath] = (), *, user: str | None = None
     ) -> Stream[M, bytes]:
         """A tar of `paths` under `directory`, or of all that it holds. `download` unpacks one safely."""
         body = {"src_dir": directory, "paths": paths, "user": user}
         return Stream(self._wire, self._wire.pieces("POST", f"{self._path}/export", json=body))
 
     async def _import_tar(
-        self, tar: content.Content, directory: str = ".", *, user: str | None = None
+        self, tar: content.Content, directory: RemotePath = ".", *, user: str | None = None
     ) -> None:
         """Unpack a tar, plain or compressed, of at most 1 GiB."""
         params, headers = {"dest": directory, "user": user}, {"Content-Type": "application/x-tar"}
@@ -116,7 +117,7 @@ class Files(Part[M]):
 
     @twin
     async def upload(
-        self, local: LocalPath, path: str, *, user: str | None = None, on_progress: OnProgress = None
+        self, local: LocalPath, path: RemotePath, *, user: str | None = None, on_progress: OnProgress = None
     ) -> list[str]:
         """A file becomes `path`; what a directory holds goes into `path`. Returns the names left out."""
         source, skipped = Path(local), list[str]()
@@ -135,7 +136,7 @@ class Files(Part[M]):
     @twin
     async def download(
         self,
-        path: str,
+        path: RemotePath,
         local: LocalPath,
         *,
         max_bytes: int | None = None,
@@ -192,11 +193,13 @@ class Files(Part[M]):
             await source._close()
 
     @twin
-    async def list(self, path: str = ".", *, depth: int = 1, user: str | None = None) -> list[FileInfo]:
+    async def list(
+        self, path: RemotePath = ".", *, depth: int = 1, user: str | None = None
+    ) -> list[FileInfo]:
         return await self._wire.call(
             list[FileInfo], "GET", self._path, params={**_at(path, user), "depth": depth}
         )
 
 
-def _at(path: str, user: str | None) -> dict[str, str | None]:
-    return {"path": os.fspath(path), "user": user}
+def _at(path: RemotePath, user: str | None) -> dict[str, RemotePath | None]:
+    return {"path": path, "user": user}

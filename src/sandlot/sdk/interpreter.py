@@ -6,6 +6,7 @@ from typing import Any, TypedDict, Unpack
 
 from pydantic import Field
 
+from sandlot.sdk.arguments import Duration, Environment, RemotePath
 from sandlot.sdk.shapes import Shape, parse
 from sandlot.sdk.twins import M, Part, Stream, twin
 from sandlot.sdk.wire import segment
@@ -21,8 +22,8 @@ class CodeContext(Shape):
 class CodeOptions(TypedDict, total=False):
     language: str | None  # its default context; python if left out
     context: CodeContext | str | None
-    env: dict[str, str] | None
-    timeout_seconds: float | None
+    env: Environment | None
+    timeout_seconds: Duration | None
 
 
 class Printed(Shape):
@@ -121,7 +122,7 @@ class CodeContexts(Part[M]):
 
     @twin
     async def create(
-        self, language: str = "python", *, cwd: str | None = None, user: str | None = None
+        self, language: str = "python", *, cwd: RemotePath | None = None, user: str | None = None
     ) -> CodeContext:
         body = {"language": language, "cwd": cwd, "user": user}
         return await self._wire.call(CodeContext, "POST", self._path, json=body, silence=None)

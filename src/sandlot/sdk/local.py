@@ -1,20 +1,23 @@
 """Finding the server on this machine, and its key, through its data directory."""
 
 import os
-import tomllib
 from pathlib import Path
 
 from sandlot.model.errors import SetupError
 from sandlot.sdk.errors import InvalidRequest, Unauthorized
+from sandlot.settings import toml_file
 from sandlot.settings.data_dir import DataDir
-from sandlot.settings.paths import default_data_dir
+from sandlot.settings.paths import default_data_dir, expand
 from sandlot.settings.text import read_text
 
 
 class LocalServer:
     def __init__(self) -> None:
         chosen = setting("data_dir")
-        self.data_dir = Path(os.path.abspath(os.path.expanduser(chosen or default_data_dir())))
+        try:
+            self.data_dir = expand(chosen or str(default_data_dir()))
+        except ValueError as error:
+            raise InvalidRequest(f"data_dir: {error}.") from None
 
     def url(self) -> str | None:
         """Only while it runs: what an ended server announced may be another program's port by now."""
@@ -41,8 +44,6 @@ def setting(name: str) -> str:
     if value or not file:
         return value
     try:
-        return str(tomllib.loads(read_text(Path(file))).get(name, ""))
-    except (SetupError, tomllib.TOMLDecodeError) as error:
-        raise InvalidRequest(
-            f"SANDLOT_CONFIG names {file}, which is no TOML file to read: {error}."
-        ) from None
+        return str(toml_file.parse(file, read_text(Path(file.strip()).expanduser())).get(name, ""))
+    except SetupError as error:
+        raise InvalidRequest(f"SANDLOT_CONFIG: {error.message.rstrip('.')}.") from None

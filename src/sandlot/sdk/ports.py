@@ -7,6 +7,7 @@ from typing import Literal, NotRequired, TypedDict, Unpack
 
 from pydantic import Field
 
+from sandlot.sdk.arguments import Duration
 from sandlot.sdk.channels import Channel, messages
 from sandlot.sdk.shapes import Shape
 from sandlot.sdk.twins import M, Part, twin
@@ -95,7 +96,7 @@ class Tunnel(Channel[M]):
 class Ports(Part[M]):
     @twin
     async def preview(
-        self, port: int, *, ttl_seconds: float | None = None, style: Literal["host", "path"] | None = None
+        self, port: int, *, ttl_seconds: Duration | None = None, style: Literal["host", "path"] | None = None
     ) -> Preview:
         """A URL that works as given. Nothing need listen on the port yet."""
         params = {"ttl_seconds": ttl_seconds, "style": style}

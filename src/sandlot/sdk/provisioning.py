@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from typing import Required, TypedDict
 
+from sandlot.sdk.arguments import Duration, RemotePath
 from sandlot.sdk.shapes import Shape
 
 
 class RepositoryOptions(TypedDict, total=False):
     url: Required[str]
-    destination: str  # by default its name, in the working directory
+    destination: RemotePath  # by default its name, in the working directory
     credential: str
     branch: str
     tag: str
@@ -22,8 +23,8 @@ class ScriptOptions(TypedDict, total=False):
     command: Required[str]
     shell: str
     user: str
-    cwd: str
-    timeout_seconds: float
+    cwd: RemotePath
+    timeout_seconds: Duration
 
 
 class Repository(Shape):

@@ -6,6 +6,7 @@ from typing import Literal, TypedDict
 
 from pydantic import Field
 
+from sandlot.sdk.arguments import Argument, Duration, Environment, RemotePath
 from sandlot.sdk.images import RegistryLogin
 from sandlot.sdk.network import NetworkInfo, NetworkOptions
 from sandlot.sdk.ports import Exposure, PreviewOptions
@@ -37,9 +38,9 @@ class UpdateOptions(TypedDict, total=False):
     name: str | None
     labels: dict[str, str] | None
     auto_resume: bool | None
-    auto_stop_minutes: float | None
-    ttl_seconds: float | None
-    hard_ttl_seconds: float | None
+    auto_stop_minutes: Duration | None
+    ttl_seconds: Duration | None
+    hard_ttl_seconds: Duration | None
 
 
 class CreateOptions(UpdateOptions, total=False):
@@ -50,9 +51,9 @@ class CreateOptions(UpdateOptions, total=False):
     snapshot: str | None
     tier: Tier | None
     external: ExternalIds | None
-    env: dict[str, str] | None
+    env: Environment | None
     user: str | None
-    workdir: str | None
+    workdir: RemotePath | None
     cpu: float | None
     memory_mb: int | None
     memory_high: str | None
@@ -62,13 +63,13 @@ class CreateOptions(UpdateOptions, total=False):
     policy: str | None
     network: NetworkOptions | None
     previews: PreviewOptions | None
-    main: Sequence[str] | None  # run at each start; the sandbox stops when it ends
+    main: Sequence[Argument] | None  # run at each start; the sandbox stops when it ends
     main_options: MainOptions | None
     mounts: Sequence[MountOptions] | None
     credentials: Sequence[str] | None  # by name or id
     repositories: Sequence[str | RepositoryOptions] | None
     scripts: Sequence[str | ScriptOptions] | None
-    provisioning_timeout_seconds: float | None
+    provisioning_timeout_seconds: Duration | None
     wait: bool | None  # False returns it while it is still `creating`
     keep_failed: bool | None  # leave one that fails, to be looked into
 

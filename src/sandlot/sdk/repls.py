@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import TypedDict, Unpack
 
+from sandlot.sdk.arguments import Argument, Duration, Environment, RemotePath
 from sandlot.sdk.commands import Command, CommandInfo
 from sandlot.sdk.shapes import Shape
 from sandlot.sdk.twins import M, Part, twin
@@ -11,13 +12,13 @@ from sandlot.sdk.wire import Wire, segment
 
 
 class ReplOptions(TypedDict, total=False):
-    argv: Sequence[str] | None  # an interpreter of your own
+    argv: Sequence[Argument] | None  # an interpreter of your own
     prompts: Sequence[str] | None  # of `argv`: the usual one, and the one that asks for more
-    env: dict[str, str] | None
-    cwd: str | None
+    env: Environment | None
+    cwd: RemotePath | None
     user: str | None
-    timeout_seconds: float | None  # it is killed this long after its start
-    idle_timeout_seconds: float | None
+    timeout_seconds: Duration | None  # it is killed this long after its start
+    idle_timeout_seconds: Duration | None
 
 
 class ReplInfo(Shape):
@@ -53,7 +54,7 @@ class Repl(Part[M]):
         return Command(self._wire, self._sandbox, self.info.command)
 
     @twin
-    async def eval(self, code: str, *, timeout: float | None = None) -> Answer:
+    async def eval(self, code: str, *, timeout: Duration | None = None) -> Answer:
         """After `timeout` seconds, by default 30, this returns and the code runs on."""
         body = {"code": code, "timeout_seconds": timeout}
         return await self._wire.call(Answer, "POST", f"{self._path}/eval", json=body, silence=None)

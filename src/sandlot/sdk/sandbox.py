@@ -3,11 +3,12 @@
 import asyncio
 import posixpath
 import secrets
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import suppress
 from datetime import datetime
 from typing import Any, Literal, Self, Unpack
 
+from sandlot.sdk.arguments import Argument, Duration, RemotePath, with_hints
 from sandlot.sdk.client import AsyncClient, BaseClient, Client
 from sandlot.sdk.commands import (
     Collected,
@@ -108,6 +109,7 @@ class BaseSandbox(RunsCode[M]):
         ).result()
         return result.check() if check else result
 
+    @with_hints
     def stream(self, program: Program | None, **options: Unpack[StartOptions]) -> Output[M]:
         """As `run`, with the output as it is written, of any size. Closing this kills the command.
 
@@ -116,14 +118,15 @@ class BaseSandbox(RunsCode[M]):
         messages = self._wire.events("POST", f"{self._path}/exec/stream", json=exec_body(program, options))
         return Output(self._wire, self._path, messages)
 
+    @with_hints
     def terminal(
         self,
-        argv: Sequence[str] = (),
+        argv: Iterable[Argument] = (),
         *,
         session: str | None = None,
         size: tuple[int, int] = (80, 24),
         user: str | None = None,
-        cwd: str | None = None,
+        cwd: RemotePath | None = None,
     ) -> Terminal[M]:
         """A login shell, or `argv`. The same `session` again attaches to that terminal, while it lasts."""
         params = {"argv": argv, "cols": size[0], "rows": size[1], "user": user, "cwd": cwd}
@@ -174,19 +177,19 @@ class BaseSandbox(RunsCode[M]):
         return await self._change("POST", "/start")
 
     @twin
-    async def refresh(self, seconds: float | None = None) -> SandboxInfo:
+    async def refresh(self, seconds: Duration | None = None) -> SandboxInfo:
         """Restart both deadlines at their lengths; the soft one at `seconds`, if given."""
         return await self._change("POST", "/refresh", {"duration_seconds": seconds})
 
     @twin
     async def set_timeout(
-        self, seconds: float, action: Literal["pause", "delete"] | None = None
+        self, seconds: Duration, action: Literal["pause", "delete"] | None = None
     ) -> SandboxInfo:
         """Put a deadline this far from now. With no `action`: pause if persistent or with a ttl."""
         return await self._change("POST", "/timeout", {"timeout_seconds": seconds, "action": action})
 
     @twin
-    async def keepalive(self, seconds: float | None = None) -> SandboxInfo:
+    async def keepalive(self, seconds: Duration | None = None) -> SandboxInfo:
         """Hold off the idle stop, by default for 15 minutes."""
         return await self._change("POST", "/keepalive", {"duration_seconds": seconds})
 
@@ -232,7 +235,12 @@ class BaseSandbox(RunsCode[M]):
 
     @twin
     async def mount(
-        self, path: str, *, volume: str | None = None, host_path: str | None = None, read_only: bool = False
+        self,
+        path: RemotePath,
+        *,
+        volume: str | None = None,
+        host_path: RemotePath | None = None,
+        read_only: bool = False,
     ) -> Mount:
         """At once if it runs, and at every start."""
         body = {"path": path, "volume": volume, "host_path": host_path, "read_only": read_only}
@@ -241,7 +249,7 @@ class BaseSandbox(RunsCode[M]):
         return mount
 
     @twin
-    async def unmount(self, path: str) -> None:
+    async def unmount(self, path: RemotePath) -> None:
         await self._wire.fetch("DELETE", f"{self._path}/mounts", params={"path": path})
         left = [mount for mount in self.info.mounts if mount.path != posixpath.normpath(path)]
         self.info = self.info.model_copy(update={"mounts": left})

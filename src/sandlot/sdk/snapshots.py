@@ -3,6 +3,7 @@
 from datetime import datetime
 from typing import TypedDict
 
+from sandlot.sdk.arguments import Duration, Environment
 from sandlot.sdk.shapes import Shape
 from sandlot.sdk.twins import M, Part, twin
 from sandlot.sdk.wire import segment
@@ -14,10 +15,10 @@ class Naming(TypedDict, total=False):
 
 
 class ForkOptions(TypedDict, total=False):
-    env: dict[str, str] | None  # added to the source's, as `labels` are
+    env: Environment | None  # added to the source's, as `labels` are
     labels: dict[str, str] | None
-    ttl_seconds: float | None  # by default the source's, counted from now
-    hard_ttl_seconds: float | None
+    ttl_seconds: Duration | None  # by default the source's, counted from now
+    hard_ttl_seconds: Duration | None
     memory: bool | None  # copy its processes too; by default wherever the runtime can
 
 

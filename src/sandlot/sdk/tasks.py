@@ -5,6 +5,7 @@ from contextlib import aclosing
 from datetime import datetime
 from typing import Any, Literal, Required, TypedDict, Unpack
 
+from sandlot.sdk.arguments import Duration, Environment, RemotePath
 from sandlot.sdk.credentials import catalogued
 from sandlot.sdk.shapes import Shape, parse
 from sandlot.sdk.twins import M, Part, Stream, twin
@@ -15,12 +16,12 @@ from sandlot.sdk.wire import Request, Wire, segment
 class McpServer(TypedDict, total=False):
     command: Required[str]
     args: Sequence[str]
-    env: dict[str, str]
+    env: Environment
 
 
 class CheckOptions(TypedDict, total=False):
     command: Required[str]
-    timeout_seconds: float
+    timeout_seconds: Duration
 
 
 class PushOptions(TypedDict, total=False):
@@ -39,11 +40,11 @@ class TaskOptions(TypedDict, total=False):
     mcp_servers: dict[str, McpServer] | None
     max_tokens: int | None
     permissions: Literal["auto", "ask", "plan"] | None
-    env: dict[str, str] | None
+    env: Environment | None
     credentials: Sequence[str] | None
-    cwd: str | None
+    cwd: RemotePath | None
     user: str | None
-    timeout: float | None  # in seconds
+    timeout: Duration | None  # in seconds
     checkpoint: bool | None
     check: CheckOptions | None
     push: PushOptions | None

@@ -1,12 +1,13 @@
 """Templates."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
 from sandlot.sdk import contexts
+from sandlot.sdk.arguments import Argument, Duration, Environment, RemotePath, plain_fields
 from sandlot.sdk.builds import Build, BuildLine, Builds
 from sandlot.sdk.commands import Program
 from sandlot.sdk.files import LocalPath
@@ -25,11 +26,11 @@ class StepOptions(TypedDict, total=False):
     """One of `run`, `copy`, `env`, `workdir` and `user`."""
 
     run: Program
-    copy: str | Sequence[str]  # paths or patterns in the context
-    env: dict[str, str]
-    workdir: str
+    copy: RemotePath | Sequence[RemotePath]  # paths or patterns in the context
+    env: Environment
+    workdir: RemotePath
     user: str  # beside `run`, for that step only
-    to: str
+    to: RemotePath
     owner: str
     mode: str  # in octal
     force: bool
@@ -47,14 +48,14 @@ class BuildOptions(TemplateChanges, total=False):
     image: str | None
     registry: RegistryLogin | None
     template: str | None
-    build_args: dict[str, str] | None
+    build_args: Environment | None
     steps: Sequence[StepOptions] | None
     build_network: NetworkOptions | None
     start: Program | None
     ready: str | None
     ready_port: int | None
-    ready_timeout_seconds: float | None
-    main: Sequence[str] | None
+    ready_timeout_seconds: Duration | None
+    main: Iterable[Argument] | None
     cpu: float | None
     memory_mb: int | None
     max_processes: int | None
@@ -98,10 +99,14 @@ class Templates(Part[M]):
         """
         file = None if dockerfile is None else Path(dockerfile)
         text = contexts.read(file) if file else ""
-        body: dict[str, Any] = {"name": name, **options, "dockerfile": text or ("\n" if file else None)}
+        body: dict[str, Any] = {
+            "name": name,
+            **plain_fields(options),
+            "dockerfile": text or ("\n" if file else None),
+        }
         body["runtime"] = runtime or None
         directory = (file and file.parent) if context is None else Path(context)
-        if directory and (_COPY.search(text) or any("copy" in step for step in options.get("steps") or ())):
+        if directory and (_COPY.search(text) or any("copy" in step for step in body.get("steps") or ())):
             uploads = contexts.Contexts(self._wire, f"{self._path}/build-contexts")
             body["context"] = await uploads.upload(directory, file)
         build = await self._wire.call(Build, "POST", f"{self._path}/templates", json=body)

@@ -11,6 +11,8 @@ from functools import wraps
 from types import MethodType
 from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, Self, TypeVar, overload
 
+from sandlot.sdk.arguments import with_hints
+
 if TYPE_CHECKING:
     from sandlot.sdk.wire import Wire
 
@@ -51,11 +53,17 @@ class twin(Generic[P, T]):
     """Makes an async method of a `Part` block, if the part's wire does."""
 
     def __init__(self, method: Callable[Concatenate[Any, P], Coroutine[Any, Any, T]]) -> None:
+        call = with_hints(method)
+
         @wraps(method)
         def blocking(part: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
-            return complete(method(part, *args, **kwargs))
+            return complete(call(part, *args, **kwargs))
 
-        self._method, self._blocking = method, blocking
+        @wraps(method)
+        async def awaited(part: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
+            return await call(part, *args, **kwargs)
+
+        self._method, self._blocking = awaited, blocking
 
     @overload
     def __get__(self, part: None, owner: type) -> Callable[..., Any]: ...

@@ -3,6 +3,7 @@
 from typing import Required, TypedDict, Unpack
 
 from sandlot.sdk import content
+from sandlot.sdk.arguments import RemotePath
 from sandlot.sdk.files import FileInfo
 from sandlot.sdk.shapes import Shape
 from sandlot.sdk.snapshots import Naming, Stored
@@ -11,9 +12,9 @@ from sandlot.sdk.wire import segment
 
 
 class MountOptions(TypedDict, total=False):
-    path: Required[str]
+    path: Required[RemotePath]
     volume: str
-    host_path: str  # in place of `volume`: a directory that the operator allows
+    host_path: RemotePath  # in place of `volume`: a directory that the operator allows
     read_only: bool
 
 
@@ -64,23 +65,23 @@ class VolumeFiles(Part[M]):
     """Paths start at the volume's top. Each call boots a small machine, so mount it for bulk work."""
 
     @twin
-    async def read(self, path: str) -> bytes:
+    async def read(self, path: RemotePath) -> bytes:
         return (await self._wire.fetch("GET", f"{self._path}/content", params={"path": path}))[0]
 
-    def stream(self, path: str) -> Stream[M, bytes]:
+    def stream(self, path: RemotePath) -> Stream[M, bytes]:
         return Stream(self._wire, self._wire.pieces("GET", f"{self._path}/content", params={"path": path}))
 
     @twin
-    async def write(self, path: str, data: content.Content, *, user: str | None = None) -> FileInfo:
+    async def write(self, path: RemotePath, data: content.Content, *, user: str | None = None) -> FileInfo:
         params, body = {"path": path, "user": user}, content.body(data)
         return await self._wire.call(FileInfo, "PUT", f"{self._path}/content", params=params, content=body)
 
     @twin
-    async def remove(self, path: str, *, recursive: bool = False) -> None:
+    async def remove(self, path: RemotePath, *, recursive: bool = False) -> None:
         await self._wire.fetch("DELETE", self._path, params={"path": path, "recursive": recursive})
 
     @twin
-    async def list(self, path: str = "/") -> list[FileInfo]:
+    async def list(self, path: RemotePath = "/") -> list[FileInfo]:
         return await self._wire.call(list[FileInfo], "GET", self._path, params={"path": path})
 
 

@@ -16,11 +16,13 @@ from collections.abc import (
 from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager, contextmanager
 from typing import Any, Generic, Protocol, TypedDict, TypeVar, Unpack
 from urllib.parse import quote
+from uuid import UUID
 
 import httpx
 
 from sandlot.sdk import errors, sse
 from sandlot.sdk.address import Address
+from sandlot.sdk.arguments import plain_fields
 from sandlot.sdk.errors import ConnectionFailed, InvalidRequest, SandlotError
 from sandlot.sdk.shapes import parse
 from sandlot.sdk.twins import M
@@ -50,8 +52,11 @@ class Socket(Protocol):
     async def recv(self) -> bytes | str: ...
 
 
-def segment(name: str, slashes: bool = False) -> str:
+def segment(name: str | UUID, slashes: bool = False) -> str:
     """A name as one step of a path. The server decodes before it routes, so few routes can take a slash."""
+    name = str(name) if isinstance(name, UUID) else name
+    if not isinstance(name, str):
+        raise TypeError(f"give a name or an id as text, not a {type(name).__name__}")
     if not name or ("/" in name and not slashes):
         raise InvalidRequest(f"{name!r} is no name or id: it is empty, or has a slash.")
     return quote(name, safe="", errors="replace").replace(".", "%2E")
@@ -90,6 +95,9 @@ class Wire(ABC, Generic[M]):
 
     async def fetch(self, method: str, path: str, **request: Unpack[Request]) -> tuple[bytes, httpx.Headers]:
         """The whole answer. A request that is safe to repeat is sent again if its connection fails."""
+        for part in "params", "json":
+            if part in request:  # now, since a second try would find an iterator used up
+                request[part] = plain_fields(request[part])
         delays = iter(_RETRY_DELAYS if request.get("repeatable", method == "GET") else ())
         while True:
             try:
@@ -186,13 +194,14 @@ class Wire(ABC, Generic[M]):
         url, key = self.address.find()
         silence = request.get("silence", 0)
         patience = None if silence is None or self._timeout is None else max(silence, self._timeout)
+        content = self._body(request["content"]) if "content" in request else None
         try:
             return httpx.Request(
                 method,
                 url + path,
                 params=_given(request.get("params", {})),
                 json=_given(request["json"]) if "json" in request else None,
-                content=self._body(request["content"]) if "content" in request else None,
+                content=content,
                 headers={**({"Authorization": f"Bearer {key}"} if key else {}), **request.get("headers", {})},
                 extensions={"timeout": httpx.Timeout(patience, connect=_CONNECT).as_dict()},
             )
@@ -200,7 +209,7 @@ class Wire(ABC, Generic[M]):
             raise InvalidRequest(
                 "an argument, name or path is not valid UTF-8. Send such data as a file."
             ) from None
-        except (ValueError, httpx.InvalidURL) as error:
+        except (ValueError, TypeError, httpx.InvalidURL) as error:
             raise InvalidRequest(f"this cannot be sent: {error}.") from None
 
     async def _read(self, response: httpx.Response) -> bytes:
@@ -220,7 +229,7 @@ class Wire(ABC, Generic[M]):
 
 
 def _given(fields: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in fields.items() if value is not None}
+    return {name: value for name, value in plain_fields(fields).items() if value is not None}
 
 
 def _refusal(body: bytes, status: int, headers: httpx.Headers) -> SandlotError:

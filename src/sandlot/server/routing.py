@@ -2,16 +2,48 @@
 
 from collections.abc import Mapping
 
+from fastapi import FastAPI
+from starlette.responses import JSONResponse
+from starlette.routing import Match
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from sandlot.api import Api
+from sandlot.api.web.gate import REFUSAL
 from sandlot.api.web.tracing import Tracing
 from sandlot.core.service import Core
+
+_POINTER = JSONResponse(
+    {"message": "This is Sandlot. The dashboard is at /ui/, and the API under /v1: see /v1/openapi.json."},
+    302,
+    {"Location": "ui/"},  # relative, so that it holds behind a proxy's prefix
+)
+
+
+def _is_plain(scope: Scope) -> bool:
+    """E2B's clients address a port of a sandbox with a header, and `/` is then that program's."""
+    return REFUSAL not in scope and all(name != b"e2b-sandbox-id" for name, _ in scope["headers"])
+
+
+class _Slashes:
+    """A path means the same with a slash at its end, unless a route takes it as it is."""
+
+    def __init__(self, app: FastAPI, *, always: bool) -> None:
+        self._app = app
+        self._always = always  # no route of this API gives such a slash a meaning
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        path = scope["path"]
+        if path.endswith("/") and path != "/" and (self._always or not self._has_route(scope)):
+            scope["path"] = path[:-1]
+        await self._app(scope, receive, send)
+
+    def _has_route(self, scope: Scope) -> bool:
+        return any(route.matches(dict(scope))[0] is not Match.NONE for route in self._app.routes)
 
 
 class Routing:
     def __init__(self, core: Core, apis: Mapping[str, Api]) -> None:
-        self._apps = {name: api.build(core) for name, api in apis.items()}
+        self._apps = {name: _Slashes(api.build(core), always=name == "native") for name, api in apis.items()}
         self._mounts = sorted(apis.items(), key=lambda mount: -len(mount[1].prefix))
 
     def app(self, api: str | None) -> ASGIApp:
@@ -22,8 +54,11 @@ class Routing:
         return self._apps[api] if api else self._shared
 
     async def _shared(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["path"] == "/" and scope.get("method") in ("GET", "HEAD") and _is_plain(scope):
+            return await _POINTER(scope, receive, send)
+        path = scope["path"].removesuffix("/")
         for name, api in self._mounts:
-            if f"{scope['path']}/".startswith(f"{api.prefix}/") or scope["path"] in api.root_paths:
+            if f"{path}/".startswith(f"{api.prefix}/") or path in api.root_paths:
                 if api.strip_prefix:
                     scope["root_path"] = api.prefix
                 return await self._apps[name](scope, receive, send)

@@ -3,7 +3,6 @@
 import difflib
 import os
 import re
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,11 +10,20 @@ from typing import Any
 from pydantic import ValidationError
 
 from sandlot.model.errors import SetupError, suggest
+from sandlot.settings import toml_file
 from sandlot.settings.schema import Settings
-from sandlot.settings.text import read_text
+from sandlot.settings.text import lookalike_hint, read_text
 
 _VARIABLES = {f"SANDLOT_{key.upper()}": key for key in Settings.model_fields}
 _NOT_SETTINGS = ("SANDLOT_URL", "SANDLOT_API_KEY", "SANDLOT_CONFIG", "SANDLOT_TEST_KUBECONFIG")
+_OTHER_NAMES = {"api_key": "admin_key", **dict.fromkeys(("port", "host", "bind", "address"), "listen")}
+_WANTED = {
+    **dict.fromkeys(("bool_parsing", "bool_type"), "write true or false"),
+    **dict.fromkeys(("int_parsing", "int_type", "int_from_float"), "write a whole number"),
+    **dict.fromkeys(("float_parsing", "float_type"), "write a number"),
+    "string_type": "write text, in quotes",
+    "tuple_type": 'write text in quotes, or a list such as ["a", "b"]',
+}
 
 
 def load(file: Path | None = None, environ: Mapping[str, str] = os.environ, **flags: Any) -> Settings:
@@ -24,14 +32,10 @@ def load(file: Path | None = None, environ: Mapping[str, str] = os.environ, **fl
     origins: dict[str, str] = {}
 
     if file is None and environ.get("SANDLOT_CONFIG"):
-        file = Path(environ["SANDLOT_CONFIG"])
+        file = Path(os.path.expanduser(environ["SANDLOT_CONFIG"].strip()))
     if file is not None:
         text = read_text(file)
-        try:
-            values = tomllib.loads(text)
-        except tomllib.TOMLDecodeError as error:
-            hint = 'Write lines like key = "text" or key = 5.'
-            raise SetupError(f"{file} is not valid TOML: {error}. {hint}") from None
+        values = toml_file.parse(str(file), text)
         origins = {key: f"{file}, line {_line_of(key, text)}" for key in values}
 
     for variable, value in environ.items():
@@ -48,10 +52,22 @@ def load(file: Path | None = None, environ: Mapping[str, str] = os.environ, **fl
         if value is not None:
             values[key], origins[key] = value, f"--{key.replace('_', '-')}"
 
+    for key in values.keys() & {"listen", "preview_listen"}:
+        values[key] = _with_host(values[key])
+
     try:
         return Settings(**values)
     except ValidationError as error:
         raise SetupError("\n".join(_explain(dict(each), origins) for each in error.errors())) from None
+
+
+def _with_host(addresses: Any) -> Any:
+    """A bare port is one on loopback."""
+    if isinstance(addresses, list | tuple):
+        return [_with_host(each) for each in addresses]
+    if isinstance(addresses, str | int) and not isinstance(addresses, bool):
+        return re.sub(r"(?<![^\s,])(?=[0-9]+(?:[\s,=]|$))", "127.0.0.1:", str(addresses))
+    return addresses
 
 
 def _explain(problem: dict[str, Any], origins: dict[str, str]) -> str:
@@ -63,9 +79,13 @@ def _explain(problem: dict[str, Any], origins: dict[str, str]) -> str:
         tables = (
             " Settings stand at the top level, in no [table]." if isinstance(problem["input"], dict) else ""
         )
-        return f"{origins[key]}: {key!r} is not a setting.{tables} {suggest(key, Settings.model_fields)}"
-    if problem["type"] == "bool_parsing":
-        message = "write true or false"
+        name = key.lower().removeprefix("sandlot_")
+        hint = suggest(_OTHER_NAMES.get(name, name), Settings.model_fields)
+        return f"{origins[key]}: {key!r} is not a setting.{tables} {hint}"
+    if isinstance(problem["input"], str) and (hint := lookalike_hint(problem["input"])):
+        message = hint.replace("The line", "the value")
+    elif problem["type"] in _WANTED:
+        message = _WANTED[problem["type"]]
     elif problem["type"] == "literal_error":
         message = suggest(str(problem["input"]), re.findall("'(.*?)'", problem["ctx"]["expected"]))
     return f"{origins[key]}: {'.'.join(map(str, problem['loc']))}: {message}"

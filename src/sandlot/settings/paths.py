@@ -1,7 +1,10 @@
-"""Where Sandlot keeps things unless told otherwise."""
+"""Where Sandlot keeps things unless told otherwise, and how a path in a setting is read."""
 
 import os
+import re
 from pathlib import Path
+
+from sandlot.settings.text import CURLY_QUOTES
 
 
 def default_data_dir() -> Path:
@@ -10,3 +13,22 @@ def default_data_dir() -> Path:
 
 def default_cache_dir() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "sandlot"
+
+
+def expand(text: str) -> Path:
+    """An absolute path, with `~`, `$NAME` and `${NAME}` replaced as a shell would. Raises ValueError."""
+
+    def variable(match: re.Match[str]) -> str:
+        if not (value := os.environ.get(name := match[1] or match[2])):
+            if name != "HOME":
+                raise ValueError(f"the path has ${name}, and no such variable is set")
+            return os.path.expanduser("~")  # a system service has no HOME
+        return value
+
+    if os.path.isdir(text) and not text.startswith("~"):  # it may hold data under this very name
+        return Path(os.path.abspath(text))
+    if not (text := text.strip()) or text[0] in f"\"'{CURLY_QUOTES}":
+        raise ValueError("the path is empty, or starts with a quote that is part of the value")
+    if (text := os.path.expanduser(text)).startswith("~"):
+        raise ValueError("the path starts with ~ and a name that is no user's. For your home, write ~/")
+    return Path(os.path.abspath(re.sub(r"\$(?:([A-Za-z_]\w*)|\{(\w+)\})", variable, text)))

@@ -5,10 +5,17 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator
 
+from sandlot.settings import paths
 from sandlot.settings.values import Gibibytes, Group, Words
 
 
+def _expanded(entry: str) -> str:
+    path = entry.removesuffix(":ro")
+    return f"{paths.expand(path)}{entry[len(path) :]}" if path.startswith("~") or "$" in path else entry
+
+
 def _directories(entries: tuple[str, ...]) -> tuple[str, ...]:
+    entries = tuple(map(_expanded, entries))
     for entry in entries:
         path = entry.removesuffix(":ro")
         if not path.startswith("/") or ":" in path or not posixpath.normpath(path).strip("/"):

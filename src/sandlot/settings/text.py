@@ -1,16 +1,23 @@
 """Reading a text file however an editor saved it."""
 
 import codecs
+import re
+import unicodedata
 from pathlib import Path
 
 from sandlot.model.errors import SetupError
 
+CURLY_QUOTES = "\u2018\u2019\u201a\u201c\u201d\u201e\u00ab\u00bb"
+
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
+_MIXED = "the file mixes UTF-8 and UTF-16, as after >> in PowerShell. Retype this line, and save it as UTF-8."
+# In UTF-16, ASCII text has a zero in every other byte. These have none.
+_ASCII_LINE = re.compile(rb"[\t\n\r -~]{4,}|.*[\t\n\r -~]{12}.*|.*[\r -~]\n", re.DOTALL)
 
 
 def read_text(path: Path) -> str:
@@ -19,12 +26,33 @@ def read_text(path: Path) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise SetupError(f"cannot read {path}: {error.strerror}") from None
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:  # UTF-16 with no mark: these files start in ASCII
+    return decode(data, str(path))
+
+
+def decode(data: bytes, name: str) -> str:
+    """As `read_text`. `name` is for errors."""
+    encoding = next((each for mark, each in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:  # UTF-16 with no mark: these files start in ASCII
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise SetupError(f"{path}, line {line}: this is not UTF-8. Save the file as UTF-8.") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        line = data[: error.start].decode(encoding).count("\n") + 1
+        cause = _MIXED if b"\0" in data else "this is not UTF-8. Save the file as UTF-8."
+        raise SetupError(f"{name}, line {line}: {cause}") from None
+    text = text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")  # DOS's end of file
+    for number, each in enumerate(text.split("\n"), 1):
+        if "\0" in each or (encoding != "utf-8" and _ASCII_LINE.fullmatch(each.encode(encoding))):
+            raise SetupError(f"{name}, line {number}: {_MIXED}")
+    return re.sub("(?m)^\ufeff+", "", text)  # files that were joined have a mark each
+
+
+def lookalike_hint(line: str) -> str:
+    """For a line that did not parse: a sentence on a character that only looks like ASCII, or nothing."""
+    for char in line:
+        if char in CURLY_QUOTES:
+            return f"The line has the curly quote {char}. Retype it as a straight one."
+        if not char.isascii() and unicodedata.category(char) in ("Zs", "Cf", "Pd"):
+            name = unicodedata.name(char, "character").lower()
+            return f"The line has a {name} (U+{ord(char):04X}). Retype it in plain ASCII."
+    return ""

@@ -12,7 +12,7 @@ _CPU = re.compile(rf"{_NUMBER}(m)?", re.ASCII)
 
 def seconds(text: str) -> float:
     """`90m`, `1h30m` or `500ms`. A bare number is seconds."""
-    clean = text.strip().lower()
+    clean = " ".join(text.lower().split())  # with plain spaces for no-break ones
     if re.fullmatch(_NUMBER, clean, re.ASCII):
         clean += "s"
     if 0 < len(clean) <= 64 and not _DURATION_PART.sub("", clean):
@@ -22,7 +22,7 @@ def seconds(text: str) -> float:
 
 def mebibytes(text: str, *, bare: float = 1) -> int:
     """`512M`, `2GiB` or `4Gi`, all in powers of 1024. A bare number counts in units of `bare` MiB."""
-    match = _SIZE.fullmatch(text.strip().lower()) if len(text) <= 64 else None
+    match = _SIZE.fullmatch(" ".join(text.lower().split())) if len(text) <= 64 else None
     if not match:
         raise ValueError(f"{text[:64]!r} is not a size; write one like 512MiB or 2GiB")
     number, prefix, in_bytes = match.groups()

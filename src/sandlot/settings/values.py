@@ -1,13 +1,12 @@
 """The kinds of value that a setting can have. Each is read from TOML, or from the text of a variable."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr
 
-from sandlot.settings import units
+from sandlot.settings import paths, units
 
 
 def from_text(parse: Callable[[str], Any]) -> BeforeValidator:
@@ -17,6 +16,12 @@ def from_text(parse: Callable[[str], Any]) -> BeforeValidator:
         return parse(value) if isinstance(value, str) else value
 
     return BeforeValidator(convert)
+
+
+def _location(value: Any) -> Path:
+    if not isinstance(value, str | Path):
+        raise ValueError('write a path in quotes, such as "/var/lib/sandlot"')
+    return paths.expand(str(value))
 
 
 def _long_enough(secret: SecretStr) -> SecretStr:
@@ -32,7 +37,7 @@ Seconds = Annotated[float, from_text(units.seconds), Field(ge=0)]
 Mebibytes = Annotated[int, from_text(units.mebibytes), Field(ge=0)]
 Gibibytes = Annotated[float, from_text(lambda text: units.mebibytes(text, bare=1024) / 1024), Field(gt=0)]
 Words = Annotated[tuple[str, ...], from_text(lambda text: text.replace(",", " ").split())]
-Location = Annotated[Path, AfterValidator(lambda path: Path(os.path.abspath(path.expanduser())))]
+Location = Annotated[Path, BeforeValidator(_location)]
 Cpus = Annotated[float, from_text(units.cpus), Field(ge=0.01)]
 Key = Annotated[SecretStr, AfterValidator(_long_enough)]
 

@@ -96,4 +96,5 @@ async def send_message(
 @router.delete("/chats/{chat_id}/messages/{message_id}", status_code=204)
 async def withdraw_message(core: TheCore, caller: TheCaller, chat_id: str, message_id: str) -> None:
     if not await core.agent_tasks.chats.withdraw(caller, read_id(chat_id), read_id(message_id)):
-        raise NotFound("no such message waits. Its turn may have come.", code="message_not_found")
+        message = f"no such message waits: {message_id[:128]!r}. Its turn may have come."
+        raise NotFound(message, code="message_not_found")

@@ -201,7 +201,7 @@ async def upload_build_context(core: TheCore, caller: TheCaller, name: str, requ
 @router.get("/build-contexts/{name}")
 async def get_build_context(core: TheCore, caller: TheCaller, name: str) -> ContextView:
     if (size := await core.templates.files.size(caller, name)) is None:
-        raise NotFound("no files were uploaded under this name.", code="files_not_found")
+        raise NotFound(f"no files were uploaded as {name[:128]!r}.", code="files_not_found")
     return ContextView(name=name, size_bytes=size)
 
 

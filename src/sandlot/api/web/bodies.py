@@ -14,6 +14,7 @@ from starlette.types import Message
 
 from sandlot.api.web.shapes import unknown
 from sandlot.model.errors import Invalid, TooLarge
+from sandlot.settings.text import lookalike_hint
 
 MAX_JSON = 1 << 20
 MAX_JSON_DEPTH = 32
@@ -60,7 +61,15 @@ def parse_json(data: bytes) -> Any:
     try:
         return from_json(data, allow_inf_nan=False, cache_strings="keys")
     except ValueError as error:
-        raise Invalid(f"the body is not JSON in UTF-8: {error}.", code="invalid_json") from None
+        message = f"the body is not JSON in UTF-8: {error}. {_likely_cause(data)}"
+        raise Invalid(message.rstrip(), code="invalid_json") from None
+
+
+def _likely_cause(data: bytes) -> str:
+    if b"\0" in data[:4]:
+        return "It is UTF-16: save it as UTF-8."
+    outside_strings = b"".join(data[:4096].replace(b'\\"', b"").split(b'"')[::2])
+    return lookalike_hint(outside_strings.decode(errors="ignore")).replace("The line", "It")
 
 
 def _measure(data: bytes) -> None:

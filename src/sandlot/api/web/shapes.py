@@ -7,7 +7,8 @@ from typing import Annotated, Any
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 from pydantic_core import PydanticCustomError
 
-from sandlot.model.errors import Invalid, suggest
+from sandlot.model.errors import Invalid
+from sandlot.model.spelling import suggest_field
 
 # Wide enough for any real value, and narrow enough for arithmetic. The core sets the true bounds.
 Number = Annotated[float, Field(ge=-(10**15), le=10**15)]
@@ -51,7 +52,7 @@ def _names(shape: type[Shape]) -> KeysView[str]:
 
 def unknown(name: str, known: Iterable[str], kind: str = "field") -> Invalid:
     name = name[:128]
-    return Invalid(f"unknown {kind} {name!r}. {suggest(name, known)}", code="unknown_field", field=name)
+    return Invalid(f"unknown {kind} {name!r}. {suggest_field(name, known)}", code="unknown_field", field=name)
 
 
 def explain(problems: Sequence[Any]) -> Invalid:
@@ -60,7 +61,7 @@ def explain(problems: Sequence[Any]) -> Invalid:
     path = [str(part)[:128] for part in problem["loc"][1:]]
     if problem["type"] == "unknown_field":
         name = problem["ctx"]["name"]
-        field, hint = ".".join([*path, name]), suggest(name, problem["ctx"]["known"])
+        field, hint = ".".join([*path, name]), suggest_field(name, problem["ctx"]["known"])
         return Invalid(f"unknown field {field!r}. {hint}", code="unknown_field", field=field)
     field = ".".join(path) or "the body"
     said = problem["msg"].replace("Input should", "must").replace("Value error, ", "is wrong: ")

@@ -118,7 +118,7 @@ class Chats:
             with suppress(NotFound):
                 if _belongs(chat, sandbox := await self._records.get(caller, place, Scope.EXEC)):
                     return chat, sandbox
-        raise not_found()
+        raise not_found(id)
 
     async def delete(self, caller: Caller, id: UUID) -> None:
         """Its tasks stay."""
@@ -286,8 +286,10 @@ class Chats:
         return _SWEEP_EVERY
 
 
-def not_found() -> NotFound:
-    return NotFound("there is no such chat. Its sandbox may have been deleted.", code="chat_not_found")
+def not_found(id: UUID) -> NotFound:
+    return NotFound(
+        f"there is no such chat: {str(id)!r}. Its sandbox may have been deleted.", code="chat_not_found"
+    )
 
 
 def _check_approvals(approvals: Approvals, options: Options) -> None:

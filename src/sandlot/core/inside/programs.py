@@ -43,8 +43,10 @@ class Found:
         return self.status.phase is Phase.RUNNING
 
 
-def no_such_program() -> NotFound:
-    message = "there is no such program in this sandbox. Only the latest 100 that have ended are kept."
+def no_such_program(id: str) -> NotFound:
+    message = (
+        f"there is no program {id[:128]!r} in this sandbox. Only the latest 100 that have ended are kept."
+    )
     return NotFound(message, code="program_gone")
 
 
@@ -105,7 +107,7 @@ class Programs:
             except NotFound as error:
                 if error.code != "command_not_found":
                     raise
-        raise no_such_program()
+        raise no_such_program(id)
 
     async def restart(self, caller: Caller, ref: Ref, id: str) -> Found:
         async def work() -> Found:

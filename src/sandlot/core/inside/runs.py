@@ -154,7 +154,8 @@ class Runs:
             or not (caller.is_operator or run.owner == caller.owner)
             or (run.ended_at is not None and run.ended_at <= oldest)
         ):
-            raise NotFound("there is no such run. It may have ended too long ago.", code="run_not_found")
+            message = f"there is no such run: {id[:128]!r}. It may have ended too long ago."
+            raise NotFound(message, code="run_not_found")
         if not 0 <= offset <= run.output_bytes:
             message = f"cursor must be from 0 to {run.output_bytes}, which is all that the run has written."
             raise Invalid(message, code="bad_cursor", field="cursor")

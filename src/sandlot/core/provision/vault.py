@@ -1,6 +1,7 @@
 """The records of credentials: sealed, and kept under their tenant, so that no look-up finds another's."""
 
 import json
+import re
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 
@@ -22,6 +23,10 @@ class Changes:
     username: str | None = None
     labels: dict[str, str] | None = None
     expires_at: float | None = None  # 0 for never
+
+
+# Short words, or an id. Anything else may be a secret that was put in the wrong field.
+_SAFE_TO_REPEAT = re.compile(r"(?:[a-z]{1,14}[0-9]{0,3}(?:[-_.]|$)){1,5}[0-9]{0,4}|cred-[0-9a-f-]{36}")
 
 
 class Vault:
@@ -72,11 +77,10 @@ class Vault:
         known = {credential.name: credential for credential in await self.owned(owner, latest=latest)}
         if ref not in known and not latest:  # another server may have made it this moment
             return await self.find(owner, ref, latest=True)
-        if ref not in known:  # which is not repeated, in case it is a secret in the wrong field
-            message = (
-                f"there is no such credential. {suggest(ref[:128], known) if known else 'Create it first.'}"
-            )
-            raise NotFound(message, code="credential_not_found")
+        if ref not in known:
+            name = f": {ref!r}" if _SAFE_TO_REPEAT.fullmatch(ref) else ""
+            advice = suggest(ref[:128], known) if known else "Create it first."
+            raise NotFound(f"there is no such credential{name}. {advice}", code="credential_not_found")
         return known[ref]
 
     async def save(self, caller: Caller, type: str, credential: Credential) -> None:

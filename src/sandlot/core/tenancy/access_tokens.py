@@ -55,7 +55,7 @@ class AccessTokens:
             raise _wrong()
         sandbox = await self._context.store.get(claimed)
         if not sandbox or sandbox.state is State.DETACHED:
-            raise not_found()
+            raise not_found(claimed)
         if not hmac.compare_digest(token, self._sign(sandbox, bits)):
             raise _wrong()
         self._remember(token)

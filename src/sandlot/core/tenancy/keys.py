@@ -76,7 +76,9 @@ class Keys:
         rules.operator_only(caller)
         key = next((key for key in (await self._keys.latest()).values() if key.id == id), None)
         if not key:
-            raise NotFound("there is no such key. Give its id, not the key itself.", code="key_not_found")
+            # Anything but an id is not repeated, in case it is the secret.
+            rest = f": {id[:64]!r}." if id.startswith("key-") else ". Give its id, not the key itself."
+            raise NotFound(f"there is no such key{rest}", code="key_not_found")
         await self._keys.delete(key.digest, [self._event("key.revoked", key)])
 
     def _event(self, type: str, key: ApiKey) -> Event:

@@ -1,0 +1,92 @@
+"""Callers' arguments: Python's usual types become what JSON can hold, and a wrong name gets a hint."""
+
+import inspect
+import numbers
+import os
+from collections.abc import Callable, Iterable, Mapping
+from datetime import datetime, timedelta
+from decimal import Decimal
+from enum import Enum
+from functools import wraps
+from pathlib import PurePath
+from typing import Any, ParamSpec, TypeVar
+from uuid import UUID
+
+from sandlot.model.spelling import nearest_field
+from sandlot.sdk.errors import InvalidRequest
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+Duration = float | timedelta  # a number is in seconds, or in the unit that the argument's name ends in
+RemotePath = str | os.PathLike[str]
+Argument = str | bytes | os.PathLike[str] | float
+Environment = Mapping[str, Argument]
+
+_UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "ms": 0.001, "ttl": 1, "timeout": 1}
+_TEXT_FIELDS = {"argv", "args", "main", "env", "labels", "variables", "build_args", "run", "start"}
+_OPAQUE_FIELDS = {"input"}  # the caller's own JSON
+
+
+def plain_fields(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Iterators are used up, so keep the result if it is needed twice."""
+    return {name: value if name in _OPAQUE_FIELDS else _plain(name, value) for name, value in fields.items()}
+
+
+def _plain(field: str, value: Any) -> Any:
+    match value:
+        case Enum():
+            return _plain(field, value.value)
+        case None | str() | bool() | int() | float():
+            return value
+        case PurePath():
+            return value.as_posix()  # a sandbox is Linux, whatever the caller's system is
+        case os.PathLike():
+            return _plain(field, os.fspath(value))
+        case bytes() | bytearray() | memoryview():
+            return os.fsdecode(bytes(value))  # what is not UTF-8 is refused when it is sent
+        case UUID():
+            return str(value)
+        case numbers.Integral():
+            return int(value)
+        case numbers.Real() | Decimal():
+            return float(value)
+        case timedelta() if unit := _UNITS.get(field.rpartition("_")[2]):
+            return value.total_seconds() / unit
+        case datetime():
+            return value.timestamp()
+        case Mapping() if field in _TEXT_FIELDS:
+            return {_text(field, name): _text(field, each) for name, each in value.items()}
+        case Mapping():
+            return plain_fields({_text(field, name): each for name, each in value.items()})
+        case Iterable():
+            return [(_text if field in _TEXT_FIELDS else _plain)(field, each) for each in value]
+    raise InvalidRequest(f"{field} cannot be a {type(value).__name__}.", details={"field": field})
+
+
+def _text(field: str, value: Any) -> Any:
+    """A number becomes its digits. True and None have no one spelling, so the server refuses them."""
+    value = _plain(field, value)
+    return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+
+
+def seconds(duration: Duration | None) -> float | None:
+    return duration.total_seconds() if isinstance(duration, timedelta) else duration
+
+
+def with_hints(function: Callable[P, T]) -> Callable[P, T]:
+    """If it is called with another product's name for an argument, the TypeError gives ours."""
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return function(*args, **kwargs)
+        except TypeError as error:
+            if error.__traceback__ and not error.__traceback__.tb_next:  # the call itself did not fit
+                names = set(inspect.signature(function).parameters) - {"self", "options"}
+                for wrong in kwargs.keys() - names:
+                    if near := nearest_field(wrong, names - kwargs.keys()):
+                        raise TypeError(f"{error}. For {wrong!r}, did you mean {near!r}?") from None
+            raise
+
+    return call
