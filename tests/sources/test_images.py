@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from sandlot.backends.local import ids
 from sandlot.model.errors import Invalid
 from sandlot.model.images import Reference
 from tests.native.test_terminals import answer, attach
@@ -75,10 +76,11 @@ def test_env_user_workdir_owners_and_modes_hold(registry, tenant):
     }
     image = registry.push("dressed:1", Picture(busybox(), layer, **config))
     box = tenant.create(image=image, env={"A": "sandbox", "B": "sandbox"})
+    far = 10**6 if ids.shifted(ids.first_id(), 10**6) else 65534
     for _ in "before", "after a restart":
         assert box.out("echo $A $B $C", env={"A": "command"}) == "command sandbox im=age\n"
         assert box.out("echo $A $(id -u) $(id -g) $PWD") == "sandbox 1234 2345 /not/yet\n"
-        assert box.out("stat -c '%u:%g %a' /owned /far") == "1234:77 4750\n65534:65534 644\n"
+        assert box.out("stat -c '%u:%g %a' /owned /far") == f"1234:77 4750\n{far}:{far} 644\n"
         with attach(box) as terminal:
             answer(terminal, "echo $B/$C/$(id -u)", "sandbox/im=age/1234")
         assert "BEGIN CERTIFICATE" in box.out("cat $SSL_CERT_FILE")

@@ -20,6 +20,7 @@ REPLACING = "~"  # ends it, if a file is known to be in its way
 UNCLAIMED = 0o1777  # the mode of a directory that a Pod keeps and its image lacks, until a user is given it
 
 _BATCH = 100
+_VOLUME_MODE = 0o777  # of a new volume's top directory
 _KINDS = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
 _MAX_ATTRIBUTES = 4096  # bytes that one entry shows of them
 
@@ -245,18 +246,6 @@ async def _make_directory(call: Call) -> Message:
         return entry(path)
 
 
-async def _move(call: Call) -> Message:
-    user, path = subject(call)
-    destination = resolve(call.request, user, "destination")
-    with user:
-        os.lstat(path)
-        if not call.request["overwrite"] and os.path.lexists(destination):
-            raise OSError(errno.EEXIST, os.strerror(errno.EEXIST), destination)
-        make_parents(destination, user)
-        os.rename(path, destination)
-        return entry(destination)
-
-
 async def _remove(call: Call) -> None:
     user, path = subject(call)
     with user:
@@ -289,6 +278,21 @@ def _remove_one(remove: Callable[[str], None], path: str) -> None:
         pass
 
 
+async def _claim_volume(call: Call) -> None:
+    """Give a volume's top directory to the user, unless its mode was changed or it is another user's."""
+    user, path = subject(call)
+    info = os.stat(path)
+    if info.st_uid == user.uid or stat.S_IMODE(info.st_mode) != _VOLUME_MODE:
+        return
+    if info.st_uid:
+        with os.scandir(path) as entries:
+            taken = next(entries, None) is not None
+    else:  # as it was made. But git would refuse root its own repository in another user's directory.
+        taken = os.path.lexists(f"{path}/.git") and os.lstat(f"{path}/.git").st_uid == 0
+    if not taken:
+        os.chown(path, user.uid, user.gid)
+
+
 async def _provide(call: Call) -> None:
     """Make sure that a directory exists. A new one belongs to the user, whoever owns its parent."""
     user, path = subject(call)
@@ -303,7 +307,7 @@ HANDLERS: dict[str, Handler] = {
     "write": _write,
     "list": _list,
     "mkdir": _make_directory,
-    "move": _move,
     "remove": _remove,
     "provide": _provide,
+    "claim_volume": _claim_volume,
 }

@@ -7,7 +7,7 @@ import _socket
 import os
 from time import monotonic
 
-from sandlot.agent import archives, children, dial, files, libc, loop, memory, procfs, tree, watch
+from sandlot.agent import archives, children, dial, files, libc, loop, memory, moves, procfs, tree, watch
 from sandlot.agent.channel import Channel
 from sandlot.agent.commands import Commands
 
@@ -59,6 +59,7 @@ def prepare(state: str) -> dict[str, Handler]:
         **commands.handlers,
         **files.HANDLERS,
         **archives.HANDLERS,
+        **moves.HANDLERS,
         **watch.HANDLERS,
         **dial.HANDLERS,
         "shutdown": shut_down,

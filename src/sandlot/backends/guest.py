@@ -281,6 +281,10 @@ class Guest:
         """Make sure that it exists. A new one belongs to the user, whoever owns its parent."""
         await self._ask(Nothing, "provide", **_fields(place))
 
+    async def claim_volume(self, place: Place) -> None:
+        """Give the volume that is mounted there to the user, if no other user has it."""
+        await self._ask(Nothing, "claim_volume", **_fields(place))
+
     async def move(self, place: Place, destination: str, overwrite: bool) -> FileEntry:
         return await self._ask(
             FileEntry, "move", destination=destination, overwrite=overwrite, **_fields(place)

@@ -7,6 +7,7 @@ import platform
 import re
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from sandlot.backends.local import syscalls as sys
@@ -41,7 +42,9 @@ def _cpuinfo_blocks() -> list[str]:
 
 def reset_uptime() -> None:
     """For what this thread starts. Unlike a file over /proc/uptime, it keeps start times in `ps` true."""
-    if _SPAWNS_ACROSS and os.path.exists("/proc/self/ns/time"):
+    if not _SPAWNS_ACROSS:
+        return
+    with suppress(OSError):  # the host allows no time namespace, so the sandbox shows the host's uptime
         sys.unshare(_CLONE_NEWTIME)
         seconds, nanoseconds = divmod(-time.clock_gettime_ns(time.CLOCK_BOOTTIME) + _own_offset(), 10**9)
         offsets = Path(f"/proc/{threading.get_native_id()}/timens_offsets")

@@ -4,6 +4,7 @@ A sandbox's record names at least what it has mounted, and a volume's lock is ta
 """
 
 import asyncio
+import logging
 import math
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
@@ -17,7 +18,7 @@ from sandlot.core.storage.catalog import VOLUME, VOLUME_SNAPSHOT, Catalog
 from sandlot.core.storage.mounts import allowed_root, check_together, plain_path
 from sandlot.core.storage.volume_files import VolumeFiles
 from sandlot.core.tenancy.admission import Admission
-from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandboxFault
+from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandboxFault, SandlotError
 from sandlot.model.guest import Place
 from sandlot.model.identity import Caller, Owner, Scope
 from sandlot.model.sandbox import Query, Sandbox, State
@@ -25,6 +26,8 @@ from sandlot.model.stored import Naming
 from sandlot.model.volumes import Mount, Volume, VolumeSnapshot
 
 T = TypeVar("T")
+
+log = logging.getLogger(__name__)
 
 _PATIENCE = 30  # seconds for the agent to make a mount point
 _AT_REST = (State.STOPPED, State.FAILED)
@@ -146,7 +149,7 @@ class Volumes:
     async def attach(self, sandbox: Sandbox) -> None:
         """Mount them in a machine that has just been started or claimed."""
         for mount in sandbox.spec.mounts:
-            await self._mount(sandbox.owner, sandbox.machine, mount)
+            await self._mount(sandbox.owner, sandbox.machine, mount, sandbox.spec.user)
 
     async def mount(self, caller: Caller, ref: Ref, request: Mount) -> Mount:
         """At once if the sandbox runs, and at every start."""
@@ -161,7 +164,7 @@ class Volumes:
                 await self._save(sandbox, mounts)
             try:
                 if sandbox.state is State.RUNNING:
-                    await self._mount(sandbox.owner, sandbox.machine, mount)
+                    await self._mount(sandbox.owner, sandbox.machine, mount, sandbox.spec.user)
             except Exception:
                 await self._records.save(sandbox)
                 raise
@@ -193,15 +196,29 @@ class Volumes:
         root = allowed_root(self._context.settings, owner, path, mount.read_only)
         return replace(mount, host_path=path, host_root=root)
 
-    async def _mount(self, owner: Owner, machine: str, mount: Mount) -> None:
+    async def _mount(self, owner: Owner, machine: str, mount: Mount, user: str = "") -> None:
+        """The `user` gets the directories that are made for it, and a volume that no other user has."""
+        guest, place = self._backend.guest(machine), Place(mount.path, "/", user or "0", deputy=True)
         try:
             async with asyncio.timeout(_PATIENCE):
-                await self._backend.guest(machine).make_directory(Place(mount.path, "/", "0"), True)
+                try:
+                    await guest.make_directory(place, True)
+                except Invalid as error:
+                    if error.code != "unknown_user":
+                        raise
+                    await guest.make_directory(replace(place, user="0"), True)
         except TimeoutError:
             raise SandboxFault(f"the sandbox took too long to make {mount.path}. Try again.") from None
         async with self._locks.hold(mount.volume):
             # Again: since it was recorded, the volume may have gone or the allow list have changed.
             await self._backend.volumes.mount(machine, await self._resolve(owner, mount))
+        if user and mount.volume and not mount.read_only:
+            try:
+                await guest.claim_volume(place)
+            except SandlotError as error:  # such as an earlier release's agent. The mount holds all the same.
+                log.warning(
+                    "the volume %s keeps its owner in the machine %s: %s", mount.volume, machine, error
+                )
 
     async def _save(self, sandbox: Sandbox, mounts: tuple[Mount, ...]) -> None:
         await self._records.save(replace(sandbox, spec=replace(sandbox.spec, mounts=mounts)))
