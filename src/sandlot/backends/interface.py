@@ -15,7 +15,7 @@ from sandlot.backends.storage import SnapshotStore, VolumeStore, needs_gvisor
 from sandlot.model.errors import Unsupported
 from sandlot.model.network import Policy, Refusal, Rule
 from sandlot.model.sandbox import Diagnostic, Image, Limits, Spec, State
-from sandlot.model.usage import Headroom, Usage
+from sandlot.model.usage import Counters, Headroom, Usage
 
 OnRefusal = Callable[[str, Refusal], Awaitable[None]]  # given the machine
 
@@ -205,6 +205,9 @@ class Backend(ABC):
 
     @abstractmethod
     async def usage(self, machine: str) -> Usage: ...
+
+    async def counters(self, machine: str) -> Counters:
+        return Counters()
 
     @abstractmethod
     def headroom(self) -> Headroom: ...

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from sandlot.backends.guest import Guest
 from sandlot.backends.interface import Backend, Capability, Found, OnRefusal
-from sandlot.backends.local import cgroup_tree, doctor, enforcement, host, mirrors
+from sandlot.backends.local import cgroup_tree, counters, doctor, enforcement, host, mirrors
 from sandlot.backends.local.adoption import Adoption
 from sandlot.backends.local.boot import Booter
 from sandlot.backends.local.compute import Compute
@@ -34,7 +34,7 @@ from sandlot.gateway.authority import Authority
 from sandlot.model.errors import NotRunning, SandboxFault, SandlotError, Unsupported
 from sandlot.model.network import Policy
 from sandlot.model.sandbox import Diagnostic, Image, Limits
-from sandlot.model.usage import Headroom, Usage
+from sandlot.model.usage import Counters, Headroom, Usage
 from sandlot.settings.durable import sync
 from sandlot.settings.schema import Settings
 
@@ -208,6 +208,10 @@ class LocalBackend(Backend):
                     return await compute.figures()
                 return compute.usage(await disks.used(compute.files.disk, compute.pid))
         return Usage(disk_bytes=await disks.allocated(self._layout.machine(machine).disk))
+
+    async def counters(self, machine: str) -> Counters:
+        compute = self._running.get(machine)
+        return await asyncio.to_thread(counters.read, compute) if compute and compute.pid else Counters()
 
     def headroom(self) -> Headroom:
         total, _, available = (int(size) << 10 for size in read_small("/proc/meminfo").split(None, 9)[1:9:3])
