@@ -32,7 +32,7 @@ def test_the_default_reaches_the_public_internet(box, site, greeter):
     assert seen(box, "https://site.test/")["tls"]
     assert seen(box, f"http://{site.address}/")["address"] == site.address
     assert greeting(box, "greeter.test", 22) == "hello"
-    assert curl(box, "http://site.test:81/")[0] == 502
+    assert box.exec(["curl", "-s", "http://site.test:81/"])["exit_code"] == 7  # could not connect
     assert refusals(box) == []
 
 

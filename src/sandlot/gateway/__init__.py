@@ -5,7 +5,9 @@ protocol     what the two say to each other
 passage      one sandbox's policy, connections and refusals
 verdicts     what a policy allows, as pure functions
 resolver     looking names up; name_service answers sandboxes' queries
+handshakes   holding a TCP handshake until the destination answers
 connection   a TCP connection: sniff finds its name, web carries HTTP, wire carries the rest
+upstream     connections to the host's proxy; fake_ip detects a VPN's fake addresses
 authority    the CA behind the certificates of hosts that get headers
 """
 

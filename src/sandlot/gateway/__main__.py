@@ -21,12 +21,14 @@ import uvloop
 
 from sandlot.gateway import connection, name_service, protocol
 from sandlot.gateway.authority import Authority, Trust
+from sandlot.gateway.handshakes import MAX_SYN, Ends, Handshake, Syn
 from sandlot.gateway.netlink import Netlink
 from sandlot.gateway.passage import Passage, Shared
 from sandlot.gateway.privilege import give_up_root
 from sandlot.gateway.verdicts import Bounds, Target, parsed
 from sandlot.gateway.wire import Wire, ready
 from sandlot.model.network import Policy, Refusal
+from sandlot.model.proxy import UpstreamProxy
 
 _IP_PKTINFO = 8
 _PKTINFO = struct.Struct("=i4s4s")  # in_pktinfo: link, the address to answer from, the address asked
@@ -38,6 +40,7 @@ class Gateway:
 
     def __init__(self) -> None:
         self._passages: dict[str, Passage] = {}  # by the sandbox's address, which only its link can send from
+        self._handshakes: dict[Ends, Handshake] = {}  # each stays until its connection ends
         self._routes = Netlink()
         self._trust = Trust()
         self._notes: deque[bytes] = deque(maxlen=_NOTES_KEPT)
@@ -47,14 +50,14 @@ class Gateway:
     async def run(self) -> None:
         """Until there is neither a server nor a sandbox to serve."""
         asyncio.get_running_loop().set_exception_handler(self._note_fault)
-        control, streams, queries = sockets = [
-            socket.socket(fileno=fd) for fd in (protocol.CONTROL_FD, protocol.STREAMS_FD, protocol.QUERIES_FD)
-        ]
+        numbers = protocol.CONTROL_FD, protocol.STREAMS_FD, protocol.QUERIES_FD, protocol.HANDSHAKES_FD
+        control, streams, queries, raw = sockets = [socket.socket(fileno=fd) for fd in numbers]
         for each in sockets:
             each.setblocking(False)
         queries.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
         async with asyncio.TaskGroup() as group:
-            serving = group.create_task(self._accept(streams)), group.create_task(self._answer(queries))
+            jobs = self._receive_syns(raw), self._accept(streams), self._answer(queries)
+            serving = [group.create_task(job) for job in jobs]
             while True:
                 await ready(control)
                 with suppress(OSError):
@@ -66,20 +69,42 @@ class Gateway:
 
     # The sandboxes' side
 
+    async def _receive_syns(self, raw: socket.socket) -> None:
+        while True:
+            await ready(raw)
+            with suppress(OSError):
+                for _ in range(32):
+                    if syn := Syn.parse(raw.recv(MAX_SYN)):
+                        self._begin(raw, syn)
+
+    def _begin(self, raw: socket.socket, syn: Syn) -> None:
+        if (earlier := self._handshakes.get(syn.ends)) and earlier.absorbs(syn):
+            return
+
+        def close() -> None:
+            if self._handshakes.get(syn.ends) is handshake:
+                del self._handshakes[syn.ends]
+            handshake.close()
+
+        handshake = self._handshakes[syn.ends] = Handshake(raw, syn)
+        (source, _), (address, port) = syn.ends
+        if not (passage := self._passages.get(source)):
+            close()
+            return
+        asked = Target(None, IPv4Address(address), port)
+        passage.carry(asked, partial(connection.serve, passage, asked=asked, handshake=handshake), close)
+
     async def _accept(self, listener: socket.socket) -> None:
         while True:
             await ready(listener)
             try:
-                accepted, (source, _) = listener.accept()
+                accepted, source = listener.accept()
             except OSError:  # out of descriptors, most likely
                 await asyncio.sleep(0.05)
                 continue
             client = Wire(accepted)
-            if passage := self._passages.get(source):
-                address, port = accepted.getsockname()
-                asked = Target(None, IPv4Address(address), port)
-                passage.carry(client, asked, partial(connection.serve, passage, asked=asked))
-            else:
+            handshake = self._handshakes.get(Ends(source, accepted.getsockname()))
+            if not (handshake and handshake.accept(client)):
                 client.close()
 
     async def _answer(self, listener: socket.socket) -> None:
@@ -119,12 +144,18 @@ class Gateway:
             writer.close()
 
     def _configure(
-        self, open: list[str], deny: list[str], max_connections: int, authority: str, keep: list[str]
+        self,
+        open: list[str],
+        deny: list[str],
+        max_connections: int,
+        authority: str,
+        keep: list[str],
+        proxy: dict[str, Any] | None = None,
     ) -> None:
         bounds = Bounds(parsed(open), parsed(deny))
-        self._shared = Shared(
-            bounds, max_connections, Authority(bytes.fromhex(authority)), self._routes, self._trust
-        )
+        signer = Authority(bytes.fromhex(authority))
+        upstream = UpstreamProxy.from_dict(proxy) if proxy else UpstreamProxy()
+        self._shared = Shared(bounds, max_connections, signer, self._routes, self._trust, upstream)
         for address in self._passages.keys() - keep:
             self._detach(address)
 

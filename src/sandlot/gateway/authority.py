@@ -7,13 +7,14 @@ so the certificate can be made afresh at any time.
 import os
 import ssl
 from datetime import UTC, datetime, timedelta
-from functools import cached_property, lru_cache
-from pathlib import Path
+from functools import lru_cache
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+from sandlot.settings import trust
 
 _PEM = serialization.Encoding.PEM
 _USES = "digital_signature content_commitment key_encipherment data_encipherment key_agreement key_cert_sign"
@@ -24,12 +25,11 @@ class Trust:
     """What the host trusts. The file is read at once, while that is permitted, and parsed when needed."""
 
     def __init__(self) -> None:
-        self._paths = ssl.get_default_verify_paths()
-        self._bundle = Path(self._paths.cafile).read_text("ascii", "ignore") if self._paths.cafile else None
+        self._bundle = trust.host_bundle()
+        self.context = lru_cache(1)(self._context)
 
-    @cached_property
-    def context(self) -> ssl.SSLContext:
-        return ssl.create_default_context(capath=self._paths.capath, cadata=self._bundle or None)
+    def _context(self, extra: str) -> ssl.SSLContext:
+        return trust.client_context(self._bundle + extra)
 
 
 class Authority:

@@ -1,7 +1,6 @@
 """Answering sandboxes' DNS queries, whichever server they were meant for."""
 
 import asyncio
-import zlib
 
 import dns.exception
 import dns.flags
@@ -13,11 +12,11 @@ import dns.rdatatype
 import dns.rrset
 
 from sandlot.gateway.passage import Passage
-from sandlot.gateway.protocol import GATEWAY, GATEWAY_NAME, STAND_INS
+from sandlot.gateway.protocol import GATEWAY, GATEWAY_NAME
 from sandlot.gateway.resolver import NoAnswer
 from sandlot.gateway.verdicts import Target
 from sandlot.gateway.wire import Wire
-from sandlot.model.addresses import Address
+from sandlot.model.addresses import BENCHMARKING, Address
 from sandlot.model.network import host_name
 
 MAX_QUERY = 1024
@@ -82,12 +81,16 @@ async def _fill(passage: Passage, response: dns.message.Message) -> dns.rcode.Rc
 
 
 async def _addresses(passage: Passage, name: str) -> list[Address]:
-    """A sandbox has no IPv6, and a loopback of its own. For names that lead only there it gets a stand-in."""
+    """A name gets a stand-in if it has no address that a sandbox could dial, or only the proxy knows it."""
     if name == GATEWAY_NAME:
         return [GATEWAY]
-    found = await passage.resolver(name).addresses(name)
-    usable: list[Address] = [
-        it for it in found if it.version == 4 and not (it.is_loopback or it.is_unspecified)
-    ]
-    stand_in = STAND_INS[zlib.crc32(name.encode()) % STAND_INS.num_addresses]
-    return usable if usable or not found else [stand_in]
+    found = await passage.lookup(name, None)
+    usable = [it for it in found or () if _is_usable(it)]
+    return usable if usable or found == [] else [passage.stand_in(name)]
+
+
+def _is_usable(address: Address) -> bool:
+    """A sandbox has no IPv6, a loopback of its own, and its link in the range for benchmarks."""
+    return address.version == 4 and not (
+        address.is_loopback or address.is_unspecified or address in BENCHMARKING
+    )

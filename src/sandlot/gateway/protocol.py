@@ -15,13 +15,13 @@ import json
 from ipaddress import IPv4Network
 from typing import Any
 
-VERSION = 1
+VERSION = 2
 MAX_LINE = 16 << 20
 
 # The descriptors that the gateway starts with. A server of any version finds the namespace at this number.
-NAMESPACE_FD, CONTROL_FD, STREAMS_FD, QUERIES_FD = range(3, 7)
+NAMESPACE_FD, CONTROL_FD, STREAMS_FD, QUERIES_FD, HANDSHAKES_FD = range(3, 8)
 
-# Both are reserved for benchmarks, so no network that a sandbox has to reach is likely to use them.
+# Both are reserved for benchmarks. If the host's network uses them too, its names get stand-ins.
 LINKS = IPv4Network("198.18.0.0/16")
 STAND_INS = IPv4Network("198.19.0.0/16")  # for names with no address that a sandbox could dial itself
 GATEWAY = LINKS[1]

@@ -24,6 +24,9 @@ _KEPT = 256
 _AT_ONCE = 8  # for one sandbox, so that its slow names leave threads for the others
 _PATIENCE = 2  # seconds for each name server
 
+_QUICK_TIMEOUT = 1.5  # seconds; a client asks again after 2.5 or 5
+_UNKNOWN_FOR = 60  # seconds
+
 _threads = ThreadPoolExecutor(256, "lookup")
 
 
@@ -38,19 +41,19 @@ class Resolver:
         self._known: dict[str, tuple[float, list[Address]]] = {}
         self._turns = asyncio.Semaphore(_AT_ONCE)
 
-    async def addresses(self, name: str) -> list[Address]:
-        """IPv4 first. Empty if there is no such name."""
+    async def addresses(self, name: str, optional: bool = False) -> list[Address]:
+        """IPv4 first. Empty if there is no such name, or if it is `optional` and no answer comes quickly."""
         if name == HOST_NAME:
             return [ip_address("127.0.0.1")]
         async with self._turns:
             until, found = self._known.get(name, (0.0, []))
-            if until < time.monotonic():
-                found = await (self._ask_host(name) if self._servers is None else self._ask_servers(name))
+            if until < time.monotonic() or not (found or optional):
+                found = await self._ask(name, optional)
                 found = sorted(dict.fromkeys(found), key=lambda address: address.version)[:16]
                 if len(self._known) >= _KEPT:
                     self._known.clear()
-                if found:
-                    self._known[name] = time.monotonic() + _FRESH, found
+                if found or optional:
+                    self._known[name] = time.monotonic() + (_FRESH if found else _UNKNOWN_FOR), found
         return found
 
     async def query(self, name: str, kind: RdataType) -> dns.message.Message:
@@ -62,6 +65,14 @@ class Resolver:
                 if answer.rcode() in (dns.rcode.NOERROR, dns.rcode.NXDOMAIN):
                     return answer
         raise NoAnswer(f"no name server answered for {name}")
+
+    async def _ask(self, name: str, optional: bool) -> list[Address]:
+        asking = self._ask_host(name) if self._servers is None else self._ask_servers(name)
+        if not optional:
+            return await asking
+        with suppress(NoAnswer, TimeoutError):
+            return await asyncio.wait_for(asking, _QUICK_TIMEOUT)
+        return []
 
     async def _ask_host(self, name: str) -> list[Address]:
         """Through the C library, so that the host's /etc/hosts and its VPN's names count."""

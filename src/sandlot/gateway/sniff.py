@@ -11,6 +11,7 @@ MAX_OPENING = 32768
 _MAX_RECORDS = 64
 _REQUEST_LINE = re.compile(rb"[A-Z-]{3,20} [!-~]+ HTTP/1\.[01]\r?\n")
 _PART_OF_ONE = re.compile(rb"[A-Z-]{0,20}|[A-Z-]{3,20} [!-~]*(?: [HTP/1.0]{0,8}\r?)?")
+_PROXY_REQUEST = re.compile(rb"(?:CONNECT |[A-Z-]+ [A-Za-z]+://)([^/?# ]*)")
 _END_OF_HEAD = re.compile(rb"\n\r?\n")
 _HOST = re.compile(rb"\nhost:([^\n]*)", re.IGNORECASE)
 _AUTHORITY = re.compile(r"(?:\[([^\]]*)\]|([^:]*))(?::([0-9]{1,5}))?")
@@ -28,6 +29,7 @@ class Kind(Enum):
 class Opening:
     kind: Kind
     name: str | None = None
+    asks_for: bytes | None = None  # the authority in a request as a proxy gets it: CONNECT, or a whole URL
 
 
 def sniff(data: bytes) -> Opening | None:
@@ -53,7 +55,9 @@ def _text(data: bytes) -> Opening | None:
     if not (end := _END_OF_HEAD.search(data)):
         return None
     hosts = _HOST.findall(data, 0, end.end())
-    return Opening(Kind.HTTP, host_name(split_authority(hosts[0])[0]) if len(hosts) == 1 else None)
+    name = host_name(split_authority(hosts[0])[0]) if len(hosts) == 1 else None
+    asked = _PROXY_REQUEST.match(data)
+    return Opening(Kind.HTTP, name, asked[1] if asked else None)
 
 
 def _tls(data: bytes) -> Opening | None:

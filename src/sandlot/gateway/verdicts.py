@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from sandlot.model.addresses import Address, is_public, unwrapped
-from sandlot.model.network import EVERY_PORT, Policy, Rule
+from sandlot.model.network import EVERY_PORT, Policy, Rule, is_internal
 
 _NAMES_TRIED = 64  # each is held against every rule, on the one core that all sandboxes share
 
@@ -16,6 +16,8 @@ class Target:
     port: int
     own: bool = False  # the address is one of the host's
     claimed: bool = False  # only the client says that the name has this address: it counts against, never for
+    hidden: bool = False  # only the upstream proxy or a VPN knows the name's real address
+    by_name: bool = False  # the upstream proxy may be given the name, and look it up itself
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,7 +88,14 @@ class Judge:
         """Opened by a setting. Whoever answers for such a name picks a private address, so the host must."""
         return any(rule.name and rule.covers(name, None) for rule in self._bounds.open)
 
+    def opens(self, name: str) -> bool:
+        """Whether a rule lets this name lead to a private address, on some port."""
+        return any(rule.name and rule.covers(name, None) for rule in self._openers)
+
     def _closed(self, target: Target) -> Verdict | None:
+        if target.hidden and target.name and not target.own:
+            closed = is_internal(target.name) and not _first(self._openers, replace(target, address=None))
+            return Verdict(False, "private") if closed else None
         if target.address is None or (is_public(target.address) and not target.own):
             return None
         address = unwrapped(target.address)

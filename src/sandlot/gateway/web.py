@@ -11,11 +11,13 @@ from ipaddress import ip_address
 
 import h11
 
-from sandlot.gateway.passage import Flow, Passage, Refused
+from sandlot.gateway.passage import Flow, Passage, ProxyRefused, Refused, proxy_failure
 from sandlot.gateway.sniff import split_authority
+from sandlot.gateway.upstream import Mask
 from sandlot.gateway.verdicts import Target
 from sandlot.gateway.wire import Wire, first_failure, join, pour
 from sandlot.model.network import host_name
+from sandlot.model.proxy import ProxyError, check_response
 
 _MAX_HEAD = 65536
 _LARGE = 4 << 20
@@ -42,6 +44,8 @@ class _Side:
 
     async def send(self, event: object) -> None:
         assert isinstance(event, h11.Event)
+        if isinstance(event, h11.Data) and not event.data:
+            return  # as a chunk, it would end the body
         await self.wire.send(self.http.send(event) or b"")
 
 
@@ -71,13 +75,13 @@ class Web:
             await client.wire.part(b"")
         except Refused as refused:
             self._passage.refuse(refused.target, refused.rule)
-            await self._reject(403, str(refused))
+            await self._reject(refused.status, str(refused))
         except _Rejected as rejected:
             await self._reject(rejected.status, str(rejected))
         except (h11.ProtocolError, OSError) as error:
             if client.http.their_state is h11.ERROR:
                 await self._reject(400, "Sandlot's gateway could not read this request.")
-            elif self._reused:
+            elif self._reused and not isinstance(error, ProxyError):
                 pass  # the server closed an idle connection just then; on a reset, clients try again
             elif self._leads_to and not isinstance(error, h11.ProtocolError):
                 target = self._leads_to[0]
@@ -92,9 +96,11 @@ class Web:
     async def _tunnel(self, request: h11.Request) -> Target:
         target = _target(request.target, 443)
         self._leads_to = target, False
-        await self._passage.route(target.name, target.address, target.port)
+        targets = await self._passage.route(target.name, target.address, target.port)
         if self._client.http.trailing_data[0]:
             raise _Rejected(400, "Wait for the answer to CONNECT before sending more.")
+        if target.port != 80:  # whose requests may go to port 443, or to the upstream proxy with no tunnel
+            await self._passage.dial(self._flow, targets)
         await self._client.wire.send(b"HTTP/1.1 200 Connection established\r\n\r\n")
         return target
 
@@ -105,7 +111,11 @@ class Web:
         if absolute := _ABSOLUTE.fullmatch(path):  # then this names the host, and Host does not count
             authority, path = absolute[1], b"/" + absolute[2].removeprefix(b"/")
         two_lengths = given.keys() >= {b"content-length", b"transfer-encoding"}
-        if path[:1] not in b"/*" or request.method == b"CONNECT" or two_lengths:
+        tunnel = request.method == b"CONNECT"
+        if (tunnel or absolute) and not two_lengths and self._is_for_a_proxy(path if tunnel else authority):
+            await self._forward_to_proxy(request, path if tunnel else authority)
+            return
+        if path[:1] not in b"/*" or tunnel or two_lengths:
             raise _Rejected(400, "Sandlot's gateway carries only plain requests for a path, of one length.")
 
         target = self._destination(authority)
@@ -122,8 +132,35 @@ class Web:
         headers = [(b"Host", authority), *(pair for pair in headers if pair[0].lower() not in dropped)]
         headers += [(name.encode(), value.encode()) for name, value in secrets.items()]
 
-        server = await self._connect(target, self._secure or bool(secrets))
+        upgrades = b"upgrade" in given.keys() - dropped
+        server = await self._connect(target, self._secure or bool(secrets), upgrades)
+        if proxy := self._flow.proxy:
+            if request.method.upper() in (b"TRACE", b"TRACK"):
+                raise Refused(target, "upstream_proxy: TRACE")  # its answer would quote the password
+            assert self._flow.target
+            host = str(self._passage.proxy_destination(self._flow.target)).removesuffix(":80")
+            path = f"http://{host}".encode() + (path if path.startswith(b"/") else b"")
+            headers += [(name.encode(), value.encode()) for name, value in proxy.headers.items()]
         await server.send(h11.Request(method=request.method, target=path, headers=headers))
+        await self._exchange(server, request.method)
+
+    def _is_for_a_proxy(self, authority: bytes) -> bool:
+        asked = self._asked
+        return asked is not None and not self._secure and not self._passage.is_same_host(asked, authority)
+
+    async def _forward_to_proxy(self, request: h11.Request, authority: bytes) -> None:
+        """The destination may instead be a web server that many sites share, so both must be allowed."""
+        asked = self._asked
+        assert asked
+        self._passage.allowed(_target(authority, 80))
+        name = asked.name or next(iter(self._passage.names(asked.address)), None)
+        server = await self._connect(replace(asked, name=name), secure=False, tunnel=True, only=True)
+        headers = [pair for pair in request.headers.raw_items() if pair[0].lower() != b"host"]
+        await server.send(
+            h11.Request(
+                method=request.method, target=request.target, headers=[(b"Host", authority), *headers]
+            )
+        )
         await self._exchange(server, request.method)
 
     def _destination(self, authority: bytes) -> Target:
@@ -135,22 +172,31 @@ class Web:
             raise _Rejected(421, f"This connection is for {self._asked.name} alone.")
         return replace(self._asked, name=name)
 
-    async def _connect(self, target: Target, secure: bool) -> _Side:
+    async def _connect(self, target: Target, secure: bool, tunnel: bool, only: bool = False) -> _Side:
+        """Through the upstream proxy, `tunnel` says that one is preferred, and `only` that it is needed."""
         passage, flow, server = self._passage, self._flow, self._server
         same, self._leads_to = self._leads_to == (target, secure), (target, secure)
         self._reused = False
         targets = await passage.route(target.name, target.address, target.port)
         if server:
             idle = server.http.states == {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE}
-            if same and idle and flow.target in targets and not server.wire.has_news():
+            suits = not flow.proxy or (flow.proxy == passage.shared.proxy.http and not tunnel)
+            if same and idle and suits and flow.target in targets and not server.wire.has_news():
                 server.http.start_next_cycle()
                 self._reused = True
                 return server
             flow.hang_up()
-        wire = await passage.dial(flow, targets)
+        # Given a URL with an address in it, a proxy puts that address in place of the client's Host.
+        tunnel = tunnel or secure or (target.name is not None and not targets[0].by_name)
+        try:
+            wire = await passage.dial(flow, targets, plain_http=not tunnel)
+        except ProxyRefused:
+            if secure or only or not tunnel:
+                raise
+            wire = await passage.dial(flow, targets, plain_http=True)
         if secure:
             async with asyncio.timeout(_HANDSHAKE):
-                await wire.secure(passage.shared.trust.context, target.name)
+                await wire.secure(passage.shared.trust.context(passage.shared.proxy.ca), target.name)
         self._server = _Side(wire, h11.CLIENT)
         return self._server
 
@@ -168,14 +214,25 @@ class Web:
             await client.wire.watch()
 
         async def download() -> None:
+            mask = None
             while server.http.their_state in (h11.SEND_RESPONSE, h11.SEND_BODY):
                 event = await server.next()
+                if isinstance(event, h11.Response):
+                    mask = self._check_proxy(event)
+                elif mask and isinstance(event, h11.Data):
+                    event = h11.Data(mask.feed(event.data))
+                elif mask:
+                    await client.send(h11.Data(mask.rest()))
                 if isinstance(event, h11.Response | h11.InformationalResponse):
                     event = type(event)(
                         status_code=event.status_code, headers=event.headers, reason=event.reason
                     )
                 await client.send(event)
-                if isinstance(event, h11.Response) and (length := _body_length(method, event)) > _LARGE:
+                if (
+                    isinstance(event, h11.Response)
+                    and not mask
+                    and (length := _body_length(method, event)) > _LARGE
+                ):
                     await self._pass_body(server, length)
                     break
             uploading.cancel()
@@ -188,6 +245,17 @@ class Web:
             await server.wire.send(client.http.trailing_data[0])
             await client.wire.send(server.http.trailing_data[0])
             await join(client.wire, server.wire)
+
+    def _check_proxy(self, response: h11.Response) -> Mask | None:
+        """Raises if this is the upstream proxy's own error page. Any other error page may be one too."""
+        proxy, target = self._flow.proxy, self._flow.target
+        if not (proxy and target):
+            return None
+        try:
+            check_response(response.status_code, response.headers)
+        except ProxyError as error:
+            raise proxy_failure(target, error) from None
+        return Mask(proxy) if proxy.token and response.status_code >= 400 else None
 
     async def _pass_body(self, server: _Side, length: int) -> None:
         """Unparsed, which is much faster. That leaves the server's parser behind, never to be idle again."""
@@ -211,7 +279,7 @@ class Web:
 def _body_length(method: bytes, response: h11.Response) -> int:
     """0 unless the head gives it."""
     given = dict(response.headers)
-    if method == b"HEAD" or response.status_code in (204, 304) or b"transfer-encoding" in given:
+    if method in (b"HEAD", b"CONNECT") or response.status_code in (204, 304) or b"transfer-encoding" in given:
         return 0
     return min(int(given.get(b"content-length", 0)), sys.maxsize)
 

@@ -3,6 +3,7 @@
 import asyncio
 import fcntl
 import os
+import select
 import socket
 import ssl
 import struct
@@ -87,8 +88,12 @@ class Wire:
 
     def has_news(self) -> bool:
         """Whether the other side has sent something, or finished. With TLS, this uses up a byte of it."""
+        if not isinstance(self.socket, ssl.SSLSocket):  # a read would use up the error that tells of a reset
+            poller = select.poll()
+            poller.register(self.socket, select.POLLIN)
+            return bool(poller.poll(0))
         try:
-            self.socket.recv(1, 0 if isinstance(self.socket, ssl.SSLSocket) else socket.MSG_PEEK)
+            self.socket.recv(1)
         except (BlockingIOError, ssl.SSLWantReadError):
             return False
         except OSError:

@@ -175,7 +175,7 @@ async def gateway_dns(data):
     """No name but an allowed one is looked up, and an answer fits its datagram."""
     asked = []
 
-    async def addresses(name):
+    async def addresses(name, optional):
         asked.append(name)
         return [ip_address(f"192.0.2.{n}") for n in range(60)]
 

@@ -52,6 +52,7 @@ class GatewayProcess:
         await self.end()
         with ExitStack() as stack:
             streams, queries = map(stack.enter_context, await on_own_thread(lambda: links.listen(namespace)))
+            raw = stack.enter_context(await on_own_thread(lambda: links.hold_handshakes(namespace, streams)))
             control = stack.enter_context(socket.socket(socket.AF_UNIX))
             with short(self._socket) as address:
                 control.bind(address)
@@ -61,6 +62,7 @@ class GatewayProcess:
                 protocol.CONTROL_FD: control.fileno(),
                 protocol.STREAMS_FD: streams.fileno(),
                 protocol.QUERIES_FD: queries.fileno(),
+                protocol.HANDSHAKES_FD: raw.fileno(),
             }
             files: list[tuple[int | str, ...]] = [
                 (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
@@ -74,7 +76,7 @@ class GatewayProcess:
             layout = self._layout
             user = layout.first_id + ids.count(layout.first_id)  # past the sandboxes' own, so it owns nothing
             argv = [sys.executable, "-P", "-m", _MODULE, str(user), str(layout.root), layout.identity]
-            env = {name: value for name, value in os.environ.items() if not name.startswith("SANDLOT_")}
+            env = {name: value for name, value in os.environ.items() if not _is_secret(name)}
             with ExitStack() as undo:
                 connection = undo.enter_context(self._dial())
                 pid = os.posix_spawn(argv[0], argv, env, file_actions=files, setsid=True, setsigmask=())
@@ -104,6 +106,10 @@ class GatewayProcess:
             connection.connect(address)
             undo.pop_all()
         return connection
+
+
+def _is_secret(variable: str) -> bool:
+    return variable.startswith("SANDLOT_") or variable.lower().endswith("_proxy")
 
 
 def _await_end(handle: int) -> None:

@@ -16,6 +16,7 @@ from pathlib import Path
 
 from sandlot.backends.local import host
 from sandlot.backends.local import syscalls as sys
+from sandlot.gateway import handshakes
 from sandlot.gateway.netlink import LOOPBACK, Netlink
 from sandlot.gateway.protocol import DNS_PORT, GATEWAY, STREAMS_PORT
 
@@ -81,6 +82,20 @@ def listen(namespace: int) -> tuple[socket.socket, socket.socket]:
         queries.bind(("0.0.0.0", DNS_PORT))
         undo.pop_all()
     return streams, queries
+
+
+def hold_handshakes(namespace: int, streams: socket.socket) -> socket.socket:
+    """A raw socket for the SYNs, which the listener then no longer answers by itself."""
+    sys.setns(namespace, sys.CLONE_NEWNET)
+    with ExitStack() as undo:
+        raw = undo.enter_context(socket.socket(type=socket.SOCK_RAW, proto=socket.IPPROTO_TCP))
+        raw.setsockopt(socket.IPPROTO_IP, socket.IP_HDRINCL, 1)
+        raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)  # as far as an account may
+        with suppress(PermissionError):
+            raw.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 4 << 20)
+        handshakes.divert(streams, raw)
+        undo.pop_all()
+    return raw
 
 
 @contextmanager
