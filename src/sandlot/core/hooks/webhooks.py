@@ -222,7 +222,7 @@ class Webhooks:
         self._context.fleet.need_leader()
         courier = self._couriers.get(id)
         if not courier or not (caller.is_operator or courier.hook.owner == caller.owner):
-            raise NotFound("there is no such webhook.", code="webhook_not_found")
+            raise NotFound(f"there is no such webhook: {id[:128]!r}.", code="webhook_not_found")
         return courier
 
     async def _granted(self, hook: Webhook, wishes: Wishes) -> Webhook:
