@@ -53,6 +53,14 @@ def containers(pod):
     return [*pod["spec"].get("initContainers", ()), *pod["spec"]["containers"]]
 
 
+def test_shm_is_a_volume_in_memory_and_an_unset_size_is_not_recorded():
+    pod = every_pod(settings_for())[0]
+    volume = {"medium": "Memory", "sizeLimit": f"{LIMITS.shm_size_mb}Mi"}
+    assert {"name": "shm", "emptyDir": volume} in pod["spec"]["volumes"]
+    assert {"name": "shm", "mountPath": "/dev/shm"} in pod["spec"]["containers"][0]["volumeMounts"]
+    assert "shm_mb" not in pod["metadata"]["annotations"][manifests.LIMITS]
+
+
 @pytest.mark.parametrize("level", ["baseline", "restricted"])
 def test_every_pod_meets_the_standard(level):
     for pod in every_pod(settings_for(pod_security=level)):
