@@ -17,7 +17,9 @@ RUN PYTHONPATH=/source/src python3 -B /source/base.py >/base.sh
 FROM ${PARENT} AS base
 COPY --from=base-recipe /base.sh /tmp/base.sh
 RUN sh -e /tmp/base.sh && rm /tmp/base.sh
-ENV LANG=C.UTF-8
+# The agent replaces each `~` with the home directory of the command's user.
+ENV LANG=C.UTF-8 \
+    PATH=~/.local/bin:~/.cargo/bin:~/go/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:/usr/games
 USER user
 WORKDIR /workspace
 CMD ["bash"]

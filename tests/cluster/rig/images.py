@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 _HOME = programs.HOME / "images"
 _KEPT_FOR = 86400  # seconds after its last use
 _INPUTS = {
-    "base": ["deploy/images/base.py", "src/sandlot/backends/local/base_image.py"],
+    "base": ["deploy/images/base.py", "src/sandlot/backends/local/base_*", "src/sandlot/agent/login_*"],
     "kit": ["deploy/images/kit.py", "src/sandlot/agent/*.py"],
     "server": ["pyproject.toml", "requirements/run.txt", "scripts/build_backend.py", "src/**/*"],
 }

@@ -10,7 +10,7 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
-from sandlot.backends.local import base_image, host, ids, kit, user_namespace
+from sandlot.backends.local import base_image, build_proxy, host, ids, kit, user_namespace
 from sandlot.backends.local.ids import FIRST_ID, ID_COUNT
 from sandlot.model.errors import SetupError
 from sandlot.model.sandbox import Image
@@ -56,7 +56,8 @@ def _fill() -> None:
     try:
         settings = load()
         user_namespace.enter()
-        agent_kit(settings.cache_dir, base(settings.cache_dir, settings.base_image, ids.first_id()))
+        with build_proxy.using(settings):
+            agent_kit(settings.cache_dir, base(settings.cache_dir, settings.base_image, ids.first_id()))
     except SetupError as error:
         sys.exit(f"sandlot: {error}")
 

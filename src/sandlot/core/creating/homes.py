@@ -1,15 +1,24 @@
 """Giving a new sandbox's user another home. The change is on its disk, so copies of it have it too."""
 
+import secrets
 from collections.abc import AsyncIterator
 from contextlib import aclosing, suppress
 from dataclasses import dataclass
 
 from sandlot.backends.guest import Guest
-from sandlot.model.errors import Invalid, NotFound
-from sandlot.model.guest import Place
+from sandlot.model.errors import Invalid, NotFound, Unsupported
+from sandlot.model.guest import CommandRequest, Place
 
 _ACCOUNTS = Place("/etc/passwd", "/", "root")
 _MAX_ACCOUNTS = 1 << 20  # bytes
+
+# The parts of `base` that name the home: its dotfiles, and where sudo finds the user's commands.
+_SUDO_RULES = Place("/etc/sudoers.d/sandlot-home", "/", "root")
+_SET_UP = f"""
+sed -i "s|/home/user/|$1/|g" {_SUDO_RULES.path} /etc/sudo-home.env
+exec setpriv --reuid "$2" --regid "$3" --clear-groups cp -RnT /etc/skel "$1"
+"""
+_SET_UP_TIMEOUT = 30  # seconds
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,8 +42,22 @@ async def move_in(guest: Guest, user: str, home: Home) -> None:
     async def changed() -> AsyncIterator[bytes]:
         yield b"\n".join(map(b":".join, rows))
 
-    row[5] = home.path.encode()
+    former, row[5] = row[5], home.path.encode()
     await guest.write(_ACCOUNTS, changed())
+    if row[0] == b"user" and former == b"/home/user":
+        await _set_up(guest, home, *(id.decode(errors="replace") for id in row[2:4]))
+
+
+async def _set_up(guest: Guest, home: Home, uid: str, gid: str) -> None:
+    """Does nothing in an image that is not built on `base`, or in a Pod that has no root."""
+    argv = ["/bin/sh", "-c", _SET_UP, "sh", home.path, uid, gid]
+    request = CommandRequest(argv, cwd="/", user="root", timeout=_SET_UP_TIMEOUT)
+    with suppress(NotFound, Invalid, Unsupported):
+        await guest.stat(_SUDO_RULES)
+        with guest.run(f"home-{secrets.token_hex(4)}", request) as output:
+            await output.started()
+            async for _ in output:
+                pass
 
 
 async def _accounts(guest: Guest) -> bytes:
