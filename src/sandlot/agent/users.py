@@ -11,6 +11,18 @@ PRIVILEGED = os.geteuid() == 0  # otherwise the agent's own user is the only one
 _tables: dict[str, tuple[object, list[list[str]]]] = {}
 
 
+def _count_ids() -> int:
+    """They run from 0 with no gap. Programs take those from 2**31 up for negative."""
+    try:
+        with open("/proc/self/uid_map", "rb") as table:
+            return min(sum(int(line.split()[2]) for line in table), 1 << 31)
+    except OSError:  # a kernel with no user namespaces
+        return 1 << 31
+
+
+_ID_COUNT = _count_ids()
+
+
 class User:
     """Inside `with user:` the whole agent has this identity, so such a block must never await."""
 
@@ -115,7 +127,7 @@ def names(path: str) -> dict[int, str]:
 
 
 def _is_id(text: str) -> bool:
-    return text.isascii() and text.isdigit() and len(text) <= 5 and int(text) < 65536
+    return text.isascii() and text.isdigit() and len(text) <= 10 and int(text) < _ID_COUNT
 
 
 def _row(path: str, key: str) -> list[str] | None:
