@@ -37,3 +37,21 @@ class Sample(NamedTuple):
 class Headroom:
     memory_percent: float
     disk_mb: int
+
+
+@dataclass(frozen=True, slots=True)
+class Counters:
+    """Finer totals than `Usage` has, read only on request. None is one that the backend cannot measure."""
+
+    cpu_user_seconds: float | None = None
+    cpu_system_seconds: float | None = None
+    disk_reads: float | None = None
+    disk_writes: float | None = None
+    disk_read_bytes: float | None = None
+    disk_written_bytes: float | None = None
+    received_packets: float | None = None
+    received_errors: float | None = None
+    received_drops: float | None = None
+    sent_packets: float | None = None
+    sent_errors: float | None = None
+    sent_drops: float | None = None
