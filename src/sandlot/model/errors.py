@@ -4,7 +4,8 @@ A message says what was wrong and what to do next. `code` is stable, and `detail
 """
 
 import difflib
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 
@@ -12,11 +13,39 @@ class SandlotError(Exception):
     code = "internal"
     retry_after: int | None = None
 
-    def __init__(self, message: str, *, code: str | None = None, **details: Any) -> None:
-        super().__init__(message)
-        self.message = message
+    def __init__(
+        self,
+        message: str,
+        *,
+        code: str | None = None,
+        hint: str = "",
+        other_fields: Sequence[str] = (),
+        **details: Any,
+    ) -> None:
+        """`hint` is advice in the native API's terms, which another API may leave out.
+
+        `details["field"]` is the request field at fault, and `other_fields` any more that the message names.
+        """
+        self.problem = message
+        self.message = f"{message} {hint}" if hint else message
+        super().__init__(self.message)
         self.code = code or self.code
+        self.other_fields = other_fields
         self.details = details
+
+    def message_for(self, names: Mapping[str, str]) -> str:
+        """The message for an API that has its own names for fields. It names the field however it is worded.
+
+        `names` is by native name, and an entry also covers the fields inside it, such as `env.PATH`.
+        """
+        message = self.message
+        for field in self.details.get("field") or "", *self.other_fields:
+            if native := next((it for it in names if f"{field}.".startswith(f"{it}.")), None):
+                if found := re.search(rf"(?<![\w'.]){re.escape(native)}\b(?!')", message):
+                    message = message[: found.start()] + names[native] + message[found.end() :]
+                else:
+                    message = f"{names[native]}: {message}"
+        return message
 
 
 class Invalid(SandlotError):

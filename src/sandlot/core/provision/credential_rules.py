@@ -107,5 +107,5 @@ def _checked_host(host: str, name: str, value: str) -> str:
     try:
         [spelled] = policies.checked_headers(PolicyRequest(headers={host: {name: value}}))
     except Invalid as error:
-        raise Invalid(error.message.replace("network.headers", "header", 1), field="header") from None
+        raise Invalid(error.message_for({"network.headers": "header"}), field="header") from None
     return spelled
