@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from time import monotonic, time
 
-from sandlot.agent import codec, loop, memory, spawn, tree, wire
+from sandlot.agent import clock, codec, loop, memory, spawn, tree, wire
 from sandlot.agent.output import Output, Spool
 
 TYPE_CHECKING = False
@@ -31,7 +31,7 @@ class Command:
         self.changed = loop.Condition()
         self._readers: dict[Call, int] = {}
         self._read = loop.Condition()
-        self._unwatched_since = monotonic()
+        self._unwatched_since = clock.now()
         self._awaited_until = self._quiet_until = 0.0
         self._memo = ""
         self._killed = False
@@ -74,24 +74,27 @@ class Command:
         """Collect output until the process ends. Kill it after `timeout`, or `linger` with no reader."""
         process = self.process
         assert process
-        deadline = None if timeout is None else monotonic() + timeout
+        deadline = None if timeout is None else clock.now() + timeout
         if monotonic() < self._quiet_until:
-            await loop.wait(process.child.exited, until=min(self._quiet_until, deadline or self._quiet_until))
+            until = min(self._quiet_until, clock.to_monotonic(deadline) or self._quiet_until)
+            await loop.wait(process.child.exited, until=until)
         while process.child.code is None or self.killing:
             limits = [] if deadline is None else [deadline]
             if linger is not None and not self._readers:
                 limits.append(self._unwatched_since + linger)
-            if limits and monotonic() >= min(limits) and not self._killed:
+            if limits and clock.now() >= min(limits) and not self._killed:
                 self.status["timed_out"] = min(limits) == deadline
                 await self.kill()
                 continue
+            until = clock.to_monotonic(min(limits, default=None))
             if monotonic() < self._awaited_until:
-                limits.append(self._awaited_until)
+                until = min(until or self._awaited_until, self._awaited_until)
             await loop.wait(
                 process.child.exited,
+                clock.restarted,
                 self._read,
                 read=list(process.outputs) if self._has_room() else (),
-                until=None if self._killed else min(limits, default=None),
+                until=None if self._killed else until,
             )
             for fd in list(process.outputs):
                 if self._has_room():
@@ -151,7 +154,7 @@ class Command:
                     await loop.wait(self.changed)
         finally:
             del self._readers[call]
-            self._unwatched_since = monotonic()
+            self._unwatched_since = clock.now()
             self._read.notify()
 
     def _has_room(self) -> bool:

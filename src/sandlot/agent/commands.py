@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from time import time
 
-from sandlot.agent import loop, spawn, tree
+from sandlot.agent import clock, loop, spawn, tree
 from sandlot.agent.channel import Refusal
 from sandlot.agent.command import Command
 
@@ -31,6 +31,7 @@ class Commands:
             "resize": self._resize,
             "signal": self._signal,
             "kill": self._kill,
+            **clock.HANDLERS,
         }
         for name in sorted(os.listdir(directory)) if os.path.isdir(directory) else ():
             try:

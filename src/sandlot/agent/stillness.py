@@ -8,7 +8,7 @@ from __future__ import annotations
 import _signal  # type: ignore[import-not-found]
 from time import monotonic
 
-from sandlot.agent import loop, readings, tree
+from sandlot.agent import clock, loop, readings, tree
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ class Stillness:
         """Returns once all is still. It stays so until every holder has released it."""
         if not self._holders:
             self._task = loop.Task(self._stop_all())
+            clock.stop(self)
         self._holders.add(holder)
         while holder in self._holders and not self._settled:
             await loop.wait(self._changed)
@@ -38,6 +39,7 @@ class Stillness:
         self._holders.discard(holder)
         if self._task and not self._holders:
             self._task.cancel()
+            clock.start(self)
             unordered = readings.processes().keys() - self._left_alone - self._stopped.keys()
             for pid in *(unordered if self._settled else ()), *reversed(self._stopped):
                 tree.send(pid, _signal.SIGCONT)

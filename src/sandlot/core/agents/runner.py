@@ -111,7 +111,9 @@ class Runner:
                 await self._launch(limit)
             await journal.note(started_at=self._context.now())
         if journal.task.exit_code is None:
-            status = await self._listen(limit - (self._context.now() - (journal.task.started_at or 0)))
+            # If it was paused while this server did not watch, the sandbox's own timeout ends the agent.
+            since = max(journal.task.started_at or 0, place.sandbox.running_since or self._context.now())
+            status = await self._listen(limit - (self._context.now() - since))
             failure, error = self._judge(status, limit)
             await journal.note(exit_code=status.exit_code, failure=failure, error=error, waiting={})
         if (changes := await place.script("changes", scripts.CHANGED_FILES)).ok:

@@ -262,7 +262,7 @@ class AgentTasks:
             await journal.note(failure=Failure.INTERNAL, error="the server ended as the task began.")
             return
         guest = context.backend.guest(sandbox.machine)
-        place = Workplace(journal, sandbox, guest, self._environments, context.settings.task_cancel_grace)
+        place = Workplace(context, journal, sandbox, guest, self._environments)
         live.runner = Runner(context, self._credentials, self._environments, journal, request, place)
         try:
             await live.runner.run()

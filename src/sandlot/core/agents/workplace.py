@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 
 from sandlot.backends.guest import Guest, Output
 from sandlot.core.agents.archive import Journal
+from sandlot.core.context import Context
 from sandlot.core.inside.environments import Environments
+from sandlot.core.lifetimes.timeouts import running_timeout
 from sandlot.model.errors import Conflict, NotFound, NotRunning, SandboxFault, SandlotError
 from sandlot.model.guest import CommandRequest, CommandStatus, Phase, Place, Source
 from sandlot.model.sandbox import Sandbox
@@ -31,11 +33,12 @@ class Ended:
 
 class Workplace:
     def __init__(
-        self, journal: Journal, sandbox: Sandbox, guest: Guest, environments: Environments, grace: float
+        self, context: Context, journal: Journal, sandbox: Sandbox, guest: Guest, environments: Environments
     ) -> None:
+        self._context = context
         self._journal = journal
         self._environments = environments
-        self._grace = grace
+        self._grace = context.settings.task_cancel_grace
         task = journal.task
         self.sandbox = replace(sandbox, spec=replace(sandbox.spec, user=task.user, workdir=task.cwd))
         self.guest = guest
@@ -97,7 +100,7 @@ class Workplace:
 
         async def end() -> None:
             try:
-                async with asyncio.timeout(seconds):
+                async with running_timeout(self._context, self.sandbox.id, seconds):
                     while not (cancellable and self._journal.task.cancelling):
                         await self._journal.changed.wait()
             except TimeoutError:

@@ -4,7 +4,14 @@ import asyncio
 import secrets
 import time
 from collections.abc import AsyncIterable, AsyncIterator, Sequence
-from contextlib import ExitStack, aclosing, asynccontextmanager, nullcontext, suppress
+from contextlib import (
+    AbstractAsyncContextManager,
+    ExitStack,
+    aclosing,
+    asynccontextmanager,
+    nullcontext,
+    suppress,
+)
 from dataclasses import dataclass, replace
 
 from sandlot.backends.guest import Guest, Output
@@ -12,6 +19,7 @@ from sandlot.core import rules
 from sandlot.core.context import Context
 from sandlot.core.inside.environments import Environments
 from sandlot.core.lifetimes.access import Access
+from sandlot.core.lifetimes.timeouts import running_timeout
 from sandlot.core.provision import credential_rules
 from sandlot.core.records import Records, Ref
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandboxFault, SandlotError
@@ -86,9 +94,13 @@ class Commands:
         began = time.monotonic()
         collected = {Source.STDOUT: bytearray(), Source.STDERR: bytearray()}
         truncated = False
+        overdue: AbstractAsyncContextManager[None] = nullcontext()
+        if request.timeout:
+            ref = (await self._records.stored(caller, ref, Scope.EXEC)).id
+            overdue = running_timeout(self._context, ref, max(request.timeout, 0) + _OVERDUE)
         try:
             async with (
-                asyncio.timeout(request.timeout + _OVERDUE) if request.timeout else nullcontext(),
+                overdue,
                 self.stream(caller, ref, request, stdin, credentials, collected=True) as output,
             ):
                 async for chunk in output:
@@ -98,9 +110,8 @@ class Commands:
                     truncated = truncated or len(chunk.data) > room
                 seconds = time.monotonic() - began
         except TimeoutError:
-            raise SandboxFault(
-                "the command's timeout passed with no answer. Is the sandbox paused?"
-            ) from None
+            message = "the command's timeout passed with no answer. Stop and start the sandbox."
+            raise SandboxFault(message) from None
         stdout, stderr = map(bytes, collected.values())
         return Result(output.status, stdout, stderr, truncated, seconds)
 

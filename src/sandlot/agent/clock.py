@@ -1,0 +1,53 @@
+"""The clock of commands' timeouts. It stops while the sandbox is paused, as the monotonic clock does not."""
+
+from __future__ import annotations
+
+from time import monotonic
+
+from sandlot.agent import loop
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from sandlot.agent.channel import Call, Handler
+
+restarted = loop.Condition()
+
+_holders: set[object] = set()
+_stopped_at = _not_counted = 0.0
+
+
+def now() -> float:
+    return (_stopped_at if _holders else monotonic()) - _not_counted
+
+
+def to_monotonic(when: float | None) -> float | None:
+    """None while the clock is stopped: wait for `restarted`."""
+    return None if when is None or _holders else when + _not_counted
+
+
+def stop(holder: object) -> None:
+    global _stopped_at
+    if not _holders:
+        _stopped_at = monotonic()
+    _holders.add(holder)
+
+
+def start(holder: object) -> None:
+    global _not_counted
+    if _holders == {holder}:
+        _not_counted += monotonic() - _stopped_at
+        restarted.notify()
+    _holders.discard(holder)
+
+
+async def _stop_for_call(call: Call) -> None:
+    """The server freezes the sandbox and then ends the call, so the agent sees the end as it thaws."""
+    stop(call)
+    try:
+        await call.note({})
+        await call.receive()
+    finally:
+        start(call)
+
+
+HANDLERS: dict[str, Handler] = {"stop_clock": _stop_for_call}
