@@ -14,6 +14,8 @@ class Dialogue:
     prompts: tuple[str, ...] = ()  # the usual one, then the one that asks for the rest of a statement
     quiet_seconds: float = 0.2  # the silence that stands in for a prompt which is not known
     cells: bool = False  # it takes any number of lines as one, encoded
+    wrapped: bool = False  # bash: at its first two prompts, a line is wrapped in calls that keep the prompt
+    setup: str = ""  # a line that is typed at the first prompt
 
 
 @dataclass(frozen=True, slots=True)

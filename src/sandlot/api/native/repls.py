@@ -1,5 +1,6 @@
 """REPLs, and the idle limit of a command."""
 
+import secrets
 from typing import Self
 
 from fastapi import Request
@@ -17,8 +18,6 @@ from sandlot.model.guest import CommandRequest
 from sandlot.model.programs import Dialogue, Interpreter
 
 router = routes("repls", "/v1/sandboxes/{id}")
-
-_PROMPTS = "sandlot> ", "sandlot+ "
 
 
 class ReplBody(Shape):
@@ -38,7 +37,8 @@ class ReplBody(Shape):
             return Interpreter(Dialogue(self.language or "custom", tuple(self.prompts)), (tuple(self.argv),))
         if self.prompts:
             raise Invalid("prompts goes with argv. Give both, or neither.", field="prompts")
-        return find_interpreter(self.language or "python", *_PROMPTS)
+        tag = secrets.token_hex(4)  # so that no output is taken for a prompt
+        return find_interpreter(self.language or "python", f"{tag} sandlot> ", f"{tag} sandlot+ ")
 
 
 class CodeBody(Shape):

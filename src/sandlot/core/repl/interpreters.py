@@ -1,80 +1,39 @@
 """The interpreters that are known by name, and how each is given a prompt that can be recognised."""
 
+import json
+from functools import cache
+from importlib.resources import files
+
 from sandlot.model.errors import Invalid, suggest
 from sandlot.model.programs import Dialogue, Interpreter
 
 CELL = "%cell "  # then the code as a JSON string
 # What an interpreter prints once it has read a cell. A terminal may drop the end of a long echo.
 CELL_READ = "\x06"
+WRAPPED_LINE = "{ __sandlot_read "  # drivers/bash_repl.sh explains it
 
-# Python's own loop takes a blank line for the end of a block, so it cannot run code as a file has it.
-_PYTHON = r"""
-def repl():
-    import ast, code, json, sys
-    scope = sys.modules["__main__"].__dict__
-    del scope["repl"]
-    sys.ps1, sys.ps2, mark = sys.argv[1:]
-    del sys.argv[1:]
+# Gives the driver globals and builtins of its own, and leaves no name in the user's.
+_RUN_PYTHON_DRIVER = "exec(__import__('sys').argv.pop(1), {'__builtins__': dict(vars(__builtins__))})"
+_BASH_ESCAPES = {code: f"\\x{code:02x}" for code in (*range(32), *b"'\\\x7f")}
+# The hook moves itself behind those that the user's code has added.
+_ZSH_SETUP = (
+    "eval \"__sandlot() {{ PS1='{}''{}' PS2='{}''{}' RPS1=; unsetopt zle promptsp promptcr;"
+    ' precmd_functions=(\\${{precmd_functions:#__sandlot}} __sandlot) }}"; precmd_functions=(__sandlot)'
+)
 
-    class Console(code.InteractiveConsole):
-        def raw_input(self, prompt):
-            print(prompt, end="", flush=True)
-            line = sys.stdin.readline()
-            if not line:
-                raise EOFError
-            return line.rstrip("\n")
 
-        def push(self, line, *more, **options):
-            if not line.startswith(mark):
-                return super().push(line)
-            self.resetbuffer()
-            print("\x06", end="", flush=True)
-            try:
-                tree = ast.parse(json.loads(line[len(mark):]), "<stdin>")
-                last = [tree.body.pop()] if tree.body and isinstance(tree.body[-1], ast.Expr) else []
-                parts = compile(tree, "<stdin>", "exec"), compile(ast.Interactive(last), "<stdin>", "single")
-            except (SyntaxError, ValueError):
-                self.showsyntaxerror("<stdin>")
-                return False
-            try:
-                for part in parts:
-                    exec(part, scope)
-            except SystemExit:
-                raise
-            except BaseException:
-                self.showtraceback()
-            return False
+def encode_cell(code: str) -> str:
+    return CELL + json.dumps(code, ensure_ascii=False).replace("\x7f", "\\u007f")
 
-    Console(scope, "<stdin>").interact("", "")
-repl()
-"""
-_NODE = """
-const shell = require("repl").start({prompt: process.argv[1], terminal: false, useGlobal: true,
-  ignoreUndefined: true, breakEvalOnSigint: true});
-shell.displayPrompt = () => process.stdout.write(process.argv[1]);
-process.on("SIGINT", () => {});
-"""
-_PERL = r"""
-use JSON::PP; my ($prompt, $mark) = splice @ARGV;
-$| = 1; $SIG{INT} = sub { die "interrupted\n" if $^S };
-while (print($prompt), defined(my $line = <STDIN>)) {
-  if ($line =~ s/^\Q$mark//) { print "\x06"; $line = JSON::PP->new->allow_nonref->decode($line) }
-  utf8::encode($line) if utf8::is_utf8($line);
-  eval $line; print STDERR $@ if $@;
-}
-"""
-_RUBY = """
-require "json"; $stdout.sync = true; prompt, mark = ARGV.shift(2); scope = TOPLEVEL_BINDING.dup
-loop do
-  print prompt
-  line = $stdin.gets or break
-  print 6.chr if line.start_with?(mark)
-  value = scope.eval(line.start_with?(mark) ? JSON.parse(line.delete_prefix(mark)) : line)
-  p value unless value.nil?
-rescue SystemExit then raise
-rescue Exception => error then warn "#{error.class}: #{error.message}"
-end
-"""
+
+def wrap_bash_line(line: str) -> str:
+    read = f"{WRAPPED_LINE}'{line.translate(_BASH_ESCAPES)}'; }} 2>/dev/null"
+    return f'{read}; \\builtin eval "$__sandlot_code"; {{ __sandlot_finish && :; }} 2>/dev/null'
+
+
+@cache
+def _driver(name: str) -> str:
+    return (files("sandlot.core.repl") / "drivers" / name).read_text()
 
 
 def find_interpreter(language: str, prompt: str, more: str) -> Interpreter:
@@ -84,22 +43,31 @@ def find_interpreter(language: str, prompt: str, more: str) -> Interpreter:
         *candidates: tuple[str, ...],
         prompts: tuple[str, ...] = (prompt, more),
         cells: bool = False,
+        setup: str = "",
         **env: str,
     ) -> Interpreter:
-        return Interpreter(Dialogue(language, prompts, cells=cells), candidates, env)
+        return Interpreter(Dialogue(language, prompts, cells=cells, setup=setup), candidates, env)
 
-    python = ("-u", "-c", _PYTHON, prompt, more, CELL)
+    python = ("-u", "-c", _RUN_PYTHON_DRIVER, _driver("python_repl.py"), prompt, more, CELL)
+    node = ("-e", _driver("node_repl.cjs"), prompt)
     lua = ("-i", "-e", f"_PROMPT='{prompt}' _PROMPT2='{more}'")
     known = {
         "python": one(("python3", *python), ("python", *python), cells=True),
         # Without job control, a signal to the shell's group reaches what it runs.
-        "bash": one(
-            ("bash", "--norc", "--noediting", "+H", "-i"), PS1=prompt, PS2=more, PROMPT_COMMAND="set +m"
+        "bash": Interpreter(
+            Dialogue(language, (prompt, more, f"(shell) {prompt}", f"(shell) {more}"), wrapped=True),
+            (("bash", "--norc", "--noediting", "+H", "-i"),),
+            {"PROMPT_COMMAND": f"PS1='{prompt}' PS2='{more}'\n{_driver('bash_repl.sh')}"},
         ),
-        "zsh": one(("zsh", "-f", "+Z", "+m", "+o", "promptsp", "+o", "promptcr", "-i"), PS1=prompt, PS2=more),
-        "node": one(("node", "-e", _NODE, prompt), ("nodejs", "-e", _NODE, prompt)),
-        "perl": one(("perl", "-e", _PERL, prompt, CELL), cells=True),
-        "ruby": one(("ruby", "-e", _RUBY, prompt, CELL), cells=True),
+        "zsh": one(
+            ("zsh", "-f", "+Z", "+m", "+o", "promptsp", "+o", "promptcr", "-i"),
+            setup=_ZSH_SETUP.format(prompt[:-2], prompt[-2:], more[:-2], more[-2:]),
+            PS1=prompt,
+            PS2=more,
+        ),
+        "node": one(("node", *node), ("nodejs", *node)),
+        "perl": one(("perl", "-e", _driver("perl_repl.pl"), prompt, CELL), cells=True),
+        "ruby": one(("ruby", "-e", _driver("ruby_repl.rb"), prompt, CELL), cells=True),
         "lua": one(*((name, *lua) for name in ("lua", "lua5.4", "lua5.3", "luajit"))),
         "php": one(("php", "-d", f'cli.prompt="{prompt}"', "-a")),
         "sqlite": one(("sqlite3", "-cmd", f".prompt '{prompt}' '{more}'")),

@@ -4,7 +4,6 @@ Each runs on a terminal. It is given one line at a time, and has answered when i
 """
 
 import asyncio
-import json
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -14,8 +13,9 @@ from sandlot.core.context import Context
 from sandlot.core.inside.commands import MAX_COLLECTED, Commands
 from sandlot.core.inside.programs import Found, Programs
 from sandlot.core.lifetimes.access import Access
+from sandlot.core.lifetimes.timeouts import running_timeout
 from sandlot.core.records import Records, Ref
-from sandlot.core.repl.interpreters import CELL, CELL_READ
+from sandlot.core.repl.interpreters import CELL_READ, encode_cell, wrap_bash_line
 from sandlot.core.repl.screens import SETTLE, TAIL, Screen
 from sandlot.core.tasks import Locks
 from sandlot.model.errors import Conflict, Invalid, SandlotError
@@ -49,6 +49,7 @@ class Answer:
 
 class Repls:
     def __init__(self, context: Context, records: Records, access: Access, commands: Commands) -> None:
+        self._context = context
         self._records = records
         self._commands = commands
         self._locks = Locks()
@@ -98,7 +99,7 @@ class Repls:
         rules.between("timeout_seconds", timeout, 0.001, rules.MAX_SECONDS)
         answer = Answer(found.status)
         try:
-            async with asyncio.timeout(timeout), self._locks.hold(id):
+            async with running_timeout(self._context, found.sandbox.id, timeout), self._locks.hold(id):
                 found = await self.programs.get(caller, ref, id)
                 if not found.running:
                     raise Conflict("the program has ended. Restart it.", code="command_ended")
@@ -123,8 +124,9 @@ class Repls:
         for number, text in enumerate(inputs, 1):
             turn = Turn(screen.prompt, text)
             answer.turns.append(turn)
-            line = (CELL + json.dumps(text) if as_cell else text).encode()
-            screen.clear(room, CELL_READ if as_cell else "\n" if dialogue else "")
+            wrapped = bool(dialogue and dialogue.wrapped and screen.prompt in dialogue.prompts[:2])
+            line = (encode_cell(text) if as_cell else wrap_bash_line(text) if wrapped else text).encode()
+            screen.clear(room, CELL_READ if as_cell or wrapped else "\n" if dialogue else "")
             try:
                 await self.programs.send(caller, found, (_in_pieces(line) if dialogue else line) + b"\n")
                 await screen.read(may_continue=number < len(inputs))
@@ -141,6 +143,9 @@ class Repls:
         async with self._screen(caller, found) as screen:
             with suppress(TimeoutError):
                 await asyncio.wait_for(screen.read(), _START_PATIENCE)
+                if dialogue.setup and not screen.ended:
+                    setup = self._converse(caller, found, screen, dialogue.setup, Answer(found.status))
+                    await asyncio.wait_for(setup, _START_PATIENCE)
                 if not screen.ended:
                     return found
         what = "ended" if screen.ended else f"showed no prompt in {_START_PATIENCE} s"

@@ -4,13 +4,14 @@ import asyncio
 from contextlib import suppress
 
 from sandlot.core.inside.commands import Following
-from sandlot.core.repl.interpreters import CELL
+from sandlot.core.repl.interpreters import CELL, CELL_READ, WRAPPED_LINE
 from sandlot.model.guest import CommandStatus, Phase
 from sandlot.model.programs import Dialogue
 
 SETTLE = 0.3  # seconds for a prompt that is due, or that other output has followed
 TAIL = 1024  # bytes in which a prompt is looked for
 
+_ECHOES = CELL.encode(), WRAPPED_LINE.encode()
 _DISTINCT = 5  # a shorter prompt counts only at the very end of the output
 
 
@@ -45,7 +46,7 @@ class Screen:
     def prompt(self) -> str:
         """The one that it waits at, if any."""
         showing = [it for it in self._prompts if self._tail.endswith(it)] or self._prompts[: self._buried]
-        return showing[0].decode() if showing else ""
+        return max(showing, key=len, default=b"").decode()
 
     @property
     def output(self) -> bytes:
@@ -86,7 +87,7 @@ class Screen:
         if self._prompts and len(usual := self._prompts[0]) >= _DISTINCT:
             _, seen, after = recent.rpartition(usual)
             if seen:  # the echo of a cell says that the prompt has been taken up
-                self._buried = bool(after) and not after.startswith(CELL.encode())
+                self._buried = bool(after) and not (after.startswith(_ECHOES) or CELL_READ.encode() in after)
         room = self._room - len(self._kept)
         self._kept += data[:room]
         self.truncated |= len(data) > room
