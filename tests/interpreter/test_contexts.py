@@ -149,3 +149,15 @@ def test_contexts_outlive_the_server(start_server):
     with under_way(box, "a=1; while :; do echo stale; done", **there):
         server.restart()
     assert printed(box, "echo $a", **there) == "1\n"
+
+
+def test_bash_can_source_files_that_set_its_prompt(shell):
+    shell.out("printf '%s\\n' 'PROMPT_COMMAND=\"history -a\" PS1=x PS0=y' 'echo read' > /tmp/startup")
+    for code in ". /tmp/startup", "unset PROMPT_COMMAND; echo read", ". ~/.bashrc; echo read":
+        result = run(shell, code, "bash")
+        assert (result["stdout"], result["stderr"], result["error"]) == ("read\n", "", None)
+        assert run(shell, "(exit 4)", "bash")["error"] == {
+            "name": "ExitStatus",
+            "value": "4",
+            "traceback": "",
+        }

@@ -1,6 +1,7 @@
 """The built-in template's kernels."""
 
 import base64
+import re
 
 import pytest
 
@@ -124,3 +125,16 @@ def test_a_promise_that_never_ends_survives_a_collection(lab):
 def test_typescript(lab):
     code = "import { sep } from 'path'; enum Kind { A, B }; const n: number = await Kind.B; sep + n"
     assert value(lab, code, "ts")["text"] == "'/1'"
+
+
+@pytest.mark.parametrize(
+    ("language", "code"),
+    [("python", "raise ValueError('A' + '{}' * {})"), ("js", "throw new Error('A' + '{}'.repeat({}))")],
+)
+def test_error_is_whole_up_to_its_limit_and_marked_past_it(lab, language, code):
+    for piece, times in ("x", 70_000), ("[,", 400_000):
+        result = run(lab, code.format(piece, times), language)
+        assert (result["error"]["value"], result["truncated"]) == ("A" + piece * times, False)
+    result = run(lab, code.format("雪", 5_000_000), language)
+    start, left_out, end = re.split(r"\n\[truncated: (\d+) characters left out\]\n", result["error"]["value"])
+    assert (start[:2], len(start) + int(left_out) + len(end), result["truncated"]) == ("A雪", 5_000_001, True)

@@ -7,8 +7,11 @@ import json
 import signal
 import sys
 import threading
+import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from . import protocol
@@ -17,7 +20,9 @@ from .piped import Bash, Node
 
 _GRACE = 5  # seconds past its timeout at which code that ignores the interrupt loses its kernel
 _SETTLE = 0.05  # seconds from a kernel's word that it has begun until it surely has
-_PIECE = 64 << 10  # characters of output in one event, and in each field of an error
+_PIECE = 64 << 10  # characters of output in one event
+_TICK = 0.1  # seconds between looks at a run's timeout
+_LONGEST_TICK = 0.3  # the rest of a longer one was a pause of the sandbox, which does not count
 
 
 @dataclass
@@ -30,7 +35,7 @@ class _Run:
     begun: bool = False
     interrupted: bool = False
     timed_out: bool = False
-    timers: list[asyncio.TimerHandle] = field(default_factory=list)
+    timers: list[asyncio.TimerHandle | asyncio.Task[None]] = field(default_factory=list)
 
 
 class Bridge:
@@ -77,7 +82,7 @@ class Bridge:
             self._runs.append(run := _Run(**request, restarts=self._restarts))
             self._more.set()
             if run.timeout:
-                run.timers.append(self._loop.call_later(run.timeout, self._expire, run))
+                run.timers.append(_after_running(run.timeout, partial(self._expire, run)))
 
     def _interrupt(self, run: _Run) -> None:
         run.interrupted = True
@@ -87,7 +92,7 @@ class Bridge:
     def _expire(self, run: _Run) -> None:
         run.timed_out = True
         self._interrupt(run)
-        run.timers.append(self._loop.call_later(_GRACE, lambda: self._kernel.signal(signal.SIGKILL)))
+        run.timers.append(_after_running(_GRACE, lambda: self._kernel.signal(signal.SIGKILL)))
 
     async def _perform(self, run: _Run) -> None:
         def begin() -> None:
@@ -122,6 +127,19 @@ class Bridge:
         emit({"type": "end", "execution_count": count, "timed_out": run.timed_out, "restarted": restarted})
 
 
+def _after_running(seconds: float, callback: Callable[[], None]) -> asyncio.Task[None]:
+    """Call it once the sandbox has run for this long."""
+
+    async def count_down(left: float) -> None:
+        while left > 0:
+            began = time.monotonic()
+            await asyncio.sleep(min(left, _TICK))
+            left -= min(time.monotonic() - began, _LONGEST_TICK)
+        callback()
+
+    return asyncio.create_task(count_down(seconds))
+
+
 def _kernel_for(language: str) -> Kernel:
     if language == "bash":
         return Bash()
@@ -140,11 +158,26 @@ def _say(run: str, event: Event) -> None:
         text = event["text"]
         lines = [_line(run, {**event, "text": text[at : at + _PIECE]}) for at in range(0, len(text), _PIECE)]
     elif event["type"] == "error":
-        lines = [_line(run, {name: text[-_PIECE:] for name, text in event.items()})]
+        lines = [_line(run, _fitted_error(event))]
     else:
         lines = [_fitted(run, event)]
     sys.stdout.buffer.writelines(lines)
     sys.stdout.buffer.flush()
+
+
+def _fitted_error(event: Event) -> Event:
+    fields = {name: _shortened(event[name], limit) for name, limit in protocol.MAX_ERROR_BYTES.items()}
+    return {**event, **fields, "truncated": any(text != event[name] for name, text in fields.items())}
+
+
+def _shortened(text: str, limit: int) -> str:
+    """Over `limit` bytes of JSON, its middle is replaced by a note that says so."""
+    shown, kept = text, len(text)
+    while (size := len(_line("", shown))) > limit:
+        kept = kept * (limit - 100) // size
+        head, tail = text[: kept - kept // 4], text[len(text) - kept // 4 :]
+        shown = f"{head}\n[truncated: {len(text) - kept} characters left out]\n{tail}"
+    return shown
 
 
 def _fitted(run: str, event: Event) -> bytes:

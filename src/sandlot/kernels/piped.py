@@ -118,14 +118,22 @@ class Bash(_Piped):
 
     def _command(self, reports: int) -> tuple[list[str], str]:
         report = shlex.quote("""{ builtin echo '{"status":'$?} >&250; PS1=; } 2>/dev/null""")
-        first = f"exec 250>&{reports} {reports}>&-; set +o history; PS2=; readonly PROMPT_COMMAND={report}\n"
+        # Start-up files set PROMPT_COMMAND, so it is put back after each `source`, the cell's own included.
+        restore = shlex.quote(
+            f"{{ PS0=; builtin unset PROMPT_COMMAND; PROMPT_COMMAND={report}; }} 2>/dev/null"
+        )
+        first = (
+            f"exec 250>&{reports} {reports}>&-; set +o history; PS2=; "
+            f'__sandlot_restore={restore}; eval "$__sandlot_restore"\n'
+        )
         return ["bash", "--norc", "--noediting", "-i", "+H", "+m"], first
 
     def _request(self, code: str, env: dict[str, str]) -> str:
         (cell := _HERE / "cell.sh").write_text(code)
         lent = " ".join(f"{name}={shlex.quote(value)}" for name, value in env.items())
         begun = f"{{ builtin echo '{json.dumps(BEGUN)}' >&250; }} 2>/dev/null"
-        return f"{begun}; {lent} . {cell} </dev/null 250>&-\n"
+        guard = """{ builtin trap "$__sandlot_restore" RETURN; } 2>/dev/null"""
+        return f"{guard}; {begun}; {lent} . {cell} </dev/null 250>&-\n"
 
 
 class Node(_Piped):

@@ -13,7 +13,19 @@ START = "start"
 MAX_BYTES = 16 << 20
 MAX_VALUES = 500_000
 
+# Bytes of JSON in each field of an error. Together they fit in one line.
+MAX_ERROR_BYTES = {"name": 1 << 10, "value": 12 << 20, "traceback": 3 << 20}
+
 
 def values(line: bytes) -> int:
     """No fewer than the JSON in it has."""
-    return sum(map(line.count, (b",", b"[", b"{")))
+    count = _separators(line)
+    if count > MAX_VALUES:  # many may be only text
+        unescaped = line.replace(b"\\\\", b"").replace(b'\\"', b"")
+        if unescaped.count(b'"') < MAX_VALUES:
+            return _separators(b"".join(unescaped.split(b'"')[::2]))
+    return count
+
+
+def _separators(text: bytes) -> int:
+    return sum(map(text.count, (b",", b"[", b"{")))

@@ -67,6 +67,7 @@ class Raised:
     name: str
     value: str
     traceback: str = ""
+    truncated: bool = False  # a field was too long, and says where it was cut
 
 
 @dataclass(frozen=True, slots=True)

@@ -52,7 +52,7 @@ class CodeResult(BaseModel):
 def _facts(happening: Printed | Display | Raised | Ended) -> dict[str, Any]:
     if isinstance(happening, Display):
         return happening.formats()
-    return {name: value for name, value in asdict(happening).items() if name != "type"}
+    return {name: value for name, value in asdict(happening).items() if name not in ("type", "truncated")}
 
 
 @router.post("/run-code", openapi_extra=_WITH_CODE)

@@ -17,6 +17,7 @@ from sandlot.core.interpreter import bridges
 from sandlot.core.interpreter.bridges import MAX_CONTEXTS, Bridge
 from sandlot.core.interpreter.executions import collect
 from sandlot.core.lifetimes.access import Access
+from sandlot.core.lifetimes.timeouts import running_timeout
 from sandlot.core.records import Records, Ref
 from sandlot.model import ids
 from sandlot.model.errors import Conflict, Invalid, NotFound, SandboxFault, SandlotError
@@ -99,14 +100,15 @@ class Interpreter:
     async def run(self, caller: Caller, ref: Ref, cell: Cell) -> Execution:
         """As `stream`, collected."""
         began = time.monotonic()
+        ref = (await self._records.stored(caller, ref, Scope.EXEC)).id
         try:
             async with (
-                asyncio.timeout(cell.timeout and max(cell.timeout, 0) + _OVERDUE),
+                running_timeout(self._context, ref, cell.timeout and max(cell.timeout, 0) + _OVERDUE),
                 aclosing(self._run(caller, ref, cell)) as happenings,
             ):
                 return await collect(happenings, began)
         except TimeoutError:
-            message = "the timeout passed with no answer. Is the context busy, or the sandbox paused?"
+            message = "the timeout passed with no answer. Is the context busy with other code?"
             raise SandboxFault(message, code="context_fault") from None
 
     async def stream(self, caller: Caller, ref: Ref, cell: Cell) -> AsyncGenerator[Happening | None]:

@@ -26,7 +26,7 @@ async def collect(happenings: AsyncIterator[tuple[Happening, int] | None], began
             case Display(), _:
                 truncated = True
             case Raised() as raised, _:
-                error = raised
+                error, truncated = raised, truncated or raised.truncated
             case Ended() as ended, _:
                 end = ended
     stdout, stderr = (data.decode(errors="ignore") for data in printed.values())
