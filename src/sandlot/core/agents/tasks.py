@@ -137,7 +137,7 @@ class AgentTasks:
         while True:
             batch = await self._archive.events(task, since)
             if since < task.events and not batch:
-                raise _not_found()
+                raise _not_found(id)
             yield task, batch
             since += len(batch)
             while live and (task := live.journal.task).events == since and task.ended_at is None:
@@ -302,7 +302,7 @@ class AgentTasks:
     async def _find(self, sandbox: Sandbox, id: str) -> Task:
         task = await self._archive.get(sandbox.id, id)
         if not task or not _belongs(task, sandbox):
-            raise _not_found()
+            raise _not_found(id)
         return self._shown(task)
 
     def _under_way(self, task: Task) -> _Live | None:
@@ -323,5 +323,5 @@ def _belongs(task: Task, sandbox: Sandbox) -> bool:
     return task.owner == sandbox.owner and task.created_at >= sandbox.created_at
 
 
-def _not_found() -> NotFound:
-    return NotFound("the sandbox has no such task. It may be too old.", code="task_not_found")
+def _not_found(id: str) -> NotFound:
+    return NotFound(f"the sandbox has no such task: {id[:128]!r}. It may be too old.", code="task_not_found")
