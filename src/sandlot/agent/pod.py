@@ -6,7 +6,7 @@ import _signal  # type: ignore[import-not-found]
 import os
 from time import monotonic
 
-from sandlot.agent import archives, codec, doorway, files, loop, main, spawn, syncing, users
+from sandlot.agent import archives, codec, doorway, files, login_shells, loop, main, spawn, syncing, users
 from sandlot.agent.channel import Call, Channel
 from sandlot.agent.readings import Meter
 from sandlot.agent.stillness import Stillness
@@ -55,6 +55,7 @@ class _Pod:
         self._image = _image()
         spawn.defaults.update(self._image["env"])
         os.chdir("/")
+        login_shells.install()
         if "accounts" in self._kept:
             _copy(f"{self._kept['accounts']}/passwd", _ACCOUNTS)
 
