@@ -33,7 +33,7 @@ def _order(
     cpu: values.Cpu = None,
     memory: values.Memory = None,
     memory_high: Annotated[int | None, values.mebibytes("Throttle it above this much memory.")] = None,
-    shm: Annotated[int | None, values.mebibytes("Of /dev/shm.", "--shm-size", "--shm")] = None,
+    shm: values.Shm = None,
     disk: values.Disk = None,
     max_processes: values.MaxProcesses = None,
     idle: values.Idle = None,

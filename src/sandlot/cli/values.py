@@ -62,6 +62,7 @@ Main = Annotated[
 ]
 Cpu = Annotated[float | None, cpus("Such as 2, 0.5 or 500m.", "--cpu", "--cpus")]
 Memory = Annotated[int | None, mebibytes("Such as 512MiB or 2GiB.", "--memory", "-m")]
+Shm = Annotated[int | None, mebibytes("The size of /dev/shm.", "--shm-size", "--shm")]
 Disk = Annotated[float | None, gibibytes("Such as 10GiB.")]
 MaxProcesses = Annotated[
     int | None, typer.Option("--max-processes", "--pids-limit", help="Threads count too.")

@@ -26,6 +26,7 @@ class OneShotOptions(RunOptions, total=False):
     cpu: float | None
     memory_mb: int | None
     disk_gb: float | None
+    shm_mb: int | None
     max_processes: int | None
 
 

@@ -58,6 +58,7 @@ class BuildOptions(TemplateChanges, total=False):
     main: Iterable[Argument] | None
     cpu: float | None
     memory_mb: int | None
+    shm_mb: int | None
     max_processes: int | None
     disk_gb: float | None
     policy: str | None
