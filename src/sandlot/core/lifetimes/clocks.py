@@ -36,7 +36,11 @@ def check(clocks: Clocks, tier: Tier) -> None:
     if tier is Tier.PERSISTENT and clocks.retention_seconds:
         raise Invalid("a persistent sandbox is never deleted by a clock, so it takes no paused retention.")
     if 0 < clocks.hard_ttl_seconds < clocks.ttl_seconds:
-        raise Invalid("ttl_seconds must not be longer than hard_ttl_seconds.", field="ttl_seconds")
+        raise Invalid(
+            "ttl_seconds must not be longer than hard_ttl_seconds.",
+            field="ttl_seconds",
+            other_fields=["hard_ttl_seconds"],
+        )
 
 
 def restart_soft(clocks: Clocks, now: float) -> Clocks:
