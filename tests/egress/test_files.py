@@ -5,6 +5,7 @@ import os
 import pytest
 
 from sandlot.backends.local import mirrors, network_layer
+from sandlot.settings import trust
 from tests.support.packages import need
 
 CA = b"-----BEGIN CERTIFICATE-----\nours\n-----END CERTIFICATE-----\n"
@@ -84,6 +85,17 @@ def test_an_images_links_are_followed_inside_it_alone(tmp_path):
         (image / link).symlink_to(to)
     files = built(tmp_path)
     bundles = "etc/pki/bundle.pem", "etc/pki/tls/certs/ca-certificates.crt"
-    assert files.keys() == {"etc/hosts", "etc/resolv.conf", *bundles}
+    assert {name for name in files if "sandlot" not in name} == {"etc/hosts", "etc/resolv.conf", *bundles}
     assert files[bundles[0]].startswith(theirs.strip().encode()) and files[bundles[0]].endswith(CA)
     assert b"s3cret" not in b"".join(files.values())
+
+
+@pytest.mark.parametrize("bundle", trust.BUNDLES)
+def test_each_distributions_bundle_is_found_on_a_host_and_in_an_image(tmp_path, monkeypatch, bundle):
+    theirs = CA.replace(b"ours", b"theirs")
+    write(tmp_path / "image", {bundle: theirs.decode()})
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "missing"))
+    assert trust.host_certificates(tmp_path / "image") == [theirs.strip()]
+    monkeypatch.setattr(trust, "host_certificates", list)
+    files = built(tmp_path)
+    assert files[bundle] == files[network_layer.ENV["SSL_CERT_FILE"].lstrip("/")] == theirs + CA

@@ -149,7 +149,12 @@ class World:
         script = 'mount --bind "$0" /etc/resolv.conf && exec "$@"'
         env = {"SSL_CERT_FILE": self.ca_file, "HOME": self.directory, **env}
         private_mounts = ["unshare", "--mount", "sh", "-c", script, str(self.directory / "resolv.conf")]
-        return [*self.machine.wrapper, *private_mounts, "env", *(f"{k}={v}" for k, v in env.items())]
+        unset = [
+            f"-u{case(it)}_{case('proxy')}"
+            for it in ("http", "https", "no")
+            for case in (str.lower, str.upper)
+        ]
+        return [*self.machine.wrapper, *private_mounts, "env", *unset, *(f"{k}={v}" for k, v in env.items())]
 
     def add(self, *names, network=PUBLIC):
         """A new address outside, under these names."""

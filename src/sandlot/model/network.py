@@ -11,6 +11,7 @@ Action = Literal["allow", "deny"]
 Headers = dict[str, dict[str, str]]  # by `host` or `host:port`, then by the header's name
 
 EVERY_PORT = range(1, 65536)
+JAVA_TRUST_STORE = "/etc/ssl/sandlot.jks"  # in a sandbox
 
 _NAME = re.compile(r"(?:[a-z0-9_-]{1,63}\.)*(?!(?:\d+|0x[0-9a-f]*)\Z)[a-z0-9_-]{1,63}")
 _INTERNAL_DOMAINS = tuple(
@@ -78,6 +79,12 @@ def host_name(text: str) -> str | None:
     """In its one spelling. None for anything else, such as the many ways to write an address."""
     name = text.lower().removesuffix(".")
     return name if text.isascii() and len(name) <= 253 and _NAME.fullmatch(name) else None
+
+
+def with_java_trust(env: dict[str, str]) -> dict[str, str]:
+    """Points any JVM at the sandbox's trust store. Options that are already set come later, and so win."""
+    options = f"-Djavax.net.ssl.trustStore={JAVA_TRUST_STORE} {env.get('JAVA_TOOL_OPTIONS', '')}"
+    return env | {"JAVA_TOOL_OPTIONS": options.strip()}
 
 
 def is_internal(name: str) -> bool:

@@ -115,7 +115,7 @@ class _OneSite:
             raise Refused(Target(name, address, port), "default: deny")
         return [Target(name, None, port)]
 
-    async def dial(self, flow, targets):
+    async def dial(self, flow, targets, plain_http=False):
         self.dialled.append(end := _End(self._answer))
 
         async def after_the_request():

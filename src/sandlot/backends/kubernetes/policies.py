@@ -1,5 +1,6 @@
 """NetworkPolicies, as pure functions. They can only allow, so rules are turned into what they leave open."""
 
+import logging
 from collections.abc import Iterable, Iterator
 from ipaddress import (
     IPv4Address,
@@ -20,7 +21,10 @@ from sandlot.cluster.objects import POD, Object
 from sandlot.gateway.verdicts import Bounds, Judge, parsed
 from sandlot.model.errors import SetupError, Unsupported
 from sandlot.model.network import EVERY_PORT, Policy, Rule
+from sandlot.settings.egress import NO_PROXY
 from sandlot.settings.schema import Settings
+
+log = logging.getLogger(__name__)
 
 FLOOR = "sandlot-sandboxes"
 MOST_PORTS = 128  # for one address: ranges of ports came to NetworkPolicy only with Kubernetes 1.25
@@ -45,6 +49,18 @@ _ALL = _bits(EVERY_PORT)
 
 
 def check_settings(settings: Settings) -> None:
+    url = settings.upstream_proxy.get_secret_value() if settings.upstream_proxy else NO_PROXY
+    for name, is_set in (
+        ("upstream_proxy", url != NO_PROXY),
+        ("upstream_proxy_ca", settings.upstream_proxy_ca),
+    ):
+        if is_set:
+            raise SetupError(
+                f"{name} would not apply to sandboxes on a cluster, whose traffic passes no gateway. "
+                "Leave it out. For the server's own calls, set HTTPS_PROXY and SSL_CERT_FILE."
+            )
+    if settings.proxy.https:
+        log.warning("the proxy in the environment carries the server's own calls, but not sandboxes' traffic")
     for name in "egress_open", "egress_deny":
         if named := [rule.text for rule in parsed(getattr(settings, name)) if rule.name]:
             raise SetupError(

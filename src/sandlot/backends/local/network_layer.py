@@ -3,27 +3,61 @@
 They never land on a disk, so it can move to another installation. A sandbox may still edit them.
 """
 
+import base64
+import json
 import os
-import re
 import ssl
 import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
+from sandlot.backends.local import java_keystore
 from sandlot.gateway.protocol import GATEWAY
+from sandlot.model.network import JAVA_TRUST_STORE
+from sandlot.settings import trust
 
-_BUNDLE = "etc/ssl/certs/ca-certificates.crt"
-_BUNDLES = (_BUNDLE, "etc/pki/tls/certs/ca-bundle.crt", "etc/ssl/ca-bundle.pem", "etc/ssl/cert.pem")
+_BUNDLE = trust.BUNDLES[0]
 # Where the distributions' tools look when they write their bundles anew.
-_ANCHORS = ("usr/local/share/ca-certificates", "etc/pki/ca-trust/source/anchors")
-_CERTIFICATE = re.compile(rb"-----BEGIN CERTIFICATE-----.+?-----END CERTIFICATE-----", re.DOTALL)
-_MAX_BUNDLE = 8 << 20
+_ANCHORS = (
+    "usr/local/share/ca-certificates",
+    "etc/pki/ca-trust/source/anchors",
+    "etc/pki/trust/anchors",
+    "etc/ca-certificates/trust-source/anchors",
+)
+# The distributions' stores for Java, and the directories whose children are JDKs with stores of their own.
+_JAVA_STORES = (
+    "etc/ssl/certs/java/cacerts",
+    "etc/pki/ca-trust/extracted/java/cacerts",
+    "var/lib/ca-certificates/java-cacerts",
+)
+_JDK_PARENTS = "usr/lib/jvm", "usr/lib64/jvm", "usr/java", "usr/local", "opt", "opt/java", "opt/conda/lib"
+_MAX_JDKS = 64  # in each of those
+_MAX_JAVA_STORES, _MAX_JAVA_STORE = 8, 1 << 20
+_CHROMIUM_POLICIES = "etc/chromium/policies/managed", "etc/opt/chrome/policies/managed"
+_HOSTS = b"127.0.0.1\tlocalhost\n127.0.1.1\tsandbox\n::1\tlocalhost ip6-localhost ip6-loopback\n"
 
 # For programs that bring a list of their own.
-ENV = dict.fromkeys(("SSL_CERT_FILE", "REQUESTS_CA_BUNDLE", "NODE_EXTRA_CA_CERTS"), f"/{_BUNDLE}")
+ENV = dict.fromkeys(
+    (
+        "SSL_CERT_FILE",  # OpenSSL, Go, Ruby, .NET, uv, httpx
+        "REQUESTS_CA_BUNDLE",  # pip, conda and the AWS tools too
+        "NODE_EXTRA_CA_CERTS",  # Bun too
+        "DENO_CERT",
+        "GRPC_DEFAULT_SSL_ROOTS_FILE_PATH",
+        "HTTPLIB2_CA_CERTS",
+        "NIX_SSL_CERT_FILE",
+        "HEX_CACERTS_PATH",
+    ),
+    f"/{_BUNDLE}",
+)
 
 
 def build(layers: Path, image: Path, first_id: int, authority: bytes, mirrors: dict[str, str]) -> Path:
-    """A new layer for this root file system. It needs no sync: each server builds its own."""
+    """A new layer for this root file system. It needs no sync: each server builds its own.
+
+    `authority` holds the certificates to trust besides the host's, as PEM.
+    """
     layer = Path(tempfile.mkdtemp(dir=layers))
     for path, content in _files(image, authority, mirrors).items():
         (layer / path).parent.mkdir(parents=True, exist_ok=True)
@@ -40,25 +74,12 @@ def build(layers: Path, image: Path, first_id: int, authority: bytes, mirrors: d
 
 
 def _files(image: Path, authority: bytes, mirrors: dict[str, str]) -> dict[Path, bytes]:
-    files = {
-        resolved(image, "etc") / "resolv.conf": f"nameserver {GATEWAY}\n".encode(),
-        resolved(image, "etc")
-        / "hosts": b"127.0.0.1\tlocalhost sandbox\n::1\tlocalhost ip6-localhost ip6-loopback\n",
-    }
+    etc = resolved(image, "etc")
+    files = {etc / "resolv.conf": f"nameserver {GATEWAY}\n".encode(), etc / "hosts": _HOSTS}
     for name, text in mirrors.items():
         if not (image / (path := resolved(image, name))).exists():  # an image's own choice stands
             files[path] = text.encode()
-    trusted = [ssl.get_default_verify_paths().cafile, *(f"/{name}" for name in _BUNDLES)]
-    hosts = next(filter(None, (_certificates(Path(name)) for name in trusted if name)), [])
-    added = [authority]
-    for name in _BUNDLES:
-        path = resolved(image, name)
-        if (own := _certificates(image / path)) or name == _BUNDLE:
-            added = [*(it for it in hosts if it not in own), authority]
-            files[path] = b"\n".join([*own, *added])
-    for name in _ANCHORS:
-        if name == _ANCHORS[0] or (image / resolved(image, name)).is_dir():
-            files[resolved(image, f"{name}/sandlot.crt")] = b"\n".join(added)
+    files |= _trust_files(image, trust.split(authority))
     # Nothing may hide a directory of the image, nor need one where the image has a file.
     return {
         path: content
@@ -66,6 +87,68 @@ def _files(image: Path, authority: bytes, mirrors: dict[str, str]) -> dict[Path,
         if ((image / path).is_symlink() or not (image / path).is_dir())
         and not any((image / above).is_file() or above in files for above in path.parents[:-1])
     }
+
+
+def _trust_files(image: Path, ours: list[bytes]) -> dict[Path, bytes]:
+    """Every trust store of the image, with the host's certificates and `ours` added."""
+    wanted = list(dict.fromkeys([*(it for it in trust.host_certificates() if it not in ours), *ours]))
+    paths = [resolved(image, name) for name in trust.BUNDLES]
+    bundles = {path: found for path in paths if (found := trust.certificates(image / path))}
+    own = next(iter(bundles.values()), [])
+    bundles.setdefault(paths[0], own)  # the variables name this one
+    files = {
+        path: _pem([*found, *(it for it in wanted if it not in found)]) for path, found in bundles.items()
+    }
+
+    # One certificate a file: Debian's tools take only the first into Java's store, or skip the file.
+    added = [it for it in wanted if it in ours or it not in own]
+    anchors = [it for it in _ANCHORS if it == _ANCHORS[0] or (image / resolved(image, it)).is_dir()]
+    for number, certificate in enumerate(reversed(added)):
+        for name in anchors:
+            files[resolved(image, name) / f"sandlot-{number}.crt"] = _pem([certificate])
+        # Debian fills the store of a JVM that is installed later from this directory.
+        files[resolved(image, "etc/ssl/certs") / f"sandlot-{number}.pem"] = _pem([certificate])
+
+    everything = _der([*own, *wanted])
+    for path, store in _java_stores(image):
+        files[path] = java_keystore.extended(store, _der(wanted))
+        everything += java_keystore.certificates(store)
+    files[resolved(image, JAVA_TRUST_STORE)] = java_keystore.extended(b"", everything)
+
+    policy = json.dumps({"CACertificates": [base64.b64encode(it).decode() for it in _der(ours)]}).encode()
+    return files | {resolved(image, name) / "sandlot-ca.json": policy for name in _CHROMIUM_POLICIES}
+
+
+def _java_stores(image: Path) -> Iterator[tuple[Path, bytes]]:
+    names = list(_JAVA_STORES)
+    for parent in _JDK_PARENTS:
+        with suppress(OSError):
+            homes = sorted(os.listdir(image / resolved(image, parent)))[:_MAX_JDKS]
+            names += [f"{parent}/{home}/{jre}lib/security/cacerts" for home in homes for jre in ("", "jre/")]
+    found: dict[Path, None] = {}
+    for name in names:
+        with suppress(OSError):
+            if (image / (path := resolved(image, name))).is_file():
+                found[path] = None
+    for path in list(found)[:_MAX_JAVA_STORES]:
+        small = (image / path).stat().st_size <= _MAX_JAVA_STORE
+        if small and java_keystore.certificates(store := (image / path).read_bytes()):
+            yield path, store
+
+
+def _pem(certificates: list[bytes]) -> bytes:
+    return b"".join(it + b"\n" for it in certificates)
+
+
+def _der(certificates: list[bytes]) -> list[bytes]:
+    """Without those that are damaged, for one of which a JVM would reject a whole store."""
+    found = []
+    for pem in certificates:
+        with suppress(ValueError):
+            der = ssl.PEM_cert_to_DER_cert(pem.decode())
+            if der.startswith(b"\x30\x82") and int.from_bytes(der[2:4]) == len(der) - 4:
+                found.append(der)
+    return found
 
 
 def resolved(image: Path, name: str) -> Path:
@@ -83,10 +166,3 @@ def resolved(image: Path, name: str) -> Path:
         else:
             return Path()
     return path
-
-
-def _certificates(bundle: Path) -> list[bytes]:
-    if not bundle.is_file():
-        return []
-    with bundle.open("rb") as file:
-        return _CERTIFICATE.findall(file.read(_MAX_BUNDLE))

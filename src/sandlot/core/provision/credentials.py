@@ -165,6 +165,12 @@ class Credentials:
                 )
         return found
 
+    async def is_intercepted(self, sandbox: Sandbox) -> bool:
+        """Whether the gateway, to add a header, or the upstream proxy ends some of its TLS connections."""
+        if sandbox.spec.network.headers or self._context.settings.upstream_proxy_ca:
+            return True
+        return any(credential.delivery.header for credential in await self.given(sandbox))
+
     async def secrets(self, sandbox: Sandbox, more: Sequence[str] = ()) -> set[str]:
         """What to mask in its output: its credentials and `more`, in their usual spellings."""
         found: set[str] = set()
