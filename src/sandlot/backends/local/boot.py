@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from sandlot.backends.local import grafts, network_layer, oci, processes
+from sandlot.backends.local import grafts, network_layer, oci, processes, profile
 from sandlot.backends.local.compute import Compute
 from sandlot.backends.local.egress import Egress
 from sandlot.backends.local.launch import Plan, launch, on_own_thread
@@ -113,7 +113,11 @@ class Booter:
         if (key := (image, frozenset(extra))) not in self._layers:
             for gone in [it for it in self._layers if not it[0].exists()]:
                 self._sweeper.submit(shutil.rmtree, self._layers.pop(gone))
-            facts = self._layout.first_id, self.authority, self._mirrors.files() | extra
+            facts = (
+                self._layout.first_id,
+                self.authority,
+                self._mirrors.files() | profile.files(image) | extra,
+            )
             self._layers[key] = await asyncio.to_thread(
                 network_layer.build, self._layout.layers, image, *facts
             )
