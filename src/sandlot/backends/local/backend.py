@@ -8,11 +8,12 @@ import shutil
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 
 from sandlot.backends.guest import Guest
 from sandlot.backends.interface import Backend, Capability, Found, OnRefusal
-from sandlot.backends.local import cgroup_tree, counters, doctor, enforcement, host, mirrors
+from sandlot.backends.local import build_proxy, cgroup_tree, counters, doctor, enforcement, host, mirrors
 from sandlot.backends.local.adoption import Adoption
 from sandlot.backends.local.boot import Booter
 from sandlot.backends.local.compute import Compute
@@ -97,12 +98,13 @@ class LocalBackend(Backend):
 
     async def open_network(self, authority: bytes, on_refusal: OnRefusal) -> None:
         settings = self._settings
-        self._booter.authority = Authority(authority).certificate()
+        self._booter.authority = settings.proxy.ca.encode() + Authority(authority).certificate()
         order = {
             "open": [*settings.egress_open, *self._mirrors.rules()],
             "deny": settings.egress_deny,
             "max_connections": settings.egress_max_connections,
             "authority": authority.hex(),
+            "proxy": asdict(settings.proxy),
         }
         await self._egress.start(order, on_refusal)
 
@@ -242,7 +244,8 @@ class LocalBackend(Backend):
         runtime = host.program(settings.runtime)
         self._layout = layout = Layout(settings.data_dir / "local")
         self._confiner = self._confine(layout)
-        base, self._kit = layout.provide_base(settings.cache_dir, settings.base_image)
+        with build_proxy.using(settings):
+            base, self._kit = layout.provide_base(settings.cache_dir, settings.base_image)
         self.images = LocalImages(settings, layout, base)
         self.snapshots = LocalSnapshots(layout, self._running)
         self.volumes = LocalVolumes(layout, self._running)
