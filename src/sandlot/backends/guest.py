@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Protocol, TypeVar
@@ -26,6 +26,7 @@ from sandlot.model.guest import (
 T = TypeVar("T")
 
 _PATIENCE = 300  # seconds for an answer that waits on no command and no transfer
+_STOP_CLOCK_TIMEOUT = 2  # seconds. A pause goes on without the agent's answer.
 
 # The agent's code: the error's kind, its code, and what to add to the message.
 _REFUSALS: dict[str, tuple[type[errors.SandlotError], str, str]] = {
@@ -333,6 +334,15 @@ class Guest:
                 await asyncio.wait_for(self._link.closed.wait(), grace + 1)
         except (TimeoutError, errors.SandlotError):
             pass
+
+    @asynccontextmanager
+    async def clock_stopped(self) -> AsyncIterator[None]:
+        """Freeze the sandbox in this block, and its commands' timeouts do not count until it thaws."""
+        async with AsyncExitStack() as stack:
+            with suppress(TimeoutError, errors.SandlotError):  # an agent of an earlier release cannot
+                async with asyncio.timeout(_STOP_CLOCK_TIMEOUT):
+                    await stack.enter_async_context(self.holding("stop_clock", Nothing))
+            yield
 
     async def ask(self, op: str, answer: type[T] = Nothing, **request: Any) -> T:  # type: ignore[assignment]
         """A call that only one backend's agents answer."""
