@@ -6,7 +6,7 @@ import os
 import socket
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import asynccontextmanager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -123,11 +123,14 @@ class Compute:
             self.files.held.unlink(missing_ok=True)
 
     async def _freeze(self) -> None:
-        for delay in _delays(_FREEZE_PATIENCE):
-            self.cgroup.freeze(True)  # again each time: on v1 a process that forks can be missed
-            if self.cgroup.is_frozen():
-                return
-            await asyncio.sleep(delay)
+        async with (
+            self.guest.clock_stopped() if self.guest and not self.cgroup.is_frozen() else nullcontext()
+        ):
+            for delay in _delays(_FREEZE_PATIENCE):
+                self.cgroup.freeze(True)  # again each time: on v1 a process that forks can be missed
+                if self.cgroup.is_frozen():
+                    return
+                await asyncio.sleep(delay)
         self.cgroup.freeze(False)
         raise SandboxFault("a process in the sandbox would not freeze, so it is still running. Try again.")
 
