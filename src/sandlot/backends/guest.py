@@ -380,7 +380,7 @@ async def _receive(stream: Stream) -> tuple[int, bytes]:
         return kind, payload
     refusal = _parse(_Refusal, payload)
     error, code, advice = _REFUSALS.get(refusal.code, (errors.SandboxFault, "sandbox_fault", ""))
-    raise error(f"{refusal.message[:1000]}. {advice}".strip(), code=code)
+    raise error(f"{refusal.message[:1000]}.".lstrip(), code=code, hint=advice)
 
 
 async def expect(stream: Stream, expected: int) -> bytes:
