@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 
-from sandlot.agent import gvisor_limits, gvisor_saving, gvisor_sudo, gvisor_terminals, loop, spawn
+from sandlot.agent import gvisor_limits, gvisor_saving, gvisor_sudo, gvisor_terminals, libc, loop, spawn
 from sandlot.agent.channel import Channel, Refusal
 from sandlot.agent.main import prepare
 
@@ -32,7 +32,7 @@ def main(state: str, interpreter: list[str]) -> NoReturn:
         os.dup2(null, standard)
         os.set_blocking(own, False)
     for capability in _OWN_CAPABILITIES:  # the agent keeps them, and no command gets them
-        _libc("prctl", _PR_CAPBSET_DROP, capability, 0, 0, 0)
+        libc.call("prctl", _PR_CAPBSET_DROP, capability, 0, 0, 0)
     spawn.kind, gvisor_terminals.interpreter = gvisor_terminals.Process, interpreter
     handlers = prepare(state) | gvisor_limits.HANDLERS | gvisor_saving.HANDLERS
     loop.Task(gvisor_sudo.serve())
@@ -69,7 +69,7 @@ async def _bind(call: Call) -> None:
         raise Refusal(
             "ENOTDIR", f"{call.request['path']} is not a directory below / on the sandbox's own disk"
         )
-    _libc("mount", os.fsencode(call.request["source"]), os.fsencode(target), None, _MS_BIND, None)
+    libc.call("mount", os.fsencode(call.request["source"]), os.fsencode(target), None, _MS_BIND, None)
 
 
 async def _unbind(call: Call) -> None:
@@ -79,15 +79,4 @@ async def _unbind(call: Call) -> None:
         points = [line.split(b" ")[4].decode("unicode_escape").encode("latin-1") for line in table]
     for point in points:
         if os.path.exists(point) and os.path.samefile(point, source):
-            _libc("umount2", point, 0)
-
-
-def _libc(name: str, *arguments: object) -> None:
-    """Without `ctypes` itself, whose import would double the agent's start time."""
-    import _ctypes
-
-    class Function(_ctypes.CFuncPtr):
-        _flags_ = _ctypes.FUNCFLAG_CDECL | _ctypes.FUNCFLAG_USE_ERRNO
-
-    if Function(_ctypes.dlsym(_ctypes.dlopen(None), name))(*arguments):  # type: ignore[arg-type, attr-defined, unused-ignore]
-        raise OSError(code := _ctypes.get_errno(), os.strerror(code))
+            libc.call("umount2", point, 0)

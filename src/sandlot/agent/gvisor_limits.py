@@ -11,7 +11,7 @@ import os
 import resource
 from time import monotonic
 
-from sandlot.agent import children, loop, memory, tree
+from sandlot.agent import children, gvisor_views, loop, memory, tree
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -41,7 +41,8 @@ async def _limit(call: Call) -> None:
     global _most
     request = call.request
     if not _most:
-        loop.Task(_guard())
+        loop.Task(_guard(gvisor_views.Memory()))
+    gvisor_views.limit(request["cpus"], request["shm_mb"])
     _most = request["memory_bytes"]
     _changed.notify()
     os.sched_setaffinity(0, range(request["cpus"]))
@@ -56,11 +57,9 @@ async def _tasks(call: Call) -> Message:
     return {"tasks": 1 + sum(int(fields[17]) for fields in map(_fields, processes()) if fields)}
 
 
-async def _guard() -> None:
-    meminfo = os.open("/proc/meminfo", os.O_RDONLY)
+async def _guard(meminfo: gvisor_views.Memory) -> None:
     while True:
-        words = os.pread(meminfo, 4096, 0).split()
-        room = _most - (int(words[words.index(b"AnonPages:") + 1]) << 10)  # it counts tmpfs too
+        room = _most - meminfo.update(_most)
         if room < 0 and (sizes := [(int(it[21]), pid) for pid in processes() if (it := _fields(pid))]):
             await _kill(max(sizes)[1])
         if children.reap():

@@ -123,7 +123,11 @@ class Sentry(Compute):
         self.record()
         cpus = min(math.ceil(limits.cpu), len(os.sched_getaffinity(0)))
         await self.guest.ask(
-            "limit", memory_bytes=limits.memory_mb << 20, max_processes=limits.max_processes, cpus=cpus
+            "limit",
+            memory_bytes=limits.memory_mb << 20,
+            max_processes=limits.max_processes,
+            cpus=cpus,
+            shm_mb=limits.shm_size_mb,
         )
 
     async def apply_policy(self, policy: Policy, privileged: bool) -> None:
