@@ -5,7 +5,7 @@ import pytest
 
 from sandlot.backends.interface import Capability, Found
 from sandlot.model.errors import NotRunning, SandlotError
-from sandlot.model.guest import Phase
+from sandlot.model.guest import CommandRequest, Phase
 from sandlot.model.sandbox import Image, Limits, State
 
 LIMITS = Limits(cpu=1, memory_mb=256, max_processes=64)
@@ -139,3 +139,17 @@ async def test_rounds_of_create_and_delete_leak_nothing_even_when_some_fail(rig,
         await asyncio.gather(*map(one, range(first, first + 4)))
     await rig.clear()
     await rig.until(as_before)
+
+
+async def test_paused_time_does_not_count_against_a_timeout(rig):
+    machine = await rig.start()
+    guest = rig.backend.guest(machine)
+    await guest.start("timed", CommandRequest(["sleep", "600"], cwd="/", user="user", timeout=2))
+    await rig.backend.pause(machine)
+    await asyncio.sleep(2.1)
+    await rig.backend.resume(machine)
+    assert (await guest.status("timed")).phase is Phase.RUNNING
+    with guest.output("timed", 0, follow=True) as output:
+        await output.started()
+        assert [chunk async for chunk in output] == []
+    assert output.status.timed_out

@@ -100,7 +100,10 @@ async def _settle(sentry: Sentry, kernel: int) -> None:
 
     with closing(os.open(f"/proc/{kernel}/ns/net", os.O_RDONLY)) as network:
         ports = sorted({each.port for each in await recent()})
-        async with sentry.guest.holding("settle", _Settled, ports=ports) as found:
+        async with (
+            sentry.guest.clock_stopped(),
+            sentry.guest.holding("settle", _Settled, ports=ports) as found,
+        ):
             if found.deleted:
                 raise _cannot(f"a process holds the deleted {found.deleted[:200]}. End that process")
             await asyncio.to_thread(sentry.runsc.order, "pause")
