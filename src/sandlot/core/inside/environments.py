@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from sandlot.core.provision.credentials import Credentials
 from sandlot.model.guest import CommandRequest
+from sandlot.model.network import with_java_trust
 from sandlot.model.sandbox import Sandbox
 
 
@@ -19,9 +20,12 @@ class Environments:
         """`credentials` are for this command alone. The result holds secrets: give it only to the guest."""
         spec = sandbox.spec
         secret = await self._credentials.variables(sandbox, credentials)
+        env = spec.image.env | spec.env | secret | request.env
+        if await self._credentials.is_intercepted(sandbox):
+            env = with_java_trust(env)
         return replace(
             request,
-            env=spec.image.env | spec.env | secret | request.env,
+            env=env,
             cwd=posixpath.join(spec.workdir, request.cwd) if request.cwd else spec.workdir,
             user=request.user or spec.user,
         )
