@@ -12,7 +12,7 @@ import os
 import resource
 import sys
 
-from sandlot.agent import codec, loop, memory, tree, users
+from sandlot.agent import codec, loop, memory, spawn, tree, users
 from sandlot.agent.children import Child
 
 TYPE_CHECKING = False
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 REAL = "/usr/bin/sudo"
 
+_STAND_IN = "/usr/local/bin/sudo"
+_MOVED = "/.sandlot/state/sudo"  # the real one, while the stand-in is mounted over it
 _ADDRESS = "\0sandlot-sudo"
 _MAX_REQUEST = 4 << 20
 _UNLIMITED = (b"(ALL) NOPASSWD: ALL", b"(ALL : ALL) NOPASSWD: ALL")
@@ -35,7 +37,7 @@ def stand_in() -> NoReturn:
     for number in _signal.SIGPIPE, _signal.SIGXFSZ:
         _signal.signal(number, _signal.SIG_DFL)
     if os.getuid() == 0:
-        os.execv(REAL, ["sudo", *sys.argv[1:]])
+        os.execv(_real(), ["sudo", *sys.argv[1:]])
     request = os.memfd_create("request")
     mark = resource.getrlimit(resource.RLIMIT_RSS)
     os.write(request, codec.dumps({"argv": sys.argv[1:], "env": dict(os.environ), "mark": list(mark)}))
@@ -47,6 +49,27 @@ def stand_in() -> NoReturn:
     for name in _PASSED_ON:
         _signal.signal(getattr(_signal, name), lambda number, _: agent.send(bytes([number])))
     os._exit((agent.recv(1) or b"\1")[0])
+
+
+def keep_on_path(path: str, bind: Callable[[str, str], None]) -> None:
+    """If this PATH finds the real sudo first, mount the stand-in over it until the sandbox stops.
+
+    It is not always mounted, because dpkg cannot upgrade a file that is a mount point.
+    """
+    first = next((it for it in path.split(":") if it in ("/usr/local/bin", "/usr/bin", "/bin")), None)
+    if first == "/usr/local/bin" or _real() == _MOVED or not spawn.which("sudo", path):
+        return
+    try:
+        if os.stat(REAL).st_mode & 0o4000 and os.path.isfile(_STAND_IN):
+            os.close(os.open(_MOVED, os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK, 0o600))
+            bind(REAL, _MOVED)
+            bind(_STAND_IN, REAL)
+    except OSError:  # the command still runs, and the real sudo reports why it cannot
+        pass
+
+
+def _real() -> str:
+    return _MOVED if os.path.isfile(_MOVED) and os.path.getsize(_MOVED) else REAL
 
 
 async def serve() -> None:
@@ -89,7 +112,7 @@ async def _may_do_anything(uid: int) -> bool:
     rules = os.memfd_create("rules")
     try:
         argv, output = ["sudo", "-n", "-l", "-U", name], [(os.POSIX_SPAWN_DUP2, rules, 1)]
-        await _end_of(Child(os.posix_spawn(REAL, argv, {"LC_ALL": "C"}, file_actions=output)))
+        await _end_of(Child(os.posix_spawn(_real(), argv, {"LC_ALL": "C"}, file_actions=output)))
         return os.pread(rules, 1 << 20, 0).strip().rpartition(b"\n")[2].strip() in _UNLIMITED
     finally:
         os.close(rules)
@@ -104,7 +127,7 @@ async def _run(caller: _socket.socket, request: Message, passed: list[int]) -> i
         resource.setrlimit(resource.RLIMIT_RSS, tuple(request["mark"]))  # so it is killed with its command
         for number in _signal.SIGPIPE, _signal.SIGXFSZ:
             _signal.signal(number, _signal.SIG_DFL)
-        os.execve(REAL, ["sudo", *request["argv"]], request["env"])
+        os.execve(_real(), ["sudo", *request["argv"]], request["env"])
 
     async def pass_signals_on() -> None:
         while numbers := await loop.read(caller.fileno(), 64):
