@@ -18,13 +18,29 @@ from sandlot.settings.load import load
 
 __all__ = ["FIRST_ID", "ID_COUNT", "agent_kit", "base", "read_image"]
 
+log = logging.getLogger(__name__)
+
 
 def read_image(directory: Path) -> Image:
     return Image(**json.loads((directory / "image.json").read_text()))
 
 
 def base(cache: Path, source: str | None, first_id: int) -> Path:
-    """A directory with `rootfs` and `image.json`."""
+    """A directory with `rootfs` and `image.json`.
+
+    If the build fails, an earlier release's image is used, so that an upgrade with no network still starts.
+    """
+    try:
+        return _build_base(cache, source, first_id)
+    except SetupError as error:
+        earlier = list((_own(cache) / "images").glob(f"base-*-{first_id}"))
+        if source or not earlier:  # the cache does not record which `base_image` each was built from
+            raise
+        log.warning("using an earlier base template until the next start, as the build failed: %s", error)
+        return max(earlier, key=lambda path: path.stat().st_mtime)
+
+
+def _build_base(cache: Path, source: str | None, first_id: int) -> Path:
     target = _own(cache) / "images" / f"base-{base_image.recipe(source)}-{first_id}"
     with host.building(target) as scratch:
         if scratch:
@@ -57,7 +73,8 @@ def _fill() -> None:
         settings = load()
         user_namespace.enter()
         with build_proxy.using(settings):
-            agent_kit(settings.cache_dir, base(settings.cache_dir, settings.base_image, ids.first_id()))
+            image = _build_base(settings.cache_dir, settings.base_image, ids.first_id())
+            agent_kit(settings.cache_dir, image)
     except SetupError as error:
         sys.exit(f"sandlot: {error}")
 

@@ -8,6 +8,7 @@ _PIP = "pip install --no-cache-dir --disable-pip-version-check --root-user-actio
 
 _INSTALL = f"""\
 set -e
+node --version
 {_PIP} 'ipykernel>=6.29,<8' 'jupyter-client<9' numpy pandas matplotlib 'e2b-charts<2'
 # Or the first plot would list the fonts, and a running kernel would not find what pip adds for its user.
 for name in root user; do
