@@ -1,0 +1,48 @@
+"""Here `client` belongs to a server of each kind in turn: runc, gVisor, and one without root."""
+
+from contextlib import ExitStack
+
+import pytest
+
+from tests.rootless.account import throwaway
+from tests.rootless.conftest import serving
+from tests.support.packages import need
+from tests.support.server import running_server
+
+_SLOW = [pytest.mark.slow, pytest.mark.root, pytest.mark.timeout(900)]
+
+
+@pytest.fixture(
+    scope="module",
+    params=["runc", pytest.param("gvisor", marks=_SLOW), pytest.param("rootless", marks=_SLOW)],
+)
+def client(request):
+    with ExitStack() as stack:
+        if request.param == "gvisor":
+            need(runsc="runsc")
+            server = stack.enter_context(running_server(runtime="runsc"))
+        elif request.param == "rootless":
+            server = stack.enter_context(serving(stack.enter_context(throwaway())))
+        else:
+            server = request.getfixturevalue("server")
+        yield stack.enter_context(server.client(timeout=600))
+
+
+@pytest.fixture
+def create(client):
+    """Makes sandboxes that have no network, and deletes them."""
+    with ExitStack() as stack:
+
+        def create(**body):
+            box = client.create(network={"default": "deny"}, **body)
+            stack.callback(box.delete)
+            return box
+
+        yield create
+
+
+@pytest.fixture(scope="module")
+def shared(client):
+    box = client.create(network={"default": "deny"})
+    yield box
+    box.delete()
