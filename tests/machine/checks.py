@@ -1,6 +1,5 @@
 """A sandbox acts as an ordinary machine. Each kind of server runs these: runc, gVisor and an account's."""
 
-import errno
 import secrets
 
 import pytest
@@ -8,17 +7,28 @@ import pytest
 from tests.support.client import Box, ok
 from tests.support.waiting import until
 
-# Prints the error number of each way into the process that is named, or 0 where it works.
+# Prints each way into the process that is named, if it works.
 REACH = """
-import ctypes, os, sys
+import ctypes, errno, os, sys
 libc, pid = ctypes.CDLL(None, use_errno=True), int(sys.argv[1])
-def opened(name):
+for name in "mem", f"task/{pid}/mem", "fd/0", f"task/{pid}/fd/0":
     try:
-        return os.close(os.open(f"/proc/{pid}/{name}", os.O_RDONLY)) or 0
-    except OSError as error:
-        return error.errno
-print(opened("exe"), opened("mem"), ctypes.get_errno() if libc.ptrace(16, pid, 0, 0) else 0)
+        os.close(os.open(f"/proc/{pid}/{name}", os.O_RDONLY))
+        print(name.rpartition(f"{pid}/")[2])
+    except OSError:
+        pass
+nowhere = (ctypes.c_long * 2)(4096, 1)  # so a call that is allowed fails with EFAULT
+for name in "process_vm_readv", "process_vm_writev":
+    getattr(libc, name)(pid, nowhere, 1, nowhere, 1, 0)
+    if ctypes.get_errno() == errno.EFAULT:
+        print(name)
+if libc.ptrace(16, pid, 0, 0) == 0:
+    print("ptrace")
 """
+
+
+def assert_agent_is_closed(box):
+    assert box.out(["python3", "-c", REACH, "1"], user="root") == ""
 
 
 def size_mb(box, path="/dev/shm"):
@@ -35,9 +45,17 @@ def volume(api):
 
 
 class Everywhere:
+    def test_root_sees_traces_and_stops_another_users_daemon(self, small):
+        daemon = "sudo /sbin/start-stop-daemon --pidfile /tmp/pid --exec /usr/bin/sleep"
+        small.out(f"{daemon} --start --chuid nobody --background --make-pidfile -- 600")
+        pid = until(lambda: small.exec("pgrep -xu nobody sleep")["stdout"].strip())
+        ways = small.out(["python3", "-c", REACH, pid], user="root").split()
+        assert set(ways) >= {"mem", "fd/0", "ptrace"}
+        small.out(f"{daemon} --stop --signal KILL")
+        until(lambda: not small.exec("pgrep -xu nobody sleep")["stdout"])
+
     def test_root_cannot_reach_the_agent(self, small):
-        errors = small.out(["python3", "-c", REACH, "1"], user="root").split()
-        assert list(map(int, errors)) == [errno.EACCES, errno.EACCES, errno.EPERM]
+        assert_agent_is_closed(small)
 
     def test_shm_takes_most_of_the_memory_and_a_full_one_spares_the_agent(self, small):
         assert size_mb(small) == small.created["shm_mb"] == 216
@@ -102,22 +120,11 @@ class Everywhere:
 
 
 class OnTheHostsKernel(Everywhere):
-    def test_root_sees_traces_and_stops_another_users_daemon(self, small):
-        daemon = "sudo /sbin/start-stop-daemon --pidfile /tmp/pid --exec /usr/bin/sleep"
-        small.out(f"{daemon} --start --chuid nobody --background --make-pidfile -- 600")
-        pid = until(lambda: small.exec("pgrep -xu nobody sleep")["stdout"].strip())
-        assert small.out(["python3", "-c", REACH, pid], user="root") == "0 0 0\n"
-        small.out(f"{daemon} --stop --signal KILL")
-        until(lambda: not small.exec("pgrep -xu nobody sleep")["stdout"])
-
     def test_agent_is_closed_to_root_before_any_other_user_has_run(self, api):
         box = api.create(user="root", disk_gb=0.1)
-        assert box.out(["python3", "-c", REACH, "1"]).split() == ["13", "13", "1"]
-        for name in "fd/3", "environ", "root/etc/passwd", "task/1/mem":
+        assert_agent_is_closed(box)
+        for name in "environ", "root/etc/passwd":
             assert "Permission denied" in box.exec(["cat", f"/proc/1/{name}"])["stderr"]
-        read = "import ctypes as c; v = (c.c_long * 2)(4096, 1); libc = c.CDLL(None, use_errno=True)\n"
-        read += "libc.process_vm_readv(1, v, 1, v, 1, 0); print(c.get_errno())"
-        assert box.out(["python3", "-c", read]) == f"{errno.EPERM}\n"
         assert box.exec("echo -1 > /proc/1/oom_score_adj || chmod a+r /dev/init")["exit_code"] != 0
         assert box.out("cat /proc/self/oom_score_adj") == "1000\n"
 

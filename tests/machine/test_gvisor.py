@@ -27,3 +27,4 @@ def test_copy_with_memory_keeps_its_shm_and_gets_its_own_figures(api):
     copy = api.create(snapshot=snapshot, memory_mb=512)
     assert (checks.size_mb(copy), copy.out("cat /dev/shm/file")) == (24, "kept\n")
     assert copy.out("free -m").split()[7] == "512"
+    checks.assert_agent_is_closed(copy)

@@ -14,3 +14,13 @@ def call(name: str, *arguments: object) -> None:
 
     if Function(_ctypes.dlsym(_ctypes.dlopen(None), name))(*arguments):  # type: ignore[arg-type, attr-defined, unused-ignore]
         raise OSError(code := _ctypes.get_errno(), os.strerror(code))
+
+
+def address_of(buffer: bytearray) -> int:
+    """For a structure that points to it. It must not be resized or freed meanwhile."""
+    import _ctypes
+
+    class Byte(_ctypes._SimpleCData):  # type: ignore[type-arg]
+        _type_ = "B"
+
+    return _ctypes.addressof(Byte.from_buffer(buffer))
