@@ -21,7 +21,6 @@ _FLAGS = (
     "--disable-background-networking",
     "--disable-component-update",
     "--remote-debugging-port=0",
-    "--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE *.localhost",
     "--ignore-certificate-errors",
 )
 
@@ -48,11 +47,20 @@ class Tab:
             pass
         return message.get("result", {})
 
+    @contextmanager
+    def another(self):
+        """A second tab of the same browser, in a window of its own so that both are visible."""
+        id = self._call("Target.createTarget", url="about:blank", newWindow=True)["targetId"]
+        host, port = self._socket.remote_address
+        with connect(f"ws://{host}:{port}/devtools/page/{id}", proxy=None) as socket:
+            yield Tab(socket)
+
 
 @contextmanager
-def running(profile):
+def running(profile, names="MAP *.test 127.0.0.1"):
     need(chromium="chromium")
-    command = ["chromium", *_FLAGS, f"--user-data-dir={profile}", "about:blank"]
+    resolver = f"--host-resolver-rules={names}, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE *.localhost"
+    command = ["chromium", *_FLAGS, resolver, f"--user-data-dir={profile}", "about:blank"]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL, start_new_session=True) as process:
         try:
             notice = profile / "DevToolsActivePort"

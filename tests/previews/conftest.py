@@ -1,6 +1,9 @@
+import subprocess
+
 import pytest
 
 from tests.previews import visiting
+from tests.support.packages import need
 
 
 @pytest.fixture
@@ -12,3 +15,17 @@ def web():
 @pytest.fixture(scope="module")
 def site(idle_box):
     return visiting.serve(idle_box)
+
+
+@pytest.fixture(scope="module")
+def pem(tmp_path_factory):
+    need(openssl="openssl")
+    directory = tmp_path_factory.mktemp("tls")
+    for command in (
+        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key -out cert -subj /CN=test"
+        " -addext subjectAltName=IP:127.0.0.1,DNS:*.previews.test",
+        "ec -in key -aes128 -passout pass:secret -out locked",
+        "ecparam -genkey -name prime256v1 -out other",
+    ):
+        subprocess.run(["openssl", *command.split()], cwd=directory, check=True, capture_output=True)
+    return directory

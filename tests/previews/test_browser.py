@@ -90,7 +90,9 @@ def test_by_host_a_page_cannot_use_or_spoil_its_neighbours_cookie(start_server, 
 
 def test_by_path_a_page_can_read_itself_and_not_its_neighbour(api, tab):
     mine, theirs = (preview(serve(api.create())) for _ in range(2))
-    home, other = (it["url"].replace("127.0.0.1", "server.test") for it in (mine, theirs))
+    home, other = (
+        it["url"].replace("127.0.0.1", "server.test") + "sandlot_by_path/" for it in (mine, theirs)
+    )
     tab.open(home)
     tab.open(page(other, "hello"))
     assert tab.run("origin") == "null"

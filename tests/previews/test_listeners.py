@@ -3,7 +3,6 @@
 import json
 import socket
 import ssl
-import subprocess
 
 import httpx
 import pytest
@@ -14,21 +13,6 @@ from sandlot.server import ingress, listeners, tls
 from sandlot.settings.load import load
 from tests.previews.visiting import connect, exchange, serve, url, visitor
 from tests.support.client import ok
-from tests.support.packages import need
-
-
-@pytest.fixture(scope="module")
-def pem(tmp_path_factory):
-    need(openssl="openssl")
-    directory = tmp_path_factory.mktemp("tls")
-    for command in (
-        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key -out cert -subj /CN=test"
-        " -addext subjectAltName=IP:127.0.0.1,DNS:*.previews.test",
-        "ec -in key -aes128 -passout pass:secret -out locked",
-        "ecparam -genkey -name prime256v1 -out other",
-    ):
-        subprocess.run(["openssl", *command.split()], cwd=directory, check=True, capture_output=True)
-    return directory
 
 
 def test_the_api_and_previews_speak_tls(start_server, pem):
@@ -72,6 +56,7 @@ def test_a_bad_certificate_is_explained(pem, cert, key, said):
         ("preview_domain", "127.0.0.1"),
         ("preview_url", "a.test"),
         ("preview_url", "https://a.test/previews"),
+        ("preview_ports", "many"),
         ("publish_range", "9-1"),
         ("publish_range", "1-70000"),
         ("publish_address", "everywhere"),

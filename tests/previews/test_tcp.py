@@ -74,6 +74,20 @@ def test_publishing_needs_the_operators_range(site):
     assert "publish_range" in refused(site.put("/ports/80/published"), 400, "unsupported")["message"]
 
 
+def test_without_a_range_only_the_operator_publishes_on_an_address_that_it_names(start_server):
+    server, port = start_server(), free_range(1)[0]
+    operator, body = server.client(), {"host": "127.0.0.1", "host_port": port}
+    theirs = server.client(operator.new_key()).create()
+    refused(theirs.put("/ports/80/published", json=body), 400, "unsupported")
+    box = serve(operator.create())
+    refused(box.put(f"/ports/{RAW}/published", json=body | {"host_port": 0}), 400)
+    assert ok(box.put(f"/ports/{RAW}/published", json=body))["host"] == "127.0.0.1"
+    server.restart()
+    assert digest(port) == DIGEST
+    ok(box.post("/purge"))
+    until(lambda: not listening(port))
+
+
 def free_range(size):
     """Below the ports that the kernel hands out, so that they stay free."""
     while True:

@@ -5,7 +5,9 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import ExitStack, aclosing, asynccontextmanager, contextmanager
 from urllib.parse import urlsplit
 
+from sandlot.api.previews.forwarding import Connect
 from sandlot.api.previews.peer import Door
+from sandlot.api.previews.port_listeners import PortListeners
 from sandlot.api.previews.proxy import Visitor
 from sandlot.api.previews.published import publishing
 from sandlot.core.service import Core
@@ -14,6 +16,7 @@ from sandlot.model.ports import Site
 from sandlot.server import listeners
 from sandlot.server.listeners import Listener
 from sandlot.settings.data_dir import DataDir
+from sandlot.settings.ingress import DEFAULT_PREVIEW_PORTS, port_range
 from sandlot.settings.schema import Settings
 
 log = logging.getLogger(__name__)
@@ -24,6 +27,10 @@ _ANYWHERE = ("0.0.0.0", "::")
 @contextmanager
 def bound(settings: Settings, apis: list[Listener]) -> Iterator[Listener]:
     """The previews' listener. Left to itself, it stays on the port that it had, for its URLs to last."""
+    if settings.backend != "local" and port_range(settings.preview_ports):
+        raise SetupError(
+            "a cluster's Service forwards no preview_ports. Leave it out, and use preview_domain."
+        )
     if settings.publishable:
         with listeners.bound(_spelled(settings.publish_address, 0), setting="publish_address"):
             pass
@@ -53,7 +60,9 @@ def bound(settings: Settings, apis: list[Listener]) -> Iterator[Listener]:
 
 
 @asynccontextmanager
-async def serving(core: Core, listener: Listener, api: Listener) -> AsyncIterator[None]:
+async def serving(
+    core: Core, listener: Listener, api: Listener, e2b_runtime: Connect | None = None
+) -> AsyncIterator[None]:
     if core.settings.preview_url:
         url = urlsplit(core.settings.preview_url)
         core.previews.site = Site(url.scheme, url.hostname, url.port)
@@ -61,9 +70,24 @@ async def serving(core: Core, listener: Listener, api: Listener) -> AsyncIterato
         host = None if listener.host in (api.host, *_ANYWHERE) else listener.host
         core.previews.site = Site(listener.scheme, host, listener.port)
     own = listener.socket.dup()  # the event loop closes what it is given
-    door = await Door.open(own, lambda peer: Visitor(core, peer).serve(), half_close=False, tls=listener.tls)
-    async with aclosing(door), publishing(core):
+    door = await Door.open(
+        own, lambda peer: Visitor(core, peer, e2b_runtime).serve(), half_close=False, tls=listener.tls
+    )
+    leased = PortListeners(core, listener.host, listener.tls)
+    async with aclosing(door), aclosing(leased), publishing(core):
+        if ports := _preview_ports(core.settings, core.previews.site, listener):
+            await core.previews.ports.start(leased, ports)
+            log.info("browsers get a port for each preview, from %d to %d", ports[0], ports[-1])
         yield
+
+
+def _preview_ports(settings: Settings, site: Site, listener: Listener) -> range:
+    """By default none where previews go by host, or where a proxy or a Service forwards only one port."""
+    if settings.preview_ports:
+        return port_range(settings.preview_ports)
+    port = site.port or (443 if site.scheme == "https" else 80)
+    direct = (site.scheme, port) == (listener.scheme, listener.port) and settings.backend == "local"
+    return DEFAULT_PREVIEW_PORTS if direct and not settings.preview_domain else range(0)
 
 
 def _spelled(host: str, port: int) -> str:

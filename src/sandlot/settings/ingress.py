@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 from sandlot.settings.values import Count, Group, Location, Seconds
 
 MAX_TOKEN_TTL = 366 * 86400
+DEFAULT_PREVIEW_PORTS = range(20000, 21000)
 
 _NAME = r"[a-z0-9-]{1,63}(?:\.[a-z0-9-]{1,63})*"
 
@@ -41,6 +42,18 @@ def _span(text: str) -> str:
     return text
 
 
+def _span_or_off(text: str) -> str:
+    try:
+        return text if text == "off" else _span(text)
+    except ValueError as error:
+        raise ValueError(f'{error}, or "off"') from None
+
+
+def port_range(span: str | None) -> range:
+    first, _, last = ("1-0" if span in (None, "off") else str(span)).partition("-")
+    return range(int(first), int(last) + 1)
+
+
 class IngressSettings(Group):
     """docs/previews.md says what each one does."""
 
@@ -50,6 +63,8 @@ class IngressSettings(Group):
     preview_listen: str | None = None
     preview_url: Annotated[str, AfterValidator(_origin)] | None = None
     preview_domain: Annotated[str, AfterValidator(_domain)] | None = None
+    preview_ports: Annotated[str, AfterValidator(_span_or_off)] | None = None
+    preview_port_reuse_after: Seconds = 86400
     preview_token_ttl: Annotated[Seconds, Field(ge=1, le=MAX_TOKEN_TTL)] = 86400
     preview_start_wait: Seconds = 10
     max_inbound_connections: Annotated[Count, Field(ge=1)] = 256
@@ -66,5 +81,4 @@ class IngressSettings(Group):
 
     @property
     def publishable(self) -> range:
-        first, _, last = (self.publish_range or "1-0").partition("-")
-        return range(int(first), int(last) + 1)
+        return port_range(self.publish_range)

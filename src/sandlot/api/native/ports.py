@@ -60,6 +60,7 @@ class ExposureFields(Shape):
 
 class PublishBody(Shape):
     host_port: Whole | None = None
+    host: str = Field("", description="For the operator: an address to listen on, with any host_port.")
 
 
 class ExposureView(BaseModel):
@@ -96,7 +97,7 @@ def _server(request: Request) -> str:
 
 
 def _published(core: Core, request: Request, publication: Publication) -> PublishedView:
-    address = core.settings.publish_address
+    address = publication.address or core.settings.publish_address
     host = _server(request) if ip_address(address).is_unspecified else address
     return PublishedView(port=publication.port, host=host, host_port=publication.host_port)
 
@@ -156,7 +157,8 @@ async def publish_port(
     core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request, port: int, body: PublishBody
 ) -> PublishedView:
     """Lead a port of the host to this one. It asks for no token."""
-    return _published(core, request, await core.previews.published.add(caller, ref, port, body.host_port))
+    publication = await core.previews.published.add(caller, ref, port, body.host_port, body.host)
+    return _published(core, request, publication)
 
 
 @router.delete("/{port}/published", status_code=204)

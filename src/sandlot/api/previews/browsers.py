@@ -1,6 +1,7 @@
 """What keeps one preview's pages from another's in a browser.
 
 By host, a preview has an origin of its own, and its token is traded for a cookie that no script can read.
+By port it has one too, but shares the host's cookies: see port_cookies.
 By path, all share one origin. A cookie would go out with any page's requests there, so the token stays in
 the path, and each page is given an origin that equals no other.
 """
@@ -8,9 +9,10 @@ the path, and each page is given an origin that equals no other.
 from email.utils import formatdate
 
 from sandlot.api.previews import e2b, urls
-from sandlot.api.previews.messages import Head, Headers
+from sandlot.api.previews.messages import Answer, Head, Headers
 from sandlot.api.previews.urls import Address
 from sandlot.core.traffic.previews import Ticket
+from sandlot.model.errors import Unauthorized
 
 TOKEN_HEADER = "x-preview-token"
 COOKIE = "sandlot_preview"
@@ -32,7 +34,18 @@ def is_ours(cookie: str) -> bool:
     return name.removeprefix("__host-").removeprefix("__secure-").startswith("sandlot_")
 
 
+def access_tokens(request: Head, address: Address) -> list[str]:
+    """By port, the values of the access cookie. A public preview's is empty."""
+    pairs = (cookie.partition("=") for cookie in cookies(request))
+    return [value for name, _, value in pairs if name == address.cookie_namespace][:200]
+
+
 def tokens(request: Head, address: Address) -> list[str]:
+    if address.cookie_namespace:
+        if _may_use_cookie(request, address) and (values := access_tokens(request, address)):
+            return values
+        message = "this address works only in a browser that has opened the preview's URL. Open that URL."
+        raise Unauthorized(message, code="preview_token_required")
     found = [address.token or "", request.get(TOKEN_HEADER), request.get(e2b.TOKEN_HEADER)]
     if not address.prefix and request.get("cookie") and _may_use_cookie(request, address):
         # Every one, since a neighbour can add a cookie of the same name for the whole domain.
@@ -50,32 +63,39 @@ def _may_use_cookie(request: Head, address: Address) -> bool:
         return site in ("same-origin", "none") or followed
     # Over plain HTTP a browser does not say who is asking.
     referer = request.get("referer")
-    return not referer or referer.startswith(f"{address.origin}/") or _opens_a_page(request)
+    return not referer or referer.startswith(f"{address.origin}/") or opens_a_page(request)
 
 
-def _opens_a_page(request: Head) -> bool:
+def is_same_origin(request: Head, address: Address) -> bool:
+    site = request.get("sec-fetch-site")
+    return site == "same-origin" if site else request.get("referer").startswith(f"{address.origin}/")
+
+
+def opens_a_page(request: Head) -> bool:
     mode = request.get("sec-fetch-mode")
     return request.method == "GET" and (mode == "navigate" if mode else "text/html" in request.get("accept"))
 
 
-def detour(request: Head, address: Address, ticket: Ticket) -> tuple[int, Headers] | None:
+def detour(request: Head, address: Address, ticket: Ticket) -> Answer | None:
     """An answer to give in the program's stead."""
     if not address.prefix:
-        if not (address.token and _opens_a_page(request)):
+        if not (address.token and opens_a_page(request)):
             return None
         # The token leaves the address bar before the page can read it. A redirect would count as the
         # doing of the page around a frame, and get no cookie. A refresh is the frame's own.
         url = address.origin + address.target
         if request.get("sec-fetch-dest") == "iframe":
-            return 200, [("Refresh", f"0; url={url}"), ("Content-Type", "text/html")]
-        return 302, [("Location", url)]
+            return Answer(200, [("Refresh", f"0; url={url}"), ("Content-Type", "text/html")])
+        return Answer(302, [("Location", url)])
     if not address.target.startswith("/"):  # relative links need the slash
-        return 308, [("Location", f"{address.prefix}/{address.target}")]
+        return Answer(308, [("Location", f"{address.prefix}/{address.target}")])
     if own := _own_origin(request, address):
-        return 302, [("Location", own + urls.with_token(address.target, ticket.token))]
+        return Answer(302, [("Location", own + urls.with_token(address.target, ticket.token))])
     if request.get("origin") == "null" and (method := request.get("access-control-request-method")):
         headers = request.get("access-control-request-headers")
-        return 200, [("Access-Control-Allow-Methods", method), ("Access-Control-Allow-Headers", headers)]
+        return Answer(
+            200, [("Access-Control-Allow-Methods", method), ("Access-Control-Allow-Headers", headers)]
+        )
     return None
 
 
@@ -96,17 +116,22 @@ def guards(request: Head, address: Address, ticket: Ticket) -> Headers:
         headers = [("Content-Security-Policy", _CONFINED), ("Referrer-Policy", "no-referrer")]
         # A confined page is foreign even to its own files. To ask at all, it had to know the whole URL.
         return [*headers, ("Access-Control-Allow-Origin", "*")]
+    if address.cookie_namespace:
+        # The port's next holder could read a cached answer, or be made to run it.
+        return [("Cache-Control", "no-store"), ("Cross-Origin-Resource-Policy", "same-origin")]
     if not ticket.token:
         return []
     if ticket.token == address.token:
-        return [*_UNSHARED, ("Set-Cookie", _cookie(request, address, ticket))]
+        name = f"__Host-{COOKIE}" if address.scheme == "https" else COOKIE
+        return [*_UNSHARED, ("Set-Cookie", access_cookie(name, request, address, ticket))]
     return [*_UNSHARED, ("Cross-Origin-Resource-Policy", "same-origin")]
 
 
-def _cookie(request: Head, address: Address, ticket: Ticket) -> str:
+def access_cookie(name: str, request: Head, address: Address, ticket: Ticket) -> str:
     secure = address.scheme == "https"
-    cookie = f"{'__Host-' * secure}{COOKIE}={ticket.token}; Path=/; HttpOnly"
-    cookie += f"; Expires={formatdate(ticket.expires_at, usegmt=True)}"
+    cookie = f"{name}={ticket.token or ''}; Path=/; HttpOnly"
+    if ticket.expires_at:
+        cookie += f"; Expires={formatdate(ticket.expires_at, usegmt=True)}"
     if request.get("sec-fetch-dest") == "iframe":
         return f"{cookie}; SameSite=None; Secure; Partitioned"
     return f"{cookie}; SameSite=Lax{'; Secure' * secure}"

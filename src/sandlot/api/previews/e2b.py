@@ -11,6 +11,12 @@ _ANSWERED_BY_THE_API = ("49983", "49999")
 _HOST = re.compile(r"([0-9]{1,5})-(i[0-9a-f]{32})\.")
 
 
+def is_runtime_host(host: str) -> bool:
+    """Whether it names a port that E2B keeps for its runtime or its code interpreter."""
+    match = _HOST.match(host.lower())
+    return match is not None and match[1] in _ANSWERED_BY_THE_API
+
+
 def refusal(host: str, error: SandlotError) -> tuple[int, dict[str, object]] | None:
     """The status and the body. E2B's clients tell the two kinds of 502 apart by their wording."""
     match = _HOST.match(host.lower())
@@ -20,8 +26,7 @@ def refusal(host: str, error: SandlotError) -> tuple[int, dict[str, object]] | N
     if isinstance(error, NotRunning | NotFound) or error.details.get("exists") is False:
         status, message = 502, "The sandbox was not found, or is paused."
     elif error.code == "port_closed":
-        advice = "Set E2B_SANDBOX_URL." if match[1] in _ANSWERED_BY_THE_API else "Start a server on it."
-        message = f"The sandbox is running but its port is not open. {advice}"
+        message = "The sandbox is running but its port is not open. Start a server on it."
     elif isinstance(error, Unauthorized):
         status, message = 403, "This sandbox is private. Send its token as E2B-Traffic-Access-Token."
     return status, {"code": status, "message": message, "sandboxId": match[2], "port": int(match[1])}

@@ -3,7 +3,7 @@
 import re
 from contextlib import suppress
 
-from sandlot.api.previews import browsers, urls
+from sandlot.api.previews import browsers, port_cookies, urls
 from sandlot.api.previews.messages import Head, Headers
 from sandlot.api.previews.urls import Address
 from sandlot.core.service import Core
@@ -23,6 +23,8 @@ _OVERREACHING_BY_PATH = _OVERREACHING | {
     "report-to",
     "service-worker-allowed",
 }
+# A browser would remember these for the port's next holder.
+_OVERREACHING_BY_PORT = _OVERREACHING | {"cache-control", "expires", "nel", "report-to"}
 
 
 def _inner_host(address: Address, ticket: Ticket) -> str:
@@ -42,13 +44,25 @@ async def inward(request: Head, address: Address, ticket: Ticket, client: str, c
         if await is_secret(key, value, core):
             continue
         headers.append((name, f"http://{host}" if key == "origin" and translated else value))
-    if cookies := [each for each in browsers.cookies(request) if each and not browsers.is_ours(each)]:
+    if cookies := _program_cookies(request, address):
         headers.append(("Cookie", "; ".join(cookies)))
     earlier = request.get("x-forwarded-for")
     headers.append(("X-Forwarded-For", f"{earlier}, {client}" if earlier else client))
     if not translated:  # some compare Origin with these instead
         headers += [("X-Forwarded-Host", address.host), ("X-Forwarded-Proto", address.scheme)]
     return headers
+
+
+def _program_cookies(request: Head, address: Address) -> list[str]:
+    sent = browsers.cookies(request)
+    plain = [each for each in sent if each and not browsers.is_ours(each)]
+    if not address.cookie_namespace:
+        return plain
+    own = port_cookies.unscoped(address.cookie_namespace, sent)
+    if urls.is_by_path(address.target):  # the browser has added the cookies of the preview with that path
+        return own
+    names = {each.partition("=")[0] for each in own}  # any preview's script can set a plain cookie
+    return own + [each for each in plain if each.partition("=")[0] not in names]
 
 
 async def is_secret(key: str, value: str, core: Core) -> bool:
@@ -64,7 +78,8 @@ async def is_secret(key: str, value: str, core: Core) -> bool:
 
 
 def outward(response: Head, address: Address, ticket: Ticket) -> Headers:
-    dropped = _OVERREACHING_BY_PATH if address.prefix else _OVERREACHING
+    by_port = bool(address.cookie_namespace)
+    dropped = _OVERREACHING_BY_PATH if address.prefix else _OVERREACHING_BY_PORT if by_port else _OVERREACHING
     headers = []
     for key, name, value in response.end_to_end():
         if key in dropped or (key == "set-cookie" and browsers.is_ours(value)):
@@ -73,6 +88,8 @@ def outward(response: Head, address: Address, ticket: Ticket) -> Headers:
             value = _confined(value, address)
         elif key == "location":
             value = _relocated(value, address, ticket)
+        elif key == "referrer-policy" and by_port and value.lower() == "no-referrer":
+            value = "same-origin"  # over plain HTTP, nothing else tells the page's own forms from another's
         headers.append((name, value))
     return headers
 
@@ -84,6 +101,11 @@ def _confined(cookie: str, address: Address) -> str:
     kept = [each for each in attributes if each.partition("=")[0].strip().lower() not in widening]
     if address.prefix:
         kept.insert(0, f" Path=/{urls.label(address.id, address.port)}/")
+    if address.cookie_namespace:
+        pair = port_cookies.scoped(address.cookie_namespace, pair)
+    shares_host = address.prefix or address.cookie_namespace
+    if shares_host and not any(each.strip().lower() == "httponly" for each in kept):
+        kept.append(" HttpOnly")  # or a script on another port could read it
     return ";".join([pair, *kept])
 
 

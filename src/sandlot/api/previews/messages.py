@@ -9,7 +9,7 @@ import re
 from collections.abc import AsyncIterator, Iterable
 from contextlib import suppress
 from http import HTTPStatus
-from typing import Any
+from typing import Any, NamedTuple
 
 import httptools
 
@@ -29,6 +29,14 @@ _CHUNK_SIZE = re.compile(rb"([0-9a-fA-F]{1,15})[ \t]*(?:;[^\r\n]*)?\r\n")
 _REASONS = {status.value: status.phrase for status in HTTPStatus}
 _HOP_BY_HOP = {"connection", "keep-alive", "proxy-connection", "te", "trailer", "upgrade"}
 _FRAMING = {"content-length", "transfer-encoding"}
+
+
+class Answer(NamedTuple):
+    """A response of the proxy's own."""
+
+    status: int
+    headers: Headers
+    body: bytes = b""
 
 
 class Head:

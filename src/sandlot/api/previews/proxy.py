@@ -6,14 +6,26 @@ from uuid import UUID
 
 from pydantic_core import to_json
 
-from sandlot.api.previews import browsers, e2b, headers, messages, tunnel, urls
-from sandlot.api.previews.messages import CHUNKED, LAST_CHUNK, Head, Headers, ProgramReader, Reader
+from sandlot.api.previews import (
+    browsers,
+    e2b,
+    forwarding,
+    headers,
+    messages,
+    port_cookies,
+    port_pages,
+    tunnel,
+    urls,
+)
+from sandlot.api.previews.messages import CHUNKED, LAST_CHUNK, Answer, Head, Headers, ProgramReader, Reader
 from sandlot.api.previews.peer import Peer
+from sandlot.api.previews.urls import Address
 from sandlot.api.web.gate import status_of
 from sandlot.backends.guest import Connection
 from sandlot.core.service import Core
-from sandlot.core.traffic.previews import Dial
+from sandlot.core.traffic.previews import Dial, Ticket
 from sandlot.model.errors import Invalid, NotRunning, SandboxFault, SandlotError
+from sandlot.model.port_lease import PortLease
 
 _PATIENCE = 75  # seconds for the whole head of the next request
 _REPEATABLE = ("GET", "HEAD", "OPTIONS")
@@ -23,8 +35,17 @@ _OWN_ANSWER = [("Cache-Control", "no-store"), ("X-Content-Type-Options", "nosnif
 class Visitor:
     """It keeps its last connection to a program for its next request, and shares that with no one."""
 
-    def __init__(self, core: Core, peer: Peer) -> None:
+    def __init__(
+        self,
+        core: Core,
+        peer: Peer,
+        e2b_runtime: forwarding.Connect | None = None,
+        lease: PortLease | None = None,
+    ) -> None:
+        """`lease` is given for a connection to a preview's own port."""
         self._core = core
+        self._e2b_runtime = e2b_runtime
+        self._lease = lease
         self._peer = peer
         self._requests = Reader(peer)
         self._program: Connection | None = None
@@ -57,12 +78,24 @@ class Visitor:
             return await self._refuse(request, error)
 
     async def _answer(self, request: Head) -> bool:
+        if self._e2b_runtime and e2b.is_runtime_host(request.get("host")):
+            self._answered = True
+            await forwarding.forward(request, self._requests, self._peer, self._e2b_runtime)
+            return False
         previews = self._core.previews
-        address = urls.read(previews.site.scheme, request.get("host"), request.target)
-        ticket = await previews.admit(address.id, address.port, browsers.tokens(request, address))
+        address, lease = self._address(request), self._lease
+        if lease and (own := port_pages.entry(request, address, lease)):
+            return await self._say(request, *own)
+        ticket = await previews.admit(address.id, address.port, browsers.tokens(request, address), lease)
         guards = browsers.guards(request, address, ticket)
         if detour := browsers.detour(request, address, ticket):
-            return await self._say(request, detour[0], detour[1] + guards)
+            return await self._say(request, detour.status, detour.headers + guards)
+        if own := port_pages.intercept(request, address, lease) if lease else None:
+            return await self._say(request, *own)
+        if port_pages.should_launch(request, address) and (
+            own := await self._launch(request, address, ticket)
+        ):
+            return await self._say(request, *own)
 
         sent = await headers.inward(request, address, ticket, self._peer.address, self._core)
         head = messages.request_head(request.method, address.target, sent + _framing(request))
@@ -81,6 +114,20 @@ class Visitor:
             await program.write(self._requests.take())
             await tunnel.join(self._peer, program)
             return False
+
+    def _address(self, request: Head) -> Address:
+        scheme, host = self._core.previews.site.scheme, request.get("host")
+        if self._lease:
+            return urls.read_by_port(scheme, host, request.target, self._lease, self._namespace(self._lease))
+        return urls.read(scheme, host, request.target)
+
+    def _namespace(self, lease: PortLease) -> str:
+        return port_cookies.prefix(self._core.settings) + lease.key
+
+    async def _launch(self, request: Head, address: Address, ticket: Ticket) -> Answer | None:
+        if lease := await self._core.previews.lease_port(ticket):
+            return port_pages.launch(request, address, ticket, lease, self._namespace(lease))
+        return None
 
     async def _ask(self, request: Head, head: bytes, dial: Dial) -> tuple[Connection, Reader, Head]:
         # The program may be closing a kept connection just now, so only what can be sent twice goes on one.

@@ -2,6 +2,7 @@
 
 by host   https://3000-<id>.<domain>/?sandlot_token=<token>
 by path   http://<server>/3000-<id>/<token>/
+by port   http://<server>:<leased port>/    (only browsers, which a path URL sends there)
 E2B's     https://3000-i<id>.<domain>/
 """
 
@@ -12,15 +13,17 @@ from uuid import UUID
 from sandlot.core.traffic.preview_tokens import PATTERN
 from sandlot.core.traffic.previews import Ticket
 from sandlot.model.errors import Invalid, NotFound
+from sandlot.model.port_lease import PortLease
 from sandlot.model.ports import Site
 
 PARAMETER = "sandlot_token"
+STAY_BY_PATH = "sandlot_by_path"  # a path segment for a browser that cannot reach the leased port
 LOOPBACK = ("127.0.0.1", "::1", "localhost")  # where a browser takes *.localhost to be
 
 _LABEL = r"([1-9][0-9]{0,4})-([0-9a-f]{32})"
 _HOST = re.compile(r"(?:[a-z0-9._-]+|\[[0-9a-f:.]+\])(?::[0-9]+)?")
 _BY_HOST = re.compile(r"([1-9][0-9]{0,4})-i?([0-9a-f]{32})\.")
-_BY_PATH = re.compile(rf"/{_LABEL}(?:/({PATTERN}))?(?=[/?]|$)")
+_BY_PATH = re.compile(rf"/{_LABEL}(?:/({PATTERN}))?(?:/{STAY_BY_PATH})?(?=[/?]|$)")
 
 
 def label(id: UUID, port: int) -> str:
@@ -35,6 +38,15 @@ def by_host(site: Site, domain: str, ticket: Ticket) -> str:
 def by_path(site: Site, server: str, ticket: Ticket) -> str:
     token = f"{ticket.token}/" if ticket.token else ""
     return f"{_origin(site, site.host or server)}/{label(ticket.sandbox.id, ticket.port)}/{token}"
+
+
+def default(site: Site, domain: str | None, server: str, ticket: Ticket) -> str:
+    """For a caller who reached the API as `server`."""
+    return by_host(site, domain, ticket) if domain else by_path(site, server, ticket)
+
+
+def is_by_path(target: str) -> bool:
+    return bool(_BY_PATH.match(target))
 
 
 def domain_for(site: Site, domain: str | None, server: str) -> str | None:
@@ -61,19 +73,40 @@ class Address:
     port: int
     scheme: str
     host: str  # as the visitor gave it, with the listener's port
-    prefix: str  # of the path, with its token; empty by host
+    prefix: str  # of the path, with its token; empty by host and by port
     target: str  # the path and query that the program is to see
     token: str | None  # from the URL
+    cookie_namespace: str = ""  # set by port only
 
     @property
     def origin(self) -> str:
         return f"{self.scheme}://{self.host}"
 
+    @property
+    def stays_by_path(self) -> bool:
+        return self.prefix.endswith(STAY_BY_PATH)
 
-def read(scheme: str, host: str, target: str) -> Address:
+
+def with_port(address: Address, port: int) -> str:
+    """The origin of another port of the same host."""
+    return f"{address.scheme}://{re.sub(r':[0-9]+$', '', address.host)}:{port}"
+
+
+def _checked_host(host: str, target: str) -> str:
     host = host.lower()
     if not _HOST.fullmatch(host) or not target.startswith("/"):
         raise Invalid("a request needs one Host header, and a path that starts with /.")
+    return host
+
+
+def read_by_port(scheme: str, host: str, target: str, lease: PortLease, cookie_namespace: str) -> Address:
+    """The port alone decides. No host or path may bring another preview's pages into this origin."""
+    host = _checked_host(host, target)
+    return Address(lease.sandbox_id, lease.port, scheme, host, "", target, None, cookie_namespace)
+
+
+def read(scheme: str, host: str, target: str) -> Address:
+    host = _checked_host(host, target)
     if match := _BY_HOST.match(host):
         prefix, token = "", None
     elif match := _BY_PATH.match(target):

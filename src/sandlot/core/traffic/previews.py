@@ -15,11 +15,13 @@ from sandlot.core.lifetimes.access import Access
 from sandlot.core.lifetimes.lifecycle import wrong_state
 from sandlot.core.records import Records, Ref
 from sandlot.core.traffic.inbound import Inbound
+from sandlot.core.traffic.preview_ports import PreviewPorts
 from sandlot.core.traffic.preview_tokens import EVERY_PORT, PreviewTokens
 from sandlot.core.traffic.publishing import Publishing
 from sandlot.model.errors import Forbidden, Invalid, Unauthorized
 from sandlot.model.events import SYSTEM
 from sandlot.model.identity import Caller, Scope
+from sandlot.model.port_lease import PortLease
 from sandlot.model.ports import Exposure, Site
 from sandlot.model.sandbox import Sandbox, State
 from sandlot.settings.ingress import MAX_TOKEN_TTL
@@ -73,6 +75,7 @@ class Previews:
         self._access = access
         self._inbound = Inbound(context)
         self.published = Publishing(context, records, access, self._inbound)
+        self.ports = PreviewPorts(context)
 
     @cached_property
     def _tokens(self) -> PreviewTokens:
@@ -131,12 +134,27 @@ class Previews:
 
     # For a visitor
 
-    async def admit(self, id: UUID, port: int, tokens: Iterable[str]) -> Ticket:
+    async def admit(
+        self, id: UUID, port: int, tokens: Iterable[str], lease: PortLease | None = None
+    ) -> Ticket:
         """Any one good token will do. This wakes nothing, and is no activity."""
         sandbox = await self._context.store.get(id)
         if not sandbox or sandbox.state is State.DETACHED:
             raise _locked(exists=False)
+        if lease and lease.sandbox_created_at != sandbox.created_at:  # the id has come back
+            raise _locked(exists=False)
         return self._judge(sandbox, port, tokens)
+
+    async def lease_port(self, ticket: Ticket) -> PortLease | None:
+        """The preview's own host port. None if this server leases none, or has none left."""
+        if not self.ports.enabled:
+            return None
+        if known := self.ports.find(ticket.sandbox, ticket.port):
+            return known
+        # Only a port that listens gets one, or any visitor of a public sandbox could use up its leases.
+        async with self.visit(ticket) as dial:
+            (await dial(b"")).close()
+        return await self.ports.acquire(ticket.sandbox, ticket.port)
 
     @asynccontextmanager
     async def visit(self, ticket: Ticket) -> AsyncIterator[Dial]:

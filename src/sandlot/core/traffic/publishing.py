@@ -5,6 +5,7 @@ import logging
 import random
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing
+from ipaddress import ip_address
 from typing import Protocol
 
 from sandlot.backends.guest import Connection
@@ -15,7 +16,7 @@ from sandlot.core.lifetimes.access import Access
 from sandlot.core.lifetimes.lifecycle import wrong_state
 from sandlot.core.records import Records, Ref, not_found
 from sandlot.core.traffic.inbound import Inbound
-from sandlot.model.errors import Conflict, NotFound, QuotaExceeded, Unsupported
+from sandlot.model.errors import Conflict, Invalid, NotFound, QuotaExceeded, Unsupported
 from sandlot.model.events import SYSTEM
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.ports import Publication
@@ -26,10 +27,13 @@ log = logging.getLogger(__name__)
 # After one of these events, `sweep` has work to do.
 ENDINGS = ("sandbox.deleted", "sandbox.purge", "sandbox.detached")
 
+_ANY_PORT = range(1, 65536)
+_DYNAMIC_PORTS = range(32768, 61000)
+
 
 class HostPorts(Protocol):
     async def open(self, publication: Publication) -> bool:
-        """False if another program has the port."""
+        """False if another program has the port. Raises Invalid if its own address cannot be used."""
 
     def close(self, publication: Publication) -> None:
         """With the connections that came through it."""
@@ -53,10 +57,14 @@ class Publishing:
         self._host = host
         await self.sweep()
         for each in (await self._stored.all()).values():
-            if each.host_port not in self._context.settings.publishable:
+            if not each.address and each.host_port not in self._context.settings.publishable:
                 log.warning("host port %d stays closed: it is outside publish_range", each.host_port)
-            elif not await host.open(each):
-                log.warning("host port %d stays closed: another program has it", each.host_port)
+                continue
+            try:
+                if not await host.open(each):
+                    log.warning("host port %d stays closed: another program has it", each.host_port)
+            except Invalid as error:
+                log.warning("host port %d stays closed: %s", each.host_port, error.message)
 
     async def sweep(self) -> None:
         """Free the ports of the sandboxes that are gone."""
@@ -70,13 +78,19 @@ class Publishing:
         found = [each for each in (await self._stored.all()).values() if _leads_to(each, sandbox)]
         return sorted(found, key=lambda each: each.port)
 
-    async def add(self, caller: Caller, ref: Ref, port: int, host_port: int | None = None) -> Publication:
-        """A port that is published already keeps its host port."""
+    async def add(
+        self, caller: Caller, ref: Ref, port: int, host_port: int | None = None, address: str = ""
+    ) -> Publication:
+        """A port that is published already keeps its host port.
+
+        The operator may give an `address` to listen on, and then any host port.
+        """
         settings = self._context.settings
         await self._records.get(caller, ref, Scope.EXEC)
         rules.between("port", port, 1, 65535)
         self._context.backend.need(Capability.PUBLISHED_PORTS)
-        if not (allowed := settings.publishable):
+        address = self._own_address(caller, address)
+        if not (allowed := _ANY_PORT if address else settings.publishable):
             raise Unsupported("this server publishes no ports. Ask the operator to set publish_range.")
         if host_port is not None:
             rules.between("host_port", host_port, allowed[0], allowed[-1])
@@ -89,6 +103,7 @@ class Publishing:
                 own = await self.of(sandbox)
                 if known := next((each for each in own if each.port == port), None):
                     fits = host_port in (None, known.host_port) and known.host_port in allowed
+                    fits = fits and known.address == address
                     if fits and await self._host.open(known):
                         return known
                     message = f"port {port} is published on {known.host_port}. To move it, unpublish it."
@@ -96,10 +111,23 @@ class Publishing:
                 if len(own) >= (limit := settings.max_published_ports):
                     raise QuotaExceeded(f"a sandbox may publish {limit} ports. Unpublish one.", limit=limit)
                 # At random, so that a freed port's old clients are unlikely to reach its next holder.
-                choices = [host_port] if host_port else random.sample(allowed, len(allowed))
-                return await self._take(caller, sandbox, port, choices)
+                free = _DYNAMIC_PORTS if address else allowed
+                choices = [host_port] if host_port else random.sample(free, len(free))
+                return await self._take(caller, sandbox, port, choices, address)
 
         return await self._records.change_for(caller, ref, work)
+
+    def _own_address(self, caller: Caller, address: str) -> str:
+        if not address:
+            return ""
+        try:
+            address = str(ip_address(address))
+        except ValueError:
+            raise Invalid("host must be an IP address, such as 127.0.0.1.", field="host") from None
+        if not caller.is_operator and address == self._context.settings.publish_address:
+            return ""
+        rules.operator_only(caller)
+        return address
 
     async def remove(self, caller: Caller, ref: Ref, port: int) -> None:
         async def work(sandbox: Sandbox) -> None:
@@ -122,10 +150,12 @@ class Publishing:
             with closing(await self._inbound.dial(sandbox, guest, publication.port)) as connection:
                 yield connection
 
-    async def _take(self, caller: Caller, sandbox: Sandbox, port: int, choices: list[int]) -> Publication:
+    async def _take(
+        self, caller: Caller, sandbox: Sandbox, port: int, choices: list[int], address: str
+    ) -> Publication:
         taken = await self._stored.all()
         for host_port in choices:
-            publication = Publication(host_port, port, sandbox.id, sandbox.created_at)
+            publication = Publication(host_port, port, sandbox.id, sandbox.created_at, address)
             if str(host_port) not in taken and await self._host.open(publication):
                 facts = {"port": port, "host_port": host_port}
                 event = self._records.event(sandbox, "sandbox.port-published", caller.name, **facts)

@@ -1,0 +1,42 @@
+"""Requests that come to a preview's host, but that this server answers and no program in the sandbox."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+from sandlot.api.previews import messages
+from sandlot.api.previews.messages import CHUNKED, LAST_CHUNK, Head, Reader
+from sandlot.api.previews.peer import Peer
+from sandlot.model.errors import SandlotError
+
+Connect = Callable[[], Awaitable[tuple[asyncio.StreamReader, asyncio.StreamWriter]]]
+
+
+async def forward(request: Head, requests: Reader, peer: Peer, connect: Connect) -> None:
+    """Pass on one request and its answer. The answer tells the visitor that the connection ends with it."""
+    headers = [(name, value) for _, name, value in request.end_to_end()] + [("Connection", "close")]
+    chunked = request.length == CHUNKED
+    headers.append(("Transfer-Encoding", "chunked") if chunked else ("Content-Length", str(request.length)))
+    reader, writer = await connect()
+
+    async def send_body() -> None:
+        try:
+            async for data in requests.body(request.length):
+                writer.write(messages.chunk(data) if chunked else data)
+                await writer.drain()
+            writer.write(LAST_CHUNK * chunked)
+        except SandlotError:
+            writer.transport.abort()
+        except ConnectionError:  # the API has answered without reading all of it
+            pass
+
+    writer.write(messages.request_head(request.method, request.target, headers))
+    upload = asyncio.create_task(send_body())
+    try:
+        with suppress(ConnectionResetError):
+            while data := await reader.read(1 << 16):
+                await peer.write(data)
+    finally:
+        upload.cancel()
+        writer.transport.abort()
+        await asyncio.wait([upload])
