@@ -11,6 +11,7 @@ import pytest
 
 from tests.ciab.driving import Sandbox, frames, of_type, refused
 from tests.provisioning.git_host import GitHost
+from tests.sandboxd.calls import visit
 from tests.support.client import ok
 from tests.support.server import environment
 from tests.support.waiting import until
@@ -228,6 +229,13 @@ def test_volume_outlasts_its_sandbox(api, ciab):
     assert ciab.create(volumes=volumes).out("cat /data/file") == "kept\n"
 
 
+def test_with_no_ports_the_endpoint_is_the_port_that_listens(ciab):
+    box = ciab.create()
+    assert box.info()["endpoint_url"] is None
+    box.out("python3 -m http.server 8123 >/dev/null 2>&1 &")
+    assert "Directory listing" in visit(until(lambda: box.info()["endpoint_url"])).text
+
+
 def test_port_is_published_or_the_sandbox_fails(ciab):
     ports = [{"host_port": 21001, "container_port": 8000, "protocol": "tcp"}]
     box = ciab.create(ports=ports)
@@ -236,6 +244,7 @@ def test_port_is_published_or_the_sandbox_fails(ciab):
     with socket.create_connection(("127.0.0.1", 21001), 60) as connection:
         connection.sendall(b"GET / HTTP/1.0\r\n\r\n")
         assert connection.recv(12) == b"HTTP/1.0 200"
+    assert "Directory listing" in visit(box.info()["endpoint_url"]).text
     second = ciab.begin(ports=ports)
     assert "21001 is taken" in second.events("provisioning_failed")[-1]["data"]["error"]
     assert second.info()["state"] == "failed"

@@ -109,16 +109,20 @@ def test_bad_create_is_a_400_and_records_nothing(sandboxd, body, said):
     assert sandboxd.ids() == before
 
 
-def test_memory_high_that_is_asked_for_is_a_throttle_or_else_the_limit(sandboxd, api):
+def test_memory_high_that_is_asked_for_is_a_throttle_and_never_a_kill(sandboxd):
     unified = sandboxd.create().out("cat /sys/fs/cgroup/memory.high 2>/dev/null || :")
-    response = sandboxd.post("/sandbox", json={"memory_high": "512M"})
+    sandbox = sandboxd.create(memory_high="128M")
+    assert (sandbox.created["memory_high"], sandbox.created["memory_high_enforced"]) == (
+        "128M",
+        bool(unified),
+    )
+    assert sandbox.native.info()["memory_mb"] > 1024
     if unified:
-        asked = Sandbox(sandboxd, ok(response)).out("cat /sys/fs/cgroup/memory.high")
+        asked = sandbox.out("cat /sys/fs/cgroup/memory.high")
         assert unified == "max\n"
-        assert 0 <= (int(asked) >> 20) - 512 <= 16  # the agent's headroom
+        assert 0 <= (int(asked) >> 20) - 128 <= 16  # the agent's headroom
     else:
-        assert ok(response)["memory_high"] == "512M"
-        assert ok(api.get("/v1/sandboxes"))[0]["memory_mb"] == 512
+        assert sandbox.out("""python3 -c 'print(len(b"x" * (160 << 20)) >> 20)'""") == "160\n"
 
 
 def test_exec(sandbox):

@@ -1,4 +1,8 @@
-from tests.sandboxd.calls import UNKNOWN, Sandboxd
+import re
+
+import pytest
+
+from tests.sandboxd.calls import UNKNOWN, Sandboxd, legacy_error, v1_error
 from tests.support.client import ok
 from tests.support.walk import Walk
 
@@ -20,8 +24,17 @@ WALK = Walk(
 def test_only_the_probes_are_open(server):
     for key in None, "wrong":
         assert WALK.open_paths(server.client(key)) == ["/sandboxd/healthz", "/sandboxd/readyz"]
-    for path in "/sandboxes", f"/v1/sandboxes/{UNKNOWN}":
-        assert server.client("wrong").get(f"/sandboxd{path}").json() == {"error": "unauthorized"}
+
+
+@pytest.mark.parametrize("key", [None, "wrong"])
+def test_a_bad_key_is_refused_in_each_routes_own_envelope(server, key):
+    client = server.client(key)
+    routes = [(method, re.sub("{.*?}", UNKNOWN, path)) for method, path, *_ in WALK.routes()]
+    for method, path in [*routes, ("GET", "/sandboxd/v1"), ("GET", "/sandboxd/v1x")]:
+        if f"{path}/".startswith("/sandboxd/v1/"):
+            v1_error(client.request(method, path), 401, "unauthorized")
+        elif not path.endswith(("/healthz", "/readyz")):
+            assert legacy_error(client.request(method, path), 401) == "unauthorized"
 
 
 def test_another_tenants_things_are_as_none(new_tenant):

@@ -61,7 +61,7 @@ async def create_sandbox(core: TheCore, caller: TheCaller, body: CreateBody) -> 
 
 @router.get("")
 async def list_sandboxes(
-    core: TheCore, caller: TheCaller, state: str = "", provider: str = "", labels: str = ""
+    core: TheCore, caller: TheCaller, request: Request, state: str = "", provider: str = "", labels: str = ""
 ) -> list[Json]:
     if state and state not in _FILTERS:
         raise Invalid(f"there is no such state. {suggest(state[:64], _FILTERS)}")
@@ -71,13 +71,14 @@ async def list_sandboxes(
         raise Invalid("labels must be like team=a,env=dev, with each name once.")
     rules.labels(wanted)
     query = Query(states=frozenset(_FILTERS[state]) if state else Query().states, labels=wanted)
-    found = await asyncio.gather(*(describe(core, it) for it in await core.sandboxes.find(caller, query)))
+    sandboxes = await core.sandboxes.find(caller, query)
+    found = await asyncio.gather(*(describe(core, caller, request, each) for each in sandboxes))
     return [each for each in found if provider in ("", each["agent_provider"])]
 
 
 @router.get("/{id}")
-async def get_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox) -> Json:
-    return await describe(core, await core.sandboxes.get(caller, ref))
+async def get_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request) -> Json:
+    return await describe(core, caller, request, await core.sandboxes.get(caller, ref))
 
 
 @router.delete("/{id}", status_code=204)

@@ -4,9 +4,13 @@ import json
 from dataclasses import asdict, dataclass
 from typing import Self
 
+from fastapi import Request
+
 from sandlot.api.ciab.orders import CreateBody, ResourceLimits
 from sandlot.api.ciab.wire import STATES, Json, spell_time
+from sandlot.api.previews import urls
 from sandlot.core.service import Core
+from sandlot.model.identity import Caller
 from sandlot.model.sandbox import Sandbox, State
 from sandlot.model.usage import Sample
 
@@ -48,7 +52,7 @@ class Notes:
         return {"ciab": json.dumps(asdict(self))}
 
 
-async def describe(core: Core, sandbox: Sandbox) -> Json:
+async def describe(core: Core, caller: Caller, request: Request, sandbox: Sandbox) -> Json:
     notes = Notes.of(core, sandbox)
     running = sandbox.state is State.RUNNING
     return {
@@ -60,10 +64,22 @@ async def describe(core: Core, sandbox: Sandbox) -> Json:
         "labels": sandbox.spec.labels,
         "spec": notes.spec,
         "resource_stats": stats(sandbox, await core.metrics.glance(sandbox)) if running else None,
-        "endpoint_url": None,
+        "endpoint_url": await _endpoint_url(core, caller, request, sandbox, notes),
         "created_at": spell_time(sandbox.created_at),
         "updated_at": spell_time(sandbox.updated_at),
     }
+
+
+async def _endpoint_url(
+    core: Core, caller: Caller, request: Request, sandbox: Sandbox, notes: Notes
+) -> str | None:
+    """The preview of the create's first port, or else of the lowest port that listens."""
+    port = next((each["container_port"] for each in notes.spec.get("ports") or ()), None)
+    if not port and sandbox.state is State.RUNNING:
+        port = await core.previews.first_listening_port(caller, sandbox)
+    if not port or not (ticket := core.previews.ticket_if_allowed(caller, sandbox, port)):
+        return None
+    return urls.default(core.previews.site, core.settings.preview_domain, request.url.hostname, ticket)
 
 
 def stats(sandbox: Sandbox, sample: Sample) -> Json:

@@ -40,9 +40,9 @@ def by_path(site: Site, server: str, ticket: Ticket) -> str:
     return f"{_origin(site, site.host or server)}/{label(ticket.sandbox.id, ticket.port)}/{token}"
 
 
-def default(site: Site, domain: str | None, server: str, ticket: Ticket) -> str:
+def default(site: Site, domain: str | None, server: str | None, ticket: Ticket) -> str:
     """For a caller who reached the API as `server`."""
-    return by_host(site, domain, ticket) if domain else by_path(site, server, ticket)
+    return by_host(site, domain, ticket) if domain else by_path(site, server or "127.0.0.1", ticket)
 
 
 def is_by_path(target: str) -> bool:

@@ -4,7 +4,7 @@ from fastapi import APIRouter, FastAPI
 from fastapi.responses import PlainTextResponse
 
 from sandlot.api.sandboxd import commands, files, legacy, sandboxes, snapshots, tasks
-from sandlot.api.sandboxd.errors import Families, render
+from sandlot.api.sandboxd.errors import Families, LegacyStatuses, render
 from sandlot.api.web.callers import TheCore
 from sandlot.api.web.gate import guard
 from sandlot.core.service import Core
@@ -39,6 +39,7 @@ def build(core: Core) -> FastAPI:
     for module in commands, legacy, sandboxes, files, tasks, snapshots:
         app.router.routes += module.router.routes
     app.router.routes += router.routes
-    app.add_middleware(Families)
+    app.add_middleware(LegacyStatuses)
     guard(app, core, render, open_paths=("/healthz", "/readyz"))
+    app.add_middleware(Families)  # the last one added runs first
     return app

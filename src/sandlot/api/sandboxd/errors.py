@@ -12,6 +12,7 @@ _is_v1: ContextVar[bool] = ContextVar("is_v1", default=False)
 
 _V1_CODES = {
     400: "invalid_request",
+    401: "unauthorized",
     403: "forbidden",
     404: "not_found",
     409: "conflict",
@@ -26,26 +27,36 @@ _FACTS = ("mem_available_percent", "expected_external_user_id")
 
 
 class Families:
-    """Tells `render` which family of routes a request is for."""
+    """Tells `render` which family of routes a request is for. It must run before a key is checked."""
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        _is_v1.set(scope["path"].removeprefix(scope["root_path"]).startswith("/v1/"))
+        _is_v1.set(f"{scope['path'].removeprefix(scope['root_path'])}/".startswith("/v1/"))
+        await self._app(scope, receive, send)
+
+
+class LegacyStatuses:
+    """Legacy routes have no 502."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:
             await self._app(scope, receive, send)
         except SandboxFault as error:
             if _is_v1.get():
                 raise
-            raise SandlotError(error.message) from None  # legacy routes have no 502
+            raise SandlotError(error.message) from None
 
 
 def render(error: SandlotError) -> dict[str, Any]:
-    if isinstance(error, Unauthorized):
-        return {"error": "unauthorized"}
     facts = {name: error.details[name] for name in _FACTS if name in error.details}
     if not _is_v1.get():
+        if isinstance(error, Unauthorized):
+            return {"error": "unauthorized"}
         return {"error": error.code if error.code in _WORDS else error.message, **facts}
     status = status_of(error)
     code = error.code if error.code == "task_in_progress" else _V1_CODES.get(status, error.code)

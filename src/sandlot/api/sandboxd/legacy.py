@@ -32,7 +32,7 @@ class ClaimBody(Shape):
 
 @router.post("/sandbox", status_code=201)
 async def create(core: TheCore, caller: TheCaller, request: Request, body: CreateBody) -> Json:
-    return await views.row_with_urls(core, caller, request, await orders.create(core, caller, body))
+    return views.row_with_urls(core, caller, request, await orders.create(core, caller, body))
 
 
 @router.get("/sandboxes")
@@ -47,7 +47,7 @@ async def list_rows(
 async def get(core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request) -> Json:
     """Some clients read the row's fields at the top, and others under `row`."""
     sandbox = await core.sandboxes.get(caller, ref)
-    row = await views.row_with_urls(core, caller, request, sandbox)
+    row = views.row_with_urls(core, caller, request, sandbox)
     return {**row, "row": row, **await views.inspection(core, caller, sandbox)}
 
 

@@ -108,12 +108,15 @@ def _order(core: Core, body: CreateBody, template: str) -> Order:
 
 
 def _memory(core: Core, size: str) -> tuple[int, int | None]:
-    """The limit and the throttle. A host that cannot throttle holds the sandbox to `size` by its limit."""
+    """The limit and the throttle.
+
+    A host that cannot throttle acts as sandboxd does without SET_MEMORY_HIGH, and the row says so.
+    """
     most = min(_MEMORY_MB, core.settings.max_memory_mb)
     if not size:
         return most, None
     rules.between("memory_high", high := _mebibytes(size), rules.MIN_MEMORY_MB, most)
-    return (most, high) if Capability.MEMORY_HIGH in core.context.backend.capabilities else (high, None)
+    return most, high if Capability.MEMORY_HIGH in core.context.backend.capabilities else None
 
 
 async def _template(core: Core, caller: Caller, name: str) -> str | None:

@@ -13,7 +13,6 @@ from sandlot.api.sandboxd.wire import Json, given, notes_of, spell_id, spell_sta
 from sandlot.backends.guest import Guest
 from sandlot.core.inside.probes import http_status
 from sandlot.core.service import Core
-from sandlot.core.traffic.previews import Ticket
 from sandlot.model.errors import SandlotError
 from sandlot.model.guest import Place
 from sandlot.model.identity import Caller, Scope
@@ -39,6 +38,7 @@ def row(sandbox: Sandbox) -> Json:
         "image": spec.image_reference or spec.template,
         "container_id": f"s-{spell_id(sandbox.id)}",
         "memory_high": notes_of(sandbox).get("memory_high", f"{high_mb}M" if high_mb else ""),
+        "memory_high_enforced": high_mb is not None,
         "idle_policy": "sleep" if sandbox.clocks.idle_seconds else "always_on",
         "created_at": spell_time(sandbox.created_at),
         "updated_at": spell_time(sandbox.updated_at),
@@ -49,9 +49,9 @@ def row(sandbox: Sandbox) -> Json:
     }
 
 
-async def row_with_urls(core: Core, caller: Caller, request: Request, sandbox: Sandbox) -> Json:
+def row_with_urls(core: Core, caller: Caller, request: Request, sandbox: Sandbox) -> Json:
     shown = row(sandbox)
-    found = {str(port): await _url(core, caller, request, sandbox, port) for port in shown["ports"]}
+    found = {str(port): _url(core, caller, request, sandbox, port) for port in shown["ports"]}
     return shown | {"preview_urls": found}
 
 
@@ -89,25 +89,18 @@ async def v1_object(core: Core, caller: Caller, request: Request, sandbox: Sandb
         "id": spell_id(sandbox.id),
         "status": spell_status(sandbox),
         "template": notes.get("template", sandbox.spec.template),
-        "preview": {"url": await _url(core, caller, request, sandbox, webapp.PORT), **preview},
+        "preview": {"url": _url(core, caller, request, sandbox, webapp.PORT), **preview},
         **given(active_task_id=task and task.id, git_remote_url=notes.get("git_remote_url")),
         "created_at": spell_time(sandbox.created_at),
         "updated_at": spell_time(sandbox.updated_at),
     }
 
 
-async def _url(core: Core, caller: Caller, request: Request, sandbox: Sandbox, port: int) -> str:
+def _url(core: Core, caller: Caller, request: Request, sandbox: Sandbox, port: int) -> str:
     """Empty if the port has no preview that this caller may open."""
-    exposure = sandbox.spec.exposure
-    if exposure.is_public(port):
-        ticket = Ticket(sandbox, port)
-    elif exposure.rule(port) and Scope.EXEC in caller.scopes:
-        ticket = await core.previews.ticket(caller, sandbox.id, port)
-    else:
+    if not (ticket := core.previews.ticket_if_allowed(caller, sandbox, port)):
         return ""
-    if domain := core.settings.preview_domain:
-        return urls.by_host(core.previews.site, domain, ticket)
-    return urls.by_path(core.previews.site, request.url.hostname or "127.0.0.1", ticket)
+    return urls.default(core.previews.site, core.settings.preview_domain, request.url.hostname, ticket)
 
 
 async def _preview(core: Core, caller: Caller, sandbox: Sandbox) -> tuple[Json, int]:

@@ -6,6 +6,7 @@ from contextlib import aclosing, suppress
 from dataclasses import dataclass
 from ipaddress import ip_address
 
+from sandlot.backends.guest import Guest
 from sandlot.core.lifetimes.access import Access
 from sandlot.core.records import Ref
 from sandlot.model.errors import NotFound
@@ -29,14 +30,18 @@ def _address(digits: bytes) -> str:
 
 
 async def listening(access: Access, caller: Caller, ref: Ref) -> list[Listener]:
-    found: set[Listener] = set()
     async with access.enter(caller, ref, Scope.READ) as (_, guest):
-        for path in "/proc/net/tcp", "/proc/net/tcp6":
-            table = b""
-            with suppress(NotFound):  # a host without IPv6
-                async with aclosing(guest.read(Place(path, "/", guest.superuser))) as content:
-                    async for data in content:
-                        if len(table := table + data) > _MAX_TABLE:
-                            break
-            found |= {Listener(int(port, 16), _address(at)) for at, port in _LISTENING.findall(table)}
+        return await read_listeners(guest)
+
+
+async def read_listeners(guest: Guest) -> list[Listener]:
+    found: set[Listener] = set()
+    for path in "/proc/net/tcp", "/proc/net/tcp6":
+        table = b""
+        with suppress(NotFound):  # a host without IPv6
+            async with aclosing(guest.read(Place(path, "/", guest.superuser))) as content:
+                async for data in content:
+                    if len(table := table + data) > _MAX_TABLE:
+                        break
+        found |= {Listener(int(port, 16), _address(at)) for at, port in _LISTENING.findall(table)}
     return sorted(each for each in found if each.port != guest.own_port)

@@ -1,9 +1,10 @@
 """The way in: who may reach which port of a sandbox."""
 
+import asyncio
 import math
 import re
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
-from contextlib import asynccontextmanager, closing
+from contextlib import asynccontextmanager, closing, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from uuid import UUID
@@ -11,6 +12,7 @@ from uuid import UUID
 from sandlot.backends.guest import Connection
 from sandlot.core import rules
 from sandlot.core.context import Context
+from sandlot.core.inside.sockets import read_listeners
 from sandlot.core.lifetimes.access import Access
 from sandlot.core.lifetimes.lifecycle import wrong_state
 from sandlot.core.records import Records, Ref
@@ -18,7 +20,7 @@ from sandlot.core.traffic.inbound import Inbound
 from sandlot.core.traffic.preview_ports import PreviewPorts
 from sandlot.core.traffic.preview_tokens import EVERY_PORT, PreviewTokens
 from sandlot.core.traffic.publishing import Publishing
-from sandlot.model.errors import Forbidden, Invalid, Unauthorized
+from sandlot.model.errors import Forbidden, Invalid, SandlotError, Unauthorized
 from sandlot.model.events import SYSTEM
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.port_lease import PortLease
@@ -31,6 +33,7 @@ MAX_PORTS = 128
 
 Dial = Callable[[bytes], Awaitable[Connection]]  # takes the first bytes to send
 
+_LISTENERS_TIMEOUT = 3  # seconds
 _HOST = re.compile(r"[A-Za-z0-9._:\[\]-]{0,255}")
 
 
@@ -96,8 +99,23 @@ class Previews:
                 raise _not_exposed(port)
             if sandbox.spec.exposure.is_public(port):
                 return Ticket(sandbox, port)
-        expires_at = math.ceil(self._context.now() + ttl)
-        return Ticket(sandbox, port, self._tokens.sign(sandbox, port, expires_at), expires_at)
+        return self._signed(sandbox, port, ttl)
+
+    def ticket_if_allowed(self, caller: Caller, sandbox: Sandbox, port: int) -> Ticket | None:
+        """For showing a URL beside a sandbox. None if the port has no preview that this caller may open."""
+        if sandbox.spec.exposure.is_public(port):
+            return Ticket(sandbox, port)
+        if not sandbox.spec.exposure.rule(port) or Scope.EXEC not in caller.scopes:
+            return None
+        return self._signed(sandbox, port, self._context.settings.preview_token_ttl)
+
+    async def first_listening_port(self, caller: Caller, sandbox: Sandbox) -> int | None:
+        """The lowest that has a preview. This wakes nothing, and is no activity."""
+        with suppress(SandlotError, TimeoutError):
+            async with asyncio.timeout(_LISTENERS_TIMEOUT):
+                found = await self._access.peek(caller, sandbox.id, Scope.READ, read_listeners)
+                return next((each.port for each in found if sandbox.spec.exposure.rule(each.port)), None)
+        return None
 
     def standing_token(self, caller: Caller, sandbox: Sandbox) -> str | None:
         """It opens every exposed port, and is the same each time until tokens are revoked."""
@@ -174,6 +192,10 @@ class Previews:
             if sandbox.spec.exposure != ticket.sandbox.spec.exposure and not allowed(sandbox):
                 raise _locked()
             yield lambda first: self._inbound.dial(sandbox, guest, ticket.port, allowed, first)
+
+    def _signed(self, sandbox: Sandbox, port: int, ttl: float) -> Ticket:
+        expires_at = math.ceil(self._context.now() + ttl)
+        return Ticket(sandbox, port, self._tokens.sign(sandbox, port, expires_at), expires_at)
 
     def _judge(self, sandbox: Sandbox, port: int, tokens: Iterable[str]) -> Ticket:
         if sandbox.spec.exposure.is_public(port):
