@@ -115,7 +115,7 @@ class Sandbox0(Api):
 
 
 class Sandboxd(Api):
-    root, sample = "/sandboxd/v1/sandboxes", {"project": {"id": "site", "user_id": "u1"}}
+    root, sample = "/sandboxd/v1/sandboxes", {"project": {"id": "site", "user_id": "u1"}, "template": "base"}
     pausing, paused = "stop", "stopped"
     spell, read = staticmethod(wire.spell_id), staticmethod(wire.read_id)
 

@@ -46,6 +46,9 @@ class Sandboxd(Client):
         return self._made(self.post("/sandbox", json=body))
 
     def project(self, id=None, **body):
+        """From `base` unless the test says otherwise, since the default template needs npm's registry."""
+        if "from_snapshot" not in body:
+            body.setdefault("template", "base")
         project = {"id": id or secrets.token_hex(4), "user_id": "u1"}
         return self._made(self.post("/v1/sandboxes", json={"project": project, **body}))
 

@@ -63,7 +63,7 @@ def test_create_takes_its_fields_and_rows_are_found(sandboxd):
         external=external,
         visibility="private",
         idle_policy="always_on",
-        template="react-standard",
+        template="base",
     )
     second = sandboxd.create(external={"user_id": "ann"})
     assert first.out("echo $KEY") == "a=b c\n"

@@ -40,7 +40,7 @@ def test_low_memory_is_a_503_and_records_nothing(start_server):
 
     server.restart(memory_floor_percent=100)
     with Client(server.urls["sandboxd"], None) as local:
-        v1 = local.post("/v1/sandboxes", json={"project": {"id": "p", "user_id": "u"}})
+        v1 = local.post("/v1/sandboxes", json={"project": {"id": "p", "user_id": "u"}, "template": "base"})
         v1_error(v1, 503, "sandbox_capacity")
         for response in local.post("/sandbox"), local.post(f"/wake/{id}"):
             assert legacy_error(response, 503) == "low_memory"

@@ -4,10 +4,10 @@ import json
 
 import pytest
 
-from sandlot.api.sandboxd.webapp import PNPM
+from sandlot.core.templating.dev_server import PNPM
 from tests.agents import index
 from tests.provisioning.git_host import GitHost
-from tests.sandboxd.calls import visit
+from tests.sandboxd.calls import v1_error, visit
 from tests.support import models
 from tests.support.client import ok, server_sent
 from tests.support.hosts import world
@@ -48,7 +48,12 @@ def test_app_is_served_built_and_pushed(net, api, sandboxd):
     forge.git("private/app.git", "config", "http.receivepack", "true")
     ok(api.post("/v1/credentials", json={"name": "sandboxd-git", "username": "me", "value": "made-up-token"}))
     sandbox = sandboxd.project(
-        git_remote_url=f"{forge.url}/private/app.git", env={"ANTHROPIC_API_KEY": "made-up"}
+        template="", git_remote_url=f"{forge.url}/private/app.git", env={"ANTHROPIC_API_KEY": "made-up"}
+    )
+    assert sandbox.created["template"] == "base", "this index has no React to build the default from"
+    asked = {"project": {"id": "other", "user_id": "u1"}, "template": "react-standard"}
+    assert "could not be built" in v1_error(
+        sandboxd.post("/v1/sandboxes", json=asked), 503, "sandbox_capacity"
     )
     sandbox.put("workspace/app/serve.js", SERVER)
     sandbox.put("workspace/app/package.json", json.dumps(PACKAGE))

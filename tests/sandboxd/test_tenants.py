@@ -14,7 +14,7 @@ WALK = Walk(
         "/claim": {"external_user_id": "thief"},
         "/restore": {"snapshot": "2026-06-03-141500"},
         "/tasks": {"prompt": "hello"},
-        "/v1/sandboxes": {"project": {"id": "new", "user_id": "u1"}},
+        "/v1/sandboxes": {"project": {"id": "new", "user_id": "u1"}, "template": "base"},
         "/v1/snapshots": {"source_sandbox_id": UNKNOWN, "name": "copy"},
     },
     params={"/files": {"path": "a"}, "/files/content": {"path": "a"}},

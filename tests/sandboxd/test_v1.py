@@ -6,7 +6,7 @@ from tests.sandboxd.calls import UNKNOWN, Sandboxd, legacy_error, v1_error, visi
 from tests.support.client import ok, refused
 from tests.support.waiting import until
 
-PNPM = '#!/bin/sh\n[ "$1" != dev ] || exec python3 -m http.server "$PORT"\n'
+PNPM = '#!/bin/sh\necho $1 >> /tmp/pnpm.log\n[ "$1" != dev ] || exec python3 -m http.server "$PORT"\n'
 
 
 def test_create_get_stop_and_delete(sandboxd):
@@ -23,7 +23,7 @@ def test_create_get_stop_and_delete(sandboxd):
     }
     assert (shown["status"], shown["template"], shown["preview"]["status"]) == (
         "running",
-        "react-standard",
+        "base",
         "down",
     )
     row = sandbox.row()
@@ -48,7 +48,7 @@ def test_create_get_stop_and_delete(sandboxd):
 
 
 def test_a_project_has_one_sandbox_however_many_ask_at_once(sandboxd):
-    body = {"project": {"id": "race", "user_id": "u1"}}
+    body = {"project": {"id": "race", "user_id": "u1"}, "template": "base"}
     with ThreadPoolExecutor(8) as pool:
         answers = list(pool.map(lambda _: sandboxd.post("/v1/sandboxes", json=body), range(8)))
     assert sorted(each.status_code for each in answers) == [200] * 7 + [201]
@@ -85,7 +85,8 @@ def test_sandbox_in_error_cannot_be_stopped_and_does_not_count_for_its_project(a
     ],
 )
 def test_bad_create(sandboxd, body):
-    response = sandboxd.post("/v1/sandboxes", json={"project": {"id": "p", "user_id": "u"}} | body)
+    valid = {"project": {"id": "p", "user_id": "u"}, "template": "base"}
+    response = sandboxd.post("/v1/sandboxes", json=valid | body)
     v1_error(response, 400, "invalid_request")
 
 
@@ -108,6 +109,9 @@ def test_dev_server_is_kept_running_and_a_visit_wakes_it(sandbox):
 
     sandbox.out("kill $(pgrep -xf 'python3 -m http.server 3000')")
     until(lambda: sandbox.row()["runtime"]["preview"]["restarts"] == 1)
+    sandbox.put("workspace/app/package.json", '{"scripts": {"dev": "serve"}, "version": "2.0.0"}')
+    until(lambda: sandbox.out("cat /tmp/pnpm.log").split() == ["install", "dev"] * 3)
+    assert sandbox.row()["runtime"]["preview"]["restarts"] == 1
     assert sandbox.v1.do("stop")["preview"] == {"url": preview["url"], "status": "down"}
     assert visit(preview["url"]).text == "hello"
     assert sandbox.row()["status"] == "running"
@@ -128,7 +132,7 @@ def test_own_template_stands_in_for_the_default(new_tenant):
     recipe = {"name": "react-standard", "steps": [{"env": {"MINE": "yes"}}], "start": "touch ~/started"}
     assert ok(tenant.post("/v1/templates", json=recipe | {"wait": True}))["state"] == "ready"
     with Sandboxd(tenant) as sandboxd:
-        sandbox = sandboxd.project()
+        sandbox = sandboxd.project(template="")
         until(lambda: sandbox.out("echo $MINE; ls").split() == ["yes", "started", "workspace"])
         ok(sandbox.v1.delete())
         assert sandboxd.create(template_path="/templates/react-standard.img").out("echo $MINE") == "yes\n"

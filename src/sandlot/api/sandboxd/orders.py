@@ -1,8 +1,8 @@
 """From the body of a create to a sandbox, with this API's defaults."""
 
 import json
+import logging
 import re
-from contextlib import suppress
 from dataclasses import replace
 from typing import Literal
 
@@ -15,13 +15,15 @@ from sandlot.core import rules
 from sandlot.core.creating.drafts import Order
 from sandlot.core.provision import git
 from sandlot.core.service import Core
-from sandlot.model.errors import Invalid, NotFound
+from sandlot.core.templating import dev_server
+from sandlot.core.templating.builtin_templates import react
+from sandlot.model.errors import Invalid, Unavailable, Unsupported
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.ports import Exposure, Port
 from sandlot.model.provisioning import Provisioning, Script
 from sandlot.model.sandbox import Clocks, External, Sandbox, Tier
 
-DEFAULT_TEMPLATE = "react-standard"
+log = logging.getLogger(__name__)
 
 _IDLE_SECONDS = 2100
 _MEMORY_MB = 10 << 10
@@ -62,11 +64,28 @@ async def create(core: Core, caller: Caller, body: CreateBody, snapshot: str = "
         template, snapshot = _read_path(body.template_path)
     order = _order(core, body, template)
     if not snapshot:
-        return await core.create(caller, replace(order, template=await _template(core, caller, template)))
+        return await core.create(caller, replace(order, template=template or None))
     # A copy is for someone else: it gets neither the source's variables, which hold keys, nor its history.
     origin = replace(await core.snapshots.origin(caller, snapshot_ref(snapshot)), env={})
     forget = Provisioning(scripts=(Script("rm -rf workspace/app/.git"),))
     return await core.create(caller, replace(order, snapshot=snapshot, provisioning=forget), origin=origin)
+
+
+async def create_project(core: Core, caller: Caller, body: CreateBody, snapshot: str) -> Sandbox:
+    """As `create`, with the default template of /v1.
+
+    A server with no package registry, or on Kubernetes, cannot build that one. A create that did not ask for
+    it then gets `base`, and its answer names that template.
+    """
+    if body.template:
+        return await create(core, caller, body, snapshot)
+    try:
+        return await create(core, caller, body.model_copy(update={"template": react.NAME}), snapshot)
+    except (Unavailable, Unsupported) as error:
+        if error.code != "template_unavailable" and error.details.get("capability") != Capability.BUILDS:
+            raise
+        log.warning("a sandboxd project starts from base, with no app: %s", error.message)
+        return await create(core, caller, body.model_copy(update={"template": "base"}))
 
 
 def check(body: CreateBody) -> None:
@@ -101,7 +120,7 @@ def _order(core: Core, body: CreateBody, template: str) -> Order:
         external=External(external.user_id or "local", external.project_id, external.workspace_id),
         auto_resume=True,
         exposure=Exposure(body.visibility != "private", tuple(map(Port, dict.fromkeys(body.ports)))),
-        start=webapp.SERVE,
+        start=dev_server.START,
         notes={NAME: json.dumps(notes)},
         clocks=Clocks(idle_seconds=0 if body.idle_policy == "always_on" else _IDLE_SECONDS),
     )
@@ -117,15 +136,6 @@ def _memory(core: Core, size: str) -> tuple[int, int | None]:
         return most, None
     rules.between("memory_high", high := _mebibytes(size), rules.MIN_MEMORY_MB, most)
     return most, high if Capability.MEMORY_HIGH in core.context.backend.capabilities else None
-
-
-async def _template(core: Core, caller: Caller, name: str) -> str | None:
-    """The default is `base`, unless the caller has made a template of its name."""
-    if name != DEFAULT_TEMPLATE:
-        return name or None
-    with suppress(NotFound):
-        return (await core.templates.get(caller, name)).name
-    return None
 
 
 def _read_path(path: str) -> tuple[str, str]:

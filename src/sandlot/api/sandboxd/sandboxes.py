@@ -2,7 +2,7 @@
 
 from fastapi import Request, Response
 
-from sandlot.api.sandboxd import orders, snapshots, webapp
+from sandlot.api.sandboxd import orders, snapshots
 from sandlot.api.sandboxd.orders import CommonBody, CreateBody, ExternalBody
 from sandlot.api.sandboxd.views import v1_object
 from sandlot.api.sandboxd.wire import Json, TheSandbox, spell_status
@@ -10,6 +10,7 @@ from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape
 from sandlot.core.creating.projects import find_or_create
+from sandlot.core.templating import dev_server
 from sandlot.model.errors import Conflict, Invalid
 from sandlot.model.identity import Scope
 
@@ -36,16 +37,20 @@ async def create(
     if body.template and snapshot:
         raise Invalid("give template or from_snapshot, not both.")
     legacy = CreateBody(
-        ports=[webapp.PORT],
+        ports=[dev_server.PORT],
         external=ExternalBody(user_id=project.user_id, project_id=project.id),
-        template=body.template or orders.DEFAULT_TEMPLATE,
+        template=body.template,
         env=body.env,
         visibility=body.visibility,
         git_remote_url=body.git_remote_url,
     )
     orders.check(legacy)
     sandbox, new = await find_or_create(
-        core.context, core.records, caller, project.id, lambda: orders.create(core, caller, legacy, snapshot)
+        core.context,
+        core.records,
+        caller,
+        project.id,
+        lambda: orders.create_project(core, caller, legacy, snapshot),
     )
     response.status_code = 201 if new else 200
     return await v1_object(core, caller, request, sandbox)

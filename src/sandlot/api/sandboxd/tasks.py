@@ -18,6 +18,7 @@ from sandlot.api.web.shapes import Shape
 from sandlot.api.web.streams import EventStream, sse
 from sandlot.core.agents import requests
 from sandlot.core.service import Core
+from sandlot.core.templating import dev_server
 from sandlot.model.errors import NotFound
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.sandbox import Sandbox, State
@@ -44,7 +45,7 @@ async def start(core: TheCore, caller: TheCaller, ref: TheSandbox, body: TaskBod
         cwd=webapp.directory(sandbox),
         timeout=_TIMEOUT,
         checkpoint=True,
-        check=Check(webapp.BUILD),
+        check=Check(dev_server.BUILD),
         push=await _push(core, caller, sandbox),
     )
     if sandbox.state in (State.STOPPED, State.PAUSED) and not sandbox.spec.auto_resume:

@@ -13,6 +13,7 @@ from sandlot.api.sandboxd.wire import Json, given, notes_of, spell_id, spell_sta
 from sandlot.backends.guest import Guest
 from sandlot.core.inside.probes import http_status
 from sandlot.core.service import Core
+from sandlot.core.templating import dev_server
 from sandlot.model.errors import SandlotError
 from sandlot.model.guest import Place
 from sandlot.model.identity import Caller, Scope
@@ -89,7 +90,7 @@ async def v1_object(core: Core, caller: Caller, request: Request, sandbox: Sandb
         "id": spell_id(sandbox.id),
         "status": spell_status(sandbox),
         "template": notes.get("template", sandbox.spec.template),
-        "preview": {"url": _url(core, caller, request, sandbox, webapp.PORT), **preview},
+        "preview": {"url": _url(core, caller, request, sandbox, dev_server.PORT), **preview},
         **given(active_task_id=task and task.id, git_remote_url=notes.get("git_remote_url")),
         "created_at": spell_time(sandbox.created_at),
         "updated_at": spell_time(sandbox.updated_at),
@@ -109,9 +110,9 @@ async def _preview(core: Core, caller: Caller, sandbox: Sandbox) -> tuple[Json, 
     async def probe(guest: Guest) -> tuple[int | None, bytes]:
         restarts = b""
         with suppress(SandlotError):
-            async with aclosing(guest.read(Place(webapp.RESTARTS, "/", sandbox.spec.user))) as content:
+            async with aclosing(guest.read(Place(dev_server.RESTARTS, "/", sandbox.spec.user))) as content:
                 restarts = (await anext(content, b""))[:9].strip()
-        return await http_status(guest, webapp.PORT), restarts
+        return await http_status(guest, dev_server.PORT), restarts
 
     if sandbox.state is not State.RUNNING:
         return {"status": webapp.health(None, sandbox.state is State.CREATING)}, 0
