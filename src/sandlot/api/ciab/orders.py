@@ -1,6 +1,5 @@
 """The body of a create, and this API's defaults."""
 
-import re
 from typing import Any, Literal
 
 from sandlot.api.ciab.wire import Json
@@ -21,7 +20,7 @@ from sandlot.model.volumes import Mount
 _WORKDIR = "/workspace"
 _STEP_SECONDS = 600
 
-# The core's names for fields, where a message begins with one, and this API's
+# The core's names for fields, and this API's
 _FIELDS = {
     "cpu": "resource_limits.cpu_cores",
     "memory_mb": "resource_limits.memory_mb",
@@ -36,11 +35,10 @@ _FIELDS = {
     "network.dns": "network.dns_servers",
     "path": "dest in volumes",
 }
-_FIELD = re.compile(rf"^({'|'.join(map(re.escape, _FIELDS))})\b")
 
 
 def reworded(error: SandlotError) -> SandlotError:
-    message = _FIELD.sub(lambda match: _FIELDS[match[0]], error.message)
+    message = error.message_for(_FIELDS)
     if error.code == "unknown_credential":
         return NotFound(message, code="credential_not_found")
     return type(error)(message, code=error.code)
