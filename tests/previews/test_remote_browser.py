@@ -21,8 +21,7 @@ from tests.support.waiting import until
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
-PACKAGES = {"node": "22.22.0", "vite": "8.4.4", "next": "16.5.2", "react": "19.3.1", "react-dom": "19.3.1"}
-NODE = "/workspace/node_modules/node/bin/node"
+PACKAGES = {"vite": "8.4.4", "next": "16.5.2", "react": "19.3.1", "react-dom": "19.3.1"}
 
 VITE_MODULE = "document.querySelector('p').textContent = '%s'; import.meta.hot.accept()"
 NEXT_PAGE = """'use client'
@@ -52,8 +51,8 @@ def packages(tmp_path_factory):
     need(npm="npm", chromium="chromium", openssl="openssl")
     directory = tmp_path_factory.mktemp("packages")
     (directory / "package.json").write_text(json.dumps({"dependencies": PACKAGES}))
-    run_online(["npm", "install", "--no-audit", "--no-fund"], cwd=directory)
-    unused = ["--exclude=*-musl", "--exclude=*.map", "--exclude=node_modules/node/node_modules"]
+    run_online(["npm", "install", "--no-audit", "--no-fund", "--prefer-offline"], cwd=directory)
+    unused = ["--exclude=*-musl", "--exclude=*.map"]
     subprocess.run(
         ["tar", *unused, "-cf", "all.tar", "node_modules", "package.json"], cwd=directory, check=True
     )
@@ -76,8 +75,8 @@ def dev_box(host, packages):
     box.out("tar -xf all.tar && rm all.tar && mkdir -p vite/public next/public next/app/about")
     for path, text in {**FILES, "next/app/page.js": NEXT_PAGE % "first"}.items():
         box.write(path, text)
-    box.spawn(["sh", "-c", f"cd vite && exec {NODE} ../node_modules/vite/bin/vite.js"])
-    box.spawn(["sh", "-c", f"cd next && exec {NODE} ../node_modules/next/dist/bin/next dev"])
+    box.spawn(["sh", "-c", "cd vite && exec ../node_modules/.bin/vite >/tmp/vite.log 2>&1"])
+    box.spawn(["sh", "-c", "cd next && exec ../node_modules/.bin/next dev >/tmp/next.log 2>&1"])
     return box
 
 
@@ -126,8 +125,10 @@ def test_vite_and_next_work_side_by_side(api, dev_box, tab):
     box.write("vite/main.js", VITE_MODULE % "first")
     box.write("next/app/page.js", NEXT_PAGE % "first")
     with visitor() as program:
+        program.timeout = 300  # Next.js compiles a page at its first request
         for address in vite_url + "data.json", next_url + "about", next_url:
-            until(lambda: program.get(address).is_success)  # noqa: B023
+            until(lambda: program.get(address).status_code != 502)  # noqa: B023
+            assert program.get(address).is_success, box.out("cat /tmp/*.log")
 
     with tab.another() as other:
         tab.open(vite_url + "deep/link?a=1#part")
