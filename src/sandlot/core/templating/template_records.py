@@ -83,6 +83,10 @@ class TemplateRecords:
         """Oldest first."""
         return list((await self._builds.all(_key(template.owner, template.id, ""))).values())
 
+    async def all_builds(self, owner: Owner) -> list[Build]:
+        """By template, and then oldest first."""
+        return list((await self._builds.all(owner_key(owner))).values())
+
     async def build(self, template: Template, id: UUID) -> Build:
         if build := await self._builds.get(_key(template.owner, template.id, id)):
             return build

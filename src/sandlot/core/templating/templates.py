@@ -204,6 +204,11 @@ class Templates:
         """Newest first."""
         return (await self._records.builds(await self.get(caller, ref)))[::-1]
 
+    async def latest_states(self, caller: Caller) -> dict[UUID, BuildState]:
+        """The state of each template's newest build, by the template's id."""
+        rules.permit(caller, Scope.READ)
+        return {build.template_id: build.state for build in await self._records.all_builds(caller.owner)}
+
     async def get_build(self, caller: Caller, ref: str, id: UUID, *, wait: bool = False) -> Build:
         self._context.fleet.need_leader()
         build = await self._records.build(await self.get(caller, ref), id)
