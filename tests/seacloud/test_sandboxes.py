@@ -241,11 +241,29 @@ def test_metrics(sandbox, control):
         control.send_heartbeat(id, {"status": "error"})
 
 
+@pytest.mark.root  # without root a disk is a directory, which has no counters
+def test_metrics_have_disk_and_packet_rates(sandbox, control):
+    def read():
+        return control.get_sandbox_metrics(sandbox.sandbox_id)
+
+    copy = "dd if=/dev/zero of=f bs=64k count=4 oflag=direct; dd if=f of=/dev/null bs=64k iflag=direct"
+    sandbox.commands.run(f"while sleep 0.05; do {copy}; done 2>&-", background=True).stream.close()
+    for way in "Read", "Write":
+        for unit in "Ops", "Bytes":
+            until(lambda: read()[f"disk{way}{unit}PerSecond"] > 0)  # noqa: B023
+    [listed] = control.list_sandbox_metrics(None)["items"]
+    network = {
+        f"network{way}{it}PerSecond" for way in ("Recv", "Sent") for it in ("Packets", "Errors", "Drops")
+    }
+    assert read().keys() == listed.keys() >= network | {"cpuSystemRate"}
+
+
 def test_the_summary_and_a_refusal_name_the_quota(sdk, api, tenant, control):
     name = ok(tenant.get("/v1/me"))["principal"]
     ok(api.put(f"/v1/quotas/principal/{name}", json={"ephemeral": 1}))
     calm = control.get_observability_summary()
     assert (calm["status"], calm["userID"], calm["actions"]) == ("ok", name, [])
+    assert calm["usage"]["templates"]["user"]["limits"]["templates"]["limit"] == 50
     assert calm["availability"]["sandboxes"] == {"status": "available"}
     sandbox = sdk.Sandbox.create("base", waitReady=True)
     with pytest.raises(sdk.core.RateLimitError) as refusal:

@@ -19,21 +19,43 @@ from sandlot.core.service import Core
 from sandlot.model import sandbox as model
 from sandlot.model.errors import NotFound
 from sandlot.model.sandbox import Sandbox, State
-from sandlot.model.usage import Sample
+from sandlot.model.usage import Counters, Sample
 
 router = StrictRouter()
 
 _MOST = 100
+_RATES = {
+    "diskReadOpsPerSecond": "disk_reads",
+    "diskWriteOpsPerSecond": "disk_writes",
+    "diskReadBytesPerSecond": "disk_read_bytes",
+    "diskWriteBytesPerSecond": "disk_written_bytes",
+    "networkRecvPacketsPerSecond": "received_packets",
+    "networkRecvErrorsPerSecond": "received_errors",
+    "networkRecvDropsPerSecond": "received_drops",
+    "networkSentPacketsPerSecond": "sent_packets",
+    "networkSentErrorsPerSecond": "sent_errors",
+    "networkSentDropsPerSecond": "sent_drops",
+}
 
 
-def _shown(core: Core, sandbox: Sandbox, sample: Sample) -> Json:
+def _cpu(cores: float, rates: Counters) -> Json:
+    """The total is exact, and the kernel's split of it is in ticks. With no split it all counts as user."""
+    user, system = rates.cpu_user_seconds, rates.cpu_system_seconds
+    if user is None or system is None:
+        return {"cpuUserRate": round(cores, 4)}
+    share = system / (user + system) if system else 0
+    return {"cpuUserRate": round(cores * (1 - share), 4), "cpuSystemRate": round(cores * share, 4)}
+
+
+def _shown(core: Core, sandbox: Sandbox, sample: Sample, rates: Counters) -> Json:
     view: Json = {"sandboxID": spell_id(sandbox.id), "collectedAt": spell_time(sample.at)}
     if sandbox.state is not State.RUNNING:
         return view | {"error": f"the sandbox is {STATES[sandbox.state]}"}
     limits = sandbox.spec.limits
     memory = limits.memory_mb << 20
     return view | {
-        "cpuUserRate": round(sample.cpu_percent / 100 * limits.cpu, 4),
+        **_cpu(sample.cpu_percent / 100 * limits.cpu, rates),
+        **{name: round(rate, 1) for name, it in _RATES.items() if (rate := getattr(rates, it)) is not None},
         "memoryAvailableBytes": max(memory - int(sample.memory_bytes), 0),
         "memoryUsagePercent": round(100 * sample.memory_bytes / memory, 2),
         "networkRecvBytesPerSecond": round(sample.received_bytes_per_second, 1),
@@ -57,14 +79,19 @@ async def list_metrics(
             found.append(await core.sandboxes.get(caller, ref))
     found = found[: limit or _MOST]
     samples = await asyncio.gather(*map(core.metrics.glance, found))
-    items = [_shown(core, sandbox, sample) for sandbox, sample in zip(found, samples, strict=True)]
+    rates = await asyncio.gather(*map(core.metrics.rates, found))
+    items = [_shown(core, *each) for each in zip(found, samples, rates, strict=True)]
     by_id = {item["sandboxID"]: item for item in items}
     return json_response({"collectedAt": spell_time(core.context.now()), "items": items, "sandboxes": by_id})
 
 
 @router.get("/sandboxes/{id}/metrics")
 async def get_metrics(core: TheCore, caller: TheCaller, ref: TheSandbox) -> Response:
-    return json_response(_shown(core, *await core.metrics.live(caller, ref)))
+    found = await core.sandboxes.get(caller, ref)
+    (sandbox, sample), rates = await asyncio.gather(
+        core.metrics.live(caller, found.id), core.metrics.rates(found)
+    )
+    return json_response(_shown(core, sandbox, sample, rates))
 
 
 async def of_runtime(visit: Visit) -> Response:

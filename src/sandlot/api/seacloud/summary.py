@@ -13,6 +13,12 @@ from sandlot.core.tenancy.summary import Check, Step, Summary
 
 router = StrictRouter()
 
+_OF_TEMPLATES = ("templates", "image_gb")
+
+
+def _resource(metric: str) -> str:
+    return "templates" if metric in _OF_TEMPLATES else "sandboxes"
+
 
 def _figures(check: Check) -> Json:
     return {"limit": check.limit, "used": check.used, "remaining": check.remaining}
@@ -29,7 +35,7 @@ def _counts(summary: Summary) -> Json:
     for state, count in summary.sandboxes.items():
         states[STATES[state]] += count
     del states["deleted"]
-    used = {check.resource: check.used for check in summary.checks}
+    used = {check.resource: check.used for check in summary.checks if check.resource not in _OF_TEMPLATES}
     return {"total": states.total(), **states, "cpu": summary.cpu, "memoryMB": summary.memory_mb, **used}
 
 
@@ -37,7 +43,7 @@ def _check(check: Check, endpoint: str) -> Json:
     return _figures(check) | {
         "status": check.status,
         "scope": "user",
-        "resource": "sandboxes",
+        "resource": _resource(check.resource),
         "metric": check.resource,
         "message": f"{check.used:g} of {check.limit:g} {check.resource} in use.",
         "usageEndpoint": endpoint,
@@ -55,11 +61,20 @@ async def get_summary(core: TheCore, caller: TheCaller, request: Request) -> Res
     statuses = {check.resource: check.status for check in limited} | {"failed": "warning"}
     outages = [step.message for step in summary.next_steps if step.reason not in statuses]
 
+    total, most = (
+        len(await core.templates.all(caller)),
+        (await core.quotas.for_storage(caller.owner)).templates,
+    )
+    of_sandboxes = [check for check in limited if check.resource not in _OF_TEMPLATES]
+    of_templates = [check for check in limited if check.resource in _OF_TEMPLATES]
+    if most is not None and not total:  # the summary has a check only for what is in use
+        of_templates.append(Check("templates", "ok", 0, most, most))
+
     def action(step: Step) -> Json:
         return {
             "status": statuses.get(step.reason, "unavailable"),
             "scope": "user",
-            "resource": "sandboxes",
+            "resource": _resource(step.reason),
             "message": step.message,
             "endpoint": f"{root}/sandboxes?state=failed" if step.reason == "failed" else here,
         }
@@ -71,8 +86,8 @@ async def get_summary(core: TheCore, caller: TheCaller, request: Request) -> Res
             "userID": ids["user"],
             "projectID": ids["project"],
             "usage": {
-                "sandboxes": _usage("sandboxes", ids, _counts(summary), limited),
-                "templates": _usage("templates", ids, {"total": len(await core.templates.all(caller))}, []),
+                "sandboxes": _usage("sandboxes", ids, _counts(summary), of_sandboxes),
+                "templates": _usage("templates", ids, {"total": total, "templates": total}, of_templates),
             },
             "availability": {"sandboxes": health, "templates": health},  # a build runs in a sandbox
             "checks": [_check(check, here) for check in limited],

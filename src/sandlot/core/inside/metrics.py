@@ -5,10 +5,11 @@ is then a call over the network.
 """
 
 import asyncio
+import time
 from array import array
 from collections.abc import AsyncIterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 
 from sandlot.core.context import Context
 from sandlot.core.events import Events
@@ -16,7 +17,7 @@ from sandlot.core.records import Records, Ref
 from sandlot.model.errors import SandlotError
 from sandlot.model.identity import Caller
 from sandlot.model.sandbox import Query, Sandbox, State
-from sandlot.model.usage import Sample, Usage
+from sandlot.model.usage import Counters, Sample, Usage
 
 MAX_SAMPLES = 720  # of one sandbox
 IDLE_TURNS = 6  # an idle sandbox is sampled at one turn in this many
@@ -77,6 +78,16 @@ class Metrics:
         if track := self._tracks.get(machine):
             track.rest = 0
         return sandbox, sample
+
+    async def rates(self, sandbox: Sandbox) -> Counters:
+        """How fast each counter rises, per second, over the same short time as `live`."""
+        if sandbox.state is not State.RUNNING:
+            return Counters()
+        before, began = await self._context.backend.counters(sandbox.machine), time.monotonic()
+        await asyncio.sleep(_GLANCE)
+        after, seconds = await self._context.backend.counters(sandbox.machine), time.monotonic() - began
+        pairs = zip(astuple(before), astuple(after), strict=True)
+        return Counters(*(None if None in (old, new) else max(new - old, 0) / seconds for old, new in pairs))
 
     async def glance(self, sandbox: Sandbox) -> Sample:
         """With the rates since its latest sample. That is at once, where all sandboxes are sampled."""
