@@ -15,6 +15,9 @@ BODIES = {
     "/mount": {"sandboxvolume_id": "any", "mount_point": "/data"},
     "/unmount": {"sandboxvolume_id": "any", "mount_session_id": "any"},
     "/snapshots": {"name": "stolen"},
+    "/services": {"services": []},
+    "/previews": {"port": 80},
+    "/rootfs/restore": {"snapshot_id": "any"},
     "/templates/{template}": {"spec": {}},
 }
 WALK = Walk("sandbox0", BODIES, {end: {"path": "secret"} for end in ("/files", "/files/stat")})

@@ -2,10 +2,10 @@
 
 import sys
 
-from tests.support.vendors import python_packages
+from tests.support.vendors import current, python_packages
 
 RELEASE = ("sandbox0==0.1.5", "python-dateutil==2.9.0.post0")
-NEWEST = ("sandbox0==0.10.4",)
+NEWEST = current("sandbox0[openai-agents,deepagents]==0.10.4")
 
 sys.path.append(str(python_packages(*RELEASE)))
 

@@ -1,7 +1,7 @@
 """The outside services that the server talks to, and what it keeps for others to read."""
 
 from ipaddress import IPv4Network, IPv6Network, ip_network
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, model_validator
@@ -23,6 +23,9 @@ _Ranges = Annotated[tuple[Annotated[IPv4Network | IPv6Network, from_text(ip_netw
 
 
 class IntegrationSettings(Group):
+    # docs/apis/sandbox0.md
+    sandbox0_api: Literal["legacy", "current"] = "legacy"
+
     # docs/runs.md
     run_retention: Annotated[Seconds, Field(gt=0)] = 3600
 

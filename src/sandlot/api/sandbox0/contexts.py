@@ -2,6 +2,7 @@
 
 import posixpath
 import signal
+from collections.abc import Iterable
 from typing import Literal
 
 from fastapi import Request
@@ -18,7 +19,7 @@ from sandlot.core.inside.commands import MAX_COLLECTED
 from sandlot.core.inside.programs import Found
 from sandlot.core.service import Core
 from sandlot.model.errors import Conflict, Invalid, NotRunning, suggest
-from sandlot.model.guest import CommandRequest, CommandStatus, Phase, Source
+from sandlot.model.guest import Chunk, CommandRequest, CommandStatus, Phase, Source
 from sandlot.model.identity import Caller
 
 router = routes("/sandboxes/{id}/contexts")
@@ -100,7 +101,7 @@ def _view(found: Found) -> Json:
     }
 
 
-async def _wait(core: Core, caller: Caller, found: Found) -> Json:
+def _output(chunks: Iterable[Chunk], status: CommandStatus) -> Json:
     merged: list[str] = []
     apart: dict[bool, list[str]] = {False: [], True: []}
     decoder, size = Decoder(), 0
@@ -109,18 +110,25 @@ async def _wait(core: Core, caller: Caller, found: Found) -> Json:
         merged.append(text)
         apart[source is Source.STDERR].append(text)
 
-    async with core.commands.follow(caller, found.sandbox.id, found.status.id, 0) as output:
-        async for chunk in output:
-            size += len(chunk.data)
-            if size <= MAX_COLLECTED:
-                keep(chunk.source, decoder.decode(chunk)[0])
-    if output.status.phase is Phase.LOST:
-        raise NotRunning("the sandbox stopped while the command ran.")
-    for source, text in decoder.finish():
+    for chunk in chunks:
+        size += len(chunk.data)
+        keep(chunk.source, decoder.decode(chunk)[0])
+    running = status.phase is Phase.RUNNING
+    for source, text in () if running else decoder.finish():
         keep(source, text)
     texts = {"output_raw": "".join(merged), "stdout": "".join(apart[False]), "stderr": "".join(apart[True])}
-    truncated = size > MAX_COLLECTED or size < output.status.output_bytes
-    return texts | outcome(output.status) | {"running": False, "truncated": truncated}
+    return texts | outcome(status) | {"running": running, "truncated": size < status.output_bytes}
+
+
+async def _wait(core: Core, caller: Caller, found: Found) -> Json:
+    chunks, size = [], 0
+    async with core.commands.follow(caller, found.sandbox.id, found.status.id, 0) as output:
+        async for chunk in output:
+            if (size := size + len(chunk.data)) <= MAX_COLLECTED:
+                chunks.append(chunk)
+    if output.status.phase is Phase.LOST:
+        raise NotRunning("the sandbox stopped while the command ran.")
+    return _output(chunks, output.status)
 
 
 async def _exec(core: Core, caller: Caller, found: Found, data: str) -> Json | Reply:
@@ -173,7 +181,13 @@ async def list_contexts(core: TheCore, caller: TheCaller, ref: TheSandbox) -> Re
 
 @router.get("/{ctx}")
 async def get_context(core: TheCore, caller: TheCaller, ref: TheSandbox, ctx: str) -> Reply:
-    return done(_view(await core.repls.programs.get(caller, ref, ctx)))
+    """With a command's output so far: later releases of the client poll this for it."""
+    found = await core.repls.programs.get(caller, ref, ctx)
+    if found.program.dialogue:
+        return done(_view(found))
+    return done(
+        _view(found) | _output(*await core.commands.read(caller, found.sandbox.id, found.status.id, 0))
+    )
 
 
 @router.delete("/{ctx}")

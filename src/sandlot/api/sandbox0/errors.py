@@ -1,9 +1,8 @@
 """The core's errors, in this API's statuses, codes and field names."""
 
-import re
-
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from sandlot.api.sandbox0.unsupported import explain_missing_route
 from sandlot.api.sandbox0.wire import Json, Reply
 from sandlot.api.web.gate import status_of
 from sandlot.model.errors import (
@@ -47,7 +46,6 @@ _FIELDS = {
     "columns": "cols",
     "pool_size": "pool.minIdle",
 }
-_FIELD = re.compile(rf"(?<![\w'.])({'|'.join(_FIELDS)})\b(?!')")
 
 
 def left_out(what: str, field: str, advice: str = "Leave it out.") -> Unsupported:
@@ -59,8 +57,8 @@ def render(error: SandlotError) -> Json:
     message, details = error.message, {"reason": error.code}
     if field := error.details.get("field"):
         details["field"] = _FIELDS.get(field, field)
-        if field in _FIELDS and error.code != "unknown_field":
-            message = _FIELD.sub(lambda match: _FIELDS[match[1]], message)
+        if error.code != "unknown_field":
+            message = error.message_for(_FIELDS)
     code = error.details.get("spelled") or _BY_STATUS.get(status_of(error), error.code)
     return {"success": False, "error": {"code": code, "message": message, "details": details}}
 
@@ -78,24 +76,24 @@ class Restating:
         try:
             await self._app(scope, receive, send)
         except SandlotError as error:
-            raise _restated(error, "/contexts" in scope["path"]) from None
+            raise _restated(error, scope["path"]) from None
 
 
-def _restated(error: SandlotError, of_context: bool) -> SandlotError:
+def _restated(error: SandlotError, path: str) -> SandlotError:
     kind, message, spelled = type(error), error.message, _BY_REASON.get(error.code)
     if isinstance(error, NotRunning):
         kind = Unavailable
     elif error.code == "not_a_directory":
         kind = Conflict
     elif isinstance(error, Invalid):
-        spelled = "invalid_request" if of_context else None
+        spelled = "invalid_request" if "/contexts" in path else None
         kind = NotFound if error.code == "unknown_template" else kind
     elif error.code == "route_not_found":
-        message += " This server follows Sandbox0 0.1, and leaves out the routes of later releases."
+        message += explain_missing_route(path)
     elif error.code == "program_gone":
-        message = message.replace("program", "context")
+        message = "there is no such context in this sandbox. Of those that ended, only the latest are kept."
     elif error.code == "permission_denied":
-        message = message.removesuffix(" To act as root, set user to root.")
+        message = error.problem  # this API has no way to choose a user
     if kind is not type(error):
         error = kind(message, code=error.code, **error.details)
     error.message = message

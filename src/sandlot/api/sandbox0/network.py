@@ -19,7 +19,7 @@ from sandlot.model.sandbox import Sandbox
 
 router = routes("/sandboxes/{id}/network")
 
-_NOTE = "sandbox0"  # the policy as it was written: the lists that its mode does not apply are shown too
+NOTE = "sandbox0"  # the policy as it was written: the lists that its mode does not apply are shown too
 _MOST = 512
 
 
@@ -27,6 +27,12 @@ def _nothing(rules: list[Any]) -> list[Any]:
     if rules:
         raise ValueError("this server has no such rules. Use the allowed and denied lists")
     return rules
+
+
+def _no_proxy(proxy: dict[str, Any]) -> dict[str, Any]:
+    if proxy:
+        raise ValueError("this server has no proxy for one sandbox. Ask the operator to set upstream_proxy")
+    return proxy
 
 
 _Empty = Annotated[list[Any], AfterValidator(_nothing)]  # later releases of the client send these unasked
@@ -70,6 +76,7 @@ class Egress(Camel):
     traffic_rules: _Empty = []
     protocol_rules: _Empty = []
     credential_rules: _Empty = []
+    proxy: Annotated[dict[str, Any], AfterValidator(_no_proxy)] = {}
 
 
 class PolicyBody(Camel):
@@ -95,13 +102,13 @@ class PolicyBody(Camel):
         written = self.model_dump_json(by_alias=True, exclude_unset=True)
         if len(written) > 64 << 10:
             raise Invalid("a network policy may be at most 64 KiB. Use wildcards and ranges.", field="egress")
-        return {_NOTE: written}
+        return {NOTE: written}
 
 
 def view(policy: Policy, notes: dict[str, str]) -> Json:
     """As it was written, unless another API has changed it since."""
-    if _NOTE in notes:
-        written = PolicyBody.model_validate_json(notes[_NOTE])
+    if NOTE in notes:
+        written = PolicyBody.model_validate_json(notes[NOTE])
         meant = written.request()
         if (meant.default, meant.allow, meant.deny) == (policy.default, policy.allow, policy.deny):
             return written.model_dump(by_alias=True, exclude_unset=True)

@@ -37,16 +37,19 @@ def exposing(ports: Sequence[PortBody], exposure: Exposure) -> Exposure:
     return replace(exposure, ports=(*(Port(each.port, True, each.resume) for each in ports), *private))
 
 
+def url(core: Core, request: Request, ticket: Ticket) -> str:
+    if domain := core.settings.preview_domain:
+        return urls.by_host(core.previews.site, domain, ticket)
+    return urls.by_path(core.previews.site, request.url.hostname or "127.0.0.1", ticket)
+
+
 def view(core: Core, request: Request, sandbox: Sandbox) -> list[Json]:
-    site, domain, exposure = core.previews.site, core.settings.preview_domain, sandbox.spec.exposure
-
-    def url(port: int) -> str:
-        if domain:
-            return urls.by_host(site, domain, Ticket(sandbox, port))
-        return urls.by_path(site, request.url.hostname or "127.0.0.1", Ticket(sandbox, port))
-
-    public = [each for each in exposure.ports or () if exposure.is_public(each.port)]
-    return [{"port": each.port, "resume": each.wake, "public_url": url(each.port)} for each in public]
+    exposure = sandbox.spec.exposure
+    return [
+        {"port": it.port, "resume": it.wake, "public_url": url(core, request, Ticket(sandbox, it.port))}
+        for it in exposure.ports or ()
+        if exposure.is_public(it.port)
+    ]
 
 
 def _reply(core: Core, request: Request, sandbox: Sandbox) -> Reply:

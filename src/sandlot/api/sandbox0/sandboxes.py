@@ -1,41 +1,35 @@
 """Sandboxes: claiming, finding, changing and ending them."""
 
 from dataclasses import replace
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from fastapi import Query, Request
 
-from sandlot.api.sandbox0 import network, ports, webhooks
+from sandlot.api.sandbox0 import captured_templates, network, ports, services, views, webhooks
 from sandlot.api.sandbox0.errors import left_out
 from sandlot.api.sandbox0.network import PolicyBody
 from sandlot.api.sandbox0.ports import PortBody
+from sandlot.api.sandbox0.services import ServiceBody
 from sandlot.api.sandbox0.template_specs import mebibytes
-from sandlot.api.sandbox0.templates import DEFAULT, for_claim, their_template
-from sandlot.api.sandbox0.wire import Json, Reply, TheSandbox, done, owned_by, routes, spell_id, spell_time
+from sandlot.api.sandbox0.templates import DEFAULT, as_reader, for_claim
+from sandlot.api.sandbox0.wire import Reply, TheSandbox, done, routes, spell_id
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Number, Shape
 from sandlot.core import rules
 from sandlot.core.creating.drafts import Order
 from sandlot.core.lifetimes.sandboxes import Changes
-from sandlot.core.service import Core
 from sandlot.core.traffic.previews import check_exposure
 from sandlot.model import sandbox as model
+from sandlot.model.errors import Invalid
 from sandlot.model.identity import Scope
 from sandlot.model.network import PolicyRequest
 from sandlot.model.ports import Exposure
-from sandlot.model.sandbox import Clocks, Sandbox, State
+from sandlot.model.sandbox import Clocks
 
 router = routes("/sandboxes")
 
 _MAX_PAGE = 200
-_STATUSES = {
-    State.CREATING: "starting",
-    State.RUNNING: "running",
-    State.PAUSED: "paused",
-    State.STOPPED: "paused",
-    State.FAILED: "failed",
-}
-_SHOWN = frozenset(_STATUSES)
+_SHOWN = frozenset(views.STATUSES)
 
 
 class Resources(Shape):
@@ -48,17 +42,24 @@ class Settable(Shape):
     network: PolicyBody | None = None
     auto_resume: bool | None = None
     exposed_ports: list[PortBody] | None = None
-    services: list[Any] = []
+    services: list[ServiceBody] | None = None
+    resources: Resources = Resources()
 
-    def check(self) -> None:
-        if self.services:
-            raise left_out("services", "config.services", "Use exposed_ports.")
+    def public_ports(self) -> list[PortBody] | None:
+        """None leaves them as they are."""
+        if self.services and self.exposed_ports:
+            raise Invalid("give services or exposed_ports, not both.", field="config.services")
+        if self.services is None or self.exposed_ports:
+            return self.exposed_ports
+        return services.public_ports(self.services)
+
+    def service_notes(self) -> dict[str, str]:
+        return {} if self.services is None else services.notes(self.services)
 
 
 class Config(Settable):
     env_vars: dict[str, str] = {}
     webhook: webhooks.WebhookBody | None = None
-    resources: Resources = Resources()
 
 
 class ClaimBody(Shape):
@@ -68,7 +69,7 @@ class ClaimBody(Shape):
 
 
 class UpdateBody(Shape):
-    config: Settable
+    config: Settable = Settable()
 
 
 class RefreshBody(Shape):
@@ -79,74 +80,26 @@ class PauseBody(Shape):
     memory: bool = False  # later releases ask for memory to be kept; here it always is
 
 
-def _status(sandbox: Sandbox) -> str:
-    if sandbox.state is State.STOPPED and sandbox.reason == "completed":
-        return "completed"
-    return _STATUSES.get(sandbox.state, "completed")
-
-
-def _deadlines(sandbox: Sandbox) -> Json:
-    clocks = sandbox.clocks
-    return {
-        "expires_at": spell_time(clocks.soft_deadline),
-        "hard_expires_at": spell_time(clocks.hard_deadline),
-    }
-
-
-def _runtime(sandbox: Sandbox) -> Json:
-    """What later releases of the client need."""
-    power = "paused" if _status(sandbox) == "paused" else "active"
-    generation = int(sandbox.started_at or 0)  # it rises with each start
-    states = {"desired": power, "observed": power, "phase": "stable"}
-    return {
-        "updated_at": spell_time(sandbox.updated_at),
-        "runtime_generation": generation,
-        "power_state": states | {"desired_generation": generation, "observed_generation": generation},
-    }
-
-
-def _summary(sandbox: Sandbox) -> Json:
-    status = _status(sandbox)
-    return {
-        "id": spell_id(sandbox.id),
-        "template_id": their_template(sandbox.spec.template),
-        "status": status,
-        "paused": status == "paused",
-        "created_at": spell_time(sandbox.created_at),
-        **_deadlines(sandbox),
-        **_runtime(sandbox),
-    }
-
-
-def _placed(sandbox: Sandbox) -> Json:
-    return {"pod_name": sandbox.name, "runtime_id": sandbox.name}
-
-
-def _claimed(sandbox: Sandbox) -> Json:
-    return owned_by(sandbox.owner) | _placed(sandbox) | {"claimed_at": spell_time(sandbox.created_at)}
-
-
-def _detail(core: Core, request: Request, sandbox: Sandbox) -> Reply:
-    own = {"auto_resume": sandbox.spec.auto_resume, "exposed_ports": ports.view(core, request, sandbox)}
-    return done(_summary(sandbox) | _claimed(sandbox) | own)
-
-
 @router.post("")
 async def claim(core: TheCore, caller: TheCaller, body: ClaimBody) -> Reply:
     config, template = body.config, body.template or DEFAULT
-    config.check()
+    exposed = config.public_ports()
+    notes = config.service_notes() | (config.network.notes() if config.network else {})
+    snapshot = body.snapshot_id
+    if captured := await captured_templates.find(core, as_reader(caller), template):
+        snapshot, notes = snapshot or captured.id, notes | {views.TEMPLATE_NOTE: template}
     ours, clocks = await for_claim(core, caller, template)
     ttl = min(clocks.defaultTTL, config.hard_ttl or clocks.defaultTTL) if config.ttl is None else config.ttl
     order = Order(
-        template=None if body.snapshot_id else ours,
-        workdir=None if body.snapshot_id else "/workspace",
-        snapshot=body.snapshot_id or None,
+        template=None if snapshot else ours,
+        workdir=None if snapshot else "/workspace",
+        snapshot=snapshot or None,
         memory_mb=mebibytes("config.resources.memory", config.resources.memory),
         env=config.env_vars,
         auto_resume=config.auto_resume is not False,
         network=config.network.request() if config.network else PolicyRequest(),
-        exposure=ports.exposing(config.exposed_ports, Exposure()) if config.exposed_ports else Exposure(),
-        notes=config.network.notes() if config.network else {},
+        exposure=ports.exposing(exposed, Exposure()) if exposed else Exposure(),
+        notes=notes,
         clocks=Clocks(clocks.idleTimeout, ttl, config.hard_ttl or 0),
     )
     if hook := config.webhook:
@@ -159,8 +112,8 @@ async def claim(core: TheCore, caller: TheCaller, body: ClaimBody) -> Reply:
         )
     else:
         sandbox = await core.create(caller, order)
-    made = {"sandbox_id": spell_id(sandbox.id), "status": _status(sandbox), "template": template}
-    return done(made | _placed(sandbox), 201)
+    made = {"sandbox_id": spell_id(sandbox.id), "status": views.status(core, sandbox), "template": template}
+    return done(made | views.placement(sandbox), 201)
 
 
 @router.get("")
@@ -176,39 +129,48 @@ async def list_sandboxes(
     found = [
         sandbox
         for sandbox in await core.sandboxes.find(caller, model.Query(states=_SHOWN))
-        if template_id in ("", their_template(sandbox.spec.template))
-        and status in (None, _status(sandbox))
-        and paused in (None, _status(sandbox) == "paused")
+        if template_id in ("", views.template_id(sandbox))
+        and status in (None, views.status(core, sandbox))
+        and paused in (None, views.status(core, sandbox) == "paused")
     ]
     end = offset + min(limit or 50, _MAX_PAGE)
-    rows = [_summary(sandbox) for sandbox in found[offset:end]]
+    rows = [views.summary(core, sandbox) for sandbox in found[offset:end]]
     for row in rows:
-        if row["paused"] and not status:  # the client fails on "paused" in a row, and cannot filter by it
+        # 0.1.5 fails on "paused" in a row, and cannot filter by it
+        if row["paused"] and not status and not views.is_current(core):
             row["status"] = "running"
     return done({"sandboxes": rows, "count": len(found), "has_more": end < len(found)})
 
 
 @router.get("/{id}")
 async def get_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request) -> Reply:
-    return _detail(core, request, await core.sandboxes.get(caller, ref))
+    return done(views.detail(core, request, await core.sandboxes.get(caller, ref)))
 
 
 @router.get("/{id}/status")
 async def get_status(core: TheCore, caller: TheCaller, ref: TheSandbox) -> Reply:
     sandbox = await core.sandboxes.get(caller, ref)
-    summary = _summary(sandbox)
+    summary = views.summary(core, sandbox)
     shared = {name: summary[name] for name in ("template_id", "status", "created_at")}
-    return done({"sandbox_id": summary["id"]} | shared | _claimed(sandbox) | _deadlines(sandbox))
+    return done(
+        {"sandbox_id": summary["id"]} | shared | views.claim(sandbox) | views.deadlines(core, sandbox)
+    )
 
 
 @router.put("/{id}")
 async def update(
     core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request, body: UpdateBody
 ) -> Reply:
-    config, exposed = body.config, body.config.exposed_ports
+    config, exposed = body.config, body.config.public_ports()
     sandbox = await core.sandboxes.get(caller, ref, Scope.WRITE)
     # These are three changes in the core. The later two are checked first, so that a refusal changes nothing.
-    config.check()
+    if mebibytes("config.resources.memory", config.resources.memory) not in (
+        None,
+        sandbox.spec.limits.memory_mb,
+    ):
+        advice = "Take a snapshot, and claim a sandbox from it with more memory."
+        raise left_out("way to resize a sandbox", "config.resources.memory", advice)
+    service_notes = config.service_notes()
     if exposed is not None:
         rules.permit(caller, Scope.EXEC)
         check_exposure(ports.exposing(exposed, sandbox.spec.exposure), core.settings)
@@ -224,30 +186,35 @@ async def update(
         sandbox = await network.apply(core, caller, sandbox.id, config.network)
     if exposed is not None:
         sandbox = await core.previews.change(caller, sandbox.id, lambda it: ports.exposing(exposed, it))
-    return _detail(core, request, sandbox)
+    if service_notes:
+        sandbox = await core.sandboxes.update(caller, sandbox.id, Changes(notes=service_notes))
+    return done(views.detail(core, request, sandbox))
 
 
 @router.post("/{id}/pause")
 async def pause(core: TheCore, caller: TheCaller, ref: TheSandbox, body: PauseBody) -> Reply:
     sandbox = await core.sandboxes.get(caller, ref, Scope.WRITE)
-    if _status(sandbox) != "paused":  # as a stopped one is, here
+    if views.status(core, sandbox) != "paused":  # as a stopped one is, here
         sandbox = await core.sandboxes.pause(caller, sandbox.id)
-    return done({"sandbox_id": spell_id(sandbox.id), "paused": True, "status": "paused"} | _runtime(sandbox))
+    return done(
+        {"sandbox_id": spell_id(sandbox.id), "paused": True, "status": "paused"}
+        | views.runtime(core, sandbox)
+    )
 
 
 @router.post("/{id}/resume")
 async def resume(core: TheCore, caller: TheCaller, ref: TheSandbox, body: PauseBody) -> Reply:
     sandbox = await core.sandboxes.start(caller, ref)
-    return done({"sandbox_id": spell_id(sandbox.id), "resumed": True} | _runtime(sandbox))
+    return done({"sandbox_id": spell_id(sandbox.id), "resumed": True} | views.runtime(core, sandbox))
 
 
 @router.post("/{id}/refresh")
 async def refresh(core: TheCore, caller: TheCaller, ref: TheSandbox, body: RefreshBody) -> Reply:
     sandbox = await core.sandboxes.refresh(caller, ref, body.duration or None)
-    return done({"sandbox_id": spell_id(sandbox.id)} | _deadlines(sandbox))
+    return done({"sandbox_id": spell_id(sandbox.id)} | views.deadlines(core, sandbox))
 
 
 @router.delete("/{id}")
 async def delete(core: TheCore, caller: TheCaller, ref: TheSandbox) -> Reply:
     await core.sandboxes.delete(caller, ref)
-    return done({"message": "the sandbox was deleted"})
+    return done({"message": "the sandbox was deleted"}, 202 if views.is_current(core) else 200)

@@ -1,8 +1,14 @@
 """Templates. A create answers at once, and a claim waits for the build."""
 
 from dataclasses import replace
+from typing import Annotated
 
+from fastapi import Header
+
+from sandlot.api.sandbox0 import captured_templates
 from sandlot.api.sandbox0 import template_specs as specs
+from sandlot.api.sandbox0.captured_templates import CaptureBody
+from sandlot.api.sandbox0.errors import left_out
 from sandlot.api.sandbox0.template_specs import BASE, Lifecycle, Resources, TemplateSpec
 from sandlot.api.sandbox0.wire import Json, Reply, done, owned_by, routes, spell_time
 from sandlot.api.web.callers import TheCaller, TheCore
@@ -17,6 +23,8 @@ from sandlot.model.identity import Caller, Scope
 router = routes("/templates")
 
 DEFAULT = "default"  # `base`, unless the tenant has a template of this name
+
+_CREATION_STATES = {BuildState.READY: "ready", BuildState.FAILED: "failed", BuildState.CANCELLED: "failed"}
 
 
 class UpdateBody(Shape):
@@ -35,10 +43,15 @@ async def _find(core: Core, caller: Caller, name: str) -> Template | None:
     return next((each for each in await core.templates.all(caller) if each.name == name), None)
 
 
+def as_reader(caller: Caller) -> Caller:
+    """A caller who may claim needs to look its template up, even without the scope to read."""
+    rules.permit(caller, Scope.WRITE)
+    return replace(caller, scopes=frozenset([Scope.READ]))
+
+
 async def for_claim(core: Core, caller: Caller, name: str) -> tuple[str, Lifecycle]:
     """Our name for it, and its clocks, once its latest spec is built."""
-    rules.permit(caller, Scope.WRITE)
-    reader = replace(caller, scopes=frozenset([Scope.READ]))
+    reader = as_reader(caller)
     if not (template := await _find(core, reader, name)):
         return BASE if name == DEFAULT else name, Lifecycle()
     spec = specs.written(template)
@@ -64,14 +77,14 @@ async def _view(core: Core, caller: Caller, template: Template) -> Json:
     latest = next(iter(await core.templates.builds(caller, template.name)), None)
     state = latest.state if latest else BuildState.WAITING
     ready = {"type": "Ready", "status": str(state is BuildState.READY), "reason": state}
+    message = {"message": latest.failure.message if latest and latest.failure else ""}
+    creation = {"state": _CREATION_STATES.get(state, "creating"), "stage": "publishing", "reason": state}
     return {
         "template_id": template.name,
         "scope": "team",
         **owned_by(template.owner),
         "spec": specs.view(template, latest, core.settings),
-        "status": {
-            "conditions": [ready | {"message": latest.failure.message if latest and latest.failure else ""}]
-        },
+        "status": {"conditions": [ready | message], "creation": creation | message},
         "created_at": spell_time(template.created_at),
         "updated_at": spell_time(template.updated_at),
     }
@@ -86,17 +99,30 @@ async def _own(core: Core, caller: Caller, name: str) -> Template:
 @router.post("")
 async def create_template(core: TheCore, caller: TheCaller, body: CreateBody) -> Reply:
     check_name(name := body.template_id)
-    if await _find(core, caller, name):
-        raise Conflict(
-            f"you already have a template {name}. Update it, or choose another id.", code="name_taken"
-        )
+    if await _find(core, caller, name) or await captured_templates.find(core, caller, name):
+        raise captured_templates.name_taken(name)
     await core.templates.build(caller, name, body.spec.commission(), changes=body.spec.changes({}))
     return done(await _view(core, caller, await core.templates.get(caller, name)), 201)
+
+
+@router.post("/from-sandbox")
+async def create_from_sandbox(
+    core: TheCore,
+    caller: TheCaller,
+    body: CaptureBody,
+    idempotency_key: Annotated[str | None, Header()] = None,
+) -> Reply:
+    check_name(body.template_id)
+    if await _find(core, caller, body.template_id):
+        raise captured_templates.name_taken(body.template_id)
+    snapshot = await captured_templates.capture(core, caller, body, idempotency_key)
+    return done(captured_templates.view(snapshot), 202)
 
 
 @router.get("")
 async def list_templates(core: TheCore, caller: TheCaller) -> Reply:
     shown = [await _view(core, caller, each) for each in await core.templates.all(caller)]
+    shown += map(captured_templates.view, await captured_templates.find_all(core, caller))
     if all(each["template_id"] != DEFAULT for each in shown):
         shown.insert(0, _default(core))
     return done({"templates": shown, "count": len(shown)})
@@ -104,6 +130,8 @@ async def list_templates(core: TheCore, caller: TheCaller) -> Reply:
 
 @router.get("/{template}")
 async def get_template(core: TheCore, caller: TheCaller, template: str) -> Reply:
+    if captured := await captured_templates.find(core, caller, template):
+        return done(captured_templates.view(captured))
     if template == DEFAULT and not await _find(core, caller, template):
         return done(_default(core))
     return done(await _view(core, caller, await core.templates.get(caller, template)))
@@ -111,6 +139,10 @@ async def get_template(core: TheCore, caller: TheCaller, template: str) -> Reply
 
 @router.put("/{template}")
 async def update_template(core: TheCore, caller: TheCaller, template: str, body: UpdateBody) -> Reply:
+    if await captured_templates.find(core, caller, template):
+        raise left_out(
+            "way to update a template made from a sandbox", "spec", "Delete it, and make it again."
+        )
     found = await _own(core, caller, template)
     earlier = await core.templates.builds(caller, found.name)
     await core.templates.build(
@@ -124,5 +156,8 @@ async def update_template(core: TheCore, caller: TheCaller, template: str, body:
 
 @router.delete("/{template}")
 async def delete_template(core: TheCore, caller: TheCaller, template: str) -> Reply:
-    await core.templates.delete(caller, (await _own(core, caller, template)).name)
+    if captured := await captured_templates.find(core, caller, template):
+        await core.snapshots.delete(caller, captured.id)
+    else:
+        await core.templates.delete(caller, (await _own(core, caller, template)).name)
     return done({"message": "the template was deleted"})

@@ -22,8 +22,12 @@ def spell_id(id: UUID) -> str:
     return f"sb_{id.hex}"
 
 
+def read_ref(text: str) -> Ref:
+    return UUID(match[1]) if (match := _ID.fullmatch(text)) else text
+
+
 async def _ref(id: str) -> Ref:
-    return UUID(match[1]) if (match := _ID.fullmatch(id)) else id
+    return read_ref(id)
 
 
 TheSandbox = Annotated[Ref, Depends(_ref)]

@@ -1,6 +1,7 @@
 """Copies of a sandbox."""
 
 import asyncio
+import hashlib
 from dataclasses import dataclass, field, replace
 
 from sandlot.core import rules
@@ -34,6 +35,8 @@ class Differences:
     ttl_seconds: float | None = None
     hard_ttl_seconds: float | None = None
     memory: bool | None = None  # whether it has the source's processes. None is wherever it can.
+    paused: bool = False
+    notes: dict[str, str] = field(default_factory=dict)
 
 
 class Forks:
@@ -53,8 +56,18 @@ class Forks:
         self._credentials = credentials
         self._creation = creation
 
-    async def fork(self, caller: Caller, ref: Ref, differences: Differences, count: int = 1) -> list[Sandbox]:
-        """Running copies of the disk at one instant, which belong to the source's owner. All, or none."""
+    async def fork(
+        self,
+        caller: Caller,
+        ref: Ref,
+        differences: Differences,
+        count: int = 1,
+        idempotency_key: str | None = None,
+    ) -> list[Sandbox]:
+        """Copies of the disk at one instant, which belong to the source's owner. All, or none.
+
+        `idempotency_key` is for a single fork: a retry returns the one that this source and key made.
+        """
         source = await self._records.get(caller, ref, Scope.WRITE)
         rules.between("count", count, 1, MAX_FORKS)
         if differences.name is not None:
@@ -62,9 +75,24 @@ class Forks:
             if count > 1:
                 raise Invalid("several forks cannot have one name. Leave name out.", field="name")
         clocks.check(_order(source, differences).clocks, source.spec.tier)
-        return await self._context.tasks.shield(self._fork(caller, source, differences, count))
+        if idempotency_key is None:
+            return await self._context.tasks.shield(self._fork(caller, source, differences, count))
+        assert count == 1
+        rules.text("Idempotency-Key", idempotency_key, 256)
+        key = hashlib.sha256(f"fork/{source.id}/{idempotency_key}".encode()).hexdigest()
+        return await self._context.tasks.shield(self._fork_once(caller, source, differences, key))
 
-    async def _fork(self, caller: Caller, source: Sandbox, changes: Differences, count: int) -> list[Sandbox]:
+    async def _fork_once(
+        self, caller: Caller, source: Sandbox, changes: Differences, key: str
+    ) -> list[Sandbox]:
+        async with self._records.turns.hold(("fork", key)):
+            if earlier := await self._context.store.by_receipt(source.owner, key):
+                return [earlier]
+            return await self._fork(caller, source, changes, 1, key)
+
+    async def _fork(
+        self, caller: Caller, source: Sandbox, changes: Differences, count: int, key: str | None = None
+    ) -> list[Sandbox]:
         backend, disk = self._context.backend, f"fork-{new_machine()}"
 
         async def copy(sandbox: Sandbox) -> tuple[Sandbox, bool]:
@@ -84,7 +112,7 @@ class Forks:
         order = replace(_order(source, changes), provisioning=given)
         origin = replace(origin_of(source.spec, disk), memory_copied=memory_copied)
         try:
-            creates = (self._creation.create(owner, order, origin=origin) for _ in range(count))
+            creates = (self._creation.create(owner, order, key, origin=origin) for _ in range(count))
             outcomes = await asyncio.gather(*creates, return_exceptions=True)
         finally:
             self._context.tasks.spawn(backend.snapshots.delete(disk))
@@ -97,7 +125,12 @@ class Forks:
         await self._context.store.append(
             [self._records.event(source, "sandbox.forked", caller.name, **facts)]
         )
-        return forks
+        if not changes.paused:
+            return forks
+        return [
+            await self._records.change(it.id, lambda it: self._lifecycle.pause(it, caller.name))
+            for it in forks
+        ]
 
 
 def _order(source: Sandbox, changes: Differences) -> Order:
@@ -120,5 +153,6 @@ def _order(source: Sandbox, changes: Differences) -> Order:
         auto_resume=spec.auto_resume,
         exposure=Exposure(ports=ports, host_header=spec.exposure.host_header),
         mounts=spec.mounts,
+        notes=changes.notes,
         clocks=lengths,
     )

@@ -1,0 +1,32 @@
+"""The features of Sandbox0 that this server does not have, by their routes."""
+
+import re
+
+_SANDBOX = "/api/v1/sandboxes/[^/]+"
+_ACCOUNTS = "/(?:auth|users|teams|api-keys)"
+
+# The start of a path, the feature, and what to use instead
+_FEATURES = (
+    (f"{_SANDBOX}/sessions", "execution sessions, which later releases added", "Use contexts."),
+    (f"{_SANDBOX}/observability/logs", "log history", "Get a context for its output."),
+    (f"{_SANDBOX}/observability/events", "signed audit events", "Use the native GET /v1/events."),
+    (f"{_SANDBOX}/rootfs/rebase", "rebase of a root file system", "Claim a new sandbox, and copy the files."),
+    (
+        f"{_SANDBOX}/previews/[^/]+",
+        "way to renew or delete one preview",
+        "Create one with a short ttl_seconds.",
+    ),
+    ("/api/v1/credential-sources", "credential sources", "Use the native API's credentials."),
+    ("/api/v1/registry", "registry of its own", "Name an image in any registry."),
+    (_ACCOUNTS, "user accounts, teams or keys in this API", "The operator makes keys with `sandlot keys`."),
+    ("/(?:regions|metadata)", "regions", "Use its one URL for everything."),
+    ("/metrics", "Prometheus metrics in this API", "Use /metrics of the main listener."),
+)
+
+
+def explain_missing_route(path: str) -> str:
+    """What to add to the message of a 404. Empty for a path that Sandbox0 does not have either."""
+    for start, feature, advice in _FEATURES:
+        if re.match(f"{start}(?:/|$)", path):
+            return f" This server has no {feature}. {advice}"
+    return ""
