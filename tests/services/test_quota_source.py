@@ -43,6 +43,15 @@ async def test_it_comes_after_the_principals_entry_and_before_the_organisations(
     assert await quotas.of(Owner("other")) == Quota(1, 3, 20 * 1024)
 
 
+async def test_it_can_set_the_limits_on_templates_and_its_outage_stops_no_build(quotas, source):
+    source.answer = 200, {"templates": 500, "image_gb": 1.5}
+    await quotas.set(Caller(OPERATOR), "org", OWNER.org, Quota(templates=9, builds=8))
+    quota = await quotas.for_storage(OWNER)
+    assert (quota.templates, quota.image_mb, quota.builds, quota.pulls) == (500, 1536, 8, 4)
+    source.answer = 500, b""
+    assert (await quotas.for_storage(Owner("newcomer", OWNER.org))).templates == 9
+
+
 async def test_an_answer_is_cached_and_outlasts_a_short_outage(quotas, source, clock):
     await asyncio.gather(*(quotas.of(OWNER) for _ in range(10)))
     source.answer = 200, {"ephemeral": 0}
