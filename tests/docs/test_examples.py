@@ -27,6 +27,7 @@ PAGES = {str(page.relative_to(ROOT / "docs")): page.read_text() for page in (ROO
 # What each page's script must print.
 PRINTS = {
     "agents.md": '"state":"succeeded"',
+    "evaluations.md": r"templates\W+600",
     "events.md": '"secret":"whsec_',
     "images.md": '"state":"running"',
     "install.md": "KillMode=process",

@@ -7,7 +7,9 @@ import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from importlib.metadata import metadata
 
+from agents.sandbox.snapshot import NoopSnapshotSpec
 from sandbox0 import Client, CmdOptions
+from sandbox0_deepagents import Sandbox0Provider
 
 
 class Model(BaseHTTPRequestHandler):
@@ -44,14 +46,17 @@ os.environ |= {
 # The examples name no server, and a plain Client does not read SANDBOX0_BASE_URL.
 Client.__init__.__kwdefaults__["base_url"] = os.environ["SANDBOX0_BASE_URL"]
 
+# The adapter refuses the Agents SDK's default snapshot, before it calls any server.
+readme = metadata("sandbox0").json["description"]
+readme = readme.replace("SandboxRunConfig(\n", "SandboxRunConfig(snapshot=NoopSnapshotSpec(),\n")
+given = {"CmdOptions": CmdOptions, "NoopSnapshotSpec": NoopSnapshotSpec, "saved_cursor": None}
+
 client = Client(token=os.environ["SANDBOX0_TOKEN"])
-for example in re.findall("```python\n(.*?)```", metadata("sandbox0").json["description"], re.DOTALL):
+for example in re.findall("```python\n(.*?)```", readme, re.DOTALL):
     with client.sandboxes.open("default") as sandbox:
-        exec(example, {"client": client, "sandbox": sandbox, "CmdOptions": CmdOptions, "saved_cursor": None})
+        exec(example, given | {"client": client, "sandbox": sandbox})
 
 # What `dcode --sandbox sandbox0` does
-from sandbox0_deepagents import Sandbox0Provider  # noqa: E402
-
 provider = Sandbox0Provider()
 backend = provider.get_or_create()
 print(backend.execute("echo provider-$((6 * 7))").output)

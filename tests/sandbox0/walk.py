@@ -98,9 +98,12 @@ def bare(hint):
 
 
 def fields_of(model):
+    """Each as its name, its type, and whether it is required. A service needs its port."""
     hints = typing.get_type_hints(model, vars(inspect.getmodule(model)) | NAMES)
     return [
-        (it.name, bare(hints[it.name]), it.default is attrs.NOTHING) for it in attrs.fields(model) if it.init
+        (it.name, bare(hints[it.name]), it.default is attrs.NOTHING or it.name == "port")
+        for it in attrs.fields(model)
+        if it.init
     ]
 
 
