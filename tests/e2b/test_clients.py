@@ -9,12 +9,14 @@ from pathlib import Path
 import pytest
 
 from tests.e2b.protocol import variables
+from tests.e2b.releases import PYTHON, node_environment
 from tests.support.server import environment
 from tests.support.vendors import node_packages, run_python
 
 TOURS = Path(__file__).with_name("tours")
 PAGE = Path(__file__).parents[2] / "docs/apis/e2b.md"
-NEWEST = ["e2b==2.63.0"]
+NEWEST = PYTHON
+OLDER = [pytest.param([f"e2b=={it}"], marks=pytest.mark.slow) for it in ("2.63.0", "2.45.1")]
 
 
 def test_the_example_runs_with_the_variables_that_the_command_prints(server, tenant):
@@ -27,17 +29,21 @@ def test_the_example_runs_with_the_variables_that_the_command_prints(server, ten
     assert tenant.ids() == []
 
 
-@pytest.mark.parametrize("release", [NEWEST, pytest.param(["e2b==2.45.1"], marks=pytest.mark.slow)], ids=str)
+@pytest.mark.parametrize("release", [NEWEST, *OLDER], ids=str)
 def test_python(server, tenant, release):
     assert run_python(release, TOURS / "tour.py", **variables(server.url, tenant.key)) == "done\n"
 
 
 @pytest.mark.slow
-def test_javascript_on_a_port_of_its_own(start_server):
+@pytest.mark.parametrize("release", ["newest", "e2b@2.52.0"])
+def test_javascript_on_a_port_of_its_own(start_server, release):
     server = start_server(listen="127.0.0.1:0 127.0.0.1:0=e2b")
     key, url = server.client().new_key(), server.urls["e2b"]
-    modules = node_packages("e2b@2.52.0") / "node_modules"
-    env = {"PATH": os.environ["PATH"], "NODE_PATH": str(modules), **variables(url, key)}
+    if release == "newest":
+        env = node_environment()
+    else:
+        env = {"PATH": os.environ["PATH"], "NODE_PATH": str(node_packages(release) / "node_modules")}
+    env |= variables(url, key)
     result = subprocess.run(["node", TOURS / "tour.cjs"], env=env, capture_output=True, text=True)
     assert (result.returncode, result.stdout) == (0, "done\n"), result.stderr
     assert server.client(key).get(f"{url}/v1/sandboxes").json()["code"] == 404

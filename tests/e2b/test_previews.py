@@ -26,7 +26,6 @@ def test_a_port_is_public_and_a_visit_wakes_the_sandbox(create, visitor):
     until(lambda: sandbox.info()["state"] == "paused")
     assert ok(visitor.get(url))["headers"]["host"] == url.split("/")[2]
     assert "port is not open" in failed(visitor.get(url.replace("8000-", "9000-", 1)), 502)
-    assert "E2B_SANDBOX_URL" in failed(visitor.get(url.replace("8000-", "49983-", 1)), 502)
     ok(sandbox.client.delete(sandbox.path))
     assert "was not found" in failed(answer := visitor.get(url), 502)
     assert answer.json()["sandboxId"] == sandbox.id
@@ -57,3 +56,15 @@ def test_a_private_port_needs_the_traffic_token_which_the_program_never_sees(cre
 def test_a_distant_client_is_never_left_to_its_default_domain(sandbox):
     answer = sandbox.client.get(sandbox.path, headers={"Host": "sandlot.test"})
     assert ok(answer)["domain"].endswith(".invalid")
+
+
+def test_the_runtimes_own_hosts_serve_one_sandbox_and_no_route_that_takes_a_key(create, visitor):
+    sandbox, other = create(), create()
+    url, token = f"http://49983-{sandbox.id}.{sandbox.created['domain']}", {"X-Access-Token": sandbox.token}
+    ok(visitor.post(f"{url}/files?path=a", content=iter([b"in ", b"chunks"]), headers=token))
+    assert visitor.get(f"{url}/files?path=a", headers=token).text == "in chunks"
+    assert ok(visitor.get(f"{url.replace('49983', '49999', 1)}/contexts", headers=token))
+    for wrong in {}, {"X-Access-Token": other.token, "E2b-Sandbox-Id": other.id}:
+        failed(visitor.get(f"{url}/files?path=a", headers=wrong), 401)
+    for path in "/v2/sandboxes", "/v1/sandboxes", "/templates":
+        failed(visitor.get(url + path, headers={"X-API-Key": sandbox.client.key}), 404)

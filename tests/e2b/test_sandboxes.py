@@ -1,5 +1,6 @@
 """The control plane."""
 
+import json
 import time
 from datetime import datetime
 
@@ -24,7 +25,7 @@ def test_defaults_and_a_retried_create(server, tenant):
     assert info.items() >= first.json().items()
     assert (info["templateID"], info["state"], info["envdVersion"]) == ("base", "running", "0.6.13")
     assert info["lifecycle"] == {"autoResume": False, "onTimeout": "kill"}
-    assert info["network"] == {"allowPublicTraffic": True}
+    assert info["network"] == {"allowPublicTraffic": True, "exposeLocalhostPorts": True}
     assert 200 < left(sandbox) <= 300
     assert tenant.delete(sandbox.path).status_code == 204
     failed(tenant.delete(sandbox.path), 404)
@@ -151,7 +152,7 @@ def test_metrics_and_logs(shared):
     assert 0 < metric["memUsed"] < metric["memTotal"]
     assert get(f"{shared.path}/metrics", end=metric["timestampUnix"] - 1) == []
     shared.run(shell("echo one; echo two"))
-    lines = [it["line"] for it in get(f"{shared.path}/logs")["logs"]]
+    lines = [json.loads(it["line"])["message"] for it in get(f"{shared.path}/logs")["logs"]]
     assert lines == ["sandbox.created", "sandbox.started", "one", "two"]
     for params, expected in [
         ({"direction": "backward", "limit": 1}, ["two"]),
@@ -204,3 +205,37 @@ def test_a_volume_is_mounted_by_name(tenant, create):
     assert second.read("/mnt/data/a").text == "kept\n"
     ok(tenant.delete(second.path))
     ok(tenant.delete("/v1/volumes/data"))
+
+
+def test_a_paused_sandbox_is_deleted_when_its_retention_ends(create):
+    kept, running, doomed = create(), create(pausedRetentionSeconds=1), create(pausedRetentionSeconds=1)
+    retention = f"{kept.path}/paused-retention"
+    ok(kept.do("pause"))
+    ok(kept.client.put(retention, json={"pausedRetentionSeconds": 3600}))
+    assert datetime.fromisoformat(kept.info()["expiresAt"]).timestamp() > time.time() + 3000
+    ok(kept.client.put(retention, json={"pausedRetentionSeconds": None}))
+    assert (kept.info()["pausedRetentionSeconds"], kept.info()["expiresAt"]) == (None, None)
+    for wrong in 0, -1, 10**12, "1":
+        failed(kept.client.put(retention, json={"pausedRetentionSeconds": wrong}), 400)
+
+    ok(doomed.do("pause"))
+    until(lambda: doomed.client.get(doomed.path).status_code == 404)
+    assert (running.info()["state"], running.info()["expiresAt"]) == ("running", None)
+
+
+def test_a_size_is_chosen_at_a_create_or_a_resume(create):
+    sandbox = create(cpuCount=1, memoryMB=64)
+    fits = """python3 -c 'b"x" * 100_000_000' && echo yes || echo no"""
+    assert (sandbox.created["memoryMB"], sandbox.out(fits)) == (64, "no\n")
+    ok(sandbox.do("connect", memoryMB=64))
+    failed(sandbox.do("connect", memoryMB=256), 409)
+
+    ok(sandbox.do("pause"))
+    failed(sandbox.do("connect", memoryMB=10**9), 400)
+    assert (ok(sandbox.do("connect", memoryMB=256))["memoryMB"], sandbox.out(fits)) == (256, "yes\n")
+
+    ok(sandbox.do("pause"))
+    failed(sandbox.do("connect", memoryMB=64), 400)
+    assert sandbox.info()["state"] == "paused"
+    ok(sandbox.do("connect", memoryMB=64, memory=False))
+    assert (sandbox.info()["memoryMB"], sandbox.out(fits)) == (64, "no\n")

@@ -7,13 +7,13 @@ from uuid import uuid4
 import pytest
 
 from tests.e2b.protocol import failed, variables
+from tests.e2b.releases import PYTHON as SDK
 from tests.support.client import ok
 from tests.support.registry import Picture, busybox, entry, running_registry, tar
 from tests.support.vendors import run_python
 
 TOURS = Path(__file__).with_name("tours")
 PAGE = Path(__file__).parents[2] / "docs/apis/e2b-templates.md"
-SDK = ["e2b==2.63.0"]
 
 
 @pytest.fixture
@@ -34,6 +34,11 @@ def test_the_sdk_builds_templates(start_server, tmp_path):
         server = start_server(registries_insecure=registry.address, quota_disk_gb=100)
         given = variables(server.url, server.client().new_key())
         assert run_python(SDK, TOURS / "templates.py", tmp_path, image, **given) == "done\n"
+
+
+@pytest.mark.slow
+def test_the_sdk_lists_templates_and_sizes_sandboxes(server, tenant):
+    assert run_python(SDK, TOURS / "recent.py", **variables(server.url, tenant.key)) == "done\n"
 
 
 @pytest.mark.slow
@@ -81,6 +86,11 @@ def test_another_tenant_finds_none_of_them(tenant, new_tenant, reserved):
     for method, path, body in [
         ("GET", f"{template}/files/abc", None),
         ("GET", f"{template}/tags", None),
+        ("GET", f"{template}/tags/groups", None),
+        ("GET", template, None),
+        ("GET", f"{template}/builds", None),
+        ("PATCH", f"/v2{template}", {}),
+        ("GET", f"{build}/logs", None),
         ("GET", f"{build}/status", None),
         ("POST", f"/v2{build}", {}),
         ("GET", "/templates/aliases/app", None),
@@ -93,7 +103,9 @@ def test_another_tenant_finds_none_of_them(tenant, new_tenant, reserved):
         ("DELETE", f"/secrets/{secret}", None),
     ]:
         failed(stranger.request(method, path, json=body), 404)
-    assert ok(stranger.get("/volumes")) == ok(stranger.get("/secrets")) == []
+    assert (
+        ok(stranger.get("/volumes")) == ok(stranger.get("/secrets")) == ok(stranger.get("/templates")) == []
+    )
 
 
 def test_a_volumes_token_opens_it_alone_with_the_scopes_of_its_key(server, new_tenant):

@@ -1,6 +1,6 @@
 """No route is open, none crosses from one tenant to another, and a token is worth no more than its key."""
 
-from uuid import uuid4
+from uuid import UUID, uuid4
 
 from tests.e2b.protocol import Sandbox, failed, shell
 from tests.support.client import ok
@@ -21,8 +21,11 @@ def test_another_tenants_sandbox_is_as_none(sandbox, new_tenant):
     ]
     assert len(routes) > 12
     for route in routes:
-        theirs, none = (WALK.ask(stranger, route, id=id) for id in (sandbox.id, f"i{uuid4().hex}"))
-        assert failed(theirs, 404) == failed(none, 404), route
+        theirs, none = (
+            failed(WALK.ask(stranger, route, id=f"i{id.hex}"), 404).replace(str(id), "ID")
+            for id in (UUID(sandbox.id[1:]), uuid4())
+        )
+        assert theirs == none, route
     assert ok(stranger.get("/v2/sandboxes")) == ok(stranger.get("/sandboxes")) == []
 
 
@@ -30,7 +33,7 @@ def test_a_token_opens_one_sandbox_and_nothing_else(server, create):
     mine, other = create(), create()
     forged = other.token[:-1] + ("A" if other.token[-1] != "A" else "B")
     runtime = [route for route in WALK.routes() if route[1].startswith(("/process", "/files"))]
-    assert len(runtime) == 19
+    assert len(runtime) == 20
     for token in mine.token, forged, other.created["trafficAccessToken"], other.client.key:
         other.envd.headers["X-Access-Token"] = token
         assert {WALK.ask(other.envd, route).status_code for route in runtime} == {401}

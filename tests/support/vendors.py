@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 from sandlot.backends.local.host import building
+from tests.support import debian13
 from tests.support.host import CACHE
 from tests.support.network import run_online
 from tests.support.packages import need
@@ -61,3 +62,17 @@ def run_python(requirements, *arguments, **variables):
     result = subprocess.run([sys.executable, "-S", *arguments], env=env, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
+
+
+def python313_packages(*requirements, as_of):
+    """As `python_packages`, for `debian13.python()`. It is for programs with a hundred dependencies.
+
+    So it uses uv, which is faster than pip, and takes no release that is newer than the date `as_of`.
+    """
+    target = _place(f"3.13 {as_of}", requirements)
+    with building(target) as scratch:
+        if scratch:
+            uv = [python_packages("uv==0.13.15") / "bin/uv", "pip", "install", "--quiet", "--no-cache"]
+            frozen = ["--exclude-newer", as_of] if target.is_relative_to(CACHE / "vendors") else []
+            run_online([*uv, "--python", debian13.python(), "--target", scratch, *frozen, *requirements])
+    return target

@@ -46,6 +46,7 @@ class CommandRequest:
     notes: str = ""  # kept with it, and shown in its status: what an API needs to know it again
     memo: str = ""  # as notes, but only in the agent's memory and while it runs, so it may hold variables
     awaited: bool = False  # in the background, but a reader is on its way, who must miss nothing
+    may_setsid: bool = False  # without a terminal, it leads no session or process group
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,7 +6,7 @@ import re
 import socket
 import ssl
 import sys
-from collections.abc import AsyncIterator, Collection, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
 from typing import cast
@@ -15,6 +15,7 @@ import httptools
 import uvicorn
 from starlette.types import ASGIApp
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from uvicorn.server import ServerState
 
 from sandlot.api.web.tracing import record_ended
 from sandlot.model.errors import SetupError, suggest
@@ -24,6 +25,8 @@ _ADDRESS = re.compile(r"(?:\[([^\]]+)\]|([^:=\[\]]*)):(\d{1,5})(?:=(.+))?", re.A
 _MAX_HEAD = 64 << 10
 _MAX_MESSAGE = 16 << 20
 _FAREWELL = 2  # seconds that requests under way get at shutdown
+
+_Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,8 +77,7 @@ def bound(
         yield Listener(server, match[4], tls)
 
 
-@asynccontextmanager
-async def serving(listener: Listener, app: ASGIApp) -> AsyncIterator[None]:
+def _config(app: ASGIApp) -> uvicorn.Config:
     config = uvicorn.Config(
         app,
         interface="asgi3",
@@ -93,6 +95,12 @@ async def serving(listener: Listener, app: ASGIApp) -> AsyncIterator[None]:
         timeout_graceful_shutdown=_FAREWELL,
     )
     config.load()
+    return config
+
+
+@asynccontextmanager
+async def serving(listener: Listener, app: ASGIApp) -> AsyncIterator[None]:
+    config = _config(app)
     config.ssl = listener.tls
     listener.listen()
     server = _Server(config)
@@ -104,6 +112,24 @@ async def serving(listener: Listener, app: ASGIApp) -> AsyncIterator[None]:
         await task
         await asyncio.gather(*server.server_state.tasks, return_exceptions=True)
         record_ended()
+
+
+@asynccontextmanager
+async def in_process(app: ASGIApp) -> AsyncIterator[Callable[[], Awaitable[_Streams]]]:
+    """Serve on no port. Each call of the yielded function opens an HTTP connection to `app`."""
+    config, state = _config(app), ServerState()
+
+    async def connect() -> _Streams:
+        ours, theirs = socket.socketpair()
+        await asyncio.get_running_loop().connect_accepted_socket(lambda: _Http(config, state, {}), theirs)
+        return await asyncio.open_connection(sock=ours)
+
+    try:
+        yield connect
+    finally:
+        for task in state.tasks:
+            task.cancel()
+        await asyncio.gather(*state.tasks, return_exceptions=True)
 
 
 @contextmanager

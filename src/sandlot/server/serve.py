@@ -15,6 +15,7 @@ import uvloop
 from pydantic import SecretStr
 
 from sandlot import api
+from sandlot.api.e2b.hosts import runtime_only
 from sandlot.backends.local import user_namespace
 from sandlot.backends.local.backend import LocalBackend
 from sandlot.core.context import Context
@@ -130,7 +131,8 @@ async def _serve(
         core = role.core
         async with AsyncExitStack() as stack:
             gc.freeze()  # what exists by now is there for good, and need not slow each collection
-            await stack.enter_async_context(ingress.serving(core, previews, bound[0]))
+            runtime = await stack.enter_async_context(listeners.in_process(runtime_only(role.app("e2b"))))
+            await stack.enter_async_context(ingress.serving(core, previews, bound[0], runtime))
             log.info("serving previews on %s", previews.url)
             for listener in bound:
                 await stack.enter_async_context(listeners.serving(listener, role.app(listener.api)))

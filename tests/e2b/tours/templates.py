@@ -59,7 +59,8 @@ raises(TemplateException, lambda: Template.assign_tags("app:stable", ":bad"))
 
 Template.build(Template().from_template("app:stable").run_cmd("echo $PATH > path"), "child")
 with Sandbox.create("child") as sandbox:
-    assert sandbox.files.read("/app/path").startswith("/opt/bin:/usr/local/sbin:")
+    assert sandbox.files.read("/app/path").startswith("/opt/bin:")
+    assert ":/usr/bin:" in sandbox.files.read("/app/path")
     assert (sandbox.get_info().cpu_count, sandbox.get_info().memory_mb) == (1, 300)
 
 broken = Template().from_base_image().run_cmd("true").run_cmd("echo oh no; exit 3")

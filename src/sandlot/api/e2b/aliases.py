@@ -7,7 +7,6 @@ from sandlot.api.envd.connect import Message
 from sandlot.api.envd.runtime import json_response
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.api.web.times import spell_time
 from sandlot.core.templating.builtin_templates import builtin_name
 from sandlot.core.templating.sources import split_target, tagged
 from sandlot.model.builds import DEFAULT_TAG
@@ -40,7 +39,7 @@ async def assign_tags(core: TheCore, caller: TheCaller, body: _Assignment) -> Re
     ref, source = split_target(body.target)
     tags = [tag.removeprefix(f"{ref}:") for tag in body.tags]
     template = await core.templates.tag(caller, body.target, tags)
-    return json_response({"tags": tags, "buildID": template.tags[source]}, 201)
+    return json_response({"tags": tags, "buildID": tagged(template, source)}, 201)
 
 
 class _Removal(Message):
@@ -51,16 +50,3 @@ class _Removal(Message):
 @router.delete("/templates/tags", status_code=204)
 async def remove_tags(core: TheCore, caller: TheCaller, body: _Removal) -> None:
     await core.templates.untag(caller, body.name, body.tags)
-
-
-@router.get("/templates/{template}/tags")
-async def list_tags(core: TheCore, caller: TheCaller, template: str) -> Response:
-    tags = (await core.templates.get(caller, template)).tags
-    return json_response(
-        [
-            {"tag": tag, "buildID": build.id, "createdAt": spell_time(build.created_at)}
-            for build in await core.templates.builds(caller, template)
-            for tag in tags
-            if tags[tag] == build.id
-        ]
-    )

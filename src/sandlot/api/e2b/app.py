@@ -16,6 +16,13 @@ from sandlot.core.service import Core
 _BUSIEST = ["runtime", "sandboxes"]  # a request is matched against the routes in turn
 
 
+def _precedence(path: str) -> int:
+    """A path with a parameter must not hide one with a fixed word in its place."""
+    if path == "/sandboxes/metrics":
+        return -1
+    return 1 if ":path}" in path else 0
+
+
 def build(core: Core) -> FastAPI:
     app = FastAPI(openapi_url=None, redirect_slashes=False)
     names = [each.name for each in pkgutil.iter_modules([os.path.dirname(__file__)])]
@@ -27,7 +34,6 @@ def build(core: Core) -> FastAPI:
             app.router.routes += router.routes
         if router := getattr(module, "router", None):
             app.router.routes += router.routes
-    # One that takes any path, as a snapshot's name needs, must not hide its neighbours.
-    app.router.routes.sort(key=lambda route: ":path}" in getattr(route, "path", ""))
+    app.router.routes.sort(key=lambda route: _precedence(getattr(route, "path", "")))
     guard(app, core, render, PathsOf(open_routes), advise)
     return app

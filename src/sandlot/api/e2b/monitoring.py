@@ -4,19 +4,22 @@ from contextlib import suppress
 from typing import Annotated, Literal
 
 from fastapi import Query, Response
+from pydantic_core import to_json
 
 from sandlot.api.e2b.views import cpu_count
-from sandlot.api.e2b.wire import Json, TheSandbox
+from sandlot.api.e2b.wire import Json, TheSandbox, read_ref
 from sandlot.api.envd.runtime import json_response
 from sandlot.api.web.bodies import StrictRouter
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.times import spell_time
 from sandlot.core.inside.logs import MAX_TAIL
 from sandlot.core.records import Ref
+from sandlot.core.rules import between
 from sandlot.core.service import Core
-from sandlot.model.errors import NotRunning
+from sandlot.model.errors import NotFound, NotRunning
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.sandbox import State
+from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.usage import Sample
 
 router = StrictRouter()
 
@@ -25,6 +28,32 @@ Moment = Annotated[int | None, Query(ge=0, le=10**15)]
 Count = Annotated[int, Query(ge=1, le=1000)]
 
 _LEVELS = ("debug", "info", "warn", "error")
+_MAX_IDS = 100
+
+
+def is_at_least(level: str, least: Level) -> bool:
+    return level in _LEVELS[_LEVELS.index(least) :]
+
+
+async def _samples(core: Core, caller: Caller, sandbox: Sandbox) -> list[Sample]:
+    samples = core.metrics.recent(sandbox)
+    if not samples and sandbox.state is State.RUNNING:
+        return [(await core.metrics.live(caller, sandbox.id))[1]]
+    return samples
+
+
+def _metric(sandbox: Sandbox, sample: Sample) -> Json:
+    return {
+        "timestamp": spell_time(sample.at),
+        "timestampUnix": int(sample.at),
+        "cpuCount": cpu_count(sandbox),
+        "cpuUsedPct": round(sample.cpu_percent, 2),
+        "memUsed": int(sample.memory_bytes),
+        "memTotal": sandbox.spec.limits.memory_mb << 20,
+        "memCache": int(sample.cache_bytes),
+        "diskUsed": int(sample.disk_bytes),
+        "diskTotal": sandbox.spec.disk_mb << 20,
+    }
 
 
 @router.get("/sandboxes/{id}/metrics")
@@ -32,26 +61,29 @@ async def get_metrics(
     core: TheCore, caller: TheCaller, ref: TheSandbox, start: Moment = None, end: Moment = None
 ) -> Response:
     sandbox = await core.sandboxes.get(caller, ref)
-    samples = core.metrics.recent(sandbox)
-    if not samples and sandbox.state is State.RUNNING:
-        samples = [(await core.metrics.live(caller, sandbox.id))[1]]
     return json_response(
         [
-            {
-                "timestamp": spell_time(sample.at),
-                "timestampUnix": int(sample.at),
-                "cpuCount": cpu_count(sandbox),
-                "cpuUsedPct": round(sample.cpu_percent, 2),
-                "memUsed": int(sample.memory_bytes),
-                "memTotal": sandbox.spec.limits.memory_mb << 20,
-                "memCache": int(sample.cache_bytes),
-                "diskUsed": int(sample.disk_bytes),
-                "diskTotal": sandbox.spec.disk_mb << 20,
-            }
-            for sample in samples
+            _metric(sandbox, sample)
+            for sample in await _samples(core, caller, sandbox)
             if (start or 0) <= int(sample.at) and (end is None or int(sample.at) <= end)
         ]
     )
+
+
+@router.get("/sandboxes/metrics")
+async def get_latest_metrics(
+    core: TheCore, caller: TheCaller, sandbox_ids: Annotated[list[str], Query()]
+) -> Response:
+    """A sandbox that is not running is left out."""
+    ids = {id for each in sandbox_ids for id in each.split(",") if id}
+    between("the number of sandbox_ids", len(ids), 0, _MAX_IDS)
+    latest = {}
+    for id in sorted(ids):
+        with suppress(NotFound, NotRunning):
+            sandbox = await core.sandboxes.get(caller, read_ref(id))
+            if sandbox.state is State.RUNNING:
+                latest[id] = _metric(sandbox, (await _samples(core, caller, sandbox))[-1])
+    return json_response({"sandboxes": latest})
 
 
 async def _entries(core: Core, caller: Caller, ref: Ref) -> list[tuple[int, Json]]:
@@ -84,12 +116,20 @@ async def _entries(core: Core, caller: Caller, ref: Ref) -> list[tuple[int, Json
     ]
 
 
+def _as_line(entry: Json) -> str:
+    """E2B's command line parses each line as JSON, and filters by its `logger`."""
+    logger = "process" if "pid" in entry["fields"] else "sandbox"
+    return to_json(
+        {"level": entry["level"], "logger": logger, "message": entry["message"], **entry["fields"]}
+    ).decode()
+
+
 @router.get("/sandboxes/{id}/logs")
 async def get_old_logs(
     core: TheCore, caller: TheCaller, ref: TheSandbox, start: Moment = None, limit: Count = 1000
 ) -> Response:
     entries = [entry for at, entry in await _entries(core, caller, ref) if at >= (start or 0)][:limit]
-    lines = [{"timestamp": entry["timestamp"], "line": entry["message"]} for entry in entries]
+    lines = [{"timestamp": entry["timestamp"], "line": _as_line(entry)} for entry in entries]
     return json_response({"logs": lines, "logEntries": entries})
 
 
@@ -109,7 +149,7 @@ async def get_logs(
         entry
         for at, entry in (await _entries(core, caller, ref))[::step]
         if (cursor is None or step * at >= step * cursor)
-        and entry["level"] in _LEVELS[_LEVELS.index(level) :]
+        and is_at_least(entry["level"], level)
         and search in entry["message"]
     ]
     return json_response({"logs": entries[:limit]})

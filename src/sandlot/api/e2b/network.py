@@ -63,6 +63,12 @@ class Egress(Message):
         )
 
 
+def placeholder(secret: str) -> str | None:
+    """What stands for the secret of this name in a rule. Not every name has one."""
+    text = f"${{e2b.secrets.{secret}}}"
+    return text if _SECRET.fullmatch(text) else None
+
+
 async def _headers(
     core: Core, caller: Caller, rules: dict[str, list[_Rule]]
 ) -> dict[str, dict[str, str | None]]:
@@ -90,6 +96,7 @@ async def _headers(
 
 class Network(Egress):
     allow_public_traffic: bool = True
+    expose_localhost_ports: bool = True
     mask_request_host: str = ""
     https_ports: list[Whole] = []
 
@@ -97,6 +104,12 @@ class Network(Egress):
         if self.https_ports:
             message = "httpsPorts is not supported: previews speak plain HTTP to a program. Leave it out."
             raise Unsupported(message, field="httpsPorts")
+        if not self.expose_localhost_ports:
+            raise Unsupported(
+                "exposeLocalhostPorts cannot be false: previews reach every port through loopback. "
+                "To keep them private, set allowPublicTraffic to false.",
+                field="exposeLocalhostPorts",
+            )
         return Exposure(public=self.allow_public_traffic, host_header=self.mask_request_host)
 
 
@@ -113,7 +126,8 @@ def shown(spec: Spec) -> Json:
         "rules": rules,
         "maskRequestHost": exposure.host_header,
     }
-    return {"allowPublicTraffic": exposure.public} | {name: it for name, it in optional.items() if it}
+    always = {"allowPublicTraffic": exposure.public, "exposeLocalhostPorts": True}
+    return always | {name: it for name, it in optional.items() if it}
 
 
 class _Replacement(Egress):

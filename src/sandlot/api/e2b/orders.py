@@ -1,5 +1,6 @@
 """From the body of a create to the core's order, with this API's defaults."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -8,11 +9,14 @@ from pydantic_core import to_json
 
 from sandlot.api.e2b import snapshots
 from sandlot.api.e2b.network import Network
-from sandlot.api.e2b.wire import DEFAULT_TIMEOUT, NOTES, Json, Lifetime
+from sandlot.api.e2b.template_views import maximums
+from sandlot.api.e2b.wire import DEFAULT_TIMEOUT, NOTES, Json, Lifetime, Retention
 from sandlot.api.envd.connect import Message
+from sandlot.api.web.shapes import Whole
 from sandlot.core.creating.drafts import Order
 from sandlot.core.service import Core
-from sandlot.model.errors import Invalid, Unsupported
+from sandlot.core.templating.sources import split_target, tagged
+from sandlot.model.errors import Invalid, NotFound, Unsupported
 from sandlot.model.identity import Caller
 from sandlot.model.sandbox import Clocks
 from sandlot.model.volumes import Mount
@@ -32,6 +36,9 @@ class _Mount(Message):
 class CreateBody(Message):
     template: str = Field("base", alias="templateID")
     timeout: Lifetime = DEFAULT_TIMEOUT
+    cpu_count: Whole | None = None
+    memory_mb: Whole | None = Field(None, alias="memoryMB")
+    paused_retention_seconds: Retention | None = None
     metadata: dict[str, str] = {}
     env_vars: dict[str, str] = {}
     auto_pause: bool = False
@@ -53,8 +60,17 @@ class CreateBody(Message):
         network = self.network or Network()
         notes: Json = {"alias": self.template, "autoPauseMemory": self.auto_pause_memory}
         notes["volumeMounts"] = [mount.model_dump() for mount in self.volume_mounts]
+        start = await origin(core, caller, self.template or "base")
+        if most := await _maximums(core, caller, start.template):
+            notes["maximums"] = most
+            check_size(most, self.cpu_count, self.memory_mb)
+        timers = (
+            Clocks(ttl_seconds=self.timeout) if self.auto_pause else Clocks(hard_ttl_seconds=self.timeout)
+        )
         return replace(
-            await origin(core, caller, self.template or "base"),
+            start,
+            cpu=self.cpu_count,
+            memory_mb=self.memory_mb,
             env=self.env_vars,
             labels=self.metadata,
             auto_resume=wakes,
@@ -62,10 +78,27 @@ class CreateBody(Message):
             network=await network.request(core, caller, self.internet),
             exposure=network.exposure(),
             notes={NOTES: to_json(notes).decode()},
-            clocks=Clocks(ttl_seconds=self.timeout)
-            if self.auto_pause
-            else Clocks(hard_ttl_seconds=self.timeout),
+            clocks=replace(timers, retention_seconds=self.paused_retention_seconds or 0),
         )
+
+
+def check_size(most: Json, cpu_count: int | None, memory_mb: int | None) -> None:
+    """Against a template's maximums. The core checks the server's own."""
+    for field, asked, limit in ("cpuCount", cpu_count, "maxCpuCount"), ("memoryMB", memory_mb, "maxMemoryMB"):
+        if asked and asked > most.get(limit, asked):
+            raise Invalid(f"{field} may be at most {most[limit]}, the template's {limit}.", field=field)
+
+
+async def _maximums(core: Core, caller: Caller, target: str | None) -> Json:
+    """Those that the template was built with. A key that may create need not be able to read."""
+    if target and target != "base":
+        (ref, tag), owner = split_target(target), Caller(caller.owner)
+        with suppress(NotFound):  # it is built in, or the create will say what is missing
+            id = tagged(await core.templates.get(owner, ref), tag)
+            for build in await core.templates.builds(owner, ref):
+                if build.id == id:
+                    return maximums(build.recipe)
+    return {}
 
 
 async def origin(core: Core, caller: Caller, template: str) -> Order:

@@ -54,7 +54,10 @@ class _Step(Message):
     args: list[str] = []
     files_hash: str = ""
     force: bool = False
-    force_upload: bool = False  # which the client has seen to
+    # The client has applied these to its upload.
+    force_upload: bool = False
+    resolve_symlinks: bool = False
+    gzip: bool = True
 
     def step(self) -> Step:
         match self.type, self.args:

@@ -3,12 +3,14 @@
 from uuid import UUID
 
 from starlette.requests import Request
+from starlette.responses import Response
 
 from sandlot.api.e2b.views import template_id
 from sandlot.api.e2b.wire import read_ref, spell_id
-from sandlot.api.envd.dialect import Dialect
+from sandlot.api.envd.dialect import Dialect, Visit
 from sandlot.api.envd.runtime import Runtime
 from sandlot.core.records import not_found
+from sandlot.model.errors import Unsupported
 from sandlot.model.sandbox import Sandbox
 
 
@@ -17,7 +19,7 @@ class E2b(Dialect):
         named = request.headers.get("e2b-sandbox-id")
         ref = None if named is None else read_ref(named)
         if isinstance(ref, str):
-            raise not_found()
+            raise not_found(ref)
         return ref
 
     def variables(self, sandbox: Sandbox) -> dict[str, str]:
@@ -34,5 +36,15 @@ class E2b(Dialect):
         return path if path == "~" or path.startswith(("/", "~/")) else f"~/{path}"
 
 
+async def _refuse_envs(_: Visit) -> Response:
+    raise Unsupported("/envs is not supported. Run the command env instead.")
+
+
+async def _refuse_compose(_: Visit) -> Response:
+    raise Unsupported("/files/compose is not supported. Join the files with the command cat instead.")
+
+
 runtime = Runtime(E2b())
+runtime.route("GET", "/envs", _refuse_envs)
+runtime.route("POST", "/files/compose", _refuse_compose)
 open_router = runtime.router

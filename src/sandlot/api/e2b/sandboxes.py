@@ -9,13 +9,14 @@ from fastapi import Header, Query, Request, Response
 from pydantic import AwareDatetime, Field
 
 from sandlot.api.e2b import views
-from sandlot.api.e2b.orders import CreateBody
+from sandlot.api.e2b.orders import CreateBody, check_size
 from sandlot.api.e2b.wire import (
     DEFAULT_TIMEOUT,
     NEXT,
     NOTES,
     Cursor,
     Limit,
+    Retention,
     TheSandbox,
     read_cursor,
     spell_cursor,
@@ -27,10 +28,11 @@ from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.labels import read_metadata
 from sandlot.api.web.shapes import Whole
 from sandlot.core.inside.files import Target
+from sandlot.core.lifetimes.sandboxes import Changes, Size
 from sandlot.core.records import not_found
 from sandlot.core.service import Core
 from sandlot.model import sandbox as model
-from sandlot.model.errors import Conflict, Invalid, NotFound
+from sandlot.model.errors import Conflict, Invalid, NotFound, Unsupported
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.sandbox import Sandbox, State
 
@@ -113,8 +115,18 @@ def _read_metadata(text: str) -> dict[str, str]:
 async def get_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request) -> Response:
     sandbox = await core.sandboxes.get(caller, ref)
     if sandbox.state is State.DELETING:
-        raise not_found()
+        raise not_found(ref)
     return json_response(views.detailed(core, caller, request, sandbox))
+
+
+@router.get("/unstable/sandboxes/{id}/record")
+async def get_record(core: TheCore, caller: TheCaller, ref: TheSandbox) -> Response:
+    """Of a sandbox that exists. A deleted one leaves no record."""
+    view = views.listed(await core.sandboxes.get(caller, ref))
+    stopped_at = view["endAt"] if view["state"] == "paused" else None
+    return json_response(
+        view | {"stoppedAt": stopped_at, "retentionExpired": False, "eventsRetentionExpired": False}
+    )
 
 
 @router.delete("/sandboxes/{id}", status_code=204)
@@ -169,9 +181,24 @@ async def pause_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox, body:
     await core.sandboxes.shelve(caller, sandbox.id, keep_memory=body.memory, keep_deadline=foreign)
 
 
+class _Retention(Message):
+    paused_retention_seconds: Retention | None = None
+
+
+@router.put("/sandboxes/{id}/paused-retention", status_code=204)
+async def set_paused_retention(core: TheCore, caller: TheCaller, ref: TheSandbox, body: _Retention) -> None:
+    await core.sandboxes.update(caller, ref, Changes(retention_seconds=body.paused_retention_seconds or 0))
+
+
 class _Connect(Message):
     timeout: Whole = DEFAULT_TIMEOUT
     memory: bool = True
+    cpu_count: Whole | None = None
+    memory_mb: Whole | None = Field(None, alias="memoryMB")
+
+
+class _Resume(_Connect):
+    auto_pause: bool | None = None
 
 
 @router.post("/sandboxes/{id}/connect")
@@ -180,16 +207,22 @@ async def connect(
     core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request, body: _Connect
 ) -> Response:
     before = await core.sandboxes.get(caller, ref, Scope.READ if Scope.READ in caller.scopes else Scope.WRITE)
+    check_size(views.notes(before).get("maximums", {}), body.cpu_count, body.memory_mb)
     cold = not body.memory or (before.state is State.PAUSED and views.has_lost_memory(before))
-    sandbox = await core.sandboxes.connect(caller, before.id, body.timeout, cold)
+    sandbox = await core.sandboxes.connect(
+        caller, before.id, body.timeout, cold, Size(body.cpu_count, body.memory_mb)
+    )
     status = 200 if before.state is State.RUNNING else 201
     return json_response(views.connected(core, caller, request, sandbox), status)
 
 
 @router.post("/sandboxes/{id}/resume")
 async def resume(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request, body: _Connect
+    core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request, body: _Resume
 ) -> Response:
-    if (await core.sandboxes.get(caller, ref, Scope.WRITE)).state is State.RUNNING:
+    sandbox = await core.sandboxes.get(caller, ref, Scope.WRITE)
+    if sandbox.state is State.RUNNING:
         raise Conflict("the sandbox is running already.", code="invalid_state")
+    if body.auto_pause not in (None, sandbox.clocks.soft_deadline is not None):
+        raise Unsupported("autoPause is set at the create, and cannot be changed.", field="autoPause")
     return await connect(core, caller, ref, request, body)

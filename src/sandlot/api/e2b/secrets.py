@@ -1,7 +1,10 @@
 """Secrets, which are the tenant's credentials."""
 
-from fastapi import Response
+from typing import Annotated
 
+from fastapi import Query, Response
+
+from sandlot.api.e2b.network import placeholder
 from sandlot.api.e2b.wire import NEXT, Cursor, Json, Limit
 from sandlot.api.envd.connect import Message
 from sandlot.api.envd.runtime import json_response
@@ -11,7 +14,7 @@ from sandlot.api.web.times import spell_time
 from sandlot.core.provision.credential_rules import read_id
 from sandlot.core.provision.vault import Changes
 from sandlot.model.credentials import Credential, Delivery, Secret
-from sandlot.model.errors import Invalid
+from sandlot.model.errors import Invalid, Unsupported
 
 router = StrictRouter()
 
@@ -26,10 +29,14 @@ class _Version(Message):
 
 class _NewSecret(_Version):
     name: str
+    randomized_placeholder: bool = False
 
 
-def _shown(credential: Credential) -> Json:
+def _shown(credential: Credential, with_placeholder: bool = True) -> Json:
+    text = placeholder(credential.name) if with_placeholder else None
     return {
+        **({"placeholder": text} if text else {}),
+        "randomizedPlaceholder": False,
         "secretID": credential.id,
         "name": credential.name,
         "currentVersion": credential.version,
@@ -41,6 +48,9 @@ def _shown(credential: Credential) -> Json:
 
 @router.post("/secrets")
 async def create_secret(core: TheCore, caller: TheCaller, body: _NewSecret) -> Response:
+    if body.randomized_placeholder:
+        message = "randomizedPlaceholder is not supported. Leave it out, and refer to the secret by its name."
+        raise Unsupported(message, field="randomizedPlaceholder")
     return json_response(
         _shown(await core.credentials.create(caller, body.name, Delivery(), body.changes())), 201
     )
@@ -58,8 +68,13 @@ async def list_secrets(core: TheCore, caller: TheCaller, limit: Limit = 100, cur
 
 
 @router.get("/secrets/{secret:path}")
-async def get_secret(core: TheCore, caller: TheCaller, secret: str) -> Response:
-    return json_response(_shown(await core.credentials.get(caller, secret)))
+async def get_secret(
+    core: TheCore,
+    caller: TheCaller,
+    secret: str,
+    include: Annotated[bool, Query(alias="includePlaceholder")] = True,
+) -> Response:
+    return json_response(_shown(await core.credentials.get(caller, secret), include))
 
 
 @router.post("/secrets/{secret:path}")

@@ -134,10 +134,11 @@ async def fork_sandbox(
 
 
 async def _liken(core: Core, caller: Caller, fork: Sandbox, source: Sandbox) -> Sandbox:
-    """The core gives a fork no notes, and private previews."""
+    """The core gives a fork no notes and no retention, and private previews."""
     notes = source.spec.notes.get(NOTES)
     if notes is None:
         return fork
     if source.spec.exposure.public and Scope.EXEC in caller.scopes:
         await core.previews.change(caller, fork.id, lambda it: replace(it, public=True))
-    return await core.sandboxes.update(caller, fork.id, Changes(notes={NOTES: notes}))
+    changes = Changes(notes={NOTES: notes}, retention_seconds=source.clocks.retention_seconds or None)
+    return await core.sandboxes.update(caller, fork.id, changes)

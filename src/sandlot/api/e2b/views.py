@@ -10,6 +10,7 @@ from sandlot.api.e2b.wire import NOTES, Json, spell_id
 from sandlot.api.previews import urls
 from sandlot.api.web.times import spell_time
 from sandlot.core import rules
+from sandlot.core.lifetimes.clocks import retention_deadline
 from sandlot.core.service import Core
 from sandlot.model.identity import Caller
 from sandlot.model.sandbox import Sandbox, State
@@ -51,6 +52,8 @@ def _identity(sandbox: Sandbox) -> Json:
         "alias": notes(sandbox).get("alias") or template_id(sandbox),
         "clientID": "sandlot",
         "envdVersion": ENVD_VERSION,
+        "cpuCount": cpu_count(sandbox),
+        "memoryMB": sandbox.spec.limits.memory_mb,
     }
 
 
@@ -69,12 +72,13 @@ def listed(sandbox: Sandbox) -> Json:
     running = sandbox.state in STATES["running"]
     never = sandbox.created_at + rules.MAX_SECONDS
     end = min(filter(None, (clocks.soft_deadline, clocks.hard_deadline)), default=never)
+    deletions = [it for it in (retention_deadline(sandbox), clocks.hard_deadline) if it]
     return _identity(sandbox) | {
         "state": "running" if running else "paused",
         "startedAt": spell_time(sandbox.created_at),
         "endAt": spell_time(end if running else min(end, sandbox.updated_at)),
-        "cpuCount": cpu_count(sandbox),
-        "memoryMB": spec.limits.memory_mb,
+        "pausedRetentionSeconds": round(clocks.retention_seconds) or None,
+        "expiresAt": spell_time(min(deletions)) if deletions and not running else None,
         "diskSizeMB": spec.disk_mb,
         "metadata": spec.labels,
         "volumeMounts": notes(sandbox).get("volumeMounts", []),
@@ -83,7 +87,7 @@ def listed(sandbox: Sandbox) -> Json:
 
 def detailed(core: Core, caller: Caller, request: Request, sandbox: Sandbox) -> Json:
     spec = sandbox.spec
-    view = listed(sandbox) | connected(core, caller, request, sandbox)
+    view = listed(sandbox) | connected(core, caller, request, sandbox) | notes(sandbox).get("maximums", {})
     view["network"] = network.shown(spec)
     view["allowInternetAccess"] = spec.network.default == "allow"
     on_timeout = "kill" if sandbox.clocks.soft_deadline is None else "pause"

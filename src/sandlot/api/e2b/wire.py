@@ -2,18 +2,22 @@
 
 import math
 import re
-from typing import Annotated, Any
+from collections.abc import Iterable
+from typing import Annotated, Any, TypeVar
 from uuid import UUID
 
-from fastapi import Depends, Query
+from fastapi import Depends, Query, Response
 from pydantic import Field
 
+from sandlot.api.envd.runtime import json_response
 from sandlot.api.web.gate import status_of
 from sandlot.core.records import Ref
 from sandlot.core.rules import MAX_SECONDS
-from sandlot.model.errors import Invalid, SandlotError, Unavailable
+from sandlot.model.builds import Build, Template
+from sandlot.model.errors import Invalid, SandlotError, TooManySandboxes, Unavailable, Unsupported
 
 Json = dict[str, Any]
+T = TypeVar("T", Template, Build)
 
 NOTES = "e2b"  # the key of a sandbox's notes
 NEXT = "X-Next-Token"
@@ -37,6 +41,7 @@ async def _ref(id: str) -> Ref:
 
 TheSandbox = Annotated[Ref, Depends(_ref)]
 Lifetime = Annotated[int, Field(ge=1, le=MAX_SECONDS)]
+Retention = Annotated[int, Field(ge=1, le=10**15)]
 Limit = Annotated[int, Query(ge=1, le=100)]
 Cursor = Annotated[str, Query(alias="nextToken")]
 
@@ -55,8 +60,34 @@ def read_cursor(cursor: str) -> tuple[float, UUID]:
     raise Invalid(f"nextToken must be the {NEXT} of an earlier page.", field="nextToken")
 
 
+def newest_first(items: Iterable[T], limit: int, cursor: str) -> tuple[list[T], str]:
+    """One page, and the cursor of the next if there is one."""
+    mark = read_cursor(cursor) if cursor else None
+    rest = [it for it in items if not mark or (it.created_at, it.id) < mark]
+    page = sorted(rest, key=lambda it: (it.created_at, it.id), reverse=True)[:limit]
+    return page, spell_cursor(page[-1].created_at, page[-1].id.hex) if len(rest) > limit else ""
+
+
+def page_response(body: object, cursor: str) -> Response:
+    response = json_response(body)
+    if cursor:
+        response.headers[NEXT] = cursor
+    return response
+
+
+def refuse_team(team: str) -> None:
+    if team:
+        message = "teamID is not supported: the API key decides the tenant. Leave it out."
+        raise Unsupported(message, field="teamID")
+
+
 def render(error: SandlotError) -> Json:
-    return {"code": status_of(error), "message": error.message, "error_code": error.code}
+    message = error.message
+    if isinstance(error, TooManySandboxes):  # Harbor waits for a free slot only on these words
+        message = f"you have reached the maximum number of concurrent sandboxes: {message}"
+    elif error.details.get("resource") == "builds" and error.details.get("limit"):
+        message = f"you have reached the maximum number of concurrent builds: {message}"
+    return {"code": status_of(error), "message": message, "error_code": error.code}
 
 
 def advise(error: SandlotError) -> dict[str, str]:

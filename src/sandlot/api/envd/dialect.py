@@ -17,6 +17,7 @@ Json = dict[str, Any]
 
 class Dialect:
     whole_characters = False  # no frame of output ends within a UTF-8 character
+    may_setsid = False  # a process leads no process group, so `setsid PROGRAM` runs in its place
     follows_links = True  # a symbolic link's entry has the type and mode of what it leads to
 
     def sandbox_id(self, request: Request) -> UUID | None:

@@ -2,6 +2,7 @@
 
 import base64
 import codecs
+import secrets
 import signal
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
@@ -16,6 +17,7 @@ from sandlot.api.envd.dialect import Json, Visit
 from sandlot.api.web.shapes import Whole
 from sandlot.core.inside import processes
 from sandlot.core.inside.commands import Following
+from sandlot.core.rules import MAX_ARGUMENT
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandboxFault, SandlotError
 from sandlot.model.guest import MAX_NOTES, CommandRequest, CommandStatus, Phase, Source
 
@@ -99,7 +101,7 @@ async def start(visit: Visit, message: Start) -> AsyncGenerator[Json]:
     memo = config.model_dump_json(exclude_none=True)
     line = visit.dialect.is_shell_line(config.cmd, config.args)
     request = CommandRequest(
-        argv=None if line else [config.cmd, *config.args],
+        argv=None if line else [config.cmd, *await _fitted(visit, config)],
         command=config.cmd if line else None,
         env=defaults | config.envs,
         cwd=cwd or None,
@@ -110,11 +112,31 @@ async def start(visit: Visit, message: Start) -> AsyncGenerator[Json]:
         notes=_MARK + message.tag,
         memo=memo if len(memo) <= MAX_NOTES else "",
         awaited=True,
+        may_setsid=visit.dialect.may_setsid,
     )
     status = await core.commands.start(caller, sandbox.id, request)
     async with aclosing(_events(visit, status, 0)) as events:
         async for event in events:
             yield event
+
+
+async def _fitted(visit: Visit, config: Config) -> list[str]:
+    """The arguments. The SDKs send a whole command as one, which may be longer than the kernel takes.
+
+    Such a command goes into a file, which the shell reads and removes before it runs the command.
+    """
+    match config.cmd, config.args:
+        case "/bin/bash", ["-l", "-c", line] if (
+            len(data := line.encode()) > MAX_ARGUMENT and b"\0" not in data
+        ):
+            path = f"/tmp/.command-{secrets.token_hex(16)}"
+            await visit.core.files.write(visit.target(path), _once(data), 0o600)
+            return ["-l", "-c", f'eval "$(/bin/cat {path} && /bin/rm {path} || echo exit 126)"']
+    return config.args
+
+
+async def _once(data: bytes) -> AsyncIterator[bytes]:
+    yield data
 
 
 async def attach(visit: Visit, message: Chosen) -> AsyncGenerator[Json]:
@@ -234,10 +256,7 @@ async def close_input(visit: Visit, message: Chosen) -> Json:
 
 
 async def _feed(visit: Visit, status: CommandStatus, data: bytes, close: bool) -> None:
-    async def once() -> AsyncIterator[bytes]:
-        yield data
-
-    await visit.core.commands.send_input(visit.caller, visit.sandbox.id, status.id, once(), close)
+    await visit.core.commands.send_input(visit.caller, visit.sandbox.id, status.id, _once(data), close)
 
 
 async def send_signal(visit: Visit, message: SendSignal) -> Json:

@@ -113,7 +113,7 @@ class Runtime:
         core: Core = request.app.state.core
         id = self._dialect.sandbox_id(request)
         if id and not await core.sandboxes.tokens.is_running(id):
-            raise not_found()
+            raise not_found(id)
         return Response(status_code=204)
 
     def _add(

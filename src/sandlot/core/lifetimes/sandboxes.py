@@ -1,6 +1,6 @@
 """What a caller can do to a sandbox that exists."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Literal
 
 from sandlot.backends.interface import Capability
@@ -13,7 +13,7 @@ from sandlot.core.tenancy.access_tokens import AccessTokens
 from sandlot.model.errors import Conflict, Invalid
 from sandlot.model.events import SYSTEM
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.sandbox import Clocks, Query, Sandbox, State, Tier
+from sandlot.model.sandbox import Clocks, Limits, Query, Sandbox, State, Tier
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,8 +26,20 @@ class Changes:
     idle_seconds: float | None = None
     ttl_seconds: float | None = None
     hard_ttl_seconds: float | None = None
+    retention_seconds: float | None = None
     notes: dict[str, str] | None = None  # added to those that it has
     tier: Tier | None = None  # only ever the one it has
+
+
+@dataclass(frozen=True, slots=True)
+class Size:
+    """None leaves a limit as it is."""
+
+    cpu: float | None = None
+    memory_mb: int | None = None
+
+
+_SAME_SIZE = Size()
 
 
 def _extended(timers: Clocks, until: float) -> Clocks:
@@ -57,15 +69,29 @@ class Sandboxes:
         """Start and resume are one thing: to `running`, from wherever it rests."""
         return await self._records.change_for(caller, ref, lambda it: self._lifecycle.wake(it, caller.name))
 
-    async def connect(self, caller: Caller, ref: Ref, seconds: float, cold: bool = False) -> Sandbox:
-        """Have it running for at least `seconds` more. With `cold`, one that is paused loses its memory."""
+    async def connect(
+        self, caller: Caller, ref: Ref, seconds: float, cold: bool = False, size: Size = _SAME_SIZE
+    ) -> Sandbox:
+        """Have it running for at least `seconds` more. With `cold`, one that is paused loses its memory.
+
+        One that is not running resumes with `size`.
+        """
         rules.seconds("the timeout", seconds)
 
         async def work(sandbox: Sandbox) -> Sandbox:
+            limits = self._resized(sandbox, size, cold)
             if cold and sandbox.state is State.PAUSED:
                 sandbox = await self._lifecycle.stop(sandbox, caller.name)
+            if sandbox.state is not State.PAUSED:  # it starts with them
+                sandbox = replace(sandbox, spec=replace(sandbox.spec, limits=limits))
             had_deadline = sandbox.clocks.hard_deadline is not None
             sandbox = await self._lifecycle.wake(sandbox, caller.name)
+            if limits != sandbox.spec.limits:
+                await self._context.backend.limit(sandbox.machine, limits)
+                sandbox = replace(sandbox, spec=replace(sandbox.spec, limits=limits))
+                sandbox = await self._save(
+                    caller, sandbox, sandbox.clocks, "sandbox.updated", fields=["limits"]
+                )
             timers, until = sandbox.clocks, self._context.now() + seconds
             if timers.hard_deadline is not None and not had_deadline:  # shelved, so it has no time to lose
                 timers = replace(timers, hard_deadline=until)
@@ -77,10 +103,30 @@ class Sandboxes:
         found = await self.get(caller, ref, Scope.READ if Scope.READ in caller.scopes else Scope.WRITE)
         if (
             found.state is State.RUNNING
+            and size == _SAME_SIZE
             and _extended(found.clocks, self._context.now() + seconds) == found.clocks
         ):
             return found
         return await self._records.change_for(caller, found.id, work)
+
+    def _resized(self, sandbox: Sandbox, size: Size, cold: bool) -> Limits:
+        """The limits that it is to resume with."""
+        old = sandbox.spec.limits
+        new = replace(old, **{name: value for name, value in asdict(size).items() if value is not None})
+        if new == old:
+            return old
+        if sandbox.state is State.RUNNING:
+            raise Conflict(
+                "a sandbox's size changes only when it resumes. Pause it first.", code="invalid_state"
+            )
+        rules.limits(new, self._context.settings)
+        self._context.backend.check(new)
+        if sandbox.state is State.PAUSED and not cold:
+            self._context.backend.need(Capability.LIMIT_CHANGES)
+            if new.memory_mb < old.memory_mb:
+                message = f"memory_mb must be at least {old.memory_mb}, unless the sandbox boots anew."
+                raise Invalid(message, field="memory_mb")
+        return new
 
     async def shelve(self, caller: Caller, ref: Ref, *, keep_memory: bool, keep_deadline: bool) -> Sandbox:
         """Pause or stop one that runs. Without `keep_deadline` it has no hard deadline until it runs."""
@@ -151,7 +197,10 @@ class Sandboxes:
             if changes.hard_ttl_seconds is not None:
                 timers = replace(timers, hard_ttl_seconds=changes.hard_ttl_seconds, grace_seconds=0)
                 timers = clocks.restart_hard(timers, now)
-            if changes.ttl_seconds is not None or changes.hard_ttl_seconds is not None:
+            if changes.retention_seconds is not None:
+                timers = replace(timers, retention_seconds=changes.retention_seconds)
+                timers = clocks.restart_retention(timers, now)
+            if {changes.ttl_seconds, changes.hard_ttl_seconds, changes.retention_seconds} != {None}:
                 clocks.check(timers, spec.tier)
             changed = [name for name in changes.__dataclass_fields__ if getattr(changes, name) is not None]
             return await self._save(

@@ -26,7 +26,10 @@ def split_target(target: str) -> tuple[str, str]:
 
 
 def tagged(template: Template, tag: str) -> UUID:
+    """The build that has this tag. The id of a build that has any tag also names it."""
     if tag not in template.tags:
+        if by_id := next((id for id in template.tags.values() if str(id) == tag), None):
+            return by_id
         advice = (
             suggest(tag[:128], template.tags)
             if template.tags
