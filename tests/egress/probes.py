@@ -1,5 +1,6 @@
 """What the tests run in a sandbox, and the servers that it talks to."""
 
+import errno
 import json
 import socketserver
 
@@ -28,6 +29,12 @@ def python(box, code, *arguments):
 def greeting(box, host, port):
     """What a `Greeter` there says, or nothing."""
     return box.exec(["bash", "-c", f"head -n1 </dev/tcp/{host}/{port}"])["stdout"].strip()
+
+
+def connects(box, host, port):
+    """As `nc -z` would say."""
+    code = "print(socket.socket().connect_ex((sys.argv[1], int(sys.argv[2]))))"
+    return {0: True, errno.ECONNREFUSED: False}[int(python(box, code, host, port))]
 
 
 def refusals(box):

@@ -55,7 +55,7 @@ async def _dial_ahead(passage: Passage, flow: Flow, asked: Target) -> None:
     # Port 80 need not be open if the request goes to port 443, and proxies open no tunnel to it.
     if asked.port == 80 and (
         any(passage.headers(name, 443) for name in passage.names(asked.address))
-        or passage.proxy_destination(targets[0])
+        or passage.is_proxied(targets[0])
     ):
         return
     try:
@@ -93,7 +93,7 @@ class _Connection:
         self._careful = (
             passage.minds_names(asked.port)
             or not passage.permits(asked.address, asked.port)
-            or (passage.shared.proxy.https is not None and not flow.upstream)
+            or (passage.is_proxied(flow.target) if flow.upstream else passage.shared.proxy.https is not None)
         )
 
     async def carry(self) -> None:

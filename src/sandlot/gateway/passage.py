@@ -234,7 +234,7 @@ class Passage:
         name, port = target.name, target.port
         if not name or self.resolver(name) is not self._host_resolver:
             return target
-        if not (self._is_proxied(target) and self.judge.decide(Target(name, None, port)).allowed):
+        if not (self.is_proxied(target) and self.judge.decide(Target(name, None, port)).allowed):
             return target
         found = await self._targets(name, port)
         known = not target.claimed or any(it.address == target.address for it in found)
@@ -242,7 +242,9 @@ class Passage:
             return replace(target, claimed=False, by_name=True)
         return target
 
-    def _is_proxied(self, target: Target) -> bool:
+    def is_proxied(self, target: Target | None) -> bool:
+        if target is None:
+            return False
         proxy, name, address = self.shared.proxy, target.name, target.address
         if not proxy.https or address is None:
             return proxy.https is not None
@@ -253,7 +255,7 @@ class Passage:
 
     def proxy_destination(self, target: Target) -> str | None:
         """What the upstream proxy is asked for, as `host:port`. None if the target is dialled directly."""
-        if not self._is_proxied(target):
+        if not self.is_proxied(target):
             return None
         return authority(str(target.name if target.by_name else target.address), target.port)
 
@@ -279,12 +281,9 @@ class Passage:
         For `plain_http` the connection may end at the upstream proxy, which `flow.proxy` then names.
         """
         places = {self._place(target): target for target in targets}
-        if (
-            flow.upstream
-            and flow.target
-            and not flow.proxy
-            and (same := places.get(self._place(flow.target)))
-        ):
+        if flow.proxy or (plain_http and self.is_proxied(flow.target)):
+            flow.hang_up()  # a proxy that inspects TLS opens any tunnel, but takes no plain HTTP in it
+        if flow.upstream and flow.target and (same := places.get(self._place(flow.target))):
             flow.target = self.allowed(same)
             return flow.upstream
         flow.hang_up()

@@ -186,8 +186,7 @@ class Web:
                 self._reused = True
                 return server
             flow.hang_up()
-        # Given a URL with an address in it, a proxy puts that address in place of the client's Host.
-        tunnel = tunnel or secure or (target.name is not None and not targets[0].by_name)
+        tunnel = tunnel or secure
         try:
             wire = await passage.dial(flow, targets, plain_http=not tunnel)
         except ProxyRefused:
@@ -249,13 +248,13 @@ class Web:
     def _check_proxy(self, response: h11.Response) -> Mask | None:
         """Raises if this is the upstream proxy's own error page. Any other error page may be one too."""
         proxy, target = self._flow.proxy, self._flow.target
-        if not (proxy and target):
+        if not (target and (proxy or self._passage.is_proxied(target))):  # in a tunnel, it may quote a secret
             return None
         try:
             check_response(response.status_code, response.headers)
         except ProxyError as error:
             raise proxy_failure(target, error) from None
-        return Mask(proxy) if proxy.token and response.status_code >= 400 else None
+        return Mask(proxy) if proxy and proxy.token and response.status_code >= 400 else None
 
     async def _pass_body(self, server: _Side, length: int) -> None:
         """Unparsed, which is much faster. That leaves the server's parser behind, never to be idle again."""

@@ -29,18 +29,13 @@ _relays: set[asyncio.Task[None]] = set()
 async def open_connection(proxy: UpstreamProxy, host: str, port: int, maybe_plain: bool) -> Streams:
     """Raises ProxyError. `maybe_plain` says that the client may speak plain HTTP on a port other than 80.
 
-    Most proxies open tunnels only to port 443. Plain HTTP then goes as a request for the whole URL.
+    Most proxies take only TLS in a tunnel. Plain HTTP goes as a request for the whole URL.
     """
-    assert proxy.http and proxy.https
-    if port != 80:
-        try:
-            return await _tunnel(proxy.https, authority(host, port))
-        except ProxyError as error:
-            if not (maybe_plain and error.status == 403):
-                raise
-    upstream = await _connect(proxy.http)
+    assert proxy.https
+    if port != 80 and not maybe_plain:
+        return await _tunnel(proxy.https, authority(host, port))
     near, far = socket.socketpair()
-    _relays.add(relay := asyncio.create_task(_relay(far, upstream, proxy.http, authority(host, port))))
+    _relays.add(relay := asyncio.create_task(_relay(far, proxy, authority(host, port))))
     relay.add_done_callback(_relays.discard)
     return await asyncio.open_connection(sock=near, limit=_BUFFER)
 
@@ -73,33 +68,55 @@ async def _tunnel(server: ProxyServer, destination: str) -> Streams:
     return reader, writer
 
 
-async def _relay(client: socket.socket, upstream: Streams, server: ProxyServer, destination: str) -> None:
-    """One request and its answer. Anything else, such as a TLS hello, ends the connection."""
-    answers, requests = upstream
+async def _relay(client: socket.socket, proxy: UpstreamProxy, destination: str) -> None:
+    """The client's first byte tells TLS from HTTP."""
+    assert proxy.http and proxy.https
     reader, writer = await asyncio.open_connection(sock=client)
-    ends = OSError, EOFError, ValueError, RuntimeError, asyncio.LimitOverrunError
-    with closing(requests), closing(writer), suppress(*ends):
+    with closing(writer), suppress(OSError, EOFError, ValueError, RuntimeError, asyncio.LimitOverrunError):
         if not (first := await reader.readexactly(1)).isalpha():
+            far_reader, far_writer = await _tunnel(proxy.https, destination)
+            far_writer.write(first)
+            await asyncio.gather(_copy(reader, far_writer), _copy(far_reader, writer))
             return
-        line, headers = _split(first + await reader.readuntil(_END_OF_HEAD))
-        if not (match := _REQUEST_LINE.fullmatch(line)):
-            return
+        try:
+            await _forward(
+                first + await reader.readuntil(_END_OF_HEAD), (reader, writer), proxy.http, destination
+            )
+        except ProxyError as error:
+            body = str(error).encode()
+            writer.write(_last_head(b"HTTP/1.1 502 " + body, [(b"content-length", b"%d" % len(body))]) + body)
+
+
+async def _forward(head: bytes, client: Streams, server: ProxyServer, destination: str) -> None:
+    """One request and its answer."""
+    reader, writer = client
+    line, headers = _split(head)
+    if not (match := _REQUEST_LINE.fullmatch(line)):
+        return
+    answers, requests = await _connect(server)
+    with closing(requests):
         login = [(name.encode(), value.encode()) for name, value in server.headers.items()]
         line = b"%s http://%s%s HTTP/1.1" % (match[1], destination.encode(), match[2])
         requests.write(_last_head(line, headers + login))
         requests.write(await reader.readexactly(int(dict(headers).get(b"content-length", 0))))
-
-        line, headers = _split(await answers.readuntil(_END_OF_HEAD))
+        # The client sends no more, so this read ends only when it hangs up.
+        hang_up = asyncio.create_task(_copy(reader, requests, discard=True))
         try:
+            line, headers = _split(await answers.readuntil(_END_OF_HEAD))
             check_response(int(line[9:12]), headers)
-        except ProxyError as error:
-            body = str(error).encode()
-            writer.write(_last_head(b"HTTP/1.1 502 " + body, [(b"content-length", b"%d" % len(body))]) + body)
-            return
-        writer.write(_last_head(line, headers))
-        while data := await answers.read(_BUFFER):
-            writer.write(data)
-            await writer.drain()
+            writer.write(_last_head(line, headers))
+            await _copy(answers, writer)
+        finally:
+            hang_up.cancel()
+
+
+async def _copy(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, discard: bool = False) -> None:
+    """Closes `writer` at the end."""
+    with closing(writer), suppress(OSError, RuntimeError):  # uvloop's word for a closed transport
+        while data := await reader.read(_BUFFER):
+            if not discard:
+                writer.write(data)
+                await writer.drain()
 
 
 def _split(head: bytes) -> tuple[bytes, list[tuple[bytes, bytes]]]:
