@@ -55,7 +55,7 @@ def test_sudo_keeps_to_the_images_rules(box):
 
 def test_root_gets_none_of_the_agents_own_capabilities(box):
     held = int(box.out("awk '/CapEff/ {print $2}' /proc/self/status", user="root"), 16)
-    assert [held >> bit & 1 for bit in (19, 21, 24)] == [0, 0, 0]
+    assert [held >> bit & 1 for bit in (21, 24)] == [0, 0]
 
 
 def test_terminal_has_a_size_and_takes_an_interrupt(box):

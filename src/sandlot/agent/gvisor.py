@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 
-from sandlot.agent import gvisor_limits, gvisor_saving, gvisor_sudo, gvisor_terminals, libc, loop, spawn
+from sandlot.agent import gvisor_limits, gvisor_saving, gvisor_sudo, gvisor_terminals, libc, loop, ptrace_guard, spawn
 from sandlot.agent.channel import Channel, Refusal
 from sandlot.agent.main import prepare
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 CALL = b"connect "  # how that line begins
 
 _PR_CAPBSET_DROP = 24
-_OWN_CAPABILITIES = 19, 21, 24  # SYS_PTRACE, SYS_ADMIN and SYS_RESOURCE
+_OWN_CAPABILITIES = 21, 24  # SYS_ADMIN and SYS_RESOURCE
 _MS_BIND = 4096
 
 
@@ -33,6 +33,7 @@ def main(state: str, interpreter: list[str]) -> NoReturn:
         os.set_blocking(own, False)
     for capability in _OWN_CAPABILITIES:  # the agent keeps them, and no command gets them
         libc.call("prctl", _PR_CAPBSET_DROP, capability, 0, 0, 0)
+    ptrace_guard.install()
     spawn.kind, gvisor_terminals.interpreter = gvisor_terminals.Process, interpreter
     handlers = prepare(state) | gvisor_limits.HANDLERS | gvisor_saving.HANDLERS
     loop.Task(gvisor_sudo.serve())

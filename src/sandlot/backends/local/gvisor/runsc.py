@@ -23,7 +23,7 @@ NAME = "runsc"
 SIDECARS = "gvisor-bin"  # since July 2026, a directory of further programs beside runsc
 
 _PATIENCE = 600  # seconds; a large memory is slow to save and to load
-# The agent needs these in gVisor's kernel, and keeps them from what it starts.
+# The agent needs these in gVisor's kernel, and keeps all but SYS_PTRACE from what it starts.
 _CAPABILITIES = ["CAP_SYS_ADMIN", "CAP_SYS_PTRACE", "CAP_SYS_RESOURCE"]
 # Later releases would keep the root's changes to themselves, and lose them at a stop.
 _FLAGS = ["--overlay2=none", "--ignore-cgroups"]
