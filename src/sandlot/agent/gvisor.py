@@ -8,7 +8,16 @@ from __future__ import annotations
 
 import os
 
-from sandlot.agent import gvisor_limits, gvisor_saving, gvisor_sudo, gvisor_terminals, libc, loop, ptrace_guard, spawn
+from sandlot.agent import (
+    gvisor_limits,
+    gvisor_saving,
+    gvisor_sudo,
+    gvisor_terminals,
+    libc,
+    loop,
+    ptrace_guard,
+    spawn,
+)
 from sandlot.agent.channel import Channel, Refusal
 from sandlot.agent.main import prepare
 
@@ -16,13 +25,19 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import NoReturn
 
-    from sandlot.agent.channel import Call, Handler
+    from sandlot.agent.channel import Call, Handler, Message
 
 CALL = b"connect "  # how that line begins
 
 _PR_CAPBSET_DROP = 24
 _OWN_CAPABILITIES = 21, 24  # SYS_ADMIN and SYS_RESOURCE
 _MS_BIND = 4096
+
+
+class _Process(gvisor_terminals.Process):
+    def __init__(self, request: Message) -> None:
+        gvisor_sudo.keep_on_path(request["env"].get("PATH", spawn.defaults["PATH"]), _mount)
+        super().__init__(request)
 
 
 def main(state: str, interpreter: list[str]) -> NoReturn:
@@ -34,7 +49,7 @@ def main(state: str, interpreter: list[str]) -> NoReturn:
     for capability in _OWN_CAPABILITIES:  # the agent keeps them, and no command gets them
         libc.call("prctl", _PR_CAPBSET_DROP, capability, 0, 0, 0)
     ptrace_guard.install()
-    spawn.kind, gvisor_terminals.interpreter = gvisor_terminals.Process, interpreter
+    spawn.kind, gvisor_terminals.interpreter = _Process, interpreter
     handlers = prepare(state) | gvisor_limits.HANDLERS | gvisor_saving.HANDLERS
     loop.Task(gvisor_sudo.serve())
     loop.Task(_serve(calls, answers, bell, handlers | {"bind": _bind, "unbind": _unbind}))
@@ -70,7 +85,11 @@ async def _bind(call: Call) -> None:
         raise Refusal(
             "ENOTDIR", f"{call.request['path']} is not a directory below / on the sandbox's own disk"
         )
-    libc.call("mount", os.fsencode(call.request["source"]), os.fsencode(target), None, _MS_BIND, None)
+    _mount(call.request["source"], target)
+
+
+def _mount(source: str, target: str) -> None:
+    libc.call("mount", os.fsencode(source), os.fsencode(target), None, _MS_BIND, None)
 
 
 async def _unbind(call: Call) -> None:
