@@ -108,7 +108,8 @@ async def build_template(core: TheCore, caller: TheCaller, body: BuildBody, resp
 @router.get("/templates")
 async def list_templates(core: TheCore, caller: TheCaller) -> list[TemplateView]:
     own = {it.name: TemplateView.of(core, it) for it in await core.templates.all(caller)}
-    given = {"base": "Python, git, curl and sudo.", **{name: it.description for name, it in BUILTINS.items()}}
+    base = "Python, Node.js, a C compiler, git, sudo and the usual tools."
+    given = {"base": base, **{name: it.description for name, it in BUILTINS.items()}}
     builtin = {name: TemplateView(name=name, builtin=True, description=text) for name, text in given.items()}
     return list((builtin | own).values())
 
