@@ -41,12 +41,13 @@ class TemplateView(BaseModel):
     labels: dict[str, str] = {}
     pool_size: int = 0
     pool: PoolStatus | None = None
+    latest_build_state: BuildState | None = Field(None, description="Only in a list.")
     created_at: Time | None = None
     updated_at: Time | None = None
 
     @classmethod
-    def of(cls, core: Core, template: Template) -> Self:
-        return cls(**asdict(template), pool=core.pools.status(template.id))
+    def of(cls, core: Core, template: Template, latest: BuildState | None = None) -> Self:
+        return cls(**asdict(template), pool=core.pools.status(template.id), latest_build_state=latest)
 
 
 class ProductView(BaseModel):
@@ -107,7 +108,8 @@ async def build_template(core: TheCore, caller: TheCaller, body: BuildBody, resp
 
 @router.get("/templates")
 async def list_templates(core: TheCore, caller: TheCaller) -> list[TemplateView]:
-    own = {it.name: TemplateView.of(core, it) for it in await core.templates.all(caller)}
+    states = await core.templates.latest_states(caller)
+    own = {it.name: TemplateView.of(core, it, states.get(it.id)) for it in await core.templates.all(caller)}
     base = "Python, Node.js, a C compiler, git, sudo and the usual tools."
     given = {"base": base, **{name: it.description for name, it in BUILTINS.items()}}
     builtin = {name: TemplateView(name=name, builtin=True, description=text) for name, text in given.items()}
