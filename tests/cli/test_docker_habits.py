@@ -90,6 +90,7 @@ def test_a_released_line_still_names_a_program():
     [
         ("run -p 53:53/udp true", 125, "only TCP"),
         ("run -p 1-2:1-3 true", 125, "equally long"),
+        ("run -p 1:80 -p 2:80 true", 125, "only once"),
         ("run -P true", 125, "with -p"),
         ("run --privileged true", 125, "--user root"),
         ("run --restart=always true", 125, "--auto-resume"),
@@ -137,6 +138,9 @@ def test_the_life_of_a_detached_sandbox(cli):
 
     cli.ok("restart", "-t", "5", "web")
     until(lambda: serves(f"127.0.0.1:{port}"))
+    cli.ok("stop", "web")
+    assert cli.ok("wait", "web") == "143\n"
+    cli.ok("start", "web")
     cli.ok("kill", "web")
     assert (cli.ok("wait", "web"), cli.ok("ps", "-qf", "name=web")) == ("137\n", "")
     assert cli.ok("ps", "-af", "name=web", "--format", "{{.Names}} {{.State}}") == "web exited\n"
@@ -174,6 +178,15 @@ def test_a_tenant_gets_a_port_in_the_foreground_and_is_told_what_to_do_otherwise
     monkeypatch.setenv("SANDLOT_API_KEY", key)
     assert "sandlot forward NAME 8080:80" in cli.fails(125, "run", "-dp", "8080:80", "sleep", "600")
     assert cli.ok("ps", "-aq") == ""
+
+
+@pytest.mark.slow
+def test_a_remote_servers_loopback_is_not_taken_for_this_machines(cli, server, monkeypatch):
+    monkeypatch.setenv("SANDLOT_URL", server.url.replace("127.0.0.1", "127.1"))  # loopback, by another name
+    monkeypatch.setenv("no_proxy", "*")
+    assert "on this machine" in cli("run", "-p", "80", "true").err
+    code, _, err = cli("run", "-d", "--name", "far", "-p", "80", "sleep", "600")
+    assert code == 0 and "sandlot forward far 0:80" in err
 
 
 @pytest.mark.slow

@@ -84,6 +84,8 @@ async def test_a_long_listing_comes_by_pages_and_a_name_stays_on_its_line(model,
 
 async def test_errors_say_what_to_do_next(model, box):
     assert "Did you mean 'command'" in await model.fails("run_command", comand="ls")
+    assert "Did you mean 'command'" in await model.fails("run_command", cmd="ls")
+    assert "Did you mean 'wait_seconds'" in await model.fails("run_command", timeout=5)
     assert "port: Input should be less" in await model.fails("preview_port", port=70000)
     assert "list_files" in await model.fails("read_file", path="missing")
     assert "list_files" in await model.fails("read_file", path="/tmp")

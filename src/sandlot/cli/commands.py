@@ -88,7 +88,7 @@ def exec_command(
         if detach:
             options["open_stdin"] = streams.interactive
             options["terminal"] = terminal.size() if streams.tty else None
-            return show.line(box.commands.start(program, **options).id)
+            return show.line(box.commands.start(program or [], **options).id)
         raise typer.Exit(relay.run(box, program, options | streams.attached(program)))
 
 

@@ -49,7 +49,7 @@ _POWERS = "a sandbox gets no further privileges or devices. For root inside it, 
 _CONFINED = "a sandbox's confinement is fixed."
 _HEALTH = "give a template a ready check, with `sandlot templates build --ready`."
 # By command, and for any command under "".
-_OPTIONS = {
+_OPTIONS: dict[str, dict[tuple[str, ...], str]] = {
     "": {
         ("-H", "--host", "--context"): "set SANDLOT_URL and SANDLOT_API_KEY.",
         ("--format",): "use --json.",

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from sandlot import Command, Sandbox, SandboxInfo, Sync
 
 _KILLED = 137
+_STOP_TIMEOUT = 10  # seconds, as in Docker
 _POLL_INTERVAL = 0.1  # seconds
 
 
@@ -37,8 +38,10 @@ def wait(box: "Sandbox") -> int:
 
 
 def stop(box: "Sandbox", timeout: float | None = None) -> "SandboxInfo":
-    """Commands that still run `timeout` seconds after SIGTERM are killed. By default the server decides."""
+    """Commands that still run `timeout` seconds after SIGTERM are killed."""
     info, auto_remove = box.info, removes_itself(box)
+    if timeout is None and info.main_options:  # the server's own stop would record no exit code
+        timeout = _STOP_TIMEOUT
     try:
         if timeout is not None and box.info.state == "running":
             with suppress(Conflict):  # it stopped when its main command ended

@@ -34,7 +34,11 @@ class PortMapping(NamedTuple):
 
 
 def parse(options: list[str] | None) -> list[PortMapping]:
-    return [mapping for text in options or () for mapping in _parse(text)]
+    mappings = [mapping for text in options or () for mapping in _parse(text)]
+    if len({mapping.port for mapping in mappings}) < len(mappings):
+        advice = "a port can be published only once. `sandlot forward` gives it further ones"
+        raise typer.BadParameter(advice, param_hint="-p")
+    return mappings
 
 
 def _parse(text: str) -> list[PortMapping]:

@@ -15,7 +15,7 @@ from sandlot.sdk.errors import Conflict, InvalidRequest, NotFound, NotRunning, S
 
 if TYPE_CHECKING:
     from sandlot import Command, Output, Sandbox, Sync
-    from sandlot.sdk.commands import Program, StartOptions
+    from sandlot.sdk.commands import StartOptions
 
 TIMED_OUT = 124
 NOT_FOUND = 127
@@ -25,7 +25,7 @@ _GRACE = 2  # seconds between passing a signal on and killing the command
 _DETACH_KEYS = b"\x10\x11"  # Ctrl-P, Ctrl-Q
 
 
-def run(box: "Sandbox", program: "Program | None", options: "StartOptions") -> int:
+def run(box: "Sandbox", program: str | list[str] | None, options: "StartOptions") -> int:
     """With no `program`, which needs a terminal, a login shell."""
     try:
         with interrupts.handled(), box.stream(program, **options) as output:
@@ -37,7 +37,7 @@ def run(box: "Sandbox", program: "Program | None", options: "StartOptions") -> i
     except InvalidRequest as error:
         if error.code not in _CANNOT_START:
             raise
-        spaced = program is not None and not isinstance(program, str) and " " in program[0]
+        spaced = isinstance(program, list) and " " in program[0]
         message = error.message + " For a shell line, use -c." * spaced
         raise CannotStart(message, _CANNOT_START[error.code]) from None
     return steering.exit_code(output)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from sandlot.cli import interrupts, progress
 from sandlot.cli.failures import Failure
-from sandlot.sdk.errors import InvalidRequest, NotFound
+from sandlot.sdk.errors import Forbidden, InvalidRequest, NotFound
 
 if TYPE_CHECKING:
     from sandlot import Client, CreateOptions
@@ -82,7 +82,7 @@ def own_source(client: "Client", word: str) -> "CreateOptions | None":
         return None
     if template := own_template(client, word):
         return {"template": template}
-    with suppress(NotFound, InvalidRequest):
+    with suppress(NotFound, InvalidRequest, Forbidden):
         client.images.get(word)
         return {"image": word}
     return None
@@ -94,7 +94,7 @@ def own_template(client: "Client", word: str) -> str | None:
     if name == "base" and tag in ("", "latest"):
         return name
     if "/" not in word and "@" not in word:
-        with suppress(NotFound):
+        with suppress(NotFound, InvalidRequest, Forbidden):
             tags = client.templates.get(name).tags
             return name if not tag or (tag == "latest" and tag not in tags) else word
     return None
