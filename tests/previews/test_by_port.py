@@ -15,7 +15,7 @@ from sandlot.api.previews.port_cookies import Redacted
 from sandlot.model.ports import Site
 from sandlot.server import ingress, listeners
 from sandlot.settings.load import load
-from tests.previews.test_tcp import free_range, listening
+from tests.previews.test_tcp import forward, free_range, listening
 from tests.previews.visiting import preview, serve, turned_away, url
 from tests.support.client import ok
 from tests.support.server import running_server
@@ -87,6 +87,15 @@ def test_a_programs_cookies_reach_no_other_preview(site, box, web):
 
 def test_a_closed_port_gets_no_lease(site, web):
     turned_away(web.get(remote(site, 9), headers=NAVIGATION), 502, "port_closed")
+
+
+def test_a_forwarded_port_is_not_sent_the_cookies(site, web):
+    origin(web, site)
+    cookie = "; ".join(f"{name}={value}" for name, value in web.cookies.items())
+    with forward(site, 8000) as tcp:
+        tcp.send(f"GET /any-host HTTP/1.0\r\nCookie: {cookie}\r\n\r\n".encode())
+        answer = b"".join(iter(tcp.recv, b""))
+    assert "slp_" in cookie and re.search(rb'"cookie": "sandlot_[0-9a-f]{8}_x+"', answer)
 
 
 @pytest.fixture(scope="module")

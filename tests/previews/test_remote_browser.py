@@ -4,6 +4,7 @@ The server and the browser run in a network namespace that has only loopback.
 """
 
 import json
+import os
 import subprocess
 
 import httpx
@@ -13,6 +14,7 @@ from tests.previews import chromium
 from tests.previews.test_browser import FRAMES, OPENS, READS, page
 from tests.previews.visiting import serve, url, visitor
 from tests.support.client import Box, ok
+from tests.support.host import CACHE
 from tests.support.hosts import Namespace
 from tests.support.network import run_online
 from tests.support.packages import need
@@ -49,14 +51,16 @@ ANSWER = "fetch('/data.json').then(it => it.json()).then(it => it.answer)"
 @pytest.fixture(scope="module")
 def packages(tmp_path_factory):
     need(npm="npm", chromium="chromium", openssl="openssl")
-    directory = tmp_path_factory.mktemp("packages")
-    (directory / "package.json").write_text(json.dumps({"dependencies": PACKAGES}))
-    run_online(["npm", "install", "--no-audit", "--no-fund", "--prefer-offline"], cwd=directory)
-    unused = ["--exclude=*-musl", "--exclude=*.map"]
-    subprocess.run(
-        ["tar", *unused, "-cf", "all.tar", "node_modules", "package.json"], cwd=directory, check=True
-    )
-    return directory / "all.tar"
+    kept = CACHE / "test-dev-servers" / f"{'-'.join(PACKAGES.values())}.tar"
+    if not kept.exists():
+        directory = tmp_path_factory.mktemp("packages")
+        (directory / "package.json").write_text(json.dumps({"dependencies": PACKAGES}))
+        run_online(["npm", "install", "--no-audit", "--no-fund", "--prefer-offline"], cwd=directory)
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        partial = kept.with_suffix(f".{os.getpid()}")
+        subprocess.run(["tar", "--exclude=*.map", "-cf", partial, "."], cwd=directory, check=True)
+        partial.rename(kept)
+    return kept
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from fastapi import Request, WebSocket, WebSocketDisconnect
 from pydantic import BaseModel, BeforeValidator, Field
 
 from sandlot.api.native.wire import TheSandbox, Time, routes
-from sandlot.api.previews import tunnel, urls
+from sandlot.api.previews import port_cookies, tunnel, urls
 from sandlot.api.web.callers import TheCaller, TheCore
 from sandlot.api.web.shapes import Shape, Whole
 from sandlot.core.service import Core
@@ -172,7 +172,7 @@ async def forward(core: TheCore, caller: TheCaller, ref: TheSandbox, port: int, 
     async with core.previews.forward(caller, ref, port) as connection:
         await socket.accept()
         try:
-            await _Messages(socket).join(connection)
+            await _Messages(socket).join(connection, port_cookies.prefix(core.settings))
         except SandlotError as error:
             reason = error.message.encode()[:123].decode(errors="ignore")  # all that a close frame holds
             await socket.close(1003 if isinstance(error, Invalid) else 1011, reason)
@@ -187,14 +187,15 @@ class _Messages:
         self._socket = socket
         self._ended = asyncio.Event()
 
-    async def join(self, other: tunnel.End) -> None:
+    async def join(self, other: tunnel.End, cookie_prefix: str) -> None:
         async def watch() -> None:
             """After its last bytes, the client may yet leave while the program is silent."""
             await self._ended.wait()
             await self.read()
             raise Invalid("no message may follow the empty one.")
 
-        jobs = [asyncio.create_task(tunnel.join(self, other)), asyncio.create_task(watch())]
+        client = port_cookies.Redacted(self, cookie_prefix)
+        jobs = [asyncio.create_task(tunnel.join(client, other)), asyncio.create_task(watch())]
         try:
             done, _ = await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()

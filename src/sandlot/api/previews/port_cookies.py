@@ -32,7 +32,7 @@ def unscoped(namespace: str, cookies: list[str]) -> list[str]:
 
 
 class Redacted:
-    """A connection to a published port, with the previews' cookies overwritten in what it sends.
+    """A connection to a published or forwarded port, with the previews' cookies overwritten in what it sends.
 
     A page could otherwise collect them all with one request to a port that its own sandbox has published.
     Lengths do not change and no byte is held back, so any protocol still passes.
