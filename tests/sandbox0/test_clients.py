@@ -28,7 +28,7 @@ def test_documented_example_runs(http):
 def current():
     """A server for the newest release, with no route out. Its second listener has this API alone."""
     python_packages(*NEWEST), python_packages(OPENAI)  # before the way out is gone
-    settings = {"sandbox0_api": "current", "listen": "127.0.0.1:0 127.0.0.1:0=sandbox0", "max_builds": 8}
+    settings = {"sandbox0_api": "current", "listen": "127.0.0.1:0 127.0.0.1:0=sandbox0"}
     with world() as net, net.machine.entered(), running_server(wrapper=net.wrapper(), **settings) as server:
         yield server
 
@@ -69,5 +69,4 @@ def test_readme_of_the_newest_release_runs(current):
 def test_every_route_and_field_of_the_newest_release_is_served_or_refused_by_name(current):
     report = json.loads(run_newest(current, "walk.py", current.urls["sandbox0"]))
     assert report["problems"] == [], "\n".join(report["problems"])
-    print({name: len(it) if isinstance(it, list) else it for name, it in report.items()}, report["refused"])
-    assert len(report["served"]) >= 45 and report["fields"] >= 300
+    assert len(report["served"]) >= 48 and report["fields"] >= 800

@@ -9,6 +9,7 @@ from sandlot.core.tenancy.slots import Slots
 from sandlot.model.identity import Owner
 from tests.support.client import ok, refused
 from tests.support.registry import Picture, busybox
+from tests.support.waiting import until
 
 
 def set_quota(site, tenant, **limits):
@@ -71,6 +72,18 @@ def test_the_pulls_of_concurrent_creates_take_turns(site, tenant, registry):
     with ThreadPoolExecutor() as pool:
         boxes = list(pool.map(lambda image: tenant.create(image=image), images))
     assert [box.out("echo $TASK") for box in boxes] == ["1\n", "2\n"]
+
+
+def test_a_queued_build_starts_when_an_earlier_one_ends(site, tenant):
+    set_quota(site, tenant, builds=1)
+    first = ok(build(tenant, "first", wait=False, steps=[{"run": "sleep 600"}]))
+    ok(tenant.post("/api/v1/templates", json={"template_id": "second", "spec": {}}))  # this API queues
+    [second] = ok(tenant.get("/v1/templates/second/builds"))
+    path = f"/v1/templates/second/builds/{second['id']}"
+    log = until(lambda: ok(tenant.get(f"{path}/logs"))["entries"])
+    assert [entry["message"].partition(":")[0] for entry in log] == ["Queued"]
+    ok(tenant.post(f"/v1/templates/first/builds/{first['id']}/cancel"))
+    until(lambda: ok(tenant.get(path))["state"] == "ready")
 
 
 async def test_slots_run_jobs_in_order_and_skip_a_cancelled_one():

@@ -38,9 +38,7 @@ def exposing(ports: Sequence[PortBody], exposure: Exposure) -> Exposure:
 
 
 def url(core: Core, request: Request, ticket: Ticket) -> str:
-    if domain := core.settings.preview_domain:
-        return urls.by_host(core.previews.site, domain, ticket)
-    return urls.by_path(core.previews.site, request.url.hostname or "127.0.0.1", ticket)
+    return urls.default(core.previews.site, core.settings.preview_domain, request.url.hostname, ticket)
 
 
 def view(core: Core, request: Request, sandbox: Sandbox) -> list[Json]:

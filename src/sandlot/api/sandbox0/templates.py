@@ -101,7 +101,9 @@ async def create_template(core: TheCore, caller: TheCaller, body: CreateBody) ->
     check_name(name := body.template_id)
     if await _find(core, caller, name) or await captured_templates.find(core, caller, name):
         raise captured_templates.name_taken(name)
-    await core.templates.build(caller, name, body.spec.commission(), changes=body.spec.changes({}))
+    await core.templates.build(
+        caller, name, body.spec.commission(), changes=body.spec.changes({}), queue=True
+    )
     return done(await _view(core, caller, await core.templates.get(caller, name)), 201)
 
 
@@ -146,7 +148,7 @@ async def update_template(core: TheCore, caller: TheCaller, template: str, body:
     found = await _own(core, caller, template)
     earlier = await core.templates.builds(caller, found.name)
     await core.templates.build(
-        caller, found.name, body.spec.commission(), changes=body.spec.changes(found.labels)
+        caller, found.name, body.spec.commission(), changes=body.spec.changes(found.labels), queue=True
     )
     for build in earlier:
         if build.state is BuildState.BUILDING:  # or it could end last, and take the new spec's place
