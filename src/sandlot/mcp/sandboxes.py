@@ -31,8 +31,8 @@ class CreateSandbox(Tool):
     name: _Name = ""
     template: str = Field(
         "",
-        description='"base", the default, is Debian with bash, Python, pip, git, curl and sudo. '
-        '"code-interpreter" adds numpy, pandas, matplotlib and Node.js: choose it if you will use run_code. '
+        description='"base", the default, is Debian with Python, Node.js, a C compiler, git and sudo. '
+        '"code-interpreter" adds numpy, pandas and matplotlib: choose it if you will use run_code. '
         "Its first use on a server takes a minute or so.",
     )
     image: str = Field("", description="A container image, such as node:22, in place of a template.")
