@@ -96,7 +96,7 @@ def stage(plan: Plan) -> dict[str, Any]:
     sys.unshare(sys.CLONE_NEWNS)
     sys.mount("", "/", flags=sys.MS_REC | sys.MS_SLAVE)
     binds = _stage(plan)
-    open_files = min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 65536)
+    open_files = min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 1 << 20)  # at most Docker's
     return oci.spec(
         root=f"{_STAGE}/root",
         binds=binds,

@@ -70,7 +70,7 @@ def spec(
             "capabilities": dict.fromkeys(("bounding", "effective", "permitted"), capabilities),
             "noNewPrivileges": False,  # sudo
             "rlimits": [
-                {"type": "RLIMIT_NOFILE", "soft": open_files, "hard": open_files},
+                {"type": "RLIMIT_NOFILE", "soft": min(open_files, 65536), "hard": open_files},
                 # The kernel takes 1 to mean that not even a host's core_pattern program gets the dump.
                 {"type": "RLIMIT_CORE", "soft": 1, "hard": 1},
             ],
