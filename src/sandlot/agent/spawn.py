@@ -36,6 +36,7 @@ class Process:
         user = users.find(request["user"])
         env = {"HOME": user.home, "USER": user.name, "LOGNAME": user.name, **defaults, **request["env"]}
         env["PATH"] = users.expand_home(env["PATH"], env["HOME"])
+        self._group = _new_group() if request.get("may_setsid") and not request["terminal"] else None
         try:
             with self.mark, memory.Expendable(), user:
                 _enter(request["cwd"])
@@ -58,7 +59,16 @@ class Process:
                 os.close(fd)
 
     def launch(self, argv: list[str], env: dict[str, str], actions: list[Any]) -> int:
-        return _launch(argv, env, actions)
+        return _launch(argv, env, actions, self._group)
+
+    def signal(self, number: int) -> None:
+        """Signal its process group, or itself alone if it has moved to another's."""
+        pid = self.child.pid
+        try:
+            group = os.getpgid(pid)
+        except ProcessLookupError:
+            return
+        tree.send(-group if group in (pid, self._group) else pid, number)
 
     def typed(self, data: bytes) -> bytes:
         """What to write to its input for this."""
@@ -143,13 +153,31 @@ def which(name: str, path: str) -> str | None:
     return None
 
 
-def _launch(argv: list[str], env: dict[str, str], actions: list[Any]) -> int:
+def _new_group() -> int:
+    """A process group for a program to join without leading it, since a leader cannot call setsid.
+
+    Its leader exits at once. As a zombie it keeps the group in being until the reaper's next turn.
+    """
+    if not (pid := os.fork()):
+        try:
+            os.setpgid(0, 0)
+        finally:
+            os._exit(0)
+    try:
+        os.setpgid(pid, pid)  # in case the child has yet to run
+    except ProcessLookupError:
+        pass
+    return pid
+
+
+def _launch(argv: list[str], env: dict[str, str], actions: list[Any], group: int | None) -> int:
     program = argv[0] if "/" in argv[0] else which(argv[0], env["PATH"])
     if program is None:
         raise Refusal("program_not_found", f"there is no program {argv[0]!r} on the sandbox's PATH")
+    place: dict[str, Any] = {"setsid": True} if group is None else {"setpgroup": group}
     try:
         return os.posix_spawn(
-            program, argv, env, file_actions=actions, setsid=True, setsigmask=(), setsigdef=_SIGNALS
+            program, argv, env, file_actions=actions, setsigmask=(), setsigdef=_SIGNALS, **place
         )
     except OSError as error:
         if error.errno in (errno.EAGAIN, errno.ENOMEM):
