@@ -12,18 +12,19 @@ import socket
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
 from sandlot.model.errors import SetupError
 
-try:
-    import ctypes
-except ImportError:
-    raise SetupError(
-        f"{sys.executable} was built without ctypes. Install Sandlot with your distribution's Python, "
-        "or with uv's or conda's."
-    ) from None
+OTHER_PYTHON = "Install Sandlot with your distribution's Python, or with uv's or conda's."
+
+# A Python that was compiled on the host, as pyenv does, lacks each module whose headers were missing.
+if _missing := [name for name in ("ctypes", "sqlite3", "ssl") if not find_spec(f"_{name}")]:
+    raise SetupError(f"{sys.executable} was built without {' and '.join(_missing)}. {OTHER_PYTHON}")
+
+import ctypes  # noqa: E402
 
 # These have the same values on x86-64 and arm64.
 _PIDFD_SEND_SIGNAL, _PIDFD_OPEN = 424, 434

@@ -1,22 +1,36 @@
 """What this host can enforce, and how to mend what it cannot."""
 
+import json
 import os
 import platform
 import re
 import shutil
+import sqlite3
 import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from sandlot.backends.local import cgroup_tree, enforcement, host, ids, links, user_namespace
-from sandlot.backends.local.gvisor import runsc
+from sandlot.backends.local import (
+    cgroup_tree,
+    enforcement,
+    host,
+    host_advice,
+    host_storage,
+    ids,
+    links,
+    proxy_check,
+    user_namespace,
+)
+from sandlot.backends.local.gvisor import connections, runsc
 from sandlot.model.errors import SetupError
-from sandlot.settings import packages
+from sandlot.settings import packages, portable_python
 from sandlot.settings.schema import Settings
 
 _CAP_SYS_ADMIN = 21
+_SQL_NEEDED = "CREATE TABLE t (a PRIMARY KEY); INSERT INTO t VALUES (json('1')) ON CONFLICT (a) DO NOTHING"
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,8 +48,12 @@ def require(settings: Settings) -> None:
         raise SetupError("\n".join(["this host cannot isolate sandboxes yet:", *lines]))
 
 
-def checks(settings: Settings, *, thorough: bool = True) -> Iterator[Check]:
-    """Without `thorough`, it leaves out what a start is about to try anyway."""
+def checks(settings: Settings, *, thorough: bool = True) -> list[Check]:
+    """What stops the server comes first. Without `thorough`, it skips what a start is about to try anyway."""
+    return sorted(_checks(settings, thorough), key=lambda check: (check.ok, not (check.ok or check.required)))
+
+
+def _checks(settings: Settings, thorough: bool) -> Iterator[Check]:
     kernel = tuple(map(int, re.findall(r"\d+", platform.release())[:2]))
     try:
         record = ids.read(settings.data_dir / "local")
@@ -43,9 +61,8 @@ def checks(settings: Settings, *, thorough: bool = True) -> Iterator[Check]:
         record = None
     directories = record.directories if record else not ids.has_loop_devices()
     least = (5, 12) if directories else (5, 9)
-    yield Check(
-        "kernel", kernel >= least, f"Linux {platform.release()}", "Use Linux {}.{} or newer.".format(*least)
-    )
+    yield Check("kernel", kernel >= least, f"Linux {platform.release()}", host_advice.for_old_kernel(least))
+    yield _python()
 
     status = dict(line.split(":", 1) for line in _read("/proc/self/status").splitlines())
     if ids.is_root():
@@ -59,6 +76,8 @@ def checks(settings: Settings, *, thorough: bool = True) -> Iterator[Check]:
     yield _program("runtime", settings.runtime)
     if directories and runsc.is_named(settings.runtime):
         yield Check("gVisor", False, "it needs root and loop devices", "Set runtime to runc.")
+    elif thorough and able and not directories:
+        yield from _gvisor(settings.runtime)
 
     most = int(_read("/proc/sys/user/max_user_namespaces") or 0)
     fix = "Run: sysctl -w user.max_user_namespaces=65536"
@@ -73,21 +92,26 @@ def checks(settings: Settings, *, thorough: bool = True) -> Iterator[Check]:
 
     yield (nft := _program("egress", "nft"))
     if able and nft.ok and thorough:
-        try:
-            _privileged("unshare", "--net", "nft", "--check", links.RULES)
-            detail = ""
-        except SetupError as error:
-            detail = " ".join(error.message.splitlines()[:2])
-        fix = "Run: modprobe -a nft_tproxy nft_limit nft_reject_ipv4"
+        detail = _refusal_of(links.RULES)
+        fix = host_advice.for_modules("nft_tproxy", "nft_limit", "nft_reject_ipv4")
         yield Check("egress rules", not detail, detail or "the kernel takes them", fix)
 
     # The kernel loads a file system's module at its first mount.
     modules = _read(f"/lib/modules/{platform.release()}/modules.dep")
     overlay = "overlay" in _read("/proc/filesystems").split() or "/overlay.ko" in modules
-    yield Check("overlay", overlay, "overlayfs" if overlay else "not in this kernel", "Run: modprobe overlay")
-    if directories and able and overlay:
+    detail = "overlayfs" if overlay else "not in this kernel"
+    yield Check("overlay", overlay, detail, host_advice.for_modules("overlay"))
+    yield (data := _directory("data_dir", settings.data_dir, executes=runsc.is_named(settings.runtime)))
+    if thorough:  # a start can use a cache that is filled without writing to it
+        yield _directory("cache_dir", settings.cache_dir, executes=True)
+    usable = overlay and (data.ok or not data.required)
+    if directories and able and usable:
         yield _overlay_on(settings.data_dir)
+    if able and thorough:
+        yield from _trials(settings, disk=usable and not directories)
 
+    if thorough:
+        yield Check("upstream proxy", *proxy_check.check(settings), required=False)
     if shutil.which("apt-get") and not settings.base_image:
         yield _program("building the base template", "mmdebstrap", required=False)
     yield _program("pulling images", "skopeo", required=False)
@@ -97,6 +121,10 @@ def checks(settings: Settings, *, thorough: bool = True) -> Iterator[Check]:
 def _account(settings: Settings) -> Iterator[Check]:
     yield Check("privilege", True, f"the account {ids.account_name()}, in a user namespace", "")
     if os.geteuid() == 0:  # it is in one already
+        try:
+            ids.mapped()
+        except SetupError as error:
+            yield _failed("subordinate ids", error.message)
         return
     yield (mapper := _program("mapping ids", "newuidmap"))
     try:
@@ -129,7 +157,11 @@ def _limits(settings: Settings, directories: bool) -> Iterator[Check]:
         name = f"{'' if 'cpu' in found.watched else 'CPU, '}memory and process limits, pause"
         detail = f"cgroup v{2 if v2 else 1}" + (f" without {', '.join(sorted(missing))}" if missing else "")
         fix = "Boot with those controllers on (cgroup_enable=memory), and mount /sys/fs/cgroup read-write."
-        yield Check(name, not missing, detail, fix)
+        if ids.is_root() and not missing and not cgroup_tree.is_writable():
+            fix = host_advice.PRIVILEGED if host_advice.in_container() else "Mount /sys/fs/cgroup read-write."
+            yield Check(name, False, f"{detail}, read-only", fix)
+        else:
+            yield Check(name, not missing, detail, fix)
     for limit, fix in found.watched.items():
         if required := limit in settings.require_kernel_limits:
             yield Check(limit, False, "not kept by the kernel, as require_kernel_limits demands", fix)
@@ -143,9 +175,83 @@ def _limits(settings: Settings, directories: bool) -> Iterator[Check]:
     yield Check("memory_high", throttle, detail, fix, required=False)
     if not directories:
         loop = ids.has_loop_devices()
-        fix = "Run: modprobe loop. In a container, also share the host's /dev."
+        fix = host_advice.for_modules("loop") + (". Then restart it." if host_advice.in_container() else "")
         yield Check("disk limit", loop, "loop devices" if loop else "no /dev/loop-control", fix)
         yield _program("disk format", "mkfs.ext4")
+
+
+def _python() -> Check:
+    detail = f"{platform.python_version()}, with SQLite {sqlite3.sqlite_version}"
+    try:
+        with closing(sqlite3.connect(":memory:")) as database:
+            database.executescript(_SQL_NEEDED)
+    except sqlite3.OperationalError:
+        return Check(
+            "Python", False, f"{detail}; it needs 3.24 or newer, with JSON", portable_python.OTHER_PYTHON
+        )
+    return Check("Python", True, detail, "")
+
+
+def _gvisor(runtime: str) -> Iterator[Check]:
+    """Where it is not the server's runtime, a template may still ask for it."""
+    required = runsc.is_named(runtime)
+    if not (path := shutil.which(runtime if required else runsc.NAME, path=host.search_path())):
+        return
+    fix = f"Install all of a gVisor release: {runsc.SIDECARS}/ belongs beside runsc."
+    try:
+        version = host.run(path, "--version").partition("\n")[0]
+    except (SetupError, OSError) as error:
+        yield Check("gVisor", False, f"{path} does not run: {' '.join(str(error).split())}", fix, required)
+        return
+    if runsc.lacks_sidecars(path):
+        # The first releases that have them can do without, but start slowly.
+        required &= "sidecar-usage-policy" in runsc.flags(Path(path))
+        yield Check("gVisor", False, f"{path} has no {runsc.SIDECARS}/ beside it", fix, required)
+    elif refusal := _refusal_of(connections.RULES.replace(links.INSIDE, "lo")):
+        yield Check("gVisor", False, refusal, "Use a kernel built with CONFIG_NF_TABLES_NETDEV.", required)
+    else:
+        yield Check("gVisor", True, version, "", required)
+
+
+def _directory(setting: str, directory: Path, *, executes: bool) -> Check:
+    if found := host_storage.problem(setting, directory, executes=executes):
+        return Check(setting, False, found.detail, found.fix, found.fatal)
+    return Check(setting, True, f"{directory}, on {host_storage.kind(directory)}", "")
+
+
+def _trials(settings: Settings, *, disk: bool) -> Iterator[Check]:
+    """What only trying shows: a module that is missing, or a security policy that forbids a step."""
+    runtime = shutil.which(settings.runtime, path=host.search_path()) or ""
+    runtime = "" if runsc.is_named(runtime) else runtime and os.path.abspath(runtime)
+    disks = str(host_storage.nearest(settings.data_dir).absolute())
+    arguments = runtime, disks if disk and packages.is_installed("mkfs.ext4") else ""
+    errors = json.loads(_privileged(sys.executable, "-P", "-m", f"{__package__}.host_trials", *arguments))
+    contained = host_advice.in_container()
+    described = {
+        "namespaces": ("namespaces", "", host_advice.for_runtime(runtime, errors.get("namespaces", ""))),
+        "network": ("network links", "veth, and policy routing", host_advice.for_modules("veth")),
+        "disk": (
+            "disks",
+            "ext4 images under an overlay",
+            host_advice.PRIVILEGED if contained else host_advice.for_modules("loop", "ext4", "overlay"),
+        ),
+        "runtime": (
+            "starting a container",
+            "a trial ran",
+            host_advice.for_runtime(runtime, errors.get("runtime", "")),
+        ),
+    }
+    for trial, error in errors.items():
+        name, detail, fix = described[trial]
+        yield Check(name, not error, error or detail, fix)
+
+
+def _refusal_of(rules: str) -> str:
+    try:
+        _privileged("unshare", "--net", "nft", "--check", rules)
+    except SetupError as error:
+        return " ".join(error.message.splitlines()[:2])
+    return ""
 
 
 def _overlay_on(data_dir: Path) -> Check:
@@ -166,8 +272,8 @@ def _overlay_on(data_dir: Path) -> Check:
     return Check("disks", True, "directories", "")
 
 
-def _privileged(*argv: str) -> None:
-    host.run(*((sys.executable, "-P", "-m", user_namespace.__name__) if os.geteuid() else ()), *argv)
+def _privileged(*argv: str) -> str:
+    return host.run(*((sys.executable, "-P", "-m", user_namespace.__name__) if os.geteuid() else ()), *argv)
 
 
 def _failed(name: str, message: str) -> Check:

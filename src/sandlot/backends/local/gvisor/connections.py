@@ -21,7 +21,7 @@ from sandlot.backends.local import syscalls as sys
 from sandlot.gateway.netlink import Netlink
 
 _MOST = 65535
-_RULES = f"""
+RULES = f"""
 table netdev sandlot {{
     set recent {{
         type inet_service . ipv4_addr . inet_service; flags dynamic, timeout; timeout 130s; size {_MOST};
@@ -53,7 +53,7 @@ def watch(sandbox: int, former: Iterable[IPv4Address]) -> None:
     with links.inside(sandbox), Netlink() as kernel:
         for address in former:
             kernel.add_address(kernel.index(links.INSIDE), address)
-        host.run("nft", _RULES)
+        host.run("nft", RULES)
 
 
 def recent(sandbox: int) -> set[Connection] | None:

@@ -59,6 +59,11 @@ def sidecars(program: str) -> list[Path]:
     return []
 
 
+def lacks_sidecars(program: str) -> bool:
+    """Whether it is a release that has them, and was installed without them."""
+    return any(name.startswith("sidecar-") for name in flags(Path(program))) and not sidecars(program)
+
+
 @functools.cache
 def flags(program: Path) -> frozenset[str]:
     """The names of the options that this build has."""
