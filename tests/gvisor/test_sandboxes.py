@@ -60,7 +60,11 @@ def test_root_gets_none_of_the_agents_own_capabilities(box):
 
 def test_terminal_has_a_size_and_takes_an_interrupt(box):
     with attach(box) as socket:
-        answer(socket, "sleep 700 & echo behind$?", "behind0")
+        # bash may drop its next line if the interrupt comes before it waits for input.
+        answer(socket, "sleep 700 & PS1=ready$((1+1))", "ready2")
+        socket.send(b"\x01%")
+        while b"%" not in socket.recv(60):
+            pass
         socket.send(b"\x01\x03")
         while b"^C" not in socket.recv(60):
             pass

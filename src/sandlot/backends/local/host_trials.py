@@ -64,8 +64,7 @@ def _runtime(runtime: str) -> None:
         root=f"{_STAGE}/root",
         binds={},
         cgroup="",
-        first_id=first_id,
-        id_count=ids.count(first_id),
+        extents=ids.extents(first_id),
         open_files=min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 1024),
     )
     # Where it is one of BusyBox's links, its name matters.
