@@ -128,7 +128,7 @@ class Commands:
         process.resized()
 
     async def _signal(self, call: Call) -> None:
-        tree.send(-self._running(self._find(call)).child.pid, call.request["signal"])
+        self._running(self._find(call)).signal(call.request["signal"])
 
     async def _kill(self, call: Call) -> Message:
         command = self._find(call)
