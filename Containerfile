@@ -18,8 +18,9 @@ FROM ${PARENT} AS base
 COPY --from=base-recipe /base.sh /tmp/base.sh
 RUN sh -e /tmp/base.sh && rm /tmp/base.sh
 # The agent replaces each `~` with the home directory of the command's user.
-ENV LANG=C.UTF-8 \
-    PATH=~/.local/bin:~/.cargo/bin:~/go/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:/usr/games
+ENV LANG=C.UTF-8 SHELL=/bin/bash \
+    PATH=~/.local/bin:~/.cargo/bin:~/go/bin:~/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:\
+/usr/games:/usr/local/go/bin:~/.bun/bin:~/.deno/bin:~/.config/composer/vendor/bin
 USER user
 WORKDIR /workspace
 CMD ["bash"]

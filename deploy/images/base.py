@@ -3,15 +3,15 @@
 import re
 
 from sandlot.agent import login_shells
-from sandlot.backends.local import base_image
+from sandlot.backends.local import base_recipe
 
 # A container runtime mounts these files, during a build too, so what the recipe does to them goes elsewhere.
-finish = re.sub(r"/etc/(hostname|hosts|resolv\.conf)\b", "/tmp/unused", base_image.SETUP)
+finish = re.sub(r"/etc/(hostname|hosts|resolv\.conf)\b", "/tmp/unused", base_recipe.SETUP)
 
 print(f"""\
 export DEBIAN_FRONTEND=noninteractive
 apt-get update
-apt-get install -y --no-install-recommends {base_image.PACKAGES}
+apt-get install -y --no-install-recommends {base_recipe.PACKAGES}
 {finish}
 cat > {login_shells.PROFILE} <<'END'
 {login_shells.SCRIPT}END

@@ -7,7 +7,7 @@ import sys
 import httpx
 import pytest
 
-from sandlot.backends.local import base_image
+from sandlot.backends.local import base_recipe
 from tests.cluster.rig import helm
 from tests.support.client import Box, Client, ok
 from tests.support.server import environment
@@ -57,7 +57,7 @@ def test_install_use_and_upgrade(node_cluster, tmp_path):
         with Client(f"http://{first}:7070", key, timeout=PATIENCE) as api:
             box = api.create()
             assert box.out("whoami; pwd; echo $LANG; sudo whoami").split() == [
-                *(base_image.USER, base_image.WORKDIR, base_image.ENV["LANG"], "root")
+                *(base_recipe.USER, base_recipe.WORKDIR, base_recipe.ENV["LANG"], "root")
             ]
             box.write("index.html", b"kept")
             box.spawn("python3 -m http.server 8000")

@@ -1,17 +1,20 @@
 """What `base` has before anything is installed."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
-from sandlot.backends.local import base_image, cache
+from sandlot.backends.local import base_image, base_recipe, cache, network_layer
 from sandlot.model.errors import SetupError
 
+ROOT = Path(__file__).parents[2]
 PROGRAMS = (
     "bc bzip2 c++ cc corepack curl editor file git gpg ip jq killall less lsb_release lsof make nano nc "
     "netstat node npm npx patch ping pip pkg-config ps python rg rsync service sqlite3 ss ssh sudo tree "
-    "unzip vi wget xxd xz zip zstd"
+    "unzip vi vim wget xxd xz zip zstd"
 )
 
 
@@ -28,12 +31,18 @@ def test_the_usual_programs_are_there(shared):
         ("printf 'B\\na\\n' | LANG=en_US.UTF-8 sort | xargs", "a B"),
         ("grep -cE '^[0-9a-f]{32}$' /etc/machine-id", "1"),
         ("ls -d /usr/share/man/man[1-8] | wc -l", "8"),
+        ("printenv SHELL", "/bin/bash"),
+        ("sudo su - user -c 'echo ${PATH%%:*}'", "/home/user/.local/bin"),
         ("stat -c %U ~/.bashrc", "user"),
-        ("sudo visudo -cq && sudo printenv SSL_CERT_FILE", "/etc/ssl/certs/ca-certificates.crt"),
     ],
 )
 def test_the_system_is_set_up(shared, line, expected):
     assert shared.out(line).strip() == expected
+
+
+def test_sudo_keeps_the_variables_that_name_trusted_certificates(shared):
+    line = f"sudo visudo -cq && sudo printenv {' '.join(network_layer.ENV)}"
+    assert shared.out(line).split() == list(network_layer.ENV.values())
 
 
 def test_a_python_extension_compiles(shared):
@@ -44,9 +53,16 @@ def test_a_python_extension_compiles(shared):
 
 
 def test_the_kubernetes_image_has_the_same_variables():
-    text = (Path(__file__).parents[2] / "Containerfile").read_text().replace("\\\n", "")
+    text = (ROOT / "Containerfile").read_text().replace("\\\n", "")
     line = re.search(r"AS base\n.*?^ENV ([^\n]*)", text, re.DOTALL | re.MULTILINE)[1]
-    assert dict(pair.split("=") for pair in line.split()) == base_image.ENV
+    assert dict(pair.split("=") for pair in line.split()) == base_recipe.ENV
+
+
+def test_the_kubernetes_images_script_is_made_with_the_standard_library_alone():
+    argv = sys.executable, "-S", "deploy/images/base.py"
+    script = subprocess.check_output(argv, cwd=ROOT, env={"PYTHONPATH": "src"}, text=True)
+    subprocess.run(["sh", "-n"], input=script, text=True, check=True)
+    assert "/etc/resolv.conf" not in script
 
 
 def test_an_earlier_base_is_used_while_the_new_one_cannot_be_built(tmp_path, monkeypatch, caplog):

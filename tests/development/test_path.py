@@ -50,7 +50,7 @@ def npm_install(box, name, npm="npm"):
 
 def test_the_default_path_has_the_users_own_directories(shared):
     path = shared.out(["printenv", "PATH"]).strip()
-    assert path.startswith("/home/user/.local/bin:/home/user/.cargo/bin:/home/user/go/bin:/usr/local/sbin:")
+    assert path.startswith("/home/user/.local/bin:/home/user/.cargo/bin:/home/user/go/bin:")
     assert_everywhere(shared, "printenv PATH", path)
     assert shared.out("bash -lc 'echo $PATH'", user="root") == path.replace("/home/user", "/root") + "\n"
 

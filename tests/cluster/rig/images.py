@@ -8,7 +8,7 @@ import sys
 import time
 from functools import cache
 
-from sandlot.backends.local import base_image
+from sandlot.backends.local import base_image, base_recipe
 from sandlot.backends.local.host import building, erase, run
 from tests.cluster.rig import network, programs
 from tests.support.host import scratch_dir
@@ -22,6 +22,10 @@ _INPUTS = {
     "base": ["deploy/images/base.py", "src/sandlot/backends/local/base_*", "src/sandlot/agent/login_*"],
     "kit": ["deploy/images/kit.py", "src/sandlot/agent/*.py"],
     "server": ["pyproject.toml", "requirements/run.txt", "scripts/build_backend.py", "src/**/*"],
+}
+_PACKAGES = {  # that each image installs with pip, and the file that names them
+    "base": ("src/sandlot/backends/local/base_recipe.py", base_recipe.NODE_WHEEL),
+    "server": ("requirements/run.txt", f"--requirement={ROOT}/requirements/run.txt"),
 }
 
 
@@ -68,21 +72,14 @@ def _parent():
     return "localhost/parent"
 
 
-def _wheels():
+def _wheels(name):
     """Options that give the build this machine's way to PyPI, without a trace in the image."""
-    target = _HOME / f"wheels-{_hash('requirements/run.txt')}"
+    source, packages = _PACKAGES[name]
+    target = _HOME / f"wheels-{_hash(source)}"
     with building(target) as scratch:
         if scratch:
             wanted = "--python-version=3.11", "--only-binary=:all:", "--no-deps", f"--dest={scratch}"
-            run(
-                sys.executable,
-                "-m",
-                "pip",
-                "download",
-                *wanted,
-                "--requirement",
-                ROOT / "requirements/run.txt",
-            )
+            run(sys.executable, "-m", "pip", "download", *wanted, packages)
             (scratch / "pip.conf").write_text("[global]\nno-index = true\nfind-links = /mnt\n")
     return f"--volume={target}:/mnt:ro", f"--volume={target}/pip.conf:/etc/pip.conf:ro"
 
@@ -93,7 +90,7 @@ def build(name):
     target = _HOME / f"{name}-{_hash('Containerfile', *_INPUTS[name])}"
     with network.outside(), building(target) as scratch:
         if scratch:
-            options = f"--build-arg=PARENT={_parent()}", *(_wheels() if name == "server" else ())
+            options = f"--build-arg=PARENT={_parent()}", *(_wheels(name) if name in _PACKAGES else ())
             log.info("building the %s image", name)
             buildah("build", "--layers", *options, f"--target={name}", f"--iidfile={scratch}/id", ROOT)
             _forget_unused(name, _id(scratch))

@@ -1,5 +1,5 @@
 # shellcheck shell=sh
-# Turns Debian or Ubuntu, with the packages of base_image.py installed, into the `base` image.
+# Turns Debian or Ubuntu, with the packages of base_recipe.py installed, into the `base` image.
 # It runs as root inside the image, under `sh -e`, with $node_wheel set to a pip requirement.
 umask 022
 
@@ -28,11 +28,17 @@ if [ ! -e /usr/local/bin/node ]; then
 fi
 rm -rf /tmp/wheels
 
-# What each home directory starts with. PATH has ~/.local/bin already, so a login shell must not add it again.
+# What each home directory starts with.
 cat > /etc/skel/.profile <<'END'
 if [ -n "$BASH_VERSION" ] && [ -f "$HOME/.bashrc" ]; then
     . "$HOME/.bashrc"
 fi
+
+# A command or terminal gets its PATH from the sandbox. These are what su, sshd and sudo -i start with.
+case $PATH in
+    /usr/local/bin:/usr/bin:/bin:*games | /usr/local/sbin:*/games:/snap/bin | *:/root/go/bin)
+        PATH=$HOME/.local/bin:$HOME/.cargo/bin:$HOME/go/bin:$HOME/bin:$PATH ;;
+esac
 END
 rm -f /etc/skel/.bash_logout
 # pnpm refuses a global install until it is told where commands go. It reads config.yaml from version 11 on.
@@ -72,11 +78,12 @@ chmod 755 /usr/local/sbin/share-gem-directories
 cat > /etc/sudoers.d/sandlot <<'END'
 user ALL=(ALL:ALL) NOPASSWD: ALL
 Defaults !pam_session, !fqdn, rlimit_rss=user
-Defaults env_keep += "DEBIAN_FRONTEND SSL_CERT_FILE REQUESTS_CA_BUNDLE NODE_EXTRA_CA_CERTS"
+Defaults env_keep += "DEBIAN_FRONTEND SSL_CERT_FILE REQUESTS_CA_BUNDLE NODE_EXTRA_CA_CERTS JAVA_TOOL_OPTIONS"
+Defaults env_keep += "DENO_CERT GRPC_DEFAULT_SSL_ROOTS_FILE_PATH HTTPLIB2_CA_CERTS NIX_SSL_CERT_FILE HEX_CACERTS_PATH"
 END
 # sudo finds the commands in the user's home too, after the system's. Those from pip need their modules.
 cat > /etc/sudoers.d/sandlot-home <<'END'
-Defaults secure_path="/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:/usr/games:/home/user/.local/bin:/home/user/.cargo/bin:/home/user/go/bin:/root/.local/bin:/root/.cargo/bin:/root/go/bin"
+Defaults secure_path="/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:/usr/games:/usr/local/go/bin:/home/user/.local/bin:/home/user/.cargo/bin:/home/user/go/bin:/home/user/bin:/home/user/.bun/bin:/home/user/.deno/bin:/root/.local/bin:/root/.cargo/bin:/root/go/bin"
 Defaults!/home/user/.local/bin/* env_file=/etc/sudo-home.env
 END
 echo 'PYTHONUSERBASE=/home/user/.local' > /etc/sudo-home.env
@@ -100,6 +107,8 @@ printf '%s\n' force-unsafe-io 'path-exclude=/usr/lib/python3*/EXTERNALLY-MANAGED
 # ping needs no privilege, and cannot be executed while it asks for a capability that the sandbox lacks.
 setcap -r "$(command -v ping)" 2>/dev/null || true
 chmod u-s "$(command -v ping)"
+
+update-alternatives --install /usr/bin/vim vim /usr/bin/vim.tiny 10
 
 sed -i 's/^# *\(en_US.UTF-8 \)/\1/' /etc/locale.gen
 localedef --inputfile en_US --charmap UTF-8 en_US.UTF-8

@@ -10,7 +10,7 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
-from sandlot.backends.local import base_image, build_proxy, host, ids, kit, user_namespace
+from sandlot.backends.local import base_image, base_recipe, build_proxy, host, ids, kit, user_namespace
 from sandlot.backends.local.ids import FIRST_ID, ID_COUNT
 from sandlot.model.errors import SetupError
 from sandlot.model.sandbox import Image
@@ -46,7 +46,7 @@ def _build_base(cache: Path, source: str | None, first_id: int) -> Path:
         if scratch:
             root = scratch / "rootfs"
             base_image.build(root, source)
-            image = Image(base_image.digest(root), base_image.USER, base_image.WORKDIR, base_image.ENV)
+            image = Image(base_image.digest(root), base_recipe.USER, base_recipe.WORKDIR, base_recipe.ENV)
             base_image.shift(root, first_id)
             facts = {name: value for name, value in asdict(image).items() if value}
             (scratch / "image.json").write_text(json.dumps(facts))  # earlier releases may share the cache
