@@ -179,7 +179,7 @@ def test_tasks_are_not_shown_to_whoever_takes_a_deleted_sandboxs_id(new_tenant):
 
 def test_failed_install_says_what_is_missing(api):
     box = api.create()
-    box.out("rm /usr/bin/python3", user="root")
+    box.out("rm /usr/bin/python3 /usr/local/bin/node", user="root")
     task = start(box, "Hello")
     assert (task.result()["failure"], task.data("phase")[-1]) == ("install_failed", {"phase": "install"})
     assert "neither node" in task.get()["error"]

@@ -104,6 +104,8 @@ def test_base_is_built_from_an_image(start_server, registry):
     layer, shift = io.BytesIO(), root.stat().st_uid
 
     def unshifted(member):
+        if re.match(r"\./usr/(local/(bin|include|lib)/node|lib/gcc/|include/)", member.name):
+            return None  # Node.js is for the build to add, and the compiler only makes the image large
         member.uid, member.gid = member.uid - shift, member.gid - shift
         return member
 
@@ -112,8 +114,8 @@ def test_base_is_built_from_an_image(start_server, registry):
     image = registry.push("debian:1", Picture(layer.getvalue()))
     with host.scratch_dir() as cache:
         box = start_server(base_image=image, cache_dir=cache).client().create()
-    assert box.out("cat /marker; whoami; pwd; sudo -n whoami; which less") == (
-        "1\nuser\n/workspace\nroot\n/usr/bin/less\n"
+    assert box.out("cat /marker; whoami; pwd; sudo -n whoami; which less; node -p 6*7") == (
+        "1\nuser\n/workspace\nroot\n/usr/bin/less\n42\n"
     )
 
 
