@@ -102,7 +102,12 @@ class _Gate:
         async def watched(message: Message) -> None:
             nonlocal answered
             answered = True
-            await send(message)
+            try:
+                await send(message)
+            except OSError:  # the client has left. Starlette catches this only after the handshake.
+                if message["type"] != "websocket.accept":
+                    raise
+                raise WebSocketDisconnect(1006) from None
 
         try:
             if REFUSAL in scope:
