@@ -8,7 +8,7 @@ const OF_SANDBOXES = [
   "created", "create-failed", "starting", "started", "paused", "hibernated", "resumed", "stopped", "failed", "deleting", "deleted",
   "purge", "detached", "attached", "updated", "refreshed", "keepalive", "timeout-set", "claim", "port*",
 ];
-const TYPES = [...OF_SANDBOXES.map((it) => `sandbox.${it}`), "network.*", "template.*", "key.*", "quota.*"];
+const TYPES = [...OF_SANDBOXES.map((it) => `sandbox.${it}`), "network.*", "template.*", "image.*", "snapshot.*", "volume.*", "key.*", "quota.*"];
 
 /** Fires `status`; `event` for each of the server's; and `sync` at each connection, since some were missed. */
 export const live = Object.assign(new EventTarget(), { status: "connecting" });

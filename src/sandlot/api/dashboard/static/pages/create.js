@@ -8,9 +8,15 @@ import { amount, area, ask, field, input, row, select } from "../parts/dialog.js
 const AN_IMAGE = "@image"; // no template can have this name
 const LIFETIMES = [["1h", "1 hour"], ["8h", "8 hours"], ["24h", "24 hours"], ["168h", "7 days"], ["persistent", "Never (persistent)"]];
 
+/** The names by which a sandbox can start from it, with that of the tag `default` first. */
+export function targetsOf({ name, builtin, tags }) {
+  const others = Object.keys(tags).filter((tag) => tag !== "default").map((tag) => `${name}:${tag}`);
+  return builtin || tags.default ? [name, ...others] : others;
+}
+
 export async function createSandbox(template = "base") {
   const [templates, policies] = await Promise.all([call("GET", "/templates"), call("GET", "/policies")]);
-  const usable = templates.filter((it) => it.builtin || it.tags.default).map((it) => [it.name, it.name]);
+  const usable = templates.flatMap(targetsOf).map((it) => [it, it]);
   const source = select("template", [...usable, [AN_IMAGE, "An OCI image…"]], template);
   const reference = input("image", { placeholder: "python:3.12-slim", required: true });
   const image = field("Image", reference);

@@ -25,6 +25,9 @@ export function quotasCard(signal) {
     limit("Persistent", "persistent", "", "from-s"),
     limit("Disk", "disk_gb", " GiB", "from-m"),
     limit("Storage", "storage_gb", " GiB", "from-m"),
+    limit("Templates", "templates", "", "from-l"),
+    limit("Builds", "builds", "", "from-xl"),
+    limit("Images", "image_gb", " GiB", "from-xl"),
     { title: "Actions", class: "tools", cell: (it) => it.level !== "default" && [
       iconButton("edit", `Edit the quota of ${it.name}`, () => edit(it)),
       iconButton("trash", `Remove the quota of ${it.name}`, () => remove(it)),
@@ -46,6 +49,9 @@ function edit(entry) {
     !entry.name && row(field("For", select("level", Object.entries(LEVELS))), field("Name", input("name", { required: true }))),
     row(limit("Ephemeral sandboxes", "ephemeral", 1), limit("Persistent sandboxes", "persistent", 1)),
     row(limit("Disk of each tier (GiB)", "disk_gb", "any"), limit("Snapshots and volumes (GiB)", "storage_gb", "any")),
+    row(limit("Templates", "templates", 1), limit("Warm sandboxes", "pool", 1)),
+    row(limit("Builds at once", "builds", 1), limit("Pulls at once", "pulls", 1)),
+    row(limit("All images (GiB)", "image_gb", "any"), limit("One image (GiB)", "max_image_gb", "any")),
     h("p", { class: "muted" }, "Lowering a quota deletes nothing."),
   ];
   const submit = ({ level = entry.level, name = entry.name, ...limits }) => call("PUT", pathOf({ level, name: name ?? "" }), { body: limits });

@@ -3,7 +3,7 @@
 import { ago, left } from "../lib/clock.js";
 import { fill, h } from "../lib/dom.js";
 import { fleet, relist, watchFleet } from "../lib/fleet.js";
-import { capital, mebibytes, number, tenant } from "../lib/format.js";
+import { capital, duration, mebibytes, number, tenant } from "../lib/format.js";
 import { may, session } from "../lib/session.js";
 import { chip, heading, labelsOf, muted } from "../parts/blocks.js";
 import { button, copyable } from "../parts/buttons.js";
@@ -83,13 +83,17 @@ function columns() {
 
 function name(sandbox) {
   const [first, ...rest] = labelsOf(sandbox);
-  return h("span", { class: "named" },
+  const owner = session.me.operator && h("bdi", { class: "second below-m", title: tenant(sandbox.owner) }, tenant(sandbox.owner));
+  const named = h("span", { class: "named" },
     h("a", { href: `#/sandboxes/${sandbox.id}`, title: sandbox.name }, sandbox.name),
     first && h("span", { class: "labels from-l" }, chip(first), rest.length > 0 && h("small", { title: rest.join("\n") }, `+${rest.length}`)));
+  return [named, owner];
 }
 
+// The idle limit has no countdown: no event tells the page of the activity that resets it.
 function timeLeft(sandbox) {
   const next = nextDeadline(sandbox);
-  if (!next) return muted("No limit");
-  return h("span", {}, left(next.at), next.action === "pause" && muted(" to pause"));
+  const idle = sandbox.state === "running" && sandbox.auto_stop_minutes > 0 && `Stops after ${duration(sandbox.auto_stop_minutes * 60)} idle`;
+  if (next) return [left(next.at), muted(` to ${next.action}`), idle && h("span", { class: "second" }, idle)];
+  return muted(idle || (sandbox.state === "running" && sandbox.main.length ? "Until its command ends" : "No limit"));
 }

@@ -12,7 +12,7 @@ import { amount, ask, confirmed, field, input } from "../parts/dialog.js";
 import { output } from "../parts/output.js";
 import { loaded } from "../parts/states.js";
 import { table } from "../parts/table.js";
-import { createSandbox } from "./create.js";
+import { createSandbox, targetsOf } from "./create.js";
 import { build } from "./templates.js";
 
 export function templatePage({ signal, path: [id] }) {
@@ -20,11 +20,11 @@ export function templatePage({ signal, path: [id] }) {
   const log = buildLog(path, signal);
   const list = table("Builds", [
     { title: "State", cell: (it) => status(it.state) },
-    { title: "Outcome", class: "main wrap", cell: (it) => (it.error ? it.error.message : chips(it.tags)) },
+    { title: "Outcome", class: "main wrap", cell: (it) => outcome(it, it.template) },
     { title: "Took", class: "from-m", cell: (it) => it.ended_at && duration((Date.parse(it.ended_at) - Date.parse(it.created_at)) / 1000) },
     { title: "Started", class: "from-s", cell: (it) => muted(ago(it.created_at)) },
     { title: "Actions", class: "tools", cell: (it) => [
-      may("write") && !it.ended_at && button("Cancel", () => call("POST", `${path}/builds/${it.id}/cancel`), { kind: "small" }),
+      may("write") && ["waiting", "building"].includes(it.state) && button("Cancel", () => call("POST", `${path}/builds/${it.id}/cancel`), { kind: "small" }),
       button("Log", () => log.follow(it), { kind: "small" }),
     ] },
   ]);
@@ -33,13 +33,22 @@ export function templatePage({ signal, path: [id] }) {
   function render([template, builds]) {
     setTitle(template.name);
     if (builds.length && newest !== (newest = builds[0].id)) log.follow(builds[0]);
-    return [heading(template.name, template.description, may("write") && actions(template, path)), card("Builds", list.show(builds)), builds.length > 0 && log];
+    return [heading(template.name, template.description, may("write") && actions(template, path)), card("Builds", list.show(builds.map((it) => ({ ...it, template })))), builds.length > 0 && log];
   }
   const read = () => Promise.all([call("GET", path, { signal }), call("GET", `${path}/builds`, { signal })]);
   return [trail("#/templates", "Templates"), loaded(signal, read, render, { events: ["template.build", "template.updated"] })];
 }
 
+/** A ready build shows the tags that name it now, which a later build may have taken. */
+function outcome(build, template) {
+  if (build.error) return build.error.message;
+  const tags = Object.keys(template.tags).filter((tag) => template.tags[tag] === build.id);
+  if (build.state === "ready") return tags.length ? chips(tags) : muted("No longer tagged");
+  return build.state !== "cancelled" && [muted("Will be tagged "), chips(build.tags)];
+}
+
 function actions(template, path) {
+  const [target] = targetsOf(template);
   function edit() {
     const body = [
       field("Description", input("description", { value: template.description })),
@@ -58,7 +67,7 @@ function actions(template, path) {
     button("Edit", edit, { symbol: "edit" }),
     button("Build again", () => build(template.name), { symbol: "refresh" }),
     button("Delete", remove, { symbol: "trash" }),
-    template.tags.default && button("New sandbox", () => createSandbox(template.name), { symbol: "plus", kind: "primary" }),
+    target && button("New sandbox", () => createSandbox(target), { symbol: "plus", kind: "primary" }),
   ];
 }
 

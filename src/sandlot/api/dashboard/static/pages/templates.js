@@ -6,18 +6,19 @@ import { h } from "../lib/dom.js";
 import { mebibytes, number } from "../lib/format.js";
 import { icon } from "../lib/icons.js";
 import { may, session } from "../lib/session.js";
-import { card, chip, chips, heading, meter, muted, status } from "../parts/blocks.js";
+import { card, chips, heading, meter, muted, status } from "../parts/blocks.js";
 import { button } from "../parts/buttons.js";
 import { area, ask, field, input } from "../parts/dialog.js";
 import { empty, loaded } from "../parts/states.js";
 import { table } from "../parts/table.js";
-import { createSandbox } from "./create.js";
+import { createSandbox, targetsOf } from "./create.js";
 
 export function templatesPage({ signal }) {
   const list = table("Templates", [
     { title: "Name", class: "clip", cell: name },
-    { title: "Description", class: "main from-s", cell: (it) => h("bdi", { class: "muted", title: it.description }, it.description) },
-    { title: "Tags", class: "clip from-m", cell: (it) => (it.builtin ? muted("Built in") : chips(Object.keys(it.tags))) },
+    { title: "Latest build", cell: latestBuild },
+    { title: "Description", class: "main from-m", cell: (it) => h("bdi", { class: "muted", title: it.description }, it.description) },
+    { title: "Tags", class: "clip from-l", cell: (it) => chips(Object.keys(it.tags)) },
     { title: "Updated", class: "from-l", cell: (it) => it.updated_at && muted(ago(it.updated_at)) },
     may("write") && { title: "Actions", class: "tools", cell: use },
   ]);
@@ -34,9 +35,15 @@ function name(template) {
   return h("a", { class: "opens", href: `#/templates/${template.id}` }, template.name, icon("right"));
 }
 
-function use({ name, builtin, tags }) {
-  const options = { kind: "small", label: `New sandbox from ${name}` };
-  return builtin || tags.default ? button("New sandbox", () => createSandbox(name), options) : chip("Not built");
+function latestBuild({ builtin, latest_build_state: state }) {
+  if (builtin) return muted("Built in");
+  return state ? status(state) : muted("None");
+}
+
+function use(template) {
+  const [target] = targetsOf(template);
+  const label = `New sandbox from ${template.name}`;
+  return target && button(h("span", {}, "New", h("span", { class: "from-s" }, " sandbox")), () => createSandbox(target), { kind: "small", label });
 }
 
 export function build(name) {
@@ -55,8 +62,8 @@ export function build(name) {
 function pools(signal) {
   const list = table("Warm pools", [
     { title: "Template", class: "clip", cell: (it) => h("strong", {}, it.template) },
-    { title: "Ready", cell: (it) => h("span", { class: "gauge" }, meter(`Ready of ${it.template}`, it.ready, it.size), `${it.ready} of ${it.size}`) },
-    { title: "State", class: "main wrap from-s", cell: poolState },
+    { title: "Ready", cell: (it) => h("span", { class: "gauge" }, h("span", { class: "from-s" }, meter(`Ready of ${it.template}`, it.ready, it.size)), `${it.ready} of ${it.size}`) },
+    { title: "State", class: "main wrap", cell: poolState },
     { title: "Disk", class: "end from-m", cell: (it) => muted(mebibytes(it.disk_mb)) },
     { title: "Hits", class: "end from-m", cell: (it) => number(it.hits) },
     { title: "Misses", class: "end from-m", cell: (it) => number(it.misses) },

@@ -17,6 +17,8 @@ const RESOURCES = {
   persistent_sandboxes: "Persistent sandboxes",
   persistent_disk_gb: "Persistent disk",
   storage_gb: "Snapshots and volumes",
+  templates: "Templates",
+  image_gb: "Images and builds",
 };
 
 export function usageLink({ principal, org }) {
@@ -49,7 +51,7 @@ function usageOf({ principal, org }, signal) {
     card("Quota", list.show(usage.checks)),
   ];
   const concerns = (event) => event.type.startsWith("quota.") || event.owner.principal === principal;
-  return loaded(signal, () => call("GET", "/usage", { query: { principal, org }, signal }), render, { events: ["sandbox.", "quota."], concerns });
+  return loaded(signal, () => call("GET", "/usage", { query: { principal, org }, signal }), render, { events: ["sandbox.", "quota.", "template.", "image.", "snapshot.", "volume."], concerns });
 }
 
 function used(check) {

@@ -38,10 +38,13 @@ export async function perform(action, sandboxes) {
 
 function confirmDelete(sandboxes) {
   const [first] = sandboxes;
+  const owners = new Set(sandboxes.map((it) => tenant(it.owner)));
+  const own = owners.size === 1 && owners.has(tenant(session.me));
   if (sandboxes.length > 1) {
-    return confirmed(`Delete ${count(sandboxes.length, "sandbox", "sandboxes")}?`, "Their processes end and their files are erased. This cannot be undone.", "Delete");
+    const whose = own ? "" : `They belong to ${owners.size > 1 ? count(owners.size, "tenant") : tenant(first.owner)}. `;
+    return confirmed(`Delete ${count(sandboxes.length, "sandbox", "sandboxes")}?`, `${whose}Their processes end and their files are erased. This cannot be undone.`, "Delete");
   }
-  const whose = first.owner.principal === session.me.principal ? "" : `It belongs to ${tenant(first.owner)}. `;
+  const whose = own ? "" : `It belongs to ${tenant(first.owner)}. `;
   return confirmed(`Delete ${first.name}?`, `${whose}Its processes end and its files are erased. This cannot be undone.`, "Delete");
 }
 

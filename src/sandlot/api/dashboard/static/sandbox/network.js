@@ -13,25 +13,50 @@ import { empty, loaded } from "../parts/states.js";
 import { table } from "../parts/table.js";
 
 const REFUSALS = 200;
+const RULES = ["default", "allow", "deny", "precedence", "dns"];
 
 export function networkTab({ id, state, watch, steady, signal }) {
   const policy = h("div", {});
-  watch((sandbox) => fill(policy, rules(sandbox)));
+  let latest;
+  let named = null; // until they are read
+  const show = () => latest && fill(policy, rules(latest, named));
+  watch((sandbox) => {
+    latest = sandbox;
+    show();
+    call("GET", "/policies", { signal }).then((found) => (named = found), () => {}).then(show);
+  });
   return [
     h("div", { class: "columns two" }, previews(id, state, steady, signal), card("Policy", policy)),
     card("Refused connections", refusals(id, signal)),
   ];
 }
 
-function rules({ network, previews }) {
+function rules({ network, previews }, named) {
+  const secretHosts = Object.keys(network.headers);
   return facts({
-    Name: network.policy,
+    Name: named && policyName(network, named),
     Outbound: network.default === "allow" ? "Allowed unless denied" : "Denied unless allowed",
     Allow: network.allow.length > 0 && chips(network.allow),
     Deny: network.deny.length > 0 && chips(network.deny),
-    Previews: previews.public ? "Public" : "Need a token",
+    "If both match": network.allow.length > 0 && network.deny.length > 0 && (network.precedence === "allow" ? "Allowed" : "Denied"),
+    DNS: network.dns.length > 0 && chips(network.dns),
+    "Secret headers": secretHosts.length > 0 && chips(secretHosts),
+    Previews: previewAccess(previews),
     Ports: previews.ports === "all" ? "All" : previews.ports.map((it) => it.port).join(", ") || "None",
   });
+}
+
+/** A sandbox has a copy of a named policy, and either may have changed since. */
+function policyName(network, named) {
+  const source = named.find((it) => it.name === network.policy);
+  return source && RULES.every((it) => String(source[it]) === String(network[it])) ? source.name : "Custom";
+}
+
+function previewAccess({ public: open, ports }) {
+  if (ports === "all") return open ? "Public" : "Need a token";
+  const publicPorts = ports.filter((it) => it.public ?? open).map((it) => it.port);
+  if (!publicPorts.length) return "Need a token";
+  return publicPorts.length === ports.length ? "Public" : `Public on ${publicPorts.join(", ")}; the others need a token`;
 }
 
 function previews(id, state, steady, signal) {

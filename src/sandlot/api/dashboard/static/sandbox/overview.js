@@ -1,14 +1,14 @@
 // A sandbox's figures, its details and its timeline.
 
 import { call } from "../lib/api.js";
-import { ago, every, left } from "../lib/clock.js";
+import { ago, every, left, now } from "../lib/clock.js";
 import { fill, h } from "../lib/dom.js";
 import { bytes, capital, duration, mebibytes, number, tenant } from "../lib/format.js";
 import { card, chip, chips, facts, labelsOf, meter, muted, toneOf } from "../parts/blocks.js";
 import { copyable } from "../parts/buttons.js";
 import { chart } from "../parts/chart.js";
 import { loaded } from "../parts/states.js";
-import { isolation, origin, WATCHED, watched } from "./traits.js";
+import { isolation, WATCHED, watched } from "./traits.js";
 
 const REFRESH = 3; // seconds
 const RECENT = 15 * 60_000; // ms
@@ -49,6 +49,7 @@ function charts(id, signal) {
 }
 
 function share(title, used, limit, spell) {
+  if (limit === null) return h("p", {}, muted(title), h("span", {}, spell(used), muted(", no limit")));
   const figure = h("span", {}, spell(used), muted(` of ${spell(limit)}`));
   return h("div", {}, h("p", {}, muted(title), figure), meter(title, used, limit, used > 0.8 * limit ? "warn" : "good"));
 }
@@ -59,7 +60,9 @@ function details(sandbox) {
     Id: copyable(sandbox.id, "the id"),
     Owner: h("bdi", {}, tenant(sandbox.owner)),
     For: sandbox.external.user_id && h("bdi", {}, sandbox.external.user_id),
-    [sandbox.image ? "Image" : "Template"]: origin(sandbox),
+    Template: sandbox.template,
+    Image: sandbox.image,
+    Snapshot: sandbox.snapshot,
     Isolation: isolation(sandbox),
     User: [sandbox.user, muted(" in "), h("code", {}, sandbox.workdir)],
     Created: ago(sandbox.created_at),
@@ -70,16 +73,24 @@ function details(sandbox) {
 
 function limitsOf(sandbox) {
   const limit = (name, text) => [text, watched(sandbox).includes(name) && [" ", chip(WATCHED, "warn")]];
+  const stops = [sandbox.auto_stop_minutes > 0 && `after ${duration(sandbox.auto_stop_minutes * 60)} idle`, sandbox.main.length > 0 && "when its main command ends"];
   return facts({
     CPUs: limit("cpu", number(sandbox.cpu)),
     Memory: limit("memory_mb", mebibytes(sandbox.memory_mb)),
     Disk: limit("disk_gb", mebibytes(sandbox.disk_gb * 1024)),
     Processes: limit("max_processes", number(sandbox.max_processes)),
     Pause: watched(sandbox).includes("pause") && chip(WATCHED, "warn"),
-    Stops: sandbox.auto_stop_minutes ? `after ${duration(sandbox.auto_stop_minutes * 60)} idle` : muted("Never"),
+    Stops: stops.filter(Boolean).join(", or ") || muted("Never"),
+    "Kept awake": Date.parse(sandbox.keepalive_until) > now() && ["for ", left(sandbox.keepalive_until)],
     Pauses: sandbox.state === "running" && sandbox.soft_deadline && ["in ", left(sandbox.soft_deadline)],
-    Deleted: sandbox.deadline ? ["in ", left(sandbox.deadline)] : muted(sandbox.tier === "persistent" ? "Never (persistent)" : "Never"),
+    Deleted: deleted(sandbox),
   });
+}
+
+function deleted({ deadline, main_options: options, tier }) {
+  if (deadline) return [options?.auto_remove && "when it stops, or ", "in ", left(deadline)];
+  if (options?.auto_remove) return "when it stops";
+  return muted(tier === "persistent" ? "Never (persistent)" : "Never");
 }
 
 function steps(timeline) {

@@ -3,8 +3,8 @@
 import { call } from "../lib/api.js";
 import { fill, h, setTitle } from "../lib/dom.js";
 import { fleet, relist, watchFleet } from "../lib/fleet.js";
-import { capital } from "../lib/format.js";
-import { may } from "../lib/session.js";
+import { capital, tenant } from "../lib/format.js";
+import { may, session } from "../lib/session.js";
 import { callout, heading, trail } from "../parts/blocks.js";
 import { empty, failure, loading } from "../parts/states.js";
 import { pageActions, wakeButton } from "./actions.js";
@@ -68,7 +68,8 @@ export function sandboxPage({ signal, path: [id, tabName], query }) {
     }
     if (sandbox === before) return;
     setTitle(sandbox.name);
-    fill(head, heading([sandbox.name, " ", stateOf(sandbox)], null, may("write") && pageActions(sandbox)), diagnostic(sandbox));
+    const owner = session.me.operator && h("bdi", {}, tenant(sandbox.owner));
+    fill(head, heading([sandbox.name, " ", stateOf(sandbox)], owner, may("write") && pageActions(sandbox)), diagnostic(sandbox));
     if (sandbox.state !== before?.state || sandbox.started_at !== before.started_at) fill(panel, openTab(sandbox));
     fill(element, head, nav, panel);
   });
