@@ -126,3 +126,27 @@ def test_tokens_processes_and_watchers_outlive_the_server(start_server):
     assert [it["pid"] for it in ok(sandbox.process("List"))["processes"]] == [pid]
     ok(sandbox.process("SendInput", process={"tag": "kept"}, input=typed("made\n")))
     assert until(lambda: ok(sandbox.files("GetWatcherEvents", **watcher))["events"])[0]["name"] == "made"
+
+
+def test_setsid_runs_in_place_and_a_process_group_holds_one_command(shared):
+    messages = shared.run(shell("exec setsid sh -c 'sleep 0.1; echo $$; exit 7'"))
+    assert int(output(messages)) == messages[0]["event"]["start"]["pid"]
+    assert messages[-2]["event"]["end"]["exitCode"] == 7
+
+    bystander = shared.spawn(shell("sleep 600"))
+    assert shared.run(shell("kill 0; sleep 600"))[-2]["event"]["end"]["status"] == "signal: terminated"
+    assert bystander in [it["pid"] for it in ok(shared.process("List"))["processes"]]
+    for line in "sleep 600 & echo $!; wait", "exec setsid sh -c 'sleep 600 & echo $!; wait'":
+        with shared.stream("Start", shell(line)) as response:
+            messages = frames(response)
+            pid, child = next(messages)["event"]["start"]["pid"], int(output([next(messages)]))
+            ok(shared.process("SendSignal", process={"pid": pid}, signal="SIGNAL_SIGTERM"))
+            assert list(messages)[-2]["event"]["end"]["status"] == "signal: terminated"
+        shared.out(f"while [ -e /proc/{child} ]; do sleep 0.05; done")
+    ok(shared.process("SendSignal", process={"pid": bystander}, signal="SIGNAL_SIGKILL"))
+
+
+def test_a_command_may_be_longer_than_one_argument(shared):
+    line = f"wc -c <<'END'\n{'$é' * 200_000}\nEND\nls -A /tmp | grep -c command-; exit 3"
+    messages = shared.run({"process": {"cmd": "/bin/bash", "args": ["-l", "-c", line]}})
+    assert (output(messages), messages[-2]["event"]["end"]["exitCode"]) == (b"600001\n0\n", 3)

@@ -15,6 +15,8 @@ from sandlot.model.sandbox import Sandbox
 
 
 class E2b(Dialect):
+    may_setsid = True
+
     def sandbox_id(self, request: Request) -> UUID | None:
         named = request.headers.get("e2b-sandbox-id")
         ref = None if named is None else read_ref(named)

@@ -96,7 +96,8 @@ async def make_directory(visit: Visit, message: At) -> Json:
             try:
                 await files.make_directory(target)  # which accepts a directory, and nothing else
             except Conflict:
-                raise Invalid(f"{message.path} exists, and is not a directory.", field="path") from None
+                # Clients tell this from a file among the parents by the words "already exists".
+                raise Invalid(f"{message.path} already exists, as a file.", field="path") from None
         raise
     return {"entry": shown(visit, entry)}
 
