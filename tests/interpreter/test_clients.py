@@ -2,18 +2,23 @@
 
 import os
 import re
+import select
+import socket
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 from tests.e2b import protocol
 from tests.e2b.protocol import failed, variables
+from tests.e2b.releases import PYTHON, node_environment
 from tests.support.client import ok
-from tests.support.vendors import run_python
+from tests.support.hosts import world
+from tests.support.vendors import current, python_packages, run_python
 
 DOCS = Path(__file__).parents[2] / "docs"
-SDK = ["e2b==2.63.0", "e2b-code-interpreter==2.11.15"]
+SDK = [*PYTHON, *current("e2b-code-interpreter==2.11.15")]
 
 pytestmark = pytest.mark.timeout(900)
 
@@ -31,6 +36,46 @@ def test_e2bs_sdk(built, new_tenant):
 
 
 @pytest.mark.slow
+def test_e2bs_javascript_sdk(built, new_tenant, tmp_path):
+    env = node_environment() | variables(built.url, new_tenant().key)
+    command = ["node", Path(__file__).with_name("tours") / "tour.cjs"]
+    result = subprocess.run(command, env=env, cwd=tmp_path, capture_output=True, text=True)
+    assert (result.returncode, result.stdout) == (0, "done\n"), result.stderr
+
+
+def relay_to(port):
+    """A handler that passes a connection's bytes to this port of the tests' own loopback, and back."""
+
+    def relay(client, *_):
+        with socket.create_connection(("127.0.0.1", port)) as server:
+            while True:
+                source = select.select([client, server], [], [])[0][0]
+                if not (data := source.recv(1 << 20)):
+                    return
+                (server if source is client else client).sendall(data)
+
+    return relay
+
+
+@pytest.mark.slow
+def test_the_release_that_dials_the_sandboxs_own_host(built, new_tenant):
+    """With DNS and TLS in front of the previews' listener, and no E2B_SANDBOX_URL."""
+    packages = python_packages(*PYTHON, "e2b-code-interpreter==2.8.1")
+    sandbox = protocol.create(built, tenant := new_tenant(), templateID="code-interpreter-v1")
+    domain, _, port = sandbox.created["domain"].partition(":")
+    given = variables(built.url, tenant.key)
+    del given["E2B_SANDBOX_URL"]
+    with world() as net:
+        net.serve("127.0.0.1", tenant.base_url.port, relay_to(tenant.base_url.port), on=net.machine)
+        for name in f"49983-{sandbox.id}.{domain}", f"49999-{sandbox.id}.{domain}":
+            net.serve(net.add(name), int(port), relay_to(int(port)), tls=net.authority.context(name))
+        client = [sys.executable, "-S", Path(__file__).with_name("tours") / "by_host.py", sandbox.id]
+        command = [*net.wrapper(PYTHONPATH=packages, **given), *client]
+        result = subprocess.run(command, env={"PATH": os.environ["PATH"]}, capture_output=True, text=True)
+    assert (result.returncode, result.stdout) == (0, "done\n"), result.stderr
+
+
+@pytest.mark.slow
 def test_the_curl_example(built, new_tenant):
     env = {"PATH": os.environ["PATH"], "SANDLOT_URL": built.url, "SANDLOT_API_KEY": new_tenant().key}
     said = subprocess.check_output(["bash", "-ec", example("sh", "run-code")], env=env, text=True)
@@ -39,7 +84,7 @@ def test_the_curl_example(built, new_tenant):
 
 @pytest.mark.slow
 def test_the_langchain_example(server, new_tenant):
-    packages = [SDK[0], "langchain-e2b==0.0.6"]
+    packages = [*PYTHON, *current("langchain-e2b==0.0.6")]
     given = variables(server.url, new_tenant().key)
     assert run_python(packages, "-c", example("python", "langchain_e2b"), **given).split() == ["42"]
 
