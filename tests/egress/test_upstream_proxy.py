@@ -1,7 +1,9 @@
 """A host whose only way out is a Squid that wants a password, and inspects TLS for some names."""
 
 import base64
+import hashlib
 import json
+import socket
 import socketserver
 import subprocess
 import sys
@@ -14,7 +16,7 @@ import pytest
 from tests.egress.probes import Greeter, Held, connects, curl, greeting, refusal, refusals, seen
 from tests.rootless.account import throwaway
 from tests.support import host
-from tests.support.client import ok, refused
+from tests.support.client import Box, ok, refused
 from tests.support.hosts import PRIVATE, Echo, Files, world
 from tests.support.packages import need
 from tests.support.registry import OCI, Picture, busybox, entry, tar
@@ -120,6 +122,18 @@ def test_gvisor_goes_through_it_too(net, squid, site):
         carries_the_usual(box := server.client().create(), site)
         carries_tunnels(box)
 
+        # A checkpoint cannot save a connection, not even one whose handshake the gateway still holds.
+        silent = net.add(network=PRIVATE)
+        with net.outside.entered():
+            listener = socket.create_server((silent, PORT))
+        with listener:
+            server.restart(upstream_proxy=f"{silent}:{PORT}")
+            box.spawn("exec 3<>/dev/tcp/site.test/2222 || touch refused")
+            listener.settimeout(60)
+            with listener.accept()[0]:
+                box.do("fork", memory=True)
+        until(lambda: "refused" in box.out("ls"))
+
 
 def test_an_ordinary_account_goes_through_it_too(net, squid, site):
     with throwaway() as account:
@@ -137,6 +151,26 @@ def test_an_ordinary_account_goes_through_it_too(net, squid, site):
             finally:
                 server.close()
         assert host.compute(server.data_dir) == {}
+
+
+@pytest.mark.timeout(900)  # the release may need a `base` of its own
+def test_a_sandbox_of_the_former_release_goes_through_it_after_an_upgrade(net, squid, site, tmp_path):
+    sources = subprocess.check_output(["git", "archive", "74e7dd5", "src"], cwd=Path(__file__).parents[2])
+    subprocess.run(["tar", "-x"], input=sources, cwd=tmp_path, check=True)
+    released = ["env", f"PYTHONPATH={tmp_path}/src"]
+    subprocess.run([*released, sys.executable, "-m", "sandlot.backends.local.cache"], check=True)
+    with net.machine.entered(), host.scratch_dir() as directory:
+        old = Server(directory, {}, [*net.wrapper(), *released])
+        new = Server(directory, {"upstream_proxy": squid.url}, net.wrapper())
+        try:
+            box = old.start().client().create()
+            assert curl(box, "http://site.test/")[0] == 0
+            old.end()
+            carries_the_usual(box := Box(new.start().client(), box.created), site)
+            carries_tunnels(box)
+        finally:
+            new.close()
+            old.close()
 
 
 def test_the_policy_and_secret_headers_still_apply(api, net, squid, site, inspected):
@@ -229,22 +263,59 @@ class Registry(Files):
         return f"{OCI}.manifest.v1+json" if "manifests" in path else "application/octet-stream"
 
 
-def test_pulls_go_through_it(new_tenant, net, squid):
-    need(busybox="busybox-static")
-    picture, directory = Picture(busybox(), tar(entry("answer", b"42"))), net.directory / "registry"
+def registry(net, picture):
+    """A handler that serves the picture as `tool:1`."""
+    directory = net.directory / hashlib.sha256(picture.manifest).hexdigest()
     files = {"manifests/1": picture.manifest} | {f"blobs/{id}": data for id, data in picture.blobs.items()}
     for name, data in files.items():
         (path := directory / "v2/tool" / name).parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(data)
-    handler = partial(Registry, directory=directory)
+    return partial(Registry, directory=directory)
+
+
+def test_pulls_go_through_it(new_tenant, net, squid):
+    need(busybox="busybox-static")
+    handler = registry(net, Picture(busybox(), tar(entry("answer", b"42"))))
     net.web("registry.test", handler), net.web("registry.inspected.test", handler)
     net.serve(net.add("plain.test"), 5000, handler)
     tenant = new_tenant()
-    for registry in "registry.test", "registry.inspected.test", "plain.test:5000":
-        assert tenant.create(image=f"{registry}/tool:1").read("/answer") == b"42"
+    for name in "registry.test", "registry.inspected.test", "plain.test:5000":
+        assert tenant.create(image=f"{name}/tool:1").read("/answer") == b"42"
     squid.saw("GET http://plain.test:5000/v2/tool/manifests/1 200")
     answer = tenant.post("/v1/images", json={"image": "blocked.test/tool:1"})
     assert answer.is_error and not leaks(answer.text)
+
+
+def test_the_build_of_base_downloads_through_it(net, squid, tmp_path):
+    """With a repository of one package, and a registry whose image is pulled and then found unfit."""
+    (package := net.directory / "apt/tiny/DEBIAN").mkdir(parents=True)
+    package.chmod(0o755)
+    control = "Package: tiny\nVersion: 1\nArchitecture: all\nMaintainer: test\nDescription: tiny\n"
+    (package / "control").write_text(control)
+    (package.parent / "answer").write_text("42")
+    subprocess.run(["dpkg-deb", "--build", package.parent], check=True, capture_output=True)
+    data = (net.directory / "apt/tiny.deb").read_bytes()
+    facts = f"Filename: ./tiny.deb\nSize: {len(data)}\nSHA256: {hashlib.sha256(data).hexdigest()}\n"
+    (net.directory / "apt/Packages").write_text(control + facts)
+    net.web("apt.inspected.test", partial(Files, directory=net.directory / "apt"))
+    net.web("base.inspected.test", registry(net, Picture(tar(entry("answer")))))
+    code = """if True:
+        import pathlib, sys
+        from sandlot.backends.local import base_image, build_proxy, host
+        from sandlot.settings.load import load
+        root, source = pathlib.Path(sys.argv[1]), "deb [trusted=yes] https://apt.inspected.test/ ./"
+        with build_proxy.using(load()):
+            with build_proxy.mmdebstrap_options(root) as more:
+                options = "--variant=extract", "--include=tiny", *more
+                host.run("mmdebstrap", *options, "any", root, source, env=build_proxy.variables())
+            base_image.build(root.with_name("pulled"), "base.inspected.test/tool:1")
+    """
+    env = environment(upstream_proxy=squid.inspecting_url, upstream_proxy_ca=squid.ca_file)
+    argv = [*net.wrapper(), sys.executable, "-c", code, tmp_path / "root"]
+    assert "has no apt-get" in subprocess.run(argv, env=env, capture_output=True, text=True).stderr
+    assert (tmp_path / "root/answer").read_text() == "42"
+    stored = [path.read_bytes() for path in (tmp_path / "root").rglob("*") if path.is_file()]
+    assert not leaks(stored) and "CaInfo" not in str(stored)
 
 
 class Repeater(socketserver.StreamRequestHandler):

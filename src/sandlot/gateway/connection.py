@@ -110,8 +110,10 @@ class _Connection:
                 await self._client.secure(passage.shared.authority.context(opening.name))
             await Web(passage, flow, replace(asked, name=opening.name), secure=True).serve()
         else:
-            async with self._alerting(opening):
-                upstream = await passage.dial(flow, await _route(passage, asked, opening))
+            upstream = flow.upstream
+            if not upstream or opening.name or self._careful:  # otherwise there is nothing new to judge
+                async with self._alerting(opening):
+                    upstream = await passage.dial(flow, await _route(passage, asked, opening))
             flow.opaque = opening.kind in (Kind.TLS, Kind.HTTP)
             await join(self._client, upstream)
 
@@ -127,7 +129,7 @@ class _Connection:
         passage, asked = self._passage, self._asked
         if not await _speaks(self._client, _FIRST_WORD if self._careful and not self._flow.upstream else 0):
             try:
-                upstream = await passage.dial(
+                upstream = self._flow.upstream or await passage.dial(
                     self._flow, await _route(passage, asked, Opening(Kind.GREETING))
                 )
             except ProxyRefused:  # it may still carry plain HTTP

@@ -79,6 +79,9 @@ class Wire:
 
     async def peek(self, more_than: int, most: int) -> bytes:
         """What waits to be read, once there is more than that or the other side has finished."""
+        with suppress(BlockingIOError):
+            if len(data := self.socket.recv(most, socket.MSG_PEEK)) > more_than:
+                return data
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, more_than + 1)
         try:
             await ready(self.socket)

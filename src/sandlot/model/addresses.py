@@ -1,5 +1,6 @@
 """Telling the internet's addresses from those that only the operator may open."""
 
+from functools import lru_cache
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 
 Address = IPv4Address | IPv6Address
@@ -21,6 +22,7 @@ def unwrapped(address: Address) -> Address:
     return address.ipv4_mapped or address.sixtofour or address
 
 
+@lru_cache(1024)  # the gateway asks several times for each connection
 def is_public(address: Address) -> bool:
     """False for loopback, private, shared, link-local, multicast and reserved ranges."""
     address = unwrapped(address)
