@@ -3,7 +3,8 @@
 Each file in kinds/ is a backend to hold to it. It has `MARKS`, which its tests get, and an async context
 manager `provide(request)`. That gives an object whose `make()` is a backend that is not yet open, and whose
 `holdings()` says what is still held, by subject. A slow one may have `patience`, in seconds, and `pace`, by
-which a test multiplies its spans of time.
+which a test multiplies its spans of time. One that is only another runtime sets `SHORT`, which leaves out
+the long variants of tests.
 """
 
 import asyncio
@@ -112,7 +113,13 @@ def request(line):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The long variant of a test would take a node an hour, and `-m slow` must not start one."""
-    items[:] = [it for it in items if not {"slow", "node"} <= _marks(it)]
+    items[:] = [it for it in items if not {"slow", "node"} <= _marks(it) and not _is_left_out(it)]
+
+
+def _is_left_out(item):
+    """A long variant is slow by its own mark, and not only by its kind's."""
+    kind = KINDS.get(item.callspec.params.get("opened")) if hasattr(item, "callspec") else None
+    return getattr(kind, "SHORT", False) and len(list(item.iter_markers("slow"))) > 1
 
 
 def _marks(item):

@@ -100,7 +100,12 @@ async def test_end_of_the_agent_is_reported(rig):
 
 async def test_usage_follows_the_workload(rig):
     machine = await rig.start()
-    idle = await rig.backend.usage(machine)
+
+    async def settled():  # crun leaves a process that has ended, which counts until the host's init reaps it
+        usage = await rig.backend.usage(machine)
+        return (rig.backend.isolation != "crun" or usage.tasks == 1) and usage
+
+    idle = await rig.until(settled)
     await rig.out(machine, "head -c 20000000 /dev/zero > file")
     await rig.spawn(machine, "python3 -c 'import time; x = b\"x\" * (50 << 20); time.sleep(600)'")
 

@@ -9,6 +9,7 @@ from tests.support import host
 from tests.support.packages import need
 
 MARKS = [pytest.mark.slow, pytest.mark.root]
+SHORT = True
 
 
 @asynccontextmanager

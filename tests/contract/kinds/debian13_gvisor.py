@@ -8,6 +8,7 @@ from tests.contract.kinds.runc import Local
 from tests.support import debian13, host
 
 MARKS = [pytest.mark.slow, pytest.mark.root]
+SHORT = True
 
 
 @asynccontextmanager
