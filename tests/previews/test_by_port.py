@@ -107,6 +107,7 @@ def small():
         yield server
 
 
+@pytest.mark.slow
 def test_a_lease_outlasts_a_restart_and_its_port_is_reused_only_after_the_wait(small, web):
     first, second = (serve(small.client().create()) for _ in range(2))
     home = origin(web, first)

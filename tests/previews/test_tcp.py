@@ -74,6 +74,7 @@ def test_publishing_needs_the_operators_range(site):
     assert "publish_range" in refused(site.put("/ports/80/published"), 400, "unsupported")["message"]
 
 
+@pytest.mark.slow
 def test_without_a_range_only_the_operator_publishes_on_an_address_that_it_names(start_server):
     server, port = start_server(), free_range(1)[0]
     operator, body = server.client(), {"host": "127.0.0.1", "host_port": port}
