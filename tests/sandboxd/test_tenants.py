@@ -2,6 +2,7 @@ import re
 
 import pytest
 
+from sandlot.api.sandboxd.wire import read_id
 from tests.sandboxd.calls import UNKNOWN, Sandboxd, legacy_error, v1_error
 from tests.support.client import ok
 from tests.support.walk import Walk
@@ -51,7 +52,10 @@ def test_another_tenants_things_are_as_none(new_tenant):
                 )
                 none = WALK.ask(other, route, id=UNKNOWN, snapshot=UNKNOWN)
                 assert real.status_code == none.status_code == (200 if "purge" in route[1] else 404), route
-                assert "{snapshot}" in route[1] or real.json() == none.json(), route
+                said = real.text.replace(
+                    str(read_id(sandbox.id)), str(read_id(UNKNOWN))
+                )  # it may echo the id
+                assert "{snapshot}" in route[1] or said == none.text, route
         assert (theirs.ids(), ok(theirs.get("/v1/snapshots"))) == ([], {"snapshots": []})
         assert theirs.post("/v1/snapshots", json=body).status_code == 404
         copy = {"project": {"id": "site", "user_id": "u1"}, "from_snapshot": snapshot["id"]}
