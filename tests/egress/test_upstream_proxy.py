@@ -135,6 +135,7 @@ def test_gvisor_goes_through_it_too(net, squid, site):
         until(lambda: "refused" in box.out("ls"))
 
 
+@pytest.mark.timeout(1200)  # the account may need a `base` of its own
 def test_an_ordinary_account_goes_through_it_too(net, squid, site):
     with throwaway() as account:
         account.fill_cache()

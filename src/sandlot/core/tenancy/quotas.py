@@ -134,7 +134,10 @@ class Quotas:
         settings = self._context.settings
         token = settings.quota_token.get_secret_value() if settings.quota_token else None
         return Remote(
-            "quota_url", partial(fetch_quota, url, token, owner), settings.quota_cache, self._context.now
+            "quota_url",
+            partial(fetch_quota, url, token, owner, settings.proxy),
+            settings.quota_cache,
+            self._context.now,
         )
 
     def _event(self, type: str, level: Level, name: str, **data: int | None) -> Event:
