@@ -76,8 +76,8 @@ class Command:
         assert process
         deadline = None if timeout is None else clock.now() + timeout
         if monotonic() < self._quiet_until:
-            until = min(self._quiet_until, clock.to_monotonic(deadline) or self._quiet_until)
-            await loop.wait(process.child.exited, until=until)
+            quiet_until = min(self._quiet_until, clock.to_monotonic(deadline) or self._quiet_until)
+            await loop.wait(process.child.exited, until=quiet_until)
         while process.child.code is None or self.killing:
             limits = [] if deadline is None else [deadline]
             if linger is not None and not self._readers:

@@ -43,6 +43,7 @@ def compile_cell(json_string: str) -> list[object]:
     """The statements, and then the last expression, whose value is printed."""
     write(TERMINAL, b"\x06")
     tree = compile(eval(json_string, {}), "<stdin>", "exec", _ast.PyCF_ONLY_AST, dont_inherit=True)
+    assert isinstance(tree, _ast.Module)
     last = [tree.body.pop()] if tree.body and isinstance(tree.body[-1], _ast.Expr) else []
     return [
         compile(tree, "<stdin>", "exec", dont_inherit=True),
