@@ -1,7 +1,5 @@
 """Errors that point to what was meant."""
 
-import uuid
-
 import httpx
 import pytest
 
@@ -69,9 +67,7 @@ def test_not_found_names_what_was_asked_for(api, idle_box, route):
     assert "my-thing" in refused(answer, 404)["message"]
 
 
-def test_not_found_names_an_id_and_no_secret(api):
-    id = str(uuid.uuid4())
-    assert id in refused(api.get(f"/v1/sandboxes/sb-{id}"), 404)["message"]
+def test_not_found_names_a_keys_id_and_no_secret(api):
     assert "key-12" in refused(api.delete("/v1/keys/key-12"), 404)["message"]
     for route in "keys", "credentials":
         assert "9f8E7" not in refused(api.delete(f"/v1/{route}/ghp_9f8E7d6c5b4a"), 404)["message"]

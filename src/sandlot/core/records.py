@@ -30,7 +30,7 @@ Ref = UUID | str  # an id, or a name among the caller's own
 
 def not_found(ref: Ref | None = None) -> NotFound:
     """The same for another tenant's sandbox as for none."""
-    name = "" if ref is None else f": {str(ref)[:128]!r}"
+    name = f": {ref[:128]!r}" if isinstance(ref, str) else ""  # each API has its own format for an id
     return NotFound(f"there is no such sandbox{name}. It may have been deleted.", code="sandbox_not_found")
 
 
