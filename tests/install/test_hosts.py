@@ -8,6 +8,7 @@ import sys
 import pytest
 
 from sandlot.backends.local import host_advice, host_storage
+from tests.rootless.account import throwaway
 from tests.support.client import Box, ok
 from tests.support.packages import need
 from tests.support.server import environment, running_server
@@ -89,6 +90,14 @@ def test_what_stops_the_server_comes_first_with_its_fix(tmp_path, script, name, 
 def test_root_of_a_container_with_too_few_ids_is_told(tmp_path):
     first = doctor(["unshare", "--map-root-user"], data_dir=tmp_path)[0]
     assert (first["name"], first["ok"]) == ("subordinate ids", False)
+
+
+@pytest.mark.slow
+@pytest.mark.root
+def test_an_ordinary_account_passes_the_trials():
+    with throwaway() as account:
+        checks = json.loads(account.out(sys.executable, "-m", "sandlot", "doctor", "--json"))
+    assert {"network links", "starting a container"} <= {it["name"] for it in checks if it["ok"]}
 
 
 @pytest.mark.slow

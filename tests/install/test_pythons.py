@@ -44,7 +44,7 @@ def posix_spawn(*arguments, setsid=False, **options):
 os.posix_spawn = posix_spawn
 """
 _AUDIT = """
-import importlib, pathlib, re, sandlot.server
+import importlib, pathlib, re, sandlot.backends.local
 package = pathlib.Path(sandlot.__file__).parent
 for path in package.rglob("*.py"):
     if path.relative_to(package).parts[0] not in ("agent", "kernels"):  # which run on the image's Python

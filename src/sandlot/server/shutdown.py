@@ -8,7 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from sandlot.model.errors import SetupError
+from sandlot.settings import portable_python
 from sandlot.settings.data_dir import DataDir
+
+portable_python.complete()
 
 STOP_SANDBOXES = signal.SIGUSR1
 
