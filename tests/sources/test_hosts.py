@@ -6,6 +6,7 @@ import json
 import os
 import re
 import subprocess
+import sys
 import tarfile
 from pathlib import Path
 
@@ -113,7 +114,11 @@ def test_base_is_built_from_an_image(start_server, registry):
         archive.add(root, ".", filter=unshifted)
     image = registry.push("debian:1", Picture(layer.getvalue()))
     with host.scratch_dir() as cache:
-        box = start_server(base_image=image, cache_dir=cache).client().create()
+        settings = {"base_image": image, "cache_dir": cache}
+        # Ahead of the server's start, which is not waited for that long.
+        fill = sys.executable, "-m", "sandlot.backends.local.cache"
+        subprocess.run(fill, env=environment(**settings), check=True)
+        box = start_server(**settings).client().create()
     assert box.out("cat /marker; whoami; pwd; sudo -n whoami; which less; node -p 6*7") == (
         "1\nuser\n/workspace\nroot\n/usr/bin/less\n42\n"
     )
