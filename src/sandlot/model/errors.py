@@ -3,10 +3,11 @@
 A message says what was wrong and what to do next. `code` is stable, and `details` holds facts for programs.
 """
 
-import difflib
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
+
+from sandlot.model.spelling import nearest
 
 
 class SandlotError(Exception):
@@ -127,6 +128,6 @@ class SetupError(SandlotError):
 def suggest(wrong: str, known: Iterable[str]) -> str:
     """A sentence that names the nearest right word, or all of them when none is near."""
     known = sorted(known)
-    if near := difflib.get_close_matches(wrong.lower(), [word.lower() for word in known], n=1, cutoff=0.5):
-        return f"Did you mean {next(word for word in known if word.lower() == near[0])!r}?"
+    if near := nearest(wrong, known):
+        return f"Did you mean {near!r}?"
     return f"Known: {', '.join(known)}." if known else "None is taken here."

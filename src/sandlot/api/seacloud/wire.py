@@ -31,7 +31,7 @@ def read_ref(text: str) -> Ref:
 def read_id(text: str) -> UUID:
     """For a request with no key, among whose sandboxes a name could be looked up."""
     if isinstance(ref := read_ref(text), str):
-        raise not_found()
+        raise not_found(ref)
     return ref
 
 

@@ -90,7 +90,7 @@ class TemplateRecords:
     async def build(self, template: Template, id: UUID) -> Build:
         if build := await self._builds.get(_key(template.owner, template.id, id)):
             return build
-        raise NotFound(f"{template.name} has no such build.", code="build_not_found")
+        raise NotFound(f"{template.name} has no such build: {str(id)!r}.", code="build_not_found")
 
     async def log(self, build: Build) -> list[LogEntry]:
         return log.entries if (log := await self._logs.get(_build_key(build))) else []
