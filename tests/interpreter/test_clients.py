@@ -4,6 +4,7 @@ import os
 import re
 import select
 import socket
+import ssl
 import subprocess
 import sys
 from pathlib import Path
@@ -59,16 +60,19 @@ def relay_to(port):
 
 @pytest.mark.slow
 def test_the_release_that_dials_the_sandboxs_own_host(built, new_tenant):
-    """With DNS and TLS in front of the previews' listener, and no E2B_SANDBOX_URL."""
+    """With TLS in front of the previews' listener, and no E2B_SANDBOX_URL. It resolves *.localhost itself."""
     packages = python_packages(*PYTHON, "e2b-code-interpreter==2.8.1")
     sandbox = protocol.create(built, tenant := new_tenant(), templateID="code-interpreter-v1")
-    domain, _, port = sandbox.created["domain"].partition(":")
+    port = int(sandbox.created["domain"].removeprefix("localhost:"))
     given = variables(built.url, tenant.key)
     del given["E2B_SANDBOX_URL"]
     with world() as net:
         net.serve("127.0.0.1", tenant.base_url.port, relay_to(tenant.base_url.port), on=net.machine)
-        for name in f"49983-{sandbox.id}.{domain}", f"49999-{sandbox.id}.{domain}":
-            net.serve(net.add(name), int(port), relay_to(int(port)), tls=net.authority.context(name))
+        tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        tls.sni_callback = lambda connection, name, _: setattr(
+            connection, "context", net.authority.context(name)
+        )
+        net.serve("127.0.0.1", port, relay_to(port), tls=tls, on=net.machine)
         client = [sys.executable, "-S", Path(__file__).with_name("tours") / "by_host.py", sandbox.id]
         command = [*net.wrapper(PYTHONPATH=packages, **given), *client]
         result = subprocess.run(command, env={"PATH": os.environ["PATH"]}, capture_output=True, text=True)
