@@ -67,6 +67,8 @@ def test_an_empty_image_gets_everything(tmp_path):
     files = built(tmp_path)
     assert {"etc/resolv.conf", "etc/hosts", "etc/pip.conf"} <= files.keys()
     assert files["etc/ssl/certs/ca-certificates.crt"].endswith(CA)
+    (link,) = tmp_path.glob("*/etc/ssl/certs/*-0.pem")  # as Debian's hook for Java wants it
+    assert files[os.readlink(link).lstrip("/")] == CA
 
 
 def test_an_images_links_are_followed_inside_it_alone(tmp_path):

@@ -70,7 +70,17 @@ def build(layers: Path, image: Path, first_id: int, authority: bytes, mirrors: d
         path.chmod(
             kept.st_mode & 0o7777 if kept else 0o755 if path.is_dir() or path.parent.name == "bin" else 0o644
         )
+    _link_anchors(layer, image, first_id)  # last: chown and chmod would follow the links, on the host
     return layer
+
+
+def _link_anchors(layer: Path, image: Path, owner: int) -> None:
+    """Debian fills the store of a JVM that is installed later from such links, and from no plain file."""
+    if (certs := layer / resolved(image, "etc/ssl/certs")).is_dir():
+        for anchor in (layer / resolved(image, _ANCHORS[0])).glob("sandlot-*.crt"):
+            with suppress(FileExistsError):
+                (link := certs / f"{anchor.stem}.pem").symlink_to(f"/{_ANCHORS[0]}/{anchor.name}")
+                os.lchown(link, owner, owner)
 
 
 def _files(image: Path, authority: bytes, mirrors: dict[str, str]) -> dict[Path, bytes]:
@@ -106,8 +116,6 @@ def _trust_files(image: Path, ours: list[bytes]) -> dict[Path, bytes]:
     for number, certificate in enumerate(reversed(added)):
         for name in anchors:
             files[resolved(image, name) / f"sandlot-{number}.crt"] = _pem([certificate])
-        # Debian fills the store of a JVM that is installed later from this directory.
-        files[resolved(image, "etc/ssl/certs") / f"sandlot-{number}.pem"] = _pem([certificate])
 
     everything = _der([*own, *wanted])
     for path, store in _java_stores(image):
