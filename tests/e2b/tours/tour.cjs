@@ -1,7 +1,7 @@
 // Ordinary work with E2B's JavaScript SDK. It prints "done".
 
 const assert = require("node:assert/strict");
-const { Sandbox, CommandExitError, NotFoundError, TimeoutError } = require("e2b");
+const { Sandbox, CommandExitError, NotFoundError, SandboxNotRunningError, TimeoutError } = require("e2b");
 
 const ODD = '数 "🙂" 100%+#.txt';
 
@@ -63,7 +63,7 @@ async function lifetime(sandbox, metadata) {
   }
   assert.ok(await Sandbox.deleteSnapshot(snapshotId));
   await sandbox.kill();
-  await assert.rejects(sandbox.commands.run("true"), NotFoundError);
+  await assert.rejects(sandbox.commands.run("true"), SandboxNotRunningError ?? NotFoundError); // by release
 }
 
 (async () => {

@@ -87,7 +87,8 @@ def listed(sandbox: Sandbox) -> Json:
 
 def detailed(core: Core, caller: Caller, request: Request, sandbox: Sandbox) -> Json:
     spec = sandbox.spec
-    view = listed(sandbox) | connected(core, caller, request, sandbox) | notes(sandbox).get("maximums", {})
+    view = listed(sandbox) | connected(core, caller, request, sandbox)
+    view.update(notes(sandbox).get("maximums", {}))
     view["network"] = network.shown(spec)
     view["allowInternetAccess"] = spec.network.default == "allow"
     on_timeout = "kill" if sandbox.clocks.soft_deadline is None else "pause"
