@@ -160,7 +160,7 @@ def test_help_loads_nothing_heavy():
     )
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in loaded and "Commands:" in done.stdout
-    assert loaded & {"httpx", "pydantic", "rich", "asyncio", "sandlot.server"} == set()
+    assert loaded & {"httpx2", "pydantic", "rich", "asyncio", "sandlot.server"} == set()
 
 
 @pytest.mark.slow

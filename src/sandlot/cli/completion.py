@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import typer
 
-from sandlot.cli import session, show
+from sandlot.cli import show
 
 if TYPE_CHECKING:
     from sandlot import Client
@@ -116,7 +116,6 @@ def _values(parameter: Any) -> Candidates:
 
 def _listed(kind: str) -> Candidates:
     """From a server that runs, if it answers soon. None is started."""
-    session.lighten()
     from sandlot import Client
 
     found: Candidates = {}

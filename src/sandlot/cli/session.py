@@ -1,10 +1,9 @@
 """Reaching the server."""
 
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from sandlot import Client, Sandbox
@@ -16,13 +15,6 @@ def prepare() -> None:
         from sandlot.cli.autostart import ensure_server
 
         ensure_server()
-    lighten()
-
-
-def lighten() -> None:
-    """Before the SDK is imported."""
-    modules: dict[str, Any] = sys.modules
-    modules.setdefault("httpx._main", None)  # httpx's optional command line is half of its import time
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 import os
 import re
 
-import httpx
+import httpx2
 
 from sandlot.sdk.errors import ConnectionFailed, InvalidRequest
 from sandlot.sdk.local import LocalServer
@@ -33,7 +33,7 @@ class Address:
 
     def is_direct(self) -> bool:
         """Whether it is on this machine, where no proxy has any business."""
-        host = httpx.URL(self._url).host
+        host = httpx2.URL(self._url).host
         return bool(re.fullmatch(r"|localhost|::1|127(\.\d+){3}", host)) or self._is_own()
 
     def _is_own(self) -> bool:
@@ -42,10 +42,10 @@ class Address:
 
 def _check_url(text: str) -> None:
     try:
-        url = httpx.URL(text)
+        url = httpx2.URL(text)
         fits = url.scheme in ("http", "https") and url.host and (url.port or 0) < 65536
         if fits and not (url.userinfo or url.query or url.fragment):
             return
-    except httpx.InvalidURL:
+    except httpx2.InvalidURL:
         pass
     raise InvalidRequest("the server's URL must be like https://host:7070. Check SANDLOT_URL.")

@@ -6,7 +6,7 @@ from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callab
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import httpx
+import httpx2
 
 from sandlot.sdk.twins import Async, Sync
 from sandlot.sdk.wire import Body, Socket, Wire
@@ -19,13 +19,13 @@ T = TypeVar("T")
 
 class BlockingWire(Wire[Sync]):
     blocking = True
-    _client: httpx.Client | None = None
+    _client: httpx2.Client | None = None
 
-    async def _send(self, request: httpx.Request) -> httpx.Response:
-        client = self._client = self._client or httpx.Client(**self._client_options(request.url))
+    async def _send(self, request: httpx2.Request) -> httpx2.Response:
+        client = self._client = self._client or httpx2.Client(**self._client_options(request.url))
         return client.send(request, stream=True)
 
-    async def _release(self, response: httpx.Response) -> None:
+    async def _release(self, response: httpx2.Response) -> None:
         response.close()
 
     def _body(self, content: Body) -> Body:
@@ -40,7 +40,7 @@ class BlockingWire(Wire[Sync]):
         with connect(url, **options) as connection:
             yield _BlockingSocket(connection)
 
-    async def chunks(self, response: httpx.Response) -> AsyncGenerator[bytes]:
+    async def chunks(self, response: httpx2.Response) -> AsyncGenerator[bytes]:
         for data in response.iter_bytes():
             yield data
 
@@ -69,13 +69,13 @@ class _BlockingSocket:
 
 class AsyncWire(Wire[Async]):
     blocking = False
-    _client: httpx.AsyncClient | None = None
+    _client: httpx2.AsyncClient | None = None
 
-    async def _send(self, request: httpx.Request) -> httpx.Response:
-        self._client = self._client or httpx.AsyncClient(**self._client_options(request.url))
+    async def _send(self, request: httpx2.Request) -> httpx2.Response:
+        self._client = self._client or httpx2.AsyncClient(**self._client_options(request.url))
         return await self._client.send(request, stream=True)
 
-    async def _release(self, response: httpx.Response) -> None:
+    async def _release(self, response: httpx2.Response) -> None:
         await response.aclose()
 
     def _body(self, content: Body) -> Body:
@@ -86,7 +86,7 @@ class AsyncWire(Wire[Async]):
 
         return connect(url, **options)
 
-    async def chunks(self, response: httpx.Response) -> AsyncGenerator[bytes]:
+    async def chunks(self, response: httpx2.Response) -> AsyncGenerator[bytes]:
         async for data in response.aiter_bytes():
             yield data
 

@@ -18,13 +18,14 @@ from typing import Any, Generic, Protocol, TypedDict, TypeVar, Unpack
 from urllib.parse import quote
 from uuid import UUID
 
-import httpx
+import httpx2
 
 from sandlot.sdk import errors, sse
 from sandlot.sdk.address import Address
 from sandlot.sdk.arguments import plain_fields
 from sandlot.sdk.errors import ConnectionFailed, InvalidRequest, SandlotError
 from sandlot.sdk.shapes import parse
+from sandlot.sdk.tls import default_context
 from sandlot.sdk.twins import M
 
 T = TypeVar("T")
@@ -71,15 +72,15 @@ class Wire(ABC, Generic[M]):
         self._verify = verify
 
     @abstractmethod
-    async def _send(self, request: httpx.Request) -> httpx.Response: ...
+    async def _send(self, request: httpx2.Request) -> httpx2.Response: ...
     @abstractmethod
-    async def _release(self, response: httpx.Response) -> None: ...
+    async def _release(self, response: httpx2.Response) -> None: ...
     @abstractmethod
     def _body(self, content: Body) -> Body: ...
     @abstractmethod
     def _connect(self, url: str, **options: Any) -> AbstractAsyncContextManager[Socket]: ...
     @abstractmethod
-    def chunks(self, response: httpx.Response) -> AsyncGenerator[bytes]: ...
+    def chunks(self, response: httpx2.Response) -> AsyncGenerator[bytes]: ...
     @abstractmethod
     async def sleep(self, seconds: float) -> None: ...
     @abstractmethod
@@ -93,7 +94,7 @@ class Wire(ABC, Generic[M]):
     async def call(self, shape: type[T], method: str, path: str, **request: Unpack[Request]) -> T:
         return parse(shape, (await self.fetch(method, path, **request))[0])
 
-    async def fetch(self, method: str, path: str, **request: Unpack[Request]) -> tuple[bytes, httpx.Headers]:
+    async def fetch(self, method: str, path: str, **request: Unpack[Request]) -> tuple[bytes, httpx2.Headers]:
         """The whole answer. A request that is safe to repeat is sent again if its connection fails."""
         for part in "params", "json":
             if part in request:  # now, since a second try would find an iterator used up
@@ -109,7 +110,9 @@ class Wire(ABC, Generic[M]):
             await self.sleep(delay)
 
     @asynccontextmanager
-    async def open(self, method: str, path: str, **request: Unpack[Request]) -> AsyncIterator[httpx.Response]:
+    async def open(
+        self, method: str, path: str, **request: Unpack[Request]
+    ) -> AsyncIterator[httpx2.Response]:
         built = self._build(method, path, request)
         with _explained(built.url):
             response = await self._send(built)
@@ -185,46 +188,46 @@ class Wire(ABC, Generic[M]):
                 yield socket
         except exceptions.InvalidStatus as error:
             answer = error.response
-            headers = httpx.Headers(list(answer.headers.raw_items()))
+            headers = httpx2.Headers(list(answer.headers.raw_items()))
             raise _refusal(bytes(answer.body), answer.status_code, headers) from None
         except (OSError, exceptions.WebSocketException) as error:
             raise _broken(url, error) from error
 
-    def _build(self, method: str, path: str, request: Request) -> httpx.Request:
+    def _build(self, method: str, path: str, request: Request) -> httpx2.Request:
         url, key = self.address.find()
         silence = request.get("silence", 0)
         patience = None if silence is None or self._timeout is None else max(silence, self._timeout)
         content = self._body(request["content"]) if "content" in request else None
         try:
-            return httpx.Request(
+            return httpx2.Request(
                 method,
                 url + path,
                 params=_given(request.get("params", {})),
                 json=_given(request["json"]) if "json" in request else None,
                 content=content,
                 headers={**({"Authorization": f"Bearer {key}"} if key else {}), **request.get("headers", {})},
-                extensions={"timeout": httpx.Timeout(patience, connect=_CONNECT).as_dict()},
+                extensions={"timeout": httpx2.Timeout(patience, connect=_CONNECT).as_dict()},
             )
         except UnicodeError:
             raise InvalidRequest(
                 "an argument, name or path is not valid UTF-8. Send such data as a file."
             ) from None
-        except (ValueError, TypeError, httpx.InvalidURL) as error:
+        except (ValueError, TypeError, httpx2.InvalidURL) as error:
             raise InvalidRequest(f"this cannot be sent: {error}.") from None
 
-    async def _read(self, response: httpx.Response) -> bytes:
+    async def _read(self, response: httpx2.Response) -> bytes:
         return b"".join([data async for data in self.chunks(response)])
 
     def _tls(self) -> ssl.SSLContext:
-        self._verify = self._verify or httpx.create_ssl_context()
+        self._verify = self._verify or default_context()
         return self._verify
 
-    def _client_options(self, url: httpx.URL) -> dict[str, Any]:
+    def _client_options(self, url: httpx2.URL) -> dict[str, Any]:
         return {
             # Loading the trusted certificates takes longer than making a sandbox, so plain HTTP trusts none.
             "verify": self._tls() if url.scheme == "https" else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
             "trust_env": not self.address.is_direct(),
-            "limits": httpx.Limits(max_connections=None, max_keepalive_connections=20),
+            "limits": httpx2.Limits(max_connections=None, max_keepalive_connections=20),
         }
 
 
@@ -232,7 +235,7 @@ def _given(fields: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in plain_fields(fields).items() if value is not None}
 
 
-def _refusal(body: bytes, status: int, headers: httpx.Headers) -> SandlotError:
+def _refusal(body: bytes, status: int, headers: httpx2.Headers) -> SandlotError:
     try:
         said = json.loads(body)
     except ValueError:
@@ -241,16 +244,16 @@ def _refusal(body: bytes, status: int, headers: httpx.Headers) -> SandlotError:
 
 
 @contextmanager
-def _explained(url: httpx.URL) -> Iterator[None]:
+def _explained(url: httpx2.URL) -> Iterator[None]:
     try:
         yield
-    except httpx.RequestError as error:
+    except httpx2.RequestError as error:
         raise _broken(url, error) from error
 
 
-def _broken(url: httpx.URL, error: Exception) -> ConnectionFailed:
+def _broken(url: httpx2.URL, error: Exception) -> ConnectionFailed:
     cause = str(error).rstrip(".") or type(error).__name__
     return ConnectionFailed(
         f"the connection to {url.netloc.decode()} failed: {cause}. Check that the server runs there.",
-        code="timeout" if isinstance(error, httpx.TimeoutException) else None,
+        code="timeout" if isinstance(error, httpx2.TimeoutException) else None,
     )
