@@ -60,14 +60,16 @@ def relay_to(port):
 
 @pytest.mark.slow
 def test_the_release_that_dials_the_sandboxs_own_host(built, new_tenant):
-    """With TLS in front of the previews' listener, and no E2B_SANDBOX_URL. It resolves *.localhost itself."""
-    packages = python_packages(*PYTHON, "e2b-code-interpreter==2.8.1")
+    """With TLS in front of the previews' listener, and no E2B_SANDBOX_URL."""
+    packages = python_packages("e2b==2.31.0", "e2b-code-interpreter==2.8.1")  # as openai-agents pins them
     sandbox = protocol.create(built, tenant := new_tenant(), templateID="code-interpreter-v1")
     port = int(sandbox.created["domain"].removeprefix("localhost:"))
     given = variables(built.url, tenant.key)
     del given["E2B_SANDBOX_URL"]
     with world() as net:
         net.serve("127.0.0.1", tenant.base_url.port, relay_to(tenant.base_url.port), on=net.machine)
+        for name in f"49983-{sandbox.id}.localhost", f"49999-{sandbox.id}.localhost":
+            net.records[name] = {"A": ["127.0.0.1"]}
         tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         tls.sni_callback = lambda connection, name, _: setattr(
             connection, "context", net.authority.context(name)

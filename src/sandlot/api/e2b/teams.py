@@ -1,0 +1,14 @@
+"""The routes of E2B's teams, which have no counterpart here."""
+
+from fastapi import APIRouter
+
+from sandlot.model.errors import Unsupported
+
+router = APIRouter()
+
+
+@router.get("/teams")
+@router.get("/teams/{rest:path}")
+@router.get("/unstable/teams/{rest:path}")
+async def refuse_teams() -> None:
+    raise Unsupported("teams are not supported: the API key decides the tenant. For limits, see /v1/quotas.")
