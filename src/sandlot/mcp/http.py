@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Sequence
 
-import httpx
 from mcp.server.auth.middleware.bearer_auth import AuthenticatedUser
 from mcp.server.auth.provider import AccessToken
 from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
@@ -18,6 +17,7 @@ from sandlot.mcp.signals import ending
 from sandlot.model.errors import SetupError
 from sandlot.sdk.client import AsyncClient
 from sandlot.sdk.errors import SandlotError, Unauthorized
+from sandlot.sdk.tls import default_context
 from sandlot.server.listeners import bound, serving
 
 _PATH = "/mcp"
@@ -27,7 +27,7 @@ _HOST = re.compile(r"[a-z0-9_.-]+|\[[0-9a-f:.]+\]", re.ASCII | re.IGNORECASE)
 
 class _Door:
     def __init__(self, hosts: Sequence[str]) -> None:
-        self._tls = httpx.create_ssl_context()
+        self._tls = default_context()
         self.toolbox = Toolbox(lambda asked: self._client(_key(asked.request)))
         self.sessions = StreamableHTTPSessionManager(self.toolbox.server, max_request_body_size=_MAX_BODY)
         # A page whose own name was pointed at this address gives that name in Host and in Origin.

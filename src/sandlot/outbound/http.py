@@ -7,7 +7,7 @@ from contextlib import aclosing, suppress
 from dataclasses import dataclass, field
 from functools import cache
 
-import httpx
+import httpx2
 
 from sandlot.model.addresses import Address
 from sandlot.model.proxy import ProxyError, UpstreamProxy, check_response
@@ -34,10 +34,10 @@ class Message:
     body: bytes = b""
 
 
-def parse_url(text: str) -> httpx.URL:
+def parse_url(text: str) -> httpx2.URL:
     """Raises ValueError."""
-    with suppress(httpx.InvalidURL, UnicodeError):
-        url = httpx.URL(text)
+    with suppress(httpx2.InvalidURL, UnicodeError):
+        url = httpx2.URL(text)
         usable = url.host and b"%" not in url.raw_host and (url.port is None or 0 < url.port < 65536)
         if url.scheme in ("http", "https") and usable and not url.userinfo:
             return url
@@ -53,7 +53,7 @@ async def get(
     proxy: UpstreamProxy = DIRECT,
 ) -> tuple[int, bytes]:
     """The status and body from a URL that the operator chose."""
-    whole = httpx.URL(url).copy_merge_params(query)
+    whole = httpx2.URL(url).copy_merge_params(query)
     return await _ask(_Call("GET", whole, Message(headers), most, proxy), None, timeout)
 
 
@@ -64,7 +64,7 @@ async def post(
     return (await _ask(_Call("POST", parse_url(url), message, 0, proxy), reach, timeout))[0]
 
 
-async def route(url: httpx.URL, reach: Reach | None, proxy: UpstreamProxy) -> Route:
+async def route(url: httpx2.URL, reach: Reach | None, proxy: UpstreamProxy) -> Route:
     port = url.port or (443 if url.scheme == "https" else 80)
     try:
         among = reach.among if reach else None
@@ -78,7 +78,7 @@ async def route(url: httpx.URL, reach: Reach | None, proxy: UpstreamProxy) -> Ro
 @dataclass(frozen=True, slots=True)
 class _Call:
     method: str
-    url: httpx.URL
+    url: httpx2.URL
     message: Message
     most: int  # bytes of the answer's body to accept; with 0 it is not read
     proxy: UpstreamProxy
@@ -92,18 +92,18 @@ async def _ask(call: _Call, reach: Reach | None, timeout: float) -> tuple[int, b
                 return await _through_proxy(call, found.proxied)
             *others, last = found.addresses[:_MAX_ADDRESSES]
             for address in others:
-                with suppress(httpx.ConnectError, httpx.ConnectTimeout):
+                with suppress(httpx2.ConnectError, httpx2.ConnectTimeout):
                     return await _exchange(call, address, timeout / (len(others) + 1))
             return await _exchange(call, last)
     except TimeoutError:
         raise Failed(f"it did not answer within {timeout:g} s") from None
     except ProxyError as error:
         raise Failed(str(error)) from None
-    except httpx.ConnectError as error:
+    except httpx2.ConnectError as error:
         raise Failed(
             "its certificate is not trusted" if _is_untrusted(error) else "no connection could be made"
         ) from None
-    except (httpx.HTTPError, OSError):
+    except (httpx2.HTTPError, OSError):
         raise Failed("the connection broke, or the answer was not HTTP") from None
 
 
@@ -111,21 +111,21 @@ async def _through_proxy(call: _Call, host: str) -> tuple[int, bytes]:
     server = call.proxy.https if call.url.scheme == "https" else call.proxy.http
     assert server
     try:
-        return await _exchange(call, host, via=httpx.Proxy(f"http://{server}", headers=server.headers))
-    except httpx.ProxyError as error:  # its text starts with the status of the answer to CONNECT
+        return await _exchange(call, host, via=httpx2.Proxy(f"http://{server}", headers=server.headers))
+    except httpx2.ProxyError as error:  # its text starts with the status of the answer to CONNECT
         raise ProxyError(int(status) if (status := str(error)[:3]).isdigit() else None) from None
-    except httpx.ConnectError as error:
+    except httpx2.ConnectError as error:
         if "SSL" in str(error):  # the tunnel was open
             raise
         raise ProxyError from None
 
 
 async def _exchange(
-    call: _Call, host: Address | str, connect_timeout: float | None = None, via: httpx.Proxy | None = None
+    call: _Call, host: Address | str, connect_timeout: float | None = None, via: httpx2.Proxy | None = None
 ) -> tuple[int, bytes]:
     """Without a proxy, `host` is the address that was judged. A second lookup could give another."""
     url = call.url
-    request = httpx.Request(
+    request = httpx2.Request(
         call.method,
         url.copy_with(host=str(host)),
         headers={"Host": url.netloc.decode(), "User-Agent": "sandlot", **call.message.headers},
@@ -134,7 +134,7 @@ async def _exchange(
     )
     body = b""
     async with (
-        httpx.AsyncHTTPTransport(verify=_trust(call.proxy.ca), proxy=via) as transport,
+        httpx2.AsyncHTTPTransport(verify=_trust(call.proxy.ca), proxy=via) as transport,
         aclosing(await transport.handle_async_request(request)) as response,
     ):
         if via:
@@ -146,7 +146,7 @@ async def _exchange(
     return response.status_code, body
 
 
-def _is_untrusted(error: httpx.ConnectError) -> bool:
+def _is_untrusted(error: httpx2.ConnectError) -> bool:
     return "CERTIFICATE_VERIFY_FAILED" in str(error)
 
 

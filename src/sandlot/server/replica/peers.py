@@ -5,7 +5,7 @@ import ssl
 from collections.abc import Iterable
 from contextlib import aclosing, suppress
 
-import httpx
+import httpx2
 from starlette.types import Receive, Scope, Send
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
@@ -29,10 +29,10 @@ class Lost(Exception):
 class Peers:
     def __init__(self, tls: ssl.SSLContext) -> None:
         self._tls = tls
-        self._http = httpx.AsyncClient(
+        self._http = httpx2.AsyncClient(
             verify=tls,
-            timeout=httpx.Timeout(None, connect=_PATIENCE),
-            limits=httpx.Limits(max_connections=None, max_keepalive_connections=32, keepalive_expiry=30),
+            timeout=httpx2.Timeout(None, connect=_PATIENCE),
+            limits=httpx2.Limits(max_connections=None, max_keepalive_connections=32, keepalive_expiry=30),
             trust_env=False,
         )
 
@@ -47,7 +47,7 @@ class Peers:
     async def request(
         self, address: str, api: str | None, scope: Scope, body: bytes, receive: Receive, send: Send
     ) -> None:
-        request = httpx.Request(
+        request = httpx2.Request(
             "POST", f"https://{address}{REQUESTS}", headers=pack(scope, api), content=body
         )
         request.method = "HEAD" if scope["method"] == "HEAD" else "POST"  # whose answer has no body
@@ -63,9 +63,9 @@ class Peers:
                 await send({"type": "http.response.start", "status": answer.status_code, "headers": headers})
                 async for data in answer.aiter_raw():
                     await send({"type": "http.response.body", "body": data, "more_body": True})
-        except (httpx.ConnectError, httpx.ConnectTimeout) as error:
+        except (httpx2.ConnectError, httpx2.ConnectTimeout) as error:
             raise Declined(repr(error)) from None
-        except (httpx.TransportError, ssl.SSLError) as error:
+        except (httpx2.TransportError, ssl.SSLError) as error:
             raise Lost(repr(error)) from None
         await send({"type": "http.response.body"})
 
