@@ -16,7 +16,7 @@ install_packages() {
     { [ "$(id -u)" = 0 ] && [ -w /usr ]; } ||
         die "some system packages are missing. Run: sudo apt-get update && sudo apt-get install -y $*"
     say "installing system packages: $*"
-    local apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300)
+    local apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300 -o Acquire::Retries=5)
     # One dead third-party source fails the update, yet the install may well succeed.
     "${apt[@]}" update </dev/null >&2 || true
     "${apt[@]}" install -y --no-install-recommends "$@" </dev/null >&2 ||

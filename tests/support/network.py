@@ -4,6 +4,7 @@ They move between network namespaces, and an account could never move back to th
 """
 
 import subprocess
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 from sandlot.backends.local import host, syscalls
@@ -18,5 +19,10 @@ def leave_the_hosts():
 
 
 def run_online(argv, **options):
-    """Run a command that needs a package index. It must succeed."""
+    """Run a command that downloads from a package index. It must succeed in one of three tries."""
+    for delay in 2, 10:
+        try:
+            return _on_the_host.submit(subprocess.run, argv, check=True, **options).result()
+        except subprocess.CalledProcessError:
+            time.sleep(delay)
     return _on_the_host.submit(subprocess.run, argv, check=True, **options).result()
