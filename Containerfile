@@ -41,9 +41,8 @@ RUN python3 -m venv /opt/sandlot \
 COPY pyproject.toml README.md LICENSE /source/
 COPY scripts/build_backend.py /source/scripts/
 COPY src /source/src
-# The build takes the dashboard's libraries from nicegui, which nothing needs afterwards.
-RUN /opt/sandlot/bin/pip install --no-cache-dir --no-deps --no-build-isolation /source \
-    && /opt/sandlot/bin/pip uninstall --yes nicegui
+# The build downloads xterm.js from npm's registry, unless the checkout already has it.
+RUN /opt/sandlot/bin/pip install --no-cache-dir --no-deps --no-build-isolation /source
 
 FROM python AS server
 RUN useradd --uid 10001 --user-group --home-dir /var/lib/sandlot --create-home sandlot

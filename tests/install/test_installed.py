@@ -46,7 +46,8 @@ def test_the_wheel_holds_every_file_of_the_package(project, wheel):
     source = project / "src"
     assert held == {str(path.relative_to(source)) for path in source.rglob("*") if path.is_file()}
     assert {"sandlot/kernels/node.cjs", "sandlot/cli/sandlot.service"} <= held
-    assert any(name.startswith("sandlot/api/dashboard/") and name.endswith("xterm.js") for name in held)
+    xterm = {Path(name).name for name in held if name.startswith("sandlot/api/dashboard/static/xterm/")}
+    assert {"xterm.js", "xterm.LICENSE", "addon-fit.js", "addon-fit.LICENSE"} <= xterm
 
 
 @pytest.mark.parametrize("way", ["wheel", "git"])

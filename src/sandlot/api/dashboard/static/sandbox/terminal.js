@@ -20,7 +20,8 @@ let styled;
 
 function library() {
   styled ??= new Promise((done) => document.head.append(h("link", { rel: "stylesheet", href: "xterm/xterm.css", onload: done, onerror: done })));
-  return Promise.all([import("../xterm/xterm.js"), styled]).then(([module]) => module);
+  return Promise.all([import("../xterm/xterm.js"), import("../xterm/addon-fit.js"), styled])
+    .then(([{ Terminal }, { FitAddon }]) => ({ Terminal, FitAddon }));
 }
 
 export function terminalTab({ id, steady, signal }) {
