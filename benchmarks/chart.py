@@ -3,14 +3,14 @@
 import math
 from html import escape
 
-from benchmarks.figures import Times, rounded
+from benchmarks.stats import Timings, format_number
 
 _COLOURS = "#0b7a5c", "#c2571a", "#8a94a0", "#c3c9d0"
 _WIDTH, _LEFT, _RIGHT, _TOP = 860, 250, 60, 44
 _BAR, _GAP = 13, 14
 
 
-def draw(rows: dict[str, dict[str, Times]]) -> str:
+def draw(rows: dict[str, dict[str, Timings]]) -> str:
     """`rows` has the times of each measure, by engine."""
     engines = list(next(iter(rows.values())))
     decades = math.ceil(math.log10(max(times.p99 for row in rows.values() for times in row.values())))
@@ -41,7 +41,7 @@ def draw(rows: dict[str, dict[str, Times]]) -> str:
 
 def _duration(milliseconds: float) -> str:
     number, unit = (milliseconds / 1000, "s") if milliseconds >= 1000 else (milliseconds, "ms")
-    return f"{rounded(number).removesuffix('.0')} {unit}"
+    return f"{format_number(number).removesuffix('.0')} {unit}"
 
 
 def _box(x: int, y: int, width: int, height: int, colour: str) -> str:

@@ -18,8 +18,8 @@ import httpx
 
 from benchmarks import cluster_seed
 from sandlot.settings.schema import Settings
-from tests.cluster.rig.cluster import Space
-from tests.cluster.rig.session import Rig
+from tests.cluster.harness.cluster import ClusterNamespace
+from tests.cluster.harness.session import ClusterHarness
 from tests.support import host
 from tests.support.client import ok
 from tests.support.server import Server
@@ -28,20 +28,20 @@ from tests.support.waiting import until
 ROUNDS = 300
 PAGE = 50
 IDLE = 60  # seconds
-MOST_MIB = 500
-_SETTLE = 10  # seconds for a leader to take up its work
-_ON_LOOPBACK = {
+MAX_MEMORY_MIB = 500
+_LEADER_WARMUP = 10  # seconds for a leader to take up its work
+_LOOPBACK_SETTINGS = {
     "replica_listen": "127.0.0.1:0",
     "replica_address": "127.0.0.1",
     "pod_network_policy": "unenforced",
 }
 
 
-class Site:
+class Deployment:
     """A namespace with its sandboxes and its replicas."""
 
-    def __init__(self, stack: ExitStack, space: Space, count: int) -> None:
-        self.space, self.figures = space, {"sandboxes": f"{count}"}
+    def __init__(self, stack: ExitStack, space: ClusterNamespace, count: int) -> None:
+        self.space, self.results = space, {"sandboxes": f"{count}"}
         self._stack = stack
         self._options = {**space.settings, "backend": "kubernetes", "secret_key": "s" * 32}
         self.settings = Settings(**self._options)
@@ -53,7 +53,7 @@ class Site:
     def start_replica(self) -> float:
         """Returns the seconds until it is ready."""
         directory = self._stack.enter_context(host.scratch_dir())
-        server = Server(directory, self._options | _ON_LOOPBACK)
+        server = Server(directory, self._options | _LOOPBACK_SETTINGS)
         self._stack.callback(server.close)
         self._stack.callback(lambda: server.running and server.end())
         began = time.perf_counter()
@@ -79,44 +79,50 @@ class Site:
                 key = base64.b64decode(pairs[-1]["key"]) + b"\0"
 
 
-def time_reads(sites: list[Site]) -> None:
+def time_reads(deployments: list[Deployment]) -> None:
     """In turns, so that all meet the same noise. A page starts at a random depth."""
-    times: dict[tuple[Site, str], list[float]] = defaultdict(list)
+    times: dict[tuple[Deployment, str], list[float]] = defaultdict(list)
     clients, cursors, pick = {}, {}, random.Random(0).choice
-    for site in sites:
+    for deployment in deployments:
         key = ok(
-            site.replicas[0].client().post("/v1/keys", json={"principal": cluster_seed.TENANT.principal})
+            deployment.replicas[0]
+            .client()
+            .post("/v1/keys", json={"principal": cluster_seed.TENANT.principal})
         )
-        clients[site], cursors[site] = site.replicas[1].client(key["key"]), [""]
-        pages = (clients[site].get(f"/v1/sandboxes?limit={PAGE}&cursor={it}") for it in cursors[site])
+        clients[deployment], cursors[deployment] = deployment.replicas[1].client(key["key"]), [""]
+        pages = (
+            clients[deployment].get(f"/v1/sandboxes?limit={PAGE}&cursor={it}") for it in cursors[deployment]
+        )
         for page in pages:
             assert {each["state"] for each in ok(page)} == {"running"}
-            cursors[site] += filter(None, [page.headers.get("X-Next-Cursor")])
-    before = {site: len(site.space.requests()) for site in sites}
+            cursors[deployment] += filter(None, [page.headers.get("X-Next-Cursor")])
+    before = {deployment: len(deployment.space.requests()) for deployment in deployments}
     for _ in range(ROUNDS):
-        for site in sites:
+        for deployment in deployments:
             for name, path in (
-                ("get", f"/v1/sandboxes/{pick(site.sandboxes).id}"),
-                (f"a page of {PAGE}", f"/v1/sandboxes?limit={PAGE}&cursor={pick(cursors[site])}"),
+                ("get", f"/v1/sandboxes/{pick(deployment.sandboxes).id}"),
+                (f"a page of {PAGE}", f"/v1/sandboxes?limit={PAGE}&cursor={pick(cursors[deployment])}"),
             ):
                 began = time.perf_counter()
-                response = clients[site].get(path)
-                times[site, name].append(1000 * (time.perf_counter() - began))
+                response = clients[deployment].get(path)
+                times[deployment, name].append(1000 * (time.perf_counter() - began))
                 ok(response)
-    for (site, name), each in times.items():
+    for (deployment, name), each in times.items():
         median = statistics.median(each)
-        site.figures[f"{name}, median ms"] = f"{median:.2f}"
-        site.figures[f"{name}, against the fewest"] = (
-            f"{median / statistics.median(times[sites[0], name]):.2f}"
+        deployment.results[f"{name}, median ms"] = f"{median:.2f}"
+        deployment.results[f"{name}, against the fewest"] = (
+            f"{median / statistics.median(times[deployments[0], name]):.2f}"
         )
-    for site in sites:
-        site.figures["other requests during the reads"] = str(_sorted(site, before[site])["other"])
+    for deployment in deployments:
+        deployment.results["other requests during the reads"] = str(
+            _count_requests(deployment, before[deployment])["other"]
+        )
 
 
-def _sorted(site: Site, since: int) -> Counter[str]:
+def _count_requests(deployment: Deployment, since: int) -> Counter[str]:
     """The requests that the API server's audit log has of the replicas."""
     counts: Counter[str] = Counter()
-    for verb, resource, name in site.space.requests()[since:]:
+    for verb, resource, name in deployment.space.requests()[since:]:
         kind = "watch" if verb == "watch" else "Lease" if resource == "leases" else "other"
         counts[kind] += 1
         if kind == "other":
@@ -125,37 +131,43 @@ def _sorted(site: Site, since: int) -> Counter[str]:
 
 
 def main(few: int = 500, many: int = 5000, events: int = 100_000) -> None:
-    with Rig() as rig, ExitStack() as stack:
-        sites = [Site(stack, stack.enter_context(rig.private().space()), count) for count in (few, many)]
-        for site in sites:
+    with ClusterHarness() as rig, ExitStack() as stack:
+        deployments = [
+            Deployment(stack, stack.enter_context(rig.private().space()), count) for count in (few, many)
+        ]
+        for deployment in deployments:
             for name, resource in (
                 ("PVC", "persistentvolumeclaims"),
                 ("Pod", "pods"),
                 ("events", "configmaps"),
             ):
-                site.figures[f"etcd bytes a sandbox: {name}"] = str(
-                    site.etcd_bytes(resource) // len(site.sandboxes)
+                deployment.results[f"etcd bytes a sandbox: {name}"] = str(
+                    deployment.etcd_bytes(resource) // len(deployment.sandboxes)
                 )
-            site.figures["start to ready, s"] = f"{min(site.start_replica() for _ in range(2)):.1f}"
-        time.sleep(_SETTLE)
-        time_reads(sites)
-        before = {site: len(site.space.requests()) for site in sites}
+            deployment.results["start to ready, s"] = (
+                f"{min(deployment.start_replica() for _ in range(2)):.1f}"
+            )
+        time.sleep(_LEADER_WARMUP)
+        time_reads(deployments)
+        before = {deployment: len(deployment.space.requests()) for deployment in deployments}
         time.sleep(IDLE)
-        for site in sites:
-            counts = _sorted(site, before[site])
-            site.figures |= {
+        for deployment in deployments:
+            counts = _count_requests(deployment, before[deployment])
+            deployment.results |= {
                 f"idle for {IDLE} s: {kind} requests": str(counts[kind])
                 for kind in ("watch", "Lease", "other")
             }
-            site.figures["peak memory, MiB"] = f"{site.peak_mib():.0f}"
-        site = sites[-1]
-        asyncio.run(cluster_seed.add_events(site.settings, site.sandboxes, events))
-        site.figures["with a full log: start to ready, s"] = f"{site.start_replica():.1f}"
-        site.figures["with a full log: peak memory, MiB"] = f"{site.peak_mib():.0f}"
-        site.figures["with a full log: its MiB in etcd"] = f"{site.etcd_bytes('configmaps') / 2**20:.1f}"
-        for name in site.figures:
-            print(f"{name:44}" + "".join(f"{each.figures.get(name, ''):>10}" for each in sites))
-        assert site.peak_mib() < MOST_MIB
+            deployment.results["peak memory, MiB"] = f"{deployment.peak_mib():.0f}"
+        deployment = deployments[-1]
+        asyncio.run(cluster_seed.add_events(deployment.settings, deployment.sandboxes, events))
+        deployment.results["with a full log: start to ready, s"] = f"{deployment.start_replica():.1f}"
+        deployment.results["with a full log: peak memory, MiB"] = f"{deployment.peak_mib():.0f}"
+        deployment.results["with a full log: its MiB in etcd"] = (
+            f"{deployment.etcd_bytes('configmaps') / 2**20:.1f}"
+        )
+        for name in deployment.results:
+            print(f"{name:44}" + "".join(f"{each.results.get(name, ''):>10}" for each in deployments))
+        assert deployment.peak_mib() < MAX_MEMORY_MIB
 
 
 if __name__ == "__main__":

@@ -7,24 +7,24 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
-from sandlot.backends.kubernetes import manifests
-from sandlot.backends.kubernetes.disk import Disk
-from sandlot.cluster import claims
-from sandlot.cluster.client import Cluster
-from sandlot.cluster.objects import POD, PVC, Object, name_of
+from sandlot.kubernetes.backend import manifests
+from sandlot.kubernetes.backend.disk import Disk
+from sandlot.kubernetes.client import claims
+from sandlot.kubernetes.client.cluster import Cluster
+from sandlot.kubernetes.client.objects import POD, PVC, Object, name_of
+from sandlot.kubernetes.store.store import KubernetesStore
 from sandlot.model import ids
 from sandlot.model.events import Event
 from sandlot.model.identity import Owner
-from sandlot.model.sandbox import Clocks, Image, Limits, Sandbox, Spec, State, Tier
+from sandlot.model.sandbox import Image, Limits, Sandbox, Spec, State, Tier, Timers
 from sandlot.settings.schema import Settings
-from sandlot.store.kubernetes.store import KubernetesStore
 
 TENANT = Owner("bench")
 _DIGEST = "sha256:" + "5a" * 32
 _IMAGE = Image(_DIGEST, env={"PATH": "/usr/local/bin:/usr/bin:/bin", "LANG": "C.UTF-8"})
 _LIMITS = Limits(2, 2048, 1024)
 _DISK_MB = 5120
-_AT_ONCE = 16
+_MAX_CONCURRENT = 16
 
 
 @asynccontextmanager
@@ -38,18 +38,18 @@ async def _store(settings: Settings) -> AsyncIterator[tuple[Cluster, KubernetesS
 
 async def add_sandboxes(settings: Settings, admin: Path, count: int) -> list[Sandbox]:
     """Each has the PVC and the Pod that the backend makes, and is claimed as from a pool."""
-    turns = asyncio.Semaphore(_AT_ONCE)
+    semaphore = asyncio.Semaphore(_MAX_CONCURRENT)
     async with _store(settings.model_copy(update={"kubeconfig": admin})) as (cluster, store):
 
         async def add(number: int) -> Sandbox:
-            async with turns:
-                sandbox, disk = _sandbox(number), Disk.blank(_IMAGE, _DISK_MB)
+            async with semaphore:
+                sandbox, disk = _sandbox(number), Disk.from_image(_IMAGE, _DISK_MB)
                 claim = claims.manifest(sandbox.machine, _DISK_MB, settings)
                 claim["metadata"]["labels"][claims.SPARE] = "true"
                 claim = await cluster.create(PVC, claim)
-                pod = await cluster.create(POD, manifests.sandbox(settings, claim, disk, _LIMITS, None))
-                await cluster.patch(POD, name_of(pod), {"status": _running(pod)}, subresource="status")
-                notes = disk.annotation() | {manifests.BOOT: manifests.boot_of(pod)}
+                pod = await cluster.create(POD, manifests.sandbox_pod(settings, claim, disk, _LIMITS, None))
+                await cluster.patch(POD, name_of(pod), {"status": _running_status(pod)}, subresource="status")
+                notes = disk.to_annotation() | {manifests.BOOT_ID: manifests.boot_id_of(pod)}
                 await cluster.patch(PVC, name_of(claim), {"metadata": {"annotations": notes}})
                 steps = ("sandbox.created", State.CREATING), ("sandbox.started", State.RUNNING)
                 await store.save(sandbox, [_event(sandbox, *step, reason="request") for step in steps])
@@ -70,7 +70,7 @@ async def add_events(settings: Settings, sandboxes: list[Sandbox], count: int) -
 def _sandbox(number: int) -> Sandbox:
     now, env, labels = time.time(), {"TOKEN": secrets.token_hex(20)}, {"job": str(number)}
     spec = Spec("base", _IMAGE, Tier.EPHEMERAL, _DISK_MB, _LIMITS, "user", "/workspace", env, labels, False)
-    clocks = Clocks(hard_ttl_seconds=86400, hard_deadline=now + 86400)
+    clocks = Timers(hard_ttl_seconds=86400, hard_deadline=now + 86400)
     return Sandbox(
         *(ids.new_id(), f"box-{number}", TENANT, secrets.token_hex(8), spec, State.RUNNING, clocks),
         *(now, now, now),
@@ -84,12 +84,12 @@ def _event(sandbox: Sandbox, type: str, state: State | None, **data: str) -> Eve
     return Event(type, time.time(), TENANT, TENANT.principal, sandbox.id, state, data)
 
 
-def _running(pod: Object) -> Object:
+def _running_status(pod: Object) -> Object:
     """A status with the fields that a kubelet writes."""
     now = pod["metadata"]["creationTimestamp"]
 
     def container(spec: Object, state: Object) -> Object:
-        facts = {
+        image_ids = {
             "imageID": f"localhost/sandlot/base@{_DIGEST}",
             "containerID": f"containerd://{secrets.token_hex(32)}",
         }
@@ -99,7 +99,7 @@ def _running(pod: Object) -> Object:
             "ready": True,
             "restartCount": 0,
             "state": state,
-        } | facts
+        } | image_ids
 
     ended = {"terminated": {"exitCode": 0, "reason": "Completed", "startedAt": now, "finishedAt": now}}
     conditions = "Initialized", "Ready", "ContainersReady", "PodScheduled"

@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 import httptools
 
 
-class _Answer:
+class _Response:
     def __init__(self) -> None:
         self.pieces: list[bytes] = []
         self.on_body = self.pieces.append
@@ -32,8 +32,8 @@ class Connection:
         self._socket: socket.socket | None = None
 
     def call(self, method: str, path: str, **body: Any) -> Any:
-        answer = self.send(method, path, json.dumps(body).encode() if body else b"")
-        return json.loads(answer) if answer else None
+        response = self.send(method, path, json.dumps(body).encode() if body else b"")
+        return json.loads(response) if response else None
 
     def send(self, method: str, path: str, body: bytes) -> bytes:
         headers = f"Content-Type: application/json\r\nContent-Length: {len(body)}"
@@ -53,12 +53,12 @@ class Connection:
         connection.sendall(f"{request} HTTP/1.1\r\n{self._headers}{headers}\r\n\r\n".encode() + body)
         for piece in more:
             connection.sendall(piece)
-        parser = httptools.HttpResponseParser(answer := _Answer())
-        while not answer.complete and (data := connection.recv(1 << 16)):
+        parser = httptools.HttpResponseParser(response := _Response())
+        while not response.complete and (data := connection.recv(1 << 16)):
             parser.feed_data(data)
-        if not answer.complete:  # Docker ends a command's output by hanging up
+        if not response.complete:  # Docker ends a command's output by hanging up
             self.close()
-        content = b"".join(answer.pieces)
+        content = b"".join(response.pieces)
         if not 200 <= parser.get_status_code() < 300:
             raise RuntimeError(f"{request}: {parser.get_status_code()} {content!r}")
         return content

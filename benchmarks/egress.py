@@ -12,10 +12,10 @@ import sys
 import time
 
 from tests.support.client import Box
-from tests.support.hosts import World, world
+from tests.support.fake_internet import FakeInternet, fake_internet
 from tests.support.server import running_server
 
-TURNS, COMMANDS = 5, 200
+ROUNDS, COMMANDS = 5, 200
 SIZE = 2 << 30
 
 DOWNLOAD = """
@@ -31,7 +31,7 @@ for _ in range(int(sys.argv[3])):
 """
 
 
-class Bulk(socketserver.BaseRequestHandler):
+class BulkHandler(socketserver.BaseRequestHandler):
     def handle(self) -> None:
         size, block = int(self.request.recv(4096).split()[1][1:]), bytes(1 << 20)
         self.request.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n" % size)
@@ -39,9 +39,9 @@ class Bulk(socketserver.BaseRequestHandler):
             self.request.sendall(block)
 
 
-def serve_apart(net: World, address: str) -> int:
+def serve_in_subprocess(net: FakeInternet, address: str) -> int:
     """In a process of its own, so that it does not share an interpreter with the timing."""
-    with net.outside.entered(), socketserver.ThreadingTCPServer((address, 80), Bulk) as server:
+    with net.outside.entered(), socketserver.ThreadingTCPServer((address, 80), BulkHandler) as server:
         server.handle_error = lambda *_: None  # type: ignore[method-assign]
         if not (pid := os.fork()):
             server.serve_forever()
@@ -58,7 +58,7 @@ def latencies(box: Box) -> list[float]:
     return times
 
 
-def measure(net: World, address: str) -> None:
+def measure(net: FakeInternet, address: str) -> None:
     def download(times: int) -> list[str]:
         return ["-c", DOWNLOAD, address, str(SIZE), str(times)]
 
@@ -69,7 +69,7 @@ def measure(net: World, address: str) -> None:
             "allowed by name": api.create(network={"default": "deny", "allow": ["bulk.test"]}),
         }
         speeds: dict[str, list[float]] = {name: [] for name in ("direct", *boxes)}
-        for _ in range(TURNS):
+        for _ in range(ROUNDS):
             speeds["direct"].append(float(subprocess.check_output([sys.executable, *download(1)])))
             for name, box in boxes.items():
                 speeds[name].append(float(box.out(["python3", *download(1)])))
@@ -92,8 +92,8 @@ def measure(net: World, address: str) -> None:
 
 def main() -> None:
     print(f"{os.cpu_count()} cores, load {os.getloadavg()[0]:.1f}")
-    with world() as net, net.machine.entered():
-        pid = serve_apart(net, address := net.add("bulk.test"))
+    with fake_internet() as net, net.machine.entered():
+        pid = serve_in_subprocess(net, address := net.add("bulk.test"))
         try:
             measure(net, address)
         finally:

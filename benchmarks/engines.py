@@ -17,7 +17,7 @@ _MEMORY_MB = 2000  # not the default, so that a claim from the pool has a limit 
 
 class Engine(ABC):
     @abstractmethod
-    def another(self) -> "Engine":
+    def clone(self) -> "Engine":
         """For a further thread."""
 
     @abstractmethod
@@ -45,25 +45,25 @@ class Engine(ABC):
         return self.echo(self.create())
 
 
-def check_echo(said: str) -> None:
-    if said != "42\n":
-        raise RuntimeError(f"echo said {said!r}")
+def check_echo(output: str) -> None:
+    if output != "42\n":
+        raise RuntimeError(f"echo said {output!r}")
 
 
 class Sandlot(Engine):
     def __init__(self, url: str, key: str) -> None:
-        self._way = url, key
+        self._connection_args = url, key
         self.http = Connection(url, key)
 
     @classmethod
-    def tenant_of(cls, server: Server) -> Self:
+    def for_new_tenant(cls, server: Server) -> Self:
         """Not the operator, whose key needs no looking up and who has no quota to be counted against."""
         operator = server.client()
         ok(operator.put("/v1/quotas/principal/tenant", json={"ephemeral": 10**5, "disk_gb": 10**6}))
         return cls(server.url, operator.new_key("tenant"))
 
-    def another(self) -> "Sandlot":
-        return Sandlot(*self._way)
+    def clone(self) -> "Sandlot":
+        return Sandlot(*self._connection_args)
 
     def create(self, **more: Any) -> str:
         made = self.http.call("POST", "/v1/sandboxes", env={"OWN": "value"}, memory_mb=_MEMORY_MB, **more)
@@ -87,7 +87,7 @@ class Docker(Engine):
         self._socket = socket
         self.http = Connection(socket)
 
-    def another(self) -> "Docker":
+    def clone(self) -> "Docker":
         return Docker(self._socket)
 
     def create(self) -> str:

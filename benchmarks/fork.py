@@ -15,7 +15,7 @@ from tests.support.server import running_server
 
 ROUNDS = 9
 SIZE = 100_000_000
-_REST = 0.5  # seconds for the last step's clearing up to end
+_COOLDOWN = 0.5  # seconds for the last step's clearing up to end
 
 
 def main() -> None:
@@ -23,7 +23,7 @@ def main() -> None:
 
     @contextmanager
     def timed(name: str) -> Iterator[None]:
-        time.sleep(_REST)
+        time.sleep(_COOLDOWN)
         began = time.perf_counter()
         yield
         times[name].append(1000 * (time.perf_counter() - began))

@@ -20,7 +20,7 @@ from tests.support.server import running_server
 from tests.support.waiting import until
 
 PORT = 8000
-TURNS, REQUESTS = 20, 100
+ROUNDS, REQUESTS = 20, 100
 BULK = 512 << 20
 _CLONE_NEWNET = 0x40000000
 
@@ -41,7 +41,7 @@ while True:
 """
 
 
-class Way:
+class Route:
     """Its sockets are made, and timed, on a thread of its own, which may be in another namespace."""
 
     def __init__(self, port: int, path: str, namespace: str | None = None) -> None:
@@ -53,15 +53,15 @@ class Way:
             if failed:
                 raise SystemExit("cannot enter the sandbox's network namespace. Run this as root.")
 
-    def times(self, work: Callable[["Way"], list[float]]) -> list[float]:
+    def times(self, work: Callable[["Route"], list[float]]) -> list[float]:
         return self._thread.submit(work, self).result()
 
-    def kept(self) -> list[float]:
+    def keep_alive(self) -> list[float]:
         with self._connect() as connection:
             self._get(connection)
             return [_timed(lambda: self._get(connection)) for _ in range(REQUESTS)]
 
-    def fresh(self) -> list[float]:
+    def new_connections(self) -> list[float]:
         def once() -> None:
             with self._connect() as connection:
                 self._get(connection)
@@ -91,11 +91,11 @@ def _timed(work: Callable[[], None]) -> float:
     return 1000 * (time.perf_counter() - began)
 
 
-def _compare(ways: list[Way], work: Callable[[Way], list[float]], turns: int) -> list[list[float]]:
-    times: list[list[float]] = [[] for _ in ways]
-    for _ in range(turns):
-        for way, found in zip(ways, times, strict=True):
-            found += way.times(work)
+def _compare(routes: list[Route], work: Callable[[Route], list[float]], rounds: int) -> list[list[float]]:
+    times: list[list[float]] = [[] for _ in routes]
+    for _ in range(rounds):
+        for route, found in zip(routes, times, strict=True):
+            found += route.times(work)
     return times
 
 
@@ -114,17 +114,17 @@ def main() -> None:
             for pid in host.processes(server.data_dir)
             if b"bulk" in Path(f"/proc/{pid}/cmdline").read_bytes()
         )
-        ways = [Way(PORT, "/", f"/proc/{inside}/ns/net"), Way(url.port, url.path)]
+        routes = [Route(PORT, "/", f"/proc/{inside}/ns/net"), Route(url.port, url.path)]
 
         print(f"{os.cpu_count()} cores, load {os.getloadavg()[0]:.1f}")
-        for name, work in ("kept connection", Way.kept), ("new connection", Way.fresh):
-            direct, through = (statistics.quantiles(each, n=100) for each in _compare(ways, work, TURNS))
+        for name, work in ("kept connection", Route.keep_alive), ("new connection", Route.new_connections):
+            direct, through = (statistics.quantiles(each, n=100) for each in _compare(routes, work, ROUNDS))
             print(
                 f"{name}: direct {direct[49]:.2f} ms, preview {through[49]:.2f} ms, "
                 f"added {through[49] - direct[49]:.2f} ms (p99 {through[98] - direct[98]:.2f} ms)"
             )
         before = _peak_mib(server.process.pid)
-        direct, through = (BULK / 1000 / statistics.median(each) for each in _compare(ways, Way.bulk, 3))
+        direct, through = (BULK / 1000 / statistics.median(each) for each in _compare(routes, Route.bulk, 3))
         print(f"download: direct {direct:.0f} MB/s, preview {through:.0f} MB/s")
         print(f"the server's peak memory grew by {_peak_mib(server.process.pid) - before:.1f} MiB")
 

@@ -9,17 +9,17 @@ from collections import defaultdict
 from collections.abc import Callable
 
 from tests.support.client import Box, Client, ok
-from tests.support.packages import need
+from tests.support.packages import ensure_installed
 from tests.support.server import running_server
 
 ROUNDS = 11
-_REST = 0.5  # seconds for the last step's clearing up to end
-_SMALL = ["python3", "-c", "import time; print(flush=True); time.sleep(600)"]
+_COOLDOWN = 0.5  # seconds for the last step's clearing up to end
+_IDLE_PROGRAM = ["python3", "-c", "import time; print(flush=True); time.sleep(600)"]
 
 
 def one_round(client: Client, times: dict[str, list[float]]) -> None:
     def timed(name: str, step: Callable[[], Box], *, answers: bool = True) -> Box:
-        time.sleep(_REST)
+        time.sleep(_COOLDOWN)
         began = time.perf_counter()
         box = step()
         assert not answers or box.out(["echo", "42"]) == "42\n"
@@ -28,7 +28,7 @@ def one_round(client: Client, times: dict[str, list[float]]) -> None:
 
     box = timed("Create, empty pool", client.create)
     timed("A command", lambda: box)
-    box.spawn(_SMALL)
+    box.spawn(_IDLE_PROGRAM)
     ok(timed("Fork, disk only", lambda: Box(client, box.do("fork", memory=False))).delete())
     box.do("pause")
     timed("Resume", lambda: box.do("resume") and box)
@@ -40,7 +40,7 @@ def one_round(client: Client, times: dict[str, list[float]]) -> None:
 
 
 def main() -> None:
-    need(runsc="runsc")
+    ensure_installed(runsc="runsc")
     with running_server(pool_size=0) as runc, running_server(pool_size=0, runtime="runsc") as runsc:
         clients = runc.client(), runsc.client()
         times: list[dict[str, list[float]]] = [defaultdict(list) for _ in clients]

@@ -5,7 +5,7 @@ import os
 import time
 from pathlib import Path
 
-from benchmarks.figures import kibibytes
+from benchmarks.stats import read_proc_kib
 from tests.support.server import running_server
 
 
@@ -13,7 +13,7 @@ def main() -> None:
     with running_server() as server:
         box, piece, process = server.client().create(), os.urandom(1 << 20), f"/proc/{server.process.pid}"
         Path(f"{process}/clear_refs").write_text("5")  # forget the peak so far
-        before, began = kibibytes(f"{process}/status", "VmRSS"), time.perf_counter()
+        before, began = read_proc_kib(f"{process}/status", "VmRSS"), time.perf_counter()
         box.write("big", (piece for _ in range(1024)))
         written, sent, received = time.perf_counter(), hashlib.sha1(), hashlib.sha1()
         with box.stream("GET", "/files/content?path=big") as response:
@@ -23,7 +23,7 @@ def main() -> None:
         for _ in range(1024):
             sent.update(piece)
         assert sent.digest() == received.digest()
-        growth = (kibibytes(f"{process}/status", "VmHWM") - before) / 1024
+        growth = (read_proc_kib(f"{process}/status", "VmHWM") - before) / 1024
     rates = [2**30 / 1e6 / seconds for seconds in (written - began, read - written)]
     print(
         f"A 1 GiB file: {rates[0]:.0f} MB/s in, {rates[1]:.0f} MB/s out; the server grew by {growth:.1f} MiB"

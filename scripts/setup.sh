@@ -81,5 +81,5 @@ need_benchmarks() {
     need_venv dev
     cd "$ROOT" || exit
     "$VENV/bin/python" -m compileall -qq src || true
-    "$VENV/bin/python" -m sandlot.backends.local.cache
+    "$VENV/bin/python" -m sandlot.backends.local.images.cache
 }

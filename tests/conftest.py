@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("tests.support")
 
-from sandlot.backends.local import ids  # noqa: E402
+from sandlot.backends.local import id_maps  # noqa: E402
 from tests.support import network  # noqa: E402
 from tests.support.server import running_server  # noqa: E402
 
@@ -22,13 +22,13 @@ def pytest_configure(config):
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    if not ids.is_root():
+    if not id_maps.is_root():
         config.hook.pytest_deselected(items=[it for it in items if it.get_closest_marker("root")])
         items[:] = [it for it in items if not it.get_closest_marker("root")]
 
 
 def pytest_terminal_summary(terminalreporter):
-    if not ids.is_root():
+    if not id_maps.is_root():
         terminalreporter.write_line(
             "Tests marked `root` were left out. To run them: sudo scripts/test -m root"
         )
@@ -36,8 +36,8 @@ def pytest_terminal_summary(terminalreporter):
 
 @pytest.fixture(scope="session", autouse=True)
 def own_network():
-    if os.geteuid() == 0 and not ids.is_root():
-        network.leave_the_hosts()
+    if os.geteuid() == 0 and not id_maps.is_root():
+        network.leave_host_network()
 
 
 @pytest.fixture(scope="session")

@@ -15,24 +15,24 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 from functools import partial
 
-from benchmarks.figures import Steal, Times, kibibytes, print_table
-from benchmarks.soak import data_disk, holdings
+from benchmarks.soak import data_disk, host_resources
 from benchmarks.soak.faults import Faults
-from benchmarks.soak.nuisances import Nuisances
+from benchmarks.soak.noisy_clients import NoisyClients
 from benchmarks.soak.worker import Worker
-from sandlot.backends.local import filesystems
-from tests.apis.dialects import APIS
+from benchmarks.stats import StealTime, Timings, print_table, read_proc_kib
+from sandlot.backends.local.disks import filesystems
+from tests.apis.api_clients import APIS
 from tests.support import host
 from tests.support.client import ok
 from tests.support.server import Server
 from tests.support.waiting import until
 
-_STORM = 0.65  # of the time. The server then lives on, so that its memory can be watched.
-_FILLS = 0.15, 0.4, 0.67  # when the disk fills, as shares of the time
-_AGENT_EVERY = 6  # seconds
-_LEAST_UP = 1.5  # seconds between a start of the server and its next kill
-_GROWTH = 1.05  # of the server's memory, at most
-_UNSERVED = 60  # seconds between two steps of a client at most, whatever the faults
+_FAULT_PHASE = 0.65  # of the time. The server then lives on, so that its memory can be watched.
+_DISK_FILL_TIMES = 0.15, 0.4, 0.67  # when the disk fills, as shares of the time
+_AGENT_KILL_INTERVAL = 6  # seconds
+_MIN_UPTIME = 1.5  # seconds between a start of the server and its next kill
+_MAX_MEMORY_GROWTH = 1.05  # of the server's memory, at most
+_MAX_UNSERVED = 60  # seconds between two steps of a client at most, whatever the faults
 _POOL = 4
 _SETTINGS = {
     "pool_size": _POOL,
@@ -48,63 +48,63 @@ class Soak:
     def __init__(self, server: Server, options: argparse.Namespace) -> None:
         self.problems: list[str] = []
         self._server, self._seconds, self._kills = server, options.minutes * 60, options.kills
-        self._chance = random.Random(options.seed)
-        self._ending = threading.Event()
-        self._faults = Faults(server, self._chance)
+        self._rng = random.Random(options.seed)
+        self._stop_event = threading.Event()
+        self._faults = Faults(server, self._rng)
         self._memory: list[float] = []  # MiB, each second after the storm
         with closing(server.client()) as operator:
-            self._nuisances = Nuisances(server, operator.new_key(), self._ending)
+            self._noisy_clients = NoisyClients(server, operator.new_key(), self._stop_event)
             self._workers = [
-                Worker(server, operator.new_key(), api, self._faults, random.Random(self._chance.random()))
+                Worker(server, operator.new_key(), api, self._faults, random.Random(self._rng.random()))
                 for api in itertools.islice(itertools.cycle(APIS), options.clients)
             ]
 
     def run(self) -> None:
-        before = self._at_rest(None)
+        before = self._idle_resources(None)
         self._began = time.monotonic()
         jobs: list[Callable[[], None]] = [self._kill_agents, self._fill_disk]
-        jobs += [partial(worker.work, self._ending) for worker in self._workers]
-        jobs += [partial(self._nuisances.keep_up, name) for name in self._nuisances.acts]
+        jobs += [partial(worker.work, self._stop_event) for worker in self._workers]
+        jobs += [partial(self._noisy_clients.run_workload, name) for name in self._noisy_clients.workloads]
         with ThreadPoolExecutor(len(jobs)) as threads:
             try:
                 running: list[Future[None]] = [threads.submit(job) for job in jobs]
                 self._kill_servers()
                 self._watch_memory()
             finally:
-                self._ending.set()
+                self._stop_event.set()
             self._ended = time.monotonic()
             for job in running:
                 job.result()
             list(threads.map(Worker.finish, self._workers))
-        self._report(before, self._at_rest(before))
+        self._report(before, self._idle_resources(before))
 
     def _wait_for(self, share: float) -> bool:
         """False if the soak ended first."""
-        return not self._ending.wait(self._began + share * self._seconds - time.monotonic())
+        return not self._stop_event.wait(self._began + share * self._seconds - time.monotonic())
 
     def _kill_servers(self) -> None:
         for number in range(self._kills):
-            self._wait_for(_STORM * (number + self._chance.uniform(0.3, 0.8)) / self._kills)
+            self._wait_for(_FAULT_PHASE * (number + self._rng.uniform(0.3, 0.8)) / self._kills)
             self._faults.kill_server()
-            time.sleep(_LEAST_UP)
+            time.sleep(_MIN_UPTIME)
 
     def _kill_agents(self) -> None:
         """Of half the clients. The other half must never notice."""
-        while not self._ending.wait(_AGENT_EVERY):
+        while not self._stop_event.wait(_AGENT_KILL_INTERVAL):
             self._faults.kill_agent([it.id for it in self._workers[len(self._workers) // 2 :] if it.id])
 
     def _fill_disk(self) -> None:
-        for share in _FILLS:
+        for share in _DISK_FILL_TIMES:
             if self._wait_for(share):
                 self._faults.fill_disk()
 
     def _watch_memory(self) -> None:
         """For its full share of the time, even if the kills took longer than theirs."""
-        for _ in range(math.ceil((1 - _STORM) * self._seconds)):
+        for _ in range(math.ceil((1 - _FAULT_PHASE) * self._seconds)):
             time.sleep(1)
-            self._memory.append(kibibytes(f"/proc/{self._server.process.pid}/status", "VmRSS") / 1024)
+            self._memory.append(read_proc_kib(f"/proc/{self._server.process.pid}/status", "VmRSS") / 1024)
 
-    def _at_rest(self, expected: dict[str, int] | None) -> dict[str, int]:
+    def _idle_resources(self, expected: dict[str, int] | None) -> dict[str, int]:
         """What the server holds with no sandbox and a full pool. It is given time to clear up."""
         with closing(self._server.client()) as operator:
             for id in operator.ids(all=True):
@@ -112,8 +112,8 @@ class Soak:
             until(lambda: ok(operator.get("/v1/pools"))[0]["ready"] == _POOL, 90)
         time.sleep(1)
         with suppress(AssertionError):
-            until(lambda: expected in (None, holdings.count(self._server)), 30)
-        return holdings.count(self._server)
+            until(lambda: expected in (None, host_resources.count(self._server)), 30)
+        return host_resources.count(self._server)
 
     def _report(self, before: dict[str, int], after: dict[str, int]) -> None:
         faults, workers, problems = self._faults, self._workers, self.problems
@@ -122,17 +122,17 @@ class Soak:
         wait = max(later - earlier for each in moments for earlier, later in itertools.pairwise(each))
         third = len(self._memory) // 3  # the first is for a new server to warm up
         early, late = statistics.median(self._memory[third:-third]), statistics.median(self._memory[-third:])
-        starts = Times(1000 * (end - start) for start, end in faults.down)
+        starts = Timings(1000 * (end - start) for start, end in faults.down)
         rows = {
             "Seconds": round(self._ended - self._began),
             "Kills of the server": len(faults.down),
             "Until it served again: median (p99), ms": starts,
             "Kills of an agent": len(faults.agents_killed),
             "Times that the disk was full": len(faults.full),
-            **{f"Nuisance: {name}": count for name, count in self._nuisances.reached.items()},
+            **{f"Nuisance: {name}": count for name, count in self._noisy_clients.successes.items()},
             **{f"Acknowledged: {name}": count for name, count in sorted(done.items())},
-            "Steps that a fault cut short": sum(worker.excused for worker in workers),
-            "A command: median (p99), ms": Times(each for worker in workers for each in worker.commands),
+            "Steps that a fault cut short": sum(worker.expected_failures for worker in workers),
+            "A command: median (p99), ms": Timings(each for worker in workers for each in worker.commands),
             "Longest that a client went unserved, s": round(wait, 1),
             "The server's memory in the last two thirds of its life, MiB": f"{early:.1f}, {late:.1f}",
             **{f"Before and after: {name}": f"{count}, {after[name]}" for name, count in before.items()},
@@ -141,11 +141,11 @@ class Soak:
         problems += [problem for worker in workers for problem in worker.problems]
         problems += [f"LEAKED: {name}" for name in before if after[name] > before[name]]
         problems += [
-            f"never got there: {name}" for name, count in self._nuisances.reached.items() if not count
+            f"never got there: {name}" for name, count in self._noisy_clients.successes.items() if not count
         ]
         problems += ["no agent was killed"] * (not faults.agents_killed)
-        problems += [f"the server's memory grew to {late:.1f} MiB"] * (late > early * _GROWTH)
-        problems += [f"a client went unserved for {wait:.0f} s"] * (wait > _UNSERVED)
+        problems += [f"the server's memory grew to {late:.1f} MiB"] * (late > early * _MAX_MEMORY_GROWTH)
+        problems += [f"a client went unserved for {wait:.0f} s"] * (wait > _MAX_UNSERVED)
 
 
 def main() -> None:
@@ -154,7 +154,7 @@ def main() -> None:
     parser.add_argument("--kills", type=int, default=50, help="of the server")
     parser.add_argument("--clients", type=int, default=32)
     parser.add_argument("--seed", type=int, default=1, help="of the clients' choices")
-    options, steal = parser.parse_args(), Steal()
+    options, steal = parser.parse_args(), StealTime()
     for number in signal.SIGTERM, signal.SIGHUP:  # these too end it with everything cleared up
         signal.signal(number, signal.default_int_handler)
     with host.scratch_dir() as directory:
@@ -166,7 +166,7 @@ def main() -> None:
                 server.close()
             left = host.cgroups(server.data_dir) + host.processes(server.data_dir)
             problems = soak.problems + [f"LEFT: the cgroup or process {it}" for it in left]
-        if not filesystems.is_released(image):
+        if not filesystems.wait_detached(image):
             problems.append("LEFT: a mount, a loop device or a descriptor still holds the data disk")
         problems += [
             f"in the server's log: {line['exception']}" for line in server.log() if "exception" in line

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from sandlot.backends.local import disk
 from sandlot.backends.local import syscalls as sys
+from sandlot.backends.local.disks import loop_devices
 
 _SIZE_MB = 3072
 
@@ -13,11 +13,11 @@ _SIZE_MB = 3072
 @contextmanager
 def mounted(image: Path, directory: Path) -> Iterator[None]:
     """In a mount namespace of this process's own. Enter it before any thread starts."""
-    disk.format_disk(image, _SIZE_MB)
+    loop_devices.format_disk(image, _SIZE_MB)
     sys.unshare(sys.CLONE_NEWNS)
     sys.mount("", "/", flags=sys.MS_REC | sys.MS_SLAVE)
     directory.mkdir()
-    with disk.attached(image) as device:
+    with loop_devices.attach_loop_device(image) as device:
         sys.mount(device, str(directory), "ext4", options="noinit_itable")
     (directory / "lost+found").rmdir()
     directory.chmod(0o700)

@@ -12,61 +12,61 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from uuid import UUID
 
-from sandlot.backends.local import filesystems
+from sandlot.backends.local.disks import filesystems
 from tests.support import host
 from tests.support.server import Server
 
-_FULL_FOR = 10  # seconds, so that the server is killed at least once meanwhile
-_MENDING = 3  # seconds that a server then gets to find the sandboxes whose disks were struck
+_DISK_FULL_DURATION = 10  # seconds, so that the server is killed at least once meanwhile
+_RECOVERY_TIME = 3  # seconds that a server then gets to find the sandboxes whose disks were struck
 
 
-class Spells(list[list[float]]):
+class Intervals(list[list[float]]):
     """When something was so: pairs of moments on the monotonic clock."""
 
     @contextmanager
-    def during(self) -> Iterator[None]:
+    def record(self) -> Iterator[None]:
         self.append(spell := [time.monotonic(), math.inf])
         try:
             yield
         finally:
             spell[1] = time.monotonic()
 
-    def since(self, moment: float) -> bool:
+    def active_since(self, moment: float) -> bool:
         return any(end >= moment for _, end in self)
 
 
 class Faults:
-    def __init__(self, server: Server, chance: random.Random) -> None:
-        self.down, self.full = Spells(), Spells()
+    def __init__(self, server: Server, rng: random.Random) -> None:
+        self.down, self.full = Intervals(), Intervals()
         self.agents_killed: list[tuple[UUID, float]] = []
         self._server = server
-        self._chance = chance
+        self._rng = rng
 
     def kill_server(self) -> None:
-        with self.down.during():
+        with self.down.record():
             self._server.restart()
 
     def fill_disk(self) -> None:
-        with self.full.during():
-            with host.filled(self._server.data_dir):
-                time.sleep(_FULL_FOR)
+        with self.full.record():
+            with host.full_disk(self._server.data_dir):
+                time.sleep(_DISK_FULL_DURATION)
             up = 0.0
-            while up < _MENDING:
+            while up < _RECOVERY_TIME:
                 time.sleep(0.1)
-                up += 0 if self.down.since(time.monotonic()) else 0.1
+                up += 0 if self.down.active_since(time.monotonic()) else 0.1
 
     def kill_agent(self, among: list[UUID]) -> None:
         if not among:
             return
-        id, data = self._chance.choice(among), self._server.data_dir
+        id, data = self._rng.choice(among), self._server.data_dir
         with suppress(OSError, TypeError, ValueError, sqlite3.Error):  # it is not running just now
             with closing(sqlite3.connect(f"file:{data}/sandlot.db?mode=ro", uri=True)) as database:
                 [(machine,)] = database.execute("SELECT machine FROM sandboxes WHERE id = ?", [id.hex])
             pid = json.loads((data / "local/machines" / machine / "run.json").read_text())["pid"]
-            with filesystems.closing(os.pidfd_open(pid)) as process:
+            with filesystems.closing_fd(os.pidfd_open(pid)) as process:
                 if machine in Path(f"/proc/{pid}/cgroup").read_text():
                     self.agents_killed.append((id, time.monotonic()))
                     signal.pidfd_send_signal(process, signal.SIGKILL)
 
-    def struck(self, id: UUID | None, since: float) -> bool:
+    def agent_was_killed(self, id: UUID | None, since: float) -> bool:
         return any(victim == id and at >= since for victim, at in self.agents_killed)

@@ -14,77 +14,77 @@ from uuid import UUID
 
 import httpx
 
-from benchmarks.figures import Times
 from benchmarks.soak.faults import Faults
-from tests.apis.dialects import Native
+from benchmarks.stats import Timings
+from tests.apis.api_clients import Native
 from tests.support.client import Client
 from tests.support.server import Server
 from tests.support.waiting import until
 
-PATIENCE = 30  # seconds for any answer
+TIMEOUT = 30  # seconds for any answer
 
-_THINKING = 0.6  # seconds between steps, on average
+_THINK_TIME = 0.6  # seconds between steps, on average
 
 
-class Refused(Exception):
+class RequestFailed(Exception):
     def __init__(self, message: str, status: int = 0) -> None:
         super().__init__(message)
         self.status = status
 
 
-class Lost(Exception):
+class DataLost(Exception):
     """Something that was acknowledged is not there."""
 
 
-def _raise_refusal(response: httpx.Response) -> None:
+def _raise_for_status(response: httpx.Response) -> None:
     if not response.is_success:
         request = response.request
-        said = response.read().decode(errors="replace")[:400]
-        raise Refused(
-            f"{request.method} {request.url.path}: {response.status_code} {said}", response.status_code
+        output = response.read().decode(errors="replace")[:400]
+        raise RequestFailed(
+            f"{request.method} {request.url.path}: {response.status_code} {output}", response.status_code
         )
 
 
-class Door:
+class ClientFactory:
     """Clients that raise Refused for an error. It stands in for the server, where a dialect wants one."""
 
     def __init__(self, server: Server) -> None:
         self._url = server.url
 
     def client(self, key: str | None) -> Client:
-        return Client(self._url, key, timeout=PATIENCE, event_hooks={"response": [_raise_refusal]})
+        return Client(self._url, key, timeout=TIMEOUT, event_hooks={"response": [_raise_for_status]})
 
 
 class Worker:
     """A tenant with one sandbox at a time. It works through its own API, and checks by the native one."""
 
-    def __init__(self, server: Server, key: str, dialect: Any, faults: Faults, chance: random.Random) -> None:
+    def __init__(self, server: Server, key: str, api_class: Any, faults: Faults, rng: random.Random) -> None:
         self.id: UUID | None = None
         self.done = Counter[str]()  # acknowledged steps
-        self.commands = Times()
+        self.commands = Timings()
         self.served_at: list[float] = []
-        self.excused = 0
+        self.expected_failures = 0
         self.problems: list[str] = []
-        self._client = Door(server).client(key)
-        self._api, self._native = dialect(Door(server), self._client), Native(server, self._client)
+        self._client = ClientFactory(server).client(key)
+        self._api, self._native = api_class(ClientFactory(server), self._client), Native(server, self._client)
         self._faults = faults
-        self._chance = chance
+        self._rng = rng
         self._files: dict[str, bytes] = {}
-        self._tried: dict[str, list[bytes]] = {}  # overwrites that got no answer
+        self._unconfirmed_writes: dict[str, list[bytes]] = {}  # overwrites that got no answer
         self._labels: list[str | None] = [None]  # the last that was acknowledged, and those tried since
         self._deleted: set[UUID] = set()
         self._deleting = False
-        self._well_at = 0.0  # when its sandbox last served a step
+        self._last_success_at = 0.0  # when its sandbox last served a step
         self._booted_at = 0.0
-        self._may_be = {"running"}
+        self._allowed_states = {"running"}
         self._started: str | None = None  # as the server tells it
 
-    def work(self, ending: threading.Event) -> None:
+    def work(self, stop_event: threading.Event) -> None:
         steps = {self._run: 30, self._write: 25, self._write_by_command: 10, self._check: 10, self._label: 5}
         steps |= {self._overwrite: 5, self._import: 1}
         steps |= {self._pause: 4, self._stop: 1, self._fork: 0.5, self._delete: 2}
-        while not ending.wait(self._chance.expovariate(1 / _THINKING)):
-            self._try(*self._chance.choices(list(steps), list(steps.values())))
+        while not stop_event.wait(self._rng.expovariate(1 / _THINK_TIME)):
+            self._try(*self._rng.choices(list(steps), list(steps.values())))
 
     def finish(self) -> None:
         """Once the faults are over: all must be there after a stop too, and then nothing may be."""
@@ -92,86 +92,92 @@ class Worker:
             for step in self._check, self._stop, self._delete:
                 if not any(self._try(step) for _ in range(3)):
                     self.problems.append(f"{step.__name__} was not served at the end")
-            self._sweep()
+            self._delete_orphans()
 
     def _try(self, step: Callable[[UUID], None]) -> bool:
         began = time.monotonic()
         try:
-            step(self._running())
-        except Lost as error:
+            step(self._ensure_running())
+        except DataLost as error:
             self.problems.append(f"LOST by {type(self._api).__name__}: {error}")
-            self._take(None)
-        except (Refused, httpx.HTTPError) as error:
-            if self._is_excused(error, began):
-                self.excused += 1
+            self._switch_sandbox(None)
+        except (RequestFailed, httpx.HTTPError) as error:
+            if self._is_expected_failure(error, began):
+                self.expected_failures += 1
             else:
                 self.problems.append(f"{type(self._api).__name__} {step.__name__}: {error!r}")
         else:
             self.done[step.__name__.strip("_")] += 1
             self.served_at.append(began)
-            self._well_at = began
+            self._last_success_at = began
             return True
         return False
 
-    def _is_excused(self, error: Exception, began: float) -> bool:
+    def _is_expected_failure(self, error: Exception, began: float) -> bool:
         faults = self._faults
         if isinstance(error, httpx.TimeoutException):
             return False
-        if isinstance(error, httpx.HTTPError) and faults.down.since(began):
+        if isinstance(error, httpx.HTTPError) and faults.down.active_since(began):
             return True
-        return faults.full.since(began) or faults.struck(self.id, self._booted_at)
+        return faults.full.active_since(began) or faults.agent_was_killed(self.id, self._booted_at)
 
-    def _running(self) -> UUID:
+    def _ensure_running(self) -> UUID:
         """Its sandbox: made, or started again, if need be."""
         if self.id and self._deleting:
             self._delete(self.id)
         if not self.id:
-            self._sweep()
+            self._delete_orphans()
             self._booted_at = time.monotonic()
-            self._take(self._api.create())
+            self._switch_sandbox(self._api.create())
             self.done["create"] += 1
         id = self.id
         assert id
-        view = until(lambda: (view := self._view(id))["state"] != "creating" and view, PATIENCE)
-        self._explain(view)
+        view = until(lambda: (view := self._view(id))["state"] != "creating" and view, TIMEOUT)
+        self._check_state(view)
         if view["state"] == "failed" and not view["started_at"]:
             self._delete(id)
-            return self._running()
+            return self._ensure_running()
         if view["deadline"]:
             self._client.patch(self._native.path(id), json={"hard_ttl_seconds": 0})
         if view["state"] != "running":
-            self._may_be, self._started, began = {view["state"], "running"}, None, time.monotonic()
+            self._allowed_states, self._started, began = {view["state"], "running"}, None, time.monotonic()
             cold, view = view["state"] != "paused", self._client.post(f"{self._native.path(id)}/start").json()
             self._booted_at = began if cold else self._booted_at
-        self._may_be, self._started = {"running"}, view["started_at"]
+        self._allowed_states, self._started = {"running"}, view["started_at"]
         return id
 
-    def _explain(self, view: dict[str, Any]) -> None:
+    def _check_state(self, view: dict[str, Any]) -> None:
         """It must be as it was left, with the same processes, unless a fault fell upon it."""
         faults, state = self._faults, view["state"]
-        if state in self._may_be and self._started in (None, view["started_at"]):
+        if state in self._allowed_states and self._started in (None, view["started_at"]):
             return
         # A create may be acknowledged as begun, and then be cut short.
-        cut_short = not self._started and state == "failed" and faults.down.since(self._booted_at)
-        if not (cut_short or faults.full.since(self._well_at) or faults.struck(self.id, self._booted_at)):
-            self.problems.append(f"{self.id} is {state} ({view['reason']}), and was left {self._may_be}")
+        cut_short = not self._started and state == "failed" and faults.down.active_since(self._booted_at)
+        if not (
+            cut_short
+            or faults.full.active_since(self._last_success_at)
+            or faults.agent_was_killed(self.id, self._booted_at)
+        ):
+            self.problems.append(
+                f"{self.id} is {state} ({view['reason']}), and was left {self._allowed_states}"
+            )
 
     def _view(self, id: UUID) -> dict[str, Any]:
         try:
             view: dict[str, Any] = self._client.get(self._native.path(id)).json()
-        except Refused as error:
+        except RequestFailed as error:
             if error.status == 404:
-                raise Lost(f"the sandbox {id}") from None
+                raise DataLost(f"the sandbox {id}") from None
             raise
         if view["labels"].get("mark") not in self._labels:
-            raise Lost(f"the label of {id}")
+            raise DataLost(f"the label of {id}")
         return view
 
-    def _take(self, id: UUID | None) -> None:
+    def _switch_sandbox(self, id: UUID | None) -> None:
         self.id, self._files, self._labels, self._deleting = id, {}, [None], False
-        self._may_be, self._started = {"running"}, None
+        self._allowed_states, self._started = {"running"}, None
 
-    def _sweep(self) -> None:
+    def _delete_orphans(self) -> None:
         """Delete what requests that got no answer have made."""
         for id in map(self._native.read, self._client.ids()):
             if id in self._deleted:
@@ -180,17 +186,17 @@ class Worker:
                 self._native.delete(id)
 
     def _new_file(self) -> tuple[str, bytes]:
-        size = self._chance.choice([16, 2000, 30_000])
-        return f"f{self._chance.getrandbits(64):x}", self._chance.randbytes(size).hex().encode()
+        size = self._rng.choice([16, 2000, 30_000])
+        return f"f{self._rng.getrandbits(64):x}", self._rng.randbytes(size).hex().encode()
 
-    def _say(self, id: UUID, line: str, expected: str) -> None:
-        if (said := self._api.run(id, ["sh", "-c", line])) != expected:
-            raise Refused(f"{line[:60]!r} said {said[:200]!r}")
+    def _expect_output(self, id: UUID, line: str, expected: str) -> None:
+        if (output := self._api.run(id, ["sh", "-c", line])) != expected:
+            raise RequestFailed(f"{line[:60]!r} said {output[:200]!r}")
 
     # The steps
 
     def _run(self, id: UUID) -> None:
-        self.commands.take(lambda: self._say(id, "echo $((6 * 7))", "42\n"))
+        self.commands.measure(lambda: self._expect_output(id, "echo $((6 * 7))", "42\n"))
 
     def _write(self, id: UUID) -> None:
         name, content = self._new_file()
@@ -202,13 +208,13 @@ class Worker:
         name, content = self._new_file()
         name = next(iter(self._files), name)
         if name in self._files:
-            self._tried.setdefault(name, []).append(content)
+            self._unconfirmed_writes.setdefault(name, []).append(content)
         self._api.write(id, name, content)
         self._files[name] = content
-        self._tried.pop(name, None)
+        self._unconfirmed_writes.pop(name, None)
 
     def _import(self, id: UUID) -> None:
-        files = dict(self._new_file() for _ in range(self._chance.choice([2, 40])))
+        files = dict(self._new_file() for _ in range(self._rng.choice([2, 40])))
         with tarfile.open(fileobj=(archive := io.BytesIO()), mode="w") as packing:
             for name, content in files.items():
                 (member := tarfile.TarInfo(name)).size = len(content)
@@ -218,38 +224,40 @@ class Worker:
 
     def _write_by_command(self, id: UUID) -> None:
         name, content = self._new_file()
-        self._say(id, f"printf {content.decode()} > {name} && sync {name} && echo kept", "kept\n")
+        self._expect_output(id, f"printf {content.decode()} > {name} && sync {name} && echo kept", "kept\n")
         self._files[name] = content
 
     def _check(self, id: UUID) -> None:
         """Every file that was acknowledged."""
         argv = ["sh", "-c", 'md5sum -- "$@" < /dev/null 2>&1; echo end', "check", *self._files]
         if not (lines := self._native.run(id, argv).splitlines()) or lines[-1] != "end":
-            raise Refused(f"md5sum did not end: {lines[-1:]}")
+            raise RequestFailed(f"md5sum did not end: {lines[-1:]}")
         for name, content in self._files.items():
-            allowed = content, *self._tried.get(name, ())
+            allowed = content, *self._unconfirmed_writes.get(name, ())
             if not any(f"{hashlib.md5(each).hexdigest()}  {name}" in lines for each in allowed):
-                said = [line for line in lines if name in line]
-                raise (Refused if "Input/output error" in str(said) else Lost)(f"{name} in {id}: {said}")
+                output = [line for line in lines if name in line]
+                raise (RequestFailed if "Input/output error" in str(output) else DataLost)(
+                    f"{name} in {id}: {output}"
+                )
         self.done["file checked"] += len(self._files)
 
     def _label(self, id: UUID) -> None:
-        self._labels.append(mark := f"{self._chance.getrandbits(32):x}")
+        self._labels.append(mark := f"{self._rng.getrandbits(32):x}")
         self._client.patch(self._native.path(id), json={"labels": {"mark": mark}})
         self._labels = [mark]
 
     def _pause(self, id: UUID) -> None:
-        self._may_be.add(self._api.paused)
+        self._allowed_states.add(self._api.paused)
         self._api.pause(id)
-        self._may_be = {self._api.paused}
+        self._allowed_states = {self._api.paused}
         if (state := self._view(id)["state"]) != self._api.paused:
-            raise Refused(f"it is {state} after a pause")
+            raise RequestFailed(f"it is {state} after a pause")
 
     def _stop(self, id: UUID) -> None:
-        self._may_be.add("stopped")
+        self._allowed_states.add("stopped")
         self._client.post(f"{self._native.path(id)}/stop")
-        self._may_be = {"stopped"}
-        self._check(self._running())
+        self._allowed_states = {"stopped"}
+        self._check(self._ensure_running())
 
     def _fork(self, id: UUID) -> None:
         fork = self._native.read(self._client.post(f"{self._native.path(id)}/fork").json()["id"])
@@ -262,8 +270,8 @@ class Worker:
         tried, self._deleting = self._deleting, True
         try:
             self._api.delete(id)
-        except Refused as error:
+        except RequestFailed as error:
             if not (tried and error.status == 404):
                 raise
         self._deleted.add(id)
-        self._take(None)
+        self._switch_sandbox(None)

@@ -3,7 +3,7 @@
 import re
 
 from sandlot.agent import login_shells
-from sandlot.backends.local import base_recipe
+from sandlot.backends.local.images import base_recipe
 
 # A container runtime mounts these files, during a build too, so what the recipe does to them goes elsewhere.
 finish = re.sub(r"/etc/(hostname|hosts|resolv\.conf)\b", "/tmp/unused", base_recipe.SETUP)

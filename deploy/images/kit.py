@@ -1,6 +1,6 @@
 """Makes the agent's kit from the interpreter that runs this: kit.py SOURCES KIT.
 
-The layout is that of `backends/local/kit.py`. Every start of a Pod copies this kit, so it has only the
+The layout follows `backends/local/runtime/kit.py`. Every start of a Pod copies this kit, so it has only the
 modules that the agent can import, and those of the standard library lie compiled in one archive.
 """
 

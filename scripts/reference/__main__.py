@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from sandlot.cli.app import assemble
+from sandlot.cli.app import build_app
 from sandlot.settings.schema import Settings
 
 from . import cli, sdk, settings
@@ -16,7 +16,7 @@ DIRECTORY = Path(__file__).parents[2] / "docs/reference"
 def render() -> dict[str, Page]:
     return {
         "settings.md": settings.render(Settings),
-        "cli.md": cli.render(assemble()),
+        "cli.md": cli.render(build_app()),
         "sdk.md": sdk.render(),
     }
 

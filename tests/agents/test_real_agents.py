@@ -4,11 +4,11 @@ import json
 
 import pytest
 
-from tests.agents import index
-from tests.agents.driving import Task
-from tests.support import models
-from tests.support.client import refused
-from tests.support.hosts import world
+from tests.agents import package_index
+from tests.agents.task_client import Task
+from tests.support import fake_models
+from tests.support.client import expect_error
+from tests.support.fake_internet import fake_internet
 from tests.support.server import running_server
 from tests.support.waiting import until
 
@@ -41,8 +41,8 @@ for line in sys.stdin:
 
 @pytest.fixture(scope="module")
 def net():
-    with world() as net:
-        index.serve(net)
+    with fake_internet() as net:
+        package_index.serve(net)
         yield net
 
 
@@ -50,13 +50,13 @@ def net():
 def sites(net):
     """In this world the vendors' own names lead to the stand-in."""
     names = "api.anthropic.com", "api.openai.com", "generativelanguage.googleapis.com"
-    return [net.web(name, models.Model) for name in names]
+    return [net.web(name, fake_models.FakeModelHandler) for name in names]
 
 
 @pytest.fixture(scope="module")
 def box(net):
     settings = {"task_permission_timeout": 10}
-    with net.machine.entered(), running_server(net.wrapper(**index.VARIABLES), **settings) as server:
+    with net.machine.entered(), running_server(net.wrapper(**package_index.VARIABLES), **settings) as server:
         yield server.client(timeout=600).create(memory_mb=2048, cpu=2)
 
 
@@ -81,7 +81,7 @@ def start(box, agent, prompt, **body):
 
 def succeeded(task):
     result = task.result()
-    assert (result["state"], result["message"]) == ("succeeded", models.DONE), task.events()
+    assert (result["state"], result["message"]) == ("succeeded", fake_models.DONE), task.events()
     return result
 
 
@@ -98,7 +98,7 @@ def test_agent_writes_a_file_is_cancelled_and_is_continued(box, heard, agent, us
     [call], [outcome] = task.data("tool_call"), task.data("tool_result")
     assert "id -un" in call["input"]["command"]
     assert (outcome["id"], outcome["is_error"]) == (call["id"], False)
-    assert "".join(each["text"] for each in task.data("text")) == models.DONE
+    assert "".join(each["text"] for each in task.data("text")) == fake_models.DONE
     sent = heard()
     assert all(part in sent for part in (KEY, "--version RUN", "ahoy", AGENTS[agent][0].split("/")[-1]))
 
@@ -112,7 +112,7 @@ def test_agent_writes_a_file_is_cancelled_and_is_continued(box, heard, agent, us
     system = "Avast."
     if agent == "codex":
         body = {"prompt": "Hello", "continues": task.id, "system_prompt": system}
-        assert refused(box.post("/tasks", json=body), 400)["field"] == "system_prompt"
+        assert expect_error(box.post("/tasks", json=body), 400)["field"] == "system_prompt"
         system = 'Say "ahoy".'
     result = succeeded(start(box, agent, "/help RUN{touch again}", continues=task.id, system_prompt=system))
     assert result["files_changed"] == ["again"]
@@ -156,8 +156,8 @@ def test_claude_code_asks_and_obeys(box, heard):
             box.do(f"{path[1:]}/{verb}", **body)
         assert succeeded(task)["files_changed"] == changed
         assert task.data("permission_response") == [{"id": request["id"], "allow": verb == "allow"}]
-        assert task.data("thinking")[0] == {"text": models.THOUGHT}
-        refused(box.post(f"{path}/allow"), 409, "not_waiting")
+        assert task.data("thinking")[0] == {"text": fake_models.THOUGHT}
+        expect_error(box.post(f"{path}/allow"), 409, "not_waiting")
     sent = heard()
     assert "Not today." in sent
     assert '"max_tokens": 4321' in sent

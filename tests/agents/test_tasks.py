@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.agents.driving import Task
-from tests.support.client import ok, refused, server_sent
+from tests.agents.task_client import Task
+from tests.support.client import expect_error, ok, sse_events
 from tests.support.waiting import until
 
 PUPPET = r"""#!/bin/sh
@@ -34,11 +34,13 @@ def start(box, script, **body):
 def test_task_streams_numbered_events_and_its_result_outlives_the_sandboxs_processes(api, box):
     task = start(box, "say one; echo noise >&2; pause go; say two; finish # private words")
     assert task.first("text") == {"text": "one"}
-    busy = refused(box.post("/tasks", json={"agent": "opencode", "prompt": ":"}), 409, "task_in_progress")
+    busy = expect_error(
+        box.post("/tasks", json={"agent": "opencode", "prompt": ":"}), 409, "task_in_progress"
+    )
     assert busy["task_id"] == task.id
     with box.stream("GET", f"{task.path}/events?follow=true") as response:
         box.write("/tmp/go", "")
-        streamed = list(server_sent(response))
+        streamed = list(sse_events(response))
     box.do("stop")
 
     events, result = task.events(), task.get()
@@ -53,7 +55,7 @@ def test_task_streams_numbered_events_and_its_result_outlives_the_sandboxs_proce
     for since in range(len(events) + 1):
         assert task.events(since=since) == events[since:]
     with box.stream("GET", f"{task.path}/events?follow=true", headers={"Last-Event-ID": "2"}) as response:
-        assert list(server_sent(response)) == streamed[3:]
+        assert list(sse_events(response)) == streamed[3:]
     assert task.cancel() == result
     assert [event["type"] for event in api.events(sandbox=box.id, type="task.*")] == [
         *("task.started", "task.ended")
@@ -76,7 +78,7 @@ def test_conversation_keeps_its_agent_user_directory_and_session(box):
     assert second["message"].endswith(" --model=-m x --session=ses_1")
     start(box, "finish").result()
     assert ok(box.get("/tasks", params={"conversation": first["id"]})) == [first, second]
-    assert refused(box.post("/tasks", json=body | {"user": "user"}), 400)["field"] == "user"
+    assert expect_error(box.post("/tasks", json=body | {"user": "user"}), 400)["field"] == "user"
     assert box.out("ls -A /tmp") == ""
 
 
@@ -128,7 +130,7 @@ def test_task_holds_off_the_idle_stop(box):
     task = start(box, "sleep 1.5; finish")
     ok(box.patch(json={"auto_stop_minutes": 0.01}))
     assert task.result()["state"] == "succeeded"
-    box.reaches("stopped")
+    box.wait_for_state("stopped")
 
 
 def test_files_changed_are_found_in_and_out_of_repositories(box):
@@ -174,7 +176,7 @@ def test_tasks_are_not_shown_to_whoever_takes_a_deleted_sandboxs_id(new_tenant):
     ok(box.delete())
     heir = new_tenant().create(id=box.id)
     assert ok(heir.get("/tasks")) == []
-    refused(heir.get(f"{task.path}/events"), 404, "task_not_found")
+    expect_error(heir.get(f"{task.path}/events"), 404, "task_not_found")
 
 
 def test_failed_install_says_what_is_missing(api):
@@ -205,7 +207,7 @@ def test_failed_install_says_what_is_missing(api):
     ],
 )
 def test_bad_request_is_refused_by_name(idle_box, body, field):
-    error = refused(idle_box.post("/tasks", json={"agent": "opencode", "prompt": "Hello", **body}), 400)
+    error = expect_error(idle_box.post("/tasks", json={"agent": "opencode", "prompt": "Hello", **body}), 400)
     assert field in error["message"]
     assert ok(idle_box.get("/tasks")) == []
 
@@ -247,7 +249,7 @@ def test_limits_hold_against_an_agent_that_will_not_stop(start_server):
 
     prompt = start(box, "say ready; pause go; finish; touch /tmp/over", timeout_seconds=5)
     prompt.first("text")
-    refused(box.get(task.path), 404, "task_not_found")
+    expect_error(box.get(task.path), 404, "task_not_found")
     box.spawn("sleep 1; touch /tmp/go")
     server.kill()
     time.sleep(5)  # past its limit, though it ended in time

@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import TypeAdapter
 
-from sandlot.core.agents import transcript
-from sandlot.core.agents.providers import PROVIDERS
-from sandlot.core.agents.transcript import Transcript
-from sandlot.model.guest import Chunk, Source
+from sandlot.core.coding_agents import transcript
+from sandlot.core.coding_agents.providers import PROVIDERS
+from sandlot.core.coding_agents.transcript import Transcript
+from sandlot.model.guest import Chunk, OutputStream
 from sandlot.model.identity import Owner
-from sandlot.model.tasks import Task, Tokens
+from sandlot.model.tasks import Task, TokenUsage
 
 NEW = Task("task-1", UUID(int=1), Owner("me"), "any", "task-1", "user", "/", 0)
 STORED = TypeAdapter(tuple[Task, list])
@@ -85,7 +85,7 @@ TURNS = {
 
 def read(agent, lines):
     data = b"".join((it if isinstance(it, bytes) else json.dumps(it).encode()) + b"\n" for it in lines)
-    return Transcript(PROVIDERS[agent], NEW).feed(NEW, Chunk(0, Source.STDOUT, data), 0)
+    return Transcript(PROVIDERS[agent], NEW).feed(NEW, Chunk(0, OutputStream.STDOUT, data), 0)
 
 
 @pytest.mark.parametrize("agent", PROVIDERS)
@@ -95,7 +95,7 @@ def test_each_agents_turn_gives_the_same_events(agent):
     assert (result.type, result.data) == ("tool_result", {"id": "c", "output": "a", "is_error": False})
     assert (text.type, text.data) == ("text", {"text": "Hi"})
     assert (task.session, task.message, task.answered, task.error) == ("s", "Hi", True, None)
-    assert task.tokens == Tokens(input=3, output=2, cache_read=5)
+    assert task.tokens == TokenUsage(input=3, output=2, cache_read=5)
 
 
 def spoiled(value, junk):
@@ -126,7 +126,7 @@ def test_lines_events_and_their_sum_are_bounded(monkeypatch):
 
 
 PIECES = st.tuples(
-    st.sampled_from([Source.STDOUT, Source.STDERR]), st.text("ab\n", min_size=1), st.booleans()
+    st.sampled_from([OutputStream.STDOUT, OutputStream.STDERR]), st.text("ab\n", min_size=1), st.booleans()
 )
 
 
@@ -149,7 +149,7 @@ def test_reading_can_be_taken_up_after_any_chunk(pieces):
             events += said
     events += reader.finish(task, 0)[1]
     assert not task.truncated
-    for source in Source.STDOUT, Source.STDERR:
+    for source in OutputStream.STDOUT, OutputStream.STDERR:
         lines = [it.data["text"] for it in events if it.data["stream"] == source.name.lower()]
         assert lines == "".join(text for each, text, _ in pieces if each is source).split()
 
@@ -157,7 +157,7 @@ def test_reading_can_be_taken_up_after_any_chunk(pieces):
 @given(st.lists(st.sampled_from([b"a", b"\r", b"\n" * 70])).map(b"".join))
 def test_portions_are_small_and_leave_nothing_out(data):
     whole = b""
-    for portion in transcript.portions(Chunk(5, Source.STDOUT, data)):
+    for portion in transcript.split_chunk(Chunk(5, OutputStream.STDOUT, data)):
         assert portion.offset == 5 + len(whole)
         assert portion.data.count(b"\n") <= 100
         whole += portion.data

@@ -15,17 +15,17 @@ memory = Path("/tmp", session)
 turns = [*(json.loads(memory.read_text()) if memory.exists() else ()), json.loads(input())["message"]]
 
 
-def tell(type, **line):
+def emit(type, **line):
     print(json.dumps({"type": type, **line}), flush=True)
 
 
-def ask(tool, given):
-    request = {"subtype": "can_use_tool", "tool_name": tool, "input": given}
-    tell("control_request", request_id=str(uuid.uuid4()), request=request)
+def request_permission(tool, tool_input):
+    request = {"subtype": "can_use_tool", "tool_name": tool, "input": tool_input}
+    emit("control_request", request_id=str(uuid.uuid4()), request=request)
     return json.loads(input())["response"]["response"]
 
 
-def think():
+def call_model():
     system = flags.get("append-system-prompt-file")
     body = {
         "model": flags.get("model"),
@@ -39,7 +39,7 @@ def think():
     )
     for line in urllib.request.urlopen(request):
         if line.startswith(b"data: "):
-            tell("stream_event", event=(event := json.loads(line[6:])))
+            emit("stream_event", event=(event := json.loads(line[6:])))
             if event["type"] == "content_block_start":
                 block = event["content_block"]
             elif "partial_json" in (delta := event.get("delta", {})):
@@ -47,19 +47,21 @@ def think():
             elif "text" in delta:
                 block["text"] += delta["text"]
     turns.append({"role": "assistant", "content": [block]})
-    tell("assistant", message=turns[-1])
+    emit("assistant", message=turns[-1])
     return block
 
 
-tell("system", subtype="init", session_id=session)
+emit("system", subtype="init", session_id=session)
 if turns[-1]["content"] == "Ask me.":
-    answers = ask("AskUserQuestion", {"questions": [{"question": "Which?"}]})["updatedInput"]["answers"]
-    tell("result", result=answers["Which?"])
+    answers = request_permission("AskUserQuestion", {"questions": [{"question": "Which?"}]})["updatedInput"][
+        "answers"
+    ]
+    emit("result", result=answers["Which?"])
     sys.exit()
-while (block := think())["type"] == "tool_use":
+while (block := call_model())["type"] == "tool_use":
     mode, output = flags["permission-mode"], None
     if mode == "bypassPermissions" or (
-        mode == "default" and ask("Bash", block["input"])["behavior"] == "allow"
+        mode == "default" and request_permission("Bash", block["input"])["behavior"] == "allow"
     ):
         output = subprocess.getoutput(block["input"]["command"])
     result = {
@@ -69,6 +71,6 @@ while (block := think())["type"] == "tool_use":
         "is_error": output is None,
     }
     turns.append({"role": "user", "content": [result]})
-    tell("user", message=turns[-1])
+    emit("user", message=turns[-1])
 memory.write_text(json.dumps(turns))
-tell("result", result=block["text"])
+emit("result", result=block["text"])

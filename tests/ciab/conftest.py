@@ -2,22 +2,22 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.ciab.driving import Ciab
-from tests.support import models
-from tests.support.hosts import world
+from tests.ciab.client import Ciab
+from tests.support import fake_models
+from tests.support.fake_internet import fake_internet
 from tests.support.server import running_server
 
 
 @pytest.fixture(scope="session")
 def net():
-    with world() as net:
+    with fake_internet() as net:
         yield net
 
 
 @pytest.fixture(scope="session")
 def model(net):
     """In this world the vendor's name leads to the stand-in."""
-    return net.web("api.anthropic.com", models.Model)
+    return net.web("api.anthropic.com", fake_models.FakeModelHandler)
 
 
 @pytest.fixture(scope="session")

@@ -7,9 +7,9 @@ from pathlib import Path
 import httpx
 import pytest
 
-from tests.agents import index
-from tests.ciab.driving import of_type, refused
-from tests.support import models
+from tests.agents import package_index
+from tests.ciab.client import expect_error, of_type
+from tests.support import fake_models
 from tests.support.client import ok
 from tests.support.waiting import until
 
@@ -29,7 +29,7 @@ def real():
 
 @pytest.fixture(scope="session")
 def packages(net):
-    index.serve(net)
+    package_index.serve(net)
 
 
 @pytest.fixture
@@ -38,8 +38,8 @@ def make(request, ciab, model, real):
         body = {"env_vars": {"ANTHROPIC_API_KEY": KEY}, "agent_config": CONFIG, **body}
         if real:
             request.getfixturevalue("packages")
-            body["env_vars"] |= index.VARIABLES
-            return ciab.create(network={"allowed_hosts": [index.HOST, model.name]}, **body)
+            body["env_vars"] |= package_index.VARIABLES
+            return ciab.create(network={"allowed_hosts": [package_index.HOST, model.name]}, **body)
         box = ciab.create(**body)
         program = Path(__file__).with_name("claude.py").read_text()
         box.out("cat > /usr/local/bin/claude; chmod 755 /usr/local/bin/claude", stdin=program)
@@ -82,15 +82,15 @@ def test_conversation(box, model):
     call, result, text = answer["content"]
     assert (call["type"], call["name"], call["input"]["command"]) == ("tool_use", "Bash", "whoami | tee who")
     assert result == {"type": "tool_result", "tool_use_id": call["id"], "content": "root", "is_error": False}
-    assert text == {"type": "text", "text": models.DONE}
+    assert text == {"type": "text", "text": fake_models.DONE}
     assert box.get("/files/workspace/who").text == "root\n"
     assert all(part in json.dumps(model.requests) for part in (KEY, "ahoy", CONFIG["model"]))
 
     events = session.events("session_completed")
     assert next(event for event in events if event["session_id"])["event_type"] == "session_created"
-    assert "".join(data["text"] for data in of_type(events, "text_delta")) == models.DONE
-    assert of_type(events, "text_complete") == [{"text": models.DONE}]
-    assert of_type(events, "thinking_delta")[0] == {"text": models.THOUGHT}
+    assert "".join(data["text"] for data in of_type(events, "text_delta")) == fake_models.DONE
+    assert of_type(events, "text_complete") == [{"text": fake_models.DONE}]
+    assert of_type(events, "thinking_delta")[0] == {"text": fake_models.THOUGHT}
     assert [{"type": "tool_use", **data} for data in of_type(events, "tool_use_start")] == [call]
     assert [{"type": "tool_result", **data} for data in of_type(events, "tool_result")] == [result]
     assert box.events("session_completed") == events
@@ -98,7 +98,7 @@ def test_conversation(box, model):
         assert session.events("session_completed", last_event_id=event["id"]) == events[number:]
 
     box.do("stop")
-    refused(session.post("/messages", json={"message": "Hello"}), 409, "sandbox_invalid_state")
+    expect_error(session.post("/messages", json={"message": "Hello"}), 409, "sandbox_invalid_state")
     assert len(session.info()["messages"]) == 2
     box.do("start")
     model.requests.clear()
@@ -129,7 +129,7 @@ def test_permissions(box, later):
         )
         session.do(path := f"permissions/{asked['request_id']}/respond", approved=approved)
         assert answer.result()["content"][1]["is_error"] is not approved
-        refused(session.post(f"/{path}", json={"approved": True}), 409, "session_invalid_state")
+        expect_error(session.post(f"/{path}", json={"approved": True}), 409, "session_invalid_state")
     session.do("permissions", mode="approve_all", always_allow=["Bash"])
     session.say("RUN{touch unasked}")
     session.do("permissions", mode="plan_only")
@@ -157,7 +157,7 @@ def test_messages_wait_in_line_and_a_turn_can_be_interrupted(box, later):
     path = f"/queue/{queue['messages'][0]['id']}"
     assert ok(session.delete(path)) == {"status": "cancelled", "queue_length": 2}
     assert ok(session.delete(path))["status"] == "not_found"
-    refused(unwanted.result(), 409, "session_invalid_state")
+    expect_error(unwanted.result(), 409, "session_invalid_state")
 
     assert session.do("interrupt") == {"status": "interrupted"}
     assert first.result()["role"] == last.result()["role"] == "assistant"
@@ -178,7 +178,7 @@ def test_sessions_of_one_sandbox_take_turns(box, later):
     assert (
         first.result()["content"][-1]
         == second.result()["content"][-1]
-        == {"type": "text", "text": models.DONE}
+        == {"type": "text", "text": fake_models.DONE}
     )
 
 
@@ -219,13 +219,17 @@ def test_what_cannot_be_honoured_is_refused(ciab):
     session = ciab.create(agent_config={"allowed_tools": ["Bash"]}).session()
     image = {"type": "image", "media_type": "image/png", "data": ""}
     for body in {}, {"message": " "}, {"role": "system", "content": "x"}, {"content": [image]}:
-        refused(session.post("/messages", json=body), *INVALID)
-    assert "allowed_tools" in refused(session.post("/permissions", json={"mode": "approve_all"}), *INVALID)
+        expect_error(session.post("/messages", json=body), *INVALID)
+    assert "allowed_tools" in expect_error(
+        session.post("/permissions", json={"mode": "approve_all"}), *INVALID
+    )
     body = {"mode": "auto_approve", "always_require_approval": ["Read"]}
-    assert "never asks" in refused(session.post("/permissions", json=body), *INVALID)
+    assert "never asks" in expect_error(session.post("/permissions", json=body), *INVALID)
     codex = ciab.create(agent_provider="codex").session()
-    assert "codex cannot" in refused(codex.post("/permissions", json={"mode": "approve_edits"}), *INVALID)
-    refused(ciab.get("/sessions/nonsense"), 404, "session_not_found")
+    assert "codex cannot" in expect_error(
+        codex.post("/permissions", json={"mode": "approve_edits"}), *INVALID
+    )
+    expect_error(ciab.get("/sessions/nonsense"), 404, "session_not_found")
 
 
 def test_agents_are_listed(ciab):
@@ -241,7 +245,7 @@ def test_session_is_a_chat_of_the_native_api(api, box):
     path = f"/v1/chats/{chat['id']}"
     assert ok(api.put(f"{path}/approvals", json={"mode": "edits"}))["approvals"]["mode"] == "edits"
     task = ok(api.post(f"{path}/messages", json={"prompt": "Hello"}))
-    assert ok(api.get(f"/v1/sandboxes/{box.id}/tasks/{task['id']}?wait=true"))["message"] == models.DONE
+    assert ok(api.get(f"/v1/sandboxes/{box.id}/tasks/{task['id']}?wait=true"))["message"] == fake_models.DONE
     assert [each["tasks"] for each in ok(api.get(f"/v1/sandboxes/{box.id}/chats"))] == [[task["id"]]]
     assert len(ok(box.client.get(f"/sessions/{chat['id']}"))["messages"]) == 2
     assert api.delete(f"{path}/messages/{chat['id']}").json()["code"] == "message_not_found"

@@ -9,9 +9,9 @@ from uuid import UUID
 
 import pytest
 
-from tests.ciab.driving import Sandbox, frames, of_type, refused
+from tests.ciab.client import Sandbox, expect_error, frames, of_type
 from tests.provisioning.git_host import GitHost
-from tests.sandboxd.calls import visit
+from tests.sandboxd.client import visit
 from tests.support.client import ok
 from tests.support.server import environment
 from tests.support.waiting import until
@@ -27,7 +27,7 @@ def test_life_of_a_sandbox(server, api, client_for, alone):
     assert [ok(server.client(None).get(url + path)) for path in ("/health", "/ready")] == [
         *({"status": "healthy"}, {"status": "ready"})
     ]
-    response = ciab.order(name="life", image=None)
+    response = ciab.post_create(name="life", image=None)
     box = Sandbox(ciab, ok(response))
     assert (response.status_code, str(UUID(box.id))) == (202, box.id)
     assert box.created == {
@@ -38,7 +38,7 @@ def test_life_of_a_sandbox(server, api, client_for, alone):
         "sandbox_id": box.id,
         "status": "provisioning",
     }
-    info = box.reaches("running")
+    info = box.wait_for_state("running")
     assert (info["persistence"], info["endpoint_url"], info["spec"]["name"]) == ("ephemeral", None, "life")
     assert datetime.fromisoformat(info["created_at"]) <= datetime.fromisoformat(info["updated_at"])
     assert info["resource_stats"]["memory_limit_mb"] == 2048
@@ -49,15 +49,15 @@ def test_life_of_a_sandbox(server, api, client_for, alone):
         if state == "running":
             assert box.out("pgrep -c sleep") == "1\n"
         else:
-            refused(box.post("/exec", json={"command": ["true"]}), 409, "sandbox_invalid_state")
-    refused(box.post("/pause"), 409, "sandbox_invalid_state")
-    refused(box.post("/exec/stream", json={"command": ["true"]}), 409, "sandbox_invalid_state")
+            expect_error(box.post("/exec", json={"command": ["true"]}), 409, "sandbox_invalid_state")
+    expect_error(box.post("/pause"), 409, "sandbox_invalid_state")
+    expect_error(box.post("/exec/stream", json={"command": ["true"]}), 409, "sandbox_invalid_state")
     assert (ok(box.get("/stats"))["memory_used_mb"], ok(box.get("/logs"))) == (0, {"logs": []})
     assert box.do("start") == {"status": "running"}
     assert box.out("cat file") == "kept\n"
     assert box.do("stop") == {"status": "stopped"}
     assert box.delete().status_code == 204
-    refused(box.get(), 404, "sandbox_not_found")
+    expect_error(box.get(), 404, "sandbox_not_found")
 
 
 def test_names_are_any_text_and_the_list_is_filtered(tenant):
@@ -80,8 +80,8 @@ def test_names_are_any_text_and_the_list_is_filtered(tenant):
     ]:
         assert [row["id"] for row in ok(tenant.get("/sandboxes", params=query))] == [it.id for it in boxes]
     for query in {"state": "asleep"}, {"labels": "team"}, {"limit": 1}:
-        refused(tenant.get("/sandboxes", params=query), *INVALID)
-    refused(tenant.order(persistence="persistent"), 429, "rate_limited")
+        expect_error(tenant.get("/sandboxes", params=query), *INVALID)
+    expect_error(tenant.post_create(persistence="persistent"), 429, "rate_limited")
 
 
 def test_sandboxes_cross_between_apis(api, ciab, box):
@@ -145,7 +145,7 @@ def test_provisioning_goes_on_in_the_background_and_is_replayed(net, ciab):
     )
     early = box.events("provisioning_step", 6)
     assert [row["id"] for row in ok(ciab.get("/sandboxes?state=pending"))] == [box.id]
-    refused(box.post("/exec", json={"command": ["true"]}), 409, "sandbox_invalid_state")
+    expect_error(box.post("/exec", json={"command": ["true"]}), 409, "sandbox_invalid_state")
     (gate / "open").touch()
     events = box.events("provisioning_complete")
     assert events[:6] == early
@@ -157,7 +157,7 @@ def test_provisioning_goes_on_in_the_background_and_is_replayed(net, ciab):
     assert events[-1]["data"] == {"sandbox_id": box.id}
     for index, event in enumerate(events[:-1], 1):
         assert box.events("provisioning_complete", last_event_id=event["id"]) == events[index:]
-    refused(box.get("/stream?last_event_id=x"), *INVALID)
+    expect_error(box.get("/stream?last_event_id=x"), *INVALID)
     assert box.out("git -C /srv/x rev-list --count HEAD; touch /gate/x || echo fixed") == "1\nfixed\n"
     assert ok(box.get("/logs?tail=2")) == {"logs": ["/bin/sh /workspace", "two"]}
 
@@ -275,12 +275,12 @@ def test_port_is_published_or_the_sandbox_fails(ciab):
 )
 def test_what_cannot_be_honoured_is_refused(ciab, body, error, said):
     before = len(ok(ciab.get("/sandboxes")))
-    assert said in refused(ciab.order(**body), *error)
+    assert said in expect_error(ciab.post_create(**body), *error)
     assert len(ok(ciab.get("/sandboxes"))) == before
 
 
 def test_route_that_is_left_out_says_so(ciab):
-    assert "leaves out" in refused(ciab.get("/workspaces"), 404, "not_found")
+    assert "leaves out" in expect_error(ciab.get("/workspaces"), 404, "not_found")
 
 
 def test_example_in_the_docs_runs(server, api):

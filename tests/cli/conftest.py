@@ -11,13 +11,13 @@ from sandlot.cli import main
 from tests.support.server import ADMIN_KEY, environment
 
 
-class Outcome(NamedTuple):
+class CliResult(NamedTuple):
     code: int
     out: str
     err: str
 
 
-class InProcess:
+class InProcessCli:
     """Runs `sandlot` with no new interpreter, and with no standard input."""
 
     def __init__(self, monkeypatch, capfd):
@@ -28,7 +28,7 @@ class InProcess:
         self._monkeypatch.setattr(sys, "stdin", None)
         with pytest.raises(SystemExit) as exit:
             main()
-        return Outcome(exit.value.code or 0, *self._capfd.readouterr())
+        return CliResult(exit.value.code or 0, *self._capfd.readouterr())
 
     def ok(self, *arguments):
         outcome = self(*arguments)
@@ -53,7 +53,7 @@ def cli(server, api, monkeypatch, capfd, tmp_path):
     monkeypatch.setenv("SANDLOT_URL", server.url)
     monkeypatch.setenv("SANDLOT_API_KEY", ADMIN_KEY)
     monkeypatch.chdir(tmp_path)
-    return InProcess(monkeypatch, capfd)
+    return InProcessCli(monkeypatch, capfd)
 
 
 @pytest.fixture

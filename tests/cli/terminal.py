@@ -11,7 +11,7 @@ import termios
 import time
 from contextlib import contextmanager, suppress
 
-from tests.support.waiting import PATIENCE
+from tests.support.waiting import TIMEOUT
 
 SANDLOT = [sys.executable, "-m", "sandlot"]
 _CONTROL = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
@@ -32,7 +32,7 @@ class Terminal:
 
     def expect(self, pattern):
         """The first match after the last one."""
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + TIMEOUT
         while not (match := re.compile(pattern).search(self.text, self._seen)):
             assert self._read(deadline), self.text
         self._seen = match.end()
@@ -40,7 +40,7 @@ class Terminal:
 
     def end(self):
         """Its exit code, once all is read."""
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + TIMEOUT
         while self._read(deadline):
             pass
         return self.process.wait()

@@ -16,9 +16,9 @@ ROOMY = {"pool_size": 0, "memory_floor_percent": 0, "memory_reap_percent": 0}
 def data(spawn):
     with host.scratch_dir() as directory:
         yield (data := DataDir(directory / "data"))
-        if data.server_pid() or host.compute(data.path):
+        if data.server_pid() or host.leaked_resources(data.path):
             assert spawn("shutdown", "--data-dir", data.path, "--stop-sandboxes").wait() == 0
-        until(lambda: host.compute(data.path) == {})
+        until(lambda: host.leaked_resources(data.path) == {})
 
 
 @pytest.mark.slow
@@ -35,7 +35,7 @@ def test_commands_at_once_start_one_server(spawn, data, tmp_path):
 
     assert outs == (b"0\n", b"1\n")
     assert b"".join(errs).count(b"starting a server") == 1
-    assert data.announced()["urls"][""].encode() in b"".join(errs)
+    assert data.read_server_info()["urls"][""].encode() in b"".join(errs)
     assert "another server" not in data.log.read_text()
     assert data.log.stat().st_mode & 0o077 == data.path.stat().st_mode & 0o077 == 0
     assert os.getsid(data.server_pid()) == data.server_pid()
@@ -62,7 +62,7 @@ def test_a_server_that_cannot_start_says_why_and_its_port_gets_no_key(spawn, dat
 def test_serve_and_shutdown(spawn, cli, data):
     listen = ["--listen", "127.0.0.1:0", "--listen", "127.0.0.1:0=native"]
     process = spawn("serve", "--data-dir", data.path, *listen, env=environment(**ROOMY))
-    assert until(data.announced)["urls"].keys() == {"", "native"}
+    assert until(data.read_server_info)["urls"].keys() == {"", "native"}
     assert "are stopped" in cli("shutdown", "--data-dir", data.path, "--stop-sandboxes").err
     assert process.wait() == 0
     assert cli("shutdown", "--data-dir", data.path) == (

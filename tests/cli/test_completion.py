@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.cli.terminal import terminal
-from tests.support.packages import need
+from tests.support.packages import ensure_installed
 
 SHELLS = {
     "bash": (["--norc"], 'eval "$(sandlot completion bash)"'),
@@ -60,7 +60,7 @@ def test_a_silent_server_does_not_hang_the_shell(spawn):
 @pytest.mark.slow
 @pytest.mark.parametrize("shell", SHELLS)
 def test_in_a_real_shell(cli, api, tmp_path, shell):
-    need(**{shell: shell})
+    ensure_installed(**{shell: shell})
     api.create(name="tab-one")
     Path("local-file").touch()
     options, loading = SHELLS[shell]

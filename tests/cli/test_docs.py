@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import typer
 
-from sandlot.cli.app import assemble
+from sandlot.cli.app import build_app
 from tests.support.server import ADMIN_KEY, environment
 
 PAGE = (Path(__file__).parents[2] / "docs/cli.md").read_text()
@@ -27,7 +27,7 @@ def test_the_examples_run(server, api, tmp_path):
 
 
 def test_the_page_names_every_command_and_only_real_options():
-    commands = list(typer.main.get_command(assemble()).commands.values())
+    commands = list(typer.main.get_command(build_app()).commands.values())
     for each in commands:
         commands += getattr(each, "commands", {}).values()
     assert [each.name for each in commands if not re.search(rf"`(\w+ )*{each.name}\b", PAGE)] == []

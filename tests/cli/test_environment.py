@@ -2,8 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from sandlot.cli.environment import gather
-from sandlot.cli.failures import Failure
+from sandlot.cli.environment import collect_env
+from sandlot.cli.errors import CliError
 
 TEXT = r"""# a comment
 
@@ -33,7 +33,7 @@ MEANING = {
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline):
     (tmp_path / "env").write_text(TEXT, encoding, newline=newline)
-    assert gather([tmp_path / "env"], None) == MEANING
+    assert collect_env([tmp_path / "env"], None) == MEANING
 
 
 @pytest.mark.parametrize(
@@ -41,8 +41,8 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline)
 )
 def test_no_line_is_skipped(tmp_path, line):
     (tmp_path / "env").write_text(f"A=1\n\n\n{line}\nB=2\n")
-    with pytest.raises(Failure, match="line 4") as caught:
-        gather([tmp_path / "env"], None)
+    with pytest.raises(CliError, match="line 4") as caught:
+        collect_env([tmp_path / "env"], None)
     assert "secret" not in str(caught.value)
 
 

@@ -8,7 +8,7 @@ import time
 import pytest
 import typer
 
-from sandlot.cli.app import assemble
+from sandlot.cli.app import build_app
 
 pytestmark = pytest.mark.slow
 
@@ -18,7 +18,7 @@ ODD = ["", "no-such", "../a b/%00?#", "\x1b[2J\n", "\udcff", "9" * 400, "-1", "n
 
 
 def leaves(command=None, path=()):
-    command = command or typer.main.get_command(assemble())
+    command = command or typer.main.get_command(build_app())
     if not hasattr(command, "commands"):
         return [(path, command)]
     known = [name for name in command.commands if path or name not in APART]

@@ -13,30 +13,34 @@ from contextlib import suppress
 
 import pytest
 
-from tests.cluster.rig import network
-from tests.cluster.rig.session import Rig
+from tests.cluster.harness import network
+from tests.cluster.harness.session import ClusterHarness
 
-_RIG = pytest.StashKey[Rig]()
-_CLUSTERS = {"any_cluster": Rig.any, "control_plane": Rig.private, "node_cluster": Rig.with_node}
-
-
-def _rig(config):
-    if _RIG not in config.stash:
-        config.stash[_RIG] = Rig()
-        config.add_cleanup(config.stash[_RIG].close)
-    return config.stash[_RIG]
+_HARNESS = pytest.StashKey[ClusterHarness]()
+_CLUSTERS = {
+    "any_cluster": ClusterHarness.any,
+    "control_plane": ClusterHarness.private,
+    "node_cluster": ClusterHarness.with_node,
+}
 
 
-def _wanted(item):
+def _harness(config):
+    if _HARNESS not in config.stash:
+        config.stash[_HARNESS] = ClusterHarness()
+        config.add_cleanup(config.stash[_HARNESS].close)
+    return config.stash[_HARNESS]
+
+
+def _cluster_fixtures(item):
     return [name for name in _CLUSTERS if name in getattr(item, "fixturenames", ())]
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if _wanted(item):
+        if _cluster_fixtures(item):
             item.add_marker("cluster")
-        if "node_cluster" in _wanted(item):
+        if "node_cluster" in _cluster_fixtures(item):
             item.add_marker("node")
     yield
     # Threads that begin in the cluster's network stay there, and the node takes CPU from all that follows it.
@@ -48,28 +52,28 @@ def pytest_runtest_protocol(item):
     """Clusters start here, where no test's timeout counts the minutes of a first build."""
     if not item.get_closest_marker("cluster"):
         network.leave()
-    for name in _wanted(item):
+    for name in _cluster_fixtures(item):
         with suppress(Exception):  # the fixture raises it again
-            _CLUSTERS[name](_rig(item.config))
+            _CLUSTERS[name](_harness(item.config))
     return (yield)
 
 
 @pytest.fixture(scope="session")
 def any_cluster(pytestconfig):
     """The one that SANDLOT_TEST_KUBECONFIG names, or else `control_plane`."""
-    return _rig(pytestconfig).any()
+    return _harness(pytestconfig).any()
 
 
 @pytest.fixture(scope="session")
 def control_plane(pytestconfig):
     """This run's own API server, with no controllers."""
-    return _rig(pytestconfig).private()
+    return _harness(pytestconfig).private()
 
 
 @pytest.fixture(scope="session")
 def node_cluster(pytestconfig):
     """The one that SANDLOT_TEST_KUBECONFIG names, or else this run's own, with a node."""
-    return _rig(pytestconfig).with_node()
+    return _harness(pytestconfig).with_node()
 
 
 @pytest.fixture

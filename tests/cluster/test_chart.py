@@ -11,8 +11,8 @@ from pydantic import SecretStr
 
 from sandlot.settings.load import load
 from sandlot.settings.schema import Settings
-from tests.cluster.rig import helm
-from tests.cluster.rig.api import Api
+from tests.cluster.harness import helm
+from tests.cluster.harness.api import Api
 from tests.support.packages import ROOT
 
 pytestmark = pytest.mark.cluster
@@ -75,7 +75,7 @@ def as_the_server_reads(admin, directory):
     return load(directory / "file", environ)
 
 
-@pytest.mark.parametrize("values", [helm.LEAST, EVERYTHING], ids=["least", "everything"])
+@pytest.mark.parametrize("values", [helm.REQUIRED_VALUES, EVERYTHING], ids=["least", "everything"])
 def test_helm_finds_nothing_to_warn_of(values):
     assert helm.lint(values) == []
 
@@ -136,33 +136,35 @@ def test_the_keys_outlast_an_upgrade_and_an_uninstall_and_cannot_be_overwritten(
     def template():
         return empty.admin.get("Deployment", "sandlot")["spec"]["template"]
 
-    helm.install(empty, helm.LEAST)
+    helm.install(empty, helm.REQUIRED_VALUES)
     first, pods = as_the_server_reads(empty.admin, tmp_path), template()
     assert re.fullmatch("e2b_[0-9a-f]{40}", first.admin_key.get_secret_value())
-    helm.upgrade(empty, helm.LEAST | {"replicas": 1})
+    helm.upgrade(empty, helm.REQUIRED_VALUES | {"replicas": 1})
     assert (as_the_server_reads(empty.admin, tmp_path), template()) == (first, pods)
 
-    helm.upgrade(empty, helm.LEAST | {"secretSettings": {"admin_key": "another-key"}})
+    helm.upgrade(empty, helm.REQUIRED_VALUES | {"secretSettings": {"admin_key": "another-key"}})
     changed = as_the_server_reads(empty.admin, tmp_path)
     assert (changed.admin_key, changed.secret_key) == (SecretStr("another-key"), first.secret_key)
     assert template() != pods
 
     with pytest.raises(AssertionError, match="immutable"):
-        empty.admin.patch("Secret", "sandlot-keys", {"data": one(helm.render(helm.LEAST), "Secret")["data"]})
+        empty.admin.patch(
+            "Secret", "sandlot-keys", {"data": one(helm.render(helm.REQUIRED_VALUES), "Secret")["data"]}
+        )
     helm.uninstall(empty)
     assert empty.admin.get("Deployment", "sandlot") is None
-    helm.install(empty, helm.LEAST)
+    helm.install(empty, helm.REQUIRED_VALUES)
     assert as_the_server_reads(empty.admin, tmp_path) == first
 
 
 def test_a_secret_of_ones_own_is_used_and_a_second_release_is_refused(empty, tmp_path):
     keys = {"SANDLOT_ADMIN_KEY": "a" * 8, "SANDLOT_SECRET_KEY": "s" * 32}
     empty.admin.create({"kind": "Secret", "metadata": {"name": "mine"}, "stringData": keys})
-    helm.install(empty, helm.LEAST | {"existingSecret": "mine"})
+    helm.install(empty, helm.REQUIRED_VALUES | {"existingSecret": "mine"})
     assert as_the_server_reads(empty.admin, tmp_path).secret_key == SecretStr("s" * 32)
     assert empty.admin.get("Secret", "sandlot-keys") is None
     with pytest.raises(helm.HelmError, match="cannot be imported into the current release"):
-        helm.install(empty, helm.LEAST, release="second")
+        helm.install(empty, helm.REQUIRED_VALUES, release="second")
 
 
 @pytest.mark.parametrize(
@@ -182,7 +184,7 @@ def test_a_secret_of_ones_own_is_used_and_a_second_release_is_refused(empty, tmp
 )
 def test_bad_values_are_refused(values, said):
     with pytest.raises(helm.HelmError, match=said):
-        helm.render(helm.LEAST | values)
+        helm.render(helm.REQUIRED_VALUES | values)
 
 
 def test_no_secret_setting_can_be_put_in_the_config_map():
@@ -190,11 +192,11 @@ def test_no_secret_setting_can_be_put_in_the_config_map():
     assert "secret_key" in secret
     for name in secret:
         with pytest.raises(helm.HelmError, match=f"settings.{name}: use the value"):
-            helm.render(helm.LEAST | {"settings": {name: "x" * 32}})
+            helm.render(helm.REQUIRED_VALUES | {"settings": {name: "x" * 32}})
 
 
 def test_the_replicas_have_what_the_restricted_level_asks():
-    pod = one(helm.render(helm.LEAST), "Deployment")["spec"]["template"]["spec"]
+    pod = one(helm.render(helm.REQUIRED_VALUES), "Deployment")["spec"]["template"]["spec"]
     assert pod["securityContext"] == {"runAsNonRoot": True, "seccompProfile": {"type": "RuntimeDefault"}}
     assert pod["containers"][0]["securityContext"] == {
         "allowPrivilegeEscalation": False,
@@ -223,7 +225,7 @@ def test_the_account_may_do_what_the_manual_says_and_only_in_its_namespace(priva
         assert rights(api, "default") == set()
         for path in api.path("Node"), "/api/v1/secrets", api.path("Pod", "any/log"), api.path("Role"):
             assert api.http.get(path).status_code == 403
-    assert "volumesnapshots" not in str(one(helm.render(helm.LEAST), "Role"))
+    assert "volumesnapshots" not in str(one(helm.render(helm.REQUIRED_VALUES), "Role"))
 
 
 def test_the_manual_names_every_value_and_its_examples_render(tmp_path):
@@ -234,6 +236,6 @@ def test_the_manual_names_every_value_and_its_examples_render(tmp_path):
     examples = re.findall(r"```yaml\n(.*?)```", PAGE, re.DOTALL)
     assert examples
     for example in examples:
-        objects = helm.render(helm.LEAST | yaml.safe_load(example))
+        objects = helm.render(helm.REQUIRED_VALUES | yaml.safe_load(example))
         (tmp_path / "file").write_text(one(objects, "ConfigMap")["data"]["sandlot.toml"])
         assert load(tmp_path / "file", {}).backend == "kubernetes"

@@ -7,12 +7,12 @@ import sys
 import httpx
 import pytest
 
-from sandlot.backends.local import base_recipe
-from tests.cluster.rig import helm
+from sandlot.backends.local.images import base_recipe
+from tests.cluster.harness import helm
 from tests.support.client import Box, Client, ok
 from tests.support.server import environment
 
-PATIENCE = 600  # the server itself runs under emulation here
+TIMEOUT = 600  # the server itself runs under emulation here
 
 
 def replicas(admin, count):
@@ -32,11 +32,11 @@ def replicas(admin, count):
         found = [each["ip"] for subset in subsets for each in subset.get("addresses", ())]
         return len(found) == count and found
 
-    admin.wait(rolled_out, PATIENCE)
+    admin.wait(rolled_out, TIMEOUT)
     return admin.wait(behind_the_service)
 
 
-@pytest.mark.timeout(4 * PATIENCE)
+@pytest.mark.timeout(4 * TIMEOUT)
 def test_install_use_and_upgrade(node_cluster, tmp_path):
     settings = {name: value for name, value in node_cluster.settings().items() if not name.endswith("_image")}
     settings |= {"pool_size": 0, "pod_pull_policy": "IfNotPresent", "replica_lease": 60}
@@ -54,7 +54,7 @@ def test_install_use_and_upgrade(node_cluster, tmp_path):
         ran = subprocess.run(command, env=env, cwd=tmp_path, capture_output=True, text=True)
         assert ran.stdout == "42\n", ran.stderr
 
-        with Client(f"http://{first}:7070", key, timeout=PATIENCE) as api:
+        with Client(f"http://{first}:7070", key, timeout=TIMEOUT) as api:
             box = api.create()
             assert box.out("whoami; pwd; echo $LANG; sudo whoami").split() == [
                 *(base_recipe.USER, base_recipe.WORKDIR, base_recipe.ENV["LANG"], "root")
@@ -66,7 +66,7 @@ def test_install_use_and_upgrade(node_cluster, tmp_path):
         helm.upgrade(space, values)
         (second,) = replicas(space.admin, 1)
         assert second != first
-        with Client(f"http://{second}:7070", key, timeout=PATIENCE) as api:
+        with Client(f"http://{second}:7070", key, timeout=TIMEOUT) as api:
             box = Box(api, box.created)
             preview = ok(box.get("/ports/8000"))["url"]
             assert preview.startswith(f"http://{second}:17070/")

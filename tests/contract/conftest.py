@@ -20,7 +20,7 @@ from sandlot.model.errors import Unsupported
 from sandlot.model.guest import CommandRequest
 from sandlot.model.sandbox import Limits
 from tests.cluster.conftest import node_cluster  # noqa: F401
-from tests.support.waiting import PATIENCE, eventually
+from tests.support.waiting import TIMEOUT, eventually
 
 LIMITS = Limits(cpu=1, memory_mb=256, max_processes=64)
 KINDS = {
@@ -29,12 +29,12 @@ KINDS = {
 }
 
 
-class Rig:
+class BackendHarness:
     """An open backend, and the machines that a test made on it."""
 
     def __init__(self, kind):
         self.kind = kind
-        self.patience = getattr(kind, "patience", PATIENCE)
+        self.timeout = getattr(kind, "timeout", TIMEOUT)
         self.pace = getattr(kind, "pace", 1)
         self.backend = None
         self.machines = []
@@ -44,13 +44,13 @@ class Rig:
         return capability in self.backend.capabilities
 
     @contextmanager
-    def refusing(self, capability):
+    def expect_unsupported(self, capability):
         with pytest.raises(Unsupported) as caught:
             yield
         assert caught.value.details["capability"] == capability
 
     async def until(self, condition):
-        return await eventually(condition, self.patience)
+        return await eventually(condition, self.timeout)
 
     async def reopen(self):
         """As a new server would. Returns what it found."""
@@ -72,7 +72,7 @@ class Rig:
     async def run(self, machine, line):
         """The status and the merged output."""
         with self.backend.guest(machine).run(secrets.token_hex(4), request(line)) as output:
-            await output.started()
+            await output.wait_started()
             text = b"".join([chunk.data async for chunk in output]).decode()
         return output.status, text
 
@@ -98,12 +98,12 @@ class Rig:
 
         async def nothing_left():
             await asyncio.sleep(0.05 * (self.pace - 1))
-            return not any(self.kind.holdings().values())
+            return not any(self.kind.held_resources().values())
 
         try:
             await self.until(nothing_left)
         except TimeoutError:
-            pytest.fail(f"leaked: {self.kind.holdings()}")
+            pytest.fail(f"leaked: {self.kind.held_resources()}")
 
 
 def request(line):
@@ -113,12 +113,13 @@ def request(line):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The long variant of a test would take a node an hour, and `-m slow` must not start one."""
-    items[:] = [it for it in items if not {"slow", "node"} <= _marks(it) and not _is_left_out(it)]
+    items[:] = [it for it in items if not {"slow", "node"} <= _marks(it) and not _is_excluded(it)]
 
 
-def _is_left_out(item):
+def _is_excluded(item):
     """A long variant is slow by its own mark, and not only by its kind's."""
-    kind = KINDS.get(item.callspec.params.get("opened")) if hasattr(item, "callspec") else None
+    ours = hasattr(item, "callspec") and item.path.is_relative_to(Path(__file__).parent)
+    kind = KINDS.get(item.callspec.params.get("opened")) if ours else None
     return getattr(kind, "SHORT", False) and len(list(item.iter_markers("slow"))) > 1
 
 
@@ -128,8 +129,8 @@ def _marks(item):
 
 @pytest.fixture(scope="module", params=[pytest.param(name, marks=it.MARKS) for name, it in KINDS.items()])
 async def opened(request):
-    async with KINDS[request.param].provide(request) as kind:
-        rig = Rig(kind)
+    async with KINDS[request.param].setup_backend(request) as kind:
+        rig = BackendHarness(kind)
         await rig.reopen()
         yield rig
         await rig.backend.close()

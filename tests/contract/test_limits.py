@@ -19,10 +19,10 @@ async def test_memory_holds_and_can_be_lowered_and_raised_or_that_is_refused(rig
     for memory_mb, killed in (256, False), (64, True), (512, False):
         limits = replace(LIMITS, memory_mb=memory_mb)
         if rig.can(Capability.LIMIT_CHANGES) or limits == LIMITS:
-            await rig.backend.limit(machine, limits)
+            await rig.backend.set_limits(machine, limits)
         else:
-            with rig.refusing(Capability.LIMIT_CHANGES):
-                await rig.backend.limit(machine, limits)
+            with rig.expect_unsupported(Capability.LIMIT_CHANGES):
+                await rig.backend.set_limits(machine, limits)
             await rig.backend.stop(machine, 0)
             await rig.backend.start(machine, limits)
         status, _ = await rig.run(machine, ALLOCATE.format(60 * killed))  # long enough for a watcher to see
@@ -44,7 +44,7 @@ async def test_memory_high_throttles_or_is_refused(rig):
 async def test_cpu_share(rig):
     assert Capability.CPU_LIMIT in rig.backend.capabilities
     machine = await rig.start(replace(LIMITS, cpu=0.2))
-    seconds = 4 if "cpu" in rig.backend.watched else min(rig.pace, 4)
+    seconds = 4 if "cpu" in rig.backend.watched_limits else min(rig.pace, 4)
     began, before = time.monotonic(), await rig.backend.usage(machine)
     await rig.out(machine, f"timeout {seconds} sh -c 'while :; do :; done'; true")
     used = (await rig.backend.usage(machine)).cpu_seconds - before.cpu_seconds
@@ -53,8 +53,8 @@ async def test_cpu_share(rig):
 
 async def test_processes_stop_at_the_limit_and_the_agent_still_answers(rig):
     if not rig.can(Capability.PROCESS_LIMIT):
-        with rig.refusing(Capability.PROCESS_LIMIT):
-            rig.backend.need(Capability.PROCESS_LIMIT)
+        with rig.expect_unsupported(Capability.PROCESS_LIMIT):
+            rig.backend.require_capability(Capability.PROCESS_LIMIT)
         return
     machine = await rig.start(replace(LIMITS, max_processes=20))
     code = "import os, time\nwhile True:\n    try: os.fork()\n    except OSError: time.sleep(0.05)"
@@ -83,7 +83,7 @@ async def test_disk_size_holds_for_the_whole_root_and_for_its_root(rig):
     async def is_full():
         return not await writes()
 
-    machine, watched = await rig.start(disk_mb=32), "disk_gb" in rig.backend.watched
+    machine, watched = await rig.start(disk_mb=32), "disk_gb" in rig.backend.watched_limits
     status, text = await rig.run(machine, "sudo dd if=/dev/zero of=/usr/fill bs=1M count=64")
     assert await rig.until(is_full) if watched else (status.exit_code, "No space left" in text) == (1, True)
     await rig.backend.stop(machine, 0)

@@ -3,7 +3,7 @@ from contextlib import suppress
 
 import pytest
 
-from sandlot.backends.interface import Capability, Found
+from sandlot.backends.interface import Capability, MachineStatus
 from sandlot.model.errors import NotRunning, SandlotError
 from sandlot.model.guest import CommandRequest, Phase
 from sandlot.model.sandbox import Image, Limits, State
@@ -35,7 +35,7 @@ async def test_homes_outlive_a_stop_and_the_rest_of_the_root_where_that_is_decla
     whole = rig.can(Capability.WHOLE_DISK)
     assert (await rig.run(machine, "test -O ~/mark && sudo test -e /root/mark"))[0].exit_code == 0
     assert ((await rig.run(machine, "test -e /usr/mark"))[0].exit_code == 0) is whole
-    assert rig.backend.keeps(rig.backend.images.base, "/usr") is whole
+    assert rig.backend.persists_path(rig.backend.images.base, "/usr") is whole
 
 
 async def test_pause_holds_every_process(rig):
@@ -80,10 +80,10 @@ async def test_next_server_finds_each_machine_as_it_was(rig):
     await rig.backend.pause(paused)
     await rig.backend.stop(stopped, 0)
     assert await rig.reopen() == {
-        running: Found(State.RUNNING, spare=False),
-        paused: Found(State.PAUSED, spare=False),
-        stopped: Found(State.STOPPED, spare=False),
-        spare: Found(State.RUNNING, spare=True),
+        running: MachineStatus(State.RUNNING, spare=False),
+        paused: MachineStatus(State.PAUSED, spare=False),
+        stopped: MachineStatus(State.STOPPED, spare=False),
+        spare: MachineStatus(State.RUNNING, spare=True),
     }
     assert (await rig.backend.guest(running).status(command)).phase is Phase.RUNNING
     await rig.backend.resume(paused)
@@ -93,7 +93,7 @@ async def test_next_server_finds_each_machine_as_it_was(rig):
 async def test_end_of_the_agent_is_reported(rig):
     machine = await rig.start()
     await rig.backend.guest(machine).shut_down(0)
-    assert await asyncio.wait_for(rig.exited.get(), rig.patience) == machine
+    assert await asyncio.wait_for(rig.exited.get(), rig.timeout) == machine
     await rig.backend.stop(machine, 0)
     await rig.backend.start(machine, LIMITS)
 
@@ -155,6 +155,6 @@ async def test_paused_time_does_not_count_against_a_timeout(rig):
     await rig.backend.resume(machine)
     assert (await guest.status("timed")).phase is Phase.RUNNING
     with guest.output("timed", 0, follow=True) as output:
-        await output.started()
+        await output.wait_started()
         assert [chunk async for chunk in output] == []
     assert output.status.timed_out

@@ -22,7 +22,7 @@ async def volume(rig):
         await rig.backend.volumes.create(name, 32)
         yield name
     else:
-        with rig.refusing(Capability.VOLUMES):
+        with rig.expect_unsupported(Capability.VOLUMES):
             await rig.backend.volumes.create(name, 32)
         yield None
     await rig.backend.volumes.delete(name)
@@ -59,7 +59,7 @@ async def test_idle_splice_does_not_hold_a_snapshot_off(rig, snapshot):
     splice = "import os; os.splice(os.pipe()[0], os.open('out', os.O_WRONLY | os.O_CREAT), 1)"
     await rig.spawn(machine, f'python3 -c "{splice}"')
     await appears(rig, machine, "out")
-    assert await asyncio.wait_for(rig.backend.snapshots.take(machine, snapshot), rig.patience) > 0
+    assert await asyncio.wait_for(rig.backend.snapshots.take(machine, snapshot), rig.timeout) > 0
 
 
 async def test_forks_of_a_stopped_machine_are_apart(rig, snapshot):
@@ -85,7 +85,7 @@ async def test_restore_replaces_the_disk(rig, snapshot):
 
 async def test_volume_is_one_file_system_across_a_reopening(rig, volume):
     if not volume:
-        with rig.refusing(Capability.VOLUMES):
+        with rig.expect_unsupported(Capability.VOLUMES):
             await rig.backend.volumes.mount(await rig.create(), Mount("/mnt", "any"))
         return
     writer, reader = await rig.start(), await rig.start()
@@ -103,7 +103,7 @@ async def test_volume_is_one_file_system_across_a_reopening(rig, volume):
 
 async def test_mount_point_is_resolved_inside_and_found_after_a_move(rig, volume):
     if not volume:
-        with rig.refusing(Capability.HOST_MOUNTS):
+        with rig.expect_unsupported(Capability.HOST_MOUNTS):
             await rig.backend.volumes.mount(await rig.create(), Mount("/mnt", host_path="/srv"))
         return
     machine = await rig.start()

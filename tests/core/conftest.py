@@ -1,11 +1,11 @@
 import pytest
 
-from tests.support.core import open_world
+from tests.support.core import open_core
 
 
 @pytest.fixture(scope="package")
 async def shared_world():
-    async with open_world(memory_reap_percent=0.1) as world:
+    async with open_core(memory_reap_percent=0.1) as world:
         yield world
 
 

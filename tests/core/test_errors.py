@@ -28,4 +28,4 @@ def test_another_api_names_only_the_fields_that_an_error_declares(error, message
 def test_a_hint_is_part_of_the_message_and_can_be_left_out():
     error = copy.copy(Forbidden("permission denied.", hint="Set user to root."))
     assert str(error) == error.message == "permission denied. Set user to root."
-    assert (error.problem, error.details) == ("permission denied.", {})
+    assert (error.message_without_hint, error.details) == ("permission denied.", {})

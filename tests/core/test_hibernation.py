@@ -45,11 +45,11 @@ async def test_two_at_once_do_not_count_on_the_same_room(world, asleep, monkeypa
     room = Headroom(90, world.settings.disk_floor_mb + MEMORY_MB * 3 // 2)
     monkeypatch.setattr(world.backend, "headroom", lambda: room)
     monkeypatch.setattr(world.backend, "hibernate", slowly)
-    saving = asyncio.create_task(world.core.hibernation.ask(ROOT, first))
+    saving = asyncio.create_task(world.core.hibernation.hibernate(ROOT, first))
     await begun.wait()
     try:
         with pytest.raises(MemoryNotSaved, match="no room"):
-            await world.core.hibernation.ask(ROOT, second)
+            await world.core.hibernation.hibernate(ROOT, second)
     finally:
         may_end.set()
     assert ((await saving).hibernated, await world.state(second)) == (True, State.RUNNING)
@@ -58,7 +58,7 @@ async def test_two_at_once_do_not_count_on_the_same_room(world, asleep, monkeypa
 @pytest.mark.parametrize("failures", [1, 2])
 async def test_wake_that_the_store_refuses_leaves_a_true_record(world, asleep, monkeypatch, failures):
     id, store = await world.create(), world.core.context.store
-    await world.core.hibernation.ask(ROOT, id)
+    await world.core.hibernation.hibernate(ROOT, id)
     save, fails = store.save, iter([True] * failures)
 
     async def flaky(*args, **options):
@@ -76,16 +76,16 @@ async def test_wake_that_the_store_refuses_leaves_a_true_record(world, asleep, m
 async def test_hibernating_again_does_nothing_unless_it_has_woken(world, asleep):
     id = await world.create()
     for _ in range(2):
-        machine = (await world.core.hibernation.ask(ROOT, id)).machine
+        machine = (await world.core.hibernation.hibernate(ROOT, id)).machine
     assert len(await world.events(id, "sandbox.hibernated")) == 1
     asleep.clear()
-    await world.core.hibernation.ask(ROOT, id)
+    await world.core.hibernation.hibernate(ROOT, id)
     assert asleep == {machine}
 
 
 async def test_server_that_ended_in_mid_wake_finds_it_frozen(world, asleep):
     id = await world.create()
-    await world.backend.resume((await world.core.hibernation.ask(ROOT, id)).machine)
+    await world.backend.resume((await world.core.hibernation.hibernate(ROOT, id)).machine)
     await world.close()
     await world.open()
     sandbox = await world.core.sandboxes.get(ROOT, id)

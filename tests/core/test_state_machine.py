@@ -19,8 +19,8 @@ from hypothesis.stateful import (
 
 from sandlot.model.errors import Conflict, NotFound, NotRunning, QuotaExceeded
 from sandlot.model.identity import Caller, Owner
-from sandlot.model.sandbox import Query, State
-from tests.support.core import open_world
+from sandlot.model.sandbox import SandboxQuery, State
+from tests.support.core import open_core
 
 TENANT = Caller(Owner("walker"))
 QUOTA = 3
@@ -160,7 +160,7 @@ class Lifecycle(RuleBasedStateMachine):
 
     @invariant()
     def records_match_the_model(self):
-        found = self.run(self.world.core.sandboxes.find(TENANT, Query(states=frozenset(State))))
+        found = self.run(self.world.core.sandboxes.find(TENANT, SandboxQuery(states=frozenset(State))))
         assert {each.id: each.state for each in found} == {
             each.id: each.state for each in self.models if each.state
         }
@@ -171,7 +171,7 @@ class Lifecycle(RuleBasedStateMachine):
 def test_lifecycle_follows_its_model(walks):
     with asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
         stack = AsyncExitStack()
-        world = runner.run(stack.enter_async_context(open_world()))
+        world = runner.run(stack.enter_async_context(open_core()))
         try:
             options = settings(max_examples=walks, stateful_step_count=25)
             run_state_machine_as_test(lambda: Lifecycle(world, runner.run), settings=options)

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.dashboard.browsing import Visit, chromium, expect, sign_in_link
+from tests.dashboard.browser import DashboardPage, chromium, expect, sign_in_link
 
 
 @pytest.fixture(scope="session")
@@ -17,7 +17,7 @@ async def visit(browser, api):
     async def open_for(client, *, signed_in=True, **options):
         options = {"viewport": {"width": 1360, "height": 800}, "reduced_motion": "reduce", **options}
         context = await browser.new_context(**options)
-        visits.append(ui := Visit(await context.new_page(), str(client.base_url)))
+        visits.append(ui := DashboardPage(await context.new_page(), str(client.base_url)))
         await ui.page.goto(sign_in_link(client) if signed_in else f"{ui.url}/ui")
         if signed_in:
             await expect(ui.page.locator(".connection")).to_have_text("Live")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.dashboard.browsing import expect
+from tests.dashboard.browser import expect
 from tests.support.client import ok
 
 pytestmark = pytest.mark.slow

@@ -4,18 +4,20 @@ import re
 
 import pytest
 
-from tests.dashboard.browsing import HOSTILE, expect
-from tests.support.client import ok, refused
+from tests.dashboard.browser import XSS_PAYLOAD, expect
+from tests.support.client import expect_error, ok
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]  # the first installs Chromium
 
 
 async def test_table_follows_events_and_acts(visit, api, new_tenant):
     ui = await visit(api)
-    await ui.settle()
-    box = new_tenant(principal=HOSTILE).create(name="watched", labels={"a": HOSTILE}, hard_ttl_seconds=7000)
+    await ui.wait_until_loaded()
+    box = new_tenant(principal=XSS_PAYLOAD).create(
+        name="watched", labels={"a": XSS_PAYLOAD}, hard_ttl_seconds=7000
+    )
     row = ui.row("watched")
-    await expect(row).to_contain_text(f"a={HOSTILE}Running{HOSTILE}base")
+    await expect(row).to_contain_text(f"a={XSS_PAYLOAD}Running{XSS_PAYLOAD}base")
     await expect(row).to_contain_text(f"{box.created['isolation']}1h 5")
     box.do("pause")
     await expect(row).to_contain_text("Paused")
@@ -29,14 +31,14 @@ async def test_table_follows_events_and_acts(visit, api, new_tenant):
     assert box.info()["state"] == "running"
     await ui.submit("Delete")
     await expect(row).to_have_count(0)
-    refused(box.get(), 404)
+    expect_error(box.get(), 404)
     assert len([url for url in ui.urls if "/v1/sandboxes?" in url]) == 1
 
 
 async def test_create_fork_and_delete_together(visit, new_tenant):
     ui = await visit(tenant := new_tenant())
-    ui.tolerated += ["400", "404"]  # the refused name, and a read that a delete overtakes
-    await ui.sees("No sandboxes yet")
+    ui.expected_errors += ["400", "404"]  # the refused name, and a read that a delete overtakes
+    await ui.expect_text("No sandboxes yet")
     await ui.role("button", "New sandbox").first.click()
     await ui.page.get_by_text("Network, labels and variables").click()
     await ui.submit(
@@ -44,7 +46,7 @@ async def test_create_fork_and_delete_together(visit, new_tenant):
         {"Name": "Not Valid", "Memory (MiB)": "256", "Labels": "a=b=c", "Environment variables": "X=1"},
     )
     await expect(ui.page.get_by_label("Name", exact=True)).to_have_attribute("aria-invalid", "true")
-    assert await ui.barriers() == []
+    assert await ui.accessibility_violations() == []
     await ui.submit("Create", {"Name": "made"})
     await expect(ui.page.locator("h1")).to_have_text("made Running")
     made = ok(tenant.get("/v1/sandboxes/made"))
@@ -54,10 +56,10 @@ async def test_create_fork_and_delete_together(visit, new_tenant):
     await ui.page.get_by_label("Then").select_option("pause")
     await ui.page.get_by_label("From now, in").fill("48")
     await ui.page.keyboard.press("Enter")
-    await ui.sees("It is deleted before that")
+    await ui.expect_text("It is deleted before that")
     await ui.page.get_by_label("Then").select_option("delete")
     await ui.submit("Set", {"From now, in": "3"})
-    await ui.sees(re.compile(r"^(3h|2h 59m)$"))
+    await ui.expect_text(re.compile(r"^(3h|2h 59m)$"))
     await ui.click("Fork")
     await ui.submit("Fork", {"Name of the copy": "made-too"})
     await expect(ui.page.locator("h1")).to_have_text("made-too Running")
@@ -67,10 +69,10 @@ async def test_create_fork_and_delete_together(visit, new_tenant):
     await expect(ui.row("spared")).to_be_visible()
     await ui.role("checkbox", "Select this page").check()
     await ui.role("searchbox").fill("made")
-    await ui.sees("2 sandboxes selected")
+    await ui.expect_text("2 sandboxes selected")
     await ui.click("Delete")
     await ui.submit("Delete")
-    await ui.sees("No sandbox matches")
+    await ui.expect_text("No sandbox matches")
     assert tenant.ids() == [spared.id]
 
 
@@ -88,7 +90,7 @@ async def test_a_thousand_and_more_are_paged_sorted_and_filtered(visit, api, box
     ui = await visit(api)
     await ui.page.route(re.compile(r"/v1/sandboxes\?"), answer)
     await ui.page.reload()
-    await ui.sees(re.compile("^1.100 of 1,200"))
+    await ui.expect_text(re.compile("^1.100 of 1,200"))
     await expect(ui.page.locator("tbody tr")).to_have_count(100)
     await expect(ui.role("img", "Watched, not kernel-enforced: disk_gb")).to_have_count(100)
     await ui.click("Name")
@@ -102,19 +104,19 @@ async def test_it_reconnects_and_catches_up(visit, start_server):
     server = start_server()
     box = server.client().create(name="before")
     ui = await visit(server.client())
-    ui.tolerated.append("net::ERR_")
+    ui.expected_errors.append("net::ERR_")
     await ui.go(f"sandboxes/{box.id}/terminal")
-    await ui.sees("user@")
+    await ui.expect_text("user@")
     await ui.page.keyboard.type("kept=$((6*7)); echo set-$kept\n")
-    await ui.sees("set-42")
+    await ui.expect_text("set-42")
     server.kill()
-    await ui.sees("what you see may be out of date")
+    await ui.expect_text("what you see may be out of date")
     server.start()
     server.client().create(name="after")
     await expect(ui.page.locator(".connection")).to_have_text("Live")
     await expect(ui.page.locator(".console .status")).to_have_text("Connected")
     await ui.page.keyboard.type("echo still-$kept\n")
-    await ui.sees("still-42")
+    await ui.expect_text("still-42")
     await ui.go("sandboxes")
     await expect(ui.page.locator("tbody a")).to_have_text(["after", "before"])
 
@@ -127,15 +129,15 @@ async def test_template_is_built_pooled_and_deleted(visit, api):
     await ui.submit("Build", {"Name": "from-ui", "Dockerfile": 'FROM base\nRUN echo "<b>$((6*7))</b>"'})
     await expect(ui.role("log")).to_contain_text("<b>42</b>")
     await expect(ui.role("table", "Builds")).to_contain_text("Ready")
-    assert await ui.barriers() == []
+    assert await ui.accessibility_violations() == []
     await ui.click("Edit")
-    await ui.submit("Save", {"Description": HOSTILE, "Warm sandboxes": "1"})
-    await ui.sees(HOSTILE)
+    await ui.submit("Save", {"Description": XSS_PAYLOAD, "Warm sandboxes": "1"})
+    await ui.expect_text(XSS_PAYLOAD)
     assert ok(api.get("/v1/templates/from-ui"))["pool"]["size"] == 1
     await ui.click("Delete")
     await ui.submit("Delete")
     await expect(ui.page.locator("h1")).to_have_text("Templates")
-    refused(api.get("/v1/templates/from-ui"), 404)
+    expect_error(api.get("/v1/templates/from-ui"), 404)
 
 
 async def test_key_is_made_held_to_a_quota_and_revoked(visit, server, api):
@@ -143,7 +145,7 @@ async def test_key_is_made_held_to_a_quota_and_revoked(visit, server, api):
     await ui.go("keys")
     await ui.click("New key")
     await ui.role("dialog").get_by_label("Open terminals").uncheck()
-    await ui.submit("Create", {"Principal": "a/b?#%", "Note": HOSTILE})
+    await ui.submit("Create", {"Principal": "a/b?#%", "Note": XSS_PAYLOAD})
     tenant = server.client(await ui.role("dialog", "Copy the key now").locator("code").inner_text())
     assert ok(tenant.get("/v1/me"))["scopes"] == ["exec:sandbox", "read:sandbox", "write:sandbox"]
     await ui.submit("Done")
@@ -152,16 +154,16 @@ async def test_key_is_made_held_to_a_quota_and_revoked(visit, server, api):
     await ui.submit("Save", {"Ephemeral sandboxes": "1"})
     await expect(ui.row("Ephemeral sandboxes")).to_contain_text("0 of 1")
     tenant.create()
-    await ui.sees("You have 1 of 1 ephemeral sandboxes")
+    await ui.expect_text("You have 1 of 1 ephemeral sandboxes")
     await ui.go("usage")
     await ui.click("Remove the quota of a/b?#%")
     await ui.submit("Remove")
     await expect(ui.role("table", "Quotas")).not_to_contain_text("a/b")
     await ui.go("keys")
-    await ui.row("a/b?#%").filter(has_text=HOSTILE).get_by_role("button").click()
+    await ui.row("a/b?#%").filter(has_text=XSS_PAYLOAD).get_by_role("button").click()
     await ui.submit("Revoke")
     await expect(ui.row("a/b?#%")).to_have_count(0)
-    refused(tenant.get("/v1/me"), 401)
+    expect_error(tenant.get("/v1/me"), 401)
 
 
 async def test_keyboard_alone_makes_uses_and_deletes_a_sandbox(visit, new_tenant):
@@ -177,9 +179,9 @@ async def test_keyboard_alone_makes_uses_and_deletes_a_sandbox(visit, new_tenant
     await keys.type("typed\n")
     await expect(ui.page.locator("h1")).to_have_text("typed Running")
     await press(ui.role("link", "Terminal"))
-    await ui.sees("user@")
+    await ui.expect_text("user@")
     await keys.type("echo $((6*7))-keys\n")
-    await ui.sees("42-keys")
+    await ui.expect_text("42-keys")
     await keys.press("Control+F6")
     await keys.press("Shift+Tab")
     await expect(ui.role("link", "Network")).to_be_focused()
@@ -192,7 +194,7 @@ async def test_keyboard_alone_makes_uses_and_deletes_a_sandbox(visit, new_tenant
     await press(ui.role("button", "Delete typed"))
     await expect(ui.role("button", "Cancel")).to_be_focused()
     await press(ui.role("button", "Delete"))
-    await ui.sees("No sandboxes yet")
+    await ui.expect_text("No sandboxes yet")
     assert tenant.ids() == []
 
 
@@ -205,7 +207,7 @@ async def test_every_page_is_accessible_and_fits(visit, api, new_tenant, theme, 
     tabs = [f"sandboxes/{box.id}/{tab}" for tab in ("overview", "terminal", "files", "logs", "network")]
     for address in "sandboxes", *tabs, "templates", "keys", "usage", f"usage?principal={'p' * 200}":
         await ui.go(address)
-        assert await ui.barriers() == [], address
+        assert await ui.accessibility_violations() == [], address
         assert await ui.page.evaluate("document.documentElement.scrollWidth") <= width, address
         clipped = "all => all.filter(it => it.scrollWidth > it.clientWidth).map(it => it.textContent)"
         assert await ui.page.locator(".table").evaluate_all(clipped) == [], address

@@ -6,7 +6,7 @@ import re
 
 import pytest
 
-from tests.dashboard.browsing import HOSTILE, expect
+from tests.dashboard.browser import XSS_PAYLOAD, expect
 from tests.support.client import ok
 from tests.support.waiting import until
 
@@ -16,7 +16,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]  # the first installs 
 async def test_terminal_resizes_attaches_again_and_ends(visit, api, box):
     ui = await visit(api)
     await ui.go(f"sandboxes/{box.id}/terminal")
-    await ui.sees("user@")
+    await ui.expect_text("user@")
     await ui.page.keyboard.type("mark=é$((6*7)); printf '\\e[38;2;1;2;3m<i>%s</i>\\e[0m\\n' $mark\n")
     await expect(ui.page.get_by_text("<i>é42</i>")).to_have_css("color", "rgb(1, 2, 3)")
     size = ["sh", "-c", "stty size < /dev/pts/0"]
@@ -24,23 +24,23 @@ async def test_terminal_resizes_attaches_again_and_ends(visit, api, box):
     await ui.page.set_viewport_size({"width": 800, "height": 600})
     until(lambda: int(box.out(size).split()[1]) < int(wide))
     await ui.page.reload()
-    await ui.sees("<i>é42</i>")
+    await ui.expect_text("<i>é42</i>")
     await ui.page.keyboard.type("exit ${mark#é}\n")
-    await ui.sees("Exited with code 42")
+    await ui.expect_text("Exited with code 42")
     await ui.click("New shell")
-    await ui.sees("Connected")
+    await ui.expect_text("Connected")
     await ui.page.keyboard.type('echo "new-[$mark]"\n')
-    await ui.sees("new-[]")
+    await ui.expect_text("new-[]")
 
 
 async def test_open_terminal_does_not_wake_a_stopped_sandbox(visit, api):
     box = api.create(auto_resume=True)
     ui = await visit(api)
-    ui.tolerated.append("net::ERR_")
+    ui.expected_errors.append("net::ERR_")
     await ui.page.route(re.compile("/v1/events"), lambda route: route.abort())  # it never hears of the stop
     await ui.go(f"sandboxes/{box.id}/terminal")
     await ui.page.reload()
-    await ui.sees("user@")
+    await ui.expect_text("user@")
     box.do("stop")
     for _ in range(2):  # two of its attempts to attach again
         await ui.page.wait_for_event("response", lambda it: it.url.endswith(box.id))
@@ -55,14 +55,14 @@ async def test_files_go_both_ways_and_names_stay_text(visit, api, box, tmp_path)
     )
     ui = await visit(api)
     await ui.go(f"sandboxes/{box.id}/files")
-    await ui.sees("a\\u202egpj.exe")
-    ui.tolerated.append("403")
+    await ui.expect_text("a\\u202egpj.exe")
+    ui.expected_errors.append("403")
     await ui.click("Download private")
     await expect(ui.page.locator(".toast.bad")).to_contain_text(re.compile("permission", re.I))
     await ui.click("New folder")
     await ui.submit("Create", {"Name": "<b>#1"})
     await ui.role("link", "<b>#1").click()
-    await ui.sees("This folder is empty")
+    await ui.expect_text("This folder is empty")
     picker = ui.page.locator("[type=file]")
     await picker.set_input_files({"name": name, "mimeType": "text/html", "buffer": b"old"})
     await expect(ui.row(name)).to_contain_text("3 B")
@@ -76,10 +76,10 @@ async def test_files_go_both_ways_and_names_stay_text(visit, api, box, tmp_path)
     assert (tmp_path / "got").read_bytes() == content
     await ui.click(f"Delete {name}")
     await ui.submit("Delete")
-    await ui.sees("This folder is empty")
+    await ui.expect_text("This folder is empty")
     await ui.role("link", "workspace").click()
     await ui.click("Follow link")
-    await ui.sees("bash.bashrc")
+    await ui.expect_text("bash.bashrc")
 
 
 async def test_large_file_streams_with_progress(visit, api, box, tmp_path):
@@ -103,7 +103,7 @@ async def test_large_file_streams_with_progress(visit, api, box, tmp_path):
     await expect(ui.row("large")).to_contain_text("40 MiB")
     assert box.out("sha256sum large").split()[0] == digest
     await ui.click("Download large")
-    await ui.sees("Downloaded large")
+    await ui.expect_text("Downloaded large")
     saved = """async () => {
         const content = await (await saved.getFile()).arrayBuffer();
         return new Uint8Array(await crypto.subtle.digest("SHA-256", content)).join();
@@ -115,32 +115,32 @@ async def test_large_file_streams_with_progress(visit, api, box, tmp_path):
 async def test_logs_are_followed_as_text(visit, api, box):
     ui = await visit(api)
     await ui.go(f"sandboxes/{box.id}/logs")
-    await ui.sees("No output yet")
-    box.spawn(["printf", r"%s\n\033[31mred\033[0m\n10%%\r100%%\n", HOSTILE])
+    await ui.expect_text("No output yet")
+    box.spawn(["printf", r"%s\n\033[31mred\033[0m\n10%%\r100%%\n", XSS_PAYLOAD])
     lines = ui.role("log").locator("div:visible")
-    await expect(lines).to_have_text([HOSTILE, "red", "100%"])
+    await expect(lines).to_have_text([XSS_PAYLOAD, "red", "100%"])
     await ui.role("searchbox").fill("RED")
     await expect(lines).to_have_text(["red"])
     box.do("stop")
-    await ui.sees("Ended")
+    await ui.expect_text("Ended")
     await expect(lines).to_have_count(3)
 
 
 async def test_overview_has_charts_a_timeline_and_the_diagnostic(visit, api):
-    box = api.create(memory_mb=256, labels={HOSTILE: HOSTILE})
+    box = api.create(memory_mb=256, labels={XSS_PAYLOAD: XSS_PAYLOAD})
     failed = api.create(scripts=[{"command": "echo '<b>broken</b>'; exit 3"}])
     ui = await visit(api)
     await ui.go(f"sandboxes/{box.id}")
     await expect(ui.page.locator(".chart").last).to_contain_text(re.compile(r"[\d.]+ [KM]iBof 256 MiB"))
     await expect(ui.page.get_by_role("img", name="CPU over")).to_be_visible()
-    await ui.sees(f"{HOSTILE}={HOSTILE}")
+    await ui.expect_text(f"{XSS_PAYLOAD}={XSS_PAYLOAD}")
     await ui.click("Pause")
     await expect(ui.page.locator(".timeline li").first).to_contain_text("Paused")
-    diagnostic = failed.reaches("failed")["diagnostic"]
+    diagnostic = failed.wait_for_state("failed")["diagnostic"]
     await ui.go(f"sandboxes/{failed.id}")
     await expect(ui.page.locator(".callout")).to_contain_text(diagnostic["recommendation"])
     ok(failed.delete())
-    await ui.sees("There is no such sandbox")
+    await ui.expect_text("There is no such sandbox")
 
 
 async def test_preview_opens_on_its_own_origin_and_refusals_show(visit, api):
@@ -150,7 +150,7 @@ async def test_preview_opens_on_its_own_origin_and_refusals_show(visit, api):
     until(lambda: ok(box.get("/listeners")))
     ui = await visit(api)
     await ui.go(f"sandboxes/{box.id}/network")
-    await ui.sees("Nothing was refused")
+    await ui.expect_text("Nothing was refused")
     box.exec("getent hosts refused.test")  # the gateway answers by itself
     await expect(ui.row("refused.test").first).to_contain_text("default: deny")
     await ui.click("Get link to port 8123")

@@ -1,15 +1,15 @@
 import pytest
 
-from tests.dashboard.browsing import expect, sign_in_link
-from tests.support.client import ok, refused
+from tests.dashboard.browser import expect, sign_in_link
+from tests.support.client import expect_error, ok
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]  # the first installs Chromium
 
 
 async def test_typed_key_is_traded_for_a_token_that_signing_out_voids(visit, server, api):
     ui = await visit(api, signed_in=False)
-    ui.tolerated.append("401")
-    assert await ui.barriers() == []
+    ui.expected_errors.append("401")
+    assert await ui.accessibility_violations() == []
     for key, answer in [
         ("e2b_wrong", "This key is unknown"),
         ("ключ", "only ASCII"),
@@ -18,23 +18,23 @@ async def test_typed_key_is_traded_for_a_token_that_signing_out_voids(visit, ser
     ]:
         await ui.page.get_by_label("API key").fill(key)
         await ui.page.keyboard.press("Enter")
-        await ui.sees(answer)
+        await ui.expect_text(answer)
     kept = await ui.page.evaluate("({...localStorage, ...sessionStorage})")
     assert api.key not in str([kept, ui.urls])
     assert await ui.page.context.cookies() == []
     await ui.page.reload()
     await ui.click("Sign out")
-    await ui.sees("Sign in to Sandlot")
-    refused(server.client(kept["sandlot.token"]).get("/v1/me"), 401)
+    await ui.expect_text("Sign in to Sandlot")
+    expect_error(server.client(kept["sandlot.token"]).get("/v1/me"), 401)
 
 
 async def test_link_works_once_and_leaves_the_address(visit, api):
     link = sign_in_link(api)
     first, second = [await visit(api, signed_in=False) for _ in range(2)]
-    second.tolerated.append("401")
+    second.expected_errors.append("401")
     for ui, answer in (first, "Sees every tenant"), (second, "already used"):
         await ui.page.goto(link)
-        await ui.sees(answer)
+        await ui.expect_text(answer)
         assert ui.page.url == f"{ui.url}/ui/"
 
 
@@ -44,7 +44,7 @@ async def test_anothers_link_replaces_a_sign_in_only_if_the_user_agrees(visit, a
         await ui.page.goto(sign_in_link(other))
         await ui.role("dialog", "Sign in as stranger?").get_by_role("button", name=choice).click()
         await expect(ui.role("navigation", "Sections")).to_be_visible()
-        await ui.sees(shown)
+        await ui.expect_text(shown)
 
 
 async def test_key_is_offered_only_what_it_may_do_until_it_is_revoked(visit, server, api, new_tenant):
@@ -62,12 +62,12 @@ async def test_key_is_offered_only_what_it_may_do_until_it_is_revoked(visit, ser
     await expect(ui.role("navigation", "Sandbox").get_by_role("link")).to_have_text(
         ["Overview", "Files", "Network"]
     )
-    await ui.sees("note")
+    await ui.expect_text("note")
     offered = await ui.page.locator("main .button:visible").evaluate_all("all => all.map(it => it.ariaLabel)")
     assert offered == ["Refresh", "Download note"]
     await ui.go("keys")
-    await ui.sees("There is no such page")
+    await ui.expect_text("There is no such page")
 
-    ui.tolerated.append("401")
+    ui.expected_errors.append("401")
     ok(api.delete(f"/v1/keys/{key['id']}"))
-    await ui.sees("its key was revoked")
+    await ui.expect_text("its key was revoked")

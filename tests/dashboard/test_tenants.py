@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from sandlot.api import dashboard
-from tests.support.walk import Walk
+from tests.support.route_walk import Walk
 
 WALK = Walk("dashboard")
 STATIC = Path(dashboard.__file__).with_name("static")

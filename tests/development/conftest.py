@@ -4,9 +4,9 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.rootless.account import throwaway
+from tests.rootless.account import temporary_account
 from tests.rootless.conftest import serving
-from tests.support.packages import need
+from tests.support.packages import ensure_installed
 from tests.support.server import running_server
 
 _SLOW = [pytest.mark.slow, pytest.mark.root, pytest.mark.timeout(900)]
@@ -19,10 +19,10 @@ _SLOW = [pytest.mark.slow, pytest.mark.root, pytest.mark.timeout(900)]
 def client(request):
     with ExitStack() as stack:
         if request.param == "gvisor":
-            need(runsc="runsc")
+            ensure_installed(runsc="runsc")
             server = stack.enter_context(running_server(runtime="runsc"))
         elif request.param == "rootless":
-            server = stack.enter_context(serving(stack.enter_context(throwaway())))
+            server = stack.enter_context(serving(stack.enter_context(temporary_account())))
         else:
             server = request.getfixturevalue("server")
         yield stack.enter_context(server.client(timeout=600))

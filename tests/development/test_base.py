@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from sandlot.backends.local import base_image, base_recipe, cache, network_layer
+from sandlot.backends.local.images import base_image, base_recipe, cache
+from sandlot.backends.local.network import network_layer
 from sandlot.model.errors import SetupError
 
 ROOT = Path(__file__).parents[2]

@@ -7,7 +7,7 @@ import zipfile
 import pytest
 
 from tests.native.test_terminals import answer, attach
-from tests.sandboxd.calls import Sandboxd
+from tests.sandboxd.client import Sandboxd
 from tests.support.client import ok
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from sandlot.backends.local import mirrors
+from sandlot.backends.local.network import mirrors
 from tests.development.test_path import wheel
 from tests.support.waiting import until
 
@@ -39,7 +39,7 @@ Gem::Specification.new("hi", "1") { |s| s.summary = s.author = "x"; s.executable
 
 @pytest.fixture(scope="module")
 def box(server):
-    indexes = mirrors.find(os.environ, Path.home()).rules()
+    indexes = mirrors.find(os.environ, Path.home()).egress_rules()
     with server.client(timeout=1200) as client:
         box = client.create(network={"default": "deny", "allow": indexes})
         packages = "default-jre-headless redis-server ruby"

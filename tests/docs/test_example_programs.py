@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import models, vendors
+from tests.support import fake_models, vendors
 from tests.support.server import environment
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -30,7 +30,7 @@ def env(server, api):
 
 @pytest.fixture
 def model():
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), models.Model) as model:
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), fake_models.FakeModelHandler) as model:
         model.requests = []
         thread = threading.Thread(target=model.serve_forever)
         thread.start()
@@ -40,7 +40,7 @@ def model():
 
 
 def anthropic_package():
-    return vendors.python_packages(*vendors.current("anthropic==2.10.0"))
+    return vendors.python_packages(*vendors.updatable_pins("anthropic==2.10.0"))
 
 
 def run(env, name, *arguments):
@@ -58,7 +58,7 @@ def test_agent_tool_loop_returns_a_commands_result_to_the_model(env, model):
         "ANTHROPIC_API_KEY": "made-up",
     }
     command = "pwd; printenv ANTHROPIC_API_KEY"
-    assert run(env, "agent_tool_loop.py", f"RUN{{{command}}}") == f"$ {command}\n{models.DONE}\n"
+    assert run(env, "agent_tool_loop.py", f"RUN{{{command}}}") == f"$ {command}\n{fake_models.DONE}\n"
 
     _, call, answer = model.requests[-1]["body"]["messages"]
     assert answer["content"] == [

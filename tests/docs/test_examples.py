@@ -17,8 +17,8 @@ import pytest
 from sandlot.settings.schema import Settings
 from tests.support import host
 from tests.support.client import ok
-from tests.support.packages import need
-from tests.support.registry import Picture, busybox, running_registry
+from tests.support.packages import ensure_installed
+from tests.support.registry import OciImage, busybox, running_registry
 from tests.support.server import ADMIN_KEY, environment, running_server
 
 ROOT = Path(__file__).parents[2]
@@ -66,7 +66,7 @@ def free_port():
 @pytest.fixture(scope="module")
 def stage():
     """A server, and what stands in for each thing that an example has on the internet."""
-    need(jq="jq", busybox="busybox-static")
+    ensure_installed(jq="jq", busybox="busybox-static")
     port = free_port()
     with (
         running_registry() as registry,
@@ -78,7 +78,7 @@ def stage():
         recipe = {"name": "agent", "wait": True, "steps": [step], "network": {"default": "deny"}}
         assert ok(server.client().post("/v1/templates", json=recipe))["state"] == "ready"
         stand_ins = {
-            "python:3.12-slim": registry.push("small:1", Picture(busybox())),
+            "python:3.12-slim": registry.push("small:1", OciImage(busybox())),
             "https://hooks.example.com": f"http://127.0.0.1:{closed.getsockname()[1]}",
             '"memory_mb": 2048': '"memory_mb": 2048, "template": "agent"',
         }
@@ -103,7 +103,7 @@ def test_the_script_that_runs_a_server(tmp_path):
         )
         try:
             assert "seccomp" in run("operations.md", env, tmp_path, {"localhost:7070": address})
-            assert host.compute(data) == {}
+            assert host.leaked_resources(data) == {}
         finally:
             subprocess.run(
                 [sys.executable, "-m", "sandlot", "shutdown", "--stop-sandboxes"], env=env, check=True

@@ -9,7 +9,7 @@ from uuid import UUID
 from tests.support.client import ok
 
 
-def failed(response, status):
+def expect_error(response, status):
     """The message of an answer that must be this error, in the shape that the clients parse."""
     assert (response.status_code, response.json()["code"]) == (status, status), response.text
     return response.json()["message"]

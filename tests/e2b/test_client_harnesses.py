@@ -11,16 +11,16 @@ import pytest
 from tests.e2b.protocol import variables
 from tests.e2b.releases import PYTHON, offline
 from tests.support import debian13
-from tests.support.packages import need
-from tests.support.registry import Picture, busybox, entry, running_registry, tar
+from tests.support.packages import ensure_installed
+from tests.support.registry import OciImage, busybox, entry, running_registry, tar
 from tests.support.server import running_server
-from tests.support.vendors import current, python313_packages
+from tests.support.vendors import python313_packages, updatable_pins
 
 SUITES = Path(__file__).with_name("suites")
 AS_OF = "2026-12-20"
-HARBOR = current("harbor[e2b]==0.26.0")
-INSPECT = current("inspect-sandboxes==0.6.1", "inspect-ai==0.3.298")
-PYDANTIC_AI = current("pydantic-ai-harness[e2b]==0.81.0", "pydantic-ai-slim==2.81.0")
+HARBOR = updatable_pins("harbor[e2b]==0.26.0")
+INSPECT = updatable_pins("inspect-sandboxes==0.6.1", "inspect-ai==0.3.298")
+PYDANTIC_AI = updatable_pins("pydantic-ai-harness[e2b]==0.81.0", "pydantic-ai-slim==2.81.0")
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1200)]
 
@@ -91,10 +91,12 @@ def write_tasks(tasks, image):
 
 def test_harbor_runs_more_trials_at_once_than_the_quota(tmp_path):
     packages = install(*HARBOR)
-    need(**{"docker-registry": "docker-registry"}, busybox="busybox-static")
+    ensure_installed(**{"docker-registry": "docker-registry"}, busybox="busybox-static")
     # What Harbor needs of an image beyond BusyBox. It runs `install -d -m MODE DIRECTORY`.
     extras = tar(
-        entry("bin/bash", (debian13.unpacked("bash-static") / "usr/bin/bash-static").read_bytes(), 0o755),
+        entry(
+            "bin/bash", (debian13.unpack_packages("bash-static") / "usr/bin/bash-static").read_bytes(), 0o755
+        ),
         entry("etc/group", b"root:x:0:\napp:x:2345:\n"),
         entry("bin/install", b'#!/bin/sh\nmkdir -p -m "$3" "$4"\n', 0o755),
     )
@@ -103,7 +105,7 @@ def test_harbor_runs_more_trials_at_once_than_the_quota(tmp_path):
         running_registry() as registry,
         running_server(registries_insecure=registry.address, quota_ephemeral=2, max_builds=1) as server,
     ):
-        rewards = write_tasks(tmp_path / "tasks", registry.push("small:1", Picture(busybox(), extras)))
+        rewards = write_tasks(tmp_path / "tasks", registry.push("small:1", OciImage(busybox(), extras)))
         tenant = server.client(server.client().new_key())
         job = ["run", "-p", "tasks", "-e", "e2b", "-a", "oracle", "-n", "6", "-o", "jobs", "--yes"]
         run(packages, server, tenant.key, tmp_path, packages / "bin/harbor", *job)

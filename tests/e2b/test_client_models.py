@@ -11,7 +11,7 @@ from tests.e2b.releases import PYTHON, npm_modules, offline
 from tests.support.server import running_server
 from tests.support.vendors import python_packages, run_python
 
-TOURS = Path(__file__).with_name("tours")
+CLIENT_SCRIPTS = Path(__file__).with_name("client_scripts")
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
@@ -37,7 +37,7 @@ def report():
     python_packages(*PYTHON)
     with offline(), running_server(pool_size=1, stop_grace=0) as server:
         given = protocol.variables(server.url, server.client().new_key())
-        return json.loads(run_python(PYTHON, TOURS / "models.py", **given))
+        return json.loads(run_python(PYTHON, CLIENT_SCRIPTS / "models.py", **given))
 
 
 def test_pythons_rest_client(report):
@@ -48,7 +48,7 @@ def test_pythons_rest_client(report):
 
 
 def test_the_runtimes_services(shared):
-    requests = json.loads(run_python(PYTHON, TOURS / "services.py"))
+    requests = json.loads(run_python(PYTHON, CLIENT_SCRIPTS / "services.py"))
     assert len({path for path, _, _ in requests}) >= 17
     for path, kind, message in requests:
         body = json.dumps(message).encode() if kind == "unary" else protocol.frame(message)

@@ -13,7 +13,7 @@ from tests.e2b.releases import PYTHON, node_environment
 from tests.support.server import environment
 from tests.support.vendors import node_packages, run_python
 
-TOURS = Path(__file__).with_name("tours")
+CLIENT_SCRIPTS = Path(__file__).with_name("client_scripts")
 PAGE = Path(__file__).parents[2] / "docs/apis/e2b.md"
 NEWEST = PYTHON
 OLDER = [pytest.param([f"e2b=={it}"], marks=pytest.mark.slow) for it in ("2.63.0", "2.45.1")]
@@ -31,7 +31,7 @@ def test_the_example_runs_with_the_variables_that_the_command_prints(server, ten
 
 @pytest.mark.parametrize("release", [NEWEST, *OLDER], ids=str)
 def test_python(server, tenant, release):
-    assert run_python(release, TOURS / "tour.py", **variables(server.url, tenant.key)) == "done\n"
+    assert run_python(release, CLIENT_SCRIPTS / "tour.py", **variables(server.url, tenant.key)) == "done\n"
 
 
 @pytest.mark.slow
@@ -44,6 +44,6 @@ def test_javascript_on_a_port_of_its_own(start_server, release):
     else:
         env = {"PATH": os.environ["PATH"], "NODE_PATH": str(node_packages(release) / "node_modules")}
     env |= variables(url, key)
-    result = subprocess.run(["node", TOURS / "tour.cjs"], env=env, capture_output=True, text=True)
+    result = subprocess.run(["node", CLIENT_SCRIPTS / "tour.cjs"], env=env, capture_output=True, text=True)
     assert (result.returncode, result.stdout) == (0, "done\n"), result.stderr
     assert server.client(key).get(f"{url}/v1/sandboxes").json()["code"] == 404

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.e2b import protocol
-from tests.e2b.protocol import failed, frame, frames
+from tests.e2b.protocol import expect_error, frame, frames
 from tests.support.client import ok
 
 FORM = {"Content-Type": "multipart/form-data; boundary=cut"}
@@ -39,7 +39,7 @@ def test_any_path_can_be_written_and_belongs_to_the_user(shared):
     [written] = ok(shared.envd.post("/files", params={"path": "a", "username": "root"}, content=b"root's"))
     assert written["path"] == "/root/a"
     assert shared.read("/root/a").text == "root's"
-    failed(shared.envd.get("/files", params={"path": "a", "username": "absent"}), 401)
+    expect_error(shared.envd.get("/files", params={"path": "a", "username": "absent"}), 401)
 
 
 def test_a_file_that_changes_hands_loses_its_set_id_bits(shared):
@@ -77,15 +77,15 @@ def test_entries(shared):
         ("Remove", "l/absent", None),
     ]:
         assert shared.files(method, path=path).json().get("code") == code, (method, path)
-    failed(shared.read("l"), 400)
-    failed(shared.read("l/absent"), 404)
+    expect_error(shared.read("l"), 400)
+    expect_error(shared.read("l/absent"), 404)
 
 
 def test_metadata_is_replaced_by_each_upload(shared):
     for headers, expected in ({"X-Metadata-A": "1", "X-Metadata-B": "2"}, {"a": "1", "b": "2"}), ({}, None):
         assert ok(shared.write("m", b"kept", headers=headers))[0].get("metadata") == expected
         assert ok(shared.files("Stat", path="m"))["entry"].get("metadata") == expected
-    assert "metadata" in failed(shared.write("m", b"lost", headers={"X-Metadata-A": "x" * 5000}), 400)
+    assert "metadata" in expect_error(shared.write("m", b"lost", headers={"X-Metadata-A": "x" * 5000}), 400)
     assert shared.read("m").text == "kept"
 
 
@@ -124,7 +124,7 @@ def test_a_broken_upload_leaves_the_old_file(shared):
         (b"lost", FORM),
         (b"lost", {"Content-Type": "multipart/form-data"}),
     ]:
-        failed(shared.write("old", body, headers=headers), 400)
+        expect_error(shared.write("old", body, headers=headers), 400)
         assert shared.read("old").text == "kept"
 
 
@@ -158,14 +158,14 @@ def test_a_signature_allows_one_thing(server, shared):
         {"signature_expiration": later + 1},
         {"signature": "v1_"},
     ):
-        failed(anyone.get("/files", params=good | change), 401)
-    failed(anyone.post("/files", params=good, content=b"lost"), 401)
+        expect_error(anyone.get("/files", params=good | change), 401)
+    expect_error(anyone.post("/files", params=good, content=b"lost"), 401)
     assert anyone.get("/files", params=shared.signed("s:é"), auth=("root", "")).text == "signed"
     expired = anyone.get("/files", params=shared.signed("s:é", expiration=1))
     assert expired.json() == {"code": 401, "message": "signature is already expired"}
 
     two = part("/tmp/first", b"1") + part("/tmp/second", b"2") + END
-    failed(anyone.post("/files", params=shared.signed("s", "write"), content=two, headers=FORM), 400)
+    expect_error(anyone.post("/files", params=shared.signed("s", "write"), content=two, headers=FORM), 400)
     assert shared.out("cat s; ls /tmp/first /tmp/second 2>/dev/null || true") == "1"
 
 

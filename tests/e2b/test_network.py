@@ -5,9 +5,9 @@ import json
 import pytest
 
 from tests.e2b import protocol
-from tests.e2b.protocol import failed
+from tests.e2b.protocol import expect_error
 from tests.support.client import ok
-from tests.support.hosts import world
+from tests.support.fake_internet import fake_internet
 from tests.support.server import running_server
 
 pytestmark = pytest.mark.slow
@@ -17,7 +17,7 @@ ALL = "0.0.0.0/0"
 
 @pytest.fixture(scope="module")
 def net():
-    with world() as net, net.machine.entered():
+    with fake_internet() as net, net.machine.entered():
         yield net
 
 
@@ -69,7 +69,7 @@ def test_a_rule_adds_headers_and_secrets_that_are_never_shown(server, tenant, ne
     seen, unseen = (dict(json.loads(sandbox.out(f"curl -fs https://{it.name}"))["headers"]) for it in (a, b))
     assert (seen["x-plain"], seen["authorization"]) == ("plain-value", "Bearer hunter2")
     assert "authorization" not in unseen
-    failed(new_tenant().post("/v2/sandboxes", json={"network": network}), 400)
+    expect_error(new_tenant().post("/v2/sandboxes", json={"network": network}), 400)
 
 
 def test_the_operators_default_policy_holds_unless_asked_otherwise(server, api, sites):

@@ -2,20 +2,20 @@
 
 import pytest
 
-from tests.e2b.protocol import failed
-from tests.previews import visiting
+from tests.e2b.protocol import expect_error
+from tests.previews import preview_requests
 from tests.support.client import Box, ok
 from tests.support.waiting import until
 
 
 @pytest.fixture
 def visitor():
-    with visiting.visitor() as client:
+    with preview_requests.preview_client() as client:
         yield client
 
 
 def served(sandbox):
-    visiting.serve(Box(sandbox.client, ok(sandbox.client.get(sandbox.native))))
+    preview_requests.serve(Box(sandbox.client, ok(sandbox.client.get(sandbox.native))))
     return f"http://8000-{sandbox.id}.{sandbox.created['domain']}/any-host"
 
 
@@ -25,9 +25,9 @@ def test_a_port_is_public_and_a_visit_wakes_the_sandbox(create, visitor):
     ok(sandbox.do("timeout", timeout=0))
     until(lambda: sandbox.info()["state"] == "paused")
     assert ok(visitor.get(url))["headers"]["host"] == url.split("/")[2]
-    assert "port is not open" in failed(visitor.get(url.replace("8000-", "9000-", 1)), 502)
+    assert "port is not open" in expect_error(visitor.get(url.replace("8000-", "9000-", 1)), 502)
     ok(sandbox.client.delete(sandbox.path))
-    assert "was not found" in failed(answer := visitor.get(url), 502)
+    assert "was not found" in expect_error(answer := visitor.get(url), 502)
     assert answer.json()["sandboxId"] == sandbox.id
 
 
@@ -42,15 +42,15 @@ def test_a_private_port_needs_the_traffic_token_which_the_program_never_sees(cre
         return visitor.get(url, headers={"E2B-Traffic-Access-Token": token})
 
     for wrong in "", other.created["trafficAccessToken"], sandbox.token:
-        failed(visit(wrong), 403)
+        expect_error(visit(wrong), 403)
     seen = ok(visit(token))["headers"]
     assert (seen["host"], seen["x-forwarded-host"]) == ("in.test:8000", url.split("/")[2])
     assert token not in str(seen)
     ok(sandbox.do("pause"))
-    assert "was not found" in failed(visit(token), 502)
+    assert "was not found" in expect_error(visit(token), 502)
     assert ok(sandbox.do("connect"))["trafficAccessToken"] == token
     ok(sandbox.client.post(f"{sandbox.native}/ports/revoke"))
-    failed(visit(token), 403)
+    expect_error(visit(token), 403)
 
 
 def test_a_distant_client_is_never_left_to_its_default_domain(sandbox):
@@ -65,6 +65,6 @@ def test_the_runtimes_own_hosts_serve_one_sandbox_and_no_route_that_takes_a_key(
     assert visitor.get(f"{url}/files?path=a", headers=token).text == "in chunks"
     assert ok(visitor.get(f"{url.replace('49983', '49999', 1)}/contexts", headers=token))
     for wrong in {}, {"X-Access-Token": other.token, "E2b-Sandbox-Id": other.id}:
-        failed(visitor.get(f"{url}/files?path=a", headers=wrong), 401)
+        expect_error(visitor.get(f"{url}/files?path=a", headers=wrong), 401)
     for path in "/v2/sandboxes", "/v1/sandboxes", "/templates":
-        failed(visitor.get(url + path, headers={"X-API-Key": sandbox.client.key}), 404)
+        expect_error(visitor.get(url + path, headers={"X-API-Key": sandbox.client.key}), 404)

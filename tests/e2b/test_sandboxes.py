@@ -6,7 +6,7 @@ from datetime import datetime
 
 import pytest
 
-from tests.e2b.protocol import Sandbox, failed, shell
+from tests.e2b.protocol import Sandbox, expect_error, shell
 from tests.support.client import ok
 from tests.support.waiting import until
 
@@ -28,9 +28,9 @@ def test_defaults_and_a_retried_create(server, tenant):
     assert info["network"] == {"allowPublicTraffic": True, "exposeLocalhostPorts": True}
     assert 200 < left(sandbox) <= 300
     assert tenant.delete(sandbox.path).status_code == 204
-    failed(tenant.delete(sandbox.path), 404)
+    expect_error(tenant.delete(sandbox.path), 404)
     for answer in sandbox.envd.get("/health"), sandbox.read("a"), sandbox.process("List"):
-        assert "was not found" in failed(answer, 502)
+        assert "was not found" in expect_error(answer, 502)
 
 
 def test_what_cannot_be_honoured_is_refused(tenant):
@@ -59,7 +59,7 @@ def test_what_cannot_be_honoured_is_refused(tenant):
         ),
     ]:
         answer = tenant.post("/v2/sandboxes", json=body)
-        assert words in failed(answer, status)
+        assert words in expect_error(answer, status)
         assert answer.headers["should-retry"] == "false"
     assert tenant.ids() == []
 
@@ -83,7 +83,7 @@ def test_listing(tenant, create):
     assert pages(startedAfter=ok(tenant.get(f"/sandboxes/{ids[1]}"))["startedAt"]) == [ids[:0:-1]]
     assert [it["sandboxID"] for it in ok(tenant.get("/sandboxes"))] == [ids[2], ids[0]]
     for params in {"state": "gone"}, {"nextToken": "x"}, {"limit": 101}, {"metadata": "a"}:
-        assert next(iter(params)) in failed(tenant.get("/v2/sandboxes", params=params), 400)
+        assert next(iter(params)) in expect_error(tenant.get("/v2/sandboxes", params=params), 400)
 
 
 def test_only_a_timeout_shortens(sandbox):
@@ -103,13 +103,13 @@ def test_a_pause_has_no_deadline_and_any_resume_brings_one_back(sandbox):
     boot = sandbox.read(BOOT).text
     assert sandbox.do("pause", requireHealthyGuest=True).status_code == 204
     assert (deadline(), sandbox.info()["pauseMode"]) == (None, "full")
-    failed(sandbox.do("pause"), 409)
-    failed(sandbox.do("timeout", timeout=0), 404)
-    failed(sandbox.envd.get("/health"), 502)
+    expect_error(sandbox.do("pause"), 409)
+    expect_error(sandbox.do("timeout", timeout=0), 404)
+    expect_error(sandbox.envd.get("/health"), 502)
     assert sandbox.do("connect", timeout=100).status_code == 201
     assert 0 < left(sandbox) <= 100
     assert sandbox.read(BOOT).text == boot
-    failed(sandbox.do("resume"), 409)
+    expect_error(sandbox.do("resume"), 409)
 
     ok(sandbox.do("pause", memory=False))
     assert sandbox.info()["pauseMode"] == "filesystem"
@@ -124,9 +124,9 @@ def test_a_timeout_can_pause(create, memory):
     boot = sandbox.read(BOOT).text
     ok(sandbox.do("timeout", timeout=0))
     until(lambda: sandbox.info()["state"] == "paused")
-    failed(sandbox.envd.get("/health"), 502)
+    expect_error(sandbox.envd.get("/health"), 502)
     if not memory:
-        failed(sandbox.read(BOOT), 502)
+        expect_error(sandbox.read(BOOT), 502)
         ok(sandbox.do("connect"))
     assert (sandbox.read(BOOT).text == boot) == memory
     assert left(sandbox) > 200
@@ -170,14 +170,14 @@ def test_a_snapshots_name_moves_to_the_newest(tenant, sandbox, create):
         named = ok(sandbox.do("snapshots", name="team/state"))
     assert named == {"snapshotID": "team/state:default", "names": ["team/state:default"]}
     assert create(templateID="team/state").read("a").content == b"new"
-    failed(sandbox.do("snapshots", memory=True), 400)
+    expect_error(sandbox.do("snapshots", memory=True), 400)
     ok(tenant.delete(sandbox.path))
     first = tenant.get("/snapshots", params={"sandboxID": sandbox.id, "limit": 1})
     rest = tenant.get("/snapshots", params={"nextToken": first.headers["x-next-token"]})
     assert ok(first) + ok(rest) == [named, unnamed]
     for name in "team%2Fstate:default", unnamed["snapshotID"]:
         assert tenant.delete(f"/templates/{name}").status_code == 204
-        failed(tenant.delete(f"/templates/{name}"), 404)
+        expect_error(tenant.delete(f"/templates/{name}"), 404)
 
 
 def test_a_fork_is_like_its_source_with_a_token_and_timeout_of_its_own(server, tenant, create):
@@ -191,7 +191,7 @@ def test_a_fork_is_like_its_source_with_a_token_and_timeout_of_its_own(server, t
     assert 0 < left(fork) <= 100
     for name in "metadata", "lifecycle", "network":
         assert fork.info()[name] == source.info()[name]
-    failed(source.do("fork", count=2), 429)
+    expect_error(source.do("fork", count=2), 429)
 
 
 def test_a_volume_is_mounted_by_name(tenant, create):
@@ -216,7 +216,7 @@ def test_a_paused_sandbox_is_deleted_when_its_retention_ends(create):
     ok(kept.client.put(retention, json={"pausedRetentionSeconds": None}))
     assert (kept.info()["pausedRetentionSeconds"], kept.info()["expiresAt"]) == (None, None)
     for wrong in 0, -1, 10**12, "1":
-        failed(kept.client.put(retention, json={"pausedRetentionSeconds": wrong}), 400)
+        expect_error(kept.client.put(retention, json={"pausedRetentionSeconds": wrong}), 400)
 
     ok(doomed.do("pause"))
     until(lambda: doomed.client.get(doomed.path).status_code == 404)
@@ -228,14 +228,14 @@ def test_a_size_is_chosen_at_a_create_or_a_resume(create):
     fits = """python3 -c 'b"x" * 100_000_000' && echo yes || echo no"""
     assert (sandbox.created["memoryMB"], sandbox.out(fits)) == (64, "no\n")
     ok(sandbox.do("connect", memoryMB=64))
-    failed(sandbox.do("connect", memoryMB=256), 409)
+    expect_error(sandbox.do("connect", memoryMB=256), 409)
 
     ok(sandbox.do("pause"))
-    failed(sandbox.do("connect", memoryMB=10**9), 400)
+    expect_error(sandbox.do("connect", memoryMB=10**9), 400)
     assert (ok(sandbox.do("connect", memoryMB=256))["memoryMB"], sandbox.out(fits)) == (256, "yes\n")
 
     ok(sandbox.do("pause"))
-    failed(sandbox.do("connect", memoryMB=64), 400)
+    expect_error(sandbox.do("connect", memoryMB=64), 400)
     assert sandbox.info()["state"] == "paused"
     ok(sandbox.do("connect", memoryMB=64, memory=False))
     assert (sandbox.info()["memoryMB"], sandbox.out(fits)) == (64, "no\n")

@@ -6,13 +6,13 @@ from uuid import uuid4
 
 import pytest
 
-from tests.e2b.protocol import failed, variables
+from tests.e2b.protocol import expect_error, variables
 from tests.e2b.releases import PYTHON as SDK
 from tests.support.client import ok
-from tests.support.registry import Picture, busybox, entry, running_registry, tar
+from tests.support.registry import OciImage, busybox, entry, running_registry, tar
 from tests.support.vendors import run_python
 
-TOURS = Path(__file__).with_name("tours")
+CLIENT_SCRIPTS = Path(__file__).with_name("client_scripts")
 PAGE = Path(__file__).parents[2] / "docs/apis/e2b-templates.md"
 
 
@@ -30,20 +30,20 @@ def test_the_example_runs(server, tenant):
 @pytest.mark.slow
 def test_the_sdk_builds_templates(start_server, tmp_path):
     with running_registry() as registry:
-        image = registry.push("small:1", Picture(busybox()))
+        image = registry.push("small:1", OciImage(busybox()))
         server = start_server(registries_insecure=registry.address, quota_disk_gb=100)
         given = variables(server.url, server.client().new_key())
-        assert run_python(SDK, TOURS / "templates.py", tmp_path, image, **given) == "done\n"
+        assert run_python(SDK, CLIENT_SCRIPTS / "templates.py", tmp_path, image, **given) == "done\n"
 
 
 @pytest.mark.slow
 def test_the_sdk_lists_templates_and_sizes_sandboxes(server, tenant):
-    assert run_python(SDK, TOURS / "recent.py", **variables(server.url, tenant.key)) == "done\n"
+    assert run_python(SDK, CLIENT_SCRIPTS / "recent.py", **variables(server.url, tenant.key)) == "done\n"
 
 
 @pytest.mark.slow
 def test_the_sdk_keeps_volumes_and_secrets(server, tenant):
-    assert run_python(SDK, TOURS / "storage.py", **variables(server.url, tenant.key)) == "done\n"
+    assert run_python(SDK, CLIENT_SCRIPTS / "storage.py", **variables(server.url, tenant.key)) == "done\n"
     assert [it["name"] for it in ok(tenant.get("/v1/credentials"))] == ["api key", "c"]
 
 
@@ -52,7 +52,7 @@ def test_an_upload_url_takes_one_hash_for_one_tenant(server, tenant, new_tenant,
     anyone, url = server.client(None), ok(tenant.get(link))["url"]
     files = tar(entry("a", b"text"))
     for wrong in url.replace("/abc?", "/abd?"), url.partition("?")[0], url[:-2], f"{url}é":
-        failed(anyone.put(wrong, content=files), 401)
+        expect_error(anyone.put(wrong, content=files), 401)
     assert not ok(tenant.get(link))["present"]
     ok(anyone.put(url, content=files))
     assert ok(tenant.get(link))["present"]
@@ -74,7 +74,7 @@ def test_an_upload_url_takes_one_hash_for_one_tenant(server, tenant, new_tenant,
 )
 def test_a_bad_recipe_leaves_the_build_waiting(tenant, reserved, body):
     path = "/templates/{templateID}/builds/{buildID}".format(**reserved)
-    failed(tenant.post(f"/v2{path}", json=body), 400)
+    expect_error(tenant.post(f"/v2{path}", json=body), 400)
     assert ok(tenant.get(f"{path}/status"))["status"] == "waiting"
 
 
@@ -102,7 +102,7 @@ def test_another_tenant_finds_none_of_them(tenant, new_tenant, reserved):
         ("POST", f"/secrets/{secret}", {"value": "w"}),
         ("DELETE", f"/secrets/{secret}", None),
     ]:
-        failed(stranger.request(method, path, json=body), 404)
+        expect_error(stranger.request(method, path, json=body), 404)
     assert (
         ok(stranger.get("/volumes")) == ok(stranger.get("/secrets")) == ok(stranger.get("/templates")) == []
     )
@@ -114,11 +114,11 @@ def test_a_volumes_token_opens_it_alone_with_the_scopes_of_its_key(server, new_t
     mine, other = (ok(owner.post("/volumes", json={"name": name})) for name in "ab")
     content, top = f"/volumecontent/{mine['volumeID']}", {"path": "/"}
     for token in other["token"], owner.key, None:
-        failed(server.client(token).get(f"{content}/dir", params=top), 401)
-    failed(server.client(mine["token"]).get("/volumes"), 401)
+        expect_error(server.client(token).get(f"{content}/dir", params=top), 401)
+    expect_error(server.client(mine["token"]).get("/volumes"), 401)
     weak = server.client(ok(reader.get("/volumes/a"))["token"])
     assert ok(weak.get(f"{content}/dir", params=top)) == []
     for method, route in ("PUT", "file"), ("POST", "dir"), ("PATCH", "path"), ("DELETE", "path"):
-        failed(weak.request(method, f"{content}/{route}", params={"path": "/a"}), 403)
+        expect_error(weak.request(method, f"{content}/{route}", params={"path": "/a"}), 403)
     for query in {"path": "../a"}, {"path": "a", "uid": 70000}, {"path": "a", "mode": -1}:
-        failed(server.client(mine["token"]).put(f"{content}/file", params=query), 400)
+        expect_error(server.client(mine["token"]).put(f"{content}/file", params=query), 400)

@@ -2,9 +2,9 @@
 
 from uuid import UUID, uuid4
 
-from tests.e2b.protocol import Sandbox, failed, shell
+from tests.e2b.protocol import Sandbox, expect_error, shell
 from tests.support.client import ok
-from tests.support.walk import Walk
+from tests.support.route_walk import Walk
 
 WALK = Walk("e2b", bodies={"/timeout": {"timeout": 60}})
 
@@ -22,7 +22,7 @@ def test_another_tenants_sandbox_is_as_none(sandbox, new_tenant):
     assert len(routes) > 12
     for route in routes:
         theirs, none = (
-            failed(WALK.ask(stranger, route, id=f"i{id.hex}"), 404).replace(str(id), "ID")
+            expect_error(WALK.ask(stranger, route, id=f"i{id.hex}"), 404).replace(str(id), "ID")
             for id in (UUID(sandbox.id[1:]), uuid4())
         )
         assert theirs == none, route
@@ -37,7 +37,7 @@ def test_a_token_opens_one_sandbox_and_nothing_else(server, create):
     for token in mine.token, forged, other.created["trafficAccessToken"], other.client.key:
         other.envd.headers["X-Access-Token"] = token
         assert {WALK.ask(other.envd, route).status_code for route in runtime} == {401}
-    failed(server.client(mine.token).get(mine.path), 401)
+    expect_error(server.client(mine.token).get(mine.path), 401)
 
 
 def test_a_token_has_the_scopes_of_its_key(server, new_tenant):
@@ -48,13 +48,13 @@ def test_a_token_has_the_scopes_of_its_key(server, new_tenant):
     weak = Sandbox(server, reader, ok(reader.get(full.path)))
     assert weak.created["trafficAccessToken"] is None
     assert weak.read("a").content == b"kept"
-    failed(weak.write("a", b"lost"), 403)
+    expect_error(weak.write("a", b"lost"), 403)
     assert weak.files("Remove", path="a").json()["code"] == "permission_denied"
     assert weak.run(shell("true"))[0]["last"]["error"]["code"] == "permission_denied"
     anyone = server.client(None)
     assert anyone.get("/files", params=weak.signed("a")).content == b"kept"
-    failed(anyone.post("/files", params=weak.signed("a", "write"), content=b"lost"), 403)
+    expect_error(anyone.post("/files", params=weak.signed("a", "write"), content=b"lost"), 403)
     assert weak.do("connect", timeout=1).status_code == 200
     for route in WALK.routes():
         if route[0] != "GET" and route[1].startswith(("/sandboxes", "/v2/sandboxes")):
-            failed(WALK.ask(reader, route, id=full.id), 403)
+            expect_error(WALK.ask(reader, route, id=full.id), 403)

@@ -15,7 +15,7 @@ def curl(box, *arguments):
     return int(status), body
 
 
-def seen(box, *arguments):
+def echoed_request(box, *arguments):
     """What an `Echo` server saw of a request that must succeed."""
     status, body = curl(box, *arguments)
     assert status == 200, body
@@ -27,7 +27,7 @@ def python(box, code, *arguments):
 
 
 def greeting(box, host, port):
-    """What a `Greeter` there says, or nothing."""
+    """What a `GreetingHandler` there says, or nothing."""
     return box.exec(["bash", "-c", f"head -n1 </dev/tcp/{host}/{port}"])["stdout"].strip()
 
 
@@ -41,11 +41,11 @@ def refusals(box):
     return [event["data"] for event in box.client.events(sandbox=box.id, type="network.refused")]
 
 
-def refusal(box, **facts):
+def wait_for_refusal(box, **facts):
     return until(lambda: next((it for it in refusals(box) if it.items() >= facts.items()), None), 20)
 
 
-class Greeter(socketserver.StreamRequestHandler):
+class GreetingHandler(socketserver.StreamRequestHandler):
     """Speaks first, as an SSH server does, and then repeats each line."""
 
     def handle(self):
@@ -54,8 +54,8 @@ class Greeter(socketserver.StreamRequestHandler):
             self.wfile.write(line)
 
 
-class Held:
-    """A connection to a `Greeter` that a background command keeps open."""
+class OpenConnection:
+    """A connection to a `GreetingHandler` that a background command keeps open."""
 
     def __init__(self, box, host, port):
         self._box, self._name = box, f"/tmp/{host}-{port}"

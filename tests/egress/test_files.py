@@ -4,9 +4,9 @@ import os
 
 import pytest
 
-from sandlot.backends.local import mirrors, network_layer
+from sandlot.backends.local.network import mirrors, network_layer
 from sandlot.settings import trust
-from tests.support.packages import need
+from tests.support.packages import ensure_installed
 
 CA = b"-----BEGIN CERTIFICATE-----\nours\n-----END CERTIFICATE-----\n"
 
@@ -32,13 +32,15 @@ def test_mirrors_come_without_their_credentials(tmp_path, encoding):
     write(tmp_path, files, encoding)
     found = mirrors.find({"npm_config_registry": "http://npm.test/"}, tmp_path / "home", tmp_path)
     expected = "10.0.0.5:81 apt.test:443 corp.test:443 extra.test:80 npm.test:80 pip.test:8443"
-    assert found.rules() == expected.split()
-    assert found.files()["etc/pip.conf"].splitlines()[1:] == [
+    assert found.egress_rules() == expected.split()
+    assert found.config_files()["etc/pip.conf"].splitlines()[1:] == [
         "index-url = https://pip.test:8443/simple",
         "extra-index-url = http://extra.test/s",
         "trusted-host = extra.test",
     ]
-    assert found.files()["etc/npmrc"] == "@corp:registry=https://corp.test/\nregistry=http://npm.test/\n"
+    assert (
+        found.config_files()["etc/npmrc"] == "@corp:registry=https://corp.test/\nregistry=http://npm.test/\n"
+    )
     assert "s3cret" not in repr(found)
 
 
@@ -52,9 +54,9 @@ def test_a_host_with_no_mirror_or_a_broken_file_sets_nothing(tmp_path):
             "etc/apt/sources.list": "http://:x",
         },
     )
-    need(node="nodejs", npm="npm")
+    ensure_installed(node="nodejs", npm="npm")
     found = mirrors.find({}, tmp_path, tmp_path)
-    assert (found.files(), len(found.rules())) == ({}, 3)  # pip's own two, and npm's own
+    assert (found.config_files(), len(found.egress_rules())) == ({}, 3)  # pip's own two, and npm's own
 
 
 def built(tmp_path):
@@ -92,7 +94,7 @@ def test_an_images_links_are_followed_inside_it_alone(tmp_path):
     assert b"s3cret" not in b"".join(files.values())
 
 
-@pytest.mark.parametrize("bundle", trust.BUNDLES)
+@pytest.mark.parametrize("bundle", trust.CA_BUNDLE_PATHS)
 def test_each_distributions_bundle_is_found_on_a_host_and_in_an_image(tmp_path, monkeypatch, bundle):
     theirs = CA.replace(b"ours", b"theirs")
     write(tmp_path / "image", {bundle: theirs.decode()})

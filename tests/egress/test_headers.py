@@ -5,9 +5,9 @@ import socketserver
 
 import pytest
 
-from sandlot.gateway.authority import Authority
-from tests.egress.probes import curl, python, refusal, seen
-from tests.support.client import ok, refused
+from sandlot.gateway.certificate_authority import CertificateAuthority
+from tests.egress.probes import curl, echoed_request, python, wait_for_refusal
+from tests.support.client import expect_error, ok
 
 SECRET = "Bearer s3cret-0123456789"
 
@@ -33,10 +33,10 @@ def test_the_named_host_alone_gets_it_and_only_over_tls(box, other):
         ["-x", "gateway.sandlot.internal:3128", "https://site.test/"],
         ["--resolve", f"site.test:443:{other.address}", "https://site.test/"],
     ):
-        request = seen(box, *arguments)
+        request = echoed_request(box, *arguments)
         assert (authorizations(request), request["tls"]) == ([SECRET], True)
         assert request["address"] != other.address
-    assert authorizations(seen(box, "https://other.test/")) == []
+    assert authorizations(echoed_request(box, "https://other.test/")) == []
 
 
 def test_python_trusts_it_and_other_tls_is_untouched(box, net, other):
@@ -64,8 +64,8 @@ for second in ("/", "other.test"), ("http://other.test/", "site.test"), ("https:
     before = len(site.requests)
     assert python(box, code).split() == ["200", "421", "200", "421", "200", "400"]
     assert len(site.requests) == before + 3
-    assert authorizations(seen(box, "-H", "Host: site.test", "https://other.test/")) == []
-    refusal(box, host="other.test", rule="headers: site.test")
+    assert authorizations(echoed_request(box, "-H", "Host: site.test", "https://other.test/")) == []
+    wait_for_refusal(box, host="other.test", rule="headers: site.test")
 
 
 def test_requests_that_could_smuggle_or_reflect_are_refused(box, site):
@@ -74,11 +74,13 @@ def test_requests_that_could_smuggle_or_reflect_are_refused(box, site):
     lengths = "-H", "Transfer-Encoding: chunked", "-H", "Content-Length: 3", "-d", "abc"
     assert curl(box, *lengths, "https://site.test/")[0] == 400
     assert len(site.requests) == before
-    assert "upgrade" not in dict(seen(box, "--http2", "http://site.test/")["headers"])
+    assert "upgrade" not in dict(echoed_request(box, "--http2", "http://site.test/")["headers"])
 
 
 def test_a_host_that_fails_verification_gets_nothing(api, net):
-    untrusted = net.web("untrusted.test", tls=Authority(os.urandom(32)).context("untrusted.test"))
+    untrusted = net.web(
+        "untrusted.test", tls=CertificateAuthority(os.urandom(32)).server_context("untrusted.test")
+    )
     misnamed = net.web("misnamed.test", tls=net.authority.context("site.test"))
     box = api.create(network=secret_for(untrusted.name, misnamed.name))
     for each in untrusted, misnamed:
@@ -109,7 +111,7 @@ for extra in b"Upgrade: websocket\r\nConnection: upgrade\r\n", b"":
 """
     assert python(box, code).split() == ["1", "frame", "1"]
     box.out("head -c 5000000 /dev/urandom > big")
-    assert seen(box, "--data-binary", "@big", "https://upload.test/")["length"] == 5000000
+    assert echoed_request(box, "--data-binary", "@big", "https://upload.test/")["length"] == 5000000
 
 
 def test_it_is_sealed_never_shown_and_kept_by_a_null(box, api, server):
@@ -117,11 +119,11 @@ def test_it_is_sealed_never_shown_and_kept_by_a_null(box, api, server):
     assert shown["headers"] == {"site.test": {"Authorization": None}}
     ok(box.put("/network", json=shown | {"deny": ["other.test"]}))
     box.do("stop"), box.do("start")
-    assert authorizations(seen(box, "https://site.test/")) == [SECRET]
+    assert authorizations(echoed_request(box, "https://site.test/")) == [SECRET]
     stored = b"".join(path.read_bytes() for path in server.data_dir.glob("*") if path.is_file())
     assert b"Authorization" in stored
     assert "s3cret" not in f"{stored}{box.created}{box.info()}{api.events()}{server.log()}{box.out('env')}"
 
     ok(box.put("/network", json={}))
-    assert authorizations(seen(box, "https://site.test/")) == []
-    assert "no value to keep" in refused(box.put("/network", json=shown), 400)["message"]
+    assert authorizations(echoed_request(box, "https://site.test/")) == []
+    assert "no value to keep" in expect_error(box.put("/network", json=shown), 400)["message"]

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from sandlot.backends.local import network_layer
-from sandlot.gateway.authority import Authority
-from tests.support.hosts import Files
-from tests.support.packages import need
+from sandlot.backends.local.network import network_layer
+from sandlot.gateway.certificate_authority import CertificateAuthority
+from tests.support.fake_internet import FileHandler
+from tests.support.packages import ensure_installed
 
 pytestmark = pytest.mark.slow
 
@@ -26,7 +26,7 @@ public class Fetch {
 
 @pytest.fixture(scope="module", autouse=True)
 def jdk():
-    need(javac="default-jdk-headless")
+    ensure_installed(javac="default-jdk-headless")
     return Path(os.path.realpath(shutil.which("javac"))).parents[1]
 
 
@@ -41,7 +41,7 @@ def test_a_jvm_that_is_unpacked_later_trusts_the_gateway(api, net, site, jdk):
     parts = [f"{jdk.name}/{it}" for it in ("bin/java", "conf", "lib")]
     archive = "tar", "-chf", "jvm.tar", "--ignore-failed-read", "--exclude=src.zip", "--exclude=*.jsa"
     run(*archive, "Fetch.class", "-C", jdk.parent, *parts, cwd=directory)
-    net.web("java.test", partial(Files, directory=directory))
+    net.web("java.test", partial(FileHandler, directory=directory))
 
     box = api.create(env={"JAVA_TOOL_OPTIONS": "-Xmx64m"})
     box.out("curl -sf http://java.test/jvm.tar | tar -x")
@@ -54,7 +54,7 @@ def test_a_jvm_that_is_unpacked_later_trusts_the_gateway(api, net, site, jdk):
 
 @pytest.mark.parametrize("kind", ["JKS", "PKCS12"])
 def test_an_images_own_store_keeps_its_certificates_and_gets_ours(tmp_path, kind):
-    theirs, ours = Authority(bytes(32)), Authority(bytes([1] * 32))
+    theirs, ours = CertificateAuthority(bytes(32)), CertificateAuthority(bytes([1] * 32))
     (tmp_path / "theirs.pem").write_bytes(theirs.certificate())
     name = "opt/java/openjdk/lib/security/cacerts"
     (store := tmp_path / "image" / name).parent.mkdir(parents=True)

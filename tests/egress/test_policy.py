@@ -7,9 +7,18 @@ from functools import partial
 
 import pytest
 
-from tests.egress.probes import Greeter, Held, curl, greeting, python, refusal, refusals, seen
+from tests.egress.probes import (
+    GreetingHandler,
+    OpenConnection,
+    curl,
+    echoed_request,
+    greeting,
+    python,
+    refusals,
+    wait_for_refusal,
+)
 from tests.support.client import ok
-from tests.support.hosts import MACHINE, PRIVATE, PUBLIC_V6, Echo, Files
+from tests.support.fake_internet import MACHINE, PRIVATE, PUBLIC_V6, EchoHandler, FileHandler
 from tests.support.waiting import until
 
 PROXY = "http://gateway.sandlot.internal:3128"
@@ -23,14 +32,14 @@ def only(*allow, **more):
 def greeter(net):
     address = net.add("greeter.test", "alias.test")
     for port in 22, 23:
-        net.serve(address, port, Greeter)
+        net.serve(address, port, GreetingHandler)
     return address
 
 
 def test_the_default_reaches_the_public_internet(box, site, greeter):
-    assert not seen(box, "http://site.test/")["tls"]
-    assert seen(box, "https://site.test/")["tls"]
-    assert seen(box, f"http://{site.address}/")["address"] == site.address
+    assert not echoed_request(box, "http://site.test/")["tls"]
+    assert echoed_request(box, "https://site.test/")["tls"]
+    assert echoed_request(box, f"http://{site.address}/")["address"] == site.address
     assert greeting(box, "greeter.test", 22) == "hello"
     assert box.exec(["curl", "-s", "http://site.test:81/"])["exit_code"] == 7  # could not connect
     assert refusals(box) == []
@@ -41,11 +50,11 @@ def test_an_allowed_name_needs_no_other_rule_and_a_refusal_names_host_and_rule(a
     env = {"http_proxy": PROXY, "https_proxy": PROXY} if proxied else {}
     box = api.create(network=only("site.test"), env=env)
     before = len(other.requests)
-    assert seen(box, "http://site.test/a?b")["path"] == "/a?b"
-    assert seen(box, "https://site.test/")["tls"]
+    assert echoed_request(box, "http://site.test/a?b")["path"] == "/a?b"
+    assert echoed_request(box, "https://site.test/")["tls"]
     for scheme in "http", "https":
         assert box.exec(["curl", "-sf", f"{scheme}://other.test/"])["exit_code"] in (6, 22, 56)  # no timeout
-    assert refusal(box, host="other.test")["rule"] == "default: deny"
+    assert wait_for_refusal(box, host="other.test")["rule"] == "default: deny"
     assert len(other.requests) == before
 
 
@@ -56,7 +65,7 @@ def test_dns_carries_nothing_out_under_deny(api, net, site):
     for name in "stolen.evil.test", "wild.test", "notwild.test":
         assert box.exec(["getent", "hosts", name])["exit_code"] == 2
         assert name not in net.asked
-    assert refusal(box, host="stolen.evil.test")["protocol"] == "dns"
+    assert wait_for_refusal(box, host="stolen.evil.test")["protocol"] == "dns"
 
 
 def test_any_name_server_is_the_gateway_over_udp_and_tcp(api, net, other):
@@ -76,7 +85,7 @@ def test_a_sandbox_can_have_name_servers_of_its_own(new_tenant, net, site, other
     records = {"site.test": {"A": [other.address]}, "opened.test": {"A": [secret.address]}}
     net.name_server(resolver := net.add(), records)
     box = new_tenant().create(network={"dns": [resolver]})
-    assert seen(box, "http://site.test/")["address"] == other.address
+    assert echoed_request(box, "http://site.test/")["address"] == other.address
     curl(box, "http://opened.test/")  # a name that the operator opened is not the tenant's to point
     curl(box, "-H", "Host: opened.test", f"http://{secret.address}/")
     assert secret.requests == []
@@ -86,18 +95,18 @@ def test_an_allowed_name_leads_only_where_the_gateway_resolves_it(api, site, oth
     box = api.create(network=only("site.test"))
     for scheme, port in ("http", 80), ("https", 443):
         forged = "--resolve", f"site.test:{port}:{other.address}"
-        assert seen(box, *forged, f"{scheme}://site.test/")["address"] == site.address
+        assert echoed_request(box, *forged, f"{scheme}://site.test/")["address"] == site.address
 
 
 def test_another_name_at_an_allowed_address_is_refused(api, site):
     box = api.create(network=only("site.test"))
-    seen(box, "http://site.test/")
+    echoed_request(box, "http://site.test/")
     before = len(site.requests)
     status, body = curl(box, "-H", "Host: other.test", "http://site.test/")
     assert (status, "other.test:80 (default: deny)" in body) == (403, True)
     assert curl(box, "-k", "--resolve", f"other.test:443:{site.address}", "https://other.test/")[0] == 0
     assert curl(box, "-k", f"https://{site.address}/")[0] == 0
-    refusal(box, host="other.test", port=443, rule="default: deny")
+    wait_for_refusal(box, host="other.test", port=443, rule="default: deny")
     code = r"""
 import time
 for pause, start in (0.3, b"GET /"), (0, b"GET  /"):
@@ -126,7 +135,7 @@ def test_ports_addresses_and_protocols_with_no_name(api, greeter):
     box = api.create(network=only("greeter.test:22"))
     assert greeting(box, "greeter.test", 22) == "hello"
     assert greeting(box, "greeter.test", 23) == ""
-    refusal(box, host="greeter.test", port=23)
+    wait_for_refusal(box, host="greeter.test", port=23)
     ok(box.put("/network", json=only(f"{greeter}/31:23-30")))
     assert (greeting(box, greeter, 23), greeting(box, greeter, 22)) == ("hello", "")
 
@@ -139,26 +148,26 @@ hopeful, hopeless = (socket.create_connection((sys.argv[1], port)) for port in (
 print(hopeless in select.select([hopeful, hopeless], [], [], 30)[0])
 """
     assert python(box, code, greeter) == "True"  # it is reset first, although it came second
-    refusal(box, address=greeter, port=23, rule="default: deny")
+    wait_for_refusal(box, address=greeter, port=23, rule="default: deny")
 
 
 def test_which_list_wins(api, site, other):
     box = api.create(network=only("*.test", deny=["other.test"]))
     assert (curl(box, "http://site.test/")[0], curl(box, "http://other.test/")[0]) == (200, 0)
-    refusal(box, rule="deny: other.test")
+    wait_for_refusal(box, rule="deny: other.test")
     ok(box.put("/network", json={"allow": ["other.test"], "deny": ["0.0.0.0/0"], "precedence": "allow"}))
     assert (curl(box, "http://site.test/")[0], curl(box, "https://other.test/")[0]) == (0, 200)
 
 
 def test_a_change_cuts_only_what_it_forbids(box, greeter):
-    kept, cut = Held(box, "greeter.test", 22), Held(box, "greeter.test", 23)
+    kept, cut = OpenConnection(box, "greeter.test", 22), OpenConnection(box, "greeter.test", 23)
     ok(box.put("/network", json={"deny": ["greeter.test:23"]}))
     assert (kept.is_open(), cut.is_open()) == (True, False)
-    refusal(box, rule="deny: greeter.test:23")
+    wait_for_refusal(box, rule="deny: greeter.test:23")
 
 
 def test_a_name_that_was_only_claimed_does_not_save_a_connection(box, net):
-    net.serve(address := net.add(), 443, Greeter, tls=net.authority.context("site.test"))
+    net.serve(address := net.add(), 443, GreetingHandler, tls=net.authority.context("site.test"))
     code = r"""
 s = socket.create_connection((sys.argv[1], 443))
 s = ssl.create_default_context().wrap_socket(s, server_hostname="site.test")
@@ -174,7 +183,7 @@ finally: open("cut", "w")
 
 def test_what_is_private_is_closed_whatever_its_name(new_tenant, server, net):
     inner = net.web("inner.test", network=PRIVATE)
-    own = net.serve("0.0.0.0", 8080, Echo, on=net.machine)
+    own = net.serve("0.0.0.0", 8080, EchoHandler, on=net.machine)
     net.records |= {"loop.test": {"A": ["127.0.0.1"]}, "mapped.test": {"AAAA": [f"::ffff:{inner.address}"]}}
     box = new_tenant().create(
         network={"default": "allow", "allow": ["inner.test", "loop.test", MACHINE, "*"]}
@@ -194,24 +203,24 @@ def test_what_is_private_is_closed_whatever_its_name(new_tenant, server, net):
             status, body = curl(box, "-x", proxy, f"http://{host}/")
             assert status == 403 and f"({rule})" in body, (host, proxy, body)
     assert curl(box, "https://inner.test/")[0] == 0
-    refusal(box, address=inner.address, port=443, rule="private")
+    wait_for_refusal(box, address=inner.address, port=443, rule="private")
     assert inner.requests == own.requests == []
 
 
 def test_the_operator_opens_by_a_setting_or_on_a_sandbox_of_its_own(api, new_tenant, net):
     opened, closed = net.web("opened.test", network=PRIVATE), net.web("closed.test", network=PRIVATE)
-    net.serve("127.0.0.1", 8081, Echo, on=net.machine)
+    net.serve("127.0.0.1", 8081, EchoHandler, on=net.machine)
     net.web("banned.test")
     box = new_tenant().create()
-    assert seen(box, "http://opened.test/")["address"] == opened.address
+    assert echoed_request(box, "http://opened.test/")["address"] == opened.address
     assert curl(box, "https://opened.test/")[0] == 0  # another port
     assert curl(box, "-H", "Host: closed.test", "http://opened.test/")[0] == 403
 
     box = api.create(network={"allow": [closed.address, "host.sandlot.internal:8081", "banned.test", "*"]})
-    assert seen(box, "https://closed.test/")["address"] == closed.address
-    assert seen(box, "http://host.sandlot.internal:8081/")["address"] == "127.0.0.1"
+    assert echoed_request(box, "https://closed.test/")["address"] == closed.address
+    assert echoed_request(box, "http://host.sandlot.internal:8081/")["address"] == "127.0.0.1"
     assert curl(box, "https://opened.test/")[0] == curl(box, "http://banned.test/")[0] == 0
-    refusal(box, rule="egress_deny: banned.test")
+    wait_for_refusal(box, rule="egress_deny: banned.test")
 
 
 def test_sandboxes_cannot_reach_or_pose_as_each_other(api, site):
@@ -220,7 +229,7 @@ def test_sandboxes_cannot_reach_or_pose_as_each_other(api, site):
     address = python(listening, "print(socket.create_connection(('site.test', 80)).getsockname()[0])")
     listening.out("curl -s --retry 30 --retry-connrefused --retry-delay 1 localhost:8000")
     assert curl(box, f"http://{address}:8000/")[0] == 403
-    refusal(box, address=address, rule="sandbox")
+    wait_for_refusal(box, address=address, rule="sandbox")
     code = """
 s = socket.socket(); s.settimeout(5); s.setsockopt(socket.IPPROTO_IP, 15, 1)  # IP_FREEBIND
 try: s.bind((sys.argv[1], 0)); s.connect((sys.argv[2], 80))
@@ -240,7 +249,7 @@ except ConnectionRefusedError: print("refused")
 
 def test_a_host_with_only_ipv6_is_reached_by_its_name(box, net):
     six = net.web("six.test", network=PUBLIC_V6)
-    assert seen(box, "https://six.test/")["address"] == six.address
+    assert echoed_request(box, "https://six.test/")["address"] == six.address
 
 
 def test_bytes_arrive_whole_after_a_half_close_and_are_counted(box, net):
@@ -263,13 +272,13 @@ print(s.makefile("rb").read() == hashlib.sha256(data).digest() * 500_000)
 def test_refusals_cannot_flood_the_log(api):
     box = api.create(network=only())
     python(box, "for n in range(300):\n try: socket.gethostbyname(f'n{n}.test')\n except OSError: pass")
-    refusal(box, host="n19.test")
+    wait_for_refusal(box, host="n19.test")
     assert 20 <= len(refusals(box)) < 30
 
 
 def test_a_large_answer_arrives_whole_and_the_connection_goes_on(api, net):
     (net.directory / "large").write_bytes(data := os.urandom(9_000_001))
-    net.web("large.test", partial(Files, directory=net.directory))
+    net.web("large.test", partial(FileHandler, directory=net.directory))
     code = """
 import hashlib, http.client
 c = getattr(http.client, sys.argv[1])("large.test"); c.connect(); c.auto_open = False

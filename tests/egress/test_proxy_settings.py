@@ -5,16 +5,16 @@ from ipaddress import ip_address
 
 import pytest
 
-from sandlot.backends.kubernetes import policies
-from sandlot.backends.local import build_proxy
-from sandlot.gateway.authority import Authority
+from sandlot.backends.local.images import build_proxy
+from sandlot.gateway.certificate_authority import CertificateAuthority
+from sandlot.kubernetes.backend import network_policies
 from sandlot.model.errors import SetupError
 from sandlot.model.proxy import ProxyServer
 from sandlot.settings.load import load
 
 
 def proxy(**environ):
-    return load(environ=environ).proxy_in(environ)
+    return load(environ=environ).proxy_from_environ(environ)
 
 
 @pytest.mark.parametrize(
@@ -45,11 +45,11 @@ def test_no_proxy_covers_subdomains_ranges_ports_and_the_proxy_itself():
         HTTPS_PROXY="p.test:1", NO_PROXY="a.test, .b.test,*.c.test,d.test:8443,11.0.0.0/8,::1,<local>"
     )
     for name in "a.test", "x.a.test", "b.test", "x.y.b.test", "x.c.test":
-        assert not found.carries(name, None, 443)
-    assert found.carries("nota.test", None, 443) and found.carries("d.test", None, 443)
-    assert not found.carries("d.test", None, 8443) and not found.carries("p.test", None, 1)
-    assert not found.carries("e.test", ip_address("11.2.3.4"), 443)
-    assert not proxy(HTTPS_PROXY="p.test:1", no_proxy="*").carries("e.test", None, 443)
+        assert not found.should_proxy(name, None, 443)
+    assert found.should_proxy("nota.test", None, 443) and found.should_proxy("d.test", None, 443)
+    assert not found.should_proxy("d.test", None, 8443) and not found.should_proxy("p.test", None, 1)
+    assert not found.should_proxy("e.test", ip_address("11.2.3.4"), 443)
+    assert not proxy(HTTPS_PROXY="p.test:1", no_proxy="*").should_proxy("e.test", None, 443)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,7 @@ def test_another_kind_of_proxy_is_refused_as_a_setting_and_reported_as_a_variabl
 
 
 def test_the_ca_file_is_read_however_it_was_saved(tmp_path):
-    pem, file = Authority(bytes(32)).certificate().decode(), tmp_path / "ca.pem"
+    pem, file = CertificateAuthority(bytes(32)).certificate().decode(), tmp_path / "ca.pem"
     file.write_text(f"Société\n{pem}".replace("\n", "\r\n"), "utf-16")
     assert proxy(SANDLOT_UPSTREAM_PROXY_CA=str(file)).ca == pem
     for content in b"", b"\x30\x82\xff", pem.replace("MII", "XXX").encode():
@@ -82,7 +82,7 @@ def test_the_ca_file_is_read_however_it_was_saved(tmp_path):
 def test_a_cluster_refuses_what_its_sandboxes_would_not_use():
     for name, value in ("upstream_proxy", "p:1"), ("upstream_proxy_ca", "/ca.pem"):
         with pytest.raises(SetupError, match=f"{name} would not apply"):
-            policies.check_settings(load(environ={}, **{name: value}))
+            network_policies.check_settings(load(environ={}, **{name: value}))
 
 
 def test_a_failed_build_of_base_does_not_show_the_password():

@@ -1,8 +1,8 @@
 import pytest
 
 from tests.egress.probes import curl
-from tests.support.client import ok, refused
-from tests.support.hosts import PRIVATE
+from tests.support.client import expect_error, ok
+from tests.support.fake_internet import PRIVATE
 
 
 @pytest.mark.parametrize(
@@ -21,7 +21,7 @@ from tests.support.hosts import PRIVATE
     ],
 )
 def test_bad_input_names_its_field(api, network, field):
-    error = refused(api.post("/v1/sandboxes", json={"network": network}), 400)
+    error = expect_error(api.post("/v1/sandboxes", json={"network": network}), 400)
     assert error["field"] == field
     assert "s3cret" not in str(error)
 
@@ -29,29 +29,31 @@ def test_bad_input_names_its_field(api, network, field):
 def test_a_tenant_is_told_of_a_rule_that_would_do_nothing(new_tenant):
     box = new_tenant().create(network={"default": "deny", "allow": [f"{PRIVATE}250"]})  # in egress_open
     before = ok(box.get("/network"))
-    refused(box.put("/network", json={"default": "deny", "allow": [f"{PRIVATE}9"]}), 403, "private_address")
-    refused(box.put("/network", json={"dns": [f"{PRIVATE}9"]}), 403, "private_address")
-    assert refused(box.put("/network", json={"allow": ["a.test"]}), 400)["field"] == "network.default"
+    expect_error(
+        box.put("/network", json={"default": "deny", "allow": [f"{PRIVATE}9"]}), 403, "private_address"
+    )
+    expect_error(box.put("/network", json={"dns": [f"{PRIVATE}9"]}), 403, "private_address")
+    assert expect_error(box.put("/network", json={"allow": ["a.test"]}), 400)["field"] == "network.default"
     assert ok(box.get("/network")) == before == box.info()["network"]
-    refused(new_tenant().get(f"{box.path}/network"), 404)
-    refused(new_tenant().put(f"{box.path}/network", json={}), 404)
+    expect_error(new_tenant().get(f"{box.path}/network"), 404)
+    expect_error(new_tenant().put(f"{box.path}/network", json={}), 404)
 
 
 def test_named_policies(api, new_tenant, site, other):
     tenant, strict = new_tenant(), {"default": "deny", "allow": ["site.test:80"], "label": "Strict"}
-    refused(tenant.put("/v1/policies/strict", json=strict), 403)
+    expect_error(tenant.put("/v1/policies/strict", json=strict), 403)
     ok(api.put("/v1/policies/strict", json=strict))
     listed = {policy["name"]: policy for policy in ok(tenant.get("/v1/policies"))}
     assert (listed["default"]["is_default"], listed["strict"]["network_egress_fqdns"]) == (
         True,
         ["site.test"],
     )
-    assert "'strict'" in refused(tenant.post("/v1/sandboxes", json={"policy": "strikt"}), 400)["message"]
+    assert "'strict'" in expect_error(tenant.post("/v1/sandboxes", json={"policy": "strikt"}), 400)["message"]
 
     box = tenant.create(policy="strict")
-    refused(tenant.delete("/v1/policies/strict"), 403)
+    expect_error(tenant.delete("/v1/policies/strict"), 403)
     ok(api.delete("/v1/policies/strict"))
-    refused(api.delete("/v1/policies/strict"), 404, "policy_not_found")
+    expect_error(api.delete("/v1/policies/strict"), 404, "policy_not_found")
     assert (curl(box, "http://site.test/")[0], curl(box, "http://other.test/")[0]) == (200, 0)
 
     ok(api.put("/v1/policies/default", json={"default": "deny"}))

@@ -12,15 +12,15 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.hosts import PRIVATE, Files
-from tests.support.packages import need
+from tests.support.fake_internet import PRIVATE, FileHandler
+from tests.support.packages import ensure_installed
 
 
 @pytest.fixture(scope="module")
 def mirror(net):
     (directory := net.directory / "mirror").mkdir()
-    net.web("mirror.test", partial(Files, directory=directory), network=PRIVATE)
-    net.web("public.test", partial(Files, directory=directory))
+    net.web("mirror.test", partial(FileHandler, directory=directory), network=PRIVATE)
+    net.web("public.test", partial(FileHandler, directory=directory))
     return directory
 
 
@@ -41,7 +41,7 @@ def test_pip_uses_the_hosts_index_without_its_password(new_tenant, mirror):
 
 
 def test_git_clones_with_and_without_a_secret(new_tenant, mirror):
-    need(git="git")
+    ensure_installed(git="git")
     commit = "git -c user.name=test -c user.email=test@example.test commit -m first"
     shell(mirror, f"git init repo; cd repo; echo 42 > answer; git add .; {commit}; git update-server-info")
     for network in {}, {"headers": {"public.test": {"Authorization": "Basic eA=="}}}:
@@ -71,7 +71,7 @@ def test_apt_installs_and_the_ca_survives_a_new_bundle(new_tenant, mirror):
 @pytest.mark.slow
 def test_npm_uses_the_hosts_registry_and_node_trusts_the_ca(new_tenant, mirror):
     """With the host's own node and npm, copied in."""
-    need(node="nodejs", npm="npm")
+    ensure_installed(node="nodejs", npm="npm")
     (mirror / "npm").mkdir()
     manifest = {"name": "tiny", "version": "1.0.0"}
     with tarfile.open(mirror / "npm/tiny.tgz", "w:gz") as archive:

@@ -6,9 +6,17 @@ import struct
 
 import pytest
 
-from tests.egress.probes import Greeter, connects, curl, greeting, python, refusal, seen
-from tests.support.client import ok, refused
-from tests.support.hosts import PRIVATE, Echo, world
+from tests.egress.probes import (
+    GreetingHandler,
+    connects,
+    curl,
+    echoed_request,
+    greeting,
+    python,
+    wait_for_refusal,
+)
+from tests.support.client import expect_error, ok
+from tests.support.fake_internet import PRIVATE, EchoHandler, fake_internet
 from tests.support.server import running_server
 from tests.support.waiting import until
 
@@ -33,7 +41,7 @@ def test_a_closed_port_is_refused_until_it_opens(box, net):
         ok(box.put("/network", json=policy))
         host = address if address in policy.get("allow", ()) else "late.test"
         assert not connects(box, host, port)
-        net.serve(address, port, Greeter)
+        net.serve(address, port, GreetingHandler)
         assert connects(box, host, port)
 
 
@@ -93,18 +101,18 @@ def test_fake_ip_dns_works_and_the_range_is_otherwise_closed():
         def __missing__(self, name):
             return {"A": ["198.18.0.99"]}
 
-    with world() as net, net.machine.entered():
+    with fake_internet() as net, net.machine.entered():
         net.machine.ip("address add 198.18.0.1/15 dev out")  # as such a VPN's device has
         site, inner = (net.web(name, network="198.18.0.") for name in ("site.test", "db.internal"))
-        net.serve(site.address, 22, Greeter)
-        own = net.serve("198.18.0.1", 80, Echo, on=net.machine)
+        net.serve(site.address, 22, GreetingHandler)
+        own = net.serve("198.18.0.1", 80, EchoHandler, on=net.machine)
         net.records["own.test"] = {"A": ["198.18.0.1"]}
         with running_server(net.wrapper()) as server:
             tenant = server.client(server.client().new_key())
             box = tenant.create()
             assert curl(box, "http://site.test/")[0] == 403
-            refusal(box, host="site.test", rule="private")
-            refused(
+            wait_for_refusal(box, host="site.test", rule="private")
+            expect_error(
                 tenant.post("/v1/webhooks", json={"url": "http://site.test/"}), 400, "destination_refused"
             )
 
@@ -115,8 +123,8 @@ def test_fake_ip_dns_works_and_the_range_is_otherwise_closed():
             ok(tenant.post("/v1/webhooks", json={"url": "http://site.test/in"}))
             for policy in {}, allowing("site.test"):
                 box = tenant.create(network=policy)
-                assert seen(box, "http://site.test/")["address"] == site.address
-                assert seen(box, "https://site.test/")["tls"]
+                assert echoed_request(box, "http://site.test/")["address"] == site.address
+                assert echoed_request(box, "https://site.test/")["tls"]
                 assert (greeting(box, "site.test", 22), connects(box, "site.test", 23)) == ("hello", False)
                 for name in "db.internal", "own.test", inner.address:
                     assert curl(box, f"http://{name}/")[0] in (0, 403)

@@ -13,15 +13,24 @@ from pathlib import Path
 
 import pytest
 
-from tests.egress.probes import Greeter, Held, connects, curl, greeting, refusal, refusals, seen
-from tests.rootless.account import throwaway
+from tests.egress.probes import (
+    GreetingHandler,
+    OpenConnection,
+    connects,
+    curl,
+    echoed_request,
+    greeting,
+    refusals,
+    wait_for_refusal,
+)
+from tests.rootless.account import temporary_account
 from tests.support import host
-from tests.support.client import Box, ok, refused
-from tests.support.hosts import PRIVATE, Echo, Files, world
-from tests.support.packages import need
-from tests.support.registry import OCI, Picture, busybox, entry, tar
+from tests.support.client import Box, expect_error, ok
+from tests.support.fake_internet import PRIVATE, EchoHandler, FileHandler, fake_internet
+from tests.support.packages import ensure_installed
+from tests.support.registry import OCI, OciImage, busybox, entry, tar
 from tests.support.server import Server, environment, running_server
-from tests.support.squid import PASSWORD, PORT, USER, cut_off, running_squid
+from tests.support.squid import PASSWORD, PORT, USER, disconnect_internet, running_squid
 from tests.support.waiting import until
 
 pytestmark = [pytest.mark.slow, pytest.mark.root]
@@ -35,8 +44,8 @@ def leaks(text):
 
 @pytest.fixture(scope="module")
 def net():
-    with world() as net:
-        net.intranet = cut_off(net)
+    with fake_internet() as net:
+        net.intranet = disconnect_internet(net)
         yield net
 
 
@@ -49,9 +58,9 @@ def squid(net):
 @pytest.fixture(scope="module")
 def site(net):
     site = net.web("site.test")
-    net.serve(site.address, 8080, Echo)
+    net.serve(site.address, 8080, EchoHandler)
     for port in 22, 2222:
-        net.serve(site.address, port, Greeter)
+        net.serve(site.address, port, GreetingHandler)
     return site
 
 
@@ -86,7 +95,7 @@ def server(net, proxied_server):
 
 def carries_the_usual(box, site):
     for url in "http://site.test/a?b", "http://site.test:8080/a?b", "https://site.test/a?b":
-        request = seen(box, url)
+        request = echoed_request(box, url)
         assert (request["path"], request["address"]) == ("/a?b", site.address)
         assert ["host", url.split("/")[2]] in request["headers"] and not leaks(request)
 
@@ -100,11 +109,11 @@ def carries_tunnels(box):
 def test_a_sandbox_needs_no_variables_and_sees_no_password(box, server, squid, site, inspected):
     carries_the_usual(box, site)
     assert "CN=Company" in box.exec(["curl", "-sv", f"https://{inspected.name}/"])["stderr"]
-    assert seen(box, f"https://{inspected.name}/")["tls"]
-    assert seen(box, f"http://{site.address}/")["address"] == site.address
-    assert seen(box, "-x", "gateway.sandlot.internal:3128", "https://site.test/")["tls"]
+    assert echoed_request(box, f"https://{inspected.name}/")["tls"]
+    assert echoed_request(box, f"http://{site.address}/")["address"] == site.address
+    assert echoed_request(box, "-x", "gateway.sandlot.internal:3128", "https://site.test/")["tls"]
     for line in "GET http://site.test/", "GET http://site.test:8080/", "CONNECT site.test:443":
-        squid.saw(line)
+        squid.wait_for_request(line)
     assert refusals(box) == []
     assert "_proxy" not in box.out("env").lower()
     assert not leaks(box.exec("cat /proc/*/environ; grep -rs s3cret /etc", user="root"))
@@ -114,7 +123,7 @@ def test_a_sandbox_needs_no_variables_and_sees_no_password(box, server, squid, s
 
 
 def test_gvisor_goes_through_it_too(net, squid, site):
-    need(runsc="runsc")
+    ensure_installed(runsc="runsc")
     with (
         net.machine.entered(),
         running_server(net.wrapper(), upstream_proxy=squid.url, runtime="runsc") as server,
@@ -137,7 +146,7 @@ def test_gvisor_goes_through_it_too(net, squid, site):
 
 @pytest.mark.timeout(1200)  # the account may need a `base` of its own
 def test_an_ordinary_account_goes_through_it_too(net, squid, site):
-    with throwaway() as account:
+    with temporary_account() as account:
         account.fill_cache()
         (ca := account.home / "ca.pem").write_bytes(net.ca_file.read_bytes())
         ca.chmod(0o644)
@@ -151,7 +160,7 @@ def test_an_ordinary_account_goes_through_it_too(net, squid, site):
                 carries_tunnels(box)
             finally:
                 server.close()
-        assert host.compute(server.data_dir) == {}
+        assert host.leaked_resources(server.data_dir) == {}
 
 
 @pytest.mark.timeout(900)  # the release may need a `base` of its own
@@ -179,7 +188,7 @@ def test_the_policy_and_secret_headers_still_apply(api, net, squid, site, inspec
     headers = {name: {"X-Key": "k"} for name in ("site.test", inspected.name)}
     box = api.create(network={"default": "deny", "allow": [*headers, "banned.test"], "headers": headers})
     for url in "http://site.test/", "https://site.test/", f"https://{inspected.name}/":
-        assert (request := seen(box, url))["tls"] and ["x-key", "k"] in request["headers"]
+        assert (request := echoed_request(box, url))["tls"] and ["x-key", "k"] in request["headers"]
     assert curl(box, "https://other.test/")[0] == curl(box, "https://banned.test/")[0] == 0
     assert curl(box, "-HHost: other.test", "http://site.test/")[0] == 403
     ok(box.put("/network", json={"headers": {"gone.inspected.test": {"X-Key": "k"}}}))
@@ -189,9 +198,9 @@ def test_the_policy_and_secret_headers_still_apply(api, net, squid, site, inspec
 
     # A name in a request does not choose the destination where only an address is allowed.
     ok(box.put("/network", json={"default": "deny", "allow": [site.address]}))
-    assert seen(box, "-HHost: other.test", f"http://{site.address}/")["address"] == site.address
+    assert echoed_request(box, "-HHost: other.test", f"http://{site.address}/")["address"] == site.address
     claim = "--resolve", f"other.test:443:{site.address}"
-    assert seen(box, "-k", *claim, "https://other.test/")["address"] == site.address
+    assert echoed_request(box, "-k", *claim, "https://other.test/")["address"] == site.address
     assert other.requests == [] and not any("other.test" in line for line in squid.log())
 
 
@@ -207,14 +216,16 @@ def test_private_addresses_stay_closed(new_tenant, net, squid, site):
     for name in "wiki.test", known.address, f"{squid.address}:{PORT}", "db.internal", "intranet":
         for proxy in "", "gateway.sandlot.internal:3128":
             assert curl(box, "-x", proxy, f"http://{name}/")[0] in (0, 403, 502), name
-    assert seen(box, "http://mixed.test/")["address"] == site.address
+    assert echoed_request(box, "http://mixed.test/")["address"] == site.address
     for name in "wiki.test", known.address, "mixed.test":
-        refused(tenant.post("/v1/webhooks", json={"url": f"http://{name}/"}), 400, "destination_refused")
-        refused(tenant.post("/v1/images", json={"image": f"{name}/a:1"}), 403, "private_address")
+        expect_error(tenant.post("/v1/webhooks", json={"url": f"http://{name}/"}), 400, "destination_refused")
+        expect_error(tenant.post("/v1/images", json={"image": f"{name}/a:1"}), 403, "private_address")
     assert tenant.post("/v1/images", json={"image": "db.internal/a:1"}).is_error
     assert known.requests == unknown.requests == []
 
-    assert seen(box, "http://opened.test/")["address"] == opened.address  # and not through the proxy
+    assert (
+        echoed_request(box, "http://opened.test/")["address"] == opened.address
+    )  # and not through the proxy
     assert not any(name in line for line in squid.log() for name in ("opened.", "internal", "wiki."))
 
 
@@ -223,8 +234,8 @@ def test_a_name_that_the_host_resolves_is_still_given_to_the_proxy(box, net, squ
         net.web(name)
         net.intranet[name] = net.records[name]
     for scheme, line in ("http", "GET http://known.test/"), ("https", "CONNECT known.test:443"):
-        seen(box, f"{scheme}://known.test/")
-        squid.saw(line)
+        echoed_request(box, f"{scheme}://known.test/")
+        squid.wait_for_request(line)
         assert curl(box, f"{scheme}://www.exempt.test/")[0] == 0  # the machine has no route to it
     assert box.exec("getent hosts unknown.exempt.test")["exit_code"] == 2
     assert not any("exempt" in line for line in squid.log())
@@ -236,7 +247,7 @@ def explains_refusals(box):
     assert "access denied" in box.exec("curl -sS https://blocked.test/")["stderr"]
     assert greeting(box, "site.test", 22) == ""
     for name, port in ("blocked.test", 80), ("blocked.test", 443), ("site.test", 22):
-        refusal(box, host=name, port=port, rule="upstream_proxy: refuses the destination (403)")
+        wait_for_refusal(box, host=name, port=port, rule="upstream_proxy: refuses the destination (403)")
     status, body = curl(box, "http://nowhere.test/")
     assert (status, "could not reach the destination" in body) == (502, True)
 
@@ -259,7 +270,7 @@ def test_webhooks_go_through_it(new_tenant, net, site, inspected):
     assert not leaks(site.requests + inspected.requests)
 
 
-class Registry(Files):
+class Registry(FileHandler):
     def guess_type(self, path):
         return f"{OCI}.manifest.v1+json" if "manifests" in path else "application/octet-stream"
 
@@ -275,14 +286,14 @@ def registry(net, picture):
 
 
 def test_pulls_go_through_it(new_tenant, net, squid):
-    need(busybox="busybox-static")
-    handler = registry(net, Picture(busybox(), tar(entry("answer", b"42"))))
+    ensure_installed(busybox="busybox-static")
+    handler = registry(net, OciImage(busybox(), tar(entry("answer", b"42"))))
     net.web("registry.test", handler), net.web("registry.inspected.test", handler)
     net.serve(net.add("plain.test"), 5000, handler)
     tenant = new_tenant()
     for name in "registry.test", "registry.inspected.test", "plain.test:5000":
         assert tenant.create(image=f"{name}/tool:1").read("/answer") == b"42"
-    squid.saw("GET http://plain.test:5000/v2/tool/manifests/1 200")
+    squid.wait_for_request("GET http://plain.test:5000/v2/tool/manifests/1 200")
     answer = tenant.post("/v1/images", json={"image": "blocked.test/tool:1"})
     assert answer.is_error and not leaks(answer.text)
 
@@ -298,11 +309,12 @@ def test_the_build_of_base_downloads_through_it(net, squid, tmp_path):
     data = (net.directory / "apt/tiny.deb").read_bytes()
     facts = f"Filename: ./tiny.deb\nSize: {len(data)}\nSHA256: {hashlib.sha256(data).hexdigest()}\n"
     (net.directory / "apt/Packages").write_text(control + facts)
-    net.web("apt.inspected.test", partial(Files, directory=net.directory / "apt"))
-    net.web("base.inspected.test", registry(net, Picture(tar(entry("answer")))))
+    net.web("apt.inspected.test", partial(FileHandler, directory=net.directory / "apt"))
+    net.web("base.inspected.test", registry(net, OciImage(tar(entry("answer")))))
     code = """if True:
         import pathlib, sys
-        from sandlot.backends.local import base_image, build_proxy, host
+        from sandlot.backends.local import host
+        from sandlot.backends.local.images import base_image, build_proxy
         from sandlot.settings.load import load
         root, source = pathlib.Path(sys.argv[1]), "deb [trusted=yes] https://apt.inspected.test/ ./"
         with build_proxy.using(load()):
@@ -336,7 +348,10 @@ def test_failures_are_explained_and_a_changed_setting_reaches_the_running_gatewa
         carries_the_usual(box, site)
         carries_tunnels(box)
         explains_refusals(box)
-        held, gateway = Held(box, "site.test", 2222), (server.data_dir / "local/gateway.pid").read_text()
+        held, gateway = (
+            OpenConnection(box, "site.test", 2222),
+            (server.data_dir / "local/gateway.pid").read_text(),
+        )
         for url, reason in {
             squid.url.replace("s3cret", "wrong"): "wants a valid user and password (407)",
             squid.url.replace(str(PORT), "1"): "is unreachable, or does not answer in HTTP",
@@ -344,7 +359,7 @@ def test_failures_are_explained_and_a_changed_setting_reaches_the_running_gatewa
             server.restart(upstream_proxy=url)
             status, body = curl(box, "http://site.test/")
             assert (status, reason in body, curl(box, "https://site.test/")[0]) == (502, True, 0)
-            refusal(box, port=443, rule=f"upstream_proxy: {reason}")
+            wait_for_refusal(box, port=443, rule=f"upstream_proxy: {reason}")
 
         server.restart(upstream_proxy=squid.url.replace(squid.address, repeater))
         status, body = curl(box, "http://site.test/")
@@ -357,10 +372,10 @@ def test_failures_are_explained_and_a_changed_setting_reaches_the_running_gatewa
 
 def test_the_servers_own_calls_and_doctors_check(net, squid):
     (net.directory / "keys").write_text('{"keys": [{"kid": "one"}]}')
-    net.web("id.inspected.test", partial(Files, directory=net.directory))
+    net.web("id.inspected.test", partial(FileHandler, directory=net.directory))
     code = """if True:
         import asyncio, json
-        from sandlot.backends.local import proxy_check
+        from sandlot.backends.local.diagnostics import proxy_check
         from sandlot.outbound.jwks import fetch_keys
         from sandlot.settings.load import load
         ok, detail, _ = proxy_check.check(settings := load())

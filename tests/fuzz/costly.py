@@ -14,8 +14,8 @@ import traceback
 from contextlib import suppress
 from pathlib import Path
 
-from sandlot.api.sandboxd import webapp
-from sandlot.backends.local import tarballs
+from sandlot.api.vendors.sandboxd import webapp
+from sandlot.backends.local.images import tarballs
 from sandlot.model import dockerfile
 from sandlot.model.errors import Invalid
 from sandlot.sdk import archives, templates
@@ -77,13 +77,13 @@ def blank_lines_in_a_dockerfile():
 
 @case
 def spaces_in_a_builds_output():
-    assert webapp.read_build(" " * MIB)[1] is None
+    assert webapp.parse_build_output(" " * MIB)[1] is None
 
 
 @case
 def a_large_build_argument_declared_often():
     with suppress(Invalid):
-        dockerfile.read("FROM a\nARG " + "a " * 200_000, {"a": "$" * 500_000}, "")
+        dockerfile.parse_dockerfile("FROM a\nARG " + "a " * 200_000, {"a": "$" * 500_000}, "")
 
 
 def header(kind, content=b"", size=None):
@@ -112,23 +112,23 @@ TARS = {
 }
 
 
-def uploaded(tar):
+def check_upload(tar):
     with tempfile.NamedTemporaryFile() as file, suppress(Invalid):
         os.write(file.fileno(), tar + bytes(1024))
-        tarballs.check(Path(file.name))
+        tarballs.validate_and_hash(Path(file.name))
 
 
-def downloaded(tar):
+def unpack_download(tar):
     with tempfile.TemporaryDirectory() as directory, suppress(UnsafeDownload):
         archives.unpack(io.BytesIO(tar + bytes(1024)), Path(directory))
 
 
 for name, make in TARS.items():
-    CASES[f"an upload with {name}"] = lambda make=make: uploaded(make(MIB - 1024))
-    CASES[f"a download with {name}"] = lambda make=make: downloaded(make(60_000))
+    CASES[f"an upload with {name}"] = lambda make=make: check_upload(make(MIB - 1024))
+    CASES[f"a download with {name}"] = lambda make=make: unpack_download(make(60_000))
 
 
-def within_caps(function):
+def run_with_limits(function):
     if pid := os.fork():
         code = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
         return {0: "", 1: "an exception", 2: "too much memory", -signal.SIGKILL: "too much time"}[code]
@@ -147,4 +147,4 @@ def within_caps(function):
 
 
 if __name__ == "__main__":
-    print(json.dumps({name: within_caps(function) for name, function in CASES.items()}))
+    print(json.dumps({name: run_with_limits(function) for name, function in CASES.items()}))

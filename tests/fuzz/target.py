@@ -37,7 +37,7 @@ def load():
     return TARGETS
 
 
-def pieces(data):
+def split_chunks(data):
     """Cut as a network might, in a way that the data itself decides."""
     size = max(sum(data[-2:]) % 61 + 1, len(data) // 200)
     return [data[at : at + size] for at in range(0, len(data), size)]

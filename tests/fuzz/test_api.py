@@ -5,8 +5,8 @@ import os
 
 import pytest
 
-from tests.fuzz.effort import AGAIN, EFFORT, SEED, TIMEOUT
-from tests.support.hosts import Namespace
+from tests.fuzz.effort import EFFORT, REPRODUCE_HINT, SEED, TIMEOUT
+from tests.support.fake_internet import Namespace
 from tests.support.server import ADMIN_KEY
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(2 * TIMEOUT)]
@@ -19,8 +19,8 @@ def test_generated_requests(program, server, start_server):
     arguments = own.url, ADMIN_KEY, EFFORT, SEED
     done = program("generated", *arguments, needs="schemathesis==4.32.5", wrapper=namespace.wrapper)
     os.close(namespace.fd)
-    assert done.returncode == 0, f"{done.stderr[-4000:]}\n{AGAIN}"
+    assert done.returncode == 0, f"{done.stderr[-4000:]}\n{REPRODUCE_HINT}"
     print(done.stdout)
     report = json.loads(done.stdout)
-    assert report["faults"] == {}, AGAIN
+    assert report["faults"] == {}, REPRODUCE_HINT
     assert len(report["unserved"]) < report["operations"] / 3  # or the requests get nowhere

@@ -16,8 +16,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.client import ok, refused
-from tests.support.hosts import Namespace
+from tests.support.client import expect_error, ok
+from tests.support.fake_internet import Namespace
 from tests.support.server import running_server
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
@@ -177,7 +177,7 @@ def test_an_import_with_an_impossible_header(tenant, odd):
             member = tarfile.TarInfo("a")
             member.pax_headers = odd
             archive.addfile(member)
-        refused(tenant.post(f"{BOX}/files/import", content=file.getvalue()), 400, "bad_archive")
+        expect_error(tenant.post(f"{BOX}/files/import", content=file.getvalue()), 400, "bad_archive")
 
 
 def test_variables_that_grow_in_a_build(tenant):

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, note, seed, settings
 from hypothesis import strategies as st
 
-from tests.fuzz.effort import AGAIN, EFFORT, SEED, TIMEOUT
+from tests.fuzz.effort import EFFORT, REPRODUCE_HINT, SEED, TIMEOUT
 from tests.fuzz.target import load
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(TIMEOUT)]
@@ -31,7 +31,7 @@ def test_damaged_input(name):
     @settings(max_examples=200 * EFFORT, derandomize=False)
     @given(damaged(TARGETS[name]))
     def check(data):
-        note(AGAIN)
+        note(REPRODUCE_HINT)
         TARGETS[name].run(data)
 
     check()
@@ -41,5 +41,5 @@ def test_input_that_coverage_leads_to(program, tmp_path):
     runs = 10_000 * EFFORT
     options = [f"-runs={runs}", f"-seed={SEED}", "-max_len=2000", "-timeout=120", "-rss_limit_mb=1024"]
     done = program("guided", tmp_path, *options, needs="atheris==3.0.0")
-    assert done.returncode == 0, f"{done.stdout[-4000:]}\n{done.stderr[-2000:]}\n{AGAIN}"
+    assert done.returncode == 0, f"{done.stdout[-4000:]}\n{done.stderr[-2000:]}\n{REPRODUCE_HINT}"
     assert f"Done {runs} runs" in done.stderr

@@ -6,8 +6,8 @@ import logging
 import shutil
 import sys
 
-from sandlot.backends.local import base_image, cache
-from sandlot.backends.local.host import building, erase, link_tree, run
+from sandlot.backends.local.host import build_atomically, link_tree, remove_tree, run
+from sandlot.backends.local.images import base_image, cache
 from tests.support.host import CACHE
 from tests.support.packages import ROOT
 
@@ -20,7 +20,7 @@ _PACKAGES = (
     "linux-image-cloud-amd64 systemd-sysv udev dbus libpam-systemd procps iproute2 ca-certificates "
     "python3 python3-venv runc e2fsprogs nftables mmdebstrap curl git skopeo umoci"
 )
-_FOR_ACCOUNTS = "uidmap", "dbus-user-session"
+_ROOTLESS_PACKAGES = "uidmap", "dbus-user-session"
 # The second disk is a tar archive of the checkout, with the script to run. The third is swap.
 _FILES = {
     "etc/fstab": "/dev/vda / ext4 defaults 0 0\n/dev/vdc none swap defaults 0 0\n",
@@ -50,12 +50,12 @@ _PROJECT = (
 )
 
 
-def provide():
+def ensure_disk():
     """A directory with `disk.img`, `vmlinuz` and `initrd.img`."""
-    system, image = _system(_FOR_ACCOUNTS), cache.base(CACHE, None, cache.FIRST_ID)
+    system, image = _system(_ROOTLESS_PACKAGES), cache.base(CACHE, None, cache.FIRST_ID)
     locks = [path.read_text() for path in (ROOT / "pyproject.toml", *sorted(ROOT.glob("requirements/*.txt")))]
-    target = _place("disk", system.name, cache.read_image(image).digest, image.name, locks, _FILES)
-    with building(target) as scratch:
+    target = _cache_path("disk", system.name, cache.read_image(image).digest, image.name, locks, _FILES)
+    with build_atomically(target) as scratch:
         if scratch:
             log.info("making the guest's disk")
             root = scratch / "root"
@@ -69,26 +69,26 @@ def provide():
             for name in "vmlinuz", "initrd.img":
                 shutil.copyfile(root / name, scratch / name)
             run("mke2fs", "-q", "-t", "ext4", "-d", root, scratch / "disk.img", "16G")
-            erase(root)
+            remove_tree(root)
             for older in target.parent.glob("disk-*"):
-                erase(older)
+                remove_tree(older)
     return target
 
 
-def _place(kind, *recipe):
+def _cache_path(kind, *recipe):
     return CACHE / "guest" / f"{kind}-{hashlib.sha256(json.dumps(recipe).encode()).hexdigest()[:16]}"
 
 
 def _system(more=()):
-    target = _place("system", _SUITE, packages := " ".join([_PACKAGES, *more]))
-    with building(target) as scratch:
+    target = _cache_path("system", _SUITE, packages := " ".join([_PACKAGES, *more]))
+    with build_atomically(target) as scratch:
         if scratch:
             log.info("installing Debian for the guest; this takes a few minutes, once")
             options = "--mode=unshare", "--format=directory", "--variant=apt", f"--include={packages}"
             dates = run("apt-config", "dump", "Acquire::Check-Date", "Acquire::Check-Valid-Until")
             options += tuple(f"--aptopt={line}" for line in dates.splitlines())
             sources = base_image._apt_sources(_SUITE)  # with none, mmdebstrap takes Debian's own
-            run("mmdebstrap", *options, _SUITE, scratch / "root", *sources, env=base_image._proxies())
+            run("mmdebstrap", *options, _SUITE, scratch / "root", *sources, env=base_image._proxy_env())
     return target
 
 
@@ -101,5 +101,7 @@ def _install_project(root):
     run(sys.executable, "-m", "pip", "download", *wanted, "--requirement", ROOT / "requirements/dev.txt")
     (root / "dev/null").touch()  # the script only needs an empty file, and the guest mounts its own /dev
     offline = "PIP_NO_INDEX=1", "PIP_FIND_LINKS=/wheels", "PIP_NO_CACHE_DIR=1"
-    base_image.in_root(root, "env", *offline, "bash", "-ec", f". {CHECKOUT}/scripts/setup.sh; need_venv dev")
-    erase(root / "wheels")
+    base_image.run_in_chroot(
+        root, "env", *offline, "bash", "-ec", f". {CHECKOUT}/scripts/setup.sh; need_venv dev"
+    )
+    remove_tree(root / "wheels")

@@ -8,7 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from sandlot.backends.local.host import program, run
+from sandlot.backends.local.host import find_program, run
 from sandlot.model.errors import SetupError
 from tests.guest import disk
 from tests.support.host import scratch_dir
@@ -28,7 +28,7 @@ def _pack(scratch, arguments):
     run("mkswap", scratch / "swap")
 
 
-def _processor():
+def _accelerator_flags():
     # Some cloud machines have a /dev/kvm with no hardware behind it, on which a stock kernel hangs.
     hardware = {"vmx", "svm"} & set(Path("/proc/cpuinfo").read_text().split())
     if hardware and os.access("/dev/kvm", os.W_OK):
@@ -40,9 +40,9 @@ def _processor():
 def _boot(built, scratch):
     drives = f"{built}/disk.img,snapshot=on", "checkout.tar,readonly=on", "swap"
     argv = [
-        program("qemu-system-x86_64"),
+        find_program("qemu-system-x86_64"),
         *("-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"),
-        *(*_processor(), "-smp", "1", "-m", "3G"),
+        *(*_accelerator_flags(), "-smp", "1", "-m", "3G"),
         *("-kernel", built / "vmlinuz", "-initrd", built / "initrd.img", "-append", _KERNEL_OPTIONS),
         *("-serial", "file:console", "-serial", "stdio", "-serial", "file:status"),
         *(f for drive in drives for f in ("-drive", f"if=virtio,format=raw,cache=unsafe,file={drive}")),
@@ -53,15 +53,15 @@ def _boot(built, scratch):
 def _main():
     logging.basicConfig(level=logging.INFO, format="sandlot: %(message)s")
     os.umask(0o022)
-    built = disk.provide()
+    built = disk.ensure_disk()
     with scratch_dir() as scratch:
         _pack(scratch, sys.argv[1:])
         logging.info("booting the guest")
         _boot(built, scratch)
         if status := (scratch / "status").read_text().strip():
             return int(status)
-        said = (scratch / "console").read_text(errors="replace")[-4000:]
-        raise SetupError(f"the guest ended before its tests did. The last on its console:\n{said}")
+        console_tail = (scratch / "console").read_text(errors="replace")[-4000:]
+        raise SetupError(f"the guest ended before its tests did. The last on its console:\n{console_tail}")
 
 
 if __name__ == "__main__":

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from sandlot.backends.local import cache, ids
+from sandlot.backends.local import id_maps
 from sandlot.backends.local.host import link_tree
-from sandlot.cli import unit
+from sandlot.backends.local.images import cache
+from sandlot.cli import systemd_unit
 from sandlot.settings.data_dir import DataDir
 from tests.guest.test_systemd import out
 from tests.support import host
@@ -33,10 +34,10 @@ def account():
     """With no network it cannot build `base`. So it gets the ids of root's sandboxes, and root's image."""
     out("useradd", "--create-home", NAME)
     for kind in "uid", "gid":
-        Path(f"/etc/sub{kind}").write_text(f"{NAME}:{ids.FIRST_ID}:{ids.ID_COUNT}\n")
-    image = cache.base(host.CACHE, None, ids.FIRST_ID)
-    own = HOME / f".cache/sandlot/ids-{ids.FIRST_ID}-{ids.FIRST_ID}/images"
-    own /= image.name.replace(str(ids.FIRST_ID), "1")
+        Path(f"/etc/sub{kind}").write_text(f"{NAME}:{id_maps.FIRST_ID}:{id_maps.ID_COUNT}\n")
+    image = cache.base(host.CACHE, None, id_maps.FIRST_ID)
+    own = HOME / f".cache/sandlot/ids-{id_maps.FIRST_ID}-{id_maps.FIRST_ID}/images"
+    own /= image.name.replace(str(id_maps.FIRST_ID), "1")
     own.mkdir(parents=True)
     shutil.copyfile(image / "image.json", own / "image.json")
     out("chown", "-R", f"{NAME}:", HOME)
@@ -59,12 +60,14 @@ def test_kernel_keeps_all_but_the_disk_across_a_logout_and_a_restart(account):
         assert "frozen 1" in Path(host.cgroups(DATA)[0], "cgroup.events").read_text()
         logged_in(sandlot, "shutdown")
 
-        text = unit.text([sys.executable, "-m", "sandlot", "serve"], user=True, environment=SETTINGS)
+        text = systemd_unit.render(
+            [sys.executable, "-m", "sandlot", "serve"], user=True, environment=SETTINGS
+        )
         (units := HOME / ".config/systemd/user").mkdir(parents=True)
-        (units / unit.NAME).write_text(text)
-        logged_in("sh", "-c", f"systemctl --user daemon-reload && systemctl --user start {unit.NAME}")
+        (units / systemd_unit.NAME).write_text(text)
+        logged_in("sh", "-c", f"systemctl --user daemon-reload && systemctl --user start {systemd_unit.NAME}")
         data = DataDir(DATA)
-        until(lambda: data.announced().get("pid") == (data.server_pid() or -1), patience=300)
+        until(lambda: data.read_server_info().get("pid") == (data.server_pid() or -1), timeout=300)
 
         assert old.info()["state"] == "paused"
         old.do("resume")
@@ -73,4 +76,4 @@ def test_kernel_keeps_all_but_the_disk_across_a_logout_and_a_restart(account):
         assert new.info()["watched_limits"] == ["disk_gb"]
         assert new.exec(["python3", "-c", "b'x' * (200 << 20)"])["oom_killed"]
     logged_in(sandlot, "shutdown", "--stop-sandboxes")
-    assert host.compute(DATA) == {}
+    assert host.leaked_resources(DATA) == {}

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from sandlot.cli import unit
+from sandlot.cli import systemd_unit
 from sandlot.settings.data_dir import DataDir
 from tests.support import host
 from tests.support.client import Client, ok
@@ -47,7 +47,7 @@ class FromUnit:
     def __init__(self, settings):
         variables = {f"SANDLOT_{name.upper()}": str(value) for name, value in settings.items()}
         UNIT.write_text(
-            unit.text([sys.executable, "-m", "sandlot", "serve"], user=False, environment=variables)
+            systemd_unit.render([sys.executable, "-m", "sandlot", "serve"], user=False, environment=variables)
         )
         out("systemctl", "daemon-reload")
         self.data = DataDir(settings["data_dir"])
@@ -57,7 +57,7 @@ class FromUnit:
             return int(out("systemctl", "show", "--value", "--property=MainPID", UNIT.name))
 
         out("systemctl", "restart", UNIT.name)
-        until(lambda: main() in (0, self.data.announced().get("pid")), patience=300)
+        until(lambda: main() in (0, self.data.read_server_info().get("pid")), timeout=300)
         assert main(), out("journalctl", "--unit", UNIT.name)
 
     restart = start
@@ -90,13 +90,14 @@ def test_sandboxes_outlive_a_reload_and_a_restart_and_then_leave_nothing(way, re
             assert ok(paused.get(sleeper))["phase"] == "running"
         finally:
             out("scripts/sandlot", "shutdown", "--stop-sandboxes", "--data-dir", data_dir, env=environment())
-        assert host.compute(data_dir) == {}
+        assert host.leaked_resources(data_dir) == {}
     subprocess.run(["systemctl", "stop", UNIT.name, "sandlot.slice"], capture_output=True)  # if there are any
     until(lambda: left_behind() <= before)
 
 
 def test_memory_limit_of_a_slice_is_the_one_that_counts():
     out("systemctl", "set-property", "--runtime", "tight.slice", "MemoryMax=1G")
-    code = "from sandlot.backends.local.cgroup_tree import *; print(CgroupTree('none').own.memory_limit())"
+    code = "from sandlot.backends.local.cgroups.cgroup_tree import *\n"
+    code += "print(CgroupTree('none').own.memory_limit())"
     service = "systemd-run", "--quiet", "--pipe", "--slice=tight.slice"
     assert int(out(*service, sys.executable, "-c", code, stdin=subprocess.DEVNULL)) == 1 << 30

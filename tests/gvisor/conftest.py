@@ -4,15 +4,15 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.support.hosts import world
-from tests.support.packages import need
+from tests.support.fake_internet import fake_internet
+from tests.support.packages import ensure_installed
 from tests.support.server import running_server
 
 
 @pytest.fixture(scope="session")
 def net():
-    need(runsc="runsc")
-    with world() as net:
+    ensure_installed(runsc="runsc")
+    with fake_internet() as net:
         yield net
 
 

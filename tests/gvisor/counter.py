@@ -10,15 +10,15 @@ for count in itertools.count(1):
     with listener.accept()[0] as caller:
         caller.sendall(f"{{secret}} {{count}}".encode())
 """
-_ASK = "cat < /dev/tcp/127.0.0.1/8000"
+_QUERY = "cat < /dev/tcp/127.0.0.1/8000"
 
 
 def start(box, first=""):
     """Returns its secret. It has counted to 1."""
     box.spawn(["python3", "-c", _PROGRAM.format(first)])
-    return until(lambda: box.exec(_ASK)["stdout"]).split()[0]
+    return until(lambda: box.exec(_QUERY)["stdout"]).split()[0]
 
 
-def ask(box):
-    secret, count = box.out(_ASK).split()
+def query(box):
+    secret, count = box.out(_QUERY).split()
     return secret, int(count)

@@ -7,7 +7,7 @@ import pytest
 from tests.gvisor import counter
 from tests.support import debian13
 from tests.support.client import Box, ok
-from tests.support.registry import Picture, busybox, running_registry
+from tests.support.registry import OciImage, busybox, running_registry
 from tests.support.server import running_server
 
 pytestmark = [pytest.mark.slow, pytest.mark.root]
@@ -35,7 +35,7 @@ def server(net, programs, registry):
 
 
 def test_an_image_is_pulled_and_run(api, registry, site):
-    box = api.create(image=registry.push("small:1", Picture(busybox(), Env=["PATH=/bin", "KEPT=yes"])))
+    box = api.create(image=registry.push("small:1", OciImage(busybox(), Env=["PATH=/bin", "KEPT=yes"])))
     assert box.out("echo $KEPT; readlink /bin/sh") == "yes\nbusybox\n"
     box.out(f"wget -qO- http://{site.name}/")
 
@@ -53,7 +53,7 @@ held.connect(probe.getpeername())
     box.do("resume")
     forks = [Box(api, each) for each in box.do("forks", count=2)]
     for each in Box(api, forks[1].do("fork", memory=True)), *forks, box:
-        assert counter.ask(each) == (secret, 2)
+        assert counter.query(each) == (secret, 2)
         each.out(f"curl -fsS https://{site.name}/")
 
 

@@ -6,7 +6,7 @@ import pytest
 from tests.gvisor import counter
 from tests.native.test_terminals import answer, attach
 from tests.support import host
-from tests.support.client import Box, ok, refused
+from tests.support.client import Box, expect_error, ok
 from tests.support.waiting import until
 
 pytestmark = [pytest.mark.slow, pytest.mark.root]
@@ -20,7 +20,7 @@ def test_hibernated_sandbox_has_no_process_and_wakes_on_access(server, api):
         asleep = box.do("hibernate")
         assert (asleep["state"], asleep["hibernated"]) == ("paused", True)
         assert not host.cgroups(server.data_dir) and not host.loop_devices(server.data_dir)
-        assert counter.ask(box) == (secret, 2)
+        assert counter.query(box) == (secret, 2)
         answer(socket, "echo still$kept", "still42")  # on the connection that it had before
     assert (box.info()["state"], box.info()["hibernated"]) == ("running", False)
 
@@ -32,12 +32,12 @@ def test_long_pause_hibernates_and_outlasts_all_that_runs_on_the_host(start_serv
     box.do("pause")
     until(lambda: box.info()["hibernated"])
     server.close()  # as a shutdown with --stop-sandboxes
-    assert host.compute(server.data_dir) == {}
+    assert host.leaked_resources(server.data_dir) == {}
 
     box = Box(server.start(runtime="runc").client(), box.created)
     assert (box.info()["state"], box.info()["isolation"]) == ("paused", "runsc")
     box.do("resume")
-    assert counter.ask(box) == (secret, 2)
+    assert counter.query(box) == (secret, 2)
     assert box.exec(f"curl -fsS http://{site.name}/")["exit_code"] == 0
     assert box.exec(f"curl -fsS http://{site.address}/")["exit_code"] != 0
 
@@ -46,7 +46,7 @@ def test_forks_go_on_apart_each_with_its_own_address_and_tokens(api, box, site):
     secret = counter.start(box)
     forks = [Box(api, each) for each in box.do("forks", count=2)]
     assert [fork.created["memory_copied"] for fork in forks] == [True, True]
-    assert [counter.ask(each) for each in (forks[0], forks[0], forks[1], box)] == [
+    assert [counter.query(each) for each in (forks[0], forks[0], forks[1], box)] == [
         (secret, n) for n in (2, 3, 2, 2)
     ]
     source = (
@@ -81,7 +81,7 @@ asker = socket.socket(type=socket.SOCK_DGRAM); asker.connect(("{site.address}", 
     box.out(f"for i in 1 2 3; do curl -fsS https://{site.name}/; done")  # each ends in TIME_WAIT
     fork = Box(api, box.do("fork", memory=True))
     for each in box, fork:
-        assert counter.ask(each) == (secret, 2)
+        assert counter.query(each) == (secret, 2)
         each.out(f"curl -fsS https://{site.name}/")
 
 
@@ -99,9 +99,9 @@ def test_what_cannot_be_saved_is_named_and_nothing_is_lost(api, site, first, wor
     box = api.create(mounts=[{"volume": volume["id"], "path": "/data"}] if volume else [])
     secret = counter.start(box, first)
     for action, body in ("hibernate", {}), ("fork", {"memory": True}):
-        assert word in refused(box.post(f"/{action}", json=body), 409, "memory_not_saved")["message"]
+        assert word in expect_error(box.post(f"/{action}", json=body), 409, "memory_not_saved")["message"]
     assert box.do("fork")["memory_copied"] is False
-    assert counter.ask(box) == (secret, 2)
+    assert counter.query(box) == (secret, 2)
     box.out(f"curl -fsS http://{site.name}/")
 
 
@@ -115,10 +115,10 @@ def test_snapshot_with_memory_starts_sandboxes_and_rewinds_its_source(api):
     secret = counter.start(box)
     snapshot = box.do("snapshots", memory=True)
     assert snapshot["memory_copied"]
-    assert counter.ask(box) == (secret, 2)
+    assert counter.query(box) == (secret, 2)
     box.do("restore", snapshot=snapshot["id"])
     for each in box, api.create(snapshot=snapshot["id"]):
-        assert (counter.ask(each), each.out("cat starts")) == ((secret, 2), "ran\n")
+        assert (counter.query(each), each.out("cat starts")) == ((secret, 2), "ran\n")
     box.do("stop")
     box.do("start")
     assert box.out("pgrep -c python3; true") == "0\n"
@@ -137,10 +137,10 @@ def test_stop_of_a_hibernated_sandbox_warns_its_processes(box):
 def test_paused_source_stays_paused_and_keeps_its_policy(api, box, site):
     secret = counter.start(box)
     box.do("pause")
-    assert counter.ask(Box(api, box.do("fork", memory=True))) == (secret, 2)
+    assert counter.query(Box(api, box.do("fork", memory=True))) == (secret, 2)
     assert (box.info()["state"], box.info()["hibernated"]) == ("paused", False)
     box.do("resume")
-    assert counter.ask(box) == (secret, 2)
+    assert counter.query(box) == (secret, 2)
     box.out(f"curl -fsS http://{site.name}/")
 
 
@@ -152,10 +152,10 @@ def test_failed_checkpoint_leaves_it_stopped_with_its_files(server, box):
     try:
         real.write_text(f'#!/bin/sh\ncase "$*" in *checkpoint*) exit 1;; esac\nexec {moved} "$@"\n')
         real.chmod(0o755)
-        assert "processes ended" in refused(box.post("/hibernate"), 502)["message"]
+        assert "processes ended" in expect_error(box.post("/hibernate"), 502)["message"]
     finally:
         moved.rename(real)
-    box.reaches("stopped")
+    box.wait_for_state("stopped")
     assert not host.cgroups(server.data_dir) and not state.exists()
     box.do("start")
     assert box.out("cat file") == "kept\n"
@@ -173,4 +173,4 @@ def test_server_killed_in_mid_fork_loses_no_process(start_server, moment):
             time.sleep(0.001)
         server.restart()
     assert box.info()["state"] == "running"
-    assert counter.ask(box) == (secret, 2)
+    assert counter.query(box) == (secret, 2)

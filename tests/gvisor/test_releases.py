@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sandlot.backends.local.gvisor import addresses, runsc
-from sandlot.gateway.protocol import GATEWAY, LINKS
+from sandlot.gateway.protocol import GATEWAY_ADDRESS, VETH_NETWORK
 from tests.gvisor import counter
 from tests.support import debian13, host
 from tests.support.client import Box
@@ -26,21 +26,21 @@ def shared_bits(one, other):
     return f"{int(one) ^ int(other):032b}1".index("1")
 
 
-@given(st.lists(st.integers(2, 200) | st.integers(2, LINKS.num_addresses - 2), max_size=4))
+@given(st.lists(st.integers(2, 200) | st.integers(2, VETH_NETWORK.num_addresses - 2), max_size=4))
 def test_no_former_address_is_nearer_to_the_gateway_than_a_preferred_one(numbers):
-    former = [LINKS[number] for number in numbers]
-    found = list(itertools.islice(addresses.preferred(former), 20))
+    former = [VETH_NETWORK[number] for number in numbers]
+    found = list(itertools.islice(addresses.preferred_addresses(former), 20))
     assert found and len(set(found)) == len(found)
     for address in found:
-        assert GATEWAY < address < LINKS.broadcast_address
-        assert all(shared_bits(address, GATEWAY) >= shared_bits(it, GATEWAY) for it in former)
+        assert GATEWAY_ADDRESS < address < VETH_NETWORK.broadcast_address
+        assert all(shared_bits(address, GATEWAY_ADDRESS) >= shared_bits(it, GATEWAY_ADDRESS) for it in former)
 
 
 def test_wakes_do_not_use_up_the_addresses():
     former: list[IPv4Address] = []
     for _ in range(40):
-        former.append(next(addresses.preferred(former)))
-    assert {shared_bits(it, GATEWAY) for it in former} == {LINKS.prefixlen}
+        former.append(next(addresses.preferred_addresses(former)))
+    assert {shared_bits(it, GATEWAY_ADDRESS) for it in former} == {VETH_NETWORK.prefixlen}
     assert len(set(former)) == 40
 
 
@@ -48,10 +48,10 @@ def test_sidecars_are_pinned_with_the_program_that_a_link_leads_to(tmp_path):
     (sidecars := tmp_path / "release/gvisor-bin").mkdir(parents=True)
     (tmp_path / "release/runsc").write_text("runsc")
     (link := tmp_path / "runsc").symlink_to("release/runsc")
-    builds = [runsc.pinned(str(link), tmp_path / "kits")]
+    builds = [runsc.pin_binary(str(link), tmp_path / "kits")]
     for content in "first", "upgraded":
         (sidecars / "gvisor_sentry").write_text(content)
-        builds.append(runsc.pinned(str(link), tmp_path / "kits"))
+        builds.append(runsc.pin_binary(str(link), tmp_path / "kits"))
     kept = [[it.read_text() for it in build.glob("gvisor-bin/*")] for build in builds]
     assert kept == [[], ["first"], ["upgraded"]]
 
@@ -92,9 +92,9 @@ def test_memory_that_the_release_saved_wakes_with_its_network(net, site, tmp_pat
             old.close()
             box = Box(new.start().client(), box.created)
             box.do("resume")
-            assert counter.ask(box) == (secret, 2)
+            assert counter.query(box) == (secret, 2)
             box.out(f"curl -fsS http://{site.name}/")
         finally:
             new.close()
             old.close()
-        assert host.compute(new.data_dir) == {}
+        assert host.leaked_resources(new.data_dir) == {}

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.native.test_terminals import answer, attach
-from tests.support.client import ok, refused
+from tests.support.client import expect_error, ok
 from tests.support.server import environment
 
 pytestmark = [pytest.mark.slow, pytest.mark.root]
@@ -76,7 +76,7 @@ def test_terminal_has_a_size_and_takes_an_interrupt(box):
 def test_template_asks_for_it_and_keeps_it(start_server):
     server = start_server(pool_size=1)
     api = server.client()
-    refused(api.post("/v1/templates", json={"name": "odd", "runtime": "kata"}), 400, "unsupported")
+    expect_error(api.post("/v1/templates", json={"name": "odd", "runtime": "kata"}), 400, "unsupported")
     steps = [{"run": "dmesg > /workspace/built"}]
     build = ok(
         api.post("/v1/templates", json={"name": "own", "runtime": "runsc", "steps": steps, "wait": True})
@@ -87,13 +87,13 @@ def test_template_asks_for_it_and_keeps_it(start_server):
     assert [box.info()["isolation"] for box in (own, bare, plain)] == ["runsc", "runsc", "runc"]
     assert "gVisor" in own.out("cat built")
     for action, body in ("hibernate", {}), ("fork", {"memory": True}), ("snapshots", {"memory": True}):
-        assert "runsc" in refused(plain.post(f"/{action}", json=body), 400, "unsupported")["message"]
+        assert "runsc" in expect_error(plain.post(f"/{action}", json=body), 400, "unsupported")["message"]
     assert plain.info()["state"] == "running"
     own.delete()
 
     # A change of the server's runtime can only make a sandbox's wall stronger.
     server.restart(runtime="runsc", pool_size=0)
-    refused(api.post("/v1/templates", json={"name": "weak", "runtime": "runc"}), 400, "unsupported")
+    expect_error(api.post("/v1/templates", json={"name": "weak", "runtime": "runc"}), 400, "unsupported")
     assert plain.info()["isolation"] == "runc"
     plain.do("stop")
     assert plain.do("start")["isolation"] == "runsc"

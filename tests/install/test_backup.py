@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from sandlot.cli import archive
+from sandlot.cli import backup_archive
 from sandlot.model.errors import SetupError
 from sandlot.settings.data_dir import DataDir
-from tests.install import stock
+from tests.install import sample_data
 from tests.support import host
 from tests.support.server import Server, environment
 
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.root
 @pytest.fixture
 def data(tmp_path):
     """A small one, with no server."""
-    with (data := DataDir(tmp_path / "data")).occupied():
+    with (data := DataDir(tmp_path / "data")).locked():
         data.database.write_bytes(os.urandom(5000))
     (tree := data.path / "local/images/one").mkdir(parents=True)
     for name in "tmp", "server.json", "-x", "line\nbreak", "\udcff":  # two are left out at the top alone
@@ -47,11 +47,11 @@ def survey(root):
 
 
 def test_a_copy_is_faithful_however_it_is_cut_into_pieces(data, tmp_path):
-    whole = b"".join(archive.pack(data))
+    whole = b"".join(backup_archive.pack(data))
     assert len(whole) < 100_000
     for size in 1024, 1500, len(whole):
         pieces = (whole[at : at + size] for at in range(0, len(whole), size))
-        archive.unpack(pieces, copy := DataDir(tmp_path / str(size)))
+        backup_archive.unpack(pieces, copy := DataDir(tmp_path / str(size)))
         assert survey(copy.path / "local") == survey(data.path / "local")
         assert copy.database.read_bytes() == data.database.read_bytes()
         assert copy.path.stat().st_mode & 0o777 == 0o700
@@ -61,7 +61,7 @@ def test_a_copy_is_faithful_however_it_is_cut_into_pieces(data, tmp_path):
 
 
 def test_a_damaged_backup_restores_nothing(data, tmp_path):
-    whole = b"".join(archive.pack(data))
+    whole = b"".join(backup_archive.pack(data))
     inside = whole.index(data.database.read_bytes())
     for damaged, why in {
         b"": "no file of",
@@ -73,45 +73,48 @@ def test_a_damaged_backup_restores_nothing(data, tmp_path):
         whole[:inside] + bytes([whole[inside] ^ 1]) + whole[inside + 1 :]: "damaged",
     }.items():
         with pytest.raises(SetupError, match=why):
-            archive.unpack(iter([damaged]), DataDir(tmp_path / "new"))
+            backup_archive.unpack(iter([damaged]), DataDir(tmp_path / "new"))
         assert not (tmp_path / "new").exists()
 
 
 def test_nothing_is_written_over(data, tmp_path):
-    whole = b"".join(archive.pack(data))
+    whole = b"".join(backup_archive.pack(data))
     before = survey(data.path)
     with pytest.raises(SetupError, match="writes over nothing"):
-        archive.unpack(iter([whole]), data)
+        backup_archive.unpack(iter([whole]), data)
     assert survey(data.path) == before
     for path, why in (
         (data.database, "exists"),
         (data.path / "b", "inside"),
         (tmp_path / "a/b", "cannot write"),
     ):
-        with pytest.raises(SetupError, match=why), archive.new_file(path, data):
+        with pytest.raises(SetupError, match=why), backup_archive.create_atomically(path, data):
             pass
 
 
 def test_what_would_not_come_back_is_refused(data, tmp_path):
     (data.path / "local/scratch").symlink_to(tmp_path)
-    archive.check(data)
+    backup_archive.preflight(data)
     (data.path / "local/volumes").symlink_to(tmp_path)
     with pytest.raises(SetupError, match="volumes is a link"):
-        archive.check(data)
+        backup_archive.preflight(data)
     (data.path / "local/volumes").unlink()
     (machine := data.path / "local/machines/deep").mkdir(parents=True)
     subprocess.run(["mkdir", "-p", "/".join(["é" * 100] * 21)], cwd=machine, check=True)
     try:
         with pytest.raises(SetupError, match=r"too long to be restored: .local/machines/deep"):
-            list(archive.pack(data))
+            list(backup_archive.pack(data))
     finally:
         subprocess.run(["rm", "-r", machine], check=True)
 
 
 def test_a_file_that_changes_meanwhile_fails_the_backup(data, tmp_path):
     data.database.write_bytes(os.urandom(4 << 20))
-    with pytest.raises(SetupError, match="changed as we read"), archive.new_file(tmp_path / "backup", data):
-        for _ in archive.pack(data):
+    with (
+        pytest.raises(SetupError, match="changed as we read"),
+        backup_archive.create_atomically(tmp_path / "backup", data),
+    ):
+        for _ in backup_archive.pack(data):
             with data.database.open("ab") as file:
                 file.write(b"more")
     assert os.listdir(tmp_path) == ["data"]
@@ -139,7 +142,7 @@ def test_the_procedure_brings_everything_back_on_another_path_with_an_empty_cach
         second = Server(new, {"admin_key": None, "cache_dir": new / "cache"})
         try:
             operator = DataDir(first.data_dir).admin_key.read_text().strip()
-            kept = stock.fill(first, operator)
+            kept = sample_data.populate(first, operator)
             backing_up = "backup", "torn.tar", "--data-dir", first.data_dir
             assert "a server runs" in sandlot(*backing_up, code=1)
             first.end()
@@ -154,7 +157,7 @@ def test_the_procedure_brings_everything_back_on_another_path_with_an_empty_cach
             subprocess.run(["bash", "-euc", script], env=env, cwd=tmp_path, check=True)
             assert [file.stat().st_mode & 0o777 for file in tmp_path.iterdir()] == [0o600]
             assert first.process.wait() == 0
-            assert host.compute(first.data_dir) == {}
+            assert host.leaked_resources(first.data_dir) == {}
             shutil.rmtree(first.data_dir)
 
             # As a user's first command, which waits for as long as the server takes to build `base`.
@@ -164,8 +167,8 @@ def test_the_procedure_brings_everything_back_on_another_path_with_an_empty_cach
                 sandlot("shutdown", "--data-dir", second.data_dir)
             second.start()
             assert len(second.client(operator).ids(all=True, state="stopped")) == 2
-            stock.check(second, kept)
+            sample_data.verify(second, kept)
         finally:
             first.close()
             second.close()
-        assert host.compute(second.data_dir) == {}
+        assert host.leaked_resources(second.data_dir) == {}

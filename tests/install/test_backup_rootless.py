@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from tests.rootless.account import FIRST_SUBORDINATE, throwaway
+from tests.rootless.account import FIRST_SUBORDINATE, temporary_account
 
 WRITE = """
 mkdir art && cd art && echo linked > a && ln a b && truncate -s 64M holes && chown 1234:2345 a && chmod 4750 a
@@ -19,7 +19,7 @@ python3 -c "import os; print(os.getxattr('a', 'user.mark'))"; cat /data/file
 @pytest.mark.root
 @pytest.mark.timeout(900)  # the account may have to build `base`
 def test_an_account_restores_under_other_subordinate_ids(sandlot):
-    with throwaway() as account:
+    with temporary_account() as account:
         settings = {"LISTEN": "127.0.0.1:0", "POOL_SIZE": "0", "MEMORY_FLOOR_PERCENT": "0"}
         settings |= {"MEMORY_REAP_PERCENT": "0", "DATA_DIR": str(account.home / "old")}
         account.env |= {f"SANDLOT_{name}": value for name, value in settings.items()}

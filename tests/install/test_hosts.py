@@ -7,10 +7,10 @@ import sys
 
 import pytest
 
-from sandlot.backends.local import host_advice, host_storage
-from tests.rootless.account import throwaway
+from sandlot.backends.local.diagnostics import host_advice, host_storage
+from tests.rootless.account import temporary_account
 from tests.support.client import Box, ok
-from tests.support.packages import need
+from tests.support.packages import ensure_installed
 from tests.support.server import environment, running_server
 
 
@@ -95,7 +95,7 @@ def test_root_of_a_container_with_too_few_ids_is_told(tmp_path):
 @pytest.mark.slow
 @pytest.mark.root
 def test_an_ordinary_account_passes_the_trials():
-    with throwaway() as account:
+    with temporary_account() as account:
         checks = json.loads(account.out(sys.executable, "-m", "sandlot", "doctor", "--json"))
     assert {"network links", "starting a container"} <= {it["name"] for it in checks if it["ok"]}
 
@@ -103,7 +103,7 @@ def test_an_ordinary_account_passes_the_trials():
 @pytest.mark.slow
 @pytest.mark.root
 def test_crun_passes_and_a_data_directory_in_memory_is_a_warning(tmp_path):
-    need(crun="crun")
+    ensure_installed(crun="crun")
     checks = doctor(after("mount -t tmpfs none $0", tmp_path), data_dir=tmp_path, runtime="crun")
     assert all(it["ok"] for it in checks if it["required"])
     assert "a reboot erases it" in next(it["detail"] for it in checks if it["name"] == "data_dir")

@@ -71,11 +71,11 @@ def test_it_runs_from_a_fresh_environment(project, wheel, tmp_path, way):
             sandlot("create", "--name", "lab")
             assert sandlot("code", "lab", "--language", "bash", "echo kernel") == "kernel\n"
             assert "__complete" in sandlot("completion", "fish")
-            notice = DataDir(directory / "data").announced()
+            notice = DataDir(directory / "data").read_server_info()
             assert str(ROOT) not in Path(f"/proc/{notice['pid']}/maps").read_text()
             for path in "", "main.js", "xterm/xterm.js":
                 assert httpx.get(f"{notice['urls']['']}/ui/{path}", trust_env=False).status_code == 200
         finally:
             sandlot("shutdown", "--stop-sandboxes")
-        assert host.compute(directory / "data") == {}
+        assert host.leaked_resources(directory / "data") == {}
     shutil.rmtree(venv)

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import pytest
 
-from sandlot.backends.local.host import building
+from sandlot.backends.local.host import build_atomically
 from sandlot.settings import portable_python
 from tests.support import debian13, host
 from tests.support.client import Box
-from tests.support.hosts import world
+from tests.support.fake_internet import fake_internet
 from tests.support.network import run_online
 from tests.support.server import environment, running_server
 
@@ -94,7 +94,7 @@ def portable_without_loop_devices(directory):
 def debian_13(_):
     lock = ROOT / "requirements/run.txt"
     name = f"python3.13-{hashlib.sha256(lock.read_bytes()).hexdigest()[:16]}"
-    with building(packages := host.CACHE / "vendors" / name) as scratch:
+    with build_atomically(packages := host.CACHE / "vendors" / name) as scratch:
         if scratch:
             pip = [sys.executable, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
             only = ["--python-version=3.13", "--only-binary=:all:", "--no-deps", "--no-compile"]
@@ -120,7 +120,7 @@ def test_doctor_and_a_server_work(python, tmp_path):
         env = environment(data_dir=server.data_dir)
         return subprocess.check_output([*wrapper, sys.executable, "-m", "sandlot", *arguments], env=env)
 
-    with world() as net, net.machine.entered(), running_server([*net.wrapper(), *wrapper]) as server:
+    with fake_internet() as net, net.machine.entered(), running_server([*net.wrapper(), *wrapper]) as server:
         assert all(check["ok"] for check in json.loads(sandlot("doctor", "--json")) if check["required"])
         site, api = net.web("site.test"), server.client()
         box = api.create(network={"headers": {site.name: {"Authorization": "Bearer added"}}})

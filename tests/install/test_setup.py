@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 import typer
 
-from sandlot.cli import setup, unit
+from sandlot.cli import setup, systemd_unit
 from sandlot.settings import packages
-from sandlot.settings.packages import NEEDS, Use
-from tests.support.packages import need
+from sandlot.settings.packages import REQUIREMENTS, Feature
+from tests.support.packages import ensure_installed
 
 ROOT = Path(__file__).parents[2]
 
@@ -22,7 +22,7 @@ class Host:
         self.bin, self.calls, self.unit = (
             directory / "bin",
             directory / "calls",
-            directory / "units" / unit.NAME,
+            directory / "units" / systemd_unit.NAME,
         )
         self._monkeypatch, self._capfd = monkeypatch, capfd
         self.bin.mkdir()
@@ -30,7 +30,7 @@ class Host:
         for name in [name for name in os.environ if name.startswith("SANDLOT_")]:
             monkeypatch.delenv(name)
         monkeypatch.setattr(packages, "search_path", lambda: str(self.bin))
-        monkeypatch.setattr(unit, "place", lambda user: self.unit)
+        monkeypatch.setattr(systemd_unit, "unit_path", lambda user: self.unit)
         self.become(0)
 
     def become(self, uid):
@@ -41,7 +41,7 @@ class Host:
         (self.bin / program).chmod(0o755)
 
     def lacks(self, *programs, manager="apt-get", provides=()):
-        for each in NEEDS:
+        for each in REQUIREMENTS:
             each.program in programs or self.has(each.program)
         making = "".join(f"; /bin/cp $0 {self.bin}/{program}" for program in provides)
         self.has(manager, f'echo "$*" >> {self.calls}{making}')
@@ -94,11 +94,15 @@ def test_the_script_and_the_page_agree_with_the_list():
     body = re.search(r"need_server_packages\(\) \{(.*?)\n\}", (ROOT / "scripts/setup.sh").read_text(), re.S)[
         1
     ]
-    listed = {(each.program, each.package("apt-get")) for each in NEEDS if each.use in (Use.SERVER, Use.APT)}
-    known = {(each.program, each.package("apt-get")) for each in NEEDS}
+    listed = {
+        (each.program, each.package("apt-get"))
+        for each in REQUIREMENTS
+        if each.feature in (Feature.SERVER, Feature.APT)
+    }
+    known = {(each.program, each.package("apt-get")) for each in REQUIREMENTS}
     assert listed <= set(re.findall(r"([\w.-]+):([\w.-]+)", body)) <= known
     page = (ROOT / "docs/install.md").read_text()
-    for each in NEEDS:
+    for each in REQUIREMENTS:
         row = re.search(rf"^\| `{each.program}` \|[^|]*\|(.*)\|$", page, re.M)[1]
         assert [cell.strip() or None for cell in row.split("|")] == list(each.names)
 
@@ -124,7 +128,7 @@ def test_a_unit_that_differs_is_kept_and_secrets_stay_out(host, monkeypatch, tmp
 @pytest.mark.slow
 @pytest.mark.parametrize("uid", [0, 1000])
 def test_systemd_takes_the_unit_and_reads_its_paths_as_they_are(host, tmp_path, uid):
-    need(**{"systemd-analyze": "systemd"})
+    ensure_installed(**{"systemd-analyze": "systemd"})
     host.lacks()
     host.become(uid)
     assert host.setup("--systemd", "--data-dir", '/srv/a b/100%h/"q"\nUser=x')[0] == 0

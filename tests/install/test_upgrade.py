@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.install import stock
+from tests.install import sample_data
 from tests.support import host
 from tests.support.client import Box, ok
 from tests.support.server import Server
@@ -28,16 +28,16 @@ def test_what_the_release_stored_opens_whole_and_what_it_ran_runs_on(tmp_path):
     with host.scratch_dir() as directory:
         old, new = Server(directory, {}, released), Server(directory, {})
         try:
-            kept = stock.fill(old.start())
+            kept = sample_data.populate(old.start())
             sleeper = Box(old.client(kept.key), kept.running).spawn(["sleep", "3600"])
             old.end()
             running = Box(new.start().client(kept.key), kept.running)
             assert ok(running.get(sleeper))["phase"] == "running"
             assert running.out("cat work") == "latest\n"
             running.do("stop")
-            stock.check(new, kept)
+            sample_data.verify(new, kept)
         finally:
             new.close()
             old.close()
-        assert host.compute(new.data_dir) == {}
+        assert host.leaked_resources(new.data_dir) == {}
         assert [line for line in new.log() if "exception" in line] == []

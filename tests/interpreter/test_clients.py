@@ -12,14 +12,14 @@ from pathlib import Path
 import pytest
 
 from tests.e2b import protocol
-from tests.e2b.protocol import failed, variables
+from tests.e2b.protocol import expect_error, variables
 from tests.e2b.releases import PYTHON, node_environment
 from tests.support.client import ok
-from tests.support.hosts import world
-from tests.support.vendors import current, python_packages, run_python
+from tests.support.fake_internet import fake_internet
+from tests.support.vendors import python_packages, run_python, updatable_pins
 
 DOCS = Path(__file__).parents[2] / "docs"
-SDK = [*PYTHON, *current("e2b-code-interpreter==2.11.15")]
+SDK = [*PYTHON, *updatable_pins("e2b-code-interpreter==2.11.15")]
 
 pytestmark = pytest.mark.timeout(900)
 
@@ -32,14 +32,14 @@ def example(kind, holding):
 @pytest.mark.slow
 def test_e2bs_sdk(built, new_tenant):
     given = variables(built.url, new_tenant().key)
-    assert run_python(SDK, Path(__file__).with_name("tours") / "tour.py", **given) == "done\n"
+    assert run_python(SDK, Path(__file__).with_name("client_scripts") / "tour.py", **given) == "done\n"
     assert run_python(SDK, "-c", example("python", "e2b_code_interpreter"), **given) == "42\n"
 
 
 @pytest.mark.slow
 def test_e2bs_javascript_sdk(built, new_tenant, tmp_path):
     env = node_environment() | variables(built.url, new_tenant().key)
-    command = ["node", Path(__file__).with_name("tours") / "tour.cjs"]
+    command = ["node", Path(__file__).with_name("client_scripts") / "tour.cjs"]
     result = subprocess.run(command, env=env, cwd=tmp_path, capture_output=True, text=True)
     assert (result.returncode, result.stdout) == (0, "done\n"), result.stderr
 
@@ -66,7 +66,7 @@ def test_the_release_that_dials_the_sandboxs_own_host(built, new_tenant):
     port = int(sandbox.created["domain"].removeprefix("localhost:"))
     given = variables(built.url, tenant.key)
     del given["E2B_SANDBOX_URL"]
-    with world() as net:
+    with fake_internet() as net:
         net.serve("127.0.0.1", tenant.base_url.port, relay_to(tenant.base_url.port), on=net.machine)
         for name in f"49983-{sandbox.id}.localhost", f"49999-{sandbox.id}.localhost":
             net.records[name] = {"A": ["127.0.0.1"]}
@@ -75,7 +75,7 @@ def test_the_release_that_dials_the_sandboxs_own_host(built, new_tenant):
             connection, "context", net.authority.context(name)
         )
         net.serve("127.0.0.1", port, relay_to(port), tls=tls, on=net.machine)
-        client = [sys.executable, "-S", Path(__file__).with_name("tours") / "by_host.py", sandbox.id]
+        client = [sys.executable, "-S", Path(__file__).with_name("client_scripts") / "by_host.py", sandbox.id]
         command = [*net.wrapper(PYTHONPATH=packages, **given), *client]
         result = subprocess.run(command, env={"PATH": os.environ["PATH"]}, capture_output=True, text=True)
     assert (result.returncode, result.stdout) == (0, "done\n"), result.stderr
@@ -90,7 +90,7 @@ def test_the_curl_example(built, new_tenant):
 
 @pytest.mark.slow
 def test_the_langchain_example(server, new_tenant):
-    packages = [*PYTHON, *current("langchain-e2b==0.0.6")]
+    packages = [*PYTHON, *updatable_pins("langchain-e2b==0.0.6")]
     given = variables(server.url, new_tenant().key)
     assert run_python(packages, "-c", example("python", "langchain_e2b"), **given).split() == ["42"]
 
@@ -102,8 +102,8 @@ def test_the_traffic_token_keeps_contexts_and_runs_nothing(server, new_tenant):
     client.headers["E2b-Sandbox-Id"] = mine.id
     link = ok(tenant.get(f"{mine.native}/ports/49999"))["token"]
     for token in "", link, other.created["trafficAccessToken"]:
-        failed(client.get("/contexts", headers={"E2B-Traffic-Access-Token": token}), 401)
+        expect_error(client.get("/contexts", headers={"E2B-Traffic-Access-Token": token}), 401)
     client.headers["E2B-Traffic-Access-Token"] = mine.created["trafficAccessToken"]
     assert ok(client.get("/contexts")) == ok(mine.envd.get("/contexts"))
-    failed(client.post("/execute", json={"code": "true", "language": "bash"}), 401)
-    failed(client.post("/execute", json={}, headers={"X-Access-Token": other.token}), 401)
+    expect_error(client.post("/execute", json={"code": "true", "language": "bash"}), 401)
+    expect_error(client.post("/execute", json={}, headers={"X-Access-Token": other.token}), 401)

@@ -4,8 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.interpreter.running import printed, run, under_way
-from tests.support.client import ok, refused
+from tests.interpreter.run_code import printed, run, running_code
+from tests.support.client import expect_error, ok
 from tests.support.waiting import until
 
 
@@ -34,12 +34,12 @@ def test_env_is_for_one_run(shell):
 
 
 def test_an_interrupt_a_timeout_and_a_hang_up_keep_the_state(shell):
-    with under_way(shell, "kept=1; echo; sleep 600; kept=2", "bash", env={"LENT": "x"}) as events:
+    with running_code(shell, "kept=1; echo; sleep 600; kept=2", "bash", env={"LENT": "x"}) as events:
         ok(shell.post("/contexts/bash/interrupt"))
         assert dict(events)["exception"]["value"] == "130"
     result = run(shell, "while :; do :; done", "bash", timeout_seconds=0.2)
     assert (result["timed_out"], result["restarted"]) == (True, False)
-    with under_way(shell, "echo; sleep 601; kept=3", "bash"):
+    with running_code(shell, "echo; sleep 601; kept=3", "bash"):
         pass
     until(lambda: shell.exec(["pgrep", "sleep"])["exit_code"] == 1)
     assert printed(shell, "echo $kept$LENT", "bash") == "1\n"
@@ -63,27 +63,27 @@ def test_a_contexts_life(box):
     path, there = f"/contexts/{made['id']}", {"context": made["id"]}
     assert [it["id"] for it in ok(box.get("/contexts"))][3:] == ["bash", made["id"]]
     assert printed(box, "a=1; echo $PWD $USER", **there) == "/etc root\n"
-    with under_way(box, "cd /; setsid sleep 600 & echo; wait", **there) as events:
+    with running_code(box, "cd /; setsid sleep 600 & echo; wait", **there) as events:
         assert ok(box.post(f"{path}/restart")) == made
         assert dict(events)["exception"]["name"] == "ContextEnded"
     assert printed(box, "echo $PWD $USER $a; ! pgrep sleep", **there) == "/etc root\n"
     ok(box.delete(path))
     assert box.out("ls -A /dev/shm") == ""
     for response in box.post("/run-code", json=there), box.post(f"{path}/restart"), box.delete(path):
-        refused(response, 404, "context_not_found")
+        expect_error(response, 404, "context_not_found")
 
 
 def test_a_pause_keeps_contexts_and_a_stop_ends_them(box):
     made = box.do("contexts", language="bash")
     printed(box, "a=1", "bash")
     box.do("pause")
-    refused(box.post("/run-code", json={"language": "bash"}), 409, "sandbox_not_running")
+    expect_error(box.post("/run-code", json={"language": "bash"}), 409, "sandbox_not_running")
     box.do("resume")
     assert printed(box, "echo $a", "bash") == "1\n"
     box.do("stop")
     box.do("start")
     assert printed(box, "echo $a", "bash") == "\n"
-    refused(box.post("/run-code", json={"context": made["id"]}), 404)
+    expect_error(box.post("/run-code", json={"context": made["id"]}), 404)
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,7 @@ def test_a_pause_keeps_contexts_and_a_stop_ends_them(box):
     ],
 )
 def test_a_bad_request_says_why_and_leaves_nothing(shell, route, body, code):
-    refused(shell.post(route, json=body), 400, code)
+    expect_error(shell.post(route, json=body), 400, code)
     assert set(shell.out("ls -A /dev/shm").split()) <= {".context-bash"}
 
 
@@ -125,7 +125,7 @@ def test_what_a_kernel_says_is_checked(box):
         f"{result} % ('[' * 5000 + ']' * 5000)",
         "'x' * (17 << 20)",
     ):
-        refused(box.post("/run-code", json={"code": said}), 502, "context_fault")
+        expect_error(box.post("/run-code", json={"code": said}), 502, "context_fault")
 
 
 @pytest.mark.slow
@@ -146,7 +146,7 @@ def test_contexts_outlive_the_server(start_server):
     server = start_server()
     box = server.client().create()
     there = {"context": box.do("contexts", language="bash")["id"]}
-    with under_way(box, "a=1; while :; do echo stale; done", **there):
+    with running_code(box, "a=1; while :; do echo stale; done", **there):
         server.restart()
     assert printed(box, "echo $a", **there) == "1\n"
 

@@ -2,19 +2,19 @@ import asyncio
 
 import pytest
 
-from sandlot.core.templating.builtin_templates import BUILTINS, Builtin
-from sandlot.core.templating.templates import Commission
+from sandlot.core.images.builtin_templates import BUILTINS, Builtin
+from sandlot.core.images.templates import BuildRequest
 from sandlot.model.builds import BuildState, Recipe
 from sandlot.model.templates import Step
-from tests.support.core import ROOT, open_world
+from tests.support.core import ROOT, open_core
 
 
 @pytest.mark.slow
 async def test_creates_and_a_build_all_wait_for_one_build(monkeypatch):
     recipe = Recipe(steps=(Step("run", "cat /proc/sys/kernel/random/uuid > file"),))
     monkeypatch.setitem(BUILTINS, "slow", Builtin("", recipe))
-    async with open_world() as world:
-        build = await world.core.templates.build(ROOT, "child", Commission(Recipe(template="slow")))
+    async with open_core() as world:
+        build = await world.core.templates.build(ROOT, "child", BuildRequest(Recipe(template="slow")))
         made = await asyncio.gather(*(world.create(template="slow") for _ in range(2)))
         build = await world.core.templates.get_build(ROOT, "child", build.id, wait=True)
         assert build.state is BuildState.READY

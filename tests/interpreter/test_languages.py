@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from tests.interpreter.running import printed, run, under_way, value
+from tests.interpreter.run_code import printed, run, running_code, value
 from tests.support.client import ok
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
@@ -76,7 +76,7 @@ def test_a_runs_variables_lie_over_the_sandboxs(lab, language, code):
     ],
 )
 def test_an_interrupt_keeps_the_state(lab, language, code):
-    with under_way(lab, code, language) as events:
+    with running_code(lab, code, language) as events:
         ok(lab.post(f"/contexts/{language}/interrupt"))
         assert dict(events)["exception"]["name"] in ("KeyboardInterrupt", "Interrupted")
     early = run(lab, code, language, timeout_seconds=0.001)

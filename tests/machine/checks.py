@@ -8,7 +8,7 @@ from tests.support.client import Box, ok
 from tests.support.waiting import until
 
 # Prints each way into the process that is named, if it works.
-REACH = """
+PROBE_PROCESS_ACCESS = """
 import ctypes, errno, os, sys
 libc, pid = ctypes.CDLL(None, use_errno=True), int(sys.argv[1])
 for name in "mem", f"task/{pid}/mem", "fd/0", f"task/{pid}/fd/0":
@@ -27,8 +27,8 @@ if libc.ptrace(16, pid, 0, 0) == 0:
 """
 
 
-def assert_agent_is_closed(box):
-    assert box.out(["python3", "-c", REACH, "1"], user="root") == ""
+def assert_agent_inaccessible(box):
+    assert box.out(["python3", "-c", PROBE_PROCESS_ACCESS, "1"], user="root") == ""
 
 
 def size_mb(box, path="/dev/shm"):
@@ -44,18 +44,18 @@ def volume(api):
     return ok(api.post("/v1/volumes", json={"name": f"v-{secrets.token_hex(4)}", "size_gb": 0.05}))["id"]
 
 
-class Everywhere:
+class CommonChecks:
     def test_root_sees_traces_and_stops_another_users_daemon(self, small):
         daemon = "sudo /sbin/start-stop-daemon --pidfile /tmp/pid --exec /usr/bin/sleep"
         small.out(f"{daemon} --start --chuid nobody --background --make-pidfile -- 600")
         pid = until(lambda: small.exec("pgrep -xu nobody sleep")["stdout"].strip())
-        ways = small.out(["python3", "-c", REACH, pid], user="root").split()
+        ways = small.out(["python3", "-c", PROBE_PROCESS_ACCESS, pid], user="root").split()
         assert set(ways) >= {"mem", "fd/0", "ptrace"}
         small.out(f"{daemon} --stop --signal KILL")
         until(lambda: not small.exec("pgrep -xu nobody sleep")["stdout"])
 
     def test_root_cannot_reach_the_agent(self, small):
-        assert_agent_is_closed(small)
+        assert_agent_inaccessible(small)
 
     def test_shm_takes_most_of_the_memory_and_a_full_one_spares_the_agent(self, small):
         assert size_mb(small) == small.created["shm_mb"] == 216
@@ -119,10 +119,10 @@ class Everywhere:
             assert box.out("ls -A . /tmp") == ".:\n.git\nd\n\n/tmp:\nlarge\n"
 
 
-class OnTheHostsKernel(Everywhere):
+class HostKernelChecks(CommonChecks):
     def test_agent_is_closed_to_root_before_any_other_user_has_run(self, api):
         box = api.create(user="root", disk_gb=0.1)
-        assert_agent_is_closed(box)
+        assert_agent_inaccessible(box)
         for name in "environ", "root/etc/passwd":
             assert "Permission denied" in box.exec(["cat", f"/proc/1/{name}"])["stderr"]
         assert box.exec("echo -1 > /proc/1/oom_score_adj || chmod a+r /dev/init")["exit_code"] != 0

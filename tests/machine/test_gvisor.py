@@ -1,8 +1,8 @@
 import pytest
 
 from tests.machine import checks
-from tests.support.client import refused
-from tests.support.packages import need
+from tests.support.client import expect_error
+from tests.support.packages import ensure_installed
 from tests.support.server import running_server
 
 pytestmark = [pytest.mark.slow, pytest.mark.root]
@@ -10,12 +10,12 @@ pytestmark = [pytest.mark.slow, pytest.mark.root]
 
 @pytest.fixture(scope="module")
 def server():
-    need(runsc="runsc")
+    ensure_installed(runsc="runsc")
     with running_server(runtime="runsc", pool_size=1) as server:
         yield server
 
 
-class TestGvisor(checks.Everywhere):
+class TestGvisor(checks.CommonChecks):
     pass
 
 
@@ -23,8 +23,8 @@ def test_copy_with_memory_keeps_its_shm_and_gets_its_own_figures(api):
     box = api.create(memory_mb=256, shm_mb=24)
     box.out("echo kept > /dev/shm/file")
     snapshot = box.do("snapshots", memory=True)["id"]
-    refused(api.post("/v1/sandboxes", json={"snapshot": snapshot, "shm_mb": 48}), 400)
+    expect_error(api.post("/v1/sandboxes", json={"snapshot": snapshot, "shm_mb": 48}), 400)
     copy = api.create(snapshot=snapshot, memory_mb=512)
     assert (checks.size_mb(copy), copy.out("cat /dev/shm/file")) == (24, "kept\n")
     assert copy.out("free -m").split()[7] == "512"
-    checks.assert_agent_is_closed(copy)
+    checks.assert_agent_inaccessible(copy)

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.machine import checks
-from tests.rootless.account import FIRST_SUBORDINATE, throwaway
+from tests.rootless.account import FIRST_SUBORDINATE, temporary_account
 from tests.rootless.conftest import serving
 
 pytestmark = [pytest.mark.slow, pytest.mark.root, pytest.mark.timeout(1200)]
@@ -9,13 +9,13 @@ pytestmark = [pytest.mark.slow, pytest.mark.root, pytest.mark.timeout(1200)]
 
 @pytest.fixture(scope="module")
 def server():
-    with throwaway() as account:
+    with temporary_account() as account:
         account.grant((FIRST_SUBORDINATE, 65536), (FIRST_SUBORDINATE + 65536, 600_000))
         with serving(account, pool_size=1) as server:
             yield server
 
 
-class TestRootless(checks.OnTheHostsKernel):
+class TestRootless(checks.HostKernelChecks):
     pass
 
 

@@ -4,19 +4,19 @@ import time
 
 import pytest
 
-from sandlot.backends.local import ids
+from sandlot.backends.local import id_maps
 from tests.machine import checks
 from tests.machine.checks import size_mb, volume
-from tests.support.client import ok, refused
+from tests.support.client import expect_error, ok
 
 
-class TestRunc(checks.OnTheHostsKernel):
+class TestRunc(checks.HostKernelChecks):
     pass
 
 
 @pytest.mark.parametrize("shm_mb", [0, -1, 513])
 def test_shm_mb_must_fit_in_the_memory(api, shm_mb):
-    error = refused(api.post("/v1/sandboxes", json={"memory_mb": 512, "shm_mb": shm_mb}), 400)
+    error = expect_error(api.post("/v1/sandboxes", json={"memory_mb": 512, "shm_mb": shm_mb}), 400)
     assert "from 1 to 512" in error["message"]
 
 
@@ -72,8 +72,8 @@ def test_volume_that_was_filled_before_goes_to_its_first_user(api, box):
     ],
 )
 def test_high_ids_end_where_another_accounts_begin(monkeypatch, claimed, count):
-    monkeypatch.setattr(ids, "_table", lambda kind: [("other", claimed)])
-    extents = ids.extents.__wrapped__(ids.FIRST_ID)
+    monkeypatch.setattr(id_maps, "_table", lambda kind: [("other", claimed)])
+    extents = id_maps.id_map.__wrapped__(id_maps.FIRST_ID)
     assert sum(it.size for it in extents) == count
-    gateway = ids.FIRST_ID + ids.count(ids.FIRST_ID)
+    gateway = id_maps.FIRST_ID + id_maps.id_count(id_maps.FIRST_ID)
     assert not any(it.outside <= gateway < it.outside + it.size for it in extents)

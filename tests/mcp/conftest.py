@@ -6,7 +6,7 @@ from tests.support.server import ADMIN_KEY, environment
 @pytest.fixture(scope="package")
 def driving():
     """Loaded late, since the MCP SDK is slow to import and every run of the tests reads this file."""
-    from tests.mcp import driving
+    from tests.mcp import client as driving
 
     return driving
 
@@ -30,17 +30,17 @@ async def client(request, driving, env, url):
     transport, mode = request.param.split()
     stdio = transport == "stdio"
     client = driving.over_stdio(env, mode=mode) if stdio else driving.over_http(url, ADMIN_KEY, mode=mode)
-    async with driving.held(client):
+    async with driving.enter_in_task(client):
         yield client
 
 
 @pytest.fixture(scope="package")
 async def one_client(driving, url):
     """For what no transport changes."""
-    async with driving.held(driving.over_http(url, ADMIN_KEY)) as client:
+    async with driving.enter_in_task(driving.over_http(url, ADMIN_KEY)) as client:
         yield client
 
 
 @pytest.fixture
 def model(driving, one_client, box):
-    return driving.Model(one_client, sandbox=box.id)
+    return driving.ToolCaller(one_client, sandbox=box.id)

@@ -58,7 +58,7 @@ async def test_each_caller_acts_with_its_own_key(driving, url, api, box):
         driving.over_http(url, keys[1]) as second,
         driving.over_http(url, keys[2], mode="legacy") as third,
     ):
-        owner, reader, stranger = map(driving.Model, (first, second, third))
+        owner, reader, stranger = map(driving.ToolCaller, (first, second, third))
         id = (await owner("create_sandbox", name="kept", persistent=True))[0].split()[1].strip("():")
         info = ok(api.get(f"/v1/sandboxes/{id}"))
         assert (info["owner"]["principal"], info["tier"]) == ("mcp-one", "persistent")
@@ -85,7 +85,7 @@ def test_a_session_is_its_tenants_and_ends_with_the_key(url, api):
 async def test_a_shutdown_kills_what_is_waited_for(driving, env, box):
     with driving.listening(env) as (url, process):
         async with driving.over_http(url, ADMIN_KEY) as client:
-            model = driving.Model(client, sandbox=box.id)
+            model = driving.ToolCaller(client, sandbox=box.id)
             call = asyncio.create_task(model.fails("run_command", command=TREE, wait_seconds=900))
             await has_sleepers(box, 2)
             process.terminate()

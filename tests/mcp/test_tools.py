@@ -20,35 +20,35 @@ async def test_the_note_on_long_output_leads_to_the_rest(model):
     assert LONG.startswith(head) and LONG.endswith(tail) and ending == "[exit code 0]"
     assert len((head + tail).encode()) <= PAGE
     assert gap.startswith(f"[{len(LONG.encode()) - len((head + tail).encode())} bytes")
-    assert head + "".join(await model.pages(await model.obey(gap))) == LONG
+    assert head + "".join(await model.pages(await model.follow_note(gap))) == LONG
 
 
 async def test_output_that_is_no_longer_kept_is_owned_up_to(model):
     shown = await model("run_command", command="head -c 20000000 /dev/zero | tr '\\0' x; echo end")
     assert "no longer kept" in shown[0] and shown[-2].endswith("xend\n")
-    assert (await model.obey(shown[2]))[0] == "x" * PAGE
+    assert (await model.follow_note(shown[2]))[0] == "x" * PAGE
 
 
 async def test_a_command_that_outlasts_the_wait_can_be_followed_and_stopped(driving, model, box):
     line = "echo one; until [ -e go ]; do sleep 0.1; done; echo two"
     *first, running = await model("run_command", command=line, wait_seconds=0.5)
     box.write("go", b"")
-    *second, ending = await model.obey(running)
+    *second, ending = await model.follow_note(running)
     assert ("".join(first + second), ending) == ("one\ntwo\n", "[exit code 0]")
 
     box.do("stop")  # the output is on its disk, and reading that starts nothing
-    id = driving.advised(running)[1]["command_id"]
+    id = driving.parse_suggested_call(running)[1]["command_id"]
     assert await model("read_output", command_id=id, offset=4) == ["two\n", "[exit code 0]"]
     assert "only 8 bytes" in (await model("read_output", command_id=id, offset=9))[0]
     assert box.info()["state"] == "stopped"
 
     (running,) = await model("run_command", command="sleep 1000 | cat", wait_seconds=0)
     await model("run_command", command=re.search(r"run: (.*)\]", running)[1])
-    assert await model.obey(running) == ["[exit code 143, killed by signal 15]"]
+    assert await model.follow_note(running) == ["[exit code 143, killed by signal 15]"]
 
 
 async def test_running_out_of_memory_is_named(driving, one_client, api):
-    model = driving.Model(one_client)
+    model = driving.ToolCaller(one_client)
     await model("create_sandbox", name="small", memory_mb=64)
     hog = "import time; held = b'x' * (1 << 28); time.sleep(60)"  # a watcher may be what kills it
     shown = await model("run_command", sandbox="small", command="python3 -", stdin=hog)
@@ -69,7 +69,7 @@ async def test_files_come_whole_by_pages(model, box):
     )
     assert box.read("bytes") == data
     (binary,) = await model("read_file", path="bytes")
-    assert base64.b64decode("".join(await model.pages(await model.obey(binary)))) == data
+    assert base64.b64decode("".join(await model.pages(await model.follow_note(binary)))) == data
 
     box.write("large.gif", b"GIF89a" + bytes(1 << 20))
     assert "smaller copy" in (await model("read_file", path="large.gif"))[0]
@@ -102,11 +102,11 @@ async def test_a_cancel_leaves_no_sandbox(api, box, server, tool):
     """In this process, so that the cancel comes at a known moment: as the answer is on its way."""
     from sandlot import AsyncClient
     from sandlot.mcp.server import TOOLS
-    from sandlot.mcp.tools import Call
+    from sandlot.mcp.tools import CallContext
 
     before, arguments = api.ids(), {"sandbox": box.id} if tool == "fork_sandbox" else {}
     async with AsyncClient(server.url, api.key) as client:
-        send, made = client._wire._send, []
+        send, made = client._http._send, []
 
         async def send_and_cancel(request):
             response = await send(request)
@@ -115,8 +115,8 @@ async def test_a_cancel_leaves_no_sandbox(api, box, server, tool):
                 call.cancel()
             return response
 
-        client._wire._send = send_and_cancel
-        call = asyncio.create_task(TOOLS[tool](**arguments).run(Call(client)))
+        client._http._send = send_and_cancel
+        call = asyncio.create_task(TOOLS[tool](**arguments).run(CallContext(client)))
         with pytest.raises(asyncio.CancelledError):
             await call
     assert len(made) == 1 and api.ids() == before
@@ -124,8 +124,8 @@ async def test_a_cancel_leaves_no_sandbox(api, box, server, tool):
 
 @pytest.mark.timeout(900)  # it builds the template
 async def test_code(driving, one_client, api):
-    await driving.Model(one_client)("create_sandbox", name="lab", template="code-interpreter")
-    model = driving.Model(one_client, sandbox="lab")
+    await driving.ToolCaller(one_client)("create_sandbox", name="lab", template="code-interpreter")
+    model = driving.ToolCaller(one_client, sandbox="lab")
     assert await model("run_code", code="x = 6") == ["[it ran, and showed nothing]"]
     assert await model("run_code", code="print('so', end=''); x * 7") == ["so\n42\n"]
     assert await model("run_code", code="6 * 7", language="javascript") == ["42\n"]
@@ -139,13 +139,13 @@ async def test_code(driving, one_client, api):
     png = r"b'\x89PNG\r\n\x1a\n' + bytes(size * 10**5)"
     three = f"for size in 4, 4, 7: display({{'image/png': {png}}}, raw=True)"
     first, second, third = await model.blocks("run_code", code=three)
-    tool, arguments = driving.advised(second.text)
+    tool, arguments = driving.parse_suggested_call(second.text)
     assert (await model.blocks(tool, **arguments))[0].data == first.data and "lower dpi" in third.text
     false = "display({'image/png': 'bm8=', 'text/plain': 'no image'}, raw=True)"
     assert await model("run_code", code=false) == ["no image\n"]
 
     head, gap, tail = await model("run_code", code=PRINT_LONG)
-    assert LONG.endswith(tail) and head + "".join(await model.pages(await model.obey(gap))) == LONG
+    assert LONG.endswith(tail) and head + "".join(await model.pages(await model.follow_note(gap))) == LONG
 
     forever = "import time; open('began', 'w').close(); time.sleep(1000)"
     call = asyncio.create_task(model("run_code", code=forever, timeout_seconds=900))

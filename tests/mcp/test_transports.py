@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from sandlot.settings.data_dir import DataDir
-from tests.previews.visiting import visitor
+from tests.previews.preview_requests import preview_client
 from tests.support import host
 from tests.support.client import ok
 from tests.support.server import ADMIN_KEY, environment
@@ -35,12 +35,12 @@ async def has_sleepers(box, count):
 
 
 async def test_a_whole_task(driving, client, api):
-    anywhere = driving.Model(client)
+    anywhere = driving.ToolCaller(client)
     (made,) = await anywhere("create_sandbox", env={"WHO": "wörld"}, template=None)
     name = made.split()[0]
     info = ok(api.get(f"/v1/sandboxes/{name}"))
     assert info["tier"] == "ephemeral" and info["deadline"] and info["id"] in made
-    model = driving.Model(client, sandbox=name)
+    model = driving.ToolCaller(client, sandbox=name)
 
     await model(
         "write_file", path="site/make.sh", content='cat; echo "$WHO" >index.html; echo no >&2; exit 3'
@@ -53,7 +53,7 @@ async def test_a_whole_task(driving, client, api):
     served = await model("run_command", command="python3 -m http.server -d site 8000", wait_seconds=0)
     assert served[-1].startswith("[still running")
     link = (await model("preview_port", port=8000))[0].split()[0]
-    with visitor() as browser:
+    with preview_client() as browser:
         assert until(lambda: (page := browser.get(link)).status_code != 502 and page).text == "wörld\n"
 
     await model("fork_sandbox", name="copy")
@@ -65,10 +65,10 @@ async def test_a_whole_task(driving, client, api):
 
 
 async def test_the_largest_image_arrives(driving, client, box):
-    from sandlot.mcp.answers import IMAGES
+    from sandlot.mcp.results import MAX_IMAGE_BYTES
 
-    picture = b"\x89PNG\r\n\x1a\n".ljust(IMAGES, b"\xff")
-    model = driving.Model(client, sandbox=box.id)
+    picture = b"\x89PNG\r\n\x1a\n".ljust(MAX_IMAGE_BYTES, b"\xff")
+    model = driving.ToolCaller(client, sandbox=box.id)
     await model("write_file", path="a", content=base64.b64encode(picture).decode(), encoding="base64")
     (block,) = await model.blocks("read_file", path="a")
     assert (block.mime_type, base64.b64decode(block.data)) == ("image/png", picture)
@@ -131,13 +131,13 @@ async def test_the_first_call_starts_a_local_server_or_says_why_not(driving, ser
         try:
             async with driving.over_stdio(env) as client:
                 assert (await client.list_tools()).tools and not data.path.exists()
-                assert "Address already in use" in await driving.Model(client).fails("list_sandboxes")
+                assert "Address already in use" in await driving.ToolCaller(client).fails("list_sandboxes")
                 config.write_text("listen = ['127.0.0.1:0']")
-                assert await driving.Model(client)("list_sandboxes") == ["[none]"]
+                assert await driving.ToolCaller(client)("list_sandboxes") == ["[none]"]
             assert data.server_pid()
         finally:
             subprocess.run([*driving.COMMAND[:-1], "shutdown", "--stop-sandboxes"], env=env, check=True)
-        until(lambda: host.compute(data.path) == {})
+        until(lambda: host.leaked_resources(data.path) == {})
 
 
 def test_the_example_runs(driving, url, api):

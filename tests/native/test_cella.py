@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.client import Box, ok, refused, server_sent
+from tests.support.client import Box, expect_error, ok, sse_events
 from tests.support.server import environment
 from tests.support.waiting import until
 
@@ -75,7 +75,7 @@ def test_every_lifecycle_route_takes_a_name_and_no_body(new_tenant):
     assert ok(box.patch(json={"name": "second"}))["name"] == "second"
     assert made.read("file") == b"kept"
     assert api.delete("/v1/sandboxes/second").status_code == 204
-    error = refused(made.get(), 404)
+    error = expect_error(made.get(), 404)
     assert {name: type(value) for name, value in error.items()} == dict.fromkeys(error, str)
     states = [event["state"] for event in api.events(sandbox=made.id) if event["state"]]
     assert states == ["creating", "running", "stopped", "creating", "running", "deleting"]
@@ -90,7 +90,7 @@ def test_lifetime(api, body, hours):
 
 def test_quantities_and_the_ceiling_of_a_disk(new_tenant):
     api = new_tenant()
-    refused(api.post("/v1/sandboxes", json={"image": IMAGE, "disk_gb": 21}), 400)
+    expect_error(api.post("/v1/sandboxes", json={"image": IMAGE, "disk_gb": 21}), 400)
     sandbox = api.create(image=IMAGE, disk_gb=20, cpu="1.5", memory="2048Mi").created
     assert (sandbox["disk_gb"], sandbox["cpu_milli"], sandbox["memory_mb"]) == (20, 1500, 2048)
     assert api.create(image=IMAGE, disk_gb=20, tier="persistent").created["disk_gb"] == 20
@@ -98,13 +98,13 @@ def test_quantities_and_the_ceiling_of_a_disk(new_tenant):
 
 def test_tier_is_fixed(api):
     box = api.create(tier="persistent")
-    refused(box.post("/convert", json={"tier": "ephemeral", "auto_delete_hours": 1}), 409)
+    expect_error(box.post("/convert", json={"tier": "ephemeral", "auto_delete_hours": 1}), 409)
     assert box.info()["tier"] == "persistent"
 
 
 def test_idle_stop_keeps_the_disk_and_is_audited_and_metered(api):
     box = api.create(auto_stop_minutes=0.02, scripts=["echo kept > file"], wait=True)
-    box.reaches("stopped")
+    box.wait_for_state("stopped")
     idle, _, metered = api.events(sandbox=box.id)[-3:]
     assert (idle["type"], metered["type"]) == ("lifecycle.idle-stop", "billing.sandbox-hour")
     assert metered["data"]["seconds"] >= 1.2
@@ -139,7 +139,7 @@ def test_command_is_polled_followed_and_killed(idle_box):
     assert (started["phase"], ended["phase"], ended["exit_code"]) == ("running", "exited", 4)
     assert started["started_at"] == ended["started_at"] < ended["exited_at"]
     with idle_box.stream("GET", f"{path}/logs?follow=true") as response:
-        assert [name for name, _, _ in server_sent(response)] == ["start", "stdout", "stderr", "exit"]
+        assert [name for name, _, _ in sse_events(response)] == ["start", "stdout", "stderr", "exit"]
     path = idle_box.spawn(["sleep", "600"])
     assert ok(idle_box.get(f"{path}/logs?cursor=0&stream=false"))["exit_code"] is None
     ok(idle_box.delete(path))
@@ -159,14 +159,14 @@ def test_import_comes_chunked_and_export_picks_paths(box):
     assert imported == {"imported": "in.tar", "bytes": len(archive), "dest": "/workspace/in"}
     assert names(box.post("/files/export")) == ["in/a", "in/b"]
     assert names(box.post("/files/export", json={"src_dir": "/workspace/in", "paths": ["b"]})) == ["b"]
-    refused(box.post("/files/export", json={"paths": ["-C"]}), 400)
+    expect_error(box.post("/files/export", json={"paths": ["-C"]}), 400)
 
 
 @pytest.mark.root  # for a hard limit
 def test_import_that_fills_the_disk_leaves_what_was_unpacked(api):
     box = api.create(disk_gb=1 / 64)
     archive = tar(small=b"1", big=random.Random(1).randbytes(20 << 20))
-    refused(box.post("/files/import", files={"tarball": ("big.tar", archive)}), 507)
+    expect_error(box.post("/files/import", files={"tarball": ("big.tar", archive)}), 507)
     assert box.read("small") == b"1"
 
 

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 import pytest
 
-from tests.support.client import ok, refused, server_sent
+from tests.support.client import expect_error, ok, sse_events
 from tests.support.waiting import until
 
 
@@ -17,7 +17,7 @@ def python(code):
 
 def streamed(box, path="/exec/stream", method="POST", **options):
     with box.stream(method, path, **options) as response:
-        return list(server_sent(response))
+        return list(sse_events(response))
 
 
 def joined(events, name="stdout"):
@@ -111,9 +111,7 @@ def test_slow_reader_misses_nothing(box):
     box.write("data", data)
     with box.stream("POST", "/exec/stream", json={"argv": ["cat", "data"], "encoding": "base64"}) as response:
         time.sleep(0.5)
-        got = [
-            base64.b64decode(each["data"]) for event, each, _ in server_sent(response) if event == "stdout"
-        ]
+        got = [base64.b64decode(each["data"]) for event, each, _ in sse_events(response) if event == "stdout"]
     assert b"".join(got) == data
 
 
@@ -135,7 +133,7 @@ def test_stdin_is_closed_unless_asked_for(box):
     ok(box.post(f"{command}/stdin", content=b"b"))
     ok(box.post(f"{command}/stdin?close=true", content=b"c"))
     assert joined(streamed(box, f"{command}/logs?follow=true", "GET")) == "abc"
-    refused(box.post(f"{command}/stdin", content=b"d"), 409, "command_ended")
+    expect_error(box.post(f"{command}/stdin", content=b"d"), 409, "command_ended")
 
 
 def test_command_need_not_read_its_input(box):
@@ -178,7 +176,7 @@ def test_command_ends_when_its_client_leaves(box, route):
 def test_signal_by_name(box):
     command = box.spawn("trap 'echo caught; exit 6' USR1; echo ready; while :; do sleep 0.02; done")
     until(lambda: ok(box.get(f"{command}/logs"))["bytes"])
-    assert "SIGUSR1" in refused(box.post(f"{command}/signal", json={"signal": "USER1"}), 400)["message"]
+    assert "SIGUSR1" in expect_error(box.post(f"{command}/signal", json={"signal": "USER1"}), 400)["message"]
     ok(box.post(f"{command}/signal", json={"signal": "usr1"}))
     events = streamed(box, f"{command}/logs?follow=true", "GET")
     assert (joined(events), events[-1][1]["exit_code"]) == ("ready\ncaught\n", 6)
@@ -187,7 +185,7 @@ def test_signal_by_name(box):
 def test_reattach_gives_each_line_once(box):
     command = box.spawn("seq 1 10; until [ -e go ]; do sleep 0.02; done; seq 11 20; exit 9")
     with box.stream("GET", f"{command}/logs?follow=true") as response:
-        _, first, cursor = next(each for each in server_sent(response) if each[0] == "stdout")
+        _, first, cursor = next(each for each in sse_events(response) if each[0] == "stdout")
     box.write("go", b"")
     rest = streamed(box, f"{command}/logs?follow=true", "GET", headers={"Last-Event-ID": cursor})
     everything = "".join(f"{number}\n" for number in range(1, 21))
@@ -222,7 +220,7 @@ def test_waiting_command_is_told_that_the_sandbox_stopped(box):
         waiting = pool.submit(box.post, "/exec", json={"argv": ["sleep", "603"]})
         until(lambda: alive(box, "sleep 603"))
         box.do("stop")
-        refused(waiting.result(), 409, "sandbox_not_running")
+        expect_error(waiting.result(), 409, "sandbox_not_running")
 
 
 def test_exit_codes_survive_dying_orphans(box):
@@ -264,7 +262,7 @@ def test_running_out_of_memory_kills_only_the_workload(api):
 )
 def test_bad_command_is_refused_by_name(idle_box, body, code, word):
     for route in "/exec", "/exec/stream", "/commands":
-        assert word in refused(idle_box.post(route, json=body), 400, code)["message"]
+        assert word in expect_error(idle_box.post(route, json=body), 400, code)["message"]
     assert ok(idle_box.get("/commands")) == []
 
 
@@ -275,5 +273,5 @@ def test_largest_allowed_arguments_and_environment_run(box):
 
 
 def test_unknown_command_and_cursor(box):
-    refused(box.get("/commands/cmd-none"), 404, "command_not_found")
-    refused(box.get(f"{box.spawn(['true'])}/logs?cursor=99"), 400, "bad_cursor")
+    expect_error(box.get("/commands/cmd-none"), 404, "command_not_found")
+    expect_error(box.get(f"{box.spawn(['true'])}/logs?cursor=99"), 400, "bad_cursor")

@@ -1,6 +1,6 @@
 from itertools import islice
 
-from tests.support.client import ok, refused, server_sent
+from tests.support.client import expect_error, ok, sse_events
 from tests.support.waiting import until
 
 
@@ -26,7 +26,7 @@ def test_stream_replays_and_goes_on(new_tenant):
         new_tenant().create().do("pause")
         box.do("pause")
         box.do("resume")
-        seen = list(islice(server_sent(response), 3))
+        seen = list(islice(sse_events(response), 3))
     assert [name for name, _, _ in seen] == ["sandbox.started", "sandbox.paused", "sandbox.resumed"]
     assert [data for _, data, _ in seen] == api.events(type="sandbox.*", after=created["id"])
     assert all(int(id) == data["id"] for _, data, id in seen)
@@ -38,12 +38,12 @@ def test_paging_both_ways(new_tenant):
     events = api.events()
     assert api.events(after=events[0]["id"], limit=2) == events[1:3]
     assert api.events(before=events[-1]["id"], order="desc") == events[-2::-1]
-    refused(api.get("/v1/events?follow=true&order=desc"), 400)
-    refused(api.get(f"/v1/events?after={2**70}"), 400)
+    expect_error(api.get("/v1/events?follow=true&order=desc"), 400)
+    expect_error(api.get(f"/v1/events?after={2**70}"), 400)
 
 
 def test_request_id_is_in_the_servers_log(server, api):
-    error = refused(api.get("/v1/sandboxes/absent"), 404)
+    error = expect_error(api.get("/v1/sandboxes/absent"), 404)
     ok(api.get("/v1/me"))  # the line is written after the answer
     [line] = until(lambda: [line for line in server.log() if line.get("request_id") == error["request_id"]])
     assert (line["path"], line["status"], line["principal"]) == ("/v1/sandboxes/absent", 404, "@operator")

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.support import host
-from tests.support.client import ok, refused, server_sent
+from tests.support.client import expect_error, ok, sse_events
 from tests.support.waiting import until
 
 NAMES = ["🎉.txt", "日本語", "a b", 'it\'s "so"', "100%25", "a+b", "#x?y&z=", "-rf", "new\r\nline", "a\\b;c"]
@@ -105,23 +105,23 @@ def test_stat_and_modes(box):
 
 def test_directories(box):
     ok(box.post("/files/mkdir", json={"path": "a/b"}))
-    refused(box.post("/files/mkdir", json={"path": "a", "parents": False}), 409, "path_exists")
+    expect_error(box.post("/files/mkdir", json={"path": "a", "parents": False}), 409, "path_exists")
     box.write("a/b/one", b"1")
     box.write("two", b"2")
     assert listing(box) == ["/workspace/a", "/workspace/two"]
     assert listing(box, path="a", depth=5) == ["/workspace/a/b", "/workspace/a/b/one"]
     move = {"path": "two", "destination": "a/b/one"}
-    refused(box.post("/files/move", json=move), 409, "path_exists")
+    expect_error(box.post("/files/move", json=move), 409, "path_exists")
     ok(box.post("/files/move", json={**move, "overwrite": True}))
     assert box.read("a/b/one") == b"2"
-    refused(box.delete("/files?path=a"), 409, "directory_not_empty")
+    expect_error(box.delete("/files?path=a"), 409, "directory_not_empty")
     ok(box.delete("/files?path=a&recursive=true"))
     assert listing(box) == []
 
 
 def test_files_are_reached_as_the_asked_user(box):
-    refused(box.get("/files/content?path=/etc/shadow"), 403, "permission_denied")
-    refused(box.put("/files/content?path=/etc/mine", content=b"x"), 403, "permission_denied")
+    expect_error(box.get("/files/content?path=/etc/shadow"), 403, "permission_denied")
+    expect_error(box.put("/files/content?path=/etc/mine", content=b"x"), 403, "permission_denied")
     assert box.write("/etc/mine", b"x", user="root")["owner"] == "root"
 
 
@@ -138,13 +138,13 @@ def test_files_are_reached_as_the_asked_user(box):
     ],
 )
 def test_bad_path(idle_box, path, status, code):
-    refused(idle_box.get("/files/content", params={"path": path}), status, code)
+    expect_error(idle_box.get("/files/content", params={"path": path}), status, code)
 
 
 def test_fifo_does_not_hang_the_agent(box):
     box.out("mkfifo pipe")
-    refused(box.get("/files/content?path=pipe"), 400, "not_a_file")
-    refused(box.put("/files/content?path=pipe", content=b"x"), 400, "not_a_file")
+    expect_error(box.get("/files/content?path=pipe"), 400, "not_a_file")
+    expect_error(box.put("/files/content?path=pipe", content=b"x"), 400, "not_a_file")
 
 
 def test_upload_that_is_cut_off_leaves_the_old_file(box):
@@ -163,7 +163,7 @@ def test_upload_that_is_cut_off_leaves_the_old_file(box):
 @pytest.mark.root
 def test_upload_past_the_disk_leaves_nothing(api):
     box = api.create(disk_gb=1 / 32)
-    refused(box.put("/files/content?path=big", content=bytes(40 << 20)), 507, "disk_full")
+    expect_error(box.put("/files/content?path=big", content=bytes(40 << 20)), 507, "disk_full")
     assert listing(box) == []
     box.write("small", bytes(1 << 20))
 
@@ -172,14 +172,14 @@ def test_symlink_leads_to_the_sandboxs_own_root(box, tmp_path):
     secret = tmp_path / "secret"
     secret.write_text("host")
     box.out(f"ln -s {secret} link; ln -s ../../../../.. up")
-    refused(box.get("/files/content?path=link&user=root"), 404)
+    expect_error(box.get("/files/content?path=link&user=root"), 404)
     box.write(f"up{secret}", b"guest", user="root")
     assert (box.read("link"), secret.read_text()) == (b"guest", "host")
 
 
 def test_watch(box):
     with box.stream("GET", "/files/watch?path=.&recursive=true") as response:
-        events = server_sent(response)
+        events = sse_events(response)
         assert next(events)[0] == "ready"
         box.out("mkdir sub")
         assert next(events)[1] == {"type": "create", "path": "/workspace/sub"}
@@ -226,16 +226,18 @@ ESCAPES = {
 
 @pytest.mark.parametrize("members", ESCAPES.values(), ids=ESCAPES)
 def test_archive_cannot_reach_outside_its_destination(box, members):
-    refused(box.post("/files/import?dest=/tmp/in&user=root", content=tar(*members)), 400, "bad_archive")
+    expect_error(box.post("/files/import?dest=/tmp/in&user=root", content=tar(*members)), 400, "bad_archive")
     assert box.out("find /tmp -name escaped") == ""
 
 
 def test_bad_archive_requests(idle_box):
     box = idle_box
     for content in b"", b"not a tar" * 200, tar(("a", bytes(5000)))[:2000]:
-        refused(box.post("/files/import?dest=/tmp", content=content), 400, "bad_archive")
-    assert "tarball" in refused(box.post("/files/import", files={"tarbal": b"x"}), 400)["message"]
-    refused(box.post("/files/import", content=b"x", headers={"Content-Type": "multipart/form-data"}), 400)
+        expect_error(box.post("/files/import?dest=/tmp", content=content), 400, "bad_archive")
+    assert "tarball" in expect_error(box.post("/files/import", files={"tarbal": b"x"}), 400)["message"]
+    expect_error(
+        box.post("/files/import", content=b"x", headers={"Content-Type": "multipart/form-data"}), 400
+    )
     for path in "-C", "../etc", "/etc":
-        assert refused(box.post("/files/export", json={"paths": [path]}), 400)["field"] == "paths"
-    refused(box.post("/files/export", json={"paths": ["missing"]}), 404, "file_not_found")
+        assert expect_error(box.post("/files/export", json={"paths": [path]}), 400)["field"] == "paths"
+    expect_error(box.post("/files/export", json={"paths": ["missing"]}), 404, "file_not_found")

@@ -3,8 +3,8 @@
 import httpx
 import pytest
 
-from sandlot.model.spelling import nearest, nearest_field
-from tests.support.client import ok, refused
+from sandlot.model.suggestions import nearest, nearest_field
+from tests.support.client import expect_error, ok
 
 
 @pytest.mark.parametrize(
@@ -30,7 +30,7 @@ from tests.support.client import ok, refused
 )
 def test_other_products_names_lead_to_ours(api, idle_box, route, wrong, meant):
     path = f"/v1/sandboxes/{idle_box.id}/exec" if route == "exec" else "/v1/sandboxes"
-    assert f"Did you mean {meant!r}?" in refused(api.post(path, json={wrong: 1}), 400)["message"]
+    assert f"Did you mean {meant!r}?" in expect_error(api.post(path, json={wrong: 1}), 400)["message"]
 
 
 @pytest.mark.parametrize(
@@ -64,13 +64,13 @@ def test_a_typo_is_recognised(wrong, meant):
 )
 def test_not_found_names_what_was_asked_for(api, idle_box, route):
     answer = api.get(f"/v1/{route.replace('BOX', idle_box.id)}/my-thing")
-    assert "my-thing" in refused(answer, 404)["message"]
+    assert "my-thing" in expect_error(answer, 404)["message"]
 
 
 def test_not_found_names_a_keys_id_and_no_secret(api):
-    assert "key-12" in refused(api.delete("/v1/keys/key-12"), 404)["message"]
+    assert "key-12" in expect_error(api.delete("/v1/keys/key-12"), 404)["message"]
     for route in "keys", "credentials":
-        assert "9f8E7" not in refused(api.delete(f"/v1/{route}/ghp_9f8E7d6c5b4a"), 404)["message"]
+        assert "9f8E7" not in expect_error(api.delete(f"/v1/{route}/ghp_9f8E7d6c5b4a"), 404)["message"]
 
 
 def test_the_root_leads_to_the_dashboard(server):
@@ -91,4 +91,4 @@ def test_a_trailing_slash_keeps_the_body(api, idle_box):
 
 def test_a_body_with_curly_quotes_is_told_so(api):
     answer = api.post("/v1/sandboxes", content="{\u201cname\u201d: 1}".encode())
-    assert "curly quote" in refused(answer, 400)["message"]
+    assert "curly quote" in expect_error(answer, 400)["message"]

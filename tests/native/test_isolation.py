@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from sandlot.backends.local import ids
+from sandlot.backends.local import id_maps
 from tests.support import host
 
 
@@ -26,7 +26,7 @@ def test_every_namespace_is_its_own(idle_box):
 
 
 def test_root_inside_is_no_one_outside(server, idle_box):
-    first, count = (ids.FIRST_ID, "65536") if ids.is_root() else (1, "65535")
+    first, count = (id_maps.FIRST_ID, "65536") if id_maps.is_root() else (1, "65535")
     assert idle_box.out("cat /proc/self/uid_map", user="root").split()[:3] == ["0", str(first), count]
     agents = [Path(f"/proc/{pid}") for pid in host.processes(server.data_dir)]
     owners = {path.stat().st_uid for path in agents if b"sandlot.agent" in (path / "cmdline").read_bytes()}

@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sandlot.api.native.orders import CreateBody
-from sandlot.api.web import text
-from sandlot.api.web.bodies import parse_json
-from sandlot.model.guest import Chunk, Source
-from tests.support.client import ok, refused
+from sandlot.api.common import text
+from sandlot.api.common.bodies import parse_json
+from sandlot.api.native.create_request import CreateBody
+from sandlot.model.guest import Chunk, OutputStream
+from tests.support.client import expect_error, ok
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,7 @@ from tests.support.client import ok, refused
 )
 def test_bad_create(api, body, words):
     before = api.ids()
-    assert words in refused(api.post("/v1/sandboxes", json=body), 400)["message"]
+    assert words in expect_error(api.post("/v1/sandboxes", json=body), 400)["message"]
     assert api.ids() == before
 
 
@@ -70,13 +70,13 @@ def test_bad_create(api, body, words):
     ids=lambda content: repr(content[:16]),
 )
 def test_body_that_is_not_json_within_limits(api, content):
-    refused(api.post("/v1/sandboxes", content=content), 400, "invalid_json")
+    expect_error(api.post("/v1/sandboxes", content=content), 400, "invalid_json")
 
 
 def test_body_past_the_limit_with_and_without_a_length(api):
     big = json.dumps({"name": "x" * (2 << 20)}).encode()
-    refused(api.post("/v1/sandboxes", content=big), 413, "too_large")
-    refused(api.post("/v1/sandboxes", content=iter([big])), 413, "too_large")
+    expect_error(api.post("/v1/sandboxes", content=big), 413, "too_large")
+    expect_error(api.post("/v1/sandboxes", content=iter([big])), 413, "too_large")
 
 
 def test_json_needs_no_content_type_and_no_body_means_defaults(api):
@@ -87,15 +87,15 @@ def test_json_needs_no_content_type_and_no_body_means_defaults(api):
 
 def test_option_that_would_be_ignored_is_refused(idle_box):
     api = idle_box.client
-    assert "Did you mean 'state'?" in refused(api.get("/v1/sandboxes?stat=paused"), 400)["message"]
-    assert refused(idle_box.post("/pause", json={"seconds": 5}), 400)["field"] == "seconds"
+    assert "Did you mean 'state'?" in expect_error(api.get("/v1/sandboxes?stat=paused"), 400)["message"]
+    assert expect_error(idle_box.post("/pause", json={"seconds": 5}), 400)["field"] == "seconds"
     for query in "limit=0", "limit=x", "state=asleep", "cursor=junk", "cursor=nan_1", "label=bare":
-        assert refused(api.get(f"/v1/sandboxes?{query}"), 400)["field"].startswith(query.split("=")[0])
+        assert expect_error(api.get(f"/v1/sandboxes?{query}"), 400)["field"].startswith(query.split("=")[0])
 
 
 def test_wrong_route_and_method(api):
-    refused(api.get("/v1/nothing"), 404, "route_not_found")
-    refused(api.put("/v1/sandboxes"), 405, "method_not_allowed")
+    expect_error(api.get("/v1/nothing"), 404, "route_not_found")
+    expect_error(api.put("/v1/sandboxes"), 405, "method_not_allowed")
 
 
 def test_endless_headers_are_cut_off(api):
@@ -142,7 +142,7 @@ def test_polling_at_any_moments_gives_the_text_once(written, steps):
     data, seen, cursor, end = written.encode(), "", 0, 0
     for step in [*steps, len(data)]:
         end = min(end + step, len(data))
-        chunks = [Chunk(at, Source.STDOUT, data[at : min(at + 2, end)]) for at in range(cursor, end, 2)]
-        more, cursor = text.poll(chunks, cursor, ended=end == len(data))
+        chunks = [Chunk(at, OutputStream.STDOUT, data[at : min(at + 2, end)]) for at in range(cursor, end, 2)]
+        more, cursor = text.decode_page(chunks, cursor, ended=end == len(data))
         seen += more
     assert seen == written

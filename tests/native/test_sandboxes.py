@@ -6,7 +6,7 @@ from datetime import datetime
 
 import pytest
 
-from tests.support.client import Box, ok, refused
+from tests.support.client import Box, expect_error, ok
 from tests.support.waiting import until
 
 
@@ -41,26 +41,26 @@ def test_cellas_own_requests(api):
     assert box.do("extend", deadline="2035-01-01T01:00:00+01:00")["deadline"].startswith(
         "2035-01-01T00:00:00"
     )
-    refused(box.post("/convert", json={"tier": "persistent"}), 409, "tier_is_fixed")
+    expect_error(box.post("/convert", json={"tier": "persistent"}), 409, "tier_is_fixed")
 
 
 def test_persistent_sandbox_has_no_deadline(api):
     box = api.create(tier="persistent", auto_delete_hours=1)
     assert box.created["deadline"] is None
-    refused(box.post("/extend", json={"auto_delete_hours": 1}), 409, "tier_is_fixed")
-    refused(box.patch(json={"tier": "ephemeral"}), 409, "tier_is_fixed")
-    refused(box.patch(json={"hard_ttl_seconds": 60}), 400)
+    expect_error(box.post("/extend", json={"auto_delete_hours": 1}), 409, "tier_is_fixed")
+    expect_error(box.patch(json={"tier": "ephemeral"}), 409, "tier_is_fixed")
+    expect_error(box.patch(json={"hard_ttl_seconds": 60}), 400)
 
 
 def test_names_are_each_owners_own(new_tenant):
     one, two = new_tenant(), new_tenant()
     first, second = one.create(name="work"), two.create(name="work")
     assert [ok(each.get("/v1/sandboxes/work"))["id"] for each in (one, two)] == [first.id, second.id]
-    refused(one.post("/v1/sandboxes", json={"name": "work"}), 409, "name_taken")
-    refused(one.create().patch(json={"name": "work"}), 409, "name_taken")
+    expect_error(one.post("/v1/sandboxes", json={"name": "work"}), 409, "name_taken")
+    expect_error(one.create().patch(json={"name": "work"}), 409, "name_taken")
     first.write("file", b"same")
     assert ok(first.patch(json={"name": "play"}))["id"] == first.id
-    refused(one.get("/v1/sandboxes/work"), 404, "sandbox_not_found")
+    expect_error(one.get("/v1/sandboxes/work"), 404, "sandbox_not_found")
     assert one.get("/v1/sandboxes/play/files/content?path=file").content == b"same"
 
 
@@ -87,7 +87,7 @@ def test_pause_freezes_and_keeps_memory_and_files(box):
         box.write(f"file{round}", b"x")
         ok(box.post(f"{counter}/stdin", content=b"\n"))
         assert box.do("pause")["state"] == box.do("pause")["state"] == "paused"
-        assert refused(box.post("/exec", json={"argv": ["true"]}), 409)["state"] == "paused"
+        assert expect_error(box.post("/exec", json={"argv": ["true"]}), 409)["state"] == "paused"
         assert box.do("resume")["state"] == "running"
     until(lambda: ok(box.get(f"{counter}/logs"))["bytes"] == "1\n2\n3\n4\n5\n")
     assert box.out("cat file*") == "xxxxx"
@@ -100,7 +100,7 @@ def test_whole_root_persists_across_a_stop(api):
     until(lambda: ok(box.get(f"{saver}/logs"))["bytes"])
     boot = box.read("/proc/sys/kernel/random/boot_id")
     assert box.do("stop")["state"] == box.do("stop")["state"] == "stopped"
-    refused(box.post("/pause"), 409, "invalid_state")
+    expect_error(box.post("/pause"), 409, "invalid_state")
     assert box.do("start")["state"] == "running"
     assert box.out("cat /usr/local/mine /tmp/mine saved; ! which less; echo $KEPT") == "a\nb\nc\nyes\n"
     assert box.out("whoami", user="extra") == "extra\n"
@@ -113,7 +113,7 @@ def test_whole_root_persists_across_a_stop(api):
 def test_delete_from_each_state(box, action):
     box.do(action)
     assert box.delete().status_code == 204
-    refused(box.delete(), 404, "sandbox_not_found")
+    expect_error(box.delete(), 404, "sandbox_not_found")
     assert box.id not in box.client.ids()
 
 
@@ -129,7 +129,7 @@ def test_failed_start_keeps_the_disk_and_can_be_deleted(server, api):
     box.do("stop")
     for then in "mend", "delete":
         away = disk.rename(disk.with_name("away"))
-        refused(box.post("/start"), 502)
+        expect_error(box.post("/start"), 502)
         assert (box.info()["state"], box.info()["diagnostic"]["reason"]) == ("failed", "start_failed")
         if then == "mend":
             away.rename(disk)
@@ -156,16 +156,16 @@ def test_retried_create_makes_one(server, new_tenant):
         made = list(pool.map(lambda _: ok(api.post("/v1/sandboxes", json=body, headers=headers)), range(5)))
     assert {(each["id"], each["state"]) for each in made} == {(id, "running") for id in api.ids()}
     assert len(api.ids()) == 1
-    refused(api.post("/v1/sandboxes", json={"disk_gb": 2}, headers=headers), 409, "idempotency_conflict")
+    expect_error(api.post("/v1/sandboxes", json={"disk_gb": 2}, headers=headers), 409, "idempotency_conflict")
     other = new_tenant()
     assert Box(other, ok(other.post("/v1/sandboxes", json=body, headers=headers))).id != made[0]["id"]
 
 
 def test_deadlines_fire_on_the_real_clock(api):
     box = api.create(ttl_seconds=0.2, hard_ttl_seconds=3600)
-    assert box.reaches("paused")["diagnostic"]["reason"] == "ttl"
+    assert box.wait_for_state("paused")["diagnostic"]["reason"] == "ttl"
     box.do("timeout", timeout_seconds=0.2, action="delete")
-    until(lambda: box.get().status_code == 404, patience=20)  # sooner than the sweep
+    until(lambda: box.get().status_code == 404, timeout=20)  # sooner than the sweep
 
 
 def test_clocks_change_at_run_time(box):
@@ -173,7 +173,7 @@ def test_clocks_change_at_run_time(box):
     assert (changed["auto_stop_minutes"], changed["ttl_seconds"], changed["deadline"]) == (0, 600, None)
     assert box.do("refresh", duration_seconds=900)["soft_deadline"] > changed["soft_deadline"]
     assert 86400 <= seconds(box.do("keepalive", until=2**32), "keepalive_until") < 86500
-    refused(box.post("/keepalive", json={"until": "2001-01-01T00:00:00Z"}), 400)
+    expect_error(box.post("/keepalive", json={"until": "2001-01-01T00:00:00Z"}), 400)
 
 
 def test_fractions_are_exact_except_for_the_client_that_cannot_read_them(api):

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from sandlot.api import discover
-from tests.support.client import ok, refused, server_sent
-from tests.support.walk import UPGRADE, Walk
+from tests.support.client import expect_error, ok, sse_events
+from tests.support.route_walk import UPGRADE, Walk
 
 # For the routes that would refuse an empty request before they look for the sandbox.
 BODIES = {
@@ -37,7 +37,7 @@ def test_every_route_but_the_probes_needs_a_key(server, box):
     for key in None, "e2b_" + "0" * 40:
         stranger = server.client(key)
         assert WALK.open_paths(stranger, id=box.id) == ["/healthz", "/readyz"]
-        refused(stranger.get("/v1/no/such/route"), 401, "unauthorized")
+        expect_error(stranger.get("/v1/no/such/route"), 401, "unauthorized")
 
 
 @pytest.mark.parametrize("same", ["org", "principal"])
@@ -59,8 +59,8 @@ def test_no_route_shows_or_touches_another_tenants_sandbox(new_tenant, same):
             assert response.status_code < 500, route
             assert box.id not in response.text, route
     assert other.events(sandbox=box.id) == []
-    refused(other.get("/v1/sandboxes?all=true"), 403)
-    refused(other.post("/v1/sandboxes", json={"id": box.id}), 409)
+    expect_error(other.get("/v1/sandboxes?all=true"), 403)
+    expect_error(other.post("/v1/sandboxes", json={"id": box.id}), 409)
 
     assert box.info() == before
     assert (box.read("secret"), ok(box.get(command))["phase"]) == (b"mine", "running")
@@ -68,11 +68,11 @@ def test_no_route_shows_or_touches_another_tenants_sandbox(new_tenant, same):
 
 def test_tenant_cannot_act_as_the_operator(api, new_tenant):
     tenant = new_tenant()
-    refused(tenant.post("/v1/keys", json={"principal": "me"}), 403)
-    refused(tenant.put("/v1/quotas/principal/me", json={"ephemeral": 99}), 403)
+    expect_error(tenant.post("/v1/keys", json={"principal": "me"}), 403)
+    expect_error(tenant.put("/v1/quotas/principal/me", json={"ephemeral": 99}), 403)
     for path in "/v1/keys", "/v1/quotas", "/v1/pools":
-        refused(tenant.get(path), 403)
-    refused(api.post("/v1/keys", json={"principal": "@operator"}), 400)
+        expect_error(tenant.get(path), 403)
+    expect_error(api.post("/v1/keys", json={"principal": "@operator"}), 400)
     assert tenant.create().id in set(api.ids(all=True)) - set(api.ids())
 
 
@@ -112,10 +112,8 @@ def test_key_is_shown_once_stored_hashed_and_revocable(server, api):
     assert made["key"] not in f"{stored}{api.get('/v1/keys').text}{api.events()}{server.log()}"
     with client.stream("GET", "/v1/events?follow=true") as response:
         ok(api.delete(f"/v1/keys/{made['id']}"))
-        assert [(name, data["code"]) for name, data, _ in server_sent(response)] == [
-            ("error", "unauthorized")
-        ]
-    refused(client.get("/v1/sandboxes"), 401)
+        assert [(name, data["code"]) for name, data, _ in sse_events(response)] == [("error", "unauthorized")]
+    expect_error(client.get("/v1/sandboxes"), 401)
 
 
 def test_loopback_is_trusted_only_when_asked_and_only_first_hand(start_server):
@@ -136,35 +134,38 @@ def test_loopback_is_trusted_only_when_asked_and_only_first_hand(start_server):
         ("Authorization", "Bearer wrong"),
         ("Authorization", "Basic eDp5"),
     ]:
-        refused(local.get("/v1/me", headers={name: value}), 401)
+        expect_error(local.get("/v1/me", headers={name: value}), 401)
 
 
 def test_quota_holds_against_a_race_and_a_delete_frees_it(new_tenant):
     tenant = new_tenant()
-    refused(tenant.post("/v1/sandboxes", json={"user": "ghost"}), 400)
+    expect_error(tenant.post("/v1/sandboxes", json={"user": "ghost"}), 400)
     with ThreadPoolExecutor(20) as pool:
         responses = list(pool.map(lambda _: tenant.post("/v1/sandboxes"), range(20)))
     assert sorted(response.status_code for response in responses) == [201] * 3 + [429] * 17
     ok(tenant.post(f"/v1/sandboxes/{tenant.ids()[0]}/stop"))
     response = tenant.post("/v1/sandboxes")
-    error = refused(response, 429, "quota_exceeded")
+    error = expect_error(response, 429, "quota_exceeded")
     assert (error["limit"], error["used"], response.headers["retry-after"]) == (3, 3, "30")
     tenant.create(tier="persistent")
-    assert refused(tenant.post("/v1/sandboxes", json={"tier": "persistent"}), 429)["limit"] == 1
+    assert expect_error(tenant.post("/v1/sandboxes", json={"tier": "persistent"}), 429)["limit"] == 1
     ok(tenant.delete(f"/v1/sandboxes/{tenant.ids(tier='ephemeral')[0]}"))
-    assert refused(tenant.post("/v1/sandboxes", json={"disk_gb": 11}), 429)["resource"] == "ephemeral_disk_gb"
+    assert (
+        expect_error(tenant.post("/v1/sandboxes", json={"disk_gb": 11}), 429)["resource"]
+        == "ephemeral_disk_gb"
+    )
     tenant.create()
 
 
 def test_quota_is_the_principals_then_the_organisations_then_the_default(api, new_tenant):
     tenant = new_tenant(principal="a/b", org="frugal")
     ok(api.put("/v1/quotas/org/frugal", json={"ephemeral": 0, "persistent": 0}))
-    assert refused(tenant.post("/v1/sandboxes"), 429)["limit"] == 0
+    assert expect_error(tenant.post("/v1/sandboxes"), 429)["limit"] == 0
     ok(api.put("/v1/quotas/principal/a%2Fb", json={"ephemeral": 1}))
     tenant.create()
-    assert refused(tenant.post("/v1/sandboxes"), 429)["limit"] == 1
-    refused(tenant.post("/v1/sandboxes", json={"tier": "persistent"}), 429)
+    assert expect_error(tenant.post("/v1/sandboxes"), 429)["limit"] == 1
+    expect_error(tenant.post("/v1/sandboxes", json={"tier": "persistent"}), 429)
     ok(api.delete("/v1/quotas/principal/a%2Fb"))
     ok(api.delete("/v1/quotas/org/frugal"))
     tenant.create()
-    refused(api.put("/v1/quotas/org/frugal", json={"ephemeral": -1}), 400)
+    expect_error(api.put("/v1/quotas/org/frugal", json={"ephemeral": -1}), 400)

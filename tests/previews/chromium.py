@@ -10,8 +10,8 @@ from contextlib import contextmanager
 import httpx
 from websockets.sync.client import connect
 
-from tests.support.packages import need
-from tests.support.waiting import PATIENCE, until
+from tests.support.packages import ensure_installed
+from tests.support.waiting import TIMEOUT, until
 
 _FLAGS = (
     "--headless",
@@ -43,7 +43,7 @@ class Tab:
     def _call(self, method, **params):
         id = next(self._ids)
         self._socket.send(json.dumps({"id": id, "method": method, "params": params}))
-        while (message := json.loads(self._socket.recv(PATIENCE))).get("id") != id:
+        while (message := json.loads(self._socket.recv(TIMEOUT))).get("id") != id:
             pass
         return message.get("result", {})
 
@@ -58,7 +58,7 @@ class Tab:
 
 @contextmanager
 def running(profile, names="MAP *.test 127.0.0.1"):
-    need(chromium="chromium")
+    ensure_installed(chromium="chromium")
     resolver = f"--host-resolver-rules={names}, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE *.localhost"
     command = ["chromium", *_FLAGS, resolver, f"--user-data-dir={profile}", "about:blank"]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL, start_new_session=True) as process:

@@ -2,24 +2,24 @@ import subprocess
 
 import pytest
 
-from tests.previews import visiting
-from tests.support.packages import need
+from tests.previews import preview_requests
+from tests.support.packages import ensure_installed
 
 
 @pytest.fixture
 def web():
-    with visiting.visitor() as client:
+    with preview_requests.preview_client() as client:
         yield client
 
 
 @pytest.fixture(scope="module")
 def site(idle_box):
-    return visiting.serve(idle_box)
+    return preview_requests.serve(idle_box)
 
 
 @pytest.fixture(scope="module")
 def pem(tmp_path_factory):
-    need(openssl="openssl")
+    ensure_installed(openssl="openssl")
     directory = tmp_path_factory.mktemp("tls")
     for command in (
         "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key -out cert -subj /CN=test"

@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 import pytest
 
-from tests.previews.visiting import WEB, preview, serve, turned_away, url, visitor
-from tests.support.client import ok, refused
+from tests.previews.preview_requests import WEB, expect_preview_error, preview, preview_client, serve, url
+from tests.support.client import expect_error, ok
 from tests.support.waiting import until
 
 
@@ -28,20 +28,20 @@ def test_a_wrong_token_tells_nothing_of_the_sandbox(site, api, web):
     nowhere = bare(site).replace(uuid.UUID(site.id[3:]).hex, uuid.uuid4().hex)
     answers = [web.get(bare(site), params={"sandlot_token": each}) for each in wrong]
     answers += [web.get(f"{nowhere}{token}/"), web.get(nowhere)]
-    turned_away(answers[0], 401, "preview_token_required")
+    expect_preview_error(answers[0], 401, "preview_token_required")
     assert len({(answer.text, str(answer.headers)) for answer in answers}) == 1
 
 
 def test_a_token_expires(site, web):
     given = url(site, ttl_seconds=1)
     until(lambda: web.get(given).status_code != 200)
-    turned_away(web.get(given), 401, "preview_token_expired")
+    expect_preview_error(web.get(given), 401, "preview_token_expired")
 
 
 def test_the_listener_never_serves_the_api(site, api, web):
     for path in "/v1/sandboxes", "/readyz", "/":
         answer = web.get(httpx.URL(url(site)).join(path), headers=api.headers)
-        turned_away(answer, 404, "not_a_preview")
+        expect_preview_error(answer, 404, "not_a_preview")
 
 
 @pytest.mark.parametrize("style", ["path", "host"])
@@ -70,10 +70,10 @@ def test_only_the_owner_with_the_right_scope_gets_in(site, new_tenant):
     stranger, reader = new_tenant(), new_tenant(scopes=["read:sandbox", "write:sandbox"])
     calls = ("GET", "/ports/80"), ("PATCH", "/ports"), ("PUT", "/ports/80/published")
     for method, path in (*calls, ("GET", "/ports"), ("POST", "/ports/revoke")):
-        refused(stranger.request(method, site.path + path), 404, "sandbox_not_found")
+        expect_error(stranger.request(method, site.path + path), 404, "sandbox_not_found")
     own = reader.create()
     for method, path in calls:
-        refused(reader.request(method, own.path + path), 403, "missing_scope")
+        expect_error(reader.request(method, own.path + path), 403, "missing_scope")
 
 
 def test_ports_change_at_run_time(api, web):
@@ -83,14 +83,14 @@ def test_ports_change_at_run_time(api, web):
     assert (public["public"], public["token"]) == (True, None)
     ok(web.get(public["url"]))
     assert preview(box, 9000)["token"]
-    refused(box.get("/ports/9001"), 403, "port_not_exposed")
+    expect_error(box.get("/ports/9001"), 403, "port_not_exposed")
 
     assert ok(box.patch("/ports", json={"ports": "all"}))["ports"] == "all"
-    turned_away(web.get(public["url"]), 401, "preview_token_required")
+    expect_preview_error(web.get(public["url"]), 401, "preview_token_required")
     private = url(box)
     ok(box.patch("/ports", json={"ports": [], "public": True}))
-    turned_away(web.get(private), 403, "port_not_exposed")
-    turned_away(web.get(public["url"]), 401, "preview_token_required")
+    expect_preview_error(web.get(private), 403, "port_not_exposed")
+    expect_preview_error(web.get(public["url"]), 401, "preview_token_required")
 
 
 @pytest.mark.parametrize(("method", "path", "body"), [("post", "/revoke", {}), ("patch", "", {"ports": []})])
@@ -111,10 +111,10 @@ def test_what_is_no_longer_allowed_is_cut(box, web, method, path, body):
 def test_a_token_does_not_outlive_its_sandbox_when_the_id_comes_back(api, box, web):
     given = url(box)
     ok(box.delete())
-    turned_away(web.get(given), 401, "preview_token_required")
+    expect_preview_error(web.get(given), 401, "preview_token_required")
     again = api.create(id=box.id)
-    turned_away(web.get(given), 401, "preview_token_required")
-    turned_away(web.get(url(again)), 502, "port_closed")
+    expect_preview_error(web.get(given), 401, "preview_token_required")
+    expect_preview_error(web.get(url(again)), 502, "port_closed")
 
 
 def test_the_host_that_the_program_sees_can_be_chosen(box, web):
@@ -138,20 +138,20 @@ def test_the_host_that_the_program_sees_can_be_chosen(box, web):
     ],
 )
 def test_bad_rules_are_refused(site, api, body, named):
-    assert named in refused(site.patch("/ports", json=body), 400)["message"]
-    assert named in refused(api.post("/v1/sandboxes", json={"previews": body}), 400)["message"]
+    assert named in expect_error(site.patch("/ports", json=body), 400)["message"]
+    assert named in expect_error(api.post("/v1/sandboxes", json={"previews": body}), 400)["message"]
 
 
 @pytest.mark.parametrize("ask", ["0", "65536", "x", "80?ttl_seconds=0", "80?ttl_seconds=nan", "80?style=x"])
 def test_a_bad_ask_for_a_url_is_refused(site, ask):
-    refused(site.get(f"/ports/{ask}"), 400)
+    expect_error(site.get(f"/ports/{ask}"), 400)
 
 
 def test_visitors_share_one_wake_and_a_stranger_causes_none(api, web):
     box = serve(api.create(auto_resume=True))
     given = url(box)
     box.do("pause")
-    turned_away(web.get(bare(box)), 401, "preview_token_required")
+    expect_preview_error(web.get(bare(box)), 401, "preview_token_required")
     assert box.info()["state"] == "paused"
     with ThreadPoolExecutor(16) as pool:
         assert {answer.status_code for answer in pool.map(web.get, [given] * 16)} == {200}
@@ -164,7 +164,7 @@ def test_a_visit_starts_a_stopped_sandbox_and_waits_for_its_program(api, web):
     box.do("stop")
     with ThreadPoolExecutor() as pool:
         answer = pool.submit(web.get, url(box))
-        box.reaches("running")
+        box.wait_for_state("running")
         serve(box)
         ok(answer.result())
 
@@ -175,15 +175,15 @@ def test_a_visit_starts_a_stopped_sandbox_and_waits_for_its_program(api, web):
 def test_no_wake_where_it_is_not_allowed(api, web, order):
     box = api.create(**order)
     box.do("pause")
-    assert "paused" in turned_away(web.get(url(box)), 503, "sandbox_not_running")
+    assert "paused" in expect_preview_error(web.get(url(box)), 503, "sandbox_not_running")
     assert box.info()["state"] == "paused"
 
 
 def test_an_open_request_holds_off_the_idle_stop_and_a_kept_connection_does_not(api, box, web):
     given = url(serve(box))
-    with visitor() as other, other.stream("GET", given + "silence"):
+    with preview_client() as other, other.stream("GET", given + "silence"):
         ok(web.get(given))
         ok(box.patch(json={"auto_stop_minutes": 0.01}))
-        api.create(auto_stop_minutes=0.015).reaches("stopped")
+        api.create(auto_stop_minutes=0.015).wait_for_state("stopped")
         assert box.info()["state"] == "running"
-    box.reaches("stopped")
+    box.wait_for_state("stopped")

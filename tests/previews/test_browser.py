@@ -8,9 +8,9 @@ import httpx
 import pytest
 
 from tests.previews import chromium
-from tests.previews.visiting import preview, serve, url
+from tests.previews.preview_requests import preview, serve, url
 from tests.support.client import ok
-from tests.support.packages import need
+from tests.support.packages import ensure_installed
 from tests.support.waiting import until
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
@@ -38,7 +38,7 @@ def page(address, html):
 
 
 def test_vite_reloads_a_module_through_the_default_url(box, tab, web, tmp_path):
-    need(npm="npm")
+    ensure_installed(npm="npm")
     app = tmp_path / "app"
     app.mkdir()
     # The package `node` brings a binary that needs nothing of this host.

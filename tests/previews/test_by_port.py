@@ -11,12 +11,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sandlot.api.previews.port_cookies import Redacted
-from sandlot.model.ports import Site
+from sandlot.api.previews.port_cookies import CookieRedactingStream
+from sandlot.model.ports import PreviewEndpoint
 from sandlot.server import ingress, listeners
 from sandlot.settings.load import load
+from tests.previews.preview_requests import expect_preview_error, preview, serve, url
 from tests.previews.test_tcp import forward, free_range, listening
-from tests.previews.visiting import preview, serve, turned_away, url
 from tests.support.client import ok
 from tests.support.server import running_server
 
@@ -60,17 +60,17 @@ def test_a_port_serves_only_its_own_preview_and_only_to_its_own_pages(site, box,
     mine, theirs = origin(web, site), origin(web, serve(box))
     assert mine != theirs
     for headers in {"Origin": theirs}, {"Referer": f"{theirs}/"}:
-        turned_away(web.get(mine, headers=headers), 401, "preview_token_required")
+        expect_preview_error(web.get(mine, headers=headers), 401, "preview_token_required")
     path = httpx.URL(url(box)).path
     assert ok(web.get(mine + path))["target"] == path
-    turned_away(web.get(f"{mine}/sw.js", headers={"Service-Worker": "script"}), 400, "unsupported")
+    expect_preview_error(web.get(f"{mine}/sw.js", headers={"Service-Worker": "script"}), 400, "unsupported")
     ok(box.post("/ports/revoke"))
-    turned_away(web.get(theirs), 401, "preview_token_required")
+    expect_preview_error(web.get(theirs), 401, "preview_token_required")
 
     ok(box.patch("/ports", json={"public": True}))
     ok(web.get(origin(web, box)))
     web.cookies.clear()
-    turned_away(web.get(theirs), 401, "preview_token_required")  # a port scan does not find it
+    expect_preview_error(web.get(theirs), 401, "preview_token_required")  # a port scan does not find it
 
 
 def test_a_programs_cookies_reach_no_other_preview(site, box, web):
@@ -86,7 +86,7 @@ def test_a_programs_cookies_reach_no_other_preview(site, box, web):
 
 
 def test_a_closed_port_gets_no_lease(site, web):
-    turned_away(web.get(remote(site, 9), headers=NAVIGATION), 502, "port_closed")
+    expect_preview_error(web.get(remote(site, 9), headers=NAVIGATION), 502, "port_closed")
 
 
 def test_a_forwarded_port_is_not_sent_the_cookies(site, web):
@@ -141,7 +141,7 @@ def test_cookies_are_redacted_wherever_the_reads_divide_them(cuts):
             return pieces.pop(0) if pieces else b""
 
     async def received():
-        redacted, data = Redacted(Source(), "sandlot_ab_"), b""
+        redacted, data = CookieRedactingStream(Source(), "sandlot_ab_"), b""
         while piece := await redacted.read():
             data += piece
         return data
@@ -163,5 +163,9 @@ def test_cookies_are_redacted_wherever_the_reads_divide_them(cuts):
 def test_ports_are_leased_by_default_where_visitors_come_directly(settings, behind_proxy, expected):
     with socket.create_server(("127.0.0.1", 0)) as bound:
         listener = listeners.Listener(bound, None)
-        site = Site("https", "outer.test", None) if behind_proxy else Site("http", None, listener.port)
+        site = (
+            PreviewEndpoint("https", "outer.test", None)
+            if behind_proxy
+            else PreviewEndpoint("http", None, listener.port)
+        )
         assert ingress._preview_ports(load(environ={}, **settings), site, listener) == expected

@@ -11,7 +11,7 @@ from websockets.sync.client import connect as websocket
 from sandlot.model.errors import SetupError
 from sandlot.server import ingress, listeners, tls
 from sandlot.settings.load import load
-from tests.previews.visiting import connect, exchange, serve, url, visitor
+from tests.previews.preview_requests import connect, exchange, preview_client, serve, url
 from tests.support.client import ok
 
 
@@ -21,7 +21,7 @@ def test_the_api_and_previews_speak_tls(start_server, pem):
     box = serve(server.client(verify=trust).create())
     given = httpx.URL(url(box))
     assert (server.url[:6], given.scheme, given.host[-14:]) == ("https:", "https", ".previews.test")
-    with visitor(trust) as web:
+    with preview_client(trust) as web:
         answer = web.get(given)
         assert ok(answer)["headers"]["x-forwarded-proto"] == "https"
         assert answer.headers["set-cookie"].startswith("__Host-") and "Secure" in answer.headers["set-cookie"]
@@ -45,7 +45,7 @@ def test_the_api_and_previews_speak_tls(start_server, pem):
 )
 def test_a_bad_certificate_is_explained(pem, cert, key, said):
     with pytest.raises(SetupError, match=said):
-        tls.context(load(environ={}, tls_cert=pem / cert, tls_key=pem / key))
+        tls.create_ssl_context(load(environ={}, tls_cert=pem / cert, tls_key=pem / key))
 
 
 @pytest.mark.parametrize(
@@ -69,11 +69,14 @@ def test_a_bad_setting_is_named(name, value):
 
 def test_previews_find_a_free_port_unless_one_is_set(tmp_path):
     settings = load(environ={}, data_dir=tmp_path)
-    with listeners.bound("127.0.0.1:0") as api, ingress.bound(settings, [api]) as first:
-        with ingress.bound(settings, [api]) as second:
+    with (
+        listeners.bind_listener("127.0.0.1:0") as api,
+        ingress.bind_preview_listener(settings, [api]) as first,
+    ):
+        with ingress.bind_preview_listener(settings, [api]) as second:
             assert len({api.port, first.port, second.port}) == 3
         fixed = settings.model_copy(update={"preview_listen": f"127.0.0.1:{first.port}"})
-        with pytest.raises(SetupError, match="preview_listen"), ingress.bound(fixed, [api]):
+        with pytest.raises(SetupError, match="preview_listen"), ingress.bind_preview_listener(fixed, [api]):
             pass
 
 
@@ -82,8 +85,8 @@ def test_the_previews_port_is_remembered(tmp_path):
         port = probe.getsockname()[1]
     (tmp_path / "server.json").write_text(json.dumps({"preview_port": port}))
     with (
-        listeners.bound("127.0.0.1:0") as api,
-        ingress.bound(load(environ={}, data_dir=tmp_path), [api]) as it,
+        listeners.bind_listener("127.0.0.1:0") as api,
+        ingress.bind_preview_listener(load(environ={}, data_dir=tmp_path), [api]) as it,
     ):
         assert it.port == port
 

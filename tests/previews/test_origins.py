@@ -3,7 +3,7 @@
 import httpx
 import pytest
 
-from tests.previews.visiting import preview, turned_away, url
+from tests.previews.preview_requests import expect_preview_error, preview, url
 from tests.support.client import ok
 
 NEIGHBOUR = "http://8000-" + "0" * 32 + ".localhost"
@@ -82,6 +82,6 @@ def test_by_path_no_cookie_is_given_or_taken_and_every_page_is_confined(site, we
     policy = answer.headers.get_list("content-security-policy")[-1].split()
     assert policy[0] == "sandbox" and "allow-same-origin" not in policy
     cookie = {"Cookie": f"sandlot_preview={given['token']}"}
-    turned_away(
+    expect_preview_error(
         web.get(given["url"].replace(given["token"], "x"), headers=cookie), 401, "preview_token_required"
     )

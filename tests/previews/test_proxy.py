@@ -7,7 +7,7 @@ import pytest
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.client import connect as websocket
 
-from tests.previews.visiting import connect, exchange, rest, serve, turned_away, url
+from tests.previews.preview_requests import connect, exchange, expect_preview_error, read_to_end, serve, url
 from tests.support.client import ok
 from tests.support.waiting import until
 
@@ -28,7 +28,7 @@ def test_a_server_that_wants_a_localhost_host_is_reached_on_any_address(site, we
 
 
 def test_a_closed_port_says_so(site, web):
-    assert "listens on 9999" in turned_away(web.get(url(site, 9999)), 502, "port_closed")
+    assert "listens on 9999" in expect_preview_error(web.get(url(site, 9999)), 502, "port_closed")
 
 
 def test_the_target_passes_unchanged(site, web):
@@ -99,7 +99,7 @@ def test_a_client_that_expects_a_continue_gets_it(site):
         connection.sendall(head + b"Connection: close\r\n\r\n")
         assert connection.recv(100) == b"HTTP/1.1 100 Continue\r\n\r\n"
         connection.sendall(b"hi")
-        assert hashlib.sha256(b"hi").hexdigest().encode() in rest(connection)
+        assert hashlib.sha256(b"hi").hexdigest().encode() in read_to_end(connection)
 
 
 def test_pipelined_requests_are_each_checked(site):
@@ -151,7 +151,7 @@ def test_a_malformed_request_is_refused(site, request_):
     ids=range(8),
 )
 def test_a_malformed_answer_is_a_502(site, web, answer):
-    turned_away(web.post(url(site) + "raw", content=answer), 502, "bad_answer")
+    expect_preview_error(web.post(url(site) + "raw", content=answer), 502, "bad_answer")
 
 
 def test_what_follows_an_answer_is_never_taken_for_the_next(site, web):

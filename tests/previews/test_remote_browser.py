@@ -11,13 +11,13 @@ import httpx
 import pytest
 
 from tests.previews import chromium
+from tests.previews.preview_requests import preview_client, serve, url
 from tests.previews.test_browser import FRAMES, OPENS, READS, page
-from tests.previews.visiting import serve, url, visitor
 from tests.support.client import Box, ok
+from tests.support.fake_internet import Namespace
 from tests.support.host import CACHE
-from tests.support.hosts import Namespace
 from tests.support.network import run_online
-from tests.support.packages import need
+from tests.support.packages import ensure_installed
 from tests.support.server import running_server
 from tests.support.waiting import until
 
@@ -50,7 +50,7 @@ ANSWER = "fetch('/data.json').then(it => it.json()).then(it => it.answer)"
 
 @pytest.fixture(scope="module")
 def packages(tmp_path_factory):
-    need(npm="npm", chromium="chromium", openssl="openssl")
+    ensure_installed(npm="npm", chromium="chromium", openssl="openssl")
     kept = CACHE / "test-dev-servers" / f"{'-'.join(PACKAGES.values())}.tar"
     if not kept.exists():
         directory = tmp_path_factory.mktemp("packages")
@@ -128,7 +128,7 @@ def test_vite_and_next_work_side_by_side(api, dev_box, tab):
     assert httpx.URL(vite_url).host == "server.test"
     box.write("vite/main.js", VITE_MODULE % "first")
     box.write("next/app/page.js", NEXT_PAGE % "first")
-    with visitor() as program:
+    with preview_client() as program:
         program.timeout = 300  # Next.js compiles a page at its first request
         for address in vite_url + "data.json", next_url + "about", next_url:
             until(lambda: program.get(address).status_code != 502)  # noqa: B023

@@ -11,8 +11,8 @@ import pytest
 from websockets.exceptions import ConnectionClosedError, InvalidStatus
 from websockets.sync.client import connect as websocket
 
-from tests.previews.visiting import RAW, WEB, connect, rest, serve, turned_away, url
-from tests.support.client import ok, refused
+from tests.previews.preview_requests import RAW, WEB, connect, expect_preview_error, read_to_end, serve, url
+from tests.support.client import expect_error, ok
 from tests.support.server import running_server
 from tests.support.waiting import until
 
@@ -71,7 +71,7 @@ def test_a_sandbox_that_goes_ends_the_forward_with_a_reason(box):
 
 
 def test_publishing_needs_the_operators_range(site):
-    assert "publish_range" in refused(site.put("/ports/80/published"), 400, "unsupported")["message"]
+    assert "publish_range" in expect_error(site.put("/ports/80/published"), 400, "unsupported")["message"]
 
 
 @pytest.mark.slow
@@ -79,9 +79,9 @@ def test_without_a_range_only_the_operator_publishes_on_an_address_that_it_names
     server, port = start_server(), free_range(1)[0]
     operator, body = server.client(), {"host": "127.0.0.1", "host_port": port}
     theirs = server.client(operator.new_key()).create()
-    refused(theirs.put("/ports/80/published", json=body), 400, "unsupported")
+    expect_error(theirs.put("/ports/80/published", json=body), 400, "unsupported")
     box = serve(operator.create())
-    refused(box.put(f"/ports/{RAW}/published", json=body | {"host_port": 0}), 400)
+    expect_error(box.put(f"/ports/{RAW}/published", json=body | {"host_port": 0}), 400)
     assert ok(box.put(f"/ports/{RAW}/published", json=body))["host"] == "127.0.0.1"
     server.restart()
     assert digest(port) == DIGEST
@@ -126,7 +126,7 @@ def digest(port):
     with connect(port) as connection:
         connection.sendall(DATA)
         connection.shutdown(socket.SHUT_WR)
-        return rest(connection).removeprefix(b"hello\n")
+        return read_to_end(connection).removeprefix(b"hello\n")
 
 
 def test_a_published_port_and_a_url_outlast_the_server_and_wake_the_sandbox(host, web):
@@ -146,28 +146,28 @@ def test_unpublishing_cuts_connections_and_a_closed_port_resets(host):
     with sandbox(host) as box:
         port = ok(box.put(f"/ports/{RAW}/published"))["host_port"]
         with pytest.raises(ConnectionResetError), connect(port) as connection:
-            rest(connection)
+            read_to_end(connection)
         serve(box)
         with connect(port) as connection:
             assert connection.recv(10) == b"hello\n"
             ok(box.delete(f"/ports/{RAW}/published"))
             with pytest.raises(ConnectionResetError):
-                rest(connection)
+                read_to_end(connection)
         assert not listening(port)
-        refused(box.delete(f"/ports/{RAW}/published"), 404, "port_not_published")
+        expect_error(box.delete(f"/ports/{RAW}/published"), 404, "port_not_published")
 
 
 def test_host_ports_are_shared_out_and_freed(host):
     first, second, third = host.ports
     with sandbox(host) as box, socket.create_server(("127.0.0.1", third)):
         other = host.client().create()
-        refused(box.put("/ports/1/published", json={"host_port": third + 1}), 400)
-        refused(box.put("/ports/1/published", json={"host_port": third}), 409, "host_port_taken")
+        expect_error(box.put("/ports/1/published", json={"host_port": third + 1}), 400)
+        expect_error(box.put("/ports/1/published", json={"host_port": third}), 409, "host_port_taken")
         ok(other.put("/ports/1/published", json={"host_port": first}))
-        refused(other.put("/ports/1/published", json={"host_port": second}), 409, "already_published")
+        expect_error(other.put("/ports/1/published", json={"host_port": second}), 409, "already_published")
         assert ok(other.put("/ports/2/published"))["host_port"] == second
-        refused(other.put("/ports/3/published"), 429)
-        refused(box.put("/ports/1/published"), 409, "host_port_taken")
+        expect_error(other.put("/ports/3/published"), 429)
+        expect_error(box.put("/ports/1/published"), 409, "host_port_taken")
         ok(other.delete())
         until(lambda: not listening(first))
         ok(box.put("/ports/1/published", json={"host_port": first}))
@@ -198,8 +198,8 @@ def test_connections_are_capped_for_each_sandbox(host, web):
         for _ in range(3):
             held.enter_context(forward(box, WEB))
         assert refusal(box, WEB) == (429, "too_many_connections")
-        turned_away(web.get(url(box)), 429, "too_many_connections")
-        turned_away(web.get(url(host.client().create())), 502, "port_closed")
+        expect_preview_error(web.get(url(box)), 429, "too_many_connections")
+        expect_preview_error(web.get(url(host.client().create())), 502, "port_closed")
         held.close()
         until(lambda: web.get(url(box)).is_success)
 

@@ -2,13 +2,13 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.support.hosts import world
+from tests.support.fake_internet import fake_internet
 from tests.support.server import running_server
 
 
 @pytest.fixture(scope="session")
 def net():
-    with world() as net:
+    with fake_internet() as net:
         yield net
 
 

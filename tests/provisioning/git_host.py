@@ -5,15 +5,15 @@ import functools
 import os
 import subprocess
 
-from tests.support.hosts import Echo
-from tests.support.packages import need
+from tests.support.fake_internet import EchoHandler
+from tests.support.packages import ensure_installed
 
-_ALONE = {"PATH": os.environ["PATH"], "GIT_CONFIG_NOSYSTEM": "1", "GIT_CONFIG_GLOBAL": os.devnull}
+_ISOLATED_ENV = {"PATH": os.environ["PATH"], "GIT_CONFIG_NOSYSTEM": "1", "GIT_CONFIG_GLOBAL": os.devnull}
 
 
 class GitHost:
     def __init__(self, net, name, username, password):
-        need(git="git")
+        ensure_installed(git="git")
         self.url, self.root = f"https://{name}", net.directory / name
         self.authorization = "Basic " + base64.b64encode(f"{username}:{password}".encode()).decode()
         self.site = net.web(name, functools.partial(_Backend, self))
@@ -21,7 +21,7 @@ class GitHost:
     def git(self, repository, *arguments):
         (self.root / repository).mkdir(parents=True, exist_ok=True)
         argv = ["git", "-c", "user.name=test", "-c", "user.email=test@git.test", *arguments]
-        return subprocess.check_output(argv, cwd=self.root / repository, env=_ALONE, text=True).strip()
+        return subprocess.check_output(argv, cwd=self.root / repository, env=_ISOLATED_ENV, text=True).strip()
 
     def commit(self, repository, files):
         if not (self.root / repository).exists():
@@ -34,7 +34,7 @@ class GitHost:
         return self.git(repository, "rev-parse", "HEAD")
 
 
-class _Backend(Echo):
+class _Backend(EchoHandler):
     def __init__(self, host, *arguments):
         self.host = host
         super().__init__(*arguments)
@@ -45,7 +45,7 @@ class _Backend(Echo):
         if self.path.startswith("/private") and self.headers.get("authorization") != self.host.authorization:
             return self._send({"Status": "401", "WWW-Authenticate": 'Basic realm="git"'}, b"")
         path, _, query = self.path.partition("?")
-        env = _ALONE | {
+        env = _ISOLATED_ENV | {
             "GIT_PROJECT_ROOT": str(self.host.root),
             "GIT_HTTP_EXPORT_ALL": "1",
             "REMOTE_USER": "me" if path.startswith("/private") else "",  # with one, it takes pushes

@@ -4,7 +4,7 @@ import pytest
 
 from tests.agents.test_tasks import equip, start
 from tests.provisioning.git_host import GitHost
-from tests.support.client import ok, refused
+from tests.support.client import expect_error, ok
 from tests.support.waiting import until
 
 TOKEN = "t0ken $(with) 'every' \"quote\" %s\\n"
@@ -35,7 +35,7 @@ def app(forge, **more):
 
 def failure(tenant, repository, **body):
     box = tenant.create(repositories=[repository], **body)
-    why = box.reaches("failed")["diagnostic"]
+    why = box.wait_for_state("failed")["diagnostic"]
     assert why["reason"] == "clone_failed"
     return why["message"]
 
@@ -104,7 +104,9 @@ def test_sandbox_with_no_git_says_so(tenant, forge):
     box.out("rm /usr/bin/git", user="root")
     ok(box.delete(params={"keep_disk": True}))
     body = {"id": box.id, "repositories": [app(forge)], "wait": True}
-    assert "has no git" in refused(tenant.post("/v1/sandboxes", json=body), 502, "git_not_found")["message"]
+    assert (
+        "has no git" in expect_error(tenant.post("/v1/sandboxes", json=body), 502, "git_not_found")["message"]
+    )
 
 
 def test_a_task_pushes_with_a_credential_and_leaves_no_trace_of_it(server, tenant, forge):

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from tests.support.client import Box, ok, refused, server_sent
+from tests.support.client import Box, expect_error, ok, sse_events
 from tests.support.waiting import until
 
 SECRET = "s3cret-vALUE-0f-a-credential"
@@ -24,18 +24,18 @@ def test_credential_is_kept_changed_and_deleted(tenant):
     path = f"/v1/credentials/{made['id']}"
     assert (made["version"], made["variables"], made["expires_at"]) == (1, ["TOKEN"], None)
     assert ok(tenant.get("/v1/credentials/My token%2F1")) == ok(tenant.get(path)) == made
-    refused(tenant.post("/v1/credentials", json={"name": "My token/1", "value": "x"}), 409, "name_taken")
+    expect_error(tenant.post("/v1/credentials", json={"name": "My token/1", "value": "x"}), 409, "name_taken")
 
     changed = ok(tenant.patch(path, json={"labels": {}, "expires_at": "2999-01-01T00:00:00Z"}))
     assert (changed["version"], changed["labels"], changed["expires_at"][:4]) == (1, {}, "2999")
     changed = ok(tenant.patch(path, json={"value": "new", "expires_at": 0}))
     assert (changed["version"], changed["username"], changed["expires_at"]) == (2, "me", None)
-    refused(tenant.patch(path, json={"variable": "OTHER"}), 400, "unknown_field")
-    refused(tenant.patch(path, json={"variables": {"A": "b"}}), 400)
+    expect_error(tenant.patch(path, json={"variable": "OTHER"}), 400, "unknown_field")
+    expect_error(tenant.patch(path, json={"variables": {"A": "b"}}), 400)
     assert ok(tenant.get("/v1/credentials")) == [changed]
 
     ok(tenant.delete(path))
-    refused(tenant.get(path), 404, "credential_not_found")
+    expect_error(tenant.get(path), 404, "credential_not_found")
     types = [event["type"].removeprefix("credential.") for event in tenant.events(type="credential.*")]
     assert types == ["created", "updated", "updated", "deleted"]
 
@@ -61,7 +61,7 @@ def test_bad_credential_is_refused_by_its_field(tenant):
         ("username", {"username": "a\nb"}),
         ("expires_at", {"expires_at": "2001-01-01T00:00:00Z"}),
     ]:
-        error = refused(tenant.post("/v1/credentials", json={"name": "a", "value": SECRET} | body), 400)
+        error = expect_error(tenant.post("/v1/credentials", json={"name": "a", "value": SECRET} | body), 400)
         assert (error["field"], SECRET in error["message"]) == (field, False), error
     assert ok(tenant.get("/v1/credentials")) == []
 
@@ -96,12 +96,12 @@ def test_command_and_run_get_a_credential_for_themselves(tenant):
     box, body = tenant.create(), {"command": 'printf %s "$TOKEN"', "credential_catalog": ["token"]}
     assert box.do("exec", **body)["stdout"] == SECRET
     with box.stream("POST", "/exec/stream", json=body) as response:
-        assert SECRET in str(list(server_sent(response)))
+        assert SECRET in str(list(sse_events(response)))
     command = box.do("commands", **body)["command_id"]
     until(lambda: SECRET in box.get(f"/commands/{command}/logs").text)
     assert box.out('printf %s "$TOKEN"') == ""
     assert tenant.events(type="sandbox.exec")[0]["data"]["credentials"] == ["token"]
-    refused(box.post("/exec", json=body | {"credential_catalog": ["file"]}), 400)
+    expect_error(box.post("/exec", json=body | {"credential_catalog": ["file"]}), 400)
 
     run = {"command": 'printf %s "$TOKEN"; cat key', "credential_catalog": ["token", "file"]}
     assert ok(tenant.post("/v1/one-shot-runs", json=run))["stdout"] == SECRET * 2
@@ -119,7 +119,7 @@ def test_catalog_that_cannot_be_given_is_refused(tenant):
         (["login"], "nothing"),
         (["A", "B", "C"], "128 KiB"),
     ]:
-        error = refused(tenant.post("/v1/sandboxes", json={"credential_catalog": catalog}), 400)
+        error = expect_error(tenant.post("/v1/sandboxes", json={"credential_catalog": catalog}), 400)
         assert error["field"] == "credential_catalog"
         assert said in error["message"]
     assert tenant.ids() == []
@@ -150,7 +150,9 @@ def test_expired_credential_is_withdrawn_until_it_is_renewed(tenant):
     until(lambda: tenant.patch("/v1/credentials/token", json={"expires_at": time.time() + 0.4}).is_success)
     assert until(lambda: tenant.events(type="credential.withdrawn"))[0]["data"]["reason"] == "expired"
     assert box.exec('echo "$TOKEN"; cat key')["stdout"] == "\n"
-    refused(tenant.post("/v1/sandboxes", json={"credential_catalog": ["token"]}), 400, "credential_expired")
+    expect_error(
+        tenant.post("/v1/sandboxes", json={"credential_catalog": ["token"]}), 400, "credential_expired"
+    )
     ok(tenant.patch("/v1/credentials/token", json={"value": "new", "expires_at": 0}))
     assert box.out('echo "$TOKEN"; cat key') == "new\nnew"
 
@@ -168,7 +170,7 @@ def test_fork_has_the_credential_and_a_snapshot_does_not(tenant):
 
 def test_file_that_cannot_be_set_fails_a_create_but_not_a_start(tenant):
     store(tenant, file={"path": "key", "owner": "ghost"})
-    error = refused(tenant.post("/v1/sandboxes", json={"credential_catalog": ["token"]}), 502)
+    error = expect_error(tenant.post("/v1/sandboxes", json={"credential_catalog": ["token"]}), 502)
     assert (error["code"], "ghost" in error["message"]) == ("credentials_failed", True)
     assert ok(tenant.post(f"/v1/sandboxes/{error['sandbox_id']}/start"))["state"] == "running"
     assert "ghost" in tenant.events(type="credential.not-delivered")[0]["data"]["message"]
@@ -181,8 +183,8 @@ def test_credential_is_its_tenants_alone_and_needs_write_and_exec(api, new_tenan
     for other in new_tenant(principal="keeper", org="elsewhere"), api:
         assert id not in other.get("/v1/credentials").text
         for method in "GET", "PATCH", "DELETE":
-            refused(other.request(method, path, json={} if method == "PATCH" else None), 404)
-        refused(other.post("/v1/sandboxes", json=using), 400, "unknown_credential")
+            expect_error(other.request(method, path, json={} if method == "PATCH" else None), 404)
+        expect_error(other.post("/v1/sandboxes", json=using), 400, "unknown_credential")
     for scope in "write:sandbox", "exec:sandbox":
         weak = new_tenant(principal="keeper", scopes=["read:sandbox", scope])
         ok(weak.get(path))
@@ -194,4 +196,4 @@ def test_credential_is_its_tenants_alone_and_needs_write_and_exec(api, new_tenan
             weak.post("/v1/sandboxes", json={"scripts": ["true"]}),
             weak.post(f"{box.path}/exec", json={"argv": ["env"], **using}),
         ):
-            refused(response, 403, "missing_scope")
+            expect_error(response, 403, "missing_scope")

@@ -3,7 +3,7 @@ import re
 import subprocess
 from pathlib import Path
 
-from sandlot.api.native.orders import CreateBody
+from sandlot.api.native.create_request import CreateBody
 from tests.support.server import environment
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -20,4 +20,6 @@ def test_credentials_example_runs(server, new_tenant):
 
 
 def test_provisioning_example_is_a_create():
-    assert CreateBody(**json.loads(example("provisioning.md", "json"))).order().provisioning.is_slow
+    assert (
+        CreateBody(**json.loads(example("provisioning.md", "json"))).to_create_request().provisioning.is_slow
+    )

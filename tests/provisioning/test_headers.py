@@ -5,7 +5,7 @@ import time
 import pytest
 
 from tests.provisioning.git_host import GitHost
-from tests.support.client import ok, refused
+from tests.support.client import expect_error, ok
 from tests.support.waiting import until
 
 SECRET = "s3cret-vALUE-0f-a-credential"
@@ -56,9 +56,9 @@ def test_header_follows_its_credential_and_never_enters(tenant, site):
 
 
 def test_header_cannot_be_turned_into_something_that_enters(tenant):
-    refused(tenant.patch(PATH, json={"value": "a", "variables": {"A": "b"}}), 400)
+    expect_error(tenant.patch(PATH, json={"value": "a", "variables": {"A": "b"}}), 400)
     body = {"repositories": [{"url": "https://api.test/a.git", "credential": "api"}]}
-    assert refused(tenant.post("/v1/sandboxes", json=body), 400)["field"] == "repositories.0.credential"
+    assert expect_error(tenant.post("/v1/sandboxes", json=body), 400)["field"] == "repositories.0.credential"
 
 
 def test_git_clones_with_a_token_that_it_never_sees(net, tenant):

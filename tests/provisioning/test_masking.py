@@ -1,14 +1,14 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sandlot.core.provision.masking import LastOutput
-from sandlot.model.guest import Chunk, Source
+from sandlot.core.provisioning.masking import MaskedTail
+from sandlot.model.guest import Chunk, OutputStream
 
 
 def quoted(secrets, *pieces):
-    last = LastOutput(secrets)
+    last = MaskedTail(secrets)
     for piece in pieces:
-        last.add(Chunk(0, Source.STDOUT, piece))
+        last.add(Chunk(0, OutputStream.STDOUT, piece))
     return str(last)
 
 

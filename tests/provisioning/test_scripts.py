@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from sandlot.server.shutdown import STOP_SANDBOXES
+from sandlot.server.shutdown import STOP_SANDBOXES_SIGNAL
 from tests.support import host
-from tests.support.client import Box, ok, refused
+from tests.support.client import Box, expect_error, ok
 from tests.support.waiting import until
 
 SECRET = "s3cret-vALUE-0f-a-credential"
@@ -60,7 +60,10 @@ def test_wait_decides_when_the_answer_comes(api):
     box = api.create(wait=False, disk_gb=0.1)
     assert box.created["state"] == "creating"
     assert box.out("echo up") == "up\n"
-    assert api.create(wait=False, user="ghost", workdir="/new").reaches("failed")["reason"] == "unknown_user"
+    assert (
+        api.create(wait=False, user="ghost", workdir="/new").wait_for_state("failed")["reason"]
+        == "unknown_user"
+    )
 
 
 def test_failure_says_which_step_and_what_it_wrote_and_can_be_looked_into(server, new_tenant):
@@ -68,7 +71,7 @@ def test_failure_says_which_step_and_what_it_wrote_and_can_be_looked_into(server
     ok(tenant.post("/v1/credentials", json={"name": "token", "value": SECRET, "variable": "TOKEN"}))
     scripts = ["touch kept", 'seq 5000; echo "bad $TOKEN and $KEY" >&2; exit 3', "touch never"]
     box = tenant.create(scripts=scripts, credential_catalog=["token"], env={"KEY": "private-in-env"})
-    why = box.reaches("failed")["diagnostic"]
+    why = box.wait_for_state("failed")["diagnostic"]
     assert why["reason"] == "script_failed"
     assert why["message"].startswith("Running script 2 of 3 failed: it ended with exit code 3.")
     assert why["message"].endswith("4999\n5000\nbad *** and ***")
@@ -77,7 +80,7 @@ def test_failure_says_which_step_and_what_it_wrote_and_can_be_looked_into(server
     assert SECRET not in f"{tenant.events()}{server.log()}"
 
     assert "5000" in logs(box)
-    refused(box.post("/exec", json={"argv": ["true"]}), 409, "sandbox_not_running")
+    expect_error(box.post("/exec", json={"argv": ["true"]}), 409, "sandbox_not_running")
     assert box.do("stop")["diagnostic"] == why
     assert box.do("start")["diagnostic"] is None
     assert box.out("ls; echo $TOKEN") == f"kept\n{SECRET}\n"
@@ -88,7 +91,7 @@ def test_failure_is_the_answer_of_one_who_waits_and_of_a_retry(api):
         body = {"scripts": ["echo no; false"], "wait": True}
         return api.post("/v1/sandboxes", json=body, headers={"Idempotency-Key": "fails"})
 
-    first, second = (refused(post(), 502, "script_failed") for _ in range(2))
+    first, second = (expect_error(post(), 502, "script_failed") for _ in range(2))
     assert (first["sandbox_id"], first["message"]) == (second["sandbox_id"], second["message"])
     assert api.ids(state="failed") == [first["sandbox_id"]]
 
@@ -97,14 +100,14 @@ def test_time_limits(api):
     whole = api.create(scripts=["sleep 600"], provisioning_timeout_seconds=0.2)
     own = api.create(scripts=[{"command": "sleep 600", "timeout_seconds": 0.2}])
     for box in whole, own:
-        why = box.reaches("failed")["diagnostic"]
+        why = box.wait_for_state("failed")["diagnostic"]
         assert (why["reason"], "script 1 of 1" in why["message"]) == ("provisioning_timeout", True)
 
 
 def test_provisioning_is_activity(api):
     box = api.create(scripts=["sleep 0.8"], auto_stop_minutes=0.01, wait=True)
     assert box.created["state"] == "running"
-    assert box.reaches("stopped")["reason"] == "idle"
+    assert box.wait_for_state("stopped")["reason"] == "idle"
     assert steps(box)[-1] == ("completed", None)
 
 
@@ -117,7 +120,7 @@ def test_retries_make_one_sandbox_and_do_not_wait_for_it(api):
         responses = list(pool.map(lambda _: post(), range(8)))
     assert len({(each.status_code, each.json()["id"]) for each in responses}) == 1
     assert responses[0].status_code == 202
-    refused(post(cpu=0.5), 409, "idempotency_conflict")
+    expect_error(post(cpu=0.5), 409, "idempotency_conflict")
 
 
 def test_stop_delete_and_deadline_cut_a_script_short(api):
@@ -129,7 +132,7 @@ def test_stop_delete_and_deadline_cut_a_script_short(api):
     stopped.do("start")
     assert stopped.exec("ls; pgrep sleep")["stdout"] == "first\n"
     ok(deleted.delete())
-    refused(deleted.get(), 404)
+    expect_error(deleted.get(), 404)
     until(lambda: doomed.get().status_code == 404)
 
 
@@ -138,7 +141,7 @@ def test_one_who_waits_is_told_of_a_delete(api):
         body = {"name": "awaited", "scripts": ["sleep 600"], "wait": True}
         waiting = pool.submit(api.post, "/v1/sandboxes", json=body)
         until(lambda: api.delete("/v1/sandboxes/awaited").is_success)
-        refused(waiting.result(), 409, "interrupted")
+        expect_error(waiting.result(), 409, "interrupted")
 
 
 def test_kept_disk_is_provisioned_behind_the_answer_too(api):
@@ -146,7 +149,7 @@ def test_kept_disk_is_provisioned_behind_the_answer_too(api):
     box.write("work", b"mine")
     ok(box.delete(params={"keep_disk": True}))
     assert api.create(id=box.id, scripts=["cat work; false"]).created["state"] == "creating"
-    assert box.reaches("failed")["diagnostic"]["message"].endswith("mine")
+    assert box.wait_for_state("failed")["diagnostic"]["message"].endswith("mine")
     box.do("start")
     assert box.read("work") == b"mine"
 
@@ -184,7 +187,7 @@ def test_bad_provisioning_is_refused_by_its_field(api):
             ]
         ),
     ]:
-        error = refused(api.post("/v1/sandboxes", json=body), 400)
+        error = expect_error(api.post("/v1/sandboxes", json=body), 400)
         assert (error["field"], SECRET in error["message"]) == (field, False), body
 
 
@@ -218,8 +221,8 @@ def test_crash_undoes_a_create_that_no_one_was_told_of(start_server):
 def test_shutdown_that_stops_sandboxes_does_not_wait_for_a_script(start_server):
     server = start_server()
     box = stalled(server.client())
-    assert server.end(STOP_SANDBOXES) == 0
-    assert host.compute(server.data_dir) == {}
+    assert server.end(STOP_SANDBOXES_SIGNAL) == 0
+    assert host.leaked_resources(server.data_dir) == {}
     server.start()
     assert box.info()["state"] == "failed"
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from tests.provisioning.git_host import GitHost
-from tests.support.client import ok, refused
-from tests.support.packages import need
+from tests.support.client import expect_error, ok
+from tests.support.packages import ensure_installed
 from tests.support.waiting import until
 
 pytestmark = pytest.mark.slow
@@ -22,7 +22,7 @@ def new_key(path):
 
 @pytest.fixture(scope="module")
 def forge(net):
-    need(dropbear="dropbear-bin", ssh="openssh-client")
+    ensure_installed(dropbear="dropbear-bin", ssh="openssh-client")
     forge = GitHost(net, "ssh-git.test", "", "")
     forge.commit("app.git", {"version": "1"})
     (forge.root / ".ssh").mkdir(mode=0o700)
@@ -71,8 +71,8 @@ def test_key_is_used_and_left_nowhere(new_tenant, forge):
         repository = {"url": "git@ssh-git.test:app.git", "credential": credential}
         return tenant.post("/v1/sandboxes", json={"id": box.id, "repositories": [repository], "wait": True})
 
-    assert refused(clone("token"), 400)["field"] == "repositories.0.credential"
-    assert "Permission denied" in refused(clone("wrong"), 502, "clone_failed")["message"]
+    assert expect_error(clone("token"), 400)["field"] == "repositories.0.credential"
+    assert "Permission denied" in expect_error(clone("wrong"), 502, "clone_failed")["message"]
     ok(clone("right"))
     assert box.out("cat app/version; ls -A /dev/shm") == "1"
     assert box.exec("grep -rqs PRIVATE /workspace /home /tmp")["exit_code"] == 1

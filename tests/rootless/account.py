@@ -49,7 +49,7 @@ class Account:
 
     def fill_cache(self):
         """Ahead of a server's start, which is not waited for that long."""
-        self.out(sys.executable, "-m", "sandlot.backends.local.cache")
+        self.out(sys.executable, "-m", "sandlot.backends.local.images.cache")
 
     def run(self, *argv, **env):
         argv = [*self.wrapper, *map(str, argv)]
@@ -67,12 +67,12 @@ class Account:
 
 
 @contextmanager
-def throwaway():
+def temporary_account():
     """It has 65,536 subordinate ids, and no cgroup."""
     from tests.support.host import CACHE
-    from tests.support.packages import need
+    from tests.support.packages import ensure_installed
 
-    need(newuidmap="uidmap")
+    ensure_installed(newuidmap="uidmap")
     taken = {user.pw_uid for user in pwd.getpwall()}
     uid = next(uid for uid in range(60900, 61000) if uid not in taken)
     (place := CACHE / f"account-{uid}").mkdir(0o700, parents=True, exist_ok=True)
@@ -85,7 +85,7 @@ def throwaway():
         shutil.rmtree(home)
 
 
-def _open_the_way(paths):
+def _expose_paths(paths):
     """Put an open directory over each closed one above these, such as root's home, with only them in it."""
     paths = {path for path in paths if not any(above in paths for above in path.parents)}
     closed = {path: [it for it in path.parents if not it.stat().st_mode & 1] for path in paths}
@@ -97,14 +97,14 @@ def _open_the_way(paths):
         syscalls.move_mount(tree, str(path))
 
 
-def _become(uid, place, home, *command):
+def _exec_as_account(uid, place, home, *command):
     os.umask(0o022)
     syscalls.unshare(syscalls.CLONE_NEWNS)
     syscalls.mount("", "/", flags=syscalls.MS_REC | _MS_PRIVATE)
     for name in _FILES:
         syscalls.mount(f"{home}/.etc/{name}", f"/etc/{name}", flags=syscalls.MS_BIND)
     here = os.getcwd()
-    _open_the_way({ROOT, Path(place), Path(sys.prefix), Path(sys.base_prefix)})
+    _expose_paths({ROOT, Path(place), Path(sys.prefix), Path(sys.base_prefix)})
     os.chdir(here if os.path.isdir(here) else home)
     os.setgroups([])
     os.setgid(int(uid))
@@ -113,4 +113,4 @@ def _become(uid, place, home, *command):
 
 
 if __name__ == "__main__":
-    _become(*sys.argv[1:])
+    _exec_as_account(*sys.argv[1:])

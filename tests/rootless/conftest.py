@@ -2,14 +2,14 @@ from contextlib import contextmanager
 
 import pytest
 
-from tests.rootless.account import throwaway
+from tests.rootless.account import temporary_account
 from tests.support import host
 from tests.support.server import Server
 
 
 @pytest.fixture
 def account():
-    with throwaway() as account:
+    with temporary_account() as account:
         yield account
 
 
@@ -23,12 +23,12 @@ def serving(account, **settings):
         yield server.start()
     finally:
         server.close()
-    assert host.compute(server.data_dir) == {}
+    assert host.leaked_resources(server.data_dir) == {}
     assert [line["exception"] for line in server.log() if "exception" in line] == []
 
 
 @pytest.fixture(scope="module")
 def server():
-    with throwaway() as account, serving(account) as server:
+    with temporary_account() as account, serving(account) as server:
         server.account = account
         yield server

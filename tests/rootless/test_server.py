@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from sandlot.backends.local import processes
-from tests.previews import visiting
+from tests.previews import preview_requests
 from tests.rootless.account import FIRST_SUBORDINATE
 from tests.support import host
 from tests.support.client import Box, ok
@@ -31,7 +31,7 @@ du -k holes; python3 -c "import os; print(os.getxattr('link', 'user.note'))"
 
 
 def helper(server, name):
-    return processes.helper(server.data_dir / "local", name)
+    return processes.find_helper_pid(server.data_dir / "local", name)
 
 
 def test_it_says_which_limits_are_watched(server, box):
@@ -42,7 +42,7 @@ def test_it_says_which_limits_are_watched(server, box):
 
 def test_no_one_in_a_sandbox_or_the_gateway_is_the_account(server, box):
     assert box.out("sudo whoami") == "root\n"
-    agents = [Path(f"/proc/{pid}") for pid in processes.of_machines(server.data_dir / "local")]
+    agents = [Path(f"/proc/{pid}") for pid in processes.machine_pids(server.data_dir / "local")]
     assert {path.stat().st_uid for path in agents} == {FIRST_SUBORDINATE}
     assert (agents[0] / "uid_map").read_text().split() == ["0", str(FIRST_SUBORDINATE), "65535"]
     status = Path(f"/proc/{helper(server, 'gateway')}/status").read_text()
@@ -67,14 +67,14 @@ def test_forks_snapshots_and_templates_show_what_their_source_did(api, box):
 
 def test_sandboxes_and_their_limits_outlive_the_server_and_its_helpers(server, api):
     ok(api.post("/v1/volumes", json={"name": "shared"}))
-    web = visiting.serve(api.create(memory_mb=96, mounts=[{"volume": "shared", "path": "/data"}]))
+    web = preview_requests.serve(api.create(memory_mb=96, mounts=[{"volume": "shared", "path": "/data"}]))
     paused = api.create()
     paused.do("pause")
     told = "until [ $(date -r program.py +%s) = 0 ]; do sleep 0.05; done"
     hog = web.spawn(f'{told}; python3 -c "{HOLD.format(200)}"; touch killed')
     inside = next(
         path
-        for pid in processes.of_machines(server.data_dir / "local")
+        for pid in processes.machine_pids(server.data_dir / "local")
         if (path := Path(f"/proc/{pid}/root/workspace")).joinpath("program.py").exists()
     )
     server.kill()
@@ -87,8 +87,8 @@ def test_sandboxes_and_their_limits_outlive_the_server_and_its_helpers(server, a
     assert ok(web.get(hog))["phase"] == "exited"
     assert paused.info()["state"] == "paused"
     paused.do("resume")
-    with visiting.visitor() as visitor:
-        assert visitor.get(visiting.url(web)).status_code == 200
+    with preview_requests.preview_client() as visitor:
+        assert visitor.get(preview_requests.url(web)).status_code == 200
     web.out("echo shared > /data/file")
     assert api.create(mounts=[{"volume": "shared", "path": "/mnt"}]).out("cat /mnt/file") == "shared\n"
 
@@ -145,7 +145,7 @@ def test_sandbox_that_writes_on_regardless_is_stopped_and_can_be_cleared(api):
     box.out("fallocate -l 70M fill")
     until(lambda: box.exec("echo x > more")["exit_code"])
     box.spawn("for i in $(seq 30); do (ulimit -Sf hard; fallocate -l 100M regardless$i); sleep 1; done")
-    assert "full" in box.reaches("stopped")["diagnostic"]["message"]
+    assert "full" in box.wait_for_state("stopped")["diagnostic"]["message"]
     box.do("start")
     box.out("rm fill regardless*")
     until(lambda: box.exec("echo x > more")["exit_code"] == 0)
@@ -162,7 +162,8 @@ def test_full_volume_takes_no_writes(api):
 def test_server_that_dies_in_a_start_or_a_copy_leaves_nothing(server, api, box, step):
     dying = f"""
 import os, runpy
-from sandlot.backends.local import directory_trees, launch
+from sandlot.backends.local.disks import directory_trees
+from sandlot.backends.local.runtime import launch
 real = {step}
 {step} = lambda *arguments: (real(*arguments), os._exit(9))
 runpy.run_module("sandlot.server", run_name="__main__")
@@ -175,7 +176,7 @@ runpy.run_module("sandlot.server", run_name="__main__")
     server.start()
     assert (box.info()["state"], box.out("echo alive")) == ("running", "alive\n")
     until(lambda: len(host.machines(server.data_dir)) == 1)
-    assert len(list(processes.of_machines(server.data_dir / "local"))) == 1
+    assert len(list(processes.machine_pids(server.data_dir / "local"))) == 1
 
 
 def test_root_with_no_loop_devices_gets_directories_and_says_so(start_server):

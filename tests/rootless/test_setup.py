@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from sandlot.backends.local import ids
+from sandlot.backends.local import id_maps
 from tests.docs.test_examples import blocks
 from tests.rootless.account import FIRST_SUBORDINATE, NAME
 from tests.support import host
@@ -35,7 +35,7 @@ def test_from_the_first_command_to_the_removal_of_the_data(account):
         assert account.out("bash", "-ec", example, **ANY_PORT).endswith("\n42\n")
     finally:
         account.out("scripts/sandlot", "shutdown", "--stop-sandboxes")
-    assert host.compute(data) == {}
+    assert host.leaked_resources(data) == {}
 
     before = listing(data)
     as_root = subprocess.run(SERVE, env=environment(data_dir=data), capture_output=True, text=True)
@@ -53,7 +53,7 @@ def test_from_the_first_command_to_the_removal_of_the_data(account):
 
 def test_data_directory_of_root_is_refused(account):
     (local := account.home / "data/local").mkdir(0o700, parents=True)
-    ids.settle(local)
+    id_maps.ensure_record(local)
     before = listing(local.parent)
     assert "a server that runs as root" in refusal(account, SANDLOT_DATA_DIR=str(local.parent))
     assert listing(local.parent) == before

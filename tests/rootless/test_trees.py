@@ -9,9 +9,10 @@ import subprocess
 
 import pytest
 
-from sandlot.backends.local import directory_trees, ids
-from sandlot.backends.local.compute import short
-from sandlot.backends.local.disk_directories import DiskDirectories
+from sandlot.backends.local import id_maps
+from sandlot.backends.local.disks import directory_trees
+from sandlot.backends.local.disks.directory_driver import DirectoryDiskDriver
+from sandlot.backends.local.runtime.container import short_socket_path
 from sandlot.model.errors import SandboxFault, SetupError
 from tests.support import host
 
@@ -44,7 +45,9 @@ def test_copy_keeps_all_that_an_overlay_and_its_programs_can_tell(disk):
     (file := upper / "opaque/shut" / os.fsdecode(b"\xff\n")).write_text("text")
     os.chown(file, 1235, 78)
     file.chmod(0o6710)
-    os.setxattr(file, "security.capability", struct.pack("<6I", 0x03000001, 1024, 0, 0, 0, ids.first_id()))
+    os.setxattr(
+        file, "security.capability", struct.pack("<6I", 0x03000001, 1024, 0, 0, 0, id_maps.first_id())
+    )
     os.setxattr(upper / "opaque", "user.overlay.opaque", b"y")
     os.setxattr(upper / "opaque", "system.posix_acl_default", DEFAULT_ACL)
     os.mknod(upper / "whiteout", stat.S_IFCHR, 0)
@@ -52,7 +55,7 @@ def test_copy_keeps_all_that_an_overlay_and_its_programs_can_tell(disk):
     (upper / "out").symlink_to(disk / "disk.json")
     for number, source in enumerate([file, file, upper / "whiteout", upper / "out"]):
         os.link(source, upper / f"link{number}", follow_symlinks=False)
-    with socket.socket(socket.AF_UNIX) as listener, short(upper / "socket") as address:
+    with socket.socket(socket.AF_UNIX) as listener, short_socket_path(upper / "socket") as address:
         listener.bind(address)
     with open(upper / "holes", "wb") as holes:
         os.pwrite(holes.fileno(), b"middle", 4 << 20)
@@ -62,7 +65,7 @@ def test_copy_keeps_all_that_an_overlay_and_its_programs_can_tell(disk):
     directory_trees.copy(disk, copy)
     assert facts(copy / "upper") == facts(upper)
     assert sorted(os.listdir(copy)) == ["disk.json", "upper"]
-    assert directory_trees.measure(copy) == directory_trees.measure(disk) < 1 << 20
+    assert directory_trees.disk_usage(copy) == directory_trees.disk_usage(disk) < 1 << 20
 
 
 def test_directory_that_becomes_a_link_in_mid_copy_is_not_followed(disk, monkeypatch):
@@ -85,7 +88,7 @@ def test_directory_that_becomes_a_link_in_mid_copy_is_not_followed(disk, monkeyp
 
 
 def test_copy_of_a_disk_that_is_erased_meanwhile_fails(disk, monkeypatch):
-    monkeypatch.setattr(directory_trees, "_make_like", lambda *_: DiskDirectories().erase(disk))
+    monkeypatch.setattr(directory_trees, "_make_like", lambda *_: DirectoryDiskDriver().remove(disk))
     monkeypatch.setattr(directory_trees, "_dress_like", lambda *_: None)
     with pytest.raises(FileNotFoundError):
         directory_trees.copy(disk, disk.with_name("copy"))
@@ -103,10 +106,10 @@ def test_paths_may_be_long_but_not_endlessly_deep(disk):
 
     dig("n" * 200, 30)
     directory_trees.copy(disk, disk.with_name("long"))
-    assert directory_trees.measure(disk.with_name("long")) == directory_trees.measure(disk) < 64 << 20
+    assert directory_trees.disk_usage(disk.with_name("long")) == directory_trees.disk_usage(disk) < 64 << 20
     dig("d", 1001)
     before = os.listdir("/proc/self/fd")
-    assert directory_trees.measure(disk) > 64 << 20
+    assert directory_trees.disk_usage(disk) > 64 << 20
     with pytest.raises(SandboxFault, match="deep"):
         directory_trees.copy(disk, disk.with_name("deep"))
     assert len(os.listdir("/proc/self/fd")) <= len(before)
@@ -116,13 +119,13 @@ def test_newer_formats_are_refused(disk):
     for name in "disk.json", "ids.json":
         (disk / name).write_text(json.dumps({"version": 99}))
     with pytest.raises(SandboxFault, match="newer"):
-        directory_trees.size_of(disk)
+        directory_trees.size_limit(disk)
     with pytest.raises(SetupError, match="newer"):
-        ids.read(disk)
+        id_maps.read_record(disk)
 
 
 def test_ids_of_the_first_release_are_roots_with_disk_images(disk):
     (disk / "ids.json").write_text('{"first_id": 1900000000, "count": 65536}')
-    assert ids.check(disk, None) == ids.Record(1900000000, directories=False)
+    assert id_maps.check_record(disk, None) == id_maps.IdRecord(1900000000, directories=False)
     with pytest.raises(SetupError, match="runs as root"):
-        ids.check(disk, (100_000, 100_000))
+        id_maps.check_record(disk, (100_000, 100_000))

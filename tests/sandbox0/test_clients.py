@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from tests.sandbox0.vendor import NEWEST, RELEASE
-from tests.support.hosts import world
+from tests.support.fake_internet import fake_internet
 from tests.support.packages import ROOT
 from tests.support.server import running_server
 from tests.support.vendors import python_packages, run_python
@@ -29,7 +29,11 @@ def current():
     """A server for the newest release, with no route out. Its second listener has this API alone."""
     python_packages(*NEWEST), python_packages(OPENAI)  # before the way out is gone
     settings = {"sandbox0_api": "current", "listen": "127.0.0.1:0 127.0.0.1:0=sandbox0"}
-    with world() as net, net.machine.entered(), running_server(wrapper=net.wrapper(), **settings) as server:
+    with (
+        fake_internet() as net,
+        net.machine.entered(),
+        running_server(wrapper=net.wrapper(), **settings) as server,
+    ):
         yield server
 
 

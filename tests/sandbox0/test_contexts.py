@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from websockets.exceptions import ConnectionClosedError
 
-from tests.sandbox0.vendor import CmdOptions, RunOptions, context, data, failed, path
+from tests.sandbox0.vendor import CmdOptions, RunOptions, context, data, expect_error, path
 from tests.support.waiting import until
 
 
@@ -33,21 +33,21 @@ def test_command_is_steered_restarted_and_deleted(sandbox, http):
     usage = sandbox.context_stats(id).usage
     assert usage.memory_rss > 0 and usage.thread_count == 1 and usage.open_files >= 3
     at = path(sandbox, f"/contexts/{id}")
-    failed(http.post(f"{at}/resize", json={"rows": 1, "cols": 1}), 409, "pty_unavailable")
-    failed(http.post(f"{at}/signal", json={"signal": "INTT"}), 400, "invalid_request")
+    expect_error(http.post(f"{at}/resize", json={"rows": 1, "cols": 1}), 409, "pty_unavailable")
+    expect_error(http.post(f"{at}/signal", json={"signal": "INTT"}), 400, "invalid_request")
 
     sandbox.context_signal(id, "TERM")
     until(lambda: not sandbox.get_context(id).running)
-    failed(http.post(f"{at}/signal", json={"signal": "INT"}), 409, "process_not_running")
+    expect_error(http.post(f"{at}/signal", json={"signal": "INT"}), 409, "process_not_running")
     for route in "input", "exec":
-        failed(http.post(f"{at}/{route}", json={"data": "x"}), 410, "process_finished")
+        expect_error(http.post(f"{at}/{route}", json={"data": "x"}), 410, "process_finished")
 
     restarted = sandbox.restart_context(id)
     assert (restarted.id, restarted.running) == (id, True)
     until(lambda: sandbox.read_file("starts") == b"started\n" * 2)
     assert id in [each.id for each in sandbox.list_contexts()]
     assert sandbox.delete_context(id).data.deleted
-    failed(http.get(at), 404, "context_not_found")
+    expect_error(http.get(at), 404, "context_not_found")
     assert id not in [each.id for each in sandbox.list_contexts()]
     assert sandbox.cmd("pgrep cat").output_raw == ""
 
@@ -89,7 +89,9 @@ def test_inputs_at_once_get_their_own_answers(sandbox):
 def test_repl_that_ends_can_be_restarted(sandbox, http):
     id = sandbox.run("bash", "x=1; exit 5").context_id
     assert sandbox.get_context(id)["exit_code"] == 5
-    failed(http.post(path(sandbox, f"/contexts/{id}/exec"), json={"data": "x"}), 410, "process_finished")
+    expect_error(
+        http.post(path(sandbox, f"/contexts/{id}/exec"), json={"data": "x"}), 410, "process_finished"
+    )
     sandbox.restart_context(id)
     assert shown(sandbox, "bash", "echo [$x]").endswith("\n[]\n")
 
@@ -121,7 +123,7 @@ def test_bad_contexts_are_refused_and_leave_nothing(sandbox, http):
         ({"repl": {"alias": "other", "repl_config": dying}}, "alias"),
         ({"repl": {"repl_config": dying | {"ready": {"token": "never"}}}}, "no licence"),
     ]:
-        error = failed(http.post(path(sandbox, "/contexts"), json=body), 400, "invalid_request")
+        error = expect_error(http.post(path(sandbox, "/contexts"), json=body), 400, "invalid_request")
         assert named in error["message"], error
     assert data(http.get(path(sandbox, "/contexts"))) == {"contexts": []}
 
@@ -163,6 +165,6 @@ def test_websocket_steers_a_terminal(sandbox):
 def test_exec_gives_up_after_30_seconds_and_the_repl_lives(sandbox, http):
     id = sandbox.run("python", "import time").context_id
     response = http.post(path(sandbox, f"/contexts/{id}/exec"), json={"data": "time.sleep(600)"})
-    failed(response, 408, "exec_timeout")
+    expect_error(response, 408, "exec_timeout")
     sandbox.context_signal(id, "INT")
     assert shown(sandbox, "python", "time.__name__").endswith("\n'time'\n")

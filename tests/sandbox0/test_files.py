@@ -4,7 +4,7 @@ import random
 
 from websockets.sync.client import connect
 
-from tests.sandbox0.vendor import data, failed, path
+from tests.sandbox0.vendor import data, expect_error, path
 
 
 def test_files_round_trip(sandbox, http):
@@ -17,7 +17,7 @@ def test_files_round_trip(sandbox, http):
     assert (wrapped["encoding"], base64.b64decode(wrapped["content"])) == ("base64", content)
 
     assert sandbox.mkdir("deep/er/still", recursive=True).data.created
-    assert sandbox.move_file(name, "deep/moved").data.moved
+    assert sandbox.move_file(name, "deep/moved").data.transition
     sandbox.cmd("ln -s moved deep/link")
     listed = {it.name: it for it in sandbox.list_files("deep")}
     assert {name: it.type_ for name, it in listed.items()} == {
@@ -35,13 +35,13 @@ def test_files_round_trip(sandbox, http):
 def test_errors_have_their_codes(sandbox, http):
     sandbox.write_file("file", b"old")
     files = path(sandbox, "/files")
-    failed(http.get(f"{files}?path=absent"), 404, "file_not_found")
-    failed(http.get(f"{files}/list?path=absent"), 404, "directory_not_found")
-    failed(http.get(f"{files}/list?path=file"), 409, "path_not_directory")
-    failed(http.post(f"{files}?path=file&mkdir=true"), 409, "path_exists")
-    failed(http.post(f"{files}?path=/etc/new", content=b"x"), 403, "permission_denied")
-    failed(http.post(f"{files}?path=file", content=bytes((100 << 20) + 1)), 413, "file_too_large")
-    failed(http.get(files), 400, "bad_request")
+    expect_error(http.get(f"{files}?path=absent"), 404, "file_not_found")
+    expect_error(http.get(f"{files}/list?path=absent"), 404, "directory_not_found")
+    expect_error(http.get(f"{files}/list?path=file"), 409, "path_not_directory")
+    expect_error(http.post(f"{files}?path=file&mkdir=true"), 409, "path_exists")
+    expect_error(http.post(f"{files}?path=/etc/new", content=b"x"), 403, "permission_denied")
+    expect_error(http.post(f"{files}?path=file", content=bytes((100 << 20) + 1)), 413, "file_too_large")
+    expect_error(http.get(files), 400, "bad_request")
     assert sandbox.read_file("file") == b"old"
 
 

@@ -2,7 +2,7 @@
 
 import httpx
 
-from tests.sandbox0.vendor import CmdOptions, data, failed, path
+from tests.sandbox0.vendor import CmdOptions, data, expect_error, path
 from tests.support.waiting import until
 
 
@@ -23,7 +23,9 @@ def test_a_service_is_public_and_a_preview_is_private(http, sandbox):
     until(lambda: get(shown["public_url"] + "page").text == "hello")
 
     guarded = service | {"ingress": {"public": True, "routes": [{"id": "r", "auth": {"mode": "bearer"}}]}}
-    error = failed(http.put(path(sandbox, "/services"), json={"services": [guarded]}), 400, "bad_request")
+    error = expect_error(
+        http.put(path(sandbox, "/services"), json={"services": [guarded]}), 400, "bad_request"
+    )
     assert error["details"]["field"] == "services.ingress.routes.auth"
     assert data(http.get(path(sandbox)))["services"] == [shown]
 
@@ -35,10 +37,10 @@ def test_a_service_is_public_and_a_preview_is_private(http, sandbox):
 
 def test_another_tenant_cannot_use_a_sandbox_or_its_copies(http, sandbox, new_tenant):
     other, capture = new_tenant(), {"template_id": "mine", "sandbox_id": sandbox.id}
-    failed(other.post("/api/v1/templates/from-sandbox", json=capture), 404, "not_found")
+    expect_error(other.post("/api/v1/templates/from-sandbox", json=capture), 404, "not_found")
     data(http.post("/api/v1/templates/from-sandbox", json=capture), 202)
-    failed(http.post("/api/v1/templates", json={"template_id": "mine", "spec": {}}), 409, "conflict")
-    failed(other.post("/api/v1/sandboxes", json={"template": "mine"}), 404, "not_found")
+    expect_error(http.post("/api/v1/templates", json={"template_id": "mine", "spec": {}}), 409, "conflict")
+    expect_error(other.post("/api/v1/sandboxes", json={"template": "mine"}), 404, "not_found")
     data(http.post(path(sandbox, "/pause")))
     assert len(data(http.get("/api/v1/usage/windows"))["windows"]) == 1
     assert data(other.get("/api/v1/usage/windows"))["windows"] == []
@@ -57,4 +59,4 @@ def test_metrics_are_the_sandboxs_samples(start_server):
     assert [(it["metric"], it["reason"]) for it in shown["gaps"]] == [
         ("sandbox.network.errors", "unsupported")
     ]
-    failed(http.get(url, params={"metrics": "cpu"}), 400, "bad_request")
+    expect_error(http.get(url, params={"metrics": "cpu"}), 400, "bad_request")

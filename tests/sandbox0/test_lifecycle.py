@@ -4,7 +4,7 @@ from uuid import UUID
 
 import pytest
 
-from tests.sandbox0.vendor import APIError, claim, data, failed, models, path
+from tests.sandbox0.vendor import APIError, claim, data, expect_error, models, path
 from tests.support.client import ok
 from tests.support.waiting import until
 
@@ -35,7 +35,7 @@ def test_claim_has_the_documented_shape_and_defaults(new_tenant):
     native = ok(http.get(f"/v1/sandboxes/sb-{UUID(made['sandbox_id'][3:])}"))
     assert (native["tier"], native["auto_stop_minutes"]) == ("ephemeral", 0)
     assert data(http.delete(f"{ROOT}/{made['sandbox_id']}"))["message"]
-    failed(http.get(f"{ROOT}/{made['sandbox_id']}"), 404, "not_found")
+    expect_error(http.get(f"{ROOT}/{made['sandbox_id']}"), 404, "not_found")
 
 
 def test_variables_user_and_directory(sdk):
@@ -55,8 +55,8 @@ def test_pause_keeps_memory_and_access_wakes(sdk, sandbox):
 def test_without_auto_resume_access_is_unavailable(sdk, http):
     sandbox = claim(sdk, auto_resume=False)
     sdk.sandboxes.pause(sandbox.id)
-    failed(http.get(path(sandbox, "/files/list?path=.")), 503, "unavailable")
-    failed(http.get(path(sandbox, "/contexts")), 503, "unavailable")
+    expect_error(http.get(path(sandbox, "/files/list?path=.")), 503, "unavailable")
+    expect_error(http.get(path(sandbox, "/contexts")), 503, "unavailable")
     assert sdk.sandboxes.resume(sandbox.id).resumed
     assert sandbox.list_files(".") == []
 
@@ -76,7 +76,7 @@ def test_list_filters_and_pages(sdk, http):
     assert ids("template_id=other") == ids("status=failed") == ([], 0, False)
     assert data(http.get(f"{ROOT}?status=paused"))["sandboxes"][0]["status"] == "paused"
     assert [(row.status, row.paused) for row in sdk.sandboxes.list(paused=True)] == [("running", True)]
-    failed(http.get(f"{ROOT}?offset=-1"), 400, "bad_request")
+    expect_error(http.get(f"{ROOT}?offset=-1"), 400, "bad_request")
 
 
 def test_ttl_pauses_refresh_wakes_and_hard_ttl_deletes(sdk, http):
@@ -117,19 +117,19 @@ def test_refused_update_changes_nothing(http, sandbox):
         ({"ttl": 9, "exposed_ports": [{"port": 0}]}, "port"),
         ({"ttl": 9, "network": {"mode": "block-all", "egress": {"allowedDomains": ["a b"]}}}, "a b"),
     ]:
-        error = failed(http.put(path(sandbox), json={"config": config}), 400, "bad_request")
+        error = expect_error(http.put(path(sandbox), json={"config": config}), 400, "bad_request")
         assert named in error["message"]
     assert data(http.get(path(sandbox))) == before
 
 
 def test_bad_claims_are_refused(sdk, http):
     for config in {"ttl": -1}, {"ttl": 9, "hard_ttl": 5}, {"tll": 1}, {"services": [{}]}, {"ttl": "1"}:
-        failed(http.post(ROOT, json={"template": "default", "config": config}), 400, "bad_request")
+        expect_error(http.post(ROOT, json={"template": "default", "config": config}), 400, "bad_request")
     with pytest.raises(APIError) as caught:
         claim(sdk, "no-such-template")
     assert caught.value.status_code == 404
     assert sdk.sandboxes.list() == []
-    assert "later releases" in failed(http.get(f"{ROOT}/x/sessions"), 404, "not_found")["message"]
+    assert "later releases" in expect_error(http.get(f"{ROOT}/x/sessions"), 404, "not_found")["message"]
 
 
 def test_a_sandbox_is_the_same_through_the_native_api(sdk, http, sandbox):

@@ -1,7 +1,7 @@
 import httpx
 import pytest
 
-from tests.sandbox0.vendor import CmdOptions, ExposedPort, claim, data, failed, models, path
+from tests.sandbox0.vendor import CmdOptions, ExposedPort, claim, data, expect_error, models, path
 from tests.support.client import ok
 from tests.support.waiting import until
 
@@ -60,7 +60,7 @@ def test_policy_is_answered_in_camel_case_whoever_set_it(sandbox, http):
 )
 def test_what_cannot_be_enforced_is_refused(http, egress):
     config = {"network": {"mode": "block-all", "egress": egress}}
-    failed(http.post("/api/v1/sandboxes", json={"config": config}), 400, "bad_request")
+    expect_error(http.post("/api/v1/sandboxes", json={"config": config}), 400, "bad_request")
 
 
 def test_public_url_works_as_given_and_wakes_only_if_asked(sdk, http):
@@ -80,6 +80,6 @@ def test_public_url_works_as_given_and_wakes_only_if_asked(sdk, http):
         sandbox.expose_port(4000, resume=False)
         assert [it.port for it in sandbox.unexpose_port(3000).ports] == [4000]
         assert visitor.get(url).status_code == 401
-    failed(http.delete(path(sandbox, "/exposed-ports/3000")), 404, "not_found")
+    expect_error(http.delete(path(sandbox, "/exposed-ports/3000")), 404, "not_found")
     sandbox.clear_exposed_ports()
     assert sandbox.get_exposed_ports().ports == []

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from tests.sandbox0.vendor import CmdOptions, claim, data, failed
-from tests.services.peer import running_peer
+from tests.operations.fake_service import running_service
+from tests.sandbox0.vendor import CmdOptions, claim, data, expect_error
 from tests.support.client import Client, ok
 from tests.support.server import running_server
 from tests.support.waiting import until
@@ -25,7 +25,7 @@ def http(own):
 
 @pytest.fixture
 def peer():
-    with running_peer() as peer:
+    with running_service() as peer:
         yield peer
 
 
@@ -46,7 +46,7 @@ def test_port_of_its_own_serves_it_alone(own, http, connect):
     assert "".join(it.data for it in stream.iter_outputs()) == "hello\n"
     stream.close()
     with Client(own.urls["sandbox0"], http.key) as alone, Client(own.urls["sandbox0"], None) as stranger:
-        failed(alone.get("/v1/sandboxes"), 404, "not_found")
+        expect_error(alone.get("/v1/sandboxes"), 404, "not_found")
         for probe in "/healthz", "/readyz":
             assert set(data(stranger.get(probe))) == {"status", "timestamp"}
 
@@ -119,7 +119,7 @@ def test_webhook_retries_and_needs_no_secret(sdk, http, peer):
 
 def test_refused_claim_leaves_no_webhook(http, peer):
     for config in {"webhook": {"url": "ftp://127.0.0.1/"}}, {"webhook": {"url": peer.url}, "ttl": -1}:
-        failed(http.post("/api/v1/sandboxes", json={"config": config}), 400, "bad_request")
+        expect_error(http.post("/api/v1/sandboxes", json={"config": config}), 400, "bad_request")
     until(lambda: ok(http.get("/v1/webhooks")) == [])
     assert http.ids() == peer.requests == []
 

@@ -8,8 +8,8 @@ import pytest
 
 from sandlot.model.guest import CommandRequest
 from sandlot.model.programs import Program
-from tests.support.client import ok, refused
-from tests.support.core import ROOT, open_world
+from tests.support.client import expect_error, ok
+from tests.support.core import ROOT, open_core
 from tests.support.packages import ROOT as PROJECT
 from tests.support.server import environment
 from tests.support.waiting import until
@@ -38,11 +38,11 @@ def test_repl_gives_only_the_output(box):
     assert python("print('x' * 1_000_000, end='')") == "x" * 1_000_000
     assert [each["language"] for each in ok(box.get("/repls"))] == ["python"]
     assert python.eval("exit(4)")["exit_code"] == 4
-    refused(box.post(f"{python.path}/eval", json={"code": "1"}), 409, "command_ended")
+    expect_error(box.post(f"{python.path}/eval", json={"code": "1"}), 409, "command_ended")
     assert ok(box.post(f"{python.path}/restart"))["command"]["phase"] == "running"
     assert "NameError" in python("os")
     ok(box.delete(python.path))
-    refused(box.get(python.path), 404)
+    expect_error(box.get(python.path), 404)
 
 
 def test_code_that_runs_on_can_be_answered_or_interrupted(box):
@@ -78,7 +78,7 @@ def test_own_interpreter_and_mistakes(box):
     shell = Repl(box, argv=["sh", "-i"], env={"PS1": "one> ", "PS2": "two> "}, prompts=["one> ", "two> "])
     assert shell("if true; then\necho yes\nfi") == "yes\n"
     for body in {"language": "cobol"}, {"prompts": ["> "]}, {"argv": []}, {"idle_timeout_seconds": 0.1}:
-        refused(box.post("/repls", json=body), 400)
+        expect_error(box.post("/repls", json=body), 400)
 
 
 def test_idle_limit_kills_a_silent_command(box):
@@ -88,12 +88,12 @@ def test_idle_limit_kills_a_silent_command(box):
     until(lambda: ok(box.get(doomed))["phase"] == "killed")
     assert ok(box.get(spared))["phase"] == "running"
     assert len(box.client.events(sandbox=box.id, type="command.idle-kill")) == 1
-    refused(box.put(f"{doomed}/idle-limit", json={"idle_timeout_seconds": 1}), 409, "command_ended")
+    expect_error(box.put(f"{doomed}/idle-limit", json={"idle_timeout_seconds": 1}), 409, "command_ended")
 
 
 @pytest.mark.slow
 async def test_records_go_with_their_commands_and_their_sandbox():
-    async with open_world() as world:
+    async with open_core() as world:
         programs, id = world.core.repls.programs, await world.create()
         saved = world.core.context.store.collection("programs", Program)
         for _ in range(110):

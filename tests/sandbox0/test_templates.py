@@ -1,8 +1,8 @@
 import pytest
 
-from tests.sandbox0.vendor import APIError, claim, data, failed, models
+from tests.sandbox0.vendor import APIError, claim, data, expect_error, models
 from tests.support.client import ok
-from tests.support.registry import Picture, busybox, running_registry
+from tests.support.registry import OciImage, busybox, running_registry
 
 ROOT = "/api/v1/templates"
 SPEC = {
@@ -36,18 +36,18 @@ def test_template_is_made_claimed_changed_and_deleted(sdk, http):
     native = ok(http.get(f"/v1/sandboxes/{sandbox.pod_name}"))
     assert (native["cpu"], native["memory_mb"]) == (0.5, 256)
     assert sdk.get_template("small").spec == expected
-    failed(http.post(ROOT, json={"template_id": "small", "spec": {}}), 409, "conflict")
+    expect_error(http.post(ROOT, json={"template_id": "small", "spec": {}}), 409, "conflict")
 
     sdk.update_template("small", models.TemplateUpdateRequest.from_dict({"spec": {"envVars": {"NEW": "1"}}}))
     assert claim(sdk, "small").cmd("printenv FROM_TEMPLATE NEW").output_raw == "1\n"
     assert [it.template_id for it in sdk.list_templates()] == ["default", "small"]
     sdk.delete_template("small")
-    failed(http.get(f"{ROOT}/small"), 404, "not_found")
+    expect_error(http.get(f"{ROOT}/small"), 404, "not_found")
 
 
 def test_default_is_built_in_and_native_templates_show(sdk, http):
     assert sdk.get_template("default").scope == "public"
-    failed(http.delete(f"{ROOT}/default"), 403, "forbidden")
+    expect_error(http.delete(f"{ROOT}/default"), 403, "forbidden")
     ok(http.post("/v1/templates", json={"name": "native", "memory_mb": 128, "wait": True}))
     assert sdk.get_template("native").spec.main_container.resources.memory == "128Mi"
     assert claim(sdk, "native").template == "native"
@@ -62,7 +62,7 @@ def test_what_a_template_cannot_do_is_refused(http):
         ({"mainContainer": {"resources": {"memory": "lots"}}}, "memory"),
         ({"mainContainer": {"securityContext": {"runAsUser": 5}}}, "securityContext"),
     ]:
-        error = failed(http.post(ROOT, json={"template_id": "bad", "spec": spec}), 400, "bad_request")
+        error = expect_error(http.post(ROOT, json={"template_id": "bad", "spec": spec}), 400, "bad_request")
         assert named in error["message"]
     assert data(http.get(ROOT))["count"] == 1
 
@@ -70,7 +70,7 @@ def test_what_a_template_cannot_do_is_refused(http):
 @pytest.mark.slow
 def test_template_of_an_image(start_server, connect):
     with running_registry() as registry:
-        image = registry.push("small:1", Picture(busybox(), Env=["PATH=/bin"]))
+        image = registry.push("small:1", OciImage(busybox(), Env=["PATH=/bin"]))
         sdk = connect(start_server(registries_insecure=registry.address).client())
         for name, reference in ("present", image), ("absent", f"{registry.address}/absent:1"):
             create(sdk, name, {"mainContainer": {"image": reference, "resources": {}}})

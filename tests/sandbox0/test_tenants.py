@@ -1,7 +1,7 @@
 """One tenant can never see or touch another's."""
 
-from tests.sandbox0.vendor import CmdOptions, data, failed, models, path
-from tests.support.walk import Walk
+from tests.sandbox0.vendor import CmdOptions, data, expect_error, models, path
+from tests.support.route_walk import Walk
 
 BODIES = {
     "/sandboxes/{id}": {"config": {"ttl": 1}},
@@ -31,7 +31,7 @@ def test_every_route_but_the_probes_needs_a_key(server, sandbox):
     for key in None, "e2b_" + "0" * 40:
         stranger = server.client(key)
         assert WALK.open_paths(stranger, id=sandbox.id) == ["/healthz", "/readyz"]
-        failed(stranger.get(path(sandbox)), 401, "unauthorized")
+        expect_error(stranger.get(path(sandbox)), 401, "unauthorized")
 
 
 def test_no_route_shows_or_touches_another_tenants_things(sdk, http, sandbox, new_tenant):
@@ -47,9 +47,9 @@ def test_no_route_shows_or_touches_another_tenants_things(sdk, http, sandbox, ne
             other, route, id=sandbox.id, ctx=ctx, volume=volume, snapshot=snapshot, template="private"
         )
         if "{id}" in route[1]:
-            assert failed(response, 404, "not_found")["details"]["reason"] == "sandbox_not_found", route
+            assert expect_error(response, 404, "not_found")["details"]["reason"] == "sandbox_not_found", route
         elif "{" in route[1]:
-            failed(response, 404, "not_found")
+            expect_error(response, 404, "not_found")
         else:
             assert (
                 response.status_code < 500 and sandbox.id not in response.text and volume not in response.text
@@ -67,4 +67,4 @@ def test_key_that_only_reads_changes_and_runs_nothing(new_tenant):
     reader = new_tenant(principal="sandbox0-reader", scopes=["read:sandbox"])
     for route in routes():
         if "/sandboxes" in route[1] and (route[0] != "GET" or "/contexts" in route[1]):
-            failed(WALK.ask(reader, route, id=box.id), 403, "forbidden")
+            expect_error(WALK.ask(reader, route, id=box.id), 403, "forbidden")

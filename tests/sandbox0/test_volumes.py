@@ -1,6 +1,6 @@
 import pytest
 
-from tests.sandbox0.vendor import APIError, claim, failed, models, path
+from tests.sandbox0.vendor import APIError, claim, expect_error, models, path
 
 
 def new_volume(sdk, **fields):
@@ -37,7 +37,7 @@ def test_volume_is_mounted_saved_restored_and_forked(sdk, sandbox):
 
 
 def test_unknown_volumes_and_mounts_are_not_found(sandbox, http):
-    failed(http.get("/api/v1/sandboxvolumes/absent"), 404, "not_found")
+    expect_error(http.get("/api/v1/sandboxvolumes/absent"), 404, "not_found")
     for route, field in ("mount", "mount_point"), ("unmount", "mount_session_id"):
         body = {"sandboxvolume_id": "absent", field: "/data"}
-        failed(http.post(path(sandbox, f"/sandboxvolumes/{route}"), json=body), 404, "not_found")
+        expect_error(http.post(path(sandbox, f"/sandboxvolumes/{route}"), json=body), 404, "not_found")

@@ -2,10 +2,10 @@
 
 import sys
 
-from tests.support.vendors import current, python_packages
+from tests.support.vendors import python_packages, updatable_pins
 
 RELEASE = ("sandbox0==0.1.5", "python-dateutil==2.9.0.post0")
-NEWEST = current("sandbox0[openai-agents,deepagents]==0.10.4")
+NEWEST = updatable_pins("sandbox0[openai-agents,deepagents]==0.10.4")
 
 sys.path.append(str(python_packages(*RELEASE)))
 
@@ -23,7 +23,7 @@ def data(response, status=200):
     return response.json()["data"]
 
 
-def failed(response, status, code):
+def expect_error(response, status, code):
     error = response.json()["error"]
     assert (response.status_code, response.json()["success"], error["code"]) == (status, False, code), error
     assert error["message"] and response.headers["x-request-id"]

@@ -26,7 +26,7 @@ numbers = itertools.count()
 
 WEBSOCKETS = ("get_api_v1_sandboxes_id_contexts_ctx_id_ws", "get_api_v1_sandboxes_id_files_watch")
 NAMES = vars(models) | {"datetime": datetime}
-PLAIN = {
+DEFAULT_VALUES = {
     str: "x",
     int: 60,
     float: 1.0,
@@ -55,7 +55,7 @@ SAMPLES = {
 }
 
 
-class Scene:
+class Resources:
     """What a route's path and body can refer to."""
 
     def __init__(self):
@@ -81,7 +81,7 @@ class Scene:
             "path": "/tmp/from" if route.endswith("_files") else "/tmp",
         }
 
-    def tidy(self):
+    def clean_up(self):
         for sandbox in client.list_sandboxes():
             if sandbox.id != self.sandbox.id:
                 client.delete_sandbox(sandbox.id)
@@ -90,7 +90,7 @@ class Scene:
                 client.delete_template(template.template_id)
 
 
-def bare(hint):
+def unwrap_optional(hint):
     """Without Unset and None."""
     if typing.get_origin(hint) is typing.Union:
         return next(it for it in typing.get_args(hint) if it not in (types.Unset, type(None)))
@@ -101,7 +101,7 @@ def fields_of(model):
     """Each as its name, its type, and whether it is required. A service needs its port."""
     hints = typing.get_type_hints(model, vars(inspect.getmodule(model)) | NAMES)
     return [
-        (it.name, bare(hints[it.name]), it.default is attrs.NOTHING or it.name == "port")
+        (it.name, unwrap_optional(hints[it.name]), it.default is attrs.NOTHING or it.name == "port")
         for it in attrs.fields(model)
         if it.init
     ]
@@ -112,7 +112,10 @@ def values(name, hint, samples):
     if typing.get_origin(hint) is list:
         if isinstance(samples.get(name), list):
             return [((), samples[name])]
-        return [(path, [value]) for path, value in values(name, bare(typing.get_args(hint)[0]), samples)]
+        return [
+            (path, [value])
+            for path, value in values(name, unwrap_optional(typing.get_args(hint)[0]), samples)
+        ]
     if hint is types.File:
         return [((), types.File(io.BytesIO(b"")))]
     if attrs.has(hint):
@@ -125,13 +128,17 @@ def values(name, hint, samples):
         ]
     if issubclass(hint, enum.Enum):
         return [((), member) for member in hint]
-    return [((), samples[name] if isinstance(samples.get(name), hint) else PLAIN[hint])]
+    return [((), samples[name] if isinstance(samples.get(name), hint) else DEFAULT_VALUES[hint])]
 
 
 def calls(module, samples):
     """Arguments for the route, each with the path of the one field that it tries. The first is the least."""
     function = module._get_kwargs
-    hints = {name: bare(hint) for name, hint in typing.get_type_hints(function).items() if name != "return"}
+    hints = {
+        name: unwrap_optional(hint)
+        for name, hint in typing.get_type_hints(function).items()
+        if name != "return"
+    }
     required = [it.name for it in inspect.signature(function).parameters.values() if it.default is it.empty]
     least = {
         name: values("path_id" if name == "id" else name, hints[name], samples)[0][1] for name in required
@@ -143,7 +150,7 @@ def calls(module, samples):
                 yield (name, *path), least | {name: value}
 
 
-def verdict(module, path, arguments):
+def classify_response(module, path, arguments):
     """`served`, `refused`, or what is wrong."""
     response = http.request(**module._get_kwargs(**arguments))
     if response.is_success:
@@ -153,10 +160,10 @@ def verdict(module, path, arguments):
             return f"the answer does not parse: {error!r}"
         return "served" if parsed is not None else f"the client does not expect {response.status_code}"
     error = response.json()["error"]
-    said = f"{error['message']} {error['details'].get('field')}".lower().replace("_", "")
+    message = f"{error['message']} {error['details'].get('field')}".lower().replace("_", "")
     if response.status_code < 500 and error["details"]["reason"] != "unknown_field":
         names = [name.replace("_", "") for name in path if name not in ("body", "config", "spec")]
-        if "server has no" in said or any(name in said for name in names):
+        if "server has no" in message or any(name in message for name in names):
             return "refused"
     return f"{response.status_code} {error['message']}"
 
@@ -168,7 +175,7 @@ def routes():
         if not it.ispkg and not it.name.endswith(WEBSOCKETS)
     ]
 
-    def turn(module):
+    def sort_key(module):
         """Last come those that end what the others use."""
         name = module.__name__.rpartition(".")[2]
         ends_processes = name.endswith(("restore", "ctx_id")) and not name.startswith("get_")
@@ -179,19 +186,19 @@ def routes():
             name.startswith("delete_") != ends_processes,
         )
 
-    return sorted(found, key=turn)
+    return sorted(found, key=sort_key)
 
 
 report = {"served": [], "refused": [], "fields": 0, "problems": []}
-scene = Scene()
+resources = Resources()
 for module in routes():
     route = module.__name__.rpartition(".")[2]
-    for path, arguments in calls(module, scene.samples(route)):
+    for path, arguments in calls(module, resources.samples(route)):
         if route.endswith(("files_move", "_files")):
-            scene.sandbox.write_file("/tmp/from", b"x")
+            resources.sandbox.write_file("/tmp/from", b"x")
         if path == ("mkdir",):
             arguments["path"] = "/tmp/new"
-        outcome = verdict(module, path, arguments)
+        outcome = classify_response(module, path, arguments)
         if outcome not in ("served", "refused"):
             report["problems"].append(f"{route} {'.'.join(path)}: {outcome}")
         elif path:
@@ -201,5 +208,5 @@ for module in routes():
             if outcome == "refused":
                 break
         if outcome == "served" and route.startswith("post_") and "contexts" not in route:
-            scene.tidy()
+            resources.clean_up()
 print(json.dumps(report))

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.sandboxd.calls import Sandboxd
+from tests.sandboxd.client import Sandboxd
 
 
 @pytest.fixture

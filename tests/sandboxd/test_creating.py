@@ -1,6 +1,6 @@
 """What the core allows of a create, and of a sandbox that is still being made."""
 
-from tests.support.client import ok, refused, server_sent
+from tests.support.client import expect_error, ok, sse_events
 from tests.support.waiting import until
 
 
@@ -13,11 +13,11 @@ def test_status_and_logs_do_not_wait_for_provisioning(api):
 def test_logs_are_followed_through_provisioning(api):
     box = api.create(scripts=["echo one; sleep 1; echo two; sleep 600"], disk_gb=0.1)
     with box.stream("GET", "/logs?follow=true") as response:
-        events = server_sent(response)
+        events = sse_events(response)
         assert [next(events)[1]["text"] for _ in range(2)] == ["one", "two"]
 
 
 def test_main_command_needs_the_exec_scope(new_tenant):
     writer = new_tenant(scopes=["read:sandbox", "write:sandbox"])
-    refused(writer.post("/v1/sandboxes", json={"main": ["true"]}), 403, "missing_scope")
+    expect_error(writer.post("/v1/sandboxes", json={"main": ["true"]}), 403, "missing_scope")
     assert writer.ids() == []

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 import pytest
 
-from tests.sandboxd.calls import v1_error
+from tests.sandboxd.client import v1_error
 from tests.support.client import ok
 from tests.support.waiting import until
 

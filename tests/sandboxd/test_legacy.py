@@ -7,19 +7,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sandlot.api.sandboxd.wire import read_id, spell_id
-from tests.sandboxd.calls import UNKNOWN, Sandbox, legacy_error
+from sandlot.api.vendors.sandboxd.formats import format_id, parse_id
+from tests.sandboxd.client import UNKNOWN, Sandbox, legacy_error
 from tests.support.client import ok
 from tests.support.waiting import until
 
 
 @given(st.uuids())
 def test_ids_are_the_same_bits(id):
-    assert read_id(spell_id(id)) == read_id(spell_id(id).lower()) == id
+    assert parse_id(format_id(id)) == parse_id(format_id(id).lower()) == id
 
 
 def test_ulid_of_the_specification():
-    assert read_id(UNKNOWN) == UUID("01563e3a-b5d3-d676-4c61-efb99302bd5b")
+    assert parse_id(UNKNOWN) == UUID("01563e3a-b5d3-d676-4c61-efb99302bd5b")
 
 
 def test_empty_create_has_the_defaults_on_a_warm_machine(api, sandboxd):
@@ -245,15 +245,15 @@ def test_failed_sandbox_shows_why_and_can_be_deleted(api, sandboxd):
     with socket.socket() as deaf:  # a registry that refuses, so the sandbox never gets a disk
         deaf.bind(("127.0.0.1", 0))
         box = api.create(wait=False, image=f"127.0.0.1:{deaf.getsockname()[1]}/ghost")
-        why = box.reaches("failed")["diagnostic"]["message"]
-    sandbox = Sandbox(sandboxd, {"id": spell_id(UUID(box.id[3:]))})
+        why = box.wait_for_state("failed")["diagnostic"]["message"]
+    sandbox = Sandbox(sandboxd, {"id": format_id(UUID(box.id[3:]))})
     assert (sandbox.row()["status"], sandbox.row()["error_message"]) == ("error", why)
     legacy_error(sandboxd.post(f"/wake/{sandbox.id}"), 503)
     assert sandbox.legacy.delete().status_code == 204
 
 
 def test_sandboxes_are_shared_with_the_native_api(api, sandboxd, sandbox, box):
-    theirs = Sandbox(sandboxd, {"id": spell_id(UUID(box.id[3:]))})
+    theirs = Sandbox(sandboxd, {"id": format_id(UUID(box.id[3:]))})
     assert theirs.id in sandboxd.ids()
     assert theirs.out("pwd") == "/workspace\n"
     theirs.put("a", "b")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.sandboxd.calls import legacy_error, v1_error
+from tests.sandboxd.client import legacy_error, v1_error
 from tests.support.client import Client, ok
 from tests.support.server import environment
 

@@ -2,11 +2,11 @@
 
 import pytest
 
-from sandlot.server.shutdown import STOP_SANDBOXES
+from sandlot.server.shutdown import STOP_SANDBOXES_SIGNAL
 from tests.previews import chromium
 from tests.support.client import ok
-from tests.support.hosts import Namespace
-from tests.support.packages import need
+from tests.support.fake_internet import Namespace
+from tests.support.packages import ensure_installed
 from tests.support.server import running_server
 from tests.support.waiting import until
 
@@ -17,11 +17,11 @@ HEADING = "document.querySelector('h1').textContent"
 
 @pytest.fixture(scope="module")
 def server():
-    need(chromium="chromium")
+    ensure_installed(chromium="chromium")
     with running_server() as server:
         first = server.client(timeout=800).create(template="react-standard", network={"default": "deny"})
         ok(first.post("/purge"))
-        server.end(STOP_SANDBOXES)
+        server.end(STOP_SANDBOXES_SIGNAL)
         with Namespace().entered():
             yield server.start()
 

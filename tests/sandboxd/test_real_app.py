@@ -4,13 +4,13 @@ import json
 
 import pytest
 
-from sandlot.core.templating.dev_server import PNPM
-from tests.agents import index
+from sandlot.core.images.dev_server import PNPM
+from tests.agents import package_index
 from tests.provisioning.git_host import GitHost
-from tests.sandboxd.calls import v1_error, visit
-from tests.support import models
-from tests.support.client import ok, server_sent
-from tests.support.hosts import world
+from tests.sandboxd.client import v1_error, visit
+from tests.support import fake_models
+from tests.support.client import ok, sse_events
+from tests.support.fake_internet import fake_internet
 from tests.support.server import running_server
 from tests.support.waiting import until
 
@@ -25,10 +25,10 @@ PACKAGE = {
 
 @pytest.fixture(scope="module")
 def net():
-    with world() as net:
-        index.serve(net)
+    with fake_internet() as net:
+        package_index.serve(net)
         for package in PNPM, "ms@2.1.3":
-            index._publish(net.directory / "index", package)
+            package_index._publish(net.directory / "index", package)
             name, version = package.split("@")
             page = net.directory / "index/npm" / name  # pnpm, unlike npm, needs the tags
             page.write_text(json.dumps(json.loads(page.read_text()) | {"dist-tags": {"latest": version}}))
@@ -37,12 +37,14 @@ def net():
 
 @pytest.fixture
 def server(net):
-    with net.machine.entered(), running_server(net.wrapper(**index.VARIABLES)) as server:
+    with net.machine.entered(), running_server(net.wrapper(**package_index.VARIABLES)) as server:
         yield server
 
 
 def test_app_is_served_built_and_pushed(net, api, sandboxd):
-    model = net.web("api.anthropic.com", models.Model)  # in this world the name leads to the stand-in
+    model = net.web(
+        "api.anthropic.com", fake_models.FakeModelHandler
+    )  # in this world the name leads to the stand-in
     forge = GitHost(net, "git.test", "me", "made-up-token")
     forge.git("private/app.git", "init", "-q", "--bare")
     forge.git("private/app.git", "config", "http.receivepack", "true")
@@ -60,8 +62,8 @@ def test_app_is_served_built_and_pushed(net, api, sandboxd):
 
     task = sandbox.v1.do("tasks", prompt="RUN{echo new > page}")
     with sandboxd.stream("GET", task["events_url"], timeout=600) as response:
-        result = list(server_sent(response))[-1][1]
-    assert (result["status"], result.get("agent_message_final")) == ("succeeded", models.DONE), result
+        result = list(sse_events(response))[-1][1]
+    assert (result["status"], result.get("agent_message_final")) == ("succeeded", fake_models.DONE), result
     assert result["build_ok"], result["build_error_message"]
     assert "must listen on port 3000" in json.dumps(model.requests)
     preview = until(lambda: (it := sandbox.v1.info()["preview"])["status"] == "ready" and it)

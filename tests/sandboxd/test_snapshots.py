@@ -1,6 +1,6 @@
 import re
 
-from tests.sandboxd.calls import UNKNOWN, legacy_error, v1_error
+from tests.sandboxd.client import UNKNOWN, legacy_error, v1_error
 from tests.support.client import ok
 
 

@@ -1,7 +1,7 @@
 import pytest
 
-from tests.sandboxd.calls import v1_error
-from tests.support.client import ok, server_sent
+from tests.sandboxd.client import v1_error
+from tests.support.client import ok, sse_events
 
 WRITE = '{"callID":"1","tool":"write","state":{"status":"completed","input":{"filePath":"a"}}}'
 
@@ -13,7 +13,7 @@ def sandbox(sandbox):
 
 def events(sandbox, task, **options):
     with sandbox.client.stream("GET", task["events_url"], **options) as response:
-        return list(server_sent(response))
+        return list(sse_events(response))
 
 
 def test_task_wakes_the_sandbox_and_tells_its_story(sandbox):

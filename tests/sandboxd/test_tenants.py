@@ -2,10 +2,10 @@ import re
 
 import pytest
 
-from sandlot.api.sandboxd.wire import read_id
-from tests.sandboxd.calls import UNKNOWN, Sandboxd, legacy_error, v1_error
+from sandlot.api.vendors.sandboxd.formats import parse_id
+from tests.sandboxd.client import UNKNOWN, Sandboxd, legacy_error, v1_error
 from tests.support.client import ok
-from tests.support.walk import Walk
+from tests.support.route_walk import Walk
 
 WALK = Walk(
     "sandboxd",
@@ -53,7 +53,7 @@ def test_another_tenants_things_are_as_none(new_tenant):
                 none = WALK.ask(other, route, id=UNKNOWN, snapshot=UNKNOWN)
                 assert real.status_code == none.status_code == (200 if "purge" in route[1] else 404), route
                 said = real.text.replace(
-                    str(read_id(sandbox.id)), str(read_id(UNKNOWN))
+                    str(parse_id(sandbox.id)), str(parse_id(UNKNOWN))
                 )  # it may echo the id
                 assert "{snapshot}" in route[1] or said == none.text, route
         assert (theirs.ids(), ok(theirs.get("/v1/snapshots"))) == ([], {"snapshots": []})

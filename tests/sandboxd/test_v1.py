@@ -2,8 +2,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.sandboxd.calls import UNKNOWN, Sandboxd, legacy_error, v1_error, visit
-from tests.support.client import ok, refused
+from tests.sandboxd.client import UNKNOWN, Sandboxd, legacy_error, v1_error, visit
+from tests.support.client import expect_error, ok
 from tests.support.waiting import until
 
 PNPM = '#!/bin/sh\necho $1 >> /tmp/pnpm.log\n[ "$1" != dev ] || exec python3 -m http.server "$PORT"\n'
@@ -60,11 +60,11 @@ def test_native_api_has_the_same_rule(api, sandboxd):
     made, found = (api.put("/v1/external-projects/a%2Fb/sandbox", json={"cpu": 1}) for _ in range(2))
     assert (made.status_code, found.status_code, made.json()["id"]) == (201, 200, found.json()["id"])
     assert sandboxd.post("/v1/sandboxes", json={"project": {"id": "a/b", "user_id": "u"}}).status_code == 200
-    refused(api.put("/v1/external-projects/c/sandbox", json={"external": {"project_id": "d"}}), 400)
+    expect_error(api.put("/v1/external-projects/c/sandbox", json={"external": {"project_id": "d"}}), 400)
 
 
 def test_sandbox_in_error_cannot_be_stopped_and_does_not_count_for_its_project(api, sandboxd):
-    api.create(scripts=["false"], external={"project_id": "broken"}).reaches("failed")
+    api.create(scripts=["false"], external={"project_id": "broken"}).wait_for_state("failed")
     [id] = sandboxd.ids(external_project_id="broken")
     v1_error(sandboxd.post(f"/v1/sandboxes/{id}/stop"), 409, "conflict")
     assert sandboxd.project("broken").id != id

@@ -7,7 +7,7 @@ import pytest
 
 import sandlot
 from sandlot import AsyncSandbox, Client, Sandbox
-from tests.sdk.middleman import relay
+from tests.sdk.fake_servers import flaky_proxy
 from tests.support.server import ADMIN_KEY
 from tests.support.waiting import until
 
@@ -68,7 +68,7 @@ def test_a_stream_says_when_its_sandbox_stops(box):
 def test_a_background_command_is_followed_across_broken_connections(server, box):
     command = box.commands.start("for n in 1 2 3; do echo $n; read; done; exit 9", open_stdin=True)
     lost = b'"Mgo="', b"event: exit"  # the second line, and the end
-    with relay(server.url, *lost) as way, Client(way.url, ADMIN_KEY) as far:
+    with flaky_proxy(server.url, *lost) as way, Client(way.url, ADMIN_KEY) as far:
         lines = []
         with Sandbox(far, box.info).commands.get(command.id).output() as output:
             for chunk in output:

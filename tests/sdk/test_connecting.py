@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import sandlot
 from sandlot import Client, Sandbox
 from sandlot.sdk import sse
-from tests.sdk.middleman import canned
-from tests.support.packages import need
+from tests.sdk.fake_servers import canned_server
+from tests.support.packages import ensure_installed
 from tests.support.server import ADMIN_KEY, environment
 
 ME = b'{"principal": "p", "org": "", "scopes": ["new:scope"], "operator": false, "added": {"later": 1}}'
@@ -30,7 +30,7 @@ def _no_settings(monkeypatch, tmp_path):
 def test_the_local_key_goes_only_to_its_own_server(start_server, monkeypatch):
     server = start_server(admin_key=None)
     monkeypatch.setenv("SANDLOT_DATA_DIR", str(server.data_dir))
-    with canned(200, ME) as other, Client() as local:
+    with canned_server(200, ME) as other, Client() as local:
         monkeypatch.setenv("HTTP_PROXY", other.url)
         assert local.me().operator
         with Client(server.url.replace("127.0.0.1", "localhost")) as named:
@@ -81,7 +81,7 @@ def test_a_wrong_key_is_not_repeated():
 
 
 def test_a_newer_servers_fields_are_kept_and_a_prefix_too():
-    with canned(200, ME) as server, Client(f"{server.url}/prefix/", "key") as client:
+    with canned_server(200, ME) as server, Client(f"{server.url}/prefix/", "key") as client:
         assert client.me().added == {"later": 1}
     assert server.seen[0][0] == "/prefix/v1/me"
 
@@ -98,7 +98,7 @@ def test_a_newer_servers_fields_are_kept_and_a_prefix_too():
 def test_any_answer_becomes_one_of_our_errors(status, body, kind, code):
     headers = [("Retry-After", "Wed, 21 Oct 2026 07:28:00 GMT"), ("Location", "/elsewhere")]
     with (
-        canned(status, body, headers) as server,
+        canned_server(status, body, headers) as server,
         Client(server.url, "key") as client,
         pytest.raises(kind) as caught,
     ):
@@ -153,7 +153,7 @@ def test_the_client_needs_nothing_of_posix_or_of_the_server(server, api, tmp_pat
 
 @pytest.mark.slow
 async def test_tls_is_verified_for_requests_and_for_terminals(start_server, tmp_path):
-    need(openssl="openssl")
+    ensure_installed(openssl="openssl")
     request = "req -x509 -newkey rsa:2048 -nodes -keyout key -out cert -subj /CN=a"
     request += " -addext subjectAltName=IP:127.0.0.1"
     subprocess.run(["openssl", *request.split()], cwd=tmp_path, check=True, capture_output=True)

@@ -1,7 +1,7 @@
 import pytest
 
 from sandlot import InvalidRequest
-from sandlot.sdk.dockerignore import Ignore
+from sandlot.sdk.dockerignore import DockerIgnore
 
 
 @pytest.mark.parametrize(
@@ -27,13 +27,15 @@ from sandlot.sdk.dockerignore import Ignore
     ],
 )
 def test_patterns_are_dockers(text, excluded, kept):
-    assert [name for name in f"{excluded} {kept}".split() if Ignore(text).excludes(name)] == excluded.split()
+    assert [
+        name for name in f"{excluded} {kept}".split() if DockerIgnore(text).excludes(name)
+    ] == excluded.split()
 
 
 @pytest.mark.parametrize("pattern", ["[a", "[z-a]"])
 def test_a_broken_pattern_is_named(pattern):
     with pytest.raises(InvalidRequest, match="line 2"):
-        Ignore(f"fine\n{pattern}")
+        DockerIgnore(f"fine\n{pattern}")
 
 
 def test_an_exception_brings_its_directories_and_no_link_is_followed(tmp_path):
@@ -41,5 +43,5 @@ def test_an_exception_brings_its_directories_and_no_link_is_followed(tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).touch()
     (tmp_path / "link").symlink_to("a")
-    found = Ignore("a\n!**/keep").walk(tmp_path)
+    found = DockerIgnore("a\n!**/keep").walk(tmp_path)
     assert [str(path.relative_to(tmp_path)) for path in found] == ["a", "a/b", "a/b/keep", "link", "top"]

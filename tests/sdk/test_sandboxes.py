@@ -7,7 +7,7 @@ import pytest
 import sandlot
 from sandlot import AsyncSandbox, Client, Sandbox
 from sandlot.sdk import records
-from tests.sdk.middleman import relay
+from tests.sdk.fake_servers import flaky_proxy
 from tests.support.server import ADMIN_KEY
 
 
@@ -64,7 +64,7 @@ async def test_blocking_calls_work_inside_an_event_loop(box):
 
 def test_a_create_whose_answer_is_lost_makes_one_sandbox(server, api):
     before = api.ids()
-    with relay(server.url, b"201 Created", b"201 Created") as way, Client(way.url, ADMIN_KEY) as client:
+    with flaky_proxy(server.url, b"201 Created", b"201 Created") as way, Client(way.url, ADMIN_KEY) as client:
         box = Sandbox.create(client=client)
     assert way.pending == []
     assert api.ids() == [box.id, *before]
@@ -72,7 +72,7 @@ def test_a_create_whose_answer_is_lost_makes_one_sandbox(server, api):
 
 def test_a_command_whose_answer_is_lost_is_not_run_again(server, box):
     with (
-        relay(server.url, b"duration_ms") as way,
+        flaky_proxy(server.url, b"duration_ms") as way,
         Client(way.url, ADMIN_KEY) as client,
         pytest.raises(sandlot.ConnectionFailed),
     ):
@@ -153,7 +153,7 @@ def test_keys_and_quotas(server, client):
 
 def test_events_are_followed_across_a_broken_connection(server, box, client):
     with (
-        relay(server.url, b"sandbox.paused") as way,
+        flaky_proxy(server.url, b"sandbox.paused") as way,
         Client(way.url, ADMIN_KEY) as far,
         far.events.follow(sandbox=box.name, types=["sandbox.*"]) as events,
     ):

@@ -2,7 +2,7 @@ import importlib
 
 import pytest
 
-from tests.seacloud.calls import ROOT, SDK
+from tests.seacloud.client import ROOT, SDK
 from tests.support.client import ok
 from tests.support.vendors import python_packages
 

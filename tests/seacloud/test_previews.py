@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.seacloud.calls import ROOT, SDK, failed, runtime
+from tests.seacloud.client import ROOT, SDK, expect_seacloud_error, runtime
 from tests.support.client import ok
 from tests.support.vendors import run_python
 from tests.support.waiting import until
@@ -47,12 +47,12 @@ def test_a_visitor_is_sent_on(sdk, server):
         assert answer.url.port != anyone.base_url.port
     assert runtime(server, sandbox.raw).get("/proxy/3000/").status_code == 307
     assert anyone.get(sandbox.get_host(3001), follow_redirects=True).status_code == 502
-    failed(anyone.get(sandbox.get_host(70000)), 400)
+    expect_seacloud_error(anyone.get(sandbox.get_host(70000)), 400)
 
 
 def test_the_sdk_reaches_a_private_port_with_any_method(sdk, server, tenant):
     sandbox = serving(sdk, network={"allowPublicTraffic": False})
-    failed(server.client(None).get(sandbox.get_host(3000)), 401)
+    expect_seacloud_error(server.client(None).get(sandbox.get_host(3000)), 401)
     for method, body in ("GET", None), ("PUT", b"x" * 300_000):
         asked = sdk.cmd.ProxyRequest(
             port=3000, method=method, path="a?b=1", headers={"X-Note": "n"}, body=body
@@ -70,7 +70,7 @@ def test_the_sdk_reaches_a_private_port_with_any_method(sdk, server, tenant):
     holder = runtime(server, sandbox.raw)
     empty = holder.delete("/proxy/3000/")
     assert (empty.status_code, ok(server.client(None).get(empty.headers["location"]))[1]) == (204, "/next")
-    failed(holder.put("/proxy/3001/"), 502)
+    expect_seacloud_error(holder.put("/proxy/3001/"), 502)
 
     # The program sees no secret of the server's, but does see its own under the same name.
     for method in "GET", "PUT":
@@ -100,4 +100,4 @@ def test_on_a_port_of_its_own_and_with_a_preview_domain(start_server):
     assert ok(tenant.get(f"{url}/sandboxes/{id}"))["envdUrl"] == f"{url}/9000-{id}"
     sent = server.client(None).get(f"{url}/9000-{id}/proxy/3000/a?b=1").next_request.url
     assert (sent.host, sent.raw_path) == (f"3000-{id.removeprefix('sandbox_')}.previews.test", b"/a?b=1")
-    failed(tenant.get(f"{url}/v1/sandboxes"), 404)
+    expect_seacloud_error(tenant.get(f"{url}/v1/sandboxes"), 404)

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from tests.seacloud.calls import failed, native_path, runtime
+from tests.seacloud.client import expect_seacloud_error, native_path, runtime
 from tests.support.client import ok
 from tests.support.waiting import until
 
@@ -143,9 +143,9 @@ def test_the_further_file_calls(sdk, server, sandbox, control):
     raw = runtime(server, sandbox.raw)
     assert raw.get("/files?path=all.png", headers={"Range": "bytes=1-2"}).content == b"23"
     torn = [{"path": "first", "content": "x"}, {"path": "second", "content": "x", "data": "eA=="}]
-    failed(raw.post("/files/batch", json={"files": torn}), 400)
+    expect_seacloud_error(raw.post("/files/batch", json={"files": torn}), 400)
     assert not files.exists("first")
-    failed(raw.get("/nothing"), 404, "route_not_found")
+    expect_seacloud_error(raw.get("/nothing"), 404, "route_not_found")
 
 
 def test_signed_urls(server, sandbox):
@@ -154,9 +154,11 @@ def test_signed_urls(server, sandbox):
     for expiration in None, 3600, int(time.time()) + 3600:
         url = sandbox.download_url("a.json", use_signature_expiration=expiration)
         assert ok(anyone.get(url)) == {"path": "elsewhere"}
-    failed(anyone.get(url.replace("a.json", "b.json")), 401)
-    failed(anyone.post(url, content="x"), 401)
-    failed(anyone.get(sandbox.download_url("a.json", use_signature_expiration=int(time.time()) - 1)), 401)
+    expect_seacloud_error(anyone.get(url.replace("a.json", "b.json")), 401)
+    expect_seacloud_error(anyone.post(url, content="x"), 401)
+    expect_seacloud_error(
+        anyone.get(sandbox.download_url("a.json", use_signature_expiration=int(time.time()) - 1)), 401
+    )
     until(lambda: anyone.get(sandbox.download_url("a.json", use_signature_expiration=1)).status_code == 401)
 
 

@@ -7,9 +7,9 @@ import time
 
 import pytest
 
-from tests.seacloud.calls import ROOT, SDK, failed, native_path, path_of, runtime, seconds
+from tests.seacloud.client import ROOT, SDK, expect_seacloud_error, native_path, path_of, runtime, seconds
 from tests.support.client import ok
-from tests.support.hosts import PUBLIC
+from tests.support.fake_internet import PUBLIC
 from tests.support.server import environment
 from tests.support.vendors import run_python
 from tests.support.waiting import until
@@ -74,11 +74,15 @@ def test_bad_fields_are_refused_by_name(tenant):
         ("network", {"allowOut": ["example.com"]}),
         ("network", {"denyOut": ["2001:db8::/32"]}),
     ]:
-        assert name in failed(tenant.post(SANDBOXES, json={name: value}), 400)
+        assert name in expect_seacloud_error(tenant.post(SANDBOXES, json={name: value}), 400)
     torn = {"allowInternetAccess": True, "network": {"allowInternetAccess": False}}
-    assert "disagree" in failed(tenant.post(SANDBOXES, json=torn), 400)
-    failed(tenant.post(SANDBOXES, json={"templateID": "tpl-custom-0"}), 404, "unknown_template")
-    assert "/v1/templates" in failed(tenant.post(f"{ROOT}/templates", json={}), 400, "unsupported")
+    assert "disagree" in expect_seacloud_error(tenant.post(SANDBOXES, json=torn), 400)
+    expect_seacloud_error(
+        tenant.post(SANDBOXES, json={"templateID": "tpl-custom-0"}), 404, "unknown_template"
+    )
+    assert "/v1/templates" in expect_seacloud_error(
+        tenant.post(f"{ROOT}/templates", json={}), 400, "unsupported"
+    )
     assert tenant.ids() == []
 
 
@@ -128,8 +132,8 @@ def test_refresh_extends_and_timeout_sets(tenant, create):
         assert tenant.post(f"{path_of(made)}/{action}", json=body).status_code == 204
         assert expected - 60 < left(tenant, made) <= expected
     assert ok(tenant.get(path_of(made)))["endAt"] >= before
-    failed(tenant.post(f"{path_of(made)}/refreshes", json={"duration": 3601}), 400)
-    failed(tenant.post(f"{path_of(made)}/timeout", json={}), 400)
+    expect_seacloud_error(tenant.post(f"{path_of(made)}/refreshes", json={"duration": 3601}), 400)
+    expect_seacloud_error(tenant.post(f"{path_of(made)}/timeout", json={}), 400)
 
 
 def test_a_timeout_deletes_or_pauses_and_traffic_wakes(server, tenant, create):
@@ -171,7 +175,7 @@ def test_lists_filter_and_page(sdk, control, tenant, create):
     last = control.list_sandboxes_page({"limit": 2, "next_token": first.next_token})
     assert (first.has_next, last.has_next, [it["sandboxID"] for it in last.items]) == (True, False, ids[2:])
     for query in {"nextToken": "!"}, {"state": "asleep"}, {"limit": 101}, {"metadata": "a"}:
-        assert next(iter(query)) in failed(tenant.get(SANDBOXES, params=query), 400)
+        assert next(iter(query)) in expect_seacloud_error(tenant.get(SANDBOXES, params=query), 400)
 
 
 def test_a_native_sandbox_is_one_of_ours(sdk, tenant):
@@ -182,7 +186,7 @@ def test_a_native_sandbox_is_one_of_ours(sdk, tenant):
     deadline = box.info()["deadline"]
     sandbox.pause()
     assert (box.info()["state"], box.info()["deadline"]) == ("paused", deadline)
-    failed(tenant.post(f"{SANDBOXES}/{box.id}/refreshes"), 409)
+    expect_seacloud_error(tenant.post(f"{SANDBOXES}/{box.id}/refreshes"), 409)
     box.do("stop")
     assert sandbox.get_info()["state"] == "paused"
     assert sandbox.connect().is_running()

@@ -2,10 +2,10 @@
 
 import pytest
 
-from tests.agents import index
-from tests.seacloud.calls import ROOT, SDK, runtime
+from tests.agents import package_index
+from tests.seacloud.client import ROOT, SDK, runtime
 from tests.support.client import ok
-from tests.support.hosts import world
+from tests.support.fake_internet import fake_internet
 from tests.support.server import running_server
 from tests.support.vendors import run_python
 
@@ -13,12 +13,12 @@ pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
 
 def test_each_has_its_program():
-    with world() as net:
-        index.serve(net)
-        with net.machine.entered(), running_server(net.wrapper(**index.VARIABLES)) as server:
+    with fake_internet() as net:
+        package_index.serve(net)
+        with net.machine.entered(), running_server(net.wrapper(**package_index.VARIABLES)) as server:
             client = server.client(timeout=600)
             for template, line, expected in [
-                ("node", "npx -v && npm config get registry && node -v", f"{index.HOST}/npm/\nv22."),
+                ("node", "npx -v && npm config get registry && node -v", f"{package_index.HOST}/npm/\nv22."),
                 ("codex", "codex --version", "codex-cli"),
                 ("claude", "claude --version", "Claude Code"),
             ]:

@@ -2,9 +2,9 @@
 
 from uuid import uuid4
 
-from tests.seacloud.calls import ROOT, failed, path_of, runtime
+from tests.seacloud.client import ROOT, expect_seacloud_error, path_of, runtime
 from tests.support.client import ok
-from tests.support.walk import Walk
+from tests.support.route_walk import Walk
 
 WALK = Walk("seacloud", bodies={"/timeout": {"timeout": 60}, "/heartbeat": {"status": "healthy"}})
 PRIVATE = {"allowPublicTraffic": False}
@@ -25,11 +25,13 @@ def test_another_tenants_things_are_as_none(tenant, create, new_tenant):
     assert len(routes) == 9
     for route in routes:
         theirs, none = (WALK.ask(stranger, route, id=each) for each in (id, f"sandbox_{uuid4().hex}"))
-        assert failed(theirs, 404) == failed(none, 404), route
+        assert expect_seacloud_error(theirs, 404) == expect_seacloud_error(none, 404), route
     volume = ok(tenant.post(f"{ROOT}/volumes", json={"name": "mine"}))["volumeID"]
     for method in "GET", "DELETE":
-        failed(stranger.request(method, f"{ROOT}/volumes/{volume}"), 404)
-    failed(stranger.post(f"{ROOT}/sandboxes", json={"volumeMounts": [{"name": volume, "path": "/v"}]}), 404)
+        expect_seacloud_error(stranger.request(method, f"{ROOT}/volumes/{volume}"), 404)
+    expect_seacloud_error(
+        stranger.post(f"{ROOT}/sandboxes", json={"volumeMounts": [{"name": volume, "path": "/v"}]}), 404
+    )
     assert ok(stranger.get(f"{ROOT}/sandboxes")) == ok(stranger.get(f"{ROOT}/volumes")) == []
     assert ok(stranger.get(f"{ROOT}/sandboxes/metrics", params={"sandbox_ids": id}))["items"] == []
     ok(tenant.delete(f"{ROOT}/volumes/{volume}"))
@@ -41,8 +43,8 @@ def test_a_key_that_only_reads_changes_nothing(server, new_tenant):
     made = ok(owner.post(f"{ROOT}/sandboxes", json={"waitReady": True, "network": PRIVATE}))
     for route in WALK.routes():
         if route[0] != "GET" and "/sandboxes" in route[1] and not route[1].endswith("/connect"):
-            failed(WALK.ask(reader, route, id=made["sandboxID"]), 403)
-    failed(reader.post(path_of(made) + "/connect", json={"timeout": 3600}), 403)
+            expect_seacloud_error(WALK.ask(reader, route, id=made["sandboxID"]), 403)
+    expect_seacloud_error(reader.post(path_of(made) + "/connect", json={"timeout": 3600}), 403)
     weak = runtime(server, ok(reader.get(path_of(made))))
     assert weak.get("/file?path=/etc/passwd").text.startswith("root:")
     for path, body in [
@@ -54,5 +56,5 @@ def test_a_key_that_only_reads_changes_nothing(server, new_tenant):
         ("/files/compose", {"source_paths": ["/etc/passwd"], "destination": "a"}),
         ("/proxy/3000/", {}),
     ]:
-        failed(weak.post(path, json=body), 403)
-    failed(weak.get("/envs"), 403)
+        expect_seacloud_error(weak.post(path, json=body), 403)
+    expect_seacloud_error(weak.get("/envs"), 403)

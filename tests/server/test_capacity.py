@@ -3,7 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from tests.support import host
-from tests.support.client import ok, refused
+from tests.support.client import expect_error, ok
 from tests.support.waiting import until
 
 
@@ -41,7 +41,7 @@ def test_pool_that_cannot_start_backs_off_and_says_why(start_server, tmp_path):
     assert "out of order" in pool(api)["error"]
     waits = [line["message"].split()[3] for line in server.log() if "pool waits" in line["message"]]
     assert waits[:2] == ["0.5", "1"]
-    assert "out of order" in refused(api.post("/v1/sandboxes"), 502)["message"]
+    assert "out of order" in expect_error(api.post("/v1/sandboxes"), 502)["message"]
     assert api.ids() == []
     until(lambda: not host.machines(server.data_dir))
     (tmp_path / "mended").touch()
@@ -52,7 +52,7 @@ def test_low_memory_is_a_503_before_anything_is_recorded(start_server):
     server = start_server(memory_floor_percent=100)
     api = server.client()
     response = api.post("/v1/sandboxes")
-    assert 0 < refused(response, 503, "low_memory")["mem_available_percent"] < 100
+    assert 0 < expect_error(response, 503, "low_memory")["mem_available_percent"] < 100
     assert response.headers["retry-after"] == "30"
     assert (api.ids(), api.events(), host.machines(server.data_dir)) == ([], [], [])
     assert (api.get("/healthz").status_code, api.get("/readyz").status_code) == (200, 503)

@@ -7,12 +7,12 @@ from pathlib import Path
 import httpx
 import pytest
 
-from sandlot.backends.local import ids
+from sandlot.backends.local import id_maps
 from tests.support import host
 from tests.support.client import Box, ok
 from tests.support.waiting import until
 
-FUSED = [str(Path(__file__).with_name("fused.py"))]
+FUSED = [str(Path(__file__).with_name("crash_injection.py"))]
 
 
 @pytest.fixture
@@ -33,7 +33,7 @@ def crashes(server, api, prepare, request):
             until(lambda: not list(server.data_dir.glob("local/trash/*")) or not server.running)
         if fuse.exists():  # there were no more steps
             fuse.unlink()
-            assert step >= (4 if ids.is_root() else 3)  # an account may have no cgroup to remove
+            assert step >= (4 if id_maps.is_root() else 3)  # an account may have no cgroup to remove
             return
         server.process.wait(60)
         server.start(FUSED)

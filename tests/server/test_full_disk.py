@@ -6,7 +6,7 @@ import pytest
 
 from sandlot.settings.data_dir import DataDir
 from tests.support import host
-from tests.support.client import Box, ok, refused
+from tests.support.client import Box, expect_error, ok
 from tests.support.server import Server
 from tests.support.waiting import until
 
@@ -43,21 +43,21 @@ def test_the_server_starts_and_deletes_and_a_struck_sandbox_keeps_what_was_ackno
     struck.spawn(writing, cwd=place)
     idle.out("sync --file-system .")
     server.kill()
-    with host.filled(server.data_dir):
+    with host.full_disk(server.data_dir):
         until(lambda: b"sleep\x00777\x00" in map(host.command_line, host.processes(server.data_dir)))
         api = server.start().client()
         struck, idle, doomed = (Box(api, box.created) for box in (struck, idle, doomed))
-        assert idle.reaches("paused")["reason"] == "disk_pressure"
-        with host.filled(server.data_dir):  # with whatever the start set free
+        assert idle.wait_for_state("paused")["reason"] == "disk_pressure"
+        with host.full_disk(server.data_dir):  # with whatever the start set free
             for number in range(50):
                 ok(idle.patch(json={"labels": {"number": str(number)}}))
             data = DataDir(server.data_dir)
-            data.announce(**(notice := data.announced() | {"more": "facts"}))
-            assert data.announced() == notice
-            refused(api.post("/v1/sandboxes"), 503, "low_disk")
+            data.write_server_info(**(notice := data.read_server_info() | {"more": "facts"}))
+            assert data.read_server_info() == notice
+            expect_error(api.post("/v1/sandboxes"), 503, "low_disk")
             ok(doomed.delete())
 
-    assert struck.reaches("stopped")["diagnostic"]["reason"] == "disk_error"
+    assert struck.wait_for_state("stopped")["diagnostic"]["reason"] == "disk_error"
     struck.do("start")
     assert (
         struck.out("echo ', and writable' >> kept && sync kept && cat kept", cwd=place)

@@ -13,7 +13,7 @@ import pytest
 from sandlot.backends.local import processes
 from sandlot.server.shutdown import shut_down
 from tests.support import host
-from tests.support.client import ok, refused, server_sent
+from tests.support.client import expect_error, ok, sse_events
 from tests.support.server import environment
 from tests.support.waiting import until
 
@@ -57,7 +57,7 @@ def test_sandboxes_and_their_commands_outlive_the_server(start_server, number):
     assert (running.info()["state"], paused.info()["state"]) == ("running", "paused")
     running.write("go", b"")
     with running.stream("GET", f"{command}/logs?follow=true") as response:
-        *output, (_, status, _) = list(server_sent(response))[1:]
+        *output, (_, status, _) = list(sse_events(response))[1:]
     assert ("".join(data["data"] for _, data, _ in output), status["exit_code"]) == ("before\nafter\n", 3)
     paused.do("resume")
     assert ok(paused.get(sleeper))["phase"] == "running"
@@ -72,7 +72,7 @@ def test_callers_are_told_of_a_shutdown(start_server):
         waiting = pool.submit(box.post, "/exec", json={"command": "touch began; sleep 600"})
         until(lambda: box.get("/files/stat?path=began").is_success)
         assert server.end() == 0
-        refused(waiting.result(), 503, "shutting_down")
+        expect_error(waiting.result(), 503, "shutting_down")
 
 
 def test_after_a_reboot_sandboxes_are_stopped_with_their_files(start_server):
@@ -93,9 +93,9 @@ def test_agent_that_is_killed_leaves_a_stopped_sandbox(start_server):
     server = start_server()
     box = server.client().create()
     box.write("file", b"kept")
-    [agent] = processes.of_machines(server.data_dir / "local")
+    [agent] = processes.machine_pids(server.data_dir / "local")
     os.kill(agent, signal.SIGKILL)
-    assert box.reaches("stopped")["diagnostic"]["reason"] == "agent_lost"
+    assert box.wait_for_state("stopped")["diagnostic"]["reason"] == "agent_lost"
     box.do("start")
     assert box.read("file") == b"kept"
 
@@ -106,11 +106,11 @@ def test_shutdown_stops_the_sandboxes_if_asked(start_server, running):
     box = server.client().create()
     if not running:
         assert shut_down(server.data_dir, stop_sandboxes=False)
-        assert host.compute(server.data_dir)
+        assert host.leaked_resources(server.data_dir)
     code = f"from sandlot.server.shutdown import *; shut_down(Path({str(server.data_dir)!r}), True)"
     subprocess.run([sys.executable, "-c", code], env=environment(), check=True)
     assert server.process.wait(60) == 0
-    assert host.compute(server.data_dir) == {}
+    assert host.leaked_resources(server.data_dir) == {}
     server.start()
     assert (box.info()["state"], box.info()["reason"]) == ("stopped", "shutdown")
 

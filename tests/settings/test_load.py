@@ -64,22 +64,22 @@ def test_misspelt_variable_is_refused_and_a_foreign_one_is_not():
 
 
 def test_units():
-    assert [units.seconds(text) for text in ("45", "90m", "1h 30m", "500ms", "2D")] == [
+    assert [units.parse_seconds(text) for text in ("45", "90m", "1h 30m", "500ms", "2D")] == [
         45,
         5400,
         5400,
         0.5,
         172800,
     ]
-    assert [units.mebibytes(text) for text in ("512", "2GiB", "4Gi", "1.5 gb", "1k")] == [
+    assert [units.parse_mebibytes(text) for text in ("512", "2GiB", "4Gi", "1.5 gb", "1k")] == [
         512,
         2048,
         4096,
         1536,
         1,
     ]
-    assert [units.cpus(text) for text in ("1.5", "1500m")] == [1.5, 1.5]
-    for parse in units.seconds, units.mebibytes, units.cpus:
+    assert [units.parse_cpus(text) for text in ("1.5", "1500m")] == [1.5, 1.5]
+    for parse in units.parse_seconds, units.parse_mebibytes, units.parse_cpus:
         for text in "", "-1", "1,5", "1e9", "nan", "٣", "9" * 400:
             with pytest.raises(ValueError, match="write one like"):
                 parse(text)

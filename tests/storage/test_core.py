@@ -4,14 +4,14 @@ import os
 
 import pytest
 
-from sandlot.core.storage.forks import Differences
+from sandlot.core.storage.forks import ForkOptions
 from sandlot.model.errors import Forbidden, Invalid, SandlotError, Unavailable
 from sandlot.model.identity import Caller, Owner
 from sandlot.model.sandbox import State
-from sandlot.model.stored import Naming
+from sandlot.model.stored import ResourceMetadata
 from sandlot.model.volumes import Mount
 from tests.support import host
-from tests.support.core import ROOT, open_world
+from tests.support.core import ROOT, open_core
 from tests.support.waiting import eventually
 
 
@@ -27,7 +27,7 @@ def shared():
 
 @pytest.fixture(scope="module")
 async def world(shared):
-    async with open_world(host_directories=(f"{shared}/open", f"{shared}/open/fixed:ro")) as world:
+    async with open_core(host_directories=(f"{shared}/open", f"{shared}/open/fixed:ro")) as world:
         yield world
 
 
@@ -35,7 +35,7 @@ async def test_fork_has_deadlines_of_its_own_and_they_are_enforced(world):
     source = await world.create(ttl=100, hard_ttl=1000)
     await world.advance(500)
     assert await world.state(source) is State.PAUSED
-    [fork] = await world.core.forks.fork(ROOT, source, Differences())
+    [fork] = await world.core.forks.fork(ROOT, source, ForkOptions())
     assert (fork.clocks.soft_deadline, fork.clocks.hard_deadline) == (world.now + 100, world.now + 1000)
     states = []
     for seconds in 99, 1, 899, 1:
@@ -76,9 +76,9 @@ async def test_copies_respect_the_disk_floor(world):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(world.core.admission, "_promised", 1 << 60)
         for attempt in (
-            lambda: world.core.snapshots.take(ROOT, id, Naming()),
-            lambda: world.core.forks.fork(ROOT, id, Differences()),
-            lambda: world.core.volumes.create(ROOT, Naming()),
+            lambda: world.core.snapshots.take(ROOT, id, ResourceMetadata()),
+            lambda: world.core.forks.fork(ROOT, id, ForkOptions()),
+            lambda: world.core.volumes.create(ROOT, ResourceMetadata()),
         ):
             with pytest.raises(Unavailable, match="disk free"):
                 await attempt()
@@ -99,7 +99,7 @@ async def test_rounds_with_volumes_leak_nothing(world, rounds):
     await world.create()
     before, descriptors = await holdings(), len(os.listdir("/proc/self/fd"))
     for number in range(rounds):
-        volumes = [await world.core.volumes.create(ROOT, Naming(), 16) for _ in range(2)]
+        volumes = [await world.core.volumes.create(ROOT, ResourceMetadata(), 16) for _ in range(2)]
         second = "/etc/passwd" if number % 3 == 1 else "/two"  # fails after the first is mounted
         creating = world.create(mounts=(Mount("/one", volumes[0].id), Mount(second, volumes[1].id)))
         if second == "/two":

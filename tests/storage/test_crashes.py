@@ -7,21 +7,21 @@ import httpx
 import pytest
 
 from tests.support.client import ok
-from tests.support.waiting import PATIENCE
+from tests.support.waiting import TIMEOUT
 
 pytestmark = pytest.mark.slow
 
 # The server, but for a copy that writes a part and then dies.
 DYING = """
 import os, runpy, signal
-from sandlot.backends.local import disk
+from sandlot.backends.local.disks import loop_devices
 
 def copy(source, target):
     target.write_bytes(b"half")
     {before}
     os.kill(os.getpid(), signal.SIGKILL)
 
-disk.copy = copy
+loop_devices.copy = copy
 runpy.run_module("sandlot.server", run_name="__main__")
 """
 KILL_WARDEN = """
@@ -51,7 +51,7 @@ def test_nothing_stays_frozen_or_half_made(start_server, before):
         server.process.wait()
         for run in [] if before else server.data_dir.glob("local/machines/*/run.json"):  # with no server up
             root = f"/proc/{json.loads(run.read_text())['pid']}/root"
-            assert subprocess.Popen(["touch", f"{root}/tmp", f"{root}/data"]).wait(PATIENCE) == 0
+            assert subprocess.Popen(["touch", f"{root}/tmp", f"{root}/data"]).wait(TIMEOUT) == 0
         server.start()
         box.do("start")
         assert box.out("touch new /data/new; cat file", timeout_seconds=30) == "kept"

@@ -6,7 +6,7 @@ import threading
 
 import pytest
 
-from sandlot.backends.local import disk
+from sandlot.backends.local.disks import loop_devices
 from sandlot.model.errors import SandboxFault
 
 pytestmark = pytest.mark.root
@@ -14,7 +14,7 @@ pytestmark = pytest.mark.root
 
 @pytest.fixture
 def image(tmp_path):
-    disk.format_disk(path := tmp_path / "disk.img", 16)
+    loop_devices.format_disk(path := tmp_path / "disk.img", 16)
     return path
 
 
@@ -27,9 +27,9 @@ def test_a_look_leaves_no_lock_with_a_child_that_inherits_the_file(image, monkey
 
     with monkeypatch.context() as patched:
         patched.setattr(fcntl, "flock", flock_and_fork)
-        assert not disk.is_attached(image)
-    with disk.attached(image):
-        assert disk.is_attached(image)
+        assert not loop_devices.is_attached(image)
+    with loop_devices.attach_loop_device(image):
+        assert loop_devices.is_attached(image)
     for fd in inherited:
         os.close(fd)
 
@@ -37,13 +37,17 @@ def test_a_look_leaves_no_lock_with_a_child_that_inherits_the_file(image, monkey
 def test_a_look_that_is_under_way_refuses_no_one(image):
     with image.open("rb") as look:
         fcntl.flock(look, fcntl.LOCK_SH)
-        assert not disk.is_attached(image)
+        assert not loop_devices.is_attached(image)
         (ending := threading.Timer(0.02, fcntl.flock, [look, fcntl.LOCK_UN])).start()
-        with disk.attached(image):
+        with loop_devices.attach_loop_device(image):
             ending.join()
 
 
 def test_an_attached_image_is_refused(image, monkeypatch):
-    monkeypatch.setattr(disk, "_PATIENCE", 0.01)
-    with disk.attached(image), pytest.raises(SandboxFault, match="still in use"), disk.attached(image):
+    monkeypatch.setattr(loop_devices, "_TIMEOUT", 0.01)
+    with (
+        loop_devices.attach_loop_device(image),
+        pytest.raises(SandboxFault, match="still in use"),
+        loop_devices.attach_loop_device(image),
+    ):
         pass

@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.support.client import Box, ok, refused
+from tests.support.client import Box, expect_error, ok
 
 
 def test_snapshot_outlives_its_source_and_costs_what_was_written(tenant):
@@ -15,7 +15,7 @@ def test_snapshot_outlives_its_source_and_costs_what_was_written(tenant):
     assert 4 << 20 < snapshot["size_bytes"] < 32 << 20
     assert (snapshot["sandbox_id"], snapshot["memory_copied"]) == (box.id, False)
     assert ok(box.get("/snapshots")) == ok(tenant.get("/v1/snapshots")) == [snapshot]
-    refused(box.post("/snapshots", json={"name": "First_1"}), 409, "name_taken")
+    expect_error(box.post("/snapshots", json={"name": "First_1"}), 409, "name_taken")
     ok(box.delete())
 
     copy = tenant.create(snapshot="First_1")
@@ -23,7 +23,7 @@ def test_snapshot_outlives_its_source_and_costs_what_was_written(tenant):
     assert (copy.created["snapshot"], copy.created["memory_mb"]) == (snapshot["id"], 300)
     assert "of the source" not in copy.get("/commands").text
     assert copy.out("sha256sum data; test ! -e /etc/issue && echo $WORD") == f"{digest}kept\n"
-    refused(tenant.post("/v1/sandboxes", json={"snapshot": "First_1"}), 404, "snapshot_not_found")
+    expect_error(tenant.post("/v1/sandboxes", json={"snapshot": "First_1"}), 404, "snapshot_not_found")
 
 
 def test_restore_goes_back_in_each_state(tenant):
@@ -37,8 +37,8 @@ def test_restore_goes_back_in_each_state(tenant):
     assert box.do("restore", snapshot="old")["state"] == "running"
     assert box.out("ls; cat file") == "file\nold"
     other = tenant.create(disk_gb=1)
-    refused(other.post("/restore", json={"snapshot": "old"}), 409, "snapshot_mismatch")
-    assert refused(other.post("/restore"), 400)["field"] == "snapshot"
+    expect_error(other.post("/restore", json={"snapshot": "old"}), 409, "snapshot_mismatch")
+    assert expect_error(other.post("/restore"), 400)["field"] == "snapshot"
 
 
 def test_kept_disk_has_snapshots_and_a_purge_erases_them(tenant):
@@ -77,9 +77,9 @@ def test_fork_is_apart_from_its_source_and_private(tenant):
 def test_forks_are_all_or_none(new_tenant):
     tenant = new_tenant()
     box = tenant.create(name="taken", disk_gb=1)
-    refused(box.post("/forks", json={"count": 3}), 429, "quota_exceeded")
-    refused(box.post("/forks", json={"count": 0}), 400)
-    refused(box.post("/fork", json={"name": "taken"}), 409, "name_taken")
+    expect_error(box.post("/forks", json={"count": 3}), 429, "quota_exceeded")
+    expect_error(box.post("/forks", json={"count": 0}), 400)
+    expect_error(box.post("/fork", json={"name": "taken"}), 409, "name_taken")
     assert tenant.ids() == [box.id]
 
 
@@ -91,16 +91,16 @@ def test_another_tenant_reaches_no_snapshot_or_volume(tenant, new_tenant):
     other = new_tenant()
     own = other.create()
     for ref in snapshot["id"], "s":
-        refused(other.get(f"/v1/snapshots/{ref}"), 404)
-        refused(other.delete(f"/v1/snapshots/{ref}"), 404)
-        refused(other.post("/v1/sandboxes", json={"snapshot": ref}), 404)
-        refused(own.post("/restore", json={"snapshot": ref}), 404)
+        expect_error(other.get(f"/v1/snapshots/{ref}"), 404)
+        expect_error(other.delete(f"/v1/snapshots/{ref}"), 404)
+        expect_error(other.post("/v1/sandboxes", json={"snapshot": ref}), 404)
+        expect_error(own.post("/restore", json={"snapshot": ref}), 404)
     for ref in volume["id"], "v":
         for end in "", "/snapshots", "/files":
-            refused(other.get(f"/v1/volumes/{ref}{end}"), 404)
-        refused(other.post(f"/v1/volumes/{ref}/fork"), 404)
-        refused(other.delete(f"/v1/volumes/{ref}"), 404)
-        refused(own.post("/mounts", json={"volume": ref, "path": "/data"}), 404)
+            expect_error(other.get(f"/v1/volumes/{ref}{end}"), 404)
+        expect_error(other.post(f"/v1/volumes/{ref}/fork"), 404)
+        expect_error(other.delete(f"/v1/volumes/{ref}"), 404)
+        expect_error(own.post("/mounts", json={"volume": ref, "path": "/data"}), 404)
     assert ok(other.get("/v1/snapshots")) == ok(other.get("/v1/volumes")) == []
 
 
@@ -112,7 +112,7 @@ def test_no_race_passes_the_storage_quota(api, new_tenant):
         answers = list(pool.map(lambda _: tenant.post("/v1/volumes", json={"size_gb": 0.125}), range(6)))
     assert sorted(answer.status_code for answer in answers) == [201] * 2 + [429] * 4
     box = tenant.create()
-    assert refused(box.post("/snapshots"), 429, "quota_exceeded")["resource"] == "storage_gb"
+    assert expect_error(box.post("/snapshots"), 429, "quota_exceeded")["resource"] == "storage_gb"
     assert "storage_gb" in [step["reason"] for step in ok(tenant.get("/v1/usage"))["next_steps"]]
     for volume in ok(tenant.get("/v1/volumes")):
         ok(tenant.delete(f"/v1/volumes/{volume['id']}"))
@@ -123,4 +123,4 @@ def test_no_race_passes_the_storage_quota(api, new_tenant):
 
 @pytest.mark.parametrize("name", ["a/b", "..", "x" * 129, "snap-00000000-0000-0000-0000-000000000000"])
 def test_bad_name_is_refused(idle_box, name):
-    assert refused(idle_box.post("/snapshots", json={"name": name}), 400)["field"] == "name"
+    assert expect_error(idle_box.post("/snapshots", json={"name": name}), 400)["field"] == "name"

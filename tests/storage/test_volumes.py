@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support.client import Box, ok, refused
+from tests.support.client import Box, expect_error, ok
 
 
 @pytest.fixture
@@ -22,7 +22,7 @@ def test_volume_is_shared_limited_and_kept(tenant, volume):
         assert "No space" in writer.exec("head -c 40M /dev/zero > /data/big; rm /data/big")["stderr"]
     assert Box(tenant, writer.do("fork")).out("cat /data/file; echo two > /data/file") == "one\n"
     writer.do("stop")
-    refused(tenant.delete(volume), 409, "volume_in_use")
+    expect_error(tenant.delete(volume), 409, "volume_in_use")
     writer.do("start")
     assert writer.read("/data/file") == b"two\n"
 
@@ -33,7 +33,7 @@ def test_mount_and_unmount_while_it_runs(tenant, volume):
     assert box.info()["mounts"] == [mount]
     box.write("/data/file", b"kept")
     command = box.do("commands", argv=["sleep", "600"], cwd="/data")["command_id"]
-    refused(box.delete("/mounts", params={"path": "/data"}), 409, "mount_busy")
+    expect_error(box.delete("/mounts", params={"path": "/data"}), 409, "mount_busy")
     ok(box.delete(f"/commands/{command}"))
     ok(box.delete("/mounts", params={"path": "/data"}))
     assert (box.out("ls -A /data"), box.info()["mounts"]) == ("", [])
@@ -45,11 +45,13 @@ def test_bad_mount_is_refused_and_not_recorded(tenant, volume):
     box = tenant.create()
     box.out("ln -s /proc/sys kernel; ln -s / top")
     for path in "", "data", "/", "/a/../b", "/proc/x", "/.sandlot", "/workspace/kernel", "/workspace/top":
-        assert refused(box.post("/mounts", json=mounts(path)[0]), 400)["field"] == "path"
-    refused(box.post("/mounts", json={"path": "/data"}), 400)
-    refused(box.post("/mounts", json={"path": "/data", "host_path": "/srv"}), 403, "host_path_not_allowed")
-    refused(tenant.post("/v1/sandboxes", json={"mounts": mounts() + mounts("/again")}), 400)
-    refused(tenant.post("/v1/volumes", json={"size_gb": 0}), 400)
+        assert expect_error(box.post("/mounts", json=mounts(path)[0]), 400)["field"] == "path"
+    expect_error(box.post("/mounts", json={"path": "/data"}), 400)
+    expect_error(
+        box.post("/mounts", json={"path": "/data", "host_path": "/srv"}), 403, "host_path_not_allowed"
+    )
+    expect_error(tenant.post("/v1/sandboxes", json={"mounts": mounts() + mounts("/again")}), 400)
+    expect_error(tenant.post("/v1/volumes", json={"size_gb": 0}), 400)
     assert box.info()["mounts"] == []
 
 
@@ -59,7 +61,7 @@ def test_volume_snapshot_restore_and_fork(tenant, volume):
     ok(tenant.post(f"{volume}/snapshots", json={"name": "old"}))
     box.write("/data/file", b"new")
     fork = ok(tenant.post(f"{volume}/fork"))
-    refused(tenant.post(f"{volume}/snapshots/old/restore"), 409, "volume_in_use")
+    expect_error(tenant.post(f"{volume}/snapshots/old/restore"), 409, "volume_in_use")
     box.do("stop")
     ok(tenant.post(f"{volume}/snapshots/old/restore"))
     box.do("mounts", volume=fork["id"], path="/fork")
@@ -73,7 +75,7 @@ def test_files_of_a_volume_that_no_sandbox_has(tenant, volume):
     entry = ok(tenant.put(f"{volume}/files/content", params={"path": "a/b"}, content=b"text"))
     assert (entry["path"], entry["owner"]) == ("/a/b", "user")
     assert [each["path"] for each in ok(tenant.get(f"{volume}/files"))] == ["/a"]
-    refused(tenant.get(f"{volume}/files/content", params={"path": "../etc/passwd"}), 400)
+    expect_error(tenant.get(f"{volume}/files/content", params={"path": "../etc/passwd"}), 400)
     box = tenant.create(mounts=mounts())
     assert box.read("/data/a/b") == b"text"
     ok(tenant.delete(f"{volume}/files", params={"path": "a", "recursive": True}))

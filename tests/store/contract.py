@@ -9,32 +9,40 @@ import pytest
 from sandlot.model.errors import QuotaExceeded
 from sandlot.model.events import EventQuery
 from sandlot.model.identity import Owner
-from sandlot.model.quota import Holding, Quota
-from sandlot.model.sandbox import External, Query, Receipt, State, Tier
+from sandlot.model.quota import Quota, TenantUsage
+from sandlot.model.sandbox import External, IdempotencyRecord, SandboxQuery, State, Tier
 from sandlot.store.interface import NameTaken
 from tests.store.samples import OTHER, TEAM, at_most, event, record
 
-ODD = 'Ünï/çode \u0085\u2028 "quoted" ,a=b \n' + "x" * 80
+UNUSUAL_TEXT = 'Ünï/çode \u0085\u2028 "quoted" ,a=b \n' + "x" * 80
 
 
 async def types(store, **query):
     return [each.type for each in await store.events(EventQuery(**query))]
 
 
-class Contract:
+class StoreContract:
     async def test_a_record_comes_back_whole_by_each_key(self, store):
-        owner = Owner(ODD, ODD)
-        spec = {"env": {"A": ODD}, "labels": {ODD: ODD}, "template": ODD}
-        box = record(spec, owner=owner, name=ODD, receipt=Receipt(ODD, "print"))
+        owner = Owner(UNUSUAL_TEXT, UNUSUAL_TEXT)
+        spec = {"env": {"A": UNUSUAL_TEXT}, "labels": {UNUSUAL_TEXT: UNUSUAL_TEXT}, "template": UNUSUAL_TEXT}
+        box = record(spec, owner=owner, name=UNUSUAL_TEXT, receipt=IdempotencyRecord(UNUSUAL_TEXT, "print"))
         await store.save(box)
-        assert await store.get(box.id) == await store.latest(box.id) == box
-        assert await store.by_name(owner, ODD) == await store.by_receipt(owner, ODD) == box
+        assert await store.get(box.id) == await store.read_consistent(box.id) == box
+        assert (
+            await store.by_name(owner, UNUSUAL_TEXT)
+            == await store.by_idempotency_key(owner, UNUSUAL_TEXT)
+            == box
+        )
         assert await store.by_machine(box.machine) == box
-        assert await store.by_name(OTHER, ODD) is await store.by_receipt(OTHER, ODD) is None
+        assert (
+            await store.by_name(OTHER, UNUSUAL_TEXT)
+            is await store.by_idempotency_key(OTHER, UNUSUAL_TEXT)
+            is None
+        )
         await store.remove(box.id, [event("gone")])
         await store.remove(box.id)
-        assert await store.get(box.id) is await store.latest(box.id) is None
-        assert await store.by_name(owner, ODD) is await store.by_machine(box.machine) is None
+        assert await store.get(box.id) is await store.read_consistent(box.id) is None
+        assert await store.by_name(owner, UNUSUAL_TEXT) is await store.by_machine(box.machine) is None
         assert await types(store) == ["gone"]
 
     async def test_a_name_is_its_owners_until_it_is_given_up(self, store):
@@ -63,15 +71,15 @@ class Contract:
         for each in *others, box:
             await store.save(each)
         await store.save(replace(box, spec=replace(box.spec, disk_mb=150)), admit=seen.append)
-        assert set(seen) == {Holding(1, 200)}
-        assert await store.holding(TEAM, Tier.EPHEMERAL) == Holding(2, 350)
-        assert await store.holding(Owner("nobody"), Tier.EPHEMERAL) == Holding()
+        assert set(seen) == {TenantUsage(1, 200)}
+        assert await store.tenant_usage(TEAM, Tier.EPHEMERAL) == TenantUsage(2, 350)
+        assert await store.tenant_usage(Owner("nobody"), Tier.EPHEMERAL) == TenantUsage()
 
     async def test_creates_at_once_fill_a_quota_exactly(self, store):
         saves = (store.save(record(), [event()], at_most(3)) for _ in range(12))
         outcomes = await asyncio.gather(*saves, return_exceptions=True)
         assert sorted(map(type, filter(None, outcomes)), key=str) == [QuotaExceeded] * 9
-        assert len(await store.find(Query())) == len(await types(store)) == 3
+        assert len(await store.find(SandboxQuery())) == len(await types(store)) == 3
 
     async def test_lists_are_filtered_ordered_and_paged(self, store):
         pick = random.Random(8).choice
@@ -88,14 +96,14 @@ class Contract:
         await asyncio.gather(*map(store.save, boxes))
         boxes.sort(key=lambda box: (box.created_at, box.id), reverse=True)
         for query, test in (
-            (Query(), lambda _: True),
-            (Query(TEAM, frozenset(State)), lambda box: box.owner == TEAM),
-            (Query(states=frozenset([State.FAILED])), lambda _: True),
-            (Query(tier=Tier.PERSISTENT), lambda box: box.spec.tier is Tier.PERSISTENT),
-            (Query(template="a"), lambda box: box.spec.template == "a"),
-            (Query(labels={"k": "b"}), lambda box: box.spec.labels["k"] == "b"),
-            (Query(external_user_id="a"), lambda box: box.external.user_id == "a"),
-            (Query(external_project_id="b"), lambda box: box.external.project_id == "b"),
+            (SandboxQuery(), lambda _: True),
+            (SandboxQuery(TEAM, frozenset(State)), lambda box: box.owner == TEAM),
+            (SandboxQuery(states=frozenset([State.FAILED])), lambda _: True),
+            (SandboxQuery(tier=Tier.PERSISTENT), lambda box: box.spec.tier is Tier.PERSISTENT),
+            (SandboxQuery(template="a"), lambda box: box.spec.template == "a"),
+            (SandboxQuery(labels={"k": "b"}), lambda box: box.spec.labels["k"] == "b"),
+            (SandboxQuery(external_user_id="a"), lambda box: box.external.user_id == "a"),
+            (SandboxQuery(external_project_id="b"), lambda box: box.external.project_id == "b"),
         ):
             paged, before = [], None
             while page := await store.find(replace(query, before=before, limit=4)):
@@ -103,38 +111,40 @@ class Contract:
                 paged, before = paged + page, (page[-1].created_at, page[-1].id)
             expected = [box for box in boxes if box.state in query.states and test(box)]
             assert paged == await store.find(query) == expected != []
-        assert await store.census() == {state: sum(box.state is state for box in boxes) for state in State}
+        assert await store.count_by_state() == {
+            state: sum(box.state is state for box in boxes) for state in State
+        }
 
     async def test_due_gives_what_has_come_and_the_next_time(self, store):
         boxes = [record(due_at=at) for at in (20.0, 10.0, 30.0, None)]
         for box in boxes:
             await store.save(box)
-        assert await store.due(5) == ([], 10)
-        assert await store.due(20) == ([boxes[1].id, boxes[0].id], 30)
+        assert await store.find_due(5) == ([], 10)
+        assert await store.find_due(20) == ([boxes[1].id, boxes[0].id], 30)
         await store.save(replace(boxes[1], due_at=None))
         await store.remove(boxes[2].id)
-        assert await store.due(99) == ([boxes[0].id], None)
+        assert await store.find_due(99) == ([boxes[0].id], None)
 
     async def test_activity_only_moves_forward(self, store):
         await store.save(box := record())
         await store.touch({box.id: 50.0, record().id: 60.0})
         await store.touch({box.id: 40.0})
-        assert await store.find(Query()) == [await store.get(box.id)] == [replace(box, active_at=50.0)]
+        assert await store.find(SandboxQuery()) == [await store.get(box.id)] == [replace(box, active_at=50.0)]
 
     @pytest.mark.parametrize("kind", ["quotas", "keys", "task-events"])
     async def test_documents_are_found_by_key_and_by_prefix(self, store, kind):
         documents, others = store.collection(kind, Quota), store.collection(f"{kind}-2", Quota)
-        keys = ["a/2", "a/10", "ab", ODD, "", "b/1"]
+        keys = ["a/2", "a/10", "ab", UNUSUAL_TEXT, "", "b/1"]
         for number, key in enumerate(keys):
             await documents.put(key, Quota(number))
         await documents.put("ab", Quota(9), [event("put")])
         await documents.delete("b/1", [event("deleted")])
         await documents.delete("")
         await documents.delete("never")
-        assert list(await documents.all()) == list(await documents.latest()) == sorted(keys[:4])
+        assert list(await documents.all()) == list(await documents.read_consistent()) == sorted(keys[:4])
         assert list((await documents.all("a/")).items()) == [("a/10", Quota(1)), ("a/2", Quota(0))]
-        assert list(await documents.latest("a/1")) == ["a/10"]
-        assert [await documents.get(key) for key in ("ab", ODD, "b/1")] == [Quota(9), Quota(3), None]
+        assert list(await documents.read_consistent("a/1")) == ["a/10"]
+        assert [await documents.get(key) for key in ("ab", UNUSUAL_TEXT, "b/1")] == [Quota(9), Quota(3), None]
         assert (await others.all(), await types(store)) == ({}, ["put", "deleted"])
 
     @pytest.mark.parametrize("kind", ["tasks", "run-outputs"])
@@ -151,7 +161,11 @@ class Contract:
         store.on_events = told.extend
         events = [
             event(
-                "sandbox.created", sandbox_id=id, state=State.CREATING, text=ODD, more={"list": [1.5, None]}
+                "sandbox.created",
+                sandbox_id=id,
+                state=State.CREATING,
+                text=UNUSUAL_TEXT,
+                more={"list": [1.5, None]},
             ),
             event("command.ran", sandbox_id=id),
             event("sandbox.stopped", OTHER, sandbox_id=id, state=State.STOPPED),

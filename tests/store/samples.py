@@ -7,7 +7,7 @@ from sandlot.model import ids
 from sandlot.model.errors import QuotaExceeded
 from sandlot.model.events import Event
 from sandlot.model.identity import Owner
-from sandlot.model.sandbox import Clocks, Image, Limits, Sandbox, Spec, State, Tier
+from sandlot.model.sandbox import Image, Limits, Sandbox, Spec, State, Tier, Timers
 
 TEAM, OTHER = Owner("team", "acme"), Owner("team")
 SPEC = Spec(
@@ -28,7 +28,7 @@ def record(spec=None, **fields):
     """A stopped sandbox. `spec` has the fields of its spec that differ."""
     name, machine = f"box-{secrets.token_hex(4)}", secrets.token_hex(8)
     sandbox = Sandbox(
-        ids.new_id(), name, TEAM, machine, replace(SPEC, **spec or {}), State.STOPPED, Clocks(), 1.0, 1.0, 1.0
+        ids.new_id(), name, TEAM, machine, replace(SPEC, **spec or {}), State.STOPPED, Timers(), 1.0, 1.0, 1.0
     )
     return replace(sandbox, **fields)
 

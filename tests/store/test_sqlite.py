@@ -9,14 +9,14 @@ import pytest
 
 from sandlot.model.errors import QuotaExceeded
 from sandlot.model.events import EventQuery
-from sandlot.model.quota import Holding, Quota
-from sandlot.model.sandbox import Query, State, Tier
+from sandlot.model.quota import Quota, TenantUsage
+from sandlot.model.sandbox import SandboxQuery, State, Tier
 from sandlot.store.sqlite import SqliteStore
-from tests.store.contract import Contract
+from tests.store.contract import StoreContract
 from tests.store.samples import OTHER, TEAM, event, record
 
 
-class TestSqlite(Contract):
+class TestSqlite(StoreContract):
     @pytest.fixture
     async def store(self, tmp_path):
         store = SqliteStore(tmp_path / "sandlot.db")
@@ -48,7 +48,7 @@ async def test_totals_and_remembered_records_follow_every_write(tmp_path):
             await store.close()
             store = SqliteStore(path)
 
-        stored = await store.find(Query(states=frozenset(State)))
+        stored = await store.find(SandboxQuery(states=frozenset(State)))
         assert [await store.get(it.id) for it in samples] == [
             next((each for each in stored if each.id == it.id), None) for it in samples
         ]
@@ -60,7 +60,7 @@ async def test_totals_and_remembered_records_follow_every_write(tmp_path):
         with pytest.raises(QuotaExceeded):
             await store.save(sandbox, admit=lambda held, told=told: (told.append(held), refuse(held)))
         visible = [it for it in rest if it.state is not State.DETACHED]
-        assert told == [Holding(len(visible), sum(it.spec.disk_mb for it in rest))]
+        assert told == [TenantUsage(len(visible), sum(it.spec.disk_mb for it in rest))]
     await store.close()
 
 
@@ -70,8 +70,8 @@ async def test_a_create_and_a_page_take_as_many_steps_among_many_as_among_few(tm
         for connection in store.database._reader, store.database._writer:
             connection.set_progress_handler(lambda: next(count) and None, 1)
         await store.save(new := record(state=State.STOPPED), admit=lambda held: None)
-        assert len(await store.find(Query(new.owner, limit=3))) == 3
-        assert len(await store.find(Query(new.owner, frozenset([State.RUNNING]), limit=3))) == 3
+        assert len(await store.find(SandboxQuery(new.owner, limit=3))) == 3
+        assert len(await store.find(SandboxQuery(new.owner, frozenset([State.RUNNING]), limit=3))) == 3
         return next(count)
 
     store = SqliteStore(tmp_path / "sandlot.db")

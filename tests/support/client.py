@@ -14,7 +14,7 @@ def ok(response):
     return response.json() if response.content else None
 
 
-def refused(response, status, code=None):
+def expect_error(response, status, code=None):
     """The JSON of an answer that must be this error."""
     response.read()
     assert response.status_code == status, response.text
@@ -25,7 +25,7 @@ def refused(response, status, code=None):
     return error
 
 
-def server_sent(response):
+def sse_events(response):
     """The events of a streamed answer as they come, each as (event, data, id)."""
     assert response.status_code == 200, response.read()
     pending = b""
@@ -85,7 +85,7 @@ class Box:
 
     def exec(self, command, **body):
         """A shell line or an argument list. Returns the whole result."""
-        return self.do("exec", **_program(command), **body)
+        return self.do("exec", **_command_fields(command), **body)
 
     def out(self, command, **body):
         """The stdout of a command that must succeed."""
@@ -95,7 +95,7 @@ class Box:
 
     def spawn(self, command, **body):
         """Start it in the background. Returns its path under the sandbox's."""
-        return f"/commands/{self.do('commands', **_program(command), **body)['command_id']}"
+        return f"/commands/{self.do('commands', **_command_fields(command), **body)['command_id']}"
 
     def write(self, path, content, **params):
         return ok(self.put("/files/content", params={"path": path, **params}, content=content))
@@ -105,9 +105,9 @@ class Box:
         assert response.status_code == 200, response.text
         return response.content
 
-    def reaches(self, state):
+    def wait_for_state(self, state):
         return until(lambda: (info := self.info())["state"] == state and info)
 
 
-def _program(command):
+def _command_fields(command):
     return {"command": command} if isinstance(command, str) else {"argv": command}

@@ -4,13 +4,13 @@ from contextlib import asynccontextmanager
 
 from sandlot.backends.local.backend import LocalBackend
 from sandlot.core.context import Context
-from sandlot.core.creating.drafts import Order
+from sandlot.core.sandboxes.create_requests import CreateRequest
 from sandlot.core.service import Core
 from sandlot.model.errors import NotFound
 from sandlot.model.events import EventQuery
 from sandlot.model.guest import CommandRequest
 from sandlot.model.identity import OPERATOR, Caller
-from sandlot.model.sandbox import Clocks, Query, State
+from sandlot.model.sandbox import SandboxQuery, State, Timers
 from sandlot.settings.schema import Settings
 from sandlot.store.sqlite import SqliteStore
 from tests.support import host
@@ -23,7 +23,7 @@ def settings_for(directory, **settings):
     return Settings(data_dir=directory, cache_dir=host.CACHE, secret_key="s" * 32, **defaults | settings)
 
 
-class World:
+class CoreHarness:
     def __init__(self, directory, settings):
         self.directory = directory
         self.settings = settings_for(directory, **settings)
@@ -43,13 +43,13 @@ class World:
         """Move the clock, and wait until all that fell due is done."""
         self.now += seconds
         context = self.core.context
-        while (await context.store.due(self.now))[0]:
-            await self.core.reaper.look()
-            await context.tasks.settle()
+        while (await context.store.find_due(self.now))[0]:
+            await self.core.reaper.reap_due()
+            await context.tasks.wait_idle()
 
-    async def create(self, caller=ROOT, idle=0, ttl=0, hard_ttl=0, grace=0, **order):
-        order = Order(clocks=Clocks(idle, ttl, hard_ttl, grace), **order)
-        return (await self.core.create(caller, order)).id
+    async def create(self, caller=ROOT, idle=0, ttl=0, hard_ttl=0, grace=0, **create_request):
+        create_request = CreateRequest(clocks=Timers(idle, ttl, hard_ttl, grace), **create_request)
+        return (await self.core.create(caller, create_request)).id
 
     async def state(self, id):
         """None once it is gone."""
@@ -67,18 +67,20 @@ class World:
         return await self.core.events.read(ROOT, EventQuery(sandbox_id=id, types=types))
 
     async def clear(self):
-        for sandbox in await self.core.sandboxes.find(ROOT, Query(states=frozenset(State)), everyone=True):
-            await self.core.owners.purge(ROOT, sandbox.id)
+        for sandbox in await self.core.sandboxes.find(
+            ROOT, SandboxQuery(states=frozenset(State)), everyone=True
+        ):
+            await self.core.external_owners.purge(ROOT, sandbox.id)
 
 
 @asynccontextmanager
-async def open_world(**settings):
+async def open_core(**settings):
     with host.scratch_dir() as directory:
-        world = World(directory, settings)
+        world = CoreHarness(directory, settings)
         await world.open()
         try:
             yield world
         finally:
             await world.clear()
             await world.close()
-        assert (host.compute(directory), host.machines(directory)) == ({}, [])
+        assert (host.leaked_resources(directory), host.machines(directory)) == ({}, [])

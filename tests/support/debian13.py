@@ -7,10 +7,10 @@ import shlex
 import shutil
 import subprocess
 
-from sandlot.backends.local.host import building
+from sandlot.backends.local.host import build_atomically
 from tests.support.host import CACHE
 from tests.support.network import run_online
-from tests.support.packages import need
+from tests.support.packages import ensure_installed
 
 _SUITE = "trixie"
 _HOME = CACHE / "debian13"
@@ -20,10 +20,10 @@ _PYTHON = (
 )
 
 
-def unpacked(*packages):
+def unpack_packages(*packages):
     """A directory with the files of these packages, without their dependencies. Fetched at the first call."""
     target = _HOME / hashlib.sha256(repr(sorted(packages)).encode()).hexdigest()[:16]
-    with building(target) as scratch:
+    with build_atomically(target) as scratch:
         if scratch:
             # New lists each time: a point release removes the files that older lists name.
             apt = scratch / "apt"
@@ -40,9 +40,9 @@ def unpacked(*packages):
 
 def runtimes():
     """A directory for the front of PATH, with runc, runsc, skopeo and umoci."""
-    need(patchelf="patchelf", runc="runc", skopeo="skopeo")  # the last two for their libraries
-    root = unpacked("runc", "runsc", "skopeo", "umoci", "libc6")
-    with building(target := root.with_name(f"{root.name}-bin")) as scratch:
+    ensure_installed(patchelf="patchelf", runc="runc", skopeo="skopeo")  # the last two for their libraries
+    root = unpack_packages("runc", "runsc", "skopeo", "umoci", "libc6")
+    with build_atomically(target := root.with_name(f"{root.name}-bin")) as scratch:
         if scratch:
             for path in "sbin/runc", "bin/runsc", "bin/skopeo", "bin/umoci":
                 shutil.copy(root / "usr" / path, scratch)
@@ -61,8 +61,8 @@ def python():
 
     To install for it: `pip install --target DIR --python-version 3.13 --only-binary :all:`.
     """
-    root = unpacked(*_PYTHON.split())
-    with building(target := root.with_name(f"{root.name}-python")) as scratch:
+    root = unpack_packages(*_PYTHON.split())
+    with build_atomically(target := root.with_name(f"{root.name}-python")) as scratch:
         if scratch:
             loader = [_loader(root), "--library-path", _loader(root).parent]
             argv = [*loader, "--argv0", target / "python3", root / "usr/bin/python3.13"]

@@ -7,7 +7,7 @@ import tempfile
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from sandlot.backends.local.processes import marked
+from sandlot.backends.local.processes import pids_by_mount_source
 from sandlot.settings.load import load
 
 CACHE = load().cache_dir
@@ -25,7 +25,7 @@ def scratch_dir():
 
 
 @contextmanager
-def filled(directory):
+def full_disk(directory):
     """To the last block, and all at once: the server gets no warning."""
     with open(os.open(directory, os.O_TMPFILE | os.O_WRONLY), "wb") as file:
         size, step = 0, 1 << 30
@@ -59,28 +59,28 @@ def loop_devices(data_dir):
     return found
 
 
-def _group(data_dir):
+def _cgroup_name(data_dir):
     info = (data_dir / "local").stat()
     return f"sandlot-{info.st_dev:x}-{info.st_ino:x}"
 
 
 def cgroups(data_dir):
     """With what stands in for them."""
-    group = _group(data_dir)
+    group = _cgroup_name(data_dir)
     real = [path for path, _, _ in os.walk("/sys/fs/cgroup") if f"/{group}/" in path]
     return real + [str(path) for path in data_dir.glob("local/watched/*")]
 
 
 def processes(data_dir):
     """Those in its sandboxes, and those whose command line names it."""
-    found, group = [], _group(data_dir)
+    found, group = [], _cgroup_name(data_dir)
     for process in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):
             command = command_line(process.name)
             if command and (f"/{group}/" in (process / "cgroup").read_text() or bytes(data_dir) in command):
                 found.append(int(process.name))
     if (data_dir / "local/watched").exists():
-        found += marked(f"{group}-")
+        found += pids_by_mount_source(f"{group}-")
     return found
 
 
@@ -88,9 +88,9 @@ def mounts(data_dir, pid="self"):
     return [line for line in Path(f"/proc/{pid}/mountinfo").read_text().splitlines() if str(data_dir) in line]
 
 
-def compute(data_dir):
+def leaked_resources(data_dir):
     """All that must be gone when no sandbox runs and no server does. Empty if it is."""
     if not (data_dir / "local").exists():
         return {}
-    found = {look.__name__: look(data_dir) for look in (loop_devices, cgroups, processes, mounts)}
+    found = {probe.__name__: probe(data_dir) for probe in (loop_devices, cgroups, processes, mounts)}
     return {kind: things for kind, things in found.items() if things}

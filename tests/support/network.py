@@ -9,11 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 from sandlot.backends.local import host, syscalls
 
-_on_the_host = ThreadPoolExecutor(1, "host-network")
+_host_network_thread = ThreadPoolExecutor(1, "host-network")
 
 
-def leave_the_hosts():
-    _on_the_host.submit(int).result()  # which starts the one thread that stays behind
+def leave_host_network():
+    _host_network_thread.submit(int).result()  # which starts the one thread that stays behind
     syscalls.unshare(syscalls.CLONE_NEWNET)
     host.run("ip", "link", "set", "lo", "up")
 
@@ -22,7 +22,7 @@ def run_online(argv, **options):
     """Run a command that downloads from a package index. It must succeed in one of three tries."""
     for delay in 2, 10:
         try:
-            return _on_the_host.submit(subprocess.run, argv, check=True, **options).result()
+            return _host_network_thread.submit(subprocess.run, argv, check=True, **options).result()
         except subprocess.CalledProcessError:
             time.sleep(delay)
-    return _on_the_host.submit(subprocess.run, argv, check=True, **options).result()
+    return _host_network_thread.submit(subprocess.run, argv, check=True, **options).result()

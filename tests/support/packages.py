@@ -6,7 +6,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 
 
-def need(**packages):
+def ensure_installed(**packages):
     """Install the package of each program that is missing, as in `need(node="nodejs")`."""
     pairs = [f"{program}:{package}" for program, package in packages.items()]
     subprocess.run(["bash", "-c", '. scripts/setup.sh; need "$@"', "need", *pairs], cwd=ROOT, check=True)

@@ -15,24 +15,24 @@ from pathlib import Path
 
 import httpx
 
-from tests.support.packages import need
+from tests.support.packages import ensure_installed
 from tests.support.waiting import until
 
 LOGIN = {"username": "builder", "password": "open-sesame-1"}
 OCI = "application/vnd.oci.image"
 
 
-def entry(name, content=b"", mode=None, kind=tarfile.REGTYPE, **facts):
+def entry(name, content=b"", mode=None, kind=tarfile.REGTYPE, **attributes):
     info = tarfile.TarInfo(name)
     info.type, info.size = kind, len(content)
     info.mode = mode if mode is not None else 0o755 if kind == tarfile.DIRTYPE else 0o644
-    for fact, value in facts.items():
-        setattr(info, fact, value)
+    for attribute, value in attributes.items():
+        setattr(info, attribute, value)
     return info, content
 
 
-def folder(name, **facts):
-    return entry(name, kind=tarfile.DIRTYPE, **facts)
+def folder(name, **attributes):
+    return entry(name, kind=tarfile.DIRTYPE, **attributes)
 
 
 def symlink(name, target):
@@ -65,15 +65,15 @@ def digest(data):
     return f"sha256:{hashlib.sha256(data).hexdigest()}"
 
 
-class Picture:
+class OciImage:
     """An OCI image. `config` has the specification's names, such as Env."""
 
     def __init__(self, *layers, architecture=None, **config):
         own = {"x86_64": "amd64", "aarch64": "arm64"}[os.uname().machine]
         self.layers, self.blobs = layers, {}
         rootfs = {"type": "layers", "diff_ids": [digest(layer) for layer in layers]}
-        facts = {"os": "linux", "architecture": architecture or own, "config": config, "rootfs": rootfs}
-        self.config = json.dumps(facts).encode()
+        attributes = {"os": "linux", "architecture": architecture or own, "config": config, "rootfs": rootfs}
+        self.config = json.dumps(attributes).encode()
         self.parts = [self._add(gzip.compress(it, 1, mtime=0), "layer.v1.tar+gzip") for it in layers]
         manifest = {
             "schemaVersion": 2,
@@ -106,16 +106,16 @@ class Registry:
         self.address, self.directory = address, directory
         self._auth = tuple(login.values()) if login else None
 
-    def push(self, name, picture):
+    def push(self, name, oci_image):
         """`name` is a repository and a tag. Returns the whole reference."""
         repository, tag = name.split(":")
         base = f"http://{self.address}/v2/{repository}"
         with httpx.Client(auth=self._auth, trust_env=False, verify=False, timeout=120) as client:
-            for id, data in picture.blobs.items():
+            for id, data in oci_image.blobs.items():
                 place = client.post(f"{base}/blobs/uploads/").raise_for_status().headers["location"]
                 client.put(f"{place}&digest={id}", content=data).raise_for_status()
             kind = {"content-type": f"{OCI}.manifest.v1+json"}
-            client.put(f"{base}/manifests/{tag}", content=picture.manifest, headers=kind).raise_for_status()
+            client.put(f"{base}/manifests/{tag}", content=oci_image.manifest, headers=kind).raise_for_status()
         return f"{self.address}/{name}"
 
     def blob(self, id):
@@ -124,7 +124,9 @@ class Registry:
 
 @contextmanager
 def running_registry(login=None):
-    need(skopeo="skopeo", umoci="umoci", busybox="busybox-static", **{"docker-registry": "docker-registry"})
+    ensure_installed(
+        skopeo="skopeo", umoci="umoci", busybox="busybox-static", **{"docker-registry": "docker-registry"}
+    )
     with tempfile.TemporaryDirectory() as name:
         directory = Path(name)
         config = {
@@ -133,7 +135,7 @@ def running_registry(login=None):
             "http": {"addr": "127.0.0.1:0"},
         }
         if login:
-            need(htpasswd="apache2-utils")
+            ensure_installed(htpasswd="apache2-utils")
             subprocess.run(["htpasswd", "-Bbc", directory / "users", *login.values()], check=True)
             config["auth"] = {"htpasswd": {"realm": "test", "path": f"{name}/users"}}
         (directory / "config.yml").write_text(json.dumps(config))

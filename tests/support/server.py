@@ -9,7 +9,7 @@ import sys
 import time
 from contextlib import ExitStack, contextmanager
 
-from sandlot.server.shutdown import STOP_SANDBOXES
+from sandlot.server.shutdown import STOP_SANDBOXES_SIGNAL
 from sandlot.settings.data_dir import DataDir
 from tests.support import host
 from tests.support.client import Client
@@ -60,7 +60,7 @@ class Server:
             )
         data = self._await_start()
         assert self.running, self._log.read_text()[-20_000:]
-        self.urls = data.announced()["urls"]
+        self.urls = data.read_server_info()["urls"]
         self.url = self.urls[""]
         if self.settings["listen"] == _DEFAULTS["listen"]:
             self.settings["listen"] = self.url.partition("://")[2]
@@ -68,7 +68,7 @@ class Server:
 
     def _await_start(self):
         data = DataDir(self.data_dir)
-        until(lambda: data.announced().get("pid") == self.process.pid or not self.running)
+        until(lambda: data.read_server_info().get("pid") == self.process.pid or not self.running)
         return data
 
     @property
@@ -101,39 +101,39 @@ class Server:
             client.close()
         if self.running:
             self._await_start()  # Ctrl-C may have come during one, and until its end a signal only kills
-        if not self.running and host.compute(self.data_dir):
+        if not self.running and host.leaked_resources(self.data_dir):
             self.start()
         if self.running:
-            assert self.end(STOP_SANDBOXES) == 0, self._log.read_text()
+            assert self.end(STOP_SANDBOXES_SIGNAL) == 0, self._log.read_text()
 
 
-_leftovers = []
+_reusable_data_dirs = []
 _at_exit = ExitStack()
 atexit.register(_at_exit.close)
 
 
 @contextmanager
-def _handed_on(data_dir):
+def _reuse_images(data_dir):
     """Give a new server the images that an earlier one linked, which would take it longer than all else."""
-    if _leftovers:
-        _leftovers.pop().rename(data_dir)
+    if _reusable_data_dirs:
+        _reusable_data_dirs.pop().rename(data_dir)
     yield
     leftover = _at_exit.enter_context(host.scratch_dir()) / "data"
     leftover.mkdir(0o700)
     (leftover / "local").mkdir(0o700)
     for name in "format", "local/images", "local/kits":
         (data_dir / name).rename(leftover / name)
-    _leftovers.append(leftover)
+    _reusable_data_dirs.append(leftover)
 
 
 @contextmanager
 def running_server(wrapper=(), **settings):
     """At the end it must leave nothing on the host, and must have met no error of its own."""
-    with host.scratch_dir() as directory, _handed_on(directory / "data"):
+    with host.scratch_dir() as directory, _reuse_images(directory / "data"):
         server = Server(directory, settings, wrapper)
         try:
             yield server.start()
         finally:
             server.close()
-        assert host.compute(server.data_dir) == {}
+        assert host.leaked_resources(server.data_dir) == {}
         assert [line["exception"] for line in server.log() if "exception" in line] == []

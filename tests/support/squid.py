@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import quote
 
-from tests.support.hosts import MACHINE, PRIVATE, PUBLIC_V6, RESOLVER
-from tests.support.packages import need
+from tests.support.fake_internet import MACHINE, PRIVATE, PUBLIC_V6, RESOLVER
+from tests.support.packages import ensure_installed
 from tests.support.waiting import until
 
 USER, PASSWORD = "staff", "s3cret/p@ss"
@@ -60,7 +60,7 @@ class Squid:
         self.inspecting_url = self.url.replace(f":{PORT}", f":{INSPECTING_PORT}")
         self._log = directory / "access.log"
 
-    def saw(self, request):
+    def wait_for_request(self, request):
         """Waits for a line of its log, such as "CONNECT site.test:443". A tunnel is logged when it ends."""
         return until(lambda: any(line.startswith(request) for line in self.log()))
 
@@ -68,7 +68,7 @@ class Squid:
         return self._log.read_text().splitlines()
 
 
-def cut_off(net):
+def disconnect_internet(net):
     """Leave the machine only its private network, and a resolver with the records that this returns."""
     net.machine.ip(f"address del {MACHINE}/24 dev out", f"address del {PUBLIC_V6}1/64 dev out")
     records = {}
@@ -79,7 +79,7 @@ def cut_off(net):
 
 @contextmanager
 def running_squid(net):
-    need(openssl="openssl", **{"/usr/lib/squid/security_file_certgen": "squid-openssl"})
+    ensure_installed(openssl="openssl", **{"/usr/lib/squid/security_file_certgen": "squid-openssl"})
     with tempfile.TemporaryDirectory(dir="/tmp") as name:
         here, address = Path(name), net.add(network=PRIVATE)
 

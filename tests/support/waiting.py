@@ -3,21 +3,21 @@
 import asyncio
 import time
 
-PATIENCE = 60
+TIMEOUT = 60
 
 
-def until(condition, patience=PATIENCE):
+def until(condition, timeout=TIMEOUT):
     """The first true value that `condition` returns."""
-    deadline = time.monotonic() + patience
+    deadline = time.monotonic() + timeout
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"still not so after {patience} s"
+        assert time.monotonic() < deadline, f"still not so after {timeout} s"
         time.sleep(0.02)
     return value
 
 
-async def eventually(condition, patience=PATIENCE):
+async def eventually(condition, timeout=TIMEOUT):
     """As `until`, for an async `condition`."""
-    async with asyncio.timeout(patience):
+    async with asyncio.timeout(timeout):
         while not (value := await condition()):
             await asyncio.sleep(0.02)
     return value

@@ -8,8 +8,8 @@ from __future__ import annotations
 import _signal  # type: ignore[import-not-found]
 import os
 
-from sandlot.agent import codec, files, loop, memory, tree, users, wire
-from sandlot.agent.channel import Refusal, explain
+from sandlot.agent import codec, files, loop, oom, process_tree, protocol, users
+from sandlot.agent.channel import CallError, error_reply
 from sandlot.agent.children import Child
 
 TYPE_CHECKING = False
@@ -25,41 +25,41 @@ class _Worker:
     def __init__(self, user: users.User, job: Job, *, fed: bool) -> None:
         reader, writer = os.pipe()
         self.pipe, theirs = (writer, reader) if fed else (reader, writer)
-        self._verdict, verdict = os.pipe()
+        self._result_fd, worker_result = os.pipe()
         try:
-            with memory.Expendable():
+            with oom.HighOomScore():
                 pid = os.fork()
                 if not pid:
-                    _work(user, job, theirs, verdict)
+                    _worker_main(user, job, theirs, worker_result)
             self._child = Child(pid)
         except BaseException:
             os.close(self.pipe)
-            os.close(self._verdict)
+            os.close(self._result_fd)
             raise
         finally:
             os.close(theirs)
-            os.close(verdict)
+            os.close(worker_result)
         os.set_blocking(self.pipe, False)
-        os.set_blocking(self._verdict, False)
+        os.set_blocking(self._result_fd, False)
 
     def __enter__(self) -> _Worker:
         return self
 
     def __exit__(self, *_: object) -> None:
         self._close_pipe()
-        os.close(self._verdict)
+        os.close(self._result_fd)
         if self._child.code is None:
-            tree.send(self._child.pid, _signal.SIGTERM)
+            process_tree.send_signal(self._child.pid, _signal.SIGTERM)
 
     async def finish(self) -> Message:
         self._close_pipe()
-        data = await loop.read(self._verdict, 1 << 16)
+        data = await loop.read(self._result_fd, 1 << 16)
         if not data:
-            raise Refusal("ENOMEM", "the archive's worker was killed")
-        verdict = codec.loads(data)
-        if "code" in verdict:
-            raise Refusal(verdict["code"], verdict["message"])
-        return verdict
+            raise CallError("ENOMEM", "the archive's worker was killed")
+        worker_result = codec.loads(data)
+        if "code" in worker_result:
+            raise CallError(worker_result["code"], worker_result["message"])
+        return worker_result
 
     def _close_pipe(self) -> None:
         if self.pipe >= 0:
@@ -67,26 +67,26 @@ class _Worker:
             self.pipe = -1
 
 
-def _work(user: users.User, job: Job, pipe: int, verdict: int) -> None:
+def _worker_main(user: users.User, job: Job, pipe: int, worker_result: int) -> None:
     try:
         _signal.set_wakeup_fd(-1)
         _signal.signal(_signal.SIGTERM, _signal.default_int_handler)
         _signal.pthread_sigmask(_signal.SIG_SETMASK, ())
-        low, high = sorted((pipe, verdict))
+        low, high = sorted((pipe, worker_result))
         for start, stop in (3, low), (low + 1, high), (high + 1, 1 << 20):
             os.closerange(start, stop)
-        user.become()
+        user.switch_permanently()
         try:
             result = job(pipe)
         except Exception as error:
-            result = explain(error)
+            result = error_reply(error)
             result["message"] = result["message"][:500]
-        os.write(verdict, codec.dumps(result))
+        os.write(worker_result, codec.dumps(result))
     finally:
         os._exit(0)
 
 
-async def feed(call: Call, user: users.User, job: Job) -> Message:
+async def run_with_input(call: Call, user: users.User, job: Job) -> Message:
     """Run a job that reads what the caller sends."""
     with _Worker(user, job, fed=True) as worker:
         try:
@@ -97,34 +97,34 @@ async def feed(call: Call, user: users.User, job: Job) -> Message:
         return await worker.finish()
 
 
-async def drain(call: Call, user: users.User, job: Job) -> Message:
+async def run_with_output(call: Call, user: users.User, job: Job) -> Message:
     """Run a job, and send the caller what it writes."""
     with _Worker(user, job, fed=False) as worker:
-        while data := await loop.read(worker.pipe, wire.CHUNK):
+        while data := await loop.read(worker.pipe, protocol.CHUNK):
             await call.send(data)
         return await worker.finish()
 
 
 async def _import(call: Call) -> Message:
-    user, path = files.subject(call)
+    user, path = files.user_and_path(call)
 
     def unpack(pipe: int) -> Message:
         from sandlot.agent import tar
 
         return tar.unpack(pipe, path)
 
-    return await feed(call, user, unpack)
+    return await run_with_input(call, user, unpack)
 
 
 async def _export(call: Call) -> Message:
-    user, path = files.subject(call)
+    user, path = files.user_and_path(call)
 
     def pack(pipe: int) -> Message:
         from sandlot.agent import tar
 
         return tar.pack(pipe, path, call.request["members"])
 
-    return await drain(call, user, pack)
+    return await run_with_output(call, user, pack)
 
 
 HANDLERS: dict[str, Handler] = {"import": _import, "export": _export}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno
 import os
 
-from sandlot.agent import codec, loop, wire
+from sandlot.agent import codec, loop, protocol
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -15,10 +15,12 @@ if TYPE_CHECKING:
     Message = dict[str, Any]
     Handler = Callable[["Call"], Awaitable[Message | None]]
 
-_SMALL = 32 << 10  # to read into, unless data is pouring in: a larger buffer is mapped anew for each read
+_SMALL_READ = (
+    32 << 10
+)  # to read into, unless data is pouring in: a larger buffer is mapped anew for each read
 
 
-class Refusal(Exception):
+class CallError(Exception):
     """Ends a call with an error for its caller. Other codes than these are errno names."""
 
     def __init__(self, code: str, message: str) -> None:
@@ -26,8 +28,8 @@ class Refusal(Exception):
         self.code = code
 
 
-def explain(error: Exception) -> Message:
-    if isinstance(error, Refusal):
+def error_reply(error: Exception) -> Message:
+    if isinstance(error, CallError):
         return {"code": error.code, "message": str(error)}
     if isinstance(error, OSError) and error.errno:
         subject = f"{error.filename}: " if isinstance(error.filename, str) else ""
@@ -40,20 +42,20 @@ class Call:
         self.request = request
         self._channel = channel
         self._stream = stream
-        self._credit = wire.WINDOW
+        self._credit = protocol.WINDOW
         self._consumed = 0
         self._inbox: list[bytes] = []
         self._ended = False
         self._changed = loop.Condition()
 
-    async def send(self, data: bytes, kind: int = wire.DATA) -> None:
+    async def send(self, data: bytes, kind: int = protocol.DATA) -> None:
         while self._credit <= 0:
             await loop.wait(self._changed)
-        self._credit -= wire.cost(data)
-        self._channel.post(kind, self._stream, data)
+        self._credit -= protocol.credit_cost(data)
+        self._channel.send_frame(kind, self._stream, data)
 
-    async def note(self, message: Message) -> None:
-        await self.send(codec.dumps(message), wire.NOTE)
+    async def send_note(self, message: Message) -> None:
+        await self.send(codec.dumps(message), protocol.NOTE)
 
     async def receive(self) -> bytes:
         """The caller's next bytes, or none once it has sent them all."""
@@ -62,19 +64,21 @@ class Call:
                 return b""
             await loop.wait(self._changed)
         data = self._inbox.pop(0)
-        self._consumed += wire.cost(data)
-        if self._consumed >= wire.WINDOW // 4:
-            self._channel.post(wire.CREDIT, self._stream, wire.AMOUNT.pack(self._consumed))
+        self._consumed += protocol.credit_cost(data)
+        if self._consumed >= protocol.WINDOW // 4:
+            self._channel.send_frame(
+                protocol.CREDIT, self._stream, protocol.CREDIT_AMOUNT.pack(self._consumed)
+            )
             self._consumed = 0
         return data
 
     def deliver(self, kind: int, payload: bytes) -> None:
-        if kind == wire.DATA:
+        if kind == protocol.DATA:
             self._inbox.append(payload)
-        elif kind == wire.END:
+        elif kind == protocol.END:
             self._ended = True
-        elif kind == wire.CREDIT:
-            self._credit += wire.AMOUNT.unpack(payload)[0]
+        elif kind == protocol.CREDIT:
+            self._credit += protocol.CREDIT_AMOUNT.unpack(payload)[0]
         self._changed.notify()
 
 
@@ -88,21 +92,23 @@ class Channel:
         self._handlers = handlers
         self._calls: dict[int, tuple[Call, loop.Task]] = {}
         self._outbox: list[bytes] = []
-        self._posted = loop.Condition()
+        self._outbox_ready = loop.Condition()
 
-    def post(self, kind: int, stream: int, payload: bytes) -> None:
-        self._outbox.append(wire.frame(kind, stream, payload))
-        self._posted.notify()
+    def send_frame(self, kind: int, stream: int, payload: bytes) -> None:
+        self._outbox.append(protocol.frame(kind, stream, payload))
+        self._outbox_ready.notify()
 
     async def serve(self) -> None:
-        self.post(wire.HELLO, 0, codec.dumps({"version": wire.VERSION}))
+        self.send_frame(protocol.HELLO, 0, codec.dumps({"version": protocol.VERSION}))
         writer = loop.Task(self._write())
-        decoder = wire.Decoder()
+        decoder = protocol.Decoder()
         data = b""
         try:
             while True:
                 await loop.wait(read=(self._fd,))
-                data = await loop.read(self._fd, _SMALL if len(data) < _SMALL else 2 * wire.CHUNK)
+                data = await loop.read(
+                    self._fd, _SMALL_READ if len(data) < _SMALL_READ else 2 * protocol.CHUNK
+                )
                 if not data:
                     break
                 for frame in decoder.feed(data):
@@ -118,7 +124,7 @@ class Channel:
     async def _write(self) -> None:
         while True:
             while not self._outbox:
-                await loop.wait(self._posted)
+                await loop.wait(self._outbox_ready)
             data = b"".join(self._outbox)
             self._outbox.clear()
             try:
@@ -127,22 +133,22 @@ class Channel:
                 return
 
     def _dispatch(self, kind: int, stream: int, payload: bytes) -> None:
-        if kind == wire.OPEN:
+        if kind == protocol.OPEN:
             call = Call(self, stream, codec.loads(payload))
-            self._calls[stream] = call, loop.Task(self._answer(stream, call))
+            self._calls[stream] = call, loop.Task(self._handle_call(stream, call))
         elif stream in self._calls:
-            if kind == wire.CANCEL:
+            if kind == protocol.CANCEL:
                 self._calls.pop(stream)[1].cancel()
             else:
                 self._calls[stream][0].deliver(kind, payload)
 
-    async def _answer(self, stream: int, call: Call) -> None:
+    async def _handle_call(self, stream: int, call: Call) -> None:
         try:
             handler = self._handlers.get(call.request["op"])
             if handler is None:
-                raise Refusal("unknown_op", f"this sandbox's agent cannot {call.request['op']}")
-            self.post(wire.RESULT, stream, codec.dumps(await handler(call) or {}))
+                raise CallError("unknown_op", f"this sandbox's agent cannot {call.request['op']}")
+            self.send_frame(protocol.RESULT, stream, codec.dumps(await handler(call) or {}))
         except Exception as error:
-            self.post(wire.ERROR, stream, codec.dumps(explain(error)))
+            self.send_frame(protocol.ERROR, stream, codec.dumps(error_reply(error)))
         finally:
             self._calls.pop(stream, None)

@@ -13,16 +13,16 @@ if TYPE_CHECKING:
 restarted = loop.Condition()
 
 _holders: set[object] = set()
-_stopped_at = _not_counted = 0.0
+_stopped_at = _paused_seconds = 0.0
 
 
 def now() -> float:
-    return (_stopped_at if _holders else monotonic()) - _not_counted
+    return (_stopped_at if _holders else monotonic()) - _paused_seconds
 
 
 def to_monotonic(when: float | None) -> float | None:
     """None while the clock is stopped: wait for `restarted`."""
-    return None if when is None or _holders else when + _not_counted
+    return None if when is None or _holders else when + _paused_seconds
 
 
 def stop(holder: object) -> None:
@@ -33,9 +33,9 @@ def stop(holder: object) -> None:
 
 
 def start(holder: object) -> None:
-    global _not_counted
+    global _paused_seconds
     if _holders == {holder}:
-        _not_counted += monotonic() - _stopped_at
+        _paused_seconds += monotonic() - _stopped_at
         restarted.notify()
     _holders.discard(holder)
 
@@ -44,7 +44,7 @@ async def _stop_for_call(call: Call) -> None:
     """The server freezes the sandbox and then ends the call, so the agent sees the end as it thaws."""
     stop(call)
     try:
-        await call.note({})
+        await call.send_note({})
         await call.receive()
     finally:
         start(call)

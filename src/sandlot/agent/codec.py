@@ -32,10 +32,10 @@ def loads(data: bytes) -> dict[str, Any]:
 def dumps(value: dict[str, Any]) -> bytes:
     data = "".join(_encode(value, 0)).encode()
     # A file name need not be UTF-8, but JSON must. Such bytes are held as surrogates, which show like this.
-    return "".join(_encode_mended(value, 0)).encode() if b"\\ud" in data else data
+    return "".join(_encode_lossy(value, 0)).encode() if b"\\ud" in data else data
 
 
-def _mended(text: str) -> str:
+def _encode_string_lossy(text: str) -> str:
     try:
         data = text.encode(errors="surrogateescape")
     except UnicodeEncodeError:  # half of a pair, which stands for no byte
@@ -43,7 +43,7 @@ def _mended(text: str) -> str:
     return encode_basestring_ascii(data.decode(errors="replace"))
 
 
-_encode, _encode_mended = (
+_encode, _encode_lossy = (
     make_encoder(None, repr, text, None, ":", ",", False, False, True)
-    for text in (encode_basestring_ascii, _mended)
+    for text in (encode_basestring_ascii, _encode_string_lossy)
 )

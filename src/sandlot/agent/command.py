@@ -5,18 +5,18 @@ from __future__ import annotations
 import os
 from time import monotonic, time
 
-from sandlot.agent import clock, codec, loop, memory, spawn, tree, wire
+from sandlot.agent import clock, codec, loop, oom, process_tree, protocol, spawn
 from sandlot.agent.output import Output, Spool
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from sandlot.agent.channel import Call, Message
 
-_READ = 64 << 10
+_READ_SIZE = 64 << 10
 _MAX_PIPE = 1 << 20  # the most that an unprivileged process can make a pipe hold
-_AWAITED = 10  # seconds for which a reader that was announced is waited for
+_READER_TIMEOUT = 10  # seconds for which a reader that was announced is waited for
 # A caller that only collects the output hears nothing for this long, so a brief command wakes it once.
-_BRIEF = 0.005
+_COALESCE_DELAY = 0.005
 
 
 class Command:
@@ -27,20 +27,20 @@ class Command:
         self.directory = directory
         self.output = Output(Spool(directory) if directory else None)
         self.process: spawn.Process | None = None
-        self.killing = 0  # kills under way
+        self.kills_in_progress = 0  # kills under way
         self.changed = loop.Condition()
         self._readers: dict[Call, int] = {}
-        self._read = loop.Condition()
-        self._unwatched_since = clock.now()
-        self._awaited_until = self._quiet_until = 0.0
+        self._reader_progress = loop.Condition()
+        self._no_reader_since = clock.now()
+        self._reader_deadline = self._coalesce_until = 0.0
         self._memo = ""
         self._killed = False
-        self._kills_before = 0
+        self._oom_kills_before = 0
 
     @classmethod
     def load(cls, directory: str) -> Command:
         with open(f"{directory}/status", "rb") as file:
-            command = cls(codec.loads(file.read(wire.MAX_PAYLOAD)), directory)
+            command = cls(codec.loads(file.read(protocol.MAX_PAYLOAD)), directory)
         if command.running:
             command.status["phase"] = "lost"
         assert command.output.spool
@@ -52,22 +52,22 @@ class Command:
         return bool(self.status["phase"] == "running")
 
     @property
-    def wanted(self) -> bool:
+    def has_reader(self) -> bool:
         """Someone is reading its output, or is about to."""
-        return bool(self._readers) or monotonic() < self._awaited_until
+        return bool(self._readers) or monotonic() < self._reader_deadline
 
     def describe(self) -> Message:
         return {**self.status, "output_bytes": self.output.end, "memo": self._memo}
 
     def start(self, request: Message) -> None:
-        self._kills_before = memory.kills()
-        self.process = spawn.kind(request)
+        self._oom_kills_before = oom.oom_kill_count()
+        self.process = spawn.process_class(request)
         self.status["pid"] = self.process.child.pid
         self._memo = request.get("memo", "")
         if request.get("collected"):
-            self._quiet_until = monotonic() + _BRIEF
+            self._coalesce_until = monotonic() + _COALESCE_DELAY
         if request.get("awaited"):
-            self._awaited_until = monotonic() + _AWAITED
+            self._reader_deadline = monotonic() + _READER_TIMEOUT
         self._save()
 
     async def supervise(self, timeout: float | None, linger: float | None) -> None:
@@ -75,39 +75,39 @@ class Command:
         process = self.process
         assert process
         deadline = None if timeout is None else clock.now() + timeout
-        if monotonic() < self._quiet_until:
-            quiet_until = min(self._quiet_until, clock.to_monotonic(deadline) or self._quiet_until)
+        if monotonic() < self._coalesce_until:
+            quiet_until = min(self._coalesce_until, clock.to_monotonic(deadline) or self._coalesce_until)
             await loop.wait(process.child.exited, until=quiet_until)
-        while process.child.code is None or self.killing:
+        while process.child.code is None or self.kills_in_progress:
             limits = [] if deadline is None else [deadline]
             if linger is not None and not self._readers:
-                limits.append(self._unwatched_since + linger)
+                limits.append(self._no_reader_since + linger)
             if limits and clock.now() >= min(limits) and not self._killed:
                 self.status["timed_out"] = min(limits) == deadline
                 await self.kill()
                 continue
             until = clock.to_monotonic(min(limits, default=None))
-            if monotonic() < self._awaited_until:
-                until = min(until or self._awaited_until, self._awaited_until)
+            if monotonic() < self._reader_deadline:
+                until = min(until or self._reader_deadline, self._reader_deadline)
             await loop.wait(
                 process.child.exited,
                 clock.restarted,
-                self._read,
+                self._reader_progress,
                 read=list(process.outputs) if self._has_room() else (),
                 until=None if self._killed else until,
             )
             for fd in list(process.outputs):
                 if self._has_room():
-                    self._collect(process, fd)
+                    self._read_output(process, fd)
 
         # All that the process wrote is in the pipes by now. What its children write later is not its output.
         for fd in list(process.outputs):
             stop_at = self.output.end + _MAX_PIPE
-            while self.output.end < stop_at and self._collect(process, fd, keep=True):
+            while self.output.end < stop_at and self._read_output(process, fd, keep=True):
                 pass
         process.close_input()
         for fd, source in process.outputs.items():
-            if source == wire.TERMINAL:
+            if source == protocol.TERMINAL:
                 os.close(fd)
             else:
                 loop.Task(_discard(fd))
@@ -119,33 +119,33 @@ class Command:
         if self.process:
             child = self.process.child
             self._killed = self._killed or child.code is None
-            self.killing += 1
+            self.kills_in_progress += 1
             try:
-                await tree.kill(self.process.mark, child.pid if child.code is None else None)
+                await process_tree.kill(self.process.mark, child.pid if child.code is None else None)
             finally:
-                self.killing -= 1
-                self._read.notify()
+                self.kills_in_progress -= 1
+                self._reader_progress.notify()
                 self.changed.notify()
 
-    async def relay(self, call: Call, offset: int, follow: bool) -> Message:
+    async def stream_output(self, call: Call, offset: int, follow: bool) -> Message:
         """Send the status, then the output from `offset`. Returns the status that holds for what was sent."""
         status = self.describe()
         self._readers[call] = offset
         if offset == 0 and follow:
-            self._awaited_until = 0
-        self._read.notify()
+            self._reader_deadline = 0
+        self._reader_progress.notify()
         try:
-            if monotonic() < self._quiet_until:
-                await loop.wait(self.changed, until=self._quiet_until)
-            await call.note(status)
+            if monotonic() < self._coalesce_until:
+                await loop.wait(self.changed, until=self._coalesce_until)
+            await call.send_note(status)
             while True:
                 chunks = self.output.read(offset)
                 if follow:
                     status = self.describe()
                 for start, source, data in chunks:
-                    await call.send(wire.OUTPUT.pack(start, source) + data)
+                    await call.send(protocol.OUTPUT_HEADER.pack(start, source) + data)
                     self._readers[call] = offset = start + len(data)
-                    self._read.notify()
+                    self._reader_progress.notify()
                 if chunks and offset < status["output_bytes"]:
                     continue
                 if not follow or status["phase"] != "running":
@@ -154,17 +154,17 @@ class Command:
                     await loop.wait(self.changed)
         finally:
             del self._readers[call]
-            self._unwatched_since = clock.now()
-            self._read.notify()
+            self._no_reader_since = clock.now()
+            self._reader_progress.notify()
 
     def _has_room(self) -> bool:
-        awaited = monotonic() < self._awaited_until
+        awaited = monotonic() < self._reader_deadline
         slowest = 0 if awaited else min(self._readers.values(), default=self.output.end)
-        return self.output.end - slowest < self.output.reach
+        return self.output.end - slowest < self.output.max_reader_lag
 
-    def _collect(self, process: spawn.Process, fd: int, keep: bool = False) -> bool:
+    def _read_output(self, process: spawn.Process, fd: int, keep: bool = False) -> bool:
         try:
-            data = os.read(fd, _READ)
+            data = os.read(fd, _READ_SIZE)
         except BlockingIOError:
             return False
         except OSError:  # a terminal's way to say end of file
@@ -187,7 +187,9 @@ class Command:
                 exit_code=exit_code,
                 signal=-code if code < 0 else None,
                 # A shell reports its child's death by SIGKILL as 137 too.
-                oom_killed=exit_code == 137 and not self._killed and memory.kills() > self._kills_before,
+                oom_killed=exit_code == 137
+                and not self._killed
+                and oom.oom_kill_count() > self._oom_kills_before,
                 exited_at=time(),
             )
             self._save()
@@ -207,7 +209,7 @@ class Command:
 async def _discard(fd: int) -> None:
     """Keep a pipe drained, so that a child left in the background neither blocks nor gets SIGPIPE."""
     try:
-        while await loop.read(fd, _READ):
-            await loop.breathe()
+        while await loop.read(fd, _READ_SIZE):
+            await loop.yield_now()
     finally:
         os.close(fd)

@@ -5,17 +5,17 @@ from __future__ import annotations
 import os
 from time import time
 
-from sandlot.agent import clock, loop, spawn, tree
-from sandlot.agent.channel import Refusal
+from sandlot.agent import clock, loop, process_tree, spawn
+from sandlot.agent.channel import CallError
 from sandlot.agent.command import Command
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from sandlot.agent.channel import Call, Handler, Message
 
-_FINISHED_KEPT = 100
-_OUTPUT_KEPT = 64 << 20
-_SHOWN = 1024  # characters of a command line that its status repeats
+_MAX_FINISHED = 100
+_MAX_FINISHED_OUTPUT = 64 << 20
+_MAX_COMMAND_CHARS = 1024  # characters of a command line that its status repeats
 
 
 class Commands:
@@ -37,26 +37,28 @@ class Commands:
             try:
                 self._commands[name] = Command.load(f"{directory}/{name}")
             except (OSError, ValueError, KeyError):
-                _erase(f"{directory}/{name}")
+                _remove_directory(f"{directory}/{name}")
 
-    def abandon(self) -> None:
+    def mark_all_lost(self) -> None:
         """The sandbox is stopping: how its commands end from here on is not their own result."""
         for command in self._commands.values():
             if command.running:
                 command.status["phase"] = "lost"
                 if command.status["terminal"]:
-                    tree.send(command.status["pid"], 1)  # an interactive shell ignores SIGTERM, not SIGHUP
+                    process_tree.send_signal(
+                        command.status["pid"], 1
+                    )  # an interactive shell ignores SIGTERM, not SIGHUP
 
     async def _start(self, call: Call) -> Message:
         request = call.request
         name = request["id"]
         if name in self._commands and self._commands[name].running:
-            raise Refusal("command_exists", f"the command {name} is running")
+            raise CallError("command_exists", f"the command {name} is running")
         line = request["command"]
         status = {
             "id": name,
-            "argv": _abridge(request["argv"] or []),
-            "command": line and line[:_SHOWN],
+            "argv": _truncate_argv(request["argv"] or []),
+            "command": line and line[:_MAX_COMMAND_CHARS],
             "terminal": bool(request["terminal"]),
             "background": request["background"],
             "notes": request.get("notes", ""),
@@ -69,7 +71,7 @@ class Commands:
         loop.Task(self._supervise(command, request["timeout"], request["linger"]))
         if not request["follow"]:
             return command.describe()
-        return await command.relay(call, 0, follow=True)
+        return await command.stream_output(call, 0, follow=True)
 
     async def _supervise(self, command: Command, timeout: float | None, linger: float | None) -> None:
         await command.supervise(timeout, linger)
@@ -80,16 +82,16 @@ class Commands:
         finished.sort(key=lambda each: each.status.get("exited_at", 0), reverse=True)
         size = 0
         for count, each in enumerate(finished):
-            size += min(each.output.end, 2 * each.output.reach)
-            if (count >= _FINISHED_KEPT or size > _OUTPUT_KEPT) and not each.wanted:
+            size += min(each.output.end, 2 * each.output.max_reader_lag)
+            if (count >= _MAX_FINISHED or size > _MAX_FINISHED_OUTPUT) and not each.has_reader:
                 del self._commands[each.status["id"]]
-                _erase(f"{self._directory}/{each.status['id']}")
+                _remove_directory(f"{self._directory}/{each.status['id']}")
 
     async def _list(self, call: Call) -> None:
         wanted = call.request.get("match", {}).items()
         for command in list(self._commands.values()):
             if all(command.status.get(name) == value for name, value in wanted):
-                await call.note(command.describe())
+                await call.send_note(command.describe())
 
     async def _status(self, call: Call) -> Message:
         return self._find(call).describe()
@@ -98,17 +100,17 @@ class Commands:
         command = self._find(call)
         offset = call.request["offset"]
         if offset > command.output.end:
-            raise Refusal("bad_offset", f"the command has written only {command.output.end} bytes")
-        return await command.relay(call, offset, call.request["follow"])
+            raise CallError("bad_offset", f"the command has written only {command.output.end} bytes")
+        return await command.stream_output(call, offset, call.request["follow"])
 
     async def _input(self, call: Call) -> None:
         command = self._find(call)
-        process = self._running(command)
+        process = self._require_running(command)
         while data := await call.receive():
-            data = process.typed(data)
+            data = process.filter_input(data)
             while data:
                 if process.input is None:
-                    raise Refusal("stdin_closed", "the command's standard input is closed")
+                    raise CallError("stdin_closed", "the command's standard input is closed")
                 try:
                     data = data[os.write(process.input, data) :]
                 except BlockingIOError:
@@ -121,39 +123,39 @@ class Commands:
 
     async def _resize(self, call: Call) -> None:
         command = self._find(call)
-        terminal = (process := self._running(command)).input
+        terminal = (process := self._require_running(command)).input
         if not command.status["terminal"] or terminal is None:
-            raise Refusal("no_terminal", "the command has no terminal")
+            raise CallError("no_terminal", "the command has no terminal")
         spawn.resize(terminal, *call.request["size"])
-        process.resized()
+        process.on_resize()
 
     async def _signal(self, call: Call) -> None:
-        self._running(self._find(call)).signal(call.request["signal"])
+        self._require_running(self._find(call)).signal(call.request["signal"])
 
     async def _kill(self, call: Call) -> Message:
         command = self._find(call)
         loop.Task(command.kill())  # a task of its own, so that a caller who hangs up leaves none half killed
-        await loop.breathe()
-        while command.running or command.killing:
+        await loop.yield_now()
+        while command.running or command.kills_in_progress:
             await loop.wait(command.changed)
         return command.describe()
 
     def _find(self, call: Call) -> Command:
         name = call.request["id"]
         if name not in self._commands:
-            raise Refusal("command_not_found", f"there is no command {name!r} in this sandbox")
+            raise CallError("command_not_found", f"there is no command {name!r} in this sandbox")
         return self._commands[name]
 
     @staticmethod
-    def _running(command: Command) -> spawn.Process:
+    def _require_running(command: Command) -> spawn.Process:
         if not command.running or not command.process:
-            raise Refusal("command_ended", "the command has ended")
+            raise CallError("command_ended", "the command has ended")
         return command.process
 
 
-def _abridge(argv: list[str]) -> list[str]:
+def _truncate_argv(argv: list[str]) -> list[str]:
     kept = []
-    room = _SHOWN
+    room = _MAX_COMMAND_CHARS
     for argument in argv:
         if room > 0:
             kept.append(argument[:room])
@@ -161,7 +163,7 @@ def _abridge(argv: list[str]) -> list[str]:
     return kept
 
 
-def _erase(directory: str) -> None:
+def _remove_directory(directory: str) -> None:
     try:
         for name in os.listdir(directory):
             os.unlink(f"{directory}/{name}")

@@ -11,8 +11,8 @@ import errno
 import os
 from time import monotonic
 
-from sandlot.agent import loop, wire
-from sandlot.agent.channel import Refusal
+from sandlot.agent import loop, protocol
+from sandlot.agent.channel import CallError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _LOOPBACK = ((_socket.AF_INET, b"127.0.0.1"), (_socket.AF_INET6, b"::1"))
 _NO_IPV6 = (errno.EAFNOSUPPORT, errno.EADDRNOTAVAIL, errno.ENETUNREACH)
-_PATIENCE = 30  # seconds, for a listener whose backlog is full
+_TIMEOUT = 30  # seconds, for a listener whose backlog is full
 
 
 async def _dial(call: Call) -> None:
@@ -41,10 +41,10 @@ async def _dial(call: Call) -> None:
     sender = loop.Task(send())
     try:
         connection.setsockopt(_socket.IPPROTO_TCP, _socket.TCP_NODELAY, 1)
-        await call.note({})
+        await call.send_note({})
         while data := await _read(connection):
             await call.send(data)
-        await call.note({})
+        await call.send_note({})
         while sending:
             await loop.wait(sent)
     finally:
@@ -56,7 +56,7 @@ async def _read(connection: _socket.socket) -> bytes:
     # A program that writes its headers and its body apart would wait 40 ms for a delayed ACK between them.
     connection.setsockopt(_socket.IPPROTO_TCP, _socket.TCP_QUICKACK, 1)
     await loop.wait(read=(connection.fileno(),))
-    return await loop.read(connection.fileno(), wire.CHUNK)
+    return await loop.read(connection.fileno(), protocol.CHUNK)
 
 
 async def _connect(port: int) -> _socket.socket:
@@ -66,18 +66,18 @@ async def _connect(port: int) -> _socket.socket:
         except OSError as error:
             if error.errno != errno.ECONNREFUSED and error.errno not in _NO_IPV6:
                 raise
-    raise Refusal("port_closed", f"the port is not open: nothing in the sandbox listens on {port}")
+    raise CallError("port_closed", f"the port is not open: nothing in the sandbox listens on {port}")
 
 
 async def _connect_to(family: int, host: bytes, port: int) -> _socket.socket:
     connection = _socket.socket(family, _socket.SOCK_STREAM | _socket.SOCK_NONBLOCK)
-    deadline = monotonic() + _PATIENCE
+    deadline = monotonic() + _TIMEOUT
     try:
         # Asking again gives the outcome, which on loopback is nearly always known at once.
         connection.connect_ex((host, port))
         while (code := connection.connect_ex((host, port))) in (errno.EALREADY, errno.EINPROGRESS):
             if monotonic() > deadline:
-                raise Refusal("port_busy", f"the program on port {port} accepts no more connections")
+                raise CallError("port_busy", f"the program on port {port} accepts no more connections")
             await loop.wait(write=(connection.fileno(),), until=deadline)
         if code not in (0, errno.EISCONN):
             raise OSError(code, os.strerror(code))

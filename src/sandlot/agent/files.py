@@ -6,8 +6,8 @@ import errno
 import os
 import stat
 
-from sandlot.agent import loop, procfs, syncing, users, wire
-from sandlot.agent.channel import Refusal
+from sandlot.agent import fsync, loop, procfs, protocol, users
+from sandlot.agent.channel import CallError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -15,9 +15,11 @@ if TYPE_CHECKING:
 
     from sandlot.agent.channel import Call, Handler, Message
 
-SCRATCH = ".sandlot-"  # starts the name of a file that is being filled, to be renamed
-REPLACING = "~"  # ends it, if a file is known to be in its way
-UNCLAIMED = 0o1777  # the mode of a directory that a Pod keeps and its image lacks, until a user is given it
+TEMP_PREFIX = ".sandlot-"  # starts the name of a file that is being filled, to be renamed
+REPLACE_SUFFIX = "~"  # ends it, if a file is known to be in its way
+UNCLAIMED_MODE = (
+    0o1777  # the mode of a directory that a Pod keeps and its image lacks, until a user is given it
+)
 
 _BATCH = 100
 _VOLUME_MODE = 0o777  # of a new volume's top directory
@@ -34,10 +36,10 @@ def resolve(request: Message, user: users.User, key: str = "path") -> str:
     return "/" + "/".join(part for part in parts if part not in ("", "."))
 
 
-def subject(call: Call) -> tuple[users.User, str]:
+def user_and_path(call: Call) -> tuple[users.User, str]:
     user = users.find(call.request["user"])
     deputy = call.request.get("deputy") and users.PRIVILEGED
-    return users.Deputy(user) if deputy else user, resolve(call.request, user)
+    return users.RootOnBehalfOf(user) if deputy else user, resolve(call.request, user)
 
 
 def _make_directories(path: str, user: users.User | None) -> None:
@@ -52,7 +54,7 @@ def _make_directories(path: str, user: users.User | None) -> None:
         except FileExistsError:  # it ends in "..", or the workload was quicker
             continue
         if user:
-            user.claim(directory)
+            user.take_ownership(directory)
     os.makedirs(path, exist_ok=True)  # to raise the right error if something else is there
 
 
@@ -63,8 +65,8 @@ def make_parents(path: str, user: users.User | None = None) -> None:
         raise OSError(errno.ENOTDIR, os.strerror(errno.ENOTDIR), error.filename) from None
 
 
-def scratch_beside(path: str) -> str:
-    return f"{os.path.dirname(path)}/{SCRATCH}{os.urandom(6).hex()}"
+def temp_path_beside(path: str) -> str:
+    return f"{os.path.dirname(path)}/{TEMP_PREFIX}{os.urandom(6).hex()}"
 
 
 def _open_regular(path: str, flags: int) -> int:
@@ -75,42 +77,42 @@ def _open_regular(path: str, flags: int) -> int:
         os.close(fd)
         if stat.S_ISDIR(mode):
             raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), path)
-        raise Refusal("not_a_file", f"{path} is not a regular file")
+        raise CallError("not_a_file", f"{path} is not a regular file")
     return fd
 
 
 def _entries(found: list[tuple[str, os.stat_result]]) -> list[Message]:
-    owners, groups = users.names("/etc/passwd"), users.names("/etc/group")
+    owners, groups = users.names_by_id("/etc/passwd"), users.names_by_id("/etc/group")
     return [
         {
-            **_outline(path, info),
+            **_basic_info(path, info),
             "owner": owners.get(info.st_uid, str(info.st_uid)),
             "group": groups.get(info.st_gid, str(info.st_gid)),
             "modified_at": info.st_mtime,
             "target": None,
-            **(_link(path) if stat.S_ISLNK(info.st_mode) else {"attributes": _attributes(path)}),
+            **(_symlink_info(path) if stat.S_ISLNK(info.st_mode) else {"attributes": _read_xattrs(path)}),
         }
         for path, info in found
     ]
 
 
-def _outline(path: str, info: os.stat_result) -> Message:
+def _basic_info(path: str, info: os.stat_result) -> Message:
     kind = _KINDS.get(stat.S_IFMT(info.st_mode), "other")
     return {"path": path, "type": kind, "size": info.st_size, "mode": stat.S_IMODE(info.st_mode)}
 
 
-def _link(path: str) -> Message:
+def _symlink_info(path: str) -> Message:
     found: Message = {}
     try:
         found["target"] = os.readlink(path)
         info = os.stat(path)
-        found["referent"] = _outline(os.path.realpath(path)[:4096], info)
+        found["referent"] = _basic_info(os.path.realpath(path)[:4096], info)
     except (OSError, RecursionError):
         pass
     return found
 
 
-def _attributes(path: str) -> dict[str, str]:
+def _read_xattrs(path: str) -> dict[str, str]:
     found, room = {}, _MAX_ATTRIBUTES
     try:
         for name in os.listxattr(path):
@@ -122,30 +124,30 @@ def _attributes(path: str) -> dict[str, str]:
     return found
 
 
-def entry(path: str) -> Message:
+def stat_entry(path: str) -> Message:
     return _entries([(path, os.lstat(path))])[0]
 
 
 async def _stat(call: Call) -> Message:
-    user, path = subject(call)
+    user, path = user_and_path(call)
     with user:
-        return entry(path)
+        return stat_entry(path)
 
 
 async def _read(call: Call) -> None:
-    user, path = subject(call)
+    user, path = user_and_path(call)
     try:
         with user:
             fd = _open_regular(path, os.O_RDONLY)
     except BlockingIOError:  # the file is leased, perhaps by the agent
-        procfs.release()
+        procfs.release_leases()
         with user:
             fd = _open_regular(path, os.O_RDONLY)
     try:
         start, end = call.request.get("span") or (0, 1 << 63)
         if start:
             os.lseek(fd, start, os.SEEK_SET)
-        while data := os.read(fd, min(wire.CHUNK, end - start)):
+        while data := os.read(fd, min(protocol.CHUNK, end - start)):
             start += len(data)
             await call.send(data)
     finally:
@@ -154,7 +156,7 @@ async def _read(call: Call) -> None:
 
 async def _write(call: Call) -> Message:
     """It ends with the file on the disk. One that fails leaves no new file, and an old one as it was."""
-    user, path = subject(call)
+    user, path = user_and_path(call)
     with user:
         make_parents(path, user)
         final = os.path.realpath(path)
@@ -162,7 +164,7 @@ async def _write(call: Call) -> Message:
     try:
         if old:
             os.fchown(fd, old.st_uid, old.st_gid)
-        user.claim(fd)
+        user.take_ownership(fd)
         for name, value in call.request.get("attributes", {}).items():
             os.setxattr(fd, name, value.encode())
         while data := await call.receive():
@@ -174,11 +176,11 @@ async def _write(call: Call) -> Message:
         with user:
             if mode is not None:
                 os.fchmod(fd, mode)
-        await syncing.sync(fd)
+        await fsync.sync(fd)
         if old and written:
             with user:
                 os.rename(written, final)
-            await syncing.sync(fd)  # should the disk fail now, either file may be the one that stays
+            await fsync.sync(fd)  # should the disk fail now, either file may be the one that stays
         return _entries([(path, os.fstat(fd))])[0]
     except BaseException:
         if written:
@@ -204,7 +206,7 @@ def _open_for_writing(path: str) -> tuple[int, str | None, os.stat_result | None
             # The user may write this file but not replace it.
             os.ftruncate(fd, 0)
             return os.dup(fd), None, None
-        scratch = scratch_beside(path) + REPLACING
+        scratch = temp_path_beside(path) + REPLACE_SUFFIX
         return os.open(scratch, new, 0o600), scratch, old
     finally:
         os.close(fd)
@@ -225,35 +227,35 @@ def walk(top: str, depth: int) -> Iterator[tuple[str, os.stat_result]]:
 
 
 async def _list(call: Call) -> None:
-    user, path = subject(call)
+    user, path = user_and_path(call)
     found = walk(path, call.request["depth"])
     while True:
         with user:
             entries = _entries([item for _, item in zip(range(_BATCH), found, strict=False)])
         if not entries:
             return
-        await call.note({"entries": entries})
+        await call.send_note({"entries": entries})
 
 
 async def _make_directory(call: Call) -> Message:
-    user, path = subject(call)
+    user, path = user_and_path(call)
     with user:
         if call.request["parents"]:
             _make_directories(path, user)
         else:
             os.mkdir(path)
-            user.claim(path)
-        return entry(path)
+            user.take_ownership(path)
+        return stat_entry(path)
 
 
 async def _remove(call: Call) -> None:
-    user, path = subject(call)
+    user, path = user_and_path(call)
     with user:
         if not stat.S_ISDIR(os.lstat(path).st_mode):
             os.unlink(path)
             return
         if os.path.realpath(path) == "/":
-            raise Refusal("EINVAL", "the root directory cannot be removed")
+            raise CallError("EINVAL", "the root directory cannot be removed")
     directories = [path]
     for directory in directories if call.request["recursive"] else ():
         with user:
@@ -268,7 +270,7 @@ async def _remove_all(user: users.User, remove: Callable[[str], None], paths: li
         with user:
             for path in paths[start : start + _BATCH]:
                 _remove_one(remove, path)
-        await loop.breathe()
+        await loop.yield_now()
 
 
 def _remove_one(remove: Callable[[str], None], path: str) -> None:
@@ -280,7 +282,7 @@ def _remove_one(remove: Callable[[str], None], path: str) -> None:
 
 async def _claim_volume(call: Call) -> None:
     """Give a volume's top directory to the user, unless its mode was changed or it is another user's."""
-    user, path = subject(call)
+    user, path = user_and_path(call)
     info = os.stat(path)
     if info.st_uid == user.uid or stat.S_IMODE(info.st_mode) != _VOLUME_MODE:
         return
@@ -293,9 +295,9 @@ async def _claim_volume(call: Call) -> None:
         os.chown(path, user.uid, user.gid)
 
 
-async def _provide(call: Call) -> None:
+async def _ensure_directory(call: Call) -> None:
     """Make sure that a directory exists. A new one belongs to the user, whoever owns its parent."""
-    user, path = subject(call)
+    user, path = user_and_path(call)
     if not os.path.isdir(path):
         os.makedirs(path)
         os.chown(path, user.uid, user.gid)
@@ -308,6 +310,6 @@ HANDLERS: dict[str, Handler] = {
     "list": _list,
     "mkdir": _make_directory,
     "remove": _remove,
-    "provide": _provide,
+    "provide": _ensure_directory,
     "claim_volume": _claim_volume,
 }

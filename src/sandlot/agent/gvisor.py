@@ -9,8 +9,8 @@ from __future__ import annotations
 import os
 
 from sandlot.agent import (
+    gvisor_checkpoint,
     gvisor_limits,
-    gvisor_saving,
     gvisor_sudo,
     gvisor_terminals,
     libc,
@@ -18,7 +18,7 @@ from sandlot.agent import (
     ptrace_guard,
     spawn,
 )
-from sandlot.agent.channel import Channel, Refusal
+from sandlot.agent.channel import CallError, Channel
 from sandlot.agent.main import prepare
 
 TYPE_CHECKING = False
@@ -27,52 +27,54 @@ if TYPE_CHECKING:
 
     from sandlot.agent.channel import Call, Handler, Message
 
-CALL = b"connect "  # how that line begins
+CONNECT_PREFIX = b"connect "  # how that line begins
 
 _PR_CAPBSET_DROP = 24
-_OWN_CAPABILITIES = 21, 24  # SYS_ADMIN and SYS_RESOURCE
+_AGENT_ONLY_CAPABILITIES = 21, 24  # SYS_ADMIN and SYS_RESOURCE
 _MS_BIND = 4096
 
 
 class _Process(gvisor_terminals.Process):
     def __init__(self, request: Message) -> None:
-        gvisor_sudo.keep_on_path(request["env"].get("PATH", spawn.defaults["PATH"]), _mount)
+        gvisor_sudo.mount_shim_if_shadowed(request["env"].get("PATH", spawn.default_env["PATH"]), _mount)
         super().__init__(request)
 
 
 def main(state: str, interpreter: list[str]) -> NoReturn:
-    calls, answers, bell = map(os.dup, range(3))
+    calls, answers, control = map(os.dup, range(3))
     null = os.open(os.devnull, os.O_RDWR)
-    for standard, own in enumerate((calls, answers, bell)):
+    for standard, own in enumerate((calls, answers, control)):
         os.dup2(null, standard)
         os.set_blocking(own, False)
-    for capability in _OWN_CAPABILITIES:  # the agent keeps them, and no command gets them
+    for capability in _AGENT_ONLY_CAPABILITIES:  # the agent keeps them, and no command gets them
         libc.call("prctl", _PR_CAPBSET_DROP, capability, 0, 0, 0)
     ptrace_guard.install()
-    spawn.kind, gvisor_terminals.interpreter = _Process, interpreter
-    handlers = prepare(state) | gvisor_limits.HANDLERS | gvisor_saving.HANDLERS
+    spawn.process_class, gvisor_terminals.interpreter = _Process, interpreter
+    handlers = prepare(state) | gvisor_limits.HANDLERS | gvisor_checkpoint.HANDLERS
     loop.Task(gvisor_sudo.serve())
-    loop.Task(_serve(calls, answers, bell, handlers | {"bind": _bind, "unbind": _unbind}))
+    loop.Task(_serve(calls, answers, control, handlers | {"bind": _bind, "unbind": _unbind}))
     loop.run()
 
 
-async def _serve(calls: int, answers: int, bell: int, handlers: dict[str, Handler]) -> None:
+async def _serve(calls: int, answers: int, control: int, handlers: dict[str, Handler]) -> None:
     serving = None
     while True:
-        rung = await loop.read(bell, 1 << 16)
-        if CALL not in rung:  # runsc shares the descriptor until it has started
+        control_data = await loop.read(control, 1 << 16)
+        if CONNECT_PREFIX not in control_data:  # runsc shares the descriptor until it has started
             continue
         if serving:
             serving.cancel()
             for _ in range(2):  # for it to end, and then its calls
-                await loop.breathe()
+                await loop.yield_now()
         try:
             while os.read(calls, 1 << 16):
                 pass
         except BlockingIOError:
             pass
         try:
-            await loop.write(answers, CALL + rung.rpartition(CALL)[2].partition(b"\n")[0])
+            await loop.write(
+                answers, CONNECT_PREFIX + control_data.rpartition(CONNECT_PREFIX)[2].partition(b"\n")[0]
+            )
         except BrokenPipeError:  # that server has gone too
             continue
         serving = loop.Task(Channel(os.dup(calls), handlers, answers).serve())
@@ -82,7 +84,7 @@ async def _bind(call: Call) -> None:
     """Show at `path` what the host has mounted at `source`."""
     target = os.path.realpath(call.request["path"])
     if target == "/" or not os.path.isdir(target) or os.stat(target).st_dev != os.stat("/").st_dev:
-        raise Refusal(
+        raise CallError(
             "ENOTDIR", f"{call.request['path']} is not a directory below / on the sandbox's own disk"
         )
     _mount(call.request["source"], target)

@@ -12,7 +12,7 @@ import os
 import resource
 import sys
 
-from sandlot.agent import codec, loop, memory, spawn, tree, users
+from sandlot.agent import codec, loop, oom, process_tree, spawn, users
 from sandlot.agent.children import Child
 
 TYPE_CHECKING = False
@@ -22,22 +22,22 @@ if TYPE_CHECKING:
 
     from sandlot.agent.channel import Message
 
-REAL = "/usr/bin/sudo"
+REAL_SUDO = "/usr/bin/sudo"
 
-_STAND_IN = "/usr/local/bin/sudo"
-_MOVED = "/.sandlot/state/sudo"  # the real one, while the stand-in is mounted over it
+_SUDO_SHIM = "/usr/local/bin/sudo"
+_MOVED_SUDO = "/.sandlot/state/sudo"  # the real one, while the stand-in is mounted over it
 _ADDRESS = "\0sandlot-sudo"
 _MAX_REQUEST = 4 << 20
-_UNLIMITED = (b"(ALL) NOPASSWD: ALL", b"(ALL : ALL) NOPASSWD: ALL")
-_REFUSAL = b"sudo: under gVisor, only a user whose last rule is (ALL) NOPASSWD: ALL can use sudo\n"
-_PASSED_ON = "SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM", "SIGUSR1", "SIGUSR2", "SIGWINCH"
+_NOPASSWD_ALL_RULES = (b"(ALL) NOPASSWD: ALL", b"(ALL : ALL) NOPASSWD: ALL")
+_DENIED_MESSAGE = b"sudo: under gVisor, only a user whose last rule is (ALL) NOPASSWD: ALL can use sudo\n"
+_FORWARDED_SIGNALS = "SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM", "SIGUSR1", "SIGUSR2", "SIGWINCH"
 
 
 def stand_in() -> NoReturn:
     for number in _signal.SIGPIPE, _signal.SIGXFSZ:
         _signal.signal(number, _signal.SIG_DFL)
     if os.getuid() == 0:
-        os.execv(_real(), ["sudo", *sys.argv[1:]])
+        os.execv(_real_sudo_path(), ["sudo", *sys.argv[1:]])
     request = os.memfd_create("request")
     mark = resource.getrlimit(resource.RLIMIT_RSS)
     os.write(request, codec.dumps({"argv": sys.argv[1:], "env": dict(os.environ), "mark": list(mark)}))
@@ -46,30 +46,30 @@ def stand_in() -> NoReturn:
     agent.connect(_ADDRESS)
     agent.recv(1)  # from here on the kernel says who sends
     agent.sendmsg([b"\0"], [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, passed)])
-    for name in _PASSED_ON:
+    for name in _FORWARDED_SIGNALS:
         _signal.signal(getattr(_signal, name), lambda number, _: agent.send(bytes([number])))
     os._exit((agent.recv(1) or b"\1")[0])
 
 
-def keep_on_path(path: str, bind: Callable[[str, str], None]) -> None:
+def mount_shim_if_shadowed(path: str, bind: Callable[[str, str], None]) -> None:
     """If this PATH finds the real sudo first, mount the stand-in over it until the sandbox stops.
 
     It is not always mounted, because dpkg cannot upgrade a file that is a mount point.
     """
     first = next((it for it in path.split(":") if it in ("/usr/local/bin", "/usr/bin", "/bin")), None)
-    if first == "/usr/local/bin" or _real() == _MOVED or not spawn.which("sudo", path):
+    if first == "/usr/local/bin" or _real_sudo_path() == _MOVED_SUDO or not spawn.which("sudo", path):
         return
     try:
-        if os.stat(REAL).st_mode & 0o4000 and os.path.isfile(_STAND_IN):
-            os.close(os.open(_MOVED, os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK, 0o600))
-            bind(REAL, _MOVED)
-            bind(_STAND_IN, REAL)
+        if os.stat(REAL_SUDO).st_mode & 0o4000 and os.path.isfile(_SUDO_SHIM):
+            os.close(os.open(_MOVED_SUDO, os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK, 0o600))
+            bind(REAL_SUDO, _MOVED_SUDO)
+            bind(_SUDO_SHIM, REAL_SUDO)
     except OSError:  # the command still runs, and the real sudo reports why it cannot
         pass
 
 
-def _real() -> str:
-    return _MOVED if os.path.isfile(_MOVED) and os.path.getsize(_MOVED) else REAL
+def _real_sudo_path() -> str:
+    return _MOVED_SUDO if os.path.isfile(_MOVED_SUDO) and os.path.getsize(_MOVED_SUDO) else REAL_SUDO
 
 
 async def serve() -> None:
@@ -78,25 +78,27 @@ async def serve() -> None:
     listener.listen(64)
     while True:
         await loop.wait(read=(listener.fileno(),))
-        loop.Task(_answer(_socket.socket(fileno=listener._accept()[0])))  # type: ignore[attr-defined]
+        loop.Task(_handle_request(_socket.socket(fileno=listener._accept()[0])))  # type: ignore[attr-defined]
 
 
-async def _answer(caller: _socket.socket) -> None:
+async def _handle_request(caller: _socket.socket) -> None:
     passed: list[int] = []
     try:
         caller.setblocking(False)
         caller.setsockopt(_socket.SOL_SOCKET, _socket.SO_PASSCRED, 1)
         caller.send(b"\0")
         await loop.wait(read=(caller.fileno(),))
-        facts = {
+        ancillary = {
             kind: memoryview(data).cast("I")
             for _, kind, data in caller.recvmsg(1, 256, _socket.MSG_CMSG_CLOEXEC)[1]
         }
-        passed += facts.get(_socket.SCM_RIGHTS, ())
-        if len(passed) == 5 and await _may_do_anything(facts[_socket.SCM_CREDENTIALS][1]):
+        passed += ancillary.get(_socket.SCM_RIGHTS, ())
+        if len(passed) == 5 and await _has_nopasswd_all(ancillary[_socket.SCM_CREDENTIALS][1]):
             code = await _run(caller, codec.loads(os.pread(passed[4], _MAX_REQUEST, 0)), passed)
         else:
-            code = await _end_of(_fork(lambda: os.write(passed[2], _REFUSAL)))  # that write may block
+            code = await _wait_exit_code(
+                _fork(lambda: os.write(passed[2], _DENIED_MESSAGE))
+            )  # that write may block
         caller.send(bytes([code]))
     except (OSError, ValueError):
         pass
@@ -106,14 +108,16 @@ async def _answer(caller: _socket.socket) -> None:
             os.close(fd)
 
 
-async def _may_do_anything(uid: int) -> bool:
-    if not (name := users.names("/etc/passwd").get(uid)):
+async def _has_nopasswd_all(uid: int) -> bool:
+    if not (name := users.names_by_id("/etc/passwd").get(uid)):
         return False
     rules = os.memfd_create("rules")
     try:
         argv, output = ["sudo", "-n", "-l", "-U", name], [(os.POSIX_SPAWN_DUP2, rules, 1)]
-        await _end_of(Child(os.posix_spawn(_real(), argv, {"LC_ALL": "C"}, file_actions=output)))
-        return os.pread(rules, 1 << 20, 0).strip().rpartition(b"\n")[2].strip() in _UNLIMITED
+        await _wait_exit_code(
+            Child(os.posix_spawn(_real_sudo_path(), argv, {"LC_ALL": "C"}, file_actions=output))
+        )
+        return os.pread(rules, 1 << 20, 0).strip().rpartition(b"\n")[2].strip() in _NOPASSWD_ALL_RULES
     finally:
         os.close(rules)
 
@@ -127,25 +131,25 @@ async def _run(caller: _socket.socket, request: Message, passed: list[int]) -> i
         resource.setrlimit(resource.RLIMIT_RSS, tuple(request["mark"]))  # so it is killed with its command
         for number in _signal.SIGPIPE, _signal.SIGXFSZ:
             _signal.signal(number, _signal.SIG_DFL)
-        os.execve(_real(), ["sudo", *request["argv"]], request["env"])
+        os.execve(_real_sudo_path(), ["sudo", *request["argv"]], request["env"])
 
     async def pass_signals_on() -> None:
         while numbers := await loop.read(caller.fileno(), 64):
             for number in numbers:
-                tree.send(-child.pid, number)
-        tree.send(-child.pid, _signal.SIGHUP)
+                process_tree.send_signal(-child.pid, number)
+        process_tree.send_signal(-child.pid, _signal.SIGHUP)
 
     child = _fork(become_sudo)
     passing = loop.Task(pass_signals_on())
     try:
-        return await _end_of(child)
+        return await _wait_exit_code(child)
     finally:
         passing.cancel()
-        await loop.breathe()
+        await loop.yield_now()
 
 
 def _fork(work: Callable[[], object]) -> Child:
-    with memory.Expendable():
+    with oom.HighOomScore():
         if pid := os.fork():
             return Child(pid)
         try:
@@ -154,7 +158,7 @@ def _fork(work: Callable[[], object]) -> Child:
             os._exit(1)
 
 
-async def _end_of(child: Child) -> int:
+async def _wait_exit_code(child: Child) -> int:
     while child.code is None:
         await loop.wait(child.exited)
     return child.code if child.code >= 0 else 128 - child.code

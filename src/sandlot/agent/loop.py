@@ -86,7 +86,7 @@ async def wait(
         _deadlines.pop(task, None)
 
 
-async def breathe() -> None:
+async def yield_now() -> None:
     """Let the other tasks run, in the middle of long work."""
     await wait(until=0)
 

@@ -7,7 +7,7 @@ import _socket
 import os
 from time import monotonic
 
-from sandlot.agent import archives, children, dial, files, libc, loop, memory, moves, procfs, tree, watch
+from sandlot.agent import archives, children, dial, files, libc, loop, moves, oom, process_tree, procfs, watch
 from sandlot.agent.channel import Channel
 from sandlot.agent.commands import Commands
 
@@ -26,16 +26,16 @@ def main(listener: int, state: str) -> NoReturn:
     The two descriptors after the socket are of its /proc/meminfo and /proc/stat.
     """
     os.set_inheritable(listener, False)
-    _open_own_files()
+    _reopen_proc_files()
     procfs.serve(listener + 1, listener + 2)
     loop.Task(_accept(_socket.socket(fileno=listener), prepare(state)))
     loop.run()
 
 
-def _open_own_files() -> None:
+def _reopen_proc_files() -> None:
     """The agent starts out not dumpable, so its files in /proc belong to the host. No workload runs yet."""
     libc.call("prctl", _PR_SET_DUMPABLE, 1, 0, 0, 0)
-    memory.reopen_score()
+    oom.reopen_oom_score()
     libc.call("prctl", _PR_SET_DUMPABLE, 0, 0, 0, 0)
 
 
@@ -51,8 +51,8 @@ def prepare(state: str) -> dict[str, Handler]:
     async def shut_down(call: Call) -> None:
         """A second call only adds its deadline. Another SIGTERM would cut short what the first set off."""
         nonlocal warned
-        commands.abandon()
-        loop.Task(_end(call.request["grace"], warn=not warned))  # on its own, to outlast the server
+        commands.mark_all_lost()
+        loop.Task(_shutdown(call.request["grace"], warn=not warned))  # on its own, to outlast the server
         warned = True
 
     return {
@@ -66,14 +66,14 @@ def prepare(state: str) -> dict[str, Handler]:
     }
 
 
-async def _end(grace: float, *, warn: bool) -> NoReturn:
+async def _shutdown(grace: float, *, warn: bool) -> NoReturn:
     if warn:
-        tree.send(-1, _signal.SIGTERM)
-    tree.send(-1, _signal.SIGCONT)
+        process_tree.send_signal(-1, _signal.SIGTERM)
+    process_tree.send_signal(-1, _signal.SIGCONT)
     deadline = monotonic() + grace
     while children.reap() and monotonic() < deadline:
         await loop.wait(until=monotonic() + 0.005)
-    await loop.breathe()  # for the commands to spool their last output
+    await loop.yield_now()  # for the commands to spool their last output
     os._exit(0)  # the kernel kills whatever is left in the PID namespace
 
 

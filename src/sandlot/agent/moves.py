@@ -6,8 +6,8 @@ import errno
 import os
 import stat
 
-from sandlot.agent import archives, files, syncing, users
-from sandlot.agent.channel import Refusal
+from sandlot.agent import archives, files, fsync, users
+from sandlot.agent.channel import CallError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 async def _move(call: Call) -> Message:
-    user, path = files.subject(call)
+    user, path = files.user_and_path(call)
     destination = files.resolve(call.request, user, "destination")
     with user:
         os.lstat(path)
@@ -24,14 +24,14 @@ async def _move(call: Call) -> Message:
         files.make_parents(destination, user)
         try:
             os.rename(path, destination)
-            return files.entry(destination)
+            return files.stat_entry(destination)
         except OSError as error:
             if error.errno != errno.EXDEV:
                 raise
-    actor = users.itself() if isinstance(user, users.Deputy) else user
-    await archives.drain(call, actor, lambda _: _move_across(path, destination))
+    actor = users.agent_user() if isinstance(user, users.RootOnBehalfOf) else user
+    await archives.run_with_output(call, actor, lambda _: _move_across(path, destination))
     with user:
-        return files.entry(destination)
+        return files.stat_entry(destination)
 
 
 def _move_across(source: str, destination: str) -> Message:
@@ -40,17 +40,17 @@ def _move_across(source: str, destination: str) -> Message:
         raise OSError(errno.EACCES, os.strerror(errno.EACCES), source)
     if os.path.basename(source) in ("", ".."):
         raise OSError(errno.EINVAL, os.strerror(errno.EINVAL), source)
-    scratch = files.scratch_beside(destination)
+    scratch = files.temp_path_beside(destination)
     parent = os.open(os.path.dirname(destination), os.O_RDONLY)
     try:
         _copy(source, scratch, {}, os.path.basename(scratch))
-        syncing.sync_all(parent)
+        fsync.syncfs(parent)
         os.rename(scratch, destination)
     except BaseException:
         if os.path.lexists(scratch):
             _remove(scratch)
         raise
-    syncing.sync_now(parent)
+    fsync.sync_now(parent)
     _remove(source)
     return {}
 
@@ -62,7 +62,7 @@ def _copy(source: str, target: str, copies: dict[tuple[int, int], str], scratch:
     info = os.lstat(source)
     if stat.S_ISDIR(info.st_mode):
         if os.path.ismount(source) or os.path.basename(source) == scratch:
-            raise Refusal(
+            raise CallError(
                 "EINVAL", f"{source} is a mount point or holds the destination, and cannot be moved"
             )
         os.mkdir(target, 0o700)

@@ -9,9 +9,9 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     Chunk = tuple[int, int, bytes]  # offset, source, data
 
-_IN_MEMORY = 256 << 10
-_SEGMENT = 512 << 10
-_SEGMENTS = 33  # 16 MiB behind the one being written
+_MEMORY_BUFFER_BYTES = 256 << 10
+_SEGMENT_BYTES = 512 << 10
+_MAX_SEGMENTS = 33  # 16 MiB behind the one being written
 _RECORD = Struct("!QBI")
 
 
@@ -22,16 +22,20 @@ class Output:
         self._recent: list[Chunk] = []
 
     @property
-    def reach(self) -> int:
+    def max_reader_lag(self) -> int:
         """How far a reader may fall behind the end and miss nothing."""
-        return _SEGMENT * (_SEGMENTS // 2) if self.spool and self.spool.whole else _IN_MEMORY
+        return (
+            _SEGMENT_BYTES * (_MAX_SEGMENTS // 2)
+            if self.spool and self.spool.intact
+            else _MEMORY_BUFFER_BYTES
+        )
 
     def append(self, source: int, data: bytes, keep: bool) -> None:
         """With `keep`, nothing older is dropped to make room."""
         if self.spool:
             self.spool.append(self.end, source, data)
         recent = self._recent
-        while not keep and len(recent) > 1 and recent[1][0] <= self.end - _IN_MEMORY:
+        while not keep and len(recent) > 1 and recent[1][0] <= self.end - _MEMORY_BUFFER_BYTES:
             del recent[0]
         if recent and recent[-1][1] == source and len(recent[-1][2]) < 4096:
             recent[-1] = recent[-1][0], source, recent[-1][2] + data
@@ -42,7 +46,7 @@ class Output:
     def close(self) -> None:
         if self.spool:
             self.spool.close()
-            if self.spool.whole:
+            if self.spool.intact:
                 self._recent.clear()
 
     def read(self, offset: int) -> list[Chunk]:
@@ -50,14 +54,14 @@ class Output:
         chunks = []
         if self.spool and not (self._recent and self._recent[0][0] <= offset):
             chunks = self.spool.read(offset)
-        return chunks or _after(offset, self._recent)
+        return chunks or _chunks_after(offset, self._recent)
 
 
 class Spool:
     """Segment files in a directory, each named for the offset that it starts at."""
 
     def __init__(self, directory: str) -> None:
-        self.whole = True  # until a write fails, as on a full disk, which must not stop the command
+        self.intact = True  # until a write fails, as on a full disk, which must not stop the command
         self._directory = directory
         self._starts: list[int] = []
         self._fd: int | None = None
@@ -66,25 +70,25 @@ class Spool:
     def reopen(self) -> int:
         """Take up what an earlier agent wrote, and return the offset of its end."""
         self._starts = sorted(int(name) for name in os.listdir(self._directory) if name.isdigit())
-        chunks = self._segment(self._starts[-1]) if self._starts else []
+        chunks = self._read_segment(self._starts[-1]) if self._starts else []
         return chunks[-1][0] + len(chunks[-1][2]) if chunks else max(self._starts, default=0)
 
     def append(self, offset: int, source: int, data: bytes) -> None:
-        if not self.whole:
+        if not self.intact:
             return
         record = _RECORD.pack(offset, source, len(data)) + data
         try:
-            if self._fd is None or self._written >= _SEGMENT:
+            if self._fd is None or self._written >= _SEGMENT_BYTES:
                 self.close()
                 self._fd = os.open(f"{self._directory}/{offset}", os.O_WRONLY | os.O_CREAT, 0o600)
                 self._written = 0
                 self._starts.append(offset)
-                if len(self._starts) > _SEGMENTS:
+                if len(self._starts) > _MAX_SEGMENTS:
                     os.unlink(f"{self._directory}/{self._starts.pop(0)}")
-            self.whole = os.write(self._fd, record) == len(record)
+            self.intact = os.write(self._fd, record) == len(record)
             self._written += len(record)
         except OSError:
-            self.whole = False
+            self.intact = False
 
     def close(self) -> None:
         if self._fd is not None:
@@ -94,14 +98,14 @@ class Spool:
     def read(self, offset: int) -> list[Chunk]:
         first = max((start for start in self._starts if start <= offset), default=0)
         for start in self._starts:
-            if start >= first and (chunks := _after(offset, self._segment(start))):
+            if start >= first and (chunks := _chunks_after(offset, self._read_segment(start))):
                 return chunks
         return []
 
-    def _segment(self, start: int) -> list[Chunk]:
+    def _read_segment(self, start: int) -> list[Chunk]:
         try:
             with open(f"{self._directory}/{start}", "rb") as file:
-                data = file.read(2 * _SEGMENT)
+                data = file.read(2 * _SEGMENT_BYTES)
         except OSError:
             return []
         chunks = []
@@ -113,7 +117,7 @@ class Spool:
         return chunks
 
 
-def _after(offset: int, chunks: list[Chunk]) -> list[Chunk]:
+def _chunks_after(offset: int, chunks: list[Chunk]) -> list[Chunk]:
     return [
         (max(start, offset), source, data[max(offset - start, 0) :])
         for start, source, data in chunks

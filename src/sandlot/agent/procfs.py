@@ -12,14 +12,17 @@ import fcntl
 import os
 import time
 
-from sandlot.agent import loop, tree
+from sandlot.agent import loop, process_tree
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
 
 _CGROUP = "/sys/fs/cgroup"
-_SOONEST, _LATEST = 0.002, 0.5  # seconds between updates of a file that a program keeps open
+_MIN_UPDATE_INTERVAL, _MAX_UPDATE_INTERVAL = (
+    0.002,
+    0.5,
+)  # seconds between updates of a file that a program keeps open
 _TICKS = os.sysconf("SC_CLK_TCK")
 _PAGE = os.sysconf("SC_PAGE_SIZE")
 
@@ -48,8 +51,8 @@ _served: list[_LeasedFile] = []
 def serve(meminfo: int, stat: int) -> None:
     """Keep the files behind these descriptors current. The first begins as a copy of the host's."""
     wakeups, wake = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
-    _signal.signal(_signal.SIGIO, lambda *_: _ring(wake))
-    loop.Task(_relay(wakeups))
+    _signal.signal(_signal.SIGIO, lambda *_: _wake_loop(wake))
+    loop.Task(_notify_on_open(wakeups))
     host = Meminfo(os.pread(meminfo, 1 << 14, 0))
     for fd, render in (meminfo, lambda: host.render(_memory())), (stat, _Stat().render):
         os.set_inheritable(fd, False)
@@ -57,21 +60,21 @@ def serve(meminfo: int, stat: int) -> None:
         loop.Task(file.serve())
 
 
-def release() -> None:
+def release_leases() -> None:
     """Let the agent itself open them, which it cannot do while it holds the leases."""
     for file in _served:
         file.update()
     _opened.notify()
 
 
-def _ring(wake: int) -> None:
+def _wake_loop(wake: int) -> None:
     try:
         os.write(wake, b"\0")
     except BlockingIOError:
         pass
 
 
-async def _relay(wakeups: int) -> None:
+async def _notify_on_open(wakeups: int) -> None:
     while await loop.read(wakeups, 4096):
         _opened.notify()
 
@@ -83,11 +86,11 @@ class _LeasedFile:
 
     async def serve(self) -> None:
         while True:
-            delay = _SOONEST
+            delay = _MIN_UPDATE_INTERVAL
             while not self._lease():  # a program has it open, or the host has leases turned off
                 await loop.wait(until=time.monotonic() + delay)
-                delay = min(delay * 2, _LATEST)
-                if delay > 16 * _SOONEST:  # by now a single read is over
+                delay = min(delay * 2, _MAX_UPDATE_INTERVAL)
+                if delay > 16 * _MIN_UPDATE_INTERVAL:  # by now a single read is over
                     self.update()
             while fcntl.fcntl(self._fd, fcntl.F_GETLEASE) == fcntl.F_WRLCK:
                 await loop.wait(_opened)
@@ -161,7 +164,7 @@ class _Stat:
             user, system, idle = (ticks // share for ticks in self._ticks)
             return f"{name} {user} 0 {system} {idle} 0 0 0 0 0 0"
 
-        _, _, _, _, last_pid = tree.read("/proc/loadavg").split()
+        _, _, _, _, last_pid = process_tree.read_kernel_file("/proc/loadavg").split()
         states = [fields[0] for fields in _processes()]
         lines = [
             row("cpu ", 1),
@@ -179,13 +182,13 @@ class _Stat:
 
 def _memory() -> dict[str, int]:
     if os.path.exists(f"{_CGROUP}/memory/memory.stat"):
-        version, stat = 1, _table("memory/memory.stat")
+        version, stat = 1, _read_key_values("memory/memory.stat")
         limit, used = stat["hierarchical_memory_limit"], int(_read("memory/memory.usage_in_bytes"))
     else:
         limit = 1 << 62 if (text := _read("memory.max").strip()) == "max" else int(text)
         if not os.path.exists(f"{_CGROUP}/memory.stat"):  # no cgroup: the server shows the limit alone
             return {"limit": limit, **_memory_of_processes()}
-        version, stat, used = 2, _table("memory.stat"), int(_read("memory.current"))
+        version, stat, used = 2, _read_key_values("memory.stat"), int(_read("memory.current"))
     sizes = {line: stat.get(names[2 - version], 0) for line, names in _FROM_STAT.items()}
     return {"limit": limit, "used": used, **sizes}
 
@@ -193,7 +196,7 @@ def _memory() -> dict[str, int]:
 def _memory_of_processes() -> dict[str, int]:
     space = os.statvfs("/dev/shm")
     shared, private = (space.f_blocks - space.f_bfree) * space.f_frsize, 0
-    for row in _of_each_process("statm"):
+    for row in _read_per_process("statm"):
         _, resident, backed, *_ = map(int, row.split())
         private += (resident - backed) * _PAGE
     return {"used": private + shared, "AnonPages": private, "Cached": shared, "Shmem": shared}
@@ -202,10 +205,10 @@ def _memory_of_processes() -> dict[str, int]:
 def _cpu_ticks() -> tuple[int, int]:
     """In user mode, and in the kernel."""
     if os.path.exists(f"{_CGROUP}/cpuacct/cpuacct.stat"):
-        stat = _table("cpuacct/cpuacct.stat")
+        stat = _read_key_values("cpuacct/cpuacct.stat")
         return stat["user"], stat["system"]
     if os.path.exists(f"{_CGROUP}/cpu.stat"):
-        stat = _table("cpu.stat")
+        stat = _read_key_values("cpu.stat")
         return stat["user_usec"] * _TICKS // 10**6, stat["system_usec"] * _TICKS // 10**6
     rows = [list(map(int, fields[11:15])) for fields in _processes()]  # its own, and its reaped children's
     return sum(row[0] + row[2] for row in rows), sum(row[1] + row[3] for row in rows)
@@ -213,23 +216,23 @@ def _cpu_ticks() -> tuple[int, int]:
 
 def _processes() -> list[list[bytes]]:
     """The fields of each one's `stat`, from the state on."""
-    return [row.rpartition(b")")[2].split() for row in _of_each_process("stat")]
+    return [row.rpartition(b")")[2].split() for row in _read_per_process("stat")]
 
 
-def _of_each_process(name: str) -> list[bytes]:
+def _read_per_process(name: str) -> list[bytes]:
     found = []
     for pid in filter(str.isdigit, os.listdir("/proc")):
         try:
-            found.append(tree.read(f"/proc/{pid}/{name}"))
+            found.append(process_tree.read_kernel_file(f"/proc/{pid}/{name}"))
         except OSError:  # it has ended
             pass
     return [row for row in found if row]
 
 
 def _read(name: str) -> str:
-    return tree.read(f"{_CGROUP}/{name}").decode()
+    return process_tree.read_kernel_file(f"{_CGROUP}/{name}").decode()
 
 
-def _table(name: str) -> dict[str, int]:
+def _read_key_values(name: str) -> dict[str, int]:
     words = _read(name).split()
     return dict(zip(words[::2], map(int, words[1::2]), strict=False))

@@ -20,13 +20,13 @@ _LOAD, _JUMP_IF_EQUAL, _RETURN = 0x20, 0x15, 0x06  # classic BPF
 _ALLOW, _DENY = 0x7FFF0000, 0x00050000 | errno.EPERM
 _PIDFD_GETFD = 438
 # The numbers of ptrace, process_vm_readv and process_vm_writev. gVisor runs no other architecture's programs.
-_CALLS = {"x86_64": (101, 310, 311), "aarch64": (117, 270, 271)}
+_SYSCALL_NUMBERS = {"x86_64": (101, 310, 311), "aarch64": (117, 270, 271)}
 
 
 def install() -> None:
     """Before the first workload, which inherits the filter."""
     _mask_proc()
-    _filter_calls()
+    _install_seccomp_filter()
 
 
 def _mask_proc() -> None:
@@ -39,8 +39,8 @@ def _mask_proc() -> None:
             libc.call("mount", mask.encode(), f"{process}/{name}".encode(), None, _MS_BIND, None)
 
 
-def _filter_calls() -> None:
-    ptrace, read, write = _CALLS[os.uname().machine]
+def _install_seccomp_filter() -> None:
+    ptrace, read, write = _SYSCALL_NUMBERS[os.uname().machine]
     # Each row: the operation, how many rows to skip if equal and if not, and the operand.
     program = [
         (_LOAD, 0, 0, 0),  # the call's number

@@ -10,8 +10,8 @@ import _signal  # type: ignore[import-not-found]
 import errno
 import os
 
-from sandlot.agent import memory, tree, users, wire
-from sandlot.agent.channel import Refusal
+from sandlot.agent import oom, process_tree, protocol, users
+from sandlot.agent.channel import CallError
 from sandlot.agent.children import Child
 
 TYPE_CHECKING = False
@@ -24,29 +24,29 @@ _PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 # Python ignores two. Told to reset them all, the C library does not first ask the kernel about each.
 _SIGNALS = tuple(_signal.valid_signals())
 
-defaults = {"PATH": _PATH}  # the variables of every command, under its own
+default_env = {"PATH": _PATH}  # the variables of every command, under its own
 
 
 class Process:
     def __init__(self, request: Message) -> None:
-        self.mark = tree.Mark()
+        self.mark = process_tree.ProcessMark()
         self.outputs: dict[int, int] = {}  # descriptor: source
         self.input: int | None = None
         self._child_ends: list[int] = []
         user = users.find(request["user"])
-        env = {"HOME": user.home, "USER": user.name, "LOGNAME": user.name, **defaults, **request["env"]}
+        env = {"HOME": user.home, "USER": user.name, "LOGNAME": user.name, **default_env, **request["env"]}
         env["PATH"] = users.expand_home(env["PATH"], env["HOME"])
-        self._group = _new_group() if request.get("may_setsid") and not request["terminal"] else None
+        self._group = _new_process_group() if request.get("may_setsid") and not request["terminal"] else None
         try:
-            with self.mark, memory.Expendable(), user:
-                _enter(request["cwd"])
+            with self.mark, oom.HighOomScore(), user:
+                _chdir(request["cwd"])
                 # Made as the user, or the program could not open them again as /dev/stdout.
                 if request["terminal"]:
                     env.setdefault("TERM", "xterm-256color")
                     actions = self._open_terminal(*request["terminal"])
                 else:
                     actions = self._open_pipes(request["stdin"])
-                argv = request["argv"] or _shell(request["command"], user, env["PATH"])
+                argv = request["argv"] or _shell_argv(request["command"], user, env["PATH"])
                 self.child = Child(self.launch(argv, env, actions))
         except BaseException:
             self.close_input()
@@ -68,13 +68,13 @@ class Process:
             group = os.getpgid(pid)
         except ProcessLookupError:
             return
-        tree.send(-group if group in (pid, self._group) else pid, number)
+        process_tree.send_signal(-group if group in (pid, self._group) else pid, number)
 
-    def typed(self, data: bytes) -> bytes:
+    def filter_input(self, data: bytes) -> bytes:
         """What to write to its input for this."""
         return data
 
-    def resized(self) -> None:
+    def on_resize(self) -> None:
         pass
 
     def close_input(self) -> None:
@@ -91,7 +91,7 @@ class Process:
             actions.append((os.POSIX_SPAWN_DUP2, reader, 0))
         else:
             actions.append((os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0))
-        for target, source in (1, wire.STDOUT), (2, wire.STDERR):
+        for target, source in (1, protocol.STDOUT), (2, protocol.STDERR):
             reader, writer = os.pipe()
             os.set_blocking(reader, False)
             self.outputs[reader] = source
@@ -103,7 +103,7 @@ class Process:
         import termios
 
         master, slave = os.openpty()
-        self.outputs[master] = wire.TERMINAL
+        self.outputs[master] = protocol.TERMINAL
         self._child_ends.append(slave)
         os.set_blocking(master, False)
         self.input = os.dup(master)
@@ -119,7 +119,7 @@ class Process:
         ]
 
 
-kind = Process  # of those that commands start
+process_class = Process  # of those that commands start
 
 
 def resize(terminal: int, columns: int, rows: int) -> None:
@@ -130,20 +130,20 @@ def resize(terminal: int, columns: int, rows: int) -> None:
     fcntl.ioctl(terminal, termios.TIOCSWINSZ, pack("HHHH", rows, columns, 0, 0))
 
 
-def _enter(directory: str) -> None:
+def _chdir(directory: str) -> None:
     try:
         os.chdir(directory)
     except OSError as error:
-        raise Refusal("bad_cwd", f"cannot enter {directory}: {error.strerror}") from None
+        raise CallError("bad_cwd", f"cannot enter {directory}: {error.strerror}") from None
 
 
-def _shell(line: str | None, user: users.User, path: str) -> list[str]:
+def _shell_argv(line: str | None, user: users.User, path: str) -> list[str]:
     """The arguments that run a shell line, or with no line a login shell."""
     own = [user.shell] if line is None and user.shell.endswith("sh") else []
     for name in *own, "bash", "sh":
         if shell := which(name, f"{path}:{_PATH}"):
             return [shell, "-l"] if line is None else [shell, "-c", "--", line]
-    raise Refusal("no_shell", "the sandbox has neither bash nor sh")
+    raise CallError("no_shell", "the sandbox has neither bash nor sh")
 
 
 def which(name: str, path: str) -> str | None:
@@ -153,7 +153,7 @@ def which(name: str, path: str) -> str | None:
     return None
 
 
-def _new_group() -> int:
+def _new_process_group() -> int:
     """A process group for a program to join without leading it, since a leader cannot call setsid.
 
     Its leader exits at once. As a zombie it keeps the group in being until the reaper's next turn.
@@ -173,7 +173,7 @@ def _new_group() -> int:
 def _launch(argv: list[str], env: dict[str, str], actions: list[Any], group: int | None) -> int:
     program = argv[0] if "/" in argv[0] else which(argv[0], env["PATH"])
     if program is None:
-        raise Refusal("program_not_found", f"there is no program {argv[0]!r} on the sandbox's PATH")
+        raise CallError("program_not_found", f"there is no program {argv[0]!r} on the sandbox's PATH")
     place: dict[str, Any] = {"setsid": True} if group is None else {"setpgroup": group}
     try:
         return os.posix_spawn(
@@ -183,6 +183,6 @@ def _launch(argv: list[str], env: dict[str, str], actions: list[Any], group: int
         if error.errno in (errno.EAGAIN, errno.ENOMEM):
             raise
         if error.errno != errno.ENOENT:
-            raise Refusal("not_executable", f"cannot run {program}: {error.strerror}") from None
+            raise CallError("not_executable", f"cannot run {program}: {error.strerror}") from None
         missing = "the interpreter of " if os.path.exists(program) else ""
-        raise Refusal("program_not_found", f"{missing}{program} does not exist") from None
+        raise CallError("program_not_found", f"{missing}{program} does not exist") from None

@@ -9,18 +9,18 @@ import tarfile
 import zlib
 from contextlib import suppress
 
-from sandlot.agent import files, syncing
-from sandlot.agent.channel import Refusal
+from sandlot.agent import files, fsync
+from sandlot.agent.channel import CallError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from sandlot.agent.channel import Message
 
 _BUFFER = 64 << 10
-_FEW = 32  # members, which are synced one by one
+_MAX_INDIVIDUAL_SYNCS = 32  # members, which are synced one by one
 
 
-class _Written:
+class _SyncTracker:
     """Many members are synced with their whole file system, which without root is the host's.
 
     The descriptors last as long as the worker, and are opened before a directory's mode can forbid it.
@@ -28,30 +28,30 @@ class _Written:
 
     def __init__(self) -> None:
         self._count = 0
-        self._few: list[int] = []
-        self._on_each_device: dict[int, int] = {}
+        self._member_fds: list[int] = []
+        self._device_fds: dict[int, int] = {}
 
-    def note(self, path: str) -> None:
+    def add(self, path: str) -> None:
         self._count += 1
         directory = os.path.dirname(path)
         with suppress(PermissionError):  # one that can be written to, and not read
-            if (device := os.stat(directory).st_dev) not in self._on_each_device:
-                self._on_each_device[device] = os.open(directory, os.O_RDONLY)
+            if (device := os.stat(directory).st_dev) not in self._device_fds:
+                self._device_fds[device] = os.open(directory, os.O_RDONLY)
         try:
-            if self._count <= _FEW:
-                self._few.append(os.open(directory, os.O_RDONLY))
+            if self._count <= _MAX_INDIVIDUAL_SYNCS:
+                self._member_fds.append(os.open(directory, os.O_RDONLY))
                 if not os.path.islink(path) and (os.path.isfile(path) or os.path.isdir(path)):
-                    self._few.append(os.open(path, os.O_RDONLY | os.O_NONBLOCK))
+                    self._member_fds.append(os.open(path, os.O_RDONLY | os.O_NONBLOCK))
         except PermissionError:
-            self._count += _FEW
+            self._count += _MAX_INDIVIDUAL_SYNCS
 
     def sync(self) -> None:
-        if self._count <= _FEW:
-            for fd in self._few:
-                syncing.sync_now(fd)
+        if self._count <= _MAX_INDIVIDUAL_SYNCS:
+            for fd in self._member_fds:
+                fsync.sync_now(fd)
         else:
-            for fd in self._on_each_device.values():
-                syncing.sync_all(fd)
+            for fd in self._device_fds.values():
+                fsync.syncfs(fd)
 
 
 def pack(pipe: int, directory: str, members: list[str]) -> Message:
@@ -75,27 +75,27 @@ def unpack(pipe: int, directory: str) -> Message:
                 os.makedirs(directory, exist_ok=True)
                 _extract_all(archive, os.path.realpath(directory))
         except (tarfile.TarError, EOFError, zlib.error, lzma.LZMAError) as error:
-            raise Refusal("bad_archive", f"this is not a whole tar archive: {error}") from None
+            raise CallError("bad_archive", f"this is not a whole tar archive: {error}") from None
         except (ValueError, OverflowError, RecursionError) as error:
-            raise Refusal("bad_archive", f"the archive has an impossible header: {error}") from None
+            raise CallError("bad_archive", f"the archive has an impossible header: {error}") from None
         while source.read(_BUFFER):  # the padding after the end mark
             pass
     return {"path": directory}
 
 
 def _extract_all(archive: tarfile.TarFile, root: str) -> None:
-    directories, written = [], _Written()
+    directories, written = [], _SyncTracker()
     while member := archive.next():
         archive.members.clear()  # type: ignore[attr-defined]  # or memory grows with the number of files
-        path = inside(root, member.name)
+        path = safe_join(root, member.name)
         if member.isdir():
             if path != root:
                 os.makedirs(path, exist_ok=True)
                 directories.append((path, member.mode & 0o1777, member.mtime))
-                written.note(path)
+                written.add(path)
             continue
         files.make_parents(path)
-        scratch = files.scratch_beside(path)
+        scratch = files.temp_path_beside(path)
         try:
             _extract(archive, member, root, scratch)
             os.rename(scratch, path)
@@ -104,7 +104,7 @@ def _extract_all(archive: tarfile.TarFile, root: str) -> None:
         finally:
             with suppress(FileNotFoundError):
                 os.unlink(scratch)
-        written.note(path)
+        written.add(path)
     # Last and deepest first, as a read-only directory could not have been filled.
     for path, mode, modified in sorted(directories, reverse=True):
         if not os.path.islink(path) and os.geteuid() in (0, os.stat(path).st_uid):
@@ -117,7 +117,7 @@ def _extract(archive: tarfile.TarFile, member: tarfile.TarInfo, root: str, path:
     if member.issym():
         os.symlink(member.linkname, path)
     elif member.islnk():
-        os.link(inside(root, member.linkname), path, follow_symlinks=False)
+        os.link(safe_join(root, member.linkname), path, follow_symlinks=False)
     elif member.isfifo():
         os.mkfifo(path, member.mode & 0o777)
     elif member.isreg() and (content := archive.extractfile(member)):
@@ -126,13 +126,13 @@ def _extract(archive: tarfile.TarFile, member: tarfile.TarInfo, root: str, path:
         os.chmod(path, member.mode & 0o777)
         os.utime(path, (member.mtime, member.mtime))
     else:
-        raise Refusal("bad_archive", f"{member.name!r} is a device, which a sandbox cannot hold")
+        raise CallError("bad_archive", f"{member.name!r} is a device, which a sandbox cannot hold")
 
 
-def inside(root: str, name: str) -> str:
+def safe_join(root: str, name: str) -> str:
     if not name.startswith("/") and ".." not in name.split("/"):
         parent, last = os.path.split(os.path.normpath(os.path.join(root, name)))
         path = os.path.join(os.path.realpath(parent), last)
         if os.path.commonpath([root, path]) == root:
             return path
-    raise Refusal("bad_archive", f"{name!r} in the archive leads outside {root}")
+    raise CallError("bad_archive", f"{name!r} in the archive leads outside {root}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from sandlot.agent.channel import Refusal
+from sandlot.agent.channel import CallError
 
 PRIVILEGED = os.geteuid() == 0  # otherwise the agent's own user is the only one
 
@@ -45,16 +45,16 @@ class User:
         os.setresgid(0, 0, 0)
         os.setgroups([])
 
-    def become(self) -> None:
+    def switch_permanently(self) -> None:
         os.setgroups(self.groups)
         os.setgid(self.gid)
         os.setuid(self.uid)
 
-    def claim(self, made: str | int) -> None:
+    def take_ownership(self, made: str | int) -> None:
         """Take what was just made for this user. What a user makes is its own already."""
 
 
-class _Only(User):
+class _UnprivilegedUser(User):
     """The user that an agent without privileges runs as."""
 
     def __enter__(self) -> None:
@@ -63,11 +63,11 @@ class _Only(User):
     def __exit__(self, *_: object) -> None:
         pass
 
-    def become(self) -> None:
+    def switch_permanently(self) -> None:
         pass
 
 
-class Deputy(User):
+class RootOnBehalfOf(User):
     """Root, acting for a user."""
 
     def __init__(self, user: User) -> None:
@@ -76,33 +76,33 @@ class Deputy(User):
     def __enter__(self) -> None:
         pass
 
-    def claim(self, made: str | int) -> None:
+    def take_ownership(self, made: str | int) -> None:
         (os.fchown if isinstance(made, int) else os.lchown)(made, self.uid, self.gid)  # type: ignore[arg-type]
 
 
 def find(text: str) -> User:
     """Look up `user` or `user:group`, each a name or a number. A number needs no account."""
     who, _, group = text.partition(":")
-    if row := account(who):
+    if row := passwd_entry(who):
         name, uid, gid, home, shell = row[0], int(row[2]), int(row[3]), row[5], row[6]
     elif who in ("root", "0"):
         name, uid, gid, home, shell = "root", 0, 0, "/root", ""
     elif _is_id(who):
         name, uid, gid, home, shell = who, int(who), int(who), "/", ""
     else:
-        raise Refusal("unknown_user", f"there is no user {who!r} in the sandbox's /etc/passwd")
+        raise CallError("unknown_user", f"there is no user {who!r} in the sandbox's /etc/passwd")
     if group:
-        named = _row("/etc/group", group)
+        named = _find_row("/etc/group", group)
         if not named and not _is_id(group):
-            raise Refusal("unknown_user", f"there is no group {group!r} in the sandbox's /etc/group")
+            raise CallError("unknown_user", f"there is no group {group!r} in the sandbox's /etc/group")
         gid = int(named[2] if named else group)
     if not PRIVILEGED:
         if uid != os.geteuid() or (group and gid != os.getegid()):
-            raise Refusal(
+            raise CallError(
                 "only_user", f"this sandbox has one user, {os.geteuid()}, and cannot act as {text!r}"
             )
-        return _Only(name, uid, os.getegid(), [], home if row and home else "/home", shell)
-    groups = {int(row[2]) for row in _table("/etc/group") if row[3] and name in row[3].split(",")}
+        return _UnprivilegedUser(name, uid, os.getegid(), [], home if row and home else "/home", shell)
+    groups = {int(row[2]) for row in _read_table("/etc/group") if row[3] and name in row[3].split(",")}
     return User(name, uid, gid, sorted({gid, *groups}), home or "/", shell)
 
 
@@ -112,32 +112,32 @@ def expand_home(path: str, home: str) -> str:
     return ":".join(home + entry[1:] if entry.startswith("~/") else entry for entry in path.split(":"))
 
 
-def itself() -> User:
+def agent_user() -> User:
     return User("root", 0, 0, [], "/root", "") if PRIVILEGED else find(str(os.geteuid()))
 
 
-def account(who: str) -> list[str] | None:
-    row = _row("/etc/passwd", who)
+def passwd_entry(who: str) -> list[str] | None:
+    row = _find_row("/etc/passwd", who)
     return row if row and len(row) >= 7 and _is_id(row[3]) else None
 
 
-def names(path: str) -> dict[int, str]:
+def names_by_id(path: str) -> dict[int, str]:
     """Names by number, from /etc/passwd or /etc/group."""
-    return {int(row[2]): row[0] for row in reversed(_table(path))}
+    return {int(row[2]): row[0] for row in reversed(_read_table(path))}
 
 
 def _is_id(text: str) -> bool:
     return text.isascii() and text.isdigit() and len(text) <= 10 and int(text) < _ID_COUNT
 
 
-def _row(path: str, key: str) -> list[str] | None:
-    for row in _table(path):
+def _find_row(path: str, key: str) -> list[str] | None:
+    for row in _read_table(path):
         if row[0] == key or row[2] == key:
             return row
     return None
 
 
-def _table(path: str) -> list[list[str]]:
+def _read_table(path: str) -> list[list[str]]:
     try:
         info = os.stat(path)
         version = info.st_ino, info.st_size, info.st_mtime_ns

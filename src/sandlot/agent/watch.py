@@ -9,7 +9,7 @@ from _struct import Struct
 from time import monotonic
 
 from sandlot.agent import files, loop
-from sandlot.agent.channel import Refusal
+from sandlot.agent.channel import CallError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -32,23 +32,23 @@ _EVENT = Struct("iIII")
 _MAX_WATCHERS = 32
 _MAX_PENDING = 10_000  # events of one watcher
 _MAX_PENDING_BYTES = 1 << 20
-_UNPOLLED = 3600  # seconds after which a watcher is taken to be forgotten
+_WATCHER_IDLE_TIMEOUT = 3600  # seconds after which a watcher is taken to be forgotten
 
 
 class _Watch:
     def __init__(self, call: Call) -> None:
         import ctypes
 
-        user, top = files.subject(call)
+        user, top = files.user_and_path(call)
         self._libc = ctypes.CDLL(None, use_errno=True)
         self._errno = ctypes.get_errno
         self._user = user
         self._top = top
         self._recursive = call.request["recursive"]
         self._with_entries = call.request.get("entries")
-        self._replacing = None  # the cookie of the rename with which an upload ends
+        self._replace_cookie = None  # the cookie of the rename with which an upload ends
         self.directories: dict[int, str] = {}
-        self.fd = self._checked(self._libc.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC), top)
+        self.fd = self._check_result(self._libc.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC), top)
         try:
             self.add(top)
         except BaseException:
@@ -71,19 +71,19 @@ class _Watch:
 
     async def send(self, call: Call, events: list[Event]) -> None:
         for start in range(0, len(events), 50):
-            await call.note({"events": [self._describe(*each) for each in events[start : start + 50]]})
+            await call.send_note({"events": [self._describe(*each) for each in events[start : start + 50]]})
 
     def _describe(self, kind: str, path: str) -> Message:
         event: Message = {"type": kind, "path": path, "name": path[len(self._top) :].lstrip("/") or "."}
         if self._with_entries and kind not in ("remove", "rename"):
             try:
                 with self._user:
-                    event["entry"] = files.entry(path)
+                    event["entry"] = files.stat_entry(path)
             except OSError:
                 pass
         return event
 
-    def events(self, data: bytes) -> list[Event]:
+    def parse_events(self, data: bytes) -> list[Event]:
         events = []
         position = 0
         while position < len(data):
@@ -95,19 +95,19 @@ class _Watch:
             elif mask & _IGNORED:
                 if self.directories.pop(watch, None) == self._top:
                     events.append(("remove", self._top))
-            elif name.startswith(files.SCRATCH):  # an upload over a file shows as one write to that file
-                if mask & _MOVED_FROM and name.endswith(files.REPLACING):
-                    self._replacing = cookie
+            elif name.startswith(files.TEMP_PREFIX):  # an upload over a file shows as one write to that file
+                if mask & _MOVED_FROM and name.endswith(files.REPLACE_SUFFIX):
+                    self._replace_cookie = cookie
             elif name and watch in self.directories:
                 path = os.path.join(self.directories[watch], name)
-                if mask & _MOVED_TO and cookie == self._replacing:
+                if mask & _MOVED_TO and cookie == self._replace_cookie:
                     mask = _MODIFY
                 events += [(kind, path) for bit, kind in _KINDS.items() if mask & bit]
                 if mask & _ISDIR and self._recursive:
-                    events += self._follow(mask, path)
+                    events += self._update_subdirectory_watches(mask, path)
         return events
 
-    def _follow(self, mask: int, directory: str) -> list[Event]:
+    def _update_subdirectory_watches(self, mask: int, directory: str) -> list[Event]:
         if mask & _MOVED_FROM:
             for watch, path in list(self.directories.items()):
                 if f"{path}/".startswith(f"{directory}/"):
@@ -122,24 +122,24 @@ class _Watch:
 
     def _add(self, path: str) -> None:
         watch = self._libc.inotify_add_watch(self.fd, os.fsencode(path), sum(_KINDS) | _ONLYDIR)
-        self.directories[self._checked(watch, path)] = path
+        self.directories[self._check_result(watch, path)] = path
 
-    def _checked(self, result: int, path: str) -> int:
+    def _check_result(self, result: int, path: str) -> int:
         if result >= 0:
             return result
         code = self._errno()
         if code in (errno.ENOSPC, errno.EMFILE):
-            raise Refusal("too_many_watches", "the host's limit on inotify watches is reached")
+            raise CallError("too_many_watches", "the host's limit on inotify watches is reached")
         raise OSError(code, os.strerror(code), path)
 
 
 async def _watch(call: Call) -> None:
     watch = _Watch(call)
     try:
-        await call.note({"events": []})  # the watch holds from here on
+        await call.send_note({"events": []})  # the watch holds from here on
         while watch.directories:
-            await watch.send(call, watch.events(await loop.read(watch.fd, 1 << 16)))
-            await loop.breathe()
+            await watch.send(call, watch.parse_events(await loop.read(watch.fd, 1 << 16)))
+            await loop.yield_now()
     finally:
         os.close(watch.fd)
 
@@ -151,7 +151,7 @@ class _Watcher:
         self._watch = _Watch(call)
         self._pending: list[Event] = []
         self._size = 0
-        self._expires_at = monotonic() + _UNPOLLED
+        self._expires_at = monotonic() + _WATCHER_IDLE_TIMEOUT
         self._changed = loop.Condition()
 
     async def run(self, name: str) -> None:
@@ -164,7 +164,7 @@ class _Watcher:
             os.close(self._watch.fd)
 
     async def poll(self, call: Call) -> None:
-        self._expires_at = monotonic() + _UNPOLLED
+        self._expires_at = monotonic() + _WATCHER_IDLE_TIMEOUT
         self._collect()  # so that whatever has happened by now is in this answer
         events = self._pending[: call.request["limit"]]
         del self._pending[: len(events)]
@@ -177,10 +177,10 @@ class _Watcher:
 
     def _collect(self) -> None:
         try:
-            events = self._watch.events(os.read(self._watch.fd, 1 << 16))
+            events = self._watch.parse_events(os.read(self._watch.fd, 1 << 16))
         except BlockingIOError:
             return
-        except Refusal:  # a new directory could not be watched
+        except CallError:  # a new directory could not be watched
             events = [("overflow", "")]
         for event in events:
             if len(self._pending) >= _MAX_PENDING or self._size > _MAX_PENDING_BYTES:
@@ -195,7 +195,7 @@ _watchers: dict[str, _Watcher] = {}
 
 async def _add_watcher(call: Call) -> None:
     if len(_watchers) >= _MAX_WATCHERS:
-        raise Refusal("too_many_watches", f"a sandbox has at most {_MAX_WATCHERS} watchers; stop one")
+        raise CallError("too_many_watches", f"a sandbox has at most {_MAX_WATCHERS} watchers; stop one")
     name = call.request["id"]
     _watchers[name] = _Watcher(call)
     loop.Task(_watchers[name].run(name))
@@ -212,7 +212,7 @@ async def _remove_watcher(call: Call) -> None:
 
 def _find(call: Call) -> _Watcher:
     if call.request["id"] not in _watchers:
-        raise Refusal("watcher_not_found", "there is no such watcher; one ends after an hour with no poll")
+        raise CallError("watcher_not_found", "there is no such watcher; one ends after an hour with no poll")
     return _watchers[call.request["id"]]
 
 

@@ -1,6 +1,6 @@
-"""The APIs. Each is a package here with an `API`, and translates a wire format to calls on the core.
+"""The APIs. Each translates a wire format to calls on the core.
 
-`web` holds what they share.
+An API is a package with an `API` attribute, here or in `vendors`. `common` holds what they share.
 """
 
 import importlib
@@ -22,6 +22,10 @@ class Api:
 
 
 def discover() -> dict[str, Api]:
-    names = [each.name for each in pkgutil.iter_modules(__path__) if each.ispkg]
-    packages = {name: importlib.import_module(f"{__name__}.{name}") for name in names}
-    return {name: package.API for name, package in packages.items() if hasattr(package, "API")}
+    packages = {
+        found.name: importlib.import_module(f"{parent}.{found.name}")
+        for parent in (__name__, f"{__name__}.vendors")
+        for found in pkgutil.iter_modules(importlib.import_module(parent).__path__)
+        if found.ispkg
+    }
+    return {name: package.API for name, package in sorted(packages.items()) if hasattr(package, "API")}

@@ -9,8 +9,8 @@ from typing import Any, Protocol, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
-from sandlot.agent import wire
-from sandlot.backends.link import Stream
+from sandlot.agent import protocol
+from sandlot.backends.agent_connection import Stream
 from sandlot.model import errors
 from sandlot.model.guest import (
     Chunk,
@@ -18,18 +18,18 @@ from sandlot.model.guest import (
     CommandStatus,
     FileEntry,
     FileEvent,
-    Place,
-    Source,
+    GuestPath,
+    OutputStream,
     Text,
 )
 
 T = TypeVar("T")
 
-_PATIENCE = 300  # seconds for an answer that waits on no command and no transfer
+_TIMEOUT = 300  # seconds for an answer that waits on no command and no transfer
 _STOP_CLOCK_TIMEOUT = 2  # seconds. A pause goes on without the agent's answer.
 
 # The agent's code: the error's kind, its code, and what to add to the message.
-_REFUSALS: dict[str, tuple[type[errors.SandlotError], str, str]] = {
+_AGENT_ERRORS: dict[str, tuple[type[errors.SandlotError], str, str]] = {
     "ENOENT": (errors.NotFound, "file_not_found", ""),
     "EACCES": (errors.Forbidden, "permission_denied", "To act as root, set user to root."),
     "EPERM": (errors.Forbidden, "permission_denied", "To act as root, set user to root."),
@@ -72,23 +72,23 @@ _REFUSALS: dict[str, tuple[type[errors.SandlotError], str, str]] = {
 
 
 @dataclass
-class _Refusal:
+class _ErrorReply:
     code: Text
     message: str
 
 
 @dataclass
-class _Entries:
+class _EntriesReply:
     entries: list[FileEntry]
 
 
 @dataclass
-class _Events:
+class _EventsReply:
     events: list[FileEvent]
 
 
 @dataclass
-class Nothing:
+class EmptyReply:
     pass
 
 
@@ -100,9 +100,9 @@ class Output:
     def __init__(self, stream: Stream) -> None:
         self._stream = stream
 
-    async def started(self) -> CommandStatus:
+    async def wait_started(self) -> CommandStatus:
         """The status before any output. Call it once, first."""
-        self.status = _parse(CommandStatus, await expect(self._stream, wire.NOTE))
+        self.status = _parse(CommandStatus, await expect_frame(self._stream, protocol.NOTE))
         return self.status
 
     def __aiter__(self) -> AsyncIterator[Chunk]:
@@ -110,13 +110,15 @@ class Output:
 
     async def __anext__(self) -> Chunk:
         kind, payload = await _receive(self._stream)
-        if kind != wire.DATA:
+        if kind != protocol.DATA:
             self.status = _parse(CommandStatus, payload)
             raise StopAsyncIteration
-        if len(payload) < wire.OUTPUT.size or not min(Source) <= payload[wire.OUTPUT.size - 1] <= max(Source):
-            raise _nonsense()
-        offset, source = wire.OUTPUT.unpack_from(payload)
-        return Chunk(offset, Source(source), payload[wire.OUTPUT.size :])
+        if len(payload) < protocol.OUTPUT_HEADER.size or not min(OutputStream) <= payload[
+            protocol.OUTPUT_HEADER.size - 1
+        ] <= max(OutputStream):
+            raise _invalid_response()
+        offset, source = protocol.OUTPUT_HEADER.unpack_from(payload)
+        return Chunk(offset, OutputStream(source), payload[protocol.OUTPUT_HEADER.size :])
 
 
 class Connection:
@@ -125,21 +127,21 @@ class Connection:
     def __init__(self, stream: Stream, on_close: Callable[[], None]) -> None:
         self._stream = stream
         self._on_close = on_close
-        self._closed = self._read_all = self._wrote_all = False
+        self._closed = self._read_eof = self._wrote_eof = False
 
-    async def opened(self, first: bytes = b"") -> None:
+    async def wait_connected(self, first: bytes = b"") -> None:
         """Call it once, before all else. `first` is sent without waiting, which saves a round trip."""
         await self._stream.send(first)
-        await expect(self._stream, wire.NOTE)
+        await expect_frame(self._stream, protocol.NOTE)
 
     @property
     def idle(self) -> bool:
         """Open both ways, with nothing to read."""
-        return self._stream.quiet and not (self._read_all or self._wrote_all)
+        return self._stream.idle and not (self._read_eof or self._wrote_eof)
 
     async def read(self) -> bytes:
         """Nothing once the program has sent all."""
-        if self._read_all:
+        if self._read_eof:
             return b""
         try:
             kind, payload = await _receive(self._stream)
@@ -147,10 +149,10 @@ class Connection:
             if self._closed:
                 raise errors.Forbidden("the port's rules changed, and no longer allow this.") from None
             raise
-        if kind == wire.DATA and payload:
+        if kind == protocol.DATA and payload:
             return payload
-        self._read_all = True
-        await self._settle()
+        self._read_eof = True
+        await self._wait_finished()
         return b""
 
     async def write(self, data: bytes) -> None:
@@ -159,8 +161,8 @@ class Connection:
 
     async def write_eof(self) -> None:
         self._stream.send_end()
-        self._wrote_all = True
-        await self._settle()
+        self._wrote_eof = True
+        await self._wait_finished()
 
     def close(self) -> None:
         if not self._closed:
@@ -168,13 +170,13 @@ class Connection:
             self._stream.cancel()
             self._on_close()
 
-    async def _settle(self) -> None:
+    async def _wait_finished(self) -> None:
         """The agent may still hold bytes for the program, which a close would throw away."""
-        if self._read_all and self._wrote_all:
-            await expect(self._stream, wire.RESULT)
+        if self._read_eof and self._wrote_eof:
+            await expect_frame(self._stream, protocol.RESULT)
 
 
-class Carrier(Protocol):
+class CallTransport(Protocol):
     """A link to an agent, or something that makes one when a call needs it."""
 
     closed: asyncio.Event  # for good
@@ -183,22 +185,22 @@ class Carrier(Protocol):
 
 
 class Guest:
-    own_port: int | None = None  # on which the agent itself listens inside, if it does
+    agent_port: int | None = None  # on which the agent itself listens inside, if it does
 
-    def __init__(self, link: Carrier, superuser: str = "0") -> None:
-        self._link = link
+    def __init__(self, connection: CallTransport, superuser: str = "0") -> None:
+        self._connection = connection
         self.superuser = superuser  # who the server acts as for itself: root, or else the machine's only user
 
     @property
     def alive(self) -> bool:
-        return not self._link.closed.is_set()
+        return not self._connection.closed.is_set()
 
     # Commands. A request's user and directory must be filled in.
 
     async def start(self, id: str, request: CommandRequest) -> CommandStatus:
         """Start a command that outlives its caller, with its output kept on the sandbox's disk."""
-        return await self._ask(
-            CommandStatus, "start", id=id, background=True, follow=False, linger=None, **_fields(request)
+        return await self._request(
+            CommandStatus, "start", id=id, background=True, follow=False, linger=None, **_as_dict(request)
         )
 
     @contextmanager
@@ -209,203 +211,207 @@ class Guest:
 
         Output that is only `collected` may come a few milliseconds late, and so in fewer pieces.
         """
-        with self._link.call(
+        with self._connection.call(
             "start",
             id=id,
             background=False,
             follow=True,
             linger=linger,
             collected=collected,
-            **_fields(request),
+            **_as_dict(request),
         ) as stream:
             yield Output(stream)
 
     @contextmanager
     def output(self, id: str, offset: int, follow: bool) -> Iterator[Output]:
         """While this is open, a command that gets too far ahead of it is held back."""
-        with self._link.call("output", id=id, offset=offset, follow=follow) as stream:
+        with self._connection.call("output", id=id, offset=offset, follow=follow) as stream:
             yield Output(stream)
 
     async def commands(self, **match: object) -> AsyncGenerator[CommandStatus]:
         """Those whose status has these values."""
-        with self._link.call("commands", match=match) as stream:
-            async for payload in frames(stream):
+        with self._connection.call("commands", match=match) as stream:
+            async for payload in iter_payloads(stream):
                 yield _parse(CommandStatus, payload)
 
     async def status(self, id: str) -> CommandStatus:
-        return await self._ask(CommandStatus, "status", id=id)
+        return await self._request(CommandStatus, "status", id=id)
 
     async def send_input(self, id: str, source: AsyncIterable[bytes], close: bool) -> None:
-        await self._upload(Nothing, source, "input", id=id, close=close)
+        await self._upload(EmptyReply, source, "input", id=id, close=close)
 
     async def resize(self, id: str, size: tuple[int, int]) -> None:
-        await self._ask(Nothing, "resize", id=id, size=size)
+        await self._request(EmptyReply, "resize", id=id, size=size)
 
     async def signal(self, id: str, number: int) -> None:
         """Signal the command's process group."""
-        await self._ask(Nothing, "signal", id=id, signal=number)
+        await self._request(EmptyReply, "signal", id=id, signal=number)
 
     async def kill(self, id: str) -> CommandStatus:
         """Kill the command and all that it started. Returns when they are gone."""
-        return await self._ask(CommandStatus, "kill", id=id)
+        return await self._request(CommandStatus, "kill", id=id)
 
     # Files
 
-    async def stat(self, place: Place) -> FileEntry:
-        return await self._ask(FileEntry, "stat", **_fields(place))
+    async def stat(self, place: GuestPath) -> FileEntry:
+        return await self._request(FileEntry, "stat", **_as_dict(place))
 
-    async def read(self, place: Place, span: tuple[int, int] | None = None) -> AsyncGenerator[bytes]:
-        with self._link.call("read", span=span, **_fields(place)) as stream:
-            async for payload in frames(stream):
+    async def read(self, place: GuestPath, span: tuple[int, int] | None = None) -> AsyncGenerator[bytes]:
+        with self._connection.call("read", span=span, **_as_dict(place)) as stream:
+            async for payload in iter_payloads(stream):
                 yield payload
 
     async def write(
         self,
-        place: Place,
+        place: GuestPath,
         source: AsyncIterable[bytes],
         mode: int | None = None,
         attributes: dict[str, str] | None = None,
     ) -> FileEntry:
         return await self._upload(
-            FileEntry, source, "write", mode=mode, attributes=attributes or {}, **_fields(place)
+            FileEntry, source, "write", mode=mode, attributes=attributes or {}, **_as_dict(place)
         )
 
-    async def entries(self, place: Place, depth: int) -> AsyncGenerator[list[FileEntry]]:
-        with self._link.call("list", depth=depth, **_fields(place)) as stream:
-            async for payload in frames(stream):
-                yield _parse(_Entries, payload).entries
+    async def entries(self, place: GuestPath, depth: int) -> AsyncGenerator[list[FileEntry]]:
+        with self._connection.call("list", depth=depth, **_as_dict(place)) as stream:
+            async for payload in iter_payloads(stream):
+                yield _parse(_EntriesReply, payload).entries
 
-    async def make_directory(self, place: Place, parents: bool) -> FileEntry:
-        return await self._ask(FileEntry, "mkdir", parents=parents, **_fields(place))
+    async def make_directory(self, place: GuestPath, parents: bool) -> FileEntry:
+        return await self._request(FileEntry, "mkdir", parents=parents, **_as_dict(place))
 
-    async def provide_directory(self, place: Place) -> None:
+    async def ensure_directory(self, place: GuestPath) -> None:
         """Make sure that it exists. A new one belongs to the user, whoever owns its parent."""
-        await self._ask(Nothing, "provide", **_fields(place))
+        await self._request(EmptyReply, "provide", **_as_dict(place))
 
-    async def claim_volume(self, place: Place) -> None:
+    async def claim_volume(self, place: GuestPath) -> None:
         """Give the volume that is mounted there to the user, if no other user has it."""
-        await self._ask(Nothing, "claim_volume", **_fields(place))
+        await self._request(EmptyReply, "claim_volume", **_as_dict(place))
 
-    async def move(self, place: Place, destination: str, overwrite: bool) -> FileEntry:
-        return await self._ask(
-            FileEntry, "move", destination=destination, overwrite=overwrite, **_fields(place)
+    async def move(self, place: GuestPath, destination: str, overwrite: bool) -> FileEntry:
+        return await self._request(
+            FileEntry, "move", destination=destination, overwrite=overwrite, **_as_dict(place)
         )
 
-    async def remove(self, place: Place, recursive: bool) -> None:
-        await self._ask(Nothing, "remove", recursive=recursive, **_fields(place))
+    async def remove(self, place: GuestPath, recursive: bool) -> None:
+        await self._request(EmptyReply, "remove", recursive=recursive, **_as_dict(place))
 
     async def watch(
-        self, place: Place, recursive: bool, entries: bool = False
+        self, place: GuestPath, recursive: bool, entries: bool = False
     ) -> AsyncGenerator[list[FileEvent]]:
         """The first batch is empty, and says that the watch holds."""
-        with self._link.call("watch", recursive=recursive, entries=entries, **_fields(place)) as stream:
-            async for payload in frames(stream):
-                yield _parse(_Events, payload).events
+        with self._connection.call(
+            "watch", recursive=recursive, entries=entries, **_as_dict(place)
+        ) as stream:
+            async for payload in iter_payloads(stream):
+                yield _parse(_EventsReply, payload).events
 
-    async def add_watcher(self, id: str, place: Place, recursive: bool, entries: bool) -> None:
-        await self._ask(Nothing, "add_watcher", id=id, recursive=recursive, entries=entries, **_fields(place))
+    async def add_watcher(self, id: str, place: GuestPath, recursive: bool, entries: bool) -> None:
+        await self._request(
+            EmptyReply, "add_watcher", id=id, recursive=recursive, entries=entries, **_as_dict(place)
+        )
 
     async def poll_watcher(self, id: str, limit: int) -> AsyncGenerator[list[FileEvent]]:
-        with self._link.call("poll_watcher", id=id, limit=limit) as stream:
-            async for payload in frames(stream):
-                yield _parse(_Events, payload).events
+        with self._connection.call("poll_watcher", id=id, limit=limit) as stream:
+            async for payload in iter_payloads(stream):
+                yield _parse(_EventsReply, payload).events
 
     async def remove_watcher(self, id: str) -> None:
-        await self._ask(Nothing, "remove_watcher", id=id)
+        await self._request(EmptyReply, "remove_watcher", id=id)
 
-    async def export_tar(self, place: Place, members: list[str]) -> AsyncGenerator[bytes]:
-        with self._link.call("export", members=members, **_fields(place)) as stream:
-            async for payload in frames(stream):
+    async def export_tar(self, place: GuestPath, members: list[str]) -> AsyncGenerator[bytes]:
+        with self._connection.call("export", members=members, **_as_dict(place)) as stream:
+            async for payload in iter_payloads(stream):
                 yield payload
 
-    async def import_tar(self, place: Place, source: AsyncIterable[bytes]) -> None:
-        await self._upload(Nothing, source, "import", **_fields(place))
+    async def import_tar(self, place: GuestPath, source: AsyncIterable[bytes]) -> None:
+        await self._upload(EmptyReply, source, "import", **_as_dict(place))
 
     # The sandbox as a whole
 
     def dial(self, port: int, on_close: Callable[[], None]) -> Connection:
         """To 127.0.0.1 inside, or else to ::1. The caller closes it."""
-        return Connection(self._link.call("dial", port=port), on_close)
+        return Connection(self._connection.call("dial", port=port), on_close)
 
     async def shut_down(self, grace: float) -> None:
         """Ask the agent to end every process and then itself. Returns when it has, or is overdue."""
         try:
-            with self._link.call("shutdown", grace=grace):
-                await asyncio.wait_for(self._link.closed.wait(), grace + 1)
+            with self._connection.call("shutdown", grace=grace):
+                await asyncio.wait_for(self._connection.closed.wait(), grace + 1)
         except (TimeoutError, errors.SandlotError):
             pass
 
     @asynccontextmanager
-    async def clock_stopped(self) -> AsyncIterator[None]:
+    async def timeouts_paused(self) -> AsyncIterator[None]:
         """Freeze the sandbox in this block, and its commands' timeouts do not count until it thaws."""
         async with AsyncExitStack() as stack:
             with suppress(TimeoutError, errors.SandlotError):  # an agent of an earlier release cannot
                 async with asyncio.timeout(_STOP_CLOCK_TIMEOUT):
-                    await stack.enter_async_context(self.holding("stop_clock", Nothing))
+                    await stack.enter_async_context(self.open_request("stop_clock", EmptyReply))
             yield
 
-    async def ask(self, op: str, answer: type[T] = Nothing, **request: Any) -> T:  # type: ignore[assignment]
+    async def request(self, op: str, answer: type[T] = EmptyReply, **request: Any) -> T:  # type: ignore[assignment]
         """A call that only one backend's agents answer."""
-        return await self._ask(answer, op, **request)
+        return await self._request(answer, op, **request)
 
     @asynccontextmanager
-    async def holding(self, op: str, answer: type[T], **request: Any) -> AsyncIterator[T]:
+    async def open_request(self, op: str, answer: type[T], **request: Any) -> AsyncIterator[T]:
         """As `ask`, of a call that answers with a note and lasts until the block ends."""
-        with self._link.call(op, **request) as stream:
-            async with asyncio.timeout(_PATIENCE):
-                payload = await expect(stream, wire.NOTE)
+        with self._connection.call(op, **request) as stream:
+            async with asyncio.timeout(_TIMEOUT):
+                payload = await expect_frame(stream, protocol.NOTE)
             yield _parse(answer, payload)
 
-    async def _ask(self, answer: type[T], op: str, **request: Any) -> T:
-        with self._link.call(op, **request) as stream:
+    async def _request(self, answer: type[T], op: str, **request: Any) -> T:
+        with self._connection.call(op, **request) as stream:
             try:
-                async with asyncio.timeout(_PATIENCE):
-                    return _parse(answer, await expect(stream, wire.RESULT))
+                async with asyncio.timeout(_TIMEOUT):
+                    return _parse(answer, await expect_frame(stream, protocol.RESULT))
             except TimeoutError:
-                raise errors.SandboxFault(f"the sandbox gave no answer in {_PATIENCE} s") from None
+                raise errors.SandboxFault(f"the sandbox gave no answer in {_TIMEOUT} s") from None
 
     async def _upload(self, answer: type[T], source: AsyncIterable[bytes], op: str, **request: Any) -> T:
-        with self._link.call(op, **request) as stream:
+        with self._connection.call(op, **request) as stream:
             await stream.send_all(source)
-            return _parse(answer, await expect(stream, wire.RESULT))
+            return _parse(answer, await expect_frame(stream, protocol.RESULT))
 
 
-def _fields(value: CommandRequest | Place) -> dict[str, Any]:
+def _as_dict(value: CommandRequest | GuestPath) -> dict[str, Any]:
     return {name: getattr(value, name) for name in value.__dataclass_fields__}
 
 
 async def _receive(stream: Stream) -> tuple[int, bytes]:
     kind, payload = await stream.receive()
-    if kind != wire.ERROR:
+    if kind != protocol.ERROR:
         return kind, payload
-    refusal = _parse(_Refusal, payload)
-    error, code, advice = _REFUSALS.get(refusal.code, (errors.SandboxFault, "sandbox_fault", ""))
-    raise error(f"{refusal.message[:1000]}.".lstrip(), code=code, hint=advice)
+    reply = _parse(_ErrorReply, payload)
+    error, code, advice = _AGENT_ERRORS.get(reply.code, (errors.SandboxFault, "sandbox_fault", ""))
+    raise error(f"{reply.message[:1000]}.".lstrip(), code=code, hint=advice)
 
 
-async def expect(stream: Stream, expected: int) -> bytes:
+async def expect_frame(stream: Stream, expected: int) -> bytes:
     kind, payload = await _receive(stream)
     if kind != expected:
-        raise _nonsense()
+        raise _invalid_response()
     return payload
 
 
-async def frames(stream: Stream) -> AsyncIterator[bytes]:
-    while (frame := await _receive(stream))[0] != wire.RESULT:
+async def iter_payloads(stream: Stream) -> AsyncIterator[bytes]:
+    while (frame := await _receive(stream))[0] != protocol.RESULT:
         yield frame[1]
 
 
 @cache
-def _adapter(shape: Any) -> TypeAdapter[Any]:
-    return TypeAdapter(shape)
+def _type_adapter(schema: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(schema)
 
 
-def _parse(shape: type[T], payload: bytes) -> T:
+def _parse(schema: type[T], payload: bytes) -> T:
     try:
-        return _adapter(shape).validate_json(payload)  # type: ignore[no-any-return,arg-type]
+        return _type_adapter(schema).validate_json(payload)  # type: ignore[no-any-return,arg-type]
     except ValidationError:
-        raise _nonsense() from None
+        raise _invalid_response() from None
 
 
-def _nonsense() -> errors.SandboxFault:
+def _invalid_response() -> errors.SandboxFault:
     return errors.SandboxFault("the sandbox's agent gave an answer that makes no sense. Stop and start it.")

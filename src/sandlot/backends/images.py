@@ -8,14 +8,14 @@ from dataclasses import dataclass
 from typing import TypeVar
 from weakref import WeakSet
 
-from sandlot.model.images import Login, Progress, Reference
+from sandlot.model.images import ImageReference, Login, Progress
 from sandlot.model.sandbox import Image
 
 T = TypeVar("T")
 Dial = Callable[[str, int], Awaitable[tuple[asyncio.StreamReader, asyncio.StreamWriter]]]
 
 
-class Hold:
+class ImageHold:
     """While anything refers to this, what has the digest is not collected."""
 
     def __init__(self, digest: str) -> None:
@@ -23,16 +23,16 @@ class Hold:
 
 
 @dataclass(frozen=True, slots=True)
-class Stored:
+class StoredImage:
     image: Image
     size: int  # bytes; of a built image, those that it adds to its parent
-    hold: Hold
+    hold: ImageHold
     command: tuple[str, ...] = ()  # its ENTRYPOINT and CMD
 
 
 @dataclass(frozen=True, slots=True)
-class Remote:
-    reference: Reference
+class RemoteImage:
+    reference: ImageReference
     login: Login | None
     insecure: bool  # plain HTTP, or any certificate
     dial: Dial  # makes every connection, those of redirects too. It raises OSError to refuse.
@@ -40,7 +40,7 @@ class Remote:
     ca: str = ""  # certificates to trust besides the host's, as PEM
 
 
-async def uninterrupted(work: Awaitable[T]) -> T:
+async def run_shielded(work: Awaitable[T]) -> T:
     """A cancellation takes effect only once `work` has ended."""
     job = asyncio.ensure_future(work)
     try:
@@ -58,23 +58,23 @@ class ImageStore(ABC):
     when it passes `most` bytes."""
 
     def __init__(self) -> None:
-        self._holds: WeakSet[Hold] = WeakSet()
-        self._lately_held: set[str] = set()
+        self._holds: WeakSet[ImageHold] = WeakSet()
+        self._recently_held: set[str] = set()
 
-    def hold(self, digest: str) -> Hold:
+    def hold(self, digest: str) -> ImageHold:
         """Take it with no await since the digest was found to be in use."""
-        self._holds.add(hold := Hold(digest))
-        self._lately_held.add(digest)
+        self._holds.add(hold := ImageHold(digest))
+        self._recently_held.add(digest)
         return hold
 
-    async def collect(self, wanted: Callable[[], Awaitable[set[str]]]) -> None:
+    async def collect_garbage(self, wanted: Callable[[], Awaitable[set[str]]]) -> None:
         """Erase what no machine or snapshot stands on, and is neither held nor wanted. One call at a time."""
-        self._lately_held = {hold.digest for hold in self._holds}
+        self._recently_held = {hold.digest for hold in self._holds}
         kept = await wanted()
-        await self._erase_all_but(lambda: kept | self._lately_held)
+        await self._delete_all_except(lambda: kept | self._recently_held)
 
     @abstractmethod
-    async def _erase_all_but(self, kept: Callable[[], set[str]]) -> None:
+    async def _delete_all_except(self, kept: Callable[[], set[str]]) -> None:
         """What `kept` returns is good until the next await."""
 
     @property
@@ -87,23 +87,23 @@ class ImageStore(ABC):
     def python(self) -> list[str]:
         """The arguments that start the kit's interpreter, in any machine."""
 
-    def prebuilt(self, template: str) -> str | None:
+    def prebuilt_image(self, template: str) -> str | None:
         """The image that the operator has named to stand for a built-in template's steps."""
         return None
 
     @abstractmethod
-    async def pull(self, remote: Remote, most: int, progress: Progress) -> Stored: ...
+    async def pull(self, remote: RemoteImage, max_bytes: int, progress: Progress) -> StoredImage: ...
 
     @abstractmethod
-    async def load(self, archive: AsyncIterable[bytes], most: int) -> Stored:
+    async def load(self, archive: AsyncIterable[bytes], max_bytes: int) -> StoredImage:
         """From an OCI archive, or the output of `docker save`."""
 
     @abstractmethod
-    async def commit(self, machine: str, image: Image, most: int) -> Stored:
+    async def commit(self, machine: str, image: Image, max_bytes: int) -> StoredImage:
         """The root file system of a stopped machine that stands on `image`, as a new image."""
 
     @abstractmethod
-    async def put_files(self, archive: AsyncIterable[bytes], most: int) -> tuple[Hold, int]:
+    async def put_files(self, archive: AsyncIterable[bytes], max_bytes: int) -> tuple[ImageHold, int]:
         """Keep a tar for builds to copy from. It has a digest and is collected like an image."""
 
     @abstractmethod

@@ -11,13 +11,13 @@ from enum import StrEnum
 
 from sandlot.backends.guest import Guest
 from sandlot.backends.images import ImageStore
-from sandlot.backends.storage import SnapshotStore, VolumeStore, needs_gvisor
+from sandlot.backends.storage import SnapshotStore, VolumeStore, needs_gvisor_error
 from sandlot.model.errors import Unsupported
-from sandlot.model.network import Policy, Refusal, Rule
+from sandlot.model.network import EgressDenial, Policy, Rule
 from sandlot.model.sandbox import Diagnostic, Image, Limits, Spec, State
 from sandlot.model.usage import Counters, Headroom, Usage
 
-OnRefusal = Callable[[str, Refusal], Awaitable[None]]  # given the machine
+OnRefusal = Callable[[str, EgressDenial], Awaitable[None]]  # given the machine
 
 
 class Capability(StrEnum):
@@ -44,7 +44,7 @@ class Capability(StrEnum):
 
 
 # What is refused without each, and what to do about it.
-_WITHOUT = {
+_UNSUPPORTED_MESSAGES = {
     Capability.PROCESS_LIMIT: "enforce max_processes. Leave it out.",
     Capability.LIMIT_CHANGES: "change the limits of a running sandbox. Create one with the limits you want.",
     Capability.USERS: "act as root or as another user. Leave user out.",
@@ -61,13 +61,13 @@ _WITHOUT = {
 }
 
 
-def lacking(capability: Capability) -> Unsupported:
-    refusal = _WITHOUT.get(capability, f"offer {capability}.")
-    return Unsupported(f"this backend cannot {refusal}", capability=capability.value)
+def unsupported_error(capability: Capability) -> Unsupported:
+    reason = _UNSUPPORTED_MESSAGES.get(capability, f"offer {capability}.")
+    return Unsupported(f"this backend cannot {reason}", capability=capability.value)
 
 
 @dataclass(frozen=True, slots=True)
-class Found:
+class MachineStatus:
     state: State  # running, paused or stopped
     spare: bool  # made, but never kept for a sandbox
 
@@ -91,37 +91,37 @@ class Backend(ABC):
     volumes: VolumeStore
     capabilities: frozenset[Capability]
     # Of cpu, memory_mb, max_processes, disk_gb and pause: those kept by watching, and not by the kernel.
-    watched: tuple[str, ...] = ()
-    on_spares: Callable[[], None] | None = None  # told when `spares` may have changed
+    watched_limits: tuple[str, ...] = ()
+    on_spares_changed: Callable[[], None] | None = None  # told when `spares` may have changed
 
-    def need(self, capability: Capability) -> None:
+    def require_capability(self, capability: Capability) -> None:
         if capability not in self.capabilities:
-            raise lacking(capability)
+            raise unsupported_error(capability)
 
     def check_spec(self, spec: Spec, *, privileged: bool = False) -> None:
         """Refuse what this backend could not give a sandbox. `privileged` is as for `connect`."""
-        self.check(spec.limits)
+        self.check_limits(spec.limits)
         self.check_policy(spec.network, privileged=privileged)
         for mount in spec.mounts:
-            self.need(Capability.HOST_MOUNTS if mount.host_path else Capability.VOLUMES)
+            self.require_capability(Capability.HOST_MOUNTS if mount.host_path else Capability.VOLUMES)
 
     def check_policy(self, policy: Policy, *, privileged: bool = False) -> None:
         """Refuse a policy that `connect` could not enforce."""
         if replace(policy, name=None) != Policy():
-            self.need(Capability.EGRESS)
+            self.require_capability(Capability.EGRESS)
         if policy.headers:
-            self.need(Capability.EGRESS_HEADERS)
+            self.require_capability(Capability.EGRESS_HEADERS)
         if policy.dns:
-            self.need(Capability.EGRESS_DNS)
+            self.require_capability(Capability.EGRESS_DNS)
         names = Capability.EGRESS_NAMES in self.capabilities
         if not names and any(Rule.parse(text).name for text in (*policy.allow, *policy.deny)):
-            raise lacking(Capability.EGRESS_NAMES)
+            raise unsupported_error(Capability.EGRESS_NAMES)
 
-    def keeps(self, image: Image, path: str) -> bool:
+    def persists_path(self, image: Image, path: str) -> bool:
         """Whether a directory outlives a stop, on a machine of that image. The image's workdir does."""
         return True
 
-    def check(self, limits: Limits) -> None:
+    def check_limits(self, limits: Limits) -> None:
         """Refuse limits that this backend could not enforce."""
         if limits.memory_high_mb and Capability.MEMORY_HIGH not in self.capabilities:
             raise Unsupported("memory_high needs a host with cgroup v2. Leave it out; memory_mb still holds.")
@@ -132,7 +132,7 @@ class Backend(ABC):
             message = f"every sandbox here runs on {self.isolation}. Leave runtime out."
             raise Unsupported(message, field="runtime")
 
-    def isolation_of(self, machine: str, image: Image) -> str:
+    def get_isolation(self, machine: str, image: Image) -> str:
         """What the machine runs on, or will at its next start."""
         return self.isolation
 
@@ -145,10 +145,10 @@ class Backend(ABC):
 
         Raises MemoryNotSaved, and changes nothing, if its processes hold something that cannot be saved.
         """
-        raise needs_gvisor("hibernating")
+        raise needs_gvisor_error("hibernating")
 
     @abstractmethod
-    async def open(self, on_exit: Callable[[str], None]) -> dict[str, Found]:
+    async def open(self, on_exit: Callable[[str], None]) -> dict[str, MachineStatus]:
         """Take over the machines that exist, finishing or undoing whatever was half done to them.
 
         `on_exit` is told of a machine whose compute ended unasked. The core then calls `stop` on it.
@@ -182,7 +182,7 @@ class Backend(ABC):
         """Return once the agent answers. A start that fails leaves the machine stopped."""
 
     @abstractmethod
-    async def limit(self, machine: str, limits: Limits) -> None:
+    async def set_limits(self, machine: str, limits: Limits) -> None:
         """Change the limits of a running machine."""
 
     @abstractmethod
@@ -216,26 +216,26 @@ class Backend(ABC):
         """Write out a started machine's disk and volumes. False if the host has failed a write to one."""
         return True
 
-    def why_ended(self, machine: str) -> Diagnostic | None:
+    def exit_reason(self, machine: str) -> Diagnostic | None:
         """Of a machine whose compute ended unasked, if the backend knows why. Ask before `stop`."""
         return None
 
     # For a backend that several servers share
 
-    async def find(self, machine: str) -> Found | None:
+    async def find(self, machine: str) -> MachineStatus | None:
         """As it is now, past any cache."""
         raise NotImplementedError
 
     async def reserve(self, machine: str, image: Image, disk_mb: int, snapshot: str) -> None:  # noqa: B027
         """Before the first record of a machine that is to be a snapshot's copy. `create` still follows."""
 
-    async def offer(self, machine: str) -> None:  # noqa: B027
+    async def offer_spare(self, machine: str) -> None:  # noqa: B027
         """Let any server claim this started, spare machine, on which nothing has been run."""
 
     def spares(self) -> list[Spare]:
         """Oldest first. Those that are not ready may be in use for a build, or still being made."""
         return []
 
-    async def discard(self, machine: str) -> None:
+    async def discard_spare(self, machine: str) -> None:
         """Delete a spare machine, unless another server has claimed it."""
         await self.delete(machine)

@@ -10,7 +10,7 @@ class MemoryNotSaved(Conflict):
     code = "memory_not_saved"
 
 
-def needs_gvisor(wanted: str) -> Unsupported:
+def needs_gvisor_error(wanted: str) -> Unsupported:
     return Unsupported(f"{wanted} needs the runtime runsc, on the local backend. See docs/gvisor.md.")
 
 
@@ -34,11 +34,11 @@ class SnapshotStore(ABC):
 
         Raises MemoryNotSaved as `Backend.hibernate` does.
         """
-        raise needs_gvisor("copying memory")
+        raise needs_gvisor_error("copying memory")
 
     async def restore_with_memory(self, machine: str, snapshot: str) -> None:
         """As `restore`, and the start that follows brings back the snapshot's processes."""
-        raise needs_gvisor("copying memory")
+        raise needs_gvisor_error("copying memory")
 
     @abstractmethod
     async def delete(self, snapshot: str) -> None:

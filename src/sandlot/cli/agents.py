@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 from typer import Argument, Option
 
-from sandlot.cli import environment, interrupts, session, show, stdio, transcript, values
-from sandlot.cli.failures import Failure
-from sandlot.cli.splicing import options_of
-from sandlot.cli.values import Box, Json
+from sandlot.cli import environment, interrupts, printing, session, stdio, transcript, values
+from sandlot.cli.errors import CliError
+from sandlot.cli.shared_options import with_options
+from sandlot.cli.values import Json, SandboxRef
 from sandlot.sdk.errors import SandlotError
 from sandlot.settings.text import lookalike_hint, read_text
 
@@ -21,17 +21,17 @@ if TYPE_CHECKING:
     from sandlot.sdk.tasks import McpServer, TaskOptions
 
 app = typer.Typer()
-agent = values.group(app, "agent", "Give a coding agent a task in a sandbox, and follow it.")
+agent = values.add_group(app, "agent", "Give a coding agent a task in a sandbox, and follow it.")
 
 _Task = Annotated[str | None, Argument(help="Its id; by default the newest.")]
 _Request = Annotated[str, Argument(help="The id of the permission request.")]
-_Lines = Annotated[bool, Option("--json", help="Print each event as a line of JSON.")]
+_JsonLines = Annotated[bool, Option("--json", help="Print each event as a line of JSON.")]
 _Verbose = Annotated[
     bool, Option("--verbose", help="Also its thinking, its log, and all of its tools' output.")
 ]
 
 
-def _options(
+def _task_options(
     name: Annotated[
         str | None, Option("--agent", "-a", help="Such as claude-code; see `agent kinds`.")
     ] = None,
@@ -65,20 +65,20 @@ def _options(
         "agent": name,
         "continues": continues,
         "model": model,
-        "system_prompt": system_prompt and values.text(system_prompt),
+        "system_prompt": system_prompt and values.text_or_file(system_prompt),
         "allowed_tools": [] if no_tools else allow_tool or None,
         "denied_tools": deny_tool,
         "mcp_servers": _mcp_servers(mcp_config) if mcp_config else None,
         "max_tokens": max_tokens,
         "permissions": permissions,
-        "env": environment.gather(env_file, env),
+        "env": environment.collect_env(env_file, env),
         "credentials": credential,
         "user": user,
         "cwd": cwd,
         "timeout": timeout,
         "checkpoint": checkpoint,
-        "check": values.together("--check", command=check, timeout_seconds=check_timeout),
-        "push": values.together("--push", url=push, branch=push_branch, credential=push_credential),
+        "check": values.dependent_options("--check", command=check, timeout_seconds=check_timeout),
+        "push": values.dependent_options("--push", url=push, branch=push_branch, credential=push_credential),
     }
 
 
@@ -87,23 +87,23 @@ def _mcp_servers(file: Path) -> "dict[str, McpServer]":
         servers: dict[str, McpServer] = json.loads(read_text(file))["mcpServers"]
     except json.JSONDecodeError as error:
         hint = lookalike_hint(error.doc[error.pos : error.pos + 1]) or "JSON has no comments or final commas."
-        raise Failure(f"{file}, line {error.lineno}: this is not JSON: {error.msg}. {hint}") from None
+        raise CliError(f"{file}, line {error.lineno}: this is not JSON: {error.msg}. {hint}") from None
     except (ValueError, KeyError, TypeError):
-        raise Failure(f'{file}: write it as {{"mcpServers": {{NAME: {{"command": ...}}}}}}.') from None
+        raise CliError(f'{file}: write it as {{"mcpServers": {{NAME: {{"command": ...}}}}}}.') from None
     return servers
 
 
 @agent.command()
-@options_of(_options)
+@with_options(_task_options)
 def run(
     options: "TaskOptions",
     context: typer.Context,
-    sandbox: Box,
+    sandbox: SandboxRef,
     prompt: Annotated[str, Argument(help="What to do, or - to read that from stdin.")],
     resume: Annotated[bool, Option("--continue", "-c", help="Go on with the newest conversation.")] = False,
     detach: values.Detach = False,
     verbose: _Verbose = False,
-    as_json: _Lines = False,
+    as_json: _JsonLines = False,
 ) -> None:
     """Give an agent a prompt, and show what it does. Ctrl-C cancels it.
 
@@ -113,7 +113,7 @@ def run(
         context.fail("give --continue or --continues, and not both")
     if not (resume or options["continues"] or options["agent"]):
         context.fail("name an agent with --agent, or go on with --continue")
-    prompt = stdio.or_input(prompt)
+    prompt = stdio.argument_or_stdin(prompt)
     signals: list[int] = []
 
     def cancel() -> None:
@@ -126,39 +126,41 @@ def run(
 
     with session.sandbox(sandbox) as box:
         if resume:
-            options["continues"] = _find(box, None).id
-        with interrupts.handled(signals.append):
+            options["continues"] = _find_task(box, None).id
+        with interrupts.handle_signals(signals.append):
             task = box.tasks.start(prompt, **options)
         if signals:
             cancel()
         elif detach:
-            return show.result(task.info, as_json, task.id)
-        with interrupts.handled(interrupt):
+            return printing.result(task.info, as_json, task.id)
+        with interrupts.handle_signals(interrupt):
             code = transcript.follow(task, box.name, as_json=as_json, verbose=verbose)
     raise typer.Exit(128 + signals[0] if signals else code)
 
 
-def _find(box: "Sandbox", id: str | None) -> "Task[Sync]":
+def _find_task(box: "Sandbox", id: str | None) -> "Task[Sync]":
     if id:
         return box.tasks.get(id)
     if not (found := box.tasks.list()):
-        raise Failure(f"{box.name} has had no task. Start one with `sandlot agent run --agent`.")
+        raise CliError(f"{box.name} has had no task. Start one with `sandlot agent run --agent`.")
     return found[-1]
 
 
 @agent.command()
-def attach(sandbox: Box, task: _Task = None, verbose: _Verbose = False, as_json: _Lines = False) -> None:
+def attach(
+    sandbox: SandboxRef, task: _Task = None, verbose: _Verbose = False, as_json: _JsonLines = False
+) -> None:
     """Show a task from its start to its end, and exit as `run` does. Ctrl-C leaves it running."""
     with session.sandbox(sandbox) as box:
-        raise typer.Exit(transcript.follow(_find(box, task), box.name, as_json=as_json, verbose=verbose))
+        raise typer.Exit(transcript.follow(_find_task(box, task), box.name, as_json=as_json, verbose=verbose))
 
 
 @agent.command()
-def ls(sandbox: Box, as_json: Json = False) -> None:
+def ls(sandbox: SandboxRef, as_json: Json = False) -> None:
     """List a sandbox's tasks, oldest first."""
     with session.sandbox(sandbox) as box:
         found = [task.info for task in box.tasks.list()]
-    show.table(
+    printing.table(
         found,
         as_json,
         id="id",
@@ -171,38 +173,38 @@ def ls(sandbox: Box, as_json: Json = False) -> None:
 
 
 @agent.command()
-def get(sandbox: Box, task: _Task = None, as_json: Json = False) -> None:
+def get(sandbox: SandboxRef, task: _Task = None, as_json: Json = False) -> None:
     """Show a task and its result."""
     with session.sandbox(sandbox) as box:
-        show.result(_find(box, task).info, as_json)
+        printing.result(_find_task(box, task).info, as_json)
 
 
 @agent.command()
-def cancel(sandbox: Box, task: _Task = None, as_json: Json = False) -> None:
+def cancel(sandbox: SandboxRef, task: _Task = None, as_json: Json = False) -> None:
     """Cancel a task, and wait until it has ended."""
     with session.sandbox(sandbox) as box:
-        found = _find(box, task)
+        found = _find_task(box, task)
         found.cancel()
         info = found.wait()
-    show.result(info, as_json, info.id, info.state)
+    printing.result(info, as_json, info.id, info.state)
 
 
 @agent.command()
-def allow(sandbox: Box, request: _Request) -> None:
+def allow(sandbox: SandboxRef, request: _Request) -> None:
     """Let the running task use the tool that it asked for."""
     with session.sandbox(sandbox) as box:
-        _find(box, None).allow(request)
+        _find_task(box, None).allow(request)
 
 
 @agent.command()
 def deny(
-    sandbox: Box,
+    sandbox: SandboxRef,
     request: _Request,
     message: Annotated[str | None, Option(help="Why, for the agent to read.")] = None,
 ) -> None:
     """Refuse the running task the tool that it asked for."""
     with session.sandbox(sandbox) as box:
-        _find(box, None).deny(request, message)
+        _find_task(box, None).deny(request, message)
 
 
 @agent.command()
@@ -210,4 +212,6 @@ def kinds(as_json: Json = False) -> None:
     """List the agents, the variable that each takes its key from, and the options that it honours."""
     with session.client() as client:
         found = client.agents()
-    show.table(found, as_json, name="name", key="key_variables", permissions="permissions", options="options")
+    printing.table(
+        found, as_json, name="name", key="key_variables", permissions="permissions", options="options"
+    )

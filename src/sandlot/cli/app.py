@@ -15,21 +15,21 @@ from sandlot.cli import (
     containers,
     copy,
     credentials,
+    deadlines,
     docker_images,
     docker_names,
+    errors,
     events,
-    failures,
+    external_owners,
     images,
     keys,
-    lifetimes,
     mcp,
     monitoring,
     network,
-    owners,
     ports,
     quotas,
     repls,
-    running,
+    run_command,
     sandboxes,
     server,
     setup,
@@ -44,8 +44,8 @@ from sandlot.cli import (
     webhooks,
 )
 
-_SUBJECTS = (
-    running,
+_COMMAND_MODULES = (
+    run_command,
     commands,
     shell,
     code,
@@ -53,8 +53,8 @@ _SUBJECTS = (
     copy,
     sandboxes,
     containers,
-    lifetimes,
-    owners,
+    deadlines,
+    external_owners,
     snapshots,
     images,
     docker_images,
@@ -78,10 +78,10 @@ _SUBJECTS = (
     backups,
     completion,
 )
-_PASS_EXIT_CODES = (["run"], ["exec"], ["shell"], ["attach"], ["commands", "attach"])
+_EXIT_CODE_PASSTHROUGH = (["run"], ["exec"], ["shell"], ["attach"], ["commands", "attach"])
 
 
-def _version(asked: bool) -> None:
+def _print_version(asked: bool) -> None:
     if asked:
         from importlib.metadata import version
 
@@ -89,8 +89,10 @@ def _version(asked: bool) -> None:
         raise typer.Exit
 
 
-def _top(
-    version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False,
+def _root_callback(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
 ) -> None:
     """Linux sandboxes for AI agents. Try: sandlot run -- python3 -c 'print(6*7)'
 
@@ -99,24 +101,24 @@ def _top(
     """
 
 
-def assemble(only: str | None = None) -> typer.Typer:
+def build_app(only: str | None = None) -> typer.Typer:
     """With `only`, each other command is just its name and help: reading all their options is slow."""
     app = typer.Typer(
-        callback=_top,
+        callback=_root_callback,
         add_completion=False,
         no_args_is_help=True,
         rich_markup_mode=None,  # Rich's help takes twice as long to show
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
-    for subject in _SUBJECTS:
-        for command in subject.app.registered_commands:
+    for module in _COMMAND_MODULES:
+        for command in module.app.registered_commands:
             name = command.name or command.callback.__name__.replace("_", "-")
             if only in (None, name):
                 app.registered_commands.append(command)
             else:
                 app.command(name, help=command.help or command.callback.__doc__)(lambda: None)
-    for subject in _SUBJECTS:
-        for group in (each.typer_instance for each in subject.app.registered_groups):
+    for module in _COMMAND_MODULES:
+        for group in (each.typer_instance for each in module.app.registered_groups):
             listed = typer.Typer(name=group.info.name, help=group.info.help)
             app.add_typer(group if only in (None, group.info.name) else listed)
     return app
@@ -127,23 +129,27 @@ def run() -> NoReturn:
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    if arguments[:1] == [completion.QUESTION]:
-        sys.exit(completion.answer(arguments[1:], lambda only: typer.main.get_command(assemble(only))))
+    if arguments[:1] == [completion.COMPLETE_COMMAND]:
+        sys.exit(
+            completion.print_completions(arguments[1:], lambda only: typer.main.get_command(build_app(only)))
+        )
     arguments = docker_names.translate(arguments)
-    app = assemble(next((word for word in arguments if not word.startswith("-")), ""))
+    app = build_app(next((word for word in arguments if not word.startswith("-")), ""))
     try:
         if hint := docker_names.command_hint(arguments):
-            raise failures.Misuse(hint)
+            raise errors.UsageError(hint)
         # Given the arguments, Typer does not expand * and $NAME in them on Windows.
         status = typer.main.get_command(app).main(arguments, "sandlot", standalone_mode=False)
-    except SystemExit as leaving:
+    except SystemExit as system_exit:
         # Typer has quietened a closed pipe by now, but would exit as for any failure.
-        status = stdio.SIGPIPE_EXIT if isinstance(leaving.__context__, BrokenPipeError) else leaving.code
+        status = (
+            stdio.SIGPIPE_EXIT if isinstance(system_exit.__context__, BrokenPipeError) else system_exit.code
+        )
     except Exception as error:
         if os.environ.get("SANDLOT_TRACEBACK"):
             raise
-        status = failures.report(error)
-        passes_on = any(arguments[: len(words)] == words for words in _PASS_EXIT_CODES)
-        if passes_on and not isinstance(error, failures.CannotStart):
-            status = failures.OWN
+        status = errors.report(error)
+        is_passthrough = any(arguments[: len(words)] == words for words in _EXIT_CODE_PASSTHROUGH)
+        if is_passthrough and not isinstance(error, errors.ProgramStartError):
+            status = errors.CLI_ERROR_EXIT
     sys.exit(status)

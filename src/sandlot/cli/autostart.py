@@ -8,14 +8,14 @@ import time
 from contextlib import suppress
 from typing import IO
 
-from sandlot.cli import server, show
-from sandlot.cli.failures import Failure
+from sandlot.cli import printing, server
+from sandlot.cli.errors import CliError
 from sandlot.sdk.local import LocalServer
 from sandlot.settings.data_dir import DataDir
 
-_GLANCE = 0.02  # seconds
+_POLL_INTERVAL = 0.02  # seconds
 _MAX_LOG = 16 << 20  # above this, a start sets the old log aside
-_FAREWELL = "sandlot: "  # how a server that cannot start begins its last line
+_ERROR_PREFIX = "sandlot: "  # how a server that cannot start begins its last line
 
 
 def ensure_server() -> None:
@@ -23,32 +23,34 @@ def ensure_server() -> None:
     if local.url():
         return
     if sys.platform != "linux":
-        raise Failure(
+        raise CliError(
             "the server runs only on Linux. Set SANDLOT_URL and SANDLOT_API_KEY to use one elsewhere."
         )
     import fcntl
 
     data = DataDir(local.data_dir)
-    server.need_own(data.path)
+    server.require_ownership(data.path)
     data.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-    with open(data.path / "start.lock", "ab", opener=_private) as turn:
+    with open(data.path / "start.lock", "ab", opener=_private_opener) as start_lock:
         # Held until the new server has the directory's own lock, so that two commands start one server.
-        fcntl.flock(turn, fcntl.LOCK_EX)
+        fcntl.flock(start_lock, fcntl.LOCK_EX)
         if local.url():
             return
         starting = data.server_pid() is not None
         if not starting and data.log.exists() and data.log.stat().st_size > _MAX_LOG:
             data.log.replace(f"{data.log}.1")
-        with open(data.log, "ab", opener=_private) as sink, open(data.log, "rb") as log:
+        with open(data.log, "ab", opener=_private_opener) as sink, open(data.log, "rb") as log:
             log.seek(0, os.SEEK_END)
-            show.say(f"{'waiting for' if starting else 'starting'} a server, with its data in {data.path}")
+            printing.notice(
+                f"{'waiting for' if starting else 'starting'} a server, with its data in {data.path}"
+            )
             process = None if starting else _spawn(data, sink)
-            fcntl.flock(turn, fcntl.LOCK_UN)
-            url = _wait(local, data, log, process)
-    show.say(f"the server runs in the background on {url}; `sandlot shutdown` ends it")
+            fcntl.flock(start_lock, fcntl.LOCK_UN)
+            url = _wait_until_ready(local, data, log, process)
+    printing.notice(f"the server runs in the background on {url}; `sandlot shutdown` ends it")
 
 
-def _private(path: str, flags: int) -> int:
+def _private_opener(path: str, flags: int) -> int:
     return os.open(path, flags, 0o600)
 
 
@@ -63,11 +65,11 @@ def _spawn(data: DataDir, log: IO[bytes]) -> "subprocess.Popen[bytes]":
         start_new_session=True,
     )
     while process.poll() is None and data.server_pid() is None:
-        time.sleep(_GLANCE)
+        time.sleep(_POLL_INTERVAL)
     return process
 
 
-def _wait(
+def _wait_until_ready(
     local: LocalServer, data: DataDir, log: IO[bytes], process: "subprocess.Popen[bytes] | None"
 ) -> str:
     """Until it is ready, showing what it logs meanwhile."""
@@ -76,21 +78,21 @@ def _wait(
         ended = data.server_pid() is None and (process is None or process.poll() is not None)
         *lines, partial = (partial + log.read()).split(b"\n")
         for line in lines:
-            if message := _message(line):
-                show.say(message)
+            if message := _log_message(line):
+                printing.notice(message)
             elif line.strip():
-                last = line.decode(errors="replace").removeprefix(_FAREWELL)
+                last = line.decode(errors="replace").removeprefix(_ERROR_PREFIX)
         if ended:
-            raise Failure(f"the server did not start: {last} Its log is {data.log}.")
-        if data.server_pid() == 0 or (data.announced().get("pid") or -1) == data.server_pid():
+            raise CliError(f"the server did not start: {last} Its log is {data.log}.")
+        if data.server_pid() == 0 or (data.read_server_info().get("pid") or -1) == data.server_pid():
             if url := local.url():
                 break
-            raise Failure(f"the server of {data.path} offers no native API here. Set SANDLOT_URL.")
-        time.sleep(_GLANCE)
+            raise CliError(f"the server of {data.path} offers no native API here. Set SANDLOT_URL.")
+        time.sleep(_POLL_INTERVAL)
     return url
 
 
-def _message(line: bytes) -> str | None:
+def _log_message(line: bytes) -> str | None:
     with suppress(ValueError, KeyError, TypeError):
         entry = json.loads(line)
         if not entry["logger"].startswith("sandlot.server") or entry["level"] != "info":

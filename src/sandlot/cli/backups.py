@@ -8,12 +8,12 @@ from typing import Annotated
 
 import typer
 
-from sandlot.cli import interrupts, progress, server, show, stdio
-from sandlot.cli.failures import Failure
+from sandlot.cli import interrupts, printing, progress, server, stdio
+from sandlot.cli.errors import CliError
 
 app = typer.Typer()
 
-_PIECE = 1 << 20
+_CHUNK_SIZE = 1 << 20
 
 
 @app.command()
@@ -29,34 +29,38 @@ def backup(
 
     Neither the server nor a sandbox may run meanwhile. The file holds the server's keys, so guard it.
     """
-    server.need_linux()
-    from sandlot.backends.local import user_namespace
-    from sandlot.cli import archive
-    from sandlot.sdk.local import setting
+    server.require_linux()
+    from sandlot.backends.local.rootless import user_namespace
+    from sandlot.cli import backup_archive
+    from sandlot.sdk.local import read_setting
     from sandlot.server.shutdown import shut_down
     from sandlot.settings.data_dir import DataDir
 
-    data, piped = DataDir(server.directory(data_dir, config)), str(file) == "-"
-    server.need_own(data.path)
+    data, piped = DataDir(server.resolve_data_dir(data_dir, config)), str(file) == "-"
+    server.require_ownership(data.path)
     if not data.database.exists():
-        raise Failure(f"{data.path} is no data directory of a server. Name one with --data-dir.")
+        raise CliError(f"{data.path} is no data directory of a server. Name one with --data-dir.")
     if piped and sys.stdout.isatty():
-        raise Failure("a backup is not for a terminal. Name a file, or pipe it to a program.")
-    archive.check(data)
-    with interrupts.handled(), ExitStack() as stack:
+        raise CliError("a backup is not for a terminal. Name a file, or pipe it to a program.")
+    backup_archive.preflight(data)
+    with interrupts.handle_signals(), ExitStack() as stack:
         # The file comes first: nothing is stopped for a backup that has nowhere to go.
-        sink = sys.stdout if piped else stack.enter_context(archive.new_file(file, data))
+        sink = sys.stdout if piped else stack.enter_context(backup_archive.create_atomically(file, data))
         if stop_sandboxes:
             shut_down(data.path, True)
         user_namespace.enter(data.path)
         bar = stack.enter_context(progress.bar("backing up"))
         size = 0
-        for piece in stack.enter_context(closing(archive.pack(data))):
-            stdio.write(sink, piece)
-            bar.passed(size := size + len(piece))
-    show.say(f"backed up {data.path}: {show.size(size)}" + ". The server has ended." * stop_sandboxes)
-    if not data.secret_key.exists() or setting("secret_key"):
-        show.say("the setting secret_key is not in the backup. Keep it too, or stored credentials are lost.")
+        for chunk in stack.enter_context(closing(backup_archive.pack(data))):
+            stdio.write(sink, chunk)
+            bar.set_bytes(size := size + len(chunk))
+    printing.notice(
+        f"backed up {data.path}: {printing.format_size(size)}" + ". The server has ended." * stop_sandboxes
+    )
+    if not data.secret_key.exists() or read_setting("secret_key"):
+        printing.notice(
+            "the setting secret_key is not in the backup. Keep it too, or stored credentials are lost."
+        )
 
 
 @app.command()
@@ -66,21 +70,21 @@ def restore(
     config: server.ConfigOption = None,
 ) -> None:
     """Make a new data directory from a backup. It never writes over one."""
-    server.need_linux()
-    from sandlot.backends.local import user_namespace
-    from sandlot.cli import archive
+    server.require_linux()
+    from sandlot.backends.local.rootless import user_namespace
+    from sandlot.cli import backup_archive
     from sandlot.settings.data_dir import DataDir
 
-    data, piped = DataDir(server.directory(data_dir, config)), str(file) == "-"
+    data, piped = DataDir(server.resolve_data_dir(data_dir, config)), str(file) == "-"
     if piped and (not sys.stdin or sys.stdin.isatty()):
-        raise Failure("there is no backup on stdin. Name its file, or pipe it in.")
+        raise CliError("there is no backup on stdin. Name its file, or pipe it in.")
     user_namespace.enter()
-    with interrupts.handled(), ExitStack() as stack:
+    with interrupts.handle_signals(), ExitStack() as stack:
         source = sys.stdin.buffer if piped else stack.enter_context(file.open("rb"))
         bar = stack.enter_context(progress.bar("restoring", os.fstat(source.fileno()).st_size or None))
-        archive.unpack(bar.counting(iter(lambda: source.read(_PIECE), b"")), data)
-    show.say(f"restored to {data.path}. Start a server on it, and then its sandboxes.")
-    show.say("a sandbox whose hard deadline has passed meanwhile is deleted at that start")
+        backup_archive.unpack(bar.track(iter(lambda: source.read(_CHUNK_SIZE), b"")), data)
+    printing.notice(f"restored to {data.path}. Start a server on it, and then its sandboxes.")
+    printing.notice("a sandbox whose hard deadline has passed meanwhile is deleted at that start")
 
 
 @app.command(context_settings={"allow_interspersed_args": False})
@@ -91,16 +95,16 @@ def unshare(
 
     An ordinary account needs it to copy or remove a data directory or a cache.
     """
-    server.need_linux()
+    server.require_linux()
     import signal
 
-    from sandlot.backends.local import user_namespace
+    from sandlot.backends.local.rootless import user_namespace
 
     # An account may have several ranges of ids, and its data directory knows which it uses.
-    data = server.directory(None, None)
+    data = server.resolve_data_dir(None, None)
     user_namespace.enter(data if os.geteuid() and os.access(data, os.W_OK) else None)
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and the program would inherit that
     try:
         os.execvp(argv[0], argv)
     except (OSError, ValueError):
-        raise Failure(f"cannot run {argv[0]!r}. Name a program that is on the PATH.") from None
+        raise CliError(f"cannot run {argv[0]!r}. Name a program that is on the PATH.") from None

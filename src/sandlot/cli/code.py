@@ -7,21 +7,21 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sandlot.cli import environment, interrupts, relay, session, show, stdio, values
-from sandlot.cli.values import Box, Json
+from sandlot.cli import environment, interrupts, printing, relay, session, stdio, values
+from sandlot.cli.values import Json, SandboxRef
 
 if TYPE_CHECKING:
     from sandlot.sdk.interpreter import CodeOptions, Display
 
 app = typer.Typer()
 
-_PICTURES = ("png", "jpeg", "pdf", "svg")
+_IMAGE_FORMATS = ("png", "jpeg", "pdf", "svg")
 
 
 @app.command()
 def code(
     context: typer.Context,
-    sandbox: Box,
+    sandbox: SandboxRef,
     source: Annotated[str, typer.Argument(metavar="CODE", help="Or - to read it from stdin.")],
     language: Annotated[str | None, typer.Option(help="By default python.")] = None,
     env: values.Env = None,
@@ -40,53 +40,55 @@ def code(
         context.fail("--json holds the plots itself; leave out --save")
     options: CodeOptions = {
         "language": language,
-        "env": environment.gather(env_file, env),
+        "env": environment.collect_env(env_file, env),
         "timeout_seconds": timeout,
     }
     if save:
         save.mkdir(parents=True, exist_ok=True)
-    with session.sandbox(sandbox) as box, interrupts.handled():
+    with session.sandbox(sandbox) as box, interrupts.handle_signals():
         from sandlot.sdk.interpreter import CodeEnd, CodeError, Display, Printed
 
         if as_json:
-            show.data(run := box.run_code(stdio.or_input(source), **options))
-            raise typer.Exit(relay.TIMED_OUT if run.timed_out else int(run.error is not None))
+            printing.json_line(run := box.run_code(stdio.argument_or_stdin(source), **options))
+            raise typer.Exit(relay.TIMEOUT_EXIT if run.timed_out else int(run.error is not None))
         status = 0
-        with box.stream_code(stdio.or_input(source), **options) as events:
+        with box.stream_code(stdio.argument_or_stdin(source), **options) as events:
             for event in events:
                 match event:
                     case Printed():
                         stream = sys.stdout if event.stream == "stdout" else sys.stderr
                         stdio.write(stream, event.text.encode(errors="backslashreplace"))
                     case Display():
-                        _display(event, save)
+                        _print_result(event, save)
                     case CodeError():
                         trace = event.traceback.rstrip() or f"{event.name}: {event.value}"
-                        show.text(f"{trace}\n", sys.stderr)
+                        printing.text(f"{trace}\n", sys.stderr)
                         status = 1
                     case CodeEnd():
                         if event.restarted:
-                            show.say("the interpreter was started anew, and has lost its variables")
+                            printing.notice("the interpreter was started anew, and has lost its variables")
                         if event.timed_out:
-                            show.say("the code timed out")
-                            status = relay.TIMED_OUT
+                            printing.notice("the code timed out")
+                            status = relay.TIMEOUT_EXIT
     raise typer.Exit(status)
 
 
-def _display(value: "Display", directory: Path | None) -> None:
+def _print_result(value: "Display", directory: Path | None) -> None:
     import base64
 
-    kind = next((kind for kind in _PICTURES if getattr(value, kind)), None)
+    kind = next((kind for kind in _IMAGE_FORMATS if getattr(value, kind)), None)
     if kind and directory:
-        picture = getattr(value, kind)
-        content = picture.encode() if kind == "svg" else base64.b64decode(picture)
+        encoded = getattr(value, kind)
+        content = encoded.encode() if kind == "svg" else base64.b64decode(encoded)
         names = (directory / f"plot-{number}.{kind}" for number in itertools.count(1))
         with open(path := next(name for name in names if not name.exists()), "xb") as file:
             file.write(content)
-        show.say(f"saved {path}")
+        printing.notice(f"saved {path}")
     elif value.text is not None:
-        show.text(f"{value.text}\n", sys.stdout)
+        printing.text(f"{value.text}\n", sys.stdout)
     if kind and not directory:
-        show.say("that is a picture. To keep it, give --save DIR.")
+        printing.notice("that is a picture. To keep it, give --save DIR.")
     if value.omitted:
-        show.say(f"too large to be sent: {', '.join(value.omitted)}. Write it to a file, and use `cp`.")
+        printing.notice(
+            f"too large to be sent: {', '.join(value.omitted)}. Write it to a file, and use `cp`."
+        )

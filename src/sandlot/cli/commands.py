@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from sandlot.cli import environment, relay, session, show, terminal, values
-from sandlot.cli.splicing import options_of
-from sandlot.cli.streams import Streams, stream_options
-from sandlot.cli.values import Box, Json
+from sandlot.cli import environment, printing, relay, session, terminal, values
+from sandlot.cli.shared_options import with_options
+from sandlot.cli.streams import StreamFlags, stream_options
+from sandlot.cli.values import Json, SandboxRef
 
 if TYPE_CHECKING:
     from sandlot.sdk.commands import StartOptions
 
 app = typer.Typer()
-background = values.group(app, "commands", "List, follow and kill the commands in a sandbox.")
+background = values.add_group(app, "commands", "List, follow and kill the commands in a sandbox.")
 
 NO_PROGRAM = "give either a program after --, or a shell line with -c"
 AFTER_SEPARATOR = "sandlot.after_separator"  # in a context's `meta`: whether the program came after --
@@ -22,14 +22,14 @@ AFTER_SEPARATOR = "sandlot.after_separator"  # in a context's `meta`: whether th
 Argv = Annotated[
     list[str] | None, typer.Argument(metavar="PROGRAM", help="With its arguments, best after --.")
 ]
-Line = Annotated[
+ShellLine = Annotated[
     str | None, typer.Option("--command", "-c", metavar="LINE", help="A shell line, in place of PROGRAM.")
 ]
 Timeout = Annotated[float | None, values.duration("Kill the command after this long, and exit with 124.")]
 _Id = Annotated[str, typer.Argument(metavar="COMMAND", help="As `commands ls` shows it.")]
 
 
-class Wrapper(TyperCommand):
+class PassthroughCommand(TyperCommand):
     """What follows the program is the program's own, even if it looks like one of our options."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
@@ -53,14 +53,14 @@ class Wrapper(TyperCommand):
         return super().parse_args(ctx, args)
 
 
-@app.command("exec", cls=Wrapper)
-@options_of(stream_options)
+@app.command("exec", cls=PassthroughCommand)
+@with_options(stream_options)
 def exec_command(
-    streams: Streams,
+    streams: StreamFlags,
     context: typer.Context,
-    sandbox: Box,
+    sandbox: SandboxRef,
     argv: Argv = None,
-    line: Line = None,
+    line: ShellLine = None,
     env: values.Env = None,
     env_file: values.EnvFiles = None,
     credential: values.Credentials = None,
@@ -74,11 +74,11 @@ def exec_command(
     """Run a command in a sandbox."""
     program = argv or line
     if (argv and line is not None) or (
-        program is None and (detach or not streams.attached(None)["terminal"])
+        program is None and (detach or not streams.start_options(None)["terminal"])
     ):
         context.fail(NO_PROGRAM)
     options: StartOptions = {
-        "env": environment.gather(env_file, env),
+        "env": environment.collect_env(env_file, env),
         "credentials": credential,
         "user": user,
         "cwd": cwd,
@@ -88,16 +88,16 @@ def exec_command(
         if detach:
             options["open_stdin"] = streams.interactive
             options["terminal"] = terminal.size() if streams.tty else None
-            return show.line(box.commands.start(program or [], **options).id)
-        raise typer.Exit(relay.run(box, program, options | streams.attached(program)))
+            return printing.line(box.commands.start(program or [], **options).id)
+        raise typer.Exit(relay.run(box, program, options | streams.start_options(program)))
 
 
 @background.command()
-def ls(sandbox: Box, as_json: Json = False) -> None:
+def ls(sandbox: SandboxRef, as_json: Json = False) -> None:
     """List the commands that run, and the detached ones that have ended."""
     with session.sandbox(sandbox) as box:
         found = [command.info for command in box.commands.list()]
-    show.table(
+    printing.table(
         found,
         as_json,
         id="command_id",
@@ -109,15 +109,15 @@ def ls(sandbox: Box, as_json: Json = False) -> None:
 
 
 @background.command()
-def attach(sandbox: Box, id: _Id) -> None:
+def attach(sandbox: SandboxRef, id: _Id) -> None:
     """Show a command's output until it ends, and exit with its code. Ctrl-C leaves it running."""
     with session.sandbox(sandbox) as box, box.commands.get(id).output() as output:
-        raise typer.Exit(relay.pass_on(output))
+        raise typer.Exit(relay.stream_output(output))
 
 
 @background.command()
 def kill(
-    sandbox: Box,
+    sandbox: SandboxRef,
     id: _Id,
     signal: Annotated[
         str | None, typer.Option("--signal", "-s", help="Only send this, such as SIGTERM.")

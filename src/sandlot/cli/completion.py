@@ -14,21 +14,21 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import typer
 
-from sandlot.cli import show
+from sandlot.cli import printing
 
 if TYPE_CHECKING:
     from sandlot import Client
 
 app = typer.Typer()
 
-QUESTION = "__complete"
+COMPLETE_COMMAND = "__complete"
 
 Candidates = dict[str, str]  # each with its description
 
 _FILES = ":files"
-_PATIENCE = 2  # seconds for the server
-_INERT = re.compile(r"[\w.:/@=+-]+")  # bash puts a candidate on the line as it is
-_LISTS: "dict[str, Callable[[Client], Iterable[tuple[str | None, str]]]]" = {
+_TIMEOUT = 2  # seconds for the server
+_SHELL_SAFE = re.compile(r"[\w.:/@=+-]+")  # bash puts a candidate on the line as it is
+_RESOURCE_LISTERS: "dict[str, Callable[[Client], Iterable[tuple[str | None, str]]]]" = {
     "sandbox": lambda client: ((it.name, it.state) for it in client.sandboxes.list()),
     "template": lambda client: ((it.name, "") for it in client.templates.list()),
     "image": lambda client: ((it.reference, "") for it in client.images.list()),
@@ -47,17 +47,17 @@ def completion(shell: Literal["bash", "zsh", "fish"]) -> None:
     print((Path(__file__).parent / "shells" / f"sandlot.{shell}").read_text(), end="", flush=True)
 
 
-def answer(question: list[str], commands: Callable[[str], Any]) -> int:
+def print_completions(request: list[str], commands: Callable[[str], Any]) -> int:
     """LINE ends at the cursor. WORD is the end of it that the shell replaces, if not the whole last word."""
     with suppress(Exception):  # an error would land in the middle of what is being typed
-        _, *words, last = _split(question[0])
+        _, *words, last = _split(request[0])
         found = _candidates(commands(words[0] if words else ""), words, last)
-        kept = len(last) - len(question[1]) if question[1:] and last.endswith(question[1]) else 0
+        kept = len(last) - len(request[1]) if request[1:] and last.endswith(request[1]) else 0
         for name, description in found.items():
             if name == _FILES:
                 print(name)
-            elif name.startswith(last) and _INERT.fullmatch(name):
-                print(f"{name[kept:]}\t{show.plain(description)}".rstrip("\t"))
+            elif name.startswith(last) and _SHELL_SAFE.fullmatch(name):
+                print(f"{name[kept:]}\t{printing.format_value(description)}".rstrip("\t"))
     return 0
 
 
@@ -73,7 +73,9 @@ def _split(line: str) -> list[str]:
 def _candidates(command: Any, words: list[str], last: str) -> Candidates:
     while words and hasattr(command, "commands"):
         command, words = command.commands[words[0]], words[1:]
-    options = {name: it for it in command.params if it.param_type_name == "option" for name in _names(it)}
+    options = {
+        name: it for it in command.params if it.param_type_name == "option" for name in _option_names(it)
+    }
     arguments = [it for it in command.params if it.param_type_name == "argument"]
     open_option, ended = None, False
     for word in words:
@@ -89,43 +91,43 @@ def _candidates(command: Any, words: list[str], last: str) -> Candidates:
             del arguments[0]
     name, equals, _ = last.partition("=")
     if open_option:
-        return _values(open_option)
+        return _parameter_values(open_option)
     if last.startswith("-") and not ended:
         if equals:
-            return {f"{name}={value}": said for value, said in _values(options[name]).items()}
-        shown = {name: it.help or "" for name, it in options.items() if name[1] == "-" and not it.hidden}
-        return shown | {"--help": ""}
+            return {f"{name}={value}": summary for value, summary in _parameter_values(options[name]).items()}
+        visible = {name: it.help or "" for name, it in options.items() if name[1] == "-" and not it.hidden}
+        return visible | {"--help": ""}
     if hasattr(command, "commands"):
         return {name: it.get_short_help_str(60) for name, it in command.commands.items() if not it.hidden}
     if command.name == "cp":
-        places = {} if re.search("[/.:~]", last) else _listed("sandbox")
+        places = {} if re.search("[/.:~]", last) else _fetch_names("sandbox")
         return {f"{name}:": "" for name in places} | {_FILES: ""}
-    return _values(arguments[0]) if arguments else {}
+    return _parameter_values(arguments[0]) if arguments else {}
 
 
-def _names(option: Any) -> list[str]:
+def _option_names(option: Any) -> list[str]:
     return [*option.opts, *option.secondary_opts]
 
 
-def _values(parameter: Any) -> Candidates:
+def _parameter_values(parameter: Any) -> Candidates:
     if choices := [item.value for item in parameter.shell_complete(None, "") if item.type == "plain"]:
         return dict.fromkeys(choices, "")
-    kinds = {parameter.name, (parameter.metavar or "").lower()} & set(_LISTS)
-    return _listed(min(kinds)) if kinds else {}
+    kinds = {parameter.name, (parameter.metavar or "").lower()} & set(_RESOURCE_LISTERS)
+    return _fetch_names(min(kinds)) if kinds else {}
 
 
-def _listed(kind: str) -> Candidates:
+def _fetch_names(kind: str) -> Candidates:
     """From a server that runs, if it answers soon. None is started."""
     from sandlot import Client
 
     found: Candidates = {}
 
-    def ask() -> None:
+    def fetch() -> None:
         with suppress(Exception), client:
-            found.update({name: said for name, said in _LISTS[kind](client) if name})
+            found.update({name: summary for name, summary in _RESOURCE_LISTERS[kind](client) if name})
 
     client = Client()
-    asking = threading.Thread(target=ask, daemon=True)
-    asking.start()
-    asking.join(_PATIENCE)
+    fetcher = threading.Thread(target=fetch, daemon=True)
+    fetcher.start()
+    fetcher.join(_TIMEOUT)
     return dict(found)

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sandlot.cli import go_template, main_command, relay, session, show, stdio, values
-from sandlot.cli.failures import Failure, for_each
-from sandlot.cli.values import Box, Boxes, Json
+from sandlot.cli import go_template, main_command, printing, relay, session, stdio, values
+from sandlot.cli.errors import CliError, for_each
+from sandlot.cli.values import Json, SandboxRef, SandboxRefs
 from sandlot.sdk.errors import NotFound
 
 if TYPE_CHECKING:
@@ -22,14 +22,14 @@ app = typer.Typer()
 _Format = Annotated[
     str | None, typer.Option("--format", metavar="TEMPLATE", help="Such as '{{.Names}} {{.State}}', or json.")
 ]
-_LIVE = ("creating", "running", "paused")
+_ACTIVE_STATES = ("creating", "running", "paused")
 _DOCKER_STATES = {"creating": "created", "stopped": "exited", "failed": "dead", "deleting": "removing"}
 _FILTERS: "dict[str, Callable[[SandboxInfo, str], object]]" = {
     "id": lambda info, value: info.id.startswith((value, f"sb-{value}")),
     "name": lambda info, value: re.search(value.replace("^/", "^"), info.name),
-    "status": lambda info, value: value in (info.state, _state(info)),
+    "status": lambda info, value: value in (info.state, _docker_state(info)),
     "exited": lambda info, value: str(info.exit_code) == value,
-    "ancestor": lambda info, value: re.search(rf"(^|/){re.escape(value)}(:[^/]*)?$", _source(info)),
+    "ancestor": lambda info, value: re.search(rf"(^|/){re.escape(value)}(:[^/]*)?$", _image_name(info)),
     "label": lambda info, value: value in (*info.labels, *map("=".join, info.labels.items())),
 }
 
@@ -52,20 +52,20 @@ def ps(
     wanted, last = _read_filters(filters), 1 if latest else last
     with session.client() as client:
         any_state = stopped or last or "status" in wanted
-        found = client.sandboxes.list(states=() if any_state else _LIVE)
+        found = client.sandboxes.list(states=() if any_state else _ACTIVE_STATES)
         found = [info for info in found if _matches(info, wanted)][:last]
         if as_json:
-            show.data([info.id for info in found] if quiet else found)
+            printing.json_line([info.id for info in found] if quiet else found)
         elif quiet:
             for info in found:
-                show.line(info.id)
+                printing.line(info.id)
         elif template:
-            go_template.print_each(template, [_row(client, info, no_trunc) for info in found])
+            go_template.print_each(template, [_ps_row(client, info, no_trunc) for info in found])
         else:
             columns = "ID", "Image", "Command", "CreatedAt", "Status", "Ports", "Names"
-            rows = [_row(client, info, no_trunc) for info in found]
-            heads = ["ID", "IMAGE", "COMMAND", "CREATED", "STATUS", "PORTS", "NAMES"]
-            show.rows([[row[column] for column in columns] for row in rows], heads)
+            rows = [_ps_row(client, info, no_trunc) for info in found]
+            headers = ["ID", "IMAGE", "COMMAND", "CREATED", "STATUS", "PORTS", "NAMES"]
+            printing.rows([[row[column] for column in columns] for row in rows], headers)
 
 
 def _read_filters(filters: list[str] | None) -> dict[str, list[str]]:
@@ -90,20 +90,20 @@ def _read_filters(filters: list[str] | None) -> dict[str, list[str]]:
 def _matches(info: "SandboxInfo", wanted: dict[str, list[str]]) -> bool:
     """As in Docker, every label must match, and one value of each other key."""
     return all(
-        (all if key == "label" else any)(_FILTERS[key](info, value) for value in given)
-        for key, given in wanted.items()
+        (all if key == "label" else any)(_FILTERS[key](info, value) for value in accepted)
+        for key, accepted in wanted.items()
     )
 
 
-def _source(info: "SandboxInfo") -> str:
+def _image_name(info: "SandboxInfo") -> str:
     return (info.image or info.template).removeprefix("docker.io/").removeprefix("library/")
 
 
-def _state(info: "SandboxInfo") -> str:
+def _docker_state(info: "SandboxInfo") -> str:
     return _DOCKER_STATES.get(info.state, info.state)
 
 
-def _row(client: "Client", info: "SandboxInfo", whole: bool) -> dict[str, Any]:
+def _ps_row(client: "Client", info: "SandboxInfo", whole: bool) -> dict[str, Any]:
     from sandlot import Sandbox
 
     published = []
@@ -114,20 +114,22 @@ def _row(client: "Client", info: "SandboxInfo", whole: bool) -> dict[str, Any]:
     return {
         "ID": info.id,
         "Names": info.name,
-        "Image": _source(info),
+        "Image": _image_name(info),
         "Command": command if whole or len(command) <= 24 else f"{command[:21]}...",
-        "CreatedAt": show.plain(info.created_at),
-        "State": _state(info),
+        "CreatedAt": printing.format_value(info.created_at),
+        "State": _docker_state(info),
         "Status": {"running": "Up", "paused": "Up (Paused)", "stopped": exited}.get(info.state)
         or info.state.capitalize(),
-        "Ports": ", ".join(f"{show.address(it.host, it.host_port)}->{it.port}/tcp" for it in published),
+        "Ports": ", ".join(
+            f"{printing.format_address(it.host, it.host_port)}->{it.port}/tcp" for it in published
+        ),
         "Labels": ",".join(map("=".join, info.labels.items())),
     }
 
 
 @app.command()
 def inspect(
-    sandboxes: Boxes,
+    sandboxes: SandboxRefs,
     template: Annotated[
         str | None, typer.Option("--format", "-f", metavar="TEMPLATE", help="Such as '{{.State.Running}}'.")
     ] = None,
@@ -136,7 +138,7 @@ def inspect(
     found: list[dict[str, Any]] = []
     with session.client() as client:
         try:
-            for_each(sandboxes, lambda name: found.append(_details(session.find(client, name).info)))
+            for_each(sandboxes, lambda name: found.append(_inspect_record(session.find(client, name).info)))
         except typer.Exit:
             if template:
                 go_template.print_each(template, found)
@@ -145,10 +147,10 @@ def inspect(
             raise
 
 
-def _details(info: "SandboxInfo") -> dict[str, Any]:
+def _inspect_record(info: "SandboxInfo") -> dict[str, Any]:
     record = info.model_dump(mode="json", exclude_unset=True)
     state = {
-        "Status": _state(info),
+        "Status": _docker_state(info),
         "Running": info.state in ("running", "paused"),
         "Paused": info.state == "paused",
         "ExitCode": info.exit_code if info.state == "stopped" else 0,
@@ -156,7 +158,7 @@ def _details(info: "SandboxInfo") -> dict[str, Any]:
         "FinishedAt": record["stopped_at"],
     }
     config = {
-        "Image": _source(info),
+        "Image": _image_name(info),
         "Cmd": info.main,
         "User": info.user,
         "WorkingDir": info.workdir,
@@ -168,7 +170,7 @@ def _details(info: "SandboxInfo") -> dict[str, Any]:
 
 @app.command()
 def port(
-    sandbox: Box,
+    sandbox: SandboxRef,
     wanted: Annotated[
         str | None, typer.Argument(metavar="[PORT]", help="Show only where this one is.")
     ] = None,
@@ -176,25 +178,26 @@ def port(
     """Show where a sandbox's ports are published."""
     with session.sandbox(sandbox) as box:
         published = {
-            f"{it.port}/tcp": show.address(it.host, it.host_port) for it in box.ports.get().published
+            f"{it.port}/tcp": printing.format_address(it.host, it.host_port)
+            for it in box.ports.get().published
         }
     if wanted is None:
         for name, where in published.items():
-            show.line(name, "->", where)
+            printing.line(name, "->", where)
     elif where := published.get(wanted if "/" in wanted else f"{wanted}/tcp", ""):
-        show.line(where)
+        printing.line(where)
     else:
-        raise Failure(f"port {wanted} of {box.name} is not published. See `sandlot ports publish`.")
+        raise CliError(f"port {wanted} of {box.name} is not published. See `sandlot ports publish`.")
 
 
 @app.command()
-def attach(sandbox: Box, no_stdin: values.NoStdin = False) -> None:
+def attach(sandbox: SandboxRef, no_stdin: values.NoStdin = False) -> None:
     """Join a sandbox's main command, and exit with its code. After `run -dit`, Ctrl-P Ctrl-Q detaches."""
     with session.sandbox(sandbox) as box:
         if box.info.state != "running":
-            raise Failure(f"{box.name} is {box.info.state}. Start it first, or see `sandlot logs`.")
+            raise CliError(f"{box.name} is {box.info.state}. Start it first, or see `sandlot logs`.")
         if not (command := main_command.find(box)):
-            raise Failure(f"{box.name} has no main command. For a terminal, use `sandlot shell {box.name}`.")
+            raise CliError(f"{box.name} has no main command. For a terminal, use `sandlot shell {box.name}`.")
         takes_input = box.info.main_options is not None and box.info.main_options.open_stdin
         stdin = takes_input and not no_stdin and stdio.has_input()
         raise typer.Exit(relay.attach(command, cursor=command.info.output_bytes, stdin=stdin))

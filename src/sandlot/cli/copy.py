@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sandlot.cli import interrupts, progress, session, show, stdio, values
-from sandlot.cli.failures import Failure
+from sandlot.cli import interrupts, printing, progress, session, stdio, values
+from sandlot.cli.errors import CliError
 from sandlot.sdk.errors import InvalidRequest, NotFound
 
 if TYPE_CHECKING:
@@ -20,35 +20,37 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 _REMOTE = re.compile(r"([A-Za-z0-9][A-Za-z0-9-]*):(.*)", re.DOTALL)
-_Place = Annotated[str, typer.Argument(help="A path here, SANDBOX:PATH, or - for a standard stream.")]
+_CopyPath = Annotated[str, typer.Argument(help="A path here, SANDBOX:PATH, or - for a standard stream.")]
 
 
 @app.command()
-def cp(context: typer.Context, source: _Place, destination: _Place, user: values.User = None) -> None:
+def cp(context: typer.Context, source: _CopyPath, destination: _CopyPath, user: values.User = None) -> None:
     """Copy a file or a directory into or out of a sandbox.
 
     As with `cp -r`, it goes inside a destination that is a directory, and DIR/. is what DIR holds.
     """
-    inward, outward = _remote(destination), _remote(source)
-    remote = inward or outward
-    if not remote or (inward and outward):
+    upload_to, download_from = _parse_remote(destination), _parse_remote(source)
+    remote = upload_to or download_from
+    if not remote or (upload_to and download_from):
         context.fail("write one of the two as SANDBOX:PATH; a local name with a colon starts with ./")
-    with session.sandbox(remote[0]) as box, interrupts.handled():
+    with session.sandbox(remote[0]) as box, interrupts.handle_signals():
         skipped = (
-            _upload(box, source, remote[1], user) if inward else _download(box, remote[1], destination, user)
+            _upload(box, source, remote[1], user)
+            if upload_to
+            else _download(box, remote[1], destination, user)
         )
     for name in skipped:
-        show.say(
-            f"left out {name}: it is no file, directory or link" + " that stays in the copy" * (not inward)
+        printing.notice(
+            f"left out {name}: it is no file, directory or link" + " that stays in the copy" * (not upload_to)
         )
 
 
-def _remote(place: str) -> tuple[str, str] | None:
+def _parse_remote(place: str) -> tuple[str, str] | None:
     match = None if os.path.splitdrive(place)[0] else _REMOTE.fullmatch(place)
     return (match[1], match[2] or ".") if match else None
 
 
-def _name(path: str) -> str:
+def _basename(path: str) -> str:
     """What it is called inside a directory, or nothing if the path stands for its contents."""
     name = posixpath.basename(path.rstrip("/"))
     return "" if name in (".", "..", "~") else name
@@ -56,13 +58,13 @@ def _name(path: str) -> str:
 
 def _upload(box: "Sandbox", local: str, path: str, user: str | None) -> list[str]:
     if local == "-":
-        box.files.write(path, stdio.reads(), user=user)
+        box.files.write(path, stdio.read_chunks(), user=user)
         return []
     info = os.stat(local)
     if path.endswith("/") or _is_directory(box, path, user):
-        path = posixpath.join(path, _name(local.replace(os.sep, "/")))
+        path = posixpath.join(path, _basename(local.replace(os.sep, "/")))
     with progress.bar("copying", info.st_size if stat.S_ISREG(info.st_mode) else None) as bar:
-        return box.files.upload(local, path, user=user, on_progress=bar.passed)
+        return box.files.upload(local, path, user=user, on_progress=bar.set_bytes)
 
 
 def _is_directory(box: "Sandbox", path: str, user: str | None) -> bool:
@@ -82,12 +84,12 @@ def _download(box: "Sandbox", path: str, local: str, user: str | None) -> list[s
                 stdio.write(sys.stdout, data)
         return []
     if not local:
-        raise Failure("the destination is empty. Write . for this directory.")
+        raise CliError("the destination is empty. Write . for this directory.")
     target = Path(local)
     if local.endswith(("/", os.sep)) or target.is_dir():
         target.mkdir(parents=True, exist_ok=True)
-        target /= _name(path)
+        target /= _basename(path)
     with progress.bar("copying") as bar:
         if bar.visible and (info := box.files.stat(path, user=user)).type == "file":
             bar.total = info.size
-        return box.files.download(path, target, user=user, on_progress=bar.passed)
+        return box.files.download(path, target, user=user, on_progress=bar.set_bytes)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
 
-from sandlot.cli import interrupts, progress, publishing, show
+from sandlot.cli import interrupts, printing, progress, publishing
 from sandlot.sdk.errors import CreateFailed, NotFound
 
 if TYPE_CHECKING:
@@ -12,28 +12,34 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def created(
-    client: "Client", order: "CreateOptions", *, keep: bool, ports: Sequence[publishing.PortMapping] = ()
+def create_sandbox(
+    client: "Client",
+    create_options: "CreateOptions",
+    *,
+    keep: bool,
+    ports: Sequence[publishing.PortMapping] = (),
 ) -> Iterator["Sandbox"]:
     """Once it has come up. Unless `keep`, it is deleted after the block."""
     from sandlot import Sandbox
 
-    slow = any(order.get(name) for name in ("image", "repositories", "scripts"))
+    slow = any(create_options.get(name) for name in ("image", "repositories", "scripts"))
     # A create that is waited for puts a kept disk back if it fails.
-    watch = slow and order.get("wait") is not False and not order.get("id")
-    with interrupts.handled(), ExitStack() as cleanup:
+    watch = slow and create_options.get("wait") is not False and not create_options.get("id")
+    with interrupts.handle_signals(), ExitStack() as cleanup:
         try:
-            with interrupts.deferred():  # or the sandbox would be made, and its id never learnt
-                box = Sandbox.create(client=client, **({**order, "wait": False} if watch else order))
-                if not order.get("id"):
+            with interrupts.defer_signals():  # or the sandbox would be made, and its id never learnt
+                box = Sandbox.create(
+                    client=client, **({**create_options, "wait": False} if watch else create_options)
+                )
+                if not create_options.get("id"):
                     cleanup.callback(_discard, box)
             if watch:
-                with progress.meter(box.info.image) as meter:
-                    box.wait(on_step=meter.step, on_progress=meter.pull)
+                with progress.reporter(box.info.image) as reporter:
+                    box.wait(on_step=reporter.step, on_progress=reporter.pull)
         except CreateFailed as error:
-            if order.get("keep_failed"):
+            if create_options.get("keep_failed"):
                 cleanup.pop_all()
-                show.say(f"the failed sandbox is kept as {error.details['sandbox_id']}")
+                printing.notice(f"the failed sandbox is kept as {error.details['sandbox_id']}")
                 error.message += f"\n{error.diagnostic.recommendation}"
             raise
         publishing.publish(box, ports, attached=False)
@@ -43,5 +49,5 @@ def created(
 
 
 def _discard(box: "Sandbox") -> None:
-    with interrupts.deferred(), suppress(NotFound):
+    with interrupts.defer_signals(), suppress(NotFound):
         box.delete()

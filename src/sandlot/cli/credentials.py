@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
-from sandlot.cli import environment, secret, session, show, values
-from sandlot.cli.failures import Failure, for_each
-from sandlot.cli.splicing import options_of
+from sandlot.cli import environment, printing, secret, session, values
+from sandlot.cli.errors import CliError, for_each
+from sandlot.cli.shared_options import with_options
 from sandlot.cli.values import Json
 
 if TYPE_CHECKING:
@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from sandlot.sdk.credentials import CredentialChanges, CredentialOptions
 
 app = typer.Typer()
-credentials = values.group(app, "credentials", "Keep secrets on the server, to give to sandboxes by name.")
+credentials = values.add_group(
+    app, "credentials", "Keep secrets on the server, to give to sandboxes by name."
+)
 
 _FromFile = Annotated[Path | None, Option(metavar="FILE", help="Read the secret from this.")]
 _FromEnv = Annotated[str | None, Option(metavar="VARIABLE", help="Read the secret from this variable.")]
@@ -26,18 +28,21 @@ _Variables = Annotated[
 ]
 
 
-def _notes(
+def _metadata_options(
     username: Annotated[str | None, Option(help="For a registry or a git host. It is not secret.")] = None,
     label: values.Labels = None,
     expires: Annotated[float | None, values.duration("From now; 0 for never.")] = None,
 ) -> "CredentialChanges":
-    notes: CredentialChanges = {"username": username, "labels": values.pairs(label) if label else None}
+    metadata: CredentialChanges = {
+        "username": username,
+        "labels": values.parse_pairs(label) if label else None,
+    }
     if expires is not None:
-        notes["expires_at"] = datetime.now(UTC) + timedelta(seconds=expires) if expires else 0
-    return notes
+        metadata["expires_at"] = datetime.now(UTC) + timedelta(seconds=expires) if expires else 0
+    return metadata
 
 
-def _delivery(
+def _delivery_options(
     variable: Annotated[str | None, Option(metavar="NAME", help="Give it as this variable.")] = None,
     file: Annotated[
         str | None, Option(metavar="PATH", help="Give it as this file, such as ~/.netrc.")
@@ -52,17 +57,19 @@ def _delivery(
 ) -> "CredentialOptions":
     return {
         "variable": variable,
-        "file": values.together("--file", path=file, owner=file_owner, mode=file_mode),
-        "header": values.together("--header-host", host=header_host, name=header_name, format=header_format),
+        "file": values.dependent_options("--file", path=file, owner=file_owner, mode=file_mode),
+        "header": values.dependent_options(
+            "--header-host", host=header_host, name=header_name, format=header_format
+        ),
     }
 
 
 @credentials.command()
-@options_of(_notes)
-@options_of(_delivery)
+@with_options(_metadata_options)
+@with_options(_delivery_options)
 def create(
     delivery: "CredentialOptions",
-    notes: "CredentialChanges",
+    metadata: "CredentialChanges",
     name: str,
     from_file: _FromFile = None,
     from_env: _FromEnv = None,
@@ -73,12 +80,16 @@ def create(
 
     With no --variable, --file or --header-host, it is a login for a registry or a clone.
     """
-    options: CredentialOptions = {**delivery, **notes, "variables": environment.gather(env_file, None)}
+    options: CredentialOptions = {
+        **delivery,
+        **metadata,
+        "variables": environment.collect_env(env_file, None),
+    }
     if not env_file or from_file or from_env or any(delivery.values()):
         options["value"] = secret.read("the secret", from_file, from_env, exact=bool(delivery["file"]))
     with session.client() as client:
         made = client.credentials.create(name, **options)
-    show.result(made, as_json, made.id)
+    printing.result(made, as_json, made.id)
 
 
 @credentials.command()
@@ -92,30 +103,31 @@ def rotate(
 ) -> None:
     """Replace all of a credential's secrets, also in the sandboxes that have it."""
     has_value = bool(not env_file or from_file or from_env)
-    changes: CredentialChanges = {"variables": environment.gather(env_file, None)}
+    changes: CredentialChanges = {"variables": environment.collect_env(env_file, None)}
     with session.client() as client:
         old = client.credentials.get(credential)
         missing = set(old.variables) - set(changes["variables"] or ())
         # One of its variables may be where the value goes. With none, a value is all that it has.
         if not force and (len(missing) > has_value or not (old.variables or has_value)):
-            raise Failure(
-                f"this would drop a secret of {old.name}, which has {show.plain(_ways(old))}. Give them all, "
+            raise CliError(
+                f"this would drop a secret of {old.name}, which has "
+                f"{printing.format_value(_delivery_methods(old))}. Give them all, "
                 "with --env-file and --from-file or --from-env, or add --force."
             )
         if has_value:
             changes["value"] = secret.read("the secret", from_file, from_env, exact=bool(old.file))
         new = client.credentials.update(old.id, **changes)
     if lost := sorted(set(old.variables) - set(new.variables)):
-        show.say(f"it no longer sets {', '.join(lost)}")
-    show.result(new, as_json, new.name, "version", new.version)
+        printing.notice(f"it no longer sets {', '.join(lost)}")
+    printing.result(new, as_json, new.name, "version", new.version)
 
 
 @credentials.command()
-@options_of(_notes)
-def update(notes: "CredentialChanges", credential: values.Ref, as_json: Json = False) -> None:
+@with_options(_metadata_options)
+def update(metadata: "CredentialChanges", credential: values.Ref, as_json: Json = False) -> None:
     """Change a credential's username, labels or expiry."""
     with session.client() as client:
-        show.result(client.credentials.update(credential, **notes), as_json)
+        printing.result(client.credentials.update(credential, **metadata), as_json)
 
 
 @credentials.command()
@@ -123,23 +135,31 @@ def ls(as_json: Json = False) -> None:
     """List the credentials. No value is ever shown."""
     with session.client() as client:
         found = client.credentials.list()
-    show.table(found, as_json, name="name", given_as=_ways, version="version", expires="expires_at", id="id")
+    printing.table(
+        found,
+        as_json,
+        name="name",
+        given_as=_delivery_methods,
+        version="version",
+        expires="expires_at",
+        id="id",
+    )
 
 
-def _ways(credential: "Credential") -> list[str]:
-    ways = [f"${name}" for name in credential.variables]
+def _delivery_methods(credential: "Credential") -> list[str]:
+    methods = [f"${name}" for name in credential.variables]
     if credential.file:
-        ways.append(credential.file.path)
+        methods.append(credential.file.path)
     if credential.header:
-        ways.append(f"{credential.header.name} for {credential.header.host}")
-    return ways or ["a login"]
+        methods.append(f"{credential.header.name} for {credential.header.host}")
+    return methods or ["a login"]
 
 
 @credentials.command()
 def get(credential: values.Ref, as_json: Json = False) -> None:
     """Show a credential, without its value."""
     with session.client() as client:
-        show.result(client.credentials.get(credential), as_json)
+        printing.result(client.credentials.get(credential), as_json)
 
 
 @credentials.command()

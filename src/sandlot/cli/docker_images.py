@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sandlot.cli import run_target, session, templates
-from sandlot.cli.failures import for_each
-from sandlot.cli.recipes import recipe_options
-from sandlot.cli.splicing import options_of
+from sandlot.cli.build_options import build_options
+from sandlot.cli.errors import for_each
+from sandlot.cli.shared_options import with_options
 from sandlot.cli.values import Json
 
 if TYPE_CHECKING:
@@ -17,20 +17,22 @@ app = typer.Typer()
 
 
 @app.command()
-@options_of(recipe_options)
+@with_options(build_options)
 def build(
-    recipe: "BuildOptions",
+    options: "BuildOptions",
     context: typer.Context,
     directory: templates.Directory = None,
     file: templates.Dockerfile = None,
     as_json: Json = False,
 ) -> None:
     """Build a template as `docker build` does: -t NAME[:TAG] names it, and `run NAME` runs it."""
-    targets = [each.partition(":") for each in recipe.get("tags") or ()]
+    targets = [each.partition(":") for each in options.get("tags") or ()]
     if len({name for name, _, _ in targets}) != 1:
         context.fail("give it one name, with -t NAME or -t NAME:TAG")
-    recipe["tags"] = list(dict.fromkeys("default" if tag in ("", "latest") else tag for _, _, tag in targets))
-    templates.build_template(recipe, context, targets[0][0], directory, file, as_json=as_json)
+    options["tags"] = list(
+        dict.fromkeys("default" if tag in ("", "latest") else tag for _, _, tag in targets)
+    )
+    templates.build_template(options, context, targets[0][0], directory, file, as_json=as_json)
 
 
 @app.command()
@@ -41,7 +43,7 @@ def rmi(
     """Remove images, or tags of templates. A template goes with its last tag. Sandboxes go on working."""
 
     def remove(name: str) -> None:
-        if not (target := run_target.own_template(client, name)):
+        if not (target := run_target.find_template(client, name)):
             return client.images.delete(name)
         template, _, tag = target.partition(":")
         if set(client.templates.get(template).tags) <= {tag or "default"}:

@@ -22,12 +22,12 @@ _ALIASES = {
     ("version",): ["--version"],
 }
 
-_NETWORKS = (
+_NETWORK_HINT = (
     "sandboxes cannot reach each other. Publish a port with -p; `sandlot network set` limits the way out."
 )
-_LOGIN = "use `sandlot credentials create NAME --username USER`, and then --registry-credential NAME."
-_LOAD = "use `sandlot images import IMAGE ARCHIVE`."
-_COMMANDS = {
+_LOGIN_HINT = "use `sandlot credentials create NAME --username USER`, and then --registry-credential NAME."
+_LOAD_HINT = "use `sandlot images import IMAGE ARCHIVE`."
+_COMMAND_HINTS = {
     "commit": "use `sandlot snapshots create SANDBOX NAME`, and then `sandlot run --snapshot NAME`.",
     "compose": "start each service with `sandlot run -d`.",
     "diff": "use `sandlot exec SANDBOX -- find / -xdev -newer FILE`.",
@@ -37,24 +37,24 @@ _COMMANDS = {
     "prune": "use `sandlot rm $(sandlot ps -q -f status=exited)`, and `sandlot rmi`.",
     "system": "use `sandlot usage` to see what you hold, and `sandlot rm` and `sandlot rmi` to free it.",
     "tag": "use `sandlot templates tag TEMPLATE TAG`.",
-    "network create": _NETWORKS,
-    "network connect": _NETWORKS,
+    "network create": _NETWORK_HINT,
+    "network connect": _NETWORK_HINT,
     "network ls": "use `sandlot policies ls`, or `sandlot network get SANDBOX`.",
-    **dict.fromkeys(("load", "import"), _LOAD),
-    **dict.fromkeys(("login", "logout"), _LOGIN),
+    **dict.fromkeys(("load", "import"), _LOAD_HINT),
+    **dict.fromkeys(("login", "logout"), _LOGIN_HINT),
     **dict.fromkeys(("push", "save"), "templates stay on their server. `sandlot backup` copies all of it."),
 }
 
-_POWERS = "a sandbox gets no further privileges or devices. For root inside it, use --user root."
-_CONFINED = "a sandbox's confinement is fixed."
-_HEALTH = "give a template a ready check, with `sandlot templates build --ready`."
+_PRIVILEGE_HINT = "a sandbox gets no further privileges or devices. For root inside it, use --user root."
+_ISOLATION_HINT = "a sandbox's confinement is fixed."
+_HEALTHCHECK_HINT = "give a template a ready check, with `sandlot templates build --ready`."
 # By command, and for any command under "".
-_OPTIONS: dict[str, dict[tuple[str, ...], str]] = {
+_OPTION_HINTS: dict[str, dict[tuple[str, ...], str]] = {
     "": {
         ("-H", "--host", "--context"): "set SANDLOT_URL and SANDLOT_API_KEY.",
         ("--format",): "use --json.",
         ("--platform",): "images run on the server's own platform. Leave it out.",
-        ("--privileged", "--cap-add", "--device", "--gpus"): _POWERS,
+        ("--privileged", "--cap-add", "--device", "--gpus"): _PRIVILEGE_HINT,
         ("--detach-keys",): "`sandlot attach` detaches on Ctrl-P Ctrl-Q.",
     },
     "run": {
@@ -66,12 +66,20 @@ _OPTIONS: dict[str, dict[tuple[str, ...], str]] = {
         ): "all three streams and signals pass by default. -n leaves stdin unread.",
         ("-q", "--quiet"): "progress goes only to stderr. Leave it out.",
         ("--add-host", "--hostname"): "write /etc/hosts in the sandbox, with --script.",
-        ("--cap-drop", "--security-opt", "--read-only", "--userns", "--pid", "--ipc", "--sysctl"): _CONFINED,
+        (
+            "--cap-drop",
+            "--security-opt",
+            "--read-only",
+            "--userns",
+            "--pid",
+            "--ipc",
+            "--sysctl",
+        ): _ISOLATION_HINT,
         ("--cidfile",): "-d prints the id.",
         ("--cpu-shares", "--cpu-quota", "--cpu-period", "--cpuset-cpus"): "use --cpus.",
         ("--group-add",): "use --user USER:GROUP.",
-        ("--health-cmd", "--health-interval", "--health-retries", "--health-timeout"): _HEALTH,
-        ("--link", "--network-alias", "--ip"): _NETWORKS,
+        ("--health-cmd", "--health-interval", "--health-retries", "--health-timeout"): _HEALTHCHECK_HINT,
+        ("--link", "--network-alias", "--ip"): _NETWORK_HINT,
         ("--memory-reservation",): "use --memory-high.",
         ("--memory-swap",): "a sandbox does not swap. Use --memory alone.",
         ("--pull",): "an image is pulled when it is missing. `sandlot pull IMAGE` refreshes it.",
@@ -127,14 +135,14 @@ def translate(arguments: list[str]) -> list[str]:
 
 def command_hint(arguments: list[str]) -> str | None:
     for name in " ".join(arguments[:2]), " ".join(arguments[:1]):
-        if name in _COMMANDS:
-            return f"there is no command `{name}`: {_COMMANDS[name]}"
+        if name in _COMMAND_HINTS:
+            return f"there is no command `{name}`: {_COMMAND_HINTS[name]}"
     return None
 
 
 def option_hint(command: str, option: str) -> str | None:
     for scope in command, "run" if command == "create" else "", "":
-        for names, advice in _OPTIONS.get(scope, {}).items():
+        for names, advice in _OPTION_HINTS.get(scope, {}).items():
             if option in names:
                 return f"there is no option {option}: {advice}"
     return None

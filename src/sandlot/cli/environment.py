@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from sandlot.cli.failures import Failure
+from sandlot.cli.errors import CliError
 from sandlot.settings.text import CURLY_QUOTES, lookalike_hint, read_text
 
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_.-]*")
@@ -14,29 +14,31 @@ _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_.-]*")
 _MISTYPED = re.compile(rf"^\s*[{CURLY_QUOTES}]|\ufeff")
 
 
-def gather(files: list[Path] | None, options: list[str] | None, flag: str = "--env") -> dict[str, str]:
+def collect_env(files: list[Path] | None, options: list[str] | None, flag: str = "--env") -> dict[str, str]:
     """The later wins, and options win over files."""
-    env = {name: value for file in files or () for name, value in read(file)}
+    env = {name: value for file in files or () for name, value in read_env_file(file)}
     for option in options or ():
         name, equals, value = option.partition("=")
         if not equals and name not in os.environ:
-            raise Failure(f"{flag} {name}: no such variable is set here. Set it, or write {flag} NAME=value.")
+            raise CliError(
+                f"{flag} {name}: no such variable is set here. Set it, or write {flag} NAME=value."
+            )
         env[name] = value if equals else os.environ[name]
     return env
 
 
-def read(file: Path) -> Iterator[tuple[str, str]]:
+def read_env_file(file: Path) -> Iterator[tuple[str, str]]:
     """A `$` is only a dollar sign, and a bare name is refused: a file cannot read our environment."""
     from dotenv.parser import parse_stream
 
     for entry in parse_stream(io.StringIO(read_text(file))):
         text = entry.original.string  # it starts at any blank lines before, and may hold a secret
         name, _, value = text.partition("=")
-        fits = entry.key and _NAME.fullmatch(entry.key) and not _MISTYPED.search(value)
-        if fits and entry.key and entry.value is not None:
+        is_valid = entry.key and _NAME.fullmatch(entry.key) and not _MISTYPED.search(value)
+        if is_valid and entry.key and entry.value is not None:
             yield entry.key, entry.value
         elif entry.error or entry.key:
             line = entry.original.line + text.count("\n", 0, len(text) - len(text.lstrip()))
             hint = lookalike_hint(name + "".join(_MISTYPED.findall(value)))
             advice = f"write it as NAME=value, and close any quote that it opens. {hint}"
-            raise Failure(f"{file}, line {line}: {advice.rstrip()}")
+            raise CliError(f"{file}, line {line}: {advice.rstrip()}")

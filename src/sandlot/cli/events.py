@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from sandlot.cli import session, show, values
+from sandlot.cli import printing, session, values
 from sandlot.cli.values import Json
 
 app = typer.Typer()
@@ -29,7 +29,7 @@ def events(
         if follow:
             with client.events.follow(types=types or (), sandbox=sandbox, after=after) as stream:
                 for event in stream:
-                    show.result(
+                    printing.result(
                         event,
                         as_json,
                         event.id,
@@ -44,6 +44,6 @@ def events(
             types=types or (), sandbox=sandbox, after=after, limit=limit or 100, newest_first=after is None
         )
     found.sort(key=lambda event: event.id)
-    show.table(
+    printing.table(
         found, as_json, id="id", at="at", type="type", sandbox="sandbox_id", actor="actor", data="data"
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 import typer
 
-from sandlot.cli import show
+from sandlot.cli import printing
 from sandlot.model.errors import suggest
 
 _ACTION = re.compile(r"\{\{\s*(.*?)\s*\}\}")
@@ -19,11 +19,11 @@ def print_each(template: str, items: Sequence[Mapping[str, Any]]) -> None:
     template = "{{json .}}" if template == "json" else template.replace("\\t", "\t").replace("\\n", "\n")
     if not template.startswith("table "):
         for item in items:
-            print(show.harmless(_render(template, item)), flush=True)
+            print(printing.sanitize(_render(template, item)), flush=True)
         return
     columns = template.removeprefix("table ").split("\t")
-    heads = [_ACTION.sub(lambda action: action[1].rpartition(".")[2].upper(), each) for each in columns]
-    show.rows([[_render(column, item) for column in columns] for item in items], heads)
+    headers = [_ACTION.sub(lambda action: action[1].rpartition(".")[2].upper(), each) for each in columns]
+    printing.rows([[_render(column, item) for column in columns] for item in items], headers)
 
 
 def _render(template: str, item: Mapping[str, Any]) -> str:

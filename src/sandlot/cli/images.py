@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sandlot.cli import interrupts, progress, secret, session, show, stdio, values
-from sandlot.cli.failures import Failure, for_each
-from sandlot.cli.splicing import options_of
+from sandlot.cli import interrupts, printing, progress, secret, session, stdio, values
+from sandlot.cli.errors import CliError, for_each
+from sandlot.cli.shared_options import with_options
 from sandlot.cli.values import Json
 
 if TYPE_CHECKING:
     from sandlot.sdk.images import RegistryLogin
 
 app = typer.Typer()
-images = values.group(app, "images", "Pull, import, list and remove OCI images.")
+images = values.add_group(app, "images", "Pull, import, list and remove OCI images.")
 
 _Reference = Annotated[str, typer.Argument(metavar="IMAGE", help="Such as python:3.12-slim.")]
 
@@ -37,19 +37,19 @@ def registry_login(
         login["username"] = registry_user
         login["password"] = secret.read("the password", registry_password_file, registry_password_env)
     elif registry_password_file or registry_password_env:
-        raise Failure("a registry's password goes with --registry-user.")
+        raise CliError("a registry's password goes with --registry-user.")
     return login or None
 
 
 @images.command()
-@options_of(registry_login)
+@with_options(registry_login)
 def pull(
     login: "RegistryLogin | None", image: _Reference, detach: values.Detach = False, as_json: Json = False
 ) -> None:
     """Pull an image, even if it is here, and keep it until it is removed. Ctrl-C cancels a first pull."""
-    with session.client() as client, interrupts.handled(), progress.meter(image) as meter:
-        pulled = client.images.pull(image, registry=login, wait=not detach, on_progress=meter.pull)
-    show.result(pulled, as_json, pulled.reference, pulled.state if detach else pulled.digest)
+    with session.client() as client, interrupts.handle_signals(), progress.reporter(image) as reporter:
+        pulled = client.images.pull(image, registry=login, wait=not detach, on_progress=reporter.pull)
+    printing.result(pulled, as_json, pulled.reference, pulled.state if detach else pulled.digest)
 
 
 @images.command("import")
@@ -60,12 +60,12 @@ def load(
 ) -> None:
     """Import an image from an archive."""
     with session.client() as client, ExitStack() as stack:
-        from sandlot.sdk.content import pieces
+        from sandlot.sdk.content import read_chunks
 
         file = None if str(archive) == "-" else stack.enter_context(archive.open("rb"))
         bar = stack.enter_context(progress.bar("importing", archive.stat().st_size if file else None))
-        loaded = client.images.load(image, bar.counting(pieces(file) if file else stdio.reads()))
-    show.result(loaded, as_json, loaded.reference, loaded.digest)
+        loaded = client.images.load(image, bar.track(read_chunks(file) if file else stdio.read_chunks()))
+    printing.result(loaded, as_json, loaded.reference, loaded.digest)
 
 
 @images.command()
@@ -81,24 +81,30 @@ def ls(
     tagged = {f"{each.name}:{tag}".removesuffix(":default"): each for each in built for tag in each.tags}
     names = [*(image.reference for image in found), *tagged]
     if as_json:
-        show.data(names if quiet else [*found, *built])
+        printing.json_line(names if quiet else [*found, *built])
     elif quiet:
         for name in names:
-            show.line(name)
+            printing.line(name)
     else:
         rows: list[list[object]] = [
-            [it.reference, it.state, it.size_bytes and show.size(it.size_bytes), it.pinned, it.used_at]
+            [
+                it.reference,
+                it.state,
+                it.size_bytes and printing.format_size(it.size_bytes),
+                it.pinned,
+                it.used_at,
+            ]
             for it in found
         ]
         rows += ([name, "template", None, True, None] for name in tagged)
-        show.rows(rows, ["IMAGE", "STATE", "SIZE", "PINNED", "USED"])
+        printing.rows(rows, ["IMAGE", "STATE", "SIZE", "PINNED", "USED"])
 
 
 @images.command()
 def get(image: _Reference, as_json: Json = False) -> None:
     """Show an image."""
     with session.client() as client:
-        show.result(client.images.get(image), as_json)
+        printing.result(client.images.get(image), as_json)
 
 
 @images.command()

@@ -7,16 +7,16 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NoReturn
 
-_ENDING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_EXIT_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _detaching = threading.Event()
 
 
-def leave(number: int) -> NoReturn:
+def exit_on_signal(number: int) -> NoReturn:
     """Through every `with` block on the way, which the default action of SIGTERM would skip."""
     raise SystemExit(128 + number)
 
 
-def repeat(number: int) -> None:
+def signal_main_thread(number: int) -> None:
     """From another thread. It has to reach the main one, to wake that from a read or a write."""
     if sys.platform == "win32":
         signal.raise_signal(number)
@@ -24,14 +24,14 @@ def repeat(number: int) -> None:
         signal.pthread_kill(threading.main_thread().ident or 0, number)
 
 
-def leave_quietly() -> None:
+def request_clean_exit() -> None:
     """From another thread: end the main one with the exit code 0."""
     _detaching.set()
-    repeat(signal.SIGTERM)
+    signal_main_thread(signal.SIGTERM)
 
 
 @contextmanager
-def handled(first: Callable[[int], object] = leave) -> Iterator[None]:
+def handle_signals(first: Callable[[int], object] = exit_on_signal) -> Iterator[None]:
     """The first signal goes to `first`, and a second one leaves."""
     count = 0
 
@@ -40,10 +40,12 @@ def handled(first: Callable[[int], object] = leave) -> Iterator[None]:
         if _detaching.is_set():
             raise SystemExit(0)
         count += 1
-        (first if count == 1 else leave)(number)
+        (first if count == 1 else exit_on_signal)(number)
 
-    heeded = [number for number in _ENDING if signal.getsignal(number) != signal.SIG_IGN]  # as under nohup
-    before = {number: signal.signal(number, handle) for number in heeded}
+    handled_signals = [
+        number for number in _EXIT_SIGNALS if signal.getsignal(number) != signal.SIG_IGN
+    ]  # as under nohup
+    before = {number: signal.signal(number, handle) for number in handled_signals}
     try:
         yield
     finally:
@@ -52,10 +54,10 @@ def handled(first: Callable[[int], object] = leave) -> Iterator[None]:
 
 
 @contextmanager
-def deferred() -> Iterator[None]:
+def defer_signals() -> Iterator[None]:
     """A signal takes effect when the block has ended."""
     received: list[int] = []
-    with handled(received.append):
+    with handle_signals(received.append):
         yield
     if received:
-        leave(received[0])
+        exit_on_signal(received[0])

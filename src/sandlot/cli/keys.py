@@ -4,18 +4,18 @@ from typing import Annotated
 
 import typer
 
-from sandlot.cli import session, show, values
+from sandlot.cli import printing, session, values
 from sandlot.cli.values import Json
 
 app = typer.Typer()
-keys = values.group(app, "keys", "Make, list and revoke API keys. For the operator.")
+keys = values.add_group(app, "keys", "Make, list and revoke API keys. For the operator.")
 
 
 @app.command()
 def whoami(as_json: Json = False) -> None:
     """Show whose key is in use, and what it may do."""
     with session.client() as client:
-        show.result(client.me(), as_json)
+        printing.result(client.me(), as_json)
 
 
 @keys.command()
@@ -31,7 +31,7 @@ def create(
     """Make a key, and print it this once."""
     with session.client() as client:
         key = client.keys.create(principal, org=org, scopes=scope or None, name=name)
-    show.result(key, as_json, key.key)
+    printing.result(key, as_json, key.key)
 
 
 @keys.command()
@@ -39,7 +39,7 @@ def ls(as_json: Json = False) -> None:
     """List the keys."""
     with session.client() as client:
         found = client.keys.list()
-    show.table(
+    printing.table(
         found,
         as_json,
         id="id",

@@ -9,7 +9,7 @@ from sandlot.sdk.errors import Conflict, NotFound
 if TYPE_CHECKING:
     from sandlot import Command, Sandbox, SandboxInfo, Sync
 
-_KILLED = 137
+_SIGKILL_EXIT = 137
 _STOP_TIMEOUT = 10  # seconds, as in Docker
 _POLL_INTERVAL = 0.1  # seconds
 
@@ -34,18 +34,18 @@ def wait(box: "Sandbox") -> int:
             time.sleep(_POLL_INTERVAL)
         if code is None and (code := box.info.exit_code) is None:
             code = command.info.exit_code if (command := find(box)) else 0
-    return _KILLED if code is None else code
+    return _SIGKILL_EXIT if code is None else code
 
 
 def stop(box: "Sandbox", timeout: float | None = None) -> "SandboxInfo":
     """Commands that still run `timeout` seconds after SIGTERM are killed."""
-    info, auto_remove = box.info, removes_itself(box)
+    info, auto_remove = box.info, has_auto_remove(box)
     if timeout is None and info.main_options:  # the server's own stop would record no exit code
         timeout = _STOP_TIMEOUT
     try:
         if timeout is not None and box.info.state == "running":
             with suppress(Conflict):  # it stopped when its main command ended
-                _end_commands(box, timeout)
+                _terminate_commands(box, timeout)
         info = box.stop()
         if auto_remove:  # the server would in a moment, but the caller may want the name at once
             box.delete()
@@ -57,11 +57,11 @@ def stop(box: "Sandbox", timeout: float | None = None) -> "SandboxInfo":
     return info.model_copy(update={"state": "deleted"}) if auto_remove else info
 
 
-def removes_itself(box: "Sandbox") -> bool:
+def has_auto_remove(box: "Sandbox") -> bool:
     return box.info.main_options is not None and box.info.main_options.auto_remove
 
 
-def _end_commands(box: "Sandbox", timeout: float) -> None:
+def _terminate_commands(box: "Sandbox", timeout: float) -> None:
     def running() -> "list[Command[Sync]]":
         """The main command last, since the sandbox stops when that ends."""
         found = [command for command in box.commands.list() if command.info.phase == "running"]

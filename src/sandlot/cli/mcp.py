@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from sandlot.cli import session, show
-from sandlot.cli.failures import Failure
+from sandlot.cli import printing, session
+from sandlot.cli.errors import CliError
 
 app = typer.Typer()
 
@@ -28,14 +28,16 @@ def mcp(
     if listen is not None:
         from sandlot.mcp import http
 
-        asyncio.run(http.serve(listen, allow_host or [], session.prepare, show.say))
+        asyncio.run(http.serve(listen, allow_host or [], session.ensure_server_running, printing.notice))
     elif allow_host:
-        raise Failure("--allow-host is for HTTP. Add --listen HOST:PORT.")
+        raise CliError("--allow-host is for HTTP. Add --listen HOST:PORT.")
     else:
         from sandlot.mcp import stdio
 
         if sys.stdin and sys.stdin.isatty():
-            show.say("waiting for MCP on stdin. This command is for an MCP client to start; Ctrl-C ends it.")
+            printing.notice(
+                "waiting for MCP on stdin. This command is for an MCP client to start; Ctrl-C ends it."
+            )
         asyncio.run(stdio.serve(_prepare))
 
 
@@ -44,8 +46,8 @@ def _prepare() -> None:
     from sandlot.sdk.errors import ConnectionFailed
 
     try:
-        session.prepare()
-    except Failure as error:
+        session.ensure_server_running()
+    except CliError as error:
         raise ConnectionFailed(error.format_message()) from None
     except OSError as error:
         raise ConnectionFailed(f"the server did not start: {error}.") from None

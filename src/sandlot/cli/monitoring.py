@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sandlot.cli import session, show
-from sandlot.cli.values import Box, Json
+from sandlot.cli import printing, session
+from sandlot.cli.values import Json, SandboxRef
 
 if TYPE_CHECKING:
     from sandlot.sdk.monitoring import LogLine
@@ -18,7 +18,7 @@ _MAX_TAIL = 10_000  # lines, as the server has it
 
 @app.command()
 def logs(
-    sandbox: Box,
+    sandbox: SandboxRef,
     count: Annotated[
         str | None, typer.Option("--tail", "-n", metavar="N|all", help="The last lines; by default 100.")
     ] = None,
@@ -33,39 +33,39 @@ def logs(
         if follow:
             with box.logs.follow(tail) as lines:
                 for line in lines:
-                    _show_line(line, as_json)
+                    _print_line(line, as_json)
         else:
             found = box.logs.tail(tail)
             if found.truncated and count in (None, "all") and not as_json:
                 more = "`sandlot commands attach`" if count else "--tail all"
-                show.say(f"these are the last {len(found.lines)} lines. For more, use {more}.")
+                printing.notice(f"these are the last {len(found.lines)} lines. For more, use {more}.")
             for line in found.lines:
-                _show_line(line, as_json)
+                _print_line(line, as_json)
 
 
-def _show_line(line: "LogLine", as_json: bool) -> None:
+def _print_line(line: "LogLine", as_json: bool) -> None:
     if line.skipped_bytes and not as_json:
-        show.say(f"{show.size(line.skipped_bytes)} of output were too old to be kept")
-    show.result(line, as_json, line.text.expandtabs())
+        printing.notice(f"{printing.format_size(line.skipped_bytes)} of output were too old to be kept")
+    printing.result(line, as_json, line.text.expandtabs())
 
 
 @app.command()
-def metrics(sandbox: Box, as_json: Json = False) -> None:
+def metrics(sandbox: SandboxRef, as_json: Json = False) -> None:
     """Show a sandbox's CPU, memory, disk, tasks and traffic."""
     with session.sandbox(sandbox) as box:
-        figures = box.metrics()
+        stats = box.metrics()
     if as_json:
-        return show.data(figures)
-    now, most = figures.current, figures.limits
+        return printing.json_line(stats)
+    now, ceiling = stats.current, stats.limits
     cells = [
-        ("cpu", f"{now.cpu_percent:.1f} %", most.cpu),
-        ("memory", show.size(now.memory_bytes), show.size(most.memory_bytes)),
-        ("disk", show.size(now.disk_bytes), show.size(most.disk_bytes)),
-        ("tasks", now.tasks, most.tasks),
-        ("received", show.size(now.received_bytes), None),
-        ("sent", show.size(now.sent_bytes), None),
+        ("cpu", f"{now.cpu_percent:.1f} %", ceiling.cpu),
+        ("memory", printing.format_size(now.memory_bytes), printing.format_size(ceiling.memory_bytes)),
+        ("disk", printing.format_size(now.disk_bytes), printing.format_size(ceiling.disk_bytes)),
+        ("tasks", now.tasks, ceiling.tasks),
+        ("received", printing.format_size(now.received_bytes), None),
+        ("sent", printing.format_size(now.sent_bytes), None),
     ]
-    return show.rows(cells, ["RESOURCE", "USED", "LIMIT"])
+    return printing.rows(cells, ["RESOURCE", "USED", "LIMIT"])
 
 
 @app.command()
@@ -78,9 +78,11 @@ def usage(
     with session.client() as client:
         summary = client.usage(principal, org=org)
     if as_json:
-        show.data(summary)
+        printing.json_line(summary)
         return
-    show.line("sandboxes:", {state: count for state, count in summary.sandboxes.items() if count} or "none")
-    show.table(summary.checks, False, resource="resource", used="used", limit="limit", status="status")
+    printing.line(
+        "sandboxes:", {state: count for state, count in summary.sandboxes.items() if count} or "none"
+    )
+    printing.table(summary.checks, False, resource="resource", used="used", limit="limit", status="status")
     for step in summary.next_steps:
-        show.line(step.message)
+        printing.line(step.message)

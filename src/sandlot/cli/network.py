@@ -4,16 +4,16 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from sandlot.cli import session, show, values
-from sandlot.cli.splicing import options_of
-from sandlot.cli.values import Box, Json
+from sandlot.cli import printing, session, values
+from sandlot.cli.shared_options import with_options
+from sandlot.cli.values import Json, SandboxRef
 
 if TYPE_CHECKING:
     from sandlot.sdk.network import NetworkOptions, RuleOptions
 
 app = typer.Typer()
-network = values.group(app, "network", "Show and replace what a sandbox may reach.")
-policies = values.group(app, "policies", "List, set and remove named egress policies.")
+network = values.add_group(app, "network", "Show and replace what a sandbox may reach.")
+policies = values.add_group(app, "policies", "List, set and remove named egress policies.")
 
 _Action = Literal["allow", "deny"]
 PolicyName = Annotated[
@@ -21,7 +21,7 @@ PolicyName = Annotated[
 ]
 
 
-def _rules(
+def _rule_options(
     egress: Annotated[_Action | None, typer.Option(help="For what no rule matches.")] = None,
     allow: Annotated[
         list[str] | None,
@@ -36,7 +36,7 @@ def _rules(
     return {"default": egress, "allow": allow, "deny": deny, "precedence": precedence, "dns": dns}
 
 
-@options_of(_rules)
+@with_options(_rule_options)
 def network_options(
     rules: "RuleOptions",
     header: Annotated[
@@ -47,13 +47,13 @@ def network_options(
         ),
     ] = None,
 ) -> "NetworkOptions":
-    return {**rules, "headers": read_headers(header)}
+    return {**rules, "headers": parse_headers(header)}
 
 
-def read_headers(options: list[str] | None) -> dict[str, dict[str, str | None]] | None:
+def parse_headers(options: list[str] | None) -> dict[str, dict[str, str | None]] | None:
     headers: dict[str, dict[str, str | None]] = {}
     for given in options or ():
-        lines = values.text(given).split("\n") if given.startswith("@") else [given]
+        lines = values.text_or_file(given).split("\n") if given.startswith("@") else [given]
         for line in filter(str.strip, lines):
             host, _, rest = line.partition("=")
             name, colon, value = rest.partition(":")
@@ -64,17 +64,17 @@ def read_headers(options: list[str] | None) -> dict[str, dict[str, str | None]] 
 
 
 @network.command()
-def get(sandbox: Box, as_json: Json = False) -> None:
+def get(sandbox: SandboxRef, as_json: Json = False) -> None:
     """Show a sandbox's policy."""
     with session.sandbox(sandbox) as box:
-        show.result(box.network.get(), as_json)
+        printing.result(box.network.get(), as_json)
 
 
 @network.command("set")
-@options_of(network_options)
+@with_options(network_options)
 def set_network(
     rules: "NetworkOptions",
-    sandbox: Box,
+    sandbox: SandboxRef,
     policy: PolicyName = None,
     clear_headers: Annotated[
         bool, typer.Option("--clear-headers", help="Drop the headers that it has.")
@@ -87,7 +87,7 @@ def set_network(
         for host, names in {} if clear_headers else box.network.get().headers.items():
             given = {name.lower() for name in headers.setdefault(host, {})}
             headers[host] |= {name: None for name in names if name.lower() not in given}
-        show.result(box.network.set(policy=policy, **rules), as_json)
+        printing.result(box.network.set(policy=policy, **rules), as_json)
 
 
 @policies.command()
@@ -95,19 +95,19 @@ def ls(as_json: Json = False) -> None:
     """List the named policies."""
     with session.client() as client:
         found = client.policies.list()
-    show.table(
+    printing.table(
         found, as_json, name="name", egress="default", allow="allow", deny="deny", description="description"
     )
 
 
 @policies.command("set")
-@options_of(_rules)
+@with_options(_rule_options)
 def set_policy(
     rules: "RuleOptions", name: str, label: str = "", description: str = "", as_json: Json = False
 ) -> None:
     """Make or replace a named policy. For the operator."""
     with session.client() as client:
-        show.result(client.policies.set(name, label=label, description=description, **rules), as_json)
+        printing.result(client.policies.set(name, label=label, description=description, **rules), as_json)
 
 
 @policies.command()

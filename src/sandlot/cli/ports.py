@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from sandlot.cli import session, show, values
-from sandlot.cli.splicing import options_of
-from sandlot.cli.values import Box, Json
+from sandlot.cli import printing, session, values
+from sandlot.cli.shared_options import with_options
+from sandlot.cli.values import Json, SandboxRef
 
 if TYPE_CHECKING:
     from sandlot.sdk.ports import PreviewOptions
 
 app = typer.Typer()
-ports = values.group(app, "ports", "Preview URLs, and ports published on the host.")
+ports = values.add_group(app, "ports", "Preview URLs, and ports published on the host.")
 
 _Port = Annotated[int, typer.Argument(min=1, max=65535, help="In the sandbox.")]
 
@@ -39,7 +39,7 @@ def preview_options(
 
 @ports.command()
 def url(
-    sandbox: Box,
+    sandbox: SandboxRef,
     port: _Port,
     ttl: Annotated[float | None, values.duration("How long its token lasts.")] = None,
     style: Annotated[Literal["host", "path"] | None, typer.Option()] = None,
@@ -48,26 +48,26 @@ def url(
     """Print a preview URL that works as given."""
     with session.sandbox(sandbox) as box:
         preview = box.ports.preview(port, ttl_seconds=ttl, style=style)
-    show.result(preview, as_json, preview.url)
+    printing.result(preview, as_json, preview.url)
 
 
 @ports.command()
-def get(sandbox: Box, as_json: Json = False) -> None:
+def get(sandbox: SandboxRef, as_json: Json = False) -> None:
     """Show which ports are exposed and published."""
     with session.sandbox(sandbox) as box:
-        show.result(box.ports.get(), as_json)
+        printing.result(box.ports.get(), as_json)
 
 
 @ports.command("set")
-@options_of(preview_options)
-def set_ports(changes: "PreviewOptions", sandbox: Box, as_json: Json = False) -> None:
+@with_options(preview_options)
+def set_ports(changes: "PreviewOptions", sandbox: SandboxRef, as_json: Json = False) -> None:
     """Change who may visit, and which ports."""
     with session.sandbox(sandbox) as box:
-        show.result(box.ports.update(**changes), as_json)
+        printing.result(box.ports.update(**changes), as_json)
 
 
 @ports.command()
-def revoke(sandbox: Box) -> None:
+def revoke(sandbox: SandboxRef) -> None:
     """Void every preview token given so far."""
     with session.sandbox(sandbox) as box:
         box.ports.revoke()
@@ -75,7 +75,7 @@ def revoke(sandbox: Box) -> None:
 
 @ports.command()
 def publish(
-    sandbox: Box,
+    sandbox: SandboxRef,
     port: _Port,
     host_port: Annotated[
         int | None, typer.Option(help="By default any of the server's publish_range.")
@@ -88,11 +88,11 @@ def publish(
     """Lead a port of the server's host to a sandbox's."""
     with session.sandbox(sandbox) as box:
         published = box.ports.publish(port, host_port, host=host)
-    show.result(published, as_json, show.address(published.host, published.host_port))
+    printing.result(published, as_json, printing.format_address(published.host, published.host_port))
 
 
 @ports.command()
-def unpublish(sandbox: Box, port: _Port) -> None:
+def unpublish(sandbox: SandboxRef, port: _Port) -> None:
     """Free a published port."""
     with session.sandbox(sandbox) as box:
         box.ports.unpublish(port)
@@ -100,7 +100,7 @@ def unpublish(sandbox: Box, port: _Port) -> None:
 
 @app.command()
 def forward(
-    sandbox: Box,
+    sandbox: SandboxRef,
     pairs: Annotated[
         list[str], typer.Argument(metavar="[LOCAL:]PORT", help="A LOCAL of 0 is any free port.")
     ],
@@ -116,7 +116,7 @@ def forward(
         if not match or int(match[1] or 0) > 65535 or not 0 < int(match[2]) <= 65535:
             raise typer.BadParameter(f"{pair!r} is no port; write 5432, or 15432:5432")
         routes.append((int(match[1] or match[2]), int(match[2])))
-    session.prepare()
+    session.ensure_server_running()
     from sandlot.cli import forwarding
 
     forwarding.run(sandbox, address, routes, as_json)

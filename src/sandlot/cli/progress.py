@@ -8,61 +8,65 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from sandlot.cli import show
+from sandlot.cli import printing
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
     from sandlot import BuildLine, PullProgress
 
-_LOG_EVERY = 5  # seconds between lines, where there is no bar
+_LOG_INTERVAL = 5  # seconds between lines, where there is no bar
 _STEP = re.compile(r"\[(\d+)/(\d+)\] ")  # how a build's log begins each step
 
 
-class Bar:
+class ProgressBar:
     """It appears at the first news. With no total it sweeps, and shows only the count."""
 
     def __init__(self, title: str, total: int | None = None) -> None:
         self.visible = bool(sys.stderr and sys.stderr.isatty()) and os.environ.get("TERM") != "dumb"
         self._title, self.total = title, total
-        self._shown: Progress | None = None
+        self._display: Progress | None = None
 
     def set(self, title: str, done: int, total: int | None, figures: str) -> None:
         if self.visible:
-            shown = self._shown or self._appear(total)
-            shown.update(
-                shown.task_ids[0], description=show.plain(title), completed=done, total=total, figures=figures
+            display = self._display or self._create_display(total)
+            display.update(
+                display.task_ids[0],
+                description=printing.format_value(title),
+                completed=done,
+                total=total,
+                figures=figures,
             )
-            shown.start()
+            display.start()
 
-    def passed(self, count: int) -> None:
+    def set_bytes(self, count: int) -> None:
         """So many bytes, all told."""
-        whole = f" of {show.size(max(self.total, count))}" if self.total else ""
-        self.set(self._title, count, self.total, show.size(count) + whole)
+        whole = f" of {printing.format_size(max(self.total, count))}" if self.total else ""
+        self.set(self._title, count, self.total, printing.format_size(count) + whole)
 
-    def counting(self, pieces: Iterable[bytes]) -> Iterator[bytes]:
+    def track(self, pieces: Iterable[bytes]) -> Iterator[bytes]:
         count = 0
         for piece in pieces:
             yield piece
-            self.passed(count := count + len(piece))
+            self.set_bytes(count := count + len(piece))
 
     def write(self, lines: str) -> None:
         """Above the bar."""
-        if self._shown:
-            self._shown.console.out(show.harmless(lines), highlight=False)
+        if self._display:
+            self._display.console.out(printing.sanitize(lines), highlight=False)
         else:
-            show.text(f"{lines}\n", sys.stderr)
+            printing.text(f"{lines}\n", sys.stderr)
 
     def clear(self) -> None:
-        if self._shown:
-            self._shown.stop()
-            self._shown = None
+        if self._display:
+            self._display.stop()
+            self._display = None
 
-    def _appear(self, total: int | None) -> "Progress":
+    def _create_display(self, total: int | None) -> "Progress":
         from rich.console import Console
         from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-        self._shown = Progress(
+        self._display = Progress(
             TextColumn("{task.description}", markup=False),
             BarColumn(),
             TextColumn("{task.fields[figures]}", markup=False),
@@ -72,28 +76,28 @@ class Bar:
             redirect_stdout=False,
             redirect_stderr=False,
         )
-        self._shown.add_task("", total=total, figures="")
-        return self._shown
+        self._display.add_task("", total=total, figures="")
+        return self._display
 
 
-class Meter(Bar):
+class ProgressReporter(ProgressBar):
     """For a pull, a create or a build. With no bar, a pull gives a line now and then."""
 
     def __init__(self, image: str) -> None:
         super().__init__(image)
-        self._phase, self._said_at, self._step = "", 0.0, 0
+        self._phase, self._logged_at, self._step = "", 0.0, 0
 
     def pull(self, progress: "PullProgress") -> None:
         count = progress.downloaded_bytes if progress.phase == "downloading" else progress.unpacked_bytes
         if self.visible:
-            self.set(f"{progress.phase} the image", count, None, show.size(count))
-        elif progress.phase != self._phase or time.monotonic() > self._said_at + _LOG_EVERY:
-            self._phase, self._said_at = progress.phase, time.monotonic()
-            show.say(f"{progress.phase} {self._title}: {show.size(count)}")
+            self.set(f"{progress.phase} the image", count, None, printing.format_size(count))
+        elif progress.phase != self._phase or time.monotonic() > self._logged_at + _LOG_INTERVAL:
+            self._phase, self._logged_at = progress.phase, time.monotonic()
+            printing.notice(f"{progress.phase} {self._title}: {printing.format_size(count)}")
 
     def step(self, detail: str) -> None:
         self.clear()
-        show.say(detail)
+        printing.notice(detail)
 
     def build(self, line: "BuildLine") -> None:
         if line.level != "error":  # the build's own error says it again
@@ -105,18 +109,18 @@ class Meter(Bar):
 
 
 @contextmanager
-def bar(title: str, total: int | None = None) -> Iterator[Bar]:
-    shown = Bar(title, total)
+def bar(title: str, total: int | None = None) -> Iterator[ProgressBar]:
+    display = ProgressBar(title, total)
     try:
-        yield shown
+        yield display
     finally:
-        shown.clear()
+        display.clear()
 
 
 @contextmanager
-def meter(image: str) -> Iterator[Meter]:
-    shown = Meter(image)
+def reporter(image: str) -> Iterator[ProgressReporter]:
+    display = ProgressReporter(image)
     try:
-        yield shown
+        yield display
     finally:
-        shown.clear()
+        display.clear()

@@ -7,23 +7,23 @@ from typer import Option
 
 from sandlot.cli import values
 from sandlot.cli.images import registry_login
-from sandlot.cli.splicing import options_of
-from sandlot.cli.volumes import MOUNT, read_mount
+from sandlot.cli.shared_options import with_options
+from sandlot.cli.volumes import MOUNT_SYNTAX, parse_mount
 
 if TYPE_CHECKING:
     from sandlot import CreateOptions
     from sandlot.sdk.images import RegistryLogin
     from sandlot.sdk.provisioning import RepositoryOptions
 
-_WORDS = ("destination", "credential", "branch", "tag", "commit")
+_TEXT_KEYS = ("destination", "credential", "branch", "tag", "commit")
 
 
-def _repository(text: str) -> "RepositoryOptions":
+def _parse_repository(text: str) -> "RepositoryOptions":
     url, *settings = text.split(",")
     found: dict[str, Any] = {"url": url}
     for setting in settings:
         name, _, value = setting.partition("=")
-        if name in _WORDS and value:
+        if name in _TEXT_KEYS and value:
             found[name] = value
         elif name == "depth" and value.isdecimal():
             found[name] = int(value)
@@ -32,12 +32,12 @@ def _repository(text: str) -> "RepositoryOptions":
         elif setting == "submodules":
             found[name] = True
         else:
-            known = ", ".join(f"{word}=" for word in (*_WORDS, "depth", "sparse"))
+            known = ", ".join(f"{word}=" for word in (*_TEXT_KEYS, "depth", "sparse"))
             raise typer.BadParameter(f"after the URL come {known} and submodules", param_hint="--repo")
     return cast("RepositoryOptions", found)
 
 
-@options_of(registry_login)
+@with_options(registry_login)
 def source_options(
     login: "RegistryLogin | None",
     template: Annotated[str | None, Option(help="What it starts from; by default base.")] = None,
@@ -46,7 +46,7 @@ def source_options(
     main: values.Main = None,
     mount: Annotated[
         list[str] | None,
-        Option("--mount", "--volume", "-v", metavar=MOUNT, help="Or /HOST/DIR:PATH. Repeatable."),
+        Option("--mount", "--volume", "-v", metavar=MOUNT_SYNTAX, help="Or /HOST/DIR:PATH. Repeatable."),
     ] = None,
     credential: values.Credentials = None,
     repo: Annotated[
@@ -63,10 +63,10 @@ def source_options(
         "image": image,
         "registry": login,
         "snapshot": snapshot,
-        "main": values.words(main, "--main"),
-        "mounts": [read_mount(each) for each in mount or ()],
+        "main": values.split_command(main, "--main"),
+        "mounts": [parse_mount(each) for each in mount or ()],
         "credentials": credential,
-        "repositories": [_repository(each) for each in repo or ()],
-        "scripts": [values.text(each) for each in script or ()],
+        "repositories": [_parse_repository(each) for each in repo or ()],
+        "scripts": [values.text_or_file(each) for each in script or ()],
         "provisioning_timeout_seconds": provisioning_timeout,
     }

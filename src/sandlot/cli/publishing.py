@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
-from sandlot.cli import show
-from sandlot.cli.failures import Failure
+from sandlot.cli import printing
+from sandlot.cli.errors import CliError
 from sandlot.sdk.errors import Conflict, Forbidden, InvalidRequest
 
 if TYPE_CHECKING:
@@ -42,30 +42,30 @@ def parse(options: list[str] | None) -> list[PortMapping]:
 
 
 def _parse(text: str) -> list[PortMapping]:
-    def wrong(advice: str) -> typer.BadParameter:
+    def bad_parameter(advice: str) -> typer.BadParameter:
         return typer.BadParameter(f"{text[:64]!r}: {advice}", param_hint="-p")
 
     def ports(span: str) -> range:
         first, _, last = span.partition("-")
         if not 0 < int(first) <= int(last or first) < 65536:
-            raise wrong("a port is from 1 to 65535, and a range goes upwards")
+            raise bad_parameter("a port is from 1 to 65535, and a range goes upwards")
         return range(int(first), int(last or first) + 1)
 
-    if not (match := _SHORT_FORM.fullmatch(_short_form(text))):
-        raise wrong(f"write it as {_FORMS}, such as 8080:80")
+    if not (match := _SHORT_FORM.fullmatch(_to_short_form(text))):
+        raise bad_parameter(f"write it as {_FORMS}, such as 8080:80")
     address, outer, inner, protocol = match.groups("")
     if protocol.lower() not in ("", "tcp"):
-        raise wrong("only TCP ports can be published")
+        raise bad_parameter("only TCP ports can be published")
     address = _LOOPBACK if address == "localhost" else address.strip("[]")
-    host_ports, own = ports(outer) if outer.strip("0") else range(0), ports(inner)
-    if len(own) == 1 or not host_ports:
-        return [PortMapping(address, host_ports, port) for port in own]
-    if len(own) != len(host_ports):
-        raise wrong("the two ranges must be equally long")
-    return [PortMapping(address, host_ports[at : at + 1], port) for at, port in enumerate(own)]
+    host_ports, sandbox_ports = ports(outer) if outer.strip("0") else range(0), ports(inner)
+    if len(sandbox_ports) == 1 or not host_ports:
+        return [PortMapping(address, host_ports, port) for port in sandbox_ports]
+    if len(sandbox_ports) != len(host_ports):
+        raise bad_parameter("the two ranges must be equally long")
+    return [PortMapping(address, host_ports[at : at + 1], port) for at, port in enumerate(sandbox_ports)]
 
 
-def _short_form(text: str) -> str:
+def _to_short_form(text: str) -> str:
     """Docker also takes `published=8080,target=80,protocol=tcp`."""
     fields = dict(field.partition("=")[::2] for field in text.split(","))
     if "target" not in fields or not fields.keys() <= {"published", "target", "protocol"}:
@@ -84,24 +84,25 @@ def publish(box: "Sandbox", mappings: Sequence[PortMapping], *, attached: bool) 
         if attached and remote and mapping.address in ("", _LOOPBACK, "::1"):
             _forward(box, mapping)
         elif published := _publish(box, mapping):
-            where = show.address(published.host, published.host_port)
+            where = printing.format_address(published.host, published.host_port)
             if remote and published.host in (_LOOPBACK, "::1"):
-                show.say(
+                printing.notice(
                     f"port {mapping.port} is at {where} on the server's host only. "
-                    f"To reach it from here: `sandlot forward {box.name} {_pair(mapping)}`."
+                    f"To reach it from here: `sandlot forward {box.name} {_format_mapping(mapping)}`."
                 )
             elif len(mapping.host_ports) != 1 and attached:
-                show.say(f"port {mapping.port} is at {where}")
+                printing.notice(f"port {mapping.port} is at {where}")
         elif attached:
             _forward(box, mapping)
         else:
-            raise Failure(
-                f"-p {_pair(mapping)}: this server does not publish that port for you. Leave -p out, "
-                f"and run `sandlot forward NAME {_pair(mapping)}`; or ask the operator about publish_range."
+            raise CliError(
+                f"-p {_format_mapping(mapping)}: this server does not publish that port for you. "
+                f"Leave -p out, and run `sandlot forward NAME {_format_mapping(mapping)}`; "
+                "or ask the operator about publish_range."
             )
 
 
-def _pair(mapping: PortMapping) -> str:
+def _format_mapping(mapping: PortMapping) -> str:
     return f"{mapping.host_ports[0] if mapping.host_ports else 0}:{mapping.port}"
 
 
@@ -134,4 +135,4 @@ def _forward(box: "Sandbox", mapping: PortMapping) -> None:
     from sandlot.cli import forwarding
 
     where = forwarding.start(box.id, mapping.address or _LOOPBACK, mapping.host_ports or [0], mapping.port)
-    show.say(f"port {mapping.port} is at {where} on this machine, until the command ends")
+    printing.notice(f"port {mapping.port} is at {where} on this machine, until the command ends")

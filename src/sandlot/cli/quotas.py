@@ -4,11 +4,11 @@ from typing import Annotated, Literal
 
 import typer
 
-from sandlot.cli import session, show, values
+from sandlot.cli import printing, session, values
 from sandlot.cli.values import Json
 
 app = typer.Typer()
-quotas = values.group(app, "quotas", "List, set and clear quotas. For the operator.")
+quotas = values.add_group(app, "quotas", "List, set and clear quotas. For the operator.")
 
 _Level = Literal["org", "principal"]
 _LIMITS = "persistent ephemeral disk_gb storage_gb templates builds pulls pool image_gb max_image_gb"
@@ -19,7 +19,7 @@ _COLUMNS = {name: name for name in ("level", "name", *_LIMITS.split())}
 def ls(as_json: Json = False) -> None:
     """List the default, and every entry."""
     with session.client() as client:
-        show.table(client.quotas.list(), as_json, **_COLUMNS)
+        printing.table(client.quotas.list(), as_json, **_COLUMNS)
 
 
 @quotas.command("set")
@@ -54,7 +54,7 @@ def set_quota(
             image_gb=images,
             max_image_gb=max_image,
         )
-    show.result(quota, as_json)
+    printing.result(quota, as_json)
 
 
 @quotas.command()

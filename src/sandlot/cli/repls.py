@@ -5,18 +5,18 @@ from typing import Annotated
 
 import typer
 
-from sandlot.cli import environment, relay, session, show, stdio, values
-from sandlot.cli.values import Box, Json
+from sandlot.cli import environment, printing, relay, session, stdio, values
+from sandlot.cli.values import Json, SandboxRef
 
 app = typer.Typer()
-repls = values.group(app, "repls", "Run code in interpreters that keep their state.")
+repls = values.add_group(app, "repls", "Run code in interpreters that keep their state.")
 
 _Id = Annotated[str, typer.Argument(metavar="REPL", help="As `repls ls` shows it.")]
 
 
 @repls.command()
 def start(
-    sandbox: Box,
+    sandbox: SandboxRef,
     language: Annotated[str, typer.Argument(help="Such as python, bash or node.")] = "python",
     env: values.Env = None,
     env_file: values.EnvFiles = None,
@@ -26,15 +26,15 @@ def start(
     as_json: Json = False,
 ) -> None:
     """Start an interpreter, and print its id."""
-    variables = environment.gather(env_file, env)
+    variables = environment.collect_env(env_file, env)
     with session.sandbox(sandbox) as box:
         repl = box.repls.start(language, env=variables, user=user, cwd=cwd, idle_timeout_seconds=idle)
-    show.result(repl.info, as_json, repl.id)
+    printing.result(repl.info, as_json, repl.id)
 
 
 @repls.command("eval")
 def evaluate(
-    sandbox: Box,
+    sandbox: SandboxRef,
     id: _Id,
     code: Annotated[str, typer.Argument(help="Or - to read it from stdin.")],
     timeout: Annotated[float | None, values.duration("Stop waiting, with 124; by default 30s.")] = None,
@@ -42,24 +42,24 @@ def evaluate(
 ) -> None:
     """Run code, and print its output. If that ends the interpreter, exit with its code."""
     with session.sandbox(sandbox) as box:
-        answer = box.repls.get(id).eval(stdio.or_input(code), timeout=timeout)
+        answer = box.repls.get(id).eval(stdio.argument_or_stdin(code), timeout=timeout)
     if as_json:
-        show.data(answer)
+        printing.json_line(answer)
     else:
         stdio.write(sys.stdout, answer.output.encode())
     if answer.truncated:
-        show.say("some of the output was too much to be kept")
+        printing.notice("some of the output was too much to be kept")
     if answer.timed_out:
-        show.say("the code has not ended, and runs on")
-    raise typer.Exit(relay.TIMED_OUT if answer.timed_out else answer.exit_code or 0)
+        printing.notice("the code has not ended, and runs on")
+    raise typer.Exit(relay.TIMEOUT_EXIT if answer.timed_out else answer.exit_code or 0)
 
 
 @repls.command()
-def ls(sandbox: Box, as_json: Json = False) -> None:
+def ls(sandbox: SandboxRef, as_json: Json = False) -> None:
     """List a sandbox's interpreters."""
     with session.sandbox(sandbox) as box:
         found = [repl.info for repl in box.repls.list()]
-    show.table(
+    printing.table(
         found,
         as_json,
         id="repl_id",
@@ -70,14 +70,14 @@ def ls(sandbox: Box, as_json: Json = False) -> None:
 
 
 @repls.command()
-def restart(sandbox: Box, id: _Id) -> None:
+def restart(sandbox: SandboxRef, id: _Id) -> None:
     """Start an interpreter anew, with no state."""
     with session.sandbox(sandbox) as box:
         box.repls.get(id).restart()
 
 
 @repls.command()
-def rm(sandbox: Box, id: _Id) -> None:
+def rm(sandbox: SandboxRef, id: _Id) -> None:
     """Kill an interpreter, and all that it started."""
     with session.sandbox(sandbox) as box:
         box.repls.get(id).delete()

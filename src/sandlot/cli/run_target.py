@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from sandlot.cli import interrupts, progress
-from sandlot.cli.failures import Failure
+from sandlot.cli.errors import CliError
 from sandlot.sdk.errors import Forbidden, InvalidRequest, NotFound
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ _OFFICIAL_IMAGES = frozenset(
     ]
 )
 # These are both an image and a program. They mean the image when one of its programs follows.
-_PROGRAMS_OF = {
+_IMAGE_PROGRAMS = {
     "python": ("python", "python3", "pip"),
     "node": ("node", "npm", "npx", "yarn"),
     "ruby": ("ruby", "irb", "gem"),
@@ -57,30 +57,30 @@ _PROGRAMS_OF = {
 _SHELLS = ("sh", "bash", "/bin/sh", "/bin/bash")
 
 
-def has_source(order: "CreateOptions") -> bool:
-    return any(order.get(name) for name in ("template", "image", "snapshot"))
+def has_source(create_options: "CreateOptions") -> bool:
+    return any(create_options.get(name) for name in ("template", "image", "snapshot"))
 
 
-def names_image(argv: list[str], order: "CreateOptions", *, after_separator: bool) -> bool:
+def is_image_name(argv: list[str], create_options: "CreateOptions", *, after_separator: bool) -> bool:
     """Whether the first word cannot be a program of a new `base` sandbox. This asks no server."""
-    if not argv or has_source(order) or not _REFERENCE.fullmatch(word := argv[0]):
+    if not argv or has_source(create_options) or not _REFERENCE.fullmatch(word := argv[0]):
         return False
     if ":" in word:
         return True
-    if after_separator or order.get("scripts"):
+    if after_separator or create_options.get("scripts"):
         return False
     if "/" in word:  # or a path from the working directory, if anything can be there
-        has_files = any(order.get(name) for name in ("repositories", "mounts", "workdir"))
+        has_files = any(create_options.get(name) for name in ("repositories", "mounts", "workdir"))
         return not has_files or bool(re.match(r"[^/]+\.(io|com|dev|org|aws)/", word))
-    programs = (*_PROGRAMS_OF[word], *_SHELLS) if word in _PROGRAMS_OF else ()
+    programs = (*_IMAGE_PROGRAMS[word], *_SHELLS) if word in _IMAGE_PROGRAMS else ()
     return word in _OFFICIAL_IMAGES or (len(argv) > 1 and argv[1] in programs)
 
 
-def own_source(client: "Client", word: str) -> "CreateOptions | None":
+def find_source(client: "Client", word: str) -> "CreateOptions | None":
     """The caller's template or stored image of this name."""
     if not _REFERENCE.fullmatch(word):
         return None
-    if template := own_template(client, word):
+    if template := find_template(client, word):
         return {"template": template}
     with suppress(NotFound, InvalidRequest, Forbidden):
         client.images.get(word)
@@ -88,7 +88,7 @@ def own_source(client: "Client", word: str) -> "CreateOptions | None":
     return None
 
 
-def own_template(client: "Client", word: str) -> str | None:
+def find_template(client: "Client", word: str) -> str | None:
     """As NAME or NAME:TAG. Docker's tag `latest` is our `default`."""
     name, _, tag = word.partition(":")
     if name == "base" and tag in ("", "latest"):
@@ -100,26 +100,28 @@ def own_template(client: "Client", word: str) -> str | None:
     return None
 
 
-def program_in_image(client: "Client", order: "CreateOptions", arguments: list[str]) -> list[str]:
+def program_in_image(client: "Client", create_options: "CreateOptions", arguments: list[str]) -> list[str]:
     """As in Docker: the ENTRYPOINT, and then the arguments or else the CMD."""
-    image = _stored(client, order)
+    image = _get_or_pull_image(client, create_options)
     entrypoint = (image and image.entrypoint) or []
     if arguments and arguments[0].startswith("-") and not entrypoint:
-        raise Failure(f"{arguments[0]} is no program. Options go before the image.")
+        raise CliError(f"{arguments[0]} is no program. Options go before the image.")
     return [*entrypoint, *arguments] if arguments else (image and image.command) or []
 
 
-def _stored(client: "Client", order: "CreateOptions") -> "Image | None":
+def _get_or_pull_image(client: "Client", create_options: "CreateOptions") -> "Image | None":
     """Pulled if need be. None where the server keeps no images, as on Kubernetes."""
-    reference = order.get("image")
+    reference = create_options.get("image")
     if not reference:
         return None
     try:
         with suppress(NotFound):
             if (image := client.images.get(reference)).digest:
                 return image
-        with interrupts.handled(), progress.meter(reference) as meter:
-            return client.images.pull(reference, registry=order.get("registry"), on_progress=meter.pull)
+        with interrupts.handle_signals(), progress.reporter(reference) as reporter:
+            return client.images.pull(
+                reference, registry=create_options.get("registry"), on_progress=reporter.pull
+            )
     except InvalidRequest as error:
         if error.code != "unsupported":
             raise

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from sandlot.cli import main_command, progress, publishing, session, show, values
-from sandlot.cli.creation import created
-from sandlot.cli.failures import Failure, for_each
-from sandlot.cli.orders import ordering
-from sandlot.cli.values import Box, Boxes, Json
+from sandlot.cli import main_command, printing, progress, publishing, session, values
+from sandlot.cli.create_options import with_create_options
+from sandlot.cli.creation import create_sandbox
+from sandlot.cli.errors import CliError, for_each
+from sandlot.cli.values import Json, SandboxRef, SandboxRefs
 
 if TYPE_CHECKING:
     from sandlot import CreateOptions, Sandbox, SandboxInfo
@@ -22,9 +22,9 @@ _StopTimeout = Annotated[
 
 
 @app.command()
-@ordering
+@with_create_options
 def create(
-    order: "CreateOptions",
+    create_options: "CreateOptions",
     context: typer.Context,
     extra: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
     publish: publishing.Publish = None,
@@ -35,14 +35,14 @@ def create(
     """Make a sandbox, and print its id."""
     if extra:
         context.fail("it takes no arguments: use --image and --main, or `sandlot run -d IMAGE PROGRAM`")
-    order, ports = {**order, "id": id, "wait": wait}, publishing.parse(publish)
-    with session.client() as client, created(client, order, keep=True, ports=ports) as box:
-        show.result(box.info, as_json, box.id)
+    create_options, ports = {**create_options, "id": id, "wait": wait}, publishing.parse(publish)
+    with session.client() as client, create_sandbox(client, create_options, keep=True, ports=ports) as box:
+        printing.result(box.info, as_json, box.id)
 
 
 @app.command()
 def wait(
-    sandboxes: Boxes,
+    sandboxes: SandboxRefs,
     until_exit: Annotated[bool, typer.Option("--exit", help="Treat any as one from `run -d`.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -54,11 +54,11 @@ def wait(
         for box in [session.find(client, name) for name in sandboxes]:
             if until_exit or box.info.main_options:
                 code = main_command.wait(box)
-                show.data({"id": box.id, "name": box.name, "exit_code": code} if as_json else code)
+                printing.json_line({"id": box.id, "name": box.name, "exit_code": code} if as_json else code)
                 continue
-            with progress.meter(box.info.image) as meter:
-                info = box.wait(on_step=meter.step, on_progress=meter.pull)
-            show.result(info, as_json, info.name, info.state)
+            with progress.reporter(box.info.image) as reporter:
+                info = box.wait(on_step=reporter.step, on_progress=reporter.pull)
+            printing.result(info, as_json, info.name, info.state)
 
 
 @app.command()
@@ -69,7 +69,7 @@ def ls(
     label: values.Labels = None,
     external_user: Annotated[str | None, typer.Option(metavar="ID")] = None,
     external_project: Annotated[str | None, typer.Option(metavar="ID")] = None,
-    everyone: values.Everyone = False,
+    everyone: values.AllTenants = False,
     limit: Annotated[int | None, typer.Option(min=1, help="Only the newest.")] = None,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only ids.")] = False,
     as_json: Json = False,
@@ -80,20 +80,20 @@ def ls(
             states=state or (),
             tier=tier,
             template=template,
-            labels=values.pairs(label),
+            labels=values.parse_pairs(label),
             external_user_id=external_user,
             external_project_id=external_project,
             everyone=everyone,
             limit=limit,
         )
     if quiet and as_json:
-        show.data([info.id for info in found])
+        printing.json_line([info.id for info in found])
     elif quiet:
         for info in found:
-            show.line(info.id)
+            printing.line(info.id)
     else:
-        owner = {"owner": _owner} if everyone else {}
-        show.table(
+        owner = {"owner": _format_owner} if everyone else {}
+        printing.table(
             found,
             as_json,
             name="name",
@@ -105,20 +105,20 @@ def ls(
         )
 
 
-def _owner(info: "SandboxInfo") -> str:
+def _format_owner(info: "SandboxInfo") -> str:
     return f"{info.owner.org}/{info.owner.principal}" if info.owner.org else info.owner.principal
 
 
 @app.command()
-def get(sandbox: Box, as_json: Json = False) -> None:
+def get(sandbox: SandboxRef, as_json: Json = False) -> None:
     """Show a sandbox, with its timeline."""
     with session.sandbox(sandbox) as box:
-        show.result(box.info, as_json)
+        printing.result(box.info, as_json)
 
 
 @app.command()
 def update(
-    sandbox: Box,
+    sandbox: SandboxRef,
     name: str | None = None,
     label: values.Labels = None,
     unlabel: Annotated[
@@ -133,61 +133,61 @@ def update(
     """Change a sandbox's name, labels or clocks."""
     with session.sandbox(sandbox) as box:
         if missing := set(unlabel or ()) - set(box.info.labels):
-            raise Failure(f"{box.name} has no label {min(missing)!r}. `sandlot get` shows its labels.")
+            raise CliError(f"{box.name} has no label {min(missing)!r}. `sandlot get` shows its labels.")
         kept = {name: value for name, value in box.info.labels.items() if name not in (unlabel or ())}
         info = box.update(
             name=name,
-            labels=kept | values.pairs(label) if label or unlabel else None,
+            labels=kept | values.parse_pairs(label) if label or unlabel else None,
             auto_stop_minutes=idle and idle / 60,
             ttl_seconds=ttl,
             hard_ttl_seconds=hard_ttl,
             auto_resume=auto_resume,
         )
-    show.result(info, as_json, info.name, "updated")
+    printing.result(info, as_json, info.name, "updated")
 
 
 @app.command()
-def rename(sandbox: Box, name: str, as_json: Json = False) -> None:
+def rename(sandbox: SandboxRef, name: str, as_json: Json = False) -> None:
     """Give a sandbox a new name."""
     update(sandbox, name, as_json=as_json)
 
 
-def _move(names: list[str], as_json: bool, step: "Callable[[Sandbox], SandboxInfo]") -> None:
-    def move(name: str) -> None:
+def _apply_to_each(names: list[str], as_json: bool, step: "Callable[[Sandbox], SandboxInfo]") -> None:
+    def apply(name: str) -> None:
         info = step(session.find(client, name))
-        show.result(info, as_json, info.name, info.state)
+        printing.result(info, as_json, info.name, info.state)
 
     with session.client() as client:
-        for_each(names, move)
+        for_each(names, apply)
 
 
 @app.command()
-def pause(sandboxes: Boxes, as_json: Json = False) -> None:
+def pause(sandboxes: SandboxRefs, as_json: Json = False) -> None:
     """Freeze sandboxes. Their processes keep their memory."""
-    _move(sandboxes, as_json, lambda box: box.pause())
+    _apply_to_each(sandboxes, as_json, lambda box: box.pause())
 
 
 @app.command()
-def hibernate(sandboxes: Boxes, as_json: Json = False) -> None:
+def hibernate(sandboxes: SandboxRefs, as_json: Json = False) -> None:
     """Pause sandboxes, and move their memory to disk. Needs gVisor."""
-    _move(sandboxes, as_json, lambda box: box.hibernate())
+    _apply_to_each(sandboxes, as_json, lambda box: box.hibernate())
 
 
 @app.command()
-def resume(sandboxes: Boxes, as_json: Json = False) -> None:
+def resume(sandboxes: SandboxRefs, as_json: Json = False) -> None:
     """Let paused sandboxes run again."""
-    _move(sandboxes, as_json, lambda box: box.resume())
+    _apply_to_each(sandboxes, as_json, lambda box: box.resume())
 
 
 @app.command()
-def stop(sandboxes: Boxes, timeout: _StopTimeout = None, as_json: Json = False) -> None:
+def stop(sandboxes: SandboxRefs, timeout: _StopTimeout = None, as_json: Json = False) -> None:
     """End the processes of sandboxes. Every file stays."""
-    _move(sandboxes, as_json, lambda box: main_command.stop(box, timeout))
+    _apply_to_each(sandboxes, as_json, lambda box: main_command.stop(box, timeout))
 
 
 @app.command()
 def kill(
-    sandboxes: Boxes,
+    sandboxes: SandboxRefs,
     signal: Annotated[
         str, typer.Option("--signal", "-s", help="Only send this to the main command, such as SIGHUP.")
     ] = "SIGKILL",
@@ -199,35 +199,35 @@ def kill(
         if signal.upper() in ("SIGKILL", "KILL", "9"):
             return main_command.stop(box, 0)
         if not (command := main_command.find(box)):
-            raise Failure(f"{box.name} has no main command. Use `sandlot commands kill --signal`.")
+            raise CliError(f"{box.name} has no main command. Use `sandlot commands kill --signal`.")
         command.signal(int(signal) if signal.isdecimal() else signal)
         return box.info
 
-    _move(sandboxes, as_json, send)
+    _apply_to_each(sandboxes, as_json, send)
 
 
 @app.command()
-def restart(sandboxes: Boxes, timeout: _StopTimeout = None, as_json: Json = False) -> None:
+def restart(sandboxes: SandboxRefs, timeout: _StopTimeout = None, as_json: Json = False) -> None:
     """Stop sandboxes and start them again."""
 
-    def again(box: "Sandbox") -> "SandboxInfo":
-        if main_command.removes_itself(box):
-            raise Failure(f"{box.name} was run with --rm, so stopping it would delete it. Run it anew.")
+    def restart_one(box: "Sandbox") -> "SandboxInfo":
+        if main_command.has_auto_remove(box):
+            raise CliError(f"{box.name} was run with --rm, so stopping it would delete it. Run it anew.")
         main_command.stop(box, timeout)
         return box.start()
 
-    _move(sandboxes, as_json, again)
+    _apply_to_each(sandboxes, as_json, restart_one)
 
 
 @app.command()
-def start(sandboxes: Boxes, as_json: Json = False) -> None:
+def start(sandboxes: SandboxRefs, as_json: Json = False) -> None:
     """Start stopped sandboxes."""
-    _move(sandboxes, as_json, lambda box: box.start())
+    _apply_to_each(sandboxes, as_json, lambda box: box.start())
 
 
 @app.command()
 def rm(
-    sandboxes: Boxes,
+    sandboxes: SandboxRefs,
     keep_disk: Annotated[
         bool, typer.Option("--keep-disk", help="For `create --id` to take up again.")
     ] = False,
@@ -241,9 +241,9 @@ def rm(
         box = session.find(client, name)
         box.delete(keep_disk=keep_disk)
         if as_json:
-            show.data({"id": box.id, "name": box.name, "disk_kept": keep_disk})
+            printing.json_line({"id": box.id, "name": box.name, "disk_kept": keep_disk})
         else:
-            show.line(box.name, f"deleted; its disk is kept as {box.id}" if keep_disk else "deleted")
+            printing.line(box.name, f"deleted; its disk is kept as {box.id}" if keep_disk else "deleted")
 
     with session.client() as client:
         for_each(sandboxes, delete, missing_ok=force)

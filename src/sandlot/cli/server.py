@@ -8,8 +8,8 @@ from typing import Annotated
 
 import typer
 
-from sandlot.cli import show
-from sandlot.cli.failures import Failure
+from sandlot.cli import printing
+from sandlot.cli.errors import CliError
 from sandlot.cli.values import Json
 
 app = typer.Typer()
@@ -21,12 +21,12 @@ ListenOption = Annotated[
 ]
 
 
-def need_linux() -> None:
+def require_linux() -> None:
     if sys.platform != "linux":
-        raise Failure("the server runs only on Linux. Run this there.")
+        raise CliError("the server runs only on Linux. Run this there.")
 
 
-def directory(data_dir: Path | None, config: Path | None) -> Path:
+def resolve_data_dir(data_dir: Path | None, config: Path | None) -> Path:
     """The data directory that these options stand for."""
     from sandlot.sdk.local import LocalServer
     from sandlot.settings.paths import expand
@@ -36,10 +36,10 @@ def directory(data_dir: Path | None, config: Path | None) -> Path:
     try:
         return expand(str(data_dir)) if data_dir else LocalServer().data_dir
     except ValueError as error:
-        raise Failure(f"--data-dir: {error}.") from None
+        raise CliError(f"--data-dir: {error}.") from None
 
 
-def need_own(data_dir: Path) -> None:
+def require_ownership(data_dir: Path) -> None:
     """Root would leave files in an account's directory that the account cannot open."""
     try:
         own = (data_dir / "local").stat().st_uid == os.geteuid()
@@ -48,7 +48,7 @@ def need_own(data_dir: Path) -> None:
     except PermissionError:
         own = False
     if not own:
-        raise Failure(
+        raise CliError(
             f"{data_dir} is another user's data directory. Run this as that user, or set SANDLOT_DATA_DIR."
         )
 
@@ -61,7 +61,7 @@ def serve(
     in_background: Annotated[bool, typer.Option("--in-background", hidden=True)] = False,
 ) -> None:
     """Run the server, until Ctrl-C or `sandlot shutdown`."""
-    need_linux()
+    require_linux()
     from sandlot.server.serve import serve
     from sandlot.settings.load import load
 
@@ -82,28 +82,28 @@ def shutdown(
     ] = False,
 ) -> None:
     """End the server on this machine."""
-    need_linux()
+    require_linux()
     from sandlot.server.shutdown import shut_down
 
-    path = directory(data_dir, config)
+    path = resolve_data_dir(data_dir, config)
     if not shut_down(path, stop_sandboxes):
-        show.say(f"no server was running on {path}")
+        printing.notice(f"no server was running on {path}")
     elif stop_sandboxes:
-        show.say("the server has ended, and its sandboxes are stopped")
+        printing.notice("the server has ended, and its sandboxes are stopped")
     else:
-        show.say("the server has ended; its sandboxes go on running")
+        printing.notice("the server has ended; its sandboxes go on running")
 
 
 @app.command()
 def doctor(config: ConfigOption = None, as_json: Json = False) -> None:
     """Show what this host can enforce, and how to mend the rest."""
-    need_linux()
-    from sandlot.backends.local.doctor import checks
+    require_linux()
+    from sandlot.backends.local.diagnostics.doctor import run_checks
     from sandlot.settings.load import load
 
-    found = list(checks(load(config)))
+    found = list(run_checks(load(config)))
     if as_json:
-        show.data([asdict(check) for check in found])
+        printing.json_line([asdict(check) for check in found])
     else:
         cells = [
             ("ok", each.name, each.detail)
@@ -111,5 +111,5 @@ def doctor(config: ConfigOption = None, as_json: Json = False) -> None:
             else ("FAILED" if each.required else "missing", each.name, f"{each.detail}. {each.fix}")
             for each in found
         ]
-        show.rows(cells)
+        printing.rows(cells)
     raise typer.Exit(int(any(check.required and not check.ok for check in found)))

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from sandlot import Client, Sandbox
 
 
-def prepare() -> None:
+def ensure_server_running() -> None:
     """With no SANDLOT_URL, commands go to the server on this machine, which is started if none runs."""
     if not os.environ.get("SANDLOT_URL", "").strip():
         from sandlot.cli.autostart import ensure_server
@@ -19,7 +19,7 @@ def prepare() -> None:
 
 @contextmanager
 def client() -> Iterator["Client"]:
-    prepare()
+    ensure_server_running()
     from sandlot import Client
 
     with Client() as connection:

@@ -9,8 +9,8 @@ from typing import Annotated
 
 import typer
 
-from sandlot.cli import server, show
-from sandlot.cli.failures import Failure
+from sandlot.cli import printing, server
+from sandlot.cli.errors import CliError
 
 app = typer.Typer()
 
@@ -35,60 +35,67 @@ def setup(
 
     --data-dir, --listen and --config are for the unit's server.
     """
-    server.need_linux()
+    server.require_linux()
     if not systemd and (data_dir or listen or config or force):
         context.fail("--data-dir, --listen, --config and --force go with --systemd")
     user = os.geteuid() != 0
-    unit_text = _unit(user, data_dir, listen, config) if systemd else None  # first, as it checks the input
-    whole = _install(gvisor, rootless or user, act=not (dry_run or user))
+    unit_text = (
+        _render_unit(user, data_dir, listen, config) if systemd else None
+    )  # first, as it checks the input
+    complete = _install_packages(gvisor, rootless or user, act=not (dry_run or user))
     if unit_text and dry_run:
         print(unit_text, end="", flush=True)
     elif unit_text:
-        _write(unit_text, user, force)
-    raise typer.Exit(0 if whole or dry_run else 1)
+        _write_unit(unit_text, user, force)
+    raise typer.Exit(0 if complete or dry_run else 1)
 
 
-def _install(gvisor: bool, rootless: bool, *, act: bool) -> bool:
+def _install_packages(gvisor: bool, rootless: bool, *, act: bool) -> bool:
     """Whether nothing is missing afterwards."""
     from sandlot.settings import packages
-    from sandlot.settings.packages import Use
+    from sandlot.settings.packages import Feature
 
-    manager = packages.manager()
-    wanted = {Use.SERVER: True, Use.APT: manager == "apt-get", Use.GVISOR: gvisor, Use.ROOTLESS: rootless}
+    manager = packages.detect_manager()
+    wanted = {
+        Feature.SERVER: True,
+        Feature.APT: manager == "apt-get",
+        Feature.GVISOR: gvisor,
+        Feature.ROOTLESS: rootless,
+    }
     uses = [use for use in wanted if wanted[use]]
-    names = {need: manager and need.package(manager) for need in packages.missing(uses)}
+    names = {need: manager and need.package(manager) for need in packages.missing_requirements(uses)}
     if manager and any(names.values()):
         command = packages.install_command(manager, dict.fromkeys(filter(None, names.values())))
         if act:
-            _run(command)
-            names = dict.fromkeys(packages.missing(uses))
+            _run_installer(command)
+            names = dict.fromkeys(packages.missing_requirements(uses))
         else:
             refresh = "sudo apt-get update && " * (manager == "apt-get")
-            show.say(f"some system packages are missing. Run: {refresh}sudo {shlex.join(command)}")
+            printing.notice(f"some system packages are missing. Run: {refresh}sudo {shlex.join(command)}")
     for need in (need for need, name in names.items() if not name):
-        show.say(f"{need.program} is missing. {packages.advice(need.program)}")
+        printing.notice(f"{need.program} is missing. {packages.install_hint(need.program)}")
     if not names:
-        show.say("the system packages are installed; `sandlot doctor` checks the rest")
+        printing.notice("the system packages are installed; `sandlot doctor` checks the rest")
     return not names
 
 
-def _run(command: list[str]) -> None:
+def _run_installer(command: list[str]) -> None:
     from sandlot.settings import packages
 
     env = os.environ | {"PATH": packages.search_path(), "DEBIAN_FRONTEND": "noninteractive"}
 
     def run(*argv: str) -> int:
-        show.say(f"running {shlex.join(argv)}")
+        printing.notice(f"running {shlex.join(argv)}")
         return subprocess.run(argv, env=env, stdin=subprocess.DEVNULL, stdout=2).returncode
 
     if command[0] == "apt-get":
         run("apt-get", "update")  # one dead third-party source fails it, yet the install may well succeed
     if run(*command):
-        raise Failure(f"{command[0]} could not install them. Mend the error above, and run this again.")
+        raise CliError(f"{command[0]} could not install them. Mend the error above, and run this again.")
 
 
-def _unit(user: bool, data_dir: Path | None, listen: list[str] | None, config: Path | None) -> str:
-    from sandlot.cli import unit
+def _render_unit(user: bool, data_dir: Path | None, listen: list[str] | None, config: Path | None) -> str:
+    from sandlot.cli import systemd_unit
     from sandlot.settings.load import load
 
     config = config or (Path(named) if (named := os.environ.get("SANDLOT_CONFIG")) else None)
@@ -99,20 +106,22 @@ def _unit(user: bool, data_dir: Path | None, listen: list[str] | None, config: P
     # The rest may be secrets, and everyone can read a unit.
     variables = {f"SANDLOT_{name.upper()}" for name in settings.model_fields_set - {"data_dir", "cache_dir"}}
     if left := sorted(variables & set(os.environ) - ({"SANDLOT_LISTEN"} if listen else set())):
-        show.say(f"the unit leaves out {', '.join(left)}. Put these settings in a file, and give --config.")
-    return unit.text(argv, user=user, environment={"SANDLOT_CACHE_DIR": str(settings.cache_dir)})
+        printing.notice(
+            f"the unit leaves out {', '.join(left)}. Put these settings in a file, and give --config."
+        )
+    return systemd_unit.render(argv, user=user, environment={"SANDLOT_CACHE_DIR": str(settings.cache_dir)})
 
 
-def _write(text: str, user: bool, force: bool) -> None:
-    from sandlot.cli import unit
+def _write_unit(text: str, user: bool, force: bool) -> None:
+    from sandlot.cli import systemd_unit
     from sandlot.settings.durable import write_durably
 
-    path = unit.place(user=user)
+    path = systemd_unit.unit_path(user=user)
     if path.exists() and path.read_bytes() != text.encode() and not force:
-        raise Failure(f"{path} exists, and differs. See the new one with --dry-run, or give --force.")
+        raise CliError(f"{path} exists, and differs. See the new one with --dry-run, or give --force.")
     path.parent.mkdir(parents=True, exist_ok=True)
     write_durably(path, text)
     path.chmod(0o644)
     systemctl = "systemctl --user" if user else "systemctl"
     steps = [f"{systemctl} daemon-reload", f"{systemctl} enable --now sandlot"]
-    show.say(f"wrote {path}. To start it: {' && '.join(['loginctl enable-linger'] * user + steps)}")
+    printing.notice(f"wrote {path}. To start it: {' && '.join(['loginctl enable-linger'] * user + steps)}")

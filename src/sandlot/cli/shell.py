@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sandlot.cli import interrupts, session, stdio, terminal, values
-from sandlot.cli.commands import Argv, Wrapper
+from sandlot.cli.commands import Argv, PassthroughCommand
 from sandlot.sdk.errors import SandlotError
 
 if TYPE_CHECKING:
@@ -17,9 +17,9 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 
-@app.command(cls=Wrapper)
+@app.command(cls=PassthroughCommand)
 def shell(
-    sandbox: values.Box,
+    sandbox: values.SandboxRef,
     argv: Argv = None,
     user: values.User = None,
     cwd: values.Cwd = None,
@@ -31,18 +31,18 @@ def shell(
     size = terminal.size()
     with (
         session.sandbox(sandbox) as box,
-        interrupts.handled(),
+        interrupts.handle_signals(),
         box.terminal(argv or (), session=name, size=size, user=user, cwd=cwd) as remote,
         terminal.raw_mode(),
     ):
-        threading.Thread(target=_type, args=[remote], daemon=True).start()
-        threading.Thread(target=terminal.follow_size, args=[remote.resize, size], daemon=True).start()
+        threading.Thread(target=_forward_keystrokes, args=[remote], daemon=True).start()
+        threading.Thread(target=terminal.watch_resize, args=[remote.resize, size], daemon=True).start()
         for data in remote:
             stdio.write(sys.stdout, data)
     raise typer.Exit(remote.exit_code or 0)
 
 
-def _type(remote: "Terminal[Sync]") -> None:
+def _forward_keystrokes(remote: "Terminal[Sync]") -> None:
     with suppress(SandlotError, OSError):
         for keys in terminal.keystrokes():
             remote.send(keys)

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sandlot.cli import environment, interrupts, session, show, values
-from sandlot.cli.failures import for_each
-from sandlot.cli.splicing import options_of
-from sandlot.cli.values import Box, Json, NewName, Ref
+from sandlot.cli import environment, interrupts, printing, session, values
+from sandlot.cli.errors import for_each
+from sandlot.cli.shared_options import with_options
+from sandlot.cli.values import Json, NewName, Ref, SandboxRef
 
 if TYPE_CHECKING:
     from sandlot import Snapshot
@@ -16,17 +16,17 @@ if TYPE_CHECKING:
     from sandlot.sdk.volumes import VolumeSnapshot
 
 app = typer.Typer()
-snapshots = values.group(app, "snapshots", "Take, list and restore copies of a sandbox's disk.")
+snapshots = values.add_group(app, "snapshots", "Take, list and restore copies of a sandbox's disk.")
 
 
-def naming_options(description: values.Description = None, label: values.Labels = None) -> "Naming":
-    return {"description": description, "labels": values.pairs(label)}
+def metadata_options(description: values.Description = None, label: values.Labels = None) -> "Naming":
+    return {"description": description, "labels": values.parse_pairs(label)}
 
 
 @app.command()
 def fork(
     context: typer.Context,
-    sandbox: Box,
+    sandbox: SandboxRef,
     name: Annotated[str | None, typer.Option(help="Of the copy.")] = None,
     count: Annotated[int, typer.Option("--count", "-n", min=1, help="Copies of one instant.")] = 1,
     label: values.Labels = None,
@@ -43,22 +43,22 @@ def fork(
     if name and count > 1:
         context.fail("--name is for one copy; leave it out with --count")
     options: ForkOptions = {
-        "labels": values.pairs(label),
-        "env": environment.gather(env_file, env),
+        "labels": values.parse_pairs(label),
+        "env": environment.collect_env(env_file, env),
         "ttl_seconds": ttl,
         "hard_ttl_seconds": hard_ttl,
         "memory": memory,
     }
-    with session.sandbox(sandbox) as box, interrupts.deferred():  # or their ids would never be learnt
+    with session.sandbox(sandbox) as box, interrupts.defer_signals():  # or their ids would never be learnt
         for copy in box.forks(count, **options) if count > 1 else [box.fork(name, **options)]:
-            show.result(copy.info, as_json, copy.id)
+            printing.result(copy.info, as_json, copy.id)
 
 
 @snapshots.command()
-@options_of(naming_options)
+@with_options(metadata_options)
 def create(
     naming: "Naming",
-    sandbox: Box,
+    sandbox: SandboxRef,
     name: NewName = None,
     memory: Annotated[bool, typer.Option("--memory", help="Its processes too. Needs gVisor.")] = False,
     as_json: Json = False,
@@ -66,15 +66,15 @@ def create(
     """Copy a sandbox's disk, and print the snapshot's id. `sandlot create --snapshot` starts from it."""
     with session.sandbox(sandbox) as box:
         snapshot = box.snapshot(name, memory=memory, **naming)
-    show.result(snapshot, as_json, snapshot.id)
+    printing.result(snapshot, as_json, snapshot.id)
 
 
 @snapshots.command()
-def restore(sandbox: Box, snapshot: Ref, as_json: Json = False) -> None:
+def restore(sandbox: SandboxRef, snapshot: Ref, as_json: Json = False) -> None:
     """Put a snapshot in place of a sandbox's disk. Its processes end, and what it wrote since is lost."""
     with session.sandbox(sandbox) as box:
         info = box.restore(snapshot)
-    show.result(info, as_json, info.name, info.state)
+    printing.result(info, as_json, info.name, info.state)
 
 
 @snapshots.command()
@@ -83,15 +83,15 @@ def ls(
 ) -> None:
     """List snapshots, newest first."""
     with session.client() as client:
-        show_copies(client.snapshots.list(sandbox=sandbox), as_json)
+        print_snapshots(client.snapshots.list(sandbox=sandbox), as_json)
 
 
-def show_copies(found: "Sequence[Snapshot | VolumeSnapshot]", as_json: bool) -> None:
-    show.table(
+def print_snapshots(found: "Sequence[Snapshot | VolumeSnapshot]", as_json: bool) -> None:
+    printing.table(
         found,
         as_json,
         name="name",
-        size=lambda snapshot: show.size(snapshot.size_bytes),
+        size=lambda snapshot: printing.format_size(snapshot.size_bytes),
         created="created_at",
         id="id",
         description="description",
@@ -102,7 +102,7 @@ def show_copies(found: "Sequence[Snapshot | VolumeSnapshot]", as_json: bool) -> 
 def get(snapshot: Ref, as_json: Json = False) -> None:
     """Show a snapshot."""
     with session.client() as client:
-        show.result(client.snapshots.get(snapshot), as_json)
+        printing.result(client.snapshots.get(snapshot), as_json)
 
 
 @snapshots.command()

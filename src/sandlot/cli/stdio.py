@@ -11,7 +11,7 @@ from typing import TextIO
 
 import typer
 
-_READ = 256 << 10
+_READ_SIZE = 256 << 10
 _BACKLOG = 16  # reads
 SIGPIPE_EXIT = 141
 
@@ -36,28 +36,28 @@ def has_input() -> bool:
     return sys.stdin is not None
 
 
-def reads() -> Iterator[bytes]:
+def read_chunks() -> Iterator[bytes]:
     while sys.stdin:
         try:
-            if not (data := os.read(sys.stdin.fileno(), _READ)):
+            if not (data := os.read(sys.stdin.fileno(), _READ_SIZE)):
                 return
             yield data
         except BlockingIOError:
             select.select([sys.stdin], [], [])
 
 
-def or_input(argument: str) -> str:
+def argument_or_stdin(argument: str) -> str:
     """Itself, or for `-` all of stdin."""
-    return b"".join(reads()).decode(errors="surrogateescape") if argument == "-" else argument
+    return b"".join(read_chunks()).decode(errors="surrogateescape") if argument == "-" else argument
 
 
-def batches() -> Iterator[bytes]:
+def read_batches() -> Iterator[bytes]:
     """As `reads`, with all that came while the caller was busy as one."""
     backlog: queue.Queue[bytes | OSError | None] = queue.Queue(_BACKLOG)
 
     def read() -> None:
         try:
-            for data in reads():
+            for data in read_chunks():
                 backlog.put(data)
             backlog.put(None)
         except OSError as error:

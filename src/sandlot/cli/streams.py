@@ -12,19 +12,19 @@ if TYPE_CHECKING:
 _SHELL_FLAGS = {"-i", "-l", "-il", "-li", "--login", "--norc", "--noprofile"}
 
 
-class Streams(NamedTuple):
+class StreamFlags(NamedTuple):
     interactive: bool
     tty: bool
     no_stdin: bool
 
-    def attached(self, program: str | list[str] | None) -> "StartOptions":
+    def start_options(self, program: str | list[str] | None) -> "StartOptions":
         """At a terminal, a program with no arguments gets one unasked: a shell needs it to show a prompt."""
         bare = not isinstance(program, str) and set((program or [])[1:]) <= _SHELL_FLAGS
-        unasked = bare and not (self.interactive or self.no_stdin) and terminal.is_interactive()
+        implicit_tty = bare and not (self.interactive or self.no_stdin) and terminal.is_interactive()
         reads = self.interactive or not self.tty or terminal.is_interactive()
         return {
             "open_stdin": reads and not self.no_stdin and stdio.has_input(),
-            "terminal": terminal.size() if self.tty or unasked else None,
+            "terminal": terminal.size() if self.tty or implicit_tty else None,
         }
 
 
@@ -34,7 +34,7 @@ def stream_options(
     ] = False,
     tty: Annotated[bool, typer.Option("--tty", "-t", help="Run it on a terminal.")] = False,
     no_stdin: values.NoStdin = False,
-) -> Streams:
+) -> StreamFlags:
     if interactive and no_stdin:
         raise typer.BadParameter("it contradicts --no-stdin", param_hint="-i")
-    return Streams(interactive, tty, no_stdin)
+    return StreamFlags(interactive, tty, no_stdin)

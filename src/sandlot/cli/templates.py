@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from sandlot.cli import interrupts, progress, session, show, values
-from sandlot.cli.failures import Failure, for_each
-from sandlot.cli.recipes import recipe_options, template_changes
-from sandlot.cli.splicing import options_of
+from sandlot.cli import interrupts, printing, progress, session, values
+from sandlot.cli.build_options import build_options, template_changes
+from sandlot.cli.errors import CliError, for_each
+from sandlot.cli.shared_options import with_options
 from sandlot.cli.values import Json, Ref
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from sandlot.sdk.templates import BuildOptions, TemplateChanges
 
 app = typer.Typer()
-templates = values.group(app, "templates", "Build and manage what sandboxes start from.")
+templates = values.add_group(app, "templates", "Build and manage what sandboxes start from.")
 
 Directory = Annotated[
     Path | None, Argument(exists=True, file_okay=False, help="To copy from; by default this one.")
@@ -31,9 +31,9 @@ _Build = Annotated[str | None, Argument(help="Its id; by default the newest.")]
 
 
 @templates.command()
-@options_of(recipe_options)
+@with_options(build_options)
 def build(
-    recipe: "BuildOptions",
+    options: "BuildOptions",
     context: typer.Context,
     name: Annotated[str, Argument(help="It may end in :tag.")],
     directory: Directory = None,
@@ -48,11 +48,11 @@ def build(
 
     It starts from a Dockerfile, or from --image or --template. The directory's .dockerignore holds.
     """
-    build_template(recipe, context, name, directory, file, runtime, detach, as_json)
+    build_template(options, context, name, directory, file, runtime, detach, as_json)
 
 
 def build_template(
-    recipe: "BuildOptions",
+    options: "BuildOptions",
     context: typer.Context,
     name: str,
     directory: Path | None,
@@ -61,23 +61,23 @@ def build_template(
     detach: bool = False,
     as_json: bool = False,
 ) -> None:
-    if not (recipe["image"] or recipe["template"]):
+    if not (options["image"] or options["template"]):
         file = file or (directory or Path()) / "Dockerfile"
         if not file.exists():
-            raise Failure(f"there is no {file}. Name one with --file, or start from --image or --template.")
+            raise CliError(f"there is no {file}. Name one with --file, or start from --image or --template.")
     elif directory or file:
         context.fail("a Dockerfile names its own image; leave out --image and --template")
-    with session.client() as client, interrupts.handled(), progress.meter(name) as meter:
+    with session.client() as client, interrupts.handle_signals(), progress.reporter(name) as reporter:
         made = client.templates.build(
             name,
             dockerfile=file,
             context=directory or ".",
             runtime=runtime,
             wait=not detach,
-            on_log=meter.build,
-            **recipe,
+            on_log=reporter.build,
+            **options,
         )
-    show.result(made, as_json, made.id)
+    printing.result(made, as_json, made.id)
 
 
 @templates.command()
@@ -85,7 +85,7 @@ def ls(as_json: Json = False) -> None:
     """List your templates, and the built-in ones."""
     with session.client() as client:
         found = client.templates.list()
-    show.table(
+    printing.table(
         found,
         as_json,
         name="name",
@@ -100,15 +100,15 @@ def ls(as_json: Json = False) -> None:
 def get(template: Ref, as_json: Json = False) -> None:
     """Show a template."""
     with session.client() as client:
-        show.result(client.templates.get(template), as_json)
+        printing.result(client.templates.get(template), as_json)
 
 
 @templates.command()
-@options_of(template_changes)
+@with_options(template_changes)
 def update(changes: "TemplateChanges", template: Ref, as_json: Json = False) -> None:
     """Change a template's warm pool, description or labels."""
     with session.client() as client:
-        show.result(client.templates.update(template, **changes), as_json)
+        printing.result(client.templates.update(template, **changes), as_json)
 
 
 @templates.command()
@@ -131,7 +131,7 @@ def builds(template: Ref, as_json: Json = False) -> None:
     """List a template's builds, newest first."""
     with session.client() as client:
         found = client.templates.builds(template).list()
-    show.table(
+    printing.table(
         found,
         as_json,
         id="id",
@@ -150,9 +150,9 @@ def logs(template: Ref, build: _Build = None, as_json: Json = False) -> None:
         with builds.logs(build or _newest(builds)) as lines:
             for line in lines:
                 if as_json:
-                    show.data(line)
+                    printing.json_line(line)
                 else:
-                    show.text(f"{line.message}\n", sys.stdout)
+                    printing.text(f"{line.message}\n", sys.stdout)
 
 
 @templates.command()
@@ -161,12 +161,12 @@ def cancel(template: Ref, build: _Build = None, as_json: Json = False) -> None:
     with session.client() as client:
         builds = client.templates.builds(template)
         ended = builds.cancel(build or _newest(builds))
-    show.result(ended, as_json, ended.id, ended.state)
+    printing.result(ended, as_json, ended.id, ended.state)
 
 
 def _newest(builds: "Builds[Sync]") -> str:
     if not (found := builds.list()):
-        raise Failure("the template has no build. Start one with `sandlot templates build`.")
+        raise CliError("the template has no build. Start one with `sandlot templates build`.")
     return found[0].id
 
 

@@ -29,7 +29,7 @@ def size() -> tuple[int, int]:
     return shutil.get_terminal_size()
 
 
-def follow_size(resize: Callable[[int, int], object], last: tuple[int, int]) -> None:
+def watch_resize(resize: Callable[[int, int], object], last: tuple[int, int]) -> None:
     """Calls `resize` at each change, until it fails. Run it in a thread."""
     with suppress(SandlotError):
         while True:
@@ -61,7 +61,7 @@ def keystrokes() -> Iterator[bytes]:
 
     A terminal has no end of file, and a program that changes the terminal's mode loses a Ctrl-D.
     """
-    yield from stdio.batches()
+    yield from stdio.read_batches()
     while True:
         yield _CTRL_D
         time.sleep(_POLL_INTERVAL)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from sandlot.cli import interrupts, session, show, stdio, values
+from sandlot.cli import interrupts, printing, session, stdio, values
 from sandlot.cli.values import Json
 from sandlot.sdk.errors import NotFound
 
@@ -22,9 +22,9 @@ app = typer.Typer()
 
 Row = dict[str, Any]
 
-_HEADS = ["NAME", "STATE", "CPU", "MEMORY", "DISK", "TASKS", "IN", "OUT"]
-_ORDERS = {"cpu": "cores", "memory": "memory_bytes", "disk": "disk_bytes"}
-_AT_ONCE = 16  # the server watches each for a moment, to learn its rates
+_HEADERS = ["NAME", "STATE", "CPU", "MEMORY", "DISK", "TASKS", "IN", "OUT"]
+_SORT_KEYS = {"cpu": "cores", "memory": "memory_bytes", "disk": "disk_bytes"}
+_MAX_CONCURRENT = 16  # the server watches each for a moment, to learn its rates
 
 
 @app.command()
@@ -39,7 +39,7 @@ def top(
         bool, typer.Option("--once", "--no-stream", help="Print one table, as with no terminal.")
     ] = False,
     label: values.Labels = None,
-    everyone: values.Everyone = False,
+    everyone: values.AllTenants = False,
     as_json: Json = False,
 ) -> None:
     """Watch what running and paused sandboxes use, until q or Ctrl-C."""
@@ -49,79 +49,85 @@ def top(
     with session.client() as client:
         ids = {session.find(client, name).id for name in sandboxes or ()}
 
-        def survey() -> list[Row]:
+        def fetch_rows() -> list[Row]:
             found = client.sandboxes.list(
-                states=("running", "paused"), labels=values.pairs(label), everyone=everyone
+                states=("running", "paused"), labels=values.parse_pairs(label), everyone=everyone
             )
-            rows = _measure(client, [info for info in found if not ids or info.id in ids])
-            return sorted(rows, key=lambda row: (-row[_ORDERS[sort]] if sort in _ORDERS else 0, row["name"]))
+            rows = _fetch_metrics(client, [info for info in found if not ids or info.id in ids])
+            return sorted(
+                rows, key=lambda row: (-row[_SORT_KEYS[sort]] if sort in _SORT_KEYS else 0, row["name"])
+            )
 
         if live:
-            _watch(survey, interval or 2)
+            _watch(fetch_rows, interval or 2)
         elif as_json:
-            show.data(survey())
+            printing.json_line(fetch_rows())
         else:
-            show.rows([_cells(row) for row in survey()], _HEADS)
+            printing.rows([_cells(row) for row in fetch_rows()], _HEADERS)
 
 
-def _measure(client: "Client", found: "list[SandboxInfo]") -> list[Row]:
+def _fetch_metrics(client: "Client", found: "list[SandboxInfo]") -> list[Row]:
     from concurrent.futures import ThreadPoolExecutor
 
     from sandlot import Sandbox
 
     def measure(info: "SandboxInfo") -> Row | None:
         try:
-            figures = Sandbox(client, info).metrics(start=datetime.now(UTC))  # with no history
+            usage = Sandbox(client, info).metrics(start=datetime.now(UTC))  # with no history
         except NotFound:  # it was deleted meanwhile
             return None
         return {
             "id": info.id,
             "name": info.name,
-            "state": figures.state,
-            "cores": figures.current.cpu_percent * figures.limits.cpu / 100,
-            **figures.current.model_dump(mode="json"),
-            "limits": figures.limits.model_dump(),
+            "state": usage.state,
+            "cores": usage.current.cpu_percent * usage.limits.cpu / 100,
+            **usage.current.model_dump(mode="json"),
+            "limits": usage.limits.model_dump(),
         }
 
-    with ThreadPoolExecutor(_AT_ONCE) as pool:
+    with ThreadPoolExecutor(_MAX_CONCURRENT) as pool:
         return [row for row in pool.map(measure, found) if row]
 
 
 def _cells(row: Row) -> list[object]:
-    most = row["limits"]
+    ceiling = row["limits"]
     return [
         row["name"],
         row["state"],
-        f"{row['cores']:.2f}/{most['cpu']:g}",
-        *(f"{show.size(row[name])}/{show.size(most[name])}" for name in ("memory_bytes", "disk_bytes")),
+        f"{row['cores']:.2f}/{ceiling['cpu']:g}",
+        *(
+            f"{printing.format_size(row[name])}/{printing.format_size(ceiling[name])}"
+            for name in ("memory_bytes", "disk_bytes")
+        ),
         row["tasks"],
-        *(f"{show.size(row[f'{way}_bytes_per_second'])}/s" for way in ("received", "sent")),
+        *(f"{printing.format_size(row[f'{way}_bytes_per_second'])}/s" for way in ("received", "sent")),
     ]
 
 
-def _watch(survey: Callable[[], list[Row]], interval: float) -> None:
+def _watch(fetch_rows: Callable[[], list[Row]], interval: float) -> None:
     from rich.console import Console
     from rich.live import Live
     from rich.text import Text
 
-    rows = survey()  # before the screen is taken, so that an error stays in sight
+    rows = fetch_rows()  # before the screen is taken, so that an error stays in sight
     with (
-        interrupts.handled(),
-        _keys() as quits,
+        interrupts.handle_signals(),
+        _quit_key_waiter() as wait_for_quit,
         Live(console=Console(), screen=True, auto_refresh=False) as live,
     ):
         while True:
             cores, memory = (sum(row[name] for row in rows) for name in ("cores", "memory_bytes"))
-            total = f"sandboxes: {len(rows)}   cores: {cores:.2f}   memory: {show.size(memory)}   q quits"
-            lines = [total, "", *show.aligned([_cells(row) for row in rows], _HEADS)]
+            used = printing.format_size(memory)
+            total = f"sandboxes: {len(rows)}   cores: {cores:.2f}   memory: {used}   q quits"
+            lines = [total, "", *printing.format_rows([_cells(row) for row in rows], _HEADERS)]
             live.update(Text("\n".join(lines), no_wrap=True, overflow="crop"), refresh=True)
-            if quits(interval):
+            if wait_for_quit(interval):
                 return
-            rows = survey()
+            rows = fetch_rows()
 
 
 @contextmanager
-def _keys() -> Iterator[Callable[[float], bool]]:
+def _quit_key_waiter() -> Iterator[Callable[[float], bool]]:
     """A wait of so many seconds, which a key cuts short. It tells whether that was q."""
     if sys.platform == "win32" or not (stdio.has_input() and sys.stdin.isatty()):
         yield _sleep
@@ -129,7 +135,7 @@ def _keys() -> Iterator[Callable[[float], bool]]:
     import termios
     import tty
 
-    def quits(seconds: float) -> bool:
+    def wait_for_quit(seconds: float) -> bool:
         if not select.select([0], [], [], min(seconds, 86400))[0]:
             return False
         typed = os.read(0, 1024)
@@ -138,7 +144,7 @@ def _keys() -> Iterator[Callable[[float], bool]]:
     before = termios.tcgetattr(0)
     tty.setcbreak(0)
     try:
-        yield quits
+        yield wait_for_quit
     finally:
         termios.tcsetattr(0, termios.TCSADRAIN, before)
 

@@ -6,16 +6,16 @@ import sys
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TextIO
 
-from sandlot.cli import show, stdio
+from sandlot.cli import printing, stdio
 from sandlot.sdk.errors import Conflict
 
 if TYPE_CHECKING:
     from sandlot import Sync, Task, TaskEvent, TaskInfo
 
-_LINES = 5  # of a tool's output
-_COLUMNS = 200
+_MAX_LINES = 5  # of a tool's output
+_MAX_COLUMNS = 200
 _PHASES = {"install": "installing the agent", "checkpoint": "committing a checkpoint"}
-_SUBJECTS = ("command", "cmd", "file_path", "filePath", "path", "pattern", "url")  # of a tool's input
+_SUMMARY_KEYS = ("command", "cmd", "file_path", "filePath", "path", "pattern", "url")  # of a tool's input
 
 
 def follow(task: "Task[Sync]", sandbox: str, *, as_json: bool, verbose: bool) -> int:
@@ -24,7 +24,7 @@ def follow(task: "Task[Sync]", sandbox: str, *, as_json: bool, verbose: bool) ->
     with task.events() as events:
         for event in events:
             if as_json:
-                show.data(event)
+                printing.json_line(event)
             else:
                 transcript.add(event)
     info = task.info
@@ -34,7 +34,7 @@ def follow(task: "Task[Sync]", sandbox: str, *, as_json: bool, verbose: bool) ->
 class _Transcript:
     def __init__(self, task: "Task[Sync]", sandbox: str, verbose: bool) -> None:
         self._task, self._sandbox, self._verbose = task, sandbox, verbose
-        self._open: TextIO | None = None  # the stream whose last line has no end yet
+        self._unfinished_stream: TextIO | None = None  # the stream whose last line has no end yet
 
     def add(self, event: "TaskEvent") -> None:
         data = event.data
@@ -44,60 +44,62 @@ class _Transcript:
             case "thinking" if self._verbose:
                 self._append(data["text"], sys.stderr)
             case "log" if self._verbose or data["stream"] == "agent":
-                self._note(data["text"])
+                self._print_status(data["text"])
             case "phase" if data["phase"] in _PHASES:
-                self._note(f"sandlot: {_PHASES[data['phase']]}")
+                self._print_status(f"sandlot: {_PHASES[data['phase']]}")
             case "tool_call":
-                self._note(self._cut(f"> {data['name']} {_subject(data['input'])}"))
+                self._print_status(self._truncate(f"> {data['name']} {_summarize_input(data['input'])}"))
             case "tool_result":
-                self._quote(data["output"], "!" if data["is_error"] else "|")
+                self._print_tool_output(data["output"], "!" if data["is_error"] else "|")
             case "permission_request":
-                self._ask(data)
+                self._prompt_permission(data)
             case "check" | "push":
-                self._note(f"sandlot: the {event.type} {'succeeded' if data['ok'] else 'failed'}")
+                self._print_status(f"sandlot: the {event.type} {'succeeded' if data['ok'] else 'failed'}")
                 if self._verbose or not data["ok"]:
-                    self._note(data["output"].rstrip())
+                    self._print_status(data["output"].rstrip())
             case "truncated":
-                self._note("sandlot: the agent wrote too much, and the rest is not shown")
+                self._print_status("sandlot: the agent wrote too much, and the rest is not shown")
             case "done":
-                self._note(_summary(self._task.info))
+                self._print_status(_summary(self._task.info))
 
     def _append(self, text: str, stream: TextIO) -> None:
-        if self._open is not stream:
+        if self._unfinished_stream is not stream:
             self._end_line()
         if text:
-            show.text(text, stream)
-            self._open = None if text.endswith("\n") else stream
+            printing.text(text, stream)
+            self._unfinished_stream = None if text.endswith("\n") else stream
 
     def _end_line(self) -> None:
-        if self._open:
-            show.text("\n", self._open)
-            self._open = None
+        if self._unfinished_stream:
+            printing.text("\n", self._unfinished_stream)
+            self._unfinished_stream = None
 
-    def _note(self, text: str) -> None:
+    def _print_status(self, text: str) -> None:
         self._end_line()
         if text:
-            show.text(f"{text}\n", sys.stderr)
+            printing.text(f"{text}\n", sys.stderr)
 
-    def _cut(self, line: str) -> str:
-        return line if self._verbose or len(line) <= _COLUMNS else f"{line[:_COLUMNS]}..."
+    def _truncate(self, line: str) -> str:
+        return line if self._verbose or len(line) <= _MAX_COLUMNS else f"{line[:_MAX_COLUMNS]}..."
 
-    def _quote(self, output: str, mark: str) -> None:
+    def _print_tool_output(self, output: str, mark: str) -> None:
         lines = output.splitlines()
-        if not self._verbose and len(lines) > _LINES + 1:
-            lines[_LINES:] = [f"... {len(lines) - _LINES} more lines"]
-        self._note("\n".join(f"  {mark} {self._cut(line)}" for line in lines))
+        if not self._verbose and len(lines) > _MAX_LINES + 1:
+            lines[_MAX_LINES:] = [f"... {len(lines) - _MAX_LINES} more lines"]
+        self._print_status("\n".join(f"  {mark} {self._truncate(line)}" for line in lines))
 
-    def _ask(self, request: dict[str, Any]) -> None:
+    def _prompt_permission(self, request: dict[str, Any]) -> None:
         """The whole input is shown, since that is what a yes allows."""
         id = request["id"]
         if id not in self._task.reload().waiting:
             return
         asked = json.dumps(request["input"], ensure_ascii=False)
-        self._note(show.plain(f"sandlot: the agent asks for {request['name']} {asked}"))
+        self._print_status(printing.format_value(f"sandlot: the agent asks for {request['name']} {asked}"))
         if not (stdio.has_input() and sys.stdin.isatty()):
-            self._note(
-                show.plain(f"sandlot: answer with `sandlot agent allow {self._sandbox} {id}`, or `deny`")
+            self._print_status(
+                printing.format_value(
+                    f"sandlot: answer with `sandlot agent allow {self._sandbox} {id}`, or `deny`"
+                )
             )
             return
         self._append("Allow it? [y/N] ", sys.stderr)
@@ -105,7 +107,7 @@ class _Transcript:
         while sys.platform != "win32" and not select.select([sys.stdin], [], [], 0.5)[0]:
             if id not in self._task.reload().waiting:
                 return
-        answer, self._open = next(stdio.reads(), b"").strip().lower(), None
+        answer, self._unfinished_stream = next(stdio.read_chunks(), b"").strip().lower(), None
         with suppress(Conflict):
             if answer in (b"y", b"yes"):
                 self._task.allow(id)
@@ -113,17 +115,17 @@ class _Transcript:
                 self._task.deny(id)
 
 
-def _subject(input: object) -> str:
-    named = next(filter(None, map(input.get, _SUBJECTS)), None) if isinstance(input, dict) else None
-    return show.plain(named or json.dumps(input, ensure_ascii=False))
+def _summarize_input(input: object) -> str:
+    named = next(filter(None, map(input.get, _SUMMARY_KEYS)), None) if isinstance(input, dict) else None
+    return printing.format_value(named or json.dumps(input, ensure_ascii=False))
 
 
 def _summary(info: "TaskInfo") -> str:
-    facts = [f"{info.tokens.total} tokens"] * bool(info.tokens.total)
+    details = [f"{info.tokens.total} tokens"] * bool(info.tokens.total)
     if info.tokens.cost_usd:
-        facts.append(f"${info.tokens.cost_usd:.4f}")
+        details.append(f"${info.tokens.cost_usd:.4f}")
     if changed := info.files_changed:
-        more = f" and {len(changed) - _LINES} more" * (len(changed) > _LINES)
-        facts.append(f"changed {show.plain(changed[:_LINES])}{more}")
-    said = f"sandlot: {info.id} {info.state}" + f" ({'; '.join(facts)})" * bool(facts)
-    return f"{said}: {info.error}" if info.error and info.state == "failed" else said
+        more = f" and {len(changed) - _MAX_LINES} more" * (len(changed) > _MAX_LINES)
+        details.append(f"changed {printing.format_value(changed[:_MAX_LINES])}{more}")
+    headline = f"sandlot: {info.id} {info.state}" + f" ({'; '.join(details)})" * bool(details)
+    return f"{headline}: {info.error}" if info.error and info.state == "failed" else headline

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from sandlot.cli import session, show
+from sandlot.cli import printing, session
 
 app = typer.Typer()
 
@@ -20,7 +20,9 @@ def ui(
         link = client.dashboard_link()
     print(link, flush=True)
     opened = browser and _open(link)
-    show.say(f"{'opened it' if opened else 'open this'} in your browser. It works once, within a minute.")
+    printing.notice(
+        f"{'opened it' if opened else 'open this'} in your browser. It works once, within a minute."
+    )
 
 
 def _open(link: str) -> bool:

@@ -25,14 +25,14 @@ def _option(parse: Callable[[str], float], metavar: str) -> Callable[..., Any]:
     return option
 
 
-duration = _option(units.seconds, "DURATION")  # in seconds
-mebibytes = _option(units.mebibytes, "SIZE")
-gibibytes = _option(lambda text: units.mebibytes(text, bare=1024) / 1024, "SIZE")
-cpus = _option(units.cpus, "CPUS")
+duration = _option(units.parse_seconds, "DURATION")  # in seconds
+mebibytes = _option(units.parse_mebibytes, "SIZE")
+gibibytes = _option(lambda text: units.parse_mebibytes(text, bare=1024) / 1024, "SIZE")
+cpus = _option(units.parse_cpus, "CPUS")
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-Box = Annotated[str, typer.Argument(metavar="SANDBOX", help="A name or an id.")]
-Boxes = Annotated[list[str], typer.Argument(metavar="SANDBOX", help="Names or ids.")]
+SandboxRef = Annotated[str, typer.Argument(metavar="SANDBOX", help="A name or an id.")]
+SandboxRefs = Annotated[list[str], typer.Argument(metavar="SANDBOX", help="Names or ids.")]
 User = Annotated[str | None, typer.Option("--user", "-u", help="The user to act as, in the sandbox.")]
 Cwd = Annotated[str | None, typer.Option("--cwd", "--workdir", "-w", help="The directory to start in.")]
 NoStdin = Annotated[bool, typer.Option("--no-stdin", "-n", help="Leave standard input unread.")]
@@ -44,7 +44,7 @@ Env = Annotated[
 EnvFiles = Annotated[
     list[Path] | None, typer.Option("--env-file", metavar="FILE", help="NAME=value lines. Repeatable.")
 ]
-Everyone = Annotated[bool, typer.Option("--all", "-a", help="Every tenant's. For the operator.")]
+AllTenants = Annotated[bool, typer.Option("--all", "-a", help="Every tenant's. For the operator.")]
 EventTypes = Annotated[list[str] | None, typer.Option("--type", help="Such as sandbox.*. Repeatable.")]
 Ref = Annotated[str, typer.Argument(help="A name or an id.")]
 NewName = Annotated[str | None, typer.Argument(help="To use in place of its id.")]
@@ -75,7 +75,7 @@ AutoResume = Annotated[
 ]
 
 
-def pairs(given: Iterable[str] | None, option: str = "--label") -> dict[str, str]:
+def parse_pairs(given: Iterable[str] | None, option: str = "--label") -> dict[str, str]:
     found = {}
     for pair in given or ():
         name, equals, found[name] = pair.partition("=")
@@ -84,19 +84,19 @@ def pairs(given: Iterable[str] | None, option: str = "--label") -> dict[str, str
     return found
 
 
-def text(given: str) -> str:
+def text_or_file(given: str) -> str:
     """Itself, or for @FILE what the file holds."""
     return read_text(Path(os.path.expanduser(given[1:]))) if given.startswith("@") else given
 
 
-def words(line: str | None, option: str) -> list[str] | None:
+def split_command(line: str | None, option: str) -> list[str] | None:
     try:
         return None if line is None else shlex.split(line)
     except ValueError as error:
         raise typer.BadParameter(str(error).lower(), param_hint=option) from None
 
 
-def together(option: str, **fields: object) -> Any:
+def dependent_options(option: str, **fields: object) -> Any:
     """An object of the fields that are given, or None. `option` gives the first, which the others need."""
     given = {name: value for name, value in fields.items() if value is not None}
     if given and next(iter(fields)) not in given:
@@ -106,7 +106,7 @@ def together(option: str, **fields: object) -> Any:
     return given or None
 
 
-def group(parent: typer.Typer, name: str, help: str) -> typer.Typer:
+def add_group(parent: typer.Typer, name: str, help: str) -> typer.Typer:
     child = typer.Typer(name=name, help=help, no_args_is_help=True)
     parent.add_typer(child)
     return child

@@ -5,10 +5,10 @@ import shlex
 import typer
 
 from sandlot.cli import session, values
-from sandlot.cli.failures import Failure
+from sandlot.cli.errors import CliError
 
 app = typer.Typer()
-env = values.group(app, "env", "Print the variables that point another vendor's client here.")
+env = values.add_group(app, "env", "Print the variables that point another vendor's client here.")
 
 
 @env.command()
@@ -37,9 +37,9 @@ def _address() -> tuple[str, str]:
 
     with session.client() as client:
         client.me()
-    url, key = Address(None, None).find()
+    url, key = Address(None, None).resolve()
     if not key:
-        raise Failure("other vendors' clients need a key. Set SANDLOT_API_KEY.")
+        raise CliError("other vendors' clients need a key. Set SANDLOT_API_KEY.")
     return url, key
 
 

@@ -8,31 +8,31 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sandlot.cli import session, show, stdio, values
-from sandlot.cli.failures import for_each
-from sandlot.cli.snapshots import naming_options, show_copies
-from sandlot.cli.splicing import options_of
-from sandlot.cli.values import Box, Json, NewName, Ref
+from sandlot.cli import printing, session, stdio, values
+from sandlot.cli.errors import for_each
+from sandlot.cli.shared_options import with_options
+from sandlot.cli.snapshots import metadata_options, print_snapshots
+from sandlot.cli.values import Json, NewName, Ref, SandboxRef
 
 if TYPE_CHECKING:
     from sandlot.sdk.snapshots import Naming
     from sandlot.sdk.volumes import MountOptions
 
 app = typer.Typer()
-volumes = values.group(app, "volumes", "Make and mount file systems that outlive sandboxes.")
-files = values.group(volumes, "files", "Read and write a volume's files, with no sandbox.")
-snapshots = values.group(volumes, "snapshots", "Take, list and restore copies of a volume.")
+volumes = values.add_group(app, "volumes", "Make and mount file systems that outlive sandboxes.")
+files = values.add_group(volumes, "files", "Read and write a volume's files, with no sandbox.")
+snapshots = values.add_group(volumes, "snapshots", "Take, list and restore copies of a volume.")
 
-MOUNT = "VOLUME:PATH[:ro]"
+MOUNT_SYNTAX = "VOLUME:PATH[:ro]"
 _MOUNT_KEYS = {"src": "source", "dst": "target", "destination": "target", "ro": "readonly"}
 _READ_ONLY = {"": "ro", "true": "ro", "1": "ro", "false": "rw", "0": "rw"}
 _Path = Annotated[str, typer.Argument(help="From the volume's top.")]
 
 
-def read_mount(text: str) -> "MountOptions":
+def parse_mount(text: str) -> "MountOptions":
     """A source that starts with a slash, a dot or a tilde is a directory of the server's host."""
-    if not (match := re.fullmatch(r"([^:]+):(/[^:]*)(?::(ro|rw))?", _short_form(text))):
-        raise typer.BadParameter(f"write a mount as {MOUNT}, with a PATH that starts with /")
+    if not (match := re.fullmatch(r"([^:]+):(/[^:]*)(?::(ro|rw))?", _to_short_form(text))):
+        raise typer.BadParameter(f"write a mount as {MOUNT_SYNTAX}, with a PATH that starts with /")
     source, path, access = match.groups()
     if re.match(r"(\.\.?|~)(/|$)", source):
         source = os.path.abspath(os.path.expanduser(source))
@@ -41,7 +41,7 @@ def read_mount(text: str) -> "MountOptions":
     return mount
 
 
-def _short_form(text: str) -> str:
+def _to_short_form(text: str) -> str:
     """Docker also takes `type=bind,source=/a,target=/b,readonly`."""
     if ":/" in text or "=" not in text:
         return text
@@ -51,14 +51,14 @@ def _short_form(text: str) -> str:
     kind, read_only = fields.pop("type", "volume"), fields.pop("readonly", "false")
     if kind not in ("bind", "volume") or fields.keys() != {"source", "target"} or read_only not in _READ_ONLY:
         raise typer.BadParameter(
-            f"write a mount as {MOUNT}, or type=bind|volume,source=...,target=...[,readonly]"
+            f"write a mount as {MOUNT_SYNTAX}, or type=bind|volume,source=...,target=...[,readonly]"
         )
     source = os.path.abspath(fields["source"]) if kind == "bind" else fields["source"]
     return f"{source}:{fields['target']}:{_READ_ONLY[read_only]}"
 
 
 @volumes.command()
-@options_of(naming_options)
+@with_options(metadata_options)
 def create(
     naming: "Naming",
     name: NewName = None,
@@ -68,7 +68,7 @@ def create(
     """Make an empty volume, and print its id."""
     with session.client() as client:
         volume = client.volumes.create(name, size_gb=size, **naming)
-    show.result(volume, as_json, volume.id)
+    printing.result(volume, as_json, volume.id)
 
 
 @volumes.command()
@@ -76,11 +76,11 @@ def ls(as_json: Json = False) -> None:
     """List volumes, newest first."""
     with session.client() as client:
         found = client.volumes.list()
-    show.table(
+    printing.table(
         found,
         as_json,
         name="name",
-        size=lambda volume: show.size(volume.size_gb * 2**30),
+        size=lambda volume: printing.format_size(volume.size_gb * 2**30),
         created="created_at",
         id="id",
         description="description",
@@ -91,16 +91,16 @@ def ls(as_json: Json = False) -> None:
 def get(volume: Ref, as_json: Json = False) -> None:
     """Show a volume."""
     with session.client() as client:
-        show.result(client.volumes.get(volume), as_json)
+        printing.result(client.volumes.get(volume), as_json)
 
 
 @volumes.command()
-@options_of(naming_options)
+@with_options(metadata_options)
 def fork(naming: "Naming", volume: Ref, name: NewName = None, as_json: Json = False) -> None:
     """Make a new volume with a copy of one, and print its id."""
     with session.client() as client:
         copy = client.volumes.fork(volume, name, **naming)
-    show.result(copy, as_json, copy.id)
+    printing.result(copy, as_json, copy.id)
 
 
 @volumes.command()
@@ -111,16 +111,18 @@ def rm(names: Annotated[list[str], typer.Argument(metavar="VOLUME")]) -> None:
 
 
 @volumes.command()
-def mount(sandbox: Box, what: Annotated[str, typer.Argument(metavar=MOUNT)], as_json: Json = False) -> None:
+def mount(
+    sandbox: SandboxRef, what: Annotated[str, typer.Argument(metavar=MOUNT_SYNTAX)], as_json: Json = False
+) -> None:
     """Mount a volume in a sandbox, now and at every start."""
-    options = read_mount(what)
+    options = parse_mount(what)
     with session.sandbox(sandbox) as box:
         made = box.mount(**options)
-    show.result(made, as_json, made.path, "mounted")
+    printing.result(made, as_json, made.path, "mounted")
 
 
 @volumes.command()
-def unmount(sandbox: Box, path: str) -> None:
+def unmount(sandbox: SandboxRef, path: str) -> None:
     """Take away what is mounted at a path."""
     with session.sandbox(sandbox) as box:
         box.unmount(path)
@@ -131,7 +133,7 @@ def list_files(volume: Ref, path: _Path = "/", as_json: Json = False) -> None:
     """List a directory."""
     with session.client() as client:
         found = client.volumes.files(volume).list(path)
-    show.table(found, as_json, name="name", type="type", size="size", mode="mode", modified="modified_at")
+    printing.table(found, as_json, name="name", type="type", size="size", mode="mode", modified="modified_at")
 
 
 @files.command()
@@ -152,7 +154,7 @@ def put(
     """Write a file, and make its parent directories."""
     with session.client() as client:
         if str(source) == "-":
-            client.volumes.files(volume).write(path, stdio.reads(), user=user)
+            client.volumes.files(volume).write(path, stdio.read_chunks(), user=user)
         else:
             with source.open("rb") as file:
                 client.volumes.files(volume).write(path, file, user=user)
@@ -170,19 +172,19 @@ def remove_file(
 
 
 @snapshots.command("create")
-@options_of(naming_options)
+@with_options(metadata_options)
 def take_snapshot(naming: "Naming", volume: Ref, name: NewName = None, as_json: Json = False) -> None:
     """Copy a volume, mounted or not, and print the snapshot's id."""
     with session.client() as client:
         snapshot = client.volumes.snapshots(volume).create(name, **naming)
-    show.result(snapshot, as_json, snapshot.id)
+    printing.result(snapshot, as_json, snapshot.id)
 
 
 @snapshots.command("ls")
 def list_snapshots(volume: Ref, as_json: Json = False) -> None:
     """List a volume's snapshots."""
     with session.client() as client:
-        show_copies(client.volumes.snapshots(volume).list(), as_json)
+        print_snapshots(client.volumes.snapshots(volume).list(), as_json)
 
 
 @snapshots.command()

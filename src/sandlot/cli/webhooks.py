@@ -4,15 +4,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sandlot.cli import session, show, values
-from sandlot.cli.splicing import options_of
+from sandlot.cli import printing, session, values
+from sandlot.cli.shared_options import with_options
 from sandlot.cli.values import Json
 
 if TYPE_CHECKING:
     from sandlot.sdk.webhooks import WebhookOptions
 
 app = typer.Typer()
-webhooks = values.group(app, "webhooks", "Have events sent to a URL.")
+webhooks = values.add_group(app, "webhooks", "Have events sent to a URL.")
 
 _Id = Annotated[str, typer.Argument(help="As `webhooks ls` shows it.")]
 
@@ -28,7 +28,7 @@ def _options(
 
 
 @webhooks.command()
-@options_of(_options)
+@with_options(_options)
 def create(
     options: "WebhookOptions",
     url: str,
@@ -38,15 +38,15 @@ def create(
     """Make a webhook, and print its id and, this once, its secret."""
     with session.client() as client:
         hook = client.webhooks.create(url, sandbox=sandbox, **options)
-    show.result(hook, as_json, hook.id, hook.secret)
+    printing.result(hook, as_json, hook.id, hook.secret)
 
 
 @webhooks.command()
-def ls(everyone: values.Everyone = False, as_json: Json = False) -> None:
+def ls(everyone: values.AllTenants = False, as_json: Json = False) -> None:
     """List the webhooks."""
     with session.client() as client:
         found = client.webhooks.list(everyone=everyone)
-    show.table(
+    printing.table(
         found, as_json, **{name: name for name in ("id", "name", "enabled", "delivered", "failed", "url")}
     )
 
@@ -55,15 +55,15 @@ def ls(everyone: values.Everyone = False, as_json: Json = False) -> None:
 def get(id: _Id, as_json: Json = False) -> None:
     """Show a webhook."""
     with session.client() as client:
-        show.result(client.webhooks.get(id), as_json)
+        printing.result(client.webhooks.get(id), as_json)
 
 
 @webhooks.command()
-@options_of(_options)
+@with_options(_options)
 def update(options: "WebhookOptions", id: _Id, url: str | None = None, as_json: Json = False) -> None:
     """Change a webhook."""
     with session.client() as client:
-        show.result(client.webhooks.update(id, url=url, **options), as_json)
+        printing.result(client.webhooks.update(id, url=url, **options), as_json)
 
 
 @webhooks.command()
@@ -71,7 +71,7 @@ def rotate_secret(id: _Id, as_json: Json = False) -> None:
     """Print a new secret. The old one signs nothing more."""
     with session.client() as client:
         hook = client.webhooks.rotate_secret(id)
-    show.result(hook, as_json, hook.secret)
+    printing.result(hook, as_json, hook.secret)
 
 
 @webhooks.command()
@@ -80,7 +80,7 @@ def deliveries(id: _Id, as_json: Json = False) -> None:
     with session.client() as client:
         found = client.webhooks.deliveries(id)
     columns = ("event_id", "event_type", "status", "attempts", "attempted_at", "http_status", "error")
-    show.table(found, as_json, **{name: name for name in columns})
+    printing.table(found, as_json, **{name: name for name in columns})
 
 
 @webhooks.command()

@@ -6,23 +6,23 @@ from contextlib import contextmanager
 from dataclasses import replace
 from uuid import UUID
 
+from sandlot.coordination.locks import Locks
 from sandlot.core.context import Context
-from sandlot.fleet.locks import Locks
 from sandlot.model.sandbox import Sandbox
 
-_FLUSH_EVERY = 5  # seconds
+_FLUSH_INTERVAL = 5  # seconds
 
 
-class Activity:
+class ActivityTracker:
     def __init__(self, context: Context, locks: Locks) -> None:
         self._context = context
         self._locks = locks
-        self._unwritten: dict[UUID, float] = {}
+        self._unflushed: dict[UUID, float] = {}
         self._holds: Counter[UUID] = Counter()
-        context.fleet.answer("activity", self._tell)
+        context.coordinator.register_handler("activity", self._report_idle_seconds)
 
     def touch(self, id: UUID) -> None:
-        self._unwritten[id] = self._context.now()
+        self._unflushed[id] = self._context.now()
 
     @contextmanager
     def hold(self, id: UUID) -> Iterator[None]:
@@ -39,26 +39,26 @@ class Activity:
     def is_held(self, id: UUID) -> bool:
         return id in self._holds
 
-    def applied(self, sandbox: Sandbox) -> Sandbox:
-        latest = self._context.now() if sandbox.id in self._holds else self._unwritten.get(sandbox.id, 0)
+    def with_local_activity(self, sandbox: Sandbox) -> Sandbox:
+        latest = self._context.now() if sandbox.id in self._holds else self._unflushed.get(sandbox.id, 0)
         return replace(sandbox, active_at=latest) if latest > sandbox.active_at else sandbox
 
-    async def gathered(self, sandbox: Sandbox) -> Sandbox:
+    async def with_cluster_activity(self, sandbox: Sandbox) -> Sandbox:
         """With its use on every server. Hold its lock: a use that begins after this then waits for that."""
-        if not (ages := await self._context.fleet.ask("activity", str(sandbox.id))):
+        if not (ages := await self._context.coordinator.query_peers("activity", str(sandbox.id))):
             return sandbox
         return replace(sandbox, active_at=max(sandbox.active_at, self._context.now() - min(ages)))
 
     async def flush(self) -> float:
-        batch = self._unwritten | dict.fromkeys(self._holds, self._context.now())
+        batch = self._unflushed | dict.fromkeys(self._holds, self._context.now())
         if batch:
             await self._context.store.touch(batch)
-            self._unwritten = {id: at for id, at in self._unwritten.items() if at > batch.get(id, 0)}
-        return _FLUSH_EVERY
+            self._unflushed = {id: at for id, at in self._unflushed.items() if at > batch.get(id, 0)}
+        return _FLUSH_INTERVAL
 
-    async def _tell(self, id: str) -> float:
+    async def _report_idle_seconds(self, id: str) -> float:
         """How long ago this server last used it. An age, since the asker's clock may differ."""
-        await self._locks.notice(UUID(id))
+        await self._locks.refresh(UUID(id))
         sandbox = await self._context.store.get(UUID(id))  # with what this server has flushed
-        latest = self.applied(sandbox).active_at if sandbox else 0
+        latest = self.with_local_activity(sandbox).active_at if sandbox else 0
         return max(self._context.now() - latest, 0)

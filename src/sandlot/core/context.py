@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from sandlot.backends.interface import Backend
-from sandlot.core.tasks import Tasks
-from sandlot.fleet.interface import Fleet
+from sandlot.coordination.interface import Coordinator
+from sandlot.core.background_tasks import BackgroundTasks
 from sandlot.settings.schema import Settings
 from sandlot.store.interface import Store
 
@@ -17,5 +17,5 @@ class Context:
     store: Store
     backend: Backend
     now: Callable[[], float] = time.time
-    tasks: Tasks = field(default_factory=Tasks)
-    fleet: Fleet = field(default_factory=Fleet)
+    tasks: BackgroundTasks = field(default_factory=BackgroundTasks)
+    coordinator: Coordinator = field(default_factory=Coordinator)

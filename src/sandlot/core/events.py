@@ -5,31 +5,31 @@ from collections import Counter
 from collections.abc import AsyncGenerator, Callable, Sequence
 from dataclasses import replace
 
-from sandlot.core import rules
+from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.model.events import Event, EventQuery
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.sandbox import Sandbox
 
-_TIMELINE = 50
-_TRIM_EVERY = 600  # seconds
+_TIMELINE_LIMIT = 50
+_TRIM_INTERVAL = 600  # seconds
 
 
 class Events:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._store = context.store
-        self._store.on_events = self._count
-        self._store.on_foreign_events = self._announce
+        self._store.on_events = self._on_local_events
+        self._store.on_remote_events = self._notify_listeners
         self._written: asyncio.Event | None = None  # while someone follows
         self.counts: Counter[str] = Counter()  # by type: those that this server wrote since it started
         self.listeners: list[Callable[[Sequence[Event]], None]] = []
 
     async def read(self, caller: Caller, query: EventQuery) -> list[Event]:
         """A tenant reads its own events, and the operator everyone's."""
-        rules.permit(caller, Scope.READ)
-        rules.between("limit", query.limit, 1, 1000)
-        rules.between("the number of types", len(query.types), 0, 64)
+        validation.require_scope(caller, Scope.READ)
+        validation.check_range("limit", query.limit, 1, 1000)
+        validation.check_range("the number of types", len(query.types), 0, 64)
         return await self._store.events(replace(query, owner=None if caller.is_operator else caller.owner))
 
     async def follow(self, caller: Caller, query: EventQuery) -> AsyncGenerator[list[Event]]:
@@ -37,7 +37,7 @@ class Events:
         first = True
         while True:
             written = self._written = self._written or asyncio.Event()
-            newest = await self.newest()
+            newest = await self.latest_id()
             batch = await self.read(caller, replace(query, before=newest + 1))
             if batch or first:
                 yield batch
@@ -48,26 +48,26 @@ class Events:
                 query = replace(query, after=max(newest, query.after))
                 await written.wait()
 
-    async def newest(self) -> int:
+    async def latest_id(self) -> int:
         """The id of the latest event, to follow from."""
         latest = await self._store.events(EventQuery(limit=1, newest_first=True))
         return latest[0].id if latest else 0
 
     async def timeline(self, sandbox: Sandbox) -> list[Event]:
         """Its latest changes of state, oldest first."""
-        query = EventQuery(sandbox.owner, sandbox.id, timeline=True, limit=_TIMELINE, newest_first=True)
+        query = EventQuery(sandbox.owner, sandbox.id, timeline=True, limit=_TIMELINE_LIMIT, newest_first=True)
         return (await self._store.events(query))[::-1]
 
     async def trim(self) -> float:
         settings = self._context.settings
         await self._store.trim_events(self._context.now() - settings.event_retention, settings.max_events)
-        return min(_TRIM_EVERY, max(settings.event_retention, 1))
+        return min(_TRIM_INTERVAL, max(settings.event_retention, 1))
 
-    def _count(self, events: Sequence[Event]) -> None:
+    def _on_local_events(self, events: Sequence[Event]) -> None:
         self.counts.update(event.type for event in events)
-        self._announce(events)
+        self._notify_listeners(events)
 
-    def _announce(self, events: Sequence[Event]) -> None:
+    def _notify_listeners(self, events: Sequence[Event]) -> None:
         for listener in self.listeners:
             listener(events)
         if written := self._written:

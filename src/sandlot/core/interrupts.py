@@ -15,16 +15,16 @@ class Interrupted(Conflict):
 
 class Interrupts:
     def __init__(self) -> None:
-        self._wanted: Counter[UUID] = Counter()
+        self._requested: Counter[UUID] = Counter()
         self._scopes: dict[UUID, asyncio.Timeout] = {}
         self._closed = False
 
     @asynccontextmanager
-    async def allowed(self, id: UUID) -> AsyncIterator[None]:
+    async def interruptible(self, id: UUID) -> AsyncIterator[None]:
         """The block may be cancelled at any await, and then raises Interrupted. Hold the sandbox's lock."""
         scope = asyncio.timeout(None)
         try:
-            if not (self._closed or id in self._wanted):
+            if not (self._closed or id in self._requested):
                 async with scope:
                     self._scopes[id] = scope
                     yield
@@ -38,20 +38,20 @@ class Interrupts:
         raise Interrupted(f"the sandbox did not finish starting, because {cause}.")
 
     @contextmanager
-    def wanted(self, id: UUID) -> Iterator[None]:
+    def interrupting(self, id: UUID) -> Iterator[None]:
         """Interrupt the slow part that is under way, or that begins during the block."""
-        self._wanted[id] += 1
-        self._fire(id)
+        self._requested[id] += 1
+        self._cancel_scope(id)
         try:
             yield
         finally:
-            self._wanted -= Counter([id])
+            self._requested -= Counter([id])
 
     def close(self) -> None:
         self._closed = True
         for id in list(self._scopes):
-            self._fire(id)
+            self._cancel_scope(id)
 
-    def _fire(self, id: UUID) -> None:
+    def _cancel_scope(self, id: UUID) -> None:
         if scope := self._scopes.pop(id, None):
             scope.reschedule(0)

@@ -9,55 +9,63 @@ from dataclasses import replace
 from typing import Any, TypeVar
 from uuid import UUID
 
-from sandlot.core import rules
-from sandlot.core.activity import Activity
+from sandlot.coordination.interface import LockCallbacks
+from sandlot.core import validation
+from sandlot.core.activity import ActivityTracker
 from sandlot.core.context import Context
 from sandlot.core.interrupts import Interrupts
-from sandlot.core.lifetimes import clocks
-from sandlot.fleet.interface import Duties
+from sandlot.core.sandboxes import deadlines
 from sandlot.model.errors import Conflict, NotFound, SandlotError
 from sandlot.model.events import SYSTEM, Event
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.quota import Holding
-from sandlot.model.sandbox import Diagnostic, Query, Sandbox, State
+from sandlot.model.quota import TenantUsage
+from sandlot.model.sandbox import Diagnostic, Sandbox, SandboxQuery, State
 from sandlot.store.interface import NameTaken
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-Ref = UUID | str  # an id, or a name among the caller's own
+SandboxRef = UUID | str  # an id, or a name among the caller's own
 
 
-def not_found(ref: Ref | None = None) -> NotFound:
+def not_found(ref: SandboxRef | None = None) -> NotFound:
     """The same for another tenant's sandbox as for none."""
     name = f": {ref[:128]!r}" if isinstance(ref, str) else ""  # each API has its own format for an id
     return NotFound(f"there is no such sandbox{name}. It may have been deleted.", code="sandbox_not_found")
 
 
-class Records:
-    mend: Callable[[UUID], Awaitable[None]]  # given a sandbox whose change another server left half done
+class SandboxRecords:
+    on_abandoned: Callable[
+        [UUID], Awaitable[None]
+    ]  # given a sandbox whose change another server left half done
 
     def __init__(self, context: Context) -> None:
         self._context = context
         self._store = context.store
         self.interrupts = Interrupts()
-        duties = Duties(lambda id: self.mend(UUID(id)), lambda id: self.interrupts.wanted(UUID(id)))
-        self.locks = context.fleet.locks("sandboxes", duties)  # by id
-        self.turns = context.fleet.locks("turns")  # for whatever else must be done by one at a time
-        self.activity = Activity(context, self.locks)
+        duties = LockCallbacks(
+            lambda id: self.on_abandoned(UUID(id)), lambda id: self.interrupts.interrupting(UUID(id))
+        )
+        self.locks = context.coordinator.locks("sandboxes", duties)  # by id
+        self.keyed_locks = context.coordinator.locks(
+            "turns"
+        )  # for whatever else must be done by one at a time
+        self.activity = ActivityTracker(context, self.locks)
         # The reaper sleeps until `next_look`, and is woken for a clock that falls due before then.
-        self.next_look = math.inf
-        self.sooner = asyncio.Event()
+        self.next_reap_at = math.inf
+        self.wake_reaper = asyncio.Event()
 
     async def get(
-        self, caller: Caller, ref: Ref, scope: Scope = Scope.READ, *, detached: bool = False
+        self, caller: Caller, ref: SandboxRef, scope: Scope = Scope.READ, *, detached: bool = False
     ) -> Sandbox:
         """The one gate between a caller and a sandbox. The operator reaches any by its id."""
-        return self.activity.applied(await self.stored(caller, ref, scope, detached=detached))
+        return self.activity.with_local_activity(await self.get_stored(caller, ref, scope, detached=detached))
 
-    async def stored(self, caller: Caller, ref: Ref, scope: Scope, *, detached: bool = False) -> Sandbox:
+    async def get_stored(
+        self, caller: Caller, ref: SandboxRef, scope: Scope, *, detached: bool = False
+    ) -> Sandbox:
         """As `get`, for one who has no use for `active_at`, which may be seconds old."""
-        rules.permit(caller, scope)
+        validation.require_scope(caller, scope)
         sandbox = await (
             self._store.get(ref) if isinstance(ref, UUID) else self._store.by_name(caller.owner, ref)
         )
@@ -67,12 +75,12 @@ class Records:
             raise not_found(ref)
         return sandbox
 
-    async def find(self, caller: Caller, query: Query, *, everyone: bool = False) -> list[Sandbox]:
-        rules.permit(caller, Scope.READ)
+    async def find(self, caller: Caller, query: SandboxQuery, *, everyone: bool = False) -> list[Sandbox]:
+        validation.require_scope(caller, Scope.READ)
         if everyone:
-            rules.operator_only(caller)
+            validation.require_operator(caller)
         found = await self._store.find(replace(query, owner=None if everyone else caller.owner))
-        return [self.activity.applied(sandbox) for sandbox in found]
+        return [self.activity.with_local_activity(sandbox) for sandbox in found]
 
     async def change(
         self,
@@ -87,25 +95,25 @@ class Records:
         An `urgent` change interrupts a slow start, and does not wait for it.
         """
 
-        async def alone() -> T:
+        async def run_locked() -> T:
             async with self.locks.hold(id, urgent=urgent):
-                sandbox = await self._store.latest(id)
+                sandbox = await self._store.read_consistent(id)
                 if not sandbox or (sandbox.state is State.DETACHED and not detached):
                     raise not_found(id)
-                return await work(self.activity.applied(sandbox))
+                return await work(self.activity.with_local_activity(sandbox))
 
-        with self.interrupts.wanted(id) if urgent else nullcontext():
-            return await self._context.tasks.shield(alone())
+        with self.interrupts.interrupting(id) if urgent else nullcontext():
+            return await self._context.tasks.shield(run_locked())
 
-    async def settled(self, sandbox: Sandbox) -> Sandbox:
+    async def wait_for_pending_change(self, sandbox: Sandbox) -> Sandbox:
         """One that runs, as it is after the change that is under way, if any. Any other, as it is."""
         if sandbox.state is not State.RUNNING or sandbox.id not in self.locks:
             return sandbox
-        await self.locks.outwait(sandbox.id)
-        latest = await self._store.latest(sandbox.id)
+        await self.locks.wait_until_released(sandbox.id)
+        latest = await self._store.read_consistent(sandbox.id)
         if not latest or latest.owner != sandbox.owner:
             raise not_found(sandbox.id)
-        return self.activity.applied(latest)
+        return self.activity.with_local_activity(latest)
 
     async def change_each(
         self, sandboxes: Iterable[Sandbox], work: Callable[[Sandbox], Awaitable[None]]
@@ -121,17 +129,17 @@ class Records:
 
         await asyncio.gather(*(change(sandbox.id) for sandbox in sandboxes))
 
-    async def change_for(
+    async def change_as_caller(
         self,
         caller: Caller,
-        ref: Ref,
+        ref: SandboxRef,
         work: Callable[[Sandbox], Awaitable[T]],
         *,
         scope: Scope = Scope.WRITE,
         detached: bool = False,
         urgent: bool = False,
     ) -> T:
-        found = await self.stored(caller, ref, scope, detached=detached)
+        found = await self.get_stored(caller, ref, scope, detached=detached)
 
         async def checked(sandbox: Sandbox) -> T:
             if sandbox.owner != found.owner:  # deleted meanwhile, and its id taken by another tenant
@@ -141,29 +149,32 @@ class Records:
         return await self.change(found.id, checked, detached=detached, urgent=urgent)
 
     async def save(
-        self, sandbox: Sandbox, events: Sequence[Event] = (), admit: Callable[[Holding], None] | None = None
+        self,
+        sandbox: Sandbox,
+        events: Sequence[Event] = (),
+        admit: Callable[[TenantUsage], None] | None = None,
     ) -> Sandbox:
         now = self._context.now()
         sandbox = replace(
-            sandbox, updated_at=now, due_at=min(clocks.schedule(sandbox, now).values(), default=None)
+            sandbox, updated_at=now, due_at=min(deadlines.expiry_times(sandbox, now).values(), default=None)
         )
         try:
             await self._store.save(sandbox, events, admit)
         except NameTaken:
             message = f"you already have a sandbox named {sandbox.name}. Choose another name."
             raise Conflict(message, code="name_taken", field="name") from None
-        self.schedule(sandbox)
+        self.schedule_reaper(sandbox)
         return sandbox
 
-    def schedule(self, sandbox: Sandbox) -> None:
+    def schedule_reaper(self, sandbox: Sandbox) -> None:
         """Have the reaper look at it in time."""
-        if sandbox.due_at is not None and sandbox.due_at < self.next_look:
-            self.sooner.set()
+        if sandbox.due_at is not None and sandbox.due_at < self.next_reap_at:
+            self.wake_reaper.set()
 
     def event(self, sandbox: Sandbox, type: str, actor: str = SYSTEM, **data: Any) -> Event:
         return Event(type, self._context.now(), sandbox.owner, actor, sandbox.id, data=data)
 
-    def moved(
+    def transition(
         self,
         sandbox: Sandbox,
         state: State,
@@ -179,7 +190,9 @@ class Records:
             Event(type, self._context.now(), sandbox.owner, actor, sandbox.id, state, {"reason": reason})
         ]
         if sandbox.running_since is not None:
-            events.append(self._bill(sandbox, sandbox.running_since, max(now, sandbox.running_since)))
+            events.append(
+                self._billing_event(sandbox, sandbox.running_since, max(now, sandbox.running_since))
+            )
         changes: dict[str, Any] = {"running_since": None}
         if sandbox.state is State.PAUSED:
             changes.update(hibernate_at=None, hibernated=False)
@@ -188,14 +201,14 @@ class Records:
             changes.update(
                 running_since=now, active_at=now, started_at=started, stopped_at=None, exit_code=None
             )
-            changes.update(clocks=clocks.on_wake(sandbox.clocks, now))
+            changes.update(clocks=deadlines.on_wake(sandbox.clocks, now))
         elif state is not State.PAUSED and sandbox.state in (State.RUNNING, State.PAUSED):
             changes.update(stopped_at=now)
         if sandbox.state is State.RUNNING and state is not State.RUNNING:
-            changes.update(clocks=clocks.restart_retention(sandbox.clocks, now))
+            changes.update(clocks=deadlines.reset_retention(sandbox.clocks, now))
         return replace(sandbox, state=state, reason=reason, diagnostic=diagnostic, **changes), events
 
-    def _bill(self, sandbox: Sandbox, start: float, end: float) -> Event:
+    def _billing_event(self, sandbox: Sandbox, start: float, end: float) -> Event:
         spec = sandbox.spec
         return self.event(
             sandbox,

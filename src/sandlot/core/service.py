@@ -5,49 +5,49 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Self
 
-from sandlot.backends.interface import Found
-from sandlot.core.agents.tasks import AgentTasks
+from sandlot.backends.interface import MachineStatus
+from sandlot.core.auth.keys import ApiKeys
+from sandlot.core.background_tasks import retry_on_outage
+from sandlot.core.coding_agents.tasks import AgentTasks
 from sandlot.core.context import Context
-from sandlot.core.creating.boot import Boot
-from sandlot.core.creating.creation import Creation
-from sandlot.core.creating.drafts import Drafts
-from sandlot.core.creating.pools import Pools
-from sandlot.core.creating.shared_pools import SharedPools
-from sandlot.core.creating.startups import Startups
+from sandlot.core.credentials.credentials import Credentials
 from sandlot.core.events import Events
-from sandlot.core.hooks.webhooks import Webhooks
-from sandlot.core.inside.commands import Commands
-from sandlot.core.inside.environments import Environments
-from sandlot.core.inside.files import Files
-from sandlot.core.inside.logs import Logs
-from sandlot.core.inside.metrics import Metrics
-from sandlot.core.inside.runs import Runs
+from sandlot.core.exec.commands import Commands
+from sandlot.core.exec.environments import CommandEnvironments
+from sandlot.core.exec.runs import Runs
+from sandlot.core.files.files import Files
+from sandlot.core.images.images import Images
+from sandlot.core.images.templates import Templates
 from sandlot.core.interpreter.contexts import Interpreter
-from sandlot.core.lifetimes.access import Access
-from sandlot.core.lifetimes.hibernation import Hibernation
-from sandlot.core.lifetimes.lifecycle import Lifecycle
-from sandlot.core.lifetimes.oversight import Oversight
-from sandlot.core.lifetimes.owners import Owners
-from sandlot.core.lifetimes.pressure import Pressure
-from sandlot.core.lifetimes.reaper import Reaper
-from sandlot.core.lifetimes.recovery import Recovery
-from sandlot.core.lifetimes.sandboxes import Sandboxes
-from sandlot.core.provision.credentials import Credentials
-from sandlot.core.provision.provisioning import Provisioner
-from sandlot.core.records import Records
-from sandlot.core.repl.repls import Repls
+from sandlot.core.monitoring.logs import Logs
+from sandlot.core.monitoring.metrics import Metrics
+from sandlot.core.network.egress import EgressPolicies
+from sandlot.core.network.previews import Previews
+from sandlot.core.pools.local_pools import Pools
+from sandlot.core.pools.shared_pools import SharedPools
+from sandlot.core.provisioning.provisioner import Provisioner
+from sandlot.core.quotas.admission import Admission
+from sandlot.core.quotas.quotas import Quotas
+from sandlot.core.quotas.usage_summary import UsageSummaries
+from sandlot.core.records import SandboxRecords
+from sandlot.core.repls.repls import Repls
+from sandlot.core.sandboxes.access import SandboxAccess
+from sandlot.core.sandboxes.cluster_watch import ClusterWatch
+from sandlot.core.sandboxes.create import SandboxCreator
+from sandlot.core.sandboxes.create_requests import CreateResolver
+from sandlot.core.sandboxes.external_owners import ExternalOwners
+from sandlot.core.sandboxes.guest_setup import GuestSetup
+from sandlot.core.sandboxes.hibernation import Hibernation
+from sandlot.core.sandboxes.host_pressure import HostPressure
+from sandlot.core.sandboxes.lifecycle import Lifecycle
+from sandlot.core.sandboxes.reaper import Reaper
+from sandlot.core.sandboxes.recovery import Recovery
+from sandlot.core.sandboxes.sandboxes import Sandboxes
+from sandlot.core.sandboxes.startup_commands import StartupCommands
 from sandlot.core.storage.forks import Forks
 from sandlot.core.storage.snapshots import Snapshots
 from sandlot.core.storage.volumes import Volumes
-from sandlot.core.tasks import persist
-from sandlot.core.templating.images import Images
-from sandlot.core.templating.templates import Templates
-from sandlot.core.tenancy.admission import Admission
-from sandlot.core.tenancy.keys import Keys
-from sandlot.core.tenancy.quotas import Quotas
-from sandlot.core.tenancy.summary import Summaries
-from sandlot.core.traffic.network import Network
-from sandlot.core.traffic.previews import Previews
+from sandlot.core.webhooks.webhooks import Webhooks
 from sandlot.model.errors import Unavailable
 
 log = logging.getLogger(__name__)
@@ -57,38 +57,38 @@ class Core:
     def __init__(self, context: Context) -> None:
         self.context = context
         self.settings = context.settings
-        self.keys = Keys(context)
+        self.keys = ApiKeys(context)
         self.quotas = Quotas(context)
         self.events = Events(context)
-        self.records = records = Records(context)
+        self.records = records = SandboxRecords(context)
         self.admission = admission = Admission(context, self.quotas)
 
         # What a sandbox is given as it starts
         self.credentials = credentials = Credentials(context, records)
-        self.environments = environments = Environments(credentials)
-        self.network = network = Network(context, records, credentials)
+        self.environments = environments = CommandEnvironments(credentials)
+        self.network = network = EgressPolicies(context, records, credentials)
         self.volumes = volumes = Volumes(context, records, admission)
         provisioner = Provisioner(context, records, credentials, environments)
-        startups = Startups(context, environments)
-        boot = Boot(context, records, network, volumes, credentials, provisioner, startups)
+        startups = StartupCommands(context, environments)
+        boot = GuestSetup(context, records, network, volumes, credentials, provisioner, startups)
         self.lifecycle = lifecycle = Lifecycle(context, records, admission, boot)
-        startups.on_completed = lifecycle.complete
+        startups.on_completed = lifecycle.on_main_command_exit
 
         # What it starts from
-        self.pools = pools = (SharedPools if context.fleet.shared else Pools)(context, admission)
+        self.pools = pools = (SharedPools if context.coordinator.replicated else Pools)(context, admission)
         self.images = images = Images(context, admission, credentials)
         self.templates = Templates(context, admission, images, pools, network)
         self.snapshots = Snapshots(context, records, admission, lifecycle)
-        drafts = Drafts(context, self.templates, self.snapshots, network, volumes, provisioner)
-        creation = Creation(context, records, admission, drafts, images, pools, boot, lifecycle)
-        self.create = creation.create
-        self.forks = Forks(context, records, admission, lifecycle, credentials, creation)
+        resolver = CreateResolver(context, self.templates, self.snapshots, network, volumes, provisioner)
+        creator = SandboxCreator(context, records, admission, resolver, images, pools, boot, lifecycle)
+        self.create = creator.create
+        self.forks = Forks(context, records, admission, lifecycle, credentials, creator)
 
         # What is done with it
         self.sandboxes = Sandboxes(context, records, lifecycle)
         self.hibernation = Hibernation(context, records, lifecycle)
-        self.owners = Owners(context, records, lifecycle)
-        self.access = Access(context, records, lifecycle)
+        self.external_owners = ExternalOwners(context, records, lifecycle)
+        self.access = SandboxAccess(context, records, lifecycle)
         self.commands = Commands(context, records, self.access, environments)
         self.agent_tasks = AgentTasks(context, records, self.access, credentials, environments)
         self.repls = Repls(context, records, self.access, self.commands)
@@ -98,19 +98,19 @@ class Core:
         self.runs = Runs(context, records, lifecycle, self.commands, self.create)
         self.logs = Logs(records, self.access)
         self.metrics = Metrics(context, records, self.events)
-        self.summaries = Summaries(context, self.quotas, admission)
+        self.usage_summaries = UsageSummaries(context, self.quotas, admission)
         self.webhooks = Webhooks(context, records, self.events)
         self.reaper = Reaper(context, records, lifecycle)
-        self.pressure = Pressure(context, records, lifecycle, pools)
+        self.pressure = HostPressure(context, records, lifecycle, pools)
         self._recovery = Recovery(context, records, lifecycle, boot)
-        self._oversight = Oversight(context, records, lifecycle, startups, credentials, self.previews)
+        self._cluster_watch = ClusterWatch(context, records, lifecycle, startups, credentials, self.previews)
         self.draining = False  # set by a server that is about to end
 
     def check_ready(self) -> None:
         """Raises Unavailable unless a create could succeed here."""
         if self.draining:
             raise Unavailable("this server is shutting down. Ask another.", code="shutting_down")
-        self.context.fleet.check()
+        self.context.coordinator.check_membership()
         self.admission.check_host()
 
     @asynccontextmanager
@@ -118,63 +118,71 @@ class Core:
         """Recover, and keep the background work going. Sandboxes go on running after the block."""
         context = self.context
         async with AsyncExitStack() as stack:
-            stack.push_async_callback(context.fleet.close)  # last, since only a member may write
+            stack.push_async_callback(context.coordinator.close)  # last, since only a member may write
             stack.push_async_callback(context.store.close)
             await context.store.open()
             machines = await context.backend.open(self._on_exit)
             stack.push_async_callback(context.backend.close)
-            await context.fleet.open()
-            stack.push_async_callback(context.fleet.stand_down)
+            await context.coordinator.open()
+            stack.push_async_callback(context.coordinator.step_down)
             await stack.enter_async_context(self.network.running())
             stack.push_async_callback(self.pools.drain)
             stack.push_async_callback(self.records.activity.flush)
             stack.push_async_callback(self.webhooks.close)
             stack.push_async_callback(context.tasks.close)
-            await (self._join() if context.fleet.shared else self._stand_alone(machines))
+            await (
+                self._start_as_replica()
+                if context.coordinator.replicated
+                else self._start_standalone(machines)
+            )
             stack.callback(self.records.interrupts.close)
             stack.callback(self.runs.close)
-            context.tasks.repeat(self.records.activity.flush)
+            context.tasks.run_periodically(self.records.activity.flush)
             yield self
 
-    async def _stand_alone(self, machines: dict[str, Found]) -> None:
+    async def _start_standalone(self, machines: dict[str, MachineStatus]) -> None:
         """With no other server at work, whatever is half done was left by a crash."""
         await self._recovery.reconcile(machines)
         await self.snapshots.open()
         await self.volumes.open()
-        await self._lead()
+        await self._start_leader_work()
         self.pools.start()
-        for chore in self.pressure.relieve_memory, self.pressure.relieve_disk, self._recovery.beat:
-            self.context.tasks.repeat(chore)
+        for periodic_task in (
+            self.pressure.relieve_memory,
+            self.pressure.relieve_disk,
+            self._recovery.heartbeat,
+        ):
+            self.context.tasks.run_periodically(periodic_task)
 
-    async def _join(self) -> None:
+    async def _start_as_replica(self) -> None:
         """It changes nothing. What a dead server left is mended by way of the locks that it held."""
 
-        async def succeed() -> None:
-            await self.context.fleet.elected()
-            await self._lead()
-            await persist(self._oversight.take_over)
+        async def become_leader() -> None:
+            await self.context.coordinator.wait_until_elected()
+            await self._start_leader_work()
+            await retry_on_outage(self._cluster_watch.take_over)
 
         self.pools.start()
-        await self.agent_tasks.follow()
-        self.context.tasks.spawn(succeed(), expendable=True)
+        await self.agent_tasks.watch_leader()
+        self.context.tasks.spawn(become_leader(), cancel_on_shutdown=True)
 
-    async def _lead(self) -> None:
+    async def _start_leader_work(self) -> None:
         """Take up the work that one server does for all, from where the last one left it."""
         for part in self.webhooks, self.templates, self.images, self.agent_tasks, self.repls, self.runs:
             try:
-                await persist(part.open)
+                await retry_on_outage(part.open)
             except Exception:
-                if not self.context.fleet.shared:
+                if not self.context.coordinator.replicated:
                     raise
                 log.exception("could not take up %s", type(part).__name__)  # no other would do better
-        self.context.fleet.begin_leading()
-        self.pools.lead()
-        self.context.tasks.repeat(self.reaper.look, self.records.sooner)
-        self.context.tasks.repeat(self.events.trim)
-        self.context.tasks.repeat(self.metrics.sample)
-        await persist(self.agent_tasks.chats.resume)
+        self.context.coordinator.begin_leading()
+        self.pools.start_as_leader()
+        self.context.tasks.run_periodically(self.reaper.reap_due, self.records.wake_reaper)
+        self.context.tasks.run_periodically(self.events.trim)
+        self.context.tasks.run_periodically(self.metrics.sample_all)
+        await retry_on_outage(self.agent_tasks.chats.resume)
 
     def _on_exit(self, machine: str) -> None:
-        self.pools.lose(machine)
-        if self.context.fleet.leading:
-            self.context.tasks.spawn(self.lifecycle.notice_exit(machine))
+        self.pools.on_machine_exit(machine)
+        if self.context.coordinator.is_leader:
+            self.context.tasks.spawn(self.lifecycle.on_machine_exit(machine))

@@ -13,4 +13,4 @@ authority    the CA behind the certificates of hosts that get headers
 
 from sandlot.settings import portable_python
 
-portable_python.complete()
+portable_python.install_fallbacks()

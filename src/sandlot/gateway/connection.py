@@ -5,168 +5,179 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 
-from sandlot.gateway import name_service
-from sandlot.gateway.handshakes import Handshake
-from sandlot.gateway.passage import Flow, Passage, ProxyRefused, Refused
-from sandlot.gateway.protocol import DNS_PORT, GATEWAY, PROXY_PORT, STAND_INS
-from sandlot.gateway.sniff import MAX_OPENING, Kind, Opening, sniff
-from sandlot.gateway.verdicts import Target
-from sandlot.gateway.web import Web
-from sandlot.gateway.wire import Wire, join, ready
+from sandlot.gateway import dns_server
+from sandlot.gateway.egress_session import EgressDenied, EgressSession, Flow, UpstreamProxyDenied
+from sandlot.gateway.handshakes import HeldHandshake
+from sandlot.gateway.http_proxy import HttpProxy
+from sandlot.gateway.policy_evaluator import Target
+from sandlot.gateway.protocol import DNS_PORT, GATEWAY_ADDRESS, PROXY_PORT, SYNTHETIC_NETWORK
+from sandlot.gateway.sniff import MAX_SNIFF_BYTES, ProtocolKind, SniffResult, sniff
+from sandlot.gateway.sockets import TcpStream, relay_both_ways, wait_ready
 
 # In seconds
-_FIRST_WORD = 0.1  # after this, the client may be waiting for the server to speak
-_LAST_WORD = 1  # how long a silent client has to give a name that would let it through
-_LAST_WORD_FOR_PROXY = 5  # the same, where the upstream proxy opens no tunnel
-_REST_OF_OPENING = 2
-_HANDSHAKE = 30
+_FIRST_BYTE_TIMEOUT = 0.1  # after this, the client may be waiting for the server to speak
+_SILENT_CLIENT_TIMEOUT = 1  # how long a silent client has to give a name that would let it through
+_SILENT_CLIENT_PROXY_TIMEOUT = 5  # the same, where the upstream proxy opens no tunnel
+_SNIFF_TIMEOUT = 2
+_TLS_HANDSHAKE_TIMEOUT = 30
 
 _WEB_PORTS = (80, 443)
 _ACCESS_DENIED = bytes([21, 3, 3, 0, 2, 2, 49])  # a fatal TLS alert
 
 
-async def serve(passage: Passage, flow: Flow, asked: Target, handshake: Handshake) -> None:
+async def serve(session: EgressSession, flow: Flow, requested: Target, handshake: HeldHandshake) -> None:
     """However it ends early, the client sees a reset."""
     with suppress(OSError):
         try:
-            is_ours = asked.port == DNS_PORT or (asked.address, asked.port) == (GATEWAY, PROXY_PORT)
+            is_ours = requested.port == DNS_PORT or (requested.address, requested.port) == (
+                GATEWAY_ADDRESS,
+                PROXY_PORT,
+            )
             if not is_ours:
-                await _dial_ahead(passage, flow, asked)
+                await _dial_before_accept(session, flow, requested)
             flow.accepted = await handshake.complete()
             if not is_ours:
-                await _Connection(passage, flow, asked).carry()
-            elif asked.port == DNS_PORT:
-                await name_service.serve_stream(passage, flow.client)
-            elif tunnel := await Web(passage, flow, None).serve():
-                await _Connection(passage, flow, tunnel).carry()
-        except Refused as refused:
-            passage.refuse(refused.target, refused.rule)
+                await _Connection(session, flow, requested).relay()
+            elif requested.port == DNS_PORT:
+                await dns_server.serve_tcp(session, flow.client)
+            elif tunnel := await HttpProxy(session, flow, None).serve():
+                await _Connection(session, flow, tunnel).relay()
+        except EgressDenied as refused:
+            session.report_denial(refused.target, refused.rule)
 
 
-async def _dial_ahead(passage: Passage, flow: Flow, asked: Target) -> None:
+async def _dial_before_accept(session: EgressSession, flow: Flow, requested: Target) -> None:
     """Before the client's `connect` returns. Raises OSError if the destination does not accept.
 
     A client that would be refused is let in: it may give a name that is allowed, and can be told the rule.
     """
     try:
-        targets = await _route(passage, asked, Opening(Kind.GREETING))
-    except (Refused, OSError):
+        targets = await _route(session, requested, SniffResult(ProtocolKind.GREETING))
+    except (EgressDenied, OSError):
         return
     # Port 80 need not be open if the request goes to port 443, and proxies open no tunnel to it.
-    if asked.port == 80 and (
-        any(passage.headers(name, 443) for name in passage.names(asked.address))
-        or passage.is_proxied(targets[0])
+    if requested.port == 80 and (
+        any(session.headers_for(name, 443) for name in session.names_for(requested.address))
+        or session.is_proxied(targets[0])
     ):
         return
     try:
-        await passage.dial(flow, targets)
-    except Refused:
-        flow.hang_up()
+        await session.dial(flow, targets)
+    except EgressDenied:
+        flow.close_upstream()
 
 
-async def _route(passage: Passage, asked: Target, opening: Opening) -> list[Target]:
+async def _route(session: EgressSession, requested: Target, sniffed: SniffResult) -> list[Target]:
     """With no name in the opening, those under which the sandbox learned the address are tried."""
-    names = [name] if (name := opening.name or asked.name) else passage.names(asked.address)
+    names = [name] if (name := sniffed.name or requested.name) else session.names_for(requested.address)
     # Many sites share a web server's address, so there a client has to say which one it wants.
-    if not opening.name and opening.kind is not Kind.GREETING and asked.port in _WEB_PORTS:
-        await _require_any_site(passage, asked)
+    if not sniffed.name and sniffed.kind is not ProtocolKind.GREETING and requested.port in _WEB_PORTS:
+        await _require_address_allowed(session, requested)
     for name in names[:-1]:
-        with suppress(Refused):
-            return await passage.route(name, asked.address, asked.port)
-    return await passage.route(names[-1] if names else None, asked.address, asked.port)
+        with suppress(EgressDenied):
+            return await session.route(name, requested.address, requested.port)
+    return await session.route(names[-1] if names else None, requested.address, requested.port)
 
 
-async def _require_any_site(passage: Passage, asked: Target) -> None:
+async def _require_address_allowed(session: EgressSession, requested: Target) -> None:
     """Raises Refused unless the address is allowed whatever its name. A stand-in has no rule of its own."""
-    stands_in = asked.address is not None and asked.address in STAND_INS
-    if not (stands_in and passage.judge.decide(Target(None, None, asked.port)).allowed):
-        await passage.route(None, asked.address, asked.port)
+    is_synthetic = requested.address is not None and requested.address in SYNTHETIC_NETWORK
+    if not (is_synthetic and session.evaluator.decide(Target(None, None, requested.port)).allowed):
+        await session.route(None, requested.address, requested.port)
 
 
 class _Connection:
-    def __init__(self, passage: Passage, flow: Flow, asked: Target) -> None:
-        self._passage = passage
+    def __init__(self, session: EgressSession, flow: Flow, requested: Target) -> None:
+        self._session = session
         self._flow = flow
-        self._asked = asked
+        self._requested = requested
         self._client = flow.client
         # If no name could change the outcome, nothing is waited for and nothing is parsed but a first look.
-        self._careful = (
-            passage.minds_names(asked.port)
-            or not passage.permits(asked.address, asked.port)
-            or (passage.is_proxied(flow.target) if flow.upstream else passage.shared.proxy.https is not None)
+        self._must_inspect = (
+            session.depends_on_name(requested.port)
+            or not session.allows_address(requested.address, requested.port)
+            or (session.is_proxied(flow.target) if flow.upstream else session.shared.proxy.https is not None)
         )
 
-    async def carry(self) -> None:
-        passage, flow, asked = self._passage, self._flow, self._asked
-        opening = await self._opening()
-        if self._is_for_a_proxy(opening):
-            opening = Opening(Kind.OTHER)  # its Host is the proxy's business
-        if opening.kind is Kind.HTTP and (self._careful or passage.minds_names(asked.port)):
-            await Web(passage, flow, asked).serve()
-        elif opening.kind is Kind.TLS and opening.name and passage.headers(opening.name, asked.port):
-            async with self._alerting(opening):
-                await _route(passage, asked, opening)
-            async with asyncio.timeout(_HANDSHAKE):
-                await self._client.secure(passage.shared.authority.context(opening.name))
-            await Web(passage, flow, replace(asked, name=opening.name), secure=True).serve()
+    async def relay(self) -> None:
+        session, flow, requested = self._session, self._flow, self._requested
+        sniffed = await self._sniff_client()
+        if self._is_proxy_request(sniffed):
+            sniffed = SniffResult(ProtocolKind.OTHER)  # its Host is the proxy's business
+        if sniffed.kind is ProtocolKind.HTTP and (
+            self._must_inspect or session.depends_on_name(requested.port)
+        ):
+            await HttpProxy(session, flow, requested).serve()
+        elif (
+            sniffed.kind is ProtocolKind.TLS
+            and sniffed.name
+            and session.headers_for(sniffed.name, requested.port)
+        ):
+            async with self._tls_alert_on_denial(sniffed):
+                await _route(session, requested, sniffed)
+            async with asyncio.timeout(_TLS_HANDSHAKE_TIMEOUT):
+                await self._client.start_tls(session.shared.authority.server_context(sniffed.name))
+            await HttpProxy(session, flow, replace(requested, name=sniffed.name), secure=True).serve()
         else:
             upstream = flow.upstream
-            if not upstream or opening.name or self._careful:  # otherwise there is nothing new to judge
-                async with self._alerting(opening):
-                    upstream = await passage.dial(flow, await _route(passage, asked, opening))
-            flow.opaque = opening.kind in (Kind.TLS, Kind.HTTP)
-            await join(self._client, upstream)
+            if not upstream or sniffed.name or self._must_inspect:  # otherwise there is nothing new to judge
+                async with self._tls_alert_on_denial(sniffed):
+                    upstream = await session.dial(flow, await _route(session, requested, sniffed))
+            flow.opaque = sniffed.kind in (ProtocolKind.TLS, ProtocolKind.HTTP)
+            await relay_both_ways(self._client, upstream)
 
-    def _is_for_a_proxy(self, opening: Opening) -> bool:
+    def _is_proxy_request(self, sniffed: SniffResult) -> bool:
         """Whether the client uses the destination as its proxy, and no request on it needs judging."""
-        passage, asked = self._passage, self._asked
-        if opening.asks_for is None or passage.is_same_host(asked, opening.asks_for):
+        session, requested = self._session, self._requested
+        if sniffed.proxy_authority is None or session.is_same_host(requested, sniffed.proxy_authority):
             return False
-        return asked.port not in _WEB_PORTS or passage.permits(asked.address, asked.port)
+        return requested.port not in _WEB_PORTS or session.allows_address(requested.address, requested.port)
 
-    async def _opening(self) -> Opening:
+    async def _sniff_client(self) -> SniffResult:
         """What the client says first. If it is silent the server is dialled, as it may speak first."""
-        passage, asked = self._passage, self._asked
-        if not await _speaks(self._client, _FIRST_WORD if self._careful and not self._flow.upstream else 0):
+        session, requested = self._session, self._requested
+        if not await _wait_for_data(
+            self._client, _FIRST_BYTE_TIMEOUT if self._must_inspect and not self._flow.upstream else 0
+        ):
             try:
-                upstream = self._flow.upstream or await passage.dial(
-                    self._flow, await _route(passage, asked, Opening(Kind.GREETING))
+                upstream = self._flow.upstream or await session.dial(
+                    self._flow, await _route(session, requested, SniffResult(ProtocolKind.GREETING))
                 )
-            except ProxyRefused:  # it may still carry plain HTTP
-                if not await _speaks(self._client, _LAST_WORD_FOR_PROXY):
+            except UpstreamProxyDenied:  # it may still carry plain HTTP
+                if not await _wait_for_data(self._client, _SILENT_CLIENT_PROXY_TIMEOUT):
                     raise
-            except Refused:
-                hope = passage.some_name_allows(asked.address, asked.port)
-                if not await _speaks(self._client, _LAST_WORD if hope else 0):
+            except EgressDenied:
+                hope = session.some_name_allows(requested.address, requested.port)
+                if not await _wait_for_data(self._client, _SILENT_CLIENT_TIMEOUT if hope else 0):
                     raise
             else:
-                await ready(self._client.socket, upstream.socket)
-                if not self._client.has_news():
-                    return Opening(Kind.GREETING)
+                await wait_ready(self._client.socket, upstream.socket)
+                if not self._client.is_readable():
+                    return SniffResult(ProtocolKind.GREETING)
         data = b""
         with suppress(TimeoutError):
-            async with asyncio.timeout(_REST_OF_OPENING):
-                while len(more := await self._client.peek(len(data), MAX_OPENING)) > len(data):
-                    if (opening := sniff(data := more)) or not self._careful:
-                        return opening or Opening(Kind.OTHER)
-        return Opening(Kind.OTHER)
+            async with asyncio.timeout(_SNIFF_TIMEOUT):
+                while len(more := await self._client.peek(len(data), MAX_SNIFF_BYTES)) > len(data):
+                    if (sniffed := sniff(data := more)) or not self._must_inspect:
+                        return sniffed or SniffResult(ProtocolKind.OTHER)
+        return SniffResult(ProtocolKind.OTHER)
 
     @asynccontextmanager
-    async def _alerting(self, opening: Opening) -> AsyncIterator[None]:
+    async def _tls_alert_on_denial(self, sniffed: SniffResult) -> AsyncIterator[None]:
         """A TLS client is told of a refusal by an alert."""
         try:
             yield
-        except Refused as refused:
-            if opening.kind is not Kind.TLS:
+        except EgressDenied as refused:
+            if sniffed.kind is not ProtocolKind.TLS:
                 raise
-            self._passage.refuse(refused.target, refused.rule)
-            await self._client.part(_ACCESS_DENIED)
+            self._session.report_denial(refused.target, refused.rule)
+            await self._client.send_and_drain(_ACCESS_DENIED)
             raise ConnectionAbortedError from None
 
 
-async def _speaks(client: Wire, patience: float) -> bool:
-    if patience and not client.has_news():
+async def _wait_for_data(client: TcpStream, timeout: float) -> bool:
+    if timeout and not client.is_readable():
         with suppress(TimeoutError):
-            async with asyncio.timeout(patience):
-                await ready(client.socket)
-    return client.has_news()
+            async with asyncio.timeout(timeout):
+                await wait_ready(client.socket)
+    return client.is_readable()

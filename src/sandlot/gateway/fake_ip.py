@@ -10,20 +10,23 @@ import socket
 import time
 from ipaddress import ip_address
 
-from sandlot.model.addresses import BENCHMARKING
+from sandlot.model.addresses import BENCHMARK_NETWORK
 
-_FRESH = 10  # seconds; a VPN can be switched on and off
-_NAME = f"sandlot-{secrets.token_hex(8)}.example.com"
+_CACHE_TTL = 10  # seconds; a VPN can be switched on and off
+_PROBE_NAME = f"sandlot-{secrets.token_hex(8)}.example.com"
 
-_latest: tuple[float, bool] = 0, False
+_cached_result: tuple[float, bool] = 0, False
 
 
 async def in_use() -> bool:
-    global _latest
-    if _latest[0] < time.monotonic():
+    global _cached_result
+    if _cached_result[0] < time.monotonic():
         try:
-            found = await asyncio.get_running_loop().getaddrinfo(_NAME, None, family=socket.AF_INET)
+            found = await asyncio.get_running_loop().getaddrinfo(_PROBE_NAME, None, family=socket.AF_INET)
         except OSError:
             found = []
-        _latest = time.monotonic() + _FRESH, any(ip_address(entry[4][0]) in BENCHMARKING for entry in found)
-    return _latest[1]
+        _cached_result = (
+            time.monotonic() + _CACHE_TTL,
+            any(ip_address(entry[4][0]) in BENCHMARK_NETWORK for entry in found),
+        )
+    return _cached_result[1]

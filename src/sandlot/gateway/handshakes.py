@@ -14,31 +14,38 @@ from contextlib import suppress
 from typing import NamedTuple, Self
 
 from sandlot.gateway.netlink import LOOPBACK
-from sandlot.gateway.wire import Wire
+from sandlot.gateway.sockets import TcpStream
 
 MAX_SYN = 1 << 16
 
 _SYN, _RST, _ACK = 2, 4, 16
 _IP = struct.Struct("!BxH4xBB2x4s4s")  # version, length, time to live, protocol, source, destination
 _TCP = struct.Struct("!HHIIBBH4x")  # ports, sequence, acknowledgement, offset, flags, window
-_CHECKSUM_AT = 16
+_CHECKSUM_OFFSET = 16
 _COMPLETION_TIMEOUT = 10  # seconds; the client may have given up while the destination was dialled
 
 # Classic BPF, as in linux/filter.h. An instruction is a code, two jumps and a constant.
 _SO_ATTACH_FILTER = 26
 _LOAD_WORD, _LOAD_BYTE, _LOAD_BYTE_AFTER_X, _LOAD_X_IP_LENGTH = 0x20, 0x30, 0x50, 0xB1
 _AND, _IF_EQUAL, _RETURN = 0x54, 0x15, 0x06
-_INTERFACE, _FLAGS_AT, _WHOLE = 0xFFFFF008, 13, 0xFFFFFFFF
+_INTERFACE, _FLAGS_OFFSET, _KEEP_PACKET = 0xFFFFF008, 13, 0xFFFFFFFF
 _Instruction = tuple[int, int, int, int]
 
 
-def divert(listener: socket.socket, raw: socket.socket) -> None:
+def divert_syns(listener: socket.socket, raw: socket.socket) -> None:
     """From now on, SYNs from the links reach only `raw`."""
-    _filter(listener, [(_LOAD_BYTE, 0, 0, _FLAGS_AT)], syn=0, other=_WHOLE)  # it sees no IP header
-    _filter(raw, [(_LOAD_X_IP_LENGTH, 0, 0, 0), (_LOAD_BYTE_AFTER_X, 0, 0, _FLAGS_AT)], syn=_WHOLE, other=0)
+    _attach_filter(
+        listener, [(_LOAD_BYTE, 0, 0, _FLAGS_OFFSET)], syn=0, other=_KEEP_PACKET
+    )  # it sees no IP header
+    _attach_filter(
+        raw,
+        [(_LOAD_X_IP_LENGTH, 0, 0, 0), (_LOAD_BYTE_AFTER_X, 0, 0, _FLAGS_OFFSET)],
+        syn=_KEEP_PACKET,
+        other=0,
+    )
 
 
-def _filter(target: socket.socket, load_flags: Sequence[_Instruction], syn: int, other: int) -> None:
+def _attach_filter(target: socket.socket, load_flags: Sequence[_Instruction], syn: int, other: int) -> None:
     """`syn` and `other` are how many bytes to keep of a SYN from a link, and of any other packet."""
     program = [
         *load_flags,
@@ -54,13 +61,13 @@ def _filter(target: socket.socket, load_flags: Sequence[_Instruction], syn: int,
     target.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, pointer)
 
 
-class Ends(NamedTuple):
+class Endpoints(NamedTuple):
     client: tuple[str, int]
     server: tuple[str, int]
 
 
 class Syn(NamedTuple):
-    ends: Ends
+    endpoints: Endpoints
     sequence: int
     header: bytes  # TCP's, with the options. Data that came with it is dropped, and the client resends it.
 
@@ -74,36 +81,36 @@ class Syn(NamedTuple):
         source_port, port, sequence, _, offset, _, _ = _TCP.unpack_from(segment)
         if not _TCP.size <= (length := (offset >> 4) * 4) <= len(segment):
             return None
-        ends = Ends((socket.inet_ntoa(source), source_port), (socket.inet_ntoa(destination), port))
-        return cls(ends, sequence, segment[:length])
+        endpoints = Endpoints((socket.inet_ntoa(source), source_port), (socket.inet_ntoa(destination), port))
+        return cls(endpoints, sequence, segment[:length])
 
 
-class Handshake:
+class HeldHandshake:
     def __init__(self, raw: socket.socket, syn: Syn) -> None:
         self._raw = raw
         self._syn = syn
         self._released = False
-        self._client: Wire | None = None
+        self._client: TcpStream | None = None
         self._accepted = asyncio.Event()
 
-    def absorbs(self, syn: Syn) -> bool:
+    def absorb_retransmit(self, syn: Syn) -> bool:
         """Take another SYN with the same ends. False if it starts a new connection, after this one."""
         if self._client:
             return syn.sequence == self._syn.sequence
         self._syn = syn
         if self._released:
-            self._release()
+            self._replay_syn()
         return True
 
-    async def complete(self) -> Wire:
+    async def complete(self) -> TcpStream:
         """Let the client's `connect` succeed. Raises TimeoutError if it no longer waits."""
-        self._release()
+        self._replay_syn()
         async with asyncio.timeout(_COMPLETION_TIMEOUT):
             await self._accepted.wait()
         assert self._client
         return self._client
 
-    def accept(self, client: Wire) -> bool:
+    def accept(self, client: TcpStream) -> bool:
         """False if it waits for no connection."""
         if self._client or not self._released:
             return False
@@ -116,20 +123,20 @@ class Handshake:
         if self._client:
             self._client.close()
             return
-        (client, client_port), (server, port) = self._syn.ends
+        (client, client_port), (server, port) = self._syn.endpoints
         acknowledged = (self._syn.sequence + 1) % 2**32
         reset = _TCP.pack(port, client_port, 0, acknowledged, _TCP.size << 2, _RST | _ACK, 0)
-        self._send(server, client, reset, via=client)
+        self._send_segment(server, client, reset, via=client)
 
-    def _release(self) -> None:
+    def _replay_syn(self) -> None:
         self._released = True
-        (client, _), (server, _) = self._syn.ends
-        self._send(client, server, self._syn.header, via="127.0.0.1")
+        (client, _), (server, _) = self._syn.endpoints
+        self._send_segment(client, server, self._syn.header, via="127.0.0.1")
 
-    def _send(self, source: str, destination: str, segment: bytes, via: str) -> None:
+    def _send_segment(self, source: str, destination: str, segment: bytes, via: str) -> None:
         """`via` picks the route. The checksum is made anew: over a veth, the kernel leaves it unfinished."""
         addresses = socket.inet_aton(source), socket.inet_aton(destination)
-        before, after = segment[:_CHECKSUM_AT], segment[_CHECKSUM_AT + 2 :]
+        before, after = segment[:_CHECKSUM_OFFSET], segment[_CHECKSUM_OFFSET + 2 :]
         covered = b"".join([*addresses, struct.pack("!HH", socket.IPPROTO_TCP, len(segment)), before, after])
         checksum = (-int.from_bytes(covered) % 0xFFFF).to_bytes(2)
         ip = _IP.pack(0x45, _IP.size + len(segment), 64, socket.IPPROTO_TCP, *addresses)

@@ -6,7 +6,7 @@ import struct
 from ipaddress import IPv4Address
 from typing import Self
 
-from sandlot.model.addresses import BENCHMARKING, Address, is_public
+from sandlot.model.addresses import BENCHMARK_NETWORK, Address, is_public
 
 LOOPBACK = 1  # its index, in every namespace
 
@@ -54,33 +54,33 @@ class Netlink:
 
     def add_veth(self, name: str, mac: bytes, peer: str, peer_mac: bytes, namespace: int, mtu: int) -> None:
         def end(name: str, mac: bytes) -> bytes:
-            facts = {_IFLA_IFNAME: name, _IFLA_ADDRESS: mac, _IFLA_MTU: mtu}
+            fields = {_IFLA_IFNAME: name, _IFLA_ADDRESS: mac, _IFLA_MTU: mtu}
             # Unasked, the kernel makes a queue for each CPU and then takes its time to remove them.
-            facts |= {_IFLA_NUM_TX_QUEUES: 1, _IFLA_NUM_RX_QUEUES: 1}
-            return _LINK.pack(0, 0, 0) + b"".join(_attribute(*fact) for fact in facts.items())  # type: ignore[arg-type]
+            fields |= {_IFLA_NUM_TX_QUEUES: 1, _IFLA_NUM_RX_QUEUES: 1}
+            return _LINK.pack(0, 0, 0) + b"".join(_attribute(*fact) for fact in fields.items())  # type: ignore[arg-type]
 
         other = _attribute(_VETH_INFO_PEER, end(peer, peer_mac) + _attribute(_IFLA_NET_NS_FD, namespace))
         info = _attribute(_IFLA_INFO_KIND, "veth") + _attribute(_IFLA_INFO_DATA, other)
-        self._ask(_RTM_NEWLINK, _CREATE, end(name, mac), _attribute(_IFLA_LINKINFO, info))
+        self._request(_RTM_NEWLINK, _CREATE, end(name, mac), _attribute(_IFLA_LINKINFO, info))
 
-    def index(self, name: str) -> int:
-        answer = self._ask(_RTM_GETLINK, 0, _LINK.pack(0, 0, 0), _attribute(_IFLA_IFNAME, name))
+    def link_index(self, name: str) -> int:
+        answer = self._request(_RTM_GETLINK, 0, _LINK.pack(0, 0, 0), _attribute(_IFLA_IFNAME, name))
         return int(_LINK.unpack_from(answer)[0])
 
-    def set_up(self, link: int) -> None:
-        self._ask(_RTM_NEWLINK, _NLM_F_ACK, _LINK.pack(link, _IFF_UP, _IFF_UP))
+    def set_link_up(self, link: int) -> None:
+        self._request(_RTM_NEWLINK, _NLM_F_ACK, _LINK.pack(link, _IFF_UP, _IFF_UP))
 
     def delete_link(self, name: str) -> None:
-        self._ask(_RTM_DELLINK, _NLM_F_ACK, _LINK.pack(0, 0, 0), _attribute(_IFLA_IFNAME, name))
+        self._request(_RTM_DELLINK, _NLM_F_ACK, _LINK.pack(0, 0, 0), _attribute(_IFLA_IFNAME, name))
 
     def add_address(self, link: int, address: IPv4Address) -> None:
         head = struct.pack("=BB2xi", socket.AF_INET, 32, link)
         both = (_attribute(kind, address.packed) for kind in (_IFA_LOCAL, _IFA_ADDRESS))
-        self._ask(_RTM_NEWADDR, _CREATE, head, *both)
+        self._request(_RTM_NEWADDR, _CREATE, head, *both)
 
     def add_neighbour(self, link: int, address: IPv4Address, mac: bytes) -> None:
         head = struct.pack("=B3xiH2x", socket.AF_INET, link, _NUD_PERMANENT)
-        self._ask(
+        self._request(
             _RTM_NEWNEIGH, _CREATE, head, _attribute(_NDA_DST, address.packed), _attribute(_NDA_LLADDR, mac)
         )
 
@@ -88,44 +88,44 @@ class Netlink:
         head = _ROUTE.pack(
             socket.AF_INET, 32, _RT_TABLE_MAIN, _RTPROT_STATIC, _RT_SCOPE_LINK, _RTN_UNICAST, 0
         )
-        self._ask(
+        self._request(
             _RTM_NEWROUTE, _CREATE, head, _attribute(_RTA_DST, address.packed), _attribute(_RTA_OIF, link)
         )
 
     def add_default_route(self, link: int, via: IPv4Address) -> None:
         kind = _RT_SCOPE_UNIVERSE, _RTN_UNICAST, _RTNH_F_ONLINK
         head = _ROUTE.pack(socket.AF_INET, 0, _RT_TABLE_MAIN, _RTPROT_STATIC, *kind)
-        self._ask(
+        self._request(
             _RTM_NEWROUTE, _CREATE, head, _attribute(_RTA_GATEWAY, via.packed), _attribute(_RTA_OIF, link)
         )
 
-    def deliver_marked(self, mark: int, table: int) -> None:
+    def route_marked_locally(self, mark: int, table: int) -> None:
         """Treat each packet with this mark as meant for this namespace, whatever its address."""
         route = _ROUTE.pack(socket.AF_INET, 0, table, _RTPROT_STATIC, _RT_SCOPE_HOST, _RTN_LOCAL, 0)
-        self._ask(_RTM_NEWROUTE, _CREATE, route, _attribute(_RTA_OIF, LOOPBACK))
+        self._request(_RTM_NEWROUTE, _CREATE, route, _attribute(_RTA_OIF, LOOPBACK))
         rule = _ROUTE.pack(socket.AF_INET, 0, table, 0, 0, _FR_ACT_TO_TBL, 0)
-        self._ask(_RTM_NEWRULE, _CREATE, rule, _attribute(_FRA_FWMARK, mark))
+        self._request(_RTM_NEWRULE, _CREATE, rule, _attribute(_FRA_FWMARK, mark))
 
     def is_local(self, address: Address) -> bool:
         """Whether a connection to it would end on this host. The kernel is asked, and no packet is sent."""
         return self._route_type(address) == _RTN_LOCAL
 
-    def is_nearby(self, address: Address) -> bool:
+    def is_local_or_lan(self, address: Address) -> bool:
         """Whether it is the host's own, or private with a route to it. No proxy is asked for these."""
         kind = self._route_type(address)
-        private = not is_public(address) and address not in BENCHMARKING
+        private = not is_public(address) and address not in BENCHMARK_NETWORK
         return kind == _RTN_LOCAL or address.is_loopback or (private and kind is not None)
 
     def _route_type(self, address: Address) -> int | None:
         family = socket.AF_INET if address.version == 4 else socket.AF_INET6
         head = _ROUTE.pack(family, address.max_prefixlen, 0, 0, 0, 0, 0)
         try:
-            answer = self._ask(_RTM_GETROUTE, 0, head, _attribute(_RTA_DST, address.packed))
+            answer = self._request(_RTM_GETROUTE, 0, head, _attribute(_RTA_DST, address.packed))
         except OSError:  # there is no route to it
             return None
         return int(_ROUTE.unpack_from(answer)[5])
 
-    def _ask(self, kind: int, flags: int, *parts: bytes) -> bytes:
+    def _request(self, kind: int, flags: int, *parts: bytes) -> bytes:
         body = b"".join(parts)
         self._socket.send(_HEADER.pack(_HEADER.size + len(body), kind, flags | _NLM_F_REQUEST, 0, 0) + body)
         answer = self._socket.recv(65536)

@@ -6,15 +6,15 @@ import os
 import dns.asyncbackend
 import dns.rdata
 
-from sandlot.gateway.authority import Authority
+from sandlot.gateway.certificate_authority import CertificateAuthority
 
 
-def give_up_root(id: int) -> None:
+def drop_privileges(id: int) -> None:
     """What libraries import at first use is imported now: later it may be unreadable, or upgraded."""
     codecs.lookup("idna")
     dns.asyncbackend.set_default_backend("asyncio")
     dns.rdata.load_all_types()  # type: ignore[no-untyped-call]
-    Authority(bytes(32)).context("example.com")
+    CertificateAuthority(bytes(32)).server_context("example.com")
     os.chdir("/")
     os.setgroups([])
     os.setresgid(id, id, id)

@@ -19,19 +19,19 @@ VERSION = 2
 MAX_LINE = 16 << 20
 
 # The descriptors that the gateway starts with. A server of any version finds the namespace at this number.
-NAMESPACE_FD, CONTROL_FD, STREAMS_FD, QUERIES_FD, HANDSHAKES_FD = range(3, 8)
+NAMESPACE_FD, CONTROL_FD, TCP_FD, DNS_FD, RAW_FD = range(3, 8)
 
 # Both are reserved for benchmarks. If the host's network uses them too, its names get stand-ins.
-LINKS = IPv4Network("198.18.0.0/16")
-STAND_INS = IPv4Network("198.19.0.0/16")  # for names with no address that a sandbox could dial itself
-GATEWAY = LINKS[1]
+VETH_NETWORK = IPv4Network("198.18.0.0/16")
+SYNTHETIC_NETWORK = IPv4Network("198.19.0.0/16")  # for names with no address that a sandbox could dial itself
+GATEWAY_ADDRESS = VETH_NETWORK[1]
 
-STREAMS_PORT = 1
+TCP_PORT = 1
 DNS_PORT = 53
 PROXY_PORT = 3128
 GATEWAY_NAME = "gateway.sandlot.internal"
 HOST_NAME = "host.sandlot.internal"
 
 
-def line(op: str, **fields: Any) -> bytes:
+def encode_message(op: str, **fields: Any) -> bytes:
     return json.dumps({"op": op, **fields}).encode() + b"\n"

@@ -19,15 +19,15 @@ from dns.rdatatype import AAAA, A, RdataType
 from sandlot.gateway.protocol import HOST_NAME
 from sandlot.model.addresses import Address
 
-_FRESH = 30  # seconds
-_KEPT = 256
-_AT_ONCE = 8  # for one sandbox, so that its slow names leave threads for the others
-_PATIENCE = 2  # seconds for each name server
+_CACHE_TTL = 30  # seconds
+_CACHE_SIZE = 256
+_MAX_CONCURRENT = 8  # for one sandbox, so that its slow names leave threads for the others
+_SERVER_TIMEOUT = 2  # seconds for each name server
 
 _QUICK_TIMEOUT = 1.5  # seconds; a client asks again after 2.5 or 5
-_UNKNOWN_FOR = 60  # seconds
+_NEGATIVE_CACHE_TTL = 60  # seconds
 
-_threads = ThreadPoolExecutor(256, "lookup")
+_executor = ThreadPoolExecutor(256, "lookup")
 
 
 class NoAnswer(OSError):
@@ -38,22 +38,25 @@ class Resolver:
     def __init__(self, servers: Sequence[str] | None = None) -> None:
         """With None, it is the host's."""
         self._servers = servers
-        self._known: dict[str, tuple[float, list[Address]]] = {}
-        self._turns = asyncio.Semaphore(_AT_ONCE)
+        self._cache: dict[str, tuple[float, list[Address]]] = {}
+        self._semaphore = asyncio.Semaphore(_MAX_CONCURRENT)
 
-    async def addresses(self, name: str, optional: bool = False) -> list[Address]:
+    async def resolve(self, name: str, optional: bool = False) -> list[Address]:
         """IPv4 first. Empty if there is no such name, or if it is `optional` and no answer comes quickly."""
         if name == HOST_NAME:
             return [ip_address("127.0.0.1")]
-        async with self._turns:
-            until, found = self._known.get(name, (0.0, []))
+        async with self._semaphore:
+            until, found = self._cache.get(name, (0.0, []))
             if until < time.monotonic() or not (found or optional):
-                found = await self._ask(name, optional)
+                found = await self._lookup(name, optional)
                 found = sorted(dict.fromkeys(found), key=lambda address: address.version)[:16]
-                if len(self._known) >= _KEPT:
-                    self._known.clear()
+                if len(self._cache) >= _CACHE_SIZE:
+                    self._cache.clear()
                 if found or optional:
-                    self._known[name] = time.monotonic() + (_FRESH if found else _UNKNOWN_FOR), found
+                    self._cache[name] = (
+                        time.monotonic() + (_CACHE_TTL if found else _NEGATIVE_CACHE_TTL),
+                        found,
+                    )
         return found
 
     async def query(self, name: str, kind: RdataType) -> dns.message.Message:
@@ -61,24 +64,24 @@ class Resolver:
         question = dns.message.make_query(dns.name.from_text(name), kind, use_edns=0)
         for server in _host_servers() if self._servers is None else self._servers:
             with suppress(dns.exception.DNSException, OSError, EOFError, ValueError):
-                answer, _ = await dns.asyncquery.udp_with_fallback(question, server, _PATIENCE)
+                answer, _ = await dns.asyncquery.udp_with_fallback(question, server, _SERVER_TIMEOUT)
                 if answer.rcode() in (dns.rcode.NOERROR, dns.rcode.NXDOMAIN):
                     return answer
         raise NoAnswer(f"no name server answered for {name}")
 
-    async def _ask(self, name: str, optional: bool) -> list[Address]:
-        asking = self._ask_host(name) if self._servers is None else self._ask_servers(name)
+    async def _lookup(self, name: str, optional: bool) -> list[Address]:
+        asking = self._lookup_on_host(name) if self._servers is None else self._lookup_at_servers(name)
         if not optional:
             return await asking
         with suppress(NoAnswer, TimeoutError):
             return await asyncio.wait_for(asking, _QUICK_TIMEOUT)
         return []
 
-    async def _ask_host(self, name: str) -> list[Address]:
+    async def _lookup_on_host(self, name: str) -> list[Address]:
         """Through the C library, so that the host's /etc/hosts and its VPN's names count."""
         try:
             found = await asyncio.get_running_loop().run_in_executor(
-                _threads, socket.getaddrinfo, name.encode(), None, 0, socket.SOCK_STREAM
+                _executor, socket.getaddrinfo, name.encode(), None, 0, socket.SOCK_STREAM
             )
         except socket.gaierror as error:
             if error.errno in (socket.EAI_NONAME, socket.EAI_NODATA):
@@ -86,7 +89,7 @@ class Resolver:
             raise NoAnswer(f"no name server answered for {name}") from None
         return [ip_address(entry[4][0]) for entry in found]
 
-    async def _ask_servers(self, name: str) -> list[Address]:
+    async def _lookup_at_servers(self, name: str) -> list[Address]:
         for kind in A, AAAA:
             sets = (await self.query(name, kind)).answer
             if found := [ip_address(it.to_text()) for each in sets if each.rdtype == kind for it in each]:

@@ -4,13 +4,13 @@ import re
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from sandlot.model.network import host_name
+from sandlot.model.network import normalize_hostname
 
-MAX_OPENING = 32768
+MAX_SNIFF_BYTES = 32768
 
 _MAX_RECORDS = 64
 _REQUEST_LINE = re.compile(rb"[A-Z-]{3,20} [!-~]+ HTTP/1\.[01]\r?\n")
-_PART_OF_ONE = re.compile(rb"[A-Z-]{0,20}|[A-Z-]{3,20} [!-~]*(?: [HTP/1.0]{0,8}\r?)?")
+_PARTIAL_REQUEST_LINE = re.compile(rb"[A-Z-]{0,20}|[A-Z-]{3,20} [!-~]*(?: [HTP/1.0]{0,8}\r?)?")
 _PROXY_REQUEST = re.compile(rb"(?:CONNECT |[A-Z-]+ [A-Za-z]+://)([^/?# ]*)")
 _END_OF_HEAD = re.compile(rb"\n\r?\n")
 _HOST = re.compile(rb"\nhost:([^\n]*)", re.IGNORECASE)
@@ -18,7 +18,7 @@ _AUTHORITY = re.compile(r"(?:\[([^\]]*)\]|([^:]*))(?::([0-9]{1,5}))?")
 _HANDSHAKE, _CLIENT_HELLO, _SERVER_NAME = 22, 1, 0
 
 
-class Kind(Enum):
+class ProtocolKind(Enum):
     TLS = auto()
     HTTP = auto()
     GREETING = auto()  # a protocol in which the server speaks unasked, as in SSH
@@ -26,17 +26,19 @@ class Kind(Enum):
 
 
 @dataclass(frozen=True, slots=True)
-class Opening:
-    kind: Kind
+class SniffResult:
+    kind: ProtocolKind
     name: str | None = None
-    asks_for: bytes | None = None  # the authority in a request as a proxy gets it: CONNECT, or a whole URL
+    proxy_authority: bytes | None = (
+        None  # the authority in a request as a proxy gets it: CONNECT, or a whole URL
+    )
 
 
-def sniff(data: bytes) -> Opening | None:
+def sniff(data: bytes) -> SniffResult | None:
     """None while more bytes could change the answer, which they cannot from MAX_OPENING on."""
-    data = data[:MAX_OPENING]
-    opening = _tls(data) if data[:1] == bytes([_HANDSHAKE]) else _text(data)
-    return opening or (Opening(Kind.OTHER) if len(data) == MAX_OPENING else None)
+    data = data[:MAX_SNIFF_BYTES]
+    sniffed = _sniff_tls(data) if data[:1] == bytes([_HANDSHAKE]) else _sniff_plaintext(data)
+    return sniffed or (SniffResult(ProtocolKind.OTHER) if len(data) == MAX_SNIFF_BYTES else None)
 
 
 def split_authority(text: bytes) -> tuple[str, int | None]:
@@ -47,59 +49,59 @@ def split_authority(text: bytes) -> tuple[str, int | None]:
     return match[1] or match[2] or "", int(match[3]) if match[3] else None
 
 
-def _text(data: bytes) -> Opening | None:
+def _sniff_plaintext(data: bytes) -> SniffResult | None:
     if data.startswith(b"SSH-"):
-        return Opening(Kind.GREETING)
+        return SniffResult(ProtocolKind.GREETING)
     if not _REQUEST_LINE.match(data):
-        return None if _PART_OF_ONE.fullmatch(data) else Opening(Kind.OTHER)
+        return None if _PARTIAL_REQUEST_LINE.fullmatch(data) else SniffResult(ProtocolKind.OTHER)
     if not (end := _END_OF_HEAD.search(data)):
         return None
     hosts = _HOST.findall(data, 0, end.end())
-    name = host_name(split_authority(hosts[0])[0]) if len(hosts) == 1 else None
-    asked = _PROXY_REQUEST.match(data)
-    return Opening(Kind.HTTP, name, asked[1] if asked else None)
+    name = normalize_hostname(split_authority(hosts[0])[0]) if len(hosts) == 1 else None
+    requested = _PROXY_REQUEST.match(data)
+    return SniffResult(ProtocolKind.HTTP, name, requested[1] if requested else None)
 
 
-def _tls(data: bytes) -> Opening | None:
+def _sniff_tls(data: bytes) -> SniffResult | None:
     """A hello may be cut into several records."""
     hello, at, records = bytearray(), 0, 0
     while len(hello) < 4 or len(hello) < 4 + int.from_bytes(hello[1:4]):
         head = data[at : at + 5]
         records += 1
         if not bytes([_HANDSHAKE, 3]).startswith(head[:2]) or records > _MAX_RECORDS:
-            return Opening(Kind.OTHER)
+            return SniffResult(ProtocolKind.OTHER)
         end = at + 5 + int.from_bytes(head[3:])
         if len(data) < end:
             return None
         hello += data[at + 5 : end]
         at = end
     if hello[0] != _CLIENT_HELLO:
-        return Opening(Kind.OTHER)
+        return SniffResult(ProtocolKind.OTHER)
     try:
-        return Opening(Kind.TLS, _server_name(bytes(hello[4 : 4 + int.from_bytes(hello[1:4])])))
+        return SniffResult(ProtocolKind.TLS, _parse_sni(bytes(hello[4 : 4 + int.from_bytes(hello[1:4])])))
     except ValueError:
-        return Opening(Kind.TLS)
+        return SniffResult(ProtocolKind.TLS)
 
 
-def _server_name(hello: bytes) -> str | None:
+def _parse_sni(hello: bytes) -> str | None:
     """None unless there is exactly one: with two, a server might read another than the one judged."""
     at = 2 + 32  # the version and the random bytes
     for width in 1, 2, 1:  # the session, the ciphers and the compression methods
-        _, at = _vector(hello, at, width)
-    extensions, _ = _vector(hello, at, 2)
+        _, at = _read_vector(hello, at, width)
+    extensions, _ = _read_vector(hello, at, 2)
     found, at = [], 0
     while at < len(extensions):
         kind = int.from_bytes(extensions[at : at + 2])
-        value, at = _vector(extensions, at + 2, 2)
+        value, at = _read_vector(extensions, at + 2, 2)
         if kind == _SERVER_NAME:
             found.append(value)
     if len(found) != 1:
         return None
-    name, end = _vector(found[0], 3, 2)  # after the list's length and the name's type
-    return host_name(name.decode("latin-1")) if end == len(found[0]) else None
+    name, end = _read_vector(found[0], 3, 2)  # after the list's length and the name's type
+    return normalize_hostname(name.decode("latin-1")) if end == len(found[0]) else None
 
 
-def _vector(data: bytes, at: int, width: int) -> tuple[bytes, int]:
+def _read_vector(data: bytes, at: int, width: int) -> tuple[bytes, int]:
     end = at + width + int.from_bytes(data[at : at + width])
     if end > len(data):
         raise ValueError("a length points past the end")

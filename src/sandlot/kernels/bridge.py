@@ -15,14 +15,14 @@ from functools import partial
 from typing import Any
 
 from . import protocol
-from .kernel import BEGUN, Died, Event, Kernel, failure
-from .piped import Bash, Node
+from .kernel import BEGUN, Event, Kernel, KernelDied, error_event
+from .piped import BashKernel, NodeKernel
 
-_GRACE = 5  # seconds past its timeout at which code that ignores the interrupt loses its kernel
-_SETTLE = 0.05  # seconds from a kernel's word that it has begun until it surely has
-_PIECE = 64 << 10  # characters of output in one event
+_KILL_GRACE = 5  # seconds past its timeout at which code that ignores the interrupt loses its kernel
+_INTERRUPT_DELAY = 0.05  # seconds from a kernel's word that it has begun until it surely has
+_CHUNK_CHARS = 64 << 10  # characters of output in one event
 _TICK = 0.1  # seconds between looks at a run's timeout
-_LONGEST_TICK = 0.3  # the rest of a longer one was a pause of the sandbox, which does not count
+_MAX_TICK = 0.3  # the rest of a longer one was a pause of the sandbox, which does not count
 
 
 @dataclass
@@ -43,25 +43,25 @@ class Bridge:
         self._language = language
         self._loop = asyncio.get_running_loop()
         self._runs: list[_Run] = []  # the first is under way
-        self._more = asyncio.Event()
-        self._restarts = self._count = 0
+        self._run_queued = asyncio.Event()
+        self._restarts = self._execution_count = 0
 
     async def serve(self) -> None:
-        threading.Thread(target=self._listen, daemon=True).start()
+        threading.Thread(target=self._read_requests, daemon=True).start()
         try:
             await self._start()
-        except Died as error:
-            _say(protocol.START, failure("NoKernel", str(error)))
+        except KernelDied as error:
+            _write_event(protocol.START, error_event("NoKernel", str(error)))
             return
         finally:
-            _say(protocol.START, {"type": "end"})
-        while await self._more.wait():
-            self._more.clear()
+            _write_event(protocol.START, {"type": "end"})
+        while await self._run_queued.wait():
+            self._run_queued.clear()
             while self._runs:
-                await self._perform(self._runs[0])
+                await self._execute(self._runs[0])
 
     async def _start(self) -> None:
-        self._kernel, self._count = _kernel_for(self._language), 0
+        self._kernel, self._execution_count = _kernel_for(self._language), 0
         await self._kernel.start()
 
     async def _restart(self) -> None:
@@ -69,32 +69,32 @@ class Bridge:
         self._restarts += 1
         await self._start()
 
-    def _listen(self) -> None:
+    def _read_requests(self) -> None:
         for line in sys.stdin.buffer:
             with suppress(ValueError):
-                self._loop.call_soon_threadsafe(self._take, json.loads(line))
+                self._loop.call_soon_threadsafe(self._handle_request, json.loads(line))
 
-    def _take(self, request: dict[str, Any]) -> None:
+    def _handle_request(self, request: dict[str, Any]) -> None:
         for earlier in self._runs:  # the server sends one at a time, so no one waits for these any more
             if not (request and earlier.interrupted):
                 self._interrupt(earlier)
         if request:
             self._runs.append(run := _Run(**request, restarts=self._restarts))
-            self._more.set()
+            self._run_queued.set()
             if run.timeout:
-                run.timers.append(_after_running(run.timeout, partial(self._expire, run)))
+                run.timers.append(_call_after_run_time(run.timeout, partial(self._on_timeout, run)))
 
     def _interrupt(self, run: _Run) -> None:
         run.interrupted = True
         if run.begun:
             self._kernel.signal(signal.SIGINT)
 
-    def _expire(self, run: _Run) -> None:
+    def _on_timeout(self, run: _Run) -> None:
         run.timed_out = True
         self._interrupt(run)
-        run.timers.append(_after_running(_GRACE, lambda: self._kernel.signal(signal.SIGKILL)))
+        run.timers.append(_call_after_run_time(_KILL_GRACE, lambda: self._kernel.signal(signal.SIGKILL)))
 
-    async def _perform(self, run: _Run) -> None:
+    async def _execute(self, run: _Run) -> None:
         def begin() -> None:
             run.begun = True
             if run.interrupted:
@@ -102,39 +102,39 @@ class Bridge:
 
         def emit(event: Event) -> None:
             if event == BEGUN:
-                run.timers.append(self._loop.call_later(_SETTLE, begin))
+                run.timers.append(self._loop.call_later(_INTERRUPT_DELAY, begin))
             else:
-                _say(run.run, event)
+                _write_event(run.run, event)
 
         if self._kernel.exit_code() is not None:
             await self._restart()
-        count, death = self._count, None
+        count, death = self._execution_count, None
         try:
             if run.interrupted:
-                emit(failure("Interrupted", "The code was interrupted before it began."))
+                emit(error_event("Interrupted", "The code was interrupted before it began."))
             else:
-                count = self._count = count + 1
+                count = self._execution_count = count + 1
                 await self._kernel.execute(run.code, run.env, emit)
-        except Died as error:
+        except KernelDied as error:
             death = "The code went on after its timeout." if run.timed_out else str(error)
         self._runs.remove(run)
         for timer in run.timers:
             timer.cancel()
         if death:
-            emit(failure("KernelDied", f"{death} The context starts afresh, without its variables."))
+            emit(error_event("KernelDied", f"{death} The context starts afresh, without its variables."))
             await self._restart()
         restarted = self._restarts > run.restarts
         emit({"type": "end", "execution_count": count, "timed_out": run.timed_out, "restarted": restarted})
 
 
-def _after_running(seconds: float, callback: Callable[[], None]) -> asyncio.Task[None]:
+def _call_after_run_time(seconds: float, callback: Callable[[], None]) -> asyncio.Task[None]:
     """Call it once the sandbox has run for this long."""
 
     async def count_down(left: float) -> None:
         while left > 0:
             began = time.monotonic()
             await asyncio.sleep(min(left, _TICK))
-            left -= min(time.monotonic() - began, _LONGEST_TICK)
+            left -= min(time.monotonic() - began, _MAX_TICK)
         callback()
 
     return asyncio.create_task(count_down(seconds))
@@ -142,54 +142,60 @@ def _after_running(seconds: float, callback: Callable[[], None]) -> asyncio.Task
 
 def _kernel_for(language: str) -> Kernel:
     if language == "bash":
-        return Bash()
+        return BashKernel()
     if language != "python":
-        return Node(language)
+        return NodeKernel(language)
     try:
-        from .jupyter import Jupyter
+        from .jupyter import JupyterKernel
     except ImportError:
-        raise Died("Python needs ipykernel: run pip install ipykernel.") from None
-    return Jupyter()
+        raise KernelDied("Python needs ipykernel: run pip install ipykernel.") from None
+    return JupyterKernel()
 
 
-def _say(run: str, event: Event) -> None:
+def _write_event(run: str, event: Event) -> None:
     """It blocks while the server's client is behind."""
     if event["type"] in ("stdout", "stderr"):
         text = event["text"]
-        lines = [_line(run, {**event, "text": text[at : at + _PIECE]}) for at in range(0, len(text), _PIECE)]
+        lines = [
+            _encode_line(run, {**event, "text": text[at : at + _CHUNK_CHARS]})
+            for at in range(0, len(text), _CHUNK_CHARS)
+        ]
     elif event["type"] == "error":
-        lines = [_line(run, _fitted_error(event))]
+        lines = [_encode_line(run, _truncate_error(event))]
     else:
-        lines = [_fitted(run, event)]
+        lines = [_encode_within_limits(run, event)]
     sys.stdout.buffer.writelines(lines)
     sys.stdout.buffer.flush()
 
 
-def _fitted_error(event: Event) -> Event:
-    fields = {name: _shortened(event[name], limit) for name, limit in protocol.MAX_ERROR_BYTES.items()}
+def _truncate_error(event: Event) -> Event:
+    fields = {name: _truncate_middle(event[name], limit) for name, limit in protocol.MAX_ERROR_BYTES.items()}
     return {**event, **fields, "truncated": any(text != event[name] for name, text in fields.items())}
 
 
-def _shortened(text: str, limit: int) -> str:
+def _truncate_middle(text: str, limit: int) -> str:
     """Over `limit` bytes of JSON, its middle is replaced by a note that says so."""
     shown, kept = text, len(text)
-    while (size := len(_line("", shown))) > limit:
+    while (size := len(_encode_line("", shown))) > limit:
         kept = kept * (limit - 100) // size
         head, tail = text[: kept - kept // 4], text[len(text) - kept // 4 :]
         shown = f"{head}\n[truncated: {len(text) - kept} characters left out]\n{tail}"
     return shown
 
 
-def _fitted(run: str, event: Event) -> bytes:
+def _encode_within_limits(run: str, event: Event) -> bytes:
     """Without its largest formats, if it would be too much."""
-    while len(line := _line(run, event)) > protocol.MAX_BYTES or protocol.values(line) > protocol.MAX_VALUES:
-        largest = max(event, key=lambda name: len(_line(run, event[name])))
+    while (
+        len(line := _encode_line(run, event)) > protocol.MAX_BYTES
+        or protocol.count_values(line) > protocol.MAX_VALUES
+    ):
+        largest = max(event, key=lambda name: len(_encode_line(run, event[name])))
         event["omitted"] = [*event.get("omitted", ()), largest]
         del event[largest]
     return line
 
 
-def _line(run: str, value: object) -> bytes:
+def _encode_line(run: str, value: object) -> bytes:
     return f"{run} {json.dumps(value, ensure_ascii=False, separators=(',', ':'))}\n".encode(errors="replace")
 
 

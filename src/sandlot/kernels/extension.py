@@ -16,26 +16,26 @@ from IPython import get_ipython  # type: ignore[import-not-found]
 _MAX_VALUES = 200_000
 _MAX_DEPTH = 32
 
-_lent: dict[str, str | None] = {}
+_saved_env: dict[str, str | None] = {}
 
 
 def lend(env: dict[str, str]) -> None:
-    _lent.update({name: os.environ.get(name) for name in env})
+    _saved_env.update({name: os.environ.get(name) for name in env})
     os.environ.update(env)
 
 
 def take_back() -> None:
-    while _lent:
-        name, value = _lent.popitem()
+    while _saved_env:
+        name, value = _saved_env.popitem()
         os.environ.pop(name, None)
         os.environ.update({} if value is None else {name: value})
 
 
-def _refuse(value: object) -> str:
+def _raise_type_error(value: object) -> str:
     raise TypeError
 
 
-def _plain(whole: object, other: Callable[[object], str]) -> Any:
+def _to_jsonable(whole: object, other: Callable[[object], str]) -> Any:
     """As JSON can hold it, or an exception."""
     room, numpy, pandas = _MAX_VALUES, sys.modules.get("numpy"), sys.modules.get("pandas")
 
@@ -62,26 +62,30 @@ def _plain(whole: object, other: Callable[[object], str]) -> Any:
     return convert(whole, 0)
 
 
-def _more_formats(value: Any) -> dict[str, Any]:
+def _extra_formats(value: Any) -> dict[str, Any]:
     """A library that the code has not imported cannot have made the value, so none is imported to ask."""
     pandas, figures = sys.modules.get("pandas"), sys.modules.get("matplotlib.figure")
     if pandas and isinstance(value, pandas.DataFrame) and value.size <= _MAX_VALUES:
         columns = {name: column.tolist() for name, column in value.items()}
-        return {"application/vnd.sandlot.data+json": _plain(columns, str)}
+        return {"application/vnd.sandlot.data+json": _to_jsonable(columns, str)}
     if figures and isinstance(value, figures.Figure):
         from e2b_charts import chart_figure_to_dict  # type: ignore[import-not-found]
 
-        return {"application/vnd.sandlot.chart+json": _plain(chart_figure_to_dict(value), str)}
-    return {"application/json": _plain(value, _refuse)} if isinstance(value, (list, dict)) else {}
+        return {"application/vnd.sandlot.chart+json": _to_jsonable(chart_figure_to_dict(value), str)}
+    return (
+        {"application/json": _to_jsonable(value, _raise_type_error)}
+        if isinstance(value, (list, dict))
+        else {}
+    )
 
 
 def _format(value: Any, *arguments: Any, **options: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    formats, metadata = _usual(value, *arguments, **options)
+    formats, metadata = _original_format(value, *arguments, **options)
     with suppress(Exception):  # the usual formats are enough
-        formats = formats and {**_more_formats(value), **formats}
+        formats = formats and {**_extra_formats(value), **formats}
     return formats, metadata
 
 
 get_ipython().ask_exit = sys.exit  # left alone, exit() would end the kernel during some later run
 _formatter = get_ipython().display_formatter
-_usual, _formatter.format = _formatter.format, _format
+_original_format, _formatter.format = _formatter.format, _format

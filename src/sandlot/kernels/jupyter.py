@@ -13,17 +13,19 @@ import ipykernel  # type: ignore[import-not-found]  # noqa: F401
 import zmq  # type: ignore[import-not-found]
 from jupyter_client.manager import AsyncKernelManager  # type: ignore[import-not-found]
 
-from .kernel import BEGUN, Died, Emit, Event, died, failure
+from .kernel import BEGUN, Emit, Event, KernelDied, error_event, kernel_died_error
 
 _HERE = Path(__file__).parent
 _ARGUMENTS = ["--InteractiveShell.colors=nocolor", "--HistoryManager.hist_file=:memory:"]
-_POLL = 0.1  # seconds between looks at whether it lives
+_POLL_INTERVAL = 0.1  # seconds between looks at whether it lives
 
 # These leave no name behind in the user's own namespace.
 _SHELL = "__import__('IPython').get_ipython()"
-_EXTEND = f"exec({(_HERE / 'extension.py').read_text()!r}, vars({_SHELL}).setdefault('sandlot', {{}}))"
+_LOAD_EXTENSION = (
+    f"exec({(_HERE / 'extension.py').read_text()!r}, vars({_SHELL}).setdefault('sandlot', {{}}))"
+)
 
-_TEXTS = {
+_TEXT_FORMATS = {
     "text/plain": "text",
     "text/html": "html",
     "text/markdown": "markdown",
@@ -34,18 +36,18 @@ _TEXTS = {
     "application/pdf": "pdf",
     "application/javascript": "javascript",
 }
-_VALUES = {
+_JSON_FORMATS = {
     "application/json": "json",
     "application/vnd.sandlot.data+json": "data",
     "application/vnd.sandlot.chart+json": "chart",
 }
 
 
-class Jupyter:
+class JupyterKernel:
     async def start(self) -> None:
         place = str(_HERE / "kernel")
         self._manager = AsyncKernelManager(transport="ipc", ip=place, connection_file=f"{place}.json")
-        self._pumps: list[asyncio.Task[None]] = []
+        self._reader_tasks: list[asyncio.Task[None]] = []
         self._current: tuple[str, Emit, asyncio.Event] | None = None
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         await self._manager.start_kernel(extra_arguments=_ARGUMENTS, **quiet)
@@ -57,16 +59,16 @@ class Jupyter:
         try:
             await self._client.wait_for_ready()
         except RuntimeError:
-            raise Died("ipykernel did not start. Try python3 -m ipykernel to see why.") from None
-        self._pumps = [asyncio.create_task(it) for it in (self._hear_output(), self._drop_replies())]
-        await self._ask(_EXTEND)
+            raise KernelDied("ipykernel did not start. Try python3 -m ipykernel to see why.") from None
+        self._reader_tasks = [asyncio.create_task(it) for it in (self._read_iopub(), self._drop_replies())]
+        await self._run_code(_LOAD_EXTENSION)
 
     async def execute(self, code: str, env: dict[str, str], emit: Emit) -> None:
         if env:
-            await self._ask(f"{_SHELL}.sandlot['lend']({env!r})")
-        await self._ask(code, emit)
+            await self._run_code(f"{_SHELL}.sandlot['lend']({env!r})")
+        await self._run_code(code, emit)
         if env:
-            await self._ask(f"{_SHELL}.sandlot['take_back']()")
+            await self._run_code(f"{_SHELL}.sandlot['take_back']()")
 
     def exit_code(self) -> int | None:
         return self._process.poll()
@@ -76,28 +78,28 @@ class Jupyter:
             os.killpg(self._process.pid, number)
 
     async def close(self) -> None:
-        for pump in self._pumps:
+        for pump in self._reader_tasks:
             pump.cancel()
         self._client.stop_channels()
         await self._manager.shutdown_kernel(now=True)
 
-    async def _ask(self, code: str, emit: Emit | None = None) -> None:
+    async def _run_code(self, code: str, emit: Emit | None = None) -> None:
         id = self._client.execute(code, silent=not emit, allow_stdin=False, stop_on_error=False)
         self._current = id, emit or (lambda _: None), (idle := asyncio.Event())
         while not idle.is_set():
             if (status := self.exit_code()) is not None:
-                raise died(status)
+                raise kernel_died_error(status)
             with suppress(asyncio.TimeoutError):
-                await asyncio.wait_for(idle.wait(), _POLL)
+                await asyncio.wait_for(idle.wait(), _POLL_INTERVAL)
 
-    async def _hear_output(self) -> None:
+    async def _read_iopub(self) -> None:
         while message := await self._client.get_iopub_msg():
             if self._current and message["parent_header"].get("msg_id") == self._current[0]:
                 _, emit, idle = self._current
                 if message["content"].get("execution_state") == "idle":
                     self._current = None
                     idle.set()
-                elif event := _event(message["msg_type"], message["content"]):
+                elif event := _to_event(message["msg_type"], message["content"]):
                     emit(event)
 
     async def _drop_replies(self) -> None:
@@ -105,18 +107,18 @@ class Jupyter:
             pass
 
 
-def _event(kind: str, content: dict[str, Any]) -> Event | None:
+def _to_event(kind: str, content: dict[str, Any]) -> Event | None:
     if kind == "execute_input":
         return BEGUN
     if kind == "stream":
         return {"type": content["name"], "text": content["text"]}
     if kind == "error":
-        return failure(content["ename"], content["evalue"], "\n".join(content["traceback"]))
+        return error_event(content["ename"], content["evalue"], "\n".join(content["traceback"]))
     if kind not in ("execute_result", "display_data", "update_display_data"):
         return None
     result: Event = {"type": "result", "is_main_result": kind == "execute_result"}
     for type, value in content["data"].items():
-        if name := _VALUES.get(type) or (isinstance(value, str) and _TEXTS.get(type)):
+        if name := _JSON_FORMATS.get(type) or (isinstance(value, str) and _TEXT_FORMATS.get(type)):
             result[name] = value
         else:
             result.setdefault("extra", {})[type] = value

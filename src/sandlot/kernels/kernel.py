@@ -11,7 +11,7 @@ Emit = Callable[[Event], None]
 BEGUN: Event = {"type": "begun"}  # from here on the code can be interrupted
 
 
-class Died(Exception):
+class KernelDied(Exception):
     """The kernel has ended, or could not start. The text says how."""
 
 
@@ -29,10 +29,10 @@ class Kernel(Protocol):
     async def close(self) -> None: ...
 
 
-def failure(name: str, value: str, traceback: str = "") -> Event:
+def error_event(name: str, value: str, traceback: str = "") -> Event:
     return {"type": "error", "name": name, "value": value, "traceback": traceback}
 
 
-def died(code: int) -> Died:
+def kernel_died_error(code: int) -> KernelDied:
     how = "was killed, perhaps for want of memory" if code == -9 else f"ended with exit code {code}"
-    return Died(f"The kernel {how}.")
+    return KernelDied(f"The kernel {how}.")

@@ -14,18 +14,18 @@ import subprocess
 from contextlib import suppress
 from pathlib import Path
 
-from .kernel import BEGUN, Died, Emit, died, failure
+from .kernel import BEGUN, Emit, KernelDied, error_event, kernel_died_error
 
 _HERE = Path(__file__).parent
-_READ = 1 << 20  # all that a pipe can hold
+_READ_SIZE = 1 << 20  # all that a pipe can hold
 
 
-class _Piped:
+class _PipedKernel:
     def _command(self, reports: int) -> tuple[list[str], str]:
         """Its arguments, and its first input."""
         raise NotImplementedError
 
-    def _request(self, code: str, env: dict[str, str]) -> str:
+    def _encode_request(self, code: str, env: dict[str, str]) -> str:
         raise NotImplementedError
 
     async def start(self) -> None:
@@ -40,7 +40,7 @@ class _Piped:
                 argv, stdin=pipe, stdout=pipe, stderr=pipe, pass_fds=[theirs], start_new_session=True
             )
         except OSError:
-            raise Died(f"There is no {argv[0]} to run this language. Install it.") from None
+            raise KernelDied(f"There is no {argv[0]} to run this language. Install it.") from None
         os.close(theirs)
         self._reports = asyncio.StreamReader(limit=1 << 30)
         self._transport, _ = await self._loop.connect_read_pipe(
@@ -49,21 +49,23 @@ class _Piped:
         for name in "stdout", "stderr":
             os.set_blocking(fd := getattr(process, name).fileno(), False)
             self._outputs[fd] = name, codecs.getincrementaldecoder("utf-8")("replace")
-            self._loop.add_reader(fd, self._pass_on, fd)
-        await self._tell(first)
-        await self._report()
+            self._loop.add_reader(fd, self._forward_output, fd)
+        await self._write_stdin(first)
+        await self._read_report()
 
     async def execute(self, code: str, env: dict[str, str], emit: Emit) -> None:
         self._emit = emit
         try:
-            await self._tell(self._request(code, env))
-            while await self._report() != BEGUN:  # an interrupt that came too late may have left a report
+            await self._write_stdin(self._encode_request(code, env))
+            while (
+                await self._read_report() != BEGUN
+            ):  # an interrupt that came too late may have left a report
                 pass
             emit(BEGUN)
-            while "status" not in (report := await self._report()):
+            while "status" not in (report := await self._read_report()):
                 emit(report)
             if status := report["status"]:
-                emit(failure("ExitStatus", str(status)))
+                emit(error_event("ExitStatus", str(status)))
         finally:
             self._emit = lambda _: None
 
@@ -82,7 +84,7 @@ class _Piped:
         with suppress(OSError), self._process:  # which closes its pipes
             pass
 
-    async def _tell(self, text: str) -> None:
+    async def _write_stdin(self, text: str) -> None:
         def write() -> None:
             assert self._process.stdin
             with suppress(BrokenPipeError):
@@ -91,7 +93,7 @@ class _Piped:
 
         await self._loop.run_in_executor(None, write)
 
-    async def _report(self) -> dict[str, object]:
+    async def _read_report(self) -> dict[str, object]:
         """The next one, once all that was printed before it is passed on."""
         line = b""
         while not line and self.exit_code() is None:  # a child may hold the pipe open after it has ended
@@ -99,21 +101,21 @@ class _Piped:
                 if not (line := await asyncio.wait_for(self._reports.readline(), 0.1)):
                     await asyncio.sleep(0.01)
         for fd in self._outputs:
-            self._pass_on(fd)
+            self._forward_output(fd)
         if not line.endswith(b"\n"):
-            raise died(self._process.wait())
+            raise kernel_died_error(self._process.wait())
         report: dict[str, object] = json.loads(line)
         return report
 
-    def _pass_on(self, fd: int) -> None:
+    def _forward_output(self, fd: int) -> None:
         name, decoder = self._outputs[fd]
         with suppress(BlockingIOError):
-            if not (data := os.read(fd, _READ)):
+            if not (data := os.read(fd, _READ_SIZE)):
                 self._loop.remove_reader(fd)
             self._emit({"type": name, "text": decoder.decode(data)})
 
 
-class Bash(_Piped):
+class BashKernel(_PipedKernel):
     """It is interactive, since only then does an interrupt end the code and leave the shell."""
 
     def _command(self, reports: int) -> tuple[list[str], str]:
@@ -128,20 +130,20 @@ class Bash(_Piped):
         )
         return ["bash", "--norc", "--noediting", "-i", "+H", "+m"], first
 
-    def _request(self, code: str, env: dict[str, str]) -> str:
+    def _encode_request(self, code: str, env: dict[str, str]) -> str:
         (cell := _HERE / "cell.sh").write_text(code)
-        lent = " ".join(f"{name}={shlex.quote(value)}" for name, value in env.items())
+        assignments = " ".join(f"{name}={shlex.quote(value)}" for name, value in env.items())
         begun = f"{{ builtin echo '{json.dumps(BEGUN)}' >&250; }} 2>/dev/null"
         guard = """{ builtin trap "$__sandlot_restore" RETURN; } 2>/dev/null"""
-        return f"{guard}; {begun}; {lent} . {cell} </dev/null 250>&-\n"
+        return f"{guard}; {begun}; {assignments} . {cell} </dev/null 250>&-\n"
 
 
-class Node(_Piped):
+class NodeKernel(_PipedKernel):
     def __init__(self, language: str) -> None:
         self._language = language
 
     def _command(self, reports: int) -> tuple[list[str], str]:
         return ["node", "--no-warnings", str(_HERE / "node.cjs"), str(reports), self._language], ""
 
-    def _request(self, code: str, env: dict[str, str]) -> str:
+    def _encode_request(self, code: str, env: dict[str, str]) -> str:
         return json.dumps({"code": code, "env": env}) + "\n"

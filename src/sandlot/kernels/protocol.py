@@ -17,15 +17,15 @@ MAX_VALUES = 500_000
 MAX_ERROR_BYTES = {"name": 1 << 10, "value": 12 << 20, "traceback": 3 << 20}
 
 
-def values(line: bytes) -> int:
+def count_values(line: bytes) -> int:
     """No fewer than the JSON in it has."""
-    count = _separators(line)
+    count = _count_separators(line)
     if count > MAX_VALUES:  # many may be only text
         unescaped = line.replace(b"\\\\", b"").replace(b'\\"', b"")
         if unescaped.count(b'"') < MAX_VALUES:
-            return _separators(b"".join(unescaped.split(b'"')[::2]))
+            return _count_separators(b"".join(unescaped.split(b'"')[::2]))
     return count
 
 
-def _separators(text: bytes) -> int:
+def _count_separators(text: bytes) -> int:
     return sum(map(text.count, (b",", b"[", b"{")))

@@ -8,16 +8,24 @@ from typing import Literal
 
 from pydantic import Field
 
-from sandlot.mcp import answers
-from sandlot.mcp.answers import HEAD, IMAGES, PAGE, Answer, again, note, text
+from sandlot.mcp import results
 from sandlot.mcp.files import ReadFile
-from sandlot.mcp.tools import PATIENCE, Call, SandboxTool, hints
+from sandlot.mcp.results import (
+    HEAD_BYTES,
+    MAX_IMAGE_BYTES,
+    MAX_TEXT_BYTES,
+    ResultBlocks,
+    format_call,
+    note,
+    text,
+)
+from sandlot.mcp.tools import DEFAULT_WAIT, CallContext, SandboxTool, tool_hints
 from sandlot.sdk.errors import SandlotError
 from sandlot.sdk.interpreter import Display, Execution
 from sandlot.sdk.sandbox import AsyncSandbox
 
 _MAX_IMAGES = 10
-_COLOUR = re.compile(r"\x1b\[[0-9;]*m")
+_ANSI_COLOR = re.compile(r"\x1b\[[0-9;]*m")
 
 
 class RunCode(SandboxTool):
@@ -26,77 +34,85 @@ class RunCode(SandboxTool):
     template "code-interpreter". In Python, !pip install NAME adds a package.
     """
 
-    tool, effects = "run_code", hints(destroys=True, reaches_out=True)
+    tool, effects = "run_code", tool_hints(destructive=True, open_world=True)
 
     code: str
     language: Literal["python", "javascript", "typescript", "bash"] = "python"
-    timeout_seconds: float = Field(PATIENCE, gt=0, le=3600, description="Then the code is interrupted.")
+    timeout_seconds: float = Field(DEFAULT_WAIT, gt=0, le=3600, description="Then the code is interrupted.")
 
-    async def run(self, call: Call) -> Answer:
-        box = await self.wake(call)
+    async def run(self, call: CallContext) -> ResultBlocks:
+        box = await self.find_and_start(call)
         call.status = "running the code"
-        ran = await box.run_code(self.code, language=self.language, timeout_seconds=self.timeout_seconds)
-        words, images = [ran.stdout, ran.stderr], []
-        for result in ran.results:
-            if picture := _picture(result):
-                images.append(picture)
+        execution = await box.run_code(
+            self.code, language=self.language, timeout_seconds=self.timeout_seconds
+        )
+        words, images = [execution.stdout, execution.stderr], []
+        for result in execution.results:
+            if image_data := _decode_image(result):
+                images.append(image_data)
             else:
                 words.append(result.markdown or result.text or "")
             if result.omitted:
                 words.append(f"[too large to pass on: {', '.join(result.omitted)}. Save it to a file]")
-        if error := ran.error:
-            trace = _COLOUR.sub("", error.traceback)
+        if error := execution.error:
+            trace = _ANSI_COLOR.sub("", error.traceback)
             words.append(trace if error.name in trace else f"{trace}\n{error.name}: {error.value}".lstrip())
         printed = "".join(each.removesuffix("\n") + "\n" for each in words if each).encode(errors="replace")
-        shown = await self._words(box, printed) + await self._images(box, images) + self._remarks(ran)
-        return shown or note("it ran, and showed nothing")
+        blocks = (
+            await self._text_blocks(box, printed)
+            + await self._image_blocks(box, images)
+            + self._status_notes(execution)
+        )
+        return blocks or note("it ran, and showed nothing")
 
-    async def _words(self, box: AsyncSandbox, data: bytes) -> Answer:
-        if len(data) <= PAGE:
+    async def _text_blocks(self, box: AsyncSandbox, data: bytes) -> ResultBlocks:
+        if len(data) <= MAX_TEXT_BYTES:
             return text(data)
-        head = answers.to_last_character(data[:HEAD])
-        tail = answers.from_first_character(data[HEAD - PAGE :])
-        rest = await self._set_aside(box, data, "txt", len(head))
+        head = results.trim_partial_end(data[:HEAD_BYTES])
+        tail = results.trim_partial_start(data[HEAD_BYTES - MAX_TEXT_BYTES :])
+        rest = await self._save_overflow(box, data, "txt", len(head))
         gap = note(f"{len(data) - len(head) - len(tail)} bytes are left out here: {rest}")
         return text(head) + gap + text(tail)
 
-    async def _images(self, box: AsyncSandbox, images: list[bytes]) -> Answer:
-        shown, room = Answer(), IMAGES
+    async def _image_blocks(self, box: AsyncSandbox, images: list[bytes]) -> ResultBlocks:
+        blocks, room = ResultBlocks(), MAX_IMAGE_BYTES
         for data in images[:_MAX_IMAGES]:
             if len(data) <= room:
-                shown += answers.image(data)
+                blocks += results.image(data)
                 room -= len(data)
-            elif len(data) <= IMAGES:
-                rest = await self._set_aside(box, data, str(answers.image_type(data)))
-                shown += note(f"an image did not fit in this answer: {rest}")
+            elif len(data) <= MAX_IMAGE_BYTES:
+                rest = await self._save_overflow(box, data, str(results.image_type(data)))
+                blocks += note(f"an image did not fit in this answer: {rest}")
             else:
-                shown += note(f"an image has over {IMAGES} bytes. Show it smaller, or with a lower dpi")
+                blocks += note(
+                    f"an image has over {MAX_IMAGE_BYTES} bytes. Show it smaller, or with a lower dpi"
+                )
         if (more := len(images) - _MAX_IMAGES) > 0:
-            shown += note(f"{more} more images are left out. Show at most {_MAX_IMAGES} in one call")
-        return shown
+            blocks += note(f"{more} more images are left out. Show at most {_MAX_IMAGES} in one call")
+        return blocks
 
-    async def _set_aside(self, box: AsyncSandbox, data: bytes, suffix: str, offset: int = 0) -> str:
+    async def _save_overflow(self, box: AsyncSandbox, data: bytes, suffix: str, offset: int = 0) -> str:
         """How to get it. The code has run, so a failure here must not hide the rest of the answer."""
         path = f"/tmp/run-code-{secrets.token_hex(4)}.{suffix}"
         try:
             await box.files.write(path, data)
         except SandlotError as error:
             return f"it could not be saved, since {error.message}"
-        return again(ReadFile.tool, sandbox=self.sandbox, path=path, offset=offset)
+        return format_call(ReadFile.tool, sandbox=self.sandbox, path=path, offset=offset)
 
-    def _remarks(self, ran: Execution) -> Answer:
-        remarks = {
-            f"interrupted after {self.timeout_seconds:g} s. Give a larger timeout_seconds": ran.timed_out,
-            "the interpreter ended, as when memory runs out, so its variables are lost": ran.restarted,
-            "there was more output than the server keeps. Write so much to a file": ran.truncated,
+    def _status_notes(self, execution: Execution) -> ResultBlocks:
+        notes = {
+            f"interrupted after {self.timeout_seconds:g} s. Raise timeout_seconds": execution.timed_out,
+            "the interpreter ended, as when memory runs out, so its variables are lost": execution.restarted,
+            "there was more output than the server keeps. Write so much to a file": execution.truncated,
         }
-        return [block for words, holds in remarks.items() if holds for block in note(words)]
+        return [block for words, holds in notes.items() if holds for block in note(words)]
 
 
-def _picture(result: Display) -> bytes | None:
+def _decode_image(result: Display) -> bytes | None:
     """The code may call anything an image, and a false one can make a model's API refuse the whole chat."""
     with suppress(ValueError):
         data = base64.b64decode(result.png or result.jpeg or "")
-        if answers.image_type(data):
+        if results.image_type(data):
             return data
     return None

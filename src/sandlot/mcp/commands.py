@@ -6,11 +6,20 @@ from typing import Annotated
 
 from pydantic import Field
 
-from sandlot.mcp.answers import HEAD, PAGE, Answer, again, from_first_character, note, text, to_last_character
-from sandlot.mcp.tools import PATIENCE, Call, SandboxTool, hints, or_undone
+from sandlot.mcp.results import (
+    HEAD_BYTES,
+    MAX_TEXT_BYTES,
+    ResultBlocks,
+    format_call,
+    note,
+    text,
+    trim_partial_end,
+    trim_partial_start,
+)
+from sandlot.mcp.tools import DEFAULT_WAIT, CallContext, SandboxTool, tool_hints, undo_if_cancelled
 from sandlot.sdk.commands import Command, CommandInfo
-from sandlot.sdk.twins import Async
-from sandlot.sdk.waiting import if_interrupted
+from sandlot.sdk.sync_and_async import Async
+from sandlot.sdk.waiting import on_interrupt
 
 _Wait = Annotated[float, Field(ge=0, le=3600)]
 
@@ -21,33 +30,37 @@ class RunCommand(SandboxTool):
     background, and read_output follows it. To start a server, run it plainly with a wait_seconds of 2.
     """
 
-    tool, effects = "run_command", hints(destroys=True, reaches_out=True)
+    tool, effects = "run_command", tool_hints(destructive=True, open_world=True)
 
     command: str = Field(description="A line or a script for bash, or for sh if there is no bash.")
     cwd: str = Field("", description="The directory to run in, if not the sandbox's working directory.")
     stdin: str = Field("", description="Its whole standard input. Nothing can be typed later.")
-    wait_seconds: _Wait = Field(PATIENCE, description="How long to wait for it to end.")
+    wait_seconds: _Wait = Field(DEFAULT_WAIT, description="How long to wait for it to end.")
 
-    async def run(self, call: Call) -> Answer:
-        box = await self.wake(call)
+    async def run(self, call: CallContext) -> ResultBlocks:
+        box = await self.find_and_start(call)
         starting = box.commands.start(self.command, cwd=self.cwd or None, stdin=self.stdin)
-        command = await or_undone(starting, lambda command: command.kill())
-        async with if_interrupted(command.kill):
+        command = await undo_if_cancelled(starting, lambda command: command.kill())
+        async with on_interrupt(command.kill):
             info = await _wait(call, command, self.wait_seconds)
-            shown, end = await self._both_ends(command, info.output_bytes)
-        return shown + _ending(self.sandbox, info, end)
+            blocks, end = await self._head_and_tail(command, info.output_bytes)
+        return blocks + _status_note(self.sandbox, info, end)
 
-    async def _both_ends(self, command: Command[Async], size: int) -> tuple[Answer, int]:
+    async def _head_and_tail(self, command: Command[Async], size: int) -> tuple[ResultBlocks, int]:
         """What to show, and the offset after it."""
-        start, head = await _read(command, 0, size if size <= PAGE else HEAD)
-        shown, seen = _lost(start) + text(head), start + len(head)
-        if size <= PAGE:
-            return shown, seen
-        start, tail = await _read(command, max(seen, size - (PAGE - HEAD)), PAGE - HEAD)
-        end, tail = start + len(tail), from_first_character(tail)
+        start, head = await _read(command, 0, size if size <= MAX_TEXT_BYTES else HEAD_BYTES)
+        blocks, seen = _dropped_note(start) + text(head), start + len(head)
+        if size <= MAX_TEXT_BYTES:
+            return blocks, seen
+        start, tail = await _read(
+            command, max(seen, size - (MAX_TEXT_BYTES - HEAD_BYTES)), MAX_TEXT_BYTES - HEAD_BYTES
+        )
+        end, tail = start + len(tail), trim_partial_start(tail)
         if left_out := end - len(tail) - seen:
-            shown += note(f"{left_out} bytes are left out here: {_reading(self.sandbox, command.id, seen)}")
-        return shown + text(tail), end
+            blocks += note(
+                f"{left_out} bytes are left out here: {_read_output_call(self.sandbox, command.id, seen)}"
+            )
+        return blocks + text(tail), end
 
 
 class ReadOutput(SandboxTool):
@@ -55,28 +68,34 @@ class ReadOutput(SandboxTool):
     written since. It also says whether the command has ended.
     """
 
-    tool, effects = "read_output", hints(reads=True)
+    tool, effects = "read_output", tool_hints(read_only=True)
 
     command_id: str = Field(description="As run_command gave it.")
     offset: int = Field(0, ge=0, description="The byte to start at.")
     wait_seconds: _Wait = Field(0, description="How long to wait for the command to end first.")
 
-    async def run(self, call: Call) -> Answer:
+    async def run(self, call: CallContext) -> ResultBlocks:
         command = await (await self.find(call)).commands.get(self.command_id)
         info = await _wait(call, command, self.wait_seconds)
         size = info.output_bytes
         if self.offset > size:
-            return note(f"it has written only {size} bytes") + _ending(self.sandbox, info, size)
-        start, data = await _read(command, self.offset, min(PAGE, size - self.offset))
-        shown, end = _lost(start - self.offset) + text(data), start + len(data)
-        if size - start > PAGE:
-            skip = f". For only the end, give the offset {size - PAGE}" if size - end > PAGE else ""
-            shown += note(f"{size - end} more bytes: {_reading(self.sandbox, command.id, end)}{skip}")
+            return note(f"it has written only {size} bytes") + _status_note(self.sandbox, info, size)
+        start, data = await _read(command, self.offset, min(MAX_TEXT_BYTES, size - self.offset))
+        blocks, end = _dropped_note(start - self.offset) + text(data), start + len(data)
+        if size - start > MAX_TEXT_BYTES:
+            skip = (
+                f". For only the end, give the offset {size - MAX_TEXT_BYTES}"
+                if size - end > MAX_TEXT_BYTES
+                else ""
+            )
+            blocks += note(
+                f"{size - end} more bytes: {_read_output_call(self.sandbox, command.id, end)}{skip}"
+            )
             end = size
-        return shown + _ending(self.sandbox, info, end)
+        return blocks + _status_note(self.sandbox, info, end)
 
 
-async def _wait(call: Call, command: Command[Async], seconds: float) -> CommandInfo:
+async def _wait(call: CallContext, command: Command[Async], seconds: float) -> CommandInfo:
     """Until it ends, or for so long. Meanwhile its latest line is the call's progress."""
     if command.info.phase != "running" or not seconds:
         return command.info
@@ -104,21 +123,21 @@ async def _read(command: Command[Async], offset: int, size: int) -> tuple[int, b
                 break
     data = data[:size]
     is_last = command.info.phase != "running" and offset + len(data) == command.info.output_bytes
-    return offset, data if is_last else to_last_character(data)
+    return offset, data if is_last else trim_partial_end(data)
 
 
-def _reading(sandbox: str, command: str, offset: int, **more: object) -> str:
-    return again(ReadOutput.tool, sandbox=sandbox, command_id=command, offset=offset, **more)
+def _read_output_call(sandbox: str, command: str, offset: int, **more: object) -> str:
+    return format_call(ReadOutput.tool, sandbox=sandbox, command_id=command, offset=offset, **more)
 
 
-def _lost(size: int) -> Answer:
+def _dropped_note(size: int) -> ResultBlocks:
     advice = "To keep all of so much output, redirect it to a file"
     return note(f"{size} bytes here are no longer kept. {advice}") if size else []
 
 
-def _ending(sandbox: str, info: CommandInfo, seen: int) -> Answer:
+def _status_note(sandbox: str, info: CommandInfo, seen: int) -> ResultBlocks:
     if info.phase == "running":
-        follow = _reading(sandbox, info.command_id, seen, wait_seconds=PATIENCE)
+        follow = _read_output_call(sandbox, info.command_id, seen, wait_seconds=DEFAULT_WAIT)
         return note(f"still running. To wait for it: {follow}. To stop it, run: kill -TERM -{info.pid}")
     if info.exit_code is None:
         return note("the sandbox stopped while it ran, so it has no exit code. Run it again")

@@ -12,24 +12,24 @@ from starlette.responses import JSONResponse, Response
 from starlette.types import Receive, Scope, Send
 from starlette.websockets import WebSocketClose
 
-from sandlot.mcp.server import Toolbox
-from sandlot.mcp.signals import ending
+from sandlot.mcp.server import ToolServer
+from sandlot.mcp.signals import shutdown_event
 from sandlot.model.errors import SetupError
 from sandlot.sdk.client import AsyncClient
 from sandlot.sdk.errors import SandlotError, Unauthorized
 from sandlot.sdk.tls import default_context
-from sandlot.server.listeners import bound, serving
+from sandlot.server.listeners import bind_listener, serve_app
 
 _PATH = "/mcp"
 _MAX_BODY = 16 << 20
 _HOST = re.compile(r"[a-z0-9_.-]+|\[[0-9a-f:.]+\]", re.ASCII | re.IGNORECASE)
 
 
-class _Door:
+class _McpApp:
     def __init__(self, hosts: Sequence[str]) -> None:
         self._tls = default_context()
-        self.toolbox = Toolbox(lambda asked: self._client(_key(asked.request)))
-        self.sessions = StreamableHTTPSessionManager(self.toolbox.server, max_request_body_size=_MAX_BODY)
+        self.tool_server = ToolServer(lambda context: self._client(_bearer_key(context.request)))
+        self.sessions = StreamableHTTPSessionManager(self.tool_server.server, max_request_body_size=_MAX_BODY)
         # A page whose own name was pointed at this address gives that name in Host and in Origin.
         names = [name for host in hosts for name in (host, f"{host}:*")]
         origins = [f"{scheme}://{name}" for scheme in ("http", "https") for name in names]
@@ -45,43 +45,47 @@ class _Door:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             await WebSocketClose()(scope, receive, send)
-        elif refusal := await self._admit(Request(scope)):
-            await refusal(scope, receive, send)
+        elif rejection := await self._authenticate(Request(scope)):
+            await rejection(scope, receive, send)
         else:
             await self.sessions.handle_request(scope, receive, send)
 
-    async def _admit(self, request: Request) -> Response | None:
+    async def _authenticate(self, request: Request) -> Response | None:
         if foreign := await self._guard.validate_request(request):
             advice = "If the name is this server's, start it with --allow-host NAME."
             message = f"the request's Host or Origin is not allowed. {advice}"
-            return _refusal(foreign.status_code, "host_not_allowed", message)
+            return _error_response(foreign.status_code, "host_not_allowed", message)
         if request.scope["path"].rstrip("/") != _PATH:
-            return _refusal(404, "route_not_found", f"MCP is at {_PATH}.")
-        key = _key(request)
+            return _error_response(404, "route_not_found", f"MCP is at {_PATH}.")
+        key = _bearer_key(request)
         try:
             async with self._client(key) as client:
                 caller = await client.me()
         except Unauthorized as error:
-            return _refusal(401, error.code, error.message, {"WWW-Authenticate": 'Bearer realm="sandlot"'})
+            return _error_response(
+                401, error.code, error.message, {"WWW-Authenticate": 'Bearer realm="sandlot"'}
+            )
         except SandlotError as error:
-            return _refusal(503, "unavailable", f"Sandlot's server could not check the key: {error.code}.")
+            return _error_response(
+                503, "unavailable", f"Sandlot's server could not check the key: {error.code}."
+            )
         # The MCP SDK lets only the same caller go on with a session.
         token = AccessToken(token=key, client_id=caller.principal, subject=caller.org, scopes=caller.scopes)
         request.scope["user"] = AuthenticatedUser(token)
         return None
 
 
-def _key(request: Request | None) -> str:
+def _bearer_key(request: Request | None) -> str:
     scheme, _, key = (request.headers.get("authorization", "") if request else "").partition(" ")
     return key.strip() if scheme.lower() == "bearer" else ""
 
 
-def _refusal(status: int, code: str, message: str, headers: dict[str, str] | None = None) -> Response:
+def _error_response(status: int, code: str, message: str, headers: dict[str, str] | None = None) -> Response:
     return JSONResponse({"code": code, "message": message}, status, headers)
 
 
 async def serve(
-    address: str, hosts: Sequence[str], prepare: Callable[[], None], say: Callable[[str], None]
+    address: str, hosts: Sequence[str], prepare: Callable[[], None], notify: Callable[[str], None]
 ) -> None:
     """Until a signal ends it. `hosts` are the names that callers use, besides loopback and `address`."""
     for host in hosts:
@@ -90,11 +94,11 @@ async def serve(
                 f"--allow-host takes a bare name or address, such as mcp.internal, not {host!r}."
             )
     await AsyncClient().close()  # a bad URL is said at once
-    with bound(address) as listener:
+    with bind_listener(address) as listener:
         prepare()
         own = address.rpartition(":")[0] or "localhost"
-        door, ended = _Door(["localhost", "127.0.0.1", "[::1]", own, *hosts]), ending()
-        async with door.sessions.run(), serving(listener, door):
-            say(f"MCP is served at {listener.url}{_PATH}")
+        app, ended = _McpApp(["localhost", "127.0.0.1", "[::1]", own, *hosts]), shutdown_event()
+        async with app.sessions.run(), serve_app(listener, app):
+            notify(f"MCP is served at {listener.url}{_PATH}")
             await ended.wait()
-            await door.toolbox.cancel_all()
+            await app.tool_server.cancel_all()

@@ -4,21 +4,23 @@ from typing import Annotated
 
 from pydantic import Field
 
-from sandlot.mcp.answers import Answer, listing, text, word
-from sandlot.mcp.tools import Call, SandboxTool, Tool, hints, or_undone
+from sandlot.mcp.results import ResultBlocks, paginate, quote_name, text
+from sandlot.mcp.tools import CallContext, SandboxTool, Tool, tool_hints, undo_if_cancelled
 from sandlot.sdk.records import SandboxInfo
 from sandlot.sdk.sandbox import AsyncSandbox
 
 _Name = Annotated[str, Field(description="For the new sandbox. One is made up if this is left out.")]
 
 
-def _line(info: SandboxInfo) -> str:
+def _format_sandbox(info: SandboxInfo) -> str:
     end = f"deleted at {info.deadline:%Y-%m-%d %H:%M %Z}" if info.deadline else "kept until deleted"
-    return f"{info.name} ({info.id}): {info.state}, from {word(info.image or info.template)}, {end}"
+    return f"{info.name} ({info.id}): {info.state}, from {quote_name(info.image or info.template)}, {end}"
 
 
-def _introduced(info: SandboxInfo) -> Answer:
-    return text(f"{_line(info)}\nCommands run as {word(info.user)}, in {word(info.workdir)}.")
+def _describe_new_sandbox(info: SandboxInfo) -> ResultBlocks:
+    return text(
+        f"{_format_sandbox(info)}\nCommands run as {quote_name(info.user)}, in {quote_name(info.workdir)}."
+    )
 
 
 class CreateSandbox(Tool):
@@ -26,7 +28,7 @@ class CreateSandbox(Tool):
     whole task, and delete it afterwards. Unless it is persistent it is deleted after 24 hours.
     """
 
-    tool, effects = "create_sandbox", hints(reaches_out=True)
+    tool, effects = "create_sandbox", tool_hints(open_world=True)
 
     name: _Name = ""
     template: str = Field(
@@ -40,7 +42,7 @@ class CreateSandbox(Tool):
     memory_mb: int = Field(0, description="The memory limit, if the default is too small.")
     persistent: bool = Field(False, description="Keep it until it is deleted.")
 
-    async def run(self, call: Call) -> Answer:
+    async def run(self, call: CallContext) -> ResultBlocks:
         call.status = "creating the sandbox, and its template or image if this is the first use"
         box = await AsyncSandbox.create(
             client=call.client,
@@ -52,18 +54,20 @@ class CreateSandbox(Tool):
             tier="persistent" if self.persistent else "ephemeral",
             auto_resume=True,
         )
-        return _introduced(box.info)
+        return _describe_new_sandbox(box.info)
 
 
 class ListSandboxes(Tool):
     """List your sandboxes, newest first."""
 
-    tool, effects = "list_sandboxes", hints(reads=True)
+    tool, effects = "list_sandboxes", tool_hints(read_only=True)
 
     offset: int = Field(0, ge=0, description="How many to skip.")
 
-    async def run(self, call: Call) -> Answer:
-        return listing([_line(info) for info in await call.client.sandboxes.list()], self.offset, self.tool)
+    async def run(self, call: CallContext) -> ResultBlocks:
+        return paginate(
+            [_format_sandbox(info) for info in await call.client.sandboxes.list()], self.offset, self.tool
+        )
 
 
 class ForkSandbox(SandboxTool):
@@ -71,23 +75,23 @@ class ForkSandbox(SandboxTool):
     without risk. Do not count on running programs, or the variables of run_code, being copied.
     """
 
-    tool, effects = "fork_sandbox", hints()
+    tool, effects = "fork_sandbox", tool_hints()
 
     name: _Name = ""
 
-    async def run(self, call: Call) -> Answer:
+    async def run(self, call: CallContext) -> ResultBlocks:
         call.status = "copying the sandbox"
         box = await self.find(call)
-        fork = await or_undone(box.fork(self.name or None), lambda fork: fork.delete())
-        return _introduced(fork.info)
+        fork = await undo_if_cancelled(box.fork(self.name or None), lambda fork: fork.delete())
+        return _describe_new_sandbox(fork.info)
 
 
 class DeleteSandbox(SandboxTool):
     """Delete a sandbox with all its files and programs. This cannot be undone."""
 
-    tool, effects = "delete_sandbox", hints(destroys=True, repeatable=True)
+    tool, effects = "delete_sandbox", tool_hints(destructive=True, idempotent=True)
 
-    async def run(self, call: Call) -> Answer:
+    async def run(self, call: CallContext) -> ResultBlocks:
         box = await self.find(call)
         await box.delete()
         return text(f"{box.name} is deleted.")
@@ -98,11 +102,11 @@ class PreviewPort(SandboxTool):
     run_command; it may listen on localhost. Whoever has the URL can visit.
     """
 
-    tool, effects = "preview_port", hints(repeatable=True)
+    tool, effects = "preview_port", tool_hints(idempotent=True)
 
     port: int = Field(ge=1, le=65535, description="The port that the server listens on.")
 
-    async def run(self, call: Call) -> Answer:
+    async def run(self, call: CallContext) -> ResultBlocks:
         preview = await (await self.find(call)).ports.preview(self.port)
         until = f"\nIt works until {preview.expires_at:%Y-%m-%d %H:%M %Z}." if preview.expires_at else ""
         return text(preview.url + until)

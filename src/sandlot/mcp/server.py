@@ -11,20 +11,20 @@ from mcp import MCPError, types
 from mcp.server import Server, ServerRequestContext
 from pydantic import ValidationError
 
-from sandlot.mcp.answers import Answer, text
 from sandlot.mcp.code import RunCode
 from sandlot.mcp.commands import ReadOutput, RunCommand
 from sandlot.mcp.files import ListFiles, ReadFile, WriteFile
+from sandlot.mcp.results import ResultBlocks, text
 from sandlot.mcp.sandboxes import CreateSandbox, DeleteSandbox, ForkSandbox, ListSandboxes, PreviewPort
-from sandlot.mcp.tools import Call, Tool
+from sandlot.mcp.tools import CallContext, Tool
 from sandlot.model.errors import suggest
-from sandlot.model.spelling import suggest_field
+from sandlot.model.suggestions import suggest_field
 from sandlot.sdk.client import AsyncClient
 from sandlot.sdk.errors import InvalidRequest, SandlotError
 
 Request = ServerRequestContext[Any, Any]
 
-_ALL: tuple[type[Tool], ...] = (
+_TOOL_CLASSES: tuple[type[Tool], ...] = (
     CreateSandbox,
     ListSandboxes,
     RunCommand,
@@ -37,14 +37,14 @@ _ALL: tuple[type[Tool], ...] = (
     ForkSandbox,
     DeleteSandbox,
 )
-TOOLS = {each.tool: each for each in _ALL}
+TOOLS = {each.tool: each for each in _TOOL_CLASSES}
 
 _INSTRUCTIONS = (
     "Sandlot runs commands and code in sandboxes: isolated Linux machines that share no files with the "
     "user's. Call create_sandbox, give its name to the other tools, and delete_sandbox when you are done. "
     "After 15 idle minutes a sandbox stops its programs and keeps its files; the next command starts it."
 )
-_NEXT_STEPS = {
+_ERROR_HINTS = {
     "sandbox_not_found": "list_sandboxes shows those that exist, and create_sandbox makes one.",
     "sandbox_not_running": "run_command starts a sandbox that is paused or stopped.",
     "quota_exceeded": "See list_sandboxes: reuse one, or delete one that you made and no longer need.",
@@ -58,12 +58,12 @@ _NEXT_STEPS = {
     "missing_scope": "Ask the user for a key with that scope.",
     "connection_failed": "If it fails again, tell the user.",
 }
-_HEARTBEAT = 1  # seconds between notices of progress
-_UNDOING = 30  # seconds that a cancelled call gets to stop what it began
+_PROGRESS_INTERVAL = 1  # seconds between notices of progress
+_CLEANUP_TIMEOUT = 30  # seconds that a cancelled call gets to stop what it began
 _MAX_ERROR = 4000  # characters: an error may quote what it was given
 
 
-class Toolbox:
+class ToolServer:
     def __init__(
         self,
         client_for: Callable[[Request], AsyncClient],
@@ -71,8 +71,8 @@ class Toolbox:
     ) -> None:
         """`prepare` comes before each call, to make sure that Sandlot's server runs."""
         self._client_for, self._prepare = client_for, prepare
-        self._running: set[asyncio.Task[Answer]] = set()
-        self._listed = [each.described() for each in _ALL]
+        self._running: set[asyncio.Task[ResultBlocks]] = set()
+        self._definitions = [each.definition() for each in _TOOL_CLASSES]
         self.server: Server[Any] = Server(
             "sandlot",
             title="Sandlot",
@@ -86,26 +86,26 @@ class Toolbox:
         await _cancel(set(self._running))
 
     async def _list(self, request: Request, params: object) -> types.ListToolsResult:
-        return types.ListToolsResult(tools=self._listed)
+        return types.ListToolsResult(tools=self._definitions)
 
     async def _call(self, request: Request, params: types.CallToolRequestParams) -> types.CallToolResult:
         if params.name not in TOOLS:
             raise MCPError(types.INVALID_PARAMS, f"no tool has that name. {suggest(params.name, TOOLS)}")
         try:
             tool = _parse(TOOLS[params.name], params.arguments or {})
-            return types.CallToolResult(content=await self._attend(request, tool))
+            return types.CallToolResult(content=await self._run_with_progress(request, tool))
         except SandlotError as error:
-            said = f"{error.message[:_MAX_ERROR]} {_NEXT_STEPS.get(error.code, '')}"
-            return types.CallToolResult(content=text(said.strip()), is_error=True)
+            reply = f"{error.message[:_MAX_ERROR]} {_ERROR_HINTS.get(error.code, '')}"
+            return types.CallToolResult(content=text(reply.strip()), is_error=True)
 
-    async def _attend(self, request: Request, tool: Tool) -> Answer:
+    async def _run_with_progress(self, request: Request, tool: Tool) -> ResultBlocks:
         """In a task of its own. The MCP SDK cancels every later wait too, which would stop the undoing."""
-        call, began = Call(self._client_for(request)), time.monotonic()
+        call, began = CallContext(self._client_for(request)), time.monotonic()
         task = asyncio.create_task(self._run(tool, call))
         self._running.add(task)
         task.add_done_callback(self._running.discard)
         try:
-            while not (await asyncio.wait([task], timeout=_HEARTBEAT))[0]:
+            while not (await asyncio.wait([task], timeout=_PROGRESS_INTERVAL))[0]:
                 await request.session.report_progress(round(time.monotonic() - began, 1), None, call.status)
         finally:
             with anyio.CancelScope(shield=True):
@@ -114,7 +114,7 @@ class Toolbox:
             raise SandlotError("the MCP server is shutting down, and has stopped this call.")
         return task.result()
 
-    async def _run(self, tool: Tool, call: Call) -> Answer:
+    async def _run(self, tool: Tool, call: CallContext) -> ResultBlocks:
         if self._prepare:
             call.status = "starting Sandlot's server, which takes a minute or two the first time"
             await self._prepare()
@@ -123,12 +123,12 @@ class Toolbox:
             return await tool.run(call)
 
 
-async def _cancel(tasks: set[asyncio.Task[Answer]]) -> None:
+async def _cancel(tasks: set[asyncio.Task[ResultBlocks]]) -> None:
     if unfinished := [task for task in tasks if not task.done()]:
         for task in unfinished:
             if not task.cancelling():  # a second time would break off the undoing
                 task.cancel()
-        await asyncio.wait(unfinished, timeout=_UNDOING)
+        await asyncio.wait(unfinished, timeout=_CLEANUP_TIMEOUT)
 
 
 def _parse(kind: type[Tool], arguments: dict[str, Any]) -> Tool:

@@ -4,7 +4,7 @@ import asyncio
 import signal
 
 
-def ending() -> asyncio.Event:
+def shutdown_event() -> asyncio.Event:
     """Set at Ctrl-C or SIGTERM. The loop's own way to handle signals is missing on Windows."""
     loop, event = asyncio.get_running_loop(), asyncio.Event()
     for number in signal.SIGINT, signal.SIGTERM:

@@ -7,23 +7,28 @@ from typing import NoReturn
 
 from mcp.server.stdio import stdio_server
 
-from sandlot.mcp.server import Toolbox
-from sandlot.mcp.signals import ending
+from sandlot.mcp.server import ToolServer
+from sandlot.mcp.signals import shutdown_event
 from sandlot.sdk.client import AsyncClient
 
 
 async def serve(prepare: Callable[[], None]) -> NoReturn:
     """`prepare` waits for the first tool call, since a client gives its servers only seconds to start."""
     await AsyncClient().close()  # a bad URL or key is said at once
-    toolbox = Toolbox(lambda _: AsyncClient(), lambda: asyncio.to_thread(prepare))
+    tool_server = ToolServer(lambda _: AsyncClient(), lambda: asyncio.to_thread(prepare))
 
-    async def converse() -> None:
-        async with stdio_server() as (heard, said):  # it leads whatever else is printed to stderr
-            await toolbox.server.run(heard, said, toolbox.server.create_initialization_options())
+    async def run_session() -> None:
+        async with stdio_server() as (
+            read_stream,
+            write_stream,
+        ):  # it leads whatever else is printed to stderr
+            await tool_server.server.run(
+                read_stream, write_stream, tool_server.server.create_initialization_options()
+            )
 
-    conversation, signalled = asyncio.create_task(converse()), asyncio.create_task(ending().wait())
-    await asyncio.wait([conversation, signalled], return_when=asyncio.FIRST_COMPLETED)
-    await toolbox.cancel_all()
-    if conversation.done():
-        conversation.result()
+    session, signalled = asyncio.create_task(run_session()), asyncio.create_task(shutdown_event().wait())
+    await asyncio.wait([session, signalled], return_when=asyncio.FIRST_COMPLETED)
+    await tool_server.cancel_all()
+    if session.done():
+        session.result()
     os._exit(0)  # an ordinary exit would wait for the threads that read stdin and start a server

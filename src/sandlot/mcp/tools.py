@@ -10,29 +10,29 @@ from typing import Annotated, Any, ClassVar, TypeVar
 from mcp import types
 from pydantic import BaseModel, ConfigDict, Field
 
-from sandlot.mcp.answers import Answer
+from sandlot.mcp.results import ResultBlocks
 from sandlot.sdk.client import AsyncClient
 from sandlot.sdk.sandbox import AsyncSandbox
-from sandlot.sdk.waiting import if_interrupted
+from sandlot.sdk.waiting import on_interrupt
 
 T = TypeVar("T")
 
-PATIENCE = 45  # seconds that a call waits unless told: some clients give up after 60
+DEFAULT_WAIT = 45  # seconds that a call waits unless told: some clients give up after 60
 
 
-def hints(
-    *, reads: bool = False, destroys: bool = False, repeatable: bool = False, reaches_out: bool = False
+def tool_hints(
+    *, read_only: bool = False, destructive: bool = False, idempotent: bool = False, open_world: bool = False
 ) -> types.ToolAnnotations:
     return types.ToolAnnotations(
-        read_only_hint=reads,
-        destructive_hint=destroys,
-        idempotent_hint=reads or repeatable,
-        open_world_hint=reaches_out,
+        read_only_hint=read_only,
+        destructive_hint=destructive,
+        idempotent_hint=read_only or idempotent,
+        open_world_hint=open_world,
     )
 
 
 @dataclass(slots=True)
-class Call:
+class CallContext:
     client: AsyncClient
     status: str = "working"  # sent as progress while the call lasts
 
@@ -44,10 +44,10 @@ class Tool(BaseModel):
     effects: ClassVar[types.ToolAnnotations]
 
     @abstractmethod
-    async def run(self, call: Call) -> Answer: ...
+    async def run(self, call: CallContext) -> ResultBlocks: ...
 
     @classmethod
-    def described(cls) -> types.Tool:
+    def definition(cls) -> types.Tool:
         schema = cls.model_json_schema()
         for part in schema, *schema["properties"].values():
             part.pop("title", None)
@@ -64,10 +64,10 @@ class Tool(BaseModel):
 class SandboxTool(Tool):
     sandbox: Annotated[str, Field(description="The sandbox's name or id.")]
 
-    async def find(self, call: Call) -> AsyncSandbox:
+    async def find(self, call: CallContext) -> AsyncSandbox:
         return await AsyncSandbox.connect(self.sandbox, client=call.client)
 
-    async def wake(self, call: Call) -> AsyncSandbox:
+    async def find_and_start(self, call: CallContext) -> AsyncSandbox:
         """A model has no tool for a sandbox's state, so what runs something starts it first."""
         box = await self.find(call)
         if box.info.state in ("paused", "stopped"):
@@ -75,12 +75,12 @@ class SandboxTool(Tool):
         return box
 
 
-async def or_undone(making: Coroutine[Any, Any, T], undo: Callable[[T], Awaitable[object]]) -> T:
+async def undo_if_cancelled(operation: Coroutine[Any, Any, T], undo: Callable[[T], Awaitable[object]]) -> T:
     """The server finishes what it was asked for, so a cancelled call waits to learn what to undo."""
-    task = asyncio.ensure_future(making)
+    task = asyncio.ensure_future(operation)
 
     async def finish_and_undo() -> None:
         await undo(await task)
 
-    async with if_interrupted(finish_and_undo):
+    async with on_interrupt(finish_and_undo):
         return await asyncio.shield(task)

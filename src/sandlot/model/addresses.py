@@ -6,14 +6,14 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 Address = IPv4Address | IPv6Address
 
 # Reserved for benchmarks. Sandboxes' links use it, and so do VPNs whose DNS answers with fake addresses.
-BENCHMARKING = IPv4Network("198.18.0.0/15")
+BENCHMARK_NETWORK = IPv4Network("198.18.0.0/15")
 
 _GLOBAL_UNICAST = IPv6Network("2000::/3")
 _NAT64 = IPv6Network("64:ff9b::/96")
-_CLOUD_HOST = IPv4Address("168.63.129.16")  # Azure serves a machine's own secrets here, in public space
+_AZURE_WIRESERVER = IPv4Address("168.63.129.16")  # Azure serves a machine's own secrets here, in public space
 
 
-def unwrapped(address: Address) -> Address:
+def unwrap_ipv4(address: Address) -> Address:
     """The IPv4 address that an IPv6 one stands for, if it is only a way to spell or to reach one."""
     if isinstance(address, IPv4Address):
         return address
@@ -25,7 +25,7 @@ def unwrapped(address: Address) -> Address:
 @lru_cache(1024)  # the gateway asks several times for each connection
 def is_public(address: Address) -> bool:
     """False for loopback, private, shared, link-local, multicast and reserved ranges."""
-    address = unwrapped(address)
+    address = unwrap_ipv4(address)
     if isinstance(address, IPv6Address) and address not in _GLOBAL_UNICAST:
         return False
-    return address.is_global and not address.is_multicast and address != _CLOUD_HOST
+    return address.is_global and not address.is_multicast and address != _AZURE_WIRESERVER

@@ -35,7 +35,7 @@ class Recipe:
 
 
 @dataclass(frozen=True, slots=True)
-class Product:
+class BuildOutput:
     """What a build gives the sandboxes that start from it. None leaves it to the server."""
 
     image: Image
@@ -69,7 +69,7 @@ class Build:
     created_at: float
     state: BuildState = BuildState.WAITING
     recipe: Recipe = field(default_factory=Recipe)
-    product: Product | None = None
+    product: BuildOutput | None = None
     failure: Failure | None = None
     ended_at: float | None = None
 

@@ -8,9 +8,9 @@ from sandlot.model.identity import Owner
 from sandlot.model.tasks import Permissions
 
 # In Claude Code's names, as it is the one agent that can ask.
-EDITING = ("Bash", "Edit", "MultiEdit", "NotebookEdit", "Write")
-NEVER_ASKED = ("Glob", "Grep", "Read")
-QUESTION = "AskUserQuestion"
+EDIT_TOOLS = ("Bash", "Edit", "MultiEdit", "NotebookEdit", "Write")
+READ_ONLY_TOOLS = ("Glob", "Grep", "Read")
+QUESTION_TOOL = "AskUserQuestion"
 
 Mode = Literal["auto", "edits", "all", "plan"]
 
@@ -32,8 +32,8 @@ class Approvals:
     def needed_for(self, tool: str) -> bool:
         if tool in self.always_allow:
             return False
-        by_mode = self.mode == "all" or (self.mode == "edits" and tool in EDITING)
-        return by_mode or tool in (QUESTION, *self.always_ask)
+        by_mode = self.mode == "all" or (self.mode == "edits" and tool in EDIT_TOOLS)
+        return by_mode or tool in (QUESTION_TOOL, *self.always_ask)
 
 
 @dataclass(frozen=True, slots=True)

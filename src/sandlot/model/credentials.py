@@ -15,7 +15,7 @@ class Secret:
 
 
 @dataclass(frozen=True, slots=True)
-class AsFile:
+class FileDelivery:
     path: str
     owner: str = ""  # the sandbox's user if empty
     mode: int = 0o600
@@ -33,7 +33,7 @@ class Delivery:
     """Where the value goes. It never changes, so no one can turn a header into something that enters."""
 
     variable: str = ""
-    file: AsFile | None = None
+    file: FileDelivery | None = None
     header: AsHeader | None = None
 
 
@@ -63,10 +63,10 @@ class Credential:
         """Hosts that take a token for a password mostly ignore the name. GitHub's apps want this one."""
         return self.username or "x-access-token", secret.value
 
-    def basic(self, secret: Secret) -> str:
+    def basic_auth(self, secret: Secret) -> str:
         return base64.b64encode(":".join(self.login(secret)).encode()).decode()
 
     def header_value(self, secret: Secret) -> str:
         assert self.delivery.header
-        text = self.delivery.header.format.replace("{basic}", self.basic(secret))
+        text = self.delivery.header.format.replace("{basic}", self.basic_auth(secret))
         return text.replace("{value}", secret.value)

@@ -8,11 +8,23 @@ from contextlib import suppress
 from sandlot.model.builds import Recipe
 from sandlot.model.errors import Invalid, suggest
 from sandlot.model.templates import Program, Startup, Step
-from sandlot.model.variables import expand, literal
+from sandlot.model.variables import escape, expand
 
-_NOTES = ("EXPOSE", "LABEL", "MAINTAINER")  # they change nothing in a Docker container either
-_KNOWN = ("FROM", "RUN", "COPY", "ENV", "ARG", "WORKDIR", "USER", "SHELL", "CMD", "ENTRYPOINT", *_NOTES)
-_REFUSED = {
+_IGNORED_INSTRUCTIONS = ("EXPOSE", "LABEL", "MAINTAINER")  # they change nothing in a Docker container either
+_SUPPORTED_INSTRUCTIONS = (
+    "FROM",
+    "RUN",
+    "COPY",
+    "ENV",
+    "ARG",
+    "WORKDIR",
+    "USER",
+    "SHELL",
+    "CMD",
+    "ENTRYPOINT",
+    *_IGNORED_INSTRUCTIONS,
+)
+_UNSUPPORTED_INSTRUCTIONS = {
     "ADD": "Use COPY, or RUN with curl or tar.",
     "HEALTHCHECK": "Give the template a ready check.",
     "VOLUME": "Remove it: the whole disk persists, and volumes are mounted at create.",
@@ -27,40 +39,42 @@ _FLAG = re.compile(r"--([\w-]+)=?(\S*)\s*")
 _MAX_INSTRUCTION = 256 << 10  # characters
 # An ARG's value and a SHELL's words are copied at each use, so a short text could make a huge recipe.
 _MAX_TOTAL = 2 << 20
-_PER_WORD = 32
+_WORD_OVERHEAD = 32
 
 
-def read(text: str, arguments: Mapping[str, str], files: str) -> Recipe:
+def parse_dockerfile(text: str, arguments: Mapping[str, str], files: str) -> Recipe:
     """`arguments` are values for its ARGs, and `files` names the upload that COPY reads."""
-    reader = _Reader(arguments, files)
+    reader = _Parser(arguments, files)
     for number, line in _instructions(text):
         try:
-            reader.take(*[*line.split(None, 1), ""][:2])
+            reader.parse_instruction(*[*line.split(None, 1), ""][:2])
         except (ValueError, Invalid) as error:
-            raise _wrong(f"line {number}: {error}") from None
+            raise _invalid_dockerfile(f"line {number}: {error}") from None
     if reader.image is None:
-        raise _wrong("has no FROM. Begin it with one, such as FROM base.")
+        raise _invalid_dockerfile("has no FROM. Begin it with one, such as FROM base.")
     if unused := sorted(set(arguments) - reader.declared):
         raise Invalid(f"build_args has {unused[0][:64]!r}, which no ARG declares.", field="build_args")
-    start = reader.start()
+    start = reader.start_command()
     image = "" if reader.image == "base" else reader.image
     return Recipe(image, steps=tuple(reader.steps), startup=Startup(start=start))
 
 
-def _wrong(message: str) -> Invalid:
+def _invalid_dockerfile(message: str) -> Invalid:
     return Invalid(f"dockerfile {message}", code="bad_dockerfile", field="dockerfile")
 
 
 def _instructions(text: str) -> Iterator[tuple[int, str]]:
     """Each with its continuation lines joined, and the number of its first."""
     if "\0" in text or "\ufffd" in text:
-        raise _wrong("is not UTF-8 text. Save it as UTF-8.")
+        raise _invalid_dockerfile("is not UTF-8 text. Save it as UTF-8.")
     pending: list[str] = []
     first, at_top = 0, True
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text.removeprefix("\ufeff")), 1):
         at_top = at_top and bool(re.match(r"\s*#\s*\w+\s*=", line))
         if at_top and re.match(r"\s*#\s*escape\s*=\s*`", line, re.IGNORECASE):
-            raise _wrong(f"line {number}: the escape directive is not supported. Use backslashes.")
+            raise _invalid_dockerfile(
+                f"line {number}: the escape directive is not supported. Use backslashes."
+            )
         if not line.strip() or line.lstrip().startswith("#"):
             continue
         first = first if pending else number
@@ -72,19 +86,19 @@ def _instructions(text: str) -> Iterator[tuple[int, str]]:
         yield first, last
 
 
-def _unquoted(word: str) -> str:
+def _unquote(word: str) -> str:
     """Without its quotes, and with what they protected escaped for `expand`."""
 
     def inner(match: re.Match[str]) -> str:
         if match[1] is not None:  # between double quotes, most backslashes are plain
             return re.sub(r"\\(.)", lambda it: it[0] if it[1] in '"$\\' else f"\\{it[0]}", match[1])
-        return match[0] if match[2] is None else literal(match[2])
+        return match[0] if match[2] is None else escape(match[2])
 
     expand(word := _QUOTED.sub(inner, word), {})  # a bad substitution is refused now, with its line
     return word
 
 
-def _array(text: str) -> tuple[str, ...] | None:
+def _parse_json_array(text: str) -> tuple[str, ...] | None:
     if re.match(r"\[\s*[\u201c\u201d\u201e]", text):
         raise ValueError("the list has curly quotes. Retype them as straight ones.")
     if text.startswith("[") and "\u00a0" in re.sub(f'"{_IN_QUOTES}"', "", text):
@@ -96,7 +110,7 @@ def _array(text: str) -> tuple[str, ...] | None:
     return None
 
 
-class _Reader:
+class _Parser:
     def __init__(self, arguments: Mapping[str, str], files: str) -> None:
         self.image: str | None = None
         self.steps: list[Step] = []
@@ -108,22 +122,24 @@ class _Reader:
         self._commands: dict[str, Program] = {}
         self._total = 0
 
-    def take(self, keyword: str, rest: str) -> None:
+    def parse_instruction(self, keyword: str, rest: str) -> None:
         keyword = keyword.upper()
-        if keyword in _REFUSED:
-            raise ValueError(f"{keyword} is not supported. {_REFUSED[keyword]}")
-        if keyword not in _KNOWN:
-            raise ValueError(f"{keyword[:32]!a} is not an instruction. {suggest(keyword[:32], _KNOWN)}")
+        if keyword in _UNSUPPORTED_INSTRUCTIONS:
+            raise ValueError(f"{keyword} is not supported. {_UNSUPPORTED_INSTRUCTIONS[keyword]}")
+        if keyword not in _SUPPORTED_INSTRUCTIONS:
+            raise ValueError(
+                f"{keyword[:32]!a} is not an instruction. {suggest(keyword[:32], _SUPPORTED_INSTRUCTIONS)}"
+            )
         if self.image is None and keyword not in ("FROM", "ARG"):
             raise ValueError(f"{keyword} comes before FROM.")
         if len(rest) > _MAX_INSTRUCTION:
             raise ValueError(f"{keyword} is longer than 256 KiB. Put the text in a file, and copy that.")
-        self._count(rest)
+        self._count_size(rest)
         flags, at = {}, 0
         while flag := _FLAG.match(rest, at):
             if keyword != "COPY" or flag[1] not in ("chown", "chmod"):
                 raise ValueError(f"{keyword} --{flag[1][:32]} is not supported.")
-            flags[flag[1]], at = _unquoted(flag[2]), flag.end()
+            flags[flag[1]], at = _unquote(flag[2]), flag.end()
         if not (rest := rest[at:]):
             raise ValueError(f"{keyword} needs an argument.")
         if keyword in ("RUN", "COPY") and re.search(
@@ -132,51 +148,51 @@ class _Reader:
             raise ValueError(f"a here-document in {keyword} is not supported. Copy a file, or use printf.")
         match keyword:
             case "FROM":
-                self._from(self._words(rest))
+                self._from(self._split_words(rest))
             case "RUN":
-                self.steps.append(Step("run", command=self._program(rest)))
+                self.steps.append(Step("run", command=self._parse_command(rest)))
             case "COPY":
                 self._copy(rest, flags)
             case "ENV":
                 self._env(rest)
             case "ARG":
-                for word in self._words(rest):
+                for word in self._split_words(rest):
                     self._arg(*word.partition("="))
             case "WORKDIR":
-                self.steps.append(Step("workdir", path=_unquoted(rest), expand=True))
+                self.steps.append(Step("workdir", path=_unquote(rest), expand=True))
             case "USER":
-                self.steps.append(Step("user", user=_unquoted(rest), expand=True))
+                self.steps.append(Step("user", user=_unquote(rest), expand=True))
             case "SHELL":
-                if not (shell := _array(rest)):
+                if not (shell := _parse_json_array(rest)):
                     raise ValueError('SHELL takes a list, such as ["bash", "-c"].')
                 self._shell = shell
             case "CMD" | "ENTRYPOINT":
-                self._commands[keyword] = self._program(rest)
+                self._commands[keyword] = self._parse_command(rest)
 
-    def start(self) -> Program:
+    def start_command(self) -> Program:
         entrypoint, command = self._commands.get("ENTRYPOINT", ()), self._commands.get("CMD", ())
         if isinstance(entrypoint, str) or not entrypoint:
             return entrypoint or command or ""
         return (*entrypoint, *(("/bin/sh", "-c", command) if isinstance(command, str) else command))
 
-    def _count(self, *words: str) -> None:
-        self._total += sum(map(len, words)) + _PER_WORD * len(words)
+    def _count_size(self, *words: str) -> None:
+        self._total += sum(map(len, words)) + _WORD_OVERHEAD * len(words)
         if self._total > _MAX_TOTAL:
             raise ValueError("with its variables filled in, it grows past 2 MiB. Move text into files.")
 
-    def _words(self, text: str) -> list[str]:
+    def _split_words(self, text: str) -> list[str]:
         words = []
         for match in _WORD.finditer(text):
             if match[1]:
                 raise ValueError("a quote is not closed.")
-            self._count("")
+            self._count_size("")
             words.append(match[0])
-        return [_unquoted(word) for word in words]
+        return [_unquote(word) for word in words]
 
-    def _program(self, text: str) -> Program:
-        if (argv := _array(text)) is not None:
+    def _parse_command(self, text: str) -> Program:
+        if (argv := _parse_json_array(text)) is not None:
             return argv
-        self._count(*self._shell)
+        self._count_size(*self._shell)
         return (*self._shell, text) if self._shell else text
 
     def _from(self, words: list[str]) -> None:
@@ -189,7 +205,7 @@ class _Reader:
             raise ValueError(f"FROM {self.image or 'with an empty name'} is not supported. Name an image.")
 
     def _copy(self, rest: str, flags: dict[str, str]) -> None:
-        *sources, path = _array(rest) or self._words(rest)
+        *sources, path = _parse_json_array(rest) or self._split_words(rest)
         if not sources:
             raise ValueError("COPY takes a source and a destination.")
         if not self._files:
@@ -206,9 +222,9 @@ class _Reader:
     def _env(self, rest: str) -> None:
         first, *value = rest.split(None, 1)
         if "=" not in first and value and not value[0].startswith("="):
-            env = {first: _unquoted(value[0])}
+            env = {first: _unquote(value[0])}
         else:
-            pairs = [word.partition("=") for word in self._words(rest)]
+            pairs = [word.partition("=") for word in self._split_words(rest)]
             if not all(name and equals for name, equals, _ in pairs):
                 raise ValueError("ENV takes NAME=value, with no space around the =.")
             env = {name: value for name, _, value in pairs}
@@ -221,9 +237,9 @@ class _Reader:
         given = self._arguments.get(name, None if equals else self._globals.get(name))
         if given is None and not equals:
             return
-        value = default if given is None else literal(given)
+        value = default if given is None else escape(given)
         if self.image is None:
             value = self._globals[name] = expand(value, self._globals)
         else:
             self.steps.append(Step("arg", env={name: value}, expand=True))
-        self._count(value)
+        self._count_size(value)

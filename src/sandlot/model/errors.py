@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from sandlot.model.spelling import nearest
+from sandlot.model.suggestions import nearest
 
 
 class SandlotError(Exception):
@@ -27,7 +27,7 @@ class SandlotError(Exception):
 
         `details["field"]` is the request field at fault, and `other_fields` any more that the message names.
         """
-        self.problem = message
+        self.message_without_hint = message
         self.message = f"{message} {hint}" if hint else message
         super().__init__(self.message)
         self.code = code or self.code
@@ -116,7 +116,7 @@ class StepFailed(SandboxFault):
 
     def __init__(self, reason: str, message: str, recommendation: str) -> None:
         super().__init__(f"{message}\n{recommendation}", code=reason)
-        self.finding = reason, message, recommendation
+        self.diagnostic_fields = reason, message, recommendation
 
 
 class SetupError(SandlotError):

@@ -25,7 +25,7 @@ class Phase(StrEnum):
     LOST = "lost"  # the sandbox stopped under it
 
 
-class Source(IntEnum):
+class OutputStream(IntEnum):
     STDOUT = 1
     STDERR = 2
     TERMINAL = 3
@@ -74,7 +74,7 @@ class Chunk:
     """A piece of output. Offsets count the bytes of all sources together."""
 
     offset: int
-    source: Source
+    source: OutputStream
     data: bytes
 
     @property
@@ -83,7 +83,7 @@ class Chunk:
 
 
 @dataclass(frozen=True, slots=True)
-class Place:
+class GuestPath:
     """A path, the directory that it starts from if relative, and the user who acts on it."""
 
     path: str
@@ -93,7 +93,7 @@ class Place:
 
 
 @dataclass(frozen=True, slots=True)
-class Referent:
+class SymlinkTarget:
     """Where a symbolic link leads in the end."""
 
     path: Text
@@ -112,7 +112,7 @@ class FileEntry:
     group: Text
     modified_at: Time
     target: Text | None
-    referent: Referent | None = None
+    referent: SymlinkTarget | None = None
     attributes: dict[Text, Text] = field(default_factory=dict)  # the extended ones named user.*
 
 

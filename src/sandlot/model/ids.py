@@ -4,8 +4,10 @@ import secrets
 import time
 from uuid import UUID
 
-_MOODS = "amber bold brisk calm clever eager fond gentle keen lively lucky mellow nimble proud quiet sunny"
-_THINGS = "acorn badger brook cedar dune falcon fern heron lark maple otter pebble reed robin tide wren"
+_ADJECTIVES = (
+    "amber bold brisk calm clever eager fond gentle keen lively lucky mellow nimble proud quiet sunny"
+)
+_NOUNS = "acorn badger brook cedar dune falcon fern heron lark maple otter pebble reed robin tide wren"
 
 
 def new_id() -> UUID:
@@ -17,4 +19,4 @@ def new_id() -> UUID:
 
 def new_name() -> str:
     tail = "".join(secrets.choice("23456789abcdefghjkmnpqrstuvwxyz") for _ in range(3))
-    return f"{secrets.choice(_MOODS.split())}-{secrets.choice(_THINGS.split())}-{tail}"
+    return f"{secrets.choice(_ADJECTIVES.split())}-{secrets.choice(_NOUNS.split())}-{tail}"

@@ -28,7 +28,7 @@ class ImageRequest:
     credential: str | None = None  # the id or name of a stored login
 
 
-def endpoints(registry: str) -> list[tuple[str, int]]:
+def registry_endpoints(registry: str) -> list[tuple[str, int]]:
     """The hosts and ports that `host` or `host:port` stands for. Raises ValueError."""
     match = _HOST.fullmatch(registry)
     if not match or int(match[2] or 0) > 65535:
@@ -37,7 +37,7 @@ def endpoints(registry: str) -> list[tuple[str, int]]:
 
 
 @dataclass(frozen=True, slots=True)
-class Reference:
+class ImageReference:
     registry: str
     repository: str
     version: str  # ":tag" or "@digest"
@@ -45,7 +45,7 @@ class Reference:
     @classmethod
     def parse(cls, text: str) -> Self:
         """As Docker reads it: a digest overrides a tag, and the defaults are Docker Hub and `latest`."""
-        wrong = Invalid(
+        invalid = Invalid(
             f"{text[:100]!a} is not an image's name. Write one like python:3.12, ghcr.io/acme/tool:v1 "
             "or alpine@sha256:..., with no scheme in front.",
             code="bad_reference",
@@ -55,11 +55,11 @@ class Reference:
         has_registry = slash and ("." in first or ":" in first or first == "localhost")
         registry, name = (first.lower(), rest) if has_registry else (DOCKER_HUB, text)
         if len(text) > 500 or not (match := _NAME.fullmatch(name)):
-            raise wrong
+            raise invalid
         try:
-            endpoints(registry)
+            registry_endpoints(registry)
         except ValueError:
-            raise wrong from None
+            raise invalid from None
         if registry in (f"index.{DOCKER_HUB}", f"registry-1.{DOCKER_HUB}"):
             registry = DOCKER_HUB
         repository = f"library/{match[1]}" if registry == DOCKER_HUB and "/" not in match[1] else match[1]

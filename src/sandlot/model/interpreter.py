@@ -29,13 +29,13 @@ class Cell:
 
 
 @dataclass(frozen=True, slots=True)
-class Printed:
+class StreamOutput:
     type: Literal["stdout", "stderr"]
     text: str
 
 
 @dataclass(frozen=True, slots=True)
-class Display:
+class DisplayData:
     """One value, in each format that it has."""
 
     type: Literal["result"]
@@ -62,7 +62,7 @@ class Display:
 
 
 @dataclass(frozen=True, slots=True)
-class Raised:
+class ExecutionError:
     type: Literal["error"]
     name: str
     value: str
@@ -71,22 +71,22 @@ class Raised:
 
 
 @dataclass(frozen=True, slots=True)
-class Ended:
+class ExecutionEnd:
     type: Literal["end"]
     execution_count: Size = 0
     timed_out: bool = False
     restarted: bool = False  # the context has lost its variables
 
 
-Happening = Printed | Display | Raised | Ended
+ExecutionEvent = StreamOutput | DisplayData | ExecutionError | ExecutionEnd
 
 
 @dataclass(frozen=True, slots=True)
 class Execution:
     stdout: str
     stderr: str
-    results: list[Display]
-    error: Raised | None
-    end: Ended
+    results: list[DisplayData]
+    error: ExecutionError | None
+    end: ExecutionEnd
     truncated: bool
     seconds: float

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import Literal, Self
 
-from sandlot.model.addresses import Address, unwrapped
+from sandlot.model.addresses import Address, unwrap_ipv4
 
 Action = Literal["allow", "deny"]
 Headers = dict[str, dict[str, str]]  # by `host` or `host:port`, then by the header's name
 
-EVERY_PORT = range(1, 65536)
+ALL_PORTS = range(1, 65536)
 JAVA_TRUST_STORE = "/etc/ssl/sandlot.jks"  # in a sandbox
 
 _NAME = re.compile(r"(?:[a-z0-9_-]{1,63}\.)*(?!(?:\d+|0x[0-9a-f]*)\Z)[a-z0-9_-]{1,63}")
@@ -65,7 +65,7 @@ class NamedPolicy:
 
 
 @dataclass(frozen=True, slots=True)
-class Refusal:
+class EgressDenial:
     protocol: str  # dns or tcp
     host: str | None
     address: str | None
@@ -75,13 +75,13 @@ class Refusal:
     suppressed: int = 0  # how many went unreported before this one
 
 
-def host_name(text: str) -> str | None:
+def normalize_hostname(text: str) -> str | None:
     """In its one spelling. None for anything else, such as the many ways to write an address."""
     name = text.lower().removesuffix(".")
     return name if text.isascii() and len(name) <= 253 and _NAME.fullmatch(name) else None
 
 
-def with_java_trust(env: dict[str, str]) -> dict[str, str]:
+def with_java_trust_store(env: dict[str, str]) -> dict[str, str]:
     """Points any JVM at the sandbox's trust store. Options that are already set come later, and so win."""
     options = f"-Djavax.net.ssl.trustStore={JAVA_TRUST_STORE} {env.get('JAVA_TOOL_OPTIONS', '')}"
     return env | {"JAVA_TOOL_OPTIONS": options.strip()}
@@ -99,36 +99,36 @@ class Rule:
     text: str
     name: str | None = None  # "*.example.com" is kept as ".example.com"
     network: IPv4Network | IPv6Network | None = None
-    ports: range = EVERY_PORT
+    ports: range = ALL_PORTS
 
     @classmethod
     def parse(cls, text: str) -> Self:
         """Raises ValueError, with examples."""
-        wrong = ValueError(
+        invalid = ValueError(
             f"{text[:80]!a} is not a rule; write a name, an address or a range, with a port if you like: "
             "example.com, *.example.com:443, 192.0.2.0/24, [2001:db8::1]:22 or *:8000-8099"
         )
         match = _RULE.fullmatch(text.lower()) if text.isascii() and len(text) <= 300 else None
         if not match:
-            raise wrong
+            raise invalid
         host = match[1] or match[2] or match[5]
-        ports = range(int(match[3]), int(match[4] or match[3]) + 1) if match[3] else EVERY_PORT
-        if not ports or ports[0] not in EVERY_PORT or ports[-1] not in EVERY_PORT:
-            raise wrong
+        ports = range(int(match[3]), int(match[4] or match[3]) + 1) if match[3] else ALL_PORTS
+        if not ports or ports[0] not in ALL_PORTS or ports[-1] not in ALL_PORTS:
+            raise invalid
         if host in ("*", "0.0.0.0/0"):  # other services spell "everything" the second way
             return cls(text, ports=ports)
-        if name := host_name(host.removeprefix("*.")):
+        if name := normalize_hostname(host.removeprefix("*.")):
             return cls(text, f".{name}" if host.startswith("*.") else name, ports=ports)
         try:
             return cls(text, network=ip_network(host, strict=False), ports=ports)
         except ValueError:
-            raise wrong from None
+            raise invalid from None
 
-    def covers(self, name: str | None, address: Address | None) -> bool:
+    def matches(self, name: str | None, address: Address | None) -> bool:
         if self.name:
             return name is not None and (
                 name.endswith(self.name) if self.name[0] == "." else name == self.name
             )
         if self.network:
-            return address is not None and (address in self.network or unwrapped(address) in self.network)
+            return address is not None and (address in self.network or unwrap_ipv4(address) in self.network)
         return True

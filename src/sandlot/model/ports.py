@@ -12,7 +12,7 @@ class Port:
 
 
 @dataclass(frozen=True, slots=True)
-class Exposure:
+class PreviewConfig:
     public: bool = False
     ports: tuple[Port, ...] | None = None  # None is every port
     host_header: str = "localhost:${PORT}"  # the Host that the program sees; empty for the visitor's own
@@ -30,7 +30,7 @@ class Exposure:
 
 
 @dataclass(frozen=True, slots=True)
-class Publication:
+class PublishedPort:
     """A port of the host that leads to a port of a sandbox."""
 
     host_port: int
@@ -41,7 +41,7 @@ class Publication:
 
 
 @dataclass(frozen=True, slots=True)
-class Site:
+class PreviewEndpoint:
     """Where visitors find the preview listener."""
 
     scheme: str

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True, slots=True)
-class Dialogue:
+class PromptProtocol:
     """How to tell that an interpreter has answered."""
 
     language: str
@@ -19,8 +19,8 @@ class Dialogue:
 
 
 @dataclass(frozen=True, slots=True)
-class Interpreter:
-    dialogue: Dialogue
+class ReplSpec:
+    dialogue: PromptProtocol
     candidates: tuple[tuple[str, ...], ...]  # argument lists, of which the first that is installed runs
     env: dict[str, str] = field(default_factory=dict)
 
@@ -32,7 +32,7 @@ class Program:
     created_at: float
     sealed_request: str  # its arguments and variables may be secret
     idle_seconds: float = 0
-    dialogue: Dialogue | None = None
+    dialogue: PromptProtocol | None = None
 
 
 @dataclass(frozen=True, slots=True)

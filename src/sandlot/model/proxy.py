@@ -11,7 +11,7 @@ from typing import Any, Self
 from urllib.parse import quote, unquote_to_bytes
 
 from sandlot.model.addresses import Address
-from sandlot.model.network import Rule, host_name
+from sandlot.model.network import Rule, normalize_hostname
 
 _URL = re.compile(
     r"(?:([a-z][a-z0-9]*)://)?(?:(.*)@)?(?:\[([0-9a-f:.]+)\]|([^\s:/@\[\]]+))(?::([0-9]{1,5}))?/?",
@@ -39,7 +39,7 @@ class ProxyServer:
         if (match[1] or "http").lower() != "http":
             raise UnsupportedScheme(f"only a proxy that speaks plain HTTP is supported, as in {_EXAMPLE}")
         try:
-            host = host_name(match[4] or "") or str(ip_address(match[3] or match[4]))
+            host = normalize_hostname(match[4] or "") or str(ip_address(match[3] or match[4]))
         except ValueError:
             raise ValueError(f"its host is neither a name nor an address; write {_EXAMPLE}") from None
         user, _, password = (match[2] or "").partition(":")
@@ -75,15 +75,15 @@ class UpstreamProxy:
         http, https = (ProxyServer(**fields[key]) if fields[key] else None for key in ("http", "https"))
         return cls(http, https, tuple(fields["no_proxy"]), fields["ca"])
 
-    def carries(self, name: str | None, address: Address | None, port: int | None) -> bool:
+    def should_proxy(self, name: str | None, address: Address | None, port: int | None) -> bool:
         """False if there is no proxy, or `no_proxy` exempts this. With no port: on some port at least."""
         return self.https is not None and not any(
-            rule.covers(name, address) and (port in rule.ports if port else len(rule.ports) > 1)
-            for rule in self._direct
+            rule.matches(name, address) and (port in rule.ports if port else len(rule.ports) > 1)
+            for rule in self._bypass_rules
         )
 
     @cached_property
-    def _direct(self) -> list[Rule]:
+    def _bypass_rules(self) -> list[Rule]:
         rules = []
         for entry in *self.no_proxy, *(str(server) for server in (self.http, self.https) if server):
             with suppress(ValueError):  # other programs' entries, such as <local>, may be in the variable

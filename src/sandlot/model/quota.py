@@ -32,14 +32,14 @@ _limits = attrgetter(*(field.name for field in fields(Quota)))
 
 
 @dataclass(frozen=True, slots=True)
-class Holding:
+class TenantUsage:
     """What a tenant has in one tier. A softly deleted sandbox counts for its disk alone."""
 
     sandboxes: int = 0
     disk_mb: int = 0
 
 
-def quota_from(limits: Mapping[str, Any]) -> Quota:
+def parse_quota(limits: Mapping[str, Any]) -> Quota:
     """From limits as users write them, with sizes in GiB under names that end in `_gb`."""
     return Quota(
         **{

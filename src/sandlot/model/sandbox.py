@@ -9,7 +9,7 @@ from uuid import UUID
 
 from sandlot.model.identity import Owner
 from sandlot.model.network import Policy
-from sandlot.model.ports import Exposure
+from sandlot.model.ports import PreviewConfig
 from sandlot.model.provisioning import Provisioning
 from sandlot.model.templates import Startup
 from sandlot.model.volumes import Mount
@@ -42,8 +42,8 @@ class Limits:
     @property
     def shm_size_mb(self) -> int:
         """The size of /dev/shm. Killing a process frees none of it, so it leaves room for agent and shell."""
-        most = max(self.memory_mb - 32 - self.memory_mb // 32, self.memory_mb // 4)
-        return min(self.shm_mb or most, most)
+        maximum = max(self.memory_mb - 32 - self.memory_mb // 32, self.memory_mb // 4)
+        return min(self.shm_mb or maximum, maximum)
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,7 +75,7 @@ class Spec:
     labels: dict[str, str]
     auto_resume: bool
     network: Policy = field(default_factory=Policy)
-    exposure: Exposure = field(default_factory=Exposure)
+    exposure: PreviewConfig = field(default_factory=PreviewConfig)
     image_reference: str = ""  # as the caller named it, if it started from an image
     snapshot: str = ""  # the id of the one that it started from
     memory_copied: bool = False  # it began with the processes of its source or snapshot
@@ -96,7 +96,7 @@ class External:
 
 
 @dataclass(frozen=True, slots=True)
-class Clocks:
+class Timers:
     """Each length is 0 when that clock is off."""
 
     idle_seconds: float = 0
@@ -118,7 +118,7 @@ class Diagnostic:
 
 
 @dataclass(frozen=True, slots=True)
-class Receipt:
+class IdempotencyRecord:
     """What lets a retried create find the sandbox that it made."""
 
     key: str
@@ -133,7 +133,7 @@ class Sandbox:
     machine: str  # the backend's name for the disk and compute, which may have been made before the id
     spec: Spec
     state: State
-    clocks: Clocks
+    clocks: Timers
     created_at: float
     updated_at: float
     active_at: float
@@ -144,14 +144,14 @@ class Sandbox:
     due_at: float | None = None  # when a clock next needs looking at
     external: External = External()
     diagnostic: Diagnostic | None = None
-    receipt: Receipt | None = None
+    receipt: IdempotencyRecord | None = None
     exit_code: int | None = None  # of its main command, until the next start
     hibernate_at: float | None = None  # when, if it is still paused, its memory goes to disk
     hibernated: bool = False  # paused, with its memory on disk
 
 
 @dataclass(frozen=True, slots=True)
-class Query:
+class SandboxQuery:
     """Which sandboxes to list, newest first. A field left out matches all."""
 
     owner: Owner | None = None

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from uuid import UUID
 
 from sandlot.model.sandbox import External, Spec
-from sandlot.model.stored import Stored
+from sandlot.model.stored import StoredResource
 
 
 @dataclass(frozen=True, kw_only=True)
-class Snapshot(Stored):
+class Snapshot(StoredResource):
     sandbox_id: UUID
     spec: Spec  # the sandbox's, as it was then
     external: External

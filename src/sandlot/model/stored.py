@@ -6,7 +6,7 @@ from sandlot.model.identity import Owner
 
 
 @dataclass(frozen=True, kw_only=True)
-class Stored:
+class StoredResource:
     id: str  # a prefix for its kind, a hyphen and a UUID
     owner: Owner
     created_at: float
@@ -18,7 +18,7 @@ class Stored:
 
 
 @dataclass(frozen=True, slots=True)
-class Naming:
+class ResourceMetadata:
     """What a caller says of a new one. Without a name it goes by its id alone."""
 
     name: str = ""

@@ -12,7 +12,7 @@ _MAX_DIGITS = 400
 _RECORD = re.compile(rb"([0-9]{1,20}) ([^=]+)=")
 
 
-class Member(tarfile.TarInfo):
+class BoundedTarInfo(tarfile.TarInfo):
     """Give it as `tarinfo`, with the mode "r:". It raises ReadError for what tarfile would choke on."""
 
     max_extension = 1 << 20

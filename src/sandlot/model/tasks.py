@@ -46,7 +46,7 @@ class McpServer:
 
 
 @dataclass(frozen=True, slots=True)
-class Options:
+class AgentOptions:
     """What only some agents can honour."""
 
     model: str = ""
@@ -78,7 +78,7 @@ class TaskRequest:
     prompt: str
     agent: str = ""
     continues: str = ""  # an earlier task, whose agent, user and directory are then the defaults
-    options: Options = field(default_factory=Options)
+    options: AgentOptions = field(default_factory=AgentOptions)
     env: dict[str, str] = field(default_factory=dict)
     credentials: tuple[str, ...] = ()  # for the agent alone
     cwd: str | None = None
@@ -90,7 +90,7 @@ class TaskRequest:
 
 
 @dataclass(frozen=True, slots=True)
-class Tokens:
+class TokenUsage:
     """No token is counted twice: `input` leaves out the cached ones, and `output` the reasoning."""
 
     input: int = 0
@@ -138,7 +138,7 @@ class Task:
     error: str | None = None
     exit_code: int | None = None
     message: str = ""  # what the agent has said since its last tool call
-    tokens: Tokens = Tokens()
+    tokens: TokenUsage = TokenUsage()
     files_changed: tuple[str, ...] | None = None
     checkpoint: str | None = None
     check: Verdict | None = None
@@ -153,7 +153,7 @@ class Task:
     boot: float | None = None  # the sandbox's `started_at`
     session: str = ""  # the agent's own name for the conversation
     system_digest: str = ""  # of the system prompt that the session began with
-    spent: Tokens = Tokens()  # in the conversation before this task
+    spent: TokenUsage = TokenUsage()  # in the conversation before this task
     read: tuple[int, int] = (0, 0)  # the offsets up to which stdout and stderr have become events
     answered: bool = False  # the agent has reported the end of its turn
     event_bytes: int = 0

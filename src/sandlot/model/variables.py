@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from sandlot.model.errors import Invalid
 
-_PIECE = re.compile(
+_TOKEN = re.compile(
     r"\\(.)|\$([A-Za-z_]\w*)|\$\{([A-Za-z_]\w*)(\}|:?[-+])|(\$\{)|([^\\$}]+|.)", re.ASCII | re.DOTALL
 )
 _MAX_DEPTH = 8
@@ -14,8 +14,8 @@ _MAX_LENGTH = 128 * 1024
 
 def expand(text: str, variables: Mapping[str, str]) -> str:
     """`$A`, `${A}`, `${A:-default}` and `${A:+other}`, the last two also without the colon."""
-    pieces, length = _PIECE.finditer(text), 0
-    wrong = Invalid(
+    pieces, length = _TOKEN.finditer(text), 0
+    invalid = Invalid(
         f"{text[:80]!r} has a substitution that is not supported. Use $A, ${{A}}, ${{A:-b}} or ${{A:+b}}.",
         field="steps",
     )
@@ -26,7 +26,7 @@ def expand(text: str, variables: Mapping[str, str]) -> str:
         for piece in pieces:
             escaped, bare, name, operator, unknown, plain = piece.groups()
             if unknown or depth > _MAX_DEPTH:
-                raise wrong
+                raise invalid
             if depth and plain == "}":
                 return "".join(parts)
             value = escaped or plain or variables.get(bare or name, "")
@@ -37,7 +37,7 @@ def expand(text: str, variables: Mapping[str, str]) -> str:
                 raise Invalid(f"{text[:80]!r} grows past 128 KiB.", field="steps")
             parts.append(value)
         if depth:
-            raise wrong
+            raise invalid
         return "".join(parts)
 
     return read(0)
@@ -53,6 +53,6 @@ def expand_all(values: Mapping[str, str], variables: Mapping[str, str]) -> dict[
     return expanded
 
 
-def literal(text: str) -> str:
+def escape(text: str) -> str:
     """What `expand` turns back into `text`."""
     return text.replace("\\", "\\\\").replace("$", "\\$").replace("}", "\\}")

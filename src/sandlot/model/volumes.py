@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 
-from sandlot.model.stored import Stored
+from sandlot.model.stored import StoredResource
 
 
 @dataclass(frozen=True, kw_only=True)
-class Volume(Stored):
+class Volume(StoredResource):
     source: str = ""  # the volume that it is a fork of
 
 
 @dataclass(frozen=True, kw_only=True)
-class VolumeSnapshot(Stored):
+class VolumeSnapshot(StoredResource):
     volume: str
 
 

@@ -8,7 +8,7 @@ from sandlot.model.identity import Owner
 
 
 @dataclass(frozen=True, slots=True)
-class Binding:
+class SandboxBinding:
     """Of a webhook that was made with its sandbox, and goes after the sandbox's last event."""
 
     watch_dir: str = ""  # changes under it become events
@@ -28,7 +28,7 @@ class Webhook:
     sandbox_id: UUID | None = None
     enabled: bool = True
     max_attempts: int = 20
-    bound: Binding | None = None
+    bound: SandboxBinding | None = None
 
 
 class Outcome(StrEnum):
@@ -52,7 +52,7 @@ class Delivery:
 
 
 @dataclass(frozen=True, slots=True)
-class Progress:
+class DeliveryProgress:
     cursor: int  # every event up to this one has been dealt with
     delivered: int = 0
     failed: int = 0

@@ -9,34 +9,36 @@ from ipaddress import IPv4Network, IPv6Network, ip_address
 
 from sandlot.gateway import fake_ip
 from sandlot.gateway.netlink import Netlink
-from sandlot.model.addresses import BENCHMARKING, Address, is_public, unwrapped
-from sandlot.model.network import host_name, is_internal
+from sandlot.model.addresses import BENCHMARK_NETWORK, Address, is_public, unwrap_ipv4
+from sandlot.model.network import is_internal, normalize_hostname
 from sandlot.model.proxy import UpstreamProxy
 
-Range = IPv4Network | IPv6Network
+IpNetwork = IPv4Network | IPv6Network
 
 # Not the event loop's own few threads, which a handful of slow names would fill.
-_RESOLVERS = ThreadPoolExecutor(128, "resolver")
+_RESOLVER_POOL = ThreadPoolExecutor(128, "resolver")
 _LOOKUP_TIMEOUT = 1  # seconds, after which a name is left to the proxy
 _MAX_ADDRESSES = 64
 
 
 @dataclass(frozen=True, slots=True)
-class Reach:
+class AddressPolicy:
     """The internet without the host itself, and then the operator's exceptions. `deny` wins."""
 
-    allow: Sequence[Range] = ()
-    deny: Sequence[Range] = ()
+    allow: Sequence[IpNetwork] = ()
+    deny: Sequence[IpNetwork] = ()
 
     def permits(self, address: Address, own: bool) -> bool:
-        target = unwrapped(address)
+        target = unwrap_ipv4(address)
         if any(target in each or address in each for each in self.deny):
             return False
         return any(target in each for each in self.allow) or (is_public(target) and not own)
 
-    def among(self, addresses: Sequence[Address]) -> list[Address]:
-        with Netlink() as kernel:
-            own = {each for each in addresses if kernel.is_local(each) or kernel.is_local(unwrapped(each))}
+    def filter_allowed(self, addresses: Sequence[Address]) -> list[Address]:
+        with Netlink() as netlink:
+            own = {
+                each for each in addresses if netlink.is_local(each) or netlink.is_local(unwrap_ipv4(each))
+            }
         return [each for each in addresses if self.permits(each, each in own)]
 
 
@@ -50,16 +52,16 @@ async def find_route(
     host: str,
     port: int,
     lookup: Awaitable[list[Address]],
-    among: Callable[[Sequence[Address]], list[Address]] | None,
+    filter_allowed: Callable[[Sequence[Address]], list[Address]] | None,
     proxy: UpstreamProxy,
 ) -> Route:
     """`among` picks the addresses that may be reached; with None, all may.
 
     Raises PermissionError if the destination is closed, and another OSError if its name does not resolve.
     """
-    name = host_name(host)
-    may_be_public = name is not None and not (among and is_internal(name))
-    delegate = may_be_public and proxy.carries(name, None, port)
+    name = normalize_hostname(host)
+    may_be_public = name is not None and not (filter_allowed and is_internal(name))
+    delegate = may_be_public and proxy.should_proxy(name, None, port)
     try:
         async with asyncio.timeout(_LOOKUP_TIMEOUT if delegate else None):
             found = (await lookup)[:_MAX_ADDRESSES]
@@ -67,13 +69,17 @@ async def find_route(
         if name and delegate:
             return Route(proxied=name)
         raise
-    with Netlink() as kernel:
-        fake = may_be_public and all(it in BENCHMARKING and not kernel.is_local(it) for it in found)
-        permitted = found if not among or (fake and await fake_ip.in_use()) else among(found)
+    with Netlink() as netlink:
+        fake = may_be_public and all(it in BENCHMARK_NETWORK and not netlink.is_local(it) for it in found)
+        permitted = (
+            found if not filter_allowed or (fake and await fake_ip.in_use()) else filter_allowed(found)
+        )
         if not permitted:
             raise PermissionError
         direct = [
-            it for it in permitted if not proxy.carries(name, it, port) or kernel.is_nearby(unwrapped(it))
+            it
+            for it in permitted
+            if not proxy.should_proxy(name, it, port) or netlink.is_local_or_lan(unwrap_ipv4(it))
         ]
     if direct:
         return Route(direct)
@@ -85,6 +91,6 @@ async def find_route(
 async def resolve(host: bytes) -> list[Address]:
     """Raises OSError. Every spelling that the C library knows, such as 0x7f.1, comes out as an address."""
     found = await asyncio.get_running_loop().run_in_executor(
-        _RESOLVERS, socket.getaddrinfo, host, None, socket.AF_UNSPEC, socket.SOCK_STREAM
+        _RESOLVER_POOL, socket.getaddrinfo, host, None, socket.AF_UNSPEC, socket.SOCK_STREAM
     )
     return list(dict.fromkeys(ip_address(entry[4][0]) for entry in found))

@@ -11,7 +11,7 @@ import httpx2
 
 from sandlot.model.addresses import Address
 from sandlot.model.proxy import ProxyError, UpstreamProxy, check_response
-from sandlot.outbound.destinations import Reach, Route, find_route, resolve
+from sandlot.outbound.destinations import AddressPolicy, Route, find_route, resolve
 from sandlot.settings import trust
 
 DIRECT = UpstreamProxy()
@@ -19,11 +19,11 @@ DIRECT = UpstreamProxy()
 _MAX_ADDRESSES = 4
 
 
-class Failed(Exception):
+class RequestFailed(Exception):
     """No answer came. The text says why, and holds nothing of the URL or of what the other side sent."""
 
 
-class OutOfReach(Failed):
+class DestinationDenied(RequestFailed):
     def __init__(self) -> None:
         super().__init__("its address is the server's own, a private one, or one that the operator denies")
 
@@ -49,69 +49,73 @@ async def get(
     query: Mapping[str, str],
     headers: Mapping[str, str],
     timeout: float,
-    most: int,
+    max_bytes: int,
     proxy: UpstreamProxy = DIRECT,
 ) -> tuple[int, bytes]:
     """The status and body from a URL that the operator chose."""
     whole = httpx2.URL(url).copy_merge_params(query)
-    return await _ask(_Call("GET", whole, Message(headers), most, proxy), None, timeout)
+    return await _send(_Request("GET", whole, Message(headers), max_bytes, proxy), None, timeout)
 
 
 async def post(
-    url: str, message: Message, reach: Reach | None, timeout: float, proxy: UpstreamProxy = DIRECT
+    url: str,
+    message: Message,
+    address_policy: AddressPolicy | None,
+    timeout: float,
+    proxy: UpstreamProxy = DIRECT,
 ) -> int:
     """The status. The answer's body is never read."""
-    return (await _ask(_Call("POST", parse_url(url), message, 0, proxy), reach, timeout))[0]
+    return (await _send(_Request("POST", parse_url(url), message, 0, proxy), address_policy, timeout))[0]
 
 
-async def route(url: httpx2.URL, reach: Reach | None, proxy: UpstreamProxy) -> Route:
+async def route_url(url: httpx2.URL, address_policy: AddressPolicy | None, proxy: UpstreamProxy) -> Route:
     port = url.port or (443 if url.scheme == "https" else 80)
     try:
-        among = reach.among if reach else None
-        return await find_route(url.raw_host.decode(), port, resolve(url.raw_host), among, proxy)
+        filter_allowed = address_policy.filter_allowed if address_policy else None
+        return await find_route(url.raw_host.decode(), port, resolve(url.raw_host), filter_allowed, proxy)
     except PermissionError:
-        raise OutOfReach from None
+        raise DestinationDenied from None
     except OSError:
-        raise Failed("its name could not be resolved") from None
+        raise RequestFailed("its name could not be resolved") from None
 
 
 @dataclass(frozen=True, slots=True)
-class _Call:
+class _Request:
     method: str
     url: httpx2.URL
     message: Message
-    most: int  # bytes of the answer's body to accept; with 0 it is not read
+    max_bytes: int  # bytes of the answer's body to accept; with 0 it is not read
     proxy: UpstreamProxy
 
 
-async def _ask(call: _Call, reach: Reach | None, timeout: float) -> tuple[int, bytes]:
+async def _send(call: _Request, address_policy: AddressPolicy | None, timeout: float) -> tuple[int, bytes]:
     try:
         async with asyncio.timeout(timeout):
-            found = await route(call.url, reach, call.proxy)
+            found = await route_url(call.url, address_policy, call.proxy)
             if found.proxied:
-                return await _through_proxy(call, found.proxied)
+                return await _send_via_proxy(call, found.proxied)
             *others, last = found.addresses[:_MAX_ADDRESSES]
             for address in others:
                 with suppress(httpx2.ConnectError, httpx2.ConnectTimeout):
-                    return await _exchange(call, address, timeout / (len(others) + 1))
-            return await _exchange(call, last)
+                    return await _send_to_host(call, address, timeout / (len(others) + 1))
+            return await _send_to_host(call, last)
     except TimeoutError:
-        raise Failed(f"it did not answer within {timeout:g} s") from None
+        raise RequestFailed(f"it did not answer within {timeout:g} s") from None
     except ProxyError as error:
-        raise Failed(str(error)) from None
+        raise RequestFailed(str(error)) from None
     except httpx2.ConnectError as error:
-        raise Failed(
+        raise RequestFailed(
             "its certificate is not trusted" if _is_untrusted(error) else "no connection could be made"
         ) from None
     except (httpx2.HTTPError, OSError):
-        raise Failed("the connection broke, or the answer was not HTTP") from None
+        raise RequestFailed("the connection broke, or the answer was not HTTP") from None
 
 
-async def _through_proxy(call: _Call, host: str) -> tuple[int, bytes]:
+async def _send_via_proxy(call: _Request, host: str) -> tuple[int, bytes]:
     server = call.proxy.https if call.url.scheme == "https" else call.proxy.http
     assert server
     try:
-        return await _exchange(call, host, via=httpx2.Proxy(f"http://{server}", headers=server.headers))
+        return await _send_to_host(call, host, via=httpx2.Proxy(f"http://{server}", headers=server.headers))
     except httpx2.ProxyError as error:  # its text starts with the status of the answer to CONNECT
         raise ProxyError(int(status) if (status := str(error)[:3]).isdigit() else None) from None
     except httpx2.ConnectError as error:
@@ -120,8 +124,8 @@ async def _through_proxy(call: _Call, host: str) -> tuple[int, bytes]:
         raise ProxyError from None
 
 
-async def _exchange(
-    call: _Call, host: Address | str, connect_timeout: float | None = None, via: httpx2.Proxy | None = None
+async def _send_to_host(
+    call: _Request, host: Address | str, connect_timeout: float | None = None, via: httpx2.Proxy | None = None
 ) -> tuple[int, bytes]:
     """Without a proxy, `host` is the address that was judged. A second lookup could give another."""
     url = call.url
@@ -139,10 +143,10 @@ async def _exchange(
     ):
         if via:
             check_response(response.status_code, response.headers.raw)
-        if call.most:
+        if call.max_bytes:
             async for data in response.aiter_raw():
-                if len(body := body + data) > call.most:
-                    raise Failed(f"its answer is over {call.most >> 10} KiB")
+                if len(body := body + data) > call.max_bytes:
+                    raise RequestFailed(f"its answer is over {call.max_bytes >> 10} KiB")
     return response.status_code, body
 
 

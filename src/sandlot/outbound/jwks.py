@@ -8,7 +8,7 @@ from sandlot.model.proxy import UpstreamProxy
 from sandlot.outbound import http
 
 _TIMEOUT = 3  # seconds
-_MAX_ANSWER = 256 << 10
+_MAX_RESPONSE_BYTES = 256 << 10
 
 
 class _KeySet(BaseModel):
@@ -17,10 +17,10 @@ class _KeySet(BaseModel):
 
 async def fetch_keys(url: str, proxy: UpstreamProxy = http.DIRECT) -> list[dict[str, Any]]:
     """Raises http.Failed."""
-    status, body = await http.get(url, {}, {}, _TIMEOUT, _MAX_ANSWER, proxy)
+    status, body = await http.get(url, {}, {}, _TIMEOUT, _MAX_RESPONSE_BYTES, proxy)
     if status != 200:
-        raise http.Failed(f"it answered {status}")
+        raise http.RequestFailed(f"it answered {status}")
     try:
         return _KeySet.model_validate_json(body).keys
     except ValidationError:
-        raise http.Failed('its answer is not a JSON object with a list of "keys"') from None
+        raise http.RequestFailed('its answer is not a JSON object with a list of "keys"') from None

@@ -6,17 +6,17 @@ from pydantic import BaseModel, Field, ValidationError
 
 from sandlot.model.identity import Owner
 from sandlot.model.proxy import UpstreamProxy
-from sandlot.model.quota import Quota, quota_from
+from sandlot.model.quota import Quota, parse_quota
 from sandlot.outbound import http
 
 _TIMEOUT = 2  # seconds; a create waits for this
-_MAX_ANSWER = 16 << 10
+_MAX_RESPONSE_BYTES = 16 << 10
 
 _Count = Annotated[int, Field(ge=0, le=2**40)]
 _Size = Annotated[float, Field(ge=0, le=2**30)]
 
 
-class _Answer(BaseModel, strict=True, extra="forbid"):
+class _QuotaResponse(BaseModel, strict=True, extra="forbid"):
     persistent: _Count | None = None
     ephemeral: _Count | None = None
     disk_gb: _Size | None = None
@@ -33,13 +33,15 @@ async def fetch_quota(url: str, token: str | None, owner: Owner, proxy: Upstream
     """Raises http.Failed. A 404 is a failure too: a mistyped URL must not hand out the default quota."""
     headers = {"Authorization": f"Bearer {token}"} if token else {}
     query = {"principal": owner.principal, "org": owner.org}
-    status, body = await http.get(url, query, headers, _TIMEOUT, _MAX_ANSWER, proxy)
+    status, body = await http.get(url, query, headers, _TIMEOUT, _MAX_RESPONSE_BYTES, proxy)
     if status == 204:
         return Quota()
     if status != 200:
-        raise http.Failed(f"it answered {status}")
+        raise http.RequestFailed(f"it answered {status}")
     try:
-        answer = _Answer.model_validate_json(body)
+        answer = _QuotaResponse.model_validate_json(body)
     except ValidationError:
-        raise http.Failed(f"its answer is not a JSON object of {', '.join(_Answer.model_fields)}") from None
-    return quota_from(answer.model_dump())
+        raise http.RequestFailed(
+            f"its answer is not a JSON object of {', '.join(_QuotaResponse.model_fields)}"
+        ) from None
+    return parse_quota(answer.model_dump())

@@ -84,27 +84,29 @@ async def _relay(client: socket.socket, proxy: UpstreamProxy, destination: str) 
             )
         except ProxyError as error:
             body = str(error).encode()
-            writer.write(_last_head(b"HTTP/1.1 502 " + body, [(b"content-length", b"%d" % len(body))]) + body)
+            writer.write(
+                _head_with_close(b"HTTP/1.1 502 " + body, [(b"content-length", b"%d" % len(body))]) + body
+            )
 
 
 async def _forward(head: bytes, client: Streams, server: ProxyServer, destination: str) -> None:
     """One request and its answer."""
     reader, writer = client
-    line, headers = _split(head)
+    line, headers = _parse_head(head)
     if not (match := _REQUEST_LINE.fullmatch(line)):
         return
     answers, requests = await _connect(server)
     with closing(requests):
         login = [(name.encode(), value.encode()) for name, value in server.headers.items()]
         line = b"%s http://%s%s HTTP/1.1" % (match[1], destination.encode(), match[2])
-        requests.write(_last_head(line, headers + login))
+        requests.write(_head_with_close(line, headers + login))
         requests.write(await reader.readexactly(int(dict(headers).get(b"content-length", 0))))
         # The client sends no more, so this read ends only when it hangs up.
         hang_up = asyncio.create_task(_copy(reader, requests, discard=True))
         try:
-            line, headers = _split(await answers.readuntil(_END_OF_HEAD))
+            line, headers = _parse_head(await answers.readuntil(_END_OF_HEAD))
             check_response(int(line[9:12]), headers)
-            writer.write(_last_head(line, headers))
+            writer.write(_head_with_close(line, headers))
             await _copy(answers, writer)
         finally:
             hang_up.cancel()
@@ -119,12 +121,12 @@ async def _copy(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, disc
                 await writer.drain()
 
 
-def _split(head: bytes) -> tuple[bytes, list[tuple[bytes, bytes]]]:
+def _parse_head(head: bytes) -> tuple[bytes, list[tuple[bytes, bytes]]]:
     line, *fields = head.removesuffix(_END_OF_HEAD).split(b"\r\n")
     return line, [(name.lower(), value.strip()) for name, _, value in (it.partition(b":") for it in fields)]
 
 
-def _last_head(line: bytes, headers: list[tuple[bytes, bytes]]) -> bytes:
+def _head_with_close(line: bytes, headers: list[tuple[bytes, bytes]]) -> bytes:
     """The head of a message after which the connection closes."""
     fields = [b"%s: %s" % pair for pair in headers if pair[0] != b"connection"]
     return b"\r\n".join([line, *fields, b"connection: close"]) + _END_OF_HEAD

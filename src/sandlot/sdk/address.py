@@ -19,11 +19,11 @@ class Address:
             raise InvalidRequest("the key has a space or a character outside ASCII. Check SANDLOT_API_KEY.")
         self._local = None if self._url and self._key else LocalServer()
 
-    def find(self) -> tuple[str, str]:
+    def resolve(self) -> tuple[str, str]:
         """The URL and the key. Asked at each request, so the local key never goes to a port's next owner."""
-        own = self._local and self._local.url()
-        if self._local and own and self._url.replace("//localhost:", "//127.0.0.1:") in ("", own):
-            return own, self._key or self._local.key()
+        local_url = self._local and self._local.url()
+        if self._local and local_url and self._url.replace("//localhost:", "//127.0.0.1:") in ("", local_url):
+            return local_url, self._key or self._local.key()
         if self._local and not self._url:
             raise ConnectionFailed(
                 f"no server runs on {self._local.data_dir}, or it is another user's. "
@@ -34,17 +34,17 @@ class Address:
     def is_direct(self) -> bool:
         """Whether it is on this machine, where no proxy has any business."""
         host = httpx2.URL(self._url).host
-        return bool(re.fullmatch(r"|localhost|::1|127(\.\d+){3}", host)) or self._is_own()
+        return bool(re.fullmatch(r"|localhost|::1|127(\.\d+){3}", host)) or self._is_local_server()
 
-    def _is_own(self) -> bool:
+    def _is_local_server(self) -> bool:
         return self._local is not None and self._local.url() == self._url
 
 
 def _check_url(text: str) -> None:
     try:
         url = httpx2.URL(text)
-        fits = url.scheme in ("http", "https") and url.host and (url.port or 0) < 65536
-        if fits and not (url.userinfo or url.query or url.fragment):
+        is_valid = url.scheme in ("http", "https") and url.host and (url.port or 0) < 65536
+        if is_valid and not (url.userinfo or url.query or url.fragment):
             return
     except httpx2.InvalidURL:
         pass

@@ -12,12 +12,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from sandlot.model.tars import Member
-from sandlot.sdk.content import PIECE
+from sandlot.model.tars import BoundedTarInfo
+from sandlot.sdk.content import CHUNK_SIZE
 from sandlot.sdk.errors import UnsafeDownload
 
 _WINDOWS = os.name == "nt"
-_NO_WINDOWS_NAME = re.compile(
+_INVALID_WINDOWS_NAME = re.compile(
     r'(?is).*[\x00-\x1f\\:*?"<>|].*|.*[. ]|(con|conin\$|conout\$|prn|aux|nul|com.|lpt.) *(\..*)?'
 )
 
@@ -27,7 +27,7 @@ def pack(directory: Path, skipped: list[str], only: Iterable[Path] | None = None
     pending = bytearray()  # a write for each small header would be most of the cost
     for data in _members(directory, skipped, _walk(directory) if only is None else only):
         pending += data
-        if len(pending) >= PIECE:
+        if len(pending) >= CHUNK_SIZE:
             yield bytes(pending)
             pending.clear()
     yield bytes(pending + bytes(2 * tarfile.BLOCKSIZE))
@@ -52,15 +52,15 @@ def _members(directory: Path, skipped: list[str], paths: Iterable[Path]) -> Iter
         yield member.tobuf(tarfile.PAX_FORMAT, "utf-8")
         if member.isreg():
             with path.open("rb") as file:
-                for left in range(member.size, 0, -PIECE):
-                    data = file.read(min(left, PIECE))
-                    if len(data) < min(left, PIECE):
+                for left in range(member.size, 0, -CHUNK_SIZE):
+                    data = file.read(min(left, CHUNK_SIZE))
+                    if len(data) < min(left, CHUNK_SIZE):
                         raise OSError(f"{path} shrank while it was read")
                     yield data
             yield bytes(-member.size % tarfile.BLOCKSIZE)
 
 
-class _Member(Member):
+class _Member(BoundedTarInfo):
     max_extension = 64 << 10
 
 
@@ -83,44 +83,44 @@ def unpack(tar: IO[bytes], directory: Path) -> list[str]:
 
 
 def _extract(archive: tarfile.TarFile, member: tarfile.TarInfo, root: Path) -> bool:
-    steps = _steps(member.name)
+    parts = _safe_path_parts(member.name)
     if member.isdir():
-        _directory(root, steps, member.mode)
+        _make_directories(root, parts, member.mode)
         return True
-    if not steps:
+    if not parts:
         raise UnsafeDownload("the sandbox sent a file with no name.")
-    if member.issym() and not _stays_inside(member.linkname, len(steps) - 1):
+    if member.issym() and not _stays_inside(member.linkname, len(parts) - 1):
         return False
     if not (member.isreg() or member.issym() or member.islnk()):
         return False
-    with replacing(_directory(root, steps[:-1]) / steps[-1]) as scratch:
+    with replace_atomically(_make_directories(root, parts[:-1]) / parts[-1]) as scratch:
         if member.issym():
             scratch.symlink_to(member.linkname)
         elif member.islnk():
-            *parents, name = _steps(member.linkname) or ["."]
-            original = _directory(root, parents) / name
+            *parents, name = _safe_path_parts(member.linkname) or ["."]
+            original = _make_directories(root, parents) / name
             if not stat.S_ISREG(original.lstat().st_mode):  # a symlink means something else from elsewhere
                 raise UnsafeDownload(f"the sandbox sent {member.name!r} as a hard link to what is no file.")
             os.link(original, scratch)
         elif source := archive.extractfile(member):
-            with create(scratch, member.mode) as file:
-                shutil.copyfileobj(source, file, PIECE)
+            with create_file(scratch, member.mode) as file:
+                shutil.copyfileobj(source, file, CHUNK_SIZE)
             os.utime(scratch, (member.mtime, member.mtime))
     return True
 
 
-def _steps(name: str) -> list[str]:
-    steps = [step for step in name.split("/") if step not in ("", ".")]
-    if name.startswith("/") or ".." in steps:
+def _safe_path_parts(name: str) -> list[str]:
+    parts = [part for part in name.split("/") if part not in ("", ".")]
+    if name.startswith("/") or ".." in parts:
         raise UnsafeDownload(f"the sandbox sent {name!r}, which lies outside the directory.")
-    if _WINDOWS and any(map(_NO_WINDOWS_NAME.fullmatch, steps)):
+    if _WINDOWS and any(map(_INVALID_WINDOWS_NAME.fullmatch, parts)):
         raise UnsafeDownload(f"the sandbox sent {name!r}, which cannot be a file's name on Windows.")
-    return steps
+    return parts
 
 
-def _directory(root: Path, steps: list[str], mode: int = 0o777) -> Path:
-    for step in steps:
-        root /= step
+def _make_directories(root: Path, parts: list[str], mode: int = 0o777) -> Path:
+    for part in parts:
+        root /= part
         with suppress(FileExistsError):
             root.mkdir(mode & 0o777 | 0o700)
         if not stat.S_ISDIR(root.lstat().st_mode):
@@ -132,18 +132,18 @@ def _directory(root: Path, steps: list[str], mode: int = 0o777) -> Path:
 
 def _stays_inside(target: str, depth: int) -> bool:
     """Only leading `..` can be counted: after a name, which may be a link, it could go anywhere."""
-    steps = [step for step in target.split("/") if step not in ("", ".")]
-    ups = steps.count("..")
-    return not (_WINDOWS or target.startswith("/") or ups > depth or ".." in steps[ups:])
+    parts = [part for part in target.split("/") if part not in ("", ".")]
+    ups = parts.count("..")
+    return not (_WINDOWS or target.startswith("/") or ups > depth or ".." in parts[ups:])
 
 
-def create(path: Path, mode: int) -> IO[bytes]:
+def create_file(path: Path, mode: int) -> IO[bytes]:
     """A new file. Of a sandbox's mode it takes no set-id bit, and nothing that the umask forbids."""
     return open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode & 0o777 | 0o600))
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replace_atomically(path: Path) -> Iterator[Path]:
     """A free name beside `path`. What the block makes there takes its place, unless the block fails."""
     scratch = path.with_name(f".sandlot-{secrets.token_hex(8)}")
     try:

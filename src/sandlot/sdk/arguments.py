@@ -12,7 +12,7 @@ from pathlib import PurePath
 from typing import Any, ParamSpec, TypeVar
 from uuid import UUID
 
-from sandlot.model.spelling import nearest_field
+from sandlot.model.suggestions import nearest_field
 from sandlot.sdk.errors import InvalidRequest
 
 P = ParamSpec("P")
@@ -28,21 +28,23 @@ _TEXT_FIELDS = {"argv", "args", "main", "env", "labels", "variables", "build_arg
 _OPAQUE_FIELDS = {"input"}  # the caller's own JSON
 
 
-def plain_fields(fields: Mapping[str, Any]) -> dict[str, Any]:
+def to_json_fields(fields: Mapping[str, Any]) -> dict[str, Any]:
     """Iterators are used up, so keep the result if it is needed twice."""
-    return {name: value if name in _OPAQUE_FIELDS else _plain(name, value) for name, value in fields.items()}
+    return {
+        name: value if name in _OPAQUE_FIELDS else _to_json(name, value) for name, value in fields.items()
+    }
 
 
-def _plain(field: str, value: Any) -> Any:
+def _to_json(field: str, value: Any) -> Any:
     match value:
         case Enum():
-            return _plain(field, value.value)
+            return _to_json(field, value.value)
         case None | str() | bool() | int() | float():
             return value
         case PurePath():
             return value.as_posix()  # a sandbox is Linux, whatever the caller's system is
         case os.PathLike():
-            return _plain(field, os.fspath(value))
+            return _to_json(field, os.fspath(value))
         case bytes() | bytearray() | memoryview():
             return os.fsdecode(bytes(value))  # what is not UTF-8 is refused when it is sent
         case UUID():
@@ -56,17 +58,17 @@ def _plain(field: str, value: Any) -> Any:
         case datetime():
             return value.timestamp()
         case Mapping() if field in _TEXT_FIELDS:
-            return {_text(field, name): _text(field, each) for name, each in value.items()}
+            return {_to_text(field, name): _to_text(field, each) for name, each in value.items()}
         case Mapping():
-            return plain_fields({_text(field, name): each for name, each in value.items()})
+            return to_json_fields({_to_text(field, name): each for name, each in value.items()})
         case Iterable():
-            return [(_text if field in _TEXT_FIELDS else _plain)(field, each) for each in value]
+            return [(_to_text if field in _TEXT_FIELDS else _to_json)(field, each) for each in value]
     raise InvalidRequest(f"{field} cannot be a {type(value).__name__}.", details={"field": field})
 
 
-def _text(field: str, value: Any) -> Any:
+def _to_text(field: str, value: Any) -> Any:
     """A number becomes its digits. True and None have no one spelling, so the server refuses them."""
-    value = _plain(field, value)
+    value = _to_json(field, value)
     return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
 
 
@@ -74,7 +76,7 @@ def seconds(duration: Duration | None) -> float | None:
     return duration.total_seconds() if isinstance(duration, timedelta) else duration
 
 
-def with_hints(function: Callable[P, T]) -> Callable[P, T]:
+def with_argument_hints(function: Callable[P, T]) -> Callable[P, T]:
     """If it is called with another product's name for an argument, the TypeError gives ours."""
 
     @wraps(function)

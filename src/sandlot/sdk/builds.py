@@ -6,17 +6,17 @@ from datetime import datetime
 from typing import Any
 
 from sandlot.sdk.errors import BuildFailed
+from sandlot.sdk.http import path_segment
 from sandlot.sdk.images import Problem
-from sandlot.sdk.shapes import Shape, parse
-from sandlot.sdk.twins import M, Part, Stream, twin
-from sandlot.sdk.wire import segment
+from sandlot.sdk.schemas import Schema, parse
+from sandlot.sdk.sync_and_async import M, Resource, Stream, sync_or_async
 
 
 class BuildProblem(Problem):
     step: int | None  # from 1; 0 is getting the image to start from
 
 
-class Product(Shape):
+class Product(Schema):
     digest: str
     user: str
     workdir: str
@@ -26,7 +26,7 @@ class Product(Shape):
     disk_mb: int | None
 
 
-class Build(Shape):
+class Build(Schema):
     id: str
     template_id: str
     state: str  # waiting, building, ready, failed or cancelled
@@ -46,17 +46,17 @@ class Build(Shape):
         raise error
 
 
-class BuildLine(Shape):
+class BuildLine(Schema):
     at: datetime
     level: str  # info, warn or error
     step: int | None
     message: str
 
 
-class Builds(Part[M]):
-    @twin
+class Builds(Resource[M]):
+    @sync_or_async
     async def get(self, id: str) -> Build:
-        return await self._wire.call(Build, "GET", self._one(id))
+        return await self._http.call(Build, "GET", self._item_path(id))
 
     async def _wait(self, id: str, *, on_log: Callable[[BuildLine], object] | None = None) -> Build:
         """Returns it however it ended."""
@@ -64,29 +64,29 @@ class Builds(Part[M]):
             async for line in lines:
                 if line and on_log:
                     on_log(line)
-        return await self._wire.call(Build, "GET", self._one(id))
+        return await self._http.call(Build, "GET", self._item_path(id))
 
-    wait = twin(_wait)
+    wait = sync_or_async(_wait)
 
     def logs(self, id: str) -> Stream[M, BuildLine]:
         """From its first line until it has ended."""
-        return Stream(self._wire, self._lines(id))
+        return Stream(self._http, self._lines(id))
 
     async def _lines(self, id: str) -> AsyncGenerator[BuildLine | None]:
-        async with aclosing(self._wire.follow(f"{self._one(id)}/logs", {"follow": True})) as messages:
+        async with aclosing(self._http.follow(f"{self._item_path(id)}/logs", {"follow": True})) as messages:
             async for message in messages:
                 if not message or message.event == "log":
                     yield parse(BuildLine, message.data) if message else None
 
     async def _cancel(self, id: str) -> Build:
-        return await self._wire.call(Build, "POST", f"{self._one(id)}/cancel")
+        return await self._http.call(Build, "POST", f"{self._item_path(id)}/cancel")
 
-    cancel = twin(_cancel)
+    cancel = sync_or_async(_cancel)
 
-    def _one(self, id: str) -> str:
-        return f"{self._path}/{segment(id)}"
+    def _item_path(self, id: str) -> str:
+        return f"{self._path}/{path_segment(id)}"
 
-    @twin
+    @sync_or_async
     async def list(self) -> list[Build]:
         """Newest first."""
-        return await self._wire.call(list[Build], "GET", self._path)
+        return await self._http.call(list[Build], "GET", self._path)

@@ -3,8 +3,8 @@
 from collections.abc import AsyncGenerator, Iterator
 
 from sandlot.sdk.errors import ConnectionFailed
-from sandlot.sdk.twins import M, Stream
-from sandlot.sdk.wire import Socket, Wire
+from sandlot.sdk.http import Socket, Transport
+from sandlot.sdk.sync_and_async import M, Stream
 
 _MAX_MESSAGE = 1 << 20
 
@@ -12,11 +12,11 @@ _MAX_MESSAGE = 1 << 20
 class Channel(Stream[M, bytes]):
     """One thread or task may send while another iterates."""
 
-    def __init__(self, wire: Wire[M], items: AsyncGenerator[bytes | None]) -> None:
+    def __init__(self, wire: Transport[M], items: AsyncGenerator[bytes | None]) -> None:
         super().__init__(wire, items)
         self._socket: Socket | None = None
 
-    async def _put(self, message: bytes) -> None:
+    async def _send_message(self, message: bytes) -> None:
         from websockets.exceptions import ConnectionClosed
 
         await self._open()
@@ -28,6 +28,6 @@ class Channel(Stream[M, bytes]):
         raise ConnectionFailed("the connection is closed.")
 
 
-def messages(data: str | bytes) -> Iterator[bytes]:
+def split_messages(data: str | bytes) -> Iterator[bytes]:
     whole = data.encode() if isinstance(data, str) else data
     return (whole[start : start + _MAX_MESSAGE] for start in range(0, len(whole), _MAX_MESSAGE))

@@ -12,11 +12,11 @@ from typing import IO, Any, Literal, TypedDict, Unpack
 
 from sandlot.sdk import content, sse
 from sandlot.sdk.arguments import Argument, Duration, Environment, RemotePath
-from sandlot.sdk.credentials import catalogued
+from sandlot.sdk.credentials import with_credential_catalog
 from sandlot.sdk.errors import CommandFailed, ConnectionFailed, NotRunning
-from sandlot.sdk.shapes import Shape, parse
-from sandlot.sdk.twins import M, Part, Stream, twin
-from sandlot.sdk.wire import Wire, segment
+from sandlot.sdk.http import Transport, path_segment
+from sandlot.sdk.schemas import Schema, parse
+from sandlot.sdk.sync_and_async import M, Resource, Stream, sync_or_async
 
 Program = (
     str | bytes | os.PathLike[str] | Iterable[Argument]
@@ -40,13 +40,13 @@ class StartOptions(RunOptions, total=False):
 
 
 def exec_body(program: Program | None, options: Mapping[str, Any]) -> dict[str, Any]:
-    fields = catalogued(options)
+    fields = with_credential_catalog(options)
     stdin, size = fields.pop("stdin", None) or b"", fields.pop("terminal", None)
     program = [program] if isinstance(program, os.PathLike) else program
     return {
         "command" if isinstance(program, str | bytes | None) else "argv": program,
         "env": dict(fields.pop("env", None) or {}),
-        "stdin": base64.b64encode(content.whole(stdin)).decode(),
+        "stdin": base64.b64encode(content.read_all(stdin)).decode(),
         "timeout_seconds": fields.pop("timeout", None),
         "terminal": size and {"cols": size[0], "rows": size[1]},
         "encoding": "base64",
@@ -54,7 +54,7 @@ def exec_body(program: Program | None, options: Mapping[str, Any]) -> dict[str, 
     }
 
 
-class Ending(Shape):
+class Ending(Schema):
     signal: int | None
     timed_out: bool
     oom_killed: bool
@@ -73,7 +73,7 @@ class CommandInfo(Ending):
     exited_at: datetime | None
 
 
-class Collected(Ending):
+class ExecResponse(Ending):
     """A result as the server sends it, with the output in base64."""
 
     exit_code: int
@@ -129,11 +129,11 @@ class Chunk:
     text: str = field(repr=False)
 
 
-class Command(Part[M]):
+class Command(Resource[M]):
     """A command in a sandbox. `info` is as it was last seen."""
 
-    def __init__(self, wire: Wire[M], sandbox: str, info: CommandInfo) -> None:
-        super().__init__(wire, f"{sandbox}/commands/{segment(info.command_id)}")
+    def __init__(self, wire: Transport[M], sandbox: str, info: CommandInfo) -> None:
+        super().__init__(wire, f"{sandbox}/commands/{path_segment(info.command_id)}")
         self._sandbox = sandbox
         self.id = info.command_id
         self.info = info
@@ -145,10 +145,10 @@ class Command(Part[M]):
         """From the byte offset `cursor` on, across broken connections. Closing leaves it running."""
         params = {"cursor": cursor, "follow": True, "encoding": "base64"}
         return Output(
-            self._wire, self._sandbox, self._wire.follow(f"{self._path}/logs", params), cursor, self
+            self._http, self._sandbox, self._http.follow(f"{self._path}/logs", params), cursor, self
         )
 
-    @twin
+    @sync_or_async
     async def wait(self) -> Result:
         """Until it ends."""
         kept = {"stdout": bytearray(), "stderr": bytearray()}
@@ -166,32 +166,32 @@ class Command(Part[M]):
         ending = info.signal, info.timed_out, info.oom_killed
         return Result(info.exit_code, stdout, stderr, *ending, truncated, duration)
 
-    @twin
+    @sync_or_async
     async def send(self, data: content.Content = b"", *, close: bool = False) -> None:
         """Input of any size, to one with `open_stdin` or a terminal. `close` then ends its input."""
-        path, body = f"{self._path}/stdin", content.body(data)
-        await self._wire.fetch("POST", path, params={"close": close}, content=body, silence=None)
+        path, body = f"{self._path}/stdin", content.to_body(data)
+        await self._http.fetch("POST", path, params={"close": close}, content=body, min_read_timeout=None)
 
-    @twin
+    @sync_or_async
     async def signal(self, signal: int | str) -> None:
         """To its process group: a name such as "SIGINT", or Linux's number."""
-        await self._wire.fetch(
+        await self._http.fetch(
             "POST", f"{self._path}/signal", json={"signal": getattr(signal, "name", signal)}
         )
 
-    @twin
+    @sync_or_async
     async def resize(self, cols: int, rows: int) -> None:
-        await self._wire.fetch("POST", f"{self._path}/resize", json={"cols": cols, "rows": rows})
+        await self._http.fetch("POST", f"{self._path}/resize", json={"cols": cols, "rows": rows})
 
-    @twin
+    @sync_or_async
     async def kill(self) -> CommandInfo:
         """It and all that it started. Returns when they are gone."""
-        self.info = await self._wire.call(CommandInfo, "DELETE", self._path)
+        self.info = await self._http.call(CommandInfo, "DELETE", self._path)
         return self.info
 
-    @twin
+    @sync_or_async
     async def reload(self) -> CommandInfo:
-        self.info = await self._wire.call(CommandInfo, "GET", self._path)
+        self.info = await self._http.call(CommandInfo, "GET", self._path)
         return self.info
 
 
@@ -200,7 +200,7 @@ class Output(Stream[M, Chunk]):
 
     def __init__(
         self,
-        wire: Wire[M],
+        wire: Transport[M],
         sandbox: str,
         messages: AsyncGenerator[sse.Message | None],
         cursor: int = 0,
@@ -240,7 +240,7 @@ class Output(Stream[M, Chunk]):
                     self.skipped_bytes += json.loads(message.data)["bytes"]
                 elif event in ("start", "exit"):
                     info = parse(CommandInfo, message.data)
-                    self._command = self._command or Command(self._wire, sandbox, info)
+                    self._command = self._command or Command(self._http, sandbox, info)
                     self._command.info, ended = info, event == "exit"
                     if not started:
                         started = True
@@ -252,20 +252,20 @@ class Output(Stream[M, Chunk]):
                 yield Chunk(name, b"", rest)
 
 
-class Commands(Part[M]):
-    @twin
+class Commands(Resource[M]):
+    @sync_or_async
     async def start(self, program: Program, **options: Unpack[StartOptions]) -> Command[M]:
         """In the background. It outlives this client, and a restart of the server."""
         body = exec_body(program, options)
-        info = await self._wire.call(CommandInfo, "POST", f"{self._path}/commands", json=body)
-        return Command(self._wire, self._path, info)
+        info = await self._http.call(CommandInfo, "POST", f"{self._path}/commands", json=body)
+        return Command(self._http, self._path, info)
 
-    @twin
+    @sync_or_async
     async def get(self, id: str) -> Command[M]:
-        info = await self._wire.call(CommandInfo, "GET", f"{self._path}/commands/{segment(id)}")
-        return Command(self._wire, self._path, info)
+        info = await self._http.call(CommandInfo, "GET", f"{self._path}/commands/{path_segment(id)}")
+        return Command(self._http, self._path, info)
 
-    @twin
+    @sync_or_async
     async def list(self) -> list[Command[M]]:
-        found = await self._wire.call(list[CommandInfo], "GET", f"{self._path}/commands")
-        return [Command(self._wire, self._path, info) for info in found]
+        found = await self._http.call(list[CommandInfo], "GET", f"{self._path}/commands")
+        return [Command(self._http, self._path, info) for info in found]

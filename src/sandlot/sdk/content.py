@@ -3,22 +3,22 @@
 from collections.abc import AsyncIterable, Callable, Iterable, Iterator, Mapping
 from typing import IO
 
-from sandlot.sdk.wire import Body
+from sandlot.sdk.http import Body
 
 Source = bytes | IO[bytes] | Iterable[bytes | str] | AsyncIterable[bytes]
 Content = str | Source
 OnProgress = Callable[[int], object] | None  # told how many bytes have passed so far
 
-PIECE = 256 << 10
+CHUNK_SIZE = 256 << 10
 
 
-def body(content: Content) -> Body:
+def to_body(content: Content) -> Body:
     if isinstance(content, str):
         return content.encode()
     if isinstance(content, bytes | bytearray | memoryview):
         return bytes(content)
     if hasattr(content, "read"):
-        return pieces(content)  # type: ignore[arg-type]
+        return read_chunks(content)  # type: ignore[arg-type]
     if isinstance(content, AsyncIterable):
         return content
     if isinstance(content, Mapping) or not isinstance(content, Iterable):
@@ -27,14 +27,14 @@ def body(content: Content) -> Body:
     return (piece.encode() if isinstance(piece, str) else piece for piece in content)
 
 
-def whole(content: Content) -> bytes:
-    data = body(content)
+def read_all(content: Content) -> bytes:
+    data = to_body(content)
     if isinstance(data, AsyncIterable):
         raise TypeError("send an async iterable with `open_stdin` and `Command.send`")
     return data if isinstance(data, bytes) else b"".join(data)
 
 
-def counted(source: Iterable[bytes], on_progress: OnProgress) -> Iterator[bytes]:
+def with_progress(source: Iterable[bytes], on_progress: OnProgress) -> Iterator[bytes]:
     size = 0
     for data in source:
         yield data
@@ -43,9 +43,9 @@ def counted(source: Iterable[bytes], on_progress: OnProgress) -> Iterator[bytes]
             on_progress(size)
 
 
-def pieces(file: IO[bytes]) -> Iterator[bytes]:
+def read_chunks(file: IO[bytes]) -> Iterator[bytes]:
     """From where it stands. Iterating a file would go by lines, and one line may be all of it."""
-    while data := file.read(PIECE):
+    while data := file.read(CHUNK_SIZE):
         if isinstance(data, str):
             raise TypeError('open the file in binary mode: open(path, "rb")')
         yield data

@@ -7,9 +7,9 @@ from typing import IO
 
 from sandlot.model.errors import SetupError
 from sandlot.sdk import archives, content
-from sandlot.sdk.dockerignore import Ignore
+from sandlot.sdk.dockerignore import DockerIgnore
 from sandlot.sdk.errors import InvalidRequest, NotFound
-from sandlot.sdk.twins import M, Part
+from sandlot.sdk.sync_and_async import M, Resource
 from sandlot.settings.text import read_text
 
 
@@ -20,15 +20,17 @@ def read(file: Path) -> str:
         raise InvalidRequest(f"{error.message.rstrip('.')}.") from None
 
 
-class Contexts(Part[M]):
+class BuildContexts(Resource[M]):
     async def upload(self, directory: Path, dockerfile: Path | None) -> str:
         """Returns its name on the server. That is a hash, so the same files are sent once."""
         with tempfile.TemporaryFile() as tar:
-            name = await self._wire.offload(_pack, directory, dockerfile, tar)
+            name = await self._http.offload(_pack, directory, dockerfile, tar)
             try:
-                await self._wire.fetch("GET", f"{self._path}/{name}")
+                await self._http.fetch("GET", f"{self._path}/{name}")
             except NotFound:
-                await self._wire.fetch("PUT", f"{self._path}/{name}", content=content.body(tar), silence=None)
+                await self._http.fetch(
+                    "PUT", f"{self._path}/{name}", content=content.to_body(tar), min_read_timeout=None
+                )
         return name
 
 
@@ -36,7 +38,7 @@ def _pack(directory: Path, dockerfile: Path | None, tar: IO[bytes]) -> str:
     lists = [Path(f"{dockerfile}.dockerignore")] * bool(dockerfile) + [directory / ".dockerignore"]
     if not any(file.exists() for file in lists) and (misnamed := directory / ".dockerignore.txt").exists():
         raise InvalidRequest(f"{misnamed} would not be read. Rename it to .dockerignore.")
-    ignore = Ignore(next((read(file) for file in lists if file.exists()), ""))
+    ignore = DockerIgnore(next((read(file) for file in lists if file.exists()), ""))
     digest = hashlib.sha256()
     for data in archives.pack(directory, [], ignore.walk(directory)):
         digest.update(data)

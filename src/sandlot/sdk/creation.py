@@ -4,45 +4,51 @@ import secrets
 from collections.abc import Callable
 from contextlib import suppress
 
-from sandlot.sdk.arguments import plain_fields
-from sandlot.sdk.credentials import catalogued
+from sandlot.sdk.arguments import to_json_fields
+from sandlot.sdk.credentials import with_credential_catalog
 from sandlot.sdk.errors import CreateFailed, NotFound, SandlotError
 from sandlot.sdk.events import Events
+from sandlot.sdk.http import path_segment
 from sandlot.sdk.images import Images, PullProgress
 from sandlot.sdk.records import CreateOptions, Diagnostic, SandboxInfo
-from sandlot.sdk.twins import M, Part
-from sandlot.sdk.waiting import if_interrupted, pauses
-from sandlot.sdk.wire import segment
+from sandlot.sdk.sync_and_async import M, Resource
+from sandlot.sdk.waiting import on_interrupt, poll_delays
 
 OnStep = Callable[[str], object]
 OnProgress = Callable[[PullProgress], object]
 
 
-class Creation(Part[M]):
+class SandboxCreator(Resource[M]):
     async def create(self, key: str | None, options: CreateOptions) -> SandboxInfo:
-        body = plain_fields(catalogued(options))
+        body = to_json_fields(with_credential_catalog(options))
         wait = body.pop("wait", None) is not False
         # A disk that is taken up again holds the caller's work.
         keep = body.pop("keep_failed", None) or body.get("id")
         headers = {"Idempotency-Key": key or secrets.token_hex(16)}
 
-        async def ask(wait: bool) -> SandboxInfo:
+        async def post_create(wait: bool) -> SandboxInfo:
             json = body | {"wait": wait}
-            return await self._wire.call(
-                SandboxInfo, "POST", self._path, json=json, headers=headers, silence=None, repeatable=True
+            return await self._http.call(
+                SandboxInfo,
+                "POST",
+                self._path,
+                json=json,
+                headers=headers,
+                min_read_timeout=None,
+                idempotent=True,
             )
 
-        async def give_up() -> None:
+        async def delete_abandoned() -> None:
             if not (key or body.get("id")):  # with either, the caller can find it again
-                await self._delete((await ask(wait=False)).id)  # the same key tells which it is
+                await self._delete((await post_create(wait=False)).id)  # the same key tells which it is
 
         try:
-            async with if_interrupted(give_up):
-                return await ask(wait)
+            async with on_interrupt(delete_abandoned):
+                return await post_create(wait)
         except SandlotError as error:
             if not (id := error.details.get("sandbox_id")):
                 raise
-            failure = await self._explain(id, error)
+            failure = await self._diagnose(id, error)
         if not keep:
             with suppress(SandlotError):
                 await self._delete(id)
@@ -52,8 +58,8 @@ class Creation(Part[M]):
         self, info: SandboxInfo, on_step: OnStep | None, on_progress: OnProgress | None
     ) -> SandboxInfo:
         """Until it is no longer `creating`."""
-        events, images = Events(self._wire, "/v1/events"), Images(self._wire, "/v1/images")
-        seen, delays = 0, pauses()
+        events, images = Events(self._http, "/v1/events"), Images(self._http, "/v1/images")
+        seen, delays = 0, poll_delays()
         while True:
             info = await self.get(info.id)
             if on_step:
@@ -66,26 +72,26 @@ class Creation(Part[M]):
                 with suppress(NotFound):  # its pull has not begun, or has just failed
                     if progress := (await images._get(info.image)).progress:
                         on_progress(progress)
-            await self._wire.sleep(next(delays))
+            await self._http.sleep(next(delays))
 
-    async def _explain(self, id: str, error: SandlotError) -> CreateFailed:
+    async def _diagnose(self, id: str, error: SandlotError) -> CreateFailed:
         diagnostic = None
         with suppress(SandlotError):  # the key may lack the scope to read
             diagnostic = (await self.get(id)).diagnostic
-        failure = failed(
+        failure = create_error(
             id, diagnostic or Diagnostic(reason=error.code, message=str(error), recommendation="")
         )
         failure.status, failure.request_id = error.status, error.request_id
         return failure
 
     async def get(self, id: str) -> SandboxInfo:
-        return await self._wire.call(SandboxInfo, "GET", f"{self._path}/{segment(id)}")
+        return await self._http.call(SandboxInfo, "GET", f"{self._path}/{path_segment(id)}")
 
     async def _delete(self, id: str) -> None:
-        await self._wire.fetch("DELETE", f"{self._path}/{segment(id)}", repeatable=True)
+        await self._http.fetch("DELETE", f"{self._path}/{path_segment(id)}", idempotent=True)
 
 
-def failed(id: str, diagnostic: Diagnostic) -> CreateFailed:
+def create_error(id: str, diagnostic: Diagnostic) -> CreateFailed:
     error = CreateFailed(diagnostic.message, code=diagnostic.reason, details={"sandbox_id": id})
     error.diagnostic = diagnostic
     return error

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any, Literal, Required, TypedDict, Unpack
 
-from sandlot.sdk.shapes import Shape
-from sandlot.sdk.twins import M, Part, twin
-from sandlot.sdk.wire import segment
+from sandlot.sdk.http import path_segment
+from sandlot.sdk.schemas import Schema
+from sandlot.sdk.sync_and_async import M, Resource, sync_or_async
 
 
 class FileOptions(TypedDict, total=False):
@@ -39,19 +39,19 @@ class CredentialOptions(CredentialChanges, total=False):
     header: HeaderOptions | None
 
 
-class CredentialFile(Shape):
+class CredentialFile(Schema):
     path: str
     owner: str
     mode: str
 
 
-class CredentialHeader(Shape):
+class CredentialHeader(Schema):
     host: str
     name: str
     format: str
 
 
-class Credential(Shape):
+class Credential(Schema):
     id: str
     name: str
     version: int
@@ -65,7 +65,7 @@ class Credential(Shape):
     expires_at: datetime | None
 
 
-def catalogued(options: Mapping[str, Any]) -> dict[str, Any]:
+def with_credential_catalog(options: Mapping[str, Any]) -> dict[str, Any]:
     """With `credentials` under the API's name for it."""
     return {"credential_catalog" if name == "credentials" else name: it for name, it in options.items()}
 
@@ -75,29 +75,29 @@ def _body(fields: Mapping[str, Any]) -> dict[str, Any]:
     return {**fields, "expires_at": end.timestamp() if isinstance(end, datetime) else end}
 
 
-class Credentials(Part[M]):
+class Credentials(Resource[M]):
     """A credential goes by its name or its id."""
 
-    @twin
+    @sync_or_async
     async def create(self, name: str, **options: Unpack[CredentialOptions]) -> Credential:
-        return await self._wire.call(Credential, "POST", self._path, json=_body({"name": name, **options}))
+        return await self._http.call(Credential, "POST", self._path, json=_body({"name": name, **options}))
 
-    @twin
+    @sync_or_async
     async def get(self, credential: str) -> Credential:
-        return await self._wire.call(Credential, "GET", self._one(credential))
+        return await self._http.call(Credential, "GET", self._item_path(credential))
 
-    @twin
+    @sync_or_async
     async def update(self, credential: str, **changes: Unpack[CredentialChanges]) -> Credential:
         """Returns when the running sandboxes that have it have the new value."""
-        return await self._wire.call(Credential, "PATCH", self._one(credential), json=_body(changes))
+        return await self._http.call(Credential, "PATCH", self._item_path(credential), json=_body(changes))
 
-    @twin
+    @sync_or_async
     async def delete(self, credential: str) -> None:
-        await self._wire.fetch("DELETE", self._one(credential))
+        await self._http.fetch("DELETE", self._item_path(credential))
 
-    def _one(self, credential: str) -> str:
-        return f"{self._path}/{segment(credential, slashes=True)}"
+    def _item_path(self, credential: str) -> str:
+        return f"{self._path}/{path_segment(credential, slashes=True)}"
 
-    @twin
+    @sync_or_async
     async def list(self) -> list[Credential]:
-        return await self._wire.call(list[Credential], "GET", self._path)
+        return await self._http.call(list[Credential], "GET", self._path)

@@ -137,7 +137,7 @@ _BY_STATUS: dict[int | None, type[SandlotError]] = {
 _BY_CODE = {kind.code: kind for kind in _BY_STATUS.values()} | {NotRunning.code: NotRunning}
 
 
-def from_answer(body: Any, status: int | None = None, retry_after: str = "") -> SandlotError:
+def from_response(body: Any, status: int | None = None, retry_after: str = "") -> SandlotError:
     if not isinstance(body, dict) or not isinstance(body.get("code"), str) or "message" not in body:
         message = f"the answer was HTTP {status}, and not Sandlot's. Check the server's URL, and any proxy."
         body = {"code": "bad_answer", "message": message}

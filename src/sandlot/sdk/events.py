@@ -5,11 +5,11 @@ from contextlib import aclosing
 from datetime import datetime
 from typing import Any
 
-from sandlot.sdk.shapes import Owner, Shape, parse
-from sandlot.sdk.twins import M, Part, Stream, twin
+from sandlot.sdk.schemas import Owner, Schema, parse
+from sandlot.sdk.sync_and_async import M, Resource, Stream, sync_or_async
 
 
-class Event(Shape):
+class Event(Schema):
     id: int
     type: str
     at: datetime
@@ -20,7 +20,7 @@ class Event(Shape):
     data: dict[str, Any]
 
 
-class Events(Part[M]):
+class Events(Resource[M]):
     """A type that ends in * is a prefix. `sandbox` is a name or an id, which may be a deleted one's."""
 
     def follow(
@@ -34,11 +34,11 @@ class Events(Part[M]):
                 newest = await self._list(sandbox=sandbox, limit=1, newest_first=True)
                 start = newest[0].id if newest else 0
             params = {"type": types, "sandbox": sandbox, "after": start, "follow": True}
-            async with aclosing(self._wire.follow(self._path, params)) as messages:
+            async with aclosing(self._http.follow(self._path, params)) as messages:
                 async for message in messages:
                     yield parse(Event, message.data) if message else None
 
-        return Stream(self._wire, events())
+        return Stream(self._http, events())
 
     async def _list(
         self,
@@ -52,6 +52,6 @@ class Events(Part[M]):
     ) -> list[Event]:
         params = {"type": types, "sandbox": sandbox, "after": after, "before": before, "limit": limit}
         params["order"] = "desc" if newest_first else "asc"
-        return await self._wire.call(list[Event], "GET", self._path, params=params)
+        return await self._http.call(list[Event], "GET", self._path, params=params)
 
-    list = twin(_list)
+    list = sync_or_async(_list)

@@ -32,10 +32,10 @@ from sandlot.sdk.records import CreateOptions, SandboxInfo
 from sandlot.sdk.repls import Repl
 from sandlot.sdk.sandbox import AsyncSandbox, Sandbox
 from sandlot.sdk.snapshots import Snapshot
+from sandlot.sdk.sync_and_async import Async, Stream, Sync
 from sandlot.sdk.tasks import Task, TaskEvent, TaskInfo
 from sandlot.sdk.templates import Template
 from sandlot.sdk.terminals import Terminal
-from sandlot.sdk.twins import Async, Stream, Sync
 from sandlot.sdk.volumes import Volume
 
 __all__ = [

@@ -13,13 +13,13 @@ from sandlot.sdk import archives, content
 from sandlot.sdk.arguments import RemotePath
 from sandlot.sdk.content import OnProgress
 from sandlot.sdk.errors import InvalidRequest, UnsafeDownload
-from sandlot.sdk.shapes import Shape, parse
-from sandlot.sdk.twins import M, Part, Stream, twin
+from sandlot.sdk.schemas import Schema, parse
+from sandlot.sdk.sync_and_async import M, Resource, Stream, sync_or_async
 
 LocalPath = str | os.PathLike[str]
 
 
-class FileInfo(Shape):
+class FileInfo(Schema):
     name: str
     path: str
     type: str  # file, directory, symlink or other
@@ -31,58 +31,60 @@ class FileInfo(Shape):
     target: str | None
 
 
-class FileChange(Shape):
+class FileChange(Schema):
     type: str  # create, write, chmod, rename, remove, or overflow if some were missed
     path: str
 
 
-class Files(Part[M]):
+class Files(Resource[M]):
     """Each call acts as `user`, which is by default the sandbox's."""
 
-    @twin
+    @sync_or_async
     async def read(self, path: RemotePath, *, user: str | None = None) -> bytes:
-        return (await self._wire.fetch("GET", f"{self._path}/content", params=_at(path, user)))[0]
+        return (await self._http.fetch("GET", f"{self._path}/content", params=_path_params(path, user)))[0]
 
-    @twin
+    @sync_or_async
     async def read_text(self, path: RemotePath, *, encoding: str = "utf-8", user: str | None = None) -> str:
-        data, _ = await self._wire.fetch("GET", f"{self._path}/content", params=_at(path, user))
+        data, _ = await self._http.fetch("GET", f"{self._path}/content", params=_path_params(path, user))
         return data.decode(encoding)
 
     def stream(self, path: RemotePath, *, offset: int = 0, user: str | None = None) -> Stream[M, bytes]:
         """A file's content from the byte `offset` on, piece by piece."""
-        params = {**_at(path, user), "offset": offset or None}
-        return Stream(self._wire, self._wire.pieces("GET", f"{self._path}/content", params=params))
+        params = {**_path_params(path, user), "offset": offset or None}
+        return Stream(self._http, self._http.stream_body("GET", f"{self._path}/content", params=params))
 
     async def _write(
         self, path: RemotePath, data: content.Content, *, mode: int | None = None, user: str | None = None
     ) -> FileInfo:
         """Makes the parent directories. A write that fails leaves the old file as it was."""
-        params = {**_at(path, user), "mode": None if mode is None else f"{mode:03o}"}
-        body = content.body(data)
-        return await self._wire.call(FileInfo, "PUT", f"{self._path}/content", params=params, content=body)
+        params = {**_path_params(path, user), "mode": None if mode is None else f"{mode:03o}"}
+        body = content.to_body(data)
+        return await self._http.call(FileInfo, "PUT", f"{self._path}/content", params=params, content=body)
 
-    write = twin(_write)
+    write = sync_or_async(_write)
 
     async def _stat(self, path: RemotePath, *, user: str | None = None) -> FileInfo:
-        return await self._wire.call(FileInfo, "GET", f"{self._path}/stat", params=_at(path, user))
+        return await self._http.call(FileInfo, "GET", f"{self._path}/stat", params=_path_params(path, user))
 
-    stat = twin(_stat)
+    stat = sync_or_async(_stat)
 
-    @twin
+    @sync_or_async
     async def mkdir(self, path: RemotePath, *, parents: bool = True, user: str | None = None) -> FileInfo:
-        body = {**_at(path, user), "parents": parents}
-        return await self._wire.call(FileInfo, "POST", f"{self._path}/mkdir", json=body)
+        body = {**_path_params(path, user), "parents": parents}
+        return await self._http.call(FileInfo, "POST", f"{self._path}/mkdir", json=body)
 
-    @twin
+    @sync_or_async
     async def move(
         self, path: RemotePath, destination: RemotePath, *, overwrite: bool = False, user: str | None = None
     ) -> FileInfo:
-        body = {**_at(path, user), "destination": destination, "overwrite": overwrite}
-        return await self._wire.call(FileInfo, "POST", f"{self._path}/move", json=body)
+        body = {**_path_params(path, user), "destination": destination, "overwrite": overwrite}
+        return await self._http.call(FileInfo, "POST", f"{self._path}/move", json=body)
 
-    @twin
+    @sync_or_async
     async def remove(self, path: RemotePath, *, recursive: bool = False, user: str | None = None) -> None:
-        await self._wire.fetch("DELETE", self._path, params={**_at(path, user), "recursive": recursive})
+        await self._http.fetch(
+            "DELETE", self._path, params={**_path_params(path, user), "recursive": recursive}
+        )
 
     def watch(
         self, path: RemotePath = ".", *, recursive: bool = False, user: str | None = None
@@ -90,32 +92,32 @@ class Files(Part[M]):
         """Inside `with`, the watch holds: no change from then on is missed."""
 
         async def changes() -> AsyncGenerator[FileChange | None]:
-            params = {**_at(path, user), "recursive": recursive}
-            async with aclosing(self._wire.events("GET", f"{self._path}/watch", params=params)) as messages:
+            params = {**_path_params(path, user), "recursive": recursive}
+            async with aclosing(self._http.events("GET", f"{self._path}/watch", params=params)) as messages:
                 async for message in messages:
                     if not message or message.event == "change":
                         yield parse(FileChange, message.data) if message else None
 
-        return Stream(self._wire, changes())
+        return Stream(self._http, changes())
 
     def export_tar(
         self, directory: RemotePath = ".", paths: Iterable[RemotePath] = (), *, user: str | None = None
     ) -> Stream[M, bytes]:
         """A tar of `paths` under `directory`, or of all that it holds. `download` unpacks one safely."""
         body = {"src_dir": directory, "paths": paths, "user": user}
-        return Stream(self._wire, self._wire.pieces("POST", f"{self._path}/export", json=body))
+        return Stream(self._http, self._http.stream_body("POST", f"{self._path}/export", json=body))
 
     async def _import_tar(
         self, tar: content.Content, directory: RemotePath = ".", *, user: str | None = None
     ) -> None:
         """Unpack a tar, plain or compressed, of at most 1 GiB."""
         params, headers = {"dest": directory, "user": user}, {"Content-Type": "application/x-tar"}
-        body = content.body(tar)
-        await self._wire.fetch("POST", f"{self._path}/import", params=params, headers=headers, content=body)
+        body = content.to_body(tar)
+        await self._http.fetch("POST", f"{self._path}/import", params=params, headers=headers, content=body)
 
-    import_tar = twin(_import_tar)
+    import_tar = sync_or_async(_import_tar)
 
-    @twin
+    @sync_or_async
     async def upload(
         self, local: LocalPath, path: RemotePath, *, user: str | None = None, on_progress: OnProgress = None
     ) -> list[str]:
@@ -123,17 +125,17 @@ class Files(Part[M]):
         source, skipped = Path(local), list[str]()
         if source.is_dir():
             await self._import_tar(
-                content.counted(archives.pack(source, skipped), on_progress), path, user=user
+                content.with_progress(archives.pack(source, skipped), on_progress), path, user=user
             )
         else:
             with source.open("rb") as file:
                 mode = os.fstat(file.fileno()).st_mode
                 known = stat.S_ISREG(mode) and os.name != "nt"
-                data = content.counted(content.pieces(file), on_progress)
+                data = content.with_progress(content.read_chunks(file), on_progress)
                 await self._write(path, data, mode=mode & 0o777 if known else None, user=user)
         return skipped
 
-    @twin
+    @sync_or_async
     async def download(
         self,
         path: RemotePath,
@@ -156,50 +158,53 @@ class Files(Part[M]):
         with tempfile.TemporaryFile(dir=target) as tar:  # so a transfer that breaks off changes no file
             await self._save(self.export_tar(path, user=user), tar, max_bytes, on_progress)
             tar.seek(0)
-            return await self._wire.offload(archives.unpack, tar, target)
+            return await self._http.offload(archives.unpack, tar, target)
 
     async def _download_file(
         self,
         source: Stream[M, bytes],
         info: FileInfo,
         target: Path,
-        most: int | None,
+        max_bytes: int | None,
         on_progress: OnProgress,
     ) -> None:
         if target.exists() and not target.is_file():  # such as /dev/null, which must not be replaced
             async with aclosing(source._items):
                 await source._open()
                 with target.open("wb") as file:
-                    await self._save(source, file, most, on_progress)
+                    await self._save(source, file, max_bytes, on_progress)
         else:
             mode = int(info.mode, 8) if info.type == "file" else 0o666
             mode = target.stat().st_mode if target.exists() else mode  # a private file stays private
-            with archives.replacing(target.resolve()) as scratch, archives.create(scratch, mode) as new:
-                await self._save(source, new, most, on_progress)
+            with (
+                archives.replace_atomically(target.resolve()) as scratch,
+                archives.create_file(scratch, mode) as new,
+            ):
+                await self._save(source, new, max_bytes, on_progress)
 
     async def _save(
-        self, source: Stream[M, bytes], file: IO[bytes], most: int | None, on_progress: OnProgress
+        self, source: Stream[M, bytes], file: IO[bytes], max_bytes: int | None, on_progress: OnProgress
     ) -> None:
         size = 0
         try:
             while (data := await source._next()) is not None:
                 size += len(data)
-                if most is not None and size > most:
-                    raise UnsafeDownload(f"the sandbox sent more than {most} bytes. Raise max_bytes.")
-                await self._wire.offload(file.write, data)
+                if max_bytes is not None and size > max_bytes:
+                    raise UnsafeDownload(f"the sandbox sent more than {max_bytes} bytes. Raise max_bytes.")
+                await self._http.offload(file.write, data)
                 if on_progress:
                     on_progress(size)
         finally:
             await source._close()
 
-    @twin
+    @sync_or_async
     async def list(
         self, path: RemotePath = ".", *, depth: int = 1, user: str | None = None
     ) -> list[FileInfo]:
-        return await self._wire.call(
-            list[FileInfo], "GET", self._path, params={**_at(path, user), "depth": depth}
+        return await self._http.call(
+            list[FileInfo], "GET", self._path, params={**_path_params(path, user), "depth": depth}
         )
 
 
-def _at(path: RemotePath, user: str | None) -> dict[str, RemotePath | None]:
+def _path_params(path: RemotePath, user: str | None) -> dict[str, RemotePath | None]:
     return {"path": path, "user": user}

@@ -10,10 +10,10 @@ from typing import TypedDict
 from sandlot.sdk import content
 from sandlot.sdk.errors import Conflict, NotFound, PullFailed
 from sandlot.sdk.files import LocalPath
-from sandlot.sdk.shapes import Shape
-from sandlot.sdk.twins import M, Part, twin
-from sandlot.sdk.waiting import if_interrupted, pauses
-from sandlot.sdk.wire import segment
+from sandlot.sdk.http import path_segment
+from sandlot.sdk.schemas import Schema
+from sandlot.sdk.sync_and_async import M, Resource, sync_or_async
+from sandlot.sdk.waiting import on_interrupt, poll_delays
 
 
 class RegistryLogin(TypedDict, total=False):
@@ -24,18 +24,18 @@ class RegistryLogin(TypedDict, total=False):
     credential: str
 
 
-class PullProgress(Shape):
+class PullProgress(Schema):
     phase: str  # downloading or unpacking
     downloaded_bytes: int
     unpacked_bytes: int
 
 
-class Problem(Shape):
+class Problem(Schema):
     code: str
     message: str
 
 
-class Image(Shape):
+class Image(Schema):
     reference: str
     state: str  # of the latest pull: pulling, ready or failed
     progress: PullProgress | None
@@ -52,8 +52,8 @@ class Image(Shape):
     used_at: datetime | None
 
 
-class Images(Part[M]):
-    @twin
+class Images(Resource[M]):
+    @sync_or_async
     async def pull(
         self,
         reference: str,
@@ -64,15 +64,15 @@ class Images(Part[M]):
     ) -> Image:
         """Asks the registry even if the image is here. If the caller gives up, the pull is cancelled."""
         body = {"image": reference, "registry": registry, "wait": False}
-        image = await self._wire.call(Image, "POST", self._path, json=body)
+        image = await self._http.call(Image, "POST", self._path, json=body)
         if not wait:
             return image
-        async with if_interrupted(lambda: self._cancel(reference)):
-            delays = pauses()
+        async with on_interrupt(lambda: self._cancel(reference)):
+            delays = poll_delays()
             while image.state == "pulling":
                 if on_progress and image.progress:
                     on_progress(image.progress)
-                await self._wire.sleep(next(delays))
+                await self._http.sleep(next(delays))
                 try:
                     image = await self._get(reference)
                 except NotFound:
@@ -83,9 +83,9 @@ class Images(Part[M]):
 
     async def _cancel(self, reference: str) -> None:
         with suppress(NotFound):
-            await self._wire.fetch("DELETE", self._one(reference), params={"pull_only": True})
+            await self._http.fetch("DELETE", self._item_path(reference), params={"pull_only": True})
 
-    @twin
+    @sync_or_async
     async def load(self, reference: str, archive: LocalPath | content.Source) -> Image:
         """An OCI archive or the output of `docker save`, plain or gzipped: a path, or the bytes."""
         if isinstance(archive, str | os.PathLike):
@@ -94,22 +94,24 @@ class Images(Part[M]):
         return await self._load(reference, archive)
 
     async def _load(self, reference: str, archive: content.Content) -> Image:
-        body = content.body(archive)
-        return await self._wire.call(Image, "PUT", self._one(reference), content=body, silence=None)
+        body = content.to_body(archive)
+        return await self._http.call(
+            Image, "PUT", self._item_path(reference), content=body, min_read_timeout=None
+        )
 
     async def _get(self, reference: str) -> Image:
-        return await self._wire.call(Image, "GET", self._one(reference))
+        return await self._http.call(Image, "GET", self._item_path(reference))
 
-    get = twin(_get)
+    get = sync_or_async(_get)
 
-    @twin
+    @sync_or_async
     async def delete(self, reference: str) -> None:
         """Cancels its pull too. What stands on it goes on working."""
-        await self._wire.fetch("DELETE", self._one(reference))
+        await self._http.fetch("DELETE", self._item_path(reference))
 
-    def _one(self, reference: str) -> str:
-        return f"{self._path}/{segment(reference, slashes=True)}"
+    def _item_path(self, reference: str) -> str:
+        return f"{self._path}/{path_segment(reference, slashes=True)}"
 
-    @twin
+    @sync_or_async
     async def list(self) -> list[Image]:
-        return await self._wire.call(list[Image], "GET", self._path)
+        return await self._http.call(list[Image], "GET", self._path)

@@ -7,12 +7,12 @@ from typing import Any, TypedDict, Unpack
 from pydantic import Field
 
 from sandlot.sdk.arguments import Duration, Environment, RemotePath
-from sandlot.sdk.shapes import Shape, parse
-from sandlot.sdk.twins import M, Part, Stream, twin
-from sandlot.sdk.wire import segment
+from sandlot.sdk.http import path_segment
+from sandlot.sdk.schemas import Schema, parse
+from sandlot.sdk.sync_and_async import M, Resource, Stream, sync_or_async
 
 
-class CodeContext(Shape):
+class CodeContext(Schema):
     id: str
     language: str
     cwd: str
@@ -26,12 +26,12 @@ class CodeOptions(TypedDict, total=False):
     timeout_seconds: Duration | None
 
 
-class Printed(Shape):
+class Printed(Schema):
     stream: str = "stdout"
     text: str
 
 
-class Display(Shape):
+class Display(Schema):
     """One value, in each format that it has. Images and PDF are in base64."""
 
     is_main_result: bool
@@ -51,13 +51,13 @@ class Display(Shape):
     omitted: list[str] = Field([], repr=False)
 
 
-class CodeError(Shape):
+class CodeError(Schema):
     name: str
     value: str
     traceback: str
 
 
-class CodeEnd(Shape):
+class CodeEnd(Schema):
     execution_count: int
     timed_out: bool
     restarted: bool  # the context has lost its variables
@@ -91,56 +91,58 @@ def _body(code: str, options: CodeOptions) -> dict[str, Any]:
     return {**options, "code": code, "context": context and _id(context)}
 
 
-class RunsCode(Part[M]):
+class CodeInterpreterMixin(Resource[M]):
     """A sandbox's calls."""
 
-    @twin
+    @sync_or_async
     async def run_code(self, code: str, **options: Unpack[CodeOptions]) -> Execution:
         """An error in the code is not raised, but returned. If the caller gives up, it is interrupted."""
         path = f"{self._path}/run-code"
-        return await self._wire.call(Execution, "POST", path, json=_body(code, options), silence=None)
+        return await self._http.call(
+            Execution, "POST", path, json=_body(code, options), min_read_timeout=None
+        )
 
     def stream_code(self, code: str, **options: Unpack[CodeOptions]) -> Stream[M, CodeEvent]:
         """As `run_code`, with each thing as it happens. Closing this interrupts the code."""
 
         async def events() -> AsyncGenerator[CodeEvent | None]:
-            messages = self._wire.events("POST", f"{self._path}/run-code/stream", json=_body(code, options))
+            messages = self._http.events("POST", f"{self._path}/run-code/stream", json=_body(code, options))
             async with aclosing(messages):
                 async for message in messages:
                     if not message:
                         yield None
                     elif message.event in ("stdout", "stderr"):
                         yield Printed(stream=message.event, text=parse(Printed, message.data).text)
-                    elif shape := _EVENTS.get(message.event):
-                        yield parse(shape, message.data)
+                    elif schema := _EVENTS.get(message.event):
+                        yield parse(schema, message.data)
 
-        return Stream(self._wire, events())
+        return Stream(self._http, events())
 
 
-class CodeContexts(Part[M]):
+class CodeContexts(Resource[M]):
     """A language's default context goes by the language's name."""
 
-    @twin
+    @sync_or_async
     async def create(
         self, language: str = "python", *, cwd: RemotePath | None = None, user: str | None = None
     ) -> CodeContext:
         body = {"language": language, "cwd": cwd, "user": user}
-        return await self._wire.call(CodeContext, "POST", self._path, json=body, silence=None)
+        return await self._http.call(CodeContext, "POST", self._path, json=body, min_read_timeout=None)
 
-    @twin
+    @sync_or_async
     async def interrupt(self, context: CodeContext | str = "python") -> None:
-        await self._wire.fetch("POST", f"{self._path}/{segment(_id(context))}/interrupt")
+        await self._http.fetch("POST", f"{self._path}/{path_segment(_id(context))}/interrupt")
 
-    @twin
+    @sync_or_async
     async def restart(self, context: CodeContext | str = "python") -> CodeContext:
         """It keeps its id, and loses its variables and all that its code started."""
-        path = f"{self._path}/{segment(_id(context))}/restart"
-        return await self._wire.call(CodeContext, "POST", path, silence=None)
+        path = f"{self._path}/{path_segment(_id(context))}/restart"
+        return await self._http.call(CodeContext, "POST", path, min_read_timeout=None)
 
-    @twin
+    @sync_or_async
     async def delete(self, context: CodeContext | str) -> None:
-        await self._wire.fetch("DELETE", f"{self._path}/{segment(_id(context))}")
+        await self._http.fetch("DELETE", f"{self._path}/{path_segment(_id(context))}")
 
-    @twin
+    @sync_or_async
     async def list(self) -> list[CodeContext]:
-        return await self._wire.call(list[CodeContext], "GET", self._path)
+        return await self._http.call(list[CodeContext], "GET", self._path)

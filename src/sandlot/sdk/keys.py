@@ -5,19 +5,19 @@ from datetime import datetime
 
 from pydantic import Field
 
-from sandlot.sdk.shapes import Shape
-from sandlot.sdk.twins import M, Part, twin
-from sandlot.sdk.wire import segment
+from sandlot.sdk.http import path_segment
+from sandlot.sdk.schemas import Schema
+from sandlot.sdk.sync_and_async import M, Resource, sync_or_async
 
 
-class Identity(Shape):
+class Identity(Schema):
     principal: str
     org: str
     scopes: list[str]
     operator: bool
 
 
-class Key(Shape):
+class Key(Schema):
     id: str
     name: str
     principal: str
@@ -30,19 +30,19 @@ class NewKey(Key):
     key: str = Field(repr=False)
 
 
-class Keys(Part[M]):
-    @twin
+class Keys(Resource[M]):
+    @sync_or_async
     async def create(
         self, principal: str, *, org: str = "", scopes: Sequence[str] | None = None, name: str = ""
     ) -> NewKey:
         """The key is shown this once. With no `scopes` it may do all that a tenant may."""
         body = {"principal": principal, "org": org, "scopes": scopes, "name": name}
-        return await self._wire.call(NewKey, "POST", self._path, json=body)
+        return await self._http.call(NewKey, "POST", self._path, json=body)
 
-    @twin
+    @sync_or_async
     async def revoke(self, id: str) -> None:
-        await self._wire.fetch("DELETE", f"{self._path}/{segment(id)}")
+        await self._http.fetch("DELETE", f"{self._path}/{path_segment(id)}")
 
-    @twin
+    @sync_or_async
     async def list(self) -> list[Key]:
-        return await self._wire.call(list[Key], "GET", self._path)
+        return await self._http.call(list[Key], "GET", self._path)

@@ -13,7 +13,7 @@ from sandlot.settings.text import read_text
 
 class LocalServer:
     def __init__(self) -> None:
-        chosen = setting("data_dir")
+        chosen = read_setting("data_dir")
         try:
             self.data_dir = expand(chosen or str(default_data_dir()))
         except ValueError as error:
@@ -23,7 +23,7 @@ class LocalServer:
         """Only while it runs: what an ended server announced may be another program's port by now."""
         data = DataDir(self.data_dir)
         try:
-            notice = data.announced()
+            notice = data.read_server_info()
             if not notice.get("pid") or notice["pid"] != data.server_pid():
                 return None
         except OSError:
@@ -33,12 +33,12 @@ class LocalServer:
 
     def key(self) -> str:
         try:
-            return setting("admin_key") or read_text(DataDir(self.data_dir).admin_key).strip()
+            return read_setting("admin_key") or read_text(DataDir(self.data_dir).admin_key).strip()
         except SetupError as error:
             raise Unauthorized(f"{error}. Set SANDLOT_API_KEY to a key of this server.") from None
 
 
-def setting(name: str) -> str:
+def read_setting(name: str) -> str:
     """As the server would read it."""
     value, file = os.environ.get(f"SANDLOT_{name.upper()}", "").strip(), os.environ.get("SANDLOT_CONFIG")
     if value or not file:

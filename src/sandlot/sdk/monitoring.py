@@ -4,23 +4,23 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from datetime import datetime
 
-from sandlot.sdk.shapes import Owner, Shape, parse
-from sandlot.sdk.twins import M, Part, Stream, twin
+from sandlot.sdk.schemas import Owner, Schema, parse
+from sandlot.sdk.sync_and_async import M, Resource, Stream, sync_or_async
 
 
-class LogLine(Shape):
+class LogLine(Schema):
     command_id: str
     source: str  # stdout or stderr
     text: str
     skipped_bytes: int
 
 
-class LogTail(Shape):
+class LogTail(Schema):
     lines: list[LogLine]
     truncated: bool  # there is earlier output
 
 
-class Sample(Shape):
+class Sample(Schema):
     at: datetime
     cpu_percent: float
     cpu_seconds: float
@@ -34,21 +34,21 @@ class Sample(Shape):
     sent_bytes_per_second: float
 
 
-class Ceilings(Shape):
+class Ceilings(Schema):
     cpu: float
     memory_bytes: int
     disk_bytes: int
     tasks: int | None  # None on Kubernetes
 
 
-class Metrics(Shape):
+class Metrics(Schema):
     state: str
     limits: Ceilings
     current: Sample
     samples: list[Sample]
 
 
-class QuotaCheck(Shape):
+class QuotaCheck(Schema):
     resource: str
     status: str
     used: float
@@ -56,12 +56,12 @@ class QuotaCheck(Shape):
     remaining: float | None
 
 
-class NextStep(Shape):
+class NextStep(Schema):
     reason: str
     message: str
 
 
-class Usage(Shape):
+class Usage(Schema):
     owner: Owner
     status: str
     sandboxes: dict[str, int]
@@ -73,7 +73,7 @@ class Usage(Shape):
     next_steps: list[NextStep]
 
 
-class Pool(Shape):
+class Pool(Schema):
     template: str
     size: int
     ready: int
@@ -82,21 +82,21 @@ class Pool(Shape):
     error: str | None  # why it is not filling
 
 
-class Logs(Part[M]):
+class Logs(Resource[M]):
     """The output of a sandbox's commands, by lines."""
 
-    @twin
+    @sync_or_async
     async def tail(self, lines: int = 100) -> LogTail:
-        return await self._wire.call(LogTail, "GET", self._path, params={"tail": lines})
+        return await self._http.call(LogTail, "GET", self._path, params={"tail": lines})
 
     def follow(self, lines: int = 100) -> Stream[M, LogLine]:
         """The last `lines`, and then new ones until the sandbox stops."""
 
-        async def news() -> AsyncGenerator[LogLine | None]:
-            events = self._wire.events("GET", self._path, params={"tail": lines, "follow": True})
+        async def new_lines() -> AsyncGenerator[LogLine | None]:
+            events = self._http.events("GET", self._path, params={"tail": lines, "follow": True})
             async with aclosing(events):
                 async for message in events:
                     if not message or message.event == "line":
                         yield parse(LogLine, message.data) if message else None
 
-        return Stream(self._wire, news())
+        return Stream(self._http, new_lines())

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Literal, TypedDict, Unpack
 
-from sandlot.sdk.shapes import Shape
-from sandlot.sdk.twins import M, Part, twin
-from sandlot.sdk.wire import segment
+from sandlot.sdk.http import path_segment
+from sandlot.sdk.schemas import Schema
+from sandlot.sdk.sync_and_async import M, Resource, sync_or_async
 
 Action = Literal["allow", "deny"]
 
@@ -22,7 +22,7 @@ class NetworkOptions(RuleOptions, total=False):
     headers: dict[str, dict[str, str | None]] | None  # by host; a value of None keeps the one that is set
 
 
-class Rules(Shape):
+class Rules(Schema):
     default: str
     allow: list[str]
     deny: list[str]
@@ -41,31 +41,31 @@ class Policy(Rules):
     description: str
 
 
-class Network(Part[M]):
-    @twin
+class Network(Resource[M]):
+    @sync_or_async
     async def get(self) -> NetworkInfo:
-        return await self._wire.call(NetworkInfo, "GET", self._path)
+        return await self._http.call(NetworkInfo, "GET", self._path)
 
-    @twin
+    @sync_or_async
     async def set(self, *, policy: str | None = None, **rules: Unpack[NetworkOptions]) -> NetworkInfo:
         """Replace it all: what is left out comes from `policy`. Connections that it forbids are cut."""
-        return await self._wire.call(NetworkInfo, "PUT", self._path, json={"policy": policy, **rules})
+        return await self._http.call(NetworkInfo, "PUT", self._path, json={"policy": policy, **rules})
 
 
-class Policies(Part[M]):
+class Policies(Resource[M]):
     """Only the operator changes them. A sandbox keeps the copy that it took."""
 
-    @twin
+    @sync_or_async
     async def set(
         self, name: str, *, label: str = "", description: str = "", **rules: Unpack[RuleOptions]
     ) -> Policy:
         body = {"label": label, "description": description, **rules}
-        return await self._wire.call(Policy, "PUT", f"{self._path}/{segment(name)}", json=body)
+        return await self._http.call(Policy, "PUT", f"{self._path}/{path_segment(name)}", json=body)
 
-    @twin
+    @sync_or_async
     async def delete(self, name: str) -> None:
-        await self._wire.fetch("DELETE", f"{self._path}/{segment(name)}")
+        await self._http.fetch("DELETE", f"{self._path}/{path_segment(name)}")
 
-    @twin
+    @sync_or_async
     async def list(self) -> list[Policy]:
-        return await self._wire.call(list[Policy], "GET", self._path)
+        return await self._http.call(list[Policy], "GET", self._path)

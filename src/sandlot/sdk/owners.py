@@ -1,29 +1,29 @@
 """Erasing what a tenant's own users have."""
 
-from sandlot.sdk.shapes import Shape
-from sandlot.sdk.twins import M, Part, twin
-from sandlot.sdk.wire import segment
+from sandlot.sdk.http import path_segment
+from sandlot.sdk.schemas import Schema
+from sandlot.sdk.sync_and_async import M, Resource, sync_or_async
 
 
-class Purged(Shape):
+class Purged(Schema):
     purged_count: int
     freed_bytes: int
 
 
-class Purge(Part[M]):
+class Purge(Resource[M]):
     """Each erases sandboxes, and the disks that soft deletes kept. After a failure, a retry does the rest."""
 
-    @twin
+    @sync_or_async
     async def sandbox(self, sandbox: str) -> Purged:
-        return await self._erase(f"sandboxes/{segment(sandbox)}")
+        return await self._purge(f"sandboxes/{path_segment(sandbox)}")
 
-    @twin
+    @sync_or_async
     async def user(self, user_id: str) -> Purged:
-        return await self._erase(f"external-users/{segment(user_id, slashes=True)}")
+        return await self._purge(f"external-users/{path_segment(user_id, slashes=True)}")
 
-    @twin
+    @sync_or_async
     async def project(self, project_id: str) -> Purged:
-        return await self._erase(f"external-projects/{segment(project_id, slashes=True)}")
+        return await self._purge(f"external-projects/{path_segment(project_id, slashes=True)}")
 
-    async def _erase(self, what: str) -> Purged:
-        return await self._wire.call(Purged, "POST", f"{self._path}/{what}/purge", silence=None)
+    async def _purge(self, what: str) -> Purged:
+        return await self._http.call(Purged, "POST", f"{self._path}/{what}/purge", min_read_timeout=None)

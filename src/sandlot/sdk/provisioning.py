@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Required, TypedDict
 
 from sandlot.sdk.arguments import Duration, RemotePath
-from sandlot.sdk.shapes import Shape
+from sandlot.sdk.schemas import Schema
 
 
 class RepositoryOptions(TypedDict, total=False):
@@ -27,7 +27,7 @@ class ScriptOptions(TypedDict, total=False):
     timeout_seconds: Duration
 
 
-class Repository(Shape):
+class Repository(Schema):
     url: str
     destination: str
     credential: str
@@ -39,7 +39,7 @@ class Repository(Shape):
     submodules: bool
 
 
-class Provisioning(Shape):
+class Provisioning(Schema):
     credentials: list[str]  # their ids
     repositories: list[Repository]
     scripts: int  # how many: their text is never shown

@@ -2,14 +2,14 @@
 
 from typing import Literal
 
-from sandlot.sdk.shapes import Shape
-from sandlot.sdk.twins import M, Part, twin
-from sandlot.sdk.wire import segment
+from sandlot.sdk.http import path_segment
+from sandlot.sdk.schemas import Schema
+from sandlot.sdk.sync_and_async import M, Resource, sync_or_async
 
 Level = Literal["org", "principal"]
 
 
-class Quota(Shape):
+class Quota(Schema):
     level: str
     name: str
     persistent: int | None
@@ -24,8 +24,8 @@ class Quota(Shape):
     max_image_gb: float | None = None  # for one image or build step
 
 
-class Quotas(Part[M]):
-    @twin
+class Quotas(Resource[M]):
+    @sync_or_async
     async def set(
         self,
         level: Level,
@@ -55,15 +55,15 @@ class Quotas(Part[M]):
             "image_gb": image_gb,
             "max_image_gb": max_image_gb,
         }
-        return await self._wire.call(Quota, "PUT", self._entry(level, name), json=body)
+        return await self._http.call(Quota, "PUT", self._item_path(level, name), json=body)
 
-    @twin
+    @sync_or_async
     async def clear(self, level: Level, name: str) -> None:
-        await self._wire.fetch("DELETE", self._entry(level, name))
+        await self._http.fetch("DELETE", self._item_path(level, name))
 
-    def _entry(self, level: Level, name: str) -> str:
-        return f"{self._path}/{segment(level)}/{segment(name, slashes=True)}"
+    def _item_path(self, level: Level, name: str) -> str:
+        return f"{self._path}/{path_segment(level)}/{path_segment(name, slashes=True)}"
 
-    @twin
+    @sync_or_async
     async def list(self) -> list[Quota]:
-        return await self._wire.call(list[Quota], "GET", self._path)
+        return await self._http.call(list[Quota], "GET", self._path)

@@ -11,8 +11,8 @@ from sandlot.sdk.images import RegistryLogin
 from sandlot.sdk.network import NetworkInfo, NetworkOptions
 from sandlot.sdk.ports import Exposure, PreviewOptions
 from sandlot.sdk.provisioning import Provisioning, RepositoryOptions, ScriptOptions
-from sandlot.sdk.shapes import Owner, Shape, parse
-from sandlot.sdk.twins import M, Part, twin
+from sandlot.sdk.schemas import Owner, Schema, parse
+from sandlot.sdk.sync_and_async import M, Resource, sync_or_async
 from sandlot.sdk.volumes import Mount, MountOptions
 
 Tier = Literal["ephemeral", "persistent"]
@@ -74,25 +74,25 @@ class CreateOptions(UpdateOptions, total=False):
     keep_failed: bool | None  # leave one that fails, to be looked into
 
 
-class External(Shape):
+class External(Schema):
     user_id: str
     project_id: str
     workspace_id: str
 
 
-class Diagnostic(Shape):
+class Diagnostic(Schema):
     reason: str
     message: str
     recommendation: str
 
 
-class MainInfo(Shape):
+class MainInfo(Schema):
     open_stdin: bool
     terminal: bool
     auto_remove: bool
 
 
-class Step(Shape):
+class Step(Schema):
     at: datetime
     state: str
     event: str
@@ -100,7 +100,7 @@ class Step(Shape):
     actor: str
 
 
-class SandboxInfo(Shape):
+class SandboxInfo(Schema):
     id: str
     name: str
     state: str  # creating, running, paused, stopped, failed or deleting
@@ -149,8 +149,8 @@ class SandboxInfo(Shape):
     timeline: list[Step] | None = None  # only `connect` and `reload` bring it
 
 
-class Sandboxes(Part[M]):
-    @twin
+class Sandboxes(Resource[M]):
+    @sync_or_async
     async def list(
         self,
         *,
@@ -178,7 +178,7 @@ class Sandboxes(Part[M]):
         while True:
             size = _PAGE if limit is None else min(_PAGE, limit - len(found))
             params = {**filters, "limit": size, "cursor": cursor}
-            page, headers = await self._wire.fetch("GET", self._path, params=params)
+            page, headers = await self._http.fetch("GET", self._path, params=params)
             found += parse(list[SandboxInfo], page)
             if not (cursor := headers.get("x-next-cursor")) or len(found) == limit:
                 return found

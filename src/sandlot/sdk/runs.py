@@ -7,13 +7,13 @@ from typing import Unpack
 from pydantic import Field
 
 from sandlot.sdk.commands import Program, RunOptions, exec_body
+from sandlot.sdk.http import path_segment
 from sandlot.sdk.network import NetworkOptions
 from sandlot.sdk.records import ExternalIds
-from sandlot.sdk.shapes import Shape
-from sandlot.sdk.twins import M, Part, twin
-from sandlot.sdk.wire import segment
+from sandlot.sdk.schemas import Schema
+from sandlot.sdk.sync_and_async import M, Resource, sync_or_async
 
-_EXACT = {"encoding": "base64"}
+_BASE64_PARAMS = {"encoding": "base64"}
 
 
 class OneShotOptions(RunOptions, total=False):
@@ -30,7 +30,7 @@ class OneShotOptions(RunOptions, total=False):
     max_processes: int | None
 
 
-class Run(Shape):
+class Run(Schema):
     run_id: str
     sandbox_id: str
     state: str  # creating, running, exited, killed, cancelled or failed
@@ -61,28 +61,28 @@ class Run(Shape):
         return self.stderr_bytes.decode(errors="replace")
 
 
-class Runs(Part[M]):
-    @twin
+class Runs(Resource[M]):
+    @sync_or_async
     async def create(
         self, program: Program, *, detach: bool = False, **options: Unpack[OneShotOptions]
     ) -> Run:
         """Returns when the sandbox is gone again, or with `detach` as soon as the command has started."""
         body = exec_body(program, options)
-        return await self._wire.call(
-            Run, "POST", self._path, params={"detach": detach}, json=body, silence=None
+        return await self._http.call(
+            Run, "POST", self._path, params={"detach": detach}, json=body, min_read_timeout=None
         )
 
-    @twin
+    @sync_or_async
     async def get(self, id: str) -> Run:
-        return await self._wire.call(Run, "GET", f"{self._path}/{segment(id)}", params=_EXACT)
+        return await self._http.call(Run, "GET", f"{self._path}/{path_segment(id)}", params=_BASE64_PARAMS)
 
-    @twin
+    @sync_or_async
     async def wait(self, id: str) -> Run:
-        path = f"{self._path}/{segment(id)}"
-        async for _ in self._wire.follow(f"{path}/logs", {"follow": True}):
+        path = f"{self._path}/{path_segment(id)}"
+        async for _ in self._http.follow(f"{path}/logs", {"follow": True}):
             pass
-        return await self._wire.call(Run, "GET", path, params=_EXACT)
+        return await self._http.call(Run, "GET", path, params=_BASE64_PARAMS)
 
-    @twin
+    @sync_or_async
     async def cancel(self, id: str) -> Run:
-        return await self._wire.call(Run, "DELETE", f"{self._path}/{segment(id)}", params=_EXACT)
+        return await self._http.call(Run, "DELETE", f"{self._path}/{path_segment(id)}", params=_BASE64_PARAMS)

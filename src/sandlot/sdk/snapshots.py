@@ -4,9 +4,9 @@ from datetime import datetime
 from typing import TypedDict
 
 from sandlot.sdk.arguments import Duration, Environment
-from sandlot.sdk.shapes import Shape
-from sandlot.sdk.twins import M, Part, twin
-from sandlot.sdk.wire import segment
+from sandlot.sdk.http import path_segment
+from sandlot.sdk.schemas import Schema
+from sandlot.sdk.sync_and_async import M, Resource, sync_or_async
 
 
 class Naming(TypedDict, total=False):
@@ -22,7 +22,7 @@ class ForkOptions(TypedDict, total=False):
     memory: bool | None  # copy its processes too; by default wherever the runtime can
 
 
-class Stored(Shape):
+class Stored(Schema):
     id: str
     name: str
     description: str
@@ -40,19 +40,19 @@ class Snapshot(Stored):
     memory_copied: bool
 
 
-class Snapshots(Part[M]):
+class Snapshots(Resource[M]):
     """A snapshot goes by its name or its id. A sandbox's `snapshot` takes one."""
 
-    @twin
+    @sync_or_async
     async def get(self, snapshot: str) -> Snapshot:
-        return await self._wire.call(Snapshot, "GET", f"{self._path}/snapshots/{segment(snapshot)}")
+        return await self._http.call(Snapshot, "GET", f"{self._path}/snapshots/{path_segment(snapshot)}")
 
-    @twin
+    @sync_or_async
     async def delete(self, snapshot: str) -> None:
-        await self._wire.fetch("DELETE", f"{self._path}/snapshots/{segment(snapshot)}")
+        await self._http.fetch("DELETE", f"{self._path}/snapshots/{path_segment(snapshot)}")
 
-    @twin
+    @sync_or_async
     async def list(self, *, sandbox: str | None = None) -> list[Snapshot]:
         """Newest first."""
-        within = "" if sandbox is None else f"/sandboxes/{segment(sandbox)}"
-        return await self._wire.call(list[Snapshot], "GET", f"{self._path}{within}/snapshots")
+        within = "" if sandbox is None else f"/sandboxes/{path_segment(sandbox)}"
+        return await self._http.call(list[Snapshot], "GET", f"{self._path}{within}/snapshots")

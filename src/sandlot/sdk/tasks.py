@@ -6,11 +6,11 @@ from datetime import datetime
 from typing import Any, Literal, Required, TypedDict, Unpack
 
 from sandlot.sdk.arguments import Duration, Environment, RemotePath
-from sandlot.sdk.credentials import catalogued
-from sandlot.sdk.shapes import Shape, parse
-from sandlot.sdk.twins import M, Part, Stream, twin
-from sandlot.sdk.waiting import if_interrupted
-from sandlot.sdk.wire import Request, Wire, segment
+from sandlot.sdk.credentials import with_credential_catalog
+from sandlot.sdk.http import RequestOptions, Transport, path_segment
+from sandlot.sdk.schemas import Schema, parse
+from sandlot.sdk.sync_and_async import M, Resource, Stream, sync_or_async
+from sandlot.sdk.waiting import on_interrupt
 
 
 class McpServer(TypedDict, total=False):
@@ -50,7 +50,7 @@ class TaskOptions(TypedDict, total=False):
     push: PushOptions | None
 
 
-class Agent(Shape):
+class Agent(Schema):
     name: str
     program: str
     package: str | None
@@ -59,7 +59,7 @@ class Agent(Shape):
     permissions: list[str]
 
 
-class Tokens(Shape):
+class Tokens(Schema):
     input: int
     output: int
     reasoning: int
@@ -69,12 +69,12 @@ class Tokens(Shape):
     cost_usd: float
 
 
-class Verdict(Shape):
+class Verdict(Schema):
     ok: bool
     output: str
 
 
-class TaskInfo(Shape):
+class TaskInfo(Schema):
     id: str
     sandbox_id: str
     agent: str
@@ -101,18 +101,18 @@ class TaskInfo(Shape):
     ended_at: datetime | None
 
 
-class TaskEvent(Shape):
+class TaskEvent(Schema):
     number: int
     type: str
     at: datetime
     data: dict[str, Any]
 
 
-class Task(Part[M]):
+class Task(Resource[M]):
     """It goes on without its client. `info` is as it was last seen."""
 
-    def __init__(self, wire: Wire[M], tasks: str, info: TaskInfo) -> None:
-        super().__init__(wire, f"{tasks}/{segment(info.id)}")
+    def __init__(self, wire: Transport[M], tasks: str, info: TaskInfo) -> None:
+        super().__init__(wire, f"{tasks}/{path_segment(info.id)}")
         self.id = info.id
         self.info = info
 
@@ -121,11 +121,11 @@ class Task(Part[M]):
 
     def events(self, since: int = 0) -> Stream[M, TaskEvent]:
         """From the number `since` up to `done`. None is missed when a connection breaks."""
-        return Stream(self._wire, self._events(since))
+        return Stream(self._http, self._events(since))
 
     async def _events(self, since: int) -> AsyncGenerator[TaskEvent | None]:
         params = {"since": since, "follow": True}
-        async with aclosing(self._wire.follow(f"{self._path}/events", params)) as messages:
+        async with aclosing(self._http.follow(f"{self._path}/events", params)) as messages:
             async for message in messages:
                 event = parse(TaskEvent, message.data) if message else None
                 if event and event.type == "done":
@@ -137,58 +137,62 @@ class Task(Part[M]):
         if self.info.state == "running":
             async for _ in self._events(self.info.events):
                 pass
-        return await self._renew("GET", "")
+        return await self._request_info("GET", "")
 
-    wait = twin(_wait)
+    wait = sync_or_async(_wait)
 
-    @twin
+    @sync_or_async
     async def reload(self) -> TaskInfo:
-        return await self._renew("GET", "")
+        return await self._request_info("GET", "")
 
     async def _cancel(self) -> TaskInfo:
         """Returns at once. `wait` sees it end."""
-        return await self._renew("POST", "/cancel", repeatable=True)
+        return await self._request_info("POST", "/cancel", idempotent=True)
 
-    cancel = twin(_cancel)
+    cancel = sync_or_async(_cancel)
 
-    @twin
+    @sync_or_async
     async def allow(self, request: str, *, input: Mapping[str, Any] | None = None) -> TaskInfo:
         """Answer a `permission_request`. `input` replaces the tool's own."""
-        return await self._renew("POST", f"/permissions/{segment(request)}/allow", json={"input": input})
+        return await self._request_info(
+            "POST", f"/permissions/{path_segment(request)}/allow", json={"input": input}
+        )
 
-    @twin
+    @sync_or_async
     async def deny(self, request: str, message: str | None = None) -> TaskInfo:
-        return await self._renew("POST", f"/permissions/{segment(request)}/deny", json={"message": message})
+        return await self._request_info(
+            "POST", f"/permissions/{path_segment(request)}/deny", json={"message": message}
+        )
 
-    async def _renew(self, method: str, route: str, **request: Unpack[Request]) -> TaskInfo:
-        self.info = await self._wire.call(TaskInfo, method, self._path + route, **request)
+    async def _request_info(self, method: str, route: str, **request: Unpack[RequestOptions]) -> TaskInfo:
+        self.info = await self._http.call(TaskInfo, method, self._path + route, **request)
         return self.info
 
 
-class Tasks(Part[M]):
+class Tasks(Resource[M]):
     async def _start(self, prompt: str, **options: Unpack[TaskOptions]) -> Task[M]:
-        body = catalogued({"prompt": prompt, **options})
+        body = with_credential_catalog({"prompt": prompt, **options})
         body["timeout_seconds"] = body.pop("timeout", None)
-        return Task(self._wire, self._path, await self._wire.call(TaskInfo, "POST", self._path, json=body))
+        return Task(self._http, self._path, await self._http.call(TaskInfo, "POST", self._path, json=body))
 
-    start = twin(_start)
+    start = sync_or_async(_start)
 
-    @twin
+    @sync_or_async
     async def run(self, prompt: str, **options: Unpack[TaskOptions]) -> TaskInfo:
         """Returns it however it ended. If the caller gives up, it is cancelled."""
         task = await self._start(prompt, **options)
-        async with if_interrupted(task._cancel):
+        async with on_interrupt(task._cancel):
             return await task._wait()
 
-    @twin
+    @sync_or_async
     async def get(self, id: str) -> Task[M]:
-        info = await self._wire.call(TaskInfo, "GET", f"{self._path}/{segment(id)}")
-        return Task(self._wire, self._path, info)
+        info = await self._http.call(TaskInfo, "GET", f"{self._path}/{path_segment(id)}")
+        return Task(self._http, self._path, info)
 
-    @twin
+    @sync_or_async
     async def list(self, *, conversation: str | None = None) -> list[Task[M]]:
         """Oldest first."""
-        found = await self._wire.call(
+        found = await self._http.call(
             list[TaskInfo], "GET", self._path, params={"conversation": conversation}
         )
-        return [Task(self._wire, self._path, info) for info in found]
+        return [Task(self._http, self._path, info) for info in found]

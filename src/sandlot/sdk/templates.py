@@ -7,17 +7,17 @@ from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
 from sandlot.sdk import contexts
-from sandlot.sdk.arguments import Argument, Duration, Environment, RemotePath, plain_fields
+from sandlot.sdk.arguments import Argument, Duration, Environment, RemotePath, to_json_fields
 from sandlot.sdk.builds import Build, BuildLine, Builds
 from sandlot.sdk.commands import Program
 from sandlot.sdk.files import LocalPath
+from sandlot.sdk.http import path_segment
 from sandlot.sdk.images import RegistryLogin
 from sandlot.sdk.monitoring import Pool
 from sandlot.sdk.network import NetworkOptions
-from sandlot.sdk.shapes import Shape
-from sandlot.sdk.twins import M, Part, twin
-from sandlot.sdk.waiting import if_interrupted
-from sandlot.sdk.wire import segment
+from sandlot.sdk.schemas import Schema
+from sandlot.sdk.sync_and_async import M, Resource, sync_or_async
+from sandlot.sdk.waiting import on_interrupt
 
 _COPY = re.compile(r"^[^\S\n]*COPY\b", re.IGNORECASE | re.MULTILINE)
 
@@ -65,7 +65,7 @@ class BuildOptions(TemplateChanges, total=False):
     network: NetworkOptions | None
 
 
-class Template(Shape):
+class Template(Schema):
     name: str
     builtin: bool
     description: str
@@ -78,10 +78,10 @@ class Template(Shape):
     updated_at: datetime | None
 
 
-class Templates(Part[M]):
+class Templates(Resource[M]):
     """A template goes by its name or its id."""
 
-    @twin
+    @sync_or_async
     async def build(
         self,
         name: str,
@@ -102,56 +102,56 @@ class Templates(Part[M]):
         text = contexts.read(file) if file else ""
         body: dict[str, Any] = {
             "name": name,
-            **plain_fields(options),
+            **to_json_fields(options),
             "dockerfile": text or ("\n" if file else None),
         }
         body["runtime"] = runtime or None
         directory = (file and file.parent) if context is None else Path(context)
         if directory and (_COPY.search(text) or any("copy" in step for step in body.get("steps") or ())):
-            uploads = contexts.Contexts(self._wire, f"{self._path}/build-contexts")
+            uploads = contexts.BuildContexts(self._http, f"{self._path}/build-contexts")
             body["context"] = await uploads.upload(directory, file)
-        build = await self._wire.call(Build, "POST", f"{self._path}/templates", json=body)
+        build = await self._http.call(Build, "POST", f"{self._path}/templates", json=body)
         if not wait:
             return build
         builds = self.builds(build.template_id)
-        async with if_interrupted(lambda: builds._cancel(build.id)):
+        async with on_interrupt(lambda: builds._cancel(build.id)):
             return (await builds._wait(build.id, on_log=on_log)).check()
 
     def builds(self, template: str) -> Builds[M]:
-        return Builds(self._wire, f"{self._one(template)}/builds")
+        return Builds(self._http, f"{self._item_path(template)}/builds")
 
-    @twin
+    @sync_or_async
     async def get(self, template: str) -> Template:
-        return await self._wire.call(Template, "GET", self._one(template))
+        return await self._http.call(Template, "GET", self._item_path(template))
 
-    @twin
+    @sync_or_async
     async def update(self, template: str, **changes: Unpack[TemplateChanges]) -> Template:
-        return await self._wire.call(Template, "PATCH", self._one(template), json=changes)
+        return await self._http.call(Template, "PATCH", self._item_path(template), json=changes)
 
-    @twin
+    @sync_or_async
     async def tag(self, template: str, tag: str, *, source: str | None = None) -> Template:
         """Give `tag` to the build that has the tag `source`, which is `default` if left out."""
-        path = f"{self._one(template)}/tags/{segment(tag)}"
-        return await self._wire.call(Template, "PUT", path, json={"source": source})
+        path = f"{self._item_path(template)}/tags/{path_segment(tag)}"
+        return await self._http.call(Template, "PUT", path, json={"source": source})
 
-    @twin
+    @sync_or_async
     async def untag(self, template: str, tag: str) -> None:
-        await self._wire.fetch("DELETE", f"{self._one(template)}/tags/{segment(tag)}")
+        await self._http.fetch("DELETE", f"{self._item_path(template)}/tags/{path_segment(tag)}")
 
-    @twin
+    @sync_or_async
     async def delete(self, template: str) -> None:
         """Cancels its builds. Its sandboxes stay as they are."""
-        await self._wire.fetch("DELETE", self._one(template))
+        await self._http.fetch("DELETE", self._item_path(template))
 
-    @twin
+    @sync_or_async
     async def clear_cache(self) -> None:
         """Forget your cached steps and uploaded files."""
-        await self._wire.fetch("DELETE", f"{self._path}/build-cache")
+        await self._http.fetch("DELETE", f"{self._path}/build-cache")
 
-    def _one(self, template: str) -> str:
-        return f"{self._path}/templates/{segment(template)}"
+    def _item_path(self, template: str) -> str:
+        return f"{self._path}/templates/{path_segment(template)}"
 
-    @twin
+    @sync_or_async
     async def list(self) -> list[Template]:
         """Yours, and the built-in ones."""
-        return await self._wire.call(list[Template], "GET", f"{self._path}/templates")
+        return await self._http.call(list[Template], "GET", f"{self._path}/templates")

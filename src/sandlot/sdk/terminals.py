@@ -4,27 +4,27 @@ import struct
 from collections.abc import AsyncGenerator, Mapping
 from typing import Any
 
-from sandlot.sdk.channels import Channel, messages
+from sandlot.sdk.channels import Channel, split_messages
 from sandlot.sdk.errors import NotRunning
-from sandlot.sdk.twins import M, twin
-from sandlot.sdk.wire import Wire, segment
+from sandlot.sdk.http import Transport, path_segment
+from sandlot.sdk.sync_and_async import M, sync_or_async
 
 _INPUT, _OUTPUT, _RESIZE, _EXIT = (bytes([kind]) for kind in range(1, 5))
-_FAULT = 1011  # the close code that the server gives its reason with
+_ERROR_CLOSE_CODE = 1011  # the close code that the server gives its reason with
 
 
 class Terminal(Channel[M]):
     """Iterating gives what the terminal shows, until its program ends. Closing only detaches."""
 
-    def __init__(self, wire: Wire[M], sandbox: str, session: str, params: Mapping[str, Any]) -> None:
-        super().__init__(wire, self._screen(f"{sandbox}/sessions/{segment(session)}", params))
+    def __init__(self, wire: Transport[M], sandbox: str, session: str, params: Mapping[str, Any]) -> None:
+        super().__init__(wire, self._receive(f"{sandbox}/sessions/{path_segment(session)}", params))
         self.session = session
         self.exit_code: int | None = None
 
-    async def _screen(self, path: str, params: Mapping[str, Any]) -> AsyncGenerator[bytes | None]:
+    async def _receive(self, path: str, params: Mapping[str, Any]) -> AsyncGenerator[bytes | None]:
         from websockets.exceptions import ConnectionClosed
 
-        async with self._wire.socket(path, params) as self._socket:
+        async with self._http.socket(path, params) as self._socket:
             yield None
             try:
                 while self.exit_code is None:
@@ -34,15 +34,15 @@ class Terminal(Channel[M]):
                     elif isinstance(message, bytes) and message[:1] == _EXIT:
                         self.exit_code = int.from_bytes(message[1:], signed=True)
             except ConnectionClosed as closed:
-                if closed.rcvd and closed.rcvd.code == _FAULT:
+                if closed.rcvd and closed.rcvd.code == _ERROR_CLOSE_CODE:
                     raise NotRunning(closed.rcvd.reason) from None
                 raise
 
-    @twin
+    @sync_or_async
     async def send(self, keys: str | bytes) -> None:
-        for message in messages(keys):
-            await self._put(_INPUT + message)
+        for message in split_messages(keys):
+            await self._send_message(_INPUT + message)
 
-    @twin
+    @sync_or_async
     async def resize(self, cols: int, rows: int) -> None:
-        await self._put(_RESIZE + struct.pack("!HH", cols, rows))
+        await self._send_message(_RESIZE + struct.pack("!HH", cols, rows))

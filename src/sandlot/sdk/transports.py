@@ -1,4 +1,4 @@
-"""The I/O under a `Wire`: the only code that exists once for each mode."""
+"""The I/O under a `Transport`: the only code that exists once for each mode."""
 
 import asyncio
 import time
@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import httpx2
 
-from sandlot.sdk.twins import Async, Sync
-from sandlot.sdk.wire import Body, Socket, Wire
+from sandlot.sdk.http import Body, Socket, Transport
+from sandlot.sdk.sync_and_async import Async, Sync
 
 if TYPE_CHECKING:
     from websockets.sync.client import ClientConnection
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-class BlockingWire(Wire[Sync]):
+class BlockingTransport(Transport[Sync]):
     blocking = True
     _client: httpx2.Client | None = None
 
@@ -67,7 +67,7 @@ class _BlockingSocket:
         return self._connection.recv()
 
 
-class AsyncWire(Wire[Async]):
+class AsyncTransport(Transport[Async]):
     blocking = False
     _client: httpx2.AsyncClient | None = None
 
@@ -79,7 +79,7 @@ class AsyncWire(Wire[Async]):
         await response.aclose()
 
     def _body(self, content: Body) -> Body:
-        return content if isinstance(content, bytes) else _awaited(content)
+        return content if isinstance(content, bytes) else _to_async_iterator(content)
 
     def _connect(self, url: str, **options: Any) -> AbstractAsyncContextManager[Socket]:
         from websockets.asyncio.client import connect
@@ -102,7 +102,7 @@ class AsyncWire(Wire[Async]):
             await client.aclose()
 
 
-async def _awaited(content: Iterable[bytes] | AsyncIterable[bytes]) -> AsyncIterator[bytes]:
+async def _to_async_iterator(content: Iterable[bytes] | AsyncIterable[bytes]) -> AsyncIterator[bytes]:
     if isinstance(content, AsyncIterable):
         async for data in content:
             yield data

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager, suppress
 from sandlot.sdk.errors import SandlotError
 
 
-def pauses() -> Iterator[float]:
+def poll_delays() -> Iterator[float]:
     """The seconds between looks: short at first, since much ends at once."""
     seconds = 0.02
     while True:
@@ -16,7 +16,7 @@ def pauses() -> Iterator[float]:
 
 
 @asynccontextmanager
-async def if_interrupted(undo: Callable[[], Awaitable[object]]) -> AsyncIterator[None]:
+async def on_interrupt(undo: Callable[[], Awaitable[object]]) -> AsyncIterator[None]:
     """Ctrl-C, an exit or a task's cancellation runs `undo`, and then goes its way."""
     try:
         yield

@@ -6,9 +6,9 @@ from typing import TypedDict, Unpack
 
 from pydantic import Field
 
-from sandlot.sdk.shapes import Owner, Shape
-from sandlot.sdk.twins import M, Part, twin
-from sandlot.sdk.wire import segment
+from sandlot.sdk.http import path_segment
+from sandlot.sdk.schemas import Owner, Schema
+from sandlot.sdk.sync_and_async import M, Resource, sync_or_async
 
 
 class WebhookOptions(TypedDict, total=False):
@@ -19,7 +19,7 @@ class WebhookOptions(TypedDict, total=False):
     after: int | None  # go on from this event's id, to replay or to skip
 
 
-class Delivery(Shape):
+class Delivery(Schema):
     event_id: int
     event_type: str
     status: str
@@ -30,7 +30,7 @@ class Delivery(Shape):
     next_attempt_at: datetime | None
 
 
-class Webhook(Shape):
+class Webhook(Schema):
     id: str
     owner: Owner
     url: str
@@ -50,39 +50,39 @@ class WebhookWithSecret(Webhook):
     secret: str = Field(repr=False)
 
 
-class Webhooks(Part[M]):
-    @twin
+class Webhooks(Resource[M]):
+    @sync_or_async
     async def create(
         self, url: str, *, sandbox: str | None = None, **options: Unpack[WebhookOptions]
     ) -> WebhookWithSecret:
         """The secret is shown this once."""
         body = {"url": url, "sandbox": sandbox, **options}
-        return await self._wire.call(WebhookWithSecret, "POST", self._path, json=body)
+        return await self._http.call(WebhookWithSecret, "POST", self._path, json=body)
 
-    @twin
+    @sync_or_async
     async def get(self, id: str) -> Webhook:
-        return await self._wire.call(Webhook, "GET", self._one(id))
+        return await self._http.call(Webhook, "GET", self._item_path(id))
 
-    @twin
+    @sync_or_async
     async def update(self, id: str, *, url: str | None = None, **changes: Unpack[WebhookOptions]) -> Webhook:
-        return await self._wire.call(Webhook, "PATCH", self._one(id), json={"url": url, **changes})
+        return await self._http.call(Webhook, "PATCH", self._item_path(id), json={"url": url, **changes})
 
-    @twin
+    @sync_or_async
     async def rotate_secret(self, id: str) -> WebhookWithSecret:
-        return await self._wire.call(WebhookWithSecret, "POST", f"{self._one(id)}/rotate-secret")
+        return await self._http.call(WebhookWithSecret, "POST", f"{self._item_path(id)}/rotate-secret")
 
-    @twin
+    @sync_or_async
     async def deliveries(self, id: str) -> list[Delivery]:
         """The latest, newest first."""
-        return await self._wire.call(list[Delivery], "GET", f"{self._one(id)}/deliveries")
+        return await self._http.call(list[Delivery], "GET", f"{self._item_path(id)}/deliveries")
 
-    @twin
+    @sync_or_async
     async def delete(self, id: str) -> None:
-        await self._wire.fetch("DELETE", self._one(id))
+        await self._http.fetch("DELETE", self._item_path(id))
 
-    def _one(self, id: str) -> str:
-        return f"{self._path}/{segment(id)}"
+    def _item_path(self, id: str) -> str:
+        return f"{self._path}/{path_segment(id)}"
 
-    @twin
+    @sync_or_async
     async def list(self, *, everyone: bool = False) -> list[Webhook]:
-        return await self._wire.call(list[Webhook], "GET", self._path, params={"all": everyone})
+        return await self._http.call(list[Webhook], "GET", self._path, params={"all": everyone})

@@ -5,14 +5,14 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import ExitStack, aclosing, asynccontextmanager, contextmanager
 from urllib.parse import urlsplit
 
+from sandlot.api.previews.client_connection import TcpServer
 from sandlot.api.previews.forwarding import Connect
-from sandlot.api.previews.peer import Door
 from sandlot.api.previews.port_listeners import PortListeners
-from sandlot.api.previews.proxy import Visitor
-from sandlot.api.previews.published import publishing
+from sandlot.api.previews.proxy import ProxySession
+from sandlot.api.previews.published_ports import serve_published_ports
 from sandlot.core.service import Core
 from sandlot.model.errors import SetupError
-from sandlot.model.ports import Site
+from sandlot.model.ports import PreviewEndpoint
 from sandlot.server import listeners
 from sandlot.server.listeners import Listener
 from sandlot.settings.data_dir import DataDir
@@ -21,20 +21,20 @@ from sandlot.settings.schema import Settings
 
 log = logging.getLogger(__name__)
 
-_ANYWHERE = ("0.0.0.0", "::")
+_WILDCARD_HOSTS = ("0.0.0.0", "::")
 
 
 @contextmanager
-def bound(settings: Settings, apis: list[Listener]) -> Iterator[Listener]:
+def bind_preview_listener(settings: Settings, apis: list[Listener]) -> Iterator[Listener]:
     """The previews' listener. Left to itself, it stays on the port that it had, for its URLs to last."""
     if settings.backend != "local" and port_range(settings.preview_ports):
         raise SetupError(
             "a cluster's Service forwards no preview_ports. Leave it out, and use preview_domain."
         )
-    if settings.publishable:
-        with listeners.bound(_spelled(settings.publish_address, 0), setting="publish_address"):
+    if settings.publishable_ports:
+        with listeners.bind_listener(_format_address(settings.publish_address, 0), setting="publish_address"):
             pass
-    earlier = DataDir(settings.data_dir).announced().get("preview_port")
+    earlier = DataDir(settings.data_dir).read_server_info().get("preview_port")
     if settings.preview_listen:
         addresses = [settings.preview_listen]
     else:
@@ -42,12 +42,14 @@ def bound(settings: Settings, apis: list[Listener]) -> Iterator[Listener]:
         usual = 10000 + apis[0].port % 20000
         ports = [earlier or usual, *range(usual, usual + 100)]
         taken = {api.port for api in apis}
-        free = [port for port in ports if port not in taken and port not in settings.publishable]
-        addresses = [_spelled(apis[0].host, port) for port in [*free, 0]]
+        free = [port for port in ports if port not in taken and port not in settings.publishable_ports]
+        addresses = [_format_address(apis[0].host, port) for port in [*free, 0]]
     for address in addresses:
         with ExitStack() as stack:
             try:
-                listener = stack.enter_context(listeners.bound(address, (), apis[0].tls, "preview_listen"))
+                listener = stack.enter_context(
+                    listeners.bind_listener(address, (), apis[0].tls, "preview_listen")
+                )
                 listener.listen("preview_listen")  # a port that is only bound can still be lost
             except SetupError:
                 if address == addresses[-1]:
@@ -60,28 +62,31 @@ def bound(settings: Settings, apis: list[Listener]) -> Iterator[Listener]:
 
 
 @asynccontextmanager
-async def serving(
+async def serve_ingress(
     core: Core, listener: Listener, api: Listener, e2b_runtime: Connect | None = None
 ) -> AsyncIterator[None]:
     if core.settings.preview_url:
         url = urlsplit(core.settings.preview_url)
-        core.previews.site = Site(url.scheme, url.hostname, url.port)
+        core.previews.endpoint = PreviewEndpoint(url.scheme, url.hostname, url.port)
     else:
-        host = None if listener.host in (api.host, *_ANYWHERE) else listener.host
-        core.previews.site = Site(listener.scheme, host, listener.port)
+        host = None if listener.host in (api.host, *_WILDCARD_HOSTS) else listener.host
+        core.previews.endpoint = PreviewEndpoint(listener.scheme, host, listener.port)
     own = listener.socket.dup()  # the event loop closes what it is given
-    door = await Door.open(
-        own, lambda peer: Visitor(core, peer, e2b_runtime).serve(), half_close=False, tls=listener.tls
+    tcp_server = await TcpServer.open(
+        own,
+        lambda client: ProxySession(core, client, e2b_runtime).serve(),
+        half_close=False,
+        tls=listener.tls,
     )
     leased = PortListeners(core, listener.host, listener.tls)
-    async with aclosing(door), aclosing(leased), publishing(core):
-        if ports := _preview_ports(core.settings, core.previews.site, listener):
+    async with aclosing(tcp_server), aclosing(leased), serve_published_ports(core):
+        if ports := _preview_ports(core.settings, core.previews.endpoint, listener):
             await core.previews.ports.start(leased, ports)
             log.info("browsers get a port for each preview, from %d to %d", ports[0], ports[-1])
         yield
 
 
-def _preview_ports(settings: Settings, site: Site, listener: Listener) -> range:
+def _preview_ports(settings: Settings, site: PreviewEndpoint, listener: Listener) -> range:
     """By default none where previews go by host, or where a proxy or a Service forwards only one port."""
     if settings.preview_ports:
         return port_range(settings.preview_ports)
@@ -90,5 +95,5 @@ def _preview_ports(settings: Settings, site: Site, listener: Listener) -> range:
     return DEFAULT_PREVIEW_PORTS if direct and not settings.preview_domain else range(0)
 
 
-def _spelled(host: str, port: int) -> str:
+def _format_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

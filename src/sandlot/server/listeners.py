@@ -17,14 +17,14 @@ from starlette.types import ASGIApp
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from uvicorn.server import ServerState
 
-from sandlot.api.web.tracing import record_ended
+from sandlot.api.common.tracing import flush_request_log
 from sandlot.model.errors import SetupError, suggest
-from sandlot.server.heads import HeadWithBody
+from sandlot.server.response_buffering import CoalescingTransport
 
 _ADDRESS = re.compile(r"(?:\[([^\]]+)\]|([^:=\[\]]*)):(\d{1,5})(?:=(.+))?", re.ASCII)
 _MAX_HEAD = 64 << 10
-_MAX_MESSAGE = 16 << 20
-_FAREWELL = 2  # seconds that requests under way get at shutdown
+_MAX_WEBSOCKET_MESSAGE = 16 << 20
+_SHUTDOWN_GRACE = 2  # seconds that requests under way get at shutdown
 
 _Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
@@ -53,12 +53,12 @@ class Listener:
         return f"{self.scheme}://{f'[{host}]' if ':' in host else host}:{self.port}"
 
     def listen(self, setting: str = "--listen") -> None:
-        with _explained(self.url, setting):
+        with _as_setup_error(self.url, setting):
             self.socket.listen()
 
 
 @contextmanager
-def bound(
+def bind_listener(
     address: str, apis: Collection[str] = (), tls: ssl.SSLContext | None = None, setting: str = "--listen"
 ) -> Iterator[Listener]:
     """`HOST:PORT` or `HOST:PORT=API`. Connections are refused until it is served."""
@@ -72,18 +72,18 @@ def bound(
         raise SetupError(f"cannot listen on {address}: no API has that name. {suggest(match[4], apis)}")
     with socket.socket(socket.AF_INET6 if match[1] else socket.AF_INET) as server:
         server.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        with _explained(address, setting):
+        with _as_setup_error(address, setting):
             server.bind((match[1] or match[2], int(match[3])))
         yield Listener(server, match[4], tls)
 
 
-def _config(app: ASGIApp) -> uvicorn.Config:
+def _uvicorn_config(app: ASGIApp) -> uvicorn.Config:
     config = uvicorn.Config(
         app,
         interface="asgi3",
-        http=_Http,
+        http=_HttpProtocol,
         ws="websockets-sansio",
-        ws_max_size=_MAX_MESSAGE,
+        ws_max_size=_MAX_WEBSOCKET_MESSAGE,
         ws_per_message_deflate=False,
         ws_ping_timeout=None,  # a pong waits behind the data of a client that is being held back
         lifespan="off",
@@ -92,15 +92,15 @@ def _config(app: ASGIApp) -> uvicorn.Config:
         proxy_headers=False,
         server_header=False,
         timeout_keep_alive=75,
-        timeout_graceful_shutdown=_FAREWELL,
+        timeout_graceful_shutdown=_SHUTDOWN_GRACE,
     )
     config.load()
     return config
 
 
 @asynccontextmanager
-async def serving(listener: Listener, app: ASGIApp) -> AsyncIterator[None]:
-    config = _config(app)
+async def serve_app(listener: Listener, app: ASGIApp) -> AsyncIterator[None]:
+    config = _uvicorn_config(app)
     config.ssl = listener.tls
     listener.listen()
     server = _Server(config)
@@ -111,17 +111,19 @@ async def serving(listener: Listener, app: ASGIApp) -> AsyncIterator[None]:
         server.should_exit = True
         await task
         await asyncio.gather(*server.server_state.tasks, return_exceptions=True)
-        record_ended()
+        flush_request_log()
 
 
 @asynccontextmanager
-async def in_process(app: ASGIApp) -> AsyncIterator[Callable[[], Awaitable[_Streams]]]:
+async def serve_in_process(app: ASGIApp) -> AsyncIterator[Callable[[], Awaitable[_Streams]]]:
     """Serve on no port. Each call of the yielded function opens an HTTP connection to `app`."""
-    config, state = _config(app), ServerState()
+    config, state = _uvicorn_config(app), ServerState()
 
     async def connect() -> _Streams:
         ours, theirs = socket.socketpair()
-        await asyncio.get_running_loop().connect_accepted_socket(lambda: _Http(config, state, {}), theirs)
+        await asyncio.get_running_loop().connect_accepted_socket(
+            lambda: _HttpProtocol(config, state, {}), theirs
+        )
         return await asyncio.open_connection(sock=ours)
 
     try:
@@ -133,7 +135,7 @@ async def in_process(app: ASGIApp) -> AsyncIterator[Callable[[], Awaitable[_Stre
 
 
 @contextmanager
-def _explained(address: str, setting: str) -> Iterator[None]:
+def _as_setup_error(address: str, setting: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -148,7 +150,7 @@ class _Server(uvicorn.Server):
         yield  # they are for the process as a whole
 
 
-class _Http(HttpToolsProtocol):
+class _HttpProtocol(HttpToolsProtocol):
     """Mends three habits of the parser.
 
     It would collect a request's line and headers without end, before any key is asked for. And it skips the
@@ -156,57 +158,60 @@ class _Http(HttpToolsProtocol):
     And of several Connection headers it reads only the last, though Sandbox0's client sends two.
     """
 
-    _head: int | None = 0  # bytes of it so far; None in a body
-    _declined_at: int | None = None  # where the head of a request with such an offer ended
+    _head_bytes: int | None = 0  # bytes of it so far; None in a body
+    _declined_upgrade_at: int | None = None  # where the head of a request with such an offer ended
 
     def data_received(self, data: bytes) -> None:
-        if self._head is not None:
-            self._head += len(data)
+        if self._head_bytes is not None:
+            self._head_bytes += len(data)
         super().data_received(data)
-        while self._declined_at is not None:
-            data, self._declined_at = self._without_offer() + data[self._declined_at :], None
+        while self._declined_upgrade_at is not None:
+            data, self._declined_upgrade_at = (
+                self._head_without_upgrade() + data[self._declined_upgrade_at :],
+                None,
+            )
             self.parser = httptools.HttpRequestParser(self)
             self.parser.set_dangerous_leniencies(lenient_data_after_close=True)  # as uvicorn has its own
             super().data_received(data)
-        if (self._head or 0) > _MAX_HEAD and not self.transport.is_closing():
+        if (self._head_bytes or 0) > _MAX_HEAD and not self.transport.is_closing():
             self.send_400_response("A request's line and headers may be at most 64 KiB.")
 
     def on_headers_complete(self) -> None:
         if len(self.url) + sum(len(name) + len(value) + 4 for name, value in self.headers) > _MAX_HEAD:
             raise ValueError("too long a head, which came in one read")  # uvicorn answers 400
-        self._head = None
-        if not self._declines():
+        self._head_bytes = None
+        if not self._declines_upgrade():
             earlier = self.cycle
             super().on_headers_complete()
             if self.cycle is not earlier:
-                self.cycle.transport = cast(asyncio.Transport, HeadWithBody(self.transport, self.loop))
+                self.cycle.transport = cast(asyncio.Transport, CoalescingTransport(self.transport, self.loop))
 
     def on_message_complete(self) -> None:
-        self._head = 0
-        if not self._declines():
+        self._head_bytes = 0
+        if not self._declines_upgrade():
             super().on_message_complete()
 
     def shutdown(self) -> None:
         super().shutdown()
         if self.scheme == "https" and self.transport.is_closing():
             # TLS waits for the client to close in turn, which an idle one never does.
-            self.loop.call_later(_FAREWELL / 4, self.transport.abort)
+            self.loop.call_later(_SHUTDOWN_GRACE / 4, self.transport.abort)
 
     def _get_upgrade(self) -> bytes | None:
         tokens = b",".join(value for name, value in self.headers if name == b"connection").lower().split(b",")
         offer = dict(self.headers).get(b"upgrade")
         return offer.lower() if offer and b"upgrade" in map(bytes.strip, tokens) else None
 
-    def _declines(self) -> bool:
+    def _declines_upgrade(self) -> bool:
         offered = self.parser.should_upgrade() and any(name == b"upgrade" for name, _ in self.headers)
         return offered and not self._should_upgrade()
 
     def _unsupported_upgrade_warning(self) -> None:
         """uvicorn calls this as it handles the parser's exception, which alone holds the position."""
-        if self._declines() and isinstance(upgrade := sys.exception(), httptools.HttpParserUpgrade):
-            self._declined_at = upgrade.args[0]
+        if self._declines_upgrade() and isinstance(upgrade := sys.exception(), httptools.HttpParserUpgrade):
+            self._declined_upgrade_at = upgrade.args[0]
 
-    def _without_offer(self) -> bytes:
+    def _head_without_upgrade(self) -> bytes:
         line = b"%b %b HTTP/%b" % (
             self.parser.get_method(),
             self.url,

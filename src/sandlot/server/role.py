@@ -3,17 +3,17 @@
 from starlette.types import ASGIApp
 
 from sandlot.core.service import Core
-from sandlot.server.routing import Routing
+from sandlot.server.routing import ApiDispatcher
 
 
-class Role:
-    def __init__(self, core: Core, routing: Routing) -> None:
+class ServerRole:
+    def __init__(self, core: Core, dispatcher: ApiDispatcher) -> None:
         self.core = core
-        self._routing = routing
+        self._dispatcher = dispatcher
 
     def app(self, api: str | None) -> ASGIApp:
         """One API alone, or with None all of them."""
-        return self._routing.app(api)
+        return self._dispatcher.app(api)
 
     async def drain(self) -> None:
         """After the signal to end, and before the listeners close."""

@@ -8,23 +8,23 @@ from starlette.routing import Match
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from sandlot.api import Api
-from sandlot.api.web.gate import REFUSAL
-from sandlot.api.web.tracing import Tracing
+from sandlot.api.common.middleware import SCOPE_ERROR_KEY
+from sandlot.api.common.tracing import TracingMiddleware
 from sandlot.core.service import Core
 
-_POINTER = JSONResponse(
+_ROOT_REDIRECT = JSONResponse(
     {"message": "This is Sandlot. The dashboard is at /ui/, and the API under /v1: see /v1/openapi.json."},
     302,
     {"Location": "ui/"},  # relative, so that it holds behind a proxy's prefix
 )
 
 
-def _is_plain(scope: Scope) -> bool:
+def _is_root_redirectable(scope: Scope) -> bool:
     """E2B's clients address a port of a sandbox with a header, and `/` is then that program's."""
-    return REFUSAL not in scope and all(name != b"e2b-sandbox-id" for name, _ in scope["headers"])
+    return SCOPE_ERROR_KEY not in scope and all(name != b"e2b-sandbox-id" for name, _ in scope["headers"])
 
 
-class _Slashes:
+class _TrailingSlashMiddleware:
     """A path means the same with a slash at its end, unless a route takes it as it is."""
 
     def __init__(self, app: FastAPI, *, always: bool) -> None:
@@ -41,21 +41,24 @@ class _Slashes:
         return any(route.matches(dict(scope))[0] is not Match.NONE for route in self._app.routes)
 
 
-class Routing:
+class ApiDispatcher:
     def __init__(self, core: Core, apis: Mapping[str, Api]) -> None:
-        self._apps = {name: _Slashes(api.build(core), always=name == "native") for name, api in apis.items()}
+        self._apps = {
+            name: _TrailingSlashMiddleware(api.build(core), always=name == "native")
+            for name, api in apis.items()
+        }
         self._mounts = sorted(apis.items(), key=lambda mount: -len(mount[1].prefix))
 
     def app(self, api: str | None) -> ASGIApp:
         """One API alone, or with None all of them."""
-        return Tracing(self.untraced(api))
+        return TracingMiddleware(self.untraced_app(api))
 
-    def untraced(self, api: str | None) -> ASGIApp:
-        return self._apps[api] if api else self._shared
+    def untraced_app(self, api: str | None) -> ASGIApp:
+        return self._apps[api] if api else self._dispatch_by_prefix
 
-    async def _shared(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["path"] == "/" and scope.get("method") in ("GET", "HEAD") and _is_plain(scope):
-            return await _POINTER(scope, receive, send)
+    async def _dispatch_by_prefix(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["path"] == "/" and scope.get("method") in ("GET", "HEAD") and _is_root_redirectable(scope):
+            return await _ROOT_REDIRECT(scope, receive, send)
         path = scope["path"].removesuffix("/")
         for name, api in self._mounts:
             if f"{path}/".startswith(f"{api.prefix}/") or path in api.root_paths:

@@ -15,24 +15,24 @@ import uvloop
 from pydantic import SecretStr
 
 from sandlot import api
-from sandlot.api.e2b.hosts import runtime_only
-from sandlot.backends.local import user_namespace
+from sandlot.api.vendors.e2b.hosts import runtime_only
 from sandlot.backends.local.backend import LocalBackend
+from sandlot.backends.local.rootless import user_namespace
+from sandlot.core.auth.keys import new_key
 from sandlot.core.context import Context
 from sandlot.core.service import Core
-from sandlot.core.tenancy.keys import new_key
 from sandlot.model.errors import SetupError
 from sandlot.server import ingress, listeners, logs, tls
-from sandlot.server.role import Role
-from sandlot.server.routing import Routing
-from sandlot.server.shutdown import STOP_SANDBOXES
+from sandlot.server.role import ServerRole
+from sandlot.server.routing import ApiDispatcher
+from sandlot.server.shutdown import STOP_SANDBOXES_SIGNAL
 from sandlot.settings.data_dir import DataDir
 from sandlot.settings.schema import Settings
 from sandlot.store.sqlite import SqliteStore
 
 log = logging.getLogger(__name__)
 
-_LOCAL_ONLY = {
+_LOCAL_ONLY_SETTINGS = {
     "runtime": "pod_runtime_class",
     "base_image": "pod_base_image",
     "publish_range": "previews",
@@ -44,10 +44,12 @@ def serve(settings: Settings) -> None:
     """Until SIGTERM or SIGINT, which leave the sandboxes running. Raises SetupError if it cannot start."""
     apis = api.discover()
     with ExitStack() as stack:
-        settings = stack.enter_context(_occupied(settings))
-        secure = tls.context(settings)
-        bound = [stack.enter_context(listeners.bound(address, apis, secure)) for address in settings.listen]
-        previews = stack.enter_context(ingress.bound(settings, bound))
+        settings = stack.enter_context(_prepare_process(settings))
+        secure = tls.create_ssl_context(settings)
+        bound = [
+            stack.enter_context(listeners.bind_listener(address, apis, secure)) for address in settings.listen
+        ]
+        previews = stack.enter_context(ingress.bind_preview_listener(settings, bound))
         uvloop.run(_serve(settings, apis, bound, previews))
 
 
@@ -55,15 +57,15 @@ def stop_sandboxes(settings: Settings) -> None:
     """Those of a data directory that has no server."""
 
     async def stop(settings: Settings) -> None:
-        async with _core(settings) as core:
+        async with _open_local_core(settings) as core:
             await core.sandboxes.stop_all()
 
-    with _occupied(settings.model_copy(update={"pool_size": 0})) as settings:
+    with _prepare_process(settings.model_copy(update={"pool_size": 0})) as settings:
         uvloop.run(stop(settings))
 
 
 @contextmanager
-def _occupied(settings: Settings) -> Iterator[Settings]:
+def _prepare_process(settings: Settings) -> Iterator[Settings]:
     """Set the process up, and take the data directory. Gives the settings with their keys filled in."""
     os.umask(0o077)
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
@@ -72,44 +74,47 @@ def _occupied(settings: Settings) -> Iterator[Settings]:
     if settings.backend == "local":
         user_namespace.prepare(settings.data_dir)  # before any thread starts
     else:
-        _check_replica(settings)
+        _check_replica_settings(settings)
     data = DataDir(settings.data_dir)
-    with data.occupied():
-        tempfile.tempdir = str(data.scratch)
+    with data.locked():
+        tempfile.tempdir = str(data.tmp)
         if not settings.admin_key and not data.admin_key.exists():
             log.info("making the operator's key in %s", data.admin_key)
         keys = {
-            "admin_key": settings.admin_key or SecretStr(data.key(data.admin_key, new_key)),
-            "secret_key": settings.secret_key or SecretStr(data.key(data.secret_key, secrets.token_hex)),
+            "admin_key": settings.admin_key or SecretStr(data.read_or_create_key(data.admin_key, new_key)),
+            "secret_key": settings.secret_key
+            or SecretStr(data.read_or_create_key(data.secret_key, secrets.token_hex)),
         }
         if empty := [name for name, key in keys.items() if not key]:
             raise SetupError(f"the file of the {empty[0]} in {data.path} is empty. Restore it, or remove it.")
         yield settings.model_copy(update=keys)
 
 
-def _check_replica(settings: Settings) -> None:
+def _check_replica_settings(settings: Settings) -> None:
     for name in "admin_key", "secret_key":
         if not getattr(settings, name):
             raise SetupError(f"replicas share no disk to keep a key on. Give each the same {name}.")
-    for name, instead in _LOCAL_ONLY.items():
+    for name, instead in _LOCAL_ONLY_SETTINGS.items():
         if getattr(settings, name) != Settings.model_fields[name].default:
             raise SetupError(f"{name} does nothing on a cluster. Leave {name} out, and use {instead}.")
 
 
 @asynccontextmanager
-async def _role(settings: Settings, apis: Mapping[str, api.Api]) -> AsyncIterator[Role]:
+async def _open_role(settings: Settings, apis: Mapping[str, api.Api]) -> AsyncIterator[ServerRole]:
     if settings.backend == "kubernetes":
-        from sandlot.server.replica.life import replica  # late, so that a local server loads none of it
+        from sandlot.server.replica.lifecycle import (
+            run_replica,  # late, so that a local server loads none of it
+        )
 
-        async with replica(settings, apis) as role:
+        async with run_replica(settings, apis) as role:
             yield role
     else:
-        async with _core(settings) as core:
-            yield Role(core, Routing(core, apis))
+        async with _open_local_core(settings) as core:
+            yield ServerRole(core, ApiDispatcher(core, apis))
 
 
 @asynccontextmanager
-async def _core(settings: Settings) -> AsyncIterator[Core]:
+async def _open_local_core(settings: Settings) -> AsyncIterator[Core]:
     data = DataDir(settings.data_dir)
     store = SqliteStore(data.database, data.reserve)
     async with Core(Context(settings, store, LocalBackend(settings))).running() as core:
@@ -123,21 +128,23 @@ async def _serve(
     previews: listeners.Listener,
 ) -> None:
     signals: asyncio.Queue[int] = asyncio.Queue()
-    for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP, STOP_SANDBOXES:
+    for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP, STOP_SANDBOXES_SIGNAL:
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
             asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
 
-    async with _role(settings, apis) as role:
+    async with _open_role(settings, apis) as role:
         core = role.core
         async with AsyncExitStack() as stack:
             gc.freeze()  # what exists by now is there for good, and need not slow each collection
-            runtime = await stack.enter_async_context(listeners.in_process(runtime_only(role.app("e2b"))))
-            await stack.enter_async_context(ingress.serving(core, previews, bound[0], runtime))
+            runtime = await stack.enter_async_context(
+                listeners.serve_in_process(runtime_only(role.app("e2b")))
+            )
+            await stack.enter_async_context(ingress.serve_ingress(core, previews, bound[0], runtime))
             log.info("serving previews on %s", previews.url)
             for listener in bound:
-                await stack.enter_async_context(listeners.serving(listener, role.app(listener.api)))
+                await stack.enter_async_context(listeners.serve_app(listener, role.app(listener.api)))
                 log.info("serving %s on %s", listener.api or "every API", listener.url)
-            DataDir(settings.data_dir).announce(
+            DataDir(settings.data_dir).write_server_info(
                 urls={listener.api or "": listener.url for listener in reversed(bound)},
                 preview_port=previews.port,
                 cache_dir=str(settings.cache_dir),
@@ -146,7 +153,7 @@ async def _serve(
             received = await signals.get()
             await role.drain()
             core.records.interrupts.close()  # now, so that those who wait on a slow start are told
-        if received == STOP_SANDBOXES:
+        if received == STOP_SANDBOXES_SIGNAL:
             log.info("stopping every sandbox, and then the server")
             await core.sandboxes.stop_all()
         else:

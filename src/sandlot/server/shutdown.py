@@ -11,18 +11,18 @@ from sandlot.model.errors import SetupError
 from sandlot.settings import portable_python
 from sandlot.settings.data_dir import DataDir
 
-portable_python.complete()
+portable_python.install_fallbacks()
 
-STOP_SANDBOXES = signal.SIGUSR1
+STOP_SANDBOXES_SIGNAL = signal.SIGUSR1
 
-_PATIENCE = 600  # seconds
+_TIMEOUT = 600  # seconds
 
 
 def shut_down(data_dir: Path, stop_sandboxes: bool) -> bool:
     """Returns once the server has ended: True if there was one. The sandboxes are stopped even if not."""
     data = DataDir(data_dir)
     try:
-        ended = _end_server(data, STOP_SANDBOXES if stop_sandboxes else signal.SIGTERM)
+        ended = _terminate_server(data, STOP_SANDBOXES_SIGNAL if stop_sandboxes else signal.SIGTERM)
     except PermissionError:
         raise SetupError(f"the server of {data_dir} is another user's. Run this as that user.") from None
     if stop_sandboxes and not ended and data.database.exists():
@@ -30,15 +30,21 @@ def shut_down(data_dir: Path, stop_sandboxes: bool) -> bool:
         from sandlot.server import serve
         from sandlot.settings.load import load
 
-        latest: dict[str, Any] = {name: data.announced().get(name) for name in ("cache_dir", "base_image")}
+        latest: dict[str, Any] = {
+            name: data.read_server_info().get(name) for name in ("cache_dir", "base_image")
+        }
         serve.stop_sandboxes(load(data_dir=data_dir, log_level="warning", **latest))
     return ended
 
 
-def _end_server(data: DataDir, number: int) -> bool:
-    deadline = time.monotonic() + _PATIENCE
+def _terminate_server(data: DataDir, number: int) -> bool:
+    deadline = time.monotonic() + _TIMEOUT
     # One that is still starting may not be ready for a signal.
-    while (pid := data.server_pid()) and data.announced().get("pid") != pid and time.monotonic() < deadline:
+    while (
+        (pid := data.server_pid())
+        and data.read_server_info().get("pid") != pid
+        and time.monotonic() < deadline
+    ):
         time.sleep(0.05)
     if pid is None:
         return False
@@ -52,8 +58,8 @@ def _end_server(data: DataDir, number: int) -> bool:
         if data.server_pid() != pid:  # so the handle is of that very process, not of one that took its id
             return False
         signal.pidfd_send_signal(process, number)
-        if not select.select([process], [], [], _PATIENCE)[0]:
-            raise SetupError(f"the server (process {pid}) has not ended in {_PATIENCE} s. See its log.")
+        if not select.select([process], [], [], _TIMEOUT)[0]:
+            raise SetupError(f"the server (process {pid}) has not ended in {_TIMEOUT} s. See its log.")
     finally:
         os.close(process)
     return True

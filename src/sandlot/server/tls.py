@@ -7,7 +7,7 @@ from sandlot.model.errors import SetupError
 from sandlot.settings.schema import Settings
 
 
-def context(settings: Settings) -> ssl.SSLContext | None:
+def create_ssl_context(settings: Settings) -> ssl.SSLContext | None:
     if not settings.tls_cert or not settings.tls_key:
         return None
 

@@ -4,10 +4,10 @@ from typing import Annotated
 
 from pydantic import Field
 
-from sandlot.settings.values import Count, Group, Seconds
+from sandlot.settings.values import Count, Seconds, SettingsGroup
 
 
-class AgentSettings(Group):
+class AgentSettings(SettingsGroup):
     task_timeout: Annotated[Seconds, Field(gt=0)] = 3600
     task_install_timeout: Annotated[Seconds, Field(gt=0)] = 900
     task_cancel_grace: Seconds = 5

@@ -25,7 +25,7 @@ from sandlot.model.errors import SetupError
 from sandlot.settings.durable import write_durably
 from sandlot.settings.text import read_text
 
-FORMAT = 1
+FORMAT_VERSION = 1
 
 if sys.platform == "linux":
     import fcntl
@@ -40,17 +40,17 @@ class DataDir:
         self.admin_key = path / "admin.key"
         self.secret_key = path / "secret.key"
         self.log = path / "server.log"  # of a server that the CLI started
-        self.scratch = path / "tmp"
-        self.reserve = self.scratch / "reserve"
-        self._lock = path / "server.lock"
-        self._notice = path / "server.json"
+        self.tmp = path / "tmp"
+        self.reserve = self.tmp / "reserve"
+        self._lock_file = path / "server.lock"
+        self._server_info_file = path / "server.json"
 
     @contextmanager
-    def occupied(self) -> Iterator[None]:
+    def locked(self) -> Iterator[None]:
         """Make it if need be, and be its only server for the block."""
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            lock = os.open(self._lock, os.O_RDWR | os.O_CREAT, 0o600)
+            lock = os.open(self._lock_file, os.O_RDWR | os.O_CREAT, 0o600)
         except OSError as error:
             raise SetupError(f"cannot use {self.path} as the data directory: {error.strerror}.") from None
         try:
@@ -63,10 +63,12 @@ class DataDir:
                     "End it with `sandlot shutdown`, or give this one a --data-dir of its own."
                 ) from None
             self._check_format()
-            shutil.rmtree(self.scratch, ignore_errors=True)  # first: on a full disk, this makes room to start
-            if earlier := self.announced():  # in a container, this server may well have that one's process id
-                self._post(earlier | {"pid": None, "urls": {}})
-            self.scratch.mkdir()
+            shutil.rmtree(self.tmp, ignore_errors=True)  # first: on a full disk, this makes room to start
+            if (
+                earlier := self.read_server_info()
+            ):  # in a container, this server may well have that one's process id
+                self._write_info_file(earlier | {"pid": None, "urls": {}})
+            self.tmp.mkdir()
             yield
         finally:
             os.close(lock)
@@ -76,36 +78,36 @@ class DataDir:
         if sys.platform != "linux":  # no server runs elsewhere
             return None
         try:
-            with open(self._lock, "rb") as lock:
+            with open(self._lock_file, "rb") as lock:
                 answer = fcntl.fcntl(lock, fcntl.F_GETLK, _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0))
         except (FileNotFoundError, NotADirectoryError):
             return None
         kind, *_, pid = _FLOCK.unpack(answer)
         return None if kind == fcntl.F_UNLCK else int(pid)
 
-    def announce(self, **facts: Any) -> None:
-        self._post({"pid": os.getpid(), **facts})
+    def write_server_info(self, **fields: Any) -> None:
+        self._write_info_file({"pid": os.getpid(), **fields})
 
-    def announced(self) -> dict[str, Any]:
+    def read_server_info(self) -> dict[str, Any]:
         """What the latest server said once it was ready: its `pid`, `urls` and some of its settings."""
         try:
-            return dict(json.loads(self._notice.read_text()))
+            return dict(json.loads(self._server_info_file.read_text()))
         except (FileNotFoundError, NotADirectoryError, ValueError):
             return {}
 
-    def key(self, file: Path, make: Callable[[], str]) -> str:
+    def read_or_create_key(self, file: Path, make: Callable[[], str]) -> str:
         if not file.exists():
             write_durably(file, make() + "\n")
         return read_text(file).strip()
 
-    def _post(self, notice: dict[str, Any]) -> None:
+    def _write_info_file(self, info: dict[str, Any]) -> None:
         try:
-            write_durably(self._notice, json.dumps(notice))
+            write_durably(self._server_info_file, json.dumps(info))
         except OSError as error:
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT) or not self._notice.exists():
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT) or not self._server_info_file.exists():
                 raise
-            with self._notice.open("r+") as file:  # in the block that it has
-                file.write(json.dumps(notice))
+            with self._server_info_file.open("r+") as file:  # in the block that it has
+                file.write(json.dumps(info))
                 file.truncate()
 
     def _check_format(self) -> None:
@@ -116,9 +118,9 @@ class DataDir:
                 raise SetupError(
                     f"{self.path} holds {min(taken)}, but is no Sandlot data directory. Choose an empty one."
                 )
-            write_durably(file, f"{FORMAT}\n")
-        if (found := read_text(file).strip()) != str(FORMAT):
+            write_durably(file, f"{FORMAT_VERSION}\n")
+        if (found := read_text(file).strip()) != str(FORMAT_VERSION):
             raise SetupError(
-                f"{self.path} is of format {found[:20]!r}, and this Sandlot knows format {FORMAT}. "
+                f"{self.path} is of format {found[:20]!r}, and this Sandlot knows format {FORMAT_VERSION}. "
                 "Run the newer Sandlot that wrote it."
             )

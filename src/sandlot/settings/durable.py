@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 
-def sync(path: Path) -> None:
+def fsync_path(path: Path) -> None:
     fd = os.open(path, os.O_RDONLY)
     try:
         os.fsync(fd)
@@ -15,6 +15,6 @@ def sync(path: Path) -> None:
 def write_durably(path: Path, text: str) -> None:
     scratch = path.with_name(f"{path.name}.new")
     scratch.write_text(text)
-    sync(scratch)
+    fsync_path(scratch)
     scratch.rename(path)
-    sync(path.parent)
+    fsync_path(path.parent)

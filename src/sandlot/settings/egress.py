@@ -15,47 +15,50 @@ from sandlot.model.network import Rule
 from sandlot.model.proxy import ProxyServer, UnsupportedScheme, UpstreamProxy, no_proxy_rules
 from sandlot.settings import trust
 from sandlot.settings.text import read_text
-from sandlot.settings.values import Count, Group, Location, Words
+from sandlot.settings.values import Count, ExpandedPath, SettingsGroup, StringList
 
 log = logging.getLogger(__name__)
 
 NO_PROXY = "none"  # the value of `upstream_proxy` that overrides the environment
 
 
-def _proxy_url(url: SecretStr) -> SecretStr:
+def _validate_proxy_url(url: SecretStr) -> SecretStr:
     if url.get_secret_value() != NO_PROXY:
         ProxyServer.parse(url.get_secret_value())
     return url
 
 
-def _no_proxy(entries: tuple[str, ...]) -> tuple[str, ...]:
+def _validate_no_proxy(entries: tuple[str, ...]) -> tuple[str, ...]:
     for entry in entries:
         no_proxy_rules(entry)
     return entries
 
 
-Rules = Annotated[Words, AfterValidator(lambda texts: tuple(Rule.parse(text).text for text in texts))]
+Rules = Annotated[StringList, AfterValidator(lambda texts: tuple(Rule.parse(text).text for text in texts))]
 
 
-class EgressSettings(Group):
+class EgressSettings(SettingsGroup):
     """docs/network.md says what each one does."""
 
     egress_open: Rules = ()
     egress_deny: Rules = ()
     egress_mirrors: bool = True
     egress_max_connections: Annotated[Count, Field(ge=1)] = 512
-    upstream_proxy: Annotated[SecretStr, AfterValidator(_proxy_url)] | None = None
-    upstream_no_proxy: Annotated[Words, AfterValidator(_no_proxy)] | None = None
-    upstream_proxy_ca: Location | None = None
+    upstream_proxy: Annotated[SecretStr, AfterValidator(_validate_proxy_url)] | None = None
+    upstream_no_proxy: Annotated[StringList, AfterValidator(_validate_no_proxy)] | None = None
+    upstream_proxy_ca: ExpandedPath | None = None
 
     @cached_property
     def proxy(self) -> UpstreamProxy:
         """From the `upstream_*` settings, or else from the usual variables. Raises SetupError."""
-        return self.proxy_in(os.environ)
+        return self.proxy_from_environ(os.environ)
 
-    def proxy_in(self, environ: Mapping[str, str]) -> UpstreamProxy:
+    def proxy_from_environ(self, environ: Mapping[str, str]) -> UpstreamProxy:
         if self.upstream_proxy is None:
-            http, https = _from_variable(environ, "http_proxy"), _from_variable(environ, "https_proxy")
+            http, https = (
+                _proxy_from_variable(environ, "http_proxy"),
+                _proxy_from_variable(environ, "https_proxy"),
+            )
         else:
             url = self.upstream_proxy.get_secret_value()
             http = https = None if url == NO_PROXY else ProxyServer.parse(url)
@@ -66,7 +69,7 @@ class EgressSettings(Group):
         return UpstreamProxy(http or https, https or http, no_proxy, ca)
 
 
-def _from_variable(environ: Mapping[str, str], lower: str) -> ProxyServer | None:
+def _proxy_from_variable(environ: Mapping[str, str], lower: str) -> ProxyServer | None:
     """As in curl, the lower-case spelling wins."""
     name = next((it for it in (lower, lower.upper()) if environ.get(it, "").strip()), None)
     try:
@@ -80,7 +83,7 @@ def _from_variable(environ: Mapping[str, str], lower: str) -> ProxyServer | None
 
 def _read_ca(file: Path) -> str:
     try:
-        found = trust.split(read_text(file).encode())
+        found = trust.split_pem(read_text(file).encode())
         pem = "".join(f"{certificate.decode()}\n" for certificate in found)
         ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=pem)
     except (SetupError, ssl.SSLError, ValueError, TypeError) as error:

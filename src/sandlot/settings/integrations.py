@@ -7,22 +7,22 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, model_validator
 
 from sandlot.model.identity import Scope
-from sandlot.settings.values import Count, Group, Key, Seconds, from_text
+from sandlot.settings.values import Count, Key, Seconds, SettingsGroup, from_text
 
 
-def _http_url(text: str) -> str:
+def _validate_http_url(text: str) -> str:
     parts = urlsplit(text)
     if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0 or "@" in parts.netloc:
         raise ValueError("write a URL like https://example.com/path, with no user or password")
     return text
 
 
-_listed = from_text(lambda text: text.replace(",", " ").split())
-_Url = Annotated[str, AfterValidator(_http_url)]
-_Ranges = Annotated[tuple[Annotated[IPv4Network | IPv6Network, from_text(ip_network)], ...], _listed]
+_split_list = from_text(lambda text: text.replace(",", " ").split())
+_Url = Annotated[str, AfterValidator(_validate_http_url)]
+_Ranges = Annotated[tuple[Annotated[IPv4Network | IPv6Network, from_text(ip_network)], ...], _split_list]
 
 
-class IntegrationSettings(Group):
+class IntegrationSettings(SettingsGroup):
     # docs/apis/sandbox0.md
     sandbox0_api: Literal["legacy", "current"] = "legacy"
 
@@ -48,13 +48,13 @@ class IntegrationSettings(Group):
     jwt_principal_claim: str = "sub"
     jwt_org_claim: str = "org_id"
     jwt_scopes_claim: str = "scope"
-    jwt_default_scopes: Annotated[tuple[Scope, ...], _listed] = ()
+    jwt_default_scopes: Annotated[tuple[Scope, ...], _split_list] = ()
     quota_url: _Url | None = None
     quota_token: Key | None = None
     quota_cache: Seconds = 30
 
     @model_validator(mode="after")
-    def _integrations_are_whole(self) -> Self:
+    def _check_dependent_settings(self) -> Self:
         verifies = self.jwt_secret or self.jwt_jwks_url
         if verifies and not (self.jwt_issuer and self.jwt_audience):
             raise ValueError("to take JWTs, set both jwt_issuer and jwt_audience.")

@@ -16,8 +16,8 @@ from sandlot.settings.text import lookalike_hint, read_text
 
 _VARIABLES = {f"SANDLOT_{key.upper()}": key for key in Settings.model_fields}
 _NOT_SETTINGS = ("SANDLOT_URL", "SANDLOT_API_KEY", "SANDLOT_CONFIG", "SANDLOT_TEST_KUBECONFIG")
-_OTHER_NAMES = {"api_key": "admin_key", **dict.fromkeys(("port", "host", "bind", "address"), "listen")}
-_WANTED = {
+_SUGGESTED_NAMES = {"api_key": "admin_key", **dict.fromkeys(("port", "host", "bind", "address"), "listen")}
+_TYPE_HINTS = {
     **dict.fromkeys(("bool_parsing", "bool_type"), "write true or false"),
     **dict.fromkeys(("int_parsing", "int_type", "int_from_float"), "write a whole number"),
     **dict.fromkeys(("float_parsing", "float_type"), "write a number"),
@@ -36,7 +36,7 @@ def load(file: Path | None = None, environ: Mapping[str, str] = os.environ, **fl
     if file is not None:
         text = read_text(file)
         values = toml_file.parse(str(file), text)
-        origins = {key: f"{file}, line {_line_of(key, text)}" for key in values}
+        origins = {key: f"{file}, line {_find_line_number(key, text)}" for key in values}
 
     for variable, value in environ.items():
         if variable in _VARIABLES:
@@ -53,24 +53,24 @@ def load(file: Path | None = None, environ: Mapping[str, str] = os.environ, **fl
             values[key], origins[key] = value, f"--{key.replace('_', '-')}"
 
     for key in values.keys() & {"listen", "preview_listen"}:
-        values[key] = _with_host(values[key])
+        values[key] = _add_default_host(values[key])
 
     try:
         return Settings(**values)
     except ValidationError as error:
-        raise SetupError("\n".join(_explain(dict(each), origins) for each in error.errors())) from None
+        raise SetupError("\n".join(_format_error(dict(each), origins) for each in error.errors())) from None
 
 
-def _with_host(addresses: Any) -> Any:
+def _add_default_host(addresses: Any) -> Any:
     """A bare port is one on loopback."""
     if isinstance(addresses, list | tuple):
-        return [_with_host(each) for each in addresses]
+        return [_add_default_host(each) for each in addresses]
     if isinstance(addresses, str | int) and not isinstance(addresses, bool):
         return re.sub(r"(?<![^\s,])(?=[0-9]+(?:[\s,=]|$))", "127.0.0.1:", str(addresses))
     return addresses
 
 
-def _explain(problem: dict[str, Any], origins: dict[str, str]) -> str:
+def _format_error(problem: dict[str, Any], origins: dict[str, str]) -> str:
     message = problem["msg"].removeprefix("Value error, ")
     if not problem["loc"]:
         return str(message)
@@ -80,17 +80,17 @@ def _explain(problem: dict[str, Any], origins: dict[str, str]) -> str:
             " Settings stand at the top level, in no [table]." if isinstance(problem["input"], dict) else ""
         )
         name = key.lower().removeprefix("sandlot_")
-        hint = suggest(_OTHER_NAMES.get(name, name), Settings.model_fields)
+        hint = suggest(_SUGGESTED_NAMES.get(name, name), Settings.model_fields)
         return f"{origins[key]}: {key!r} is not a setting.{tables} {hint}"
     if isinstance(problem["input"], str) and (hint := lookalike_hint(problem["input"])):
         message = hint.replace("The line", "the value")
-    elif problem["type"] in _WANTED:
-        message = _WANTED[problem["type"]]
+    elif problem["type"] in _TYPE_HINTS:
+        message = _TYPE_HINTS[problem["type"]]
     elif problem["type"] == "literal_error":
         message = suggest(str(problem["input"]), re.findall("'(.*?)'", problem["ctx"]["expected"]))
     return f"{origins[key]}: {'.'.join(map(str, problem['loc']))}: {message}"
 
 
-def _line_of(key: str, text: str) -> int:
+def _find_line_number(key: str, text: str) -> int:
     match = re.search(rf"""^[ \t]*\[*[ \t]*["']?{re.escape(key)}["']?[ \t]*[=.\]]""", text, re.MULTILINE)
     return text.count("\n", 0, match.start()) + 1 if match else 1

@@ -16,7 +16,7 @@ MANAGERS = {
 }
 
 
-class Use(StrEnum):
+class Feature(StrEnum):
     SERVER = "server"
     APT = "apt"  # building `base` from the host's apt sources
     ROOTLESS = "rootless"
@@ -24,9 +24,9 @@ class Use(StrEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Need:
+class Requirement:
     program: str
-    use: Use
+    feature: Feature
     names: tuple[str | None, ...]  # in the order of MANAGERS; None where the system's own sources lack it
     elsewhere: str = ""  # where to get it then
 
@@ -34,16 +34,18 @@ class Need:
         return dict(zip(MANAGERS, self.names, strict=True))[manager]
 
 
-NEEDS = (
-    Need("runc", Use.SERVER, ("runc",) * 5),
-    Need("mkfs.ext4", Use.SERVER, ("e2fsprogs",) * 5),
-    Need("nft", Use.SERVER, ("nftables",) * 5),
-    Need("tar", Use.SERVER, ("tar",) * 5),
-    Need("skopeo", Use.SERVER, ("skopeo",) * 5),
-    Need("umoci", Use.SERVER, ("umoci", None, "umoci", "umoci", "umoci"), "https://umo.ci"),
-    Need("mmdebstrap", Use.APT, ("mmdebstrap", None, None, None, None), "Debian"),
-    Need("newuidmap", Use.ROOTLESS, ("uidmap", "shadow-utils", "shadow", "shadow", "shadow-subids")),
-    Need("runsc", Use.GVISOR, ("runsc", None, None, None, None), "https://gvisor.dev"),
+REQUIREMENTS = (
+    Requirement("runc", Feature.SERVER, ("runc",) * 5),
+    Requirement("mkfs.ext4", Feature.SERVER, ("e2fsprogs",) * 5),
+    Requirement("nft", Feature.SERVER, ("nftables",) * 5),
+    Requirement("tar", Feature.SERVER, ("tar",) * 5),
+    Requirement("skopeo", Feature.SERVER, ("skopeo",) * 5),
+    Requirement("umoci", Feature.SERVER, ("umoci", None, "umoci", "umoci", "umoci"), "https://umo.ci"),
+    Requirement("mmdebstrap", Feature.APT, ("mmdebstrap", None, None, None, None), "Debian"),
+    Requirement(
+        "newuidmap", Feature.ROOTLESS, ("uidmap", "shadow-utils", "shadow", "shadow", "shadow-subids")
+    ),
+    Requirement("runsc", Feature.GVISOR, ("runsc", None, None, None, None), "https://gvisor.dev"),
 )
 
 
@@ -56,26 +58,30 @@ def is_installed(program: str) -> bool:
     return path is not None and not (program == "tar" and os.path.realpath(path).endswith("/busybox"))
 
 
-def manager() -> str | None:
+def detect_manager() -> str | None:
     return next(filter(is_installed, MANAGERS), None)
 
 
-def missing(uses: Collection[Use]) -> list[Need]:
-    return [need for need in NEEDS if need.use in uses and not is_installed(need.program)]
+def missing_requirements(features: Collection[Feature]) -> list[Requirement]:
+    return [
+        requirement
+        for requirement in REQUIREMENTS
+        if requirement.feature in features and not is_installed(requirement.program)
+    ]
 
 
 def install_command(manager: str, packages: Iterable[str]) -> list[str]:
     return [manager, *MANAGERS[manager].split(), *packages]
 
 
-def advice(program: str) -> str:
+def install_hint(program: str) -> str:
     """How to get a program that is missing, as a sentence."""
-    name, found = os.path.basename(program), manager()
-    need = next((need for need in NEEDS if need.program == name), None)
-    if not need:
+    name, found = os.path.basename(program), detect_manager()
+    requirement = next((requirement for requirement in REQUIREMENTS if requirement.program == name), None)
+    if not requirement:
         return f"Install {name}."
     if not found:
-        return f"Install the package that has {name}; Debian's is {need.names[0]}."
-    if not (package := need.package(found)):
-        return f"Install {name} from {need.elsewhere}."
+        return f"Install the package that has {name}; Debian's is {requirement.names[0]}."
+    if not (package := requirement.package(found)):
+        return f"Install {name} from {requirement.elsewhere}."
     return f"Install the package {package} ({' '.join(install_command(found, [package]))})."

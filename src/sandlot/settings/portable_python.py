@@ -18,11 +18,11 @@ from typing import Any
 
 from sandlot.model.errors import SetupError
 
-OTHER_PYTHON = "Install Sandlot with your distribution's Python, or with uv's or conda's."
+OTHER_PYTHON_HINT = "Install Sandlot with your distribution's Python, or with uv's or conda's."
 
 # A Python that was compiled on the host, as pyenv does, lacks each module whose headers were missing.
 if _missing := [name for name in ("ctypes", "sqlite3", "ssl") if not find_spec(f"_{name}")]:
-    raise SetupError(f"{sys.executable} was built without {' and '.join(_missing)}. {OTHER_PYTHON}")
+    raise SetupError(f"{sys.executable} was built without {' and '.join(_missing)}. {OTHER_PYTHON_HINT}")
 
 import ctypes  # noqa: E402
 
@@ -35,7 +35,7 @@ _OPAQUE_SIZE = 1024  # more than any libc's sigset_t, posix_spawnattr_t or posix
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
-def complete() -> None:
+def install_fallbacks() -> None:
     """Call it before any of these names is used. A second call changes nothing."""
     if sys.platform != "linux":
         return
@@ -51,22 +51,22 @@ def complete() -> None:
         pass
 
 
-def _call(function: Callable[..., int], *arguments: object) -> int:
+def _call_libc(function: Callable[..., int], *arguments: object) -> int:
     if (result := function(*arguments)) < 0:
         raise OSError(code := ctypes.get_errno(), os.strerror(code))
     return result
 
 
 def _pidfd_open(pid: int, flags: int = 0) -> int:
-    return _call(_libc.syscall, _PIDFD_OPEN, pid, flags)
+    return _call_libc(_libc.syscall, _PIDFD_OPEN, pid, flags)
 
 
 def _pidfd_send_signal(pidfd: int, number: int, siginfo: None = None, flags: int = 0) -> None:
-    _call(_libc.syscall, _PIDFD_SEND_SIGNAL, pidfd, int(number), siginfo, flags)
+    _call_libc(_libc.syscall, _PIDFD_SEND_SIGNAL, pidfd, int(number), siginfo, flags)
 
 
 def _memfd_create(name: str, flags: int = _MFD_CLOEXEC) -> int:
-    return _call(_libc.memfd_create, os.fsencode(name), flags)
+    return _call_libc(_libc.memfd_create, os.fsencode(name), flags)
 
 
 def _copy_file_range(
@@ -76,7 +76,9 @@ def _copy_file_range(
     source, target = (
         None if it is None else ctypes.byref(ctypes.c_int64(it)) for it in (offset_src, offset_dst)
     )
-    return _call(_libc.copy_file_range, src, source, dst, target, ctypes.c_size_t(min(count, 1 << 30)), 0)
+    return _call_libc(
+        _libc.copy_file_range, src, source, dst, target, ctypes.c_size_t(min(count, 1 << 30)), 0
+    )
 
 
 def _with_setsid(native: Callable[..., int]) -> Callable[..., int]:
@@ -120,20 +122,24 @@ def _spawn_in_new_session(
             flags |= _SPAWN_SETSIGDEF
             check(_libc.posix_spawnattr_setsigdefault(attributes, _signal_set(setsigdef)))
         check(_libc.posix_spawnattr_setflags(attributes, flags))
-        pid, variables = ctypes.c_int(), _strings(f"{name}={value}" for name, value in env.items())
+        pid, variables = ctypes.c_int(), _c_string_array(f"{name}={value}" for name, value in env.items())
         program = os.fsencode(path)
-        check(_libc.posix_spawn(ctypes.byref(pid), program, actions, attributes, _strings(argv), variables))
+        check(
+            _libc.posix_spawn(
+                ctypes.byref(pid), program, actions, attributes, _c_string_array(argv), variables
+            )
+        )
     return pid.value
 
 
 def _signal_set(numbers: Iterable[int]) -> object:
     signals = ctypes.create_string_buffer(_OPAQUE_SIZE)  # all zero is the empty set
     for number in numbers:
-        _call(_libc.sigaddset, signals, int(number))
+        _call_libc(_libc.sigaddset, signals, int(number))
     return signals
 
 
-def _strings(values: Iterable[str]) -> object:
+def _c_string_array(values: Iterable[str]) -> object:
     encoded = [*map(os.fsencode, values), None]
     return (ctypes.c_char_p * len(encoded))(*encoded)
 

@@ -6,10 +6,10 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
-from sandlot.settings.values import Group, Seconds
+from sandlot.settings.values import Seconds, SettingsGroup
 
 
-def _host(text: str) -> str:
+def _validate_host(text: str) -> str:
     try:
         return str(ip_address(text))
     except ValueError:
@@ -18,11 +18,11 @@ def _host(text: str) -> str:
     raise ValueError(f"{text[:64]!a} is not an address or a name; write one like 10.1.2.3, with no port")
 
 
-class ReplicaSettings(Group):
+class ReplicaSettings(SettingsGroup):
     """docs/kubernetes/replicas.md says what each one does."""
 
     backend: Literal["local", "kubernetes"] = "local"
     replica_listen: str = "0.0.0.0:7071"
-    replica_address: Annotated[str, AfterValidator(_host)] | None = None
+    replica_address: Annotated[str, AfterValidator(_validate_host)] | None = None
     replica_lease: Annotated[Seconds, Field(ge=2, le=600)] = 15
     replica_drain: Seconds = 20

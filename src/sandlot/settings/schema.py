@@ -8,21 +8,31 @@ from sandlot.settings import paths
 from sandlot.settings.agents import AgentSettings
 from sandlot.settings.cluster import ClusterSettings
 from sandlot.settings.egress import EgressSettings
+from sandlot.settings.images import ImageSettings
 from sandlot.settings.ingress import IngressSettings
 from sandlot.settings.integrations import IntegrationSettings
 from sandlot.settings.pods import PodSettings
 from sandlot.settings.replicas import ReplicaSettings
 from sandlot.settings.rootless import RootlessSettings
-from sandlot.settings.sources import SourceSettings
 from sandlot.settings.storage import StorageSettings
-from sandlot.settings.values import Count, Cpus, Gibibytes, Key, Location, Mebibytes, Percent, Seconds, Words
+from sandlot.settings.values import (
+    Count,
+    Cpus,
+    ExpandedPath,
+    Gibibytes,
+    Key,
+    Mebibytes,
+    Percent,
+    Seconds,
+    StringList,
+)
 
 
 class Settings(
     EgressSettings,
     IngressSettings,
     IntegrationSettings,
-    SourceSettings,
+    ImageSettings,
     StorageSettings,
     AgentSettings,
     RootlessSettings,
@@ -33,9 +43,9 @@ class Settings(
     """docs/settings.md says what each one does."""
 
     # The server
-    listen: Annotated[Words, Field(min_length=1)] = ("127.0.0.1:7070",)
-    data_dir: Location = Field(default_factory=paths.default_data_dir)
-    cache_dir: Location = Field(default_factory=paths.default_cache_dir)
+    listen: Annotated[StringList, Field(min_length=1)] = ("127.0.0.1:7070",)
+    data_dir: ExpandedPath = Field(default_factory=paths.default_data_dir)
+    cache_dir: ExpandedPath = Field(default_factory=paths.default_cache_dir)
     admin_key: Key | None = None
     secret_key: Annotated[Key, Field(min_length=32)] | None = None
     trust_loopback: bool = False

@@ -9,13 +9,15 @@ from sandlot.model.errors import SetupError
 
 CURLY_QUOTES = "\u2018\u2019\u201a\u201c\u201d\u201e\u00ab\u00bb"
 
-_MARKS = (
+_BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
-_MIXED = "the file mixes UTF-8 and UTF-16, as after >> in PowerShell. Retype this line, and save it as UTF-8."
+_MIXED_ENCODING_MESSAGE = (
+    "the file mixes UTF-8 and UTF-16, as after >> in PowerShell. Retype this line, and save it as UTF-8."
+)
 # In UTF-16, ASCII text has a zero in every other byte. These have none.
 _ASCII_LINE = re.compile(rb"[\t\n\r -~]{4,}|.*[\t\n\r -~]{12}.*|.*[\r -~]\n", re.DOTALL)
 
@@ -31,19 +33,19 @@ def read_text(path: Path) -> str:
 
 def decode(data: bytes, name: str) -> str:
     """As `read_text`. `name` is for errors."""
-    encoding = next((each for mark, each in _MARKS if data.startswith(mark)), "utf-8")
+    encoding = next((each for mark, each in _BOMS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:  # UTF-16 with no mark: these files start in ASCII
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding).count("\n") + 1
-        cause = _MIXED if b"\0" in data else "this is not UTF-8. Save the file as UTF-8."
+        cause = _MIXED_ENCODING_MESSAGE if b"\0" in data else "this is not UTF-8. Save the file as UTF-8."
         raise SetupError(f"{name}, line {line}: {cause}") from None
     text = text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")  # DOS's end of file
     for number, each in enumerate(text.split("\n"), 1):
         if "\0" in each or (encoding != "utf-8" and _ASCII_LINE.fullmatch(each.encode(encoding))):
-            raise SetupError(f"{name}, line {number}: {_MIXED}")
+            raise SetupError(f"{name}, line {number}: {_MIXED_ENCODING_MESSAGE}")
     return re.sub("(?m)^\ufeff+", "", text)  # files that were joined have a mark each
 
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 # Relative to the root of a host or of an image.
-BUNDLES = (
+CA_BUNDLE_PATHS = (
     "etc/ssl/certs/ca-certificates.crt",  # Debian, Ubuntu, Alpine, Arch, Gentoo, NixOS
     "etc/pki/ca-trust/extracted/pem/tls-ca-bundle.pem",  # Fedora, RHEL 7 and later, Amazon Linux
     "etc/pki/tls/certs/ca-bundle.crt",  # the same before Fedora 44; Azure Linux, Photon
@@ -22,16 +22,16 @@ _CERTIFICATE = re.compile(rb"-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICAT
 _MAX_BUNDLE = 8 << 20
 
 
-def split(pem: bytes) -> list[bytes]:
+def split_pem(pem: bytes) -> list[bytes]:
     """Each certificate, as PEM with no final newline."""
     return _CERTIFICATE.findall(pem.replace(b"\r\n", b"\n"))
 
 
-def certificates(bundle: Path) -> list[bytes]:
+def read_certificates(bundle: Path) -> list[bytes]:
     """Empty if the file is missing or unreadable."""
     if os.path.isfile(bundle):
         with suppress(OSError), bundle.open("rb") as file:
-            return split(file.read(_MAX_BUNDLE))
+            return split_pem(file.read(_MAX_BUNDLE))
     return []
 
 
@@ -41,13 +41,13 @@ def host_certificates(root: Path = Path("/")) -> list[bytes]:
     A Python that was built elsewhere, such as uv's, looks for a file that the host may not have.
     """
     default = ssl.get_default_verify_paths().cafile
-    files = [*([Path(default)] if default else []), *(root / name for name in BUNDLES)]
-    return next(filter(None, map(certificates, files)), [])
+    files = [*([Path(default)] if default else []), *(root / name for name in CA_BUNDLE_PATHS)]
+    return next(filter(None, map(read_certificates, files)), [])
 
 
 def host_bundle(extra: str = "") -> str:
     """The host's certificates and those in `extra`, as one PEM text."""
-    found = dict.fromkeys([*host_certificates(), *split(extra.encode())])
+    found = dict.fromkeys([*host_certificates(), *split_pem(extra.encode())])
     return "".join(f"{pem.decode('ascii', 'ignore')}\n" for pem in found)
 
 

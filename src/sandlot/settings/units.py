@@ -10,7 +10,7 @@ _SIZE = re.compile(rf"{_NUMBER}\s*(?:([kmgt])i?)?(b)?", re.ASCII)
 _CPU = re.compile(rf"{_NUMBER}(m)?", re.ASCII)
 
 
-def seconds(text: str) -> float:
+def parse_seconds(text: str) -> float:
     """`90m`, `1h30m` or `500ms`. A bare number is seconds."""
     clean = " ".join(text.lower().split())  # with plain spaces for no-break ones
     if re.fullmatch(_NUMBER, clean, re.ASCII):
@@ -20,7 +20,7 @@ def seconds(text: str) -> float:
     raise ValueError(f"{text[:64]!r} is not a duration; write one like 45s, 90m or 1h30m")
 
 
-def mebibytes(text: str, *, bare: float = 1) -> int:
+def parse_mebibytes(text: str, *, bare: float = 1) -> int:
     """`512M`, `2GiB` or `4Gi`, all in powers of 1024. A bare number counts in units of `bare` MiB."""
     match = _SIZE.fullmatch(" ".join(text.lower().split())) if len(text) <= 64 else None
     if not match:
@@ -30,7 +30,7 @@ def mebibytes(text: str, *, bare: float = 1) -> int:
     return math.ceil(float(number) * unit)
 
 
-def cpus(text: str) -> float:
+def parse_cpus(text: str) -> float:
     """`1.5`, or `1500m` as Kubernetes writes it."""
     match = _CPU.fullmatch(text.strip()) if len(text) <= 64 else None
     if not match:

@@ -11,19 +11,19 @@ from queue import SimpleQueue
 from typing import Any
 
 from sandlot.model.errors import SetupError, Unavailable
+from sandlot.store.disk_reserve import DiskReserve
 from sandlot.store.migrations import migrate
-from sandlot.store.reserve import Reserve
 
 Write = Callable[[sqlite3.Connection], object]
-Outdate = Callable[[bool], object] | None
+Invalidate = Callable[[bool], object] | None
 
-_NO_ROOM = sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_SHMSIZE
+_DISK_FULL_CODES = sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_SHMSIZE
 
 
 @dataclass(slots=True)
-class _Job:
+class _PendingWrite:
     work: Write
-    outdate: Outdate
+    invalidate: Invalidate
     done: asyncio.Future[None]
     failure: Exception | None = None
 
@@ -33,7 +33,7 @@ class Database:
     goes to a thread, and the writes that arrive meanwhile share the next one.
     """
 
-    def __init__(self, path: Path, preparation: str = "", reserve: Path | None = None) -> None:
+    def __init__(self, path: Path, setup_sql: str = "", reserve: Path | None = None) -> None:
         """`preparation` is a script for the connection that writes. Its temporary tables are in memory.
 
         `reserve` is a file on the same disk, in which to hold back room.
@@ -42,31 +42,31 @@ class Database:
         try:
             self._writer.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
             migrate(self._writer)
-            self._writer.executescript(f"PRAGMA temp_store = MEMORY; {preparation}")
+            self._writer.executescript(f"PRAGMA temp_store = MEMORY; {setup_sql}")
         except (sqlite3.DatabaseError, SetupError) as error:
             self._writer.close()
             raise SetupError(f"cannot open {path}: {error}") from None
         self._reader = sqlite3.connect(path, isolation_level=None)
-        self._reserve = Reserve(reserve) if reserve else None
+        self._reserve = DiskReserve(reserve) if reserve else None
         if self._reserve:
-            self._reserve.top_up()
-        self._waiting: list[_Job] = []
-        self._committing: list[_Job] = []
-        self._orders: SimpleQueue[asyncio.AbstractEventLoop | None] = SimpleQueue()
+            self._reserve.refill()
+        self._waiting: list[_PendingWrite] = []
+        self._committing: list[_PendingWrite] = []
+        self._commit_requests: SimpleQueue[asyncio.AbstractEventLoop | None] = SimpleQueue()
         # An executor's futures would cost as much again as the commit.
-        self._thread = threading.Thread(target=self._commit_on_order, name="commit", daemon=True)
+        self._thread = threading.Thread(target=self._commit_loop, name="commit", daemon=True)
         self._thread.start()
 
     async def close(self) -> None:
         while self._committing:
             await asyncio.sleep(0.001)
-        self._orders.put(None)
+        self._commit_requests.put(None)
         self._thread.join()
         self._reader.close()
         self._writer.close()
 
     @property
-    def settled(self) -> bool:
+    def no_commit_pending(self) -> bool:
         """Whether what is read now holds until the next write begins. A commit shows before it is told of."""
         return not self._committing
 
@@ -74,33 +74,33 @@ class Database:
         """Sees only what is committed."""
         return self._reader.execute(sql, parameters).fetchall()
 
-    async def write(self, work: Write, outdate: Outdate = None) -> None:
+    async def write(self, work: Write, invalidate: Invalidate = None) -> None:
         """`work` takes effect wholly or, if it raises, not at all.
 
         `outdate` is called with False before any reader can see that, and with True once it is committed:
         before any writer goes on, and even if this one was cancelled.
         """
-        job = _Job(work, outdate, asyncio.get_running_loop().create_future())
+        job = _PendingWrite(work, invalidate, asyncio.get_running_loop().create_future())
         self._waiting.append(job)
         if not self._committing:
-            self._begin()
+            self._begin_batch()
         await job.done
 
-    def _begin(self) -> None:
+    def _begin_batch(self) -> None:
         self._committing, self._waiting = self._waiting, []
         try:
             self._writer.execute("BEGIN IMMEDIATE")
             for job in self._committing:
                 job.failure = None
-                if job.outdate:
-                    job.outdate(False)
-                self._attempt(job)
+                if job.invalidate:
+                    job.invalidate(False)
+                self._run_in_savepoint(job)
         except sqlite3.Error as error:
-            self._end(error)
+            self._finish_batch(error)
         else:
-            self._orders.put(asyncio.get_running_loop())
+            self._commit_requests.put(asyncio.get_running_loop())
 
-    def _attempt(self, job: _Job) -> None:
+    def _run_in_savepoint(self, job: _PendingWrite) -> None:
         self._writer.execute("SAVEPOINT one")
         try:
             job.work(self._writer)
@@ -110,30 +110,34 @@ class Database:
             self._writer.execute("ROLLBACK TO one")
             job.failure = error
 
-    def _commit_on_order(self) -> None:
-        while loop := self._orders.get():
+    def _commit_loop(self) -> None:
+        while loop := self._commit_requests.get():
             try:
                 self._writer.commit()
             except sqlite3.Error as error:
-                loop.call_soon_threadsafe(self._end, error)
+                loop.call_soon_threadsafe(self._finish_batch, error)
             else:
-                loop.call_soon_threadsafe(self._end, None)
+                loop.call_soon_threadsafe(self._finish_batch, None)
 
-    def _end(self, error: sqlite3.Error | None) -> None:
+    def _finish_batch(self, error: sqlite3.Error | None) -> None:
         jobs, self._committing = self._committing, []
         if error:
             with suppress(sqlite3.Error):
                 self._writer.rollback()
         if self._reserve and not error:
-            self._reserve.top_up()
-        elif self._reserve and getattr(error, "sqlite_errorcode", 0) in _NO_ROOM and self._reserve.spend():
+            self._reserve.refill()
+        elif (
+            self._reserve
+            and getattr(error, "sqlite_errorcode", 0) in _DISK_FULL_CODES
+            and self._reserve.release_some()
+        ):
             jobs, self._waiting = [], jobs + self._waiting
         for job in jobs:
             if error:
                 job.failure = Unavailable(f"the server cannot write its database: {error}")
-            if job.outdate and not job.failure:
-                job.outdate(True)
+            if job.invalidate and not job.failure:
+                job.invalidate(True)
             if not job.done.cancelled():
                 job.done.set_exception(job.failure) if job.failure else job.done.set_result(None)
         if self._waiting:
-            self._begin()
+            self._begin_batch()

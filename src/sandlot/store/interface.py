@@ -14,8 +14,8 @@ from uuid import UUID
 from sandlot.model.errors import Conflict
 from sandlot.model.events import Event, EventQuery
 from sandlot.model.identity import Owner
-from sandlot.model.quota import Holding
-from sandlot.model.sandbox import Query, Sandbox, State, Tier
+from sandlot.model.quota import TenantUsage
+from sandlot.model.sandbox import Sandbox, SandboxQuery, State, Tier
 
 T = TypeVar("T")
 
@@ -35,7 +35,7 @@ class IdTaken(Conflict):
         )
 
 
-class ReceiptTaken(Conflict):
+class IdempotencyKeyTaken(Conflict):
     def __init__(self) -> None:
         message = "another create with this Idempotency-Key has just been made. Send this one again."
         super().__init__(message, code="idempotency_conflict")
@@ -57,7 +57,7 @@ class Collection(ABC, Generic[T]):
     @abstractmethod
     async def delete(self, key: str, events: Sequence[Event] = ()) -> None: ...
 
-    async def latest(self, prefix: str = "") -> dict[str, T]:
+    async def read_consistent(self, prefix: str = "") -> dict[str, T]:
         """As `all`, with every write that any server has made."""
         return await self.all(prefix)
 
@@ -68,8 +68,8 @@ class Collection(ABC, Generic[T]):
 class Store(ABC):
     on_events: Callable[[Sequence[Event]], None] | None = None  # told after a write; their ids may not be set
     # Told of what happens elsewhere: another server's events, and a record that changed or, as None, went.
-    on_foreign_events: Callable[[Sequence[Event]], None] | None = None
-    on_foreign_change: Callable[[UUID, Sandbox | None], None] | None = None
+    on_remote_events: Callable[[Sequence[Event]], None] | None = None
+    on_remote_change: Callable[[UUID, Sandbox | None], None] | None = None
 
     async def open(self) -> None:  # noqa: B027
         """Before any other call but `collection`."""
@@ -78,12 +78,12 @@ class Store(ABC):
     async def close(self) -> None: ...
 
     @abstractmethod
-    def collection(self, kind: str, shape: type[T]) -> Collection[T]: ...
+    def collection(self, kind: str, schema: type[T]) -> Collection[T]: ...
 
     @abstractmethod
     async def get(self, id: UUID) -> Sandbox | None: ...
 
-    async def latest(self, id: UUID) -> Sandbox | None:
+    async def read_consistent(self, id: UUID) -> Sandbox | None:
         """The record as the last `save` of any server left it, to base a change on."""
         return await self.get(id)
 
@@ -91,27 +91,30 @@ class Store(ABC):
     async def by_name(self, owner: Owner, name: str) -> Sandbox | None: ...
 
     @abstractmethod
-    async def by_receipt(self, owner: Owner, key: str) -> Sandbox | None: ...
+    async def by_idempotency_key(self, owner: Owner, key: str) -> Sandbox | None: ...
 
     @abstractmethod
     async def by_machine(self, machine: str) -> Sandbox | None: ...
 
     @abstractmethod
-    async def find(self, query: Query) -> list[Sandbox]: ...
+    async def find(self, query: SandboxQuery) -> list[Sandbox]: ...
 
     @abstractmethod
-    async def due(self, now: float) -> tuple[list[UUID], float | None]:
+    async def find_due(self, now: float) -> tuple[list[UUID], float | None]:
         """The sandboxes whose `due_at` has come, and the earliest that has not. Reads no others."""
 
     @abstractmethod
-    async def holding(self, owner: Owner, tier: Tier) -> Holding: ...
+    async def tenant_usage(self, owner: Owner, tier: Tier) -> TenantUsage: ...
 
     @abstractmethod
-    async def census(self) -> dict[State, int]: ...
+    async def count_by_state(self) -> dict[State, int]: ...
 
     @abstractmethod
     async def save(
-        self, sandbox: Sandbox, events: Sequence[Event] = (), admit: Callable[[Holding], None] | None = None
+        self,
+        sandbox: Sandbox,
+        events: Sequence[Event] = (),
+        admit: Callable[[TenantUsage], None] | None = None,
     ) -> None:
         """Add or replace a record. Raises NameTaken, and if the store is shared, the other three `Taken`s.
 

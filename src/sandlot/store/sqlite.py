@@ -12,18 +12,20 @@ from pydantic import TypeAdapter
 
 from sandlot.model.events import Event, EventQuery
 from sandlot.model.identity import Owner
-from sandlot.model.quota import Holding
-from sandlot.model.sandbox import Query, Sandbox, State, Tier
-from sandlot.store import holdings
-from sandlot.store.database import Database, Outdate, Write
+from sandlot.model.quota import TenantUsage
+from sandlot.model.sandbox import Sandbox, SandboxQuery, State, Tier
+from sandlot.store import usage_totals
+from sandlot.store.database import Database, Invalidate, Write
 from sandlot.store.interface import Collection, NameTaken, Store
-from sandlot.store.memo import Memo
+from sandlot.store.read_cache import ReadCache
 
 T = TypeVar("T")
 
 _SANDBOX = TypeAdapter(Sandbox)
-_OWNED = "principal = ? AND org = ?"
-_HOLDING = f"SELECT total(state != 'detached'), total(disk_mb) FROM sandboxes WHERE {_OWNED} AND tier = ?"
+_OWNER_CLAUSE = "principal = ? AND org = ?"
+_TENANT_USAGE = (
+    f"SELECT total(state != 'detached'), total(disk_mb) FROM sandboxes WHERE {_OWNER_CLAUSE} AND tier = ?"
+)
 _SAVE = """
     INSERT INTO sandboxes VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
     ON CONFLICT (id) DO UPDATE SET
@@ -36,7 +38,10 @@ _TOUCH = """
     WHERE id = ?
 """
 _TRIM_BATCH = 2000
-_FEW = frozenset(State) - {State.STOPPED, State.DETACHED}  # these two pile up, and the rest do not
+_SELECTIVE_STATES = frozenset(State) - {
+    State.STOPPED,
+    State.DETACHED,
+}  # these two pile up, and the rest do not
 
 
 @lru_cache(256)
@@ -55,9 +60,9 @@ class _Where:
             self.clauses.append(f"({clause})")
             self.values += values
 
-    def owner(self, owner: Owner | None, *, indexed: bool = True) -> None:
+    def add_owner(self, owner: Owner | None, *, indexed: bool = True) -> None:
         if owner:
-            self.add(_OWNED if indexed else "+principal = ? AND +org = ?", owner.principal, owner.org)
+            self.add(_OWNER_CLAUSE if indexed else "+principal = ? AND +org = ?", owner.principal, owner.org)
 
     def __str__(self) -> str:
         return " AND ".join(self.clauses)
@@ -65,40 +70,40 @@ class _Where:
 
 class SqliteStore(Store):
     def __init__(self, path: Path, reserve: Path | None = None) -> None:
-        self.database = Database(path, holdings.PREPARATION, reserve)
-        self._sandboxes = Memo[UUID, Sandbox]()
-        self._documents: dict[str, Memo[tuple[object, ...], Any]] = {}  # by kind
+        self.database = Database(path, usage_totals.SETUP_SQL, reserve)
+        self._sandbox_cache = ReadCache[UUID, Sandbox]()
+        self._document_caches: dict[str, ReadCache[tuple[object, ...], Any]] = {}  # by kind
 
     async def close(self) -> None:
         await self.database.close()
 
-    def collection(self, kind: str, shape: type[T]) -> Collection[T]:
-        return _Documents(self, kind, shape, self._documents.setdefault(kind, Memo()))
+    def collection(self, kind: str, schema: type[T]) -> Collection[T]:
+        return _SqliteCollection(self, kind, schema, self._document_caches.setdefault(kind, ReadCache()))
 
     async def get(self, id: UUID) -> Sandbox | None:
-        if known := self._sandboxes.get(id):
+        if known := self._sandbox_cache.get(id):
             return known
         for (record,) in self.database.read("SELECT record FROM sandboxes WHERE id = ?", [id.hex]):
             sandbox = _decode(record)
-            if self.database.settled:
-                self._sandboxes.keep(id, sandbox, len(record))
+            if self.database.no_commit_pending:
+                self._sandbox_cache.put(id, sandbox, len(record))
             return sandbox
         return None
 
     async def by_name(self, owner: Owner, name: str) -> Sandbox | None:
-        return self._one(f"{_OWNED} AND name = ?", owner.principal, owner.org, name)
+        return self._select_one(f"{_OWNER_CLAUSE} AND name = ?", owner.principal, owner.org, name)
 
-    async def by_receipt(self, owner: Owner, key: str) -> Sandbox | None:
-        return self._one(f"{_OWNED} AND receipt = ?", owner.principal, owner.org, key)
+    async def by_idempotency_key(self, owner: Owner, key: str) -> Sandbox | None:
+        return self._select_one(f"{_OWNER_CLAUSE} AND receipt = ?", owner.principal, owner.org, key)
 
     async def by_machine(self, machine: str) -> Sandbox | None:
-        return self._one("machine = ?", machine)
+        return self._select_one("machine = ?", machine)
 
-    async def find(self, query: Query) -> list[Sandbox]:
+    async def find(self, query: SandboxQuery) -> list[Sandbox]:
         where = _Where()
         # "+" keeps the planner off an index. A page wants one that is in order, and passes over few rows.
-        by_state = not query.limit or (len(query.states) == 1 and query.states <= _FEW)
-        where.owner(query.owner, indexed=not (by_state and query.limit))
+        by_state = not query.limit or (len(query.states) == 1 and query.states <= _SELECTIVE_STATES)
+        where.add_owner(query.owner, indexed=not (by_state and query.limit))
         column = "state" if by_state else "+state"
         where.add(f"{column} IN ({', '.join('?' * len(query.states))})", *query.states)
         where.add("tier = ?", query.tier)
@@ -115,20 +120,25 @@ class SqliteStore(Store):
         sql = f"SELECT record FROM sandboxes WHERE {where} ORDER BY created_at DESC, id DESC LIMIT ?"
         return [_decode(record) for (record,) in self.database.read(sql, [*where.values, query.limit or -1])]
 
-    async def due(self, now: float) -> tuple[list[UUID], float | None]:
+    async def find_due(self, now: float) -> tuple[list[UUID], float | None]:
         rows = self.database.read("SELECT id FROM sandboxes WHERE due_at <= ? ORDER BY due_at", [now])
         [(following,)] = self.database.read("SELECT min(due_at) FROM sandboxes WHERE due_at > ?", [now])
         return [UUID(id) for (id,) in rows], following
 
-    async def holding(self, owner: Owner, tier: Tier) -> Holding:
-        return Holding(*map(int, self.database.read(_HOLDING, [owner.principal, owner.org, tier])[0]))
+    async def tenant_usage(self, owner: Owner, tier: Tier) -> TenantUsage:
+        return TenantUsage(
+            *map(int, self.database.read(_TENANT_USAGE, [owner.principal, owner.org, tier])[0])
+        )
 
-    async def census(self) -> dict[State, int]:
+    async def count_by_state(self) -> dict[State, int]:
         rows = self.database.read("SELECT state, count(*) FROM sandboxes GROUP BY state")
         return dict.fromkeys(State, 0) | {State(state): count for state, count in rows}
 
     async def save(
-        self, sandbox: Sandbox, events: Sequence[Event] = (), admit: Callable[[Holding], None] | None = None
+        self,
+        sandbox: Sandbox,
+        events: Sequence[Event] = (),
+        admit: Callable[[TenantUsage], None] | None = None,
     ) -> None:
         owner, spec = sandbox.owner, sandbox.spec
         visible = sandbox.state is not State.DETACHED
@@ -142,7 +152,7 @@ class SqliteStore(Store):
 
         def work(database: sqlite3.Connection) -> None:
             if admit:
-                admit(holdings.beside(database, sandbox))
+                admit(usage_totals.usage_excluding(database, sandbox))
             try:
                 database.execute(_SAVE, row)
             except sqlite3.IntegrityError as error:
@@ -150,18 +160,18 @@ class SqliteStore(Store):
                     raise NameTaken(sandbox.name) from None
                 raise
 
-        def outdate(committed: bool) -> None:
-            self._sandboxes.forget(sandbox.id)
+        def invalidate(committed: bool) -> None:
+            self._sandbox_cache.invalidate(sandbox.id)
             if committed:
-                self._sandboxes.keep(sandbox.id, sandbox, len(record))
+                self._sandbox_cache.put(sandbox.id, sandbox, len(record))
 
-        await self.write(work, events, outdate)
+        await self.write(work, events, invalidate)
 
     async def remove(self, id: UUID, events: Sequence[Event] = ()) -> None:
         await self.write(
             lambda database: database.execute("DELETE FROM sandboxes WHERE id = ?", [id.hex]),
             events,
-            lambda _: self._sandboxes.forget(id),
+            lambda _: self._sandbox_cache.invalidate(id),
         )
 
     async def touch(self, activity: Mapping[UUID, float]) -> None:
@@ -169,7 +179,7 @@ class SqliteStore(Store):
         await self.write(
             lambda database: database.executemany(_TOUCH, rows),
             (),
-            lambda _: self._sandboxes.forget(*activity),
+            lambda _: self._sandbox_cache.invalidate(*activity),
         )
 
     async def append(self, events: Sequence[Event]) -> None:
@@ -177,7 +187,7 @@ class SqliteStore(Store):
 
     async def events(self, query: EventQuery) -> list[Event]:
         where = _Where()
-        where.owner(query.owner, indexed=not query.sandbox_id)  # the sandbox's index is the narrower
+        where.add_owner(query.owner, indexed=not query.sandbox_id)  # the sandbox's index is the narrower
         where.add("sandbox_id = ?", query.sandbox_id.hex if query.sandbox_id else None)
         where.add("id > ?", query.after)
         where.add("id < ?", query.before)
@@ -207,12 +217,12 @@ class SqliteStore(Store):
         [(newest,)] = self.database.read("SELECT coalesce(max(id), 0) FROM events")
         batch = f"SELECT id, at FROM events ORDER BY id LIMIT {_TRIM_BATCH}"
         oldest = f"SELECT id FROM ({batch}) WHERE at < ? OR id <= ?"
-        while doomed := self.database.read(oldest, [before, newest - keep]):
+        while expired := self.database.read(oldest, [before, newest - keep]):
             await self.write(
-                lambda database: database.executemany("DELETE FROM events WHERE id = ?", doomed), ()
+                lambda database: database.executemany("DELETE FROM events WHERE id = ?", expired), ()
             )
 
-    async def write(self, work: Write, events: Sequence[Event], outdate: Outdate = None) -> None:
+    async def write(self, work: Write, events: Sequence[Event], invalidate: Invalidate = None) -> None:
         rows = [
             (
                 *(event.at, event.type, event.owner.principal, event.owner.org, event.actor),
@@ -225,52 +235,54 @@ class SqliteStore(Store):
             work(database)
             database.executemany("INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
 
-        await self.database.write(both, outdate)
+        await self.database.write(both, invalidate)
         if events and self.on_events:
             self.on_events(events)
 
-    def _one(self, condition: str, *values: object) -> Sandbox | None:
+    def _select_one(self, condition: str, *values: object) -> Sandbox | None:
         rows = self.database.read(f"SELECT record FROM sandboxes WHERE {condition}", values)
         return _decode(rows[0][0]) if rows else None
 
 
-class _Documents(Collection[T]):
+class _SqliteCollection(Collection[T]):
     def __init__(
-        self, store: SqliteStore, kind: str, shape: type[T], memo: Memo[tuple[object, ...], Any]
+        self, store: SqliteStore, kind: str, schema: type[T], cache: ReadCache[tuple[object, ...], Any]
     ) -> None:
         self._store = store
-        self._memo = memo
+        self._cache = cache
         self._kind = kind
-        self._shape = TypeAdapter(shape)
-        frozen = getattr(getattr(shape, "__dataclass_params__", None), "frozen", False)
-        self._shared = shape if frozen else None  # any other value may be changed by whoever reads it
+        self._adapter = TypeAdapter(schema)
+        frozen = getattr(getattr(schema, "__dataclass_params__", None), "frozen", False)
+        self._cacheable_type = (
+            schema if frozen else None
+        )  # any other value may be changed by whoever reads it
 
     async def get(self, key: str) -> T | None:
-        return self._between(key, key).get(key)
+        return self._read_range(key, key).get(key)
 
     async def all(self, prefix: str = "") -> dict[str, T]:
-        return dict(self._between(prefix, prefix + "\U0010ffff"))
+        return dict(self._read_range(prefix, prefix + "\U0010ffff"))
 
     async def put(self, key: str, value: T, events: Sequence[Event] = ()) -> None:
-        row = self._kind, key, self._shape.dump_json(value).decode()
+        row = self._kind, key, self._adapter.dump_json(value).decode()
         await self._store.write(
             lambda database: database.execute("REPLACE INTO documents VALUES (?, ?, ?)", row),
             events,
-            lambda _: self._memo.clear(),
+            lambda _: self._cache.clear(),
         )
 
     async def delete(self, key: str, events: Sequence[Event] = ()) -> None:
         sql = "DELETE FROM documents WHERE kind = ? AND key = ?"
         await self._store.write(
-            lambda database: database.execute(sql, [self._kind, key]), events, lambda _: self._memo.clear()
+            lambda database: database.execute(sql, [self._kind, key]), events, lambda _: self._cache.clear()
         )
 
-    def _between(self, first: str, last: str) -> dict[str, T]:
-        found: dict[str, T] | None = self._memo.get(asked := (self._shared, first, last))
+    def _read_range(self, first: str, last: str) -> dict[str, T]:
+        found: dict[str, T] | None = self._cache.get(asked := (self._cacheable_type, first, last))
         if found is None:
             sql = "SELECT key, value FROM documents WHERE kind = ? AND key BETWEEN ? AND ? ORDER BY key"
             rows = self._store.database.read(sql, [self._kind, first, last])
-            found = {key: self._shape.validate_json(value) for key, value in rows}
-            if self._shared and self._store.database.settled:
-                self._memo.keep(asked, found, len(last) + sum(len(key) + len(value) for key, value in rows))
+            found = {key: self._adapter.validate_json(value) for key, value in rows}
+            if self._cacheable_type and self._store.database.no_commit_pending:
+                self._cache.put(asked, found, len(last) + sum(len(key) + len(value) for key, value in rows))
         return found

@@ -5,7 +5,7 @@ import base64
 import json
 from contextlib import ExitStack
 
-from sandlot.model.images import Reference
+from sandlot.model.images import ImageReference
 from tests.cluster.pods.support import agent
 from tests.support.waiting import eventually
 
@@ -62,7 +62,7 @@ class Kubelet(ExitStack):
         self.close()
         order = json.loads(order["value"]) | {"state": str(self.directory), "kept": {}}
         self.enter_context(agent(order, token, before=before))
-        asked = Reference.parse(pod["spec"]["containers"][0]["image"])
+        asked = ImageReference.parse(pod["spec"]["containers"][0]["image"])
         status = container({"running": {}}, repository=repository or f"{asked.registry}/{asked.repository}")
         self.report(pod, RUNNING | {"containerStatuses": [status]})
         return pod, await task

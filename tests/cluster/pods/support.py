@@ -10,8 +10,8 @@ import sys
 from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 
-from sandlot.backends.kubernetes.backend import KubernetesBackend
-from sandlot.cluster.client import Cluster
+from sandlot.kubernetes.backend.backend import KubernetesBackend
+from sandlot.kubernetes.client.cluster import Cluster
 from sandlot.model.guest import CommandRequest
 from sandlot.model.sandbox import Limits
 from sandlot.settings.schema import Settings
@@ -27,7 +27,7 @@ def settings_for(space=None, **settings):
     return Settings(**{"secret_key": "s" * 32, "stop_grace": 1, **given, **settings})
 
 
-class OwnClient(KubernetesBackend):
+class BackendWithClient(KubernetesBackend):
     """With a client to itself, as a server has."""
 
     def __init__(self, settings):
@@ -46,7 +46,7 @@ class OwnClient(KubernetesBackend):
 
 @asynccontextmanager
 async def open_backend(space, **settings):
-    backend = OwnClient(settings_for(space, **{"pod_network_policy": "unenforced"} | settings))
+    backend = BackendWithClient(settings_for(space, **{"pod_network_policy": "unenforced"} | settings))
     try:
         await backend.open(backend.exited.put_nowait)
     except BaseException:
@@ -61,7 +61,7 @@ async def open_backend(space, **settings):
 async def run(guest, line, user="root", cwd="/"):
     """The merged output of a line that must succeed."""
     with guest.run(secrets.token_hex(4), CommandRequest(command=line, user=user, cwd=cwd)) as output:
-        await output.started()
+        await output.wait_started()
         text = b"".join([chunk.data async for chunk in output]).decode()
     assert output.status.exit_code == 0, text
     return text

@@ -11,13 +11,13 @@ from pathlib import Path
 
 import pytest
 
-from sandlot.agent import doorway, handshake
-from sandlot.backends.kubernetes import line
-from sandlot.backends.kubernetes.guest import PodGuest
+from sandlot.agent import handshake, tcp_listener
+from sandlot.kubernetes.backend import agent_connection
+from sandlot.kubernetes.backend.guest import PodGuest
 from sandlot.model.errors import NotRunning, SandlotError, Unavailable, Unsupported
-from sandlot.model.guest import CommandRequest, Phase, Place
+from sandlot.model.guest import CommandRequest, GuestPath, Phase
+from tests.cluster.harness.network import free_ports
 from tests.cluster.pods.support import agent, environment, python, run
-from tests.cluster.rig.network import free_ports
 from tests.support.waiting import eventually, until
 
 pytestmark = pytest.mark.slow
@@ -35,12 +35,12 @@ async def reach(port, token=TOKEN):
     async def locate():
         return "127.0.0.1", port
 
-    guest = PodGuest(line.Line(token, locate), "0")
+    guest = PodGuest(agent_connection.ReconnectingConnection(token, locate), "0")
     try:
         yield guest
     finally:
-        guest.line.close()
-        await guest.line.wait_closed()
+        guest.connection.close()
+        await guest.connection.wait_closed()
 
 
 @asynccontextmanager
@@ -51,7 +51,7 @@ async def started(directory, program="pod.run", before=""):
     order = {"port": port, "state": f"{directory}/state", "grace": 5, "disk": str(directory), "disk_bytes": 0}
     with agent(order | {"kept": {"workspace": f"{directory}/work"}}, TOKEN, program, before) as process:
         async with reach(port) as guest:
-            await guest.line.greeting()
+            await guest.connection.wait_for_hello()
             guest.port, guest.process, guest.work = port, process, directory / "work"
             yield guest
 
@@ -64,7 +64,7 @@ async def guest(tmp_path):
 
 @pytest.fixture
 async def porter(tmp_path):
-    async with started(tmp_path / "target", "porter.run") as guest:
+    async with started(tmp_path / "target", "data_mover.run") as guest:
         yield guest
 
 
@@ -86,7 +86,7 @@ async def test_several_servers_share_one_agent_and_no_command_sees_its_token(gue
 
 
 async def test_another_token_opens_nothing(guest, monkeypatch):
-    monkeypatch.setattr(line, "_PATIENCE", 0)
+    monkeypatch.setattr(agent_connection, "_TIMEOUT", 0)
     async with reach(guest.port, bytes(32)) as other:
         with pytest.raises(Unavailable, match="does not know its token"):
             await run(other, "true")
@@ -97,7 +97,7 @@ async def test_another_token_opens_nothing(guest, monkeypatch):
 
 
 async def test_another_program_at_the_address_is_sent_only_a_nonce(monkeypatch):
-    monkeypatch.setattr(line, "_PATIENCE", 0)
+    monkeypatch.setattr(agent_connection, "_TIMEOUT", 0)
     heard = asyncio.Queue()
 
     async def listen(reader, writer):
@@ -116,19 +116,19 @@ async def test_another_program_at_the_address_is_sent_only_a_nonce(monkeypatch):
 async def test_silent_peers_are_bounded_and_keep_no_server_out(guest):
     before = descriptors(guest)
     with ExitStack() as stack:
-        for _ in range(3 * doorway.MAX_STRANGERS):
+        for _ in range(3 * tcp_listener.MAX_UNAUTHENTICATED):
             stack.enter_context(socket.create_connection(("127.0.0.1", guest.port)))
         async with reach(guest.port) as other:
             await other.usage()
-            assert descriptors(guest) <= before + doorway.MAX_STRANGERS + 1
+            assert descriptors(guest) <= before + tcp_listener.MAX_UNAUTHENTICATED + 1
     until(lambda: descriptors(guest) == before)
 
 
 async def test_broken_link_cuts_its_calls_short_and_the_next_call_dials_again(guest):
     command = await spawn(guest, "sleep 600")
     with guest.output(command, 0, follow=True) as output:
-        await output.started()
-        guest.line._link.close()
+        await output.wait_started()
+        guest.connection._connection.close()
         with pytest.raises(Unavailable) as caught:
             await anext(output)
     assert (caught.value.code, guest.alive) == ("link_lost", True)
@@ -137,7 +137,7 @@ async def test_broken_link_cuts_its_calls_short_and_the_next_call_dials_again(gu
 
 async def test_end_of_the_agent_is_no_broken_link(guest):
     with guest.output(await spawn(guest, "sleep 600"), 0, follow=True) as output:
-        await output.started()
+        await output.wait_started()
         os.kill(guest.process.agent, signal.SIGKILL)
         with pytest.raises(NotRunning):
             await anext(output)
@@ -174,7 +174,7 @@ async def test_pause_holds_all_and_a_resume_undoes_only_that(guest):
     until((ticks := guest.work / "ticks").exists)
     await guest.pause()
     size, answer = ticks.stat().st_size, asyncio.create_task(run(guest, "echo awake"))
-    async with guest.held():  # as a snapshot of a paused sandbox does
+    async with guest.frozen():  # as a snapshot of a paused sandbox does
         pass
     await guest.usage()
     assert (ticks.stat().st_size, answer.done()) == (size, False)
@@ -201,9 +201,9 @@ async def test_pause_leaves_a_shells_job_in_the_foreground(guest):
 async def test_server_that_dies_during_a_hold_lets_the_processes_go(guest):
     async with reach(guest.port) as other:
         with pytest.raises(SandlotError):
-            async with other.held():
-                other.line.close()
-                await other.line.wait_closed()
+            async with other.frozen():
+                other.connection.close()
+                await other.connection.wait_closed()
     assert await run(guest, "echo awake") == "awake\n"
 
 
@@ -233,7 +233,7 @@ def listing(directory):
 async def test_copy_keeps_owners_modes_links_holes_and_attributes(guest, porter, tmp_path):
     await run(guest, TREE, cwd=str(guest.work))
     os.setxattr(guest.work / "hard", "user.note", b"\xff=")
-    await porter.unpack(guest.pack())
+    await porter.import_disk(guest.export_disk())
     copy = tmp_path / "target/tree/workspace"
     assert listing(copy) == listing(guest.work)
     assert (os.getxattr(copy / "hard", "user.note"), (copy / "holes").stat().st_blocks) == (b"\xff=", 0)
@@ -241,9 +241,9 @@ async def test_copy_keeps_owners_modes_links_holes_and_attributes(guest, porter,
 
 async def test_copy_that_is_cut_short_leaves_the_old_disk(guest, porter, tmp_path):
     await run(guest, "touch old", cwd=str(guest.work))
-    await porter.unpack(guest.pack())
+    await porter.import_disk(guest.export_disk())
     await run(guest, "rm old; head -c 2000000 /dev/urandom > new", cwd=str(guest.work))
-    whole = b"".join([data async for data in guest.pack()])
+    whole = b"".join([data async for data in guest.export_disk()])
 
     async def part(error):
         yield whole[:1_000_000]
@@ -252,7 +252,7 @@ async def test_copy_that_is_cut_short_leaves_the_old_disk(guest, porter, tmp_pat
 
     for error in None, NotRunning("the source ended"):
         with pytest.raises(SandlotError):
-            await porter.unpack(part(error))
+            await porter.import_disk(part(error))
         assert os.listdir(tmp_path / "target/tree/workspace") == ["old"]
 
 
@@ -263,7 +263,7 @@ def test_seeding_copies_the_image_once(tmp_path):
     order = {"disk": f"{tmp_path}/disk", "kept": {"home": str(image), "workspace": f"{tmp_path}/none"}}
     before = listing(image)
     for _ in range(2):
-        subprocess.run(python("arrival.seed"), env=environment(order), check=True)
+        subprocess.run(python("init_containers.seed"), env=environment(order), check=True)
         (image / "later").touch()
     assert listing(tmp_path / "disk/tree/home") == before
     assert os.listdir(tmp_path / "disk/tree/workspace") == []
@@ -278,14 +278,14 @@ def test_pod_goes_on_only_if_it_cannot_reach_the_witness(tmp_path, answers):
             witness.listen()
         order = {"kit": f"{tmp_path}/kit", "target": f"{tmp_path}/target", "disk": None, "open_code": 78}
         order |= {"witness": witness.getsockname(), "patience": 0.3}
-        ended = subprocess.run(python("arrival.unload"), env=environment(order), capture_output=True)
+        ended = subprocess.run(python("init_containers.unload"), env=environment(order), capture_output=True)
     assert (ended.returncode, os.listdir(tmp_path / "target")) == (78 * answers, ["bin"])
 
 
 async def test_agent_without_root_has_one_user(tmp_path):
     async with started(tmp_path, before=UNPRIVILEGED) as guest:
         assert await run(guest, "id -u; echo $HOME", user="1234") == "1234\n/home\n"
-        assert (await guest.stat(Place("/", "/", "1234", deputy=True))).type == "directory"
+        assert (await guest.stat(GuestPath("/", "/", "1234", deputy=True))).type == "directory"
         for user in "root", "0", "nobody", "1234:0":
             with pytest.raises(Unsupported, match="one user, 1234"):
                 await run(guest, "true", user=user)

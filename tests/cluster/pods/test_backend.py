@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import pytest
 
-from sandlot.backends.images import Remote
-from sandlot.backends.interface import Found
-from sandlot.backends.kubernetes import images, policies
-from sandlot.cluster import claims, names
-from sandlot.cluster.objects import POD
+from sandlot.backends.images import RemoteImage
+from sandlot.backends.interface import MachineStatus
+from sandlot.kubernetes.backend import images, network_policies
+from sandlot.kubernetes.client import claims, metadata_keys
+from sandlot.kubernetes.client.objects import POD
 from sandlot.model.errors import (
     NotFound,
     NotRunning,
@@ -21,7 +21,7 @@ from sandlot.model.errors import (
     StepFailed,
     Unsupported,
 )
-from sandlot.model.images import Login, Progress, Reference
+from sandlot.model.images import ImageReference, Login, Progress
 from sandlot.model.network import Policy
 from sandlot.model.sandbox import Spec, State, Tier
 from tests.cluster.pods.kubelet import DIGEST, Kubelet, container
@@ -94,8 +94,10 @@ def test_api_server_keeps_every_field_of_every_manifest(private_space, level):
     )
     pods = [private_space.admin.create(pod) for pod in every_pod(settings)]
     assert within(every_pod(settings), pods)
-    policy = policies.own(
-        settings, pods[0], policies.egress(settings, Policy(deny=("8.8.8.8",)), privileged=False)
+    policy = network_policies.pod_policy(
+        settings,
+        pods[0],
+        network_policies.egress_rules(settings, Policy(deny=("8.8.8.8",)), privileged=False),
     )
     assert private_space.admin.create(policy | {"kind": "NetworkPolicy"})["spec"] == policy["spec"]
 
@@ -105,13 +107,17 @@ async def test_start_lays_the_floor_pins_the_image_and_leaves_nothing_unowned(ba
     machine, pod = await running(backend, kubelet)
     await backend.connect(machine, Policy(), privileged=False)
     floor, claim = (
-        admin.get("NetworkPolicy", policies.FLOOR),
+        admin.get("NetworkPolicy", network_policies.DEFAULT_DENY_NAME),
         admin.get("PersistentVolumeClaim", pod["metadata"]["name"]),
     )
     assert int(floor["metadata"]["resourceVersion"]) < int(pod["metadata"]["resourceVersion"])
     assert (floor["spec"]["policyTypes"], "egress" in floor["spec"]) == (["Ingress", "Egress"], False)
-    [secret] = admin.list("Secret", labelSelector=names.ROLE)
-    [policy] = [each for each in admin.list("NetworkPolicy") if each["metadata"]["name"] != policies.FLOOR]
+    [secret] = admin.list("Secret", labelSelector=metadata_keys.ROLE)
+    [policy] = [
+        each
+        for each in admin.list("NetworkPolicy")
+        if each["metadata"]["name"] != network_policies.DEFAULT_DENY_NAME
+    ]
     for owned, owner in (pod, claim), (secret, pod), (policy, pod):
         assert owned["metadata"]["ownerReferences"][0]["uid"] == owner["metadata"]["uid"]
     assert base64.b64decode(secret["data"]["token"]).decode() not in json.dumps([pod, claim])
@@ -120,7 +126,9 @@ async def test_start_lays_the_floor_pins_the_image_and_leaves_nothing_unowned(ba
     again, _ = await kubelet.run(backend.start(machine, LIMITS))
     assert [each["name"] for each in again["spec"]["initContainers"]] == ["kit"]
     assert again["spec"]["containers"][0]["image"].endswith(f"/base@{DIGEST}")
-    assert len({each["data"]["token"] for each in admin.list("Secret", labelSelector=names.ROLE)}) == 2
+    assert (
+        len({each["data"]["token"] for each in admin.list("Secret", labelSelector=metadata_keys.ROLE)}) == 2
+    )
     assert not policy["spec"]["podSelector"]["matchLabels"].items() <= again["metadata"]["labels"].items()
     assert backend.exited.empty()
 
@@ -152,7 +160,7 @@ async def test_start_that_cannot_succeed_says_why_and_leaves_no_pod(private_spac
             unscheduled("0/3 nodes are available: 3 Insufficient memory."),
         ),
         ("pod_failed", "OutOfcpu", {"phase": "Failed", "reason": "OutOfcpu"}),
-        ("network_not_enforced", "does not enforce", ended(claims.NOT_ENFORCED, name="kit")),
+        ("network_not_enforced", "does not enforce", ended(claims.NOT_ENFORCED_EXIT_CODE, name="kit")),
         ("container_failed", "seed", ended(1, name="seed")),
         ("node_setup_failed", "no runtime for runsc", "FailedCreatePodSandBox"),
         ("claim_unbound", "no such class", "ProvisioningFailed"),
@@ -183,11 +191,11 @@ async def test_stop_waits_for_the_node_to_say_that_nothing_runs(backend, kubelet
     binding = {"metadata": {"name": name}, "target": {"name": "node"}}  # one with no node goes at once
     assert admin.http.post(admin.path("Pod", f"{name}/binding"), json=binding).is_success
     stop = asyncio.create_task(backend.stop(machine, 0))
-    await backend.cluster.cache(POD).until(name, lambda now: "deletionTimestamp" in now["metadata"])
+    await backend.cluster.cache(POD).wait_for(name, lambda now: "deletionTimestamp" in now["metadata"])
     kubelet.report(pod, {"phase": "Failed", "reason": "Evicted"})  # with its container still running
-    now = await backend.cluster.cache(POD).until(name, claims.has_ended)
-    assert (claims.is_dead(now), stop.done()) == (False, False)
-    assert claims.observe(admin.get("PersistentVolumeClaim", name), now) == (State.STOPPED, None)
+    now = await backend.cluster.cache(POD).wait_for(name, claims.has_ended)
+    assert (claims.all_containers_ended(now), stop.done()) == (False, False)
+    assert claims.derive_state(admin.get("PersistentVolumeClaim", name), now) == (State.STOPPED, None)
     kubelet.report(pod, ended(0))
     await stop
     assert (admin.list("Pod"), backend.exited.empty()) == ([], True)
@@ -218,10 +226,10 @@ async def test_every_server_hears_of_an_end_and_its_cause(private_space, backend
         kubelet.report(pod, status) if status else kubelet.admin.delete("Pod", pod["metadata"]["name"])
         for each in backend, other:
             assert await asyncio.wait_for(each.exited.get(), 60) == machine
-            assert each.why_ended(machine).reason == reason
+            assert each.exit_reason(machine).reason == reason
             with pytest.raises(NotRunning):
                 each.guest(machine)
-        assert (guest.alive, await other.find(machine)) == (False, Found(State.STOPPED, spare=True))
+        assert (guest.alive, await other.find(machine)) == (False, MachineStatus(State.STOPPED, spare=True))
         await other.stop(machine, 1)
         assert (other.exited.empty(), len(kubelet.admin.list("PersistentVolumeClaim"))) == (True, 1)
 
@@ -233,12 +241,12 @@ async def test_any_server_works_a_machine_and_an_idle_one_asks_nothing(private_s
         await eventually(lambda: knows(other, machine))
         assert await run(other.guest(machine), "echo there") == "there\n"
         await other.pause(machine)
-        assert await backend.find(machine) == Found(State.PAUSED, spare=True)
+        assert await backend.find(machine) == MachineStatus(State.PAUSED, spare=True)
         await backend.resume(machine)
 
         before = len(private_space.requests())
         assert (await other.usage(machine)).tasks == 1
-        await other.images.collect(nothing)
+        await other.images.collect_garbage(nothing)
         await run(other.guest(machine), "true")
         assert len(private_space.requests()) == before
 
@@ -258,16 +266,21 @@ async def test_spare_is_ready_once_offered_and_a_claim_beats_a_discard(backend, 
     unstarted = await backend.made()
     machine, pod = await running(backend, kubelet)
     assert not any(spare.ready for spare in backend.spares())
-    await backend.offer(machine)
+    await backend.offer_spare(machine)
     assert {it.machine: (it.ready, it.limits) for it in backend.spares()} == {
         unstarted: (False, None),
         machine: (True, LIMITS),
     }
     name = pod["metadata"]["name"]
-    kubelet.admin.patch("PersistentVolumeClaim", name, {"metadata": {"labels": {names.ID: "recorded"}}})
+    kubelet.admin.patch(
+        "PersistentVolumeClaim", name, {"metadata": {"labels": {metadata_keys.ID: "recorded"}}}
+    )
     for each in machine, unstarted:
-        await backend.discard(each)
-    assert (await backend.find(machine), await backend.find(unstarted)) == (Found(State.RUNNING, False), None)
+        await backend.discard_spare(each)
+    assert (await backend.find(machine), await backend.find(unstarted)) == (
+        MachineStatus(State.RUNNING, False),
+        None,
+    )
     await backend.delete(machine)  # which leaves the record to the store
     assert (kubelet.admin.list("Pod"), await backend.find(machine)) == ([], None)
     assert kubelet.admin.get("PersistentVolumeClaim", name)
@@ -277,7 +290,7 @@ async def test_pod_of_earlier_settings_is_no_spare_and_tells_its_own_isolation(
     private_space, backend, kubelet
 ):
     machine, _ = await running(backend, kubelet)
-    await backend.offer(machine)
+    await backend.offer_spare(machine)
     for change, ready in [
         ({"pod_start_timeout": 5}, True),
         ({"pod_security": "restricted"}, False),
@@ -285,7 +298,7 @@ async def test_pod_of_earlier_settings_is_no_spare_and_tells_its_own_isolation(
     ]:
         async with open_backend(private_space, **change) as later:
             assert [(it.ready, it.limits) for it in later.spares()] == [(ready, LIMITS)]
-            assert later.isolation_of(machine, later.images.base) == "pod"
+            assert later.get_isolation(machine, later.images.base) == "pod"
 
     runtime = {"apiVersion": "node.k8s.io/v1", "kind": "RuntimeClass", "metadata": {"name": "kata"}}
     classes = "/apis/node.k8s.io/v1/runtimeclasses"
@@ -293,18 +306,18 @@ async def test_pod_of_earlier_settings_is_no_spare_and_tells_its_own_isolation(
     try:
         async with open_backend(private_space, pod_runtime_class="kata") as later:
             await later.stop(machine, 0)
-            assert later.isolation_of(machine, later.images.base) == "kata"  # as its next start will have
+            assert later.get_isolation(machine, later.images.base) == "kata"  # as its next start will have
             await kubelet.run(later.start(machine, LIMITS))
-        await backend.cluster.cache(POD).until(
+        await backend.cluster.cache(POD).wait_for(
             claims.claim_name(machine), lambda now: now and "runtimeClassName" in now["spec"]
         )
-        assert backend.isolation_of(machine, backend.images.base) == "kata"
+        assert backend.get_isolation(machine, backend.images.base) == "kata"
     finally:
         kubelet.admin.http.delete(f"{classes}/kata")
 
 
 async def test_image_with_no_workdir_works_on_its_disk_and_keeps_its_home(backend, kubelet, tmp_path):
-    remote = Remote(Reference.parse("example.com/plain:1"), None, False, None, ())
+    remote = RemoteImage(ImageReference.parse("example.com/plain:1"), None, False, None, ())
     (accounts := tmp_path / "passwd").write_text(f"root:x:0:0::{tmp_path}:/bin/sh\n")
     before = f"import os; assert not os.system('mount --bind {accounts} /etc/passwd')"  # in its own namespace
     _, stored = await kubelet.run(backend.images.pull(remote, 1, Progress()), before=before)
@@ -319,7 +332,7 @@ async def test_image_with_no_workdir_works_on_its_disk_and_keeps_its_home(backen
     [("example.com/mine", f"@{DIGEST}", "IfNotPresent"), ("example.com/theirs", ":1", "Always")],
 )
 async def test_digest_is_taken_only_from_the_same_repository(backend, kubelet, known_as, version, policy):
-    remote = Remote(Reference.parse("example.com/mine:1"), None, False, None, ())
+    remote = RemoteImage(ImageReference.parse("example.com/mine:1"), None, False, None, ())
     _, stored = await kubelet.run(backend.images.pull(remote, 1, Progress()), known_as)
     pod, _ = await kubelet.run(backend.start(await backend.made(stored.image), LIMITS), known_as)
     [main] = pod["spec"]["containers"]
@@ -329,13 +342,15 @@ async def test_digest_is_taken_only_from_the_same_repository(backend, kubelet, k
 
 async def test_newer_disk_is_refused(backend, kubelet):
     name = claims.claim_name(machine := await backend.made())
-    kubelet.admin.patch("PersistentVolumeClaim", name, {"metadata": {"labels": {names.FORMAT: "2"}}})
+    kubelet.admin.patch("PersistentVolumeClaim", name, {"metadata": {"labels": {metadata_keys.FORMAT: "2"}}})
     with pytest.raises(SetupError, match="newer"):
         await backend.start(machine, LIMITS)
 
 
 async def test_login_is_kept_for_as_long_as_anything_stands_on_its_image(backend, kubelet, monkeypatch):
-    remote = Remote(Reference.parse("example.com/private:1"), Login("ann", "pass:word"), False, None, ())
+    remote = RemoteImage(
+        ImageReference.parse("example.com/private:1"), Login("ann", "pass:word"), False, None, ()
+    )
     pod, stored = await kubelet.run(backend.images.pull(remote, 1, Progress()))
     image = stored.image
     assert (image.digest, image.reference) == (DIGEST, f"example.com/private@{DIGEST}")
@@ -348,10 +363,10 @@ async def test_login_is_kept_for_as_long_as_anything_stands_on_its_image(backend
     assert pod["spec"]["imagePullSecrets"] == [{"name": image.pull_secret}]
     monkeypatch.setattr(images, "_GRACE", -1)
     backend.images._holds.clear()
-    await backend.images.collect(nothing)
+    await backend.images.collect_garbage(nothing)
     assert kubelet.admin.get("Secret", image.pull_secret)
     await backend.delete(machine)
-    await backend.images.collect(nothing)
+    await backend.images.collect_garbage(nothing)
     assert not kubelet.admin.get("Secret", image.pull_secret)
 
 
@@ -363,7 +378,7 @@ async def test_what_a_pod_cannot_have_is_refused_by_name(private_space):
         with pytest.raises(Unsupported, match="needs the runtime gvisor"):
             backend.check_spec(Spec("", walled, Tier.EPHEMERAL, 64, LIMITS, "user", "/", {}, {}, False))
         with pytest.raises(Unsupported, match="memory_high"):
-            backend.check(replace(LIMITS, memory_high_mb=1))
+            backend.check_limits(replace(LIMITS, memory_high_mb=1))
     with pytest.raises(SetupError, match="replica_address"):
         async with open_backend(private_space, pod_network_policy="required", replica_address="127.0.0.1"):
             pass

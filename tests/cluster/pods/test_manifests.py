@@ -7,9 +7,9 @@ import pytest
 from pydantic import ValidationError
 
 from sandlot.backends.interface import Capability
-from sandlot.backends.kubernetes import disk, images, manifests
-from sandlot.backends.kubernetes.backend import capabilities
-from sandlot.cluster import claims
+from sandlot.kubernetes.backend import disk, images, manifests
+from sandlot.kubernetes.backend.backend import capabilities
+from sandlot.kubernetes.client import claims
 from sandlot.model.sandbox import Image
 from tests.cluster.pods.support import LIMITS, settings_for
 from tests.support.packages import ROOT
@@ -41,11 +41,11 @@ RESTRICTED_VOLUMES = {
 def every_pod(settings, workdir="/app"):
     claim = claims.manifest("machine", 64, settings)
     claim["metadata"]["uid"] = "5f1c9a52-0000-4000-8000-000000000000"
-    held = disk.Disk.blank(Image("example.com/image:1", workdir=workdir), 64)
+    held = disk.Disk.from_image(Image("example.com/image:1", workdir=workdir), 64)
     return [
-        manifests.sandbox(settings, claim, held, LIMITS, ("127.0.0.1", 9)),
-        manifests.porter(settings, claim),
-        manifests.probe(settings, "example.com/image:1", None, login=True),
+        manifests.sandbox_pod(settings, claim, held, LIMITS, ("127.0.0.1", 9)),
+        manifests.data_mover_pod(settings, claim),
+        manifests.image_probe_pod(settings, "example.com/image:1", None, login=True),
     ]
 
 
@@ -58,7 +58,7 @@ def test_shm_is_a_volume_in_memory_and_an_unset_size_is_not_recorded():
     volume = {"medium": "Memory", "sizeLimit": f"{LIMITS.shm_size_mb}Mi"}
     assert {"name": "shm", "emptyDir": volume} in pod["spec"]["volumes"]
     assert {"name": "shm", "mountPath": "/dev/shm"} in pod["spec"]["containers"][0]["volumeMounts"]
-    assert "shm_mb" not in pod["metadata"]["annotations"][manifests.LIMITS]
+    assert "shm_mb" not in pod["metadata"]["annotations"][manifests.LIMITS_ANNOTATION]
 
 
 @pytest.mark.parametrize("level", ["baseline", "restricted"])
@@ -140,7 +140,7 @@ def test_kubelet_finds_no_variable_in_a_directorys_name():
     ],
 )
 def test_what_a_disk_keeps(workdir, path, kept):
-    assert disk.keeps(Image("any", workdir=workdir), path) is kept
+    assert disk.persists_path(Image("any", workdir=workdir), path) is kept
 
 
 @pytest.mark.parametrize(
@@ -156,18 +156,18 @@ def test_what_a_disk_keeps(workdir, path, kept):
     ],
 )
 def test_home_is_kept_and_no_kept_directory_lies_in_another(workdir, home, further):
-    held = disk.Disk.blank(Image("any", workdir=workdir, home=home), 64)
-    usual = disk.Disk.blank(Image("any"), 64).kept.values()
-    assert sorted(held.kept.values()) == sorted([*usual, *further])
+    held = disk.Disk.from_image(Image("any", workdir=workdir, home=home), 64)
+    usual = disk.Disk.from_image(Image("any"), 64).persistent_dirs.values()
+    assert sorted(held.persistent_dirs.values()) == sorted([*usual, *further])
 
 
 def test_image_is_pinned_under_the_name_that_was_asked_for():
     digest = f"sha256:{'a' * 64}"
-    assert images.pinned("python:3", f"python@{digest}") == f"docker.io/library/python@{digest}"
+    assert images.pin_reference("python:3", f"python@{digest}") == f"docker.io/library/python@{digest}"
     for other in "example.com/library/python", "docker.io/acme/python", "Not A Name":
-        assert images.pinned("python:3", f"{other}@{digest}") == "python:3"
-    assert images.pinned("python:3", digest) == digest
-    assert images.pinned(f"python@{digest}", f"python@sha256:{'b' * 64}") == f"python@{digest}"
+        assert images.pin_reference("python:3", f"{other}@{digest}") == "python:3"
+    assert images.pin_reference("python:3", digest) == digest
+    assert images.pin_reference(f"python@{digest}", f"python@sha256:{'b' * 64}") == f"python@{digest}"
 
 
 def test_table_of_capabilities_is_true_of_pods():

@@ -4,22 +4,22 @@ import asyncio
 
 import pytest
 
-from sandlot.backends.images import Remote
-from sandlot.cluster import claims
-from sandlot.core.creating.homes import Home, move_in
+from sandlot.backends.images import RemoteImage
+from sandlot.core.sandboxes.home_directories import HomeDirectory, set_home_directory
+from sandlot.kubernetes.client import claims
 from sandlot.model.errors import SandboxFault, StepFailed, Unsupported
-from sandlot.model.guest import CommandRequest, Place
-from sandlot.model.images import Progress, Reference
+from sandlot.model.guest import CommandRequest, GuestPath
+from sandlot.model.images import ImageReference, Progress
 from sandlot.model.sandbox import Limits
+from tests.cluster.harness.node import HOST
 from tests.cluster.pods.support import LIMITS, open_backend, run
-from tests.cluster.rig.node import HOST
 from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.timeout(900)
 
 
 async def pull(backend, reference):
-    remote = Remote(Reference.parse(reference), None, False, None, ())
+    remote = RemoteImage(ImageReference.parse(reference), None, False, None, ())
     return (await backend.images.pull(remote, 1 << 30, Progress())).image
 
 
@@ -40,7 +40,7 @@ async def test_any_image_gives_its_user_directory_and_variables(node_cluster, no
         assert image.reference.endswith(f"/busybox@{image.digest}")
         guest = backend.guest(machine := await started(backend, image))
         assert await run(guest, "echo more >> readme; id -u", image.user, "/app") == "1234\n"
-        await guest.provide_directory(Place("/workspace", "/", image.user))
+        await guest.ensure_directory(GuestPath("/workspace", "/", image.user))
         await backend.stop(machine, 0)
         await backend.start(machine, LIMITS)
         text = await run(backend.guest(machine), "cat /app/readme; stat -c %u:%a /workspace")
@@ -53,18 +53,18 @@ async def test_terminal_port_and_home_work_and_an_eviction_keeps_the_disk(node_s
         await run(guest, "! test -e /var/run/secrets/kubernetes.io && ! env | grep KUBERNETES")
         request = CommandRequest(command="stty size", user="user", cwd="/", terminal=(91, 17))
         with guest.run("terminal", request) as output:
-            await output.started()
+            await output.wait_started()
             assert b"".join([chunk.data async for chunk in output]) == b"17 91\r\n"
 
-        await move_in(guest, "user", Home("/home/sandbox"))
-        await guest.write(Place("~/page", "/", "user"), once(b"served"))
+        await set_home_directory(guest, "user", HomeDirectory("/home/sandbox"))
+        await guest.write(GuestPath("~/page", "/", "user"), once(b"served"))
         server = "python3 -m http.server --bind 127.0.0.1 8000"
         await guest.start("server", CommandRequest(command=server, user="user", cwd="/home/sandbox"))
 
         async def fetched():
             connection = guest.dial(8000, lambda: None)
             try:
-                await connection.opened(b"GET /page HTTP/1.0\r\n\r\n")
+                await connection.wait_connected(b"GET /page HTTP/1.0\r\n\r\n")
                 return b"".join([data async for data in everything(connection)])
             except SandboxFault:
                 await asyncio.sleep(0.5)
@@ -75,7 +75,7 @@ async def test_terminal_port_and_home_work_and_an_eviction_keeps_the_disk(node_s
 
         await run(guest, "head -c 80000000 /dev/zero > /var/tmp/fill")
         assert await asyncio.wait_for(backend.exited.get(), 600) == machine
-        assert backend.why_ended(machine).reason == "evicted"
+        assert backend.exit_reason(machine).reason == "evicted"
         await backend.start(machine, LIMITS)
         assert await run(backend.guest(machine), "cat ~/page; echo $HOME", "user") == "served/home/sandbox\n"
 

@@ -7,8 +7,8 @@ from hypothesis import example, given, reject
 from hypothesis import settings as tries
 from hypothesis import strategies as st
 
-from sandlot.backends.kubernetes import policies
-from sandlot.gateway.verdicts import Bounds, Judge, Target, parsed
+from sandlot.gateway.policy_evaluator import OperatorRules, PolicyEvaluator, Target, parse_rules
+from sandlot.kubernetes.backend import network_policies
 from sandlot.model.errors import SetupError, Unsupported
 from sandlot.model.network import Policy
 from tests.cluster.pods.support import settings_for
@@ -54,12 +54,12 @@ def opened(rules, address):
 @example(policy=Policy(default="deny", allow=("10.1.0.0/16:443",)), open=[], barred=[], privileged=True)
 def test_rules_allow_what_the_gateway_would(policy, open, barred, privileged):
     try:
-        rules = policies.egress(
+        rules = network_policies.egress_rules(
             settings_for(egress_open=open, egress_deny=barred), policy, privileged=privileged
         )
     except Unsupported:
         reject()
-    judge = Judge(policy, Bounds(parsed(open), parsed(barred)), privileged)
+    judge = PolicyEvaluator(policy, OperatorRules(parse_rules(open), parse_rules(barred)), privileged)
     for address in ADDRESSES:
         ports = opened(rules, address)
         for port in 22, 81, 443:
@@ -71,7 +71,7 @@ def test_rules_allow_what_the_gateway_would(policy, open, barred, privileged):
 
 def test_names_resolve_only_where_any_host_may_be_reached():
     def servers(policy, **settings):
-        rules = policies.egress(settings_for(**settings), policy, privileged=False)
+        rules = network_policies.egress_rules(settings_for(**settings), policy, privileged=False)
         return [rule["to"] for rule in rules if {"protocol": "UDP", "port": 53} in rule["ports"]]
 
     assert servers(Policy(default="deny", allow=("8.8.8.8",))) == []
@@ -84,7 +84,7 @@ def test_names_resolve_only_where_any_host_may_be_reached():
 @pytest.mark.parametrize("policy", [Policy(deny=("*:25",)), Policy(default="deny", allow=("8.8.8.8:1-999",))])
 def test_what_needs_a_range_of_ports_is_refused(policy):
     with pytest.raises(Unsupported, match="up to 128"):
-        policies.egress(settings_for(), policy, privileged=False)
+        network_policies.egress_rules(settings_for(), policy, privileged=False)
 
 
 @pytest.mark.parametrize(
@@ -98,4 +98,4 @@ def test_what_needs_a_range_of_ports_is_refused(policy):
 )
 def test_operators_rule_that_could_not_hold_keeps_the_server_from_starting(settings):
     with pytest.raises(SetupError, match="egress_"):
-        policies.check_settings(settings_for(**settings))
+        network_policies.check_settings(settings_for(**settings))

@@ -9,19 +9,19 @@ import httpx
 import pytest
 from websockets.sync.client import connect
 
-from tests.agents.driving import Task
+from tests.agents.task_client import Task
 from tests.agents.test_tasks import equip
-from tests.apis.test_across import APIS, DEFAULTS, SHOWN, Native
-from tests.cluster.replicas.fleet import LEASE, running_fleet
-from tests.cluster.rig.network import outside
+from tests.apis.test_cross_api import APIS, DEFAULTS, SHOWN, Native
+from tests.cluster.harness.network import outside
+from tests.cluster.replicas.replica_group import LEASE, running_replicas
 from tests.e2b.protocol import variables
 from tests.e2b.test_clients import NEWEST
-from tests.support.client import ok, refused, server_sent
+from tests.support.client import expect_error, ok, sse_events
 from tests.support.vendors import python_packages, run_python
 from tests.support.waiting import until as _until
 
 pytestmark = pytest.mark.timeout(900)
-until = partial(_until, patience=300)  # the node is emulated
+until = partial(_until, timeout=300)  # the node is emulated
 
 E2B = """
 import os
@@ -47,7 +47,7 @@ print("done")
 def fleet(node_cluster):
     with (
         node_cluster.space() as space,
-        running_fleet(space, replica_lease=2 * LEASE, pod_pull_policy="IfNotPresent") as fleet,
+        running_replicas(space, replica_lease=2 * LEASE, pod_pull_policy="IfNotPresent") as fleet,
     ):
         yield fleet
 
@@ -104,7 +104,7 @@ def test_commands_files_provisioning_and_stats(api, shared):
     command = shared.spawn("cat", open_stdin=True)
     ok(shared.post(f"{command}/stdin", params={"close": True}, content="hello"))
     with shared.stream("GET", f"{command}/logs?follow=true") as response:
-        assert [data["data"] for name, data, _ in server_sent(response) if name == "stdout"] == ["hello"]
+        assert [data["data"] for name, data, _ in sse_events(response) if name == "stdout"] == ["hello"]
     for _ in range(2):
         assert until(lambda: ok(shared.get("/metrics"))["samples"])[-1]["memory_bytes"] > 0
 
@@ -157,9 +157,9 @@ def test_a_fork_and_a_snapshot(api, shared):
     assert ok(api.post(f"/v1/sandboxes/{fork['id']}/exec", json={"command": "cat copied"}))["stdout"] == "yes"
     ok(api.delete(f"/v1/sandboxes/{fork['id']}"))
     shared.do("snapshots", name="kept")
-    refused(shared.post("/snapshots", json={"name": "kept"}), 409, "name_taken")
+    expect_error(shared.post("/snapshots", json={"name": "kept"}), 409, "name_taken")
     elsewhere = api.post("/v1/sandboxes", json={"snapshot": "kept", "workdir": "/srv/app"})
-    assert refused(elsewhere, 400, "unsupported")["field"] == "workdir"
+    assert expect_error(elsewhere, 400, "unsupported")["field"] == "workdir"
     ok(api.delete("/v1/snapshots/kept"))
 
 

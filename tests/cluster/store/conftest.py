@@ -2,14 +2,14 @@ from contextlib import AsyncExitStack
 
 import pytest
 
-from sandlot.cluster.client import Cluster
+from sandlot.kubernetes.client.cluster import Cluster
+from sandlot.kubernetes.store import reconciler
+from sandlot.kubernetes.store.store import KubernetesStore
 from sandlot.settings.schema import Settings
-from sandlot.store.kubernetes import mender
-from sandlot.store.kubernetes.store import KubernetesStore
-from tests.cluster.store.wire import Wire
+from tests.cluster.store.fault_proxy import FaultProxy
 
 
-class Site(AsyncExitStack):
+class StoreNamespace(AsyncExitStack):
     """A namespace, with clients and stores that share nothing else."""
 
     def __init__(self, space):
@@ -21,7 +21,7 @@ class Site(AsyncExitStack):
 
     def client(self, **settings):
         cluster = Cluster(self.settings(**settings))
-        cluster.wire = Wire(cluster)
+        cluster.wire = FaultProxy(cluster)
         self.push_async_callback(cluster.close)
         return cluster
 
@@ -41,7 +41,7 @@ class Site(AsyncExitStack):
 
 @pytest.fixture
 async def site(private_space):
-    async with Site(private_space) as site:
+    async with StoreNamespace(private_space) as site:
         yield site
 
 
@@ -53,4 +53,4 @@ async def pair(site):
 @pytest.fixture
 def hasty(monkeypatch):
     """What a writer has left is mended almost at once."""
-    monkeypatch.setattr(mender, "GRACE", 0.3)
+    monkeypatch.setattr(reconciler, "GRACE", 0.3)

@@ -8,18 +8,31 @@ import warnings
 import httpx2
 import pytest
 
-from sandlot.cluster import cache as caches
-from sandlot.cluster import names
-from sandlot.cluster.client import Cluster
-from sandlot.cluster.connection import Unreachable
-from sandlot.cluster.objects import CONFIG_MAP, PVC, Exists, Kind, Missing, Refused, Stale, name_of
+from sandlot.kubernetes.client import informer as caches
+from sandlot.kubernetes.client import metadata_keys
+from sandlot.kubernetes.client.cluster import Cluster
+from sandlot.kubernetes.client.connection import ClusterUnreachable
+from sandlot.kubernetes.client.objects import (
+    CONFIG_MAP,
+    PVC,
+    AlreadyExists,
+    Kind,
+    ObjectNotFound,
+    RequestRejected,
+    VersionConflict,
+    name_of,
+)
 from sandlot.model.errors import SetupError, TooLarge
 from sandlot.settings.schema import Settings
-from tests.support.waiting import PATIENCE
+from tests.support.waiting import TIMEOUT
 
 
 def note(name, **data):
-    return {"kind": "ConfigMap", "metadata": {"name": name, "labels": names.labels("note")}, "data": data}
+    return {
+        "kind": "ConfigMap",
+        "metadata": {"name": name, "labels": metadata_keys.base_labels("note")},
+        "data": data,
+    }
 
 
 def count_up(found):
@@ -28,7 +41,7 @@ def count_up(found):
 
 
 async def seen(cache, name, test=bool):
-    return await asyncio.wait_for(cache.until(name, test), PATIENCE)
+    return await asyncio.wait_for(cache.wait_for(name, test), TIMEOUT)
 
 
 async def test_a_lost_race_is_told_apart_from_other_failures(site):
@@ -36,15 +49,18 @@ async def test_a_lost_race_is_told_apart_from_other_failures(site):
     first = await cluster.create(CONFIG_MAP, note("a", count="0"))
     await cluster.update(CONFIG_MAP, "a", count_up)
     for error, call in (
-        (Exists, lambda: cluster.create(CONFIG_MAP, note("a"))),
-        (Stale, lambda: cluster.replace(CONFIG_MAP, first)),
-        (Stale, lambda: cluster.delete(CONFIG_MAP, "a", version=first["metadata"]["resourceVersion"])),
-        (Stale, lambda: cluster.delete(CONFIG_MAP, "a", uid="another")),
-        (Missing, lambda: cluster.update(CONFIG_MAP, "b", count_up)),
-        (Missing, lambda: cluster.patch(PVC, "b", {})),
+        (AlreadyExists, lambda: cluster.create(CONFIG_MAP, note("a"))),
+        (VersionConflict, lambda: cluster.replace(CONFIG_MAP, first)),
+        (
+            VersionConflict,
+            lambda: cluster.delete(CONFIG_MAP, "a", version=first["metadata"]["resourceVersion"]),
+        ),
+        (VersionConflict, lambda: cluster.delete(CONFIG_MAP, "a", uid="another")),
+        (ObjectNotFound, lambda: cluster.update(CONFIG_MAP, "b", count_up)),
+        (ObjectNotFound, lambda: cluster.patch(PVC, "b", {})),
         (TooLarge, lambda: cluster.create(CONFIG_MAP, note("b", text="x" * (2 << 20)))),
-        (Refused, lambda: cluster.create(CONFIG_MAP, note("Not A Name"))),
-        (Refused, lambda: cluster.list(Kind("v1", "ServiceAccount", "serviceaccounts"))),
+        (RequestRejected, lambda: cluster.create(CONFIG_MAP, note("Not A Name"))),
+        (RequestRejected, lambda: cluster.list(Kind("v1", "ServiceAccount", "serviceaccounts"))),
         (ValueError, lambda: cluster.delete(CONFIG_MAP, "")),
     ):
         with pytest.raises(error):
@@ -55,12 +71,12 @@ async def test_a_lost_race_is_told_apart_from_other_failures(site):
 async def test_racing_updates_whose_answers_are_lost_each_count_once(site):
     first, second = site.client(), site.client()
     blank = note("a", count="0")
-    first.wire.lose_answers(meanwhile=lambda: second.update(CONFIG_MAP, "a", count_up))
+    first.wire.drop_responses(meanwhile=lambda: second.update(CONFIG_MAP, "a", count_up))
     for _ in range(3):
         await first.update(CONFIG_MAP, "a", count_up, blank=blank)
     made = 3 + len(second.wire.writes)
     assert site.admin.get("ConfigMap", "a")["data"]["count"] == str(made)
-    first.wire.around = None
+    first.wire.interceptor = None
     await asyncio.gather(*(each.update(CONFIG_MAP, "a", count_up) for each in [first, second] * 6))
     assert site.admin.get("ConfigMap", "a")["data"]["count"] == str(made + 12)
 
@@ -73,8 +89,8 @@ async def test_a_write_whose_fate_cannot_be_told_is_not_made_again(site):
         for _ in range(10):
             await second.update(CONFIG_MAP, "a", count_up)
 
-    first.wire.lose_answers(meanwhile=bury)
-    with pytest.raises(Unreachable, match="was lost"):
+    first.wire.drop_responses(meanwhile=bury)
+    with pytest.raises(ClusterUnreachable, match="was lost"):
         await first.update(CONFIG_MAP, "a", count_up)
     assert site.admin.get("ConfigMap", "a")["data"]["count"] == "11"
 
@@ -87,22 +103,22 @@ async def test_429_is_waited_out_for_as_long_as_it_asks(site):
         wait = {1: "1", 3: "60"}.get(len(times))
         return httpx2.Response(429, headers={"Retry-After": wait}) if wait else await send()
 
-    cluster.wire.around = push_back
+    cluster.wire.interceptor = push_back
     await cluster.create(CONFIG_MAP, note("a"))
     assert times[1] - times[0] >= 1
-    with pytest.raises(Unreachable):
+    with pytest.raises(ClusterUnreachable):
         await cluster.create(CONFIG_MAP, note("b"))
     assert site.names("ConfigMap", "note") == ["a"]
 
 
 async def test_the_guard_puts_off_or_forbids_a_write(site):
-    cluster, verdicts = site.client(), [SetupError("never"), None, Unreachable("not yet")]
+    cluster, verdicts = site.client(), [SetupError("never"), None, ClusterUnreachable("not yet")]
 
-    def guard(kind):
+    def write_guard(kind):
         if verdict := verdicts.pop():
             raise verdict
 
-    cluster.guard = guard
+    cluster.write_guard = write_guard
     await cluster.create(CONFIG_MAP, note("a"))
     with pytest.raises(SetupError):
         await cluster.delete(CONFIG_MAP, "a")
@@ -130,7 +146,7 @@ async def test_lists_are_paged(site, monkeypatch):
     for name in "abcde":
         site.admin.create(note(name))
     cluster = site.client()
-    await cluster.cache(CONFIG_MAP).ready()
+    await cluster.cache(CONFIG_MAP).ensure_synced()
     assert len(cluster.wire.sent) == 3
     assert await cluster.list(CONFIG_MAP) == cluster.cache(CONFIG_MAP).all()
     assert [name_of(each) for each in await cluster.list(CONFIG_MAP, metadata_only=True)] == list("abcde")
@@ -140,8 +156,8 @@ async def test_own_writes_show_at_once_and_a_late_watch_undoes_none(site):
     cluster, changes = site.client(), []
     cache = cluster.cache(CONFIG_MAP)
     await cluster.open()
-    index = cache.index(lambda found: [found["data"]["count"]])
-    cache.listen(lambda _, new: changes.append(new and new["data"]["count"]))
+    index = cache.add_index(lambda found: [found["data"]["count"]])
+    cache.subscribe(lambda _, new: changes.append(new and new["data"]["count"]))
     cluster.wire.watching.clear()
     await cluster.create(CONFIG_MAP, note("a", count="0"))
     await cluster.update(CONFIG_MAP, "a", count_up)
@@ -161,7 +177,7 @@ async def test_a_restart_and_a_410_lose_no_change_and_no_write(site):
     for name in "kept", "changed", "deleted":
         site.admin.create(note(name, count="0"))
     await cluster.open()
-    cache.listen(lambda old, new: changed.append(name_of(old or new)))
+    cache.subscribe(lambda old, new: changed.append(name_of(old or new)))
     real, back = cluster.wire._real.handle_async_request, asyncio.Event()
 
     async def later(request):
@@ -172,7 +188,7 @@ async def test_a_restart_and_a_410_lose_no_change_and_no_write(site):
     plane.stop()
     try:
         writing = asyncio.create_task(writer.update(CONFIG_MAP, "changed", count_up))
-        with pytest.raises(Unreachable):
+        with pytest.raises(ClusterUnreachable):
             await site.client(cluster_timeout=1).get(CONFIG_MAP, "kept")
     finally:
         await asyncio.to_thread(plane.start)
@@ -211,8 +227,8 @@ async def test_a_refusal_is_waited_out_only_just_after_the_api_server_was_lost(s
             raise httpx2.ConnectError("refused")
         return httpx2.Response(status, json={"message": "forbidden"})
 
-    cluster.wire.around, answers[:] = waking, [403]
-    with pytest.raises(Refused):
+    cluster.wire.interceptor, answers[:] = waking, [403]
+    with pytest.raises(RequestRejected):
         await cluster.create(CONFIG_MAP, note("a"))
     answers[:] = [None, 403, 403]
     assert name_of(await cluster.create(CONFIG_MAP, note("a"))) == "a"

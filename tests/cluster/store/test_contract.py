@@ -1,17 +1,17 @@
 import pytest
 
-from tests.store.contract import Contract
+from tests.store.contract import StoreContract
 
 
-class TestKubernetes(Contract):
+class TestKubernetes(StoreContract):
     @pytest.fixture
     async def store(self, site):
         return await site.store()
 
 
-class TestKubernetesWithLostAnswers(Contract):
+class TestKubernetesWithLostAnswers(StoreContract):
     @pytest.fixture
     async def store(self, site):
         store = await site.store()
-        store.wire.lose_answers()
+        store.wire.drop_responses()
         return store

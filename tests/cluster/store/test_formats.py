@@ -6,8 +6,8 @@ from uuid import UUID
 
 from sandlot.model.events import EventQuery
 from sandlot.model.identity import ApiKey
-from sandlot.model.quota import Holding, Quota
-from sandlot.model.sandbox import Query, State, Tier
+from sandlot.model.quota import Quota, TenantUsage
+from sandlot.model.sandbox import SandboxQuery, State, Tier
 from tests.store.samples import TEAM
 from tests.support.waiting import eventually
 
@@ -18,11 +18,11 @@ async def test_objects_of_format_1_open(site, hasty):
         site.admin.create(manifest)
     store = await site.store(cluster_timeout=5)
     sandbox = await store.by_name(TEAM, "work")
-    assert [sandbox] == await store.find(Query()) == [await store.by_receipt(TEAM, "retry")]
+    assert [sandbox] == await store.find(SandboxQuery()) == [await store.by_idempotency_key(TEAM, "retry")]
     assert (sandbox.id, sandbox.state, sandbox.active_at) == (UUID(int=1), State.STOPPED, 50)
     assert (sandbox.spec.env, sandbox.spec.labels) == ({"TOKEN": "kept-secret"}, {"k": "v"})
     assert (sandbox.spec.network.allow, sandbox.clocks.hard_deadline) == (("example.com:443",), 86400)
-    assert await store.holding(TEAM, Tier.EPHEMERAL) == Holding(1, 100)
+    assert await store.tenant_usage(TEAM, Tier.EPHEMERAL) == TenantUsage(1, 100)
     assert await store.collection("quotas", Quota).all("org/") == {"org/acme": Quota(ephemeral=5)}
     assert (await store.collection("keys", ApiKey).get("digest")).owner == TEAM
     assert await store.collection("task-events", str).all("task/") == {"task/0": "long " * 20_000}

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import pytest
 
-from sandlot.cluster import claims
+from sandlot.kubernetes.client import claims
 from sandlot.model.errors import QuotaExceeded
 from sandlot.model.events import EventQuery
-from sandlot.model.sandbox import Query, Receipt, State
-from sandlot.store.interface import IdTaken, MachineTaken, NameTaken, ReceiptTaken
+from sandlot.model.sandbox import IdempotencyRecord, SandboxQuery, State
+from sandlot.store.interface import IdempotencyKeyTaken, IdTaken, MachineTaken, NameTaken
 from tests.store.samples import OTHER, TEAM, at_most, event, record
 from tests.support.waiting import eventually
 
@@ -56,7 +56,7 @@ async def test_one_gets_a_name_an_id_or_a_receipt(site, pair):
     for error, boxes in (
         (NameTaken, [record(name="work") for _ in range(6)]),
         (IdTaken, [record(id=id, owner=owner) for owner in [TEAM, OTHER] * 3]),
-        (ReceiptTaken, [record(receipt=Receipt("key", "print")) for _ in range(6)]),
+        (IdempotencyKeyTaken, [record(receipt=IdempotencyRecord("key", "print")) for _ in range(6)]),
     ):
         assert await race(pair, boxes) == {None: 1, error: 5}
     assert len(site.names("PersistentVolumeClaim", "sandbox")) == 3
@@ -81,13 +81,15 @@ async def test_a_spare_goes_to_one_and_outlives_a_refusal(site):
 
 async def test_what_is_asked_for_by_key_is_not_missed_for_being_new(pair):
     first, second = pair
-    box = record(receipt=Receipt("key", "print"))
+    box = record(receipt=IdempotencyRecord("key", "print"))
     second.wire.watching.clear()
     await first.save(box)
     await first.collection("keys", int).put("new", 1)
     assert await second.collection("keys", int).get("new") == 1
     second.wire.sent.clear()
-    asked = asyncio.gather(second.get(box.id), second.by_name(TEAM, box.name), second.by_receipt(TEAM, "key"))
+    asked = asyncio.gather(
+        second.get(box.id), second.by_name(TEAM, box.name), second.by_idempotency_key(TEAM, "key")
+    )
     await eventually(lambda: asyncio.sleep(0, second.wire.sent))
     second.wire.watching.set()
     assert await asked == [box] * 3
@@ -104,14 +106,14 @@ async def test_latest_reads_past_a_watch_that_is_behind(pair):
     await first.save(box := replace(box, state=State.FAILED))
     await here.delete("old")
     await here.put("new", 2)
-    assert await second.latest(box.id) == box
-    assert await there.latest() == await there.all() == {"new": 2}
+    assert await second.read_consistent(box.id) == box
+    assert await there.read_consistent() == await there.all() == {"new": 2}
 
 
 async def test_each_hears_of_the_others_changes_and_not_of_its_own(pair):
     heard = [], []
     for store, notes in zip(pair, heard, strict=True):
-        store.on_foreign_change = lambda *change, notes=notes: notes.append(change)
+        store.on_remote_change = lambda *change, notes=notes: notes.append(change)
         store.collection("keys", int).watch(lambda *change, notes=notes: notes.append(change))
     keys, box = pair[0].collection("keys", int), record()
     steps = (
@@ -126,16 +128,16 @@ async def test_each_hears_of_the_others_changes_and_not_of_its_own(pair):
         await step()
         await eventually(lambda change=change: asyncio.sleep(0, change in heard[1]))
     assert heard == ([], [change for _, change in steps])
-    assert await pair[1].find(Query()) == []
+    assert await pair[1].find(SandboxQuery()) == []
 
 
 async def test_all_see_the_same_events_once_and_in_order(site, pair):
     told = [], []
     for store, notes in zip(pair, told, strict=True):
-        store.on_events = store.on_foreign_events = notes.extend
+        store.on_events = store.on_remote_events = notes.extend
     behind = await site.store()
     behind.wire.watching.clear()
-    pair[1].wire.lose_answers()
+    pair[1].wire.drop_responses()
 
     async def write(store, writer):
         for number in range(15):
@@ -156,11 +158,11 @@ async def test_all_see_the_same_events_once_and_in_order(site, pair):
 
 async def test_an_event_whose_answer_is_lost_under_many_others_is_logged_once(pair):
     async def bury():
-        pair[0].wire.around = None
+        pair[0].wire.interceptor = None
         for number in range(12):
             await pair[1].append([event(number=number)])
 
-    pair[0].wire.lose_answers(meanwhile=bury)
+    pair[0].wire.drop_responses(meanwhile=bury)
     await pair[0].append([event(number="lost")])
     logged = [each.data["number"] for each in await pair[0].events(EventQuery(limit=1000))]
     assert logged == ["lost", *range(12)]

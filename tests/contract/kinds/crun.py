@@ -6,15 +6,15 @@ import pytest
 
 from tests.contract.kinds.runc import Local
 from tests.support import host
-from tests.support.packages import need
+from tests.support.packages import ensure_installed
 
 MARKS = [pytest.mark.slow, pytest.mark.root]
 SHORT = True
 
 
 @asynccontextmanager
-async def provide(request):
-    need(crun="crun")
+async def setup_backend(request):
+    ensure_installed(crun="crun")
     with host.scratch_dir() as directory:
         yield Local(directory, runtime="crun")
-        assert host.compute(directory) == {}
+        assert host.leaked_resources(directory) == {}

@@ -12,7 +12,7 @@ SHORT = True
 
 
 @asynccontextmanager
-async def provide(request):
+async def setup_backend(request):
     with host.scratch_dir() as directory:
         yield Local(directory, runtime=str(debian13.runtimes() / "runc"))
-        assert host.compute(directory) == {}
+        assert host.leaked_resources(directory) == {}

@@ -6,14 +6,14 @@ import pytest
 
 from tests.contract.kinds.runc import Local
 from tests.support import host
-from tests.support.packages import need
+from tests.support.packages import ensure_installed
 
 MARKS = [pytest.mark.slow, pytest.mark.root]
 
 
 @asynccontextmanager
-async def provide(request):
-    need(runsc="runsc")
+async def setup_backend(request):
+    ensure_installed(runsc="runsc")
     with host.scratch_dir() as directory:
         yield Local(directory, runtime="runsc")
-        assert host.compute(directory) == {}
+        assert host.leaked_resources(directory) == {}

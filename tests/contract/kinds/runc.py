@@ -17,7 +17,7 @@ class Local:
     def make(self):
         return LocalBackend(settings_for(self.directory, **self.settings))
 
-    def holdings(self):
+    def held_resources(self):
         return {
             "machines": host.machines(self.directory),
             "loop devices": host.loop_devices(self.directory),
@@ -27,7 +27,7 @@ class Local:
 
 
 @asynccontextmanager
-async def provide(request):
+async def setup_backend(request):
     with host.scratch_dir() as directory:
         yield Local(directory)
-        assert host.compute(directory) == {}
+        assert host.leaked_resources(directory) == {}

@@ -8,20 +8,20 @@ from contextlib import suppress
 
 from starlette.requests import Request
 
-from sandlot.agent import codec, wire
+from sandlot.agent import codec, protocol
 from sandlot.agent import loop as agent_loop
 from sandlot.agent.channel import Channel
-from sandlot.api.envd import connect, process
+from sandlot.api.vendors.envd import connect, process
+from sandlot.backends.agent_connection import AgentConnection
 from sandlot.backends.guest import Guest
-from sandlot.backends.link import Link
 from sandlot.model.errors import Invalid, SandlotError, TooLarge
-from sandlot.model.guest import Place
-from tests.fuzz.target import pieces, target
+from sandlot.model.guest import GuestPath
+from tests.fuzz.target import split_chunks, target
 
 JSON = [*'{}[]",:', "null", "-1", "1e999", "NaN", "9" * 30, r"\u0000", r"\ud800", r"\udc80", "é"]
 
 
-def lines(*frames):
+def encode_sample(*frames):
     return b"\n\n".join(bytes([kind, stream]) + _payload(payload) for kind, stream, payload in frames)
 
 
@@ -29,21 +29,24 @@ def _payload(value):
     return value if isinstance(value, bytes) else json.dumps(value).encode()
 
 
-def framed(data):
+def decode_sample(data):
     """Lengths that fit, or hardly any damage would get past the first header."""
     return [(line[0] % 9, line[1] % 8, line[2:]) for line in data.split(b"\n\n") if len(line) > 1]
 
 
-@target(wire.frame(wire.OPEN, 1, b"{}") + wire.frame(wire.DATA, 1, b"abc"), words=[b"\0\x40\0\0", b"\xff"])
+@target(
+    protocol.frame(protocol.OPEN, 1, b"{}") + protocol.frame(protocol.DATA, 1, b"abc"),
+    words=[b"\0\x40\0\0", b"\xff"],
+)
 def agent_frames(data):
     def decoded(parts):
-        decoder = wire.Decoder()
-        with suppress(wire.ProtocolError):
+        decoder = protocol.Decoder()
+        with suppress(protocol.ProtocolError):
             return [frame for part in parts for frame in decoder.feed(part)]
 
     frames = decoded([data])
-    assert frames == decoded(pieces(data))
-    assert data.startswith(b"".join(wire.frame(*frame) for frame in frames or ()))
+    assert frames == decoded(split_chunks(data))
+    assert data.startswith(b"".join(protocol.frame(*frame) for frame in frames or ()))
 
 
 STATUS = {"id": "c", "pid": 2, "argv": ["a"], "command": None, "terminal": False, "phase": "exited"}
@@ -67,28 +70,28 @@ class _Transport:
 
 
 @target(
-    lines(
-        (wire.HELLO, 0, {"version": 1}),
-        (wire.NOTE, 1, STATUS),
-        (wire.DATA, 1, wire.OUTPUT.pack(0, 1) + b"hi"),
-        (wire.RESULT, 1, STATUS),
-        (wire.NOTE, 2, {"entries": [ENTRY]}),
-        (wire.ERROR, 2, {"code": "ENOENT", "message": "no"}),
-        (wire.CREDIT, 3, wire.AMOUNT.pack(5)),
-        (wire.RESULT, 3, ENTRY),
-        (wire.NOTE, 4, {"events": [{"type": "write", "path": "/a"}]}),
+    encode_sample(
+        (protocol.HELLO, 0, {"version": 1}),
+        (protocol.NOTE, 1, STATUS),
+        (protocol.DATA, 1, protocol.OUTPUT_HEADER.pack(0, 1) + b"hi"),
+        (protocol.RESULT, 1, STATUS),
+        (protocol.NOTE, 2, {"entries": [ENTRY]}),
+        (protocol.ERROR, 2, {"code": "ENOENT", "message": "no"}),
+        (protocol.CREDIT, 3, protocol.CREDIT_AMOUNT.pack(5)),
+        (protocol.RESULT, 3, ENTRY),
+        (protocol.NOTE, 4, {"events": [{"type": "write", "path": "/a"}]}),
     ),
     words=[*JSON, "\n\n"],
 )
 async def agent_to_server(data):
     """Each call ends, with an answer that can be shown or with one of our errors."""
-    link, transport, place = Link(lambda: None), _Transport(), Place("a", "/", "user")
+    link, transport, place = AgentConnection(lambda: None), _Transport(), GuestPath("a", "/", "user")
     link.connection_made(transport)
     guest = Guest(link)
 
     async def output():
         with guest.output("c", 0, follow=True) as chunks:
-            await chunks.started()
+            await chunks.wait_started()
             assert all([chunk.end >= 0 async for chunk in chunks])
             assert 0 <= (chunks.status.exit_code or 0) <= 255 and abs(chunks.status.started_at) < 2**37
 
@@ -105,9 +108,9 @@ async def agent_to_server(data):
 
     calls = [asyncio.create_task(call()) for call in (output, entries, stat, events)]
     await asyncio.sleep(0)
-    for frame in framed(data):
+    for frame in decode_sample(data):
         if not transport.aborted:
-            link.data_received(wire.frame(*frame))
+            link.data_received(protocol.frame(*frame))
     link.connection_lost(None)
     for outcome in await asyncio.gather(*calls, return_exceptions=True):
         if isinstance(outcome, SandlotError):
@@ -117,14 +120,14 @@ async def agent_to_server(data):
 
 
 @target(
-    lines(
-        (wire.OPEN, 1, {"op": "echo", "path": "/é", "env": {"A": "b"}, "span": [0, 1.5], "on": True}),
-        (wire.DATA, 1, b"abc"),
-        (wire.CREDIT, 1, wire.AMOUNT.pack(5)),
-        (wire.END, 1, b""),
-        (wire.OPEN, 2, {"op": "other\ud800"}),
-        (wire.OPEN, 3, {"op": "echo"}),
-        (wire.CANCEL, 3, b""),
+    encode_sample(
+        (protocol.OPEN, 1, {"op": "echo", "path": "/é", "env": {"A": "b"}, "span": [0, 1.5], "on": True}),
+        (protocol.DATA, 1, b"abc"),
+        (protocol.CREDIT, 1, protocol.CREDIT_AMOUNT.pack(5)),
+        (protocol.END, 1, b""),
+        (protocol.OPEN, 2, {"op": "other\ud800"}),
+        (protocol.OPEN, 3, {"op": "echo"}),
+        (protocol.CANCEL, 3, b""),
     ),
     words=[*JSON, "\n\n"],
 )
@@ -136,7 +139,7 @@ def server_to_agent(data):
             await call.send(received)
         return call.request
 
-    def settle():
+    def run_ready_tasks():
         agent_loop._ready.update(dict.fromkeys(agent_loop._polling))  # a wait may always end early
         while agent_loop._ready:
             agent_loop._current = next(iter(agent_loop._ready))
@@ -149,32 +152,34 @@ def server_to_agent(data):
             await channel.serve()
         dropped = True
 
-    frames = framed(data[:20_000])
-    opened = [stream for kind, stream, _ in frames if kind == wire.OPEN]
+    frames = decode_sample(data[:20_000])
+    opened = [stream for kind, stream, _ in frames if kind == protocol.OPEN]
     if len(opened) != len(set(opened)):
         return  # the server never uses a number twice
-    (ours, theirs), dropped, said = socket.socketpair(), False, b""
+    (ours, theirs), dropped, reply = socket.socketpair(), False, b""
     with ours:
         theirs.setblocking(False)
         channel = Channel(theirs.detach(), {"echo": echo})
         agent_loop.Task(serve())
-        endings = [(wire.END, stream, b"") for stream in opened]
-        ours.sendall(b"".join(wire.frame(*frame) for frame in frames + endings))
-        settle()
-        settle()
+        endings = [(protocol.END, stream, b"") for stream in opened]
+        ours.sendall(b"".join(protocol.frame(*frame) for frame in frames + endings))
+        run_ready_tasks()
+        run_ready_tasks()
         with suppress(OSError):
-            said = ours.recv(1 << 20, socket.MSG_DONTWAIT)
+            reply = ours.recv(1 << 20, socket.MSG_DONTWAIT)
         alive = not dropped
-    settle()
+    run_ready_tasks()
     assert dropped and not agent_loop._polling
-    answers = [frame for frame in wire.Decoder().feed(said) if frame[0] in (wire.RESULT, wire.ERROR)]
-    cancelled = {stream for kind, stream, _ in frames if kind == wire.CANCEL}
+    answers = [
+        frame for frame in protocol.Decoder().feed(reply) if frame[0] in (protocol.RESULT, protocol.ERROR)
+    ]
+    cancelled = {stream for kind, stream, _ in frames if kind == protocol.CANCEL}
     assert not alive or set(opened) - cancelled <= {stream for _, stream, _ in answers}
-    assert all(codec.loads(payload)["code"] for kind, _, payload in answers if kind == wire.ERROR)
+    assert all(codec.loads(payload)["code"] for kind, _, payload in answers if kind == protocol.ERROR)
 
 
 def _request(data):
-    parts = iter(pieces(data))
+    parts = iter(split_chunks(data))
 
     async def receive():
         part = next(parts, b"")
@@ -183,16 +188,21 @@ def _request(data):
     return Request({"type": "http", "headers": []}, receive)
 
 
-@target(connect.frame({"a": 1}) + connect.frame({}), connect.frame({}), "{}", words=[b"\0\2\0\0\1", b"\1"])
+@target(
+    connect.encode_frame({"a": 1}) + connect.encode_frame({}),
+    connect.encode_frame({}),
+    "{}",
+    words=[b"\0\2\0\0\1", b"\1"],
+)
 async def connect_frames(data):
     with suppress(Invalid, TooLarge):
-        assert data.endswith(await connect.only_message(_request(data)))
+        assert data.endswith(await connect.read_single_message(_request(data)))
     with suppress(Invalid, TooLarge):
-        found = [message async for message in connect.messages(_request(data))]
+        found = [message async for message in connect.iter_messages(_request(data))]
         assert b"".join(b"\0" + len(each).to_bytes(4) + each for each in found) == data
 
 
-SHAPES = [
+SCHEMAS = [
     each
     for each in vars(process).values()
     if isinstance(each, type) and issubclass(each, connect.Message) and each is not connect.Message
@@ -206,8 +216,8 @@ SHAPES = [
     words=JSON,
 )
 def connect_messages(data):
-    for shape in SHAPES:
+    for schema in SCHEMAS:
         try:
-            connect.parse(shape, data)
+            connect.parse(schema, data)
         except Invalid as error:
-            connect.last_frame(error)
+            connect.end_stream_frame(error)

@@ -12,19 +12,19 @@ from ipaddress import ip_address
 from pathlib import Path
 from uuid import UUID
 
-from sandlot.api.e2b import wire as e2b
-from sandlot.api.native import wire as native
-from sandlot.api.sandboxd import wire as sandboxd
-from sandlot.api.seacloud import wire as seacloud
-from sandlot.api.web.bodies import MAX_JSON_DEPTH, parse_json
-from sandlot.backends.local import tarballs
-from sandlot.core import rules
-from sandlot.core.templating.recipes import check_recipe
+from sandlot.api.common.bodies import MAX_JSON_DEPTH, parse_json
+from sandlot.api.native import formats as native
+from sandlot.api.vendors.e2b import formats as e2b
+from sandlot.api.vendors.sandboxd import formats as sandboxd
+from sandlot.api.vendors.seacloud import formats as seacloud
+from sandlot.backends.local.images import tarballs
+from sandlot.core import validation
+from sandlot.core.images.recipes import check_recipe
 from sandlot.model import dockerfile, variables
 from sandlot.model.errors import Invalid
-from sandlot.model.images import Reference
-from sandlot.model.network import Rule, host_name
-from sandlot.sdk.dockerignore import Ignore
+from sandlot.model.images import ImageReference
+from sandlot.model.network import Rule, normalize_hostname
+from sandlot.sdk.dockerignore import DockerIgnore
 from sandlot.sdk.errors import InvalidRequest
 from sandlot.settings import units
 from sandlot.settings.schema import Settings
@@ -59,34 +59,36 @@ def policy_rules(data):
     assert rule.ports[0] >= 1 and rule.ports[-1] <= 65535 and not (rule.name and rule.network)
     if rule.name:
         name = rule.name.removeprefix(".")
-        assert host_name(name) == name and rule.covers(f"a.{name}", None) != rule.covers(name, None)
-        assert not rule.covers(f"{name}.other", None) and not rule.covers(None, ip_address("192.0.2.1"))
+        assert normalize_hostname(name) == name and rule.matches(f"a.{name}", None) != rule.matches(
+            name, None
+        )
+        assert not rule.matches(f"{name}.other", None) and not rule.matches(None, ip_address("192.0.2.1"))
     elif rule.network:
-        assert rule.covers(None, rule.network[0]) and not rule.covers("example.com", None)
+        assert rule.matches(None, rule.network[0]) and not rule.matches("example.com", None)
     else:
         assert rule.text.strip("[").startswith(("*", "0.0.0.0/0"))
 
 
-@target(*(api.spell_id(ID) for api in (native, e2b, seacloud, sandboxd)), ID.hex, words=["-", *LOOKALIKES])
+@target(*(api.format_id(ID) for api in (native, e2b, seacloud, sandboxd)), ID.hex, words=["-", *LOOKALIKES])
 def ids(data):
     """An id is plain ASCII, comes back as it was spelled, and can never also be a sandbox's name."""
     given = text(data)
     for api in native, e2b, seacloud, sandboxd:
         read = api.read_id if api is sandboxd else api.read_ref
         if isinstance(id := read(given), UUID):
-            assert given.isascii() and given.isprintable() and read(api.spell_id(id)) == id
+            assert given.isascii() and given.isprintable() and read(api.format_id(id)) == id
             if api is native:
                 with suppress(Invalid):
-                    rules.name(given)
+                    validation.check_name(given)
                     raise AssertionError("it is a name too")
 
 
 @target("python:3.12", f"[::1]:5000/a/b_c--d:v1@sha256:{'0' * 64}", words=[*"/.:@-_", *LOOKALIKES])
 def image_names(data):
     with suppress(Invalid):
-        reference = Reference.parse(text(data))
+        reference = ImageReference.parse(text(data))
         assert str(reference).isascii() and not str(reference).startswith("-")
-        assert len(str(reference)) > 500 or Reference.parse(str(reference)) == reference
+        assert len(str(reference)) > 500 or ImageReference.parse(str(reference)) == reference
 
 
 @target(
@@ -97,7 +99,7 @@ def image_names(data):
 )
 def dockerfiles(data):
     try:
-        recipe = dockerfile.read(text(data), {}, "files")
+        recipe = dockerfile.parse_dockerfile(text(data), {}, "files")
         check_recipe(recipe, SETTINGS)
         for step in recipe.steps:
             for word in step.user, step.path, *step.sources, *step.env.values():
@@ -105,7 +107,7 @@ def dockerfiles(data):
     except Invalid as error:
         assert len(error.message.encode()) < 2000
     with suppress(Invalid):  # too long
-        assert variables.expand(variables.literal(text(data)), {}) == text(data)
+        assert variables.expand(variables.escape(text(data)), {}) == text(data)
 
 
 @target(
@@ -114,7 +116,7 @@ def dockerfiles(data):
 def dockerignore(data):
     lines = text(data)
     with suppress(InvalidRequest):
-        ignore = Ignore(lines)
+        ignore = DockerIgnore(lines)
         for name in "a.log", "a/b/c.log", "a" * 60, "x\n/y":
             ignore.excludes(name)
             if lines and set(lines) <= set("alog*?") and "**" not in lines:  # where the two must agree
@@ -123,7 +125,7 @@ def dockerignore(data):
 
 @target("1h30m", "2.5 GiB", "1500m", ".5", words=[*".-+e_ ", "9" * 60, "ms", "inf", "nan", *LOOKALIKES])
 def amounts(data):
-    for read in units.seconds, units.mebibytes, units.cpus:
+    for read in units.parse_seconds, units.parse_mebibytes, units.parse_cpus:
         try:
             assert 0 <= read(text(data)) < math.inf
         except ValueError as error:
@@ -165,5 +167,5 @@ def archives(data):
             tar[at + 148 : at + 155] = b"%06o\0" % sum(tar[at : at + 512])
     with tempfile.NamedTemporaryFile() as file, suppress(Invalid):
         os.write(file.fileno(), tar)
-        tarballs.check(Path(file.name))
+        tarballs.validate_and_hash(Path(file.name))
         tarballs.fingerprint(Path(file.name), ["*"])

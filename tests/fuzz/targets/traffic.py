@@ -12,14 +12,14 @@ import dns.rcode
 import h11
 
 from sandlot.api.previews import messages, urls
-from sandlot.gateway import name_service
-from sandlot.gateway.passage import Flow, Passage, Refused, Shared
-from sandlot.gateway.sniff import MAX_OPENING, sniff
-from sandlot.gateway.verdicts import Bounds, Target
-from sandlot.gateway.web import Web
+from sandlot.gateway import dns_server
+from sandlot.gateway.egress_session import EgressDenied, EgressSession, Flow, SharedConfig
+from sandlot.gateway.http_proxy import HttpProxy
+from sandlot.gateway.policy_evaluator import OperatorRules, Target
+from sandlot.gateway.sniff import MAX_SNIFF_BYTES, sniff
 from sandlot.model.errors import Invalid, NotFound, SandboxFault
-from sandlot.model.network import Policy, host_name
-from tests.fuzz.target import pieces, target
+from sandlot.model.network import Policy, normalize_hostname
+from tests.fuzz.target import split_chunks, target
 
 HTTP = [
     *"\r\n\t :;,/?#@[]%\0",
@@ -44,7 +44,7 @@ REQUESTS = [
     "POST / HTTP/1.1\r\nHost: site.test\r\nTransfer-Encoding: chunked\r\n\r\n2;a\r\nhi\r\n0\r\nT: v\r\n\r\n",
     "CONNECT site.test:443 HTTP/1.1\r\nHost: site.test\r\n\r\n",
 ]
-ANSWERS = [
+RESPONSES = [
     "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 200 OK\r\nContent-Length: 2\r\nSet-Cookie: a=b\r\n\r\nhi",
     "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\nT: v\r\n\r\n",
     "HTTP/1.0 302 Found\r\nLocation: /a\r\n\r\nuntil the end",
@@ -80,16 +80,16 @@ def sni(data):
     if opening := sniff(data):
         assert sniff(data + b"\r\nHost: other.test\r\n\r\n") == opening
         if opening.name:
-            assert host_name(opening.name) == opening.name
-            assert host_name(_name_by_openssl(data) or opening.name) == opening.name
-    assert sniff(data.ljust(MAX_OPENING, b"A"))
+            assert normalize_hostname(opening.name) == opening.name
+            assert normalize_hostname(_name_by_openssl(data) or opening.name) == opening.name
+    assert sniff(data.ljust(MAX_SNIFF_BYTES, b"A"))
 
 
-class _End:
+class _FakeConnection:
     """One end of a connection, whose other side says `data` and hangs up."""
 
     def __init__(self, data):
-        self._pieces, self.sent = iter(pieces(data)), b""
+        self._pieces, self.sent = iter(split_chunks(data)), b""
 
     async def read(self):
         await asyncio.sleep(0)
@@ -98,28 +98,28 @@ class _End:
     async def send(self, data):
         self.sent += data
 
-    async def watch(self):
+    async def watch_for_error(self):
         await asyncio.Event().wait()
 
-    receive, part = read, send
+    receive, send_and_drain = read, send
 
 
-class _OneSite:
+class _FakeEgressSession:
     """A passage that leads only to site.test, which says `answer`."""
 
-    def __init__(self, answer, patient):
-        self._answer, self._patient, self.dialled = answer, patient, []
+    def __init__(self, answer, waits_for_request):
+        self._answer, self._waits_for_request, self.dialled = answer, waits_for_request, []
 
     async def route(self, name, address, port):
         if name != "site.test":
-            raise Refused(Target(name, address, port), "default: deny")
+            raise EgressDenied(Target(name, address, port), "default: deny")
         return [Target(name, None, port)]
 
     async def dial(self, flow, targets, plain_http=False):
-        self.dialled.append(end := _End(self._answer))
+        self.dialled.append(end := _FakeConnection(self._answer))
 
         async def after_the_request():
-            for _ in range(150 * self._patient):
+            for _ in range(150 * self._waits_for_request):
                 await asyncio.sleep(0)
             end.receive = end.read
             return await end.read()
@@ -127,17 +127,17 @@ class _OneSite:
         end.receive = after_the_request
         return end
 
-    def headers(self, name, port):
+    def headers_for(self, name, port):
         return {}
 
-    def refuse(self, *_):
+    def report_denial(self, *_):
         pass
 
 
-async def _through_the_gateway(request, answer, patient=False):
-    passage, client = _OneSite(answer, patient), _End(request)
+async def _through_the_gateway(request, answer, waits_for_request=False):
+    passage, client = _FakeEgressSession(answer, waits_for_request), _FakeConnection(request)
     with suppress(OSError):
-        await Web(passage, Flow(client), None).serve()
+        await HttpProxy(passage, Flow(client), None).serve()
     assert client.sent[:9] in (b"", b"HTTP/1.1 ")
     return passage.dialled
 
@@ -146,16 +146,16 @@ async def _through_the_gateway(request, answer, patient=False):
 async def gateway_requests(data):
     """As another parser reads what is passed on, it is one request, for the host that was allowed."""
     for server in await _through_the_gateway(data, b"HTTP/1.1 204 \r\nConnection: close\r\n\r\n", True):
-        reader = messages.Reader(_End(server.sent))
+        reader = messages.HttpReader(_FakeConnection(server.sent))
         with suppress(Invalid):
             head = await reader.request()
-            assert host_name(head.get("host").partition(":")[0]) == "site.test"
+            assert normalize_hostname(head.get("host").partition(":")[0]) == "site.test"
             async for _ in reader.body(head.length):
                 pass
             assert not reader.buffer + await reader._source.read()
 
 
-@target(*ANSWERS, words=HTTP)
+@target(*RESPONSES, words=HTTP)
 async def gateway_answers(data):
     if not re.search(rb"[0-9]{7}", data):  # a body so large is not read, but spliced between sockets
         await _through_the_gateway(REQUESTS[0].encode(), data)
@@ -175,7 +175,7 @@ async def gateway_dns(data):
     """No name but an allowed one is looked up, and an answer fits its datagram."""
     asked = []
 
-    async def addresses(name, optional):
+    async def resolve(name, optional):
         asked.append(name)
         return [ip_address(f"192.0.2.{n}") for n in range(60)]
 
@@ -183,18 +183,18 @@ async def gateway_dns(data):
         asked.append(name)
         return dns.message.Message()
 
-    passage = Passage(lambda refusal: None)
+    passage = EgressSession(lambda refusal: None)
     policy = Policy(default="deny", allow=("site.test", "*.site.test"))
-    passage.enforce(Shared(Bounds(), 1, None, None, None), policy, False)
-    passage.resolver = lambda name: SimpleNamespace(addresses=addresses, query=query)
-    if answer := await name_service.answer(passage, data):
+    passage.apply_policy(SharedConfig(OperatorRules(), 1, None, None, None), policy, False)
+    passage.resolver_for = lambda name: SimpleNamespace(resolve=resolve, query=query)
+    if answer := await dns_server.answer_query(passage, data):
         response = dns.message.from_wire(answer)
         assert len(answer) <= 512 and answer[:2] == data[:2]
         if asked:
             assert [label.lower() for label in response.question[0].name[-3:]] == [b"site", b"test", b""]
 
 
-async def _read_and_write_anew(reader, head, first):
+async def _reserialize(reader, head, first):
     """What the proxy passes on reads back the same, and has no line that the head did not have."""
     body = b"".join([data async for data in reader.body(head.length)])
     headers = [(name, value) for _, name, value in head.end_to_end()]
@@ -205,11 +205,11 @@ async def _read_and_write_anew(reader, head, first):
 
 @target(*REQUESTS, words=HTTP)
 async def preview_requests(data):
-    reader = messages.Reader(_End(data))
+    reader = messages.HttpReader(_FakeConnection(data))
     with suppress(Invalid):
         head = await reader.request()
-        written, body = await _read_and_write_anew(
-            reader, head, lambda headers: messages.request_head(head.method, head.target, headers)
+        written, body = await _reserialize(
+            reader, head, lambda headers: messages.encode_request_head(head.method, head.target, headers)
         )
         program, seen = h11.Connection(h11.SERVER, 1 << 20), b""
         program.receive_data(written)
@@ -220,22 +220,22 @@ async def preview_requests(data):
             assert (seen, program.trailing_data[0]) == (body, b"")
 
 
-@target(*ANSWERS, words=HTTP)
+@target(*RESPONSES, words=HTTP)
 async def preview_answers(data):
-    reader = messages.ProgramReader(_End(data))
+    reader = messages.UpstreamReader(_FakeConnection(data))
     with suppress(SandboxFault):
         head = await reader.response("GET")
-        await _read_and_write_anew(reader, head, lambda headers: messages.response_head(head.status, headers))
+        await _reserialize(reader, head, lambda headers: messages.encode_response_head(head.status, headers))
 
 
 @target(
     f"80-{'a' * 32}.localhost:1 /?a=b&sandlot_token=t",
     f"[::1]:80 /65535-{'0' * 32}/a?b",
-    words=[*"&=?/-.", urls.PARAMETER],
+    words=[*"&=?/-.", urls.TOKEN_PARAMETER],
 )
 def preview_addresses(data):
     host, _, path = data.decode("latin-1").partition(" ")
     with suppress(Invalid, NotFound):
-        address = urls.read("http", host, path)
+        address = urls.parse_address("http", host, path)
         names = [pair.partition("=")[0] for pair in address.target.partition("?")[2].split("&")]
-        assert 0 < address.port < 65536 and urls.PARAMETER not in names
+        assert 0 < address.port < 65536 and urls.TOKEN_PARAMETER not in names

@@ -6,7 +6,7 @@ from fastapi.responses import PlainTextResponse, RedirectResponse
 from sandlot.api.dashboard import assets
 from sandlot.core.service import Core
 
-_POLICY = (
+_CSP_DIRECTIVES = (
     "default-src 'none'",
     "script-src 'self'",
     "style-src 'self' 'unsafe-inline'",  # xterm.js writes its cell sizes and colours as inline styles
@@ -20,7 +20,7 @@ _POLICY = (
     "trusted-types 'none'",
 )
 _HEADERS = {
-    "Content-Security-Policy": "; ".join(_POLICY),
+    "Content-Security-Policy": "; ".join(_CSP_DIRECTIVES),
     "X-Frame-Options": "DENY",
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",

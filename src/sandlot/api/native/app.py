@@ -9,22 +9,22 @@ from typing import Any
 from fastapi import FastAPI
 from starlette.types import Receive, Scope, Send
 
+from sandlot.api.common.fast_routes import FastRoutes
+from sandlot.api.common.middleware import install_middleware
 from sandlot.api.native import health
-from sandlot.api.native.amounts import NoticeCellasClient
-from sandlot.api.native.wire import render
-from sandlot.api.web.gate import guard
-from sandlot.api.web.shortcuts import Shortcuts
+from sandlot.api.native.formats import render_error
+from sandlot.api.native.fractional_numbers import CellaClientMiddleware
 from sandlot.core.service import Core
 
-_BUSIEST = ["commands", "sandboxes", "files"]  # a request is matched against the routes in turn
-_SHORTCUTS = {"run", "create_sandbox", "get_sandbox", "start_sandbox", "resume_sandbox", "pause_sandbox"}
+_HOT_MODULES = ["commands", "sandboxes", "files"]  # a request is matched against the routes in turn
+_FAST_ROUTES = {"run", "create_sandbox", "get_sandbox", "start_sandbox", "resume_sandbox", "pause_sandbox"}
 
 
-class _Native(FastAPI):
-    shortcuts: Shortcuts
+class _NativeApp(FastAPI):
+    fast_routes: FastRoutes
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await (self.shortcuts.find(scope) or super().__call__)(scope, receive, send)
+        await (self.fast_routes.find(scope) or super().__call__)(scope, receive, send)
 
     def openapi(self) -> dict[str, Any]:
         document = super().openapi()
@@ -34,12 +34,12 @@ class _Native(FastAPI):
 
 
 def build(core: Core) -> FastAPI:
-    app = _Native(title="Sandlot", version=version("sandlot"), openapi_url=None, redirect_slashes=False)
+    app = _NativeApp(title="Sandlot", version=version("sandlot"), openapi_url=None, redirect_slashes=False)
     names = [each.name for each in pkgutil.iter_modules([os.path.dirname(__file__)])]
-    for name in dict.fromkeys(_BUSIEST + names):
+    for name in dict.fromkeys(_HOT_MODULES + names):
         if router := getattr(importlib.import_module(f"{__package__}.{name}"), "router", None):
             app.router.routes += router.routes
-    app.add_middleware(NoticeCellasClient)
-    guard(app, core, render, open_paths=health.PROBES)
-    app.shortcuts = Shortcuts(app, _SHORTCUTS)
+    app.add_middleware(CellaClientMiddleware)
+    install_middleware(app, core, render_error, open_paths=health.PROBE_PATHS)
+    app.fast_routes = FastRoutes(app, _FAST_ROUTES)
     return app

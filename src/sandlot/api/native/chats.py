@@ -6,17 +6,17 @@ from uuid import UUID
 from fastapi import Request
 from pydantic import BaseModel, Field
 
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.common.schemas import Schema
+from sandlot.api.common.streams import cancel_on_disconnect
+from sandlot.api.native.formats import SandboxId, SandboxRefDep, Timestamp, make_router
 from sandlot.api.native.tasks import AgentFields, TaskView
-from sandlot.api.native.wire import SandboxId, TheSandbox, Time, routes
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.api.web.shapes import Shape
-from sandlot.api.web.streams import while_connected
-from sandlot.core.agents.chats import read_id
+from sandlot.core.coding_agents.chats import parse_id
 from sandlot.core.service import Core
 from sandlot.model.chats import Approvals, Chat, Mode
 from sandlot.model.errors import NotFound
 
-router = routes("chats")
+router = make_router("chats")
 
 
 class ChatBody(AgentFields):
@@ -24,13 +24,13 @@ class ChatBody(AgentFields):
     metadata: dict[str, Any] = {}
 
 
-class ApprovalsBody(Shape):
+class ApprovalsBody(Schema):
     mode: Mode = "auto"
     always_allow: list[str] = []
     always_ask: list[str] = []
 
 
-class MessageBody(Shape):
+class MessageBody(Schema):
     prompt: str = Field("", description="Required.")
 
 
@@ -42,59 +42,59 @@ class ChatView(BaseModel):
     approvals: Approvals
     tasks: list[str] = Field(description="The ids of its turns, oldest first.")
     queue: list[UUID] = Field(description="The ids of the messages that wait.")
-    created_at: Time
+    created_at: Timestamp
 
 
 def _view(core: Core, chat: Chat) -> ChatView:
     same = {name: getattr(chat, name) for name in ChatView.model_fields if hasattr(chat, name)}
-    queue = [message.id for message in core.agent_tasks.chats.waiting(chat)]
+    queue = [message.id for message in core.agent_tasks.chats.queued_messages(chat)]
     return ChatView(tasks=[turn.task_id for turn in chat.turns], queue=queue, **same)
 
 
 @router.post("/sandboxes/{id}/chats", status_code=201)
-async def create_chat(core: TheCore, caller: TheCaller, ref: TheSandbox, body: ChatBody) -> ChatView:
+async def create_chat(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: ChatBody) -> ChatView:
     return _view(
         core, await core.agent_tasks.chats.create(caller, ref, body.agent, body.options(), body.metadata)
     )
 
 
 @router.get("/sandboxes/{id}/chats")
-async def list_chats(core: TheCore, caller: TheCaller, ref: TheSandbox) -> list[ChatView]:
+async def list_chats(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> list[ChatView]:
     found, _ = await core.agent_tasks.chats.all(caller, ref)
     return [_view(core, chat) for chat in found]
 
 
 @router.get("/chats/{chat_id}")
-async def get_chat(core: TheCore, caller: TheCaller, chat_id: str) -> ChatView:
-    chat, _ = await core.agent_tasks.chats.get(caller, read_id(chat_id))
+async def get_chat(core: CoreDep, caller: CallerDep, chat_id: str) -> ChatView:
+    chat, _ = await core.agent_tasks.chats.get(caller, parse_id(chat_id))
     return _view(core, chat)
 
 
 @router.delete("/chats/{chat_id}", status_code=204)
-async def delete_chat(core: TheCore, caller: TheCaller, chat_id: str) -> None:
-    await core.agent_tasks.chats.delete(caller, read_id(chat_id))
+async def delete_chat(core: CoreDep, caller: CallerDep, chat_id: str) -> None:
+    await core.agent_tasks.chats.delete(caller, parse_id(chat_id))
 
 
 @router.put("/chats/{chat_id}/approvals")
-async def set_approvals(core: TheCore, caller: TheCaller, chat_id: str, body: ApprovalsBody) -> ChatView:
+async def set_approvals(core: CoreDep, caller: CallerDep, chat_id: str, body: ApprovalsBody) -> ChatView:
     """They hold from the next turn."""
     approvals = Approvals(body.mode, tuple(body.always_allow), tuple(body.always_ask))
-    return _view(core, await core.agent_tasks.chats.set_approvals(caller, read_id(chat_id), approvals))
+    return _view(core, await core.agent_tasks.chats.set_approvals(caller, parse_id(chat_id), approvals))
 
 
 @router.post("/chats/{chat_id}/messages", status_code=202)
 async def send_message(
-    core: TheCore, caller: TheCaller, chat_id: str, body: MessageBody, request: Request
+    core: CoreDep, caller: CallerDep, chat_id: str, body: MessageBody, request: Request
 ) -> TaskView:
     """Answers when its turn has come, with its task. It keeps its place if the client hangs up."""
-    chat, _ = await core.agent_tasks.chats.get(caller, read_id(chat_id))
-    async with while_connected(request.receive):
+    chat, _ = await core.agent_tasks.chats.get(caller, parse_id(chat_id))
+    async with cancel_on_disconnect(request.receive):
         turn = await core.agent_tasks.chats.send(caller, chat.id, body.prompt)
-    return TaskView.of(await core.agent_tasks.get(caller, chat.sandbox_id, turn.task_id))
+    return TaskView.from_record(await core.agent_tasks.get(caller, chat.sandbox_id, turn.task_id))
 
 
 @router.delete("/chats/{chat_id}/messages/{message_id}", status_code=204)
-async def withdraw_message(core: TheCore, caller: TheCaller, chat_id: str, message_id: str) -> None:
-    if not await core.agent_tasks.chats.withdraw(caller, read_id(chat_id), read_id(message_id)):
+async def withdraw_message(core: CoreDep, caller: CallerDep, chat_id: str, message_id: str) -> None:
+    if not await core.agent_tasks.chats.withdraw(caller, parse_id(chat_id), parse_id(message_id)):
         message = f"no such message waits: {message_id[:128]!r}. Its turn may have come."
         raise NotFound(message, code="message_not_found")

@@ -9,28 +9,28 @@ from typing import Annotated, Any
 from fastapi import Header, Request
 from pydantic import BaseModel, BeforeValidator, Field
 
+from sandlot.api.common.bodies import json_body_limit, raw_body
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.common.schemas import Integer, Number, Schema
+from sandlot.api.common.streams import EventStream, cancel_on_disconnect
 from sandlot.api.native import output
+from sandlot.api.native.formats import SandboxRefDep, make_router, render_error
 from sandlot.api.native.output import CommandView, Encoding, Logs
-from sandlot.api.native.wire import TheSandbox, render, routes
-from sandlot.api.web.bodies import json_up_to, raw
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.api.web.shapes import Number, Shape, Whole
-from sandlot.api.web.streams import EventStream, while_connected
-from sandlot.core.inside.commands import Following
+from sandlot.core.exec.commands import FollowedOutput
 from sandlot.model.errors import Invalid, suggest
 from sandlot.model.guest import CommandRequest
 
-router = routes("commands", "/v1/sandboxes/{id}")
+router = make_router("commands", "/v1/sandboxes/{id}")
 
-_WITH_STDIN = json_up_to(96 << 20)  # 64 MiB as base64
-
-
-class Size(Shape):
-    cols: Whole = 80
-    rows: Whole = 24
+_STDIN_BODY_LIMIT = json_body_limit(96 << 20)  # 64 MiB as base64
 
 
-class ExecBody(Shape):
+class Size(Schema):
+    cols: Integer = 80
+    rows: Integer = 24
+
+
+class ExecBody(Schema):
     argv: list[str] | None = None
     command: str | None = Field(None, description="A shell line, in place of `argv`.")
     env: dict[str, str] = {}
@@ -62,7 +62,7 @@ class StreamBody(ExecBody):
     open_stdin: bool = Field(False, description="Keep standard input open, to send more to it later.")
     terminal: Size | None = Field(None, description="Run it on a terminal. With no program, a login shell.")
 
-    def steerable(self) -> CommandRequest:
+    def interactive_request(self) -> CommandRequest:
         return self.request(
             self.open_stdin, (self.terminal.cols, self.terminal.rows) if self.terminal else None
         )
@@ -83,12 +83,12 @@ class ExecResult(BaseModel):
     duration_ms: int
 
 
-@router.post("/exec", openapi_extra=_WITH_STDIN)
+@router.post("/exec", openapi_extra=_STDIN_BODY_LIMIT)
 async def run(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, body: ExecBody, request: Request
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: ExecBody, request: Request
 ) -> ExecResult:
     """Run a command to its end. If the client hangs up, the command is killed."""
-    async with while_connected(request.receive):
+    async with cancel_on_disconnect(request.receive):
         result = await core.commands.run(caller, ref, body.request(), body.input(), body.credential_catalog)
     status = result.status
     return ExecResult(
@@ -103,41 +103,45 @@ async def run(
     )
 
 
-@router.post("/exec/stream", openapi_extra=_WITH_STDIN, response_class=EventStream, status_code=200)
-async def stream(core: TheCore, caller: TheCaller, ref: TheSandbox, body: StreamBody) -> EventStream:
+@router.post("/exec/stream", openapi_extra=_STDIN_BODY_LIMIT, response_class=EventStream, status_code=200)
+async def stream(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: StreamBody) -> EventStream:
     """As `exec`, with the output as server-sent events and no limit on its size."""
-    command = core.commands.stream(caller, ref, body.steerable(), body.input(), body.credential_catalog)
-    return _relay(command, 0, body.encoding)
+    command = core.commands.stream(
+        caller, ref, body.interactive_request(), body.input(), body.credential_catalog
+    )
+    return _stream_output(command, 0, body.encoding)
 
 
-@router.post("/commands", status_code=201, openapi_extra=_WITH_STDIN)
-async def start_command(core: TheCore, caller: TheCaller, ref: TheSandbox, body: StartBody) -> CommandView:
+@router.post("/commands", status_code=201, openapi_extra=_STDIN_BODY_LIMIT)
+async def start_command(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: StartBody) -> CommandView:
     """Start a command in the background. It outlives the client, and a restart of the server."""
-    status = await core.commands.start(caller, ref, body.steerable(), body.input(), body.credential_catalog)
-    return CommandView.of(status)
+    status = await core.commands.start(
+        caller, ref, body.interactive_request(), body.input(), body.credential_catalog
+    )
+    return CommandView.from_record(status)
 
 
 @router.get("/commands")
-async def list_commands(core: TheCore, caller: TheCaller, ref: TheSandbox) -> list[CommandView]:
-    return [CommandView.of(status) for status in await core.commands.list(caller, ref)]
+async def list_commands(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> list[CommandView]:
+    return [CommandView.from_record(status) for status in await core.commands.list(caller, ref)]
 
 
 @router.get("/commands/{cid}")
-async def get_command(core: TheCore, caller: TheCaller, ref: TheSandbox, cid: str) -> CommandView:
-    return CommandView.of(await core.commands.status(caller, ref, cid))
+async def get_command(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, cid: str) -> CommandView:
+    return CommandView.from_record(await core.commands.status(caller, ref, cid))
 
 
 @router.delete("/commands/{cid}")
-async def kill_command(core: TheCore, caller: TheCaller, ref: TheSandbox, cid: str) -> CommandView:
+async def kill_command(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, cid: str) -> CommandView:
     """Kill it and all that it started. Answers when they are gone."""
-    return CommandView.of(await core.commands.kill(caller, ref, cid))
+    return CommandView.from_record(await core.commands.kill(caller, ref, cid))
 
 
 @router.get("/commands/{cid}/logs", response_model=Logs)
 async def read_output(
-    core: TheCore,
-    caller: TheCaller,
-    ref: TheSandbox,
+    core: CoreDep,
+    caller: CallerDep,
+    ref: SandboxRefDep,
     cid: str,
     cursor: int = 0,
     follow: bool = False,
@@ -148,22 +152,24 @@ async def read_output(
     """The output from the byte offset `cursor`. With `follow` or `stream`, as events until it ends."""
     if follow or stream:
         cursor = cursor if last_event_id is None else last_event_id
-        return _relay(core.commands.follow(caller, ref, cid, cursor), cursor, encoding)
-    return Logs.of(*await core.commands.read(caller, ref, cid, cursor), cursor, encoding)
+        return _stream_output(core.commands.follow(caller, ref, cid, cursor), cursor, encoding)
+    return Logs.from_chunks(*await core.commands.read(caller, ref, cid, cursor), cursor, encoding)
 
 
-def _relay(command: AbstractAsyncContextManager[Following], cursor: int, encoding: Encoding) -> EventStream:
+def _stream_output(
+    command: AbstractAsyncContextManager[FollowedOutput], cursor: int, encoding: Encoding
+) -> EventStream:
     async def relayed() -> AsyncGenerator[bytes]:
         async with command as following, aclosing(output.events(following, cursor, encoding)) as events:
             async for event in events:
                 yield event
 
-    return EventStream(relayed(), render)
+    return EventStream(relayed(), render_error)
 
 
-@router.post("/commands/{cid}/stdin", status_code=204, openapi_extra=raw())
+@router.post("/commands/{cid}/stdin", status_code=204, openapi_extra=raw_body())
 async def send_input(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, cid: str, request: Request, close: bool = False
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, cid: str, request: Request, close: bool = False
 ) -> None:
     """The body, of any size, goes to the command as fast as it reads. `close` then ends its input."""
     await core.commands.send_input(caller, ref, cid, request.stream(), close)
@@ -178,16 +184,18 @@ def _signal_number(value: Any) -> Any:
     return signal.Signals[name].value
 
 
-class SignalBody(Shape):
-    signal: Annotated[Whole, BeforeValidator(_signal_number, json_schema_input_type=int | str)]
+class SignalBody(Schema):
+    signal: Annotated[Integer, BeforeValidator(_signal_number, json_schema_input_type=int | str)]
 
 
 @router.post("/commands/{cid}/signal", status_code=204)
-async def send_signal(core: TheCore, caller: TheCaller, ref: TheSandbox, cid: str, body: SignalBody) -> None:
+async def send_signal(
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, cid: str, body: SignalBody
+) -> None:
     """To the command's process group, by number or by a name such as `SIGINT`."""
     await core.commands.signal(caller, ref, cid, body.signal)
 
 
 @router.post("/commands/{cid}/resize", status_code=204)
-async def resize(core: TheCore, caller: TheCaller, ref: TheSandbox, cid: str, body: Size) -> None:
+async def resize(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, cid: str, body: Size) -> None:
     await core.commands.resize(caller, ref, cid, (body.cols, body.rows))

@@ -6,47 +6,47 @@ from typing import Annotated, Self
 from fastapi import Path
 from pydantic import BaseModel, Field
 
-from sandlot.api.native.wire import Moment, Time, routes
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.api.web.shapes import Shape
-from sandlot.core.provision.vault import Changes
-from sandlot.model.credentials import AsFile, AsHeader, Credential, Delivery, Secret
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.common.schemas import Schema
+from sandlot.api.native.formats import Timestamp, TimestampInput, make_router
+from sandlot.core.credentials.credential_store import CredentialUpdate
+from sandlot.model.credentials import AsHeader, Credential, Delivery, FileDelivery, Secret
 from sandlot.model.errors import Invalid
 
-router = routes("credentials", "/v1/credentials")
+router = make_router("credentials", "/v1/credentials")
 
-TheCredential = Annotated[str, Path(description="The credential's id or name.")]
+CredentialRefParam = Annotated[str, Path(description="The credential's id or name.")]
 
 
-class CredentialFile(Shape):
+class CredentialFile(Schema):
     path: str = Field(examples=["~/.netrc"])
     owner: str = Field("", description="By default the sandbox's user.")
     mode: str = Field("0600", description="In octal.")
 
-    def request(self) -> AsFile:
+    def request(self) -> FileDelivery:
         if not re.fullmatch("[0-7]{3,4}", self.mode):
             raise Invalid('file.mode must be octal digits, such as "0600".', field="file.mode")
-        return AsFile(self.path, self.owner, int(self.mode, 8))
+        return FileDelivery(self.path, self.owner, int(self.mode, 8))
 
 
-class CredentialHeader(Shape):
+class CredentialHeader(Schema):
     host: str = Field(examples=["api.example.com", "api.example.com:8443"])
     name: str = "Authorization"
     format: str = Field("Bearer {value}", description="`{basic}` stands for username:value in base64.")
 
 
-class CredentialChanges(Shape):
+class CredentialChanges(Schema):
     """`value` and `variables` are replaced together, and `labels` all at once."""
 
     value: str | None = None
     variables: dict[str, str] | None = Field(None, description="Secret variables, by name.")
     username: str | None = Field(None, description="For a registry or a git host. It is not secret.")
     labels: dict[str, str] | None = None
-    expires_at: Moment | None = Field(None, description="0 for never.")
+    expires_at: TimestampInput | None = Field(None, description="0 for never.")
 
-    def changes(self) -> Changes:
+    def to_update(self) -> CredentialUpdate:
         given = self.value is not None or self.variables is not None
-        return Changes(
+        return CredentialUpdate(
             Secret(self.value or "", self.variables or {}) if given else None,
             self.username,
             self.labels,
@@ -74,12 +74,12 @@ class CredentialView(BaseModel):
     header: AsHeader | None
     username: str
     labels: dict[str, str]
-    created_at: Time
-    updated_at: Time
-    expires_at: Time | None
+    created_at: Timestamp
+    updated_at: Timestamp
+    expires_at: Timestamp | None
 
     @classmethod
-    def of(cls, credential: Credential) -> Self:
+    def from_record(cls, credential: Credential) -> Self:
         file = credential.delivery.file
         return cls(
             file=file and CredentialFile(path=file.path, owner=file.owner, mode=f"{file.mode:04o}"),
@@ -89,31 +89,31 @@ class CredentialView(BaseModel):
 
 
 @router.post("", status_code=201)
-async def create_credential(core: TheCore, caller: TheCaller, body: CredentialBody) -> CredentialView:
-    return CredentialView.of(
-        await core.credentials.create(caller, body.name, body.delivery(), body.changes())
+async def create_credential(core: CoreDep, caller: CallerDep, body: CredentialBody) -> CredentialView:
+    return CredentialView.from_record(
+        await core.credentials.create(caller, body.name, body.delivery(), body.to_update())
     )
 
 
 @router.get("")
-async def list_credentials(core: TheCore, caller: TheCaller) -> list[CredentialView]:
-    return [CredentialView.of(credential) for credential in await core.credentials.all(caller)]
+async def list_credentials(core: CoreDep, caller: CallerDep) -> list[CredentialView]:
+    return [CredentialView.from_record(credential) for credential in await core.credentials.all(caller)]
 
 
 @router.get("/{credential:path}")
-async def get_credential(core: TheCore, caller: TheCaller, credential: TheCredential) -> CredentialView:
-    return CredentialView.of(await core.credentials.get(caller, credential))
+async def get_credential(core: CoreDep, caller: CallerDep, credential: CredentialRefParam) -> CredentialView:
+    return CredentialView.from_record(await core.credentials.get(caller, credential))
 
 
 @router.patch("/{credential:path}")
 async def update_credential(
-    core: TheCore, caller: TheCaller, credential: TheCredential, body: CredentialChanges
+    core: CoreDep, caller: CallerDep, credential: CredentialRefParam, body: CredentialChanges
 ) -> CredentialView:
     """Answers when the running sandboxes that have it have the new value."""
-    return CredentialView.of(await core.credentials.update(caller, credential, body.changes()))
+    return CredentialView.from_record(await core.credentials.update(caller, credential, body.to_update()))
 
 
 @router.delete("/{credential:path}", status_code=204)
-async def delete_credential(core: TheCore, caller: TheCaller, credential: TheCredential) -> None:
+async def delete_credential(core: CoreDep, caller: CallerDep, credential: CredentialRefParam) -> None:
     """The sandboxes that have it lose it, and go on running."""
     await core.credentials.delete(caller, credential)

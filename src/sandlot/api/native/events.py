@@ -9,15 +9,22 @@ from uuid import UUID
 from fastapi import Depends, Header, Query, Request
 from pydantic import BaseModel, Field
 
-from sandlot.api.native.wire import SandboxId, TheSandbox, Time, read_ref, render, routes
-from sandlot.api.web.callers import TheCaller, TheCore, identify
-from sandlot.api.web.streams import COMMENT, EventStream, sse
+from sandlot.api.common.callers import CallerDep, CoreDep, authenticate
+from sandlot.api.common.streams import SSE_COMMENT, EventStream, sse
+from sandlot.api.native.formats import (
+    SandboxId,
+    SandboxRefDep,
+    Timestamp,
+    make_router,
+    parse_ref,
+    render_error,
+)
 from sandlot.model.errors import Invalid
 from sandlot.model.events import Event, EventQuery
 from sandlot.model.identity import Owner
 from sandlot.model.sandbox import State
 
-router = routes("events")
+router = make_router("events")
 
 _MAX_ID = 2**62
 
@@ -25,7 +32,7 @@ _MAX_ID = 2**62
 class EventView(BaseModel):
     id: int
     type: str
-    at: Time
+    at: Timestamp
     owner: Owner
     actor: str
     sandbox_id: SandboxId | None
@@ -33,16 +40,16 @@ class EventView(BaseModel):
     data: dict[str, Any]
 
     @classmethod
-    def of(cls, event: Event) -> Self:
+    def from_record(cls, event: Event) -> Self:
         return cls.model_validate(event, from_attributes=True)
 
 
-_Reader = Callable[[UUID | None], Awaitable[list[EventView] | EventStream]]
+_EventReader = Callable[[UUID | None], Awaitable[list[EventView] | EventStream]]
 
 
-async def _reader(
-    core: TheCore,
-    caller: TheCaller,
+async def _event_reader(
+    core: CoreDep,
+    caller: CallerDep,
     request: Request,
     type: Annotated[list[str] | None, Query(description="One that ends in * is a prefix.")] = None,
     after: Annotated[int | None, Query(ge=0, le=_MAX_ID)] = None,
@@ -51,46 +58,52 @@ async def _reader(
     order: Literal["asc", "desc"] = "asc",
     follow: bool = False,
     last_event_id: Annotated[int | None, Header(ge=0, le=_MAX_ID)] = None,
-) -> _Reader:
+) -> _EventReader:
     follow = follow or "text/event-stream" in request.headers.get("accept", "")
     if follow and (before is not None or order == "desc"):
         raise Invalid("events are followed oldest first, with no end. Leave out before and order.")
     if follow and last_event_id is not None:
         after = last_event_id
     if after is None:
-        after = await core.events.newest() if follow else 0
+        after = await core.events.latest_id() if follow else 0
     types, newest_first = tuple(type or ()), order == "desc"
     query = EventQuery(types=types, after=after, before=before, limit=limit, newest_first=newest_first)
 
-    async def followed(query: EventQuery) -> AsyncGenerator[bytes]:
+    async def follow_events(query: EventQuery) -> AsyncGenerator[bytes]:
         async with aclosing(core.events.follow(caller, query)) as batches:
             async for batch in batches:
-                await identify(core, request)  # a stream must not outlast its key
-                yield b"".join(sse(event.type, EventView.of(event), event.id) for event in batch) or COMMENT
+                await authenticate(core, request)  # a stream must not outlast its key
+                yield (
+                    b"".join(sse(event.type, EventView.from_record(event), event.id) for event in batch)
+                    or SSE_COMMENT
+                )
 
     async def read(sandbox_id: UUID | None) -> list[EventView] | EventStream:
         narrowed = replace(query, sandbox_id=sandbox_id)
         if follow:
-            return EventStream(followed(narrowed), render)
-        return [EventView.of(event) for event in await core.events.read(caller, narrowed)]
+            return EventStream(follow_events(narrowed), render_error)
+        return [EventView.from_record(event) for event in await core.events.read(caller, narrowed)]
 
     return read
 
 
 @router.get("/events", response_model=list[EventView])
 async def list_events(
-    core: TheCore, caller: TheCaller, read: Annotated[_Reader, Depends(_reader)], sandbox: str = ""
+    core: CoreDep, caller: CallerDep, read: Annotated[_EventReader, Depends(_event_reader)], sandbox: str = ""
 ) -> list[EventView] | EventStream:
     """A tenant's own events, or everyone's for the operator. `sandbox` may be the id of a deleted one.
 
     With `follow` they come as server-sent events: from now on, or from `after` or `Last-Event-ID`.
     """
-    ref = read_ref(sandbox) if sandbox else None
+    ref = parse_ref(sandbox) if sandbox else None
     return await read((await core.sandboxes.get(caller, ref)).id if isinstance(ref, str) else ref)
 
 
 @router.get("/sandboxes/{id}/events", response_model=list[EventView])
 async def list_sandbox_events(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, read: Annotated[_Reader, Depends(_reader)]
+    core: CoreDep,
+    caller: CallerDep,
+    ref: SandboxRefDep,
+    read: Annotated[_EventReader, Depends(_event_reader)],
 ) -> list[EventView] | EventStream:
     return await read((await core.sandboxes.get(caller, ref)).id)

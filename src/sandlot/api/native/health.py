@@ -5,13 +5,13 @@ from typing import Any
 from fastapi import Request
 from pydantic import BaseModel
 
-from sandlot.api.native.wire import routes
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.core.creating.pool import PoolStatus
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.native.formats import make_router
+from sandlot.core.pools.pool import PoolStatus
 
-PROBES = ("/healthz", "/readyz")
+PROBE_PATHS = ("/healthz", "/readyz")
 
-router = routes("server", prefix="")
+router = make_router("server", prefix="")
 
 
 class Health(BaseModel):
@@ -24,17 +24,17 @@ async def alive() -> Health:
 
 
 @router.get("/readyz", openapi_extra={"security": []})
-async def ready(core: TheCore) -> Health:
+async def ready(core: CoreDep) -> Health:
     """200 if a create can succeed, and else 503 with the reason."""
     core.check_ready()
     return Health(status="ready")
 
 
 @router.get("/v1/pools")
-async def list_pools(core: TheCore, caller: TheCaller) -> list[PoolStatus]:
+async def list_pools(core: CoreDep, caller: CallerDep) -> list[PoolStatus]:
     """The warm pools, and why one is not filling. For the operator."""
-    core.context.fleet.need_leader()
-    return core.pools.report(caller)
+    core.context.coordinator.require_leader()
+    return core.pools.list_statuses(caller)
 
 
 @router.get("/openapi.json", include_in_schema=False)

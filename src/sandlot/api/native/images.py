@@ -7,20 +7,20 @@ from typing import Literal, Self
 from fastapi import Request, Response
 from pydantic import BaseModel, Field
 
-from sandlot.api.native.wire import Time, also, routes
-from sandlot.api.web.bodies import raw
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.api.web.shapes import Shape
-from sandlot.core.templating.images import Standing
+from sandlot.api.common.bodies import raw_body
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.common.schemas import Schema
+from sandlot.api.native.formats import Timestamp, extra_responses, make_router
+from sandlot.core.images.images import PullStatus
 from sandlot.model.errors import Invalid
 from sandlot.model.images import ImageRequest, Login, Progress
 
-router = routes("images", "/v1/images")
+router = make_router("images", "/v1/images")
 
 _CELLA_BASE = re.compile(r"(?:[\w.:-]+/)?latere-ai/sandbox-base(?::[\w.-]+)?")
 
 
-class RegistryBody(Shape, frozen=True):
+class RegistryBody(Schema, frozen=True):
     """A login, which is used for this pull and not kept, or the id or name of a stored credential."""
 
     username: str = ""
@@ -32,7 +32,7 @@ class RegistryBody(Shape, frozen=True):
         return ImageRequest(reference, login, self.credential or None)
 
 
-class ImageFields(Shape):
+class ImageFields(Schema):
     """The fields of a create that name an image."""
 
     image: str = ""
@@ -48,7 +48,7 @@ class ImageFields(Shape):
         return None
 
 
-class PullBody(Shape):
+class PullBody(Schema):
     image: str
     registry: RegistryBody = RegistryBody()
     wait: bool = True
@@ -72,48 +72,52 @@ class ImageView(BaseModel):
     command: list[str] | None = Field(None, description="Its ENTRYPOINT and CMD, to give as `main`.")
     entrypoint: list[str] | None = Field(None, description="Its ENTRYPOINT alone.")
     pinned: bool | None = Field(None, description="Otherwise it goes once it is no longer used.")
-    created_at: Time | None = None
-    used_at: Time | None = None
+    created_at: Timestamp | None = None
+    used_at: Timestamp | None = None
 
     @classmethod
-    def of(cls, standing: Standing) -> Self:
-        facts: dict[str, object] = {"reference": standing.reference, "state": "ready"}
-        if item := standing.item:
-            facts = asdict(item) | asdict(item.image) | facts | {"size_bytes": item.sizes[item.image.digest]}
-        if (pull := standing.pull) and pull.error:
-            facts |= {
+    def from_record(cls, pull_status: PullStatus) -> Self:
+        fields: dict[str, object] = {"reference": pull_status.reference, "state": "ready"}
+        if item := pull_status.item:
+            fields = (
+                asdict(item) | asdict(item.image) | fields | {"size_bytes": item.sizes[item.image.digest]}
+            )
+        if (pull := pull_status.pull) and pull.error:
+            fields |= {
                 "state": "failed",
                 "error": ProblemView(code=pull.error.code, message=pull.error.message),
             }
         elif pull:
-            facts |= {"state": "pulling", "progress": pull.progress}
-        return cls.model_validate(facts)
+            fields |= {"state": "pulling", "progress": pull.progress}
+        return cls.model_validate(fields)
 
 
-@router.post("", status_code=201, responses=also(ImageView, 202))
-async def pull_image(core: TheCore, caller: TheCaller, body: PullBody, response: Response) -> ImageView:
+@router.post("", status_code=201, responses=extra_responses(ImageView, 202))
+async def pull_image(core: CoreDep, caller: CallerDep, body: PullBody, response: Response) -> ImageView:
     """Without `wait` the answer is 202, and the image shows its progress."""
     response.status_code = 201 if body.wait else 202
-    return ImageView.of(await core.images.pull(caller, body.registry.request(body.image), wait=body.wait))
+    return ImageView.from_record(
+        await core.images.pull(caller, body.registry.request(body.image), wait=body.wait)
+    )
 
 
 @router.get("")
-async def list_images(core: TheCore, caller: TheCaller) -> list[ImageView]:
-    return [ImageView.of(standing) for standing in await core.images.all(caller)]
+async def list_images(core: CoreDep, caller: CallerDep) -> list[ImageView]:
+    return [ImageView.from_record(pull_status) for pull_status in await core.images.all(caller)]
 
 
-@router.put("/{reference:path}", status_code=201, openapi_extra=raw("application/x-tar"))
-async def import_image(core: TheCore, caller: TheCaller, reference: str, request: Request) -> ImageView:
+@router.put("/{reference:path}", status_code=201, openapi_extra=raw_body("application/x-tar"))
+async def import_image(core: CoreDep, caller: CallerDep, reference: str, request: Request) -> ImageView:
     """From an OCI archive or the output of `docker save`, plain or gzipped."""
-    return ImageView.of(await core.images.load(caller, reference, request.stream()))
+    return ImageView.from_record(await core.images.load(caller, reference, request.stream()))
 
 
 @router.get("/{reference:path}")
-async def get_image(core: TheCore, caller: TheCaller, reference: str) -> ImageView:
-    return ImageView.of(await core.images.get(caller, reference))
+async def get_image(core: CoreDep, caller: CallerDep, reference: str) -> ImageView:
+    return ImageView.from_record(await core.images.get(caller, reference))
 
 
 @router.delete("/{reference:path}", status_code=204)
-async def delete_image(core: TheCore, caller: TheCaller, reference: str, pull_only: bool = False) -> None:
+async def delete_image(core: CoreDep, caller: CallerDep, reference: str, pull_only: bool = False) -> None:
     """Cancels its pull, if one is under way. With `pull_only`, a copy from an earlier pull stays."""
     await core.images.delete(caller, reference, pull_only=pull_only)

@@ -8,19 +8,26 @@ from typing import Any
 from fastapi import Request
 from pydantic import BaseModel, Field
 
-from sandlot.api.native.wire import TheSandbox, render, routes
-from sandlot.api.web.bodies import json_up_to
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.api.web.shapes import Number, Shape
-from sandlot.api.web.streams import COMMENT, EventStream, sse, while_connected
-from sandlot.model.interpreter import Cell, CodeContext, Display, Ended, Printed, Raised
+from sandlot.api.common.bodies import json_body_limit
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.common.schemas import Number, Schema
+from sandlot.api.common.streams import SSE_COMMENT, EventStream, cancel_on_disconnect, sse
+from sandlot.api.native.formats import SandboxRefDep, make_router, render_error
+from sandlot.model.interpreter import (
+    Cell,
+    CodeContext,
+    DisplayData,
+    ExecutionEnd,
+    ExecutionError,
+    StreamOutput,
+)
 
-router = routes("interpreter", "/v1/sandboxes/{id}")
+router = make_router("interpreter", "/v1/sandboxes/{id}")
 
-_WITH_CODE = json_up_to(16 << 20)
+_CODE_BODY_LIMIT = json_body_limit(16 << 20)
 
 
-class CodeBody(Shape):
+class CodeBody(Schema):
     code: str = ""
     language: str = Field("", description="Run in this language's default context; `python` if left out.")
     context: str = Field("", description="A context's id, in place of `language`.")
@@ -31,7 +38,7 @@ class CodeBody(Shape):
         return Cell(self.code, self.context, self.language, self.env, self.timeout_seconds or None)
 
 
-class CodeContextBody(Shape):
+class CodeContextBody(Schema):
     language: str = "python"
     cwd: str = ""
     user: str = ""
@@ -49,68 +56,72 @@ class CodeResult(BaseModel):
     duration_ms: int
 
 
-def _facts(happening: Printed | Display | Raised | Ended) -> dict[str, Any]:
-    if isinstance(happening, Display):
-        return happening.formats()
-    return {name: value for name, value in asdict(happening).items() if name not in ("type", "truncated")}
+def _event_fields(event: StreamOutput | DisplayData | ExecutionError | ExecutionEnd) -> dict[str, Any]:
+    if isinstance(event, DisplayData):
+        return event.formats()
+    return {name: value for name, value in asdict(event).items() if name not in ("type", "truncated")}
 
 
-@router.post("/run-code", openapi_extra=_WITH_CODE)
+@router.post("/run-code", openapi_extra=_CODE_BODY_LIMIT)
 async def run_code(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, body: CodeBody, request: Request
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: CodeBody, request: Request
 ) -> CodeResult:
     """An error in the code is part of a 200. If the client hangs up, the code is interrupted."""
-    async with while_connected(request.receive):
+    async with cancel_on_disconnect(request.receive):
         execution = await core.interpreter.run(caller, ref, body.cell())
     return CodeResult(
         stdout=execution.stdout,
         stderr=execution.stderr,
-        results=[_facts(result) for result in execution.results],
-        error=_facts(execution.error) if execution.error else None,
+        results=[_event_fields(result) for result in execution.results],
+        error=_event_fields(execution.error) if execution.error else None,
         truncated=execution.truncated,
         duration_ms=round(execution.seconds * 1000),
-        **_facts(execution.end),
+        **_event_fields(execution.end),
     )
 
 
-@router.post("/run-code/stream", openapi_extra=_WITH_CODE, response_class=EventStream, status_code=200)
-async def stream_code(core: TheCore, caller: TheCaller, ref: TheSandbox, body: CodeBody) -> EventStream:
+@router.post("/run-code/stream", openapi_extra=_CODE_BODY_LIMIT, response_class=EventStream, status_code=200)
+async def stream_code(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: CodeBody) -> EventStream:
     """As `run-code`, in server-sent events: `stdout`, `stderr`, `result`, `exception`, and last `end`."""
 
     async def events() -> AsyncGenerator[bytes]:
-        async with aclosing(core.interpreter.stream(caller, ref, body.cell())) as happenings:
-            async for it in happenings:
-                yield sse("exception" if isinstance(it, Raised) else it.type, _facts(it)) if it else COMMENT
+        async with aclosing(core.interpreter.stream(caller, ref, body.cell())) as execution_events:
+            async for it in execution_events:
+                yield (
+                    sse("exception" if isinstance(it, ExecutionError) else it.type, _event_fields(it))
+                    if it
+                    else SSE_COMMENT
+                )
 
-    return EventStream(events(), render)
+    return EventStream(events(), render_error)
 
 
 @router.get("/contexts")
-async def list_code_contexts(core: TheCore, caller: TheCaller, ref: TheSandbox) -> list[CodeContext]:
-    return await core.interpreter.contexts(caller, ref)
+async def list_code_contexts(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> list[CodeContext]:
+    return await core.interpreter.list_contexts(caller, ref)
 
 
 @router.post("/contexts", status_code=201)
 async def create_code_context(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, body: CodeContextBody
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: CodeContextBody
 ) -> CodeContext:
     return await core.interpreter.create(caller, ref, body.language, body.cwd, body.user)
 
 
 @router.delete("/contexts/{context}", status_code=204)
-async def delete_code_context(core: TheCore, caller: TheCaller, ref: TheSandbox, context: str) -> None:
+async def delete_code_context(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, context: str) -> None:
     """Kills its kernel, and all that its code started."""
     await core.interpreter.delete(caller, ref, context)
 
 
 @router.post("/contexts/{context}/restart")
 async def restart_code_context(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, context: str
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, context: str
 ) -> CodeContext:
     return await core.interpreter.restart(caller, ref, context)
 
 
 @router.post("/contexts/{context}/interrupt", status_code=204)
-async def interrupt_code(core: TheCore, caller: TheCaller, ref: TheSandbox, context: str) -> None:
+async def interrupt_code(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, context: str) -> None:
     """As Ctrl-C would. The context keeps its variables."""
     await core.interpreter.interrupt(caller, ref, context)

@@ -4,15 +4,15 @@ from typing import Annotated, Self
 
 from pydantic import BaseModel, Field
 
-from sandlot.api.native.wire import Time, routes
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.api.web.shapes import Shape
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.common.schemas import Schema
+from sandlot.api.native.formats import Timestamp, make_router
 from sandlot.model.identity import ApiKey, Owner, Scope
 
-router = routes("keys")
+router = make_router("keys")
 
 
-class KeyBody(Shape):
+class KeyBody(Schema):
     principal: str
     org: str = ""
     scopes: list[Annotated[Scope, Field(strict=False)]] | None = Field(None, description="By default, all.")
@@ -25,10 +25,10 @@ class KeyView(BaseModel):
     principal: str
     org: str
     scopes: list[Scope]
-    created_at: Time
+    created_at: Timestamp
 
     @classmethod
-    def of(cls, record: ApiKey, **more: str) -> Self:
+    def from_record(cls, record: ApiKey, **more: str) -> Self:
         return cls(
             id=record.id,
             name=record.name,
@@ -52,24 +52,24 @@ class Identity(BaseModel):
 
 
 @router.post("/keys", status_code=201)
-async def create_key(core: TheCore, caller: TheCaller, body: KeyBody) -> NewKey:
+async def create_key(core: CoreDep, caller: CallerDep, body: KeyBody) -> NewKey:
     scopes = None if body.scopes is None else frozenset(body.scopes)
     record, key = await core.keys.create(caller, Owner(body.principal, body.org), scopes, body.name)
-    return NewKey.of(record, key=key)
+    return NewKey.from_record(record, key=key)
 
 
 @router.get("/keys")
-async def list_keys(core: TheCore, caller: TheCaller) -> list[KeyView]:
-    return [KeyView.of(record) for record in await core.keys.all(caller)]
+async def list_keys(core: CoreDep, caller: CallerDep) -> list[KeyView]:
+    return [KeyView.from_record(record) for record in await core.keys.all(caller)]
 
 
 @router.delete("/keys/{key_id}", status_code=204)
-async def revoke_key(core: TheCore, caller: TheCaller, key_id: str) -> None:
+async def revoke_key(core: CoreDep, caller: CallerDep, key_id: str) -> None:
     await core.keys.revoke(caller, key_id)
 
 
 @router.get("/me")
-async def who_am_i(caller: TheCaller) -> Identity:
+async def who_am_i(caller: CallerDep) -> Identity:
     return Identity(
         principal=caller.name, org=caller.owner.org, scopes=sorted(caller.scopes), operator=caller.is_operator
     )

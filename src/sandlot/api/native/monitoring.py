@@ -7,20 +7,20 @@ from typing import Annotated, Literal, Self
 from fastapi import Query, Request
 from pydantic import AwareDatetime, BaseModel, Field
 
-from sandlot.api.native.amounts import Amount
-from sandlot.api.native.wire import TheSandbox, Time, render, routes
-from sandlot.api.web.callers import TheCaller, TheCore, identify
-from sandlot.api.web.streams import COMMENT, EventStream, sse
-from sandlot.core.inside.logs import Line
-from sandlot.core.tenancy.summary import Status, Step
+from sandlot.api.common.callers import CallerDep, CoreDep, authenticate
+from sandlot.api.common.streams import SSE_COMMENT, EventStream, sse
+from sandlot.api.native.formats import SandboxRefDep, Timestamp, make_router, render_error
+from sandlot.api.native.fractional_numbers import Amount
+from sandlot.core.monitoring.logs import LogLine
+from sandlot.core.quotas.usage_summary import Status, Step
 from sandlot.model.errors import Invalid
-from sandlot.model.guest import Source
+from sandlot.model.guest import OutputStream
 from sandlot.model.identity import Owner
 from sandlot.model.sandbox import State
 
-router = routes("monitoring")
+router = make_router("monitoring")
 
-_Bound = Annotated[AwareDatetime | None, Query(description="RFC 3339, or Unix seconds.")]
+_TimeBound = Annotated[AwareDatetime | None, Query(description="RFC 3339, or Unix seconds.")]
 
 
 class LineView(BaseModel):
@@ -30,8 +30,8 @@ class LineView(BaseModel):
     skipped_bytes: int = Field(description="Of this command's output before it, no longer kept.")
 
     @classmethod
-    def of(cls, line: Line) -> Self:
-        source = "stderr" if line.source is Source.STDERR else "stdout"
+    def from_record(cls, line: LogLine) -> Self:
+        source = "stderr" if line.source is OutputStream.STDERR else "stdout"
         return cls(
             command_id=line.command.id, source=source, text=line.text, skipped_bytes=line.skipped_bytes
         )
@@ -44,27 +44,32 @@ class SandboxLogs(BaseModel):
 
 @router.get("/sandboxes/{id}/logs", response_model=SandboxLogs)
 async def read_logs(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request, tail: int = 100, follow: bool = False
+    core: CoreDep,
+    caller: CallerDep,
+    ref: SandboxRefDep,
+    request: Request,
+    tail: int = 100,
+    follow: bool = False,
 ) -> SandboxLogs | EventStream:
     """The last lines of its commands' output. With `follow`, as `line` events, and `end` when it stops."""
 
-    async def followed() -> AsyncGenerator[bytes]:
+    async def follow_events() -> AsyncGenerator[bytes]:
         async with aclosing(core.logs.follow(caller, ref, tail)) as batches:
             async for lines in batches:
-                await identify(core, request)  # a stream must not outlast its key
-                yield b"".join(sse("line", LineView.of(line)) for line in lines) or COMMENT
+                await authenticate(core, request)  # a stream must not outlast its key
+                yield b"".join(sse("line", LineView.from_record(line)) for line in lines) or SSE_COMMENT
         yield sse("end", {})
 
     if follow:
-        return EventStream(followed(), render)
+        return EventStream(follow_events(), render_error)
     lines, truncated = await core.logs.tail(caller, ref, tail)
-    return SandboxLogs(lines=[LineView.of(line) for line in lines], truncated=truncated)
+    return SandboxLogs(lines=[LineView.from_record(line) for line in lines], truncated=truncated)
 
 
 class SampleView(BaseModel):
     """Totals run from the sandbox's latest start."""
 
-    at: Time
+    at: Timestamp
     cpu_percent: Amount = Field(description="Of the sandbox's own limit: 0 to 100.")
     cpu_seconds: Amount
     memory_bytes: int = Field(description="Without the page cache that could be dropped.")
@@ -93,13 +98,13 @@ class SandboxMetrics(BaseModel):
 
 @router.get("/sandboxes/{id}/metrics")
 async def read_metrics(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, start: _Bound = None, end: _Bound = None
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, start: _TimeBound = None, end: _TimeBound = None
 ) -> SandboxMetrics:
     """It neither wakes the sandbox nor counts as activity."""
     if start and end and start > end:
         raise Invalid("start must not be after end.", field="start")
     sandbox, current = await core.metrics.live(caller, ref)
-    samples = core.metrics.recent(sandbox, *(bound.timestamp() if bound else None for bound in (start, end)))
+    samples = core.metrics.history(sandbox, *(bound.timestamp() if bound else None for bound in (start, end)))
     limits = sandbox.spec.limits
     return SandboxMetrics(
         state=sandbox.state,
@@ -135,9 +140,9 @@ class UsageView(BaseModel, from_attributes=True):
 
 
 @router.get("/usage")
-async def read_usage(core: TheCore, caller: TheCaller, principal: str = "", org: str = "") -> UsageView:
+async def read_usage(core: CoreDep, caller: CallerDep, principal: str = "", org: str = "") -> UsageView:
     """The caller's own, or for the operator that of the tenant named by `principal` and `org`."""
     if org and not principal:
         raise Invalid("a tenant is a principal in an organisation. Give principal too.", field="principal")
-    summary = await core.summaries.of(caller, Owner(principal, org) if principal else None)
+    summary = await core.usage_summaries.get(caller, Owner(principal, org) if principal else None)
     return UsageView.model_validate(summary)

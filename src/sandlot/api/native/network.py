@@ -4,16 +4,16 @@ from typing import Self
 
 from pydantic import BaseModel, Field
 
-from sandlot.api.native.wire import TheSandbox, routes
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.api.web.shapes import Shape
-from sandlot.core.traffic.policies import DEFAULT
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.common.schemas import Schema
+from sandlot.api.native.formats import SandboxRefDep, make_router
+from sandlot.core.network.policies import DEFAULT
 from sandlot.model.network import Action, NamedPolicy, Policy, PolicyRequest, Rule
 
-router = routes("network")
+router = make_router("network")
 
 
-class RulesBody(Shape):
+class RulesBody(Schema):
     default: Action | None = Field(None, description="For what neither list matches.")
     allow: list[str] | None = Field(None, examples=[["example.com", "*.example.org:443", "192.0.2.0/24"]])
     deny: list[str] | None = None
@@ -56,7 +56,7 @@ class RulesView(BaseModel):
     dns: list[str]
 
     @classmethod
-    def showing(cls, rules: Policy, **more: object) -> Self:
+    def from_rules(cls, rules: Policy, **more: object) -> Self:
         return cls(**{name: getattr(rules, name) for name in RulesView.model_fields}, **more)
 
 
@@ -65,9 +65,9 @@ class NetworkView(RulesView):
     headers: dict[str, dict[str, None]] = Field(description="Their values are never shown.")
 
     @classmethod
-    def of(cls, policy: Policy) -> Self:
+    def from_record(cls, policy: Policy) -> Self:
         headers = {host: dict.fromkeys(names) for host, names in policy.headers.items()}
-        return cls.showing(policy, policy=policy.name, headers=headers)
+        return cls.from_rules(policy, policy=policy.name, headers=headers)
 
 
 class PolicyView(RulesView):
@@ -83,9 +83,9 @@ class PolicyView(RulesView):
     assignment_source: str = "platform"
 
     @classmethod
-    def of(cls, entry: NamedPolicy) -> Self:
+    def from_record(cls, entry: NamedPolicy) -> Self:
         policy = entry.policy
-        return cls.showing(
+        return cls.from_rules(
             policy,
             name=policy.name,
             label=entry.label,
@@ -96,29 +96,31 @@ class PolicyView(RulesView):
 
 
 @router.get("/sandboxes/{id}/network")
-async def get_network(core: TheCore, caller: TheCaller, ref: TheSandbox) -> NetworkView:
-    return NetworkView.of((await core.sandboxes.get(caller, ref)).spec.network)
+async def get_network(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> NetworkView:
+    return NetworkView.from_record((await core.sandboxes.get(caller, ref)).spec.network)
 
 
 @router.put("/sandboxes/{id}/network")
-async def set_network(core: TheCore, caller: TheCaller, ref: TheSandbox, body: ReplaceBody) -> NetworkView:
+async def set_network(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: ReplaceBody) -> NetworkView:
     """Replace the whole policy. Connections that the new one forbids are cut."""
     sandbox = await core.network.set(caller, ref, policy_request(body.policy or None, body))
-    return NetworkView.of(sandbox.spec.network)
+    return NetworkView.from_record(sandbox.spec.network)
 
 
 @router.get("/policies")
-async def list_policies(core: TheCore, caller: TheCaller) -> list[PolicyView]:
-    return [PolicyView.of(entry) for entry in await core.network.policies.all(caller)]
+async def list_policies(core: CoreDep, caller: CallerDep) -> list[PolicyView]:
+    return [PolicyView.from_record(entry) for entry in await core.network.policies.all(caller)]
 
 
 @router.put("/policies/{name}")
-async def set_policy(core: TheCore, caller: TheCaller, name: str, body: PolicyBody) -> PolicyView:
+async def set_policy(core: CoreDep, caller: CallerDep, name: str, body: PolicyBody) -> PolicyView:
     """For the operator. Sandboxes that exist keep the copy that they took."""
     request = body.request(None, {})
-    return PolicyView.of(await core.network.policies.set(caller, name, request, body.label, body.description))
+    return PolicyView.from_record(
+        await core.network.policies.set(caller, name, request, body.label, body.description)
+    )
 
 
 @router.delete("/policies/{name}", status_code=204)
-async def delete_policy(core: TheCore, caller: TheCaller, name: str) -> None:
+async def delete_policy(core: CoreDep, caller: CallerDep, name: str) -> None:
     await core.network.policies.delete(caller, name)

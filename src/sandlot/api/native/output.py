@@ -6,11 +6,11 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, Field
 
-from sandlot.api.native.wire import Time
-from sandlot.api.web import text
-from sandlot.api.web.streams import sse
-from sandlot.core.inside.commands import Following
-from sandlot.model.guest import Chunk, CommandStatus, Phase, Source
+from sandlot.api.common import text
+from sandlot.api.common.streams import sse
+from sandlot.api.native.formats import Timestamp
+from sandlot.core.exec.commands import FollowedOutput
+from sandlot.model.guest import Chunk, CommandStatus, OutputStream, Phase
 
 Encoding = Literal["utf-8", "base64"]
 
@@ -33,11 +33,11 @@ class CommandView(BaseModel):
     timed_out: bool
     oom_killed: bool
     output_bytes: int
-    started_at: Time
-    exited_at: Time | None
+    started_at: Timestamp
+    exited_at: Timestamp | None
 
     @classmethod
-    def of(cls, status: CommandStatus) -> Self:
+    def from_record(cls, status: CommandStatus) -> Self:
         same = {name: getattr(status, name) for name in cls.model_fields if name != "command_id"}
         return cls(command_id=status.id, **same)
 
@@ -50,7 +50,9 @@ class Logs(BaseModel):
     exit_code: int | None
 
     @classmethod
-    def of(cls, chunks: Sequence[Chunk], status: CommandStatus, cursor: int, encoding: Encoding) -> Self:
+    def from_chunks(
+        cls, chunks: Sequence[Chunk], status: CommandStatus, cursor: int, encoding: Encoding
+    ) -> Self:
         ended = status.phase is not Phase.RUNNING
         return cls.page(chunks, cursor, encoding, ended, phase=status.phase, exit_code=status.exit_code)
 
@@ -63,38 +65,38 @@ class Logs(BaseModel):
         if encoding == "base64":
             data = encode(b"".join(chunk.data for chunk in chunks), encoding)
         else:
-            data, end = text.poll(chunks, cursor, ended)
+            data, end = text.decode_page(chunks, cursor, ended)
         return cls(bytes=data, next_cursor=end, skipped_bytes=skipped, **status)
 
 
-class Relay:
+class SseEncoder:
     """Output as server-sent events. An event's id is the cursor to come back with."""
 
     def __init__(self, cursor: int, encoding: Encoding) -> None:
         self.cursor = cursor
         self._encoding = encoding
-        self._decoder = text.Decoder()
+        self._decoder = text.OutputDecoder()
 
     def events(self, chunk: Chunk) -> bytes:
         gap, self.cursor = chunk.offset - self.cursor, chunk.end
         exact = self._encoding == "base64"
         data, id = (encode(chunk.data, "base64"), chunk.end) if exact else self._decoder.decode(chunk)
         skipped = sse("skipped", {"bytes": gap}) if gap > 0 else b""
-        return skipped + (sse(_name(chunk.source), {"data": data}, id) if data else b"")
+        return skipped + (sse(_event_name(chunk.source), {"data": data}, id) if data else b"")
 
     def exit(self, status: BaseModel) -> bytes:
-        rest = (sse(_name(source), {"data": data}) for source, data in self._decoder.finish())
+        rest = (sse(_event_name(source), {"data": data}) for source, data in self._decoder.finish())
         return b"".join(rest) + sse("exit", status, self.cursor)
 
 
-async def events(output: Following, cursor: int, encoding: Encoding) -> AsyncGenerator[bytes]:
+async def events(output: FollowedOutput, cursor: int, encoding: Encoding) -> AsyncGenerator[bytes]:
     """`start`, then `stdout` and `stderr`, then `exit`."""
-    relay = Relay(cursor, encoding)
-    yield sse("start", CommandView.of(output.status))
+    encoder = SseEncoder(cursor, encoding)
+    yield sse("start", CommandView.from_record(output.status))
     async for chunk in output:
-        yield relay.events(chunk)
-    yield relay.exit(CommandView.of(output.status))
+        yield encoder.events(chunk)
+    yield encoder.exit(CommandView.from_record(output.status))
 
 
-def _name(source: Source) -> str:
-    return "stderr" if source is Source.STDERR else "stdout"
+def _event_name(source: OutputStream) -> str:
+    return "stderr" if source is OutputStream.STDERR else "stdout"

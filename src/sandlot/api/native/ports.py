@@ -8,25 +8,25 @@ from typing import Annotated, Any, Literal, Self
 from fastapi import Request, WebSocket, WebSocketDisconnect
 from pydantic import BaseModel, BeforeValidator, Field
 
-from sandlot.api.native.wire import TheSandbox, Time, routes
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.common.schemas import Integer, Schema
+from sandlot.api.native.formats import SandboxRefDep, Timestamp, make_router
 from sandlot.api.previews import port_cookies, tunnel, urls
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.api.web.shapes import Shape, Whole
 from sandlot.core.service import Core
 from sandlot.model.errors import Invalid, SandlotError, Unsupported
-from sandlot.model.ports import Exposure, Port, Publication
+from sandlot.model.ports import Port, PreviewConfig, PublishedPort
 from sandlot.model.sandbox import Sandbox
 
-router = routes("ports", "/v1/sandboxes/{id}/ports")
+router = make_router("ports", "/v1/sandboxes/{id}/ports")
 
 
-class PortBody(Shape):
-    port: Whole
+class PortBody(Schema):
+    port: Integer
     public: bool | None = None
     wake: bool = True
 
 
-def _spelled_out(ports: Any) -> Any:
+def _normalize_ports(ports: Any) -> Any:
     if ports == "all":
         return None
     if not isinstance(ports, list):
@@ -34,32 +34,34 @@ def _spelled_out(ports: Any) -> Any:
     return [each if isinstance(each, dict) else {"port": each} for each in ports]
 
 
-class ExposureBody(Shape, frozen=True):
+class ExposureBody(Schema, frozen=True):
     public: bool | None = None
     ports: Annotated[
         list[PortBody] | None,
-        BeforeValidator(_spelled_out, json_schema_input_type=list[int | PortBody] | Literal["all"] | None),
+        BeforeValidator(
+            _normalize_ports, json_schema_input_type=list[int | PortBody] | Literal["all"] | None
+        ),
     ] = None
     host_header: str | None = Field(None, description="The Host that the program sees.")
 
-    def applied(self, exposure: Exposure) -> Exposure:
+    def apply_to(self, exposure: PreviewConfig) -> PreviewConfig:
         changes = {name: getattr(self, name) for name in self.model_fields_set}
         if self.ports is not None:
             changes["ports"] = tuple(Port(each.port, each.public, each.wake) for each in self.ports)
         return replace(exposure, **changes)
 
 
-class ExposureFields(Shape):
+class ExposureFields(Schema):
     """The fields of a create that concern ports."""
 
     previews: ExposureBody = ExposureBody()
 
-    def exposure(self) -> Exposure:
-        return self.previews.applied(Exposure())
+    def exposure(self) -> PreviewConfig:
+        return self.previews.apply_to(PreviewConfig())
 
 
-class PublishBody(Shape):
-    host_port: Whole | None = None
+class PublishBody(Schema):
+    host_port: Integer | None = None
     host: str = Field("", description="For the operator: an address to listen on, with any host_port.")
 
 
@@ -69,7 +71,7 @@ class ExposureView(BaseModel):
     host_header: str
 
     @classmethod
-    def of(cls, exposure: Exposure, **more: Any) -> Self:
+    def from_record(cls, exposure: PreviewConfig, **more: Any) -> Self:
         ports: Any = "all" if exposure.ports is None else list(exposure.ports)
         return cls(public=exposure.public, ports=ports, host_header=exposure.host_header, **more)
 
@@ -89,64 +91,67 @@ class PreviewView(BaseModel):
     port: int
     public: bool
     token: str | None
-    expires_at: Time | None
+    expires_at: Timestamp | None
 
 
-def _server(request: Request) -> str:
+def _request_host(request: Request) -> str:
     return request.url.hostname or "127.0.0.1"
 
 
-def _published(core: Core, request: Request, publication: Publication) -> PublishedView:
+def _published_view(core: Core, request: Request, publication: PublishedPort) -> PublishedView:
     address = publication.address or core.settings.publish_address
-    host = _server(request) if ip_address(address).is_unspecified else address
+    host = _request_host(request) if ip_address(address).is_unspecified else address
     return PublishedView(port=publication.port, host=host, host_port=publication.host_port)
 
 
-async def _ports(core: Core, request: Request, sandbox: Sandbox) -> PortsView:
-    published = [_published(core, request, each) for each in await core.previews.published.of(sandbox)]
-    return PortsView.of(sandbox.spec.exposure, published=published)
+async def _ports_view(core: Core, request: Request, sandbox: Sandbox) -> PortsView:
+    published = [
+        _published_view(core, request, each)
+        for each in await core.previews.published.list_for_sandbox(sandbox)
+    ]
+    return PortsView.from_record(sandbox.spec.exposure, published=published)
 
 
 @router.get("")
-async def get_ports(core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request) -> PortsView:
-    return await _ports(core, request, await core.sandboxes.get(caller, ref))
+async def get_ports(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, request: Request) -> PortsView:
+    return await _ports_view(core, request, await core.sandboxes.get(caller, ref))
 
 
 @router.patch("")
 async def change_ports(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request, body: ExposureBody
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, request: Request, body: ExposureBody
 ) -> PortsView:
     """A field that is left out stays as it is."""
-    return await _ports(core, request, await core.previews.change(caller, ref, body.applied))
+    return await _ports_view(core, request, await core.previews.change(caller, ref, body.apply_to))
 
 
 @router.post("/revoke", status_code=204)
-async def revoke_previews(core: TheCore, caller: TheCaller, ref: TheSandbox) -> None:
+async def revoke_previews(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> None:
     """Void every preview token of the sandbox."""
     await core.previews.revoke(caller, ref)
 
 
 @router.get("/{port}")
 async def get_preview(
-    core: TheCore,
-    caller: TheCaller,
-    ref: TheSandbox,
+    core: CoreDep,
+    caller: CallerDep,
+    ref: SandboxRefDep,
     request: Request,
     port: int,
     ttl_seconds: float | None = None,
     style: Literal["host", "path"] | None = None,
 ) -> PreviewView:
     """A URL that works as given. Nothing need listen on the port yet."""
-    ticket = await core.previews.ticket(caller, ref, port, ttl_seconds)
-    site, domain = core.previews.site, core.settings.preview_domain
-    if style == "host" and not domain and (site.host or _server(request)) in urls.LOOPBACK:
+    ticket = await core.previews.issue_grant(caller, ref, port, ttl_seconds)
+    site, domain = core.previews.endpoint, core.settings.preview_domain
+    if style == "host" and not domain and (site.host or _request_host(request)) in urls.LOOPBACK:
         domain = "localhost"
     if domain and style != "path":
-        url = urls.by_host(site, domain, ticket)
+        url = urls.host_url(site, domain, ticket)
     elif style == "host":
         raise Unsupported("this server has no preview_domain. Leave style out.", field="style")
     else:
-        url = urls.by_path(site, _server(request), ticket)
+        url = urls.path_url(site, _request_host(request), ticket)
     return PreviewView(
         url=url, port=port, public=not ticket.token, token=ticket.token, expires_at=ticket.expires_at
     )
@@ -154,25 +159,25 @@ async def get_preview(
 
 @router.put("/{port}/published")
 async def publish_port(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, request: Request, port: int, body: PublishBody
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, request: Request, port: int, body: PublishBody
 ) -> PublishedView:
     """Lead a port of the host to this one. It asks for no token."""
     publication = await core.previews.published.add(caller, ref, port, body.host_port, body.host)
-    return _published(core, request, publication)
+    return _published_view(core, request, publication)
 
 
 @router.delete("/{port}/published", status_code=204)
-async def unpublish_port(core: TheCore, caller: TheCaller, ref: TheSandbox, port: int) -> None:
+async def unpublish_port(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, port: int) -> None:
     await core.previews.published.remove(caller, ref, port)
 
 
 @router.websocket("/{port}/tcp")
-async def forward(core: TheCore, caller: TheCaller, ref: TheSandbox, port: int, socket: WebSocket) -> None:
+async def forward(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, port: int, socket: WebSocket) -> None:
     """One TCP connection. Binary messages carry its bytes, and an empty one ends that direction."""
     async with core.previews.forward(caller, ref, port) as connection:
         await socket.accept()
         try:
-            await _Messages(socket).join(connection, port_cookies.prefix(core.settings))
+            await _WebSocketStream(socket).relay(connection, port_cookies.prefix(core.settings))
         except SandlotError as error:
             reason = error.message.encode()[:123].decode(errors="ignore")  # all that a close frame holds
             await socket.close(1003 if isinstance(error, Invalid) else 1011, reason)
@@ -180,22 +185,22 @@ async def forward(core: TheCore, caller: TheCaller, ref: TheSandbox, port: int, 
             await socket.close()
 
 
-class _Messages:
+class _WebSocketStream:
     """A WebSocket as one end of a tunnel."""
 
     def __init__(self, socket: WebSocket) -> None:
         self._socket = socket
         self._ended = asyncio.Event()
 
-    async def join(self, other: tunnel.End, cookie_prefix: str) -> None:
+    async def relay(self, other: tunnel.ByteStream, cookie_prefix: str) -> None:
         async def watch() -> None:
             """After its last bytes, the client may yet leave while the program is silent."""
             await self._ended.wait()
             await self.read()
             raise Invalid("no message may follow the empty one.")
 
-        client = port_cookies.Redacted(self, cookie_prefix)
-        jobs = [asyncio.create_task(tunnel.join(client, other)), asyncio.create_task(watch())]
+        client = port_cookies.CookieRedactingStream(self, cookie_prefix)
+        jobs = [asyncio.create_task(tunnel.relay(client, other)), asyncio.create_task(watch())]
         try:
             done, _ = await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()

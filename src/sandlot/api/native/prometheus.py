@@ -8,20 +8,20 @@ from prometheus_client import PROCESS_COLLECTOR, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from sandlot.api.native.wire import routes
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.api.web.tracing import REQUEST_METRICS, record_ended
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.common.tracing import REQUEST_METRICS, flush_request_log
+from sandlot.api.native.formats import make_router
 from sandlot.backends.interface import Capability
 
-router = routes("server", prefix="")
+router = make_router("server", prefix="")
 
 
-class _Exposition(PlainTextResponse):
+class _MetricsResponse(PlainTextResponse):
     media_type = "text/plain; version=0.0.4"
 
 
 @dataclass
-class _Collected(Collector):
+class _StaticCollector(Collector):
     metrics: list[Metric]
 
     def collect(self) -> Iterable[Metric]:
@@ -32,7 +32,7 @@ def _gauge(name: str, meaning: str, value: float) -> Metric:
     return GaugeMetricFamily(f"sandlot_{name}", meaning, value)
 
 
-def _by(
+def _labeled_metric(
     label: str,
     kind: type[CounterMetricFamily | GaugeMetricFamily],
     name: str,
@@ -45,34 +45,38 @@ def _by(
     return family
 
 
-@router.get("/metrics", response_class=_Exposition)
-async def prometheus_metrics(core: TheCore, caller: TheCaller) -> _Exposition:
+@router.get("/metrics", response_class=_MetricsResponse)
+async def prometheus_metrics(core: CoreDep, caller: CallerDep) -> _MetricsResponse:
     """For the operator."""
-    pools = core.pools.report(caller)
-    record_ended()
-    states = {state.value: count for state, count in (await core.context.store.census()).items()}
+    pools = core.pools.list_statuses(caller)
+    flush_request_log()
+    states = {state.value: count for state, count in (await core.context.store.count_by_state()).items()}
     room = core.context.backend.headroom()
     claims = {"hit": sum(pool.hits for pool in pools), "miss": sum(pool.misses for pool in pools)}
     host = [
         _gauge("host_memory_available_ratio", "The host's free share of memory.", room.memory_percent / 100),
         _gauge("host_disk_available_bytes", "Room on the data directory's disk.", room.disk_mb << 20),
     ]
-    leader = _gauge("leader", "Whether this replica leads.", core.context.fleet.leading)
+    leader = _gauge("leader", "Whether this replica leads.", core.context.coordinator.is_leader)
     metrics = [
-        _by("state", GaugeMetricFamily, "sandboxes", "Sandboxes that exist.", states),
-        _by("type", CounterMetricFamily, "events", "Events written to the log.", core.events.counts),
-        _by("result", CounterMetricFamily, "pool_claims", "Creates, by whether one was warm.", claims),
-        _by(
+        _labeled_metric("state", GaugeMetricFamily, "sandboxes", "Sandboxes that exist.", states),
+        _labeled_metric(
+            "type", CounterMetricFamily, "events", "Events written to the log.", core.events.counts
+        ),
+        _labeled_metric(
+            "result", CounterMetricFamily, "pool_claims", "Creates, by whether one was warm.", claims
+        ),
+        _labeled_metric(
             "result", CounterMetricFamily, "webhook_attempts", "Attempts to deliver.", core.webhooks.attempts
         ),
         _gauge("pool_size", "Warm sandboxes wanted.", sum(pool.size for pool in pools)),
         _gauge("pool_ready", "Warm sandboxes waiting.", sum(pool.ready for pool in pools)),
-        _gauge("runs", "One-shot runs under way.", core.runs.under_way),
+        _gauge("runs", "One-shot runs under way.", core.runs.active_count),
         *(host if Capability.HEADROOM in core.context.backend.capabilities else ()),
-        *([leader] if core.context.fleet.shared else ()),
+        *([leader] if core.context.coordinator.replicated else ()),
         *REQUEST_METRICS.collect(),
         *PROCESS_COLLECTOR.collect(),
     ]
     for metric in metrics:  # the library adds a second series to each, with the time that it began
         metric.samples = [sample for sample in metric.samples if not sample.name.endswith("_created")]
-    return _Exposition(generate_latest(_Collected(metrics)))
+    return _MetricsResponse(generate_latest(_StaticCollector(metrics)))

@@ -4,20 +4,20 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, Field
 
-from sandlot.api.native.amounts import Amount
-from sandlot.api.web.shapes import Number, Shape, Whole
-from sandlot.core.provision.provisioning import DEFAULT_TIMEOUT
+from sandlot.api.common.schemas import Integer, Number, Schema
+from sandlot.api.native.fractional_numbers import Amount
+from sandlot.core.provisioning.provisioner import DEFAULT_TIMEOUT
 from sandlot.model.provisioning import Provisioning, Repository, Script
 
 
-class RepositoryBody(Shape):
+class RepositoryBody(Schema):
     url: str
     destination: str = Field("", description="By default its name, in the working directory.")
     credential: str = Field("", description="The id or name of a token, a password or an SSH key.")
     branch: str = ""
     tag: str = ""
     commit: str = ""
-    depth: Whole = Field(0, description="How many commits to fetch; 0 for all.")
+    depth: Integer = Field(0, description="How many commits to fetch; 0 for all.")
     sparse_paths: list[str] = Field([], description="Check out only these directories, and the top's files.")
     submodules: bool = False
 
@@ -25,7 +25,7 @@ class RepositoryBody(Shape):
         return Repository(**self.model_dump() | {"sparse_paths": tuple(self.sparse_paths)})
 
 
-class ScriptBody(Shape):
+class ScriptBody(Schema):
     command: str
     shell: str = Field("", description="A program that takes -c. By default bash, or else sh.")
     user: str = ""
@@ -36,17 +36,17 @@ class ScriptBody(Shape):
         return Script(self.command, self.shell, self.user, self.cwd, self.timeout_seconds)
 
 
-def _or_just(field: str, shape: type[Shape]) -> BeforeValidator:
+def _string_shorthand(field: str, schema: type[Schema]) -> BeforeValidator:
     def convert(value: Any) -> Any:
         return {field: value} if isinstance(value, str) else value
 
-    return BeforeValidator(convert, json_schema_input_type=shape | str)
+    return BeforeValidator(convert, json_schema_input_type=schema | str)
 
 
-class ProvisioningFields(Shape):
+class ProvisioningFields(Schema):
     credential_catalog: list[str] = Field([], description="Credentials to give it, by id or name.")
-    repositories: list[Annotated[RepositoryBody, _or_just("url", RepositoryBody)]] = []
-    scripts: list[Annotated[ScriptBody, _or_just("command", ScriptBody)]] = []
+    repositories: list[Annotated[RepositoryBody, _string_shorthand("url", RepositoryBody)]] = []
+    scripts: list[Annotated[ScriptBody, _string_shorthand("command", ScriptBody)]] = []
     provisioning_timeout_seconds: Number = Field(
         0, description=f"For all the repositories and scripts together; {DEFAULT_TIMEOUT} if 0."
     )
@@ -67,7 +67,7 @@ class ProvisioningView(BaseModel):
     timeout_seconds: Amount
 
     @classmethod
-    def of(cls, provisioning: Provisioning) -> Self:
+    def from_record(cls, provisioning: Provisioning) -> Self:
         return cls(
             credentials=list(provisioning.credentials),
             repositories=list(provisioning.repositories),

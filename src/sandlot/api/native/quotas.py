@@ -4,27 +4,27 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, Field
 
-from sandlot.api.native.amounts import Amount
-from sandlot.api.native.wire import routes
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.api.web.shapes import Number, Shape, Whole
-from sandlot.core.tenancy.quotas import Level
-from sandlot.model.quota import Quota, quota_from, to_gb
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.common.schemas import Integer, Number, Schema
+from sandlot.api.native.formats import make_router
+from sandlot.api.native.fractional_numbers import Amount
+from sandlot.core.quotas.quotas import Level
+from sandlot.model.quota import Quota, parse_quota, to_gb
 
-router = routes("quotas", "/v1/quotas")
+router = make_router("quotas", "/v1/quotas")
 
 
-class QuotaBody(Shape):
+class QuotaBody(Schema):
     """A limit that is left out is taken from the next entry in the order of lookup."""
 
-    persistent: Whole | None = None
-    ephemeral: Whole | None = None
+    persistent: Integer | None = None
+    ephemeral: Integer | None = None
     disk_gb: Number | None = None
     storage_gb: Number | None = None
-    templates: Whole | None = None
-    builds: Whole | None = Field(None, description="Builds running at once.")
-    pulls: Whole | None = Field(None, description="Image pulls and uploads running at once.")
-    pool: Whole | None = Field(None, description="Warm sandboxes, over all templates.")
+    templates: Integer | None = None
+    builds: Integer | None = Field(None, description="Builds running at once.")
+    pulls: Integer | None = Field(None, description="Image pulls and uploads running at once.")
+    pool: Integer | None = Field(None, description="Warm sandboxes, over all templates.")
     image_gb: Number | None = Field(None, description="Images, templates and the build cache together.")
     max_image_gb: Number | None = Field(None, description="One image or build step.")
 
@@ -44,7 +44,7 @@ class QuotaView(BaseModel):
     max_image_gb: Amount | None
 
     @classmethod
-    def of(cls, level: str, name: str, quota: Quota) -> Self:
+    def from_record(cls, level: str, name: str, quota: Quota) -> Self:
         return cls(
             level=level,
             name=name,
@@ -62,19 +62,19 @@ class QuotaView(BaseModel):
 
 
 @router.get("")
-async def list_quotas(core: TheCore, caller: TheCaller) -> list[QuotaView]:
-    entries = [("default", "", core.quotas.default), *await core.quotas.entries(caller)]
-    return [QuotaView.of(*entry) for entry in entries]
+async def list_quotas(core: CoreDep, caller: CallerDep) -> list[QuotaView]:
+    entries = [("default", "", core.quotas.default), *await core.quotas.list_entries(caller)]
+    return [QuotaView.from_record(*entry) for entry in entries]
 
 
 @router.put("/{level}/{name:path}")
-async def set_quota(core: TheCore, caller: TheCaller, level: Level, name: str, body: QuotaBody) -> QuotaView:
+async def set_quota(core: CoreDep, caller: CallerDep, level: Level, name: str, body: QuotaBody) -> QuotaView:
     """An organisation's applies to each of its principals apart. Nothing that exists is deleted."""
-    quota = quota_from(body.model_dump())
+    quota = parse_quota(body.model_dump())
     await core.quotas.set(caller, level, name, quota)
-    return QuotaView.of(level, name, quota)
+    return QuotaView.from_record(level, name, quota)
 
 
 @router.delete("/{level}/{name:path}", status_code=204)
-async def clear_quota(core: TheCore, caller: TheCaller, level: Level, name: str) -> None:
+async def clear_quota(core: CoreDep, caller: CallerDep, level: Level, name: str) -> None:
     await core.quotas.clear(caller, level, name)

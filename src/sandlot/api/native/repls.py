@@ -6,21 +6,21 @@ from typing import Self
 from fastapi import Request
 from pydantic import BaseModel, Field
 
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.common.schemas import Number, Schema
+from sandlot.api.common.streams import cancel_on_disconnect
+from sandlot.api.native.formats import SandboxRefDep, Timestamp, make_router
 from sandlot.api.native.output import CommandView
-from sandlot.api.native.wire import TheSandbox, Time, routes
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.api.web.shapes import Number, Shape
-from sandlot.api.web.streams import while_connected
-from sandlot.core.inside.programs import Found
-from sandlot.core.repl.interpreters import find_interpreter
+from sandlot.core.exec.programs import ProgramState
+from sandlot.core.repls.interpreters import find_interpreter
 from sandlot.model.errors import Invalid
 from sandlot.model.guest import CommandRequest
-from sandlot.model.programs import Dialogue, Interpreter
+from sandlot.model.programs import PromptProtocol, ReplSpec
 
-router = routes("repls", "/v1/sandboxes/{id}")
+router = make_router("repls", "/v1/sandboxes/{id}")
 
 
-class ReplBody(Shape):
+class ReplBody(Schema):
     language: str = Field("", description="`python` unless there is `argv`, with which it is only a name.")
     argv: list[str] | None = Field(None, description="An interpreter of your own.")
     prompts: list[str] = Field(
@@ -32,40 +32,42 @@ class ReplBody(Shape):
     timeout_seconds: Number = Field(0, description="Kill it this long after its start; 0 for never.")
     idle_timeout_seconds: Number = Field(0, description="Kill it after this long unused; 0 for never.")
 
-    def interpreter(self) -> Interpreter:
+    def interpreter(self) -> ReplSpec:
         if self.argv is not None:
-            return Interpreter(Dialogue(self.language or "custom", tuple(self.prompts)), (tuple(self.argv),))
+            return ReplSpec(
+                PromptProtocol(self.language or "custom", tuple(self.prompts)), (tuple(self.argv),)
+            )
         if self.prompts:
             raise Invalid("prompts goes with argv. Give both, or neither.", field="prompts")
         tag = secrets.token_hex(4)  # so that no output is taken for a prompt
         return find_interpreter(self.language or "python", f"{tag} sandlot> ", f"{tag} sandlot+ ")
 
 
-class CodeBody(Shape):
+class CodeBody(Schema):
     code: str = ""
     timeout_seconds: Number = Field(30, description="Stop waiting after this long. The code runs on.")
 
 
-class IdleLimitBody(Shape):
+class IdleLimitBody(Schema):
     idle_timeout_seconds: Number = Field(0, description="0 lifts the limit.")
 
 
 class ReplView(BaseModel):
     repl_id: str
     language: str
-    created_at: Time
+    created_at: Timestamp
     idle_timeout_seconds: float
     command: CommandView
 
     @classmethod
-    def of(cls, found: Found) -> Self:
+    def from_record(cls, found: ProgramState) -> Self:
         program = found.program
         return cls(
             repl_id=program.id,
             language=program.dialogue.language if program.dialogue else "",
             created_at=program.created_at,
             idle_timeout_seconds=program.idle_seconds,
-            command=CommandView.of(found.status),
+            command=CommandView.from_record(found.status),
         )
 
 
@@ -77,45 +79,47 @@ class AnswerView(BaseModel):
 
 
 @router.post("/repls", status_code=201)
-async def start_repl(core: TheCore, caller: TheCaller, ref: TheSandbox, body: ReplBody) -> ReplView:
+async def start_repl(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: ReplBody) -> ReplView:
     """Answers when it is ready for code."""
     request = CommandRequest(
         env=body.env, cwd=body.cwd or None, user=body.user or None, timeout=body.timeout_seconds or None
     )
-    return ReplView.of(
+    return ReplView.from_record(
         await core.repls.start(caller, ref, body.interpreter(), request, body.idle_timeout_seconds)
     )
 
 
 @router.get("/repls")
-async def list_repls(core: TheCore, caller: TheCaller, ref: TheSandbox) -> list[ReplView]:
+async def list_repls(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> list[ReplView]:
     return [
-        ReplView.of(found) for found in await core.repls.programs.all(caller, ref) if found.program.dialogue
+        ReplView.from_record(found)
+        for found in await core.repls.programs.all(caller, ref)
+        if found.program.dialogue
     ]
 
 
 @router.get("/repls/{rid}")
-async def get_repl(core: TheCore, caller: TheCaller, ref: TheSandbox, rid: str) -> ReplView:
-    return ReplView.of(await core.repls.programs.get(caller, ref, rid))
+async def get_repl(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, rid: str) -> ReplView:
+    return ReplView.from_record(await core.repls.programs.get(caller, ref, rid))
 
 
 @router.delete("/repls/{rid}", status_code=204)
-async def delete_repl(core: TheCore, caller: TheCaller, ref: TheSandbox, rid: str) -> None:
+async def delete_repl(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, rid: str) -> None:
     await core.repls.programs.delete(caller, ref, rid)
 
 
 @router.post("/repls/{rid}/restart")
-async def restart_repl(core: TheCore, caller: TheCaller, ref: TheSandbox, rid: str) -> ReplView:
+async def restart_repl(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, rid: str) -> ReplView:
     """It keeps its id, and loses its state."""
-    return ReplView.of(await core.repls.restart(caller, ref, rid))
+    return ReplView.from_record(await core.repls.restart(caller, ref, rid))
 
 
 @router.post("/repls/{rid}/eval")
 async def evaluate(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, rid: str, body: CodeBody, request: Request
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, rid: str, body: CodeBody, request: Request
 ) -> AnswerView:
-    async with while_connected(request.receive):
-        answer = await core.repls.ask(caller, ref, rid, body.code, body.timeout_seconds)
+    async with cancel_on_disconnect(request.receive):
+        answer = await core.repls.execute(caller, ref, rid, body.code, body.timeout_seconds)
     output = b"".join(turn.output for turn in answer.turns).replace(b"\r\n", b"\n")
     return AnswerView(
         output=output.decode(errors="replace"),
@@ -127,7 +131,7 @@ async def evaluate(
 
 @router.put("/commands/{cid}/idle-limit", status_code=204)
 async def set_idle_limit(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, cid: str, body: IdleLimitBody
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, cid: str, body: IdleLimitBody
 ) -> None:
     """Kill the command, and all that it started, once it has printed nothing for this long."""
     await core.repls.programs.idle_limits.set(caller, ref, cid, body.idle_timeout_seconds)

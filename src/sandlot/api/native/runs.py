@@ -7,22 +7,22 @@ from typing import Annotated, Self
 from fastapi import Header, Request
 from pydantic import BaseModel, Field
 
+from sandlot.api.common.bodies import json_body_limit
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.common.schemas import Integer, Number
+from sandlot.api.common.streams import EventStream, cancel_on_disconnect, sse
 from sandlot.api.native.commands import ExecBody
+from sandlot.api.native.create_request import CreateBody, ExternalBody
+from sandlot.api.native.formats import SandboxId, Timestamp, make_router, render_error
 from sandlot.api.native.images import RegistryBody
 from sandlot.api.native.network import NetworkBody
-from sandlot.api.native.orders import CreateBody, ExternalBody
-from sandlot.api.native.output import Encoding, Logs, Relay, encode
-from sandlot.api.native.wire import SandboxId, Time, render, routes
-from sandlot.api.web.bodies import json_up_to
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.api.web.shapes import Number, Whole
-from sandlot.api.web.streams import EventStream, sse, while_connected
-from sandlot.core.creating.drafts import Order
-from sandlot.core.inside.runs import DEFAULT_TIMEOUT, Reading
-from sandlot.model.guest import Chunk, Source
+from sandlot.api.native.output import Encoding, Logs, SseEncoder, encode
+from sandlot.core.exec.runs import DEFAULT_TIMEOUT, RunWithOutput
+from sandlot.core.sandboxes.create_requests import CreateRequest
+from sandlot.model.guest import Chunk, OutputStream
 from sandlot.model.runs import Run, RunState
 
-router = routes("runs", "/v1/one-shot-runs")
+router = make_router("runs", "/v1/one-shot-runs")
 
 
 class RunBody(ExecBody):
@@ -40,13 +40,15 @@ class RunBody(ExecBody):
     disk_gb: Number = 0
     cpu: Annotated[Number | None, CreateBody.model_fields["cpu"]] = None
     memory: Annotated[Number | None, CreateBody.model_fields["memory"]] = None
-    memory_mb: Whole | None = None
-    shm_mb: Whole | None = None
-    max_processes: Whole | None = None
+    memory_mb: Integer | None = None
+    shm_mb: Integer | None = None
+    max_processes: Integer | None = None
 
-    def order(self) -> Order:
+    def to_create_request(self) -> CreateRequest:
         given = {name: getattr(self, name) for name in self.model_fields_set - ExecBody.model_fields.keys()}
-        return CreateBody.model_construct(**given, credential_catalog=self.credential_catalog).order()
+        return CreateBody.model_construct(
+            **given, credential_catalog=self.credential_catalog
+        ).to_create_request()
 
 
 class Timing(BaseModel):
@@ -71,13 +73,13 @@ class RunStatus(BaseModel):
     error: str | None
     cleanup_error: str | None = Field(description="Why the sandbox is not gone yet. The server tries again.")
     output_bytes: int
-    created_at: Time
-    ended_at: Time | None
+    created_at: Timestamp
+    ended_at: Timestamp | None
     timing: Timing
     links: Links
 
     @classmethod
-    def of(cls, run: Run, **more: object) -> Self:
+    def from_record(cls, run: Run, **more: object) -> Self:
         parts = [round(1000 * each) for each in (run.create_seconds, run.exec_seconds, run.cleanup_seconds)]
         return cls(
             run_id=run.id,
@@ -99,42 +101,42 @@ class RunLogs(Logs):
 
 
 def _view(run: Run, chunks: Sequence[Chunk], encoding: Encoding) -> RunView:
-    stdout = b"".join(chunk.data for chunk in chunks if chunk.source is not Source.STDERR)
-    stderr = b"".join(chunk.data for chunk in chunks if chunk.source is Source.STDERR)
+    stdout = b"".join(chunk.data for chunk in chunks if chunk.source is not OutputStream.STDERR)
+    stderr = b"".join(chunk.data for chunk in chunks if chunk.source is OutputStream.STDERR)
     truncated = len(stdout) + len(stderr) < run.output_bytes
-    return RunView.of(
+    return RunView.from_record(
         run, stdout=encode(stdout, encoding), stderr=encode(stderr, encoding), truncated=truncated
     )
 
 
-@router.post("", openapi_extra=json_up_to(96 << 20))
+@router.post("", openapi_extra=json_body_limit(96 << 20))
 async def create_run(
-    core: TheCore, caller: TheCaller, body: RunBody, request: Request, detach: bool = False
+    core: CoreDep, caller: CallerDep, body: RunBody, request: Request, detach: bool = False
 ) -> RunView:
     """Answers when the sandbox is gone again, or with `detach` as soon as the command has started.
 
     If the client hangs up before the answer, the run is cancelled.
     """
-    async with while_connected(request.receive):
-        reading = await core.runs.run(caller, body.order(), body.request(), body.input(), detach)
+    async with cancel_on_disconnect(request.receive):
+        reading = await core.runs.run(caller, body.to_create_request(), body.request(), body.input(), detach)
     return _view(*reading, body.encoding)
 
 
 @router.get("/{run_id}")
-async def get_run(core: TheCore, caller: TheCaller, run_id: str, encoding: Encoding = "utf-8") -> RunView:
+async def get_run(core: CoreDep, caller: CallerDep, run_id: str, encoding: Encoding = "utf-8") -> RunView:
     return _view(*await core.runs.get(caller, run_id), encoding)
 
 
 @router.delete("/{run_id}")
-async def cancel_run(core: TheCore, caller: TheCaller, run_id: str, encoding: Encoding = "utf-8") -> RunView:
+async def cancel_run(core: CoreDep, caller: CallerDep, run_id: str, encoding: Encoding = "utf-8") -> RunView:
     """Answers when the sandbox is gone. A run that has ended stays as it is."""
     return _view(*await core.runs.cancel(caller, run_id), encoding)
 
 
 @router.get("/{run_id}/logs", response_model=RunLogs)
 async def read_run_output(
-    core: TheCore,
-    caller: TheCaller,
+    core: CoreDep,
+    caller: CallerDep,
     run_id: str,
     cursor: int = 0,
     follow: bool = False,
@@ -144,24 +146,26 @@ async def read_run_output(
 ) -> RunLogs | EventStream:
     """As a command's logs, with the run's state for `phase`."""
     if follow or stream:
-        relay = Relay(cursor if last_event_id is None else last_event_id, encoding)
-        return EventStream(_events(core.runs.follow(caller, run_id, relay.cursor), relay), render)
+        encoder = SseEncoder(cursor if last_event_id is None else last_event_id, encoding)
+        return EventStream(_events(core.runs.follow(caller, run_id, encoder.cursor), encoder), render_error)
     run, chunks = await core.runs.get(caller, run_id, cursor)
     # An empty chunk at the end moves the cursor past output that is no longer kept.
-    chunks = chunks or [Chunk(run.output_bytes, Source.STDOUT, b"")]
+    chunks = chunks or [Chunk(run.output_bytes, OutputStream.STDOUT, b"")]
     ended = run.ended_at is not None
     exit_code = run.exit_code if ended else None
     return RunLogs.page(chunks, cursor, encoding, ended, phase=run.state, exit_code=exit_code)
 
 
-async def _events(readings: AsyncGenerator[Reading], relay: Relay) -> AsyncGenerator[bytes]:
+async def _events(readings: AsyncGenerator[RunWithOutput], encoder: SseEncoder) -> AsyncGenerator[bytes]:
     async with aclosing(readings):
         run, chunks = await anext(readings)
-        yield sse("start", RunStatus.of(run))
+        yield sse("start", RunStatus.from_record(run))
         while True:
             for chunk in chunks:
-                yield relay.events(chunk)
+                yield encoder.events(chunk)
             if run.ended_at is not None:
                 break
             run, chunks = await anext(readings)
-    yield relay.events(Chunk(run.output_bytes, Source.STDOUT, b"")) + relay.exit(RunStatus.of(run))
+    yield encoder.events(Chunk(run.output_bytes, OutputStream.STDOUT, b"")) + encoder.exit(
+        RunStatus.from_record(run)
+    )

@@ -1,19 +1,22 @@
 """What a sandbox's commands are given, and where they listen."""
 
-from sandlot.api.native.wire import TheSandbox, routes
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.core.inside import sockets, variables
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.native.formats import SandboxRefDep, make_router
+from sandlot.core.exec import variables
+from sandlot.core.monitoring import listening_ports
 
-router = routes("runtime", "/v1/sandboxes/{id}")
+router = make_router("runtime", "/v1/sandboxes/{id}")
 
 
 @router.patch("/env", status_code=204)
-async def change_env(core: TheCore, caller: TheCaller, ref: TheSandbox, env: dict[str, str]) -> None:
+async def change_env(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, env: dict[str, str]) -> None:
     """Add or replace variables. What already runs keeps its own."""
-    await variables.change(core.records, caller, ref, env)
+    await variables.update_environment(core.records, caller, ref, env)
 
 
 @router.get("/listeners")
-async def list_listeners(core: TheCore, caller: TheCaller, ref: TheSandbox) -> list[sockets.Listener]:
+async def list_listeners(
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep
+) -> list[listening_ports.Listener]:
     """The TCP ports on which something listens."""
-    return await sockets.listening(core.access, caller, ref)
+    return await listening_ports.list_listeners(core.access, caller, ref)

@@ -6,40 +6,40 @@ from uuid import UUID
 
 from fastapi import Header, Query, Request, Response
 
-from sandlot.api.native.orders import CreateBody
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.common.schemas import Number, Schema
+from sandlot.api.native.create_request import CreateBody
+from sandlot.api.native.formats import SandboxRefDep, extra_responses, make_router
 from sandlot.api.native.views import SandboxDetail, SandboxView, Step
-from sandlot.api.native.wire import TheSandbox, also, routes
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.api.web.shapes import Number, Shape
-from sandlot.core.lifetimes.sandboxes import Changes
+from sandlot.core.sandboxes.sandboxes import SandboxUpdate
 from sandlot.model import sandbox as model
 from sandlot.model.errors import Invalid
 from sandlot.model.sandbox import State, Tier
 
-router = routes("sandboxes", "/v1/sandboxes")
+router = make_router("sandboxes", "/v1/sandboxes")
 
 
-@router.post("", status_code=201, responses=also(SandboxView, 202))
+@router.post("", status_code=201, responses=extra_responses(SandboxView, 202))
 async def create_sandbox(
-    core: TheCore,
-    caller: TheCaller,
+    core: CoreDep,
+    caller: CallerDep,
     body: CreateBody,
     response: Response,
     idempotency_key: Annotated[str, Header()] = "",
 ) -> SandboxView:
     """201 once it runs, or 202 while it is `creating`. A retry with one `Idempotency-Key` makes no second."""
-    order = body.order()
-    wait = not order.provisioning.is_slow if body.wait is None else body.wait
-    sandbox = await core.create(caller, order, idempotency_key or None, wait=wait)
+    create_request = body.to_create_request()
+    wait = not create_request.provisioning.is_slow if body.wait is None else body.wait
+    sandbox = await core.create(caller, create_request, idempotency_key or None, wait=wait)
     if sandbox.state is State.CREATING:
         response.status_code = 202
-    return SandboxView.of(core, sandbox)
+    return SandboxView.from_record(core, sandbox)
 
 
 @router.get("")
 async def list_sandboxes(
-    core: TheCore,
-    caller: TheCaller,
+    core: CoreDep,
+    caller: CallerDep,
     request: Request,
     response: Response,
     state: Annotated[list[State] | None, Query(max_length=16)] = None,
@@ -53,14 +53,14 @@ async def list_sandboxes(
     cursor: str | None = None,
 ) -> list[SandboxView]:
     """Newest first. With `limit`, the header `X-Next-Cursor` holds the `cursor` of the next page, if any."""
-    query = model.Query(
-        states=frozenset(state) if state else model.Query().states,
+    query = model.SandboxQuery(
+        states=frozenset(state) if state else model.SandboxQuery().states,
         tier=tier,
         template=template,
-        labels=_read_labels(label or []),
+        labels=_parse_labels(label or []),
         external_user_id=external_user_id,
         external_project_id=external_project_id,
-        before=_read_cursor(cursor) if cursor else None,
+        before=_parse_cursor(cursor) if cursor else None,
         limit=limit and limit + 1,
     )
     found = await core.sandboxes.find(caller, query, everyone=everyone)
@@ -68,17 +68,17 @@ async def list_sandboxes(
         del found[limit:]
         response.headers["X-Next-Cursor"] = cursor = f"{found[-1].created_at!r}_{found[-1].id.hex}"
         response.headers["Link"] = f'<?{request.url.include_query_params(cursor=cursor).query}>; rel="next"'
-    return [SandboxView.of(core, sandbox) for sandbox in found]
+    return [SandboxView.from_record(core, sandbox) for sandbox in found]
 
 
-def _read_labels(pairs: list[str]) -> dict[str, str]:
+def _parse_labels(pairs: list[str]) -> dict[str, str]:
     labels = {name: value for name, _, value in (pair.partition("=") for pair in pairs if "=" in pair)}
     if len(labels) != len(set(pairs)):
         raise Invalid("each label must be name=value, with a name of its own.", field="label")
     return labels
 
 
-def _read_cursor(cursor: str) -> tuple[float, UUID]:
+def _parse_cursor(cursor: str) -> tuple[float, UUID]:
     try:
         created_at, id = cursor.split("_")
         if math.isfinite(float(created_at)):
@@ -89,16 +89,16 @@ def _read_cursor(cursor: str) -> tuple[float, UUID]:
 
 
 @router.get("/{id}")
-async def get_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox) -> SandboxDetail:
+async def get_sandbox(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> SandboxDetail:
     sandbox = await core.sandboxes.get(caller, ref)
     timeline = [
         Step(at=step.at, state=step.state, event=step.type, reason=step.data["reason"], actor=step.actor)
         for step in await core.events.timeline(sandbox)
     ]
-    return SandboxDetail.of(core, sandbox, timeline=timeline)
+    return SandboxDetail.from_record(core, sandbox, timeline=timeline)
 
 
-class UpdateBody(Shape):
+class UpdateBody(Schema):
     """A new length restarts its clock from now, and 0 turns it off. `labels` replaces them all."""
 
     name: str | None = None
@@ -111,8 +111,10 @@ class UpdateBody(Shape):
 
 
 @router.patch("/{id}")
-async def update_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox, body: UpdateBody) -> SandboxView:
-    changes = Changes(
+async def update_sandbox(
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: UpdateBody
+) -> SandboxView:
+    changes = SandboxUpdate(
         name=body.name,
         labels=body.labels,
         auto_resume=body.auto_resume,
@@ -121,35 +123,37 @@ async def update_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox, body
         hard_ttl_seconds=body.hard_ttl_seconds,
         tier=Tier(body.tier) if body.tier else None,
     )
-    return SandboxView.of(core, await core.sandboxes.update(caller, ref, changes))
+    return SandboxView.from_record(core, await core.sandboxes.update(caller, ref, changes))
 
 
 @router.delete("/{id}", status_code=204)
-async def delete_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox, keep_disk: bool = False) -> None:
+async def delete_sandbox(
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, keep_disk: bool = False
+) -> None:
     """With `keep_disk`, a create with the same `id` and `external.user_id` takes the disk up again."""
     await (core.sandboxes.detach if keep_disk else core.sandboxes.delete)(caller, ref)
 
 
 @router.post("/{id}/resume", name="resume_sandbox")
 @router.post("/{id}/start")
-async def start_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox) -> SandboxView:
+async def start_sandbox(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> SandboxView:
     """Either route brings it to `running`, from paused or from stopped."""
-    return SandboxView.of(core, await core.sandboxes.start(caller, ref))
+    return SandboxView.from_record(core, await core.sandboxes.start(caller, ref))
 
 
 @router.post("/{id}/pause")
-async def pause_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox) -> SandboxView:
+async def pause_sandbox(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> SandboxView:
     """Freeze its processes. They keep their memory."""
-    return SandboxView.of(core, await core.sandboxes.pause(caller, ref))
+    return SandboxView.from_record(core, await core.sandboxes.pause(caller, ref))
 
 
 @router.post("/{id}/hibernate")
-async def hibernate_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox) -> SandboxView:
+async def hibernate_sandbox(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> SandboxView:
     """Pause it, and move its memory to disk now. It needs the runtime `runsc`."""
-    return SandboxView.of(core, await core.hibernation.ask(caller, ref))
+    return SandboxView.from_record(core, await core.hibernation.hibernate(caller, ref))
 
 
 @router.post("/{id}/stop")
-async def stop_sandbox(core: TheCore, caller: TheCaller, ref: TheSandbox) -> SandboxView:
+async def stop_sandbox(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> SandboxView:
     """End its processes. Every file stays."""
-    return SandboxView.of(core, await core.sandboxes.stop(caller, ref))
+    return SandboxView.from_record(core, await core.sandboxes.stop(caller, ref))

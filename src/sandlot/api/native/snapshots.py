@@ -4,16 +4,16 @@ from typing import Self
 
 from pydantic import Field
 
-from sandlot.api.native.amounts import Amount
-from sandlot.api.native.stored import NamingBody, RestoreBody, StoredView, common, naming
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.common.schemas import Integer, Number, Schema
+from sandlot.api.native.formats import SandboxId, SandboxRefDep, make_router
+from sandlot.api.native.fractional_numbers import Amount
+from sandlot.api.native.storage_schemas import NamingBody, RestoreBody, StoredView, common_fields, to_naming
 from sandlot.api.native.views import SandboxView
-from sandlot.api.native.wire import SandboxId, TheSandbox, routes
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.api.web.shapes import Number, Shape, Whole
-from sandlot.core.storage.forks import Differences
+from sandlot.core.storage.forks import ForkOptions
 from sandlot.model.snapshots import Snapshot
 
-router = routes("snapshots")
+router = make_router("snapshots")
 
 
 class SnapshotView(StoredView):
@@ -26,10 +26,10 @@ class SnapshotView(StoredView):
     memory_copied: bool = Field(False, description="Whether it holds processes as well as the disk.")
 
     @classmethod
-    def of(cls, snapshot: Snapshot) -> Self:
+    def from_record(cls, snapshot: Snapshot) -> Self:
         spec = snapshot.spec
         return cls(
-            **common(snapshot),
+            **common_fields(snapshot),
             sandbox_id=snapshot.sandbox_id,
             size_bytes=snapshot.size_bytes,
             disk_gb=spec.disk_mb / 1024,
@@ -40,7 +40,7 @@ class SnapshotView(StoredView):
         )
 
 
-class ForkFields(Shape):
+class ForkFields(Schema):
     env: dict[str, str] = Field({}, description="Added to the source's.")
     labels: dict[str, str] = Field({}, description="Added to the source's.")
     ttl_seconds: Number | None = Field(None, description="By default the source's, counted from now.")
@@ -50,8 +50,8 @@ class ForkFields(Shape):
         None, description="Copy its processes too. By default, where that can be done."
     )
 
-    def differences(self, name: str = "") -> Differences:
-        return Differences(
+    def to_overrides(self, name: str = "") -> ForkOptions:
+        return ForkOptions(
             name or None, self.env, self.labels, self.ttl_seconds, self.hard_ttl_seconds, self.memory
         )
 
@@ -61,7 +61,7 @@ class ForkBody(ForkFields):
 
 
 class ForksBody(ForkFields):
-    count: Whole = 1
+    count: Integer = 1
 
 
 class ForkView(SandboxView):
@@ -70,22 +70,22 @@ class ForkView(SandboxView):
 
 @router.post("/sandboxes/{id}/fork", status_code=201)
 async def fork_sandbox(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, body: ForkBody | None = None
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: ForkBody | None = None
 ) -> ForkView:
     """A running sandbox with a copy of the disk, and on `runsc` of the processes. The source goes on."""
     body = body or ForkBody()
-    [fork] = await core.forks.fork(caller, ref, body.differences(body.name))
-    return ForkView.of(core, fork, memory_copied=fork.spec.memory_copied)
+    [fork] = await core.forks.fork(caller, ref, body.to_overrides(body.name))
+    return ForkView.from_record(core, fork, memory_copied=fork.spec.memory_copied)
 
 
 @router.post("/sandboxes/{id}/forks", status_code=201)
 async def fork_many(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, body: ForksBody | None = None
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: ForksBody | None = None
 ) -> list[ForkView]:
     """Several copies of one instant: all of them, or none."""
     body = body or ForksBody()
-    forks = await core.forks.fork(caller, ref, body.differences(), body.count)
-    return [ForkView.of(core, it, memory_copied=it.spec.memory_copied) for it in forks]
+    forks = await core.forks.fork(caller, ref, body.to_overrides(), body.count)
+    return [ForkView.from_record(core, it, memory_copied=it.spec.memory_copied) for it in forks]
 
 
 class SnapshotBody(NamingBody):
@@ -94,37 +94,39 @@ class SnapshotBody(NamingBody):
 
 @router.post("/sandboxes/{id}/snapshots", status_code=201)
 async def take_snapshot(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, body: SnapshotBody | None = None
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: SnapshotBody | None = None
 ) -> SnapshotView:
-    return SnapshotView.of(
-        await core.snapshots.take(caller, ref, naming(body), memory=bool(body and body.memory))
+    return SnapshotView.from_record(
+        await core.snapshots.take(caller, ref, to_naming(body), memory=bool(body and body.memory))
     )
 
 
 @router.get("/sandboxes/{id}/snapshots")
-async def list_sandbox_snapshots(core: TheCore, caller: TheCaller, ref: TheSandbox) -> list[SnapshotView]:
-    return [SnapshotView.of(each) for each in await core.snapshots.find(caller, ref)]
+async def list_sandbox_snapshots(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> list[SnapshotView]:
+    return [SnapshotView.from_record(each) for each in await core.snapshots.find(caller, ref)]
 
 
 @router.post("/sandboxes/{id}/restore")
 async def restore_sandbox(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, body: RestoreBody | None = None
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: RestoreBody | None = None
 ) -> SandboxView:
     """Put a snapshot in place of the disk. Processes end; a running sandbox is started again."""
-    return SandboxView.of(core, await core.snapshots.restore(caller, ref, body.snapshot if body else ""))
+    return SandboxView.from_record(
+        core, await core.snapshots.restore(caller, ref, body.snapshot if body else "")
+    )
 
 
 @router.get("/snapshots")
-async def list_snapshots(core: TheCore, caller: TheCaller) -> list[SnapshotView]:
+async def list_snapshots(core: CoreDep, caller: CallerDep) -> list[SnapshotView]:
     """Newest first."""
-    return [SnapshotView.of(each) for each in await core.snapshots.find(caller)]
+    return [SnapshotView.from_record(each) for each in await core.snapshots.find(caller)]
 
 
 @router.get("/snapshots/{snapshot}")
-async def get_snapshot(core: TheCore, caller: TheCaller, snapshot: str) -> SnapshotView:
-    return SnapshotView.of(await core.snapshots.get(caller, snapshot))
+async def get_snapshot(core: CoreDep, caller: CallerDep, snapshot: str) -> SnapshotView:
+    return SnapshotView.from_record(await core.snapshots.get(caller, snapshot))
 
 
 @router.delete("/snapshots/{snapshot}", status_code=204)
-async def delete_snapshot(core: TheCore, caller: TheCaller, snapshot: str) -> None:
+async def delete_snapshot(core: CoreDep, caller: CallerDep, snapshot: str) -> None:
     await core.snapshots.delete(caller, snapshot)

@@ -7,47 +7,54 @@ from typing import Annotated, Any, Self
 from fastapi import Header, Request, Response
 from pydantic import BaseModel, Field
 
-from sandlot.api.native.wire import SandboxId, TheSandbox, Time, also, render, routes
-from sandlot.api.web.callers import TheCaller, TheCore, identify
-from sandlot.api.web.shapes import Number, Shape, Whole
-from sandlot.api.web.streams import COMMENT, EventStream, sse, while_connected
-from sandlot.core.agents.providers import PROVIDERS
+from sandlot.api.common.callers import CallerDep, CoreDep, authenticate
+from sandlot.api.common.schemas import Integer, Number, Schema
+from sandlot.api.common.streams import SSE_COMMENT, EventStream, cancel_on_disconnect, sse
+from sandlot.api.native.formats import (
+    SandboxId,
+    SandboxRefDep,
+    Timestamp,
+    extra_responses,
+    make_router,
+    render_error,
+)
+from sandlot.core.coding_agents.providers import PROVIDERS
 from sandlot.model import tasks
 from sandlot.model.tasks import Failure, Permissions, Task, TaskEvent, TaskPhase, TaskState, Verdict
 
-router = routes("tasks")
+router = make_router("tasks")
 
 _TASK = "/sandboxes/{id}/tasks/{task_id}"
 
 
-class McpServerBody(Shape):
+class McpServerBody(Schema):
     command: str
     args: list[str] = []
     env: dict[str, str] = {}
 
 
-class CheckBody(Shape):
+class CheckBody(Schema):
     command: str = Field(description="A shell line.")
     timeout_seconds: Number = 120
 
 
-class PushBody(Shape):
+class PushBody(Schema):
     url: str
     branch: str = "main"
     credential: str = ""
 
 
-class AgentFields(Shape):
+class AgentFields(Schema):
     model: str = ""
     system_prompt: str = ""
     allowed_tools: list[str] | None = Field(None, description="An empty list allows none.")
     denied_tools: list[str] = []
     mcp_servers: dict[str, McpServerBody] = {}
-    max_tokens: Whole | None = None
+    max_tokens: Integer | None = None
 
-    def options(self, permissions: Permissions = "auto") -> tasks.Options:
+    def options(self, permissions: Permissions = "auto") -> tasks.AgentOptions:
         servers = self.mcp_servers.items()
-        return tasks.Options(
+        return tasks.AgentOptions(
             model=self.model,
             system_prompt=self.system_prompt,
             allowed_tools=None if self.allowed_tools is None else tuple(self.allowed_tools),
@@ -89,11 +96,11 @@ class TaskBody(AgentFields):
         )
 
 
-class DenyBody(Shape):
+class DenyBody(Schema):
     message: str = Field("", description="Why it is denied, for the agent to read.")
 
 
-class AllowBody(Shape):
+class AllowBody(Schema):
     input: dict[str, Any] | None = Field(None, description="What the tool is allowed, in place of its own.")
 
 
@@ -126,27 +133,27 @@ class TaskView(BaseModel, from_attributes=True):
     checkpoint: str | None
     check: Verdict | None
     push: Verdict | None
-    waiting: dict[str, Time] = Field(description="Open permission requests by id, and when each came.")
+    waiting: dict[str, Timestamp] = Field(description="Open permission requests by id, and when each came.")
     events: int
     truncated: bool = Field(description="Some of the agent's output became no event.")
-    created_at: Time
-    started_at: Time | None
-    ended_at: Time | None
+    created_at: Timestamp
+    started_at: Timestamp | None
+    ended_at: Timestamp | None
 
     @classmethod
-    def of(cls, task: Task) -> Self:
+    def from_record(cls, task: Task) -> Self:
         return cls.model_validate(task)
 
 
 class TaskEventView(BaseModel):
     number: int
     type: str
-    at: Time
+    at: Timestamp
     data: dict[str, Any]
 
     @classmethod
-    def of(cls, task: Task, event: TaskEvent) -> Self:
-        data = TaskView.of(task).model_dump(mode="json") if event.type == "done" else event.data
+    def from_record(cls, task: Task, event: TaskEvent) -> Self:
+        data = TaskView.from_record(task).model_dump(mode="json") if event.type == "done" else event.data
         return cls(number=event.number, type=event.type, at=event.at, data=data)
 
 
@@ -174,11 +181,11 @@ async def list_agents() -> list[AgentView]:
     ]
 
 
-@router.post("/sandboxes/{id}/tasks", status_code=202, responses=also(TaskView, 200))
+@router.post("/sandboxes/{id}/tasks", status_code=202, responses=extra_responses(TaskView, 200))
 async def start_task(
-    core: TheCore,
-    caller: TheCaller,
-    ref: TheSandbox,
+    core: CoreDep,
+    caller: CallerDep,
+    ref: SandboxRefDep,
     body: TaskBody,
     request: Request,
     response: Response,
@@ -187,33 +194,33 @@ async def start_task(
     """With `wait`, 200 when it has ended. The task goes on if the client hangs up."""
     task = await core.agent_tasks.start(caller, ref, body.request())
     if not wait:
-        return TaskView.of(task)
+        return TaskView.from_record(task)
     response.status_code = 200
     return await get_task(core, caller, task.sandbox_id, task.id, request, wait)
 
 
 @router.get("/sandboxes/{id}/tasks")
 async def list_tasks(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, conversation: str = ""
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, conversation: str = ""
 ) -> list[TaskView]:
-    return [TaskView.of(task) for task in await core.agent_tasks.all(caller, ref, conversation)]
+    return [TaskView.from_record(task) for task in await core.agent_tasks.all(caller, ref, conversation)]
 
 
 @router.get(_TASK)
 async def get_task(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, task_id: str, request: Request, wait: bool = False
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, task_id: str, request: Request, wait: bool = False
 ) -> TaskView:
     if not wait:
-        return TaskView.of(await core.agent_tasks.get(caller, ref, task_id))
-    async with while_connected(request.receive):
-        return TaskView.of(await core.agent_tasks.wait(caller, ref, task_id))
+        return TaskView.from_record(await core.agent_tasks.get(caller, ref, task_id))
+    async with cancel_on_disconnect(request.receive):
+        return TaskView.from_record(await core.agent_tasks.wait(caller, ref, task_id))
 
 
 @router.get(f"{_TASK}/events", response_model=list[TaskEventView])
 async def list_task_events(
-    core: TheCore,
-    caller: TheCaller,
-    ref: TheSandbox,
+    core: CoreDep,
+    caller: CallerDep,
+    ref: SandboxRefDep,
     task_id: str,
     request: Request,
     since: int = 0,
@@ -226,34 +233,39 @@ async def list_task_events(
         since = last_event_id + 1
     batches = core.agent_tasks.events(caller, ref, task_id, since, follow)
 
-    async def followed() -> AsyncGenerator[bytes]:
+    async def follow_events() -> AsyncGenerator[bytes]:
         async with aclosing(batches):
             async for task, batch in batches:
-                await identify(core, request)  # a stream must not outlast its key
-                yield b"".join(sse(it.type, TaskEventView.of(task, it), it.number) for it in batch) or COMMENT
+                await authenticate(core, request)  # a stream must not outlast its key
+                yield (
+                    b"".join(sse(it.type, TaskEventView.from_record(task, it), it.number) for it in batch)
+                    or SSE_COMMENT
+                )
 
     if follow:
-        return EventStream(followed(), render)
-    return [TaskEventView.of(task, event) async for task, batch in batches for event in batch]
+        return EventStream(follow_events(), render_error)
+    return [TaskEventView.from_record(task, event) async for task, batch in batches for event in batch]
 
 
 @router.post(f"{_TASK}/cancel")
-async def cancel_task(core: TheCore, caller: TheCaller, ref: TheSandbox, task_id: str) -> TaskView:
+async def cancel_task(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, task_id: str) -> TaskView:
     """SIGTERM, and SIGKILL if that is not enough. Answers at once, and may be repeated."""
-    return TaskView.of(await core.agent_tasks.cancel(caller, ref, task_id))
+    return TaskView.from_record(await core.agent_tasks.cancel(caller, ref, task_id))
 
 
 @router.post(f"{_TASK}/permissions/{{request_id}}/allow")
 async def allow_tool(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, task_id: str, request_id: str, body: AllowBody
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, task_id: str, request_id: str, body: AllowBody
 ) -> TaskView:
-    return TaskView.of(
-        await core.agent_tasks.answer(caller, ref, task_id, request_id, True, input=body.input)
+    return TaskView.from_record(
+        await core.agent_tasks.answer_permission(caller, ref, task_id, request_id, True, input=body.input)
     )
 
 
 @router.post(f"{_TASK}/permissions/{{request_id}}/deny")
 async def deny_tool(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, task_id: str, request_id: str, body: DenyBody
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, task_id: str, request_id: str, body: DenyBody
 ) -> TaskView:
-    return TaskView.of(await core.agent_tasks.answer(caller, ref, task_id, request_id, False, body.message))
+    return TaskView.from_record(
+        await core.agent_tasks.answer_permission(caller, ref, task_id, request_id, False, body.message)
+    )

@@ -8,24 +8,24 @@ from typing import Annotated
 
 from fastapi import Query, WebSocket, WebSocketDisconnect
 
-from sandlot.api.native.wire import TheSandbox, routes
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.core.inside.commands import Terminal
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.native.formats import SandboxRefDep, make_router
+from sandlot.core.exec.commands import Terminal
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandlotError
 from sandlot.model.guest import CommandRequest
 
-router = routes("terminals", "/v1/sandboxes/{id}")
+router = make_router("terminals", "/v1/sandboxes/{id}")
 
 _INPUT, _OUTPUT, _RESIZE, _EXIT, _PING = (bytes([kind]) for kind in range(1, 6))
 _SIZE = struct.Struct("!HH")
-_CODE = struct.Struct("!i")
+_EXIT_CODE = struct.Struct("!i")
 
 
 @router.websocket("/sessions/{sid}")
 async def attach(
-    core: TheCore,
-    caller: TheCaller,
-    ref: TheSandbox,
+    core: CoreDep,
+    caller: CallerDep,
+    ref: SandboxRefDep,
     sid: str,
     socket: WebSocket,
     cols: int = 80,
@@ -38,7 +38,10 @@ async def attach(
     request = CommandRequest(argv, user=user or None, cwd=cwd or None, terminal=(cols, rows))
     async with core.commands.terminal(caller, ref, sid, request) as terminal:
         await socket.accept()
-        jobs = [asyncio.create_task(_show(terminal, socket)), asyncio.create_task(_listen(terminal, socket))]
+        jobs = [
+            asyncio.create_task(_send_output(terminal, socket)),
+            asyncio.create_task(_receive_input(terminal, socket)),
+        ]
         try:
             done, _ = await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)
         finally:
@@ -54,15 +57,15 @@ async def attach(
         await socket.close()
 
 
-async def _show(terminal: Terminal, socket: WebSocket) -> None:
+async def _send_output(terminal: Terminal, socket: WebSocket) -> None:
     async for chunk in terminal.output:
         await socket.send_bytes(_OUTPUT + chunk.data)
     if terminal.output.status.exit_code is None:
         raise NotRunning("the sandbox stopped.")
-    await socket.send_bytes(_EXIT + _CODE.pack(terminal.output.status.exit_code))
+    await socket.send_bytes(_EXIT + _EXIT_CODE.pack(terminal.output.status.exit_code))
 
 
-async def _listen(terminal: Terminal, socket: WebSocket) -> None:
+async def _receive_input(terminal: Terminal, socket: WebSocket) -> None:
     async def keys() -> AsyncIterator[bytes]:
         while (message := await socket.receive())["type"] == "websocket.receive":
             data = message.get("bytes") or b""
@@ -78,5 +81,5 @@ async def _listen(terminal: Terminal, socket: WebSocket) -> None:
         raise WebSocketDisconnect
 
     with suppress(Conflict, NotFound):
-        await terminal.type(keys())
+        await terminal.send_input(keys())
     await asyncio.Event().wait()  # the terminal has ended, and its output will say how

@@ -4,12 +4,12 @@ from typing import Self
 
 from pydantic import BaseModel, Field
 
-from sandlot.api.native.amounts import Amount
+from sandlot.api.native.formats import SandboxId, Timestamp
+from sandlot.api.native.fractional_numbers import Amount
 from sandlot.api.native.network import NetworkView
 from sandlot.api.native.ports import ExposureView
 from sandlot.api.native.provisioning import ProvisioningView
 from sandlot.api.native.volumes import MountView
-from sandlot.api.native.wire import SandboxId, Time
 from sandlot.core.service import Core
 from sandlot.model.identity import Owner
 from sandlot.model.sandbox import Diagnostic, External, Sandbox, State, Tier
@@ -56,17 +56,17 @@ class SandboxView(BaseModel):
     auto_stop_minutes: Amount
     ttl_seconds: Amount
     hard_ttl_seconds: Amount
-    soft_deadline: Time | None = Field(description="When it is paused.")
-    deadline: Time | None = Field(description="When it is deleted.")
-    keepalive_until: Time | None
+    soft_deadline: Timestamp | None = Field(description="When it is paused.")
+    deadline: Timestamp | None = Field(description="When it is deleted.")
+    keepalive_until: Timestamp | None
 
-    created_at: Time
-    started_at: Time | None
-    stopped_at: Time | None
-    last_activity_at: Time
+    created_at: Timestamp
+    started_at: Timestamp | None
+    stopped_at: Timestamp | None
+    last_activity_at: Timestamp
 
     @classmethod
-    def of(cls, core: Core, sandbox: Sandbox, **more: object) -> Self:
+    def from_record(cls, core: Core, sandbox: Sandbox, **more: object) -> Self:
         spec, limits, clocks = sandbox.spec, sandbox.spec.limits, sandbox.clocks
         return cls(
             id=sandbox.id,
@@ -82,9 +82,9 @@ class SandboxView(BaseModel):
             image=spec.image_reference,
             image_digest=spec.image.digest,
             snapshot=spec.snapshot,
-            isolation=core.context.backend.isolation_of(sandbox.machine, spec.image),
+            isolation=core.context.backend.get_isolation(sandbox.machine, spec.image),
             hibernated=sandbox.hibernated,
-            watched_limits=list(core.context.backend.watched),
+            watched_limits=list(core.context.backend.watched_limits),
             user=spec.user,
             workdir=spec.workdir,
             tier=spec.tier,
@@ -95,10 +95,10 @@ class SandboxView(BaseModel):
             memory_high_mb=limits.memory_high_mb,
             shm_mb=limits.shm_size_mb,
             max_processes=limits.max_processes,
-            network=NetworkView.of(spec.network),
-            previews=ExposureView.of(spec.exposure),
-            mounts=[MountView.of(mount) for mount in spec.mounts],
-            provisioning=ProvisioningView.of(spec.provisioning),
+            network=NetworkView.from_record(spec.network),
+            previews=ExposureView.from_record(spec.exposure),
+            mounts=[MountView.from_record(mount) for mount in spec.mounts],
+            provisioning=ProvisioningView.from_record(spec.provisioning),
             main=list(spec.startup.main),
             main_options=spec.startup.main_options,
             exit_code=sandbox.exit_code,
@@ -118,7 +118,7 @@ class SandboxView(BaseModel):
 
 
 class Step(BaseModel):
-    at: Time
+    at: Timestamp
     state: State
     event: str
     reason: str

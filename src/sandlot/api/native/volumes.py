@@ -7,20 +7,20 @@ from typing import Self
 from fastapi import Request
 from pydantic import BaseModel, Field
 
-from sandlot.api.native.amounts import Amount
+from sandlot.api.common.bodies import raw_body
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.common.schemas import Number, Schema
+from sandlot.api.common.streams import StreamedResponse, attachment_header
 from sandlot.api.native.files import FileView
-from sandlot.api.native.stored import NamingBody, StoredView, common, naming
-from sandlot.api.native.wire import TheSandbox, routes
-from sandlot.api.web.bodies import raw
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.api.web.shapes import Number, Shape
-from sandlot.api.web.streams import Streamed, attachment
+from sandlot.api.native.formats import SandboxRefDep, make_router
+from sandlot.api.native.fractional_numbers import Amount
+from sandlot.api.native.storage_schemas import NamingBody, StoredView, common_fields, to_naming
 from sandlot.model.volumes import Mount, Volume, VolumeSnapshot
 
-router = routes("volumes")
+router = make_router("volumes")
 
 
-class MountBody(Shape):
+class MountBody(Schema):
     path: str = Field("", description="Where the sandbox has it. Required.")
     volume: str = Field("", description="Its id or name.")
     host_path: str = Field("", description="In place of `volume`: a directory that the operator allows.")
@@ -30,7 +30,7 @@ class MountBody(Shape):
         return Mount(self.path, self.volume, self.host_path, self.read_only)
 
 
-class MountFields(Shape):
+class MountFields(Schema):
     """The fields of a create that concern volumes."""
 
     mounts: list[MountBody] = []
@@ -46,7 +46,7 @@ class MountView(BaseModel):
     read_only: bool
 
     @classmethod
-    def of(cls, mount: Mount) -> Self:
+    def from_record(cls, mount: Mount) -> Self:
         source = {"volume": mount.volume or None, "host_path": mount.host_path or None}
         return cls(path=mount.path, read_only=mount.read_only, **source)
 
@@ -60,8 +60,8 @@ class VolumeView(StoredView):
     source: str | None = Field(description="The volume that it is a fork of.")
 
     @classmethod
-    def of(cls, volume: Volume) -> Self:
-        return cls(**common(volume), size_gb=volume.size_bytes / 2**30, source=volume.source or None)
+    def from_record(cls, volume: Volume) -> Self:
+        return cls(**common_fields(volume), size_gb=volume.size_bytes / 2**30, source=volume.source or None)
 
 
 class VolumeSnapshotView(StoredView):
@@ -69,104 +69,108 @@ class VolumeSnapshotView(StoredView):
     size_bytes: int
 
     @classmethod
-    def of(cls, snapshot: VolumeSnapshot) -> Self:
-        return cls(**common(snapshot), volume=snapshot.volume, size_bytes=snapshot.size_bytes)
+    def from_record(cls, snapshot: VolumeSnapshot) -> Self:
+        return cls(**common_fields(snapshot), volume=snapshot.volume, size_bytes=snapshot.size_bytes)
 
 
 @router.post("/sandboxes/{id}/mounts", status_code=201)
 async def mount(
-    core: TheCore, caller: TheCaller, ref: TheSandbox, body: MountBody | None = None
+    core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: MountBody | None = None
 ) -> MountView:
     """At once if the sandbox runs, and at every start."""
-    return MountView.of(await core.volumes.mount(caller, ref, (body or MountBody()).request()))
+    return MountView.from_record(await core.volumes.mount(caller, ref, (body or MountBody()).request()))
 
 
 @router.delete("/sandboxes/{id}/mounts", status_code=204)
-async def unmount(core: TheCore, caller: TheCaller, ref: TheSandbox, path: str = "") -> None:
+async def unmount(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, path: str = "") -> None:
     await core.volumes.unmount(caller, ref, path)
 
 
 @router.post("/volumes", status_code=201)
-async def create_volume(core: TheCore, caller: TheCaller, body: VolumeBody | None = None) -> VolumeView:
+async def create_volume(core: CoreDep, caller: CallerDep, body: VolumeBody | None = None) -> VolumeView:
     size_mb = math.ceil(body.size_gb * 1024) if body and body.size_gb is not None else None
-    return VolumeView.of(await core.volumes.create(caller, naming(body), size_mb))
+    return VolumeView.from_record(await core.volumes.create(caller, to_naming(body), size_mb))
 
 
 @router.get("/volumes")
-async def list_volumes(core: TheCore, caller: TheCaller) -> list[VolumeView]:
+async def list_volumes(core: CoreDep, caller: CallerDep) -> list[VolumeView]:
     """Newest first."""
-    return [VolumeView.of(each) for each in await core.volumes.find(caller)]
+    return [VolumeView.from_record(each) for each in await core.volumes.find(caller)]
 
 
 @router.get("/volumes/{volume}")
-async def get_volume(core: TheCore, caller: TheCaller, volume: str) -> VolumeView:
-    return VolumeView.of(await core.volumes.get(caller, volume))
+async def get_volume(core: CoreDep, caller: CallerDep, volume: str) -> VolumeView:
+    return VolumeView.from_record(await core.volumes.get(caller, volume))
 
 
 @router.delete("/volumes/{volume}", status_code=204)
-async def delete_volume(core: TheCore, caller: TheCaller, volume: str) -> None:
+async def delete_volume(core: CoreDep, caller: CallerDep, volume: str) -> None:
     """With its snapshots. Refused while a sandbox names it."""
     await core.volumes.delete(caller, volume)
 
 
 @router.post("/volumes/{volume}/fork", status_code=201)
 async def fork_volume(
-    core: TheCore, caller: TheCaller, volume: str, body: NamingBody | None = None
+    core: CoreDep, caller: CallerDep, volume: str, body: NamingBody | None = None
 ) -> VolumeView:
-    return VolumeView.of(await core.volumes.fork(caller, volume, naming(body)))
+    return VolumeView.from_record(await core.volumes.fork(caller, volume, to_naming(body)))
 
 
 @router.post("/volumes/{volume}/snapshots", status_code=201)
 async def take_volume_snapshot(
-    core: TheCore, caller: TheCaller, volume: str, body: NamingBody | None = None
+    core: CoreDep, caller: CallerDep, volume: str, body: NamingBody | None = None
 ) -> VolumeSnapshotView:
-    return VolumeSnapshotView.of(await core.volumes.take_snapshot(caller, volume, naming(body)))
+    return VolumeSnapshotView.from_record(await core.volumes.take_snapshot(caller, volume, to_naming(body)))
 
 
 @router.get("/volumes/{volume}/snapshots")
-async def list_volume_snapshots(core: TheCore, caller: TheCaller, volume: str) -> list[VolumeSnapshotView]:
-    return [VolumeSnapshotView.of(each) for each in await core.volumes.snapshots(caller, volume)]
+async def list_volume_snapshots(core: CoreDep, caller: CallerDep, volume: str) -> list[VolumeSnapshotView]:
+    return [
+        VolumeSnapshotView.from_record(each) for each in await core.volumes.list_snapshots(caller, volume)
+    ]
 
 
 @router.get("/volumes/{volume}/snapshots/{snapshot}")
 async def get_volume_snapshot(
-    core: TheCore, caller: TheCaller, volume: str, snapshot: str
+    core: CoreDep, caller: CallerDep, volume: str, snapshot: str
 ) -> VolumeSnapshotView:
-    return VolumeSnapshotView.of(await core.volumes.get_snapshot(caller, volume, snapshot))
+    return VolumeSnapshotView.from_record(await core.volumes.get_snapshot(caller, volume, snapshot))
 
 
 @router.delete("/volumes/{volume}/snapshots/{snapshot}", status_code=204)
-async def delete_volume_snapshot(core: TheCore, caller: TheCaller, volume: str, snapshot: str) -> None:
+async def delete_volume_snapshot(core: CoreDep, caller: CallerDep, volume: str, snapshot: str) -> None:
     await core.volumes.delete_snapshot(caller, volume, snapshot)
 
 
 @router.post("/volumes/{volume}/snapshots/{snapshot}/restore")
-async def restore_volume(core: TheCore, caller: TheCaller, volume: str, snapshot: str) -> VolumeView:
+async def restore_volume(core: CoreDep, caller: CallerDep, volume: str, snapshot: str) -> VolumeView:
     """Refused while a running or paused sandbox has it mounted."""
-    return VolumeView.of(await core.volumes.restore(caller, volume, snapshot))
+    return VolumeView.from_record(await core.volumes.restore(caller, volume, snapshot))
 
 
-@router.get("/volumes/{volume}/files/content", response_class=Streamed, status_code=200)
-async def read_volume_file(core: TheCore, caller: TheCaller, volume: str, path: str) -> Streamed:
+@router.get("/volumes/{volume}/files/content", response_class=StreamedResponse, status_code=200)
+async def read_volume_file(core: CoreDep, caller: CallerDep, volume: str, path: str) -> StreamedResponse:
     content = core.volumes.files.read(caller, volume, path)
-    return Streamed(content, "application/octet-stream", attachment(posixpath.basename(path)))
+    return StreamedResponse(content, "application/octet-stream", attachment_header(posixpath.basename(path)))
 
 
-@router.put("/volumes/{volume}/files/content", openapi_extra=raw())
+@router.put("/volumes/{volume}/files/content", openapi_extra=raw_body())
 async def write_volume_file(
-    core: TheCore, caller: TheCaller, request: Request, volume: str, path: str, user: str = ""
+    core: CoreDep, caller: CallerDep, request: Request, volume: str, path: str, user: str = ""
 ) -> FileView:
     """Makes the parent directories. A write that fails leaves the old file as it was."""
-    return FileView.of(await core.volumes.files.write(caller, volume, path, request.stream(), user))
+    return FileView.from_record(await core.volumes.files.write(caller, volume, path, request.stream(), user))
 
 
 @router.get("/volumes/{volume}/files")
-async def list_volume_files(core: TheCore, caller: TheCaller, volume: str, path: str = "/") -> list[FileView]:
-    return [FileView.of(entry) for entry in await core.volumes.files.entries(caller, volume, path)]
+async def list_volume_files(core: CoreDep, caller: CallerDep, volume: str, path: str = "/") -> list[FileView]:
+    return [
+        FileView.from_record(entry) for entry in await core.volumes.files.list_entries(caller, volume, path)
+    ]
 
 
 @router.delete("/volumes/{volume}/files", status_code=204)
 async def remove_volume_file(
-    core: TheCore, caller: TheCaller, volume: str, path: str, recursive: bool = False
+    core: CoreDep, caller: CallerDep, volume: str, path: str, recursive: bool = False
 ) -> None:
     await core.volumes.files.remove(caller, volume, path, recursive)

@@ -7,20 +7,20 @@ from typing import Annotated, Self
 from fastapi import Query
 from pydantic import BaseModel, Field
 
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.common.schemas import Integer, Schema
 from sandlot.api.native.events import EventView
-from sandlot.api.native.wire import SandboxId, Time, read_ref, routes
-from sandlot.api.web.callers import TheCaller, TheCore
-from sandlot.api.web.shapes import Shape, Whole
-from sandlot.core.hooks.courier import FORMATS
-from sandlot.core.hooks.webhooks import SECRET_PREFIX, Wishes, new_secret
+from sandlot.api.native.formats import SandboxId, Timestamp, make_router, parse_ref
+from sandlot.core.webhooks.delivery import FORMATTERS
+from sandlot.core.webhooks.webhooks import SECRET_PREFIX, WebhookUpdate, new_secret
 from sandlot.model.events import Event
 from sandlot.model.identity import Owner
-from sandlot.model.webhooks import Outcome, Progress, Webhook
+from sandlot.model.webhooks import DeliveryProgress, Outcome, Webhook
 from sandlot.outbound.http import Message
 
 FORMAT = "native"
 
-router = routes("webhooks", "/v1/webhooks")
+router = make_router("webhooks", "/v1/webhooks")
 
 
 def sign(secret: str, id: str, timestamp: int, body: bytes) -> str:
@@ -29,8 +29,8 @@ def sign(secret: str, id: str, timestamp: int, body: bytes) -> str:
     return f"v1,{base64.b64encode(digest).decode()}"
 
 
-def message(hook: Webhook, event: Event, secret: str, now: float) -> Message:
-    id, body = f"{hook.id}-{event.id}", EventView.of(event).model_dump_json().encode()
+def build_message(hook: Webhook, event: Event, secret: str, now: float) -> Message:
+    id, body = f"{hook.id}-{event.id}", EventView.from_record(event).model_dump_json().encode()
     headers = {
         "content-type": "application/json",
         "webhook-id": id,
@@ -40,20 +40,20 @@ def message(hook: Webhook, event: Event, secret: str, now: float) -> Message:
     return Message(headers, body)
 
 
-FORMATS[FORMAT] = message
+FORMATTERS[FORMAT] = build_message
 
 
-class WebhookChanges(Shape):
+class WebhookChanges(Schema):
     url: str | None = None
     name: str | None = None
     types: list[str] | None = Field(None, description="One that ends in * is a prefix. None means all.")
     enabled: bool | None = None
-    max_attempts: Whole | None = None
-    after: Whole | None = Field(None, description="Go on from this event's id, to replay or to skip.")
+    max_attempts: Integer | None = None
+    after: Integer | None = Field(None, description="Go on from this event's id, to replay or to skip.")
 
-    def wishes(self, secret: str | None = None) -> Wishes:
+    def to_update(self, secret: str | None = None) -> WebhookUpdate:
         types = None if self.types is None else tuple(self.types)
-        return Wishes(self.url, secret, self.name, types, self.enabled, self.max_attempts, self.after)
+        return WebhookUpdate(self.url, secret, self.name, types, self.enabled, self.max_attempts, self.after)
 
 
 class WebhookBody(WebhookChanges):
@@ -66,10 +66,10 @@ class DeliveryView(BaseModel, from_attributes=True):
     event_type: str
     status: Outcome
     attempts: int
-    attempted_at: Time
+    attempted_at: Timestamp
     http_status: int | None
     error: str | None
-    next_attempt_at: Time | None
+    next_attempt_at: Timestamp | None
 
 
 class WebhookView(BaseModel):
@@ -81,14 +81,14 @@ class WebhookView(BaseModel):
     sandbox_id: SandboxId | None
     enabled: bool
     max_attempts: int
-    created_at: Time
+    created_at: Timestamp
     cursor: int = Field(description="Every event up to this id has been dealt with.")
     delivered: int
     failed: int = Field(description="Events that were given up on.")
     last_delivery: DeliveryView | None
 
     @classmethod
-    def of(cls, hook: Webhook, progress: Progress, **more: str) -> Self:
+    def from_record(cls, hook: Webhook, progress: DeliveryProgress, **more: str) -> Self:
         return cls(
             **{name: getattr(hook, name) for name in cls.model_fields if hasattr(hook, name)},
             cursor=progress.cursor,
@@ -103,53 +103,55 @@ class WebhookWithSecret(WebhookView):
     secret: str = Field(description="Shown this once.")
 
 
-def _deliveries(progress: Progress) -> list[DeliveryView]:
+def _deliveries(progress: DeliveryProgress) -> list[DeliveryView]:
     return [DeliveryView.model_validate(each) for each in (progress.retrying, *progress.recent) if each]
 
 
 @router.post("", status_code=201)
-async def create_webhook(core: TheCore, caller: TheCaller, body: WebhookBody) -> WebhookWithSecret:
-    secret, sandbox = new_secret(), read_ref(body.sandbox) if body.sandbox else None
-    standing = await core.webhooks.create(caller, FORMAT, body.wishes(secret), sandbox)
-    return WebhookWithSecret.of(*standing, secret=secret)
+async def create_webhook(core: CoreDep, caller: CallerDep, body: WebhookBody) -> WebhookWithSecret:
+    secret, sandbox = new_secret(), parse_ref(body.sandbox) if body.sandbox else None
+    hook_status = await core.webhooks.create(caller, FORMAT, body.to_update(secret), sandbox)
+    return WebhookWithSecret.from_record(*hook_status, secret=secret)
 
 
 @router.get("")
 async def list_webhooks(
-    core: TheCore,
-    caller: TheCaller,
+    core: CoreDep,
+    caller: CallerDep,
     everyone: Annotated[bool, Query(alias="all", description="Every tenant's. For the operator.")] = False,
 ) -> list[WebhookView]:
-    return [WebhookView.of(*standing) for standing in core.webhooks.all(caller, everyone=everyone)]
+    return [
+        WebhookView.from_record(*hook_status) for hook_status in core.webhooks.all(caller, everyone=everyone)
+    ]
 
 
 @router.get("/{webhook_id}")
-async def get_webhook(core: TheCore, caller: TheCaller, webhook_id: str) -> WebhookView:
-    return WebhookView.of(*core.webhooks.get(caller, webhook_id))
+async def get_webhook(core: CoreDep, caller: CallerDep, webhook_id: str) -> WebhookView:
+    return WebhookView.from_record(*core.webhooks.get(caller, webhook_id))
 
 
 @router.patch("/{webhook_id}")
 async def update_webhook(
-    core: TheCore, caller: TheCaller, webhook_id: str, body: WebhookChanges
+    core: CoreDep, caller: CallerDep, webhook_id: str, body: WebhookChanges
 ) -> WebhookView:
     """An event that waits for its next attempt gets it at once."""
-    return WebhookView.of(*await core.webhooks.update(caller, webhook_id, body.wishes()))
+    return WebhookView.from_record(*await core.webhooks.update(caller, webhook_id, body.to_update()))
 
 
 @router.delete("/{webhook_id}", status_code=204)
-async def delete_webhook(core: TheCore, caller: TheCaller, webhook_id: str) -> None:
+async def delete_webhook(core: CoreDep, caller: CallerDep, webhook_id: str) -> None:
     await core.webhooks.delete(caller, webhook_id)
 
 
 @router.post("/{webhook_id}/rotate-secret")
-async def rotate_webhook_secret(core: TheCore, caller: TheCaller, webhook_id: str) -> WebhookWithSecret:
+async def rotate_webhook_secret(core: CoreDep, caller: CallerDep, webhook_id: str) -> WebhookWithSecret:
     """The old secret signs nothing more."""
     secret = new_secret()
-    standing = await core.webhooks.update(caller, webhook_id, Wishes(secret=secret))
-    return WebhookWithSecret.of(*standing, secret=secret)
+    hook_status = await core.webhooks.update(caller, webhook_id, WebhookUpdate(secret=secret))
+    return WebhookWithSecret.from_record(*hook_status, secret=secret)
 
 
 @router.get("/{webhook_id}/deliveries")
-async def list_deliveries(core: TheCore, caller: TheCaller, webhook_id: str) -> list[DeliveryView]:
+async def list_deliveries(core: CoreDep, caller: CallerDep, webhook_id: str) -> list[DeliveryView]:
     """The latest, newest first."""
     return _deliveries(core.webhooks.get(caller, webhook_id)[1])

@@ -2,27 +2,27 @@
 
 import re
 
-from sandlot.api.web.gate import status_of
+from sandlot.api.common.middleware import http_status_for
 from sandlot.model.errors import NotFound, NotRunning, SandlotError, Unauthorized
 
 TOKEN_HEADER = "e2b-traffic-access-token"
 
-_ANSWERED_BY_THE_API = ("49983", "49999")
+_RUNTIME_PORTS = ("49983", "49999")
 _HOST = re.compile(r"([0-9]{1,5})-(i[0-9a-f]{32})\.")
 
 
 def is_runtime_host(host: str) -> bool:
     """Whether it names a port that E2B keeps for its runtime or its code interpreter."""
     match = _HOST.match(host.lower())
-    return match is not None and match[1] in _ANSWERED_BY_THE_API
+    return match is not None and match[1] in _RUNTIME_PORTS
 
 
-def refusal(host: str, error: SandlotError) -> tuple[int, dict[str, object]] | None:
+def render_error(host: str, error: SandlotError) -> tuple[int, dict[str, object]] | None:
     """The status and the body. E2B's clients tell the two kinds of 502 apart by their wording."""
     match = _HOST.match(host.lower())
     if not match:
         return None
-    status, message = status_of(error), error.message
+    status, message = http_status_for(error), error.message
     if isinstance(error, NotRunning | NotFound) or error.details.get("exists") is False:
         status, message = 502, "The sandbox was not found, or is paused."
     elif error.code == "port_closed":

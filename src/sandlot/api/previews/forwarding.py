@@ -5,14 +5,16 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from sandlot.api.previews import messages
-from sandlot.api.previews.messages import CHUNKED, LAST_CHUNK, Head, Reader
-from sandlot.api.previews.peer import Peer
+from sandlot.api.previews.client_connection import ClientConnection
+from sandlot.api.previews.messages import CHUNKED, LAST_CHUNK, HttpHead, HttpReader
 from sandlot.model.errors import SandlotError
 
 Connect = Callable[[], Awaitable[tuple[asyncio.StreamReader, asyncio.StreamWriter]]]
 
 
-async def forward(request: Head, requests: Reader, peer: Peer, connect: Connect) -> None:
+async def forward(
+    request: HttpHead, requests: HttpReader, client: ClientConnection, connect: Connect
+) -> None:
     """Pass on one request and its answer. The answer tells the visitor that the connection ends with it."""
     headers = [(name, value) for _, name, value in request.end_to_end()] + [("Connection", "close")]
     chunked = request.length == CHUNKED
@@ -22,7 +24,7 @@ async def forward(request: Head, requests: Reader, peer: Peer, connect: Connect)
     async def send_body() -> None:
         try:
             async for data in requests.body(request.length):
-                writer.write(messages.chunk(data) if chunked else data)
+                writer.write(messages.encode_chunk(data) if chunked else data)
                 await writer.drain()
             writer.write(LAST_CHUNK * chunked)
         except SandlotError:
@@ -30,12 +32,12 @@ async def forward(request: Head, requests: Reader, peer: Peer, connect: Connect)
         except ConnectionError:  # the API has answered without reading all of it
             pass
 
-    writer.write(messages.request_head(request.method, request.target, headers))
+    writer.write(messages.encode_request_head(request.method, request.target, headers))
     upload = asyncio.create_task(send_body())
     try:
         with suppress(ConnectionResetError):
             while data := await reader.read(1 << 16):
-                await peer.write(data)
+                await client.write(data)
     finally:
         upload.cancel()
         writer.transport.abort()

@@ -3,19 +3,19 @@
 import re
 from contextlib import suppress
 
-from sandlot.api.previews import browsers, port_cookies, urls
-from sandlot.api.previews.messages import Head, Headers
-from sandlot.api.previews.urls import Address
+from sandlot.api.previews import browser_isolation, port_cookies, urls
+from sandlot.api.previews.messages import Headers, HttpHead
+from sandlot.api.previews.urls import PreviewAddress
+from sandlot.core.network.preview_tokens import PATTERN
+from sandlot.core.network.previews import PreviewGrant
 from sandlot.core.service import Core
-from sandlot.core.traffic.preview_tokens import PATTERN
-from sandlot.core.traffic.previews import Ticket
 from sandlot.model.errors import NotFound, Unauthorized
 
 _TOKEN = re.compile(rf"{PATTERN}(?![\w-])")
-_REPLACED = {"host", "expect", "cookie", "forwarded", "http2-settings", "proxy-authorization"}
+_REPLACED_REQUEST_HEADERS = {"host", "expect", "cookie", "forwarded", "http2-settings", "proxy-authorization"}
 # Each would act on the other previews, or on the server, too.
-_OVERREACHING = {"clear-site-data", "alt-svc", "strict-transport-security"}
-_OVERREACHING_BY_PATH = _OVERREACHING | {
+_BLOCKED_HEADERS = {"clear-site-data", "alt-svc", "strict-transport-security"}
+_BLOCKED_HEADERS_BY_PATH = _BLOCKED_HEADERS | {
     "access-control-allow-credentials",
     "access-control-allow-origin",
     "nel",
@@ -24,27 +24,33 @@ _OVERREACHING_BY_PATH = _OVERREACHING | {
     "service-worker-allowed",
 }
 # A browser would remember these for the port's next holder.
-_OVERREACHING_BY_PORT = _OVERREACHING | {"cache-control", "expires", "nel", "report-to"}
+_BLOCKED_HEADERS_BY_PORT = _BLOCKED_HEADERS | {"cache-control", "expires", "nel", "report-to"}
 
 
-def _inner_host(address: Address, ticket: Ticket) -> str:
+def _upstream_host(address: PreviewAddress, ticket: PreviewGrant) -> str:
     return ticket.sandbox.spec.exposure.host_header.replace("${PORT}", str(address.port)) or address.host
 
 
-async def inward(request: Head, address: Address, ticket: Ticket, client: str, core: Core) -> Headers:
-    host = _inner_host(address, ticket)
+async def rewrite_request_headers(
+    request: HttpHead, address: PreviewAddress, ticket: PreviewGrant, client: str, core: Core
+) -> Headers:
+    host = _upstream_host(address, ticket)
     # Programs compare Origin with Host, so where the page is their own, the two change together.
     origin = request.get("origin")
     own = origin == "null" and bool(address.token) if address.prefix else origin == address.origin
     translated = own and host != address.host
     headers = [("Host", host)]
     for key, name, value in request.end_to_end():
-        if key in _REPLACED or key == browsers.TOKEN_HEADER or key.startswith("x-forwarded-"):
+        if (
+            key in _REPLACED_REQUEST_HEADERS
+            or key == browser_isolation.TOKEN_HEADER
+            or key.startswith("x-forwarded-")
+        ):
             continue
         if await is_secret(key, value, core):
             continue
         headers.append((name, f"http://{host}" if key == "origin" and translated else value))
-    if cookies := _program_cookies(request, address):
+    if cookies := _upstream_cookies(request, address):
         headers.append(("Cookie", "; ".join(cookies)))
     earlier = request.get("x-forwarded-for")
     headers.append(("X-Forwarded-For", f"{earlier}, {client}" if earlier else client))
@@ -53,12 +59,12 @@ async def inward(request: Head, address: Address, ticket: Ticket, client: str, c
     return headers
 
 
-def _program_cookies(request: Head, address: Address) -> list[str]:
-    sent = browsers.cookies(request)
-    plain = [each for each in sent if each and not browsers.is_ours(each)]
+def _upstream_cookies(request: HttpHead, address: PreviewAddress) -> list[str]:
+    sent = browser_isolation.parse_cookies(request)
+    plain = [each for each in sent if each and not browser_isolation.is_sandlot_cookie(each)]
     if not address.cookie_namespace:
         return plain
-    own = port_cookies.unscoped(address.cookie_namespace, sent)
+    own = port_cookies.strip_namespace(address.cookie_namespace, sent)
     if urls.is_by_path(address.target):  # the browser has added the cookies of the preview with that path
         return own
     names = {each.partition("=")[0] for each in own}  # any preview's script can set a plain cookie
@@ -73,48 +79,54 @@ async def is_secret(key: str, value: str, core: Core) -> bool:
         if key in ("authorization", "x-api-key"):
             return bool(await core.keys.authenticate(value.rpartition(" ")[2]))
         if key == "x-access-token":  # SeaCloud's SDK sends it again after a redirect
-            return bool(await core.sandboxes.tokens.admit(value))
+            return bool(await core.sandboxes.tokens.verify(value))
     return False
 
 
-def outward(response: Head, address: Address, ticket: Ticket) -> Headers:
+def rewrite_response_headers(response: HttpHead, address: PreviewAddress, ticket: PreviewGrant) -> Headers:
     by_port = bool(address.cookie_namespace)
-    dropped = _OVERREACHING_BY_PATH if address.prefix else _OVERREACHING_BY_PORT if by_port else _OVERREACHING
+    dropped = (
+        _BLOCKED_HEADERS_BY_PATH
+        if address.prefix
+        else _BLOCKED_HEADERS_BY_PORT
+        if by_port
+        else _BLOCKED_HEADERS
+    )
     headers = []
     for key, name, value in response.end_to_end():
-        if key in dropped or (key == "set-cookie" and browsers.is_ours(value)):
+        if key in dropped or (key == "set-cookie" and browser_isolation.is_sandlot_cookie(value)):
             continue
         if key == "set-cookie":
-            value = _confined(value, address)
+            value = _scope_cookie(value, address)
         elif key == "location":
-            value = _relocated(value, address, ticket)
+            value = _rewrite_location(value, address, ticket)
         elif key == "referrer-policy" and by_port and value.lower() == "no-referrer":
             value = "same-origin"  # over plain HTTP, nothing else tells the page's own forms from another's
         headers.append((name, value))
     return headers
 
 
-def _confined(cookie: str, address: Address) -> str:
+def _scope_cookie(cookie: str, address: PreviewAddress) -> str:
     """To this one preview."""
     pair, *attributes = cookie.split(";")
     widening = ("domain", "path") if address.prefix else ("domain",)
     kept = [each for each in attributes if each.partition("=")[0].strip().lower() not in widening]
     if address.prefix:
-        kept.insert(0, f" Path=/{urls.label(address.id, address.port)}/")
+        kept.insert(0, f" Path=/{urls.host_label(address.id, address.port)}/")
     if address.cookie_namespace:
-        pair = port_cookies.scoped(address.cookie_namespace, pair)
+        pair = port_cookies.add_namespace(address.cookie_namespace, pair)
     shares_host = address.prefix or address.cookie_namespace
     if shares_host and not any(each.strip().lower() == "httponly" for each in kept):
         kept.append(" HttpOnly")  # or a script on another port could read it
     return ";".join([pair, *kept])
 
 
-def _relocated(url: str, address: Address, ticket: Ticket) -> str:
+def _rewrite_location(url: str, address: PreviewAddress, ticket: PreviewGrant) -> str:
     """A redirect to the program itself, by any of the names that it goes by, stays in the preview."""
     if url.startswith("/") and not url.startswith("//"):
         return address.prefix + url
     local = [f"{name}:{address.port}" for name in ("localhost", "127.0.0.1", "0.0.0.0", "[::1]")]
     match = re.match(r"(?:https?:)?//([^/?#]*)", url)
-    if match and match[1] in (_inner_host(address, ticket), address.host, *local):
+    if match and match[1] in (_upstream_host(address, ticket), address.host, *local):
         return address.origin + address.prefix + url[match.end() :]
     return url

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import httptools
 
-from sandlot.api.previews.tunnel import End
+from sandlot.api.previews.tunnel import ByteStream
 from sandlot.model.errors import Invalid, SandboxFault, SandlotError
 
 MAX_HEAD = 64 << 10
@@ -31,7 +31,7 @@ _HOP_BY_HOP = {"connection", "keep-alive", "proxy-connection", "te", "trailer", 
 _FRAMING = {"content-length", "transfer-encoding"}
 
 
-class Answer(NamedTuple):
+class ProxyResponse(NamedTuple):
     """A response of the proxy's own."""
 
     status: int
@@ -39,7 +39,7 @@ class Answer(NamedTuple):
     body: bytes = b""
 
 
-class Head:
+class HttpHead:
     """Its text is Latin-1, so that any byte passes unchanged."""
 
     method = target = version = ""
@@ -73,133 +73,133 @@ class Head:
         self.complete = True
 
 
-class Reader:
+class HttpReader:
     """Of requests from a visitor, or of answers from a program."""
 
-    def __init__(self, source: End) -> None:
+    def __init__(self, source: ByteStream) -> None:
         self._source = source
-        self._pieces = 0
+        self._read_count = 0
         self.buffer = bytearray()
 
-    async def request(self) -> Head:
-        head, parser = await self._head(httptools.HttpRequestParser)
+    async def request(self) -> HttpHead:
+        head, parser = await self._read_head(httptools.HttpRequestParser)
         head.method = parser.get_method().decode()
-        head.length = self._length(head, 0)
+        head.length = self._body_length(head, 0)
         # The offer of HTTP/2 is declined: its requests would pass unread, with their credentials.
         head.upgrade &= (
             head.method == "GET" and head.get("upgrade").lower() == "websocket" and not head.length
         )
         return head
 
-    async def response(self, method: str) -> Head:
+    async def response(self, method: str) -> HttpHead:
         for _ in range(16):
-            head, parser = await self._head(httptools.HttpResponseParser)
+            head, parser = await self._read_head(httptools.HttpResponseParser)
             head.status = parser.get_status_code()
             if head.status >= 200 or head.status == 101:
                 empty = method == "HEAD" or head.status in (101, 204, 304)
-                head.length = 0 if empty else self._length(head, UNTIL_CLOSE)
+                head.length = 0 if empty else self._body_length(head, UNTIL_CLOSE)
                 return head
-        raise self.fault("is one interim answer after another")
+        raise self.protocol_error("is one interim answer after another")
 
     async def body(self, length: int) -> AsyncIterator[bytes]:
         if length == UNTIL_CLOSE:
-            while data := self.take() or await self._source.read():
+            while data := self.take_buffered() or await self._source.read():
                 yield data
             return
         chunked = length == CHUNKED
-        while left := await self._chunk_size() if chunked else length:
+        while left := await self._read_chunk_size() if chunked else length:
             while left:
-                data = self.take(left) or await self._more()
+                data = self.take_buffered(left) or await self._read_more()
                 if len(data) > left:
                     data, self.buffer = data[:left], bytearray(data[left:])
                 left -= len(data)
                 yield data
             if not chunked:
                 return
-            if await self._until(b"\r\n") != b"\r\n":
-                raise self.fault("has a chunk that is longer than it says")
+            if await self._read_until(b"\r\n") != b"\r\n":
+                raise self.protocol_error("has a chunk that is longer than it says")
         if chunked:
             await self._skip_trailers()
 
-    def take(self, most: int | None = None) -> bytes:
+    def take_buffered(self, most: int | None = None) -> bytes:
         data = bytes(memoryview(self.buffer)[:most])
         del self.buffer[:most]
         return data
 
-    def fault(self, problem: str) -> SandlotError:
+    def protocol_error(self, problem: str) -> SandlotError:
         return Invalid(f"the request {problem}.")
 
-    async def _head(self, kind: type[Any]) -> tuple[Head, Any]:
-        head, data = Head(), await self._until(b"\r\n\r\n")
+    async def _read_head(self, kind: type[Any]) -> tuple[HttpHead, Any]:
+        head, data = HttpHead(), await self._read_until(b"\r\n\r\n")
         if data.count(b"\n") > MAX_HEADERS + 2:
-            raise self.fault(f"has more than {MAX_HEADERS} headers")
+            raise self.protocol_error(f"has more than {MAX_HEADERS} headers")
         parser = kind(head)
         try:
             with suppress(httptools.HttpParserUpgrade):
                 parser.feed_data(data)
         except httptools.HttpParserError:
-            raise self.fault("is not valid HTTP") from None
+            raise self.protocol_error("is not valid HTTP") from None
         head.version, head.upgrade = parser.get_http_version(), parser.should_upgrade()
         if not head.complete or head.version not in ("1.0", "1.1"):
-            raise self.fault("is not HTTP/1.1")
+            raise self.protocol_error("is not HTTP/1.1")
         head.keep_alive = head.version == "1.1" and "close" not in head.get("connection").lower()
         return head, parser
 
-    def _length(self, head: Head, otherwise: int) -> int:
+    def _body_length(self, head: HttpHead, otherwise: int) -> int:
         coding, length = head.get("transfer-encoding"), head.get("content-length")
         if coding and (length or coding.lower() != "chunked"):
-            raise self.fault("has a Transfer-Encoding other than chunked alone")
+            raise self.protocol_error("has a Transfer-Encoding other than chunked alone")
         if length and not (length.isdecimal() and len(length) < 20):
-            raise self.fault("has a Content-Length that is no size")
+            raise self.protocol_error("has a Content-Length that is no size")
         return CHUNKED if coding else int(length) if length else otherwise
 
-    async def _chunk_size(self) -> int:
-        if not (match := _CHUNK_SIZE.fullmatch(await self._until(b"\r\n"))):
-            raise self.fault("has a chunk with no size")
+    async def _read_chunk_size(self) -> int:
+        if not (match := _CHUNK_SIZE.fullmatch(await self._read_until(b"\r\n"))):
+            raise self.protocol_error("has a chunk with no size")
         return int(match[1], 16)
 
     async def _skip_trailers(self) -> None:
         for _ in range(MAX_HEADERS):
-            if await self._until(b"\r\n") == b"\r\n":
+            if await self._read_until(b"\r\n") == b"\r\n":
                 return
-        raise self.fault(f"has more than {MAX_HEADERS} trailers")
+        raise self.protocol_error(f"has more than {MAX_HEADERS} trailers")
 
-    async def _until(self, mark: bytes) -> bytes:
+    async def _read_until(self, mark: bytes) -> bytes:
         # A buffer full of tiny chunks or requests has no other wait in it, and would hold up the server.
-        self._pieces += 1
-        if not self._pieces % 32:
+        self._read_count += 1
+        if not self._read_count % 32:
             await asyncio.sleep(0)
         searched = 0
         while (end := self.buffer.find(mark, searched, MAX_HEAD)) < 0:
             if len(self.buffer) >= MAX_HEAD:
-                raise self.fault(f"has more than {MAX_HEAD >> 10} KiB of headers")
+                raise self.protocol_error(f"has more than {MAX_HEAD >> 10} KiB of headers")
             searched = max(len(self.buffer) - len(mark), 0)
-            self.buffer += await self._more()
-        return self.take(end + len(mark))
+            self.buffer += await self._read_more()
+        return self.take_buffered(end + len(mark))
 
-    async def _more(self) -> bytes:
+    async def _read_more(self) -> bytes:
         if data := await self._source.read():
             return data
-        raise self.fault("ended early")
+        raise self.protocol_error("ended early")
 
 
-class ProgramReader(Reader):
-    def fault(self, problem: str) -> SandlotError:
+class UpstreamReader(HttpReader):
+    def protocol_error(self, problem: str) -> SandlotError:
         message = f"the answer of the program in the sandbox {problem}. A preview needs plain HTTP."
         return SandboxFault(message, code="bad_answer")
 
 
-def request_head(method: str, target: str, headers: Headers) -> bytes:
-    return _encoded(f"{method} {target} HTTP/1.1", headers)
+def encode_request_head(method: str, target: str, headers: Headers) -> bytes:
+    return _encode_head(f"{method} {target} HTTP/1.1", headers)
 
 
-def response_head(status: int, headers: Headers) -> bytes:
-    return _encoded(f"HTTP/1.1 {status} {_REASONS.get(status, '')}", headers)
+def encode_response_head(status: int, headers: Headers) -> bytes:
+    return _encode_head(f"HTTP/1.1 {status} {_REASONS.get(status, '')}", headers)
 
 
-def chunk(data: bytes) -> bytes:
+def encode_chunk(data: bytes) -> bytes:
     return b"%x\r\n%b\r\n" % (len(data), data)
 
 
-def _encoded(first: str, headers: Headers) -> bytes:
+def _encode_head(first: str, headers: Headers) -> bytes:
     return "\r\n".join([first, *[f"{name}: {value}" for name, value in headers], "", ""]).encode("latin-1")

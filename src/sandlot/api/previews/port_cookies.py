@@ -9,8 +9,8 @@ preview's secret key, and is HttpOnly: another preview's script can neither read
 
 import re
 
-from sandlot.api.previews.tunnel import End
-from sandlot.core.sealing import derive_key
+from sandlot.api.previews.tunnel import ByteStream
+from sandlot.core.encryption import derive_key
 from sandlot.settings.schema import Settings
 
 _COOKIE_END = re.compile(rb"[;\r\n]|\Z")
@@ -21,31 +21,31 @@ def prefix(settings: Settings) -> str:
     return f"sandlot_{derive_key(settings, 'preview cookies')[:4].hex()}_"
 
 
-def scoped(namespace: str, set_cookie: str) -> str:
+def add_namespace(namespace: str, set_cookie: str) -> str:
     return f"{namespace}_{set_cookie}"
 
 
-def unscoped(namespace: str, cookies: list[str]) -> list[str]:
+def strip_namespace(namespace: str, cookies: list[str]) -> list[str]:
     """Those that this preview's program set, under their own names."""
     start = f"{namespace}_"
     return [each.removeprefix(start) for each in cookies if each.startswith(start)]
 
 
-class Redacted:
+class CookieRedactingStream:
     """A connection to a published or forwarded port, with the previews' cookies overwritten in what it sends.
 
     A page could otherwise collect them all with one request to a port that its own sandbox has published.
     Lengths do not change and no byte is held back, so any protocol still passes.
     """
 
-    def __init__(self, peer: End, prefix: str) -> None:
-        self._peer = peer
+    def __init__(self, client: ByteStream, prefix: str) -> None:
+        self._client = client
         self._prefix = prefix.encode()
         self._tail = b""  # the end of the last read, where a prefix may have begun
         self._in_cookie = False
 
     async def read(self) -> bytes:
-        data = await self._peer.read()
+        data = await self._client.read()
         start = len(self._tail)
         window = bytearray(self._tail + data)
         position = start if self._in_cookie else 0
@@ -62,7 +62,7 @@ class Redacted:
         return bytes(window[start:])
 
     async def write(self, data: bytes) -> None:
-        await self._peer.write(data)
+        await self._client.write(data)
 
     async def write_eof(self) -> None:
-        await self._peer.write_eof()
+        await self._client.write_eof()

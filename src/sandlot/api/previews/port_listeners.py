@@ -4,8 +4,8 @@ import asyncio
 import socket
 import ssl
 
-from sandlot.api.previews.peer import Door
-from sandlot.api.previews.proxy import Visitor
+from sandlot.api.previews.client_connection import TcpServer
+from sandlot.api.previews.proxy import ProxySession
 from sandlot.core.service import Core
 from sandlot.model.port_lease import PortLease
 
@@ -15,7 +15,7 @@ class PortListeners:
         self._core = core
         self._address = address
         self._tls = tls
-        self._listeners: dict[int, Door] = {}
+        self._listeners: dict[int, TcpServer] = {}
 
     async def open(self, lease: PortLease) -> bool:
         family = socket.AF_INET6 if ":" in self._address else socket.AF_INET
@@ -26,9 +26,9 @@ class PortListeners:
             )
         except OSError:
             return False
-        self._listeners[lease.host_port] = await Door.open(
+        self._listeners[lease.host_port] = await TcpServer.open(
             bound,
-            lambda peer: Visitor(self._core, peer, lease=lease).serve(),
+            lambda client: ProxySession(self._core, client, lease=lease).serve(),
             half_close=False,
             tls=self._tls,
         )

@@ -9,10 +9,10 @@ with a same-origin navigation.
 
 from html import escape
 
-from sandlot.api.previews import browsers, urls
-from sandlot.api.previews.messages import Answer, Head
-from sandlot.api.previews.urls import Address
-from sandlot.core.traffic.previews import Ticket
+from sandlot.api.previews import browser_isolation, urls
+from sandlot.api.previews.messages import HttpHead, ProxyResponse
+from sandlot.api.previews.urls import PreviewAddress
+from sandlot.core.network.previews import PreviewGrant
 from sandlot.model.errors import Unsupported
 from sandlot.model.port_lease import PortLease
 
@@ -64,38 +64,48 @@ else enter();
 """
 
 
-def should_launch(request: Head, address: Address) -> bool:
+def should_launch(request: HttpHead, address: PreviewAddress) -> bool:
     """Only for a browser's navigation. Accept does not tell: Java's HTTP client asks for HTML too."""
     navigates = request.get("sec-fetch-mode") == "navigate" or request.get("upgrade-insecure-requests") == "1"
     return navigates and request.method == "GET" and bool(address.prefix) and not address.stays_by_path
 
 
-def launch(request: Head, address: Address, ticket: Ticket, lease: PortLease, namespace: str) -> Answer:
-    entry = urls.with_port(address, lease.host_port) + _entry_path(lease)
+def launch_response(
+    request: HttpHead, address: PreviewAddress, ticket: PreviewGrant, lease: PortLease, namespace: str
+) -> ProxyResponse:
+    entry = urls.origin_with_port(address, lease.host_port) + _entry_path(lease)
     by_path = f"{address.prefix}/{urls.STAY_BY_PATH}{request.target.removeprefix(address.prefix)}"
     data = {"probe": f"{entry}.svg", "by-port": f"{entry}#{address.target}", "by-path": by_path}
     link = f'<noscript><a href="{escape(by_path)}">Open the preview</a></noscript>'
-    cookie = browsers.access_cookie(namespace, request, address, ticket)
+    cookie = browser_isolation.access_cookie(namespace, request, address, ticket)
     headers = [_HTML, ("Referrer-Policy", "no-referrer"), ("Set-Cookie", cookie)]
-    return Answer(200, headers, _page(_LAUNCH_SCRIPT, data, link))
+    return ProxyResponse(200, headers, _render_page(_LAUNCH_SCRIPT, data, link))
 
 
-def entry(request: Head, address: Address, lease: PortLease) -> Answer | None:
+def entry_response(request: HttpHead, address: PreviewAddress, lease: PortLease) -> ProxyResponse | None:
     """The entry page and the probe. Only a browser that was given the launch page knows their paths."""
-    if not address.target.startswith(_entry_path(lease)) or not browsers.access_tokens(request, address):
+    if not address.target.startswith(_entry_path(lease)) or not browser_isolation.access_tokens(
+        request, address
+    ):
         return None
     if address.target.endswith(".svg"):
-        return Answer(200, [("Content-Type", "image/svg+xml")], _PROBE_IMAGE)
+        return ProxyResponse(200, [("Content-Type", "image/svg+xml")], _PROBE_IMAGE)
     data = {"marker": f"sandlot-{lease.key[:12]}" if lease.reused else ""}
-    return Answer(200, [_HTML, ("Referrer-Policy", "strict-origin")], _page(_ENTRY_SCRIPT, data))
+    return ProxyResponse(
+        200, [_HTML, ("Referrer-Policy", "strict-origin")], _render_page(_ENTRY_SCRIPT, data)
+    )
 
 
-def intercept(request: Head, address: Address, lease: PortLease) -> Answer | None:
+def intercept(request: HttpHead, address: PreviewAddress, lease: PortLease) -> ProxyResponse | None:
     """Keeps the successive holders of a port apart."""
     if request.get("service-worker"):  # it would answer for the port's next holder too
         raise Unsupported("a preview by port cannot have a service worker. Set preview_domain for that.")
-    if lease.reused and browsers.opens_a_page(request) and not browsers.is_same_origin(request, address):
-        return Answer(302, [("Location", f"{address.origin}{_entry_path(lease)}#{address.target}")])
+    if (
+        lease.reused
+        and browser_isolation.is_navigation(request)
+        and not browser_isolation.is_same_origin(request, address)
+    ):
+        return ProxyResponse(302, [("Location", f"{address.origin}{_entry_path(lease)}#{address.target}")])
     return None
 
 
@@ -103,7 +113,7 @@ def _entry_path(lease: PortLease) -> str:
     return f"/.sandlot/{lease.key}"
 
 
-def _page(script: str, data: dict[str, str], body: str = "") -> bytes:
+def _render_page(script: str, data: dict[str, str], body: str = "") -> bytes:
     attributes = "".join(f' data-{name}="{escape(value)}"' for name, value in data.items())
     head = '<!doctype html><title>Opening the preview</title><link rel="icon" href="data:,">'
     return f"{head}<body>{body}<script{attributes}>{script}</script>".encode()

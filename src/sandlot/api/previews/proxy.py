@@ -6,8 +6,9 @@ from uuid import UUID
 
 from pydantic_core import to_json
 
+from sandlot.api.common.middleware import http_status_for
 from sandlot.api.previews import (
-    browsers,
+    browser_isolation,
     e2b,
     forwarding,
     headers,
@@ -17,28 +18,35 @@ from sandlot.api.previews import (
     tunnel,
     urls,
 )
-from sandlot.api.previews.messages import CHUNKED, LAST_CHUNK, Answer, Head, Headers, ProgramReader, Reader
-from sandlot.api.previews.peer import Peer
-from sandlot.api.previews.urls import Address
-from sandlot.api.web.gate import status_of
+from sandlot.api.previews.client_connection import ClientConnection
+from sandlot.api.previews.messages import (
+    CHUNKED,
+    LAST_CHUNK,
+    Headers,
+    HttpHead,
+    HttpReader,
+    ProxyResponse,
+    UpstreamReader,
+)
+from sandlot.api.previews.urls import PreviewAddress
 from sandlot.backends.guest import Connection
+from sandlot.core.network.previews import Dial, PreviewGrant
 from sandlot.core.service import Core
-from sandlot.core.traffic.previews import Dial, Ticket
 from sandlot.model.errors import Invalid, NotRunning, SandboxFault, SandlotError
 from sandlot.model.port_lease import PortLease
 
-_PATIENCE = 75  # seconds for the whole head of the next request
-_REPEATABLE = ("GET", "HEAD", "OPTIONS")
-_OWN_ANSWER = [("Cache-Control", "no-store"), ("X-Content-Type-Options", "nosniff")]
+_TIMEOUT = 75  # seconds for the whole head of the next request
+_RETRYABLE_METHODS = ("GET", "HEAD", "OPTIONS")
+_PROXY_RESPONSE_HEADERS = [("Cache-Control", "no-store"), ("X-Content-Type-Options", "nosniff")]
 
 
-class Visitor:
+class ProxySession:
     """It keeps its last connection to a program for its next request, and shares that with no one."""
 
     def __init__(
         self,
         core: Core,
-        peer: Peer,
+        client: ClientConnection,
         e2b_runtime: forwarding.Connect | None = None,
         lease: PortLease | None = None,
     ) -> None:
@@ -46,174 +54,207 @@ class Visitor:
         self._core = core
         self._e2b_runtime = e2b_runtime
         self._lease = lease
-        self._peer = peer
-        self._requests = Reader(peer)
-        self._program: Connection | None = None
-        self._program_of: tuple[UUID, int] | None = None
+        self._client = client
+        self._requests = HttpReader(client)
+        self._upstream: Connection | None = None
+        self._upstream_key: tuple[UUID, int] | None = None
         self._upload: asyncio.Task[None] | None = None
-        self._answered = False
+        self._response_started = False
 
     async def serve(self) -> None:
         try:
-            while await self._next():
+            while await self._serve_next_request():
                 pass
         finally:
-            self._hang_up()
-        await self._peer.linger()
+            self._close_upstream()
+        await self._client.linger()
 
-    async def _next(self) -> bool:
+    async def _serve_next_request(self) -> bool:
         """False if no request can follow this one."""
-        self._answered = False
-        request = Head()
+        self._response_started = False
+        request = HttpHead()
         try:
-            async with asyncio.timeout(_PATIENCE):
+            async with asyncio.timeout(_TIMEOUT):
                 request = await self._requests.request()
-            return await self._answer(request)
+            return await self._handle_request(request)
         except TimeoutError:
             return False
         except SandlotError as error:
-            if self._answered:
+            if self._response_started:
                 raise
-            self._hang_up()
-            return await self._refuse(request, error)
+            self._close_upstream()
+            return await self._send_error(request, error)
 
-    async def _answer(self, request: Head) -> bool:
+    async def _handle_request(self, request: HttpHead) -> bool:
         if self._e2b_runtime and e2b.is_runtime_host(request.get("host")):
-            self._answered = True
-            await forwarding.forward(request, self._requests, self._peer, self._e2b_runtime)
+            self._response_started = True
+            await forwarding.forward(request, self._requests, self._client, self._e2b_runtime)
             return False
         previews = self._core.previews
-        address, lease = self._address(request), self._lease
-        if lease and (own := port_pages.entry(request, address, lease)):
-            return await self._say(request, *own)
-        ticket = await previews.admit(address.id, address.port, browsers.tokens(request, address), lease)
-        guards = browsers.guards(request, address, ticket)
-        if detour := browsers.detour(request, address, ticket):
-            return await self._say(request, detour.status, detour.headers + guards)
+        address, lease = self._parse_address(request), self._lease
+        if lease and (own := port_pages.entry_response(request, address, lease)):
+            return await self._send_response(request, *own)
+        ticket = await previews.authorize(
+            address.id, address.port, browser_isolation.extract_tokens(request, address), lease
+        )
+        security_headers = browser_isolation.security_headers(request, address, ticket)
+        if early_response := browser_isolation.redirect_or_preflight(request, address, ticket):
+            return await self._send_response(
+                request, early_response.status, early_response.headers + security_headers
+            )
         if own := port_pages.intercept(request, address, lease) if lease else None:
-            return await self._say(request, *own)
+            return await self._send_response(request, *own)
         if port_pages.should_launch(request, address) and (
-            own := await self._launch(request, address, ticket)
+            own := await self._launch_response(request, address, ticket)
         ):
-            return await self._say(request, *own)
+            return await self._send_response(request, *own)
 
-        sent = await headers.inward(request, address, ticket, self._peer.address, self._core)
-        head = messages.request_head(request.method, address.target, sent + _framing(request))
-        if self._program_of != (address.id, address.port):
-            self._hang_up()
-            self._program_of = address.id, address.port
-        async with previews.visit(ticket) as dial:
-            program, answers, response = await self._ask(request, head, dial)
-            passed = headers.outward(response, address, ticket) + guards
+        sent = await headers.rewrite_request_headers(
+            request, address, ticket, self._client.address, self._core
+        )
+        head = messages.encode_request_head(request.method, address.target, sent + _framing_headers(request))
+        if self._upstream_key != (address.id, address.port):
+            self._close_upstream()
+            self._upstream_key = address.id, address.port
+        async with previews.connect(ticket) as dial:
+            upstream, upstream_reader, response = await self._send_upstream(request, head, dial)
+            passed = headers.rewrite_response_headers(response, address, ticket) + security_headers
             if response.status != 101:
-                return await self._relay(request, answers, response, passed)
+                return await self._relay_response(request, upstream_reader, response, passed)
             if not request.upgrade:
-                raise answers.fault("switches protocols unasked")
-            self._answered = self._peer.half_close = True
-            await self._peer.write(messages.response_head(101, passed + _framing(request)) + answers.take())
-            await program.write(self._requests.take())
-            await tunnel.join(self._peer, program)
+                raise upstream_reader.protocol_error("switches protocols unasked")
+            self._response_started = self._client.half_close = True
+            await self._client.write(
+                messages.encode_response_head(101, passed + _framing_headers(request))
+                + upstream_reader.take_buffered()
+            )
+            await upstream.write(self._requests.take_buffered())
+            await tunnel.relay(self._client, upstream)
             return False
 
-    def _address(self, request: Head) -> Address:
-        scheme, host = self._core.previews.site.scheme, request.get("host")
+    def _parse_address(self, request: HttpHead) -> PreviewAddress:
+        scheme, host = self._core.previews.endpoint.scheme, request.get("host")
         if self._lease:
-            return urls.read_by_port(scheme, host, request.target, self._lease, self._namespace(self._lease))
-        return urls.read(scheme, host, request.target)
+            return urls.parse_port_address(
+                scheme, host, request.target, self._lease, self._cookie_namespace(self._lease)
+            )
+        return urls.parse_address(scheme, host, request.target)
 
-    def _namespace(self, lease: PortLease) -> str:
+    def _cookie_namespace(self, lease: PortLease) -> str:
         return port_cookies.prefix(self._core.settings) + lease.key
 
-    async def _launch(self, request: Head, address: Address, ticket: Ticket) -> Answer | None:
+    async def _launch_response(
+        self, request: HttpHead, address: PreviewAddress, ticket: PreviewGrant
+    ) -> ProxyResponse | None:
         if lease := await self._core.previews.lease_port(ticket):
-            return port_pages.launch(request, address, ticket, lease, self._namespace(lease))
+            return port_pages.launch_response(request, address, ticket, lease, self._cookie_namespace(lease))
         return None
 
-    async def _ask(self, request: Head, head: bytes, dial: Dial) -> tuple[Connection, Reader, Head]:
+    async def _send_upstream(
+        self, request: HttpHead, head: bytes, dial: Dial
+    ) -> tuple[Connection, HttpReader, HttpHead]:
         # The program may be closing a kept connection just now, so only what can be sent twice goes on one.
-        if self._program and self._program.idle and request.method in _REPEATABLE and not request.length:
+        if (
+            self._upstream
+            and self._upstream.idle
+            and request.method in _RETRYABLE_METHODS
+            and not request.length
+        ):
             with suppress(SandboxFault):
-                await self._program.write(head)
-                return await self._follow(request, self._program)
-        self._hang_up()
-        self._program = await dial(head)
-        return await self._follow(request, self._program)
+                await self._upstream.write(head)
+                return await self._await_response(request, self._upstream)
+        self._close_upstream()
+        self._upstream = await dial(head)
+        return await self._await_response(request, self._upstream)
 
-    async def _follow(self, request: Head, program: Connection) -> tuple[Connection, Reader, Head]:
+    async def _await_response(
+        self, request: HttpHead, upstream: Connection
+    ) -> tuple[Connection, HttpReader, HttpHead]:
         """Send the body after the head, and wait for the answer to begin."""
         if request.length:
             if request.get("expect").lower() == "100-continue":
-                await self._peer.write(messages.response_head(100, []))
+                await self._client.write(messages.encode_response_head(100, []))
             # Beside the answer, which may come before the body has ended.
-            self._upload = asyncio.create_task(self._send_body(request.length, program))
-            self._upload.add_done_callback(_failure)
-        answers = ProgramReader(program)
+            self._upload = asyncio.create_task(self._send_body(request.length, upstream))
+            self._upload.add_done_callback(_task_exception)
+        upstream_reader = UpstreamReader(upstream)
         try:
-            return program, answers, await answers.response(request.method)
+            return upstream, upstream_reader, await upstream_reader.response(request.method)
         except SandlotError:
-            if self._upload and isinstance(cause := _failure(self._upload), Invalid):
+            if self._upload and isinstance(cause := _task_exception(self._upload), Invalid):
                 raise cause from None
             raise
 
-    async def _send_body(self, length: int, program: Connection) -> None:
+    async def _send_body(self, length: int, upstream: Connection) -> None:
         try:
             async for data in self._requests.body(length):
-                await program.write(messages.chunk(data) if length == CHUNKED else data)
+                await upstream.write(messages.encode_chunk(data) if length == CHUNKED else data)
         except Invalid:
-            program.close()
+            upstream.close()
             raise
         if length == CHUNKED:
-            await program.write(LAST_CHUNK)
+            await upstream.write(LAST_CHUNK)
 
-    async def _relay(self, request: Head, answers: Reader, response: Head, passed: Headers) -> bool:
+    async def _relay_response(
+        self, request: HttpHead, upstream_reader: HttpReader, response: HttpHead, passed: Headers
+    ) -> bool:
         chunked = response.length < 0 and request.version == "1.1"
         if chunked:
             passed.append(("Transfer-Encoding", "chunked"))
         elif response.length >= 0 and (length := response.get("content-length")):
             passed.append(("Content-Length", length))
         # With the body still coming in, there is no telling that another request can follow.
-        again = request.keep_alive and (
-            not self._upload or (self._upload.done() and not _failure(self._upload))
+        keep_open = request.keep_alive and (
+            not self._upload or (self._upload.done() and not _task_exception(self._upload))
         )
-        pending = messages.response_head(response.status, passed + _closing(again))
-        self._answered = True
-        if not answers.buffer or response.length == CHUNKED:  # else one packet takes the head and the body
-            await self._peer.write(pending)
+        pending = messages.encode_response_head(response.status, passed + _connection_headers(keep_open))
+        self._response_started = True
+        if (
+            not upstream_reader.buffer or response.length == CHUNKED
+        ):  # else one packet takes the head and the body
+            await self._client.write(pending)
             pending = b""
-        async for data in answers.body(response.length):
-            await self._peer.write(pending + (messages.chunk(data) if chunked else data))
+        async for data in upstream_reader.body(response.length):
+            await self._client.write(pending + (messages.encode_chunk(data) if chunked else data))
             pending = b""
         if last := pending + LAST_CHUNK * chunked:
-            await self._peer.write(last)
-        if self._upload or answers.buffer or not response.keep_alive:
-            self._hang_up()
-        return again
+            await self._client.write(last)
+        if self._upload or upstream_reader.buffer or not response.keep_alive:
+            self._close_upstream()
+        return keep_open
 
-    async def _refuse(self, request: Head, error: SandlotError) -> bool:
-        status = 503 if isinstance(error, NotRunning) else status_of(error)
+    async def _send_error(self, request: HttpHead, error: SandlotError) -> bool:
+        status = 503 if isinstance(error, NotRunning) else http_status_for(error)
         body: dict[str, object] = {"code": error.code, "message": error.message}
-        if theirs := e2b.refusal(request.get("host"), error):
+        if theirs := e2b.render_error(request.get("host"), error):
             status, body = theirs
         extra = [("Content-Type", "application/json")]
         if error.retry_after:
             extra.append(("Retry-After", str(error.retry_after)))
-        return await self._say(request, status, extra, to_json(body))
+        return await self._send_response(request, status, extra, to_json(body))
 
-    async def _say(self, request: Head, status: int, extra: Headers, body: bytes = b"") -> bool:
-        again = request.keep_alive and not request.length
-        own = [*extra, *_OWN_ANSWER, ("Content-Length", str(len(body))), *_closing(again)]
-        await self._peer.write(messages.response_head(status, own) + body * (request.method != "HEAD"))
-        return again
+    async def _send_response(self, request: HttpHead, status: int, extra: Headers, body: bytes = b"") -> bool:
+        keep_open = request.keep_alive and not request.length
+        own = [
+            *extra,
+            *_PROXY_RESPONSE_HEADERS,
+            ("Content-Length", str(len(body))),
+            *_connection_headers(keep_open),
+        ]
+        await self._client.write(
+            messages.encode_response_head(status, own) + body * (request.method != "HEAD")
+        )
+        return keep_open
 
-    def _hang_up(self) -> None:
+    def _close_upstream(self) -> None:
         if self._upload:
             self._upload.cancel()
-        if self._program:
-            self._program.close()
-        self._upload = self._program = None
+        if self._upstream:
+            self._upstream.close()
+        self._upload = self._upstream = None
 
 
-def _framing(request: Head) -> Headers:
+def _framing_headers(request: HttpHead) -> Headers:
     if request.upgrade:
         return [("Connection", "Upgrade"), ("Upgrade", "websocket")]
     if request.length == CHUNKED:
@@ -221,9 +262,9 @@ def _framing(request: Head) -> Headers:
     return [("Content-Length", str(request.length))] if request.get("content-length") else []
 
 
-def _closing(again: bool) -> Headers:
-    return [] if again else [("Connection", "close")]
+def _connection_headers(keep_open: bool) -> Headers:
+    return [] if keep_open else [("Connection", "close")]
 
 
-def _failure(job: asyncio.Task[None]) -> BaseException | None:
+def _task_exception(job: asyncio.Task[None]) -> BaseException | None:
     return job.exception() if job.done() and not job.cancelled() else None

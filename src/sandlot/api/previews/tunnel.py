@@ -4,7 +4,7 @@ import asyncio
 from typing import Protocol
 
 
-class End(Protocol):
+class ByteStream(Protocol):
     async def read(self) -> bytes:
         """Nothing once the other side has sent all."""
 
@@ -14,9 +14,9 @@ class End(Protocol):
     async def write_eof(self) -> None: ...
 
 
-async def join(one: End, other: End) -> None:
+async def relay(one: ByteStream, other: ByteStream) -> None:
     """Returns when both have sent all, and raises the first failure of either."""
-    jobs = [asyncio.create_task(_carry(one, other)), asyncio.create_task(_carry(other, one))]
+    jobs = [asyncio.create_task(_copy(one, other)), asyncio.create_task(_copy(other, one))]
     try:
         await asyncio.gather(*jobs)
     finally:
@@ -24,7 +24,7 @@ async def join(one: End, other: End) -> None:
             job.cancel()
 
 
-async def _carry(source: End, sink: End) -> None:
+async def _copy(source: ByteStream, sink: ByteStream) -> None:
     while data := await source.read():
         await sink.write(data)
     await sink.write_eof()

@@ -10,13 +10,13 @@ import re
 from dataclasses import dataclass
 from uuid import UUID
 
-from sandlot.core.traffic.preview_tokens import PATTERN
-from sandlot.core.traffic.previews import Ticket
+from sandlot.core.network.preview_tokens import PATTERN
+from sandlot.core.network.previews import PreviewGrant
 from sandlot.model.errors import Invalid, NotFound
 from sandlot.model.port_lease import PortLease
-from sandlot.model.ports import Site
+from sandlot.model.ports import PreviewEndpoint
 
-PARAMETER = "sandlot_token"
+TOKEN_PARAMETER = "sandlot_token"
 STAY_BY_PATH = "sandlot_by_path"  # a path segment for a browser that cannot reach the leased port
 LOOPBACK = ("127.0.0.1", "::1", "localhost")  # where a browser takes *.localhost to be
 
@@ -26,47 +26,47 @@ _BY_HOST = re.compile(r"([1-9][0-9]{0,4})-i?([0-9a-f]{32})\.")
 _BY_PATH = re.compile(rf"/{_LABEL}(?:/({PATTERN}))?(?:/{STAY_BY_PATH})?(?=[/?]|$)")
 
 
-def label(id: UUID, port: int) -> str:
+def host_label(id: UUID, port: int) -> str:
     return f"{port}-{id.hex}"
 
 
-def by_host(site: Site, domain: str, ticket: Ticket) -> str:
-    origin = _origin(site, f"{label(ticket.sandbox.id, ticket.port)}.{domain}")
+def host_url(site: PreviewEndpoint, domain: str, ticket: PreviewGrant) -> str:
+    origin = _origin(site, f"{host_label(ticket.sandbox.id, ticket.port)}.{domain}")
     return origin + with_token("/", ticket.token)
 
 
-def by_path(site: Site, server: str, ticket: Ticket) -> str:
+def path_url(site: PreviewEndpoint, server: str, ticket: PreviewGrant) -> str:
     token = f"{ticket.token}/" if ticket.token else ""
-    return f"{_origin(site, site.host or server)}/{label(ticket.sandbox.id, ticket.port)}/{token}"
+    return f"{_origin(site, site.host or server)}/{host_label(ticket.sandbox.id, ticket.port)}/{token}"
 
 
-def default(site: Site, domain: str | None, server: str | None, ticket: Ticket) -> str:
+def default_url(site: PreviewEndpoint, domain: str | None, server: str | None, ticket: PreviewGrant) -> str:
     """For a caller who reached the API as `server`."""
-    return by_host(site, domain, ticket) if domain else by_path(site, server or "127.0.0.1", ticket)
+    return host_url(site, domain, ticket) if domain else path_url(site, server or "127.0.0.1", ticket)
 
 
 def is_by_path(target: str) -> bool:
     return bool(_BY_PATH.match(target))
 
 
-def domain_for(site: Site, domain: str | None, server: str) -> str | None:
+def domain_for(site: PreviewEndpoint, domain: str | None, server: str) -> str | None:
     """What can follow a preview's label in a host, for a caller who reached the API as `server`."""
     domain = domain or ("localhost" if (site.host or server) in LOOPBACK else None)
     return domain and _origin(site, domain).partition("://")[2]
 
 
 def with_token(target: str, token: str | None) -> str:
-    return f"{target}{'&' if '?' in target else '?'}{PARAMETER}={token}" if token else target
+    return f"{target}{'&' if '?' in target else '?'}{TOKEN_PARAMETER}={token}" if token else target
 
 
-def _origin(site: Site, host: str) -> str:
+def _origin(site: PreviewEndpoint, host: str) -> str:
     host = f"[{host}]" if ":" in host else host
     usual = site.port in (None, 443 if site.scheme == "https" else 80)
     return f"{site.scheme}://{host}" if usual else f"{site.scheme}://{host}:{site.port}"
 
 
 @dataclass(frozen=True, slots=True)
-class Address:
+class PreviewAddress:
     """What a request is for."""
 
     id: UUID
@@ -87,26 +87,28 @@ class Address:
         return self.prefix.endswith(STAY_BY_PATH)
 
 
-def with_port(address: Address, port: int) -> str:
+def origin_with_port(address: PreviewAddress, port: int) -> str:
     """The origin of another port of the same host."""
     return f"{address.scheme}://{re.sub(r':[0-9]+$', '', address.host)}:{port}"
 
 
-def _checked_host(host: str, target: str) -> str:
+def _validate_host(host: str, target: str) -> str:
     host = host.lower()
     if not _HOST.fullmatch(host) or not target.startswith("/"):
         raise Invalid("a request needs one Host header, and a path that starts with /.")
     return host
 
 
-def read_by_port(scheme: str, host: str, target: str, lease: PortLease, cookie_namespace: str) -> Address:
+def parse_port_address(
+    scheme: str, host: str, target: str, lease: PortLease, cookie_namespace: str
+) -> PreviewAddress:
     """The port alone decides. No host or path may bring another preview's pages into this origin."""
-    host = _checked_host(host, target)
-    return Address(lease.sandbox_id, lease.port, scheme, host, "", target, None, cookie_namespace)
+    host = _validate_host(host, target)
+    return PreviewAddress(lease.sandbox_id, lease.port, scheme, host, "", target, None, cookie_namespace)
 
 
-def read(scheme: str, host: str, target: str) -> Address:
-    host = _checked_host(host, target)
+def parse_address(scheme: str, host: str, target: str) -> PreviewAddress:
+    host = _validate_host(host, target)
     if match := _BY_HOST.match(host):
         prefix, token = "", None
     elif match := _BY_PATH.match(target):
@@ -114,14 +116,14 @@ def read(scheme: str, host: str, target: str) -> Address:
     if not match or int(match[1]) > 65535:
         message = "this port serves only previews, and this is no preview's URL. Ask the API for one."
         raise NotFound(message, code="not_a_preview")
-    if PARAMETER in target:
+    if TOKEN_PARAMETER in target:
         path, _, query = target.partition("?")
         kept = []
         for pair in query.split("&"):
             name, _, value = pair.partition("=")
-            if name == PARAMETER:
+            if name == TOKEN_PARAMETER:
                 token = value
             else:
                 kept.append(pair)
         target = f"{path}?{'&'.join(kept)}" if any(kept) else path
-    return Address(UUID(match[2]), int(match[1]), scheme, host, prefix, target, token)
+    return PreviewAddress(UUID(match[2]), int(match[1]), scheme, host, prefix, target, token)

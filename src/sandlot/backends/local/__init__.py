@@ -2,4 +2,4 @@
 
 from sandlot.settings import portable_python
 
-portable_python.complete()
+portable_python.install_fallbacks()

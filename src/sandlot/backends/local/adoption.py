@@ -4,57 +4,61 @@ import asyncio
 import logging
 from contextlib import suppress
 
-from sandlot.backends.local.compute import Compute
-from sandlot.backends.local.confinement import Confiner
-from sandlot.backends.local.egress import Egress
-from sandlot.backends.local.gvisor.machines import Gvisor
+from sandlot.backends.local.cgroups.interface import ResourceControlFactory
+from sandlot.backends.local.gvisor.machines import GvisorMachines
 from sandlot.backends.local.layout import MachineFiles, read_json
+from sandlot.backends.local.network.egress import Egress
+from sandlot.backends.local.runtime.container import Container
 from sandlot.model.sandbox import State
 
 log = logging.getLogger(__name__)
 
 
-class Adoption:
-    def __init__(self, confiner: Confiner, egress: Egress, gvisor: Gvisor) -> None:
-        self._confiner = confiner
+class MachineAdopter:
+    def __init__(
+        self, resource_factory: ResourceControlFactory, egress: Egress, gvisor: GvisorMachines
+    ) -> None:
+        self._resource_factory = resource_factory
         self._egress = egress
         self._gvisor = gvisor
 
-    async def adopt(self, files: MachineFiles) -> tuple[State, Compute | None]:
+    async def adopt(self, files: MachineFiles) -> tuple[State, Container | None]:
         """What is left of a compute that cannot go on is ended."""
         name = files.directory.name
-        if self._gvisor.runs(name) and (sentry := await self._gvisor.adopt(name)):
-            return _state(sentry) if sentry.kernel else State.PAUSED, sentry
-        if compute := self.recorded(files):
-            if compute.pid and compute.cgroup.holds(compute.pid):
+        if self._gvisor.uses_gvisor(name) and (gvisor_container := await self._gvisor.adopt(name)):
+            return _running_or_paused(
+                gvisor_container
+            ) if gvisor_container.kernel_pid else State.PAUSED, gvisor_container
+        if container := self.load_container(files):
+            if container.pid and container.cgroup.contains_pid(container.pid):
                 with suppress(OSError):
-                    await compute.connect()
-                    await self._relink(name, compute, compute.pid)
-                    compute.let_go()
-                    return _state(compute), compute
-            await asyncio.to_thread(compute.end)
+                    await container.connect()
+                    await self._reattach_network(name, container, container.pid)
+                    container.end_temporary_freeze()
+                    return _running_or_paused(container), container
+            await asyncio.to_thread(container.terminate)
         return State.STOPPED, None
 
-    def recorded(self, files: MachineFiles) -> Compute | None:
-        run = read_json(files.run)
-        if not run or not (cgroup := self._confiner.recall(files.directory, run)):
+    def load_container(self, files: MachineFiles) -> Container | None:
+        run = read_json(files.run_file)
+        if not run or not (cgroup := self._resource_factory.from_run_state(files.directory, run)):
             return None
-        compute = Compute(files, cgroup, run["kit"], run["pid"])
-        compute.address, compute.layer = run.get("address"), run.get("layer")
-        return compute
+        container = Container(files, cgroup, run["kit"], run["pid"])
+        container.address, container.layer = run.get("address"), run.get("layer")
+        return container
 
-    async def _relink(self, name: str, compute: Compute, pid: int) -> None:
+    async def _reattach_network(self, name: str, container: Container, pid: int) -> None:
         try:
-            compute.address = await self._egress.adopt(name, pid, compute.address)
+            container.address = await self._egress.adopt(name, pid, container.address)
         except OSError as error:  # its processes are worth more than its network
             log.error("the machine %s has no network until it is started again: %s", name, error)
-            compute.address = None  # another may get it
+            container.address = None  # another may get it
         with suppress(OSError):
-            compute.record()
+            container.record()
 
 
-def _state(compute: Compute) -> State:
-    if compute.cgroup.is_frozen():
+def _running_or_paused(container: Container) -> State:
+    if container.cgroup.is_frozen():
         return State.PAUSED
-    compute.cgroup.freeze(False)  # a pause may have been under way
+    container.cgroup.freeze(False)  # a pause may have been under way
     return State.RUNNING

@@ -12,31 +12,36 @@ from dataclasses import asdict
 from pathlib import Path
 
 from sandlot.backends.guest import Guest
-from sandlot.backends.interface import Backend, Capability, Found, OnRefusal
-from sandlot.backends.local import build_proxy, cgroup_tree, counters, doctor, enforcement, host, mirrors
-from sandlot.backends.local.adoption import Adoption
-from sandlot.backends.local.boot import Booter
-from sandlot.backends.local.compute import Compute
-from sandlot.backends.local.confinement import Confiner
-from sandlot.backends.local.disk_directories import DiskDirectories
-from sandlot.backends.local.egress import Egress
-from sandlot.backends.local.gvisor import runsc, saving
-from sandlot.backends.local.gvisor.machines import Gvisor
-from sandlot.backends.local.gvisor.sentry import Sentry, Site
-from sandlot.backends.local.images import LocalImages
+from sandlot.backends.interface import Backend, Capability, MachineStatus, OnRefusal
+from sandlot.backends.local import host
+from sandlot.backends.local.adoption import MachineAdopter
+from sandlot.backends.local.cgroups import cgroup_tree, enforcement
+from sandlot.backends.local.cgroups.interface import ResourceControlFactory
+from sandlot.backends.local.diagnostics import doctor
+from sandlot.backends.local.disks.directory_driver import DirectoryDiskDriver
+from sandlot.backends.local.disks.snapshots import LocalSnapshots
+from sandlot.backends.local.disks.volumes import LocalVolumes
+from sandlot.backends.local.gvisor import checkpoint, runsc
+from sandlot.backends.local.gvisor.container import GvisorContainer, SharedServices
+from sandlot.backends.local.gvisor.machines import GvisorMachines
+from sandlot.backends.local.images import build_proxy
+from sandlot.backends.local.images.store import LocalImages
 from sandlot.backends.local.layout import Layout, MachineFiles
-from sandlot.backends.local.snapshots import LocalSnapshots
-from sandlot.backends.local.steps import step
-from sandlot.backends.local.syscalls import read_small
-from sandlot.backends.local.volumes import LocalVolumes
-from sandlot.backends.local.watched import Watching
-from sandlot.backends.local.watcher_process import WatcherProcess
-from sandlot.gateway.authority import Authority
+from sandlot.backends.local.network import mirrors
+from sandlot.backends.local.network.egress import Egress
+from sandlot.backends.local.rootless.watched_limits import WatchedFactory
+from sandlot.backends.local.rootless.watcher_process import WatcherProcess
+from sandlot.backends.local.runtime import counters
+from sandlot.backends.local.runtime.boot import Booter
+from sandlot.backends.local.runtime.container import Container
+from sandlot.backends.local.step_errors import translate_os_errors
+from sandlot.backends.local.syscalls import read_kernel_file
+from sandlot.gateway.certificate_authority import CertificateAuthority
 from sandlot.model.errors import NotRunning, SandboxFault, SandlotError, Unsupported
 from sandlot.model.network import Policy
 from sandlot.model.sandbox import Diagnostic, Image, Limits
 from sandlot.model.usage import Counters, Headroom, Usage
-from sandlot.settings.durable import sync
+from sandlot.settings.durable import fsync_path
 from sandlot.settings.schema import Settings
 
 log = logging.getLogger(__name__)
@@ -52,175 +57,183 @@ class LocalBackend(Backend):
             set() if cgroup_tree.is_v2() else {Capability.MEMORY_HIGH}
         )
         self._settings = settings
-        self._running: dict[str, Compute] = {}
-        self._sweeper = ThreadPoolExecutor(2, "sweeper")
+        self._running: dict[str, Container] = {}
+        self._cleanup_executor = ThreadPoolExecutor(2, "sweeper")
         self._watcher: WatcherProcess | None = None
 
     def check_runtime(self, runtime: str) -> None:
         if runtime == runsc.NAME:
-            self._gvisor.check()
+            self._gvisor.check_available()
         elif runtime != self.isolation:
             choices = " or ".join(dict.fromkeys([self.isolation, runsc.NAME]))
             raise Unsupported(f"on this server runtime can be {choices}.", field="runtime")
 
-    def isolation_of(self, machine: str, image: Image) -> str:
-        compute = self._running.get(machine)
-        if isinstance(compute, Sentry) if compute else self._gvisor.runs(machine, image):
+    def get_isolation(self, machine: str, image: Image) -> str:
+        container = self._running.get(machine)
+        if isinstance(container, GvisorContainer) if container else self._gvisor.uses_gvisor(machine, image):
             return runsc.NAME
-        return "runc" if self._gvisor.for_all else self.isolation  # as started under an earlier setting
+        return "runc" if self._gvisor.is_default else self.isolation  # as started under an earlier setting
 
     def saves_memory(self, machine: str) -> bool:
-        return isinstance(self._running.get(machine), Sentry)
+        return isinstance(self._running.get(machine), GvisorContainer)
 
     async def hibernate(self, machine: str) -> None:
-        if not isinstance(sentry := self._compute(machine), Sentry):
+        if not isinstance(gvisor_container := self._get_container(machine), GvisorContainer):
             return await super().hibernate(machine)
-        with step("hibernate the sandbox"):
-            return await saving.put_to_sleep(sentry)
+        with translate_os_errors("hibernate the sandbox"):
+            return await checkpoint.hibernate(gvisor_container)
 
-    async def open(self, on_exit: Callable[[str], None]) -> dict[str, Found]:
+    async def open(self, on_exit: Callable[[str], None]) -> dict[str, MachineStatus]:
         self._on_exit = on_exit
         await asyncio.to_thread(self._prepare)
         await self._egress.open()
-        if self.watched:
+        if self.watched_limits:
             self._watcher = WatcherProcess(self._layout)
             self._watcher.start()
         found = {}
         for name in os.listdir(self._layout.machines):
-            state, compute = await self._adoption.adopt(files := self._layout.machine(name))
-            found[name] = Found(state, files.spare.exists())
-            if compute:
-                self._watch(name, compute)
-        await asyncio.to_thread(self._layout.collect, {self._kit})
+            state, container = await self._adopter.adopt(files := self._layout.machine(name))
+            found[name] = MachineStatus(state, files.spare_marker.exists())
+            if container:
+                self._track(name, container)
+        await asyncio.to_thread(self._layout.collect_garbage, {self._kit})
         for directory in self._layout.trash.iterdir():
-            self._sweeper.submit(self._erase, self._layout.files(directory))
+            self._cleanup_executor.submit(self._remove_machine, self._layout.files(directory))
         return found
 
     async def open_network(self, authority: bytes, on_refusal: OnRefusal) -> None:
         settings = self._settings
-        self._booter.authority = settings.proxy.ca.encode() + Authority(authority).certificate()
-        order = {
-            "open": [*settings.egress_open, *self._mirrors.rules()],
+        self._booter.ca_certificates = (
+            settings.proxy.ca.encode() + CertificateAuthority(authority).certificate()
+        )
+        config = {
+            "open": [*settings.egress_open, *self._mirrors.egress_rules()],
             "deny": settings.egress_deny,
             "max_connections": settings.egress_max_connections,
             "authority": authority.hex(),
             "proxy": asdict(settings.proxy),
         }
-        await self._egress.start(order, on_refusal)
+        await self._egress.start(config, on_refusal)
 
     async def connect(self, machine: str, policy: Policy, *, privileged: bool) -> None:
-        if isinstance(compute := self._compute(machine), Sentry):
-            await compute.apply_policy(policy, privileged)
+        if isinstance(container := self._get_container(machine), GvisorContainer):
+            await container.apply_policy(policy, privileged)
         else:
             await self._egress.connect(machine, policy, privileged)
 
     async def close(self) -> None:
-        for compute in self._running.values():
-            await compute.disconnect()
+        for container in self._running.values():
+            await container.disconnect()
         if self._watcher:
             await self._watcher.close(needed=bool(self._running))
         self._running.clear()
         await self._egress.close()
-        await asyncio.to_thread(self._sweeper.shutdown)
-        self._confiner.prune()
+        await asyncio.to_thread(self._cleanup_executor.shutdown)
+        self._resource_factory.prune()
 
     async def create(self, machine: str, image: Image, disk_mb: int, snapshot: str | None = None) -> None:
-        with step("make the sandbox's disk"):
+        with translate_os_errors("make the sandbox's disk"):
             await asyncio.to_thread(self._create, self._layout.machine(machine), image, disk_mb, snapshot)
 
     async def keep(self, machine: str) -> None:
-        self._layout.machine(machine).spare.unlink(missing_ok=True)
+        self._layout.machine(machine).spare_marker.unlink(missing_ok=True)
 
     async def start(self, machine: str, limits: Limits) -> None:
-        self.check(limits)
-        self._confiner.expect()
-        cgroup, cgroup_path = self._confiner.place(machine)
-        compute = Compute(self._layout.machine(machine), cgroup, self._kit.name)
+        self.check_limits(limits)
+        self._resource_factory.prewarm()
+        cgroup, cgroup_path = self._resource_factory.allocate(machine)
+        container = Container(self._layout.machine(machine), cgroup, self._kit.name)
         try:
-            with step("start the sandbox"):
-                if self._gvisor.runs(machine):
-                    compute = sentry = await self._gvisor.make(machine)
-                    await sentry.boot(limits)
+            with translate_os_errors("start the sandbox"):
+                if self._gvisor.uses_gvisor(machine):
+                    container = gvisor_container = await self._gvisor.make_container(machine)
+                    await gvisor_container.boot(limits)
                 else:
-                    await self._booter.boot(machine, compute, cgroup_path, limits)
+                    await self._booter.boot(machine, container, cgroup_path, limits)
         except BaseException:
-            self._egress.unplug(machine)
-            await compute.disconnect()
-            await asyncio.to_thread(compute.end)
+            self._egress.detach_network(machine)
+            await container.disconnect()
+            await asyncio.to_thread(container.terminate)
             raise
-        self._watch(machine, compute)
+        self._track(machine, container)
 
-    async def limit(self, machine: str, limits: Limits) -> None:
-        self.check(limits)
-        with step("set the sandbox's limits"):
-            if isinstance(compute := self._compute(machine), Sentry):
-                await compute.limit(limits)
+    async def set_limits(self, machine: str, limits: Limits) -> None:
+        self.check_limits(limits)
+        with translate_os_errors("set the sandbox's limits"):
+            if isinstance(container := self._get_container(machine), GvisorContainer):
+                await container.set_limits(limits)
             else:
-                await self._booter.limit(compute, limits)
+                await self._booter.set_limits(container, limits)
 
     async def pause(self, machine: str) -> None:
-        with step("pause the sandbox"):
-            await self._compute(machine).freeze()
+        with translate_os_errors("pause the sandbox"):
+            await self._get_container(machine).freeze()
 
     async def resume(self, machine: str) -> None:
-        with step("resume the sandbox"):
-            await self._compute(machine).thaw()
+        with translate_os_errors("resume the sandbox"):
+            await self._get_container(machine).thaw()
 
     async def stop(self, machine: str, grace: float) -> None:
-        compute = self._running.get(machine)
-        if not compute:
-            await self._gvisor.forget_memory(machine)  # of a restore that no start followed
+        container = self._running.get(machine)
+        if not container:
+            await self._gvisor.delete_saved_memory(machine)  # of a restore that no start followed
             return
-        compute.on_exit = None
-        with step("stop the sandbox"):
-            if compute.guest and grace:
+        container.on_exit = None
+        with translate_os_errors("stop the sandbox"):
+            if container.guest and grace:
                 with suppress(FileNotFoundError, SandboxFault):  # it has ended, or cannot wake
-                    await compute.thaw()
-                    await compute.guest.shut_down(grace)
-            await compute.disconnect()
-            await asyncio.to_thread(compute.end)
+                    await container.thaw()
+                    await container.guest.shut_down(grace)
+            await container.disconnect()
+            await asyncio.to_thread(container.terminate)
         del self._running[machine]
-        self._egress.unplug(machine)
+        self._egress.detach_network(machine)
 
     async def delete(self, machine: str) -> int:
-        files, doomed = self._layout.machine(machine), self._layout.files(self._layout.trash / machine)
+        files, trashed = self._layout.machine(machine), self._layout.files(self._layout.trash / machine)
         # What is written but not yet flushed shows only from inside.
-        freed = max(await self._layout.disks.allocated(files.disk), (await self.usage(machine)).disk_bytes)
-        with step("delete the sandbox"):
+        freed = max(
+            await self._layout.disks.allocated_bytes(files.disk), (await self.usage(machine)).disk_bytes
+        )
+        with translate_os_errors("delete the sandbox"):
             self._gvisor.forget(machine)
-            if compute := self._running.pop(machine, None):
-                self._egress.unplug(machine)
-                await compute.disconnect()
-                compute.cgroup.kill()
+            if container := self._running.pop(machine, None):
+                self._egress.detach_network(machine)
+                await container.disconnect()
+                container.cgroup.kill()
             with suppress(FileNotFoundError):
-                files.directory.rename(doomed.directory)
-                self._sweeper.submit(self._erase, doomed)
+                files.directory.rename(trashed.directory)
+                self._cleanup_executor.submit(self._remove_machine, trashed)
         return freed
 
     def guest(self, machine: str) -> Guest:
-        guest = self._compute(machine).guest
+        guest = self._get_container(machine).guest
         assert guest
         return guest
 
     async def usage(self, machine: str) -> Usage:
         disks = self._layout.disks
-        if (compute := self._running.get(machine)) and compute.pid:
+        if (container := self._running.get(machine)) and container.pid:
             with suppress(OSError):  # it ended just now
-                if isinstance(compute, Sentry):
-                    return await compute.figures()
-                return compute.usage(await disks.used(compute.files.disk, compute.pid))
-        return Usage(disk_bytes=await disks.allocated(self._layout.machine(machine).disk))
+                if isinstance(container, GvisorContainer):
+                    return await container.read_usage()
+                return container.usage(await disks.used_bytes(container.files.disk, container.pid))
+        return Usage(disk_bytes=await disks.allocated_bytes(self._layout.machine(machine).disk))
 
     async def counters(self, machine: str) -> Counters:
-        compute = self._running.get(machine)
-        return await asyncio.to_thread(counters.read, compute) if compute and compute.pid else Counters()
+        container = self._running.get(machine)
+        return (
+            await asyncio.to_thread(counters.read, container) if container and container.pid else Counters()
+        )
 
     def headroom(self) -> Headroom:
-        total, _, available = (int(size) << 10 for size in read_small("/proc/meminfo").split(None, 9)[1:9:3])
+        total, _, available = (
+            int(size) << 10 for size in read_kernel_file("/proc/meminfo").split(None, 9)[1:9:3]
+        )
         share = available / total
-        own, most = self._confiner.own, self._confiner.memory_limit
-        if own and most and most < total:  # the server itself is in a container
-            share = min(share, 1 - own.memory()[0] / most)
+        own, memory_limit = self._resource_factory.own, self._resource_factory.memory_limit
+        if own and memory_limit and memory_limit < total:  # the server itself is in a container
+            share = min(share, 1 - own.memory()[0] / memory_limit)
         return Headroom(round(100 * share, 1), shutil.disk_usage(self._layout.machines).free >> 20)
 
     async def flush(self, machine: str, volumes: Sequence[str] = ()) -> bool:
@@ -229,23 +242,23 @@ class LocalBackend(Backend):
             self._layout.machine(machine).disk,
             *(self._layout.volumes / it / disks.name for it in volumes),
         ]
-        with step("write out the sandbox's disk"):
+        with translate_os_errors("write out the sandbox's disk"):
             return all([await asyncio.to_thread(disks.flush, disk) for disk in used])
 
-    def why_ended(self, machine: str) -> Diagnostic | None:
-        if (compute := self._running.get(machine)) and (verdict := compute.cgroup.verdict()):
+    def exit_reason(self, machine: str) -> Diagnostic | None:
+        if (container := self._running.get(machine)) and (reason := container.cgroup.kill_reason()):
             advice = "Start it again and free some room, or give the work a larger sandbox."
-            return Diagnostic("limit_passed", f"the sandbox was stopped because {verdict}.", advice)
+            return Diagnostic("limit_passed", f"the sandbox was stopped because {reason}.", advice)
         return None
 
     def _prepare(self) -> None:
         settings = self._settings
-        doctor.require(settings)
-        runtime = host.program(settings.runtime)
+        doctor.require_supported_host(settings)
+        runtime = host.find_program(settings.runtime)
         self._layout = layout = Layout(settings.data_dir / "local")
-        self._confiner = self._confine(layout)
+        self._resource_factory = self._make_resource_factory(layout)
         with build_proxy.using(settings):
-            base, self._kit = layout.provide_base(settings.cache_dir, settings.base_image)
+            base, self._kit = layout.ensure_base(settings.cache_dir, settings.base_image)
         self.images = LocalImages(settings, layout, base)
         self.snapshots = LocalSnapshots(layout, self._running)
         self.volumes = LocalVolumes(layout, self._running)
@@ -255,51 +268,55 @@ class LocalBackend(Backend):
             mirrors.find(os.environ, Path.home()) if settings.egress_mirrors else mirrors.Mirrors()
         )
         self._egress = Egress(layout)
-        self._booter = Booter(runtime, layout, self._kit, self._egress, self._mirrors, self._sweeper)
-        self._gvisor = Gvisor(runtime, Site(layout, self._booter, self._egress), self._confiner, self._kit)
-        self._adoption = Adoption(self._confiner, self._egress, self._gvisor)
+        self._booter = Booter(runtime, layout, self._kit, self._egress, self._mirrors, self._cleanup_executor)
+        self._gvisor = GvisorMachines(
+            runtime, SharedServices(layout, self._booter, self._egress), self._resource_factory, self._kit
+        )
+        self._adopter = MachineAdopter(self._resource_factory, self._egress, self._gvisor)
 
-    def _confine(self, layout: Layout) -> Confiner:
-        found = enforcement.survey(isinstance(layout.disks, DiskDirectories))
-        self.watched = tuple(found.watched)
-        for limit in self.watched:
-            log.warning("the kernel does not keep %s here, so %s", limit, enforcement.HOW[limit])
-        cgroups = cgroup_tree.CgroupTree(layout.group) if found.cgroups else None
+    def _make_resource_factory(self, layout: Layout) -> ResourceControlFactory:
+        found = enforcement.detect(isinstance(layout.disks, DirectoryDiskDriver))
+        self.watched_limits = tuple(found.watched)
+        for limit in self.watched_limits:
+            log.warning(
+                "the kernel does not keep %s here, so %s", limit, enforcement.FALLBACK_DESCRIPTIONS[limit]
+            )
+        cgroups = cgroup_tree.CgroupTree(layout.cgroup_name) if found.cgroups else None
         if not cgroups:
             self.capabilities -= {Capability.MEMORY_HIGH}
-        if cgroups and not self.watched:
+        if cgroups and not self.watched_limits:
             return cgroups
-        return Watching(layout, cgroups, self._settings.max_processes)
+        return WatchedFactory(layout, cgroups, self._settings.max_processes)
 
     def _create(self, files: MachineFiles, image: Image, disk_mb: int, snapshot: str | None) -> None:
         files.directory.mkdir(mode=0o700)
-        files.spare.touch()
-        files.facts.write_text(json.dumps({"image": image.digest}))
+        files.spare_marker.touch()
+        files.metadata.write_text(json.dumps({"image": image.digest}))
         if snapshot:
             self.snapshots.copy_to(snapshot, files.disk, memory=True)
         else:
             files.disks.make(files.disk, disk_mb)
         self._gvisor.mark(files, image)
         files.disks.sync(files.disk)
-        for path in files.facts, files.directory, self._layout.machines:
-            sync(path)
+        for path in files.metadata, files.directory, self._layout.machines:
+            fsync_path(path)
 
-    def _watch(self, machine: str, compute: Compute) -> None:
-        self._running[machine] = compute
-        compute.on_exit = lambda: self._on_exit(machine)
+    def _track(self, machine: str, container: Container) -> None:
+        self._running[machine] = container
+        container.on_exit = lambda: self._on_exit(machine)
         if not self.guest(machine).alive:
             self._on_exit(machine)
 
-    def _compute(self, machine: str) -> Compute:
+    def _get_container(self, machine: str) -> Container:
         if machine not in self._running:
             raise NotRunning("the sandbox is not running. Start it first.")
         return self._running[machine]
 
-    def _erase(self, files: MachineFiles) -> None:
+    def _remove_machine(self, files: MachineFiles) -> None:
         try:
-            if compute := self._adoption.recorded(files):
-                compute.end()
-            files.disks.erase(files.disk)
+            if container := self._adopter.load_container(files):
+                container.terminate()
+            files.disks.remove(files.disk)
             shutil.rmtree(files.directory)
         except (OSError, SandlotError):
             log.exception("could not erase %s; the next start tries again", files.directory)

@@ -16,16 +16,16 @@ def search_path() -> str:
     return packages.search_path()
 
 
-def program(name: str) -> str:
+def find_program(name: str) -> str:
     if path := shutil.which(name, path=search_path()):
         return os.path.abspath(path)
-    raise SetupError(f"{name} is not installed. {packages.advice(name)}")
+    raise SetupError(f"{name} is not installed. {packages.install_hint(name)}")
 
 
 def run(name: str, *arguments: str | Path, env: dict[str, str] | None = None) -> str:
     """Run a program to its end and return its output. A failure quotes the last of what it said."""
     result = subprocess.run(
-        [program(name), *arguments],
+        [find_program(name), *arguments],
         env={**os.environ, "PATH": search_path(), "LC_ALL": "C.UTF-8", **(env or {})},
         stdin=subprocess.DEVNULL,
         capture_output=True,
@@ -34,13 +34,13 @@ def run(name: str, *arguments: str | Path, env: dict[str, str] | None = None) ->
         umask=0o022,
     )
     if result.returncode:
-        said = "\n".join((result.stderr or result.stdout).strip().splitlines()[-15:])
-        raise SetupError(f"{name} failed with exit code {result.returncode}:\n{said}")
+        output = "\n".join((result.stderr or result.stdout).strip().splitlines()[-15:])
+        raise SetupError(f"{name} failed with exit code {result.returncode}:\n{output}")
     return result.stdout
 
 
 @contextmanager
-def building(target: Path) -> Iterator[Path | None]:
+def build_atomically(target: Path) -> Iterator[Path | None]:
     """An empty directory that becomes `target` if the block succeeds, or None if `target` exists.
 
     Other processes that want the same target wait their turn, and none sees it half made.
@@ -52,17 +52,17 @@ def building(target: Path) -> Iterator[Path | None]:
             yield None
             return
         scratch = target.with_name(f".{target.name}.new")
-        erase(scratch)
+        remove_tree(scratch)
         scratch.mkdir()
         try:
             yield scratch
             run("sync", "--file-system", scratch)
             scratch.rename(target)
         finally:
-            erase(scratch)
+            remove_tree(scratch)
 
 
-def erase(path: Path) -> None:
+def remove_tree(path: Path) -> None:
     if path.exists():  # A build that was killed may have left the host's /dev mounted in its tree.
         run("rm", "-rf", "--one-file-system", "--", path)
 

@@ -23,10 +23,11 @@ import os
 from pathlib import Path
 from typing import Any
 
-from sandlot.backends.local import cache, host, ids, processes
-from sandlot.backends.local.disk_directories import DiskDirectories
-from sandlot.backends.local.disk_images import DiskImages
-from sandlot.backends.local.disks import Disks
+from sandlot.backends.local import host, id_maps, processes
+from sandlot.backends.local.disks.directory_driver import DirectoryDiskDriver
+from sandlot.backends.local.disks.image_driver import ImageDiskDriver
+from sandlot.backends.local.disks.interface import DiskDriver
+from sandlot.backends.local.images import cache
 from sandlot.model.sandbox import Image
 
 
@@ -41,18 +42,18 @@ class _File:
 
 
 class MachineFiles:
-    facts = _File("machine.json")  # the image's digest
-    spare = _File("spare")  # there until a sandbox keeps the machine
-    run = _File("run.json")  # there while compute may be: its cgroup, process and what it uses
-    held = _File("held")  # there while it is frozen for a copy, and not paused
-    gvisor = _File("gvisor")  # there if it was made to run under gVisor
+    metadata = _File("machine.json")  # the image's digest
+    spare_marker = _File("spare")  # there until a sandbox keeps the machine
+    run_file = _File("run.json")  # there while compute may be: its cgroup, process and what it uses
+    frozen_marker = _File("held")  # there while it is frozen for a copy, and not paused
+    gvisor_marker = _File("gvisor")  # there if it was made to run under gVisor
     socket = _File("agent.sock")
     cpus = _File("cpus")  # what the sandbox sees as the online CPUs
     cpuinfo = _File("cpuinfo")  # and as /proc/cpuinfo
 
-    def __init__(self, directory: Path, disks: Disks | None = None) -> None:
+    def __init__(self, directory: Path, disks: DiskDriver | None = None) -> None:
         self.directory = directory
-        self.disks = disks or DiskImages(directory.parent.with_name("blanks"))
+        self.disks = disks or ImageDiskDriver(directory.parent.with_name("blanks"))
         self.disk = directory / self.disks.name
 
 
@@ -68,7 +69,7 @@ class Layout:
     def __init__(self, root: Path) -> None:
         self.root = root
         root.mkdir(mode=0o700, parents=True, exist_ok=True)
-        record = ids.settle(root)
+        record = id_maps.ensure_record(root)
         self.images, self.kits, self.layers, self.machines, self.trash, self.blanks = directories = [
             root / name for name in ("images", "kits", "layers", "machines", "trash", "blanks")
         ]
@@ -77,9 +78,9 @@ class Layout:
             directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         self.watched = root / "watched"
         self.first_id = record.first_id
-        self.disks: Disks = DiskDirectories() if record.directories else DiskImages(self.blanks)
-        self.identity = processes.identity(root)
-        self.group = f"sandlot-{self.identity}"  # of its cgroups
+        self.disks: DiskDriver = DirectoryDiskDriver() if record.directories else ImageDiskDriver(self.blanks)
+        self.identity = processes.data_dir_identity(root)
+        self.cgroup_name = f"sandlot-{self.identity}"  # of its cgroups
 
     def machine(self, name: str) -> MachineFiles:
         return self.files(self.machines / name)
@@ -90,22 +91,22 @@ class Layout:
     def image(self, digest: str) -> Path:
         return self.images / digest.replace(":", "-")
 
-    def provide_base(self, cache_dir: Path, source: str | None) -> tuple[Image, Path]:
+    def ensure_base(self, cache_dir: Path, source: str | None) -> tuple[Image, Path]:
         """The `base` image and the agent's kit, built if need be, and linked in here."""
         cached_image = cache.base(cache_dir, source, self.first_id)
         cached_kit = cache.agent_kit(cache_dir, cached_image)
         image, kit = cache.read_image(cached_image), self.kits / cached_kit.name
         for cached, target in (cached_image, self.image(image.digest)), (cached_kit, kit):
-            with host.building(target) as scratch:
+            with host.build_atomically(target) as scratch:
                 if scratch:
                     host.link_tree(cached, scratch)
         return image, kit
 
-    def collect(self, current: set[Path]) -> None:
+    def collect_garbage(self, current: set[Path]) -> None:
         """Erase the kits and layers that are neither current nor in use. LocalImages sees to images."""
         needed = set(current)
         for machine in map(self.files, [*self.machines.iterdir(), *self.trash.iterdir()]):
-            run = read_json(machine.run)
+            run = read_json(machine.run_file)
             needed.update({self.kits / (run.get("kit") or ""), self.layers / (run.get("layer") or "")})
             needed.add(self.kits / run.get("needs", {}).get("runtime", ""))
         for needs in map(read_json, self.root.glob("*/*/memory*/needs.json")):  # see gvisor.memories
@@ -113,4 +114,4 @@ class Layout:
         for path in [*self.kits.iterdir(), *self.layers.iterdir()]:
             if path.is_dir() and path not in needed:
                 # Renamed first: a half-erased one must not pass for whole.
-                host.erase(path.rename(path.with_name(f".{os.urandom(4).hex()}")))
+                host.remove_tree(path.rename(path.with_name(f".{os.urandom(4).hex()}")))

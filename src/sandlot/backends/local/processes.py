@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 from sandlot.backends.local import syscalls as sys
 
-AGENT = 1
-TICKS = os.sysconf("SC_CLK_TCK")
+AGENT_PID = 1
+CLOCK_TICKS = os.sysconf("SC_CLK_TCK")
 
 _PAGE = resource.getpagesize()
 _PF_FORKNOEXEC = 0x40
-_AT_REST = frozenset("TtZX")
+_STOPPED_STATES = frozenset("TtZX")
 
 
 class Process(NamedTuple):
@@ -47,22 +47,22 @@ class Process(NamedTuple):
         )
 
 
-class Hidden(OSError):
+class ProcHiddenError(OSError):
     """The first process has changed its root, so that the rest cannot be seen."""
 
 
-def identity(root: Path) -> str:
+def data_dir_identity(root: Path) -> str:
     """Of the local backend's directory. It follows the directory when that is moved, and not when copied."""
     info = root.stat()
     return f"{info.st_dev:x}-{info.st_ino:x}"
 
 
-def mark(identity: str, machine: str) -> str:
+def root_mount_source(identity: str, machine: str) -> str:
     """The source of a machine's root mount, which nothing inside can change."""
     return f"sandlot-{identity}-{machine}"
 
 
-def marked(source: str) -> Iterator[int]:
+def pids_by_mount_source(source: str) -> Iterator[int]:
     """The host's processes whose root is mounted from a source that begins so. It reads much."""
     own = os.readlink("/proc/self/ns/pid")
     line = re.compile(rf"^(\S+ ){{4}}/ .* - overlay {re.escape(source)}".encode(), re.MULTILINE)
@@ -74,22 +74,22 @@ def marked(source: str) -> Iterator[int]:
                 yield pid
 
 
-def of_machines(root: Path) -> Iterator[int]:
+def machine_pids(root: Path) -> Iterator[int]:
     if any(root.glob("*/*/run.json")):
-        yield from marked(mark(identity(root), ""))
+        yield from pids_by_mount_source(root_mount_source(data_dir_identity(root), ""))
 
 
-def helper(root: Path, name: str) -> int | None:
+def find_helper_pid(root: Path, name: str) -> int | None:
     """The gateway or the watcher, if it runs."""
     with suppress(OSError, ValueError):
         pid = int((root / f"{name}.pid").read_text())
         arguments = Path(f"/proc/{pid}/cmdline").read_text().split("\0")
-        if identity(root) in arguments and any(it.endswith(f".{name}") for it in arguments):
+        if data_dir_identity(root) in arguments and any(it.endswith(f".{name}") for it in arguments):
             return pid
     return None
 
 
-def birth(pid: int) -> str | None:
+def start_identity(pid: int) -> str | None:
     """What tells a process from every other that ever has its number. None once it has ended."""
     with suppress(OSError):
         if (process := Process.parse(_read(f"/proc/{pid}/stat"))).state not in "ZX" or process.threads > 1:
@@ -100,11 +100,11 @@ def birth(pid: int) -> str | None:
 def kill(pid: int, born: str | None) -> None:
     with suppress(ProcessLookupError), ExitStack() as stack:
         stack.callback(os.close, handle := os.pidfd_open(pid))
-        if birth(pid) == born:
+        if start_identity(pid) == born:
             signal.pidfd_send_signal(handle, signal.SIGKILL)
 
 
-class Processes:
+class NamespaceProcesses:
     """They go by the numbers that they have inside, so no signal from here can reach a stranger."""
 
     def __init__(self, proc: int) -> None:
@@ -112,22 +112,22 @@ class Processes:
 
     @classmethod
     @contextmanager
-    def of(cls, pid: int, born: str) -> Iterator["Processes"]:
+    def open(cls, pid: int, born: str) -> Iterator["NamespaceProcesses"]:
         """Raises FileNotFoundError if that first process has ended."""
         with ExitStack() as stack:
             try:
                 stack.callback(os.close, root := os.open(f"/proc/{pid}/root", os.O_PATH))
             except (ProcessLookupError, PermissionError):
                 raise FileNotFoundError(f"the process {pid} has ended") from None
-            if birth(pid) != born:
+            if start_identity(pid) != born:
                 raise FileNotFoundError(f"the process {pid} has ended")
             try:
                 proc = os.open("proc", os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=root)
             except (FileNotFoundError, NotADirectoryError):
-                raise Hidden("the sandbox's /proc is gone") from None
+                raise ProcHiddenError("the sandbox's /proc is gone") from None
             stack.callback(os.close, proc)
             if not sys.is_procfs(proc):
-                raise Hidden("the sandbox's /proc is another directory")
+                raise ProcHiddenError("the sandbox's /proc is another directory")
             yield cls(proc)
 
     def all(self) -> list[Process]:
@@ -136,7 +136,7 @@ class Processes:
             with suppress(FileNotFoundError, ProcessLookupError):
                 process = Process.parse(_read(f"{pid}/stat", self._proc))
                 if process.state == "Z" and process.threads > 1:  # only its first thread has ended
-                    live = Process.parse(_read(f"{self._live(process)}/stat", self._proc))
+                    live = Process.parse(_read(f"{self._live_thread(process)}/stat", self._proc))
                     process = process._replace(state=live.state, resident=live.resident)
                 found.append(process)
         return found
@@ -147,28 +147,32 @@ class Processes:
         if exact:
             file, names = "smaps_rollup", (b"Pss_Anon:", b"Pss_Shmem:", b"SwapPss:")
         with suppress(FileNotFoundError, ProcessLookupError):
-            lines = _read(f"{self._live(process)}/{file}", self._proc).split(b"\n")
+            lines = _read(f"{self._live_thread(process)}/{file}", self._proc).split(b"\n")
             return sum(int(line.split()[1]) << 10 for line in lines if line.startswith(names))
         return 0
 
-    def send(self, pid: int, number: int) -> None:
+    def send_signal(self, pid: int, number: int) -> None:
         with suppress(FileNotFoundError, ProcessLookupError), ExitStack() as stack:
             stack.callback(os.close, handle := os.open(str(pid), os.O_RDONLY, dir_fd=self._proc))
             signal.pidfd_send_signal(handle, number)
 
-    def restless(self, table: list[Process]) -> list[Process]:
+    def not_stopped(self, table: list[Process]) -> list[Process]:
         # One that is in vfork sleeps until its child goes on, and no signal but SIGKILL wakes it.
-        vforked = {it.parent for it in table if it.never_executed and it.state in _AT_REST}
-        return [it for it in table if self._states(it) - _AT_REST - ({"D"} if it.pid in vforked else set())]
+        vforked = {it.parent for it in table if it.never_executed and it.state in _STOPPED_STATES}
+        return [
+            it
+            for it in table
+            if self._thread_states(it) - _STOPPED_STATES - ({"D"} if it.pid in vforked else set())
+        ]
 
-    def _states(self, process: Process) -> set[str]:
+    def _thread_states(self, process: Process) -> set[str]:
         states = {process.state}
         for thread in self._threads(process) if process.threads > 1 else ():
             with suppress(FileNotFoundError, ProcessLookupError):
                 states.add(Process.parse(_read(f"{thread}/stat", self._proc)).state)
         return states
 
-    def _live(self, process: Process) -> str:
+    def _live_thread(self, process: Process) -> str:
         threads = self._threads(process) if process.threads > 1 else []
         return threads[-1] if threads else str(process.pid)
 
@@ -194,6 +198,6 @@ def _pids(proc: int | str = "/proc") -> list[int]:
 
 
 def _read(path: str, directory: int | None = None) -> bytes:
-    if not (data := sys.read_small(path, directory)):
+    if not (data := sys.read_kernel_file(path, directory)):
         raise ProcessLookupError(path)
     return data

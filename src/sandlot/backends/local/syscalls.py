@@ -40,14 +40,14 @@ _AT_RECURSIVE, _RENAME_EXCHANGE, _PROC_SUPER_MAGIC = 0x8000, 0x2, 0x9FA0
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
-def _checked(result: int, what: str) -> int:
+def _check_result(result: int, what: str) -> int:
     if result < 0:
         code = ctypes.get_errno()
         raise OSError(code, f"{what}: {os.strerror(code)}")
     return result
 
 
-def read_small(path: str, directory: int | None = None) -> bytes:
+def read_kernel_file(path: str, directory: int | None = None) -> bytes:
     """One of the kernel's own files, in three calls. `open` makes several more, which tell nothing here."""
     fd = os.open(path, os.O_RDONLY, dir_fd=directory)
     try:
@@ -58,48 +58,50 @@ def read_small(path: str, directory: int | None = None) -> bytes:
 
 def unshare(flags: int) -> None:
     """Moves the calling thread alone."""
-    _checked(_libc.unshare(flags), "unshare")
+    _check_result(_libc.unshare(flags), "unshare")
 
 
 def setns(fd: int, kind: int) -> None:
     """Moves the calling thread alone."""
-    _checked(_libc.setns(fd, kind), "setns")
+    _check_result(_libc.setns(fd, kind), "setns")
 
 
 def mount(source: str, target: str, kind: str = "", flags: int = 0, options: str = "") -> None:
     arguments = os.fsencode(source), os.fsencode(target), kind.encode(), ctypes.c_ulong(flags)
-    _checked(_libc.mount(*arguments, os.fsencode(options)), f"mount {kind or source} on {target}")
+    _check_result(_libc.mount(*arguments, os.fsencode(options)), f"mount {kind or source} on {target}")
 
 
 def open_tree(path: str) -> int:
     """A bind mount of `path` that is not attached anywhere yet."""
     flags = _OPEN_TREE_CLONE | os.O_CLOEXEC
-    return _checked(_libc.syscall(_OPEN_TREE, _AT_FDCWD, os.fsencode(path), flags), f"open_tree {path}")
+    return _check_result(_libc.syscall(_OPEN_TREE, _AT_FDCWD, os.fsencode(path), flags), f"open_tree {path}")
 
 
 def move_mount(tree: int, target: str) -> None:
     result = _libc.syscall(_MOVE_MOUNT, tree, b"", _AT_FDCWD, os.fsencode(target), _MOVE_MOUNT_F_EMPTY_PATH)
-    _checked(result, f"move_mount to {target}")
+    _check_result(result, f"move_mount to {target}")
 
 
 def move_mount_onto(tree: int, target: int) -> None:
     flags = _MOVE_MOUNT_F_EMPTY_PATH | _MOVE_MOUNT_T_EMPTY_PATH
-    _checked(_libc.syscall(_MOVE_MOUNT, tree, b"", target, b"", flags), "move_mount")
+    _check_result(_libc.syscall(_MOVE_MOUNT, tree, b"", target, b"", flags), "move_mount")
 
 
 def umount2(target: str, flags: int) -> None:
-    _checked(_libc.umount2(os.fsencode(target), flags), "umount")
+    _check_result(_libc.umount2(os.fsencode(target), flags), "umount")
 
 
 def fsmount(kind: str, options: str) -> int:
     """A mount that is not attached anywhere yet."""
-    context = _checked(_libc.syscall(_FSOPEN, kind.encode(), _FS_CLOEXEC), f"fsopen {kind}")
+    context = _check_result(_libc.syscall(_FSOPEN, kind.encode(), _FS_CLOEXEC), f"fsopen {kind}")
     try:
         for key, _, value in (option.partition("=") for option in options.split(",")):
             how = _FSCONFIG_SET_STRING if value else _FSCONFIG_SET_FLAG
-            _checked(_libc.syscall(_FSCONFIG, context, how, key.encode(), value.encode() or None, 0), key)
-        _checked(_libc.syscall(_FSCONFIG, context, _FSCONFIG_CMD_CREATE, None, None, 0), f"mount {kind}")
-        return _checked(_libc.syscall(_FSMOUNT, context, _FS_CLOEXEC, 0), "fsmount")
+            _check_result(
+                _libc.syscall(_FSCONFIG, context, how, key.encode(), value.encode() or None, 0), key
+            )
+        _check_result(_libc.syscall(_FSCONFIG, context, _FSCONFIG_CMD_CREATE, None, None, 0), f"mount {kind}")
+        return _check_result(_libc.syscall(_FSMOUNT, context, _FS_CLOEXEC, 0), "fsmount")
     finally:
         os.close(context)
 
@@ -110,7 +112,7 @@ def restrict_mount(tree: int, *, read_only: bool, recursive: bool = False) -> No
     attributes = struct.pack("=4Q", flags, 0, _MS_PRIVATE, 0)
     size = ctypes.c_size_t(len(attributes))
     where = _AT_EMPTY_PATH | (_AT_RECURSIVE if recursive else 0)
-    _checked(_libc.syscall(_MOUNT_SETATTR, tree, b"", where, attributes, size), "mount_setattr")
+    _check_result(_libc.syscall(_MOUNT_SETATTR, tree, b"", where, attributes, size), "mount_setattr")
 
 
 def openat2(start: int, path: str, resolve: int) -> int:
@@ -121,20 +123,20 @@ def openat2(start: int, path: str, resolve: int) -> int:
         result = _libc.syscall(_OPENAT2, start, os.fsencode(path), how, size)
         if result >= 0 or ctypes.get_errno() != errno.EAGAIN:
             break
-    return _checked(result, f"open {path}")
+    return _check_result(result, f"open {path}")
 
 
-def exchange(one: str, other: str) -> None:
+def rename_exchange(one: str, other: str) -> None:
     """renameat2: the two names swap, atomically."""
     result = _libc.renameat2(_AT_FDCWD, os.fsencode(one), _AT_FDCWD, os.fsencode(other), _RENAME_EXCHANGE)
-    _checked(result, f"exchange {one} and {other}")
+    _check_result(result, f"exchange {one} and {other}")
 
 
 def syncfs(fd: int) -> None:
-    _checked(_libc.syncfs(fd), "syncfs")
+    _check_result(_libc.syncfs(fd), "syncfs")
 
 
 def is_procfs(fd: int) -> bool:
     answer = ctypes.create_string_buffer(256)  # struct statfs, which begins with the type
-    _checked(_libc.fstatfs(fd, answer), "fstatfs")
+    _check_result(_libc.fstatfs(fd, answer), "fstatfs")
     return bool(struct.unpack_from("l", answer)[0] == _PROC_SUPER_MAGIC)

@@ -10,199 +10,212 @@ from dataclasses import dataclass, replace
 from typing import get_args
 
 from sandlot.backends.guest import Guest
-from sandlot.core import rules
+from sandlot.core import validation
 from sandlot.core.context import Context
-from sandlot.core.inside.environments import Environments
+from sandlot.core.exec.environments import CommandEnvironments
 from sandlot.core.interpreter import bridges
-from sandlot.core.interpreter.bridges import MAX_CONTEXTS, Bridge
+from sandlot.core.interpreter.bridges import MAX_CONTEXTS, KernelBridge
 from sandlot.core.interpreter.executions import collect
-from sandlot.core.lifetimes.access import Access
-from sandlot.core.lifetimes.timeouts import running_timeout
-from sandlot.core.records import Records, Ref
+from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.sandboxes.access import SandboxAccess
+from sandlot.core.sandboxes.timeouts import pause_aware_timeout
 from sandlot.model import ids
 from sandlot.model.errors import Conflict, Invalid, NotFound, SandboxFault, SandlotError
 from sandlot.model.guest import CommandRequest
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.interpreter import Cell, CodeContext, Ended, Execution, Happening, Language
+from sandlot.model.interpreter import Cell, CodeContext, Execution, ExecutionEnd, ExecutionEvent, Language
 from sandlot.model.sandbox import Sandbox
 
 _LANGUAGES: dict[str, Language] = {name: name for name in get_args(Language)}
-_SPELLINGS: dict[str, Language] = {**_LANGUAGES, "js": "javascript", "ts": "typescript"}
+_LANGUAGE_ALIASES: dict[str, Language] = {**_LANGUAGES, "js": "javascript", "ts": "typescript"}
 _ID = re.compile("ctx-[0-9a-f]{32}")
 _VARIABLE = re.compile(r"[A-Za-z_]\w*", re.ASCII)
-_OVERDUE = 60  # seconds past a run's timeout at which its context is given up on
-_BRIEF = 10  # seconds for a context to take an interrupt
+_TIMEOUT_GRACE = 60  # seconds past a run's timeout at which its context is given up on
+_INTERRUPT_TIMEOUT = 10  # seconds for a context to take an interrupt
 
 
 @dataclass(frozen=True, slots=True)
-class _Inside:
+class _Target:
     sandbox: Sandbox
     guest: Guest
 
 
 class Interpreter:
     def __init__(
-        self, context: Context, records: Records, access: Access, environments: Environments
+        self,
+        context: Context,
+        records: SandboxRecords,
+        access: SandboxAccess,
+        environments: CommandEnvironments,
     ) -> None:
         self._context = context
         self._records = records
         self._access = access
-        self._fill = environments.fill
+        self._fill = environments.apply_defaults
         # Each by sandbox and context
-        self._changes = context.fleet.locks("context-changes")  # a start or an end
-        self._turns = context.fleet.locks("context-turns")  # a run
-        self._inputs = context.fleet.locks("context-inputs")  # a line to the bridge
+        self._lifecycle_locks = context.coordinator.locks("context-changes")  # a start or an end
+        self._run_locks = context.coordinator.locks("context-turns")  # a run
+        self._input_locks = context.coordinator.locks("context-inputs")  # a line to the bridge
 
-    async def contexts(self, caller: Caller, ref: Ref) -> list[CodeContext]:
+    async def list_contexts(self, caller: Caller, ref: SandboxRef) -> list[CodeContext]:
         """The default ones, started or not, and then the others, oldest first."""
-        async with self._enter(caller, ref) as inside:
-            found = sorted(await bridges.running(inside.guest), key=lambda it: it.id)
-        defaults = {name: _default(inside.sandbox, name) for name in _LANGUAGES}
+        async with self._enter(caller, ref) as target:
+            found = sorted(await bridges.list_running_contexts(target.guest), key=lambda it: it.id)
+        defaults = {name: _default_context(target.sandbox, name) for name in _LANGUAGES}
         return list((defaults | {it.id: it for it in found}).values())
 
     async def create(
-        self, caller: Caller, ref: Ref, language: str | None, cwd: str | None, user: str | None
+        self, caller: Caller, ref: SandboxRef, language: str | None, cwd: str | None, user: str | None
     ) -> CodeContext:
         """Returns when its kernel is ready."""
-        async with self._enter(caller, ref) as inside:
-            rules.path("cwd", cwd or ".")
-            cwd = posixpath.normpath(posixpath.join(inside.sandbox.spec.workdir, cwd or ""))
-            context = CodeContext(f"ctx-{ids.new_id().hex}", _language(language), cwd, user or "")
-            async with self._changes.hold(inside.sandbox.id):
-                if sum(it.id not in _LANGUAGES for it in await bridges.running(inside.guest)) >= MAX_CONTEXTS:
+        async with self._enter(caller, ref) as target:
+            validation.check_path("cwd", cwd or ".")
+            cwd = posixpath.normpath(posixpath.join(target.sandbox.spec.workdir, cwd or ""))
+            context = CodeContext(f"ctx-{ids.new_id().hex}", _parse_language(language), cwd, user or "")
+            async with self._lifecycle_locks.hold(target.sandbox.id):
+                if (
+                    sum(it.id not in _LANGUAGES for it in await bridges.list_running_contexts(target.guest))
+                    >= MAX_CONTEXTS
+                ):
                     message = f"a sandbox may have {MAX_CONTEXTS} contexts. Delete one."
                     raise Conflict(message, code="too_many_contexts")
-                return await self._start(inside, context)
+                return await self._start(target, context)
 
-    async def restart(self, caller: Caller, ref: Ref, id: str, user: str | None = None) -> CodeContext:
+    async def restart(self, caller: Caller, ref: SandboxRef, id: str, user: str | None = None) -> CodeContext:
         """`user` is for a default context that has yet to start."""
 
         async def work() -> CodeContext:
-            async with self._changes.hold((inside.sandbox.id, id)):
-                context = await _find(inside, id) or _default(inside.sandbox, id, user)
-                await Bridge(inside.guest, id).end()
-                return await self._start(inside, context)
+            async with self._lifecycle_locks.hold((target.sandbox.id, id)):
+                context = await _find(target, id) or _default_context(target.sandbox, id, user)
+                await KernelBridge(target.guest, id).stop()
+                return await self._start(target, context)
 
-        async with self._enter(caller, ref) as inside:
+        async with self._enter(caller, ref) as target:
             return await self._context.tasks.shield(work())
 
-    async def delete(self, caller: Caller, ref: Ref, id: str) -> None:
+    async def delete(self, caller: Caller, ref: SandboxRef, id: str) -> None:
         """A default context starts again at its next run."""
-        async with self._enter(caller, ref) as inside, self._changes.hold((inside.sandbox.id, id)):
-            await _find(inside, id)
-            await Bridge(inside.guest, id).end()
+        async with self._enter(caller, ref) as target, self._lifecycle_locks.hold((target.sandbox.id, id)):
+            await _find(target, id)
+            await KernelBridge(target.guest, id).stop()
 
-    async def interrupt(self, caller: Caller, ref: Ref, id: str) -> None:
-        async with self._enter(caller, ref) as inside:
-            await _find(inside, id)
-            await self._interrupt(inside, id)
+    async def interrupt(self, caller: Caller, ref: SandboxRef, id: str) -> None:
+        async with self._enter(caller, ref) as target:
+            await _find(target, id)
+            await self._interrupt(target, id)
 
-    async def run(self, caller: Caller, ref: Ref, cell: Cell) -> Execution:
+    async def run(self, caller: Caller, ref: SandboxRef, cell: Cell) -> Execution:
         """As `stream`, collected."""
         began = time.monotonic()
-        ref = (await self._records.stored(caller, ref, Scope.EXEC)).id
+        ref = (await self._records.get_stored(caller, ref, Scope.EXEC)).id
         try:
             async with (
-                running_timeout(self._context, ref, cell.timeout and max(cell.timeout, 0) + _OVERDUE),
-                aclosing(self._run(caller, ref, cell)) as happenings,
+                pause_aware_timeout(
+                    self._context, ref, cell.timeout and max(cell.timeout, 0) + _TIMEOUT_GRACE
+                ),
+                aclosing(self._run(caller, ref, cell)) as events,
             ):
-                return await collect(happenings, began)
+                return await collect(events, began)
         except TimeoutError:
             message = "the timeout passed with no answer. Is the context busy with other code?"
             raise SandboxFault(message, code="context_fault") from None
 
-    async def stream(self, caller: Caller, ref: Ref, cell: Cell) -> AsyncGenerator[Happening | None]:
-        """None once the run is accepted, and `Ended` last. If the caller leaves, the code is interrupted."""
-        async with aclosing(self._run(caller, ref, cell)) as happenings:
-            async for each in happenings:
+    async def stream(
+        self, caller: Caller, ref: SandboxRef, cell: Cell
+    ) -> AsyncGenerator[ExecutionEvent | None]:
+        """None once the run is accepted, and `ExecutionEnd` last. A caller who leaves interrupts it."""
+        async with aclosing(self._run(caller, ref, cell)) as events:
+            async for each in events:
                 yield each and each[0]
 
     async def _run(
-        self, caller: Caller, ref: Ref, cell: Cell
-    ) -> AsyncGenerator[tuple[Happening, int] | None]:
-        async with self._enter(caller, ref) as inside:
-            id, run = _check(cell), ids.new_id().hex
-            context = await self._provide(inside, id, cell.user)
-            facts = {"command_id": f"context-{id}", "program": context.language}
+        self, caller: Caller, ref: SandboxRef, cell: Cell
+    ) -> AsyncGenerator[tuple[ExecutionEvent, int] | None]:
+        async with self._enter(caller, ref) as target:
+            id, run = _check_cell(cell), ids.new_id().hex
+            context = await self._ensure_started(target, id, cell.user)
+            event_data = {"command_id": f"context-{id}", "program": context.language}
             await self._context.store.append(
-                [self._records.event(inside.sandbox, "sandbox.exec", caller.name, **facts)]
+                [self._records.event(target.sandbox, "sandbox.exec", caller.name, **event_data)]
             )
             yield None
             async with (
-                self._turns.hold((inside.sandbox.id, id)),
-                aclosing(Bridge(inside.guest, id).listen(run)) as happenings,
+                self._run_locks.hold((target.sandbox.id, id)),
+                aclosing(KernelBridge(target.guest, id).stream_events(run)) as events,
             ):
-                await self._provide(inside, id, cell.user)  # it may have ended during the wait
-                await anext(happenings)
+                await self._ensure_started(target, id, cell.user)  # it may have ended during the wait
+                await anext(events)
                 ended = False
                 try:
                     request = {"run": run, "code": cell.code, "env": cell.env, "timeout": cell.timeout}
-                    await self._send(inside, id, request)
-                    async for each in happenings:
-                        ended = each is not None and isinstance(each[0], Ended)
+                    await self._send(target, id, request)
+                    async for each in events:
+                        ended = each is not None and isinstance(each[0], ExecutionEnd)
                         yield each
                 finally:
                     if not ended:
                         with suppress(SandlotError):
-                            await self._context.tasks.shield(self._interrupt(inside, id))
+                            await self._context.tasks.shield(self._interrupt(target, id))
 
     @asynccontextmanager
-    async def _enter(self, caller: Caller, ref: Ref) -> AsyncIterator[_Inside]:
+    async def _enter(self, caller: Caller, ref: SandboxRef) -> AsyncIterator[_Target]:
         async with self._access.enter(caller, ref, Scope.EXEC) as entered:
-            yield _Inside(*entered)
+            yield _Target(*entered)
 
-    async def _provide(self, inside: _Inside, id: str, user: str | None) -> CodeContext:
-        async with self._changes.hold((inside.sandbox.id, id)):
-            return await _find(inside, id) or await self._start(inside, _default(inside.sandbox, id, user))
+    async def _ensure_started(self, target: _Target, id: str, user: str | None) -> CodeContext:
+        async with self._lifecycle_locks.hold((target.sandbox.id, id)):
+            return await _find(target, id) or await self._start(
+                target, _default_context(target.sandbox, id, user)
+            )
 
-    async def _start(self, inside: _Inside, context: CodeContext) -> CodeContext:
-        context = replace(context, user=context.user or inside.sandbox.spec.user)
-        rules.user(context.user)
-        request = await self._fill(inside.sandbox, CommandRequest(cwd=context.cwd, user=context.user))
-        await Bridge(inside.guest, context.id).start(context, request)
+    async def _start(self, target: _Target, context: CodeContext) -> CodeContext:
+        context = replace(context, user=context.user or target.sandbox.spec.user)
+        validation.check_user(context.user)
+        request = await self._fill(target.sandbox, CommandRequest(cwd=context.cwd, user=context.user))
+        await KernelBridge(target.guest, context.id).start(context, request)
         return context
 
-    async def _send(self, inside: _Inside, id: str, request: Mapping[str, object]) -> None:
-        async with self._inputs.hold((inside.sandbox.id, id)):
-            await Bridge(inside.guest, id).send(request)
+    async def _send(self, target: _Target, id: str, request: Mapping[str, object]) -> None:
+        async with self._input_locks.hold((target.sandbox.id, id)):
+            await KernelBridge(target.guest, id).send(request)
 
-    async def _interrupt(self, inside: _Inside, id: str) -> None:
+    async def _interrupt(self, target: _Target, id: str) -> None:
         try:
-            async with asyncio.timeout(_BRIEF):
-                await self._send(inside, id, {})
+            async with asyncio.timeout(_INTERRUPT_TIMEOUT):
+                await self._send(target, id, {})
         except TimeoutError:
             raise SandboxFault("the context did not take the interrupt. Restart it.") from None
 
 
-async def _find(inside: _Inside, id: str) -> CodeContext | None:
+async def _find(target: _Target, id: str) -> CodeContext | None:
     """None for a default one that has yet to start."""
     if id in _LANGUAGES:
-        return await Bridge(inside.guest, id).find()
-    if _ID.fullmatch(id) and (context := await Bridge(inside.guest, id).find()):
+        return await KernelBridge(target.guest, id).find()
+    if _ID.fullmatch(id) and (context := await KernelBridge(target.guest, id).find()):
         return context
     message = f"there is no context {id[:64]!r}. Create one: contexts end when their sandbox stops."
     raise NotFound(message, code="context_not_found")
 
 
-def _default(sandbox: Sandbox, id: str, user: str | None = None) -> CodeContext:
+def _default_context(sandbox: Sandbox, id: str, user: str | None = None) -> CodeContext:
     return CodeContext(id, _LANGUAGES[id], sandbox.spec.workdir, user or sandbox.spec.user)
 
 
-def _language(name: str | None) -> Language:
-    if language := _SPELLINGS.get((name or "python").lower().strip()):
+def _parse_language(name: str | None) -> Language:
+    if language := _LANGUAGE_ALIASES.get((name or "python").lower().strip()):
         return language
     message = f"language must be one of {', '.join(_LANGUAGES)}."
     raise Invalid(message, code="unknown_language", field="language")
 
 
-def _check(cell: Cell) -> str:
+def _check_cell(cell: Cell) -> str:
     """Returns its context's id."""
     if cell.context and cell.language:
         raise Invalid("give a context or a language, not both.", field="language")
-    rules.environment(cell.env)
+    validation.check_environment(cell.env)
     for name in cell.env:
         if not _VARIABLE.fullmatch(name):
             raise Invalid(f"env has the name {name[:64]!r}; use letters, digits and '_'.", field="env")
     if cell.timeout is not None:
-        rules.between("timeout_seconds", cell.timeout, 0.001, rules.MAX_SECONDS)
-    return cell.context or _language(cell.language)
+        validation.check_range("timeout_seconds", cell.timeout, 0.001, validation.MAX_SECONDS)
+    return cell.context or _parse_language(cell.language)

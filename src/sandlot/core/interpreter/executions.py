@@ -3,31 +3,38 @@
 import time
 from collections.abc import AsyncIterator
 
-from sandlot.model.interpreter import Display, Ended, Execution, Happening, Printed, Raised
+from sandlot.model.interpreter import (
+    DisplayData,
+    Execution,
+    ExecutionEnd,
+    ExecutionError,
+    ExecutionEvent,
+    StreamOutput,
+)
 
-_MAX_PRINTED = 16 << 20  # bytes of stdout, and of stderr
-_MAX_WEIGHT = 64 << 20  # of the results together
+_MAX_OUTPUT_BYTES = 16 << 20  # bytes of stdout, and of stderr
+_MAX_RESULT_BYTES = 64 << 20  # of the results together
 _MAX_RESULTS = 1000
 
 
-async def collect(happenings: AsyncIterator[tuple[Happening, int] | None], began: float) -> Execution:
+async def collect(events: AsyncIterator[tuple[ExecutionEvent, int] | None], began: float) -> Execution:
     printed = {"stdout": bytearray(), "stderr": bytearray()}
-    results: list[Display] = []
-    error, end, room, truncated = None, Ended("end"), _MAX_WEIGHT, False
-    async for each in happenings:
+    results: list[DisplayData] = []
+    error, end, remaining, truncated = None, ExecutionEnd("end"), _MAX_RESULT_BYTES, False
+    async for each in events:
         match each:
-            case Printed(stream, text), _:
-                data, left = text.encode(), _MAX_PRINTED - len(printed[stream])
+            case StreamOutput(stream, text), _:
+                data, left = text.encode(), _MAX_OUTPUT_BYTES - len(printed[stream])
                 printed[stream] += data[:left]
                 truncated = truncated or len(data) > left
-            case Display() as result, weight if weight <= room and len(results) < _MAX_RESULTS:
+            case DisplayData() as result, weight if weight <= remaining and len(results) < _MAX_RESULTS:
                 results.append(result)
-                room -= weight
-            case Display(), _:
+                remaining -= weight
+            case DisplayData(), _:
                 truncated = True
-            case Raised() as raised, _:
+            case ExecutionError() as raised, _:
                 error, truncated = raised, truncated or raised.truncated
-            case Ended() as ended, _:
+            case ExecutionEnd() as ended, _:
                 end = ended
     stdout, stderr = (data.decode(errors="ignore") for data in printed.values())
     return Execution(stdout, stderr, results, error, end, truncated, time.monotonic() - began)

@@ -10,105 +10,126 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Generic, TypeVar
 
-from sandlot.core import rules
+from sandlot.coordination.interface import LockCallbacks
+from sandlot.core import validation
 from sandlot.core.context import Context
-from sandlot.fleet.interface import Duties
 from sandlot.model import ids
 from sandlot.model.errors import Conflict, Invalid, NotFound
 from sandlot.model.events import Event
 from sandlot.model.identity import Caller, Owner, Scope
-from sandlot.model.stored import Naming, Stored
+from sandlot.model.stored import ResourceMetadata, StoredResource
 
-T = TypeVar("T", bound=Stored)
-Admit = Callable[[Stored, Callable[[], Awaitable[None]]], Awaitable[None]]  # see Admission.store
+T = TypeVar("T", bound=StoredResource)
+Admit = Callable[[StoredResource, Callable[[], Awaitable[None]]], Awaitable[None]]  # see Admission.store
 
-LEAST_BYTES = 16 << 20  # what the smallest counts for, so that a quota also bounds their number
+MIN_COUNTED_BYTES = 16 << 20  # what the smallest counts for, so that a quota also bounds their number
 
 _NAME = re.compile(r"[A-Za-z0-9_-][A-Za-z0-9._-]{0,127}")
 _ID = re.compile(r"[a-z]+-[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
 @dataclass(frozen=True, slots=True)
-class Kind:
+class ResourceKind:
     name: str  # of its collection, and in events and error codes
     prefix: str
 
 
 SNAPSHOT, VOLUME, VOLUME_SNAPSHOT = KINDS = (
-    Kind("snapshot", "snap"),
-    Kind("volume", "vol"),
-    Kind("volume_snapshot", "vsnap"),
+    ResourceKind("snapshot", "snap"),
+    ResourceKind("volume", "vol"),
+    ResourceKind("volume_snapshot", "vsnap"),
 )
 
 
-def _shelf(owner: Owner) -> str:
+def _owner_prefix(owner: Owner) -> str:
     return json.dumps([owner.principal, owner.org])
 
 
-async def stored_bytes(context: Context, owner: Owner, but: str = "", *, latest: bool = False) -> int:
+async def stored_bytes(context: Context, owner: Owner, exclude_id: str = "", *, latest: bool = False) -> int:
     """What counts against the owner's quota, of every kind."""
-    kinds = [context.store.collection(kind.name, Stored) for kind in KINDS]
-    shelves = [await (kind.latest if latest else kind.all)(_shelf(owner)) for kind in kinds]
-    return sum(max(it.size_bytes, LEAST_BYTES) for shelf in shelves for it in shelf.values() if it.id != but)
+    kinds = [context.store.collection(kind.name, StoredResource) for kind in KINDS]
+    collections = [
+        await (kind.read_consistent if latest else kind.all)(_owner_prefix(owner)) for kind in kinds
+    ]
+    return sum(
+        max(it.size_bytes, MIN_COUNTED_BYTES)
+        for records in collections
+        for it in records.values()
+        if it.id != exclude_id
+    )
 
 
 class Catalog(Generic[T]):
     def __init__(
-        self, context: Context, kind: Kind, shape: type[T], erase: Callable[[str], Awaitable[None]]
+        self,
+        context: Context,
+        kind: ResourceKind,
+        record_type: type[T],
+        erase: Callable[[str], Awaitable[None]],
     ) -> None:
         self._context = context
         self._kind = kind
-        self._shape = shape
-        self._erase = erase
-        self._entries = context.store.collection(kind.name, shape)
-        self._unready = context.fleet.locks(kind.name, Duties(mend=self.recover))  # held while one is so
+        self._record_type = record_type
+        self._delete_data = erase
+        self._entries = context.store.collection(kind.name, record_type)
+        self._pending_locks = context.coordinator.locks(
+            kind.name, LockCallbacks(on_abandoned=self.recover)
+        )  # held while one is so
 
     async def recover(self, key: str = "") -> None:
         """Erase what is not ready. Only a server that is alone may do so for all."""
-        for item in (await self._entries.latest(key)).values():
+        for item in (await self._entries.read_consistent(key)).values():
             if not item.ready:
                 await self._discard(item)
 
-    def draft(self, owner: Owner, naming: Naming, **more: Any) -> T:
-        if naming.name and (not _NAME.fullmatch(naming.name) or _ID.fullmatch(naming.name)):
+    def new_record(self, owner: Owner, metadata: ResourceMetadata, **more: Any) -> T:
+        if metadata.name and (not _NAME.fullmatch(metadata.name) or _ID.fullmatch(metadata.name)):
             message = "name must be up to 128 letters, digits, '_', '-' and later '.', and not be like an id."
             raise Invalid(message, field="name")
-        rules.text("description", naming.description, 1024)
-        rules.labels(naming.labels)
+        validation.check_text("description", metadata.description, 1024)
+        validation.check_labels(metadata.labels)
         id = f"{self._kind.prefix}-{ids.new_id()}"
-        return self._shape(id=id, owner=owner, created_at=self._context.now(), **asdict(naming), **more)
+        return self._record_type(
+            id=id, owner=owner, created_at=self._context.now(), **asdict(metadata), **more
+        )
 
-    async def of(self, owner: Owner | None, *, latest: bool = False) -> list[T]:
+    async def list_for_owner(self, owner: Owner | None, *, latest: bool = False) -> list[T]:
         """Newest first. None is every tenant."""
-        read = self._entries.latest if latest else self._entries.all
-        found = (await read(_shelf(owner) if owner else "")).values()
+        read = self._entries.read_consistent if latest else self._entries.all
+        found = (await read(_owner_prefix(owner) if owner else "")).values()
         return sorted((item for item in found if item.ready), key=lambda item: item.id, reverse=True)
 
-    async def owned(self, owner: Owner, ref: str, among: Callable[[T], bool] = lambda _: True) -> T:
+    async def get_for_owner(self, owner: Owner, ref: str, matches: Callable[[T], bool] = lambda _: True) -> T:
         """By its id or its name. Another tenant's is the same as none."""
         if _ID.fullmatch(ref):
-            found = [await self._entries.get(_shelf(owner) + ref)]
+            found = [await self._entries.get(_owner_prefix(owner) + ref)]
         else:
-            found = [item for item in await self.of(owner) if ref and item.name == ref]
+            found = [item for item in await self.list_for_owner(owner) if ref and item.name == ref]
         for item in found:
-            if item and item.ready and among(item):
+            if item and item.ready and matches(item):
                 return item
-        for item in (await self._entries.latest(_shelf(owner))).values():  # another server's, this moment
-            if ref and ref in (item.id, item.name) and item.ready and among(item):
+        for item in (
+            await self._entries.read_consistent(_owner_prefix(owner))
+        ).values():  # another server's, this moment
+            if ref and ref in (item.id, item.name) and item.ready and matches(item):
                 return item
         word = self._kind.name
         raise NotFound(f"there is no {word.replace('_', ' ')} {ref[:128]!r}.", code=f"{word}_not_found")
 
     async def get(self, caller: Caller, ref: str, scope: Scope) -> T:
         """The operator reaches any by its id."""
-        rules.permit(caller, scope)
-        everyones = await self.of(None) if caller.is_operator and _ID.fullmatch(ref) else []
-        return await self.owned(next((it.owner for it in everyones if it.id == ref), caller.owner), ref)
+        validation.require_scope(caller, scope)
+        everyones = await self.list_for_owner(None) if caller.is_operator and _ID.fullmatch(ref) else []
+        return await self.get_for_owner(
+            next((it.owner for it in everyones if it.id == ref), caller.owner), ref
+        )
 
-    async def _reserve(self, item: T, among: Callable[[T], bool]) -> None:
+    async def _reserve(self, item: T, matches: Callable[[T], bool]) -> None:
         """Under the owner's storage lock. Its name must be unique `among` the owner's."""
-        others = (await self._entries.latest(_shelf(item.owner))).values() if item.name else ()
-        if any(other.name == item.name and other.id != item.id and among(other) for other in others):
+        others = (
+            (await self._entries.read_consistent(_owner_prefix(item.owner))).values() if item.name else ()
+        )
+        if any(other.name == item.name and other.id != item.id and matches(other) for other in others):
             message = f"you already have a {self._kind.name.replace('_', ' ')} named {item.name}."
             raise Conflict(f"{message} Choose another name.", code="name_taken", field="name")
         await self._put(item)
@@ -119,11 +140,11 @@ class Catalog(Generic[T]):
         actor: str,
         admit: Admit,
         make: Callable[[], Awaitable[int]],
-        among: Callable[[T], bool] = lambda _: True,
+        matches: Callable[[T], bool] = lambda _: True,
     ) -> T:
         """`item` has its expected size, and `make` returns the true one. The caller shields this."""
-        async with self._unready.hold(_shelf(item.owner) + item.id):
-            await admit(item, lambda: self._reserve(item, among))
+        async with self._pending_locks.hold(_owner_prefix(item.owner) + item.id):
+            await admit(item, lambda: self._reserve(item, matches))
             try:
                 made = replace(item, size_bytes=await make(), ready=True)
                 await admit(made, lambda: self._put(made, [self.event(made, "created", actor)]))
@@ -134,19 +155,19 @@ class Catalog(Generic[T]):
 
     async def remove(self, item: T, actor: str) -> int:
         """Returns the bytes freed. The caller shields this."""
-        async with self._unready.hold(_shelf(item.owner) + item.id):
+        async with self._pending_locks.hold(_owner_prefix(item.owner) + item.id):
             await self._put(replace(item, ready=False), [self.event(item, "deleted", actor)])
             await self._discard(item)
         return item.size_bytes
 
     def event(self, item: T, what: str, actor: str) -> Event:
         word = self._kind.name
-        facts = {f"{word}_id": item.id, "name": item.name, "size_bytes": item.size_bytes}
-        return Event(f"{word}.{what}", self._context.now(), item.owner, actor, data=facts)
+        event_data = {f"{word}_id": item.id, "name": item.name, "size_bytes": item.size_bytes}
+        return Event(f"{word}.{what}", self._context.now(), item.owner, actor, data=event_data)
 
     async def _put(self, item: T, events: Sequence[Event] = ()) -> None:
-        await self._entries.put(_shelf(item.owner) + item.id, item, events)
+        await self._entries.put(_owner_prefix(item.owner) + item.id, item, events)
 
     async def _discard(self, item: T) -> None:
-        await self._erase(item.id)
-        await self._entries.delete(_shelf(item.owner) + item.id)
+        await self._delete_data(item.id)
+        await self._entries.delete(_owner_prefix(item.owner) + item.id)

@@ -4,29 +4,29 @@ import asyncio
 import hashlib
 from dataclasses import dataclass, field, replace
 
-from sandlot.core import rules
+from sandlot.core import validation
 from sandlot.core.context import Context
-from sandlot.core.creating.creation import Creation
-from sandlot.core.creating.drafts import Order
-from sandlot.core.creating.pool import new_machine
-from sandlot.core.lifetimes import clocks
-from sandlot.core.lifetimes.lifecycle import Lifecycle
-from sandlot.core.provision.credentials import Credentials
-from sandlot.core.records import Records, Ref
-from sandlot.core.storage.copies import copy_of, size_of_copy, wants_memory
-from sandlot.core.storage.snapshots import need_disk, origin_of
-from sandlot.core.tenancy.admission import Admission
+from sandlot.core.credentials.credentials import Credentials
+from sandlot.core.pools.pool import new_machine_name
+from sandlot.core.quotas.admission import Admission
+from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.sandboxes import deadlines
+from sandlot.core.sandboxes.create import SandboxCreator
+from sandlot.core.sandboxes.create_requests import CreateRequest
+from sandlot.core.sandboxes.lifecycle import Lifecycle
+from sandlot.core.storage.memory_copies import copy_sandbox, estimate_copy_size, resolve_memory_option
+from sandlot.core.storage.snapshots import origin_from_spec, require_disk
 from sandlot.model.errors import Invalid
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.ports import Exposure
+from sandlot.model.ports import PreviewConfig
 from sandlot.model.provisioning import Provisioning
-from sandlot.model.sandbox import Clocks, Sandbox
+from sandlot.model.sandbox import Sandbox, Timers
 
 MAX_FORKS = 32
 
 
 @dataclass(frozen=True, slots=True)
-class Differences:
+class ForkOptions:
     """How a fork is to differ from its source. `env` and `labels` are added to the source's."""
 
     name: str | None = None
@@ -43,24 +43,24 @@ class Forks:
     def __init__(
         self,
         context: Context,
-        records: Records,
+        records: SandboxRecords,
         admission: Admission,
         lifecycle: Lifecycle,
         credentials: Credentials,
-        creation: Creation,
+        creator: SandboxCreator,
     ) -> None:
         self._context = context
         self._records = records
         self._admission = admission
         self._lifecycle = lifecycle
         self._credentials = credentials
-        self._creation = creation
+        self._creator = creator
 
     async def fork(
         self,
         caller: Caller,
-        ref: Ref,
-        differences: Differences,
+        ref: SandboxRef,
+        options: ForkOptions,
         count: int = 1,
         idempotency_key: str | None = None,
     ) -> list[Sandbox]:
@@ -69,50 +69,54 @@ class Forks:
         `idempotency_key` is for a single fork: a retry returns the one that this source and key made.
         """
         source = await self._records.get(caller, ref, Scope.WRITE)
-        rules.between("count", count, 1, MAX_FORKS)
-        if differences.name is not None:
-            rules.name(differences.name)
+        validation.check_range("count", count, 1, MAX_FORKS)
+        if options.name is not None:
+            validation.check_name(options.name)
             if count > 1:
                 raise Invalid("several forks cannot have one name. Leave name out.", field="name")
-        clocks.check(_order(source, differences).clocks, source.spec.tier)
+        deadlines.check_timers(_create_request(source, options).clocks, source.spec.tier)
         if idempotency_key is None:
-            return await self._context.tasks.shield(self._fork(caller, source, differences, count))
+            return await self._context.tasks.shield(self._fork(caller, source, options, count))
         assert count == 1
-        rules.text("Idempotency-Key", idempotency_key, 256)
+        validation.check_text("Idempotency-Key", idempotency_key, 256)
         key = hashlib.sha256(f"fork/{source.id}/{idempotency_key}".encode()).hexdigest()
-        return await self._context.tasks.shield(self._fork_once(caller, source, differences, key))
+        return await self._context.tasks.shield(self._fork_idempotent(caller, source, options, key))
 
-    async def _fork_once(
-        self, caller: Caller, source: Sandbox, changes: Differences, key: str
+    async def _fork_idempotent(
+        self, caller: Caller, source: Sandbox, changes: ForkOptions, key: str
     ) -> list[Sandbox]:
-        async with self._records.turns.hold(("fork", key)):
-            if earlier := await self._context.store.by_receipt(source.owner, key):
+        async with self._records.keyed_locks.hold(("fork", key)):
+            if earlier := await self._context.store.by_idempotency_key(source.owner, key):
                 return [earlier]
             return await self._fork(caller, source, changes, 1, key)
 
     async def _fork(
-        self, caller: Caller, source: Sandbox, changes: Differences, count: int, key: str | None = None
+        self, caller: Caller, source: Sandbox, changes: ForkOptions, count: int, key: str | None = None
     ) -> list[Sandbox]:
-        backend, disk = self._context.backend, f"fork-{new_machine()}"
+        backend, disk = self._context.backend, f"fork-{new_machine_name()}"
 
         async def copy(sandbox: Sandbox) -> tuple[Sandbox, bool]:
-            need_disk(sandbox, "fork")
-            await self._admission.foresee(sandbox, count)
-            memory = wants_memory(backend, sandbox, changes.memory)
-            with self._admission.writing(await size_of_copy(backend, sandbox, memory) * (count + 1)):
-                return sandbox, (await copy_of(backend, sandbox, disk, memory, count))[1]
+            require_disk(sandbox, "fork")
+            await self._admission.precheck_quota(sandbox, count)
+            memory = resolve_memory_option(backend, sandbox, changes.memory)
+            with self._admission.reserve_disk(
+                await estimate_copy_size(backend, sandbox, memory) * (count + 1)
+            ):
+                return sandbox, (await copy_sandbox(backend, sandbox, disk, memory, count))[1]
 
         async def withdraw(fork: Sandbox) -> None:
             await self._lifecycle.delete(fork, caller.name, "fork_failed")
 
         # What the rest of its provisioning did is on the disk.
-        given = Provisioning(tuple(credential.id for credential in await self._credentials.given(source)))
-        source, memory_copied = await self._records.change_for(caller, source.id, copy)
+        given = Provisioning(
+            tuple(credential.id for credential in await self._credentials.active_for(source))
+        )
+        source, memory_copied = await self._records.change_as_caller(caller, source.id, copy)
         owner = Caller(source.owner, caller.scopes)
-        order = replace(_order(source, changes), provisioning=given)
-        origin = replace(origin_of(source.spec, disk), memory_copied=memory_copied)
+        create_request = replace(_create_request(source, changes), provisioning=given)
+        origin = replace(origin_from_spec(source.spec, disk), memory_copied=memory_copied)
         try:
-            creates = (self._creation.create(owner, order, key, origin=origin) for _ in range(count))
+            creates = (self._creator.create(owner, create_request, key, origin=origin) for _ in range(count))
             outcomes = await asyncio.gather(*creates, return_exceptions=True)
         finally:
             self._context.tasks.spawn(backend.snapshots.delete(disk))
@@ -121,9 +125,9 @@ class Forks:
             if isinstance(failure, BaseException):
                 await self._records.change_each(forks, withdraw)
                 raise failure
-        facts = {"fork_ids": [str(fork.id) for fork in forks]}
+        event_data = {"fork_ids": [str(fork.id) for fork in forks]}
         await self._context.store.append(
-            [self._records.event(source, "sandbox.forked", caller.name, **facts)]
+            [self._records.event(source, "sandbox.forked", caller.name, **event_data)]
         )
         if not changes.paused:
             return forks
@@ -133,10 +137,10 @@ class Forks:
         ]
 
 
-def _order(source: Sandbox, changes: Differences) -> Order:
+def _create_request(source: Sandbox, changes: ForkOptions) -> CreateRequest:
     """Each clock has the source's length, and starts now. Previews are private, whatever the source's."""
     spec, old = source.spec, source.clocks
-    lengths = Clocks(old.idle_seconds, old.ttl_seconds, old.hard_ttl_seconds, old.grace_seconds)
+    lengths = Timers(old.idle_seconds, old.ttl_seconds, old.hard_ttl_seconds, old.grace_seconds)
     if changes.hard_ttl_seconds is not None:
         lengths = replace(lengths, hard_ttl_seconds=changes.hard_ttl_seconds, grace_seconds=0)
     if changes.ttl_seconds is not None:
@@ -144,14 +148,14 @@ def _order(source: Sandbox, changes: Differences) -> Order:
     elif lengths.hard_ttl_seconds:  # the two may have been moved apart since the source was made
         lengths = replace(lengths, ttl_seconds=min(lengths.ttl_seconds, lengths.hard_ttl_seconds))
     ports = spec.exposure.ports and tuple(replace(port, public=None) for port in spec.exposure.ports)
-    return Order(
+    return CreateRequest(
         name=changes.name,
         tier=spec.tier,
         env=changes.env,
         labels=spec.labels | changes.labels,
         external=source.external,
         auto_resume=spec.auto_resume,
-        exposure=Exposure(ports=ports, host_header=spec.exposure.host_header),
+        exposure=PreviewConfig(ports=ports, host_header=spec.exposure.host_header),
         mounts=spec.mounts,
         notes=changes.notes,
         clocks=lengths,

@@ -4,7 +4,7 @@ import posixpath
 from collections.abc import Sequence
 from pathlib import PurePosixPath
 
-from sandlot.core import rules
+from sandlot.core import validation
 from sandlot.model.errors import Forbidden, Invalid
 from sandlot.model.identity import OPERATOR, Owner
 from sandlot.model.volumes import Mount
@@ -12,11 +12,11 @@ from sandlot.settings.schema import Settings
 
 MAX_MOUNTS = 16
 
-_RESERVED = ("/proc", "/sys", "/dev", "/.sandlot")
+_RESERVED_PATHS = ("/proc", "/sys", "/dev", "/.sandlot")
 
 
-def plain_path(field: str, value: str) -> str:
-    rules.path(field, value)
+def normalize_path(field: str, value: str) -> str:
+    validation.check_path(field, value)
     if not value.startswith("/") or ".." in value.split("/"):
         raise Invalid(f"{field} must be an absolute path with no '..', such as /data.", field=field)
     return posixpath.normpath("/" + value.lstrip("/"))
@@ -26,12 +26,12 @@ def _overlap(one: str, other: str) -> bool:
     return PurePosixPath(one).is_relative_to(other) or PurePosixPath(other).is_relative_to(one)
 
 
-def check_together(mounts: Sequence[Mount]) -> None:
+def check_no_conflicts(mounts: Sequence[Mount]) -> None:
     if len(mounts) > MAX_MOUNTS:
         raise Invalid(f"a sandbox has at most {MAX_MOUNTS} mounts.", field="mounts")
     for number, mount in enumerate(mounts):
         earlier = mounts[:number]
-        for taken in *_RESERVED, *(other.path for other in earlier):
+        for taken in *_RESERVED_PATHS, *(other.path for other in earlier):
             if _overlap(mount.path, taken):
                 raise Invalid(f"the path {mount.path} overlaps {taken}. Choose another.", field="path")
         if any((other.volume, other.host_path) == (mount.volume, mount.host_path) for other in earlier):
@@ -42,18 +42,18 @@ def check_together(mounts: Sequence[Mount]) -> None:
 def allowed_root(settings: Settings, owner: Owner, path: str, read_only: bool) -> str:
     """The entry of the allow list to resolve a host path from. The nearest says if it may be written."""
     if owner != OPERATOR and settings.host_directories_for == "operator":
-        raise _refusal("only the operator may mount host directories. Use a volume.")
+        raise _host_path_forbidden("only the operator may mount host directories. Use a volume.")
     writable = {
-        plain_path("host_directories", entry.removesuffix(":ro")): not entry.endswith(":ro")
+        normalize_path("host_directories", entry.removesuffix(":ro")): not entry.endswith(":ro")
         for entry in settings.host_directories
     }
     above = sorted(root for root in writable if PurePosixPath(path).is_relative_to(root))
     if not above:
-        raise _refusal(f"{path} is not under the server's host_directories. Use a volume.")
+        raise _host_path_forbidden(f"{path} is not under the server's host_directories. Use a volume.")
     if not read_only and not writable[above[-1]]:
-        raise _refusal(f"{path} may only be read. Set read_only.")
+        raise _host_path_forbidden(f"{path} may only be read. Set read_only.")
     return above[0]  # the outermost, as a sandbox could have put a link in place of an inner one
 
 
-def _refusal(message: str) -> Forbidden:
+def _host_path_forbidden(message: str) -> Forbidden:
     return Forbidden(message, code="host_path_not_allowed", field="host_path")

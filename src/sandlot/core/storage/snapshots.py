@@ -3,19 +3,19 @@
 from dataclasses import replace
 
 from sandlot.backends.storage import MemoryNotSaved
-from sandlot.core import rules
+from sandlot.core import validation
 from sandlot.core.context import Context
-from sandlot.core.creating.origins import Origin
-from sandlot.core.lifetimes.lifecycle import Lifecycle, wrong_state
-from sandlot.core.records import Records, Ref
+from sandlot.core.quotas.admission import Admission
+from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.sandboxes.lifecycle import Lifecycle, wrong_state
+from sandlot.core.sandboxes.origins import SandboxOrigin
 from sandlot.core.storage.catalog import SNAPSHOT, Catalog
-from sandlot.core.storage.copies import copy_of, size_of_copy, wants_memory
-from sandlot.core.tenancy.admission import Admission
+from sandlot.core.storage.memory_copies import copy_sandbox, estimate_copy_size, resolve_memory_option
 from sandlot.model.errors import Conflict, Invalid, SandlotError
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.sandbox import Sandbox, Spec, State
 from sandlot.model.snapshots import Snapshot
-from sandlot.model.stored import Naming
+from sandlot.model.stored import ResourceMetadata
 
 
 def snapshot_catalog(context: Context) -> Catalog[Snapshot]:
@@ -23,9 +23,9 @@ def snapshot_catalog(context: Context) -> Catalog[Snapshot]:
     return Catalog(context, SNAPSHOT, Snapshot, lambda id: context.backend.snapshots.delete(id))
 
 
-def origin_of(spec: Spec, disk: str, snapshot: str = "") -> Origin:
+def origin_from_spec(spec: Spec, disk: str, snapshot: str = "") -> SandboxOrigin:
     """What a copy of a disk takes over from the sandbox that had it."""
-    return Origin(
+    return SandboxOrigin(
         image=spec.image,
         disk=disk,
         template=spec.template,
@@ -41,7 +41,7 @@ def origin_of(spec: Spec, disk: str, snapshot: str = "") -> Origin:
     )
 
 
-def need_disk(sandbox: Sandbox, wanted: str, at_rest: bool = False) -> None:
+def require_disk(sandbox: Sandbox, wanted: str, at_rest: bool = False) -> None:
     live = sandbox.state in (State.RUNNING, State.PAUSED)
     if sandbox.state is State.DELETING or sandbox.started_at is None or (at_rest and live):
         raise wrong_state(sandbox, wanted)
@@ -51,7 +51,7 @@ class Snapshots:
     """`take` and `restore` also reach the disk that a soft delete kept. `at_rest` refuses a live sandbox."""
 
     def __init__(
-        self, context: Context, records: Records, admission: Admission, lifecycle: Lifecycle
+        self, context: Context, records: SandboxRecords, admission: Admission, lifecycle: Lifecycle
     ) -> None:
         self._context = context
         self._backend = context.backend
@@ -64,32 +64,40 @@ class Snapshots:
         """After recovery."""
         await self._catalog.recover()
 
-    async def origin(self, caller: Caller, ref: str) -> Origin:
-        snapshot = await self._catalog.owned(caller.owner, ref)
+    async def resolve_origin(self, caller: Caller, ref: str) -> SandboxOrigin:
+        snapshot = await self._catalog.get_for_owner(caller.owner, ref)
         self._admission.check_disk(snapshot.size_bytes)
         return replace(
-            origin_of(snapshot.spec, snapshot.id, snapshot.id), memory_copied=snapshot.memory_copied
+            origin_from_spec(snapshot.spec, snapshot.id, snapshot.id), memory_copied=snapshot.memory_copied
         )
 
     async def get(self, caller: Caller, ref: str) -> Snapshot:
         return await self._catalog.get(caller, ref, Scope.READ)
 
-    async def find(self, caller: Caller, sandbox: Ref | None = None) -> list[Snapshot]:
+    async def find(self, caller: Caller, sandbox: SandboxRef | None = None) -> list[Snapshot]:
         """Newest first: the caller's own, or those of one sandbox."""
-        rules.permit(caller, Scope.READ)
+        validation.require_scope(caller, Scope.READ)
         if sandbox is None:
-            return await self._catalog.of(caller.owner)
+            return await self._catalog.list_for_owner(caller.owner)
         source = await self._records.get(caller, sandbox, detached=True)
-        return [each for each in await self._catalog.of(source.owner) if each.sandbox_id == source.id]
+        return [
+            each for each in await self._catalog.list_for_owner(source.owner) if each.sandbox_id == source.id
+        ]
 
     async def take(
-        self, caller: Caller, ref: Ref, naming: Naming, *, at_rest: bool = False, memory: bool | None = False
+        self,
+        caller: Caller,
+        ref: SandboxRef,
+        metadata: ResourceMetadata,
+        *,
+        at_rest: bool = False,
+        memory: bool | None = False,
     ) -> Snapshot:
         """With a `memory` of None it has the sandbox's processes wherever it can."""
 
         async def work(sandbox: Sandbox) -> Snapshot:
-            need_disk(sandbox, "take a snapshot of", at_rest)
-            wanted = wants_memory(self._backend, sandbox, memory)
+            require_disk(sandbox, "take a snapshot of", at_rest)
+            wanted = resolve_memory_option(self._backend, sandbox, memory)
             try:
                 return await add(sandbox, wanted is not False)
             except MemoryNotSaved:
@@ -98,10 +106,10 @@ class Snapshots:
                 return await add(sandbox, False)
 
         async def add(sandbox: Sandbox, memory: bool) -> Snapshot:
-            snapshot = self._catalog.draft(
+            snapshot = self._catalog.new_record(
                 sandbox.owner,
-                naming,
-                size_bytes=await size_of_copy(self._backend, sandbox, memory),
+                metadata,
+                size_bytes=await estimate_copy_size(self._backend, sandbox, memory),
                 memory_copied=memory,
                 sandbox_id=sandbox.id,
                 spec=sandbox.spec,
@@ -109,14 +117,16 @@ class Snapshots:
             )
 
             async def make() -> int:
-                with self._admission.writing(snapshot.size_bytes):
-                    return (await copy_of(self._backend, sandbox, snapshot.id, memory))[0]
+                with self._admission.reserve_disk(snapshot.size_bytes):
+                    return (await copy_sandbox(self._backend, sandbox, snapshot.id, memory))[0]
 
-            return await self._catalog.add(snapshot, caller.name, self._admission.store, make)
+            return await self._catalog.add(snapshot, caller.name, self._admission.admit_storage, make)
 
-        return await self._records.change_for(caller, ref, work, detached=True)
+        return await self._records.change_as_caller(caller, ref, work, detached=True)
 
-    async def restore(self, caller: Caller, ref: Ref, snapshot_ref: str, *, at_rest: bool = False) -> Sandbox:
+    async def restore(
+        self, caller: Caller, ref: SandboxRef, snapshot_ref: str, *, at_rest: bool = False
+    ) -> Sandbox:
         """Its processes end. One that was paused is stopped.
 
         One that was running is started again, with the snapshot's processes if it has them.
@@ -125,32 +135,38 @@ class Snapshots:
         async def work(sandbox: Sandbox) -> Sandbox:
             if not snapshot_ref:
                 raise Invalid("snapshot is required: the id or name of one to restore.", field="snapshot")
-            snapshot = await self._catalog.owned(sandbox.owner, snapshot_ref)
-            need_disk(sandbox, "restore", at_rest)
+            snapshot = await self._catalog.get_for_owner(sandbox.owner, snapshot_ref)
+            require_disk(sandbox, "restore", at_rest)
             old, new = sandbox.spec, snapshot.spec
             if (old.image.digest, old.disk_mb) != (new.image.digest, new.disk_mb):
                 message = "the snapshot has another image or disk size. Create a sandbox from it instead."
                 raise Conflict(message, code="snapshot_mismatch", field="snapshot")
             was_running = sandbox.state is State.RUNNING
-            revived = was_running and snapshot.memory_copied and self._backend.saves_memory(sandbox.machine)
+            memory_restored = (
+                was_running and snapshot.memory_copied and self._backend.saves_memory(sandbox.machine)
+            )
             if was_running:
                 self._admission.check_host()  # now, while a refusal costs nothing
-            with self._admission.writing(snapshot.size_bytes):
+            with self._admission.reserve_disk(snapshot.size_bytes):
                 if sandbox.state in (State.RUNNING, State.PAUSED):
                     sandbox = await self._lifecycle.stop(sandbox, caller.name, "restore")
                 store = self._backend.snapshots
-                await (store.restore_with_memory if revived else store.restore)(sandbox.machine, snapshot.id)
+                await (store.restore_with_memory if memory_restored else store.restore)(
+                    sandbox.machine, snapshot.id
+                )
             event = self._records.event(sandbox, "sandbox.restored", caller.name, snapshot_id=snapshot.id)
             await self._context.store.append([event])
             if not was_running:
                 return sandbox
             try:
-                return await self._lifecycle.wake(sandbox, caller.name, "restore", revived=revived)
+                return await self._lifecycle.start_or_resume(
+                    sandbox, caller.name, "restore", memory_restored=memory_restored
+                )
             except SandlotError:
                 await self._backend.stop(sandbox.machine, 0)  # or a later start would load that memory
                 raise
 
-        return await self._records.change_for(caller, ref, work, detached=True)
+        return await self._records.change_as_caller(caller, ref, work, detached=True)
 
     async def delete(self, caller: Caller, ref: str) -> None:
         snapshot = await self._catalog.get(caller, ref, Scope.WRITE)

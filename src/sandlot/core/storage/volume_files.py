@@ -8,36 +8,36 @@ from dataclasses import replace
 from weakref import WeakValueDictionary
 
 from sandlot.backends.guest import Guest
-from sandlot.core import rules
+from sandlot.core import validation
 from sandlot.core.context import Context
-from sandlot.core.creating.pool import new_machine
+from sandlot.core.pools.pool import new_machine_name
+from sandlot.core.quotas.admission import Admission
 from sandlot.core.storage.catalog import Catalog
-from sandlot.core.tenancy.admission import Admission
 from sandlot.model.errors import Invalid, TooLarge
-from sandlot.model.guest import FileEntry, Place
+from sandlot.model.guest import FileEntry, GuestPath
 from sandlot.model.identity import Caller, Owner, Scope
 from sandlot.model.sandbox import Limits
 from sandlot.model.volumes import Mount, Volume
 
-TOP = "/volume"  # where the machine has it
+MOUNT_POINT = "/volume"  # where the machine has it
 
 _LIMITS = Limits(cpu=1, memory_mb=256, max_processes=32)
 _DISK_MB = 32
-_AT_ONCE = 4  # machines for each tenant, since no quota counts them
+_MAX_CONCURRENT = 4  # machines for each tenant, since no quota counts them
 _MAX_LISTED = 50_000
 
 
-def place(path: str, user: str = "") -> Place:
+def volume_path(path: str, user: str = "") -> GuestPath:
     """Of a path that starts at the volume's top. With no user, it is root's."""
-    rules.path("path", path)
-    rules.user(user or "root")
+    validation.check_path("path", path)
+    validation.check_user(user or "root")
     if ".." in path.split("/"):
         raise Invalid("path must have no '..'. It starts at the volume's top.", field="path")
-    return Place(posixpath.normpath(f"{TOP}/{path}"), TOP, user or "root")
+    return GuestPath(posixpath.normpath(f"{MOUNT_POINT}/{path}"), MOUNT_POINT, user or "root")
 
 
-def shown(entry: FileEntry) -> FileEntry:
-    return replace(entry, path=entry.path.removeprefix(TOP) or "/")
+def strip_mount_point(entry: FileEntry) -> FileEntry:
+    return replace(entry, path=entry.path.removeprefix(MOUNT_POINT) or "/")
 
 
 class VolumeFiles:
@@ -53,7 +53,7 @@ class VolumeFiles:
         self._admission = admission
         self._catalog = catalog
         self._mount = mount
-        self._turns: WeakValueDictionary[Owner, asyncio.Semaphore] = WeakValueDictionary()
+        self._semaphores: WeakValueDictionary[Owner, asyncio.Semaphore] = WeakValueDictionary()
         self._open: dict[str, str] = {}  # each machine's volume
 
     def is_open(self, volume: Volume) -> bool:
@@ -63,7 +63,7 @@ class VolumeFiles:
     async def enter(self, caller: Caller, ref: str, scope: Scope) -> AsyncIterator[Guest]:
         """A machine with no network, and the volume at TOP: read-only unless the scope is WRITE."""
         volume = await self._catalog.get(caller, ref, scope)
-        machine, mount = new_machine(), Mount(TOP, volume.id, read_only=scope is not Scope.WRITE)
+        machine, mount = new_machine_name(), Mount(MOUNT_POINT, volume.id, read_only=scope is not Scope.WRITE)
         busy = asyncio.Lock()  # if the caller hangs up, the delete waits for the start
 
         async def start() -> None:
@@ -79,11 +79,11 @@ class VolumeFiles:
                     await self._backend.delete(machine)
                 finally:
                     del self._open[machine]
-                    turns.release()
+                    semaphore.release()
 
-        turns = self._turns.setdefault(volume.owner, asyncio.Semaphore(_AT_ONCE))
+        semaphore = self._semaphores.setdefault(volume.owner, asyncio.Semaphore(_MAX_CONCURRENT))
         self._admission.check_host()
-        await turns.acquire()
+        await semaphore.acquire()
         self._open[machine] = volume.id
         try:
             await self._tasks.shield(start())
@@ -92,7 +92,7 @@ class VolumeFiles:
             await self._tasks.shield(end())
 
     async def read(self, caller: Caller, ref: str, path: str) -> AsyncGenerator[bytes]:
-        where = place(path)
+        where = volume_path(path)
         async with self.enter(caller, ref, Scope.READ) as guest, aclosing(guest.read(where)) as content:
             async for data in content:
                 yield data
@@ -101,21 +101,21 @@ class VolumeFiles:
         self, caller: Caller, ref: str, path: str, source: AsyncIterable[bytes], user: str = ""
     ) -> FileEntry:
         """As the base image's user unless another is named, so that a sandbox's default user owns it."""
-        where = place(path, user or self._backend.images.base.user)
+        where = volume_path(path, user or self._backend.images.base.user)
         async with self.enter(caller, ref, Scope.WRITE) as guest:
-            return shown(await guest.write(where, source))
+            return strip_mount_point(await guest.write(where, source))
 
-    async def entries(self, caller: Caller, ref: str, path: str) -> list[FileEntry]:
-        where, found = place(path), list[FileEntry]()
+    async def list_entries(self, caller: Caller, ref: str, path: str) -> list[FileEntry]:
+        where, found = volume_path(path), list[FileEntry]()
         async with self.enter(caller, ref, Scope.READ) as guest, aclosing(guest.entries(where, 1)) as batches:
             async for batch in batches:
-                found += map(shown, batch)
+                found += map(strip_mount_point, batch)
                 if len(found) > _MAX_LISTED:
                     raise TooLarge(f"a listing holds at most {_MAX_LISTED} entries. Mount it, and use find.")
         return found
 
     async def remove(self, caller: Caller, ref: str, path: str, recursive: bool = False) -> None:
-        if (where := place(path)).path == TOP:
+        if (where := volume_path(path)).path == MOUNT_POINT:
             raise Invalid("path is the volume's top. Name something in it, or delete it.", field="path")
         async with self.enter(caller, ref, Scope.WRITE) as guest:
             await guest.remove(where, recursive)

@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from sandlot.backends.guest import Guest
-from sandlot.core import rules
-from sandlot.core.storage.volume_files import TOP, VolumeFiles, place
+from sandlot.core import validation
+from sandlot.core.storage.volume_files import MOUNT_POINT, VolumeFiles, volume_path
 from sandlot.model import ids
 from sandlot.model.errors import Conflict, Invalid, NotFound, SandboxFault, TooLarge
-from sandlot.model.guest import CommandRequest, FileType, Place, Source
+from sandlot.model.guest import CommandRequest, FileType, GuestPath, OutputStream
 from sandlot.model.identity import Caller, Scope
 
 _MAX_ID = 65535
 _MAX_DEPTH = 1000
 _MAX_LISTING = 8 << 20  # bytes
-_PATIENCE = 60
+_TIMEOUT = 60
 _FIELDS = "%p", "%y", "%l", "%s", "%m", "%U", "%G", "%A@", "%T@", "%C@"
 _TYPES: dict[str, FileType] = {"f": "file", "d": "directory", "l": "symlink"}
 
@@ -37,7 +37,7 @@ class Inode:
 
 
 @dataclass(frozen=True, slots=True)
-class Rights:
+class FilePermissions:
     """None leaves a thing as it is, and for a new file means a sandbox's default user and the usual mode."""
 
     uid: int | None = None
@@ -45,8 +45,8 @@ class Rights:
     mode: int | None = None
 
     def check(self) -> None:
-        for field, most in ("uid", _MAX_ID), ("gid", _MAX_ID), ("mode", 0o7777):
-            rules.between(field, getattr(self, field) or 0, 0, most)
+        for field, maximum in ("uid", _MAX_ID), ("gid", _MAX_ID), ("mode", 0o7777):
+            validation.check_range(field, getattr(self, field) or 0, 0, maximum)
 
 
 class Inodes:
@@ -56,15 +56,15 @@ class Inodes:
         self._enter = partial(files.enter, caller, volume)
 
     async def stat(self, path: str) -> Inode:
-        where = place(path)
+        where = volume_path(path)
         async with self._enter(Scope.READ) as guest:
             await guest.stat(where)
             return await _inode(guest, where)
 
-    async def under(self, path: str, depth: int) -> list[Inode]:
+    async def list_tree(self, path: str, depth: int) -> list[Inode]:
         """Depth first, in name order."""
-        rules.between("depth", depth, 1, _MAX_DEPTH)
-        where = place(path)
+        validation.check_range("depth", depth, 1, _MAX_DEPTH)
+        where = volume_path(path)
         async with self._enter(Scope.READ) as guest:
             entry = await guest.stat(where)
             if (entry.referent or entry).type != "directory":
@@ -72,55 +72,57 @@ class Inodes:
             found = await _find(guest, f"{where.path}/", 1, depth)
         return sorted(found, key=lambda it: it.path.split("/"))
 
-    async def write(self, path: str, source: AsyncIterable[bytes], rights: Rights, overwrite: bool) -> Inode:
-        rights.check()
-        where = _for_owner(path, rights)
+    async def write(
+        self, path: str, source: AsyncIterable[bytes], permissions: FilePermissions, overwrite: bool
+    ) -> Inode:
+        permissions.check()
+        where = _path_as_owner(path, permissions)
         async with self._enter(Scope.WRITE) as guest:
             with suppress(NotFound):
                 if not overwrite and await guest.stat(where):
                     raise Conflict(f"{path} exists. Set force to replace it.", code="path_exists")
-            await guest.write(where, source, rights.mode)
+            await guest.write(where, source, permissions.mode)
             return await _inode(guest, where)
 
-    async def make_directory(self, path: str, rights: Rights, parents: bool) -> Inode:
-        rights.check()
-        where = _for_owner(path, rights)
+    async def make_directory(self, path: str, permissions: FilePermissions, parents: bool) -> Inode:
+        permissions.check()
+        where = _path_as_owner(path, permissions)
         async with self._enter(Scope.WRITE) as guest:
             await guest.make_directory(where, parents)
-            return await _grant(guest, where, rights)
+            return await _apply_permissions(guest, where, permissions)
 
-    async def change(self, path: str, rights: Rights) -> Inode:
-        rights.check()
-        where = place(path)
+    async def set_permissions(self, path: str, permissions: FilePermissions) -> Inode:
+        permissions.check()
+        where = volume_path(path)
         async with self._enter(Scope.WRITE) as guest:
             await guest.stat(where)
-            return await _grant(guest, where, rights)
+            return await _apply_permissions(guest, where, permissions)
 
 
-def _for_owner(path: str, rights: Rights) -> Place:
-    owner = ":".join("user" if id is None else str(id) for id in (rights.uid, rights.gid))
-    return replace(place(path, owner), deputy=True)
+def _path_as_owner(path: str, permissions: FilePermissions) -> GuestPath:
+    owner = ":".join("user" if id is None else str(id) for id in (permissions.uid, permissions.gid))
+    return replace(volume_path(path, owner), deputy=True)
 
 
-async def _grant(guest: Guest, where: Place, rights: Rights) -> Inode:
-    for program, id in ("chown", rights.uid), ("chgrp", rights.gid):
+async def _apply_permissions(guest: Guest, where: GuestPath, permissions: FilePermissions) -> Inode:
+    for program, id in ("chown", permissions.uid), ("chgrp", permissions.gid):
         if id is not None:
             await _run(guest, program, "--no-dereference", f"+{id}", where.path)
-    if rights.mode is not None:  # with fewer than five digits, a directory would keep its set-id bits
-        await _run(guest, "chmod", f"{rights.mode:05o}", where.path)
+    if permissions.mode is not None:  # with fewer than five digits, a directory would keep its set-id bits
+        await _run(guest, "chmod", f"{permissions.mode:05o}", where.path)
     return await _inode(guest, where)
 
 
-async def _inode(guest: Guest, where: Place) -> Inode:
+async def _inode(guest: Guest, where: GuestPath) -> Inode:
     return (await _find(guest, where.path, 0, 0))[0]
 
 
-async def _find(guest: Guest, top: str, least: int, most: int) -> list[Inode]:
-    depths = "-mindepth", str(least), "-maxdepth", str(most)
+async def _find(guest: Guest, top: str, minimum: int, maximum: int) -> list[Inode]:
+    depths = "-mindepth", str(minimum), "-maxdepth", str(maximum)
     words = (await _run(guest, "find", top, *depths, "-printf", r"\0".join([*_FIELDS, ""]))).split("\0")
     return [
         Inode(
-            posixpath.normpath(path).removeprefix(TOP) or "/",
+            posixpath.normpath(path).removeprefix(MOUNT_POINT) or "/",
             _TYPES.get(kind, "other"),
             target,
             int(size),
@@ -136,14 +138,16 @@ async def _find(guest: Guest, top: str, least: int, most: int) -> list[Inode]:
 
 
 async def _run(guest: Guest, *argv: str) -> str:
-    said = {Source.STDOUT: bytearray(), Source.STDERR: bytearray()}
-    request = CommandRequest(list(argv), cwd="/", user="root", timeout=_PATIENCE)
+    output_text = {OutputStream.STDOUT: bytearray(), OutputStream.STDERR: bytearray()}
+    request = CommandRequest(list(argv), cwd="/", user="root", timeout=_TIMEOUT)
     with guest.run(ids.new_id().hex, request) as output:
-        await output.started()
+        await output.wait_started()
         async for chunk in output:
-            said[chunk.source] += chunk.data
+            output_text[chunk.source] += chunk.data
             if chunk.end > _MAX_LISTING:
                 raise TooLarge("the listing is too long. Lower depth, or mount the volume and use find.")
     if output.status.exit_code != 0:
-        raise SandboxFault(said[Source.STDERR][:1000].decode(errors="replace").strip() or "it took too long.")
-    return said[Source.STDOUT].decode(errors="replace")
+        raise SandboxFault(
+            output_text[OutputStream.STDERR][:1000].decode(errors="replace").strip() or "it took too long."
+        )
+    return output_text[OutputStream.STDOUT].decode(errors="replace")

@@ -11,37 +11,37 @@ from dataclasses import replace
 from typing import TypeVar
 
 from sandlot.backends.interface import Capability
-from sandlot.core import rules
+from sandlot.core import validation
 from sandlot.core.context import Context
-from sandlot.core.records import Records, Ref
+from sandlot.core.quotas.admission import Admission
+from sandlot.core.records import SandboxRecords, SandboxRef
 from sandlot.core.storage.catalog import VOLUME, VOLUME_SNAPSHOT, Catalog
-from sandlot.core.storage.mounts import allowed_root, check_together, plain_path
+from sandlot.core.storage.mounts import allowed_root, check_no_conflicts, normalize_path
 from sandlot.core.storage.volume_files import VolumeFiles
-from sandlot.core.tenancy.admission import Admission
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandboxFault, SandlotError
-from sandlot.model.guest import Place
+from sandlot.model.guest import GuestPath
 from sandlot.model.identity import Caller, Owner, Scope
-from sandlot.model.sandbox import Query, Sandbox, State
-from sandlot.model.stored import Naming
+from sandlot.model.sandbox import Sandbox, SandboxQuery, State
+from sandlot.model.stored import ResourceMetadata
 from sandlot.model.volumes import Mount, Volume, VolumeSnapshot
 
 T = TypeVar("T")
 
 log = logging.getLogger(__name__)
 
-_PATIENCE = 30  # seconds for the agent to make a mount point
-_AT_REST = (State.STOPPED, State.FAILED)
+_TIMEOUT = 30  # seconds for the agent to make a mount point
+_STOPPED_STATES = (State.STOPPED, State.FAILED)
 
 
 class Volumes:
-    def __init__(self, context: Context, records: Records, admission: Admission) -> None:
+    def __init__(self, context: Context, records: SandboxRecords, admission: Admission) -> None:
         self._context = context
         self._backend = context.backend
         self._records = records
         self._admission = admission
-        self._locks = context.fleet.locks("volumes")
-        self._volumes = Catalog(context, VOLUME, Volume, self._erase)
-        self._snapshots = Catalog(context, VOLUME_SNAPSHOT, VolumeSnapshot, self._erase)
+        self._locks = context.coordinator.locks("volumes")
+        self._volumes = Catalog(context, VOLUME, Volume, self._delete_data)
+        self._snapshots = Catalog(context, VOLUME_SNAPSHOT, VolumeSnapshot, self._delete_data)
         self.files = VolumeFiles(context, admission, self._volumes, self._mount)
 
     async def open(self) -> None:
@@ -49,89 +49,95 @@ class Volumes:
         await self._volumes.recover()
         await self._snapshots.recover()
 
-    async def create(self, caller: Caller, naming: Naming, size_mb: int | None = None) -> Volume:
-        rules.permit(caller, Scope.WRITE)
-        self._backend.need(Capability.VOLUMES)
-        most = self._context.settings.max_volume_gb
+    async def create(self, caller: Caller, metadata: ResourceMetadata, size_mb: int | None = None) -> Volume:
+        validation.require_scope(caller, Scope.WRITE)
+        self._backend.require_capability(Capability.VOLUMES)
+        maximum = self._context.settings.max_volume_gb
         if size_mb is None:
-            size_mb = math.floor(min(self._context.settings.default_volume_gb, most) * 1024)
-        rules.between("size_gb", size_mb / 1024, rules.MIN_DISK_MB / 1024, most)
-        volume = self._volumes.draft(caller.owner, naming, size_bytes=size_mb << 20)
+            size_mb = math.floor(min(self._context.settings.default_volume_gb, maximum) * 1024)
+        validation.check_range("size_gb", size_mb / 1024, validation.MIN_DISK_MB / 1024, maximum)
+        volume = self._volumes.new_record(caller.owner, metadata, size_bytes=size_mb << 20)
 
         async def make() -> int:
             self._admission.check_disk()
             await self._backend.volumes.create(volume.id, volume.size_bytes >> 20)
             return volume.size_bytes
 
-        adding = self._volumes.add(volume, caller.name, self._admission.store, make)
+        adding = self._volumes.add(volume, caller.name, self._admission.admit_storage, make)
         return await self._context.tasks.shield(adding)
 
     async def get(self, caller: Caller, ref: str) -> Volume:
         return await self._volumes.get(caller, ref, Scope.READ)
 
     async def find(self, caller: Caller) -> list[Volume]:
-        rules.permit(caller, Scope.READ)
-        return await self._volumes.of(caller.owner)
+        validation.require_scope(caller, Scope.READ)
+        return await self._volumes.list_for_owner(caller.owner)
 
-    async def users(self, volume: Volume) -> list[Sandbox]:
+    async def sandboxes_using(self, volume: Volume) -> list[Sandbox]:
         """The sandboxes that name it, stopped ones too."""
-        found = await self._context.store.find(Query(volume.owner, Query().states - {State.DELETING}))
+        found = await self._context.store.find(
+            SandboxQuery(volume.owner, SandboxQuery().states - {State.DELETING})
+        )
         return [each for each in found if any(mount.volume == volume.id for mount in each.spec.mounts)]
 
     async def delete(self, caller: Caller, ref: str) -> None:
         """With its snapshots."""
 
         async def work(volume: Volume) -> None:
-            self._need_unused(volume, await self.users(volume), "Unmount it there, or delete them")
+            self._require_unused(
+                volume, await self.sandboxes_using(volume), "Unmount it there, or delete them"
+            )
             for snapshot in await self._snapshots_of(volume):
                 await self._snapshots.remove(snapshot, caller.name)
             await self._volumes.remove(volume, caller.name)
 
         await self._change(caller, ref, work)
 
-    async def fork(self, caller: Caller, ref: str, naming: Naming) -> Volume:
+    async def fork(self, caller: Caller, ref: str, metadata: ResourceMetadata) -> Volume:
         async def work(volume: Volume) -> Volume:
-            fork = self._volumes.draft(volume.owner, naming, size_bytes=volume.size_bytes, source=volume.id)
+            fork = self._volumes.new_record(
+                volume.owner, metadata, size_bytes=volume.size_bytes, source=volume.id
+            )
 
             async def make() -> int:
                 await self._copy(volume.id, fork.id)
                 return fork.size_bytes
 
-            return await self._volumes.add(fork, caller.name, self._admission.store, make)
+            return await self._volumes.add(fork, caller.name, self._admission.admit_storage, make)
 
         return await self._change(caller, ref, work)
 
-    async def take_snapshot(self, caller: Caller, ref: str, naming: Naming) -> VolumeSnapshot:
+    async def take_snapshot(self, caller: Caller, ref: str, metadata: ResourceMetadata) -> VolumeSnapshot:
         async def work(volume: Volume) -> VolumeSnapshot:
             size = await self._backend.volumes.size(volume.id)
-            snapshot = self._snapshots.draft(volume.owner, naming, size_bytes=size, volume=volume.id)
+            snapshot = self._snapshots.new_record(volume.owner, metadata, size_bytes=size, volume=volume.id)
             return await self._snapshots.add(
                 snapshot,
                 caller.name,
-                self._admission.store,
+                self._admission.admit_storage,
                 lambda: self._copy(volume.id, snapshot.id),
-                among=lambda other: other.volume == volume.id,
+                matches=lambda other: other.volume == volume.id,
             )
 
         return await self._change(caller, ref, work)
 
-    async def snapshots(self, caller: Caller, ref: str) -> list[VolumeSnapshot]:
+    async def list_snapshots(self, caller: Caller, ref: str) -> list[VolumeSnapshot]:
         return await self._snapshots_of(await self.get(caller, ref))
 
     async def get_snapshot(self, caller: Caller, ref: str, snapshot: str) -> VolumeSnapshot:
-        return await self._snapshot(await self.get(caller, ref), snapshot)
+        return await self._get_snapshot(await self.get(caller, ref), snapshot)
 
     async def delete_snapshot(self, caller: Caller, ref: str, snapshot: str) -> None:
         async def work(volume: Volume) -> None:
-            await self._snapshots.remove(await self._snapshot(volume, snapshot), caller.name)
+            await self._snapshots.remove(await self._get_snapshot(volume, snapshot), caller.name)
 
         await self._change(caller, ref, work)
 
     async def restore(self, caller: Caller, ref: str, snapshot: str) -> Volume:
         async def work(volume: Volume) -> Volume:
-            source = await self._snapshot(volume, snapshot)
-            live = [each for each in await self.users(volume) if each.state not in _AT_REST]
-            self._need_unused(volume, live, "Unmount it there, or stop them")
+            source = await self._get_snapshot(volume, snapshot)
+            live = [each for each in await self.sandboxes_using(volume) if each.state not in _STOPPED_STATES]
+            self._require_unused(volume, live, "Unmount it there, or stop them")
             await self._copy(source.id, volume.id)
             await self._context.store.append([self._volumes.event(volume, "restored", caller.name)])
             return volume
@@ -143,7 +149,7 @@ class Volumes:
         resolved: list[Mount] = []
         for mount in mounts:
             resolved.append(await self._resolve(caller.owner, mount))
-            check_together(resolved)
+            check_no_conflicts(resolved)
         return tuple(resolved)
 
     async def attach(self, sandbox: Sandbox) -> None:
@@ -151,13 +157,13 @@ class Volumes:
         for mount in sandbox.spec.mounts:
             await self._mount(sandbox.owner, sandbox.machine, mount, sandbox.spec.user)
 
-    async def mount(self, caller: Caller, ref: Ref, request: Mount) -> Mount:
+    async def mount(self, caller: Caller, ref: SandboxRef, request: Mount) -> Mount:
         """At once if the sandbox runs, and at every start."""
 
         async def work(sandbox: Sandbox) -> Mount:
             mount = await self._resolve(sandbox.owner, request)
-            check_together(mounts := (*sandbox.spec.mounts, mount))
-            if sandbox.state not in (State.RUNNING, *_AT_REST):
+            check_no_conflicts(mounts := (*sandbox.spec.mounts, mount))
+            if sandbox.state not in (State.RUNNING, *_STOPPED_STATES):
                 raise NotRunning(f"the sandbox is {sandbox.state}. Resume it first.", state=sandbox.state)
             async with self._locks.hold(mount.volume):
                 await self._resolve(sandbox.owner, mount)  # unless it was deleted meanwhile
@@ -168,39 +174,39 @@ class Volumes:
             except Exception:
                 await self._records.save(sandbox)
                 raise
-            await self._tell(sandbox, "sandbox.mounted", caller, mount)
+            await self._emit_event(sandbox, "sandbox.mounted", caller, mount)
             return mount
 
-        return await self._records.change_for(caller, ref, work)
+        return await self._records.change_as_caller(caller, ref, work)
 
-    async def unmount(self, caller: Caller, ref: Ref, path: str) -> None:
+    async def unmount(self, caller: Caller, ref: SandboxRef, path: str) -> None:
         async def work(sandbox: Sandbox) -> None:
-            wanted = plain_path("path", path)
+            wanted = normalize_path("path", path)
             if not (mount := next((each for each in sandbox.spec.mounts if each.path == wanted), None)):
                 raise NotFound(f"nothing is mounted at {wanted}.", code="mount_not_found")
             async with self._locks.hold(mount.volume):
                 await self._backend.volumes.unmount(sandbox.machine, mount)
             await self._save(sandbox, tuple(each for each in sandbox.spec.mounts if each != mount))
-            await self._tell(sandbox, "sandbox.unmounted", caller, mount)
+            await self._emit_event(sandbox, "sandbox.unmounted", caller, mount)
 
-        await self._records.change_for(caller, ref, work)
+        await self._records.change_as_caller(caller, ref, work)
 
     async def _resolve(self, owner: Owner, mount: Mount) -> Mount:
         if bool(mount.volume) == bool(mount.host_path):
             raise Invalid("a mount needs either volume or host_path.", field="volume")
-        self._backend.need(Capability.VOLUMES if mount.volume else Capability.HOST_MOUNTS)
-        mount = replace(mount, path=plain_path("path", mount.path), mounted_at=self._context.now())
+        self._backend.require_capability(Capability.VOLUMES if mount.volume else Capability.HOST_MOUNTS)
+        mount = replace(mount, path=normalize_path("path", mount.path), mounted_at=self._context.now())
         if mount.volume:
-            return replace(mount, volume=(await self._volumes.owned(owner, mount.volume)).id)
-        path = plain_path("host_path", mount.host_path)
+            return replace(mount, volume=(await self._volumes.get_for_owner(owner, mount.volume)).id)
+        path = normalize_path("host_path", mount.host_path)
         root = allowed_root(self._context.settings, owner, path, mount.read_only)
         return replace(mount, host_path=path, host_root=root)
 
     async def _mount(self, owner: Owner, machine: str, mount: Mount, user: str = "") -> None:
         """The `user` gets the directories that are made for it, and a volume that no other user has."""
-        guest, place = self._backend.guest(machine), Place(mount.path, "/", user or "0", deputy=True)
+        guest, place = self._backend.guest(machine), GuestPath(mount.path, "/", user or "0", deputy=True)
         try:
-            async with asyncio.timeout(_PATIENCE):
+            async with asyncio.timeout(_TIMEOUT):
                 try:
                     await guest.make_directory(place, True)
                 except Invalid as error:
@@ -223,21 +229,21 @@ class Volumes:
     async def _save(self, sandbox: Sandbox, mounts: tuple[Mount, ...]) -> None:
         await self._records.save(replace(sandbox, spec=replace(sandbox.spec, mounts=mounts)))
 
-    async def _tell(self, sandbox: Sandbox, type: str, caller: Caller, mount: Mount) -> None:
-        facts = {"path": mount.path, "volume_id": mount.volume, "host_path": mount.host_path}
-        await self._context.store.append([self._records.event(sandbox, type, caller.name, **facts)])
+    async def _emit_event(self, sandbox: Sandbox, type: str, caller: Caller, mount: Mount) -> None:
+        event_data = {"path": mount.path, "volume_id": mount.volume, "host_path": mount.host_path}
+        await self._context.store.append([self._records.event(sandbox, type, caller.name, **event_data)])
 
     async def _change(self, caller: Caller, ref: str, work: Callable[[Volume], Awaitable[T]]) -> T:
         """With no other change to the volume beside it, even if the caller hangs up."""
         found = await self._volumes.get(caller, ref, Scope.WRITE)
 
-        async def alone() -> T:
+        async def run_locked() -> T:
             async with self._locks.hold(found.id):
-                return await work(await self._volumes.owned(found.owner, found.id))
+                return await work(await self._volumes.get_for_owner(found.owner, found.id))
 
-        return await self._context.tasks.shield(alone())
+        return await self._context.tasks.shield(run_locked())
 
-    def _need_unused(self, volume: Volume, users: list[Sandbox], advice: str) -> None:
+    def _require_unused(self, volume: Volume, users: list[Sandbox], advice: str) -> None:
         if users:
             names = ", ".join(each.name for each in users[:5])
             raise Conflict(f"the volume is mounted in {names}. {advice}.", code="volume_in_use")
@@ -245,14 +251,16 @@ class Volumes:
             raise Conflict("a file call on the volume is under way. Try again shortly.", code="volume_in_use")
 
     async def _snapshots_of(self, volume: Volume) -> list[VolumeSnapshot]:
-        return [each for each in await self._snapshots.of(volume.owner) if each.volume == volume.id]
+        return [
+            each for each in await self._snapshots.list_for_owner(volume.owner) if each.volume == volume.id
+        ]
 
-    async def _snapshot(self, volume: Volume, ref: str) -> VolumeSnapshot:
-        return await self._snapshots.owned(volume.owner, ref, lambda each: each.volume == volume.id)
+    async def _get_snapshot(self, volume: Volume, ref: str) -> VolumeSnapshot:
+        return await self._snapshots.get_for_owner(volume.owner, ref, lambda each: each.volume == volume.id)
 
     async def _copy(self, source: str, target: str) -> int:
-        with self._admission.writing(await self._backend.volumes.size(source)):
+        with self._admission.reserve_disk(await self._backend.volumes.size(source)):
             return await self._backend.volumes.copy(source, target)
 
-    async def _erase(self, id: str) -> None:
+    async def _delete_data(self, id: str) -> None:
         await self._backend.volumes.delete(id)

@@ -11,27 +11,32 @@ from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 from websockets.frames import EXTERNAL_CLOSE_CODES
 
-from sandlot.api.web.streams import while_connected
-from sandlot.server.replica.envelopes import NOT_HERE, QUESTIONS, REQUESTS, pack
+from sandlot.api.common.streams import cancel_on_disconnect
+from sandlot.server.replica.forwarded_requests import (
+    FORWARD_PATH,
+    MISDIRECTED_STATUS,
+    QUERY_PATH,
+    encode_scope,
+)
 
-_PATIENCE = 3  # seconds to connect, and for the answer to a question
-_OWN_HEADERS = ("connection", "date", "keep-alive", "transfer-encoding")  # of one hop
+_TIMEOUT = 3  # seconds to connect, and for the answer to a question
+_HOP_BY_HOP_HEADERS = ("connection", "date", "keep-alive", "transfer-encoding")  # of one hop
 
 
-class Declined(Exception):
+class ForwardDeclined(Exception):
     """The replica did nothing about the request."""
 
 
-class Lost(Exception):
+class ResponseLost(Exception):
     """The replica may have acted on the request, and its answer broke off."""
 
 
-class Peers:
+class PeerClient:
     def __init__(self, tls: ssl.SSLContext) -> None:
         self._tls = tls
         self._http = httpx2.AsyncClient(
             verify=tls,
-            timeout=httpx2.Timeout(None, connect=_PATIENCE),
+            timeout=httpx2.Timeout(None, connect=_TIMEOUT),
             limits=httpx2.Limits(max_connections=None, max_keepalive_connections=32, keepalive_expiry=30),
             trust_env=False,
         )
@@ -39,42 +44,44 @@ class Peers:
     async def aclose(self) -> None:
         await self._http.aclose()
 
-    async def ask(self, address: str, topic: str, subject: str) -> float:
-        url = f"https://{address}{QUESTIONS}"
-        answer = await self._http.post(url, json=[topic, subject], timeout=_PATIENCE)
+    async def query(self, address: str, topic: str, subject: str) -> float:
+        url = f"https://{address}{QUERY_PATH}"
+        answer = await self._http.post(url, json=[topic, subject], timeout=_TIMEOUT)
         return float(answer.raise_for_status().json())
 
-    async def request(
+    async def forward_http(
         self, address: str, api: str | None, scope: Scope, body: bytes, receive: Receive, send: Send
     ) -> None:
         request = httpx2.Request(
-            "POST", f"https://{address}{REQUESTS}", headers=pack(scope, api), content=body
+            "POST", f"https://{address}{FORWARD_PATH}", headers=encode_scope(scope, api), content=body
         )
         request.method = "HEAD" if scope["method"] == "HEAD" else "POST"  # whose answer has no body
         request.extensions["timeout"] = self._http.timeout.as_dict()
         try:
             async with (
-                while_connected(receive),
+                cancel_on_disconnect(receive),
                 aclosing(await self._http.send(request, stream=True)) as answer,
             ):
-                if answer.status_code == NOT_HERE:
-                    raise Declined("it has not taken up the work")
-                headers = _passed_on(answer.headers.raw)
+                if answer.status_code == MISDIRECTED_STATUS:
+                    raise ForwardDeclined("it has not taken up the work")
+                headers = _end_to_end_headers(answer.headers.raw)
                 await send({"type": "http.response.start", "status": answer.status_code, "headers": headers})
                 async for data in answer.aiter_raw():
                     await send({"type": "http.response.body", "body": data, "more_body": True})
         except (httpx2.ConnectError, httpx2.ConnectTimeout) as error:
-            raise Declined(repr(error)) from None
+            raise ForwardDeclined(repr(error)) from None
         except (httpx2.TransportError, ssl.SSLError) as error:
-            raise Lost(repr(error)) from None
+            raise ResponseLost(repr(error)) from None
         await send({"type": "http.response.body"})
 
-    async def socket(self, address: str, api: str | None, scope: Scope, receive: Receive, send: Send) -> None:
+    async def forward_websocket(
+        self, address: str, api: str | None, scope: Scope, receive: Receive, send: Send
+    ) -> None:
         try:
             peer = await connect(
-                f"wss://{address}{REQUESTS}",
+                f"wss://{address}{FORWARD_PATH}",
                 ssl=self._tls,
-                additional_headers=pack(scope, api),
+                additional_headers=encode_scope(scope, api),
                 subprotocols=scope["subprotocols"] or None,
                 compression=None,
                 proxy=None,
@@ -84,9 +91,9 @@ class Peers:
             )
         except InvalidStatus as refusal:
             answer = refusal.response
-            if answer.status_code == NOT_HERE:
-                raise Declined("it has not taken up the work") from None
-            headers = _passed_on(
+            if answer.status_code == MISDIRECTED_STATUS:
+                raise ForwardDeclined("it has not taken up the work") from None
+            headers = _end_to_end_headers(
                 (name.encode(), value.encode()) for name, value in answer.headers.raw_items()
             )
             start = {
@@ -97,7 +104,7 @@ class Peers:
             await send(start)
             return await send({"type": "websocket.http.response.body", "body": bytes(answer.body)})
         except (OSError, WebSocketException) as error:
-            raise Declined(repr(error)) from None
+            raise ForwardDeclined(repr(error)) from None
         async with peer:
             await send({"type": "websocket.accept", "subprotocol": peer.subprotocol})
             upward = asyncio.create_task(_to_peer(receive, peer))
@@ -107,8 +114,10 @@ class Peers:
                 upward.cancel()
 
 
-def _passed_on(headers: Iterable[tuple[bytes, bytes]]) -> list[tuple[bytes, bytes]]:
-    return [(name.lower(), value) for name, value in headers if name.lower().decode() not in _OWN_HEADERS]
+def _end_to_end_headers(headers: Iterable[tuple[bytes, bytes]]) -> list[tuple[bytes, bytes]]:
+    return [
+        (name.lower(), value) for name, value in headers if name.lower().decode() not in _HOP_BY_HOP_HEADERS
+    ]
 
 
 async def _to_peer(receive: Receive, peer: ClientConnection) -> None:

@@ -12,20 +12,20 @@ from ipaddress import IPv4Address
 
 from sandlot.gateway import protocol
 
-_turns = itertools.count()
+_rotation = itertools.count()
 
 
-def preferred(former: Iterable[IPv4Address]) -> Iterator[IPv4Address]:
+def preferred_addresses(former: Iterable[IPv4Address]) -> Iterator[IPv4Address]:
     """Best first.
 
     A new sandbox gets one in the half of the range that the gateway is not in, where all tie. Memory that an
     earlier release saved may have nearer ones.
     """
-    gateway, links = int(protocol.GATEWAY), protocol.LINKS
+    gateway, links = int(protocol.GATEWAY_ADDRESS), protocol.VETH_NETWORK
     widest = links.max_prefixlen - links.prefixlen
     nearest = min([widest, *((int(address) ^ gateway).bit_length() for address in former)])
     for differing_bits in range(nearest, 1, -1):
         size = 1 << (differing_bits - 1)
-        for turn in itertools.islice(_turns, size):
+        for turn in itertools.islice(_rotation, size):
             if (address := IPv4Address(gateway ^ (size + turn % size))) != links.broadcast_address:
                 yield address

@@ -16,18 +16,20 @@ from collections.abc import Iterable
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
-from sandlot.backends.local import host, links
+from sandlot.backends.local import host
 from sandlot.backends.local import syscalls as sys
+from sandlot.backends.local.network import veth
 from sandlot.gateway.netlink import Netlink
 
-_MOST = 65535
+_MAX_TRACKED = 65535
 RULES = f"""
 table netdev sandlot {{
     set recent {{
-        type inet_service . ipv4_addr . inet_service; flags dynamic, timeout; timeout 130s; size {_MOST};
+        type inet_service . ipv4_addr . inet_service
+        flags dynamic, timeout; timeout 130s; size {_MAX_TRACKED};
     }};
     chain watch {{
-        type filter hook ingress device {links.INSIDE} priority 0;
+        type filter hook ingress device {veth.SANDBOX_INTERFACE} priority 0;
         update @recent {{ tcp dport . ip saddr . tcp sport }};
     }};
 }}
@@ -37,9 +39,9 @@ _ETH_P_IP = 0x800
 _IP = struct.Struct("!BxH4xBBH4s4s")  # version, length, time to live, protocol, checksum, source, destination
 _TCP = struct.Struct("!HHIIBBHH2x")  # ports, sequence, acknowledgement, offset, flags, window, checksum
 _TIMESTAMP = bytes([1, 1, 8, 10]) + bytes(8)  # a segment without one may be dropped unanswered
-_PATIENCE = 5  # seconds
-_ROUND = 0.05
-_AT_ONCE = 64
+_TIMEOUT = 5  # seconds
+_ROUND_TIMEOUT = 0.05
+_BATCH_SIZE = 64
 
 
 class Connection(NamedTuple):
@@ -48,46 +50,46 @@ class Connection(NamedTuple):
     peer_port: int
 
 
-def watch(sandbox: int, former: Iterable[IPv4Address]) -> None:
+def start_tracking(sandbox: int, former: Iterable[IPv4Address]) -> None:
     """Before it starts. It gets its `former` addresses too, for saved sockets. They lead nowhere."""
-    with links.inside(sandbox), Netlink() as kernel:
+    with veth.in_namespace(sandbox), Netlink() as netlink:
         for address in former:
-            kernel.add_address(kernel.index(links.INSIDE), address)
+            netlink.add_address(netlink.link_index(veth.SANDBOX_INTERFACE), address)
         host.run("nft", RULES)
 
 
-def recent(sandbox: int) -> set[Connection] | None:
+def recent_connections(sandbox: int) -> set[Connection] | None:
     """None if there were too many to remember."""
     sys.setns(sandbox, sys.CLONE_NEWNET)
     listed = json.loads(host.run("nft", "--json", "list", "set", "netdev", "sandlot", "recent"))
     found = {
         Connection(*each["elem"]["val"]["concat"]) for each in listed["nftables"][-1]["set"].get("elem", ())
     }
-    return found if len(found) < _MOST else None
+    return found if len(found) < _MAX_TRACKED else None
 
 
-def end(gateway: int, address: IPv4Address, connections: Iterable[Connection]) -> bool:
+def reset_connections(gateway: int, address: IPv4Address, connections: Iterable[Connection]) -> bool:
     """Whether the sandbox's kernel now says, of each, that it knows no such connection."""
     sys.setns(gateway, sys.CLONE_NEWNET)
-    left, deadline = list(connections), time.monotonic() + _PATIENCE
+    left, deadline = list(connections), time.monotonic() + _TIMEOUT
     with socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM) as link:
-        link.bind((links.name_of(address), _ETH_P_IP))
+        link.bind((veth.veth_name(address), _ETH_P_IP))
         while left and time.monotonic() < deadline:
-            left = [*left[_AT_ONCE:], *_round(link, address, set(left[:_AT_ONCE]))]
+            left = [*left[_BATCH_SIZE:], *_reset_batch(link, address, set(left[:_BATCH_SIZE]))]
     return not left
 
 
-def _round(link: socket.socket, address: IPv4Address, unanswered: set[Connection]) -> set[Connection]:
+def _reset_batch(link: socket.socket, address: IPv4Address, unanswered: set[Connection]) -> set[Connection]:
     """Returns those that may still be there."""
 
     def send(connection: Connection, flags: int, sequence: int) -> None:
-        place = links.name_of(address), _ETH_P_IP, 0, 0, links.SANDBOX_MAC
-        link.sendto(_segment(address, connection, flags, sequence % 2**32), place)
+        place = veth.veth_name(address), _ETH_P_IP, 0, 0, veth.SANDBOX_MAC
+        link.sendto(_build_segment(address, connection, flags, sequence % 2**32), place)
 
     # A connection answers a stray segment with the number that it expects. With none, the answer is a reset.
     for connection in unanswered:
         send(connection, _ACK, time.monotonic_ns() * 7919)
-    alive, deadline = set(), time.monotonic() + _ROUND
+    alive, deadline = set(), time.monotonic() + _ROUND_TIMEOUT
     poller = select.poll()
     poller.register(link, select.POLLIN)
     while unanswered and (wait := deadline - time.monotonic()) > 0 and poller.poll(wait * 1000):
@@ -108,7 +110,7 @@ def _round(link: socket.socket, address: IPv4Address, unanswered: set[Connection
     return alive | unanswered
 
 
-def _segment(address: IPv4Address, connection: Connection, flags: int, sequence: int) -> bytes:
+def _build_segment(address: IPv4Address, connection: Connection, flags: int, sequence: int) -> bytes:
     ends, size = (socket.inet_aton(connection.peer), address.packed), _TCP.size + len(_TIMESTAMP)
     fields = connection.peer_port, connection.port, sequence, 0, size << 2, flags, 1
     covered = (

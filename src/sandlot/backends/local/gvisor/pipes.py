@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from sandlot.agent.gvisor import CALL
-from sandlot.backends.link import Link
+from sandlot.agent.gvisor import CONNECT_PREFIX
+from sandlot.backends.agent_connection import AgentConnection
 
 # How the agent has each. It must not be able to read its own answers: a checkpoint empties what it can read.
 _PIPES = {"calls": os.O_RDONLY, "answers": os.O_WRONLY, "bell": os.O_RDWR}
@@ -18,17 +18,17 @@ _CAPACITY = 1 << 18
 _HIGH_WATER = 1 << 18
 
 
-class Pipes(asyncio.Transport):
+class PipeTransport(asyncio.Transport):
     """The server holds both ends of each, so an agent may end and be restored without the link knowing."""
 
-    def __init__(self, directory: Path, link: Link) -> None:
+    def __init__(self, directory: Path, connection: AgentConnection) -> None:
         super().__init__()
         self._loop = asyncio.get_running_loop()
-        self._link = link
-        self._unsent = bytearray()
-        self._closing = self._full = False
-        self._echo = CALL + secrets.token_hex(8).encode()  # until the agent has repeated it
-        self._heard = b""
+        self._connection = connection
+        self._write_buffer = bytearray()
+        self._closing = self._writing_paused = False
+        self._sync_marker = CONNECT_PREFIX + secrets.token_hex(8).encode()  # until the agent has repeated it
+        self._partial_marker = b""
         with ExitStack() as stack:
             self._fds = []
             for name in _PIPES:
@@ -36,17 +36,17 @@ class Pipes(asyncio.Transport):
                     os.mkfifo(directory / name, 0o600)
                 self._fds.append(fd := os.open(directory / name, os.O_RDWR | os.O_NONBLOCK))
                 stack.callback(os.close, fd)
-            self._calls, self._answers, bell = self._fds
+            self._calls, self._answers, control = self._fds
             for fd in self._calls, self._answers:
                 with suppress(OSError):
                     fcntl.fcntl(fd, fcntl.F_SETPIPE_SZ, _CAPACITY)
-            os.write(bell, self._echo + b"\n")
+            os.write(control, self._sync_marker + b"\n")
             self._close = stack.pop_all().close
-        link.connection_made(self)
+        connection.connection_made(self)
         self._loop.add_reader(self._answers, self._read)
 
     @contextmanager
-    def far_ends(self) -> Iterator[list[int]]:
+    def agent_fds(self) -> Iterator[list[int]]:
         """An agent's standard input, output and error."""
         if self._closing:  # the numbers may be another's by now
             raise OSError(errno.EPIPE, "the link to the agent is closed")
@@ -58,16 +58,16 @@ class Pipes(asyncio.Transport):
             yield ends
 
     def write(self, data: bytes | bytearray | memoryview) -> None:  # type: ignore[type-arg, unused-ignore]
-        waiting = bool(self._unsent)
-        self._unsent += data
-        if not (waiting or self._echo):
+        waiting = bool(self._write_buffer)
+        self._write_buffer += data
+        if not (waiting or self._sync_marker):
             self._flush()
-        if len(self._unsent) > _HIGH_WATER and not self._full:
-            self._full = True
-            self._link.pause_writing()
+        if len(self._write_buffer) > _HIGH_WATER and not self._writing_paused:
+            self._writing_paused = True
+            self._connection.pause_writing()
 
     def get_write_buffer_size(self) -> int:
-        return len(self._unsent)
+        return len(self._write_buffer)
 
     def is_closing(self) -> bool:
         return self._closing
@@ -78,29 +78,29 @@ class Pipes(asyncio.Transport):
             self._loop.remove_reader(self._answers)
             self._loop.remove_writer(self._calls)
             self._close()
-            self._loop.call_soon(self._link.connection_lost, None)
+            self._loop.call_soon(self._connection.connection_lost, None)
 
     def _flush(self) -> None:
         with suppress(BlockingIOError):
-            del self._unsent[: os.write(self._calls, self._unsent)]
-        if self._unsent:
+            del self._write_buffer[: os.write(self._calls, self._write_buffer)]
+        if self._write_buffer:
             self._loop.add_writer(self._calls, self._flush)
             return
         self._loop.remove_writer(self._calls)
-        if self._full:
-            self._full = False
-            self._link.resume_writing()
+        if self._writing_paused:
+            self._writing_paused = False
+            self._connection.resume_writing()
 
     def _read(self) -> None:
         try:
             data = os.read(self._answers, _CAPACITY)
         except BlockingIOError:
             return
-        if self._echo:
-            before, found, data = (self._heard + data).partition(self._echo)
-            self._heard = before[-len(self._echo) :]
+        if self._sync_marker:
+            before, found, data = (self._partial_marker + data).partition(self._sync_marker)
+            self._partial_marker = before[-len(self._sync_marker) :]
             if not found:
                 return
-            self._echo = b""
+            self._sync_marker = b""
             self._flush()
-        self._link.data_received(data)
+        self._connection.data_received(data)

@@ -12,17 +12,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sandlot.agent.gvisor import CALL
-from sandlot.backends.local import cgroups, host, kit, launch, links
+from sandlot.agent.gvisor import CONNECT_PREFIX
+from sandlot.backends.local import host
 from sandlot.backends.local import syscalls as sys
-from sandlot.backends.local.gvisor.memories import boot_id
+from sandlot.backends.local.cgroups.cgroup import Cgroup
+from sandlot.backends.local.gvisor.saved_memory import boot_id
 from sandlot.backends.local.layout import read_json
+from sandlot.backends.local.network import veth
+from sandlot.backends.local.runtime import kit, launch
 from sandlot.model.errors import SandboxFault
 
 NAME = "runsc"
 SIDECARS = "gvisor-bin"  # since July 2026, a directory of further programs beside runsc
 
-_PATIENCE = 600  # seconds; a large memory is slow to save and to load
+_TIMEOUT = 600  # seconds; a large memory is slow to save and to load
 # The agent needs these in gVisor's kernel, and keeps all but SYS_PTRACE from what it starts.
 _CAPABILITIES = ["CAP_SYS_ADMIN", "CAP_SYS_PTRACE", "CAP_SYS_RESOURCE"]
 # Later releases would keep the root's changes to themselves, and lose them at a stop.
@@ -31,11 +34,11 @@ _FLAGS = ["--overlay2=none", "--ignore-cgroups"]
 _FLAGS += ["--root=.", "--log=log"]
 
 
-def is_named(runtime: str) -> bool:
+def is_runsc(runtime: str) -> bool:
     return NAME in os.path.basename(runtime)
 
 
-def pinned(program: str, kits: Path) -> Path:
+def pin_binary(program: str, kits: Path) -> Path:
     """A copy among the kits. Only the build that saved a memory can load it, upgrades notwithstanding."""
     info = os.stat(program)
     name = f"{NAME}-{info.st_size:x}-{info.st_mtime_ns:x}"
@@ -43,7 +46,7 @@ def pinned(program: str, kits: Path) -> Path:
         versions = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in others]
         name += f"-{hashlib.sha256(repr(versions).encode()).hexdigest()[:12]}"
     target = kits / name
-    with host.building(target) as scratch:
+    with host.build_atomically(target) as scratch:
         if scratch:
             host.run("install", "--mode=755", program, scratch / NAME)
             if others:
@@ -61,19 +64,21 @@ def sidecars(program: str) -> list[Path]:
 
 def lacks_sidecars(program: str) -> bool:
     """Whether it is a release that has them, and was installed without them."""
-    return any(name.startswith("sidecar-") for name in flags(Path(program))) and not sidecars(program)
+    return any(name.startswith("sidecar-") for name in supported_flags(Path(program))) and not sidecars(
+        program
+    )
 
 
 @functools.cache
-def flags(program: Path) -> frozenset[str]:
+def supported_flags(program: Path) -> frozenset[str]:
     """The names of the options that this build has."""
-    said = subprocess.run([program, "flags"], stdin=subprocess.DEVNULL, capture_output=True, text=True)
-    lines = (said.stdout + said.stderr).splitlines()
+    output = subprocess.run([program, "flags"], stdin=subprocess.DEVNULL, capture_output=True, text=True)
+    lines = (output.stdout + output.stderr).splitlines()
     return frozenset(line.split()[0].lstrip("-") for line in lines if line.startswith("  -"))
 
 
 @dataclass(frozen=True, slots=True)
-class Status:
+class RunscStatus:
     state: str  # creating, created, running or paused
     kernel: int  # the process ids of gVisor's kernel and of its file server
     files: int
@@ -90,7 +95,7 @@ class Runsc:
 
     def reset(self) -> None:
         """Before each start."""
-        host.erase(self.state)
+        host.remove_tree(self.state)
         self.state.mkdir()
         (self.state / "boot").write_text(boot_id())
 
@@ -100,46 +105,49 @@ class Runsc:
             return (self.state / "boot").read_text() == boot_id() and not self.status()
         return False
 
-    def status(self) -> Status | None:
-        return _status(self.state)
+    def status(self) -> RunscStatus | None:
+        return _read_status(self.state)
 
     def start(
         self,
-        plan: launch.Plan,
+        plan: launch.LaunchPlan,
         network: int,
-        cgroup: cgroups.Cgroup,
+        cgroup: Cgroup,
         ends: Sequence[int],
         memory: Path | None,
-    ) -> Status:
+    ) -> RunscStatus:
         """Boot, or go on from `memory`. Call it through `on_own_thread`."""
         options = list(_FLAGS)
         # A later Sandlot's spec may differ from the one that the memory was saved under.
-        if memory and "restore-spec-validation" in flags(self.build / NAME):
+        if memory and "restore-spec-validation" in supported_flags(self.build / NAME):
             options.append("--restore-spec-validation=ignore")
         with ExitStack() as stack:
             program, state, saved = (
-                stack.enter_context(launch.reachable(path))
+                stack.enter_context(launch.proc_fd_path(path))
                 for path in (self.build / NAME, self.state, memory or self.state)
             )
             tree = None
             if (self.build / SIDECARS).is_dir():
                 stack.callback(os.close, tree := sys.open_tree(str(self.build / SIDECARS)))
-            spec = _adapted(launch.stage(plan), f"/proc/{os.getpid()}/fd/{network}")
-            _mark_as_own(network)
+            spec = _adapt_spec(launch.stage_rootfs(plan), f"/proc/{os.getpid()}/fd/{network}")
+            _hide_net_core_sysctls(network)
             env = {} if tree is None else _stage_sidecars(tree)
             Path("config.json").write_text(json.dumps(spec))
             verb = ["restore", f"--image-path={saved}"] if memory else ["run"]
             argv = [program, *options, *verb, f"--bundle={os.getcwd()}", "--detach", plan.name]
             os.chdir(state)
-            line = "".join(f"echo 0 > {shlex.quote(door)} && " for door in cgroup.make()) + 'exec "$@"'
-            if _call(["sh", "-c", line, NAME, *argv], *ends, env=env) or not (status := _status(Path())):
-                raise SandboxFault(f"runsc could not start the sandbox: {_last_words(Path('log'), ends[2])}")
+            line = (
+                "".join(f"echo 0 > {shlex.quote(procs_file)} && " for procs_file in cgroup.make())
+                + 'exec "$@"'
+            )
+            if _call(["sh", "-c", line, NAME, *argv], *ends, env=env) or not (status := _read_status(Path())):
+                raise SandboxFault(f"runsc could not start the sandbox: {_stderr_tail(Path('log'), ends[2])}")
         return status
 
-    def order(self, verb: str) -> None:
+    def run_command(self, verb: str) -> None:
         """`pause` or `resume` its tasks. Its kernel goes on answering the network."""
         if _call(self._argv(verb), cwd=self.state):
-            raise SandboxFault(f"runsc could not {verb} the sandbox: {_last_words(self.state / 'log')}")
+            raise SandboxFault(f"runsc could not {verb} the sandbox: {_stderr_tail(self.state / 'log')}")
 
     def checkpoint(self, memory: Path, outcome: Path) -> None:
         """Ends the sandbox, even if it fails. `outcome` gets the exit code, even if the server dies."""
@@ -149,7 +157,7 @@ class Runsc:
             cwd=self.state,
         )
 
-    def is_at_work(self) -> bool:
+    def has_running_command(self) -> bool:
         """Whether a command on this machine runs, such as one that a dead server left."""
         for path in Path("/proc").glob("[0-9]*/cmdline"):
             with suppress(OSError):
@@ -162,25 +170,25 @@ class Runsc:
                     return True
         return False
 
-    def complaint(self) -> str:
-        return _last_words(self.state / "log")
+    def log_tail(self) -> str:
+        return _stderr_tail(self.state / "log")
 
     def _argv(self, *words: str) -> list[str]:
         return [str(self.build / NAME), *_FLAGS, *words, self.directory.name]
 
 
-def _status(state: Path) -> Status | None:
+def _read_status(state: Path) -> RunscStatus | None:
     with suppress(StopIteration, KeyError, TypeError):
-        facts = read_json(next(state.glob("*.state")))
-        return Status(facts["status"], facts["sandbox"]["pid"], facts["goferPid"])
+        data = read_json(next(state.glob("*.state")))
+        return RunscStatus(data["status"], data["sandbox"]["pid"], data["goferPid"])
     return None
 
 
-def _mark_as_own(network: int) -> None:
+def _hide_net_core_sysctls(network: int) -> None:
     """Older releases take any network namespace with `rmem_default` for the host's. Now all have it."""
     os.mkdir("proc")
     sys.mount("proc", "proc", "proc")  # gVisor may mount one only if some other is wholly in view
-    with links.inside(network):
+    with veth.in_namespace(network):
         sys.mount("hidden", "/proc/sys/net/core", "tmpfs", sys.MS_RDONLY)
 
 
@@ -191,9 +199,9 @@ def _stage_sidecars(tree: int) -> dict[str, str]:
     return {"GVISOR_SIDECAR_BINARIES_DIR": os.path.abspath(SIDECARS)}
 
 
-def _adapted(spec: dict[str, Any], network: str) -> dict[str, Any]:
+def _adapt_spec(spec: dict[str, Any], network: str) -> dict[str, Any]:
     process, linux = spec["process"], spec["linux"]
-    python = list(kit.interpreter(kit.MOUNT))
+    python = list(kit.interpreter_argv(kit.MOUNT))
     process["args"] = [
         *python,
         "-c",
@@ -225,21 +233,21 @@ def _call(argv: list[str], *ends: int, cwd: Path | None = None, env: dict[str, s
             env=env,
             cwd=cwd,
             start_new_session=True,
-            timeout=_PATIENCE,
+            timeout=_TIMEOUT,
         )
     except subprocess.TimeoutExpired:
         return 1
 
 
-def _last_words(log: Path, stderr: int | None = None) -> str:
-    said = b""
+def _stderr_tail(log: Path, stderr: int | None = None) -> str:
+    output = b""
     if stderr is not None:
         os.set_blocking(stderr, False)
         with suppress(BlockingIOError):
-            said = os.read(stderr, 1 << 16)
-        if said.startswith(CALL):  # the server's own line, which a later start still needs
-            call, _, said = said.partition(b"\n")
+            output = os.read(stderr, 1 << 16)
+        if output.startswith(CONNECT_PREFIX):  # the server's own line, which a later start still needs
+            call, _, output = output.partition(b"\n")
             os.write(stderr, call + b"\n")
     with suppress(OSError):
-        said = said or log.read_bytes()
-    return said.decode(errors="replace").strip()[-500:] or "it said nothing"
+        output = output or log.read_bytes()
+    return output.decode(errors="replace").strip()[-500:] or "it said nothing"

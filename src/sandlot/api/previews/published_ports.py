@@ -1,0 +1,69 @@
+"""Listening on the published ports."""
+
+import asyncio
+import errno
+import os
+import socket
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from sandlot.api.previews import port_cookies, tunnel
+from sandlot.api.previews.client_connection import ClientConnection, TcpServer
+from sandlot.core.network.published_ports import SWEEP_EVENTS
+from sandlot.core.service import Core
+from sandlot.model.errors import Invalid
+from sandlot.model.events import EventQuery
+from sandlot.model.identity import OPERATOR, Caller
+from sandlot.model.ports import PublishedPort
+
+
+@asynccontextmanager
+async def serve_published_ports(core: Core) -> AsyncIterator[None]:
+    host = _HostPorts(core)
+
+    async def free_ports() -> float:
+        await host.used.wait()  # a server that publishes nothing need not follow events
+        seen = await core.events.latest_id()
+        await core.previews.published.sweep()
+        async for _ in core.events.follow(Caller(OPERATOR), EventQuery(types=SWEEP_EVENTS, after=seen)):
+            await core.previews.published.sweep()
+        return 0
+
+    try:
+        await core.previews.published.restore(host)
+        core.context.tasks.run_periodically(free_ports)
+        yield
+    finally:
+        await asyncio.gather(*(tcp_server.aclose() for tcp_server in host.tcp_servers.values()))
+
+
+class _HostPorts:
+    def __init__(self, core: Core) -> None:
+        self._core = core
+        self.tcp_servers: dict[PublishedPort, TcpServer] = {}
+        self.used = asyncio.Event()
+
+    async def open(self, publication: PublishedPort) -> bool:
+        async def handle(client: ClientConnection) -> None:
+            async with self._core.previews.published.connect(publication) as connection:
+                visitor = port_cookies.CookieRedactingStream(client, port_cookies.prefix(self._core.settings))
+                await tunnel.relay(visitor, connection)
+
+        if publication not in self.tcp_servers:
+            address = publication.address or self._core.settings.publish_address
+            family = socket.AF_INET6 if ":" in address else socket.AF_INET
+            try:
+                listener = socket.create_server((address, publication.host_port), family=family)
+            except OSError as error:
+                if publication.address and error.errno != errno.EADDRINUSE:
+                    where = f"{address} port {publication.host_port}"
+                    cause = os.strerror(error.errno or errno.EINVAL)
+                    raise Invalid(f"the server cannot listen on {where}: {cause}.", field="host") from None
+                return False
+            self.used.set()
+            self.tcp_servers[publication] = await TcpServer.open(listener, handle, half_close=True)
+        return True
+
+    def close(self, publication: PublishedPort) -> None:
+        if tcp_server := self.tcp_servers.pop(publication, None):
+            tcp_server.close()

@@ -1,6 +1,0 @@
-"""The Sandbox0 API."""
-
-from sandlot.api import Api
-from sandlot.api.sandbox0.app import build
-
-API = Api(build, "/api/v1")

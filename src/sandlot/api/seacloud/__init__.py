@@ -1,6 +1,0 @@
-"""SeaCloud's API: its control plane, and each sandbox's runtime under a path of its own."""
-
-from sandlot.api import Api
-from sandlot.api.seacloud.app import build
-
-API = Api(build, "/seacloud", strip_prefix=True)

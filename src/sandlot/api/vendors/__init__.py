@@ -1,0 +1,1 @@
+"""Adapters for other vendors' APIs. Each package with an `API` is served."""

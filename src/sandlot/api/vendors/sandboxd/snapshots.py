@@ -1,0 +1,139 @@
+"""Snapshots. A legacy one is a sandbox's history, and goes by its time. A /v1 one is in the library."""
+
+import asyncio
+from datetime import UTC, datetime
+from uuid import UUID
+
+from sandlot.api.common.bodies import StrictRouter
+from sandlot.api.common.callers import CallerDep, CoreDep
+from sandlot.api.common.schemas import Schema
+from sandlot.api.vendors.sandboxd.formats import (
+    NAME,
+    Json,
+    SandboxRefDep,
+    format_id,
+    format_time,
+    parse_id,
+    parse_ref,
+)
+from sandlot.core import validation
+from sandlot.core.records import SandboxRef
+from sandlot.core.service import Core
+from sandlot.core.storage.catalog import SNAPSHOT
+from sandlot.core.storage.retained_snapshots import purge_keeping_labeled_snapshots
+from sandlot.core.storage.snapshots import require_disk
+from sandlot.model.errors import Invalid, NotFound
+from sandlot.model.identity import Caller, Scope
+from sandlot.model.snapshots import Snapshot
+from sandlot.model.stored import ResourceMetadata
+
+router = StrictRouter()
+
+# Labels
+_HISTORY_LABEL = NAME, "history"
+_LIBRARY_LABEL = NAME, "library"
+
+
+class RestoreBody(Schema):
+    snapshot: str
+
+
+class SnapshotBody(Schema):
+    source_sandbox_id: str
+    name: str
+
+
+def snapshot_ref(text: str) -> str:
+    return f"{SNAPSHOT.prefix}-{id}" if (id := parse_id(text)) else text
+
+
+async def purge(core: Core, caller: Caller, ref: SandboxRef) -> int:
+    return await purge_keeping_labeled_snapshots(
+        core.records, core.lifecycle, core.snapshots, caller, ref, _LIBRARY_LABEL
+    )
+
+
+def _format_timestamp(seconds: float) -> str:
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d-%H%M%S}"
+
+
+async def _history(core: Core, caller: Caller, ref: SandboxRef) -> dict[str, Snapshot]:
+    """By time, newest first."""
+    found = await core.snapshots.find(caller, ref)
+    return {
+        _format_timestamp(each.created_at): each for each in found if _HISTORY_LABEL in each.labels.items()
+    }
+
+
+@router.post("/sandbox/{id}/snapshots", status_code=202)
+async def take(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> Json:
+    sandbox = await core.sandboxes.get(caller, ref, Scope.WRITE, detached=True)
+    async with core.records.keyed_locks.hold(
+        (*_HISTORY_LABEL, sandbox.id)
+    ):  # its second is its name, and so its own
+        history = await _history(core, caller, sandbox.id)
+        while _format_timestamp(core.context.now()) in history:
+            await asyncio.sleep(0.05)
+        snapshot = await core.snapshots.take(
+            caller, ref, ResourceMetadata(labels=dict([_HISTORY_LABEL])), at_rest=True
+        )
+    return {"ts": _format_timestamp(snapshot.created_at), "size_bytes": snapshot.size_bytes}
+
+
+@router.get("/sandbox/{id}/snapshots")
+async def list_history(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> list[Json]:
+    return [
+        {"ts": stamp, "size_bytes": each.size_bytes, "compressed_size_bytes": each.size_bytes, "auto": False}
+        for stamp, each in (await _history(core, caller, ref)).items()
+    ]
+
+
+@router.post("/sandbox/{id}/restore")
+async def restore(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: RestoreBody) -> Json:
+    require_disk(await core.sandboxes.get(caller, ref, Scope.WRITE, detached=True), "restore", at_rest=True)
+    if not (snapshot := (await _history(core, caller, ref)).get(body.snapshot)):
+        raise NotFound("the sandbox has no snapshot with this ts.", code="snapshot_not_found")
+    await core.snapshots.restore(caller, ref, snapshot.id, at_rest=True)
+    return {"size_bytes": snapshot.size_bytes, "restored_at": format_time(core.context.now())}
+
+
+def _view(snapshot: Snapshot) -> Json:
+    return {
+        "id": format_id(UUID(snapshot.id.partition("-")[2])),
+        "name": snapshot.name or snapshot.description,
+        "status": "ready",
+        "source_sandbox_id": format_id(snapshot.sandbox_id),
+        "base_image": snapshot.spec.image_reference or snapshot.spec.template,
+        "visibility": "private",
+        "size_bytes": snapshot.size_bytes,
+        "created_at": format_time(snapshot.created_at),
+    }
+
+
+@router.post("/v1/snapshots", status_code=201)
+async def add_to_library(core: CoreDep, caller: CallerDep, body: SnapshotBody) -> Json:
+    if not (body.source_sandbox_id and body.name):
+        raise Invalid("source_sandbox_id and name must not be empty.")
+    validation.check_text("name", body.name, 1024)
+    naming = ResourceMetadata(
+        description=body.name, labels=dict([_LIBRARY_LABEL])
+    )  # it is any text, and need not be unique
+    return _view(
+        await core.snapshots.take(caller, await parse_ref(body.source_sandbox_id), naming, at_rest=True)
+    )
+
+
+@router.get("/v1/snapshots")
+async def list_library(core: CoreDep, caller: CallerDep) -> Json:
+    found = await core.snapshots.find(caller)
+    return {"snapshots": [_view(each) for each in found if _HISTORY_LABEL not in each.labels.items()]}
+
+
+@router.get("/v1/snapshots/{snapshot}")
+async def get(core: CoreDep, caller: CallerDep, snapshot: str) -> Json:
+    return _view(await core.snapshots.get(caller, snapshot_ref(snapshot)))
+
+
+@router.delete("/v1/snapshots/{snapshot}", status_code=204)
+async def delete(core: CoreDep, caller: CallerDep, snapshot: str) -> None:
+    await core.snapshots.delete(caller, snapshot_ref(snapshot))

@@ -1,0 +1,1 @@
+"""Sandboxes' disks, snapshots and volumes, as ext4 images or as directories."""

@@ -1,0 +1,185 @@
+"""Copying and measuring a disk that is a directory.
+
+A sandbox may rename or replace anything in it at any moment. So each name is opened once, below a directory
+that is already open and with no link followed, and all that follows works on that descriptor.
+"""
+
+import errno
+import json
+import os
+import re
+import stat
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from sandlot.model.errors import SandboxFault
+
+DISK, DATA, METADATA = "disk", "data", "disk.json"  # a volume's files are in `data`
+VERSION = 1
+
+_ENTRY_BYTES = 256  # bytes counted for a name, as for an inode of a disk image
+_MAX_DEPTH = 1000  # directories; each takes a descriptor
+_VOLUME = re.compile(rb"^\S+ \S+ \S+ \S*/volumes/([^/ ]+)/disk/data \S+ (r[ow])", re.MULTILINE)
+_OPEN_DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+
+
+def size_limit(disk: Path) -> int:
+    """The bytes that it may hold."""
+    metadata = json.loads((disk / METADATA).read_text())
+    if metadata["version"] > VERSION:
+        raise SandboxFault(f"{disk} is of a newer format. Run the newer Sandlot that wrote it.")
+    return int(metadata["size_mb"]) << 20
+
+
+def mounted_volumes(pid: int) -> list[tuple[str, bool]]:
+    """Those that a process has mounted, and whether it may write to each."""
+    mounts = Path(f"/proc/{pid}/mountinfo").read_bytes()
+    return [(os.fsdecode(name), mode == b"rw") for name, mode in _VOLUME.findall(mounts)]
+
+
+def disk_usage(disk: Path) -> int:
+    """Bytes. What lies too deep to be measured counts as the whole of the disk."""
+    total, linked, above = 0, set(), list[tuple[int, list[str]]]()
+
+    def enter(name: str | Path, parent: int | None) -> None:
+        nonlocal total
+        above.append((fd := os.open(name, _OPEN_DIRECTORY, dir_fd=parent), directories := []))
+        with os.scandir(fd) as entries:
+            for entry in entries:
+                with suppress(FileNotFoundError):
+                    info = entry.stat(follow_symlinks=False)
+                    total += _ENTRY_BYTES + info.st_blocks * 512 * (info.st_ino not in linked)
+                    if stat.S_ISDIR(info.st_mode):
+                        directories.append(entry.name)
+                    elif info.st_nlink > 1:
+                        linked.add(info.st_ino)
+
+    try:
+        enter(disk, None)
+        while above:
+            fd, directories = above[-1]
+            if not directories:
+                os.close(above.pop()[0])
+            elif len(above) > _MAX_DEPTH:
+                total += size_limit(disk)
+                directories.clear()
+            else:
+                with suppress(FileNotFoundError, NotADirectoryError):
+                    enter(directories.pop(), fd)
+    finally:
+        for fd, _ in above:
+            os.close(fd)
+    return total
+
+
+def copy(source: Path, target: Path) -> None:
+    """With owners, modes, times, extended attributes, hard links, holes and whiteouts."""
+    with ExitStack() as stack:
+        stack.callback(os.close, old := os.open(source, _OPEN_DIRECTORY))
+        target.mkdir()
+        target.chmod(0o755)
+        (target / "links").mkdir()
+        stack.callback(os.close, new := os.open(target, _OPEN_DIRECTORY))
+        stack.callback(os.close, links := os.open(target / "links", _OPEN_DIRECTORY))
+        copier = _Copier(links)
+        names = set(os.listdir(old)) - {"work"}  # the overlay's scratch
+        # A stack of generators, as recursion would not go as deep as a tree may.
+        levels = [copier.copy_entries(old, new, sorted(names))]
+        stack.callback(levels.clear)
+        while levels:
+            if not (below := next(levels[-1], None)):
+                levels.pop()
+            elif len(levels) > _MAX_DEPTH:
+                raise SandboxFault(
+                    f"the disk has directories more than {_MAX_DEPTH} deep. Remove them first."
+                )
+            else:
+                levels.append(copier.copy_entries(*below, os.listdir(below[0])))
+        source.stat()  # one that is being erased was renamed first, and the copy may lack a part
+        for name in os.listdir(links):
+            os.unlink(name, dir_fd=links)
+        (target / "links").rmdir()
+
+
+class _Copier:
+    def __init__(self, links: int) -> None:
+        self._links = links  # has a name for each file that more names may come for
+        self._pending_links: dict[int, int] = {}  # how many, by inode
+
+    def copy_entries(self, old: int, new: int, names: list[str]) -> Iterator[tuple[int, int]]:
+        """Yields each directory and its copy, to be filled before this goes on."""
+        for name in names:
+            with ExitStack() as stack:
+                try:
+                    stack.callback(os.close, handle := os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=old))
+                except FileNotFoundError:
+                    continue
+                info = os.stat(handle)
+                if info.st_ino in self._pending_links:
+                    self._link(info.st_ino, name, new)
+                    continue
+                if stat.S_ISDIR(info.st_mode):
+                    os.mkdir(name, 0o700, dir_fd=new)
+                    stack.callback(os.close, below := os.open(".", _OPEN_DIRECTORY, dir_fd=handle))
+                    stack.callback(os.close, made := os.open(name, _OPEN_DIRECTORY, dir_fd=new))
+                    yield below, made
+                else:
+                    _make_like(handle, info, name, new)
+                # Last, or a directory's default ACL would pass to what is made inside.
+                _dress_like(handle, info, f"/proc/self/fd/{new}/{name}")
+                if info.st_nlink > 1 and not stat.S_ISDIR(info.st_mode):
+                    os.link(
+                        name, str(info.st_ino), src_dir_fd=new, dst_dir_fd=self._links, follow_symlinks=False
+                    )
+                    self._pending_links[info.st_ino] = info.st_nlink - 1
+
+    def _link(self, inode: int, name: str, new: int) -> None:
+        self._pending_links[inode] -= 1
+        if self._pending_links[inode]:
+            os.link(str(inode), name, src_dir_fd=self._links, dst_dir_fd=new, follow_symlinks=False)
+        else:
+            del self._pending_links[inode]
+            os.rename(str(inode), name, src_dir_fd=self._links, dst_dir_fd=new)
+
+
+def _make_like(handle: int, info: os.stat_result, name: str, new: int) -> None:
+    if stat.S_ISLNK(info.st_mode):
+        os.symlink(os.readlink("", dir_fd=handle), name, dir_fd=new)
+    elif not stat.S_ISREG(info.st_mode):  # a whiteout, a pipe or a socket
+        os.mknod(name, stat.S_IFMT(info.st_mode) | 0o600, info.st_rdev, dir_fd=new)
+    else:
+        with ExitStack() as stack:
+            stack.callback(os.close, source := os.open(f"/proc/self/fd/{handle}", os.O_RDONLY | os.O_NOATIME))
+            flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+            stack.callback(os.close, target := os.open(name, flags, 0o600, dir_fd=new))
+            os.ftruncate(target, info.st_size)
+            _copy_data(source, target, info.st_size)
+
+
+def _copy_data(source: int, target: int, size: int) -> None:
+    """Where it can, the kernel reflinks. The file may grow or shrink meanwhile."""
+    position = 0
+    while position < size:
+        try:
+            position = os.lseek(source, position, os.SEEK_DATA)
+            end = min(os.lseek(source, position, os.SEEK_HOLE), size)
+        except OSError as error:
+            if error.errno == errno.ENXIO:
+                return
+            raise
+        if end <= position or not (
+            done := os.copy_file_range(source, target, end - position, position, position)
+        ):
+            return
+        position += done
+
+
+def _dress_like(handle: int, info: os.stat_result, path: str) -> None:
+    os.lchown(path, info.st_uid, info.st_gid)  # first: it clears the set-id bits and the capabilities
+    if not stat.S_ISLNK(info.st_mode):
+        os.chmod(path, stat.S_IMODE(info.st_mode))
+        for name in os.listxattr(source := f"/proc/self/fd/{handle}"):
+            if not name.startswith("security.") or name == "security.capability":  # the rest are the host's
+                os.setxattr(path, name, os.getxattr(source, name))
+    os.utime(path, ns=(info.st_atime_ns, info.st_mtime_ns), follow_symlinks=False)

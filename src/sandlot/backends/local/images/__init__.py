@@ -1,0 +1,1 @@
+"""The image store: pulling, unpacking and building images, and the `base` image."""

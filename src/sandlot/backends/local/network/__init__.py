@@ -1,0 +1,1 @@
+"""Connecting a container to the egress gateway."""

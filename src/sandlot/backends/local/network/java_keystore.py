@@ -1,0 +1,50 @@
+"""Java's trust stores. A JVM reads no PEM bundle, and the host need not have `keytool`.
+
+JKS is written because every JVM reads it, with or without the password. A file has a header, the entries,
+and a SHA-1 of the password, a fixed phrase and all that came before.
+"""
+
+import hashlib
+import itertools
+import re
+import struct
+from collections.abc import Iterable
+
+_HEADER = bytes.fromhex("feedfeed00000002")  # magic and version; the count of entries follows
+_PASSWORD = "changeit".encode("utf-16-be")  # the one that every JDK ships with
+_PHRASE = b"Mighty Aphrodite"
+_TRUSTED_CERTIFICATE = 2
+_DIGEST_SIZE = 20
+
+# What precedes a certificate's length in JKS, and in the unencrypted PKCS #12 of JDK 18 and later.
+_CERTIFICATE = re.compile(
+    rb"(?:\0\x05X\.509\0\0|\x2a\x86\x48\x86\xf7\x0d\x01\x09\x16\x01\xa0\x82..\x04\x82)(..)(?=\x30\x82)",
+    re.DOTALL,
+)
+_MAX_CERTIFICATES = 1024
+
+
+def certificates(store: bytes) -> list[bytes]:
+    """As DER. Empty if the store is encrypted, or is not one."""
+    matches = itertools.islice(_CERTIFICATE.finditer(store), _MAX_CERTIFICATES)
+    return [store[it.end() : it.end() + int.from_bytes(it[1])] for it in matches]
+
+
+def add_certificates(store: bytes, more: Iterable[bytes]) -> bytes:
+    """A JKS store with these DER certificates too. One that was JKS already keeps its aliases."""
+    known = certificates(store)
+    if store.startswith(_HEADER) and len(store) >= len(_HEADER) + 4 + _DIGEST_SIZE:
+        count, entries = int.from_bytes(store[8:12]), store[12:-_DIGEST_SIZE]
+        added = [it for it in dict.fromkeys(more) if it not in known]
+    else:
+        count, entries, added = 0, b"", list(dict.fromkeys([*known, *more]))
+    body = b"".join(
+        [_HEADER, ((count + len(added)) % 2**32).to_bytes(4), entries, *map(_encode_entry, added)]
+    )
+    return body + hashlib.sha1(_PASSWORD + _PHRASE + body, usedforsecurity=False).digest()
+
+
+def _encode_entry(certificate: bytes) -> bytes:
+    alias = f"sandlot-{hashlib.sha256(certificate).hexdigest()[:16]}".encode()
+    head = struct.pack(f"!IH{len(alias)}sQ", _TRUSTED_CERTIFICATE, len(alias), alias, 0)  # and a date
+    return head + struct.pack("!H5sI", 5, b"X.509", len(certificate)) + certificate

@@ -1,0 +1,183 @@
+"""A started machine: its cgroup, its agent, and the link to that agent."""
+
+import asyncio
+import json
+import os
+import socket
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager, nullcontext, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sandlot.backends.agent_connection import AgentConnection
+from sandlot.backends.guest import Guest
+from sandlot.backends.local.cgroups.interface import ResourceControl
+from sandlot.backends.local.runtime import procfs
+from sandlot.backends.local.syscalls import read_kernel_file
+from sandlot.model.errors import SandboxFault
+from sandlot.model.sandbox import Limits
+from sandlot.model.usage import Usage
+
+if TYPE_CHECKING:
+    from sandlot.backends.local.layout import MachineFiles
+
+_FREEZE_TIMEOUT = 10  # seconds
+_END_TIMEOUT = 300  # writing out a disk can be slow
+
+
+class Container:
+    def __init__(
+        self, files: "MachineFiles", cgroup: ResourceControl, kit: str, pid: int | None = None
+    ) -> None:
+        self.files = files
+        self.cgroup = cgroup
+        self.pid = pid
+        self.address: str | None = None
+        self.layer: str | None = None
+        self.limits: Limits | None = None
+        self.guest: Guest | None = None
+        self.on_exit: Callable[[], None] | None = None
+        self._kit = kit
+        self._connection: AgentConnection | None = None
+        self._freeze_lock = asyncio.Lock()
+
+    def record(self) -> None:
+        """For the next server. It needs no sync: nothing that it names survives the host."""
+        scratch = self.files.run_file.with_suffix(".new")
+        scratch.write_text(json.dumps(self.run_state()))
+        scratch.rename(self.files.run_file)
+
+    def run_state(self) -> dict[str, Any]:
+        state = {"cgroup": self.cgroup.directories, "kit": self._kit, "pid": self.pid}
+        return state | {"address": self.address, "layer": self.layer}
+
+    def listen(self) -> socket.socket:
+        """The socket that the agent inherits. Its name lies outside, so the workload cannot connect."""
+        self.files.socket.unlink(missing_ok=True)
+        listener = socket.socket(socket.AF_UNIX)
+        try:
+            with short_socket_path(self.files.socket) as address:
+                listener.bind(address)
+            listener.listen(1024)  # each restart of the server leaves a connection waiting on a paused agent
+        except OSError:
+            listener.close()
+            raise
+        return listener
+
+    async def connect(self) -> AgentConnection:
+        client = socket.socket(socket.AF_UNIX)
+        try:
+            client.setblocking(False)
+            with short_socket_path(self.files.socket) as address:
+                client.connect(address)
+        except OSError:
+            client.close()
+            raise
+        connection = AgentConnection(on_close=lambda: self.on_exit() if self.on_exit else None)
+        await asyncio.get_running_loop().create_unix_connection(lambda: connection, sock=client)
+        self._connection, self.guest = connection, Guest(connection)
+        return connection
+
+    async def disconnect(self) -> None:
+        self.on_exit = None
+        if self._connection:
+            self._connection.close()
+            await self._connection.closed.wait()
+
+    def pin_cpus(self, cpus: list[int]) -> None:
+        """Make the CPU count that programs see fit the limit. New commands inherit it from the agent."""
+        assert self.pid
+        os.sched_setaffinity(self.pid, cpus)
+        online = ",".join(map(str, cpus)) + "\n"
+        for path, text in (self.files.cpus, online), (self.files.cpuinfo, procfs.cpuinfo(cpus)):
+            # In place: the sandbox has this very inode mounted. One from an earlier release has no cpuinfo.
+            with suppress(FileNotFoundError), open(path, "r+") as file:
+                file.write(text)
+                file.truncate()
+
+    async def freeze(self) -> None:
+        async with self._freeze_lock:
+            await self._freeze()
+
+    async def thaw(self) -> None:
+        async with self._freeze_lock:
+            self.cgroup.freeze(False)
+
+    @asynccontextmanager
+    async def temporarily_frozen(self) -> AsyncIterator[None]:
+        """Frozen for the block, whether paused or not. A pause or resume waits for its end."""
+        async with self._freeze_lock:
+            try:
+                with suppress(FileNotFoundError):  # it has ended
+                    if not self.cgroup.is_frozen():
+                        self.files.frozen_marker.touch()
+                        await self._freeze()
+                yield
+            finally:
+                self.end_temporary_freeze()
+
+    def end_temporary_freeze(self) -> None:
+        """End a hold, which a server that died may have left."""
+        if self.files.frozen_marker.exists():
+            with suppress(FileNotFoundError):
+                self.cgroup.freeze(False)
+            self.files.frozen_marker.unlink(missing_ok=True)
+
+    async def _freeze(self) -> None:
+        async with (
+            self.guest.timeouts_paused() if self.guest and not self.cgroup.is_frozen() else nullcontext()
+        ):
+            for delay in _backoff_delays(_FREEZE_TIMEOUT):
+                self.cgroup.freeze(True)  # again each time: on v1 a process that forks can be missed
+                if self.cgroup.is_frozen():
+                    return
+                await asyncio.sleep(delay)
+        self.cgroup.freeze(False)
+        raise SandboxFault("a process in the sandbox would not freeze, so it is still running. Try again.")
+
+    def terminate(self) -> None:
+        """Kill everything, and block until the cgroup is gone and the disk is let go."""
+        for delay in _backoff_delays(_END_TIMEOUT):
+            self.cgroup.kill()
+            # In this order: a launch that a dead server left holds the disk before it makes the cgroup.
+            if not self.files.disks.in_use(self.files.disk) and self.cgroup.remove():
+                self.files.socket.unlink(missing_ok=True)
+                self.files.frozen_marker.unlink(missing_ok=True)
+                self.files.run_file.unlink(missing_ok=True)
+                return
+            time.sleep(delay)
+        raise SandboxFault("the sandbox's processes would not end. See the host's kernel log.")
+
+    def usage(self, disk_bytes: int = 0, networked: int | None = None) -> Usage:
+        """`networked` is a process in its network namespace, if the first is not."""
+        memory, cache = self.cgroup.memory()
+        rows = map(bytes.split, read_kernel_file(f"/proc/{networked or self.pid}/net/dev").splitlines()[2:])
+        links = [row for row in rows if row[0] != b"lo:"]
+        return Usage(
+            cpu_seconds=self.cgroup.cpu_seconds(),
+            memory_bytes=memory,
+            cache_bytes=cache,
+            tasks=self.cgroup.task_count(),
+            disk_bytes=disk_bytes,
+            received_bytes=sum(int(row[1]) for row in links),
+            sent_bytes=sum(int(row[9]) for row in links),
+        )
+
+
+def _backoff_delays(timeout: float) -> Iterator[float]:
+    deadline = time.monotonic() + timeout
+    delay = 0.0005
+    while time.monotonic() < deadline:
+        yield delay
+        delay = min(delay * 1.5, 0.1)
+
+
+@contextmanager
+def short_socket_path(path: Path) -> Iterator[str]:
+    """A name for the path that fits the 108 bytes of a socket address."""
+    directory = os.open(path.parent, os.O_PATH)
+    try:
+        yield f"/proc/self/fd/{directory}/{path.name}"
+    finally:
+        os.close(directory)

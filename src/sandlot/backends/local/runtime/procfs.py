@@ -1,0 +1,60 @@
+"""The server's part in giving a sandbox its own figures in /proc. `agent/procfs.py` has the rest."""
+
+import fcntl
+import functools
+import os
+import platform
+import re
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from sandlot.backends.local import syscalls as sys
+
+AGENT_SERVED_FILES = "meminfo", "stat"  # by the agent, which inherits them in this order
+
+_CLONE_NEWTIME = 0x80
+# Earlier kernels refuse posix_spawn to a thread whose children are to be in another time namespace.
+_CAN_SPAWN_IN_TIME_NAMESPACE = tuple(map(int, re.findall(r"\d+", platform.release())[:2])) >= (6, 2)
+
+
+def create_served_file(name: str, owner: int) -> int:
+    """Make one of the served files in the working directory, and open it. Only its owner can lease it."""
+    with open(name, "x+b", buffering=0) as file:
+        os.fchmod(file.fileno(), 0o444)
+        os.fchown(file.fileno(), owner, owner)
+        if name == "meminfo":
+            file.write(sys.read_kernel_file("/proc/meminfo"))
+        return fcntl.fcntl(file, fcntl.F_DUPFD_CLOEXEC, 10)  # past the numbers that the runtime is given
+
+
+def cpuinfo(cpus: list[int]) -> str:
+    """The host's, without its other processors."""
+    numbers = ((re.match(r"processor\s*: (\d+)$", it, re.MULTILINE), it) for it in _cpuinfo_blocks())
+    return "".join(f"{block}\n\n" for number, block in numbers if not number or int(number[1]) in cpus)
+
+
+@functools.cache
+def _cpuinfo_blocks() -> list[str]:
+    return Path("/proc/cpuinfo").read_text().strip("\n").split("\n\n")
+
+
+def reset_uptime() -> None:
+    """For what this thread starts. Unlike a file over /proc/uptime, it keeps start times in `ps` true."""
+    if not _CAN_SPAWN_IN_TIME_NAMESPACE:
+        return
+    with suppress(OSError):  # the host allows no time namespace, so the sandbox shows the host's uptime
+        sys.unshare(_CLONE_NEWTIME)
+        seconds, nanoseconds = divmod(
+            -time.clock_gettime_ns(time.CLOCK_BOOTTIME) + _own_boottime_offset(), 10**9
+        )
+        offsets = Path(f"/proc/{threading.get_native_id()}/timens_offsets")
+        offsets.write_text(f"{time.CLOCK_BOOTTIME} {seconds} {nanoseconds}")
+
+
+@functools.cache
+def _own_boottime_offset() -> int:
+    """In nanoseconds. Offsets count from the host's clock, and the server may be in a time namespace too."""
+    seconds, nanoseconds = map(int, Path("/proc/self/timens_offsets").read_text().split()[-2:])
+    return seconds * 10**9 + nanoseconds

@@ -1,0 +1,17 @@
+"""Turning what the host says of a failed step into an error for the caller."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from sandlot.model.errors import SandboxFault, Unavailable
+
+
+@contextmanager
+def translate_os_errors(what: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.ENOMEM, errno.EMFILE, errno.EAGAIN):
+            raise Unavailable(f"could not {what}, for want of room on the host: {error.strerror}") from error
+        raise SandboxFault(f"could not {what}: {error}") from error

@@ -1,0 +1,339 @@
+"""A sandbox's tasks. One runs at a time, and outlasts both its caller and the server.
+
+The leader carries them all out.
+"""
+
+import asyncio
+import logging
+import posixpath
+import secrets
+from collections.abc import AsyncGenerator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+from uuid import UUID
+
+from sandlot.core import validation
+from sandlot.core.background_tasks import is_outage, retry_on_outage
+from sandlot.core.coding_agents import requests, transcript
+from sandlot.core.coding_agents.chats import Chats
+from sandlot.core.coding_agents.output_parsers import PendingEvent
+from sandlot.core.coding_agents.runner import TaskRunner, no_pending_permission
+from sandlot.core.coding_agents.task_commands import TaskCommands
+from sandlot.core.coding_agents.task_store import TaskJournal, TaskStore
+from sandlot.core.context import Context
+from sandlot.core.credentials import credential_rules
+from sandlot.core.credentials.credentials import Credentials
+from sandlot.core.exec.environments import CommandEnvironments
+from sandlot.core.provisioning import git
+from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.sandboxes.access import SandboxAccess
+from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandlotError, SetupError
+from sandlot.model.events import SYSTEM, Event
+from sandlot.model.guest import CommandRequest
+from sandlot.model.identity import Caller, Scope
+from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.tasks import Failure, Task, TaskEvent, TaskRequest, TaskState
+
+log = logging.getLogger(__name__)
+
+_SWEEP_INTERVAL = 300  # seconds
+_STOPPED = "the sandbox stopped while the task ran. Start it, and continue the task."
+
+
+@dataclass(slots=True)
+class _RunningTask:
+    journal: TaskJournal
+    runner: TaskRunner | None = None
+
+
+class AgentTasks:
+    def __init__(
+        self,
+        context: Context,
+        records: SandboxRecords,
+        access: SandboxAccess,
+        credentials: Credentials,
+        environments: CommandEnvironments,
+    ) -> None:
+        self._context = context
+        self._records = records
+        self._access = access
+        self._credentials = credentials
+        self._environments = environments
+        self._task_store = TaskStore(context)
+        self._running: dict[UUID, _RunningTask] = {}
+        self._sandboxes_with_tasks: set[UUID] = set()
+        self._running_on_leader: dict[UUID, Task] = {}  # under way, while another server leads
+        self.chats = Chats(context, records, self)
+
+    async def watch_leader(self) -> None:
+        """Keep `active` true until this server leads."""
+
+        def note(task: Task) -> None:
+            if task.ended_at is None:
+                self._running_on_leader[task.sandbox_id] = task
+            elif self._running_on_leader.get(task.sandbox_id, task).id == task.id:
+                self._running_on_leader.pop(task.sandbox_id, None)
+
+        self._task_store.watch(note)
+        for task in await self._task_store.all():
+            note(task)
+
+    async def open(self) -> None:
+        """After recovery."""
+        await self._task_store.refresh()
+        for task in await self._task_store.all():
+            self._sandboxes_with_tasks.add(task.sandbox_id)
+            if task.ended_at is None and task.sandbox_id not in self._running:
+                live = self._running[task.sandbox_id] = _RunningTask(TaskJournal(self._task_store, task))
+                self._context.tasks.spawn(self._run_to_completion(live), cancel_on_shutdown=True)
+        self._context.tasks.run_periodically(self._sweep)
+        await self.chats.open()
+
+    def active_task(self, sandbox: Sandbox) -> Task | None:
+        if self._context.coordinator.is_leader:
+            task = live.journal.task if (live := self._running.get(sandbox.id)) else None
+        else:
+            task = self._running_on_leader.get(sandbox.id)
+        return task if task and _belongs_to(task, sandbox) else None
+
+    async def start(self, caller: Caller, ref: SandboxRef, request: TaskRequest) -> Task:
+        self._context.coordinator.require_leader()
+        sandbox = await self._records.get(caller, ref, Scope.EXEC)
+        earlier = await self._find(sandbox, request.continues) if request.continues else None
+        request = await self._resolve_request(caller, sandbox, request, earlier)
+        async with self._access.enter_authorized(sandbox, caller.name) as (sandbox, guest):
+            # A wrong user or directory, or an image with no shell, is a refusal and not a task that failed.
+            probe = CommandRequest(["sh", "-c", ":"], cwd=request.cwd, user=request.user)
+            probe = await self._environments.apply_defaults(sandbox, probe)
+            with guest.run(f"probe-{secrets.token_hex(8)}", probe) as output:
+                await output.wait_started()
+            return await self._context.tasks.shield(self._create_task(caller, sandbox, request, earlier))
+
+    async def all(self, caller: Caller, ref: SandboxRef, conversation: str = "") -> list[Task]:
+        """Oldest first."""
+        self._context.coordinator.require_leader()
+        sandbox = await self._records.get(caller, ref, Scope.EXEC)
+        tasks = [self._current_view(task) for task in await self._task_store.all(sandbox.id)]
+        return [
+            task for task in tasks if _belongs_to(task, sandbox) and conversation in ("", task.conversation)
+        ]
+
+    async def get(self, caller: Caller, ref: SandboxRef, id: str) -> Task:
+        self._context.coordinator.require_leader()
+        return await self._find(await self._records.get(caller, ref, Scope.EXEC), id)
+
+    async def wait(self, caller: Caller, ref: SandboxRef, id: str) -> Task:
+        task = await self.get(caller, ref, id)
+        if live := self._get_running(task):
+            while (task := live.journal.task).ended_at is None:
+                await live.journal.changed.wait()
+        return task
+
+    async def events(
+        self, caller: Caller, ref: SandboxRef, id: str, since: int, follow: bool
+    ) -> AsyncGenerator[tuple[Task, Sequence[TaskEvent]]]:
+        """From the number `since`, each once. With `follow`, up to `done`. The first batch may be empty."""
+        task = await self.get(caller, ref, id)
+        validation.check_range("since", since, 0, task.events)
+        live = self._get_running(task) if follow else None
+        while True:
+            batch = await self._task_store.events(task, since)
+            if since < task.events and not batch:
+                raise _not_found(id)
+            yield task, batch
+            since += len(batch)
+            while live and (task := live.journal.task).events == since and task.ended_at is None:
+                await live.journal.changed.wait()
+            if since == task.events:
+                return
+
+    async def cancel(self, caller: Caller, ref: SandboxRef, id: str) -> Task:
+        """Returns at once. A task that has ended stays as it is."""
+
+        async def note(journal: TaskJournal) -> Task:
+            async with journal.lock:
+                if journal.task.ended_at is None and not journal.task.cancelling:
+                    audit = self._audit_event(journal.task, "task.cancel", caller.name)
+                    await journal.save(replace(journal.task, cancelling=True), [], [audit])
+                return journal.task
+
+        live = self._get_running(task := await self.get(caller, ref, id))
+        return await self._context.tasks.shield(note(live.journal)) if live else task
+
+    async def answer_permission(
+        self,
+        caller: Caller,
+        ref: SandboxRef,
+        id: str,
+        request_id: str,
+        allow: bool,
+        message: str = "",
+        input: dict[str, Any] | None = None,
+    ) -> Task:
+        """Of a permission request. `message` is the reason for a denial, and `input` replaces the tool's."""
+        live = self._get_running(await self.get(caller, ref, id))
+        if not live or not live.runner:
+            raise no_pending_permission()
+        await self._context.tasks.shield(
+            live.runner.answer_permission(request_id, allow, message or "Denied.", input)
+        )
+        return live.journal.task
+
+    async def _resolve_request(
+        self, caller: Caller, sandbox: Sandbox, request: TaskRequest, earlier: Task | None
+    ) -> TaskRequest:
+        """Checked, and with its defaults."""
+        request = replace(request, agent=request.agent or (earlier.agent if earlier else ""))
+        requests.check_task_request(request)
+        cwd = request.cwd and posixpath.normpath(posixpath.join(sandbox.spec.workdir, request.cwd))
+        request = replace(request, cwd=cwd)
+        if earlier:  # an agent keeps a conversation in its user's home, by directory
+            for field in "agent", "user", "cwd":
+                if getattr(request, field) not in (None, kept := getattr(earlier, field)):
+                    raise Invalid(f"{field} is {kept} in this conversation. Leave it out.", field=field)
+            request = replace(request, user=earlier.user, cwd=earlier.cwd)
+        if request.credentials:
+            credential_rules.require_scopes(caller)
+            await self._credentials.variables(sandbox, request.credentials)
+        if push := request.push:
+            git.check_ref("push.branch", push.branch)
+            remote = git.Remote(push.url, push.credential)
+            owner = replace(caller, owner=sandbox.owner)
+            remote = await git.Git(self._credentials, self._environments).resolve(owner, remote, "push")
+            request = replace(request, push=replace(push, credential=remote.credential))
+        return request
+
+    async def _create_task(
+        self, caller: Caller, sandbox: Sandbox, request: TaskRequest, earlier: Task | None
+    ) -> Task:
+        id = f"task-{secrets.token_hex(12)}"
+        user, cwd = request.user or sandbox.spec.user, request.cwd or sandbox.spec.workdir
+        task = Task(id, sandbox.id, sandbox.owner, request.agent, id, user, cwd, self._context.now())
+        last = earlier and [earlier, *await self.all(caller, sandbox.id, earlier.conversation)][-1]
+        task = replace(task, boot=sandbox.started_at, system_digest=requests.system_digest(request, last))
+        if last:
+            spent = transcript.add_tokens(last.spent, last.tokens)
+            task = replace(task, conversation=last.conversation, session=last.session, spent=spent)
+        if other := self._running.get(sandbox.id):
+            message = "the sandbox is busy with a task. Wait for it, or cancel it."
+            raise Conflict(message, code="task_in_progress", task_id=other.journal.task.id)
+        live = self._running[sandbox.id] = _RunningTask(TaskJournal(self._task_store, task))
+        self._sandboxes_with_tasks.add(sandbox.id)
+        try:
+            await self._task_store.create(task, request, self._audit_event(task, "task.started", caller.name))
+            opening = (
+                PendingEvent("prompt", {"text": request.prompt}),
+                PendingEvent("phase", {"phase": task.phase}),
+            )
+            await live.journal.update(*opening, event_bytes=len(request.prompt.encode()))
+            await self._task_store.trim(sandbox.id)
+        finally:
+            self._context.tasks.spawn(self._run_to_completion(live), cancel_on_shutdown=True)
+        return live.journal.task
+
+    async def _run_to_completion(self, live: _RunningTask) -> None:
+        """At a shutdown it is cancelled, and leaves the task running for the next server."""
+        journal = live.journal
+        failure = error = None
+        with self._records.activity.hold(journal.task.sandbox_id):
+            try:
+                await retry_on_outage(lambda: self._run(live))
+            except NotRunning:
+                failure, error = Failure.SANDBOX_UNAVAILABLE, _STOPPED
+            except SandlotError as cause:
+                failure, error = Failure.SANDBOX_UNAVAILABLE, cause.message
+            except Exception:
+                log.exception("%s failed", journal.task.id)
+                failure, error = (
+                    Failure.INTERNAL,
+                    "the server met an error of its own. Its log has the details.",
+                )
+            while journal.task.ended_at is None:
+                try:
+                    await self._finish(journal, failure, error)
+                except SandlotError as cause:
+                    log.error("could not record the end of %s: %s", journal.task.id, cause)
+                    await asyncio.sleep(5)
+            del self._running[journal.task.sandbox_id]
+
+    async def _run(self, live: _RunningTask) -> None:
+        context, journal, task = self._context, live.journal, live.journal.task
+        sandbox = await context.store.read_consistent(task.sandbox_id)
+        if (
+            not sandbox
+            or sandbox.started_at != task.boot
+            or sandbox.state not in (State.RUNNING, State.PAUSED)
+        ):
+            raise NotRunning(_STOPPED)
+        if not (request := await self._task_store.get_request(task)):
+            await journal.update(failure=Failure.INTERNAL, error="the server ended as the task began.")
+            return
+        guest = context.backend.guest(sandbox.machine)
+        commands = TaskCommands(context, journal, sandbox, guest, self._environments)
+        live.runner = TaskRunner(context, self._credentials, self._environments, journal, request, commands)
+        try:
+            await live.runner.run()
+        except Exception as error:
+            if not is_outage(error):  # after which it is taken up where it was
+                context.tasks.spawn(commands.kill_and_clean_up(), cancel_on_shutdown=True)
+            raise
+        await commands.remove_directory()
+
+    async def _finish(self, journal: TaskJournal, failure: Failure | None, error: str | None) -> None:
+        async with journal.lock:
+            task = journal.task
+            if task.cancelling:
+                task = replace(task, state=TaskState.CANCELLED, failure=Failure.CANCELLED, error=None)
+            elif task.failure or failure:
+                task = task if task.failure else replace(task, failure=failure, error=error)
+                task = replace(task, state=TaskState.FAILED)
+            else:
+                task = replace(task, state=TaskState.SUCCEEDED)
+            task = replace(task, ended_at=self._context.now(), cancelling=False, waiting={})
+            event_data = {"state": task.state, "failure": task.failure, "tokens": task.tokens.total}
+            await journal.save(
+                task,
+                [PendingEvent("done", {})],
+                [self._audit_event(task, "task.ended", SYSTEM, **event_data)],
+            )
+
+    async def _sweep(self) -> float:
+        """Forget the tasks of sandboxes that are gone."""
+        for id in list(self._sandboxes_with_tasks):
+            try:
+                sandbox = await self._context.store.get(id)
+            except SetupError:  # a record that cannot be read says so to its own callers
+                continue
+            if id not in self._running and (not sandbox or sandbox.state is State.DETACHED):
+                self._sandboxes_with_tasks.discard(id)
+                for task in await self._task_store.all(id):
+                    await self._task_store.delete(task)
+        return _SWEEP_INTERVAL
+
+    async def _find(self, sandbox: Sandbox, id: str) -> Task:
+        task = await self._task_store.get(sandbox.id, id)
+        if not task or not _belongs_to(task, sandbox):
+            raise _not_found(id)
+        return self._current_view(task)
+
+    def _get_running(self, task: Task) -> _RunningTask | None:
+        live = self._running.get(task.sandbox_id)
+        return live if live and live.journal.task.id == task.id else None
+
+    def _current_view(self, task: Task) -> Task:
+        """The store is a moment ahead, and would show a task as ended while its sandbox is still busy."""
+        return live.journal.task if (live := self._get_running(task)) else task
+
+    def _audit_event(self, task: Task, type: str, actor: str, **event_data: object) -> Event:
+        data = {"task_id": task.id, "agent": task.agent, **event_data}
+        return Event(type, self._context.now(), task.owner, actor, task.sandbox_id, data=data)
+
+
+def _belongs_to(task: Task, sandbox: Sandbox) -> bool:
+    """The id of a deleted sandbox can be taken again, by any tenant."""
+    return task.owner == sandbox.owner and task.created_at >= sandbox.created_at
+
+
+def _not_found(id: str) -> NotFound:
+    return NotFound(f"the sandbox has no such task: {id[:128]!r}. It may be too old.", code="task_not_found")

@@ -1,1 +1,0 @@
-"""From an order to a running sandbox."""

@@ -1,0 +1,1 @@
+"""Tenants' secrets, and their delivery to sandboxes."""

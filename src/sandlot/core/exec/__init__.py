@@ -1,0 +1,1 @@
+"""Running commands and terminals in a sandbox."""

@@ -1,0 +1,31 @@
+"""Filling in what a command leaves to its sandbox: variables, directory and user."""
+
+import posixpath
+from collections.abc import Sequence
+from dataclasses import replace
+
+from sandlot.core.credentials.credentials import Credentials
+from sandlot.model.guest import CommandRequest
+from sandlot.model.network import with_java_trust_store
+from sandlot.model.sandbox import Sandbox
+
+
+class CommandEnvironments:
+    def __init__(self, credentials: Credentials) -> None:
+        self._credentials = credentials
+
+    async def apply_defaults(
+        self, sandbox: Sandbox, request: CommandRequest, credentials: Sequence[str] = ()
+    ) -> CommandRequest:
+        """`credentials` are for this command alone. The result holds secrets: give it only to the guest."""
+        spec = sandbox.spec
+        secret = await self._credentials.variables(sandbox, credentials)
+        env = spec.image.env | spec.env | secret | request.env
+        if await self._credentials.is_tls_intercepted(sandbox):
+            env = with_java_trust_store(env)
+        return replace(
+            request,
+            env=env,
+            cwd=posixpath.join(spec.workdir, request.cwd) if request.cwd else spec.workdir,
+            user=request.user or spec.user,
+        )

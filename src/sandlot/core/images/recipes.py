@@ -1,0 +1,86 @@
+"""What counts as a good recipe, and how it overrides the defaults of what it starts from."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+from sandlot.core import validation
+from sandlot.core.sandboxes.origins import default_limits
+from sandlot.core.sandboxes.startup_commands import check_program, check_startup
+from sandlot.model.builds import BuildOutput, Recipe
+from sandlot.model.errors import Invalid
+from sandlot.model.templates import Startup, Step
+from sandlot.settings.schema import Settings
+
+_MAX_STEPS = 200
+_NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,62}")
+_WORD = re.compile(r"\w[\w.-]{0,127}", re.ASCII)
+
+
+def check_identifier(field: str, value: str) -> None:
+    if not _WORD.fullmatch(value):
+        raise Invalid(
+            f"{field} must be 1 to 128 letters, digits, dots, hyphens and underscores.", field=field
+        )
+
+
+def check_name(name: str) -> None:
+    if not _NAME.fullmatch(name) or name == "base" or re.fullmatch("[0-9a-f]{32}", name.replace("-", "")):
+        raise Invalid(
+            "name must be 1 to 63 lowercase letters, digits, hyphens and underscores, and not base or an id.",
+            field="name",
+        )
+
+
+def check_recipe(recipe: Recipe, settings: Settings) -> None:
+    if recipe.image and recipe.template:
+        raise Invalid("a template starts from an image or from a template, not both.", field="template")
+    if len(recipe.steps) > _MAX_STEPS:
+        raise Invalid(f"a template may have {_MAX_STEPS} steps. Join some.", field="steps")
+    for number, step in enumerate(recipe.steps, 1):
+        try:
+            check_step(step)
+        except Invalid as error:
+            raise Invalid(f"step {number}: {error}", field="steps") from None
+    check_startup(recipe.startup)
+    validation.check_limits(replace(default_limits(settings), **_limits(recipe)), settings)
+    if recipe.disk_mb is not None:
+        validation.check_disk_size(recipe.disk_mb, settings)
+
+
+def check_step(step: Step) -> None:
+    validation.check_environment(step.env)
+    if step.user or step.kind == "user":
+        validation.check_user(step.user)
+    if step.kind == "run":
+        check_program("run", step.command)
+    if step.kind in ("workdir", "copy"):
+        validation.check_path("to" if step.kind == "copy" else "workdir", step.path)
+    if step.kind == "copy":
+        check_identifier("context", step.files)
+        validation.check_range("the number of sources", len(step.sources), 1, 100)
+        validation.check_range("mode", step.mode or 0, 0, 0o7777)
+        for source in step.sources:
+            validation.check_path("copy", source)
+
+
+def apply_recipe_overrides(parent: BuildOutput, recipe: Recipe, settings: Settings) -> BuildOutput:
+    limits, own, startup = parent.limits, recipe.startup, parent.startup
+    if asked := _limits(recipe):
+        limits = replace(limits or default_limits(settings), **asked)
+    if own.start:  # the parent's check was for the parent's command
+        startup = replace(own, main=startup.main)
+    elif own.ready or own.ready_port:
+        startup = replace(startup, ready=own.ready, ready_port=own.ready_port)
+    if own.ready_timeout != Startup().ready_timeout:
+        startup = replace(startup, ready_timeout=own.ready_timeout)
+    startup = replace(startup, main=own.main or startup.main)
+    image = replace(parent.image, runtime=recipe.runtime or parent.image.runtime)
+    return replace(
+        parent, image=image, limits=limits, disk_mb=recipe.disk_mb or parent.disk_mb, startup=startup
+    )
+
+
+def _limits(recipe: Recipe) -> dict[str, Any]:
+    asked = {name: getattr(recipe, name) for name in ("cpu", "memory_mb", "shm_mb", "max_processes")}
+    return {name: value for name, value in asked.items() if value is not None}

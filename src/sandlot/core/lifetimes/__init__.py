@@ -1,1 +1,0 @@
-"""A sandbox that exists: its states, its clocks, and what ends it."""

@@ -1,0 +1,1 @@
+"""A sandbox's logs, metrics and listening ports."""

@@ -1,0 +1,47 @@
+"""The TCP ports on which something listens in a sandbox, from its kernel's tables."""
+
+import re
+import struct
+from contextlib import aclosing, suppress
+from dataclasses import dataclass
+from ipaddress import ip_address
+
+from sandlot.backends.guest import Guest
+from sandlot.core.records import SandboxRef
+from sandlot.core.sandboxes.access import SandboxAccess
+from sandlot.model.errors import NotFound
+from sandlot.model.guest import GuestPath
+from sandlot.model.identity import Caller, Scope
+
+_MAX_TABLE = 1 << 20  # bytes. The kernel lists the listeners first.
+_LISTENING = re.compile(rb"^ *\d+: ([0-9A-F]{8}|[0-9A-F]{32}):([0-9A-F]{4}) [0-9A-F:]+ 0A ", re.MULTILINE)
+
+
+@dataclass(frozen=True, slots=True, order=True)
+class Listener:
+    port: int
+    address: str
+
+
+def _address(digits: bytes) -> str:
+    """The kernel prints each 32 bits as a number in the machine's byte order."""
+    words = [int(digits[at : at + 8], 16) for at in range(0, len(digits), 8)]
+    return str(ip_address(struct.pack(f"={len(words)}I", *words)))
+
+
+async def list_listeners(access: SandboxAccess, caller: Caller, ref: SandboxRef) -> list[Listener]:
+    async with access.enter(caller, ref, Scope.READ) as (_, guest):
+        return await read_listeners(guest)
+
+
+async def read_listeners(guest: Guest) -> list[Listener]:
+    found: set[Listener] = set()
+    for path in "/proc/net/tcp", "/proc/net/tcp6":
+        table = b""
+        with suppress(NotFound):  # a host without IPv6
+            async with aclosing(guest.read(GuestPath(path, "/", guest.superuser))) as content:
+                async for data in content:
+                    if len(table := table + data) > _MAX_TABLE:
+                        break
+        found |= {Listener(int(port, 16), _address(at)) for at, port in _LISTENING.findall(table)}
+    return sorted(each for each in found if each.port != guest.agent_port)

@@ -1,0 +1,68 @@
+"""Ports of the host that a create asks for. A sandbox that cannot have them fails."""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from sandlot.backends.interface import Capability
+from sandlot.core import validation
+from sandlot.core.sandboxes.create_requests import CreateRequest
+from sandlot.core.service import Core
+from sandlot.model.errors import Invalid, NotFound, SandlotError, StepFailed, Unsupported
+from sandlot.model.identity import Caller, Scope
+from sandlot.model.sandbox import Sandbox, State
+
+
+@dataclass(frozen=True, slots=True)
+class PortMapping:
+    port: int
+    host_port: int
+
+
+async def create_with_ports(
+    core: Core, caller: Caller, create_request: CreateRequest, mappings: Sequence[PortMapping]
+) -> Sandbox:
+    """Returns it as soon as it is recorded. The ports are published as its create ends."""
+
+    async def work() -> Sandbox:
+        sandbox = await core.create(caller, create_request, wait=False)
+        if mappings:
+            core.context.tasks.spawn(_publish(core, caller, sandbox, mappings))
+        return sandbox
+
+    if mappings:
+        _check(core, caller, mappings)
+    return await core.context.tasks.shield(work())
+
+
+def _check(core: Core, caller: Caller, mappings: Sequence[PortMapping]) -> None:
+    validation.require_scope(caller, Scope.EXEC)
+    core.context.backend.require_capability(Capability.PUBLISHED_PORTS)
+    if not (allowed := core.settings.publishable_ports):
+        raise Unsupported("ports: this server publishes none. Ask the operator to set publish_range.")
+    validation.check_range("the number of ports", len(mappings), 0, core.settings.max_published_ports)
+    for index, mapping in enumerate(mappings):
+        validation.check_range(f"the sandbox's port in ports.{index}", mapping.port, 1, 65535)
+        validation.check_range(f"ports.{index}.host_port", mapping.host_port, allowed[0], allowed[-1])
+        if any(mapping.port == it.port or mapping.host_port == it.host_port for it in mappings[:index]):
+            raise Invalid(f"ports.{index} has a port of an earlier entry. List each once.", field="ports")
+
+
+async def _publish(core: Core, caller: Caller, sandbox: Sandbox, mappings: Sequence[PortMapping]) -> None:
+    async def fail(sandbox: Sandbox) -> None:
+        if sandbox.state in (State.RUNNING, State.PAUSED):
+            cause = StepFailed("publish_failed", why, "Delete it, and create another with other ports.")
+            await core.lifecycle.fail_create(sandbox, cause, has_disk=True)
+
+    async def add(mapping: PortMapping) -> str:
+        try:
+            await core.previews.published.add(caller, sandbox.id, mapping.port, mapping.host_port)
+        except SandlotError as error:
+            return f"Port {mapping.port} could not be published: {error.message}"
+        return ""
+
+    # All at once, so that each waits behind the create and ahead of the sandbox's first command.
+    if why := next(filter(None, await asyncio.gather(*map(add, mappings))), ""):
+        with suppress(NotFound):
+            await core.records.change_as_caller(caller, sandbox.id, fail)

@@ -1,0 +1,239 @@
+"""The way in: who may reach which port of a sandbox."""
+
+import asyncio
+import math
+import re
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import asynccontextmanager, closing, suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from uuid import UUID
+
+from sandlot.backends.guest import Connection
+from sandlot.core import validation
+from sandlot.core.context import Context
+from sandlot.core.monitoring.listening_ports import read_listeners
+from sandlot.core.network.inbound import InboundConnections
+from sandlot.core.network.preview_ports import PreviewPorts
+from sandlot.core.network.preview_tokens import ALL_PORTS, PreviewTokens
+from sandlot.core.network.published_ports import PublishedPorts
+from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.sandboxes.access import SandboxAccess
+from sandlot.core.sandboxes.lifecycle import wrong_state
+from sandlot.model.errors import Forbidden, Invalid, SandlotError, Unauthorized
+from sandlot.model.events import SYSTEM
+from sandlot.model.identity import Caller, Scope
+from sandlot.model.port_lease import PortLease
+from sandlot.model.ports import PreviewConfig, PreviewEndpoint
+from sandlot.model.sandbox import Sandbox, State
+from sandlot.settings.ingress import MAX_TOKEN_TTL
+from sandlot.settings.schema import Settings
+
+MAX_PORTS = 128
+
+Dial = Callable[[bytes], Awaitable[Connection]]  # takes the first bytes to send
+
+_LISTENERS_TIMEOUT = 3  # seconds
+_HOST = re.compile(r"[A-Za-z0-9._:\[\]-]{0,255}")
+
+
+def check_preview_config(exposure: PreviewConfig, settings: Settings) -> None:
+    ports = [each.port for each in exposure.ports or ()]
+    validation.check_range("the number of ports", len(ports), 0, MAX_PORTS)
+    for port in ports:
+        validation.check_range("port", port, 1, 65535)
+        if ports.count(port) > 1:
+            raise Invalid(f"ports has {port} twice. List each port once.", field="ports")
+    if not _HOST.fullmatch(exposure.host_header.replace("${PORT}", "0")):
+        message = "host_header must be a host, such as localhost:${PORT}, or empty for the visitor's own."
+        raise Invalid(message, field="host_header")
+
+
+def _not_exposed(port: int) -> Forbidden:
+    return Forbidden(f"port {port} is not exposed. Add it to the sandbox's ports.", code="port_not_exposed")
+
+
+def _token_required(exists: bool = True) -> Unauthorized:
+    """The same words for a wrong token as for no such sandbox."""
+    message = "this preview is private, or does not exist. Ask its owner for a new URL."
+    return Unauthorized(message, code="preview_token_required", exists=exists)
+
+
+@dataclass(frozen=True, slots=True)
+class PreviewGrant:
+    """Leave to visit a port."""
+
+    sandbox: Sandbox
+    port: int
+    token: str | None = None  # a public port needs none
+    expires_at: int | None = None
+
+
+class Previews:
+    endpoint: PreviewEndpoint  # the server sets it, once it listens
+
+    def __init__(self, context: Context, records: SandboxRecords, access: SandboxAccess) -> None:
+        self._context = context
+        self._records = records
+        self._access = access
+        self._inbound = InboundConnections(context)
+        self.published = PublishedPorts(context, records, access, self._inbound)
+        self.ports = PreviewPorts(context)
+
+    @cached_property
+    def _tokens(self) -> PreviewTokens:
+        return PreviewTokens(self._context.settings)
+
+    # For the owner
+
+    async def issue_grant(
+        self, caller: Caller, ref: SandboxRef, port: int | None, ttl: float | None = None
+    ) -> PreviewGrant:
+        """With no `port`, its token opens every exposed one."""
+        ttl = self._context.settings.preview_token_ttl if ttl is None else ttl
+        validation.check_range("ttl_seconds", ttl, 1, MAX_TOKEN_TTL)
+        sandbox = await self._records.get(caller, ref, Scope.EXEC)
+        if port is None:
+            port = ALL_PORTS
+        else:
+            validation.check_range("port", port, 1, 65535)
+            if not sandbox.spec.exposure.rule(port):
+                raise _not_exposed(port)
+            if sandbox.spec.exposure.is_public(port):
+                return PreviewGrant(sandbox, port)
+        return self._sign_grant(sandbox, port, ttl)
+
+    def grant_if_allowed(self, caller: Caller, sandbox: Sandbox, port: int) -> PreviewGrant | None:
+        """For showing a URL beside a sandbox. None if the port has no preview that this caller may open."""
+        if sandbox.spec.exposure.is_public(port):
+            return PreviewGrant(sandbox, port)
+        if not sandbox.spec.exposure.rule(port) or Scope.EXEC not in caller.scopes:
+            return None
+        return self._sign_grant(sandbox, port, self._context.settings.preview_token_ttl)
+
+    async def first_listening_port(self, caller: Caller, sandbox: Sandbox) -> int | None:
+        """The lowest that has a preview. This wakes nothing, and is no activity."""
+        with suppress(SandlotError, TimeoutError):
+            async with asyncio.timeout(_LISTENERS_TIMEOUT):
+                found = await self._access.inspect(caller, sandbox.id, Scope.READ, read_listeners)
+                return next((each.port for each in found if sandbox.spec.exposure.rule(each.port)), None)
+        return None
+
+    def stable_token(self, caller: Caller, sandbox: Sandbox) -> str | None:
+        """It opens every exposed port, and is the same each time until tokens are revoked."""
+        if Scope.EXEC not in caller.scopes:
+            return None
+        return self._tokens.sign(sandbox, ALL_PORTS, int(sandbox.created_at) + validation.MAX_SECONDS)
+
+    def is_token_valid(self, token: str, sandbox: Sandbox, port: int) -> bool:
+        """Whether the token is good for the port, be that public or not."""
+        return self._tokens.expiry(token, sandbox, port) > self._context.now()
+
+    async def change(
+        self, caller: Caller, ref: SandboxRef, edit: Callable[[PreviewConfig], PreviewConfig]
+    ) -> Sandbox:
+        """Connections that the new rules would refuse are cut."""
+        validation.require_scope(
+            caller, Scope.EXEC
+        )  # or a key could open to all a port that it may not reach itself
+        return await self._change(caller, ref, edit, "sandbox.ports-changed")
+
+    async def revoke(self, caller: Caller, ref: SandboxRef) -> Sandbox:
+        """Void every token given so far."""
+        return await self._change(
+            caller, ref, lambda it: replace(it, revocations=it.revocations + 1), "sandbox.previews-revoked"
+        )
+
+    @asynccontextmanager
+    async def forward(self, caller: Caller, ref: SandboxRef, port: int) -> AsyncIterator[Connection]:
+        """To any port, exposed or not: this caller could as well reach it with a command."""
+        validation.check_range("port", port, 1, 65535)
+        async with self._access.enter(caller, ref, Scope.EXEC) as (sandbox, guest):
+            with closing(await self._inbound.dial(sandbox, guest, port)) as connection:
+                yield connection
+
+    def close_disallowed(self, sandbox: Sandbox) -> None:
+        """Another server has changed it. Cut the connections that it no longer allows."""
+        self._inbound.close_disallowed(sandbox)
+
+    # For a visitor
+
+    async def authorize(
+        self, id: UUID, port: int, tokens: Iterable[str], lease: PortLease | None = None
+    ) -> PreviewGrant:
+        """Any one good token will do. This wakes nothing, and is no activity."""
+        sandbox = await self._context.store.get(id)
+        if not sandbox or sandbox.state is State.DETACHED:
+            raise _token_required(exists=False)
+        if lease and lease.sandbox_created_at != sandbox.created_at:  # the id has come back
+            raise _token_required(exists=False)
+        return self._check_tokens(sandbox, port, tokens)
+
+    async def lease_port(self, grant: PreviewGrant) -> PortLease | None:
+        """The preview's own host port. None if this server leases none, or has none left."""
+        if not self.ports.enabled:
+            return None
+        if known := self.ports.find(grant.sandbox, grant.port):
+            return known
+        # Only a port that listens gets one, or any visitor of a public sandbox could use up its leases.
+        async with self.connect(grant) as dial:
+            (await dial(b"")).close()
+        return await self.ports.acquire(grant.sandbox, grant.port)
+
+    @asynccontextmanager
+    async def connect(self, grant: PreviewGrant) -> AsyncIterator[Dial]:
+        """Keep the sandbox awake for the block, and give a way to dial the port.
+
+        A connection may be kept for a later visit to the same port.
+        """
+
+        def allowed(sandbox: Sandbox) -> bool:
+            try:
+                return bool(self._check_tokens(sandbox, grant.port, [grant.token or ""]))
+            except (Unauthorized, Forbidden):
+                return False
+
+        rule = grant.sandbox.spec.exposure.rule(grant.port)
+        async with self._access.enter_authorized(grant.sandbox, SYSTEM, bool(rule and rule.wake)) as (
+            sandbox,
+            guest,
+        ):
+            if sandbox.spec.exposure != grant.sandbox.spec.exposure and not allowed(sandbox):
+                raise _token_required()
+            yield lambda first: self._inbound.dial(sandbox, guest, grant.port, allowed, first)
+
+    def _sign_grant(self, sandbox: Sandbox, port: int, ttl: float) -> PreviewGrant:
+        expires_at = math.ceil(self._context.now() + ttl)
+        return PreviewGrant(sandbox, port, self._tokens.sign(sandbox, port, expires_at), expires_at)
+
+    def _check_tokens(self, sandbox: Sandbox, port: int, tokens: Iterable[str]) -> PreviewGrant:
+        if sandbox.spec.exposure.is_public(port):
+            return PreviewGrant(sandbox, port)
+        expires_at, token = max(
+            ((self._tokens.expiry(token, sandbox, port), token) for token in tokens), default=(0, "")
+        )
+        if not expires_at:
+            raise _token_required()
+        if expires_at <= self._context.now():
+            message = "this preview URL has expired. Ask its owner for a new one."
+            raise Unauthorized(message, code="preview_token_expired")
+        if not sandbox.spec.exposure.rule(port):
+            raise _not_exposed(port)
+        return PreviewGrant(sandbox, port, token, expires_at)
+
+    async def _change(
+        self, caller: Caller, ref: SandboxRef, edit: Callable[[PreviewConfig], PreviewConfig], type: str
+    ) -> Sandbox:
+        async def work(sandbox: Sandbox) -> Sandbox:
+            if sandbox.state is State.DELETING:
+                raise wrong_state(sandbox, "change")
+            exposure = edit(sandbox.spec.exposure)
+            check_preview_config(exposure, self._context.settings)
+            ports = None if exposure.ports is None else [each.port for each in exposure.ports]
+            event = self._records.event(sandbox, type, caller.name, public=exposure.public, ports=ports)
+            changed = replace(sandbox, spec=replace(sandbox.spec, exposure=exposure))
+            sandbox = await self._records.save(changed, [event])
+            self._inbound.close_disallowed(sandbox)
+            return sandbox
+
+        return await self._records.change_as_caller(caller, ref, work)

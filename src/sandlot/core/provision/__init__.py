@@ -1,1 +1,0 @@
-"""What is put into a sandbox: credentials, repositories and scripts."""

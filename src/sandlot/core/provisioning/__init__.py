@@ -1,0 +1,1 @@
+"""Cloning repositories and running scripts in a new sandbox."""

@@ -1,0 +1,1 @@
+"""Creating sandboxes, and their lifecycle: states, deadlines and recovery."""

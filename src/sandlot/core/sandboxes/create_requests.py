@@ -1,0 +1,198 @@
+"""From what a caller asks for to the record of a new sandbox: checked, and with every default filled in."""
+
+from dataclasses import dataclass, field, replace
+from uuid import UUID
+
+from sandlot.backends.interface import Capability
+from sandlot.core import validation
+from sandlot.core.context import Context
+from sandlot.core.images.templates import Templates
+from sandlot.core.network.egress import EgressPolicies
+from sandlot.core.network.previews import check_preview_config
+from sandlot.core.pools.pool import new_machine_name
+from sandlot.core.provisioning.provisioner import Provisioner
+from sandlot.core.sandboxes import deadlines
+from sandlot.core.sandboxes.home_directories import HomeDirectory
+from sandlot.core.sandboxes.origins import SandboxOrigin, default_disk_mb, default_limits
+from sandlot.core.sandboxes.startup_commands import check_startup
+from sandlot.core.storage.snapshots import Snapshots
+from sandlot.core.storage.volumes import Volumes
+from sandlot.model import ids
+from sandlot.model.errors import Invalid
+from sandlot.model.identity import OPERATOR, Caller, Scope
+from sandlot.model.images import ImageRequest
+from sandlot.model.network import PolicyRequest
+from sandlot.model.ports import PreviewConfig
+from sandlot.model.provisioning import Provisioning
+from sandlot.model.sandbox import External, Limits, Sandbox, Spec, State, Tier, Timers
+from sandlot.model.templates import MainOptions
+from sandlot.model.volumes import Mount
+
+
+@dataclass(frozen=True, slots=True)
+class CreateRequest:
+    """What a caller asks for, with its API's own defaults applied. None leaves it to the origin."""
+
+    id: UUID | None = None
+    name: str | None = None
+    # At most one of these three. With none, it is the template `base`.
+    template: str | None = None
+    image: ImageRequest | None = None
+    snapshot: str | None = None
+    tier: Tier = Tier.EPHEMERAL
+    disk_mb: int | None = None
+    cpu: float | None = None
+    memory_mb: int | None = None
+    memory_high_mb: int | None = None
+    shm_mb: int | None = None
+    max_processes: int | None = None
+    user: str | None = None
+    workdir: str | None = None
+    home: HomeDirectory | None = None
+    env: dict[str, str] = field(default_factory=dict)
+    labels: dict[str, str] = field(default_factory=dict)
+    external: External = field(default_factory=External)
+    auto_resume: bool = False
+    network: PolicyRequest = field(default_factory=PolicyRequest)
+    exposure: PreviewConfig = field(default_factory=PreviewConfig)
+    mounts: tuple[Mount, ...] = ()
+    provisioning: Provisioning = field(default_factory=Provisioning)
+    main: tuple[str, ...] = ()  # the sandbox stops when this ends
+    main_options: MainOptions | None = None
+    start: str = ""  # if the origin has no start command. An API's own line, and never a caller's.
+    notes: dict[str, str] = field(default_factory=dict)
+    clocks: Timers = field(default_factory=Timers)  # the lengths; the deadlines follow from them
+
+
+@dataclass(frozen=True, slots=True)
+class ResolvedCreate:
+    sandbox: Sandbox
+    create_request: CreateRequest
+    origin: SandboxOrigin
+
+
+class CreateResolver:
+    def __init__(
+        self,
+        context: Context,
+        templates: Templates,
+        snapshots: Snapshots,
+        network: EgressPolicies,
+        volumes: Volumes,
+        provisioner: Provisioner,
+    ) -> None:
+        self._context = context
+        self._templates = templates
+        self._snapshots = snapshots
+        self._network = network
+        self._volumes = volumes
+        self._provisioner = provisioner
+
+    async def resolve(
+        self, caller: Caller, create_request: CreateRequest, origin: SandboxOrigin | None = None
+    ) -> ResolvedCreate:
+        now = self._context.now()
+        if create_request.main:
+            validation.require_scope(caller, Scope.EXEC)
+        if create_request.name is not None:
+            validation.check_name(create_request.name)
+        validation.check_external(create_request.external)
+        deadlines.check_timers(create_request.clocks, create_request.tier)
+        origin = origin or await self._resolve_origin(caller, create_request)
+        spec = await self._build_spec(caller, create_request, origin)
+        self._check_spec(spec)
+        self._check_backend(caller, create_request, spec)
+        sandbox = Sandbox(
+            id=create_request.id or ids.new_id(),
+            name=create_request.name or ids.new_name(),
+            owner=caller.owner,
+            machine=new_machine_name(),
+            spec=spec,
+            state=State.CREATING,
+            clocks=deadlines.reset_ttls(create_request.clocks, now),
+            created_at=now,
+            updated_at=now,
+            active_at=now,
+            external=create_request.external,
+        )
+        return ResolvedCreate(sandbox, create_request, origin)
+
+    async def _resolve_origin(self, caller: Caller, create_request: CreateRequest) -> SandboxOrigin:
+        named = [name for name in ("template", "image", "snapshot") if getattr(create_request, name)]
+        if len(named) > 1:
+            raise Invalid(f"a sandbox starts from one thing, not {' and '.join(named)}.", field=named[-1])
+        if create_request.snapshot:
+            return await self._snapshots.resolve_origin(caller, create_request.snapshot)
+        return await self._templates.resolve_origin(caller, create_request.template, create_request.image)
+
+    async def _build_spec(self, caller: Caller, create_request: CreateRequest, origin: SandboxOrigin) -> Spec:
+        settings = self._context.settings
+        asked = {name: getattr(create_request, name) for name in Limits.__dataclass_fields__}
+        asked = {name: value for name, value in asked.items() if value is not None}
+        disk_mb = origin.disk_mb or default_disk_mb(settings)
+        if origin.disk and create_request.disk_mb not in (None, disk_mb):
+            raise Invalid(
+                f"the snapshot's disk has {disk_mb / 1024:g} GiB. Leave disk_gb out.", field="disk_gb"
+            )
+        if (
+            origin.memory_copied
+            and origin.startup.main
+            and create_request.main not in ((), origin.startup.main)
+        ):
+            raise Invalid("the snapshot's own main command goes on running. Leave main out.", field="main")
+        if (
+            origin.memory_copied
+            and origin.limits
+            and create_request.shm_mb not in (None, origin.limits.shm_size_mb)
+        ):
+            raise Invalid("a copy with memory keeps its /dev/shm. Leave shm_mb out.", field="shm_mb")
+        inherited = origin.network if create_request.network == PolicyRequest() else None
+        startup = replace(
+            origin.startup, main_options=create_request.main_options or origin.startup.main_options
+        )
+        return Spec(
+            template=origin.template,
+            image=origin.image,
+            image_reference=origin.image_reference,
+            snapshot=origin.snapshot,
+            memory_copied=origin.memory_copied,
+            tier=create_request.tier,
+            disk_mb=disk_mb if create_request.disk_mb is None else create_request.disk_mb,
+            limits=replace(origin.limits or default_limits(settings), **asked),
+            user=create_request.user or origin.user or origin.image.user,
+            workdir=create_request.workdir or origin.workdir or origin.image.workdir,
+            env=origin.env | create_request.env,
+            labels=create_request.labels,
+            notes=create_request.notes,
+            auto_resume=create_request.auto_resume,
+            network=inherited or await self._network.resolve(caller, create_request.network),
+            exposure=create_request.exposure,
+            mounts=await self._volumes.resolve(caller, create_request.mounts),
+            provisioning=await self._provisioner.resolve(caller, create_request.provisioning),
+            startup=replace(
+                startup, start=startup.start or create_request.start, main=create_request.main or startup.main
+            ),
+        )
+
+    def _check_spec(self, spec: Spec) -> None:
+        settings = self._context.settings
+        validation.check_disk_size(spec.disk_mb, settings)
+        validation.check_limits(spec.limits, settings)
+        if spec.user:  # like workdir, it is empty until an image that has yet to be pulled says
+            validation.check_user(spec.user)
+        if spec.workdir:
+            validation.check_path("workdir", spec.workdir)
+            if not spec.workdir.startswith("/"):
+                raise Invalid("workdir must be an absolute path, such as /workspace.", field="workdir")
+        validation.check_environment(spec.env)
+        validation.check_labels(spec.labels)
+        check_preview_config(spec.exposure, settings)
+        check_startup(spec.startup)
+
+    def _check_backend(self, caller: Caller, create_request: CreateRequest, spec: Spec) -> None:
+        backend = self._context.backend
+        backend.check_spec(spec, privileged=caller.owner == OPERATOR)
+        if create_request.max_processes is not None:
+            backend.require_capability(Capability.PROCESS_LIMIT)
+        if create_request.home:
+            backend.require_capability(Capability.USERS)

@@ -1,0 +1,48 @@
+"""What a sandbox starts from, and the defaults that come with it."""
+
+from dataclasses import dataclass, field
+
+from sandlot.backends.images import ImageHold
+from sandlot.model.images import ImageRequest
+from sandlot.model.network import Policy
+from sandlot.model.sandbox import Image, Limits
+from sandlot.model.templates import Startup
+from sandlot.settings.schema import Settings
+
+NOT_PULLED = Image(digest="", user="", workdir="")
+
+
+@dataclass(frozen=True, slots=True)
+class SandboxOrigin:
+    """A template, an image or a snapshot. A default of None is left to the image, or to the server."""
+
+    image: Image = NOT_PULLED
+    pull: ImageRequest | None = None  # how to get the image, if it is NOT_PULLED
+    disk: str | None = None  # the backend's snapshot that the disk starts as a copy of
+    memory_copied: bool = False  # that snapshot has processes too
+    hold: ImageHold | None = None  # keeps the image until a machine stands on it
+
+    # To show
+    template: str = ""
+    image_reference: str = ""
+    snapshot: str = ""
+
+    disk_mb: int | None = None
+    limits: Limits | None = None
+    user: str | None = None
+    workdir: str | None = None
+    env: dict[str, str] = field(default_factory=dict)
+    network: Policy | None = None
+    startup: Startup = field(default_factory=Startup)
+
+
+def default_limits(settings: Settings) -> Limits:
+    return Limits(
+        min(settings.default_cpu, settings.max_cpu),
+        min(settings.default_memory_mb, settings.max_memory_mb),
+        min(settings.default_max_processes, settings.max_processes),
+    )
+
+
+def default_disk_mb(settings: Settings) -> int:
+    return round(min(settings.default_disk_gb, settings.max_disk_gb) * 1024)

@@ -1,0 +1,282 @@
+"""What a caller can do to a sandbox that exists."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Literal
+
+from sandlot.backends.interface import Capability
+from sandlot.core import validation
+from sandlot.core.auth.access_tokens import AccessTokens
+from sandlot.core.context import Context
+from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.sandboxes import deadlines
+from sandlot.core.sandboxes.lifecycle import Lifecycle, wrong_state
+from sandlot.model.errors import Conflict, Invalid
+from sandlot.model.events import SYSTEM
+from sandlot.model.identity import Caller, Scope
+from sandlot.model.sandbox import Limits, Sandbox, SandboxQuery, State, Tier, Timers
+
+
+@dataclass(frozen=True, slots=True)
+class SandboxUpdate:
+    """None leaves a thing as it is. A new length restarts its clock from now, and 0 turns it off."""
+
+    name: str | None = None
+    labels: dict[str, str] | None = None
+    auto_resume: bool | None = None
+    idle_seconds: float | None = None
+    ttl_seconds: float | None = None
+    hard_ttl_seconds: float | None = None
+    retention_seconds: float | None = None
+    notes: dict[str, str] | None = None  # added to those that it has
+    tier: Tier | None = None  # only ever the one it has
+
+
+@dataclass(frozen=True, slots=True)
+class Resize:
+    """None leaves a limit as it is."""
+
+    cpu: float | None = None
+    memory_mb: int | None = None
+
+
+_NO_RESIZE = Resize()
+
+
+def _extend_deadline(timers: Timers, until: float) -> Timers:
+    """The soft deadline, or else the hard one, no sooner than `until`. With neither it lasts long enough."""
+    if timers.soft_deadline is not None:
+        return replace(timers, soft_deadline=max(timers.soft_deadline, until))
+    if timers.hard_deadline is not None:
+        return replace(timers, hard_deadline=max(timers.hard_deadline, until))
+    return timers
+
+
+class Sandboxes:
+    def __init__(self, context: Context, records: SandboxRecords, lifecycle: Lifecycle) -> None:
+        self._context = context
+        self._records = records
+        self._lifecycle = lifecycle
+        self.get = records.get
+        self.find = records.find
+        self.tokens = AccessTokens(context)
+
+    def max_processes(self, sandbox: Sandbox) -> int | None:
+        """To show. None where the backend holds it to no such limit."""
+        enforced = Capability.PROCESS_LIMIT in self._context.backend.capabilities
+        return sandbox.spec.limits.max_processes if enforced else None
+
+    async def start(self, caller: Caller, ref: SandboxRef) -> Sandbox:
+        """Start and resume are one thing: to `running`, from wherever it rests."""
+        return await self._records.change_as_caller(
+            caller, ref, lambda it: self._lifecycle.start_or_resume(it, caller.name)
+        )
+
+    async def connect(
+        self, caller: Caller, ref: SandboxRef, seconds: float, cold: bool = False, size: Resize = _NO_RESIZE
+    ) -> Sandbox:
+        """Have it running for at least `seconds` more. With `cold`, one that is paused loses its memory.
+
+        One that is not running resumes with `size`.
+        """
+        validation.check_seconds("the timeout", seconds)
+
+        async def work(sandbox: Sandbox) -> Sandbox:
+            limits = self._resized_limits(sandbox, size, cold)
+            if cold and sandbox.state is State.PAUSED:
+                sandbox = await self._lifecycle.stop(sandbox, caller.name)
+            if sandbox.state is not State.PAUSED:  # it starts with them
+                sandbox = replace(sandbox, spec=replace(sandbox.spec, limits=limits))
+            had_deadline = sandbox.clocks.hard_deadline is not None
+            sandbox = await self._lifecycle.start_or_resume(sandbox, caller.name)
+            if limits != sandbox.spec.limits:
+                await self._context.backend.set_limits(sandbox.machine, limits)
+                sandbox = replace(sandbox, spec=replace(sandbox.spec, limits=limits))
+                sandbox = await self._save(
+                    caller, sandbox, sandbox.clocks, "sandbox.updated", fields=["limits"]
+                )
+            timers, until = sandbox.clocks, self._context.now() + seconds
+            if timers.hard_deadline is not None and not had_deadline:  # shelved, so it has no time to lose
+                timers = replace(timers, hard_deadline=until)
+            timers = _extend_deadline(timers, until)
+            if timers == sandbox.clocks:
+                return sandbox
+            return await self._save(caller, sandbox, timers, "sandbox.timeout-set", seconds=seconds)
+
+        found = await self.get(caller, ref, Scope.READ if Scope.READ in caller.scopes else Scope.WRITE)
+        if (
+            found.state is State.RUNNING
+            and size == _NO_RESIZE
+            and _extend_deadline(found.clocks, self._context.now() + seconds) == found.clocks
+        ):
+            return found
+        return await self._records.change_as_caller(caller, found.id, work)
+
+    def _resized_limits(self, sandbox: Sandbox, size: Resize, cold: bool) -> Limits:
+        """The limits that it is to resume with."""
+        old = sandbox.spec.limits
+        new = replace(old, **{name: value for name, value in asdict(size).items() if value is not None})
+        if new == old:
+            return old
+        if sandbox.state is State.RUNNING:
+            raise Conflict(
+                "a sandbox's size changes only when it resumes. Pause it first.", code="invalid_state"
+            )
+        validation.check_limits(new, self._context.settings)
+        self._context.backend.check_limits(new)
+        if sandbox.state is State.PAUSED and not cold:
+            self._context.backend.require_capability(Capability.LIMIT_CHANGES)
+            if new.memory_mb < old.memory_mb:
+                message = f"memory_mb must be at least {old.memory_mb}, unless the sandbox boots anew."
+                raise Invalid(message, field="memory_mb")
+        return new
+
+    async def pause_or_stop(
+        self, caller: Caller, ref: SandboxRef, *, keep_memory: bool, keep_deadline: bool
+    ) -> Sandbox:
+        """Pause or stop one that runs. Without `keep_deadline` it has no hard deadline until it runs."""
+
+        async def work(sandbox: Sandbox) -> Sandbox:
+            if sandbox.state is not State.RUNNING:
+                raise wrong_state(sandbox, "pause")
+            if not keep_deadline:
+                sandbox = replace(sandbox, clocks=replace(sandbox.clocks, hard_deadline=None))
+            return await (self._lifecycle.pause if keep_memory else self._lifecycle.stop)(
+                sandbox, caller.name
+            )
+
+        return await self._records.change_as_caller(caller, ref, work)
+
+    async def pause(self, caller: Caller, ref: SandboxRef) -> Sandbox:
+        return await self._records.change_as_caller(
+            caller, ref, lambda it: self._lifecycle.pause(it, caller.name)
+        )
+
+    async def stop(self, caller: Caller, ref: SandboxRef) -> Sandbox:
+        return await self._records.change_as_caller(
+            caller, ref, lambda it: self._lifecycle.stop(it, caller.name), urgent=True
+        )
+
+    async def stop_all(self) -> None:
+        """Everyone's, as the server is shut down. One that has hibernated has no process to end."""
+
+        async def stop(sandbox: Sandbox) -> None:
+            if sandbox.state in live and not sandbox.hibernated:
+                await self._lifecycle.stop(sandbox, SYSTEM, "shutdown")
+
+        live = frozenset((State.CREATING, State.RUNNING, State.PAUSED))
+        await self._records.change_each(await self._context.store.find(SandboxQuery(states=live)), stop)
+
+    async def delete(self, caller: Caller, ref: SandboxRef) -> None:
+        await self._records.change_as_caller(
+            caller, ref, lambda it: self._lifecycle.delete(it, caller.name), urgent=True
+        )
+
+    async def detach(self, caller: Caller, ref: SandboxRef) -> None:
+        await self._records.change_as_caller(
+            caller, ref, lambda it: self._lifecycle.detach(it, caller.name), urgent=True
+        )
+
+    async def update(self, caller: Caller, ref: SandboxRef, changes: SandboxUpdate) -> Sandbox:
+        async def work(sandbox: Sandbox) -> Sandbox:
+            spec, timers, now = sandbox.spec, sandbox.clocks, self._context.now()
+            if changes.tier not in (None, spec.tier):
+                raise Conflict(
+                    "a sandbox's tier cannot change. Create another, and export and import the files.",
+                    code="tier_is_fixed",
+                )
+            if changes.name is not None:
+                validation.check_name(changes.name)
+                sandbox = replace(sandbox, name=changes.name)
+            if changes.labels is not None:
+                validation.check_labels(changes.labels)
+                spec = replace(spec, labels=changes.labels)
+            if changes.notes is not None:
+                spec = replace(spec, notes=spec.notes | changes.notes)
+            if changes.auto_resume is not None:
+                spec = replace(spec, auto_resume=changes.auto_resume)
+            if changes.idle_seconds is not None:
+                deadlines.check_timers(Timers(changes.idle_seconds), spec.tier)
+                timers = replace(timers, idle_seconds=changes.idle_seconds)
+                sandbox = replace(sandbox, active_at=now)
+            if changes.ttl_seconds is not None:
+                timers = deadlines.reset_ttl(replace(timers, ttl_seconds=changes.ttl_seconds), now)
+            if changes.hard_ttl_seconds is not None:
+                timers = replace(timers, hard_ttl_seconds=changes.hard_ttl_seconds, grace_seconds=0)
+                timers = deadlines.reset_hard_ttl(timers, now)
+            if changes.retention_seconds is not None:
+                timers = replace(timers, retention_seconds=changes.retention_seconds)
+                timers = deadlines.reset_retention(timers, now)
+            if {changes.ttl_seconds, changes.hard_ttl_seconds, changes.retention_seconds} != {None}:
+                deadlines.check_timers(timers, spec.tier)
+            changed = [name for name in changes.__dataclass_fields__ if getattr(changes, name) is not None]
+            return await self._save(
+                caller, replace(sandbox, spec=spec), timers, "sandbox.updated", fields=changed
+            )
+
+        return await self._records.change_as_caller(caller, ref, work)
+
+    async def refresh(self, caller: Caller, ref: SandboxRef, soft_seconds: float | None = None) -> Sandbox:
+        """Restart both deadlines at their lengths, and wake the sandbox if its soft deadline paused it."""
+
+        async def work(sandbox: Sandbox) -> Sandbox:
+            now = self._context.now()
+            timers = deadlines.reset_ttls(sandbox.clocks, now)
+            if soft_seconds is not None:
+                validation.check_seconds("duration_seconds", soft_seconds)
+                timers = replace(timers, soft_deadline=now + soft_seconds)
+            sandbox = await self._save(caller, sandbox, timers, "sandbox.refreshed")
+            if sandbox.state is State.PAUSED and sandbox.reason == "ttl":
+                return await self._lifecycle.start_or_resume(sandbox, caller.name, "refresh")
+            return sandbox
+
+        return await self._records.change_as_caller(caller, ref, work)
+
+    async def set_timeout(
+        self,
+        caller: Caller,
+        ref: SandboxRef,
+        seconds: float,
+        action: Literal["pause", "delete"] | None = None,
+        grace: float = 0,
+    ) -> Sandbox:
+        """Put a deadline `seconds` from now, sooner or later than it was.
+
+        With no `action` it is the soft one if the sandbox has one or is persistent, and else the hard one.
+        """
+        validation.check_seconds("the timeout", seconds)
+
+        async def work(sandbox: Sandbox) -> Sandbox:
+            timers, deadline = sandbox.clocks, self._context.now() + seconds
+            persistent = sandbox.spec.tier is Tier.PERSISTENT
+            if action == "pause" or (action is None and (persistent or timers.soft_deadline is not None)):
+                timers = replace(timers, ttl_seconds=seconds or timers.ttl_seconds, soft_deadline=deadline)
+            elif persistent:
+                raise Conflict("a persistent sandbox is never deleted by a clock.", code="tier_is_fixed")
+            else:
+                length = seconds or timers.hard_ttl_seconds
+                timers = replace(timers, hard_ttl_seconds=length, hard_deadline=deadline, grace_seconds=grace)
+            return await self._save(caller, sandbox, timers, "sandbox.timeout-set", seconds=seconds)
+
+        return await self._records.change_as_caller(caller, ref, work)
+
+    async def keep_alive(self, caller: Caller, ref: SandboxRef, until: float) -> Sandbox:
+        """Hold off the idle stop, for no longer than `max_keepalive`. The deadlines still run."""
+
+        async def work(sandbox: Sandbox) -> Sandbox:
+            now = self._context.now()
+            if not until > now:
+                raise Invalid("a keepalive must end in the future.", field="until")
+            timers = replace(
+                sandbox.clocks, keepalive_until=min(until, now + self._context.settings.max_keepalive)
+            )
+            return await self._save(caller, sandbox, timers, "sandbox.keepalive")
+
+        return await self._records.change_as_caller(caller, ref, work)
+
+    async def _save(
+        self, caller: Caller, sandbox: Sandbox, timers: Timers, type: str, **data: object
+    ) -> Sandbox:
+        if sandbox.state is State.DELETING:
+            raise wrong_state(sandbox, "change")
+        event = self._records.event(sandbox, type, caller.name, **data)
+        return await self._records.save(replace(sandbox, clocks=timers), [event])

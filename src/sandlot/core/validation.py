@@ -1,0 +1,136 @@
+"""What counts as good input. Each check raises Invalid, naming the field and the fix."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from uuid import UUID
+
+from sandlot.model.errors import Forbidden, Invalid
+from sandlot.model.identity import Caller, Scope
+from sandlot.model.sandbox import External, Limits
+from sandlot.settings.schema import Settings
+
+MAX_ARGUMENT = 128 * 1024 - 1  # the kernel's limit for one argument or variable
+MAX_ARGUMENTS = 256 * 1024
+MAX_ENVIRONMENT = 128 * 1024 - 1
+MAX_PATH = 4095
+MAX_LABELS = 64
+MAX_SECONDS = 10 * 365 * 86400
+MIN_DISK_MB = 16
+MIN_MEMORY_MB = 32
+
+_NAME = re.compile(r"[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?")
+
+
+def require_scope(caller: Caller, scope: Scope) -> None:
+    if scope not in caller.scopes:
+        raise Forbidden(f"this needs the scope {scope}, which the key lacks.", code="missing_scope")
+
+
+def require_operator(caller: Caller) -> None:
+    if not caller.is_operator:
+        raise Forbidden("only the operator's key may do this.")
+
+
+def check_range(field: str, value: float, minimum: float, maximum: float) -> None:
+    if not minimum <= value <= maximum:
+        raise Invalid(f"{field} must be from {minimum:.10g} to {maximum:.10g}.", field=field)
+
+
+def check_seconds(field: str, value: float) -> None:
+    if not 0 <= value <= MAX_SECONDS:
+        raise Invalid(f"{field} must not be negative, nor more than ten years.", field=field)
+
+
+def check_name(value: str, field: str = "name") -> None:
+    if not _NAME.fullmatch(value):
+        raise Invalid(
+            f"{field} must be 1 to 63 lowercase letters, digits and inner hyphens, such as my-box-2.",
+            field=field,
+        )
+    try:
+        UUID(value.removeprefix("sb-"))
+    except ValueError:
+        return
+    raise Invalid(f"{field} must not look like an id. Choose another.", field=field)
+
+
+def check_text(field: str, value: str, maximum: int) -> None:
+    """One line of it."""
+    if len(value) > maximum or any(unicodedata.category(char) in ("Cc", "Cs") for char in value):
+        raise Invalid(
+            f"{field} must be at most {maximum} characters, with no control characters.", field=field
+        )
+
+
+def check_path(field: str, value: str) -> None:
+    if not value or "\0" in value or len(value.encode()) > MAX_PATH:
+        raise Invalid(f"{field} must be a path of 1 to {MAX_PATH} bytes, with no NUL.", field=field)
+
+
+def check_user(value: str) -> None:
+    check_text("user", value, 128)
+    if not value:
+        raise Invalid("user must be a name or a number, or be left out.", field="user")
+
+
+def check_arguments(field: str, values: Sequence[str]) -> None:
+    sizes = [len(value.encode()) for value in values]
+    if not values or not values[0]:
+        raise Invalid(f"{field} is empty. Name something to run.", field=field)
+    if any("\0" in value for value in values):
+        raise Invalid(f"{field} cannot hold a NUL. Pass such data on stdin.", field=field)
+    if max(sizes) > MAX_ARGUMENT or sum(sizes) + 9 * len(sizes) > MAX_ARGUMENTS:
+        raise Invalid(
+            f"{field} is too long: under 128 KiB an argument and 256 KiB in all. Use stdin or a file.",
+            field=field,
+        )
+
+
+def check_environment(values: Mapping[str, str]) -> None:
+    for key, value in values.items():
+        if not key or any(char in key for char in "=\0\n"):
+            raise Invalid(
+                f"env has the name {key[:64]!r}; a name is not empty and has no '=' or newline.", field="env"
+            )
+        if "\0" in value:
+            raise Invalid(f"env.{key[:64]} cannot hold a NUL. Encode it, or use a file.", field="env")
+    if sum(len(f"{key}={value}".encode()) + 9 for key, value in values.items()) > MAX_ENVIRONMENT:
+        raise Invalid("env must be under 128 KiB in all. Put large values in a file.", field="env")
+
+
+def check_labels(values: Mapping[str, str]) -> None:
+    if len(values) > MAX_LABELS or "" in values:
+        raise Invalid(f"labels takes at most {MAX_LABELS} entries, each with a name.", field="labels")
+    for key, value in values.items():
+        check_text("a name in labels", key, 128)
+        check_text(f"labels.{key}", value, 1024)
+
+
+def check_external(value: External) -> None:
+    for part in "user_id", "project_id", "workspace_id":
+        check_text(f"external.{part}", getattr(value, part), 256)
+        if "," in getattr(value, part):
+            raise Invalid(f"external.{part} must have no comma.", field=f"external.{part}")
+
+
+def check_limits(value: Limits, settings: Settings) -> None:
+    check_range("cpu", value.cpu, 0.01, settings.max_cpu)
+    check_range("memory_mb", value.memory_mb, MIN_MEMORY_MB, settings.max_memory_mb)
+    check_range("max_processes", value.max_processes, 1, settings.max_processes)
+    if value.memory_high_mb is not None:
+        check_range("memory_high", value.memory_high_mb, MIN_MEMORY_MB, value.memory_mb)
+    if value.shm_mb is not None and not 1 <= value.shm_mb <= value.memory_mb:
+        message = f"shm_mb must be from 1 to {value.memory_mb}, because /dev/shm counts toward memory_mb."
+        raise Invalid(message, field="shm_mb")
+
+
+def check_disk_size(size_mb: int, settings: Settings) -> None:
+    check_range("disk_gb", size_mb / 1024, MIN_DISK_MB / 1024, settings.max_disk_gb)
+
+
+def check_tenant_name(field: str, value: str) -> None:
+    """A principal or an organisation. A leading "@" is kept for the operator and the system."""
+    check_text(field, value, 256)
+    if not value or value.startswith("@"):
+        raise Invalid(f"{field} must not be empty, nor start with '@'.", field=field)

@@ -1,0 +1,311 @@
+"""HTTP/1 where names matter: each request is judged by its own Host, and gets that host's headers.
+
+Requests are parsed and written anew, so the server cannot read one differently than the gateway did.
+"""
+
+import asyncio
+import re
+import sys
+from dataclasses import replace
+from ipaddress import ip_address
+
+import h11
+
+from sandlot.gateway.egress_session import (
+    EgressDenied,
+    EgressSession,
+    Flow,
+    UpstreamProxyDenied,
+    translate_proxy_error,
+)
+from sandlot.gateway.policy_evaluator import Target
+from sandlot.gateway.sniff import split_authority
+from sandlot.gateway.sockets import TcpStream, copy_stream, relay_both_ways, unwrap_exception_group
+from sandlot.gateway.upstream import PasswordRedactor
+from sandlot.model.network import normalize_hostname
+from sandlot.model.proxy import ProxyError, check_response
+
+_MAX_HEAD = 65536
+_SPLICE_THRESHOLD = 4 << 20
+_TLS_HANDSHAKE_TIMEOUT = 30  # seconds
+_ABSOLUTE_URL = re.compile(rb"http://([^/?#]*)(.*)", re.IGNORECASE)
+_REASONS = {400: "Bad Request", 403: "Forbidden", 421: "Misdirected Request", 502: "Bad Gateway"}
+
+
+class _Rejected(Exception):
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class _HttpPeer:
+    def __init__(self, stream: TcpStream, role: type[h11.CLIENT] | type[h11.SERVER]) -> None:
+        self.stream = stream
+        self.http = h11.Connection(role, _MAX_HEAD)
+
+    async def next_event(self) -> object:
+        while (event := self.http.next_event()) is h11.NEED_DATA:
+            self.http.receive_data(await self.stream.receive())
+        return event
+
+    async def send(self, event: object) -> None:
+        assert isinstance(event, h11.Event)
+        if isinstance(event, h11.Data) and not event.data:
+            return  # as a chunk, it would end the body
+        await self.stream.send(self.http.send(event) or b"")
+
+
+class HttpProxy:
+    def __init__(
+        self, session: EgressSession, flow: Flow, requested: Target | None, secure: bool = False
+    ) -> None:
+        """With no `asked`, the client takes the gateway for a proxy. If `secure`, its name is that of TLS."""
+        self._session = session
+        self._flow = flow
+        self._requested = requested
+        self._secure = secure
+        self._client = _HttpPeer(flow.client, h11.SERVER)
+        self._server: _HttpPeer | None = None
+        self._current_target: tuple[Target, bool] | None = None
+        self._reused = False
+
+    async def serve(self) -> Target | None:
+        """Until the connection ends, or becomes a proxy's tunnel: then this returns where that leads."""
+        client = self._client
+        try:
+            while isinstance(request := await client.next_event(), h11.Request):
+                if request.method == b"CONNECT" and not self._requested:
+                    return await self._handle_connect(request)
+                await self._forward(request)
+                if client.http.states != {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE}:
+                    break
+                client.http.start_next_cycle()
+            await client.stream.send_and_drain(b"")
+        except EgressDenied as refused:
+            self._session.report_denial(refused.target, refused.rule)
+            await self._reject(refused.status, str(refused))
+        except _Rejected as rejected:
+            await self._reject(rejected.status, str(rejected))
+        except (h11.ProtocolError, OSError) as error:
+            if client.http.their_state is h11.ERROR:
+                await self._reject(400, "Sandlot's gateway could not read this request.")
+            elif self._reused and not isinstance(error, ProxyError):
+                pass  # the server closed an idle connection just then; on a reset, clients try again
+            elif self._current_target and not isinstance(error, h11.ProtocolError):
+                target = self._current_target[0]
+                why = str(error) or "no answer in time"
+                await self._reject(
+                    502, f"Sandlot's gateway could not reach {target.name or target.address}: {why}"
+                )
+            else:  # h11's message could quote a header
+                await self._reject(502, "Sandlot's gateway got no answer that it could pass on.")
+        return None
+
+    async def _handle_connect(self, request: h11.Request) -> Target:
+        target = _parse_target(request.target, 443)
+        self._current_target = target, False
+        targets = await self._session.route(target.name, target.address, target.port)
+        if self._client.http.trailing_data[0]:
+            raise _Rejected(400, "Wait for the answer to CONNECT before sending more.")
+        if target.port != 80:  # whose requests may go to port 443, or to the upstream proxy with no tunnel
+            await self._session.dial(self._flow, targets)
+        await self._client.stream.send(b"HTTP/1.1 200 Connection established\r\n\r\n")
+        return target
+
+    async def _forward(self, request: h11.Request) -> None:
+        headers = list(request.headers.raw_items())
+        given = dict(request.headers)
+        authority, path = given.get(b"host", b""), request.target
+        if absolute := _ABSOLUTE_URL.fullmatch(path):  # then this names the host, and Host does not count
+            authority, path = absolute[1], b"/" + absolute[2].removeprefix(b"/")
+        two_lengths = given.keys() >= {b"content-length", b"transfer-encoding"}
+        tunnel = request.method == b"CONNECT"
+        if (tunnel or absolute) and not two_lengths and self._is_proxy_request(path if tunnel else authority):
+            await self._forward_to_proxy(request, path if tunnel else authority)
+            return
+        if path[:1] not in b"/*" or tunnel or two_lengths:
+            raise _Rejected(400, "Sandlot's gateway carries only plain requests for a path, of one length.")
+
+        target = self._destination(authority)
+        if target.port == 80 and self._session.headers_for(target.name, 443):
+            target = replace(target, port=443)  # a secret never travels in the clear
+        secrets = self._session.headers_for(target.name, target.port)
+        if secrets and request.method.upper() in (b"TRACE", b"TRACK"):
+            raise EgressDenied(target, "headers: TRACE")  # its answer would quote them
+
+        dropped = {b"host", b"proxy-connection", b"proxy-authorization"}
+        dropped |= {name.lower().encode() for name in secrets}
+        if given.get(b"upgrade", b"").lower() != b"websocket":  # HTTP/2 would carry requests unseen
+            dropped |= {b"upgrade", b"http2-settings"}
+        headers = [(b"Host", authority), *(pair for pair in headers if pair[0].lower() not in dropped)]
+        headers += [(name.encode(), value.encode()) for name, value in secrets.items()]
+
+        upgrades = b"upgrade" in given.keys() - dropped
+        server = await self._connect(target, self._secure or bool(secrets), upgrades)
+        if proxy := self._flow.proxy:
+            if request.method.upper() in (b"TRACE", b"TRACK"):
+                raise EgressDenied(target, "upstream_proxy: TRACE")  # its answer would quote the password
+            assert self._flow.target
+            host = str(self._session.proxy_destination(self._flow.target)).removesuffix(":80")
+            path = f"http://{host}".encode() + (path if path.startswith(b"/") else b"")
+            headers += [(name.encode(), value.encode()) for name, value in proxy.headers.items()]
+        await server.send(h11.Request(method=request.method, target=path, headers=headers))
+        await self._exchange(server, request.method)
+
+    def _is_proxy_request(self, authority: bytes) -> bool:
+        requested = self._requested
+        return (
+            requested is not None
+            and not self._secure
+            and not self._session.is_same_host(requested, authority)
+        )
+
+    async def _forward_to_proxy(self, request: h11.Request, authority: bytes) -> None:
+        """The destination may instead be a web server that many sites share, so both must be allowed."""
+        requested = self._requested
+        assert requested
+        self._session.require_allowed(_parse_target(authority, 80))
+        name = requested.name or next(iter(self._session.names_for(requested.address)), None)
+        server = await self._connect(replace(requested, name=name), secure=False, tunnel=True, only=True)
+        headers = [pair for pair in request.headers.raw_items() if pair[0].lower() != b"host"]
+        await server.send(
+            h11.Request(
+                method=request.method, target=request.target, headers=[(b"Host", authority), *headers]
+            )
+        )
+        await self._exchange(server, request.method)
+
+    def _destination(self, authority: bytes) -> Target:
+        if not self._requested:
+            return _parse_target(authority, 80)
+        name = normalize_hostname(split_authority(authority)[0])
+        if self._secure and name != self._requested.name:
+            self._session.report_denial(
+                replace(self._requested, name=name), f"headers: {self._requested.name}"
+            )
+            raise _Rejected(421, f"This connection is for {self._requested.name} alone.")
+        return replace(self._requested, name=name)
+
+    async def _connect(self, target: Target, secure: bool, tunnel: bool, only: bool = False) -> _HttpPeer:
+        """Through the upstream proxy, `tunnel` says that one is preferred, and `only` that it is needed."""
+        session, flow, server = self._session, self._flow, self._server
+        same, self._current_target = self._current_target == (target, secure), (target, secure)
+        self._reused = False
+        targets = await session.route(target.name, target.address, target.port)
+        if server:
+            idle = server.http.states == {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE}
+            suits = not flow.proxy or (flow.proxy == session.shared.proxy.http and not tunnel)
+            if same and idle and suits and flow.target in targets and not server.stream.is_readable():
+                server.http.start_next_cycle()
+                self._reused = True
+                return server
+            flow.close_upstream()
+        tunnel = tunnel or secure
+        try:
+            stream = await session.dial(flow, targets, plain_http=not tunnel)
+        except UpstreamProxyDenied:
+            if secure or only or not tunnel:
+                raise
+            stream = await session.dial(flow, targets, plain_http=True)
+        if secure:
+            async with asyncio.timeout(_TLS_HANDSHAKE_TIMEOUT):
+                await stream.start_tls(
+                    session.shared.trust.client_context(session.shared.proxy.ca), target.name
+                )
+        self._server = _HttpPeer(stream, h11.CLIENT)
+        return self._server
+
+    async def _exchange(self, server: _HttpPeer, method: bytes) -> None:
+        """Both ways at once: a server may answer, or ask for the body, before it has the whole request."""
+        client = self._client
+
+        async def upload() -> None:
+            while client.http.their_state is h11.SEND_BODY:
+                event = await client.next_event()
+                try:
+                    await server.send(event)
+                except OSError:  # it has stopped listening, and may have said why
+                    break
+            await client.stream.watch_for_error()
+
+        async def download() -> None:
+            redactor = None
+            while server.http.their_state in (h11.SEND_RESPONSE, h11.SEND_BODY):
+                event = await server.next_event()
+                if isinstance(event, h11.Response):
+                    redactor = self._check_proxy_response(event)
+                elif redactor and isinstance(event, h11.Data):
+                    event = h11.Data(redactor.feed(event.data))
+                elif redactor:
+                    await client.send(h11.Data(redactor.flush()))
+                if isinstance(event, h11.Response | h11.InformationalResponse):
+                    event = type(event)(
+                        status_code=event.status_code, headers=event.headers, reason=event.reason
+                    )
+                await client.send(event)
+                if (
+                    isinstance(event, h11.Response)
+                    and not redactor
+                    and (length := _body_length(method, event)) > _SPLICE_THRESHOLD
+                ):
+                    await self._splice_body(server, length)
+                    break
+            uploading.cancel()
+
+        with unwrap_exception_group():
+            async with asyncio.TaskGroup() as group:
+                uploading = group.create_task(upload())
+                group.create_task(download())
+        if server.http.their_state is h11.SWITCHED_PROTOCOL:
+            await server.stream.send(client.http.trailing_data[0])
+            await client.stream.send(server.http.trailing_data[0])
+            await relay_both_ways(client.stream, server.stream)
+
+    def _check_proxy_response(self, response: h11.Response) -> PasswordRedactor | None:
+        """Raises if this is the upstream proxy's own error page. Any other error page may be one too."""
+        proxy, target = self._flow.proxy, self._flow.target
+        if not (target and (proxy or self._session.is_proxied(target))):  # in a tunnel, it may quote a secret
+            return None
+        try:
+            check_response(response.status_code, response.headers)
+        except ProxyError as error:
+            raise translate_proxy_error(target, error) from None
+        return PasswordRedactor(proxy) if proxy and proxy.token and response.status_code >= 400 else None
+
+    async def _splice_body(self, server: _HttpPeer, length: int) -> None:
+        """Unparsed, which is much faster. That leaves the server's parser behind, never to be idle again."""
+        client, begun = self._client, server.http.trailing_data[0][:length]
+        await client.stream.send(begun)
+        if await copy_stream(server.stream, client.stream, length - len(begun)):
+            raise ConnectionAbortedError("the answer ended early")
+        client.http.send_with_data_passthrough(h11.Data(range(length)))  # type: ignore[arg-type]
+        await client.send(h11.EndOfMessage())
+
+    async def _reject(self, status: int, message: str) -> None:
+        """Once an answer has begun, only a reset can tell the client that it is not whole."""
+        if self._client.http.our_state in (h11.IDLE, h11.SEND_RESPONSE):
+            body = f"{message}\n".encode()
+            head = (
+                f"HTTP/1.1 {status} {_REASONS[status]}\r\nContent-Type: text/plain\r\nConnection: close\r\n"
+            )
+            await self._client.stream.send_and_drain(
+                f"{head}Content-Length: {len(body)}\r\n\r\n".encode() + body
+            )
+
+
+def _body_length(method: bytes, response: h11.Response) -> int:
+    """0 unless the head gives it."""
+    given = dict(response.headers)
+    if method in (b"HEAD", b"CONNECT") or response.status_code in (204, 304) or b"transfer-encoding" in given:
+        return 0
+    return min(int(given.get(b"content-length", 0)), sys.maxsize)
+
+
+def _parse_target(authority: bytes, usual_port: int) -> Target:
+    host, port = split_authority(authority)
+    if name := normalize_hostname(host):
+        return Target(name, None, port or usual_port)
+    try:
+        return Target(None, ip_address(host.partition("%")[0]), port or usual_port)
+    except ValueError:
+        raise _Rejected(400, "A request to a proxy names its host: GET http://example.com/.") from None

@@ -1,0 +1,85 @@
+"""What a PVC or a snapshot holds, as an annotation on it says."""
+
+import json
+import posixpath
+from dataclasses import asdict, dataclass
+from typing import Self
+
+from sandlot.kubernetes.client import claims, metadata_keys
+from sandlot.kubernetes.client.objects import Object, annotations_of
+from sandlot.model.sandbox import Image
+
+WORKSPACE = "/workspace"
+
+# By their names on the disk. `accounts` is the agent's, for an /etc/passwd that the server has changed.
+_PERSISTENT_DIRS = {
+    "workspace": WORKSPACE,
+    "home": "/home",
+    "root": "/root",
+    "accounts": "/.sandlot/accounts",
+}
+_NEVER_PERSISTED = ("/proc", "/sys", "/dev", "/.sandlot")
+
+
+@dataclass(frozen=True, slots=True)
+class Disk:
+    digest: str  # of its image, as the core knows that
+    reference: str  # what the node pulls
+    pinned: bool
+    pull_secret: str
+    workdir: str  # a further directory to keep, if any
+    size_mb: int
+    seeded: bool = False
+    used_bytes: int = 0  # at its latest stop
+    home: str = ""  # another to keep. Neither it nor `workdir` lies in the other.
+
+    @classmethod
+    def from_image(cls, image: Image, size_mb: int) -> Self:
+        reference = image.reference or image.digest
+        workdir, home = _extra_directory(image.workdir), _extra_directory(image.home)
+        if workdir and _is_under(home, workdir):
+            home = ""
+        elif home and _is_under(workdir, home):
+            workdir = ""
+        pinned = bool(image.reference)
+        return cls(image.digest, reference, pinned, image.pull_secret, workdir, size_mb, home=home)
+
+    @classmethod
+    def from_object(cls, found: Object | None) -> Self | None:
+        """None until it is whole, and once it is deleted."""
+        if not found or claims.DISK not in annotations_of(found):
+            return None
+        metadata_keys.check_format(found)
+        return cls(**json.loads(annotations_of(found)[claims.DISK]))
+
+    def to_annotation(self) -> dict[str, str]:
+        return {claims.DISK: json.dumps(asdict(self), separators=(",", ":"))}
+
+    @property
+    def persistent_dirs(self) -> dict[str, str]:
+        further = {"workdir": self.workdir, "user-home": self.home}
+        return _PERSISTENT_DIRS | {name: path for name, path in further.items() if path}
+
+    @property
+    def has_mutable_tag(self) -> bool:
+        """Whether it stands on a tenant's tag, for want of a digest. The `digest` of base is its name."""
+        return "sha256:" not in self.reference and self.reference != self.digest
+
+
+def persists_path(image: Image, path: str) -> bool:
+    """`/` counts: it is there after every start, and no disk could keep it."""
+    path = _normalize(path)
+    return path == "/" or _is_under(path, *Disk.from_image(image, 0).persistent_dirs.values())
+
+
+def _extra_directory(path: str) -> str:
+    path = _normalize(path)
+    return "" if path == "/" or _is_under(path, *_PERSISTENT_DIRS.values(), *_NEVER_PERSISTED) else path
+
+
+def _normalize(path: str) -> str:
+    return posixpath.normpath(f"/{path.lstrip('/')}")
+
+
+def _is_under(path: str, *directories: str) -> bool:
+    return any(f"{path}/".startswith(f"{directory}/") for directory in directories)

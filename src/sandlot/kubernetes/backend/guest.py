@@ -1,0 +1,76 @@
+"""The calls that only an agent in a Pod answers."""
+
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import asdict, dataclass
+from typing import Annotated
+
+from annotated_types import Interval, MaxLen
+
+from sandlot.agent import handshake, protocol
+from sandlot.backends.guest import EmptyReply, Guest, expect_frame, iter_payloads
+from sandlot.kubernetes.backend.agent_connection import ReconnectingConnection
+from sandlot.model.errors import SandboxFault
+from sandlot.model.guest import Size, Text
+from sandlot.model.usage import Usage
+
+
+@dataclass
+class ImageDefaults:
+    """What the runtime gave the agent, and so what the image asks for."""
+
+    user: Text
+    workdir: Text
+    env: Annotated[dict[Text, str], MaxLen(1024)]
+    home: Text = ""
+
+
+@dataclass
+class _UsageReply:
+    cpu_seconds: Annotated[float, Interval(ge=0, lt=2**53)]
+    memory_bytes: Size
+    cache_bytes: Size
+    tasks: Size
+    disk_bytes: Size
+    received_bytes: Size
+    sent_bytes: Size
+
+
+class PodGuest(Guest):
+    agent_port = handshake.PORT
+
+    def __init__(self, connection: ReconnectingConnection, superuser: str) -> None:
+        super().__init__(connection, superuser)
+        self.connection = connection
+
+    async def image_defaults(self) -> ImageDefaults:
+        return await self._request(ImageDefaults, "image")
+
+    async def usage(self) -> Usage:
+        return Usage(**asdict(await self._request(_UsageReply, "usage")))
+
+    async def pause(self) -> None:
+        await self._request(EmptyReply, "pause")
+
+    async def resume(self) -> None:
+        await self._request(EmptyReply, "resume")
+
+    @asynccontextmanager
+    async def frozen(self) -> AsyncIterator[None]:
+        """Every process is still, and all that was written is on the disk. A broken link lets them go."""
+        with self.connection.call("hold") as stream:
+            await expect_frame(stream, protocol.NOTE)
+            yield
+            if not stream.idle:
+                raise SandboxFault("the sandbox could not be held still for long enough. Try again.")
+
+    async def export_disk(self) -> AsyncGenerator[bytes]:
+        """The disk as a tar, with every process held still until it is read."""
+        with self.connection.call("pack") as stream:
+            async for payload in iter_payloads(stream):
+                yield payload
+
+    async def import_disk(self, tar: AsyncIterable[bytes]) -> None:
+        """Of a porter: in place of all that its disk holds, and only if `tar` ends without an error."""
+        await self._upload(EmptyReply, tar, "unpack")
+        await self._request(EmptyReply, "adopt")

@@ -1,0 +1,156 @@
+"""Who is alive. A replica is a member for as long as its Lease exists.
+
+One that has been silent for the length of its Lease is expelled: another deletes that Lease, on condition
+that it has not been renewed since. So a late renewal either keeps a replica in or tells it that it is out,
+and no two clocks are ever compared. A replica stops writing well before it could be expelled.
+"""
+
+import asyncio
+import logging
+import secrets
+import socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC, datetime
+
+from sandlot.kubernetes.client import metadata_keys
+from sandlot.kubernetes.client.cluster import Cluster
+from sandlot.kubernetes.client.objects import (
+    LEASE,
+    Object,
+    ObjectNotFound,
+    VersionConflict,
+    annotations_of,
+    name_of,
+    resource_version_of,
+)
+from sandlot.model.errors import SandlotError
+
+log = logging.getLogger(__name__)
+
+LEASE_SELECTOR = metadata_keys.role_selector("fleet")
+
+_PREFIX = "sandlot-replica-"
+_ADDRESS = "sandlot/address"
+# As shares of a Lease's length
+_RENEW_FRACTION = 1 / 5
+_VALID_FRACTION = 2 / 3  # the rest is for the writes that are on their way
+
+
+def lease_manifest(name: str, holder: str, annotations: dict[str, str]) -> Object:
+    metadata = {"name": name, "labels": metadata_keys.base_labels("fleet"), "annotations": annotations}
+    return {"metadata": metadata, "spec": {"holderIdentity": holder, "acquireTime": _now()}}
+
+
+def holder_of(lease: Object) -> str:
+    return str(lease["spec"].get("holderIdentity") or "")
+
+
+def _now() -> str:
+    return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+
+
+class Membership:
+    def __init__(
+        self, cluster: Cluster, address: str, lease_duration: float, on_update: Callable[[], None]
+    ) -> None:
+        """`on_turn` is called after each renewal, and when a member has gone."""
+        host = metadata_keys.label_value(socket.gethostname()).lower().replace("_", "-").replace(".", "-")
+        self.identity = f"{host}-{secrets.token_hex(4)}"
+        self.expelled = asyncio.Event()
+        self._cluster = cluster
+        self._cache = cluster.cache(LEASE, LEASE_SELECTOR)
+        self._address = address
+        self._lease_duration = lease_duration
+        self._on_update = on_update
+        self._valid_until = 0.0
+        self._connected_since = 0.0  # a silence counts only while this replica could have heard otherwise
+        self._last_renewals: dict[str, float] = {}  # each other member's latest renewal, by our own clock
+        self._cache.subscribe(self._lease_changed)
+
+    @property
+    def lease_valid(self) -> bool:
+        """Whether this replica is sure to be a member."""
+        return time.monotonic() < self._valid_until
+
+    def address_of(self, member: str) -> str | None:
+        lease = self._cache.get(_PREFIX + member)
+        return annotations_of(lease)[_ADDRESS] if lease else None
+
+    def peers(self) -> list[str]:
+        return list(self._last_renewals)
+
+    async def is_gone(self, member: str) -> bool:
+        """For certain, since a cache that is being filled may lack one."""
+        return not self.address_of(member) and not await self._cluster.get(LEASE, _PREFIX + member)
+
+    async def join(self) -> None:
+        await self._cache.ensure_synced()
+        for lease in self._cache.all():
+            metadata_keys.check_format(lease)
+        own = lease_manifest(_PREFIX + self.identity, self.identity, {_ADDRESS: self._address})
+        own["spec"] |= {"leaseDurationSeconds": round(self._lease_duration + 0.499), "renewTime": _now()}
+        self._connected_since = sent_at = time.monotonic()
+        await self._cluster.create(LEASE, own)
+        self._valid_until = sent_at + self._lease_duration * _VALID_FRACTION
+
+    async def leave(self) -> None:
+        self._valid_until = 0
+        await self._cluster.delete(LEASE, _PREFIX + self.identity)
+
+    async def renew_loop(self) -> None:
+        """Until it is cancelled, or expelled."""
+        delay, failing = self._lease_duration * _RENEW_FRACTION, False
+        while True:
+            await asyncio.sleep(min(delay, 0.25) if failing else delay)
+            try:
+                await self._renew()
+                await self._expel_expired()
+            except ObjectNotFound:
+                self._valid_until = 0
+                return self.expelled.set()
+            except Exception as error:
+                if not failing:
+                    unexpected = not isinstance(error, SandlotError | TimeoutError)
+                    why = str(error) or "no answer in time"
+                    log.warning("could not renew this replica's Lease: %s", why, exc_info=unexpected)
+                failing, self._connected_since = True, time.monotonic()
+            else:
+                if failing:
+                    log.info("this replica's Lease is renewed again")
+                failing = False
+                self._on_update()
+
+    async def _renew(self) -> None:
+        sent_at = time.monotonic()
+        async with asyncio.timeout(self._lease_duration / 3):
+            await self._cluster.patch(LEASE, _PREFIX + self.identity, {"spec": {"renewTime": _now()}})
+        if not self.lease_valid:
+            self._connected_since = time.monotonic()
+        self._valid_until = sent_at + self._lease_duration * _VALID_FRACTION
+
+    async def _expel_expired(self) -> None:
+        for member, renewed_at in list(self._last_renewals.items()):
+            silence = time.monotonic() - max(renewed_at, self._connected_since)
+            lease = self._cache.get(_PREFIX + member)
+            if (
+                lease
+                and self._last_renewals.get(member) == renewed_at
+                and silence > lease["spec"]["leaseDurationSeconds"]
+            ):
+                with suppress(VersionConflict):
+                    async with asyncio.timeout(self._lease_duration / 3):
+                        await self._cluster.delete(LEASE, name_of(lease), version=resource_version_of(lease))
+                    log.warning(
+                        "the replica %s was silent for %.0f s; its work is taken over", member, silence
+                    )
+
+    def _lease_changed(self, old: Object | None, new: Object | None) -> None:
+        lease = new or old
+        if lease and name_of(lease).startswith(_PREFIX) and (member := holder_of(lease)) != self.identity:
+            if new:
+                self._last_renewals[member] = time.monotonic()
+            else:
+                self._last_renewals.pop(member, None)
+                self._on_update()

@@ -1,0 +1,51 @@
+"""Events ride on the object whose change they describe, so that one write holds both. The log gets them next.
+
+They are not taken off afterwards, which would cost a write: the log says which batches it has.
+"""
+
+import json
+import logging
+from collections.abc import Sequence
+from dataclasses import asdict
+
+from sandlot.kubernetes.client import metadata_keys
+from sandlot.kubernetes.client.objects import Object, annotations_of, name_of
+from sandlot.kubernetes.store.event_cache import EventBatch, compact_json
+from sandlot.kubernetes.store.event_log import EventLog
+from sandlot.model.errors import Unavailable
+
+log = logging.getLogger(__name__)
+
+
+class Outbox:
+    def __init__(self, events: EventLog, writer: str) -> None:
+        self.log = events
+        self.writer_id = writer
+
+    def unsent(self, obj: Object) -> list[EventBatch]:
+        batches = (
+            EventBatch(**each) for each in json.loads(annotations_of(obj).get(metadata_keys.OUTBOX, "[]"))
+        )
+        return [batch for batch in batches if not self.log.contains(batch)]
+
+    def prepare_write(self, obj: Object, batches: Sequence[EventBatch] = ()) -> Object:
+        """Make an object ready for this replica to write, with these events."""
+        metadata_keys.check_format(obj)
+        carried = [*self.unsent(obj), *batches]
+        annotations = obj["metadata"].setdefault("annotations", {})
+        annotations[metadata_keys.WRITER] = self.writer_id
+        annotations.pop(metadata_keys.OUTBOX, None)
+        if carried:
+            annotations[metadata_keys.OUTBOX] = compact_json([asdict(batch) for batch in carried])
+        return obj
+
+    async def flush(self, written: Object, own: Sequence[EventBatch] = (), claims_version: int = 0) -> bool:
+        """Returns whether the log has all its events. If not, the change still stands, and they follow."""
+        left = self.unsent(written)
+        try:
+            if own or left or claims_version:
+                await self.log.append(own, left, claims_version)
+        except Unavailable as error:
+            log.warning("the events on %s reach the log later: %s", name_of(written), error)
+            return False
+        return True
