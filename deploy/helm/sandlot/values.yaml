@@ -1,4 +1,4 @@
-# docs/kubernetes/install.md says what each value does.
+# docs/guides/kubernetes.md says what each value does.
 
 images:
   # Where you pushed server, kit and base, such as registry.example.com/sandlot.

@@ -11,7 +11,7 @@ class MemoryNotSaved(Conflict):
 
 
 def needs_gvisor_error(wanted: str) -> Unsupported:
-    return Unsupported(f"{wanted} needs the runtime runsc, on the local backend. See docs/gvisor.md.")
+    return Unsupported(f"{wanted} needs the runtime runsc, on the local backend. See docs/guides/gvisor.md.")
 
 
 class SnapshotStore(ABC):

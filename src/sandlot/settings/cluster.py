@@ -15,7 +15,7 @@ def _validate_namespace(name: str) -> str:
 
 
 class ClusterSettings(SettingsGroup):
-    """docs/kubernetes/store.md says what each one does."""
+    """docs/concepts/kubernetes-store.md says what each one does."""
 
     kubeconfig: ExpandedPath | None = None
     namespace: Annotated[str, AfterValidator(_validate_namespace)] | None = None

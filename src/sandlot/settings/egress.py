@@ -38,7 +38,7 @@ Rules = Annotated[StringList, AfterValidator(lambda texts: tuple(Rule.parse(text
 
 
 class EgressSettings(SettingsGroup):
-    """docs/network.md says what each one does."""
+    """docs/guides/network.md says what each one does."""
 
     egress_open: Rules = ()
     egress_deny: Rules = ()

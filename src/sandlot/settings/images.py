@@ -31,7 +31,7 @@ Mirrors = Annotated[
 
 
 class ImageSettings(SettingsGroup):
-    """docs/images.md and docs/templates.md say what each one does."""
+    """docs/guides/images.md and docs/guides/templates.md say what each one does."""
 
     registries_allowed: Registries = ()
     registries_private: Registries = ()

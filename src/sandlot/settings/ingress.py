@@ -55,7 +55,7 @@ def port_range(span: str | None) -> range:
 
 
 class IngressSettings(SettingsGroup):
-    """docs/previews.md says what each one does."""
+    """docs/guides/previews.md says what each one does."""
 
     tls_cert: ExpandedPath | None = None
     tls_key: ExpandedPath | None = None

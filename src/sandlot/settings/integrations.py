@@ -23,23 +23,23 @@ _Ranges = Annotated[tuple[Annotated[IPv4Network | IPv6Network, from_text(ip_netw
 
 
 class IntegrationSettings(SettingsGroup):
-    # docs/apis/sandbox0.md
+    # docs/reference/apis/sandbox0.md
     sandbox0_api: Literal["legacy", "current"] = "legacy"
 
-    # docs/runs.md
+    # docs/guides/runs.md
     run_retention: Annotated[Seconds, Field(gt=0)] = 3600
 
-    # docs/monitoring.md
+    # docs/guides/monitoring.md
     metrics_interval: Annotated[Seconds, Field(ge=0.1)] = 10
     metrics_retention: Annotated[Seconds, Field(gt=0)] = 900
 
-    # docs/events.md
+    # docs/guides/events.md
     webhook_allow: _Ranges = ()
     webhook_deny: _Ranges = ()
     webhook_timeout: Annotated[Seconds, Field(gt=0)] = 5
     max_webhooks: Count = 20
 
-    # docs/tenants.md
+    # docs/guides/tenants.md
     jwt_secret: Annotated[Key, Field(min_length=32)] | None = None
     jwt_jwks_url: _Url | None = None
     jwt_jwks_cache: Annotated[Seconds, Field(gt=0)] = 300

@@ -58,7 +58,7 @@ _Image = Annotated[str, AfterValidator(_validate_image)]
 
 
 class PodSettings(SettingsGroup):
-    """docs/kubernetes/sandboxes.md says what each one does."""
+    """docs/concepts/kubernetes-sandboxes.md says what each one does."""
 
     pod_kit_image: _Image | None = None
     pod_base_image: _Image | None = None

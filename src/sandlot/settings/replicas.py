@@ -19,7 +19,7 @@ def _validate_host(text: str) -> str:
 
 
 class ReplicaSettings(SettingsGroup):
-    """docs/kubernetes/replicas.md says what each one does."""
+    """docs/concepts/kubernetes-replicas.md says what each one does."""
 
     backend: Literal["local", "kubernetes"] = "local"
     replica_listen: str = "0.0.0.0:7071"

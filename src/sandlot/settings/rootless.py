@@ -16,6 +16,6 @@ def _validate_limits(names: tuple[str, ...]) -> tuple[str, ...]:
 
 
 class RootlessSettings(SettingsGroup):
-    """docs/rootless.md says what it does."""
+    """docs/guides/rootless.md says what it does."""
 
     require_kernel_limits: Annotated[StringList, AfterValidator(_validate_limits)] = ()

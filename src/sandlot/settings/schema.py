@@ -40,7 +40,7 @@ class Settings(
     PodSettings,
     ReplicaSettings,
 ):
-    """docs/settings.md says what each one does."""
+    """docs/reference/settings.md says what each one does."""
 
     # The server
     listen: Annotated[StringList, Field(min_length=1)] = ("127.0.0.1:7070",)

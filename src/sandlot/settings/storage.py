@@ -24,7 +24,7 @@ def _validate_directories(entries: tuple[str, ...]) -> tuple[str, ...]:
 
 
 class StorageSettings(SettingsGroup):
-    """docs/snapshots.md and docs/volumes.md say what each one does."""
+    """docs/guides/snapshots.md and docs/guides/volumes.md say what each one does."""
 
     quota_storage_gb: Gibibytes = 20
     default_volume_gb: Gibibytes = 1

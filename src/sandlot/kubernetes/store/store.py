@@ -1,4 +1,4 @@
-"""The store's interface on a cluster. docs/kubernetes/store.md gives the format and the reasons."""
+"""The store's interface on a cluster. docs/concepts/kubernetes-store.md gives the format and the reasons."""
 
 import asyncio
 import contextvars
