@@ -284,7 +284,7 @@ def test_route_that_is_left_out_says_so(ciab):
 
 
 def test_example_in_the_docs_runs(server, api):
-    page = (Path(__file__).parents[2] / "docs/apis/ciab.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/apis/ciab.md").read_text()
     example = re.search("```sh\n(.*?)```", page, re.DOTALL)[1]
     env = environment(url=server.url, api_key=api.key) | {"no_proxy": "*"}
     result = subprocess.run(["bash", "-ec", example], env=env, capture_output=True, text=True, check=True)

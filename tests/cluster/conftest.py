@@ -1,4 +1,4 @@
-"""Namespaces on real clusters. docs/kubernetes/install.md says how to run these tests.
+"""Namespaces on real clusters. docs/guides/testing.md says how to run these tests.
 
 | Fixture | Cluster | For a test that |
 |---|---|---|

@@ -17,7 +17,7 @@ from tests.support.packages import ROOT
 
 pytestmark = pytest.mark.cluster
 
-PAGE = (ROOT / "docs/kubernetes/install.md").read_text()
+PAGE = (ROOT / "docs/guides/kubernetes.md").read_text()
 AWKWARD = 'a "b" \\ $(HOME) {{ c }} <é>\n# 😀'
 EVERYTHING = {
     "images": {

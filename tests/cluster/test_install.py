@@ -1,4 +1,4 @@
-"""The chart and the three built images on a node, used as docs/kubernetes/install.md says."""
+"""The chart and the three built images on a node, used as docs/guides/kubernetes.md says."""
 
 import base64
 import subprocess

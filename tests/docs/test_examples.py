@@ -1,7 +1,8 @@
-"""Runs the manual's examples, and holds that no page has one that nothing runs.
+"""Runs the manual's examples, and checks that no page has an example that nothing runs.
 
-A page's `sh` blocks are one script. A `console` block is a transcript, of commands that would change the
-machine or need another one. A page that needs more than a server is run by a test of its subject.
+A page's `sh` blocks run as one script, and then its `python` blocks run as one program. A `console` block is
+not run: it shows commands that would change the host or need another one. A page that needs more than a
+server is run by the tests of its subject.
 """
 
 import json
@@ -24,38 +25,53 @@ from tests.support.server import ADMIN_KEY, environment, running_server
 ROOT = Path(__file__).parents[2]
 PAGES = {str(page.relative_to(ROOT / "docs")): page.read_text() for page in (ROOT / "docs").rglob("*.md")}
 
-# What each page's script must print.
+# What each page's examples must print.
 PRINTS = {
-    "agents.md": '"state":"succeeded"',
-    "evaluations.md": r"templates\W+600",
-    "events.md": '"secret":"whsec_',
-    "images.md": '"state":"running"',
-    "install.md": "KillMode=process",
-    "network.md": r'"allow":\["api.example.com:443"',
-    "previews.md": '(?s)Directory listing.*"port":5432',
-    "runs.md": r'"stdout":"42\\n"',
-    "tenants.md": "e2b_[0-9a-f]{40}",
+    "quickstart.md": r"\n42\n.*\nfirst +running.*\nhttp://",
+    "guides/agents.md": r"succeeded \[\]\n$",
+    "guides/credentials.md": r"\n13\n.*13\n\n$",
+    "guides/evaluations.md": r"templates\W+600",
+    "guides/events.md": r"whsec_.*webhook\.created",
+    "guides/images.md": r"^hello\n.*small:1 +ready",
+    "guides/install.md": "KillMode=process",
+    "guides/monitoring.md": r"\nlistening\n.*\nwatched ",
+    "guides/network.md": r"\*\.example\.org.*\['api\.example\.com:443'\]",
+    "guides/previews.md": "Directory listing.*{port}",
+    "guides/provisioning.md": r"^\w+ First\n",
+    "guides/repls.md": r"^42\n",
+    "guides/runs.md": r"^42\n",
+    "guides/snapshots.md": r"^clean\n$",
+    "guides/templates.md": r"<h1>Hello</h1>\n.*\nindex\.html\n",
+    "guides/tenants.md": "e2b_[0-9a-f]{{40}}",
+    "guides/volumes.md": r"\n42\n42\n$",
 }
 _AGENT = """#!/bin/sh
 read -r prompt
 echo '{"type": "result", "subtype": "success", "is_error": false, "result": "Done.", "session_id": "s"}'
 """
+_REPOSITORY = (
+    "git init -b main /home/user/origin && cd /home/user/origin && "
+    "git -c user.name=Test -c user.email=test@example.com commit --allow-empty -m First"
+)
 
 
 def blocks(page, *languages):
     return [text for kind, text in re.findall(r"(?ms)^```(\w*)\n(.*?)^```", PAGES[page]) if kind in languages]
 
 
-def run(page, env, directory, stand_ins):
-    script = "\n".join(blocks(page, "sh"))
-    for real, stand_in in stand_ins.items():
-        script = script.replace(real, stand_in)
+def run(page, env, directory, replacements):
     env |= {"PATH": f"{Path(sys.executable).parent}:{env['PATH']}", "no_proxy": "*"}
-    command = ["bash", "-euo", "pipefail", "-c", script]
-    done = subprocess.run(command, env=env, cwd=directory, input="", capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    assert '"request_id"' not in done.stdout  # an error, for which curl's exit code is 0
-    return done.stdout
+    printed = ""
+    for language, interpreter in {"sh": ["bash", "-euo", "pipefail"], "python": [sys.executable]}.items():
+        source = "\n".join(blocks(page, language))
+        for real, replacement in replacements.items():
+            source = source.replace(real, replacement)
+        command = [*interpreter, "-c", source]
+        done = subprocess.run(command, env=env, cwd=directory, input="", capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+        printed += done.stdout
+    assert '"request_id"' not in printed  # an error, for which curl's exit code is 0
+    return printed
 
 
 def free_port():
@@ -64,9 +80,9 @@ def free_port():
 
 
 @pytest.fixture(scope="module")
-def stage():
-    """A server, and what stands in for each thing that an example has on the internet."""
-    ensure_installed(jq="jq", busybox="busybox-static")
+def site():
+    """A server, its one publishable port, and local replacements for the hosts in the examples."""
+    ensure_installed(busybox="busybox-static")
     port = free_port()
     with (
         running_registry() as registry,
@@ -74,24 +90,30 @@ def stage():
         socket.socket() as closed,
     ):
         closed.bind(("127.0.0.1", 0))
-        step = {"run": ["sh", "-c", 'echo "$0" > /bin/claude; chmod 755 /bin/claude', _AGENT], "user": "root"}
-        recipe = {"name": "agent", "wait": True, "steps": [step], "network": {"default": "deny"}}
+        agent = {
+            "run": ["sh", "-c", 'echo "$0" > /bin/claude; chmod 755 /bin/claude', _AGENT],
+            "user": "root",
+        }
+        steps = [agent, {"run": _REPOSITORY}]
+        recipe = {"name": "mocks", "wait": True, "steps": steps, "network": {"default": "deny"}}
         assert ok(server.client().post("/v1/templates", json=recipe))["state"] == "ready"
-        stand_ins = {
+        replacements = {
             "python:3.12-slim": registry.push("small:1", OciImage(busybox())),
             "https://hooks.example.com": f"http://127.0.0.1:{closed.getsockname()[1]}",
-            '"memory_mb": 2048': '"memory_mb": 2048, "template": "agent"',
+            "--credential anthropic": "--credential anthropic --template mocks",
+            '"https://git.example.com/team/app.git"': '"/home/user/origin", "destination": "app"',
+            "repositories=": 'template="mocks", repositories=',
         }
-        yield server, stand_ins
+        yield server, port, replacements
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PRINTS)
-def test_a_pages_script(stage, tmp_path, page):
-    server, stand_ins = stage
-    assert re.search(
-        PRINTS[page], run(page, environment(url=server.url, api_key=ADMIN_KEY), tmp_path, stand_ins)
-    )
+def test_a_pages_examples(site, tmp_path, page):
+    server, port, replacements = site
+    env = environment(url=server.url, api_key=ADMIN_KEY) | {"ANTHROPIC_API_KEY": "not-a-real-key"}
+    printed = run(page, env, tmp_path, replacements)
+    assert re.search(PRINTS[page].format(port=port), printed, re.DOTALL), printed
 
 
 @pytest.mark.slow
@@ -102,7 +124,7 @@ def test_the_script_that_runs_a_server(tmp_path):
             data_dir=data, listen=address, pool_size=0, memory_floor_percent=0, memory_reap_percent=0
         )
         try:
-            assert "seccomp" in run("operations.md", env, tmp_path, {"localhost:7070": address})
+            assert "seccomp" in run("guides/operations.md", env, tmp_path, {"localhost:7070": address})
             assert host.leaked_resources(data) == {}
         finally:
             subprocess.run(

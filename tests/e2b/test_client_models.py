@@ -15,7 +15,7 @@ CLIENT_SCRIPTS = Path(__file__).with_name("client_scripts")
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
-# Each for at least one of its values. docs/compatibility.md gives the reasons.
+# Each for at least one of its values. docs/reference/compatibility.md gives the reasons.
 REFUSED = {
     "autoPause",
     "cursor",

@@ -14,7 +14,7 @@ from tests.support.server import environment
 from tests.support.vendors import node_packages, run_python
 
 CLIENT_SCRIPTS = Path(__file__).with_name("client_scripts")
-PAGE = Path(__file__).parents[2] / "docs/apis/e2b.md"
+PAGE = Path(__file__).parents[2] / "docs/reference/apis/e2b.md"
 NEWEST = PYTHON
 OLDER = [pytest.param([f"e2b=={it}"], marks=pytest.mark.slow) for it in ("2.63.0", "2.45.1")]
 

@@ -13,7 +13,7 @@ from tests.support.registry import OciImage, busybox, entry, running_registry, t
 from tests.support.vendors import run_python
 
 CLIENT_SCRIPTS = Path(__file__).with_name("client_scripts")
-PAGE = Path(__file__).parents[2] / "docs/apis/e2b-templates.md"
+PAGE = Path(__file__).parents[2] / "docs/reference/apis/e2b-templates.md"
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""How long to search. docs/fuzzing.md explains the two variables."""
+"""How long to search. docs/guides/testing.md explains the two variables."""
 
 import os
 import secrets

@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -104,8 +105,8 @@ def test_template_asks_for_it_and_keeps_it(start_server):
 
 
 def test_the_manuals_example(server, api):
-    page = (Path(__file__).parents[2] / "docs/gvisor.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/guides/gvisor.md").read_text()
     example = re.search("```sh\n(.*?)```", page, re.DOTALL)[1]
     env = environment(url=server.url, api_key=api.key)
-    printed = subprocess.run(["bash", "-ec", example], env=env, capture_output=True, text=True, check=True)
-    assert '"stdout":"42\\n"' in printed.stdout
+    env["PATH"] = f"{Path(sys.executable).parent}:{env['PATH']}"
+    assert subprocess.check_output(["bash", "-ec", example], env=env, text=True).endswith("\n42\n")

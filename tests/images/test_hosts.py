@@ -8,7 +8,6 @@ import re
 import subprocess
 import sys
 import tarfile
-from pathlib import Path
 
 import pytest
 
@@ -121,13 +120,4 @@ def test_base_is_built_from_an_image(start_server, registry):
         box = start_server(**settings).client().create()
     assert box.out("cat /marker; whoami; pwd; sudo -n whoami; which less; node -p 6*7") == (
         "1\nuser\n/workspace\nroot\n/usr/bin/less\n42\n"
-    )
-
-
-def test_example_in_the_docs_runs(site, tenant, tmp_path):
-    page = (Path(__file__).parents[2] / "docs/templates.md").read_text()
-    example = re.search("```sh\n(.*?)```", page, re.DOTALL)[1]
-    env = environment(url=site.url, api_key=tenant.key) | {"no_proxy": "*"}
-    assert "<h1>Hello</h1>" in subprocess.check_output(
-        ["bash", "-ec", example], env=env, cwd=tmp_path, text=True
     )

@@ -13,7 +13,7 @@ from tests.install import sample_data
 from tests.support import host
 from tests.support.server import Server, environment
 
-PAGE = Path(__file__).parents[2] / "docs/backup.md"
+PAGE = Path(__file__).parents[2] / "docs/guides/backup.md"
 
 pytestmark = pytest.mark.root
 

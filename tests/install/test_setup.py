@@ -101,7 +101,7 @@ def test_the_script_and_the_page_agree_with_the_list():
     }
     known = {(each.program, each.package("apt-get")) for each in REQUIREMENTS}
     assert listed <= set(re.findall(r"([\w.-]+):([\w.-]+)", body)) <= known
-    page = (ROOT / "docs/install.md").read_text()
+    page = (ROOT / "docs/guides/install.md").read_text()
     for each in REQUIREMENTS:
         row = re.search(rf"^\| `{each.program}` \|[^|]*\|(.*)\|$", page, re.M)[1]
         assert [cell.strip() or None for cell in row.split("|")] == list(each.names)

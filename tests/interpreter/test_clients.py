@@ -25,7 +25,7 @@ pytestmark = pytest.mark.timeout(900)
 
 
 def example(kind, holding):
-    blocks = re.findall(f"```{kind}\n(.*?)```", (DOCS / "code-interpreter.md").read_text(), re.DOTALL)
+    blocks = re.findall(f"```{kind}\n(.*?)```", (DOCS / "guides/code-interpreter.md").read_text(), re.DOTALL)
     return next(block for block in blocks if holding in block)
 
 
@@ -82,10 +82,10 @@ def test_the_release_that_dials_the_sandboxs_own_host(built, new_tenant):
 
 
 @pytest.mark.slow
-def test_the_curl_example(built, new_tenant):
+def test_the_sdk_example(built, new_tenant):
     env = {"PATH": os.environ["PATH"], "SANDLOT_URL": built.url, "SANDLOT_API_KEY": new_tenant().key}
-    said = subprocess.check_output(["bash", "-ec", example("sh", "run-code")], env=env, text=True)
-    assert '"data":{"n":[1,2]}' in said
+    command = [sys.executable, "-c", example("python", "from sandlot")]
+    assert subprocess.check_output(command, env=env, text=True) == "{'n': [1, 2]}\n/tmp\n\n"
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ from tests.support.waiting import eventually, until
 
 pytestmark = pytest.mark.slow
 
-PAGE = (Path(__file__).parents[2] / "docs/mcp.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/guides/mcp.md").read_text()
 TREE = "setsid sleep 1001 & sleep 1002"
 
 

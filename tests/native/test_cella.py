@@ -189,7 +189,7 @@ def test_one_shot_run_as_the_client_asks_for_it(api):
 
 
 def test_example_in_the_docs_runs(server, api):
-    page = (Path(__file__).parents[2] / "docs/apis/cella.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/apis/cella.md").read_text()
     example = re.search("```sh\n(.*?)```", page, re.DOTALL)[1]
     env = environment(url=server.url, api_key=api.key) | {"no_proxy": "*"}
     result = subprocess.run(["bash", "-ec", example], env=env, capture_output=True, text=True, check=True)

@@ -10,7 +10,7 @@ PAGES = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
 
 
 def test_curl_example_runs(server, api):
-    example = re.search("```sh\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.DOTALL)[1]
+    example = re.search("```sh\n(.*?)```", (ROOT / "docs/reference/api.md").read_text(), re.DOTALL)[1]
     env = environment(url=server.url, api_key=api.key) | {"no_proxy": "*"}
     result = subprocess.run(["bash", "-ec", example], env=env, capture_output=True, text=True, check=True)
     assert '"stdout":"42\\n"' in result.stdout

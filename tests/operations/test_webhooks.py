@@ -53,7 +53,12 @@ def marks(peer):
 def is_signed(request, secret):
     """By the manual's own example."""
     names = {}
-    exec(re.search("```python\n(.*?)```", (ROOT / "docs/events.md").read_text(), re.DOTALL)[1], names)
+    exec(
+        re.search(
+            "```python\n(import base64.*?)```", (ROOT / "docs/guides/events.md").read_text(), re.DOTALL
+        )[1],
+        names,
+    )
     return names["is_genuine"](secret, request.headers, request.body)
 
 

@@ -31,7 +31,7 @@ def refusal(account, *before, **env):
 def test_from_the_first_command_to_the_removal_of_the_data(account):
     data = account.home / ".local/share/sandlot"
     try:
-        [example] = blocks("rootless.md", "sh")
+        [example] = blocks("guides/rootless.md", "sh")
         assert account.out("bash", "-ec", example, **ANY_PORT).endswith("\n42\n")
     finally:
         account.out("scripts/sandlot", "shutdown", "--stop-sandboxes")

@@ -19,7 +19,9 @@ def run(requirements, http, *arguments):
 
 
 def test_documented_example_runs(http):
-    example = re.search("```python\n(.*?)```", (ROOT / "docs/apis/sandbox0.md").read_text(), re.DOTALL)[1]
+    example = re.search(
+        "```python\n(.*?)```", (ROOT / "docs/reference/apis/sandbox0.md").read_text(), re.DOTALL
+    )[1]
     assert run(RELEASE, http, "-c", example) == "hello\n_S0_> x * 7\n42\n"
     assert http.ids() == []
 

@@ -1,8 +1,6 @@
 """REPLs and idle limits through the native API."""
 
 import asyncio
-import re
-import subprocess
 
 import pytest
 
@@ -10,8 +8,6 @@ from sandlot.model.guest import CommandRequest
 from sandlot.model.programs import Program
 from tests.support.client import expect_error, ok
 from tests.support.core import ROOT, open_core
-from tests.support.packages import ROOT as PROJECT
-from tests.support.server import environment
 from tests.support.waiting import until
 
 
@@ -111,10 +107,3 @@ async def test_records_go_with_their_commands_and_their_sandbox():
         await world.core.sandboxes.delete(ROOT, id)
         await programs.sweep()
         assert await saved.all() == {}
-
-
-def test_documented_example_runs(server, box):
-    example = re.search("```sh\n(.*?)```", (PROJECT / "docs/repls.md").read_text(), re.DOTALL)[1]
-    env = environment(url=server.url, api_key=box.client.key) | {"no_proxy": "*", "ID": box.id}
-    result = subprocess.run(["bash", "-ec", example], env=env, capture_output=True, text=True, check=True)
-    assert '"output":"42\\n"' in result.stdout

@@ -10,7 +10,7 @@ from tests.sandboxd.client import legacy_error, v1_error
 from tests.support.client import Client, ok
 from tests.support.server import environment
 
-PAGE = Path(__file__).parents[2] / "docs/apis/sandboxd.md"
+PAGE = Path(__file__).parents[2] / "docs/reference/apis/sandboxd.md"
 ALONE = {"listen": "127.0.0.1:0,127.0.0.1:0=sandboxd", "trust_loopback": True}
 
 

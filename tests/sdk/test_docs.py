@@ -8,7 +8,7 @@ import pytest
 from tests.support.server import ADMIN_KEY, environment
 
 ROOT = Path(__file__).parents[2]
-EXAMPLES = "\n".join(re.findall("```python\n(.*?)```", (ROOT / "docs/sdk.md").read_text(), re.DOTALL))
+EXAMPLES = "\n".join(re.findall("```python\n(.*?)```", (ROOT / "docs/guides/sdk.md").read_text(), re.DOTALL))
 
 TYPES = """
 from typing import assert_type
@@ -35,7 +35,6 @@ async def awaiting(client: AsyncClient) -> None:
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(900)  # one of them builds the code interpreter
 def test_the_examples_run(server, api, tmp_path):
     before = api.ids()
     env = environment(url=server.url, api_key=ADMIN_KEY)

@@ -26,7 +26,7 @@ def phases(view):
 
 
 def test_the_example_runs(server, tenant, request):
-    page = (request.config.rootpath / "docs/apis/seacloud.md").read_text()
+    page = (request.config.rootpath / "docs/reference/apis/seacloud.md").read_text()
     example = re.search("```python\n(.*?)```", page, re.DOTALL)[1]
     command = [sys.executable, "-c", "from sandlot.cli.vendors import app; app()", "env", "seacloud"]
     printed = subprocess.check_output(command, env=environment(url=server.url, api_key=tenant.key), text=True)

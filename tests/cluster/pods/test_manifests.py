@@ -172,10 +172,7 @@ def test_image_is_pinned_under_the_name_that_was_asked_for():
 
 def test_table_of_capabilities_is_true_of_pods():
     page = (
-        (ROOT / "docs/kubernetes/sandboxes.md")
-        .read_text()
-        .partition("## Capabilities")[2]
-        .partition("\n## ")[0]
+        (ROOT / "docs/concepts/backends.md").read_text().partition("## Capabilities")[2].partition("\n## ")[0]
     )
     cells = dict(re.findall(r"^\| `(\w+)`.*\| ([^|]+) \|$", page, re.MULTILINE))
     assert cells.keys() == set(Capability)
