@@ -1,1 +1,1 @@
-"""The server's settings, and reading what people write: files, sizes and durations."""
+"""The server's settings, and parsers for configuration files, sizes and durations."""

@@ -1,13 +1,13 @@
-"""The data directory. Clients look here for the local server, so it imports little, and on any system.
+"""The data directory. Clients use this module to find the local server, so it must be light and portable.
 
 format        the version of this layout
-server.lock   locked by the one server that runs on it
-server.json   where the latest server listens, and the cache that it used
-admin.key     the operator's key, unless a setting gives one
-secret.key    what stored secrets are sealed with, unless a setting gives it
-sandlot.db    the records
-tmp/          uploads on their way into a sandbox, and room that is held back for a full disk
-local/        the local backend's: see sandlot.backends.local.layout
+server.lock   locked by the running server
+server.json   the addresses and the cache directory of the most recent server
+admin.key     the operator's key, unless the admin_key setting is set
+secret.key    the key that encrypts stored secrets, unless the secret_key setting is set
+sandlot.db    the SQLite database
+tmp/          uploads in progress, and space that is reserved for when the disk is full
+local/        the local backend's files: see sandlot.backends.local.layout
 """
 
 import errno
@@ -39,7 +39,7 @@ class DataDir:
         self.database = path / "sandlot.db"
         self.admin_key = path / "admin.key"
         self.secret_key = path / "secret.key"
-        self.log = path / "server.log"  # of a server that the CLI started
+        self.log = path / "server.log"  # used when the CLI starts the server
         self.tmp = path / "tmp"
         self.reserve = self.tmp / "reserve"
         self._lock_file = path / "server.lock"
@@ -47,7 +47,7 @@ class DataDir:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Make it if need be, and be its only server for the block."""
+        """Create the directory if needed, and hold its exclusive lock for the duration of the block."""
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             lock = os.open(self._lock_file, os.O_RDWR | os.O_CREAT, 0o600)
@@ -55,18 +55,16 @@ class DataDir:
             raise SetupError(f"cannot use {self.path} as the data directory: {error.strerror}.") from None
         try:
             try:
-                # Unlike flock's, this lock names its holder, and no child process can inherit it.
+                # Unlike flock, a POSIX lock reports its holder's PID, and child processes do not inherit it.
                 fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except (BlockingIOError, PermissionError):
                 raise SetupError(
                     f"another server (process {self.server_pid()}) is using {self.path}. "
-                    "End it with `sandlot shutdown`, or give this one a --data-dir of its own."
+                    "Stop it with `sandlot shutdown`, or give this server a different --data-dir."
                 ) from None
             self._check_format()
-            shutil.rmtree(self.tmp, ignore_errors=True)  # first: on a full disk, this makes room to start
-            if (
-                earlier := self.read_server_info()
-            ):  # in a container, this server may well have that one's process id
+            shutil.rmtree(self.tmp, ignore_errors=True)  # first, to free space on a full disk
+            if earlier := self.read_server_info():  # in a container, this server may reuse the old PID
                 self._write_info_file(earlier | {"pid": None, "urls": {}})
             self.tmp.mkdir()
             yield
@@ -74,8 +72,8 @@ class DataDir:
             os.close(lock)
 
     def server_pid(self) -> int | None:
-        """Of the server that runs on it. Not for that server to ask: closing the file would drop its lock."""
-        if sys.platform != "linux":  # no server runs elsewhere
+        """Return the server's PID. The server must not call this: closing the file releases its lock."""
+        if sys.platform != "linux":  # the server runs only on Linux
             return None
         try:
             with open(self._lock_file, "rb") as lock:
@@ -89,7 +87,7 @@ class DataDir:
         self._write_info_file({"pid": os.getpid(), **fields})
 
     def read_server_info(self) -> dict[str, Any]:
-        """What the latest server said once it was ready: its `pid`, `urls` and some of its settings."""
+        """Return what the most recent server wrote when it was ready: `pid`, `urls` and some settings."""
         try:
             return dict(json.loads(self._server_info_file.read_text()))
         except (FileNotFoundError, NotADirectoryError, ValueError):
@@ -106,21 +104,24 @@ class DataDir:
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT) or not self._server_info_file.exists():
                 raise
-            with self._server_info_file.open("r+") as file:  # in the block that it has
+            with self._server_info_file.open(
+                "r+"
+            ) as file:  # the disk is full, so overwrite the file in place
                 file.write(json.dumps(info))
                 file.truncate()
 
     def _check_format(self) -> None:
         file = self.path / "format"
         if not file.exists():
-            # The server erases what it takes for its own leftovers, so it moves in with no one else.
+            # The server deletes stale files under these names, so they must not be someone else's.
             if taken := {"tmp", "local", self.database.name} & set(os.listdir(self.path)):
                 raise SetupError(
-                    f"{self.path} holds {min(taken)}, but is no Sandlot data directory. Choose an empty one."
+                    f"{self.path} contains {min(taken)}, but is not a Sandlot data directory. "
+                    "Choose an empty directory."
                 )
             write_durably(file, f"{FORMAT_VERSION}\n")
         if (found := read_text(file).strip()) != str(FORMAT_VERSION):
             raise SetupError(
-                f"{self.path} is of format {found[:20]!r}, and this Sandlot knows format {FORMAT_VERSION}. "
+                f"{self.path} has format {found[:20]!r}, but this Sandlot supports format {FORMAT_VERSION}. "
                 "Run the newer Sandlot that wrote it."
             )

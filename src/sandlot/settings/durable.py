@@ -1,4 +1,4 @@
-"""Writing files that survive a crash."""
+"""Atomic file writes that survive a crash."""
 
 import os
 from pathlib import Path

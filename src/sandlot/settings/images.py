@@ -1,11 +1,11 @@
-"""Images and templates."""
+"""Settings for images and template builds."""
 
 from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
 from sandlot.model.images import registry_endpoints
-from sandlot.settings.values import Count, Gibibytes, Seconds, SettingsGroup, StringList
+from sandlot.settings.values import Seconds, SettingsGroup, StringList, setting
 
 
 def _validate_registry(text: str) -> str:
@@ -31,20 +31,35 @@ Mirrors = Annotated[
 
 
 class ImageSettings(SettingsGroup):
-    """docs/guides/images.md and docs/guides/templates.md say what each one does."""
+    """Images and builds."""
 
-    registries_allowed: Registries = ()
-    registries_private: Registries = ()
-    registries_insecure: Registries = ()
-    registry_mirrors: Mirrors = ()
-    image_imports: bool = True
-    image_retention: Annotated[Seconds, Field(gt=0)] = 7 * 86400
-    max_image_gb: Gibibytes = 10
-    quota_image_gb: Gibibytes = 20
-    pull_timeout: Annotated[Seconds, Field(gt=0)] = 1800
-    max_pulls: Annotated[Count, Field(ge=1)] = 4
-
-    build_timeout: Annotated[Seconds, Field(gt=0)] = 3600
-    max_builds: Annotated[Count, Field(ge=1)] = 2
-    max_templates: Count = 50
-    quota_pool: Count = 4
+    registries_allowed: Registries = setting(
+        (), "The only registries that tenants may pull from.", default_text="empty, which allows any registry"
+    )
+    registries_private: Registries = setting(
+        (),
+        "The registries that may be at a private address, or at the server's own. List their token and blob "
+        "servers too.",
+    )
+    registries_insecure: Registries = setting(
+        (), "Like `registries_private`, but these may also use plain HTTP or any TLS certificate."
+    )
+    registry_mirrors: Mirrors = setting(
+        (),
+        "Registry mirrors, each as `REGISTRY=MIRROR`, such as `docker.io=mirror.example.com/hub`. They are "
+        "tried in order before the registry, and never receive its credentials.",
+    )
+    image_imports: bool = setting(
+        True, "Whether tenants may import image archives. `registries_allowed` does not restrict imports."
+    )
+    image_retention: Annotated[Seconds, Field(gt=0)] = setting(
+        7 * 86400,
+        "How long unpinned images, cached build steps and uploaded build files are kept after their last "
+        "use.",
+    )
+    pull_timeout: Annotated[Seconds, Field(gt=0)] = setting(1800, "The time limit for one image pull.")
+    build_timeout: Annotated[Seconds, Field(gt=0)] = setting(
+        3600,
+        "The time limit for one template build. Time in the build queue does not count, but waiting for an "
+        "image pull does.",
+    )

@@ -1,4 +1,4 @@
-"""Settings from a TOML file, then variables, then flags: the later wins."""
+"""Loads the settings. Flags override environment variables, which override the TOML file."""
 
 import difflib
 import os
@@ -27,7 +27,7 @@ _TYPE_HINTS = {
 
 
 def load(file: Path | None = None, environ: Mapping[str, str] = os.environ, **flags: Any) -> Settings:
-    """With no `file`, SANDLOT_CONFIG may name one. A flag of None was not given."""
+    """Load and validate the settings. `file` defaults to SANDLOT_CONFIG. Flags that are None are ignored."""
     values: dict[str, Any] = {}
     origins: dict[str, str] = {}
 
@@ -42,7 +42,7 @@ def load(file: Path | None = None, environ: Mapping[str, str] = os.environ, **fl
         if variable in _VARIABLES:
             if value.strip():
                 values[_VARIABLES[variable]], origins[_VARIABLES[variable]] = value.strip(), variable
-        # Only near misses are refused: Kubernetes, for one, makes SANDLOT_* variables of its own.
+        # Reject only likely typos. Other software, such as Kubernetes, also sets SANDLOT_* variables.
         elif variable.startswith("SANDLOT_") and variable not in _NOT_SETTINGS:
             key = variable.removeprefix("SANDLOT_").lower()
             if near := difflib.get_close_matches(key, Settings.model_fields, n=1, cutoff=0.8):
@@ -62,7 +62,7 @@ def load(file: Path | None = None, environ: Mapping[str, str] = os.environ, **fl
 
 
 def _add_default_host(addresses: Any) -> Any:
-    """A bare port is one on loopback."""
+    """Add 127.0.0.1 to each address that is only a port."""
     if isinstance(addresses, list | tuple):
         return [_add_default_host(each) for each in addresses]
     if isinstance(addresses, str | int) and not isinstance(addresses, bool):
@@ -77,7 +77,7 @@ def _format_error(problem: dict[str, Any], origins: dict[str, str]) -> str:
     key = str(problem["loc"][0])
     if problem["type"] == "extra_forbidden" and len(problem["loc"]) == 1:
         tables = (
-            " Settings stand at the top level, in no [table]." if isinstance(problem["input"], dict) else ""
+            " Settings go at the top level, not in a [table]." if isinstance(problem["input"], dict) else ""
         )
         name = key.lower().removeprefix("sandlot_")
         hint = suggest(_SUGGESTED_NAMES.get(name, name), Settings.model_fields)

@@ -1,4 +1,4 @@
-"""The host's programs that a server runs, and the package that has each on each family of systems."""
+"""The host programs that the server needs, and their package names on each distribution."""
 
 import os
 import shutil
@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from enum import StrEnum
 
-# Each package manager's program, and its arguments for an install that asks nothing.
+# Each package manager, and its arguments for a non-interactive install.
 MANAGERS = {
     "apt-get": "install -y --no-install-recommends",
     "dnf": "install -y",
@@ -27,8 +27,8 @@ class Feature(StrEnum):
 class Requirement:
     program: str
     feature: Feature
-    names: tuple[str | None, ...]  # in the order of MANAGERS; None where the system's own sources lack it
-    elsewhere: str = ""  # where to get it then
+    names: tuple[str | None, ...]  # in the order of MANAGERS; None if the distribution does not package it
+    elsewhere: str = ""  # where to get it if it is not packaged
 
     def package(self, manager: str) -> str | None:
         return dict(zip(MANAGERS, self.names, strict=True))[manager]
@@ -75,13 +75,13 @@ def install_command(manager: str, packages: Iterable[str]) -> list[str]:
 
 
 def install_hint(program: str) -> str:
-    """How to get a program that is missing, as a sentence."""
+    """Return a sentence that explains how to install a missing program."""
     name, found = os.path.basename(program), detect_manager()
     requirement = next((requirement for requirement in REQUIREMENTS if requirement.program == name), None)
     if not requirement:
         return f"Install {name}."
     if not found:
-        return f"Install the package that has {name}; Debian's is {requirement.names[0]}."
+        return f"Install the package that provides {name}. On Debian it is {requirement.names[0]}."
     if not (package := requirement.package(found)):
         return f"Install {name} from {requirement.elsewhere}."
     return f"Install the package {package} ({' '.join(install_command(found, [package]))})."

@@ -1,4 +1,4 @@
-"""Where Sandlot keeps things unless told otherwise, and how a path in a setting is read."""
+"""The default directories, and the expansion of paths in settings."""
 
 import os
 import re
@@ -16,19 +16,19 @@ def default_cache_dir() -> Path:
 
 
 def expand(text: str) -> Path:
-    """An absolute path, with `~`, `$NAME` and `${NAME}` replaced as a shell would. Raises ValueError."""
+    """Return an absolute path, with `~`, `$NAME` and `${NAME}` expanded. Raises ValueError."""
 
     def variable(match: re.Match[str]) -> str:
         if not (value := os.environ.get(name := match[1] or match[2])):
             if name != "HOME":
-                raise ValueError(f"the path has ${name}, and no such variable is set")
+                raise ValueError(f"the path contains ${name}, but that variable is not set")
             return os.path.expanduser("~")  # a system service has no HOME
         return value
 
-    if os.path.isdir(text) and not text.startswith("~"):  # it may hold data under this very name
+    if os.path.isdir(text) and not text.startswith("~"):  # an existing directory may have $ in its name
         return Path(os.path.abspath(text))
     if not (text := text.strip()) or text[0] in f"\"'{CURLY_QUOTES}":
         raise ValueError("the path is empty, or starts with a quote that is part of the value")
     if (text := os.path.expanduser(text)).startswith("~"):
-        raise ValueError("the path starts with ~ and a name that is no user's. For your home, write ~/")
+        raise ValueError("the path starts with ~ and an unknown user name. For your home directory, write ~/")
     return Path(os.path.abspath(re.sub(r"\$(?:([A-Za-z_]\w*)|\{(\w+)\})", variable, text)))

@@ -36,7 +36,7 @@ _libc = ctypes.CDLL(None, use_errno=True)
 
 
 def install_fallbacks() -> None:
-    """Call it before any of these names is used. A second call changes nothing."""
+    """Add the missing names. Call this before any of them is used. It is idempotent."""
     if sys.platform != "linux":
         return
     for module, names in FALLBACKS.items():
@@ -97,7 +97,7 @@ def _spawn_in_new_session(
     setsigmask: Iterable[int] | None = None,
     setsigdef: Iterable[int] | None = None,
 ) -> int:
-    def check(code: int) -> None:  # these functions return the error's number
+    def check(code: int) -> None:  # these functions return an errno
         if code:
             raise OSError(code, os.strerror(code), path)
 

@@ -1,4 +1,4 @@
-"""Reading a text file however an editor saved it."""
+"""Reads text files in UTF-8, UTF-16 or UTF-32, with any line endings."""
 
 import codecs
 import re
@@ -18,12 +18,12 @@ _BOMS = (
 _MIXED_ENCODING_MESSAGE = (
     "the file mixes UTF-8 and UTF-16, as after >> in PowerShell. Retype this line, and save it as UTF-8."
 )
-# In UTF-16, ASCII text has a zero in every other byte. These have none.
+# Matches single-byte ASCII text inside a UTF-16 file, where every other byte would be zero.
 _ASCII_LINE = re.compile(rb"[\t\n\r -~]{4,}|.*[\t\n\r -~]{12}.*|.*[\r -~]\n", re.DOTALL)
 
 
 def read_text(path: Path) -> str:
-    """The text, with plain newlines and no byte-order mark. A legacy code page is refused, not guessed."""
+    """Return the text with LF line endings and no BOM. Raises SetupError for a legacy code page."""
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -32,9 +32,9 @@ def read_text(path: Path) -> str:
 
 
 def decode(data: bytes, name: str) -> str:
-    """As `read_text`. `name` is for errors."""
+    """Decode bytes as `read_text` does. `name` identifies the file in error messages."""
     encoding = next((each for mark, each in _BOMS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:  # UTF-16 with no mark: these files start in ASCII
+    if encoding == "utf-8" and b"\0" in data[:2]:  # UTF-16 without a BOM; the first character is ASCII
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         text = data.decode(encoding)
@@ -42,15 +42,15 @@ def decode(data: bytes, name: str) -> str:
         line = data[: error.start].decode(encoding).count("\n") + 1
         cause = _MIXED_ENCODING_MESSAGE if b"\0" in data else "this is not UTF-8. Save the file as UTF-8."
         raise SetupError(f"{name}, line {line}: {cause}") from None
-    text = text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")  # DOS's end of file
+    text = text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")  # the DOS end-of-file mark
     for number, each in enumerate(text.split("\n"), 1):
         if "\0" in each or (encoding != "utf-8" and _ASCII_LINE.fullmatch(each.encode(encoding))):
             raise SetupError(f"{name}, line {number}: {_MIXED_ENCODING_MESSAGE}")
-    return re.sub("(?m)^\ufeff+", "", text)  # files that were joined have a mark each
+    return re.sub("(?m)^\ufeff+", "", text)  # concatenated files each have a BOM
 
 
 def lookalike_hint(line: str) -> str:
-    """For a line that did not parse: a sentence on a character that only looks like ASCII, or nothing."""
+    """Return a hint if the line has a character that only looks like ASCII, or else an empty string."""
     for char in line:
         if char in CURLY_QUOTES:
             return f"The line has the curly quote {char}. Retype it as a straight one."

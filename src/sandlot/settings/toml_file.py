@@ -1,4 +1,4 @@
-"""Parsing TOML, with errors that name the usual causes."""
+"""Parses TOML, and adds hints about common mistakes to syntax errors."""
 
 import re
 import tomllib
@@ -20,4 +20,4 @@ def _syntax_hint(text: str, error: tomllib.TOMLDecodeError) -> str:
     line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
     if re.search(r'"[^"]*\\', line):
         return "In double quotes a backslash starts an escape. Use single quotes, or forward slashes."
-    return lookalike_hint(line) or 'Write lines like key = "text" or key = 5. Text needs its quotes.'
+    return lookalike_hint(line) or 'Write lines like key = "text" or key = 5. Text must be in quotes.'

@@ -1,4 +1,4 @@
-"""The certificate authorities that the host trusts, and where each distribution keeps its bundle."""
+"""The host's trusted CA certificates, and the path of the CA bundle on each distribution."""
 
 import os
 import re
@@ -23,12 +23,12 @@ _MAX_BUNDLE = 8 << 20
 
 
 def split_pem(pem: bytes) -> list[bytes]:
-    """Each certificate, as PEM with no final newline."""
+    """Return each certificate as PEM, without a final newline."""
     return _CERTIFICATE.findall(pem.replace(b"\r\n", b"\n"))
 
 
 def read_certificates(bundle: Path) -> list[bytes]:
-    """Empty if the file is missing or unreadable."""
+    """Return the bundle's certificates, or an empty list if the file is missing or unreadable."""
     if os.path.isfile(bundle):
         with suppress(OSError), bundle.open("rb") as file:
             return split_pem(file.read(_MAX_BUNDLE))
@@ -36,7 +36,7 @@ def read_certificates(bundle: Path) -> list[bytes]:
 
 
 def host_certificates(root: Path = Path("/")) -> list[bytes]:
-    """Those in SSL_CERT_FILE or OpenSSL's default file, or else in the distribution's bundle.
+    """Return the certificates in SSL_CERT_FILE, OpenSSL's default file or the distribution's bundle.
 
     A Python that was built elsewhere, such as uv's, looks for a file that the host may not have.
     """
@@ -46,14 +46,14 @@ def host_certificates(root: Path = Path("/")) -> list[bytes]:
 
 
 def host_bundle(extra: str = "") -> str:
-    """The host's certificates and those in `extra`, as one PEM text."""
+    """Return the host's certificates and those in `extra` as one PEM bundle."""
     found = dict.fromkeys([*host_certificates(), *split_pem(extra.encode())])
     return "".join(f"{pem.decode('ascii', 'ignore')}\n" for pem in found)
 
 
 def client_context(bundle: str) -> ssl.SSLContext:
-    """Trusts `bundle`, and OpenSSL's directory of certificates."""
+    """Return a TLS client context that trusts `bundle` and OpenSSL's certificate directory."""
     context = ssl.create_default_context(capath=ssl.get_default_verify_paths().capath, cadata=bundle or None)
-    # Python 3.13 turns this on, and the certificates of many inspecting proxies then fail. curl accepts them.
+    # Python 3.13 sets this flag. It rejects many TLS-inspecting proxies' certificates, which curl accepts.
     context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     return context

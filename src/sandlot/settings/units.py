@@ -1,4 +1,4 @@
-"""Durations, sizes and CPU counts as people write them. Each raises ValueError with an example."""
+"""Parsers for durations, sizes and CPU counts. Each raises a ValueError that includes a valid example."""
 
 import math
 import re
@@ -11,8 +11,8 @@ _CPU = re.compile(rf"{_NUMBER}(m)?", re.ASCII)
 
 
 def parse_seconds(text: str) -> float:
-    """`90m`, `1h30m` or `500ms`. A bare number is seconds."""
-    clean = " ".join(text.lower().split())  # with plain spaces for no-break ones
+    """Parse `90m`, `1h30m` or `500ms`. A number without a unit is in seconds."""
+    clean = " ".join(text.lower().split())  # this also replaces no-break spaces
     if re.fullmatch(_NUMBER, clean, re.ASCII):
         clean += "s"
     if 0 < len(clean) <= 64 and not _DURATION_PART.sub("", clean):
@@ -21,7 +21,7 @@ def parse_seconds(text: str) -> float:
 
 
 def parse_mebibytes(text: str, *, bare: float = 1) -> int:
-    """`512M`, `2GiB` or `4Gi`, all in powers of 1024. A bare number counts in units of `bare` MiB."""
+    """Parse `512M`, `2GiB` or `4Gi`, in powers of 1024. A number without a unit is multiplied by `bare`."""
     match = _SIZE.fullmatch(" ".join(text.lower().split())) if len(text) <= 64 else None
     if not match:
         raise ValueError(f"{text[:64]!r} is not a size; write one like 512MiB or 2GiB")
@@ -31,7 +31,7 @@ def parse_mebibytes(text: str, *, bare: float = 1) -> int:
 
 
 def parse_cpus(text: str) -> float:
-    """`1.5`, or `1500m` as Kubernetes writes it."""
+    """Parse `1.5`, or Kubernetes millicores such as `1500m`."""
     match = _CPU.fullmatch(text.strip()) if len(text) <= 64 else None
     if not match:
         raise ValueError(f"{text[:64]!r} is not a number of CPUs; write one like 1.5 or 1500m")
