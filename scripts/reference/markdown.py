@@ -78,8 +78,9 @@ class Page:
 
     def describe(self, subject: str, description: str | None) -> str:
         """Return the description as Markdown. If it is empty, record that as a problem."""
-        if not (description := (description or "").strip()):
+        text = (description or "").strip()
+        if not text:
             problem = f"{subject} has no description"
             if problem not in self.problems:
                 self.problems.append(problem)
-        return escape(description)
+        return escape(text)

@@ -4,6 +4,7 @@ import inspect
 import json
 import re
 from collections.abc import Iterator
+from enum import Enum
 from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints
 
 from pydantic import BaseModel
@@ -14,20 +15,8 @@ from sandlot.settings import values
 from .markdown import Page, link
 
 _INTRODUCTION = """
-Each setting is a key in a TOML file and also an environment variable. A flag of `sandlot serve` overrides the
-variable, and the variable overrides the file. Name the file with `sandlot serve --config FILE` or
-`SANDLOT_CONFIG`. The server reads its settings once, when it starts.
-
-```toml
-listen = ["0.0.0.0:7070"]
-data_dir = "/var/lib/sandlot"
-pool_size = 8
-default_memory_mb = "1GiB"
-event_retention = "90d"
-```
-
-All keys are at the top level of the file. An unknown key is an error, and an empty variable is ignored. The
-file may be UTF-8 or UTF-16, with any line endings.
+Each setting is a top-level key in a TOML file, and also an environment variable.
+[Configure the server](../guides/configuration.md) shows how to set them.
 
 | Type | Format |
 |---|---|
@@ -110,6 +99,8 @@ def _uses(parts: list[Any], alias: Any) -> bool:
 
 def _format_type(parts: list[Any]) -> str:
     choices = [f"`{choice}`" for part in parts if get_origin(part) is Literal for choice in get_args(part)]
+    enums = [part for part in parts if isinstance(part, type) and issubclass(part, Enum)]
+    choices += [f"`{member.value}`" for enum in enums for member in enum]
     if any(get_origin(part) is tuple for part in parts):
         return f"list of {', '.join(choices)}" if choices else "list"
     if choices:
