@@ -87,7 +87,7 @@ def test_what_it_cannot_install_is_named(host):
     code, _, err = host.setup("--gvisor")
     assert code == 1 and "Install runsc from https://gvisor.dev" in err and "runc is missing" in err
     (host.bin / "dnf").unlink()
-    assert "Debian's is runc" in host.setup()[2]
+    assert "On Debian it is runc" in host.setup()[2]
 
 
 def test_the_script_and_the_page_agree_with_the_list():

@@ -137,7 +137,7 @@ def test_second_server_and_newer_formats_are_refused(start_server):
 def test_someone_elses_directory_is_not_taken_over(server, tmp_path):
     (tmp_path / "tmp").mkdir()
     (tmp_path / "tmp/precious").touch()
-    assert "no Sandlot data directory" in refusal(server, data_dir=tmp_path)
+    assert "not a Sandlot data directory" in refusal(server, data_dir=tmp_path)
     assert (tmp_path / "tmp/precious").exists()
 
 

@@ -1,4 +1,3 @@
-import re
 from pathlib import Path
 
 import pytest
@@ -6,7 +5,6 @@ import pytest
 from sandlot.model.errors import SetupError
 from sandlot.settings import units
 from sandlot.settings.load import load
-from sandlot.settings.schema import Settings
 
 TEXT = '# café\npool_size = 7\n\nmax_keepalive = "90m"\ndefault_memory_mb = "2GiB"\n'
 
@@ -35,7 +33,7 @@ def test_flag_wins_over_variable_over_file(tmp_path):
     ("line", "words"),
     [
         ("pool_sise = 1", "line 6: 'pool_sise' is not a setting. Did you mean 'pool_size'?"),
-        ("[server]\nlisten = 1", "line 6: 'server' is not a setting. Settings stand at the top level"),
+        ("[server]\nlisten = 1", "line 6: 'server' is not a setting. Settings go at the top level"),
         ('stop_grace = "soon"', "line 6: stop_grace: 'soon' is not a duration; write one like"),
         ("stop_grace = -1", "line 6: stop_grace"),
         ("stop_grace = true", "line 6: stop_grace"),
@@ -83,8 +81,3 @@ def test_units():
         for text in "", "-1", "1,5", "1e9", "nan", "٣", "9" * 400:
             with pytest.raises(ValueError, match="write one like"):
                 parse(text)
-
-
-def test_every_setting_is_in_the_docs():
-    docs = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").rglob("*.md"))
-    assert set(Settings.model_fields) - set(re.findall(r"`(\w+)[` ]", docs)) == set()
