@@ -1,4 +1,4 @@
-"""The floors: `unshare` and bare `runc` on the same image, with no API, disk, network, limits or record."""
+"""Baselines: `unshare` and bare `runc` on the same image, with no API, disk, network, limits or database."""
 
 import json
 import os
@@ -21,7 +21,7 @@ def _output(*argv: str | Path) -> str:
 
 
 class Unshare(Engine):
-    """A command enters by `nsenter`, and a pause is SIGSTOP."""
+    """Plain namespaces. Commands run through `nsenter`, and pause sends SIGSTOP."""
 
     def __init__(self, rootfs: Path) -> None:
         self._argv = ["unshare", "--mount", "--pid", "--net", "--ipc", "--uts", "--kill-child"]
@@ -56,7 +56,7 @@ class Unshare(Engine):
 
 
 class Runc(Engine):
-    """With the spec that `runc spec` writes."""
+    """Bare runc, with the default spec from `runc spec`."""
 
     def __init__(self, rootfs: Path, directory: Path) -> None:
         self._runc = "runc", f"--root={directory}/runc"
@@ -94,4 +94,4 @@ class Runc(Engine):
 
 
 def _new_id() -> str:
-    return f"floor-{secrets.token_hex(6)}"
+    return f"baseline-{secrets.token_hex(6)}"

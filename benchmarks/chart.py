@@ -1,4 +1,4 @@
-"""The chart on the performance page: a bar to each median and a whisker to its p99, on a logarithmic axis."""
+"""Draws the performance page's SVG chart: a bar for each median and a whisker to its p99, on a log axis."""
 
 import math
 from html import escape
@@ -11,29 +11,32 @@ _BAR, _GAP = 13, 14
 
 
 def draw(rows: dict[str, dict[str, Timings]]) -> str:
-    """`rows` has the times of each measure, by engine."""
+    """Return the SVG. `rows` maps each step's name to its timings by engine."""
     engines = list(next(iter(rows.values())))
     decades = math.ceil(math.log10(max(times.p99 for row in rows.values() for times in row.values())))
-    pitch = _BAR * len(engines) + _GAP
-    bottom = _TOP + pitch * len(rows)
+    row_height = _BAR * len(engines) + _GAP
+    bottom = _TOP + row_height * len(rows)
 
     def x(milliseconds: float) -> int:
         return round(_LEFT + (_WIDTH - _LEFT - _RIGHT) * math.log10(max(milliseconds, 1)) / decades)
 
-    parts = [_box(0, 0, _WIDTH, bottom + 30, "#fff")]
+    parts = [_rect(0, 0, _WIDTH, bottom + 30, "#fff")]
     for power in range(decades + 1):
-        parts += [_box(x(10**power), _TOP - 6, 1, bottom - _TOP, "#e4e7eb")]
+        parts += [_rect(x(10**power), _TOP - 6, 1, bottom - _TOP, "#e4e7eb")]
         parts += [_text(x(10**power), bottom + 12, _duration(10**power), "middle")]
-    for place, (engine, colour) in enumerate(zip(engines, _COLOURS, strict=True)):
-        parts += [_box(_LEFT + 130 * place, 13, 12, 12, colour), _text(_LEFT + 130 * place + 17, 23, engine)]
+    for index, (engine, colour) in enumerate(zip(engines, _COLOURS, strict=True)):
+        parts += [_rect(_LEFT + 130 * index, 13, 12, 12, colour), _text(_LEFT + 130 * index + 17, 23, engine)]
     parts += [_text(_LEFT - 10, 23, "Bar: median. Whisker: p99.", "end")]
-    for place, (measure, row) in enumerate(rows.items()):
-        top = _TOP + place * pitch
-        parts += [_text(_LEFT - 10, top + (pitch - _GAP) // 2 + 3, measure, "end")]
+    for index, (step, row) in enumerate(rows.items()):
+        top = _TOP + index * row_height
+        parts += [_text(_LEFT - 10, top + (row_height - _GAP) // 2 + 3, step, "end")]
         for line, (times, colour) in enumerate(zip(row.values(), _COLOURS, strict=True)):
-            y, end, far = top + line * _BAR, x(times.median), x(times.p99)
-            parts += [_box(_LEFT, y, end - _LEFT, _BAR - 2, colour), _box(end, y + 5, far - end, 1, colour)]
-            parts += [_box(far, y + 2, 1, 7, colour), _text(far + 6, y + 10, _duration(times.median))]
+            y, median_x, p99_x = top + line * _BAR, x(times.median), x(times.p99)
+            parts += [
+                _rect(_LEFT, y, median_x - _LEFT, _BAR - 2, colour),
+                _rect(median_x, y + 5, p99_x - median_x, 1, colour),
+            ]
+            parts += [_rect(p99_x, y + 2, 1, 7, colour), _text(p99_x + 6, y + 10, _duration(times.median))]
     size = f'width="{_WIDTH}" height="{bottom + 30}"'
     head = f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif" font-size="11">'
     return "\n".join([head, *parts, "</svg>\n"])
@@ -44,7 +47,7 @@ def _duration(milliseconds: float) -> str:
     return f"{format_number(number).removesuffix('.0')} {unit}"
 
 
-def _box(x: int, y: int, width: int, height: int, colour: str) -> str:
+def _rect(x: int, y: int, width: int, height: int, colour: str) -> str:
     return f'<rect x="{x}" y="{y}" width="{width}" height="{height}" fill="{colour}"/>'
 
 

@@ -1,6 +1,6 @@
-"""How long the command line takes to answer, beside a Python that does nothing, in one run.
+"""Measures the command line's start-up time, compared with a Python process that does nothing.
 
-Run: .venv/bin/python -m benchmarks.cli [ROUNDS]
+Run: scripts/benchmark cli [ROUNDS]
 """
 
 import os
@@ -21,17 +21,17 @@ COMMANDS = {
 
 def main(rounds: int = 30) -> None:
     times: dict[str, list[float]] = {name: [] for name in COMMANDS}
-    env = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # an installed package has its bytecode
-    for _ in range(rounds + 1):  # the first fills the caches
+    env = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # cache bytecode, as an install does
+    for _ in range(rounds + 1):  # the first round only warms the caches
         for name, argv in COMMANDS.items():
             began = time.perf_counter()
             subprocess.run(argv, env=env, stdout=subprocess.DEVNULL, check=True)
             times[name].append(1000 * (time.perf_counter() - began))
-    bare = statistics.median(times["python -c pass"][1:])
-    print(f"| Of {rounds} rounds | Median | Slowest | Against bare Python |\n|---|---|---|---|")
-    for name, (_, *each) in times.items():
-        median = statistics.median(each)
-        print(f"| {name} | {median:.0f} ms | {max(each):.0f} ms | {median / bare:.1f} |")
+    baseline = statistics.median(times["python -c pass"][1:])
+    print(f"| {rounds} rounds | Median | Slowest | Ratio to bare Python |\n|---|---|---|---|")
+    for name, (_, *samples) in times.items():
+        median = statistics.median(samples)
+        print(f"| {name} | {median:.0f} ms | {max(samples):.0f} ms | {median / baseline:.1f} |")
 
 
 if __name__ == "__main__":

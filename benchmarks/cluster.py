@@ -1,4 +1,4 @@
-"""Two replicas on a real API server, with few sandboxes and with many, in one run.
+"""Measures two replicas on a real Kubernetes API server, with few sandboxes and with many.
 
 Run: scripts/benchmark cluster [FEW MANY [EVENTS]]
 """
@@ -29,7 +29,7 @@ ROUNDS = 300
 PAGE = 50
 IDLE = 60  # seconds
 MAX_MEMORY_MIB = 500
-_LEADER_WARMUP = 10  # seconds for a leader to take up its work
+_LEADER_WARMUP = 10  # seconds for the leader to start its background work
 _LOOPBACK_SETTINGS = {
     "replica_listen": "127.0.0.1:0",
     "replica_address": "127.0.0.1",
@@ -51,7 +51,7 @@ class Deployment:
         self.replicas: list[Server] = []
 
     def start_replica(self) -> float:
-        """Returns the seconds until it is ready."""
+        """Start a replica, and return the seconds it took to become ready."""
         directory = self._stack.enter_context(host.scratch_dir())
         server = Server(directory, self._options | _LOOPBACK_SETTINGS)
         self._stack.callback(server.close)
@@ -67,20 +67,25 @@ class Deployment:
         return max(int(re.findall(r"VmHWM:\s*(\d+)", text)[0]) for text in texts) / 1024
 
     def etcd_bytes(self, resource: str) -> int:
-        """Of the current versions."""
+        """Return the size in etcd of this namespace's objects of one type, without old revisions."""
         key, total = f"/registry/{resource}/{self.space.name}/".encode(), 0
         end = base64.b64encode(key[:-1] + b"0").decode()
         with httpx.Client(base_url=self.space.cluster.etcd_url, trust_env=False, timeout=60) as etcd:
             while True:
-                span = {"key": base64.b64encode(key).decode(), "range_end": end, "limit": 100}
-                if not (pairs := etcd.post("/v3/kv/range", json=span).raise_for_status().json().get("kvs")):
+                key_range = {"key": base64.b64encode(key).decode(), "range_end": end, "limit": 100}
+                if not (
+                    pairs := etcd.post("/v3/kv/range", json=key_range).raise_for_status().json().get("kvs")
+                ):
                     return total
                 total += sum(len(base64.b64decode(pair[part])) for pair in pairs for part in ("key", "value"))
                 key = base64.b64decode(pairs[-1]["key"]) + b"\0"
 
 
 def time_reads(deployments: list[Deployment]) -> None:
-    """In turns, so that all meet the same noise. A page starts at a random depth."""
+    """Time gets and list pages, alternating between deployments so that all see the same noise.
+
+    Each page starts at a random position in the list.
+    """
     times: dict[tuple[Deployment, str], list[float]] = defaultdict(list)
     clients, cursors, pick = {}, {}, random.Random(0).choice
     for deployment in deployments:
@@ -94,7 +99,7 @@ def time_reads(deployments: list[Deployment]) -> None:
             clients[deployment].get(f"/v1/sandboxes?limit={PAGE}&cursor={it}") for it in cursors[deployment]
         )
         for page in pages:
-            assert {each["state"] for each in ok(page)} == {"running"}
+            assert {it["state"] for it in ok(page)} == {"running"}
             cursors[deployment] += filter(None, [page.headers.get("X-Next-Cursor")])
     before = {deployment: len(deployment.space.requests()) for deployment in deployments}
     for _ in range(ROUNDS):
@@ -107,10 +112,10 @@ def time_reads(deployments: list[Deployment]) -> None:
                 response = clients[deployment].get(path)
                 times[deployment, name].append(1000 * (time.perf_counter() - began))
                 ok(response)
-    for (deployment, name), each in times.items():
-        median = statistics.median(each)
+    for (deployment, name), samples in times.items():
+        median = statistics.median(samples)
         deployment.results[f"{name}, median ms"] = f"{median:.2f}"
-        deployment.results[f"{name}, against the fewest"] = (
+        deployment.results[f"{name}, ratio to the smallest"] = (
             f"{median / statistics.median(times[deployments[0], name]):.2f}"
         )
     for deployment in deployments:
@@ -120,7 +125,7 @@ def time_reads(deployments: list[Deployment]) -> None:
 
 
 def _count_requests(deployment: Deployment, since: int) -> Counter[str]:
-    """The requests that the API server's audit log has of the replicas."""
+    """Count the replicas' requests in the API server's audit log, from entry `since` on."""
     counts: Counter[str] = Counter()
     for verb, resource, name in deployment.space.requests()[since:]:
         kind = "watch" if verb == "watch" else "Lease" if resource == "leases" else "other"
@@ -131,9 +136,9 @@ def _count_requests(deployment: Deployment, since: int) -> Counter[str]:
 
 
 def main(few: int = 500, many: int = 5000, events: int = 100_000) -> None:
-    with ClusterHarness() as rig, ExitStack() as stack:
+    with ClusterHarness() as harness, ExitStack() as stack:
         deployments = [
-            Deployment(stack, stack.enter_context(rig.private().space()), count) for count in (few, many)
+            Deployment(stack, stack.enter_context(harness.private().space()), count) for count in (few, many)
         ]
         for deployment in deployments:
             for name, resource in (
@@ -141,7 +146,7 @@ def main(few: int = 500, many: int = 5000, events: int = 100_000) -> None:
                 ("Pod", "pods"),
                 ("events", "configmaps"),
             ):
-                deployment.results[f"etcd bytes a sandbox: {name}"] = str(
+                deployment.results[f"etcd bytes per sandbox: {name}"] = str(
                     deployment.etcd_bytes(resource) // len(deployment.sandboxes)
                 )
             deployment.results["start to ready, s"] = (
@@ -162,11 +167,11 @@ def main(few: int = 500, many: int = 5000, events: int = 100_000) -> None:
         asyncio.run(cluster_seed.add_events(deployment.settings, deployment.sandboxes, events))
         deployment.results["with a full log: start to ready, s"] = f"{deployment.start_replica():.1f}"
         deployment.results["with a full log: peak memory, MiB"] = f"{deployment.peak_mib():.0f}"
-        deployment.results["with a full log: its MiB in etcd"] = (
+        deployment.results["with a full log: size in etcd, MiB"] = (
             f"{deployment.etcd_bytes('configmaps') / 2**20:.1f}"
         )
         for name in deployment.results:
-            print(f"{name:44}" + "".join(f"{each.results.get(name, ''):>10}" for each in deployments))
+            print(f"{name:44}" + "".join(f"{it.results.get(name, ''):>10}" for it in deployments))
         assert deployment.peak_mib() < MAX_MEMORY_MIB
 
 

@@ -1,4 +1,4 @@
-"""Filling a namespace with running sandboxes, where there is no node to run them."""
+"""Fills a namespace with sandboxes that appear to be running, in a cluster that has no node."""
 
 import asyncio
 import secrets
@@ -36,10 +36,10 @@ async def _store(settings: Settings) -> AsyncIterator[tuple[Cluster, KubernetesS
         yield cluster, store
 
 
-async def add_sandboxes(settings: Settings, admin: Path, count: int) -> list[Sandbox]:
-    """Each has the PVC and the Pod that the backend makes, and is claimed as from a pool."""
+async def add_sandboxes(settings: Settings, admin_kubeconfig: Path, count: int) -> list[Sandbox]:
+    """Create sandboxes, each with the backend's real PVC and Pod, as if claimed from a warm pool."""
     semaphore = asyncio.Semaphore(_MAX_CONCURRENT)
-    async with _store(settings.model_copy(update={"kubeconfig": admin})) as (cluster, store):
+    async with _store(settings.model_copy(update={"kubeconfig": admin_kubeconfig})) as (cluster, store):
 
         async def add(number: int) -> Sandbox:
             async with semaphore:
@@ -49,8 +49,8 @@ async def add_sandboxes(settings: Settings, admin: Path, count: int) -> list[San
                 claim = await cluster.create(PVC, claim)
                 pod = await cluster.create(POD, manifests.sandbox_pod(settings, claim, disk, _LIMITS, None))
                 await cluster.patch(POD, name_of(pod), {"status": _running_status(pod)}, subresource="status")
-                notes = disk.to_annotation() | {manifests.BOOT_ID: manifests.boot_id_of(pod)}
-                await cluster.patch(PVC, name_of(claim), {"metadata": {"annotations": notes}})
+                annotations = disk.to_annotation() | {manifests.BOOT_ID: manifests.boot_id_of(pod)}
+                await cluster.patch(PVC, name_of(claim), {"metadata": {"annotations": annotations}})
                 steps = ("sandbox.created", State.CREATING), ("sandbox.started", State.RUNNING)
                 await store.save(sandbox, [_event(sandbox, *step, reason="request") for step in steps])
                 return sandbox
@@ -70,13 +70,13 @@ async def add_events(settings: Settings, sandboxes: list[Sandbox], count: int) -
 def _sandbox(number: int) -> Sandbox:
     now, env, labels = time.time(), {"TOKEN": secrets.token_hex(20)}, {"job": str(number)}
     spec = Spec("base", _IMAGE, Tier.EPHEMERAL, _DISK_MB, _LIMITS, "user", "/workspace", env, labels, False)
-    clocks = Timers(hard_ttl_seconds=86400, hard_deadline=now + 86400)
+    timers = Timers(hard_ttl_seconds=86400, hard_deadline=now + 86400)
     return Sandbox(
-        *(ids.new_id(), f"box-{number}", TENANT, secrets.token_hex(8), spec, State.RUNNING, clocks),
+        *(ids.new_id(), f"box-{number}", TENANT, secrets.token_hex(8), spec, State.RUNNING, timers),
         *(now, now, now),
         started_at=now,
         running_since=now,
-        due_at=clocks.hard_deadline,
+        due_at=timers.hard_deadline,
     )
 
 
@@ -85,7 +85,7 @@ def _event(sandbox: Sandbox, type: str, state: State | None, **data: str) -> Eve
 
 
 def _running_status(pod: Object) -> Object:
-    """A status with the fields that a kubelet writes."""
+    """Return a Pod status with the fields that a kubelet writes."""
     now = pod["metadata"]["creationTimestamp"]
 
     def container(spec: Object, state: Object) -> Object:
@@ -101,7 +101,7 @@ def _running_status(pod: Object) -> Object:
             "state": state,
         } | image_ids
 
-    ended = {"terminated": {"exitCode": 0, "reason": "Completed", "startedAt": now, "finishedAt": now}}
+    terminated = {"terminated": {"exitCode": 0, "reason": "Completed", "startedAt": now, "finishedAt": now}}
     conditions = "Initialized", "Ready", "ContainersReady", "PodScheduled"
     return {
         "phase": "Running",
@@ -109,6 +109,6 @@ def _running_status(pod: Object) -> Object:
         "podIP": "127.0.0.1",
         "startTime": now,
         "conditions": [{"type": type, "status": "True", "lastTransitionTime": now} for type in conditions],
-        "initContainerStatuses": [container(each, ended) for each in pod["spec"]["initContainers"]],
+        "initContainerStatuses": [container(each, terminated) for each in pod["spec"]["initContainers"]],
         "containerStatuses": [container(pod["spec"]["containers"][0], {"running": {"startedAt": now}})],
     }

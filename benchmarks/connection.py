@@ -1,6 +1,6 @@
-"""The one HTTP client that every engine is timed through.
+"""The HTTP client that is used to time every engine.
 
-It does little but send and parse, as a load generator does, so that a time is the engine's and not its own.
+Like a load generator, it only sends and parses, so that its own overhead barely affects the timings.
 """
 
 import json
@@ -24,7 +24,7 @@ class _Response:
 
 
 class Connection:
-    """For one thread. It is kept open between requests."""
+    """A keep-alive connection. Not thread-safe."""
 
     def __init__(self, address: str | Path, key: str = "") -> None:
         self._address = address
@@ -48,15 +48,15 @@ class Connection:
             self._socket.close()
             self._socket = None
 
-    def _exchange(self, request: str, headers: str, body: bytes, more: Iterable[bytes]) -> bytes:
+    def _exchange(self, request: str, headers: str, body: bytes, body_chunks: Iterable[bytes]) -> bytes:
         self._socket = connection = self._socket or self._connect()
         connection.sendall(f"{request} HTTP/1.1\r\n{self._headers}{headers}\r\n\r\n".encode() + body)
-        for piece in more:
+        for piece in body_chunks:
             connection.sendall(piece)
         parser = httptools.HttpResponseParser(response := _Response())
         while not response.complete and (data := connection.recv(1 << 16)):
             parser.feed_data(data)
-        if not response.complete:  # Docker ends a command's output by hanging up
+        if not response.complete:  # Docker ends exec output by closing the connection
             self.close()
         content = b"".join(response.pieces)
         if not 200 <= parser.get_status_code() < 300:

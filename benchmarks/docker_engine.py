@@ -1,4 +1,4 @@
-"""A Docker Engine of the benchmark's own, apart from any that the machine runs."""
+"""Runs a private Docker Engine for the benchmark, separate from any that the host runs."""
 
 import os
 import shutil
@@ -14,18 +14,16 @@ from tests.support.waiting import until
 
 @contextmanager
 def running_docker(directory: Path, rootfs: Path, first_id: int) -> Iterator[Docker]:
-    """With network and mount namespaces, a socket and cgroups of its own, and `rootfs` as its image."""
+    """Start dockerd with its own network and mount namespaces, socket and cgroups, and import `rootfs`."""
     if not shutil.which("dockerd"):
-        sys.exit(
-            "This compares with Docker Engine. Install it (apt-get install docker.io), and run it again."
-        )
-    socket, group = directory / "docker.sock", f"docker-benchmark-{os.getpid()}"
+        sys.exit("This benchmark needs Docker Engine. Install it (apt-get install docker.io), and try again.")
+    socket, cgroup = directory / "docker.sock", f"docker-benchmark-{os.getpid()}"
     (directory / "daemon.json").write_text("{}")
     daemon = [
         "dockerd",
         f"--host=unix://{socket}",
         f"--data-root={directory}/data",
-        f"--cgroup-parent={group}",
+        f"--cgroup-parent={cgroup}",
     ]
     daemon += [f"--config-file={directory}/daemon.json", "--exec-opt=native.cgroupdriver=cgroupfs"]
     prepare = 'mount -t tmpfs run /run && ip link set lo up && exec "$@"'
@@ -40,20 +38,21 @@ def running_docker(directory: Path, rootfs: Path, first_id: int) -> Iterator[Doc
             assert process.poll() is None, (directory / "log").read_text()
             docker = Docker(socket)
             driver = docker.http.call("GET", "/info")["Driver"]
-            assert driver.startswith("overlay"), f"Docker has fallen back to {driver}, which is slow"
-            _import(docker, rootfs, first_id, directory)
+            assert driver.startswith("overlay"), f"Docker fell back to the slow storage driver {driver}"
+            _import_image(docker, rootfs, first_id, directory)
             yield docker
         finally:
             process.terminate()
             process.wait()
             for path, _, _ in os.walk("/sys/fs/cgroup", topdown=False):
-                if group in path:
+                if cgroup in path:
                     with suppress(OSError):
                         os.rmdir(path)
 
 
-def _import(docker: Docker, rootfs: Path, first_id: int, directory: Path) -> None:
-    ids = directory / "ids"  # Sandlot's copy is shifted to the ids of its user namespaces
+def _import_image(docker: Docker, rootfs: Path, first_id: int, directory: Path) -> None:
+    # Sandlot's copy of the image has its file owners shifted for user namespaces. Shift them back.
+    ids = directory / "ids"
     ids.write_text("".join(f"+{first_id + id} +{id}\n" for id in [*range(1001), 65534]))
     tar = [
         "tar",

@@ -1,7 +1,9 @@
-"""What the gateway costs: `python -m benchmarks.egress`, as root.
+"""Measures the overhead of the egress gateway.
 
-One program downloads from one test host, in turns from the server's machine and from a sandbox. Then a
-command is timed in another sandbox, idle and during such downloads.
+The same program downloads from a test host, alternately on the host and in a sandbox. Then a command is
+timed in another sandbox, both with and without such downloads running.
+
+Run: scripts/benchmark egress
 """
 
 import os
@@ -40,7 +42,7 @@ class BulkHandler(socketserver.BaseRequestHandler):
 
 
 def serve_in_subprocess(net: FakeInternet, address: str) -> int:
-    """In a process of its own, so that it does not share an interpreter with the timing."""
+    """Fork the download server, so that it does not share the GIL with the timing code. Return its pid."""
     with net.outside.entered(), socketserver.ThreadingTCPServer((address, 80), BulkHandler) as server:
         server.handle_error = lambda *_: None  # type: ignore[method-assign]
         if not (pid := os.fork()):
@@ -74,9 +76,9 @@ def measure(net: FakeInternet, address: str) -> None:
             for name, box in boxes.items():
                 speeds[name].append(float(box.out(["python3", *download(1)])))
         direct = statistics.median(speeds["direct"])
-        for name, found in speeds.items():
+        for name, samples in speeds.items():
             print(
-                f"{name:16} {(speed := statistics.median(found)):5.2f} GB/s, {speed / direct:.2f} of direct"
+                f"{name:16} {(speed := statistics.median(samples)):5.2f} GB/s, {speed / direct:.2f} of direct"
             )
 
         busy, quiet = boxes.values()
@@ -85,8 +87,8 @@ def measure(net: FakeInternet, address: str) -> None:
         time.sleep(0.5)
         loaded = latencies(quiet)
         assert busy.get(command).json()["exit_code"] is None, "the download ended early"
-        for name, cut in ("median", 9), ("95th percentile", 18):
-            before, during = (statistics.quantiles(times, n=20)[cut] for times in (idle, loaded))
+        for name, quantile in ("median", 9), ("95th percentile", 18):
+            before, during = (statistics.quantiles(times, n=20)[quantile] for times in (idle, loaded))
             print(f"command, {name}: {before:.2f} ms idle, {during:.2f} ms busy, {during / before:.1f}x")
 
 

@@ -1,4 +1,4 @@
-"""What is compared: Sandlot and Docker Engine, behind the same few calls."""
+"""A common interface for the engines that are compared: Sandlot and Docker Engine."""
 
 import os
 from abc import ABC, abstractmethod
@@ -12,13 +12,13 @@ from tests.support.server import Server
 IMAGE = "sandlot-base"
 ECHO = ["echo", "42"]
 
-_MEMORY_MB = 2000  # not the default, so that a claim from the pool has a limit to set
+_MEMORY_MB = 2000  # not the default, so that claiming from the pool must also set a limit
 
 
 class Engine(ABC):
     @abstractmethod
     def clone(self) -> "Engine":
-        """For a further thread."""
+        """Return a client for use in another thread."""
 
     @abstractmethod
     def create(self) -> str: ...
@@ -36,18 +36,18 @@ class Engine(ABC):
     def delete(self, id: str) -> None: ...
 
     def echo(self, id: str) -> str:
-        """Every timed step ends with this. Returns the id."""
+        """Run `echo`, check its output and return `id`. Every timed step ends with this."""
         check_echo(self.run(id, ECHO))
         return id
 
     def first_output(self) -> str | None:
-        """Of a new sandbox. Returns its id, if it is still there."""
+        """Create a sandbox and run `echo` in it. Return its id, or None if it no longer exists."""
         return self.echo(self.create())
 
 
 def check_echo(output: str) -> None:
     if output != "42\n":
-        raise RuntimeError(f"echo said {output!r}")
+        raise RuntimeError(f"echo printed {output!r}, expected 42")
 
 
 class Sandlot(Engine):
@@ -57,7 +57,7 @@ class Sandlot(Engine):
 
     @classmethod
     def for_new_tenant(cls, server: Server) -> Self:
-        """Not the operator, whose key needs no looking up and who has no quota to be counted against."""
+        """Connect as a tenant. The operator's requests would skip the key lookup and the quota check."""
         operator = server.client()
         ok(operator.put("/v1/quotas/principal/tenant", json={"ephemeral": 10**5, "disk_gb": 10**6}))
         return cls(server.url, operator.new_key("tenant"))
@@ -65,9 +65,11 @@ class Sandlot(Engine):
     def clone(self) -> "Sandlot":
         return Sandlot(*self._connection_args)
 
-    def create(self, **more: Any) -> str:
-        made = self.http.call("POST", "/v1/sandboxes", env={"OWN": "value"}, memory_mb=_MEMORY_MB, **more)
-        return str(made["id"])
+    def create(self, **options: Any) -> str:
+        created = self.http.call(
+            "POST", "/v1/sandboxes", env={"OWN": "value"}, memory_mb=_MEMORY_MB, **options
+        )
+        return str(created["id"])
 
     def run(self, id: str, argv: list[str]) -> str:
         return str(self.http.call("POST", f"/v1/sandboxes/{id}/exec", argv=argv)["stdout"])
@@ -91,7 +93,7 @@ class Docker(Engine):
         return Docker(self._socket)
 
     def create(self) -> str:
-        """With a sandbox's limits, and Docker's default network."""
+        """Start a container with the same limits as a sandbox, on Docker's default network."""
         cpus = min(2, os.cpu_count() or 1)
         limits = {"NanoCpus": cpus * 10**9, "Memory": _MEMORY_MB << 20, "PidsLimit": 1024}
         body = {"Image": IMAGE, "Cmd": ["sleep", "infinity"], "User": "user", "Env": ["OWN=value"]}
@@ -100,8 +102,8 @@ class Docker(Engine):
         return id
 
     def run(self, id: str, argv: list[str]) -> str:
-        made = self.http.call("POST", f"/containers/{id}/exec", Cmd=argv, AttachStdout=True)
-        frame = self.http.send("POST", f"/exec/{made['Id']}/start", b"{}")
+        created = self.http.call("POST", f"/containers/{id}/exec", Cmd=argv, AttachStdout=True)
+        frame = self.http.send("POST", f"/exec/{created['Id']}/start", b"{}")
         return frame[8:].decode()
 
     def pause(self, id: str) -> None:

@@ -1,4 +1,4 @@
-"""A fork of a sandbox with 100 MB written, beside a plain durable write of as much, in one run.
+"""Measures forking a sandbox that has written 100 MB, compared with writing and fsyncing 100 MB.
 
 Run: scripts/benchmark fork
 """
@@ -15,7 +15,7 @@ from tests.support.server import running_server
 
 ROUNDS = 9
 SIZE = 100_000_000
-_COOLDOWN = 0.5  # seconds for the last step's clearing up to end
+_COOLDOWN = 0.5  # seconds for the previous step's cleanup to finish
 
 
 def main() -> None:
@@ -46,11 +46,11 @@ def main() -> None:
             with timed("snapshot"):
                 source.do("snapshots")
             source.do("purge")
-    plain = statistics.median(times["write and fsync on the host"])
+    baseline = statistics.median(times["write and fsync on the host"])
     print(f"{'ms':30}{'median':>8}{'worst':>8}{'ratio':>8}")
-    for name, each in times.items():
-        median = statistics.median(each)
-        print(f"{name:30}{median:8.0f}{max(each):8.0f}{median / plain:8.1f}")
+    for name, samples in times.items():
+        median = statistics.median(samples)
+        print(f"{name:30}{median:8.0f}{max(samples):8.0f}{median / baseline:8.1f}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""Sandlot beside Docker Engine: the same image, each through its HTTP API, in turns, above two floors."""
+"""Compares the latency of Sandlot and Docker Engine, using the same image and each one's HTTP API.
+
+The engines alternate. Bare runc and unshare are measured too, as baselines.
+"""
 
 import argparse
 import time
@@ -18,10 +21,8 @@ from tests.support.client import ok
 from tests.support.server import running_server
 
 _POOL = 4  # the default
-_COOLDOWN = 0.2  # seconds before each run of steps
-_COOLDOWN_PER_SANDBOX = (
-    0.1  # seconds more for each sandbox that was made or deleted, for the work behind that to end
-)
+_COOLDOWN = 0.2  # seconds before each series of steps
+_COOLDOWN_PER_SANDBOX = 0.1  # extra seconds per create or delete, for its background work to finish
 
 POOLED = "Create to first output, from the pool"
 COLD = "Create to first output, empty pool"
@@ -30,7 +31,7 @@ RESUME = "Resume to first output"
 REPEATS = {POOLED: _POOL, COLD: _POOL, COMMAND: 10, RESUME: 4}
 BURSTS = {"20 creates at once, empty pool": 20, "100 creates at once, empty pool": 100}
 
-TimingsByStep = defaultdict[str, Timings]  # by measure
+TimingsByStep = defaultdict[str, Timings]
 
 
 def create(engine: Engine, times: Timings) -> list[str]:
@@ -48,12 +49,12 @@ def time_commands(engine: Engine, ids: list[str], steps: TimingsByStep) -> None:
             engine.pause(id)
             steps[RESUME].measure(lambda: (engine.resume(id), engine.echo(id)), 0 if number else _COOLDOWN)
     finally:
-        for each in ids:
-            engine.delete(each)
+        for sandbox_id in ids:
+            engine.delete(sandbox_id)
 
 
 def burst(engine: Engine, count: int, times: Timings) -> None:
-    """Each on a thread and a connection of its own, until the last has its first output."""
+    """Time `count` concurrent creates, each on its own connection, until all have printed output."""
     clients = [engine.clone() for _ in range(count)]
     with ThreadPoolExecutor(count) as threads:
         ids = times.measure(lambda: list(threads.map(lambda it: it.first_output(), clients)), _COOLDOWN)
@@ -63,36 +64,37 @@ def burst(engine: Engine, count: int, times: Timings) -> None:
 
 
 def compare(pooled: Engine, engines: dict[str, Engine], rounds: int) -> dict[str, dict[str, Timings]]:
-    """`pooled` stands in for the first of the engines wherever a pool is allowed."""
+    """Time every step on every engine. `pooled` replaces the first engine in steps that may use a pool."""
     steps = {name: TimingsByStep(Timings) for name in engines}
     (ours, cold), *others = engines.items()
     for number in range(-1, rounds):
-        kept = (
-            steps if number >= 0 else {name: TimingsByStep(Timings) for name in engines}
-        )  # the first warms caches
-        time_commands(pooled, create(pooled, kept[ours][POOLED]), kept[ours])
-        for id in create(cold, kept[ours][COLD]):
+        # The first round only warms the caches, so its timings are discarded.
+        results = steps if number >= 0 else {name: TimingsByStep(Timings) for name in engines}
+        time_commands(pooled, create(pooled, results[ours][POOLED]), results[ours])
+        for id in create(cold, results[ours][COLD]):
             cold.delete(id)
         for name, engine in others:
-            time_commands(engine, create(engine, kept[name][COLD]) or [engine.create()], kept[name])
-    for measure, count in BURSTS.items():
+            time_commands(engine, create(engine, results[name][COLD]) or [engine.create()], results[name])
+    for step, count in BURSTS.items():
         for _ in range(max(1, rounds // (6 if count < 100 else 10))):
             for name, engine in engines.items():
-                burst(engine, count, steps[name][measure])
+                burst(engine, count, steps[name][step])
     for name, _ in others:
         steps[name][POOLED] = steps[name][COLD]
-    return {measure: {name: steps[name][measure] for name in engines} for measure in (*REPEATS, *BURSTS)}
+    return {step: {name: steps[name][step] for name in engines} for step in (*REPEATS, *BURSTS)}
 
 
 def report(rows: dict[str, dict[str, Timings]]) -> None:
-    def row(measure: str, ours: Timings, theirs: Timings, *floors: Timings) -> list[object]:
-        return [measure, ours, theirs, f"{theirs.median / ours.median:.1f}", *floors]
+    def row(step: str, ours: Timings, theirs: Timings, *baselines: Timings) -> list[object]:
+        return [step, ours, theirs, f"{theirs.median / ours.median:.1f}", *baselines]
 
-    ours, theirs, *floors = rows[COLD]
-    head = [ours, theirs, "Times faster", *floors]
-    print_table(["Median (p99), in ms", *head], [row(name, *it.values()) for name, it in rows.items()])
+    ours, theirs, *baselines = rows[COLD]
+    header = [ours, theirs, "Times faster", *baselines]
+    print_table(["Median (p99), in ms", *header], [row(name, *it.values()) for name, it in rows.items()])
     firsts = {name: [Timings(it[::count]) for it in rows[name].values()] for name, count in REPEATS.items()}
-    print_table(["Only the first after a rest", *head], [row(name, *it) for name, it in firsts.items()])
+    print_table(
+        ["Only the first after an idle period", *header], [row(name, *it) for name, it in firsts.items()]
+    )
 
 
 def main() -> None:
@@ -111,7 +113,7 @@ def main() -> None:
             }
             rows = compare(Sandlot.for_new_tenant(warm), engines, options.rounds)
         if misses := ok(warm.client().get("/v1/pools"))[0]["misses"]:
-            print(f"{misses} creates found the pool empty, and are timed with those from it.")
+            print(f"{misses} creates missed the pool, but are included in the pooled timings.")
 
     report(rows)
     print(f"\n{steal}")

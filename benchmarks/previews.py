@@ -1,7 +1,9 @@
-"""What a preview adds to a request: `python -m benchmarks.previews`.
+"""Measures the latency that a preview URL adds to a request.
 
-One client asks one program directly, from inside the sandbox's network namespace, and through a private
-preview, in turns. It needs root, to enter that namespace.
+One client calls one server, alternately directly (inside the sandbox's network namespace) and through a
+private preview. Entering that namespace needs root.
+
+Run: scripts/benchmark previews
 """
 
 import ctypes
@@ -42,7 +44,7 @@ while True:
 
 
 class Route:
-    """Its sockets are made, and timed, on a thread of its own, which may be in another namespace."""
+    """A path to the server. Its sockets live on a separate thread, which can join another namespace."""
 
     def __init__(self, port: int, path: str, namespace: str | None = None) -> None:
         self._port, self._path = port, path
@@ -82,7 +84,7 @@ class Route:
         size -= len(body)
         while size:
             size -= (count := len(connection.recv(1 << 18)))
-            assert count, "the answer ended early"
+            assert count, "the response ended early"
 
 
 def _timed(work: Callable[[], None]) -> float:
@@ -94,8 +96,8 @@ def _timed(work: Callable[[], None]) -> float:
 def _compare(routes: list[Route], work: Callable[[Route], list[float]], rounds: int) -> list[list[float]]:
     times: list[list[float]] = [[] for _ in routes]
     for _ in range(rounds):
-        for route, found in zip(routes, times, strict=True):
-            found += route.times(work)
+        for route, samples in zip(routes, times, strict=True):
+            samples += route.times(work)
     return times
 
 
@@ -109,23 +111,26 @@ def main() -> None:
         box.spawn(["python3", "-c", PROGRAM])
         url = httpx.URL(box.get(f"/ports/{PORT}").json()["url"])
         until(lambda: httpx.get(url, trust_env=False).is_success)
-        inside = next(
+        sandbox_pid = next(
             pid
             for pid in host.processes(server.data_dir)
             if b"bulk" in Path(f"/proc/{pid}/cmdline").read_bytes()
         )
-        routes = [Route(PORT, "/", f"/proc/{inside}/ns/net"), Route(url.port, url.path)]
+        routes = [Route(PORT, "/", f"/proc/{sandbox_pid}/ns/net"), Route(url.port, url.path)]
 
         print(f"{os.cpu_count()} cores, load {os.getloadavg()[0]:.1f}")
-        for name, work in ("kept connection", Route.keep_alive), ("new connection", Route.new_connections):
-            direct, through = (statistics.quantiles(each, n=100) for each in _compare(routes, work, ROUNDS))
+        for name, work in (
+            ("keep-alive connection", Route.keep_alive),
+            ("new connection", Route.new_connections),
+        ):
+            direct, preview = (statistics.quantiles(each, n=100) for each in _compare(routes, work, ROUNDS))
             print(
-                f"{name}: direct {direct[49]:.2f} ms, preview {through[49]:.2f} ms, "
-                f"added {through[49] - direct[49]:.2f} ms (p99 {through[98] - direct[98]:.2f} ms)"
+                f"{name}: direct {direct[49]:.2f} ms, preview {preview[49]:.2f} ms, "
+                f"added {preview[49] - direct[49]:.2f} ms (p99 {preview[98] - direct[98]:.2f} ms)"
             )
         before = _peak_mib(server.process.pid)
-        direct, through = (BULK / 1000 / statistics.median(each) for each in _compare(routes, Route.bulk, 3))
-        print(f"download: direct {direct:.0f} MB/s, preview {through:.0f} MB/s")
+        direct, preview = (BULK / 1000 / statistics.median(each) for each in _compare(routes, Route.bulk, 3))
+        print(f"download: direct {direct:.0f} MB/s, preview {preview:.0f} MB/s")
         print(f"the server's peak memory grew by {_peak_mib(server.process.pid) - before:.1f} MiB")
 
 

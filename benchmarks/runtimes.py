@@ -1,4 +1,4 @@
-"""runc beside gVisor, in alternating rounds of one run. Each step ends with a command's output.
+"""Compares runc and gVisor in alternating rounds. A step is timed until a command returns its output.
 
 Run: scripts/benchmark runtimes
 """
@@ -13,16 +13,16 @@ from tests.support.packages import ensure_installed
 from tests.support.server import running_server
 
 ROUNDS = 11
-_COOLDOWN = 0.5  # seconds for the last step's clearing up to end
+_COOLDOWN = 0.5  # seconds for the previous step's cleanup to finish
 _IDLE_PROGRAM = ["python3", "-c", "import time; print(flush=True); time.sleep(600)"]
 
 
-def one_round(client: Client, times: dict[str, list[float]]) -> None:
-    def timed(name: str, step: Callable[[], Box], *, answers: bool = True) -> Box:
+def run_round(client: Client, times: dict[str, list[float]]) -> None:
+    def timed(name: str, step: Callable[[], Box], *, run_command: bool = True) -> Box:
         time.sleep(_COOLDOWN)
         began = time.perf_counter()
         box = step()
-        assert not answers or box.out(["echo", "42"]) == "42\n"
+        assert not run_command or box.out(["echo", "42"]) == "42\n"
         times[name].append(1000 * (time.perf_counter() - began))
         return box
 
@@ -34,8 +34,8 @@ def one_round(client: Client, times: dict[str, list[float]]) -> None:
     timed("Resume", lambda: box.do("resume") and box)
     if box.created["isolation"] == "runsc":
         ok(timed("Fork with memory", lambda: Box(client, box.do("fork", memory=True))).delete())
-        timed("Hibernate, until it is durable", lambda: box.do("hibernate") and box, answers=False)
-        timed("Wake from disk", lambda: box.do("resume") and box)
+        timed("Hibernate, until it is durable", lambda: box.do("hibernate") and box, run_command=False)
+        timed("Resume from hibernation", lambda: box.do("resume") and box)
     ok(box.delete())
 
 
@@ -45,13 +45,16 @@ def main() -> None:
         clients = runc.client(), runsc.client()
         times: list[dict[str, list[float]]] = [defaultdict(list) for _ in clients]
         for round in range(ROUNDS + 1):
-            for client, own in zip(clients, times, strict=True):
-                one_round(client, own if round else defaultdict(list))
+            for client, results in zip(clients, times, strict=True):
+                run_round(client, results if round else defaultdict(list))
     print(f"| Median (slowest) of {ROUNDS} rounds | runc | runsc | Ratio |\n|---|---|---|---|")
-    for name, slow in times[1].items():
-        quick = times[0].get(name)
-        cells = [f"{statistics.median(it):.0f} ms ({max(it):.0f})" if it else "" for it in (quick, slow)]
-        ratio = f"{statistics.median(slow) / statistics.median(quick):.1f}" if quick else ""
+    for name, runsc_times in times[1].items():
+        runc_times = times[0].get(name)
+        cells = [
+            f"{statistics.median(it):.0f} ms ({max(it):.0f})" if it else ""
+            for it in (runc_times, runsc_times)
+        ]
+        ratio = f"{statistics.median(runsc_times) / statistics.median(runc_times):.1f}" if runc_times else ""
         print(f"| {name} | {' | '.join(cells)} | {ratio} |")
 
 

@@ -1,4 +1,4 @@
-"""One tenant with 1,000 sandboxes running and 10,000 stopped, against one with 10."""
+"""Compares a tenant that has 1,000 running and 10,000 stopped sandboxes with a tenant that has 10."""
 
 import argparse
 import asyncio
@@ -23,32 +23,32 @@ from tests.support.server import Server, running_server
 _FEW = 10
 _ROUNDS = 50
 _COOLDOWN = 0.2  # seconds
-_IDLE_WARMUP = 25  # seconds, for the server to have sampled each sandbox twice and found it idle
-_IDLE_WINDOW = 60  # seconds, in which it samples each idle one once
+_IDLE_WARMUP = 25  # seconds for the server to sample each sandbox twice and find it idle
+_IDLE_WINDOW = 60  # seconds; the server samples each idle sandbox once in this time
 _LONG_IDLE_TIMEOUT = {"auto_stop_minutes": 600}
 
 TimingsByStep = defaultdict[str, Timings]
 
 
 def start_many(engine: Sandlot, count: int) -> list[str]:
-    def start(share: int) -> list[str]:
-        own = engine.clone()
-        return [own.echo(own.create(**_LONG_IDLE_TIMEOUT)) for _ in range(share, count, 4)]
+    def start(batch: int) -> list[str]:
+        client = engine.clone()
+        return [client.echo(client.create(**_LONG_IDLE_TIMEOUT)) for _ in range(batch, count, 4)]
 
     with ThreadPoolExecutor(4) as threads:
-        return [id for share in threads.map(start, range(4)) for id in share]
+        return [id for batch in threads.map(start, range(4)) for id in batch]
 
 
 def add_stopped(server: Server, engine: Sandlot, count: int) -> None:
-    """Copies of a real one's record and disk, made while the server is down. The API would take long."""
+    """Add stopped sandboxes by copying one's record and disk while the server is down. The API is slower."""
 
     async def copy(id: UUID) -> UUID:
         store, machines = SqliteStore(server.data_dir / "sandlot.db"), server.data_dir / "local/machines"
-        first = await store.get(id)
-        assert first
+        original = await store.get(id)
+        assert original
         copies = [
             replace(
-                first,
+                original,
                 id=ids.new_id(),
                 name=f"copy-{number}",
                 machine=new_machine_name(),
@@ -56,13 +56,13 @@ def add_stopped(server: Server, engine: Sandlot, count: int) -> None:
             )
             for number in range(count - 1)
         ]
-        for each in copies:
-            (machines / each.machine).mkdir()
+        for record in copies:
+            (machines / record.machine).mkdir()
             for name in "disk.img", "machine.json":
-                loop_devices.copy(machines / first.machine / name, machines / each.machine / name)
+                loop_devices.copy(machines / original.machine / name, machines / record.machine / name)
         await asyncio.gather(*map(store.save, copies))
         await store.close()
-        return [first, *copies][-1].id
+        return [original, *copies][-1].id
 
     engine.http.call("POST", f"/v1/sandboxes/{(id := engine.echo(engine.create()))}/stop")
     engine.http.close()
@@ -70,35 +70,35 @@ def add_stopped(server: Server, engine: Sandlot, count: int) -> None:
     last = str(asyncio.run(copy(UUID(id.removeprefix("sb-")))))
     began = time.monotonic()
     server.start()
-    print(f"The server starts on them all in {time.monotonic() - began:.1f} s.")
-    engine.resume(last)  # to show that they are real
+    print(f"With all of them, the server starts in {time.monotonic() - began:.1f} s.")
+    engine.resume(last)  # proves that the copies work
     engine.http.call("POST", f"/v1/sandboxes/{engine.echo(last)}/stop")
 
 
 def measure(tenants: list[tuple[Sandlot, list[str]]]) -> list[TimingsByStep]:
-    """In turns. Gets and commands go round ten sandboxes, spread over all that run."""
-    found = [TimingsByStep(Timings) for _ in tenants]
+    """Time each step, alternating between tenants. Gets and commands cycle through ten sandboxes."""
+    results = [TimingsByStep(Timings) for _ in tenants]
     for number in range(_ROUNDS):
-        for (engine, running), steps in zip(tenants, found, strict=True):
+        for (engine, running), steps in zip(tenants, results, strict=True):
             get, id = partial(engine.http.call, "GET"), running[number % _FEW * len(running) // _FEW]
             reads: dict[str, Callable[[], object]] = {
                 "Get": partial(get, f"/v1/sandboxes/{id}"),
                 "List a page of 10": partial(get, "/v1/sandboxes?limit=10"),
-                "The same, of those running": partial(get, "/v1/sandboxes?limit=10&state=running"),
+                "List a page of 10 running": partial(get, "/v1/sandboxes?limit=10&state=running"),
                 "A command": partial(engine.echo, id),
             }
             for name, read in reads.items():
                 steps[name].measure(read, _COOLDOWN / 10)
-            for name, more in ("from the pool", {}), ("cold", {"disk_gb": 4}):
+            for name, options in ("from the pool", {}), ("cold", {"disk_gb": 4}):
                 times = steps[f"Create to first output, {name}"]
                 engine.delete(
-                    times.measure(lambda it=engine, more=more: it.echo(it.create(**more)), _COOLDOWN)
+                    times.measure(lambda it=engine, options=options: it.echo(it.create(**options)), _COOLDOWN)
                 )
-    return found
+    return results
 
 
 def idle_cpu_usage(server: Server) -> float:
-    """Of a core, for the server and its gateway."""
+    """Return the fraction of one core that the idle server and its gateway use."""
     pids = server.process.pid, int((server.data_dir / "local/gateway.pid").read_text())
 
     def seconds() -> float:
@@ -112,10 +112,12 @@ def idle_cpu_usage(server: Server) -> float:
 
 
 def private_memory(server: Server) -> float:
-    """MiB, of the average sandbox's processes."""
-    lists = {Path(group, "cgroup.procs").read_text() for group in host.cgroups(server.data_dir)}
-    files = [f"/proc/{pid}/smaps_rollup" for pids in lists for pid in pids.split()]
-    return sum(read_proc_kib(file, "Private_Clean", "Private_Dirty") for file in files) / 1024 / len(lists)
+    """Return the average private memory of a sandbox's processes, in MiB."""
+    pid_lists = {Path(group, "cgroup.procs").read_text() for group in host.cgroups(server.data_dir)}
+    files = [f"/proc/{pid}/smaps_rollup" for pids in pid_lists for pid in pids.split()]
+    return (
+        sum(read_proc_kib(file, "Private_Clean", "Private_Dirty") for file in files) / 1024 / len(pid_lists)
+    )
 
 
 def _compare(times: Timings, base: Timings) -> tuple[Timings, str]:
@@ -129,8 +131,8 @@ def main() -> None:
     options, steal = parser.parse_args(), StealTime()
     with running_server(pool_size=4) as small, running_server(pool_size=4) as large:
         few, many = Sandlot.for_new_tenant(small), Sandlot.for_new_tenant(large)
-        ten = start_many(few, _FEW)
-        [alone] = measure([(few, ten)])
+        few_ids = start_many(few, _FEW)
+        [alone] = measure([(few, few_ids)])
 
         free, began = read_proc_kib("/proc/meminfo", "MemAvailable"), time.monotonic()
         running = start_many(many, options.running)
@@ -138,22 +140,24 @@ def main() -> None:
         print(
             f"{options.running:,} were started, and each ran a command, in {time.monotonic() - began:.0f} s."
         )
-        print(f"Each has {private_memory(large):.1f} MiB of private memory, and costs {used:.1f} in all.")
+        print(
+            f"Each has {private_memory(large):.1f} MiB of private memory, and uses {used:.1f} MiB in total."
+        )
         add_stopped(large, many, options.stopped)
         print(f"Idle, the server and its gateway use {idle_cpu_usage(large):.2%} of a core.")
-        print(f"The server has {read_proc_kib(f'/proc/{large.process.pid}/status', 'VmRSS') >> 10} MiB.")
+        print(f"The server uses {read_proc_kib(f'/proc/{large.process.pid}/status', 'VmRSS') >> 10} MiB.")
         for engine in few, many:
-            engine.http.close()  # the server has, by now
-        beside, crowded = measure([(few, ten), (many, running)])
+            engine.http.close()  # the server has closed the idle connection by now
+        alongside, loaded = measure([(few, few_ids), (many, running)])
         for id in running:
             many.echo(id)
 
-        crowd = f"{options.running:,} running, {options.stopped:,} stopped"
+        loaded_title = f"{options.running:,} running, {options.stopped:,} stopped"
         print_table(
-            ["Median (p99), in ms", crowd, "10, beside them", "Ratio", "10, before them", "Ratio"],
+            ["Median (p99), in ms", loaded_title, "10, at the same time", "Ratio", "10, beforehand", "Ratio"],
             [
-                [name, times, *_compare(times, beside[name]), *_compare(times, alone[name])]
-                for name, times in crowded.items()
+                [name, times, *_compare(times, alongside[name]), *_compare(times, alone[name])]
+                for name, times in loaded.items()
             ],
         )
         print(f"\n{steal}")

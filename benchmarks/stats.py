@@ -1,4 +1,4 @@
-"""Taking times, and writing them down."""
+"""Timing, statistics and table output for the benchmarks."""
 
 import math
 import statistics
@@ -11,11 +11,11 @@ T = TypeVar("T")
 
 
 class Timings(list[float]):
-    """In milliseconds."""
+    """Durations in milliseconds."""
 
-    def measure(self, step: Callable[[], T], rest: float = 0) -> T:
-        if rest:
-            time.sleep(rest)
+    def measure(self, step: Callable[[], T], delay: float = 0) -> T:
+        if delay:
+            time.sleep(delay)
         began = time.perf_counter()
         result = step()
         self.append(1000 * (time.perf_counter() - began))
@@ -27,7 +27,7 @@ class Timings(list[float]):
 
     @property
     def p99(self) -> float:
-        """By nearest rank, so of fewer than 100 it is the slowest."""
+        """The nearest-rank 99th percentile. With fewer than 100 samples, this is the maximum."""
         return sorted(self)[math.ceil(0.99 * len(self)) - 1]
 
     def __str__(self) -> str:
@@ -38,20 +38,20 @@ def format_number(number: float) -> str:
     return f"{number:,.{0 if number >= 100 else 1 if number >= 1 else 2}f}"
 
 
-def print_table(head: list[str], rows: Iterable[Iterable[object]]) -> None:
-    print(f"\n| {' | '.join(head)} |\n{'|---' * len(head)}|")
+def print_table(header: list[str], rows: Iterable[Iterable[object]]) -> None:
+    print(f"\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
 
 
 def read_proc_kib(file: str, *fields: str) -> int:
-    """The sum of these fields of a file in /proc."""
+    """Return the sum of these fields of a /proc file."""
     lines = Path(file).read_text().splitlines()
     return sum(int(line.split()[1]) for line in lines if line.startswith(fields))
 
 
 class StealTime:
-    """The share of this machine's busy time that its hypervisor gave to others. Much of it spoils a run."""
+    """The share of busy CPU time that the hypervisor gave to other VMs. High values invalidate a run."""
 
     def __init__(self) -> None:
         self._before = self._ticks()

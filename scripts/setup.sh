@@ -1,29 +1,29 @@
 # shellcheck shell=bash
-# Sourced by the other scripts: installs what is missing, and is silent when nothing is.
-# All it prints goes to stderr and it reads no input, so that both belong to the command that follows.
+# Sourced by the other scripts. Installs missing dependencies, and prints nothing if there are none.
+# It writes only to stderr and never reads stdin, so that stdout and stdin are left to the caller's command.
 
 ROOT=$(cd "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")/.." && pwd)
 VENV=$ROOT/.venv
 export PATH=$PATH:/usr/sbin:/sbin
 
-say() { echo "sandlot: $*" >&2; }
-die() { say "$*"; exit 1; }
+log() { echo "sandlot: $*" >&2; }
+die() { log "$*"; exit 1; }
 
 install_packages() {
     command -v apt-get >/dev/null ||
         die "install these with your package manager, then run this again (the names are Debian's): $*"
-    # Root of an account's user namespace, where its tests run, may not write there.
+    # Rootless tests run as uid 0 in a user namespace, but cannot write to /usr.
     { [ "$(id -u)" = 0 ] && [ -w /usr ]; } ||
         die "some system packages are missing. Run: sudo apt-get update && sudo apt-get install -y $*"
-    say "installing system packages: $*"
+    log "installing system packages: $*"
     local apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300 -o Acquire::Retries=5)
-    # One dead third-party source fails the update, yet the install may well succeed.
+    # One unreachable third-party source fails the update, but the install can still succeed.
     "${apt[@]}" update </dev/null >&2 || true
     "${apt[@]}" install -y --no-install-recommends "$@" </dev/null >&2 ||
-        die "apt could not install them. Mend the error above, then run: apt-get install $*"
+        die "apt could not install the packages. Fix the error above, then run: apt-get install $*"
 }
 
-# need PROGRAM:PACKAGE...
+# need PROGRAM:PACKAGE... installs the package of each program that is not on PATH.
 need() {
     local pair missing=()
     for pair in "$@"; do
@@ -50,7 +50,7 @@ find_python() {
     return 1
 }
 
-# need_venv run|dev. The dev lock includes the run lock, so its stamp serves for both.
+# need_venv run|dev. dev.txt includes run.txt, so the dev stamp file satisfies both.
 need_venv() {
     local stamp
     stamp=$VENV/.locked-$(cat "$ROOT"/requirements/*.txt "$ROOT/pyproject.toml" - <<<"$ROOT" | cksum | tr ' ' -)
@@ -62,10 +62,10 @@ need_venv() {
         if ! "$VENV/bin/pip" --version >/dev/null 2>&1 || ! grep -qF "$VENV" "$VENV/bin/pip"; then
             find_python >/dev/null || install_packages python3 python3-venv ca-certificates
             python=$(find_python) || die "Python 3.11 or newer is needed, with its venv module. Install it and run this again."
-            say "making a virtual environment in $VENV"
+            log "creating a virtual environment in $VENV"
             "$python" -m venv --clear "$VENV"
         fi
-        say "installing Python packages from requirements/$1.txt"
+        log "installing Python packages from requirements/$1.txt"
         pip=("$VENV/bin/python" -m pip install --quiet --disable-pip-version-check --no-deps)
         "${pip[@]}" --require-hashes --requirement "$ROOT/requirements/$1.txt"
         "${pip[@]}" --no-build-isolation --editable "$ROOT"
@@ -75,7 +75,7 @@ need_venv() {
 }
 
 need_benchmarks() {
-    [ "$(id -u)" = 0 ] || die "this needs root. Run it with sudo."
+    [ "$(id -u)" = 0 ] || die "benchmarks need root. Run this command with sudo."
     need_server_packages
     need ip:iproute2
     need_venv dev

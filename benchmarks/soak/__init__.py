@@ -1,1 +1,1 @@
-"""Clients of every API at work while the server and agents are killed and the disk fills."""
+"""Soak test: clients of every API keep working while the server and agents are killed and the disk fills."""

@@ -1,4 +1,4 @@
-"""The soak. It ends with status 1 if anything was lost or leaked, or a well-behaved client went unserved."""
+"""Runs the soak test. Exits with 1 if data is lost, a resource leaks, or a well-behaved client starves."""
 
 import argparse
 import itertools
@@ -27,12 +27,12 @@ from tests.support.client import ok
 from tests.support.server import Server
 from tests.support.waiting import until
 
-_FAULT_PHASE = 0.65  # of the time. The server then lives on, so that its memory can be watched.
-_DISK_FILL_TIMES = 0.15, 0.4, 0.67  # when the disk fills, as shares of the time
+_FAULT_PHASE = 0.65  # fraction of the run with server kills. The rest is for watching the server's memory.
+_DISK_FILL_TIMES = 0.15, 0.4, 0.67  # when the disk fills, as fractions of the run
 _AGENT_KILL_INTERVAL = 6  # seconds
-_MIN_UPTIME = 1.5  # seconds between a start of the server and its next kill
-_MAX_MEMORY_GROWTH = 1.05  # of the server's memory, at most
-_MAX_UNSERVED = 60  # seconds between two steps of a client at most, whatever the faults
+_MIN_UPTIME = 1.5  # seconds between starting the server and killing it again
+_MAX_MEMORY_GROWTH = 1.05  # largest allowed ratio of the server's late to early memory use
+_MAX_UNSERVED = 60  # longest allowed gap between a client's successful steps, in seconds
 _POOL = 4
 _SETTINGS = {
     "pool_size": _POOL,
@@ -51,7 +51,7 @@ class Soak:
         self._rng = random.Random(options.seed)
         self._stop_event = threading.Event()
         self._faults = Faults(server, self._rng)
-        self._memory: list[float] = []  # MiB, each second after the storm
+        self._memory: list[float] = []  # MiB, sampled every second after the server kills
         with closing(server.client()) as operator:
             self._noisy_clients = NoisyClients(server, operator.new_key(), self._stop_event)
             self._workers = [
@@ -78,9 +78,9 @@ class Soak:
             list(threads.map(Worker.finish, self._workers))
         self._report(before, self._idle_resources(before))
 
-    def _wait_for(self, share: float) -> bool:
-        """False if the soak ended first."""
-        return not self._stop_event.wait(self._began + share * self._seconds - time.monotonic())
+    def _wait_for(self, fraction: float) -> bool:
+        """Wait until this fraction of the run has passed. Return False if the run stopped first."""
+        return not self._stop_event.wait(self._began + fraction * self._seconds - time.monotonic())
 
     def _kill_servers(self) -> None:
         for number in range(self._kills):
@@ -89,23 +89,23 @@ class Soak:
             time.sleep(_MIN_UPTIME)
 
     def _kill_agents(self) -> None:
-        """Of half the clients. The other half must never notice."""
+        """Kill agents in half of the clients' sandboxes. The other half must not be affected."""
         while not self._stop_event.wait(_AGENT_KILL_INTERVAL):
             self._faults.kill_agent([it.id for it in self._workers[len(self._workers) // 2 :] if it.id])
 
     def _fill_disk(self) -> None:
-        for share in _DISK_FILL_TIMES:
-            if self._wait_for(share):
+        for fraction in _DISK_FILL_TIMES:
+            if self._wait_for(fraction):
                 self._faults.fill_disk()
 
     def _watch_memory(self) -> None:
-        """For its full share of the time, even if the kills took longer than theirs."""
+        """Sample the server's memory for the whole final phase, even if the kills ran late."""
         for _ in range(math.ceil((1 - _FAULT_PHASE) * self._seconds)):
             time.sleep(1)
             self._memory.append(read_proc_kib(f"/proc/{self._server.process.pid}/status", "VmRSS") / 1024)
 
     def _idle_resources(self, expected: dict[str, int] | None) -> dict[str, int]:
-        """What the server holds with no sandbox and a full pool. It is given time to clear up."""
+        """Delete all sandboxes, wait for cleanup and a full pool, and count the server's host resources."""
         with closing(self._server.client()) as operator:
             for id in operator.ids(all=True):
                 ok(operator.delete(f"/v1/sandboxes/{id}"))
@@ -118,44 +118,50 @@ class Soak:
     def _report(self, before: dict[str, int], after: dict[str, int]) -> None:
         faults, workers, problems = self._faults, self._workers, self.problems
         done = sum((worker.done for worker in workers), Counter[str]())
-        moments = [[self._began, *worker.served_at, self._ended] for worker in workers]
-        wait = max(later - earlier for each in moments for earlier, later in itertools.pairwise(each))
-        third = len(self._memory) // 3  # the first is for a new server to warm up
+        success_times = [[self._began, *worker.served_at, self._ended] for worker in workers]
+        longest_gap = max(
+            later - earlier for times in success_times for earlier, later in itertools.pairwise(times)
+        )
+        third = len(self._memory) // 3  # the first third is warm-up, and is ignored
         early, late = statistics.median(self._memory[third:-third]), statistics.median(self._memory[-third:])
-        starts = Timings(1000 * (end - start) for start, end in faults.down)
+        restart_times = Timings(1000 * (end - start) for start, end in faults.down)
         rows = {
             "Seconds": round(self._ended - self._began),
-            "Kills of the server": len(faults.down),
-            "Until it served again: median (p99), ms": starts,
-            "Kills of an agent": len(faults.agents_killed),
-            "Times that the disk was full": len(faults.full),
-            **{f"Nuisance: {name}": count for name, count in self._noisy_clients.successes.items()},
+            "Server kills": len(faults.down),
+            "Restart time: median (p99), ms": restart_times,
+            "Agent kills": len(faults.agents_killed),
+            "Disk-full periods": len(faults.full),
+            **{f"Noisy client: {name}": count for name, count in self._noisy_clients.successes.items()},
             **{f"Acknowledged: {name}": count for name, count in sorted(done.items())},
-            "Steps that a fault cut short": sum(worker.expected_failures for worker in workers),
+            "Steps interrupted by a fault": sum(worker.expected_failures for worker in workers),
             "A command: median (p99), ms": Timings(each for worker in workers for each in worker.commands),
-            "Longest that a client went unserved, s": round(wait, 1),
-            "The server's memory in the last two thirds of its life, MiB": f"{early:.1f}, {late:.1f}",
+            "Longest gap between a client's successful steps, s": round(longest_gap, 1),
+            "Server memory in the middle and last third of the final phase, MiB": f"{early:.1f}, {late:.1f}",
             **{f"Before and after: {name}": f"{count}, {after[name]}" for name, count in before.items()},
         }
         print_table(["Soak", ""], rows.items())
         problems += [problem for worker in workers for problem in worker.problems]
         problems += [f"LEAKED: {name}" for name in before if after[name] > before[name]]
         problems += [
-            f"never got there: {name}" for name, count in self._noisy_clients.successes.items() if not count
+            f"noisy client never reached its limit: {name}"
+            for name, count in self._noisy_clients.successes.items()
+            if not count
         ]
         problems += ["no agent was killed"] * (not faults.agents_killed)
         problems += [f"the server's memory grew to {late:.1f} MiB"] * (late > early * _MAX_MEMORY_GROWTH)
-        problems += [f"a client went unserved for {wait:.0f} s"] * (wait > _MAX_UNSERVED)
+        problems += [f"a client had no successful step for {longest_gap:.0f} s"] * (
+            longest_gap > _MAX_UNSERVED
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/soak", description=__doc__)
     parser.add_argument("--minutes", type=float, default=10)
-    parser.add_argument("--kills", type=int, default=50, help="of the server")
+    parser.add_argument("--kills", type=int, default=50, help="how many times to kill the server")
     parser.add_argument("--clients", type=int, default=32)
-    parser.add_argument("--seed", type=int, default=1, help="of the clients' choices")
+    parser.add_argument("--seed", type=int, default=1, help="random seed for the clients and the faults")
     options, steal = parser.parse_args(), StealTime()
-    for number in signal.SIGTERM, signal.SIGHUP:  # these too end it with everything cleared up
+    for number in signal.SIGTERM, signal.SIGHUP:  # clean up on these signals, as on Ctrl-C
         signal.signal(number, signal.default_int_handler)
     with host.scratch_dir() as directory:
         server, image = Server(directory, _SETTINGS), directory / "data.img"
@@ -164,17 +170,17 @@ def main() -> None:
                 (soak := Soak(server.start(), options)).run()
             finally:
                 server.close()
-            left = host.cgroups(server.data_dir) + host.processes(server.data_dir)
-            problems = soak.problems + [f"LEFT: the cgroup or process {it}" for it in left]
+            leftovers = host.cgroups(server.data_dir) + host.processes(server.data_dir)
+            problems = soak.problems + [f"LEAKED: the cgroup or process {it}" for it in leftovers]
         if not filesystems.wait_detached(image):
-            problems.append("LEFT: a mount, a loop device or a descriptor still holds the data disk")
+            problems.append("LEAKED: a mount, a loop device or a descriptor still holds the data disk")
         problems += [
             f"in the server's log: {line['exception']}" for line in server.log() if "exception" in line
         ]
     print(f"\n{steal}")
     for problem, count in Counter(problems).most_common(100):
         print(f"{count} x {problem}")
-    sys.exit(f"The soak failed, with {len(problems)} problems." if problems else 0)
+    sys.exit(f"The soak test failed with {len(problems)} problems." if problems else 0)
 
 
 if __name__ == "__main__":

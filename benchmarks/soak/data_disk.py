@@ -1,4 +1,4 @@
-"""A small file system for the data directory, so that it can be filled and the host's is not."""
+"""A small filesystem for the data directory, so that the test can fill it without filling the host's."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +12,7 @@ _SIZE_MB = 3072
 
 @contextmanager
 def mounted(image: Path, directory: Path) -> Iterator[None]:
-    """In a mount namespace of this process's own. Enter it before any thread starts."""
+    """Mount a new disk in a private mount namespace. Call this before any thread starts."""
     loop_devices.format_disk(image, _SIZE_MB)
     sys.unshare(sys.CLONE_NEWNS)
     sys.mount("", "/", flags=sys.MS_REC | sys.MS_SLAVE)

@@ -1,4 +1,4 @@
-"""The faults, and the record of when each was under way."""
+"""Injects faults, and records when each was active."""
 
 import json
 import math
@@ -16,23 +16,23 @@ from sandlot.backends.local.disks import filesystems
 from tests.support import host
 from tests.support.server import Server
 
-_DISK_FULL_DURATION = 10  # seconds, so that the server is killed at least once meanwhile
-_RECOVERY_TIME = 3  # seconds that a server then gets to find the sandboxes whose disks were struck
+_DISK_FULL_DURATION = 10  # seconds; long enough to include at least one server kill
+_RECOVERY_TIME = 3  # seconds of uptime for the server to find the sandboxes whose disks failed
 
 
 class Intervals(list[list[float]]):
-    """When something was so: pairs of moments on the monotonic clock."""
+    """The periods in which a fault was active, as [start, end] on the monotonic clock."""
 
     @contextmanager
     def record(self) -> Iterator[None]:
-        self.append(spell := [time.monotonic(), math.inf])
+        self.append(interval := [time.monotonic(), math.inf])
         try:
             yield
         finally:
-            spell[1] = time.monotonic()
+            interval[1] = time.monotonic()
 
-    def active_since(self, moment: float) -> bool:
-        return any(end >= moment for _, end in self)
+    def active_since(self, since: float) -> bool:
+        return any(end >= since for _, end in self)
 
 
 class Faults:
@@ -50,23 +50,23 @@ class Faults:
         with self.full.record():
             with host.full_disk(self._server.data_dir):
                 time.sleep(_DISK_FULL_DURATION)
-            up = 0.0
-            while up < _RECOVERY_TIME:
+            uptime = 0.0
+            while uptime < _RECOVERY_TIME:
                 time.sleep(0.1)
-                up += 0 if self.down.active_since(time.monotonic()) else 0.1
+                uptime += 0 if self.down.active_since(time.monotonic()) else 0.1
 
-    def kill_agent(self, among: list[UUID]) -> None:
-        if not among:
+    def kill_agent(self, candidates: list[UUID]) -> None:
+        if not candidates:
             return
-        id, data = self._rng.choice(among), self._server.data_dir
-        with suppress(OSError, TypeError, ValueError, sqlite3.Error):  # it is not running just now
+        id, data = self._rng.choice(candidates), self._server.data_dir
+        with suppress(OSError, TypeError, ValueError, sqlite3.Error):  # the sandbox is not running now
             with closing(sqlite3.connect(f"file:{data}/sandlot.db?mode=ro", uri=True)) as database:
                 [(machine,)] = database.execute("SELECT machine FROM sandboxes WHERE id = ?", [id.hex])
             pid = json.loads((data / "local/machines" / machine / "run.json").read_text())["pid"]
-            with filesystems.closing_fd(os.pidfd_open(pid)) as process:
+            with filesystems.closing_fd(os.pidfd_open(pid)) as pidfd:
                 if machine in Path(f"/proc/{pid}/cgroup").read_text():
                     self.agents_killed.append((id, time.monotonic()))
-                    signal.pidfd_send_signal(process, signal.SIGKILL)
+                    signal.pidfd_send_signal(pidfd, signal.SIGKILL)
 
     def agent_was_killed(self, id: UUID | None, since: float) -> bool:
         return any(victim == id and at >= since for victim, at in self.agents_killed)

@@ -1,4 +1,4 @@
-"""What a server with no sandboxes holds on the host, counted without asking it."""
+"""Counts the host resources that a server holds, by inspecting the host instead of asking the server."""
 
 import os
 import subprocess
@@ -12,8 +12,8 @@ from tests.support.server import Server
 def count(server: Server) -> dict[str, int]:
     data, pid = server.data_dir, server.process.pid
     gateway = int((data / "local/gateway.pid").read_text())
-    namespaces = [f"/proc/{gateway}/fd/{fd}" for fd in os.listdir(f"/proc/{gateway}/fd")]
-    namespace = next(path for path in namespaces if os.readlink(path).startswith("net:"))
+    gateway_fds = [f"/proc/{gateway}/fd/{fd}" for fd in os.listdir(f"/proc/{gateway}/fd")]
+    namespace = next(path for path in gateway_fds if os.readlink(path).startswith("net:"))
     return {
         "machines": len(host.machines(data)),
         "snapshots": len(os.listdir(data / "local/snapshots")),
@@ -23,7 +23,7 @@ def count(server: Server) -> dict[str, int]:
         "cgroups": len(host.cgroups(data)),
         "processes": len(set(host.processes(data)) | _children(pid)),
         "descriptors of the server": len(os.listdir(f"/proc/{pid}/fd")),
-        "descriptors of the gateway": len(namespaces),
+        "descriptors of the gateway": len(gateway_fds),
     }
 
 
@@ -34,12 +34,15 @@ def _links(namespace: str) -> list[str]:
 
 
 def _loop_devices() -> list[Path]:
-    """The whole host's: once its mount namespace is gone, a device shows only the end of its file's path."""
+    """List all of the host's loop devices.
+
+    They cannot be filtered by path: once its mount namespace is gone, a device shows only a path suffix.
+    """
     return list(Path("/sys/block").glob("loop*/loop/backing_file"))
 
 
 def _children(pid: int) -> set[int]:
-    """With those that have ended and were never waited for."""
+    """Return the child pids, including zombies."""
     found: set[int] = set()
     for thread in Path(f"/proc/{pid}/task").iterdir():
         with suppress(OSError):

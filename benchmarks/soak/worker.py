@@ -1,4 +1,4 @@
-"""A well-behaved client. It remembers all that was acknowledged, and holds the server to it."""
+"""A well-behaved client. It records every acknowledged change, and checks that the server keeps it."""
 
 import hashlib
 import io
@@ -21,7 +21,7 @@ from tests.support.client import Client
 from tests.support.server import Server
 from tests.support.waiting import until
 
-TIMEOUT = 30  # seconds for any answer
+TIMEOUT = 30  # seconds per request
 
 _THINK_TIME = 0.6  # seconds between steps, on average
 
@@ -33,7 +33,7 @@ class RequestFailed(Exception):
 
 
 class DataLost(Exception):
-    """Something that was acknowledged is not there."""
+    """An acknowledged change is missing."""
 
 
 def _raise_for_status(response: httpx.Response) -> None:
@@ -46,7 +46,7 @@ def _raise_for_status(response: httpx.Response) -> None:
 
 
 class ClientFactory:
-    """Clients that raise Refused for an error. It stands in for the server, where a dialect wants one."""
+    """Creates clients that raise RequestFailed on an error status. Replaces Server for the API clients."""
 
     def __init__(self, server: Server) -> None:
         self._url = server.url
@@ -56,7 +56,7 @@ class ClientFactory:
 
 
 class Worker:
-    """A tenant with one sandbox at a time. It works through its own API, and checks by the native one."""
+    """A tenant with one sandbox at a time. It acts through one API and verifies with the native API."""
 
     def __init__(self, server: Server, key: str, api_class: Any, faults: Faults, rng: random.Random) -> None:
         self.id: UUID | None = None
@@ -70,14 +70,14 @@ class Worker:
         self._faults = faults
         self._rng = rng
         self._files: dict[str, bytes] = {}
-        self._unconfirmed_writes: dict[str, list[bytes]] = {}  # overwrites that got no answer
-        self._labels: list[str | None] = [None]  # the last that was acknowledged, and those tried since
+        self._unconfirmed_writes: dict[str, list[bytes]] = {}  # overwrites that got no response
+        self._labels: list[str | None] = [None]  # the last acknowledged value, then any tried since
         self._deleted: set[UUID] = set()
         self._deleting = False
-        self._last_success_at = 0.0  # when its sandbox last served a step
+        self._last_success_at = 0.0  # start time of the last successful step
         self._booted_at = 0.0
         self._allowed_states = {"running"}
-        self._started: str | None = None  # as the server tells it
+        self._started: str | None = None  # the sandbox's `started_at`, from the server
 
     def work(self, stop_event: threading.Event) -> None:
         steps = {self._run: 30, self._write: 25, self._write_by_command: 10, self._check: 10, self._label: 5}
@@ -87,11 +87,11 @@ class Worker:
             self._try(*self._rng.choices(list(steps), list(steps.values())))
 
     def finish(self) -> None:
-        """Once the faults are over: all must be there after a stop too, and then nothing may be."""
+        """After the faults end, check that all data survives a stop, and that a delete leaves nothing."""
         with closing(self._client):
             for step in self._check, self._stop, self._delete:
                 if not any(self._try(step) for _ in range(3)):
-                    self.problems.append(f"{step.__name__} was not served at the end")
+                    self.problems.append(f"{step.__name__} failed in the final check")
             self._delete_orphans()
 
     def _try(self, step: Callable[[UUID], None]) -> bool:
@@ -122,7 +122,7 @@ class Worker:
         return faults.full.active_since(began) or faults.agent_was_killed(self.id, self._booted_at)
 
     def _ensure_running(self) -> UUID:
-        """Its sandbox: made, or started again, if need be."""
+        """Return the id of this worker's sandbox, after creating or starting it if needed."""
         if self.id and self._deleting:
             self._delete(self.id)
         if not self.id:
@@ -141,25 +141,28 @@ class Worker:
             self._client.patch(self._native.path(id), json={"hard_ttl_seconds": 0})
         if view["state"] != "running":
             self._allowed_states, self._started, began = {view["state"], "running"}, None, time.monotonic()
-            cold, view = view["state"] != "paused", self._client.post(f"{self._native.path(id)}/start").json()
-            self._booted_at = began if cold else self._booted_at
+            boots, view = (
+                view["state"] != "paused",
+                self._client.post(f"{self._native.path(id)}/start").json(),
+            )
+            self._booted_at = began if boots else self._booted_at
         self._allowed_states, self._started = {"running"}, view["started_at"]
         return id
 
     def _check_state(self, view: dict[str, Any]) -> None:
-        """It must be as it was left, with the same processes, unless a fault fell upon it."""
+        """Report a problem if the sandbox changed state or restarted, unless a fault explains it."""
         faults, state = self._faults, view["state"]
         if state in self._allowed_states and self._started in (None, view["started_at"]):
             return
-        # A create may be acknowledged as begun, and then be cut short.
-        cut_short = not self._started and state == "failed" and faults.down.active_since(self._booted_at)
+        # A server kill can interrupt a create that was already accepted.
+        interrupted = not self._started and state == "failed" and faults.down.active_since(self._booted_at)
         if not (
-            cut_short
+            interrupted
             or faults.full.active_since(self._last_success_at)
             or faults.agent_was_killed(self.id, self._booted_at)
         ):
             self.problems.append(
-                f"{self.id} is {state} ({view['reason']}), and was left {self._allowed_states}"
+                f"{self.id} is {state} ({view['reason']}), expected one of {self._allowed_states}"
             )
 
     def _view(self, id: UUID) -> dict[str, Any]:
@@ -178,7 +181,7 @@ class Worker:
         self._allowed_states, self._started = {"running"}, None
 
     def _delete_orphans(self) -> None:
-        """Delete what requests that got no answer have made."""
+        """Delete sandboxes that were created by requests that got no response."""
         for id in map(self._native.read, self._client.ids()):
             if id in self._deleted:
                 self.problems.append(f"LOST: the delete of {id}")
@@ -191,9 +194,9 @@ class Worker:
 
     def _expect_output(self, id: UUID, line: str, expected: str) -> None:
         if (output := self._api.run(id, ["sh", "-c", line])) != expected:
-            raise RequestFailed(f"{line[:60]!r} said {output[:200]!r}")
+            raise RequestFailed(f"{line[:60]!r} printed {output[:200]!r}")
 
-    # The steps
+    # Steps
 
     def _run(self, id: UUID) -> None:
         self.commands.measure(lambda: self._expect_output(id, "echo $((6 * 7))", "42\n"))
@@ -204,7 +207,7 @@ class Worker:
         self._files[name] = content
 
     def _overwrite(self, id: UUID) -> None:
-        """With no answer it may hold either content, and nothing else."""
+        """Overwrite a file. If no response arrives, it must hold either the old or the new content."""
         name, content = self._new_file()
         name = next(iter(self._files), name)
         if name in self._files:
@@ -215,10 +218,10 @@ class Worker:
 
     def _import(self, id: UUID) -> None:
         files = dict(self._new_file() for _ in range(self._rng.choice([2, 40])))
-        with tarfile.open(fileobj=(archive := io.BytesIO()), mode="w") as packing:
+        with tarfile.open(fileobj=(archive := io.BytesIO()), mode="w") as tar:
             for name, content in files.items():
                 (member := tarfile.TarInfo(name)).size = len(content)
-                packing.addfile(member, io.BytesIO(content))
+                tar.addfile(member, io.BytesIO(content))
         self._client.post(f"{self._native.path(id)}/files/import", content=archive.getvalue())
         self._files |= files
 
@@ -228,10 +231,10 @@ class Worker:
         self._files[name] = content
 
     def _check(self, id: UUID) -> None:
-        """Every file that was acknowledged."""
+        """Verify the checksum of every acknowledged file."""
         argv = ["sh", "-c", 'md5sum -- "$@" < /dev/null 2>&1; echo end', "check", *self._files]
         if not (lines := self._native.run(id, argv).splitlines()) or lines[-1] != "end":
-            raise RequestFailed(f"md5sum did not end: {lines[-1:]}")
+            raise RequestFailed(f"md5sum did not finish: {lines[-1:]}")
         for name, content in self._files.items():
             allowed = content, *self._unconfirmed_writes.get(name, ())
             if not any(f"{hashlib.md5(each).hexdigest()}  {name}" in lines for each in allowed):
@@ -251,7 +254,7 @@ class Worker:
         self._api.pause(id)
         self._allowed_states = {self._api.paused}
         if (state := self._view(id)["state"]) != self._api.paused:
-            raise RequestFailed(f"it is {state} after a pause")
+            raise RequestFailed(f"the sandbox is {state} after a pause")
 
     def _stop(self, id: UUID) -> None:
         self._allowed_states.add("stopped")
@@ -267,11 +270,11 @@ class Worker:
     def _delete(self, id: UUID) -> None:
         if self._files and not self._deleting:
             self._check(id)
-        tried, self._deleting = self._deleting, True
+        is_retry, self._deleting = self._deleting, True
         try:
             self._api.delete(id)
         except RequestFailed as error:
-            if not (tried and error.status == 404):
+            if not (is_retry and error.status == 404):
                 raise
         self._deleted.add(id)
         self._switch_sandbox(None)
