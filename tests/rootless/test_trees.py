@@ -12,7 +12,7 @@ import pytest
 from sandlot.backends.local import id_maps
 from sandlot.backends.local.disks import directory_trees
 from sandlot.backends.local.disks.directory_driver import DirectoryDiskDriver
-from sandlot.backends.local.runtime.container import short_socket_path
+from sandlot.backends.local.socket_paths import short_socket_path
 from sandlot.model.errors import SandboxFault, SetupError
 from tests.support import host
 

@@ -4,13 +4,17 @@ import asyncio
 from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, Protocol, TypeVar
-
-from pydantic import TypeAdapter, ValidationError
 
 from sandlot.agent import protocol
 from sandlot.backends.agent_connection import Stream
+from sandlot.backends.agent_replies import (
+    expect_frame,
+    invalid_reply_error,
+    iter_payloads,
+    parse_reply,
+    receive_frame,
+)
 from sandlot.model import errors
 from sandlot.model.guest import (
     Chunk,
@@ -20,61 +24,14 @@ from sandlot.model.guest import (
     FileEvent,
     GuestPath,
     OutputStream,
-    Text,
 )
+
+__all__ = ["CallTransport", "Connection", "EmptyReply", "Guest", "Output", "expect_frame", "iter_payloads"]
 
 T = TypeVar("T")
 
 _TIMEOUT = 300  # seconds for an answer that waits on no command and no transfer
 _STOP_CLOCK_TIMEOUT = 2  # seconds. A pause goes on without the agent's answer.
-
-# The agent's code: the error's kind, its code, and what to add to the message.
-_AGENT_ERRORS: dict[str, tuple[type[errors.SandlotError], str, str]] = {
-    "ENOENT": (errors.NotFound, "file_not_found", ""),
-    "EACCES": (errors.Forbidden, "permission_denied", "To act as root, set user to root."),
-    "EPERM": (errors.Forbidden, "permission_denied", "To act as root, set user to root."),
-    "EROFS": (errors.Forbidden, "permission_denied", ""),
-    "EEXIST": (errors.Conflict, "path_exists", ""),
-    "ENOTEMPTY": (errors.Conflict, "directory_not_empty", ""),
-    "EBUSY": (errors.Conflict, "path_busy", ""),
-    "ETXTBSY": (errors.Conflict, "path_busy", ""),
-    "ENOTDIR": (errors.Invalid, "not_a_directory", ""),
-    "EISDIR": (errors.Invalid, "not_a_file", ""),
-    "ENXIO": (errors.Invalid, "not_a_file", "Only regular files can be read or written."),
-    **dict.fromkeys(
-        ("ENOSPC", "EFBIG"),  # the second where a full disk is kept by watching
-        (errors.DiskFull, "disk_full", "Remove files, or use a sandbox with a larger disk_gb."),
-    ),
-    "EAGAIN": (errors.Conflict, "process_limit", "The sandbox is at max_processes: kill a command."),
-    "ENOMEM": (errors.Conflict, "out_of_memory", "The sandbox is at memory_mb: kill a command."),
-    "EMFILE": (errors.Conflict, "too_many_open", "End some of the sandbox's commands or transfers."),
-    "not_a_file": (errors.Invalid, "not_a_file", ""),
-    "bad_archive": (errors.Invalid, "bad_archive", ""),
-    "bad_cwd": (errors.Invalid, "bad_cwd", "Set cwd to a directory that the user can enter."),
-    "bad_offset": (errors.Invalid, "bad_cursor", "Set cursor no higher."),
-    "unknown_user": (errors.Invalid, "unknown_user", "Set user to one that exists, or to a number."),
-    "only_user": (errors.Unsupported, "unsupported", "Leave user out."),
-    "no_shell": (errors.Invalid, "program_not_found", "Give argv in place of command."),
-    "program_not_found": (errors.Invalid, "program_not_found", "Check argv[0], or install it."),
-    "not_executable": (errors.Invalid, "not_executable", "Check argv[0]; a script needs a #! line."),
-    "command_not_found": (errors.NotFound, "command_not_found", ""),
-    "watcher_not_found": (errors.NotFound, "watcher_not_found", ""),
-    "port_closed": (errors.SandboxFault, "port_closed", "Start a server on it, or check the number."),
-    "port_busy": (errors.SandboxFault, "port_busy", ""),
-    "ECONNRESET": (errors.SandboxFault, "connection_reset", "The program in the sandbox hung up."),
-    "unknown_op": (errors.Unsupported, "old_agent", "Stop and start the sandbox to give it the newest."),
-    **dict.fromkeys(("EINVAL", "ELOOP", "ENAMETOOLONG", "EXDEV"), (errors.Invalid, "bad_path", "")),
-    **{
-        code: (errors.Conflict, code, "")
-        for code in ("command_exists", "command_ended", "stdin_closed", "no_terminal", "too_many_watches")
-    },
-}
-
-
-@dataclass
-class _ErrorReply:
-    code: Text
-    message: str
 
 
 @dataclass
@@ -102,21 +59,21 @@ class Output:
 
     async def wait_started(self) -> CommandStatus:
         """The status before any output. Call it once, first."""
-        self.status = _parse(CommandStatus, await expect_frame(self._stream, protocol.NOTE))
+        self.status = parse_reply(CommandStatus, await expect_frame(self._stream, protocol.NOTE))
         return self.status
 
     def __aiter__(self) -> AsyncIterator[Chunk]:
         return self
 
     async def __anext__(self) -> Chunk:
-        kind, payload = await _receive(self._stream)
+        kind, payload = await receive_frame(self._stream)
         if kind != protocol.DATA:
-            self.status = _parse(CommandStatus, payload)
+            self.status = parse_reply(CommandStatus, payload)
             raise StopAsyncIteration
         if len(payload) < protocol.OUTPUT_HEADER.size or not min(OutputStream) <= payload[
             protocol.OUTPUT_HEADER.size - 1
         ] <= max(OutputStream):
-            raise _invalid_response()
+            raise invalid_reply_error()
         offset, source = protocol.OUTPUT_HEADER.unpack_from(payload)
         return Chunk(offset, OutputStream(source), payload[protocol.OUTPUT_HEADER.size :])
 
@@ -144,7 +101,7 @@ class Connection:
         if self._read_eof:
             return b""
         try:
-            kind, payload = await _receive(self._stream)
+            kind, payload = await receive_frame(self._stream)
         except errors.NotRunning:
             if self._closed:
                 raise errors.Forbidden("the port's rules changed, and no longer allow this.") from None
@@ -232,7 +189,7 @@ class Guest:
         """Those whose status has these values."""
         with self._connection.call("commands", match=match) as stream:
             async for payload in iter_payloads(stream):
-                yield _parse(CommandStatus, payload)
+                yield parse_reply(CommandStatus, payload)
 
     async def status(self, id: str) -> CommandStatus:
         return await self._request(CommandStatus, "status", id=id)
@@ -275,7 +232,7 @@ class Guest:
     async def entries(self, place: GuestPath, depth: int) -> AsyncGenerator[list[FileEntry]]:
         with self._connection.call("list", depth=depth, **_as_dict(place)) as stream:
             async for payload in iter_payloads(stream):
-                yield _parse(_EntriesReply, payload).entries
+                yield parse_reply(_EntriesReply, payload).entries
 
     async def make_directory(self, place: GuestPath, parents: bool) -> FileEntry:
         return await self._request(FileEntry, "mkdir", parents=parents, **_as_dict(place))
@@ -304,7 +261,7 @@ class Guest:
             "watch", recursive=recursive, entries=entries, **_as_dict(place)
         ) as stream:
             async for payload in iter_payloads(stream):
-                yield _parse(_EventsReply, payload).events
+                yield parse_reply(_EventsReply, payload).events
 
     async def add_watcher(self, id: str, place: GuestPath, recursive: bool, entries: bool) -> None:
         await self._request(
@@ -314,7 +271,7 @@ class Guest:
     async def poll_watcher(self, id: str, limit: int) -> AsyncGenerator[list[FileEvent]]:
         with self._connection.call("poll_watcher", id=id, limit=limit) as stream:
             async for payload in iter_payloads(stream):
-                yield _parse(_EventsReply, payload).events
+                yield parse_reply(_EventsReply, payload).events
 
     async def remove_watcher(self, id: str) -> None:
         await self._request(EmptyReply, "remove_watcher", id=id)
@@ -360,58 +317,21 @@ class Guest:
         with self._connection.call(op, **request) as stream:
             async with asyncio.timeout(_TIMEOUT):
                 payload = await expect_frame(stream, protocol.NOTE)
-            yield _parse(answer, payload)
+            yield parse_reply(answer, payload)
 
     async def _request(self, answer: type[T], op: str, **request: Any) -> T:
         with self._connection.call(op, **request) as stream:
             try:
                 async with asyncio.timeout(_TIMEOUT):
-                    return _parse(answer, await expect_frame(stream, protocol.RESULT))
+                    return parse_reply(answer, await expect_frame(stream, protocol.RESULT))
             except TimeoutError:
                 raise errors.SandboxFault(f"the sandbox gave no answer in {_TIMEOUT} s") from None
 
     async def _upload(self, answer: type[T], source: AsyncIterable[bytes], op: str, **request: Any) -> T:
         with self._connection.call(op, **request) as stream:
             await stream.send_all(source)
-            return _parse(answer, await expect_frame(stream, protocol.RESULT))
+            return parse_reply(answer, await expect_frame(stream, protocol.RESULT))
 
 
 def _as_dict(value: CommandRequest | GuestPath) -> dict[str, Any]:
     return {name: getattr(value, name) for name in value.__dataclass_fields__}
-
-
-async def _receive(stream: Stream) -> tuple[int, bytes]:
-    kind, payload = await stream.receive()
-    if kind != protocol.ERROR:
-        return kind, payload
-    reply = _parse(_ErrorReply, payload)
-    error, code, advice = _AGENT_ERRORS.get(reply.code, (errors.SandboxFault, "sandbox_fault", ""))
-    raise error(f"{reply.message[:1000]}.".lstrip(), code=code, hint=advice)
-
-
-async def expect_frame(stream: Stream, expected: int) -> bytes:
-    kind, payload = await _receive(stream)
-    if kind != expected:
-        raise _invalid_response()
-    return payload
-
-
-async def iter_payloads(stream: Stream) -> AsyncIterator[bytes]:
-    while (frame := await _receive(stream))[0] != protocol.RESULT:
-        yield frame[1]
-
-
-@cache
-def _type_adapter(schema: Any) -> TypeAdapter[Any]:
-    return TypeAdapter(schema)
-
-
-def _parse(schema: type[T], payload: bytes) -> T:
-    try:
-        return _type_adapter(schema).validate_json(payload)  # type: ignore[no-any-return,arg-type]
-    except ValidationError:
-        raise _invalid_response() from None
-
-
-def _invalid_response() -> errors.SandboxFault:
-    return errors.SandboxFault("the sandbox's agent gave an answer that makes no sense. Stop and start it.")

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from sandlot.backends.local.cgroups.interface import ResourceControlFactory
 from sandlot.backends.local.gvisor.machines import GvisorMachines
-from sandlot.backends.local.layout import MachineFiles, read_json
+from sandlot.backends.local.machine_files import MachineFiles, read_json
 from sandlot.backends.local.network.egress import Egress
 from sandlot.backends.local.runtime.container import Container
 from sandlot.model.sandbox import State

@@ -26,7 +26,8 @@ from sandlot.backends.local.gvisor.container import GvisorContainer, SharedServi
 from sandlot.backends.local.gvisor.machines import GvisorMachines
 from sandlot.backends.local.images import build_proxy
 from sandlot.backends.local.images.store import LocalImages
-from sandlot.backends.local.layout import Layout, MachineFiles
+from sandlot.backends.local.layout import Layout
+from sandlot.backends.local.machine_files import MachineFiles
 from sandlot.backends.local.network import mirrors
 from sandlot.backends.local.network.egress import Egress
 from sandlot.backends.local.rootless.watched_limits import WatchedFactory

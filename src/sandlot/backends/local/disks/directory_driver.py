@@ -14,8 +14,8 @@ from sandlot.backends.local import syscalls as sys
 from sandlot.backends.local.disks import directory_trees
 from sandlot.backends.local.disks.directory_trees import DATA, METADATA
 from sandlot.backends.local.disks.filesystems import closing_fd
-from sandlot.backends.local.disks.interface import DiskDriver, GetWriters, MountIdentity
-from sandlot.backends.local.runtime.container import Container, short_socket_path
+from sandlot.backends.local.disks.interface import DiskDriver, GetWriters, MountIdentity, RunningContainer
+from sandlot.backends.local.socket_paths import short_socket_path
 from sandlot.settings.durable import fsync_path, write_durably
 
 _CACHE_TIME_FACTOR = 20  # times as long as it took to measure
@@ -77,7 +77,9 @@ class DirectoryDiskDriver(DiskDriver):
         info = (volume / DATA).stat()
         yield info.st_dev, info.st_ino
 
-    def containers_using(self, volume: Path, running: Iterable[Container]) -> Iterator[Container]:
+    def containers_using(
+        self, volume: Path, running: Iterable[RunningContainer]
+    ) -> Iterator[RunningContainer]:
         for container in list(running):
             with suppress(OSError):  # it has just ended
                 if container.pid and volume.parent.name in dict(

@@ -17,7 +17,7 @@ from sys import executable
 
 from sandlot.backends.local import syscalls as sys
 from sandlot.backends.local.disks import loop_devices
-from sandlot.backends.local.runtime.container import Container
+from sandlot.backends.local.disks.interface import RunningContainer
 from sandlot.model.errors import SandboxFault
 
 _FIFREEZE, _FITHAW = 0xC0045877, 0xC0045878
@@ -164,7 +164,7 @@ def thaw_all(directory: Path) -> None:
         mark.unlink()
 
 
-async def copy_consistent(image: Path, target: Path, users: Callable[[], Iterable[Container]]) -> None:
+async def copy_consistent(image: Path, target: Path, users: Callable[[], Iterable[RunningContainer]]) -> None:
     def copy() -> None:
         with _frozen(image):
             loop_devices.copy(image, target)

@@ -13,14 +13,13 @@ from pathlib import Path
 
 from sandlot.backends.local import syscalls as sys
 from sandlot.backends.local.disks.filesystems import closing_fd
-from sandlot.backends.local.disks.interface import MountIdentity
-from sandlot.backends.local.runtime.container import Container
+from sandlot.backends.local.disks.interface import MountIdentity, RunningContainer
 from sandlot.model.errors import Conflict, Invalid, NotRunning
 
 _MNT_DETACH = 2
 
 
-def add_mount(container: Container, tree: int, path: str, *, anywhere: bool = False) -> None:
+def add_mount(container: RunningContainer, tree: int, path: str, *, anywhere: bool = False) -> None:
     """On the sandbox's own disk, or `anywhere` under its root."""
     with _open_root_and_namespace(container) as (root, namespace):
         try:
@@ -36,7 +35,7 @@ def add_mount(container: Container, tree: int, path: str, *, anywhere: bool = Fa
             sys.move_mount_onto(tree, target)
 
 
-def remove_mount(container: Container, wanted: MountIdentity, *, lazily: bool = False) -> None:
+def remove_mount(container: RunningContainer, wanted: MountIdentity, *, lazily: bool = False) -> None:
     """Finds the mount by what it is, and not by where it was put: that path may lead elsewhere by now."""
     with _open_root_and_namespace(container) as (root, namespace):
         for line in Path(f"/proc/{container.pid}/mountinfo").read_bytes().split(b"\n")[:-1]:
@@ -55,7 +54,7 @@ def remove_mount(container: Container, wanted: MountIdentity, *, lazily: bool = 
                     return
 
 
-def remount(container: Container, path: str, options: list[str]) -> None:
+def remount(container: RunningContainer, path: str, options: list[str]) -> None:
     """Change the options of a tmpfs that the runtime mounted. A mount point cannot have been renamed."""
     how = sys.RESOLVE_IN_ROOT | sys.RESOLVE_NO_SYMLINKS
     with (
@@ -88,7 +87,7 @@ def _bad_mount_path_error(path: str) -> Invalid:
 
 
 @contextmanager
-def _open_root_and_namespace(container: Container) -> Iterator[tuple[int, int]]:
+def _open_root_and_namespace(container: RunningContainer) -> Iterator[tuple[int, int]]:
     """Its root and its mount namespace."""
     with (
         closing_fd(os.open(f"/proc/{container.pid}/root", os.O_PATH)) as root,

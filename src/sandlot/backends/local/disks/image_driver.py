@@ -11,8 +11,7 @@ from sandlot.backends.local import host
 from sandlot.backends.local import syscalls as sys
 from sandlot.backends.local.disks import filesystems
 from sandlot.backends.local.disks import loop_devices as image
-from sandlot.backends.local.disks.interface import DiskDriver, GetWriters, MountIdentity
-from sandlot.backends.local.runtime.container import Container
+from sandlot.backends.local.disks.interface import DiskDriver, GetWriters, MountIdentity, RunningContainer
 from sandlot.model.errors import SandboxFault
 from sandlot.settings.durable import fsync_path
 
@@ -71,7 +70,9 @@ class ImageDiskDriver(DiskDriver):
         with filesystems.find_loop_device(volume) as device:
             yield (os.stat(device).st_rdev, _ROOT_INODE) if device else None
 
-    def containers_using(self, volume: Path, running: Iterable[Container]) -> Iterator[Container]:
+    def containers_using(
+        self, volume: Path, running: Iterable[RunningContainer]
+    ) -> Iterator[RunningContainer]:
         with filesystems.find_loop_device(volume) as device:
             for container in running if device else ():
                 if f" - ext4 {device} ".encode() in Path(f"/proc/{container.pid}/mountinfo").read_bytes():

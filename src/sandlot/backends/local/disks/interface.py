@@ -5,15 +5,24 @@ A machine's disk holds `upper` and `work`, for the overlay, and `state`, for the
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractAsyncContextManager, AbstractContextManager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol
 
-if TYPE_CHECKING:
-    from sandlot.backends.local.runtime.container import Container
+from sandlot.backends.local.cgroups.interface import ResourceControl
+
+
+class RunningContainer(Protocol):
+    """What the disk code needs from a running container."""
+
+    pid: int | None  # the host PID of its init process
+    cgroup: ResourceControl
+
+    def temporarily_frozen(self) -> AbstractAsyncContextManager[None]: ...
+
 
 MountIdentity = tuple[int, int]  # the device and inode of a mount's top directory
-GetWriters = Callable[[], Iterable["Container"]]  # the machines that may write to a disk
+GetWriters = Callable[[], Iterable[RunningContainer]]  # the machines that may write to a disk
 
 
 class DiskDriver(ABC):
@@ -52,7 +61,9 @@ class DiskDriver(ABC):
         """What its mounts are known by during the block. None if it can have none."""
 
     @abstractmethod
-    def containers_using(self, volume: Path, running: Iterable["Container"]) -> Iterator["Container"]:
+    def containers_using(
+        self, volume: Path, running: Iterable[RunningContainer]
+    ) -> Iterator[RunningContainer]:
         """Those that have it mounted."""
 
     @abstractmethod

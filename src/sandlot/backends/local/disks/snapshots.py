@@ -10,7 +10,8 @@ from sandlot.backends.local import host
 from sandlot.backends.local.gvisor import checkpoint
 from sandlot.backends.local.gvisor.container import GvisorContainer
 from sandlot.backends.local.gvisor.saved_memory import SavedMemory
-from sandlot.backends.local.layout import Layout, MachineFiles
+from sandlot.backends.local.layout import Layout
+from sandlot.backends.local.machine_files import MachineFiles
 from sandlot.backends.local.runtime.container import Container
 from sandlot.backends.local.step_errors import translate_os_errors
 from sandlot.backends.storage import SnapshotStore

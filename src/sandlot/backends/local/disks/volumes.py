@@ -10,6 +10,7 @@ from sandlot.backends.local import host
 from sandlot.backends.local import syscalls as sys
 from sandlot.backends.local.disks import hot_mounts
 from sandlot.backends.local.disks.filesystems import closing_fd
+from sandlot.backends.local.disks.interface import RunningContainer
 from sandlot.backends.local.gvisor import mounts
 from sandlot.backends.local.gvisor.container import GvisorContainer
 from sandlot.backends.local.layout import Layout
@@ -104,7 +105,7 @@ class LocalVolumes(VolumeStore):
     def _disk(self, volume: str) -> Path:
         return self._layout.volumes / volume / self._disks.name
 
-    def _containers_using(self, volume: str) -> Iterator[Container]:
+    def _containers_using(self, volume: str) -> Iterator[RunningContainer]:
         return self._disks.containers_using(
             self._disk(volume), (it for it in self._running.values() if it.pid)
         )

@@ -21,7 +21,8 @@ from sandlot.backends.local.gvisor import addresses, compat_layer, connections
 from sandlot.backends.local.gvisor.pipes import PipeTransport
 from sandlot.backends.local.gvisor.runsc import Runsc, RunscStatus
 from sandlot.backends.local.gvisor.saved_memory import RestoreRequirements, SavedMemory
-from sandlot.backends.local.layout import Layout, MachineFiles
+from sandlot.backends.local.layout import Layout
+from sandlot.backends.local.machine_files import MachineFiles
 from sandlot.backends.local.network.egress import Egress
 from sandlot.backends.local.runtime.boot import Booter
 from sandlot.backends.local.runtime.container import Container

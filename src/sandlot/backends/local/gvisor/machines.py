@@ -13,7 +13,7 @@ from sandlot.backends.local.cgroups.interface import ResourceControlFactory
 from sandlot.backends.local.gvisor import runsc
 from sandlot.backends.local.gvisor.container import GvisorContainer, SharedServices
 from sandlot.backends.local.gvisor.saved_memory import RestoreRequirements, SavedMemory, parse_requirements
-from sandlot.backends.local.layout import MachineFiles, read_json
+from sandlot.backends.local.machine_files import MachineFiles, read_json
 from sandlot.model.errors import SandboxFault, SetupError, Unsupported
 from sandlot.model.sandbox import Image
 

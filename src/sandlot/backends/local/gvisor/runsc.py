@@ -17,7 +17,7 @@ from sandlot.backends.local import host
 from sandlot.backends.local import syscalls as sys
 from sandlot.backends.local.cgroups.cgroup import Cgroup
 from sandlot.backends.local.gvisor.saved_memory import boot_id
-from sandlot.backends.local.layout import read_json
+from sandlot.backends.local.machine_files import read_json
 from sandlot.backends.local.network import veth
 from sandlot.backends.local.runtime import kit, launch
 from sandlot.model.errors import SandboxFault

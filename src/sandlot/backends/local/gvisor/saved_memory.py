@@ -14,7 +14,7 @@ from pathlib import Path
 
 from pydantic import TypeAdapter
 
-from sandlot.backends.local.layout import MachineFiles, read_json
+from sandlot.backends.local.machine_files import MachineFiles, read_json
 from sandlot.model.errors import SandboxFault
 from sandlot.model.sandbox import Limits
 from sandlot.settings.durable import fsync_path

@@ -12,7 +12,8 @@ from sandlot.backends.local import host
 from sandlot.backends.local import syscalls as sys
 from sandlot.backends.local.images import rootfs_trees, tarballs, unpacking
 from sandlot.backends.local.images.build_directory import BuildDirectory
-from sandlot.backends.local.layout import Layout, read_json
+from sandlot.backends.local.layout import Layout
+from sandlot.backends.local.machine_files import read_json
 from sandlot.backends.local.network import network_layer
 from sandlot.backends.local.runtime import kit
 from sandlot.model.images import Progress

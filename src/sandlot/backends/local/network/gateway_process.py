@@ -13,8 +13,8 @@ from pathlib import Path
 from sandlot.backends.local import id_maps
 from sandlot.backends.local.layout import Layout
 from sandlot.backends.local.network import veth
-from sandlot.backends.local.runtime.container import short_socket_path
 from sandlot.backends.local.runtime.launch import run_in_new_thread
+from sandlot.backends.local.socket_paths import short_socket_path
 from sandlot.gateway import protocol
 
 _MODULE = "sandlot.gateway"

@@ -12,7 +12,8 @@ from pathlib import Path
 
 from sandlot.backends.local import processes
 from sandlot.backends.local.disks import hot_mounts
-from sandlot.backends.local.layout import Layout, MachineFiles, read_json
+from sandlot.backends.local.layout import Layout
+from sandlot.backends.local.machine_files import MachineFiles, read_json
 from sandlot.backends.local.network import network_layer
 from sandlot.backends.local.network.egress import Egress
 from sandlot.backends.local.network.mirrors import Mirrors

@@ -6,21 +6,19 @@ import os
 import socket
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager, nullcontext, suppress
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from contextlib import asynccontextmanager, nullcontext, suppress
+from typing import Any
 
 from sandlot.backends.agent_connection import AgentConnection
 from sandlot.backends.guest import Guest
 from sandlot.backends.local.cgroups.interface import ResourceControl
+from sandlot.backends.local.machine_files import MachineFiles
 from sandlot.backends.local.runtime import procfs
+from sandlot.backends.local.socket_paths import short_socket_path
 from sandlot.backends.local.syscalls import read_kernel_file
 from sandlot.model.errors import SandboxFault
 from sandlot.model.sandbox import Limits
 from sandlot.model.usage import Usage
-
-if TYPE_CHECKING:
-    from sandlot.backends.local.layout import MachineFiles
 
 _FREEZE_TIMEOUT = 10  # seconds
 _END_TIMEOUT = 300  # writing out a disk can be slow
@@ -28,7 +26,7 @@ _END_TIMEOUT = 300  # writing out a disk can be slow
 
 class Container:
     def __init__(
-        self, files: "MachineFiles", cgroup: ResourceControl, kit: str, pid: int | None = None
+        self, files: MachineFiles, cgroup: ResourceControl, kit: str, pid: int | None = None
     ) -> None:
         self.files = files
         self.cgroup = cgroup
@@ -171,13 +169,3 @@ def _backoff_delays(timeout: float) -> Iterator[float]:
     while time.monotonic() < deadline:
         yield delay
         delay = min(delay * 1.5, 0.1)
-
-
-@contextmanager
-def short_socket_path(path: Path) -> Iterator[str]:
-    """A name for the path that fits the 108 bytes of a socket address."""
-    directory = os.open(path.parent, os.O_PATH)
-    try:
-        yield f"/proc/self/fd/{directory}/{path.name}"
-    finally:
-        os.close(directory)
