@@ -1,17 +1,13 @@
 """Tokens that stand in for a key inside one sandbox. None is stored: each is signed claims."""
 
 import asyncio
-import base64
-import hmac
-import json
 import re
 import time
 from collections.abc import Callable
-from functools import cached_property
 from uuid import UUID
 
+from sandlot.core.auth.signer import TokenSigner
 from sandlot.core.context import Context
-from sandlot.core.encryption import derive_key
 from sandlot.core.records import not_found
 from sandlot.model.errors import QuotaExceeded, Unauthorized
 from sandlot.model.identity import Caller, Scope
@@ -29,17 +25,19 @@ def _invalid_token() -> Unauthorized:
     return Unauthorized("this needs the sandbox's access token, as the header X-Access-Token.")
 
 
+def _subject(sandbox: Sandbox) -> list[object]:
+    # With the creation time, because a sandbox on a reattached disk reuses the id.
+    return [sandbox.owner.principal, sandbox.owner.org, round(sandbox.created_at * 1000)]
+
+
 class AccessTokens:
     def __init__(self, context: Context) -> None:
         self._context = context
+        self._signer = TokenSigner(context.settings, "access-tokens", "sla_", signature_bytes=22)
         self._recent: dict[str, None] = {}  # an ordered set
         self._search_lock = asyncio.Lock()
         self._searches = 0
         self._next_search_at = 0.0
-
-    @cached_property
-    def _key(self) -> bytes:
-        return derive_key(self._context.settings, "access-tokens")
 
     def issue(self, caller: Caller, sandbox: Sandbox) -> str:
         """With the caller's scopes. It is the same each time, and lasts as long as the sandbox."""
@@ -49,14 +47,14 @@ class AccessTokens:
         """Who its holder acts as, in this sandbox and no other. With `id`, it must be for that one."""
         if not _TOKEN.fullmatch(token):
             raise _invalid_token()
-        claims = base64.urlsafe_b64decode(token[4:])
+        claims = self._signer.unverified_claims(token)
         claimed, bits = UUID(bytes=claims[:16]), claims[16]
         if id not in (None, claimed):
             raise _invalid_token()
         sandbox = await self._context.store.get(claimed)
         if not sandbox or sandbox.state is State.DETACHED:
             raise not_found(claimed)
-        if not hmac.compare_digest(token, self._sign(sandbox, bits)):
+        if not self._signer.verify(token, _subject(sandbox)):
             raise _invalid_token()
         self._remember(token)
         return Caller(sandbox.owner, frozenset(it for it, bit in _SCOPE_BITS.items() if bits & bit)), sandbox
@@ -108,11 +106,7 @@ class AccessTokens:
         return next(filter(fits, (self._sign(it, bits) for it in sandboxes for bits in every)), None)
 
     def _sign(self, sandbox: Sandbox, bits: int) -> str:
-        claims, owner = sandbox.id.bytes + bytes([bits]), sandbox.owner
-        # With the time of its making, because an id comes back when a kept disk is taken up again.
-        subject = json.dumps([owner.principal, owner.org, round(sandbox.created_at * 1000)]).encode()
-        signature = hmac.digest(self._key, claims + subject, "sha256")[:22]
-        return f"sla_{base64.urlsafe_b64encode(claims + signature).decode()}"
+        return self._signer.sign(sandbox.id.bytes + bytes([bits]), _subject(sandbox))
 
     def _remember(self, token: str) -> str:
         self._recent.pop(token, None)
