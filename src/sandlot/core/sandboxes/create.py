@@ -3,8 +3,9 @@
 import asyncio
 import hmac
 import json
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import asdict, astuple, replace
+from typing import Self
 
 from sandlot.core import validation
 from sandlot.core.context import Context
@@ -30,6 +31,24 @@ _QuotaCheck = Callable[[TenantUsage], None] | None
 _RecordedFuture = asyncio.Future[Sandbox] | None  # for a caller who waits only until the record is written
 # Left out of a fingerprint while they are unset, so that those that an earlier release stored still match.
 _FINGERPRINT_OPTIONAL_FIELDS = "shm_mb", "main_options"
+
+
+class _UndoStack:
+    """The steps that undo a create. If the block fails, each is called with the error, the latest first.
+
+    A cancellation, which only a shutdown causes, runs none: the next server's recovery cleans up.
+    """
+
+    def __init__(self) -> None:
+        self._steps: list[Callable[[Exception], Awaitable[None]]] = []
+        self.push, self.clear = self._steps.append, self._steps.clear
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, _type: object, error: BaseException | None, _traceback: object) -> None:
+        while isinstance(error, Exception) and self._steps:
+            await self._steps.pop()(error)
 
 
 class SandboxCreator:
@@ -121,9 +140,14 @@ class SandboxCreator:
         async with self._records.locks.hold(sandbox.id):
             while create_request.name is None and await self._store.by_name(sandbox.owner, sandbox.name):
                 sandbox = replace(sandbox, name=ids.new_name())
-            if create_request.id and (kept := await self._store.read_consistent(sandbox.id)):
-                return await self._reattach(sandbox, create_request, kept, recorded)
-            return await self._create_new(sandbox, create_request, resolved.origin, recorded)
+            async with _UndoStack() as undo:
+                if create_request.id and (kept := await self._store.read_consistent(sandbox.id)):
+                    return await self._reattach(sandbox, create_request, kept, recorded, undo)
+                sandbox = await self._create_new(sandbox, create_request, resolved.origin, recorded, undo)
+            await self._backend.keep(sandbox.machine)
+            if not self._backend.guest(sandbox.machine).alive:  # it ended before any record named it
+                self._context.tasks.spawn(self._lifecycle.on_machine_exit(sandbox.machine))
+            return sandbox
 
     async def _create_new(
         self,
@@ -131,58 +155,61 @@ class SandboxCreator:
         create_request: CreateRequest,
         origin: SandboxOrigin,
         recorded: _RecordedFuture,
+        undo: _UndoStack,
     ) -> Sandbox:
-        sandbox, warm = await self._admit_and_record(
-            sandbox, create_request, origin, BACKGROUND_REASON if recorded else "request"
-        )
-        if recorded:
-            recorded.set_result(sandbox)
-        has_disk = warm
-        try:
-            if origin.pull:
-                sandbox = await self._pull(sandbox, origin)
-            if not warm:
-                image = self._disk_image(sandbox.spec)
-                await self._backend.create(sandbox.machine, image, sandbox.spec.disk_mb, origin.disk)
-                has_disk = True
-                await self._backend.start(sandbox.machine, sandbox.spec.limits)
-            sandbox = await self._finish(sandbox, create_request)
-        except Exception as error:
+        async def fail_or_delete(error: Exception) -> None:
             if isinstance(error, SandlotError) and (recorded or isinstance(error, StepFailed | Interrupted)):
                 await self._lifecycle.fail_create(sandbox, error, has_disk=has_disk)
                 error.details["sandbox_id"] = sandbox.id
             else:
                 await self._lifecycle.undo_create(sandbox, error)
-            raise
-        await self._backend.keep(sandbox.machine)
-        if not self._backend.guest(sandbox.machine).alive:  # it ended before any record named it
-            self._context.tasks.spawn(self._lifecycle.on_machine_exit(sandbox.machine))
-        return sandbox
+
+        reason = BACKGROUND_REASON if recorded else "request"
+        sandbox, has_disk = await self._admit_and_record(sandbox, create_request, origin, reason, undo)
+        undo.clear()  # the record owns the machine now
+        undo.push(fail_or_delete)
+        if recorded:
+            recorded.set_result(sandbox)
+        if origin.pull:
+            sandbox = await self._pull(sandbox, origin)
+        if not has_disk:
+            image = self._disk_image(sandbox.spec)
+            await self._backend.create(sandbox.machine, image, sandbox.spec.disk_mb, origin.disk)
+            has_disk = True
+            await self._backend.start(sandbox.machine, sandbox.spec.limits)
+        return await self._finish(sandbox, create_request)
 
     async def _admit_and_record(
-        self, sandbox: Sandbox, create_request: CreateRequest, origin: SandboxOrigin, reason: str
+        self,
+        sandbox: Sandbox,
+        create_request: CreateRequest,
+        origin: SandboxOrigin,
+        reason: str,
+        undo: _UndoStack,
     ) -> tuple[Sandbox, bool]:
         """Admit it, with a warm machine if there is one. Returns the record, and whether there was."""
+
+        async def discard_reserved(_: Exception) -> None:
+            self._context.tasks.spawn(self._backend.discard_spare(sandbox.machine))
+
+        async def release_spare(_: Exception) -> None:
+            assert warm
+            self._pools.release(warm, spec.image, spec.disk_mb)
+
         spec = sandbox.spec
         admit = await self._admission.admit(sandbox, new=True)
         if origin.disk:
             self._check_workdir(spec, origin.workdir or spec.image.workdir)
             await self._backend.reserve(sandbox.machine, self._disk_image(spec), spec.disk_mb, origin.disk)
+            undo.push(discard_reserved)
         elif not origin.pull and self._backend.persists_path(spec.image, spec.workdir):
             while warm := await self._claim_spare(spec):
+                undo.push(release_spare)
                 try:
                     return await self._save_new_record(sandbox, create_request, reason, admit, warm), True
-                except MachineTaken:
-                    continue
-                except BaseException:
-                    self._pools.release(warm, spec.image, spec.disk_mb)
-                    raise
-        try:
-            return await self._save_new_record(sandbox, create_request, reason, admit, None), False
-        except SandlotError:
-            if origin.disk:
-                self._context.tasks.spawn(self._backend.discard_spare(sandbox.machine))
-            raise
+                except MachineTaken:  # by another replica
+                    undo.clear()
+        return await self._save_new_record(sandbox, create_request, reason, admit, None), False
 
     async def _save_new_record(
         self,
@@ -238,8 +265,20 @@ class SandboxCreator:
         return await self._records.save(*moved)
 
     async def _reattach(
-        self, sandbox: Sandbox, create_request: CreateRequest, kept: Sandbox, recorded: _RecordedFuture
+        self,
+        sandbox: Sandbox,
+        create_request: CreateRequest,
+        kept: Sandbox,
+        recorded: _RecordedFuture,
+        undo: _UndoStack,
     ) -> Sandbox:
+        async def fail_or_detach(error: Exception) -> None:
+            if recorded and isinstance(error, SandlotError):
+                await self._lifecycle.fail_create(sandbox, error, has_disk=True)
+            else:  # the caller is told, and can try again with the disk as kept
+                await self._backend.stop(sandbox.machine, 0)
+                await self._records.save(kept)
+
         if kept.state is not State.DETACHED:
             message = "a sandbox with this id exists. Leave id out to get a new one."
             raise Conflict(message, code="id_taken", field="id")
@@ -277,15 +316,8 @@ class SandboxCreator:
         admit = await self._admission.admit(sandbox, new=True)
         moved = self._records.transition(sandbox, State.CREATING, "sandbox.attached", sandbox.owner.principal)
         sandbox = await self._records.save(*moved, admit)
+        undo.push(fail_or_detach)
         if recorded:
             recorded.set_result(sandbox)
-        try:
-            await self._backend.start(sandbox.machine, spec.limits)
-            return await self._finish(sandbox, create_request)
-        except Exception as error:
-            if recorded and isinstance(error, SandlotError):
-                await self._lifecycle.fail_create(sandbox, error, has_disk=True)
-            else:  # the caller is told, and can try again with the disk as kept
-                await self._backend.stop(sandbox.machine, 0)
-                await self._records.save(kept)
-            raise
+        await self._backend.start(sandbox.machine, spec.limits)
+        return await self._finish(sandbox, create_request)
