@@ -8,6 +8,7 @@ from typing import Self
 from sandlot.backends.interface import MachineStatus
 from sandlot.core.auth.keys import ApiKeys
 from sandlot.core.background_tasks import retry_on_outage
+from sandlot.core.coding_agents.chats import Chats
 from sandlot.core.coding_agents.tasks import AgentTasks
 from sandlot.core.context import Context
 from sandlot.core.credentials.credentials import Credentials
@@ -91,6 +92,7 @@ class Core:
         self.access = SandboxAccess(context, records, lifecycle)
         self.commands = Commands(context, records, self.access, environments)
         self.agent_tasks = AgentTasks(context, records, self.access, credentials, environments)
+        self.chats = Chats(context, records, self.agent_tasks)
         self.repls = Repls(context, records, self.access, self.commands)
         self.interpreter = Interpreter(context, records, self.access, environments)
         self.files = Files(self.access)
@@ -168,7 +170,8 @@ class Core:
 
     async def _start_leader_work(self) -> None:
         """Take up the work that one server does for all, from where the last one left it."""
-        for part in self.webhooks, self.templates, self.images, self.agent_tasks, self.repls, self.runs:
+        coding_agents = self.agent_tasks, self.chats
+        for part in self.webhooks, self.templates, self.images, *coding_agents, self.repls, self.runs:
             try:
                 await retry_on_outage(part.open)
             except Exception:
@@ -180,7 +183,7 @@ class Core:
         self.context.tasks.run_periodically(self.reaper.reap_due, self.records.wake_reaper)
         self.context.tasks.run_periodically(self.events.trim)
         self.context.tasks.run_periodically(self.metrics.sample_all)
-        await retry_on_outage(self.agent_tasks.chats.resume)
+        await retry_on_outage(self.chats.resume)
 
     def _on_exit(self, machine: str) -> None:
         self.pools.on_machine_exit(machine)

@@ -47,39 +47,37 @@ class ChatView(BaseModel):
 
 def _view(core: Core, chat: Chat) -> ChatView:
     same = {name: getattr(chat, name) for name in ChatView.model_fields if hasattr(chat, name)}
-    queue = [message.id for message in core.agent_tasks.chats.queued_messages(chat)]
+    queue = [message.id for message in core.chats.queued_messages(chat)]
     return ChatView(tasks=[turn.task_id for turn in chat.turns], queue=queue, **same)
 
 
 @router.post("/sandboxes/{id}/chats", status_code=201)
 async def create_chat(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: ChatBody) -> ChatView:
-    return _view(
-        core, await core.agent_tasks.chats.create(caller, ref, body.agent, body.options(), body.metadata)
-    )
+    return _view(core, await core.chats.create(caller, ref, body.agent, body.options(), body.metadata))
 
 
 @router.get("/sandboxes/{id}/chats")
 async def list_chats(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> list[ChatView]:
-    found, _ = await core.agent_tasks.chats.all(caller, ref)
+    found, _ = await core.chats.all(caller, ref)
     return [_view(core, chat) for chat in found]
 
 
 @router.get("/chats/{chat_id}")
 async def get_chat(core: CoreDep, caller: CallerDep, chat_id: str) -> ChatView:
-    chat, _ = await core.agent_tasks.chats.get(caller, parse_id(chat_id))
+    chat, _ = await core.chats.get(caller, parse_id(chat_id))
     return _view(core, chat)
 
 
 @router.delete("/chats/{chat_id}", status_code=204)
 async def delete_chat(core: CoreDep, caller: CallerDep, chat_id: str) -> None:
-    await core.agent_tasks.chats.delete(caller, parse_id(chat_id))
+    await core.chats.delete(caller, parse_id(chat_id))
 
 
 @router.put("/chats/{chat_id}/approvals")
 async def set_approvals(core: CoreDep, caller: CallerDep, chat_id: str, body: ApprovalsBody) -> ChatView:
     """They hold from the next turn."""
     approvals = Approvals(body.mode, tuple(body.always_allow), tuple(body.always_ask))
-    return _view(core, await core.agent_tasks.chats.set_approvals(caller, parse_id(chat_id), approvals))
+    return _view(core, await core.chats.set_approvals(caller, parse_id(chat_id), approvals))
 
 
 @router.post("/chats/{chat_id}/messages", status_code=202)
@@ -87,14 +85,14 @@ async def send_message(
     core: CoreDep, caller: CallerDep, chat_id: str, body: MessageBody, request: Request
 ) -> TaskView:
     """Answers when its turn has come, with its task. It keeps its place if the client hangs up."""
-    chat, _ = await core.agent_tasks.chats.get(caller, parse_id(chat_id))
+    chat, _ = await core.chats.get(caller, parse_id(chat_id))
     async with cancel_on_disconnect(request.receive):
-        turn = await core.agent_tasks.chats.send(caller, chat.id, body.prompt)
+        turn = await core.chats.send(caller, chat.id, body.prompt)
     return TaskView.from_record(await core.agent_tasks.get(caller, chat.sandbox_id, turn.task_id))
 
 
 @router.delete("/chats/{chat_id}/messages/{message_id}", status_code=204)
 async def withdraw_message(core: CoreDep, caller: CallerDep, chat_id: str, message_id: str) -> None:
-    if not await core.agent_tasks.chats.withdraw(caller, parse_id(chat_id), parse_id(message_id)):
+    if not await core.chats.withdraw(caller, parse_id(chat_id), parse_id(message_id)):
         message = f"no such message waits: {message_id[:128]!r}. Its turn may have come."
         raise NotFound(message, code="message_not_found")

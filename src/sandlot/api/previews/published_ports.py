@@ -9,11 +9,8 @@ from contextlib import asynccontextmanager
 
 from sandlot.api.previews import port_cookies, tunnel
 from sandlot.api.previews.client_connection import ClientConnection, TcpServer
-from sandlot.core.network.published_ports import SWEEP_EVENTS
 from sandlot.core.service import Core
 from sandlot.model.errors import Invalid
-from sandlot.model.events import EventQuery
-from sandlot.model.identity import OPERATOR, Caller
 from sandlot.model.ports import PublishedPort
 
 
@@ -21,17 +18,8 @@ from sandlot.model.ports import PublishedPort
 async def serve_published_ports(core: Core) -> AsyncIterator[None]:
     host = _HostPorts(core)
 
-    async def free_ports() -> float:
-        await host.used.wait()  # a server that publishes nothing need not follow events
-        seen = await core.events.latest_id()
-        await core.previews.published.sweep()
-        async for _ in core.events.follow(Caller(OPERATOR), EventQuery(types=SWEEP_EVENTS, after=seen)):
-            await core.previews.published.sweep()
-        return 0
-
     try:
         await core.previews.published.restore(host)
-        core.context.tasks.run_periodically(free_ports)
         yield
     finally:
         await asyncio.gather(*(tcp_server.aclose() for tcp_server in host.tcp_servers.values()))
@@ -41,7 +29,6 @@ class _HostPorts:
     def __init__(self, core: Core) -> None:
         self._core = core
         self.tcp_servers: dict[PublishedPort, TcpServer] = {}
-        self.used = asyncio.Event()
 
     async def open(self, publication: PublishedPort) -> bool:
         async def handle(client: ClientConnection) -> None:
@@ -60,7 +47,6 @@ class _HostPorts:
                     cause = os.strerror(error.errno or errno.EINVAL)
                     raise Invalid(f"the server cannot listen on {where}: {cause}.", field="host") from None
                 return False
-            self.used.set()
             self.tcp_servers[publication] = await TcpServer.open(listener, handle, half_close=True)
         return True
 

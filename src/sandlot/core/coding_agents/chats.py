@@ -8,7 +8,8 @@ import json
 from collections.abc import Awaitable, Callable
 from contextlib import aclosing, suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from functools import partial
+from typing import Any, TypeVar
 from uuid import UUID
 
 from pydantic import TypeAdapter
@@ -16,6 +17,7 @@ from pydantic import TypeAdapter
 from sandlot.core import encryption, validation
 from sandlot.core.background_tasks import Locks
 from sandlot.core.coding_agents import requests
+from sandlot.core.coding_agents.tasks import AgentTasks
 from sandlot.core.context import Context
 from sandlot.core.records import SandboxRecords, SandboxRef
 from sandlot.model import ids
@@ -25,9 +27,6 @@ from sandlot.model.events import Event
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.sandbox import Sandbox, State
 from sandlot.model.tasks import AgentOptions, Task, TaskRequest
-
-if TYPE_CHECKING:
-    from sandlot.core.coding_agents.tasks import AgentTasks
 
 T = TypeVar("T")
 
@@ -67,7 +66,7 @@ class _QueuedMessage:
 
 
 class Chats:
-    def __init__(self, context: Context, records: SandboxRecords, tasks: "AgentTasks") -> None:
+    def __init__(self, context: Context, records: SandboxRecords, tasks: AgentTasks) -> None:
         self._context = context
         self._records = records
         self._tasks = tasks
@@ -79,7 +78,7 @@ class Chats:
     async def open(self) -> None:
         for chat in (await self._stored.read_consistent()).values():
             self._sandbox_ids[chat.id] = chat.sandbox_id
-        self._context.tasks.run_periodically(self._sweep)
+        self._context.sweeper.register(self._sweep, _SWEEP_INTERVAL)
 
     async def resume(self) -> None:
         """Attend to the turns under way, once this server leads."""
@@ -287,15 +286,15 @@ class Chats:
             else None
         )
 
-    async def _sweep(self) -> float:
+    async def _sweep(self) -> None:
         """Forget the chats of sandboxes that are gone."""
         for id, sandbox_id in list(self._sandbox_ids.items()):
             with suppress(SetupError):
-                if (chat := await self._stored.get(_key(sandbox_id, id))) and not await self._sandbox(chat):
+                chat = await self._stored.get(_key(sandbox_id, id))
+                if chat and await self._context.sweeper.is_gone(sandbox_id, partial(_belongs_to, chat)):
                     await self._stored.delete(_key(sandbox_id, id))
                     self._sandbox_ids.pop(id, None)
             await asyncio.sleep(0)
-        return _SWEEP_INTERVAL
 
 
 def not_found(id: UUID) -> NotFound:

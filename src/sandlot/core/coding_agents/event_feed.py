@@ -106,7 +106,7 @@ class EventFeed:
 
     async def _read_turn(self, turn: Event, since: int, follow: bool) -> AsyncGenerator[list[AgentEntry]]:
         tasks, id = self._core.agent_tasks, turn.data["task_id"]
-        chat, _ = await tasks.chats.get(self._caller, UUID(turn.data["chat_id"]))
+        chat, _ = await self._core.chats.get(self._caller, UUID(turn.data["chat_id"]))
         approvals = next((each.approvals for each in chat.turns if each.task_id == id), chat.approvals)
         async with aclosing(tasks.events(self._caller, self._sandbox.id, id, since, follow)) as batches:
             async for task, batch in batches:

@@ -15,7 +15,6 @@ from uuid import UUID
 from sandlot.core import validation
 from sandlot.core.background_tasks import is_outage, retry_on_outage
 from sandlot.core.coding_agents import requests, transcript
-from sandlot.core.coding_agents.chats import Chats
 from sandlot.core.coding_agents.output_parsers import PendingEvent
 from sandlot.core.coding_agents.runner import TaskRunner, no_pending_permission
 from sandlot.core.coding_agents.task_commands import TaskCommands
@@ -27,7 +26,7 @@ from sandlot.core.exec.environments import CommandEnvironments
 from sandlot.core.provisioning import git
 from sandlot.core.records import SandboxRecords, SandboxRef
 from sandlot.core.sandboxes.access import SandboxAccess
-from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandlotError, SetupError
+from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandlotError
 from sandlot.model.events import SYSTEM, Event
 from sandlot.model.guest import CommandRequest
 from sandlot.model.identity import Caller, Scope
@@ -64,7 +63,6 @@ class AgentTasks:
         self._running: dict[UUID, _RunningTask] = {}
         self._sandboxes_with_tasks: set[UUID] = set()
         self._running_on_leader: dict[UUID, Task] = {}  # under way, while another server leads
-        self.chats = Chats(context, records, self)
 
     async def watch_leader(self) -> None:
         """Keep `active` true until this server leads."""
@@ -87,8 +85,7 @@ class AgentTasks:
             if task.ended_at is None and task.sandbox_id not in self._running:
                 live = self._running[task.sandbox_id] = _RunningTask(TaskJournal(self._task_store, task))
                 self._context.tasks.spawn(self._run_to_completion(live), cancel_on_shutdown=True)
-        self._context.tasks.run_periodically(self._sweep)
-        await self.chats.open()
+        self._context.sweeper.register(self._sweep, _SWEEP_INTERVAL)
 
     def active_task(self, sandbox: Sandbox) -> Task | None:
         if self._context.coordinator.is_leader:
@@ -298,18 +295,13 @@ class AgentTasks:
                 [self._audit_event(task, "task.ended", SYSTEM, **event_data)],
             )
 
-    async def _sweep(self) -> float:
+    async def _sweep(self) -> None:
         """Forget the tasks of sandboxes that are gone."""
         for id in list(self._sandboxes_with_tasks):
-            try:
-                sandbox = await self._context.store.get(id)
-            except SetupError:  # a record that cannot be read says so to its own callers
-                continue
-            if id not in self._running and (not sandbox or sandbox.state is State.DETACHED):
+            if await self._context.sweeper.is_gone(id) and id not in self._running:
                 self._sandboxes_with_tasks.discard(id)
                 for task in await self._task_store.all(id):
                     await self._task_store.delete(task)
-        return _SWEEP_INTERVAL
 
     async def _find(self, sandbox: Sandbox, id: str) -> Task:
         task = await self._task_store.get(sandbox.id, id)

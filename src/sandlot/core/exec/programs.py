@@ -24,8 +24,7 @@ from sandlot.model.identity import Caller, Scope
 from sandlot.model.programs import Program, PromptProtocol
 from sandlot.model.sandbox import Sandbox, State
 
-_SWEEP_INTERVAL = 60  # seconds
-_SWEEP_TIMEOUT = 5  # for one sandbox's list of commands
+_SWEEP_TIMEOUT = 5  # seconds, for one sandbox's list of commands
 _MAX_LISTED = 10_000
 
 
@@ -68,7 +67,7 @@ class Programs:
         """After recovery."""
         await self.idle_limits.open()
         self._machines |= {key.partition("/")[0]: True for key in await self._saved.read_consistent()}
-        self._context.tasks.run_periodically(self.sweep)
+        self._context.sweeper.register(self.sweep)
 
     async def start(
         self,
@@ -144,7 +143,7 @@ class Programs:
             caller, found.sandbox.id, Scope.EXEC, lambda it: process_usage(it, pid)
         )
 
-    async def sweep(self) -> float:
+    async def sweep(self) -> None:
         """Drop the records of deleted sandboxes, and of commands that an agent has forgotten."""
         for machine, grown in list(self._machines.items()):
             sandbox = await self._context.store.by_machine(machine)
@@ -156,7 +155,6 @@ class Programs:
                 self._machines[machine] = False
                 with suppress(SandlotError, TimeoutError):
                     await self._prune(machine)
-        return _SWEEP_INTERVAL
 
     async def _prune(self, machine: str) -> None:
         # Read first: a record is written after its command starts, so none here is too new to be listed.

@@ -1,6 +1,5 @@
 """What each tenant keeps in the image store: it counts against their quota, and is safe from collection."""
 
-import asyncio
 import hashlib
 import json
 from collections.abc import Sequence
@@ -8,6 +7,7 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from sandlot.backends.images import ImageHold
+from sandlot.core import sweeper
 from sandlot.core.context import Context
 from sandlot.core.quotas.admission import Admission
 from sandlot.core.storage.snapshots import snapshot_catalog
@@ -16,7 +16,6 @@ from sandlot.model.events import Event
 from sandlot.model.identity import Owner
 from sandlot.model.sandbox import Image, SandboxQuery, State
 
-_SWEEP_INTERVAL = 60  # seconds
 _TOUCH_INTERVAL = 3600
 _MAX_ITEMS = 5000  # or more, for a tenant whose quota allows many templates
 _ITEMS_PER_TEMPLATE = 100
@@ -64,10 +63,10 @@ class ImageReferences:
         self._admission = admission
         self._items = context.store.collection("shelves", ImageRecord)
         self._locks = context.coordinator.locks("shelves")  # by owner
-        self._wake_sweeper = asyncio.Event()
 
     def start(self) -> None:
-        self._context.tasks.run_periodically(self.sweep, self._wake_sweeper)
+        interval = min(sweeper.DEFAULT_INTERVAL, max(1, self._context.settings.image_retention))
+        self._context.sweeper.register(self.sweep, interval)
 
     async def get(self, owner: Owner, kind: ImageKind, name: str) -> ImageRecord | None:
         return await self._items.get(_key(owner, kind, name))
@@ -112,16 +111,15 @@ class ImageReferences:
         async with self._locks.hold(owner):
             await self._record_deleted_image(await self.get(owner, kind, name))
             await self._items.delete(_key(owner, kind, name), events)
-        self._wake_sweeper.set()
+        self._context.sweeper.request(self.sweep)
 
-    async def sweep(self) -> float:
+    async def sweep(self) -> None:
         async with self._locks.hold_local(self):
             for key, item in (await self._items.all()).items():
                 if self._is_stale(item):
                     async with self._locks.hold(item.owner):
                         await self._expire(key)
             await self._context.backend.images.collect_garbage(self._referenced_digests)
-        return min(_SWEEP_INTERVAL, max(1, self._context.settings.image_retention))
 
     def _is_stale(self, item: ImageRecord) -> bool:
         life = (

@@ -9,17 +9,16 @@ import logging
 import random
 import secrets
 from dataclasses import replace
+from functools import partial
 from typing import Protocol
 
 from sandlot.core.context import Context
 from sandlot.model.port_lease import PortLease
-from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.sandbox import Sandbox
 
 log = logging.getLogger(__name__)
 
 MAX_PER_SANDBOX = 16
-
-_SWEEP_INTERVAL = 60  # seconds
 
 
 class Listeners(Protocol):
@@ -50,7 +49,7 @@ class PreviewPorts:
             if not (self._allowed(lease.host_port) and await listeners.open(lease)):
                 log.warning("a preview has lost port %d, and gets another at its next visit", lease.host_port)
                 await self._release(lease)
-        self._context.tasks.run_periodically(self._sweep_periodically)
+        self._context.sweeper.register(self._sweep)
 
     def find(self, sandbox: Sandbox, port: int) -> PortLease | None:
         return next((each for each in self._active() if each.port == port and _is_for(each, sandbox)), None)
@@ -64,7 +63,7 @@ class PreviewPorts:
                     return known
                 if sum(_is_for(each, sandbox) for each in self._active()) >= MAX_PER_SANDBOX:
                     return None
-                await self._sweep()
+                await self._release_orphans()
                 return await self._lease(sandbox, port)
 
         return await self._context.tasks.shield(work())
@@ -98,16 +97,14 @@ class PreviewPorts:
     def _active(self) -> list[PortLease]:
         return [each for each in self._leases.values() if each.released_at is None]
 
-    async def _sweep_periodically(self) -> float:
-        async with self._lock:
-            await self._sweep()
-        return _SWEEP_INTERVAL
-
     async def _sweep(self) -> None:
+        async with self._lock:
+            await self._release_orphans()
+
+    async def _release_orphans(self) -> None:
         """Release the ports of the sandboxes that are gone."""
         for lease in self._active():
-            sandbox = await self._context.store.get(lease.sandbox_id)
-            if not sandbox or sandbox.state is State.DETACHED or not _is_for(lease, sandbox):
+            if await self._context.sweeper.is_gone(lease.sandbox_id, partial(_is_for, lease)):
                 await self._release(lease)
 
     async def _release(self, lease: PortLease) -> None:

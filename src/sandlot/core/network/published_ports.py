@@ -5,6 +5,7 @@ import logging
 import random
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing
+from functools import partial
 from ipaddress import ip_address
 from typing import Protocol
 
@@ -23,9 +24,6 @@ from sandlot.model.ports import PublishedPort
 from sandlot.model.sandbox import Sandbox, State
 
 log = logging.getLogger(__name__)
-
-# After one of these events, `sweep` has work to do.
-SWEEP_EVENTS = ("sandbox.deleted", "sandbox.purge", "sandbox.detached")
 
 _ANY_PORT = range(1, 65536)
 _DYNAMIC_PORTS = range(32768, 61000)
@@ -67,12 +65,13 @@ class PublishedPorts:
                     log.warning("host port %d stays closed: another program has it", each.host_port)
             except Invalid as error:
                 log.warning("host port %d stays closed: %s", each.host_port, error.message)
+        self._context.sweeper.register(self.sweep, after_delete=True)
 
     async def sweep(self) -> None:
         """Free the ports of the sandboxes that are gone."""
         async with self._lock:
             for key, each in (await self._stored.all()).items():
-                if not await self._sandbox(each):
+                if await self._context.sweeper.is_gone(each.sandbox_id, partial(_belongs_to, each)):
                     await self._stored.delete(key)
                     self._host.close(each)
 

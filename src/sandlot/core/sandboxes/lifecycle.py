@@ -183,6 +183,7 @@ class Lifecycle:
             "external_user_id": sandbox.external.user_id,
         }
         await self._context.store.remove(sandbox.id, [records.event(sandbox, type, actor, **event_data)])
+        self._context.sweeper.on_sandbox_deleted()
         return freed
 
     async def detach(self, sandbox: Sandbox, actor: str) -> None:
@@ -194,6 +195,7 @@ class Lifecycle:
         await self._records.save(
             *self._records.transition(sandbox, State.DETACHED, "sandbox.detached", actor)
         )
+        self._context.sweeper.on_sandbox_deleted()
 
     async def undo_create(self, sandbox: Sandbox, cause: Exception) -> None:
         await self._backend.delete(sandbox.machine)

@@ -85,8 +85,8 @@ class AnswerBody(Schema):
 
 
 def _view(core: Core, chat: Chat, sandbox: Sandbox) -> Json:
-    task = core.agent_tasks.chats.active_task(chat, sandbox)
-    busy = task or core.agent_tasks.chats.queued_messages(chat)
+    task = core.chats.active_task(chat, sandbox)
+    busy = task or core.chats.queued_messages(chat)
     return {
         "id": chat.id,
         "sandbox_id": chat.sandbox_id,
@@ -131,7 +131,7 @@ def _messages(session: UUID, turn: Turn, task: Task, task_events: Sequence[TaskE
 
 
 async def _active_task(core: Core, caller: Caller, id: UUID) -> Task:
-    if task := core.agent_tasks.chats.active_task(*await core.agent_tasks.chats.get(caller, id)):
+    if task := core.chats.active_task(*await core.chats.get(caller, id)):
         return task
     raise no_pending_permission()
 
@@ -141,21 +141,21 @@ async def create_session(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, b
     sandbox = await core.sandboxes.get(caller, ref, Scope.EXEC)
     notes = Notes.from_record(core, sandbox)
     options = chats.decrypt_options(core.context, notes.options) if notes.options else AgentOptions()
-    chat = await core.agent_tasks.chats.create(caller, sandbox.id, notes.agent, options, body.metadata)
+    chat = await core.chats.create(caller, sandbox.id, notes.agent, options, body.metadata)
     return _view(core, chat, sandbox)
 
 
 @router.get("/sandboxes/{id}/sessions")
 async def list_sessions(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> list[Json]:
-    found, sandbox = await core.agent_tasks.chats.all(caller, ref)
+    found, sandbox = await core.chats.all(caller, ref)
     return [_view(core, chat, sandbox) for chat in found]
 
 
 @router.get("/sessions/{sid}")
 async def get_session(core: CoreDep, caller: CallerDep, session: SessionIdDep) -> Json:
-    chat, sandbox = await core.agent_tasks.chats.get(caller, session)
+    chat, sandbox = await core.chats.get(caller, session)
     view, messages = _view(core, chat, sandbox), []
-    for turn, task in await core.agent_tasks.chats.history(caller, chat):
+    for turn, task in await core.chats.history(caller, chat):
         messages += _messages(session, turn, task, await _events(core, caller, task))
     return view | {"messages": messages}
 
@@ -164,9 +164,9 @@ async def get_session(core: CoreDep, caller: CallerDep, session: SessionIdDep) -
 async def send_message(
     core: CoreDep, caller: CallerDep, session: SessionIdDep, body: MessageBody, request: Request
 ) -> Json:
-    chat, _ = await core.agent_tasks.chats.get(caller, session)
+    chat, _ = await core.chats.get(caller, session)
     async with cancel_on_disconnect(request.receive):
-        turn = await core.agent_tasks.chats.send(caller, session, body.prompt())
+        turn = await core.chats.send(caller, session, body.prompt())
         task = await core.agent_tasks.wait(caller, chat.sandbox_id, turn.task_id)
     return _messages(session, turn, task, await _events(core, caller, task))[-1]
 
@@ -175,19 +175,19 @@ async def send_message(
 async def stream_session(
     core: CoreDep, caller: CallerDep, session: SessionIdDep, request: Request, last_event_id: str = ""
 ) -> Response:
-    _, sandbox = await core.agent_tasks.chats.get(caller, session)
+    _, sandbox = await core.chats.get(caller, session)
     return events.stream(core, caller, request, sandbox, last_event_id, session)
 
 
 @router.post("/sessions/{sid}/interrupt")
 async def interrupt(core: CoreDep, caller: CallerDep, session: SessionIdDep) -> Json:
-    await core.agent_tasks.chats.interrupt(caller, session)
+    await core.chats.interrupt(caller, session)
     return {"status": "interrupted"}
 
 
 @router.get("/sessions/{sid}/queue")
 async def read_queue(core: CoreDep, caller: CallerDep, session: SessionIdDep) -> Json:
-    chat, sandbox = await core.agent_tasks.chats.get(caller, session)
+    chat, sandbox = await core.chats.get(caller, session)
     messages = [
         {
             "id": each.id,
@@ -197,15 +197,15 @@ async def read_queue(core: CoreDep, caller: CallerDep, session: SessionIdDep) ->
             "prompt_text": each.prompt,
             "queued_at": format_time(each.queued_at),
         }
-        for each in core.agent_tasks.chats.queued_messages(chat)
+        for each in core.chats.queued_messages(chat)
     ]
-    processing = core.agent_tasks.chats.active_task(chat, sandbox) is not None
+    processing = core.chats.active_task(chat, sandbox) is not None
     return {"messages": messages, "processing": processing, "queue_length": len(messages)}
 
 
 @router.delete("/sessions/{sid}/queue/{message}")
 async def withdraw(core: CoreDep, caller: CallerDep, session: SessionIdDep, message: str) -> Json:
-    found = await core.agent_tasks.chats.withdraw(caller, session, chats.parse_id(message))
+    found = await core.chats.withdraw(caller, session, chats.parse_id(message))
     left = (await read_queue(core, caller, session))["queue_length"]
     return {"status": "cancelled" if found else "not_found", "queue_length": left}
 
@@ -214,7 +214,7 @@ async def withdraw(core: CoreDep, caller: CallerDep, session: SessionIdDep, mess
 async def set_permissions(
     core: CoreDep, caller: CallerDep, session: SessionIdDep, body: PermissionsBody
 ) -> Json:
-    await core.agent_tasks.chats.set_approvals(caller, session, body.approvals())
+    await core.chats.set_approvals(caller, session, body.approvals())
     return {"status": "ok", "mode": body.mode}
 
 
