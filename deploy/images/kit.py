@@ -20,6 +20,8 @@ STANDARD = Path(sysconfig.get_path("stdlib"))
 IMPLICIT = ["traceback", "warnings", *(f"encodings.{name}" for name in ("ascii", "idna", "latin_1", "utf_8"))]
 # Only self-tests and command lines import the first few. The last would bring all of OpenSSL.
 UNWANTED = ["argparse", "doctest", "pdb", "pydoc", "test", "unittest", "_hashlib", "_ssl"]
+# Older servers start Pods with these module names, and may get this image during an upgrade or a rollback.
+ALIASES = {"arrival": "init_containers import seed, unload", "porter": "data_mover import run"}
 
 
 def standard_files(sources: Path, agent: list[str]) -> set[Path]:
@@ -53,8 +55,14 @@ def add_interpreter(kit: Path, extensions: list[Path]) -> None:
         shutil.copy(path, kit / "lib" / name)
 
 
+def add_aliases(sources: Path) -> None:
+    for name, target in ALIASES.items():
+        (sources / f"sandlot/agent/{name}.py").write_text(f"from sandlot.agent.{target}\n")
+
+
 def build(sources: Path, kit: Path) -> None:
     (sources / "sandlot/__init__.py").touch()
+    add_aliases(sources)
     agent = [module.name for module in pkgutil.iter_modules([sources / "sandlot/agent"], "sandlot.agent.")]
     library = kit / "lib" / STANDARD.name
     add_interpreter(kit, add_standard_library(library, standard_files(sources, agent)))

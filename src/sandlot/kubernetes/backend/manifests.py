@@ -44,12 +44,25 @@ _UNHASHED_SETTINGS = {
     *("pod_start_timeout", "pod_schedule_timeout", "pod_witness_port"),
 }
 
+# The names that these agent modules have in older kit images. An operator can pin pod_kit_image, and a node
+# keeps its cached image if a tag is reused. deploy/images/kit.py handles the opposite case.
+_OLD_AGENT_MODULES = {"init_containers": "arrival", "data_mover": "porter"}
+
 ProbeAddress = tuple[str, int] | None  # an address that a new Pod must fail to reach
 
 
 def python_command(kit: str) -> list[str]:
     loader = f"{kit}/lib/ld.so", "--inhibit-cache", "--library-path", f"{kit}/lib"
     return [*loader, f"{kit}/bin/python", "-I", "-S", "-B", "-X", "utf8"]
+
+
+def entry_point_code(program: str) -> str:
+    """The Python code that calls `module.function` of the agent, in a current or an older kit."""
+    module = program.partition(".")[0]
+    statement = f"from sandlot.agent import {module}"
+    if old_name := _OLD_AGENT_MODULES.get(module):
+        statement = f"try: {statement}\nexcept ImportError: from sandlot.agent import {old_name} as {module}"
+    return f"{statement}\n{program}()"
 
 
 def boot_id_of(pod: Object) -> str:
@@ -192,14 +205,13 @@ class _PodBuilder:
         mounts: list[Object],
         kit: str = KIT_PATH,
     ) -> Object:
-        module = program.partition(".")[0]
         # The kubelet would put a variable's value in place of $(NAME).
         text = json.dumps(config, separators=(",", ":")).replace("$", r"\u0024")
         return {
             "name": name,
             "image": image,
             "imagePullPolicy": policy,
-            "command": [*python_command(kit), "-c", f"from sandlot.agent import {module}; {program}()"],
+            "command": [*python_command(kit), "-c", entry_point_code(program)],
             "workingDir": "/",
             "env": [{"name": "SANDLOT_ORDER", "value": text}],
             "resources": self._resources(),
