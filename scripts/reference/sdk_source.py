@@ -11,10 +11,10 @@ from typing import Any
 
 import griffe
 
+from sandlot.sdk.sync_and_async import sync_or_async
+
 Definition = griffe.Class | griffe.Attribute  # a class or a type alias
 Annotation = str | griffe.Expr | None
-
-_DESCRIPTOR = "twin"  # as in `delete = twin(_delete)`
 
 
 @dataclass(frozen=True)
@@ -111,8 +111,10 @@ class Source:
         parameters, value = owner.functions["__init__"].parameters, member.value
         if isinstance(value, griffe.ExprCall) and self.referenced(value.function):  # self.files = Files(...)
             return value.function
-        if member.name in parameters:  # self.info = info
-            return parameters[member.name].annotation
+        if str(value) in parameters:  # self.info = info
+            return parameters[str(value)].annotation
+        if member.name in parameters:  # self.code = code or "error"
+            return str(parameters[member.name].annotation).removesuffix(" | None")
         name, _, attribute = str(value).partition(".")
         if name in parameters:  # self.id = info.id
             for cls in self.referenced(parameters[name].annotation):
@@ -140,10 +142,11 @@ class Source:
 
 
 def _as_function(owner: griffe.Class, member: Any) -> griffe.Function | None:
+    """Return the function behind a method, also for one such as `delete = sync_or_async(_delete)`."""
     if isinstance(member, griffe.Function):
         return member
     value = getattr(member, "value", None)
-    if isinstance(value, griffe.ExprCall) and str(value.function) == _DESCRIPTOR:
+    if isinstance(value, griffe.ExprCall) and str(value.function) == sync_or_async.__name__:
         return owner.functions[str(value.arguments[0])]
     return None
 

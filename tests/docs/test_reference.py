@@ -28,7 +28,7 @@ class Client:
             destination: An old name.
         """
 
-    copy = twin(_copy)
+    copy = sync_or_async(_copy)
 '''
 
 
