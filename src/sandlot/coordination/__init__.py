@@ -1,1 +1,1 @@
-"""The servers that share a store: who leads, and who holds which lock. One server alone is a fleet too."""
+"""Leader election and locks among the replicas that share a store. A single server uses the defaults."""

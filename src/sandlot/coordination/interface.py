@@ -1,7 +1,7 @@
-"""The contract between the core and the other servers on its store. As it stands, it is that of one alone.
+"""The interface between the core and other replicas. The default methods implement a single server.
 
-Work is done by whichever server is asked, under a lock that holds across all of them. What has to live in one
-server's memory lives in the leader's, and a request that needs it is passed there.
+The replica that receives a request handles it, under a lock that all replicas respect. State that must live
+in one process lives on the leader, and requests that need it are forwarded there.
 """
 
 import asyncio
@@ -14,70 +14,73 @@ from sandlot.model.errors import Unavailable
 
 
 class ForwardToReplica(BaseException):
-    """Another server has to answer. The whole request is made again there, so raise it before any change.
+    """Another replica must handle this request.
 
-    Like a cancellation, it passes every handler of errors.
+    The whole request is replayed there, so raise this before making any change. Like CancelledError, it is
+    not caught by `except Exception`.
     """
 
     def __init__(self, address: str | None) -> None:
-        self.address = address  # None while no server has taken the work up
+        self.address = address  # None while no replica has taken over the work
 
 
 class ReplicaUnreachable(Unavailable):
-    """Another server, which may have died a moment ago, did not reply."""
+    """Another replica did not reply. It may have just crashed."""
 
 
 @dataclass(frozen=True, slots=True)
 class LockCallbacks:
-    """What goes with a kind of lock. Each is given the key, as text."""
+    """The callbacks for one kind of lock. Each receives the lock's key as a string."""
 
-    # Finishes or undoes what a holder left half done. The leader calls it, and holds the lock meanwhile.
+    # Completes or rolls back the work of a holder that crashed. The leader calls it while holding the lock.
     on_abandoned: Callable[[str], Awaitable[None]] | None = None
-    # Entered while this server holds the lock and another urgently waits for it.
+    # Entered while this replica holds the lock and another replica has an urgent wait for it.
     on_urgent_wait: Callable[[str], AbstractContextManager[None]] | None = None
 
 
 class Coordinator:
-    replicated = (
-        False  # whether other servers may be at work. If not, all that is half done was left by a crash.
-    )
+    # Whether other replicas may be running. If not, all unfinished work was left by a crash.
+    replicated = False
 
     async def open(self) -> None:
-        """Join. Nothing is mended, and this server does not lead, before `elected` is called."""
+        """Join the replica group. Leading and recovery do not start before `wait_until_elected` is called."""
 
     async def step_down(self) -> None:
-        """Mend no more, and let go of the last locks. It may still write."""
+        """Stop recovery and release the remaining locks. This replica may still write."""
 
     async def close(self) -> None:
-        """Leave, if it had joined, and hand over at once."""
+        """Leave the group, if joined, so that another replica can take over immediately."""
 
     def check_membership(self) -> None:
-        """Raises Unavailable while this server cannot be sure that it is still a member."""
+        """Raise Unavailable if this replica cannot be sure that it is still a member."""
 
     async def wait_until_expelled(self) -> None:
-        """Returns if the others have given this server up for dead. It must then end."""
+        """Return if the other replicas have declared this one dead. The process must then exit."""
         await asyncio.Event().wait()
 
     async def wait_until_elected(self) -> None:
-        """Returns when this server is the leader, which it stays until it ends."""
+        """Return when this replica is the leader. It stays the leader until it exits."""
 
     def begin_leading(self) -> None:
-        """It has taken up the leader's work, and requests for that may come."""
+        """Declare that the leader's services have started, so this replica accepts requests for them."""
 
     @property
     def is_leader(self) -> bool:
         return True
 
     def require_leader(self) -> None:
-        """Raises Elsewhere unless this server is leading."""
+        """Raise ForwardToReplica unless this replica is the leader."""
 
     def locks(self, kind: str, callbacks: LockCallbacks | None = None) -> Locks:
-        """The first call for a kind settles its duties. A key's `str` must be the same on every server."""
+        """Return the locks of one kind.
+
+        The first call for a kind sets its callbacks. `str(key)` must be the same on every replica.
+        """
         return Locks()
 
     def register_handler(self, topic: str, reply: Callable[[str], Awaitable[float]]) -> None:
-        """Say what this server replies when another asks."""
+        """Set the function that answers other replicas' `query_peers` calls for a topic."""
 
     async def query_peers(self, topic: str, subject: str) -> list[float]:
-        """The reply of each other server. Raises Unanswered if one gives none."""
+        """Return every other replica's reply. Raise ReplicaUnreachable if any does not reply."""
         return []

@@ -7,9 +7,9 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 
 
 class Locks:
-    """A lock for each key, which exists only while it is wanted.
+    """One lock per key. A lock exists only while it is held or awaited.
 
-    These hold within one server. Those from `Fleet.locks` hold across all of them.
+    These locks are local to one process. Those from `Coordinator.locks` work across all replicas.
     """
 
     def __init__(self) -> None:
@@ -21,16 +21,16 @@ class Locks:
 
     @property
     def in_use(self) -> bool:
-        """Whether this server holds any, or waits for one."""
+        """Whether this process holds or waits for any of the locks."""
         return bool(self._locks)
 
     def hold(self, key: Hashable, *, urgent: bool = False) -> AbstractAsyncContextManager[None]:
-        """If another server has it, that one is told of an `urgent` wait."""
+        """Hold the lock. With `urgent`, a replica that holds it now is notified of the wait."""
         return self.hold_local(key)
 
     @asynccontextmanager
     async def hold_local(self, key: Hashable) -> AsyncIterator[None]:
-        """Against this server's own work alone."""
+        """Hold the lock against other tasks in this process only."""
         lock = self._locks.setdefault(key, asyncio.Lock())
         self._refcounts[key] += 1
         try:
@@ -42,12 +42,12 @@ class Locks:
                 del self._locks[key], self._refcounts[key]
 
     async def wait_until_released(self, key: Hashable) -> None:
-        """Until those who have it or want it now are done. Unlike a hold, it keeps no one else waiting."""
+        """Wait for the current holder and waiters to finish, without blocking later ones."""
         async with self.hold_local(key):
             pass
 
     async def forward_if_held_elsewhere(self, key: Hashable) -> None:
-        """Raises Elsewhere if another server has it."""
+        """Raise ForwardToReplica if another replica holds the lock."""
 
     async def refresh(self, key: Hashable) -> None:
-        """Another server has just taken it. Returns once `in` can be trusted to say so."""
+        """Reload a lock that another replica has just acquired, so that `in` reports it."""

@@ -1,14 +1,14 @@
-"""The way out of sandboxes: a process of its own, which outlives the server.
+"""The egress proxy for sandboxes. It is a separate process that outlives the server.
 
-__main__     accepts connections and queries, and takes orders from the server
-protocol     what the two say to each other
-passage      one sandbox's policy, connections and refusals
-verdicts     what a policy allows, as pure functions
-resolver     looking names up; name_service answers sandboxes' queries
-handshakes   holding a TCP handshake until the destination answers
-connection   a TCP connection: sniff finds its name, web carries HTTP, wire carries the rest
-upstream     connections to the host's proxy; fake_ip detects a VPN's fake addresses
-authority    the CA behind the certificates of hosts that get headers
+__main__               accepts connections, DNS queries and the server's commands
+protocol               the messages between server and gateway
+egress_session         one sandbox's policy, connections and denials
+policy_evaluator       policy decisions, without I/O
+resolver, dns_server   resolve names, and answer sandboxes' DNS queries
+handshakes             delays a TCP handshake until the destination answers
+connection             one TCP connection: sniff finds its name, http_proxy or sockets relays it
+upstream, fake_ip      connect through the host's proxy, and detect a VPN's fake-IP DNS
+certificate_authority  signs certificates for hosts with injected headers
 """
 
 from sandlot.settings import portable_python

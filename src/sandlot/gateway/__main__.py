@@ -1,6 +1,6 @@
-"""The gateway's process. It lives in the host's network, and listens in the namespace that sandboxes link to.
+"""The gateway process. It runs in the host's network namespace and listens in the sandboxes' one.
 
-Its first argument is the id to run as. The rest tell it apart from the gateways of other data directories.
+The first argument is the uid to run as. The others distinguish it from gateways of other data directories.
 """
 
 import asyncio
@@ -31,17 +31,16 @@ from sandlot.model.network import EgressDenial, Policy
 from sandlot.model.proxy import UpstreamProxy
 
 _IP_PKTINFO = 8
-_PKTINFO = struct.Struct("=i4s4s")  # in_pktinfo: link, the address to answer from, the address asked
-_MAX_QUEUED_MESSAGES = 4096  # while no server listens
+_PKTINFO = struct.Struct("=i4s4s")  # in_pktinfo: interface, reply source address, destination address
+_MAX_QUEUED_MESSAGES = 4096  # while no server is connected
 
 
 class Gateway:
     _shared: SharedConfig
 
     def __init__(self) -> None:
-        self._sessions: dict[
-            str, EgressSession
-        ] = {}  # by the sandbox's address, which only its link can send from
+        # By sandbox address. Only a sandbox's own veth can send from its address.
+        self._sessions: dict[str, EgressSession] = {}
         self._handshakes: dict[Endpoints, HeldHandshake] = {}  # each stays until its connection ends
         self._routes = Netlink()
         self._trust = TrustStore()
@@ -50,7 +49,7 @@ class Gateway:
         self._hello = protocol.encode_message("hello", version=protocol.VERSION, release=version("sandlot"))
 
     async def run(self) -> None:
-        """Until there is neither a server nor a sandbox to serve."""
+        """Serve until no server is connected and no sandbox is attached."""
         asyncio.get_running_loop().set_exception_handler(self._report_exception)
         numbers = protocol.CONTROL_FD, protocol.TCP_FD, protocol.DNS_FD, protocol.RAW_FD
         control, streams, queries, raw = sockets = [socket.socket(fileno=fd) for fd in numbers]
@@ -69,7 +68,7 @@ class Gateway:
             for task in serving:
                 task.cancel()
 
-    # The sandboxes' side
+    # Traffic from sandboxes
 
     async def _receive_syns(self, raw: socket.socket) -> None:
         while True:
@@ -130,7 +129,7 @@ class Gateway:
                             partial(reply, session, query, source, _PKTINFO.unpack(about[2])[2])
                         )
 
-    # The server's side
+    # Commands from the server
 
     async def _serve_control(self, server: socket.socket) -> None:
         reader, writer = await asyncio.open_unix_connection(sock=server, limit=protocol.MAX_LINE)
@@ -146,7 +145,7 @@ class Gateway:
             while (line := await reader.readline()).endswith(b"\n"):
                 command = json.loads(line)
                 handlers[command.pop("op")](**command)  # type: ignore[operator]
-                await asyncio.sleep(0)  # for the connections that it cut to end
+                await asyncio.sleep(0)  # let the connections that the command cancelled close
                 if writer.is_closing():
                     break
                 writer.write(protocol.encode_message("done"))
@@ -191,7 +190,7 @@ class Gateway:
         self._message_queued.set()
 
     def _report_exception(self, _: object, context: dict[str, Any]) -> None:
-        """Without the error's own words, which could quote a secret."""
+        """Report an exception to the server. Omit its message, which could contain a secret."""
         error = context.get("exception")
         where = "".join(traceback.format_tb(error.__traceback__)) if error else context["message"]
         self._queue_message(protocol.encode_message("fault", text=f"{type(error).__name__}\n{where}"))

@@ -1,7 +1,7 @@
-"""The installation's CA. It signs only for hosts that get headers, and only sandboxes trust it.
+"""The installation's CA. It signs only for hosts with injected headers, and only sandboxes trust it.
 
-Its key follows from the installation's secret, so none is stored. A client knows a CA by its name and key,
-so the certificate can be made afresh at any time.
+The key is derived from the installation's secret, so it is never stored. Clients identify a CA by name and
+key, so the certificate can be regenerated at any time.
 """
 
 import os
@@ -24,7 +24,7 @@ _NO_KEY_USAGE = dict.fromkeys([*_KEY_USAGES.split(), "crl_sign", "encipher_only"
 
 
 class TrustStore:
-    """What the host trusts. The file is read at once, while that is permitted, and parsed when needed."""
+    """The host's trusted CAs. The bundle is read before privileges are dropped, and parsed on first use."""
 
     def __init__(self) -> None:
         self._bundle = trust.host_bundle()
@@ -56,7 +56,7 @@ class CertificateAuthority:
         )
 
     def server_context(self, host: str) -> ssl.SSLContext:
-        """To answer as `host`."""
+        """Return a TLS server context with a certificate for `host`."""
         return self._contexts(host, datetime.now(UTC).replace(hour=0, minute=0, second=0, microsecond=0))
 
     def _make_server_context(self, host: str, today: datetime) -> ssl.SSLContext:

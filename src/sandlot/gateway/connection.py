@@ -1,4 +1,4 @@
-"""A TCP connection from a sandbox: finding out where it should lead, and carrying it there."""
+"""Handles one TCP connection from a sandbox: finds its destination, applies the policy and relays it."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -15,9 +15,9 @@ from sandlot.gateway.sniff import MAX_SNIFF_BYTES, ProtocolKind, SniffResult, sn
 from sandlot.gateway.sockets import TcpStream, relay_both_ways, wait_ready
 
 # In seconds
-_FIRST_BYTE_TIMEOUT = 0.1  # after this, the client may be waiting for the server to speak
-_SILENT_CLIENT_TIMEOUT = 1  # how long a silent client has to give a name that would let it through
-_SILENT_CLIENT_PROXY_TIMEOUT = 5  # the same, where the upstream proxy opens no tunnel
+_FIRST_BYTE_TIMEOUT = 0.1  # after this, assume that the client may be waiting for the server to send first
+_SILENT_CLIENT_TIMEOUT = 1  # how long a silent client has to send a host name that the policy allows
+_SILENT_CLIENT_PROXY_TIMEOUT = 5  # the same, when the upstream proxy refuses a tunnel
 _SNIFF_TIMEOUT = 2
 _TLS_HANDSHAKE_TIMEOUT = 30
 
@@ -26,7 +26,7 @@ _ACCESS_DENIED = bytes([21, 3, 3, 0, 2, 2, 49])  # a fatal TLS alert
 
 
 async def serve(session: EgressSession, flow: Flow, requested: Target, handshake: HeldHandshake) -> None:
-    """However it ends early, the client sees a reset."""
+    """Serve one connection. On any failure, the client sees a TCP reset."""
     with suppress(OSError):
         try:
             is_ours = requested.port == DNS_PORT or (requested.address, requested.port) == (
@@ -47,15 +47,15 @@ async def serve(session: EgressSession, flow: Flow, requested: Target, handshake
 
 
 async def _dial_before_accept(session: EgressSession, flow: Flow, requested: Target) -> None:
-    """Before the client's `connect` returns. Raises OSError if the destination does not accept.
+    """Connect upstream before the client's `connect` returns. Raise OSError if that fails.
 
-    A client that would be refused is let in: it may give a name that is allowed, and can be told the rule.
+    A denied client is still accepted: it may send an allowed host name, or can be told which rule denied it.
     """
     try:
         targets = await _route(session, requested, SniffResult(ProtocolKind.GREETING))
     except (EgressDenied, OSError):
         return
-    # Port 80 need not be open if the request goes to port 443, and proxies open no tunnel to it.
+    # Port 80 need not be open if the request is upgraded to port 443, and proxies refuse tunnels to it.
     if requested.port == 80 and (
         any(session.headers_for(name, 443) for name in session.names_for(requested.address))
         or session.is_proxied(targets[0])
@@ -68,9 +68,9 @@ async def _dial_before_accept(session: EgressSession, flow: Flow, requested: Tar
 
 
 async def _route(session: EgressSession, requested: Target, sniffed: SniffResult) -> list[Target]:
-    """With no name in the opening, those under which the sandbox learned the address are tried."""
+    """Return the targets to dial. If the client sent no name, try those that it resolved to this address."""
     names = [name] if (name := sniffed.name or requested.name) else session.names_for(requested.address)
-    # Many sites share a web server's address, so there a client has to say which one it wants.
+    # Many sites can share a web server's address, so on web ports the client must name the site.
     if not sniffed.name and sniffed.kind is not ProtocolKind.GREETING and requested.port in _WEB_PORTS:
         await _require_address_allowed(session, requested)
     for name in names[:-1]:
@@ -80,7 +80,10 @@ async def _route(session: EgressSession, requested: Target, sniffed: SniffResult
 
 
 async def _require_address_allowed(session: EgressSession, requested: Target) -> None:
-    """Raises Refused unless the address is allowed whatever its name. A stand-in has no rule of its own."""
+    """Raise EgressDenied unless the address is allowed under any name.
+
+    No rule applies to a synthetic address itself, so only its port is checked.
+    """
     is_synthetic = requested.address is not None and requested.address in SYNTHETIC_NETWORK
     if not (is_synthetic and session.evaluator.decide(Target(None, None, requested.port)).allowed):
         await session.route(None, requested.address, requested.port)
@@ -92,7 +95,7 @@ class _Connection:
         self._flow = flow
         self._requested = requested
         self._client = flow.client
-        # If no name could change the outcome, nothing is waited for and nothing is parsed but a first look.
+        # If the host name cannot change the decision, do not wait for data, and parse only the first read.
         self._must_inspect = (
             session.depends_on_name(requested.port)
             or not session.allows_address(requested.address, requested.port)
@@ -103,7 +106,7 @@ class _Connection:
         session, flow, requested = self._session, self._flow, self._requested
         sniffed = await self._sniff_client()
         if self._is_proxy_request(sniffed):
-            sniffed = SniffResult(ProtocolKind.OTHER)  # its Host is the proxy's business
+            sniffed = SniffResult(ProtocolKind.OTHER)  # the destination proxy handles the Host header
         if sniffed.kind is ProtocolKind.HTTP and (
             self._must_inspect or session.depends_on_name(requested.port)
         ):
@@ -120,21 +123,21 @@ class _Connection:
             await HttpProxy(session, flow, replace(requested, name=sniffed.name), secure=True).serve()
         else:
             upstream = flow.upstream
-            if not upstream or sniffed.name or self._must_inspect:  # otherwise there is nothing new to judge
+            if not upstream or sniffed.name or self._must_inspect:  # otherwise the earlier decision holds
                 async with self._tls_alert_on_denial(sniffed):
                     upstream = await session.dial(flow, await _route(session, requested, sniffed))
             flow.opaque = sniffed.kind in (ProtocolKind.TLS, ProtocolKind.HTTP)
             await relay_both_ways(self._client, upstream)
 
     def _is_proxy_request(self, sniffed: SniffResult) -> bool:
-        """Whether the client uses the destination as its proxy, and no request on it needs judging."""
+        """Whether the client uses the destination as a proxy, and its requests need no policy check."""
         session, requested = self._session, self._requested
         if sniffed.proxy_authority is None or session.is_same_host(requested, sniffed.proxy_authority):
             return False
         return requested.port not in _WEB_PORTS or session.allows_address(requested.address, requested.port)
 
     async def _sniff_client(self) -> SniffResult:
-        """What the client says first. If it is silent the server is dialled, as it may speak first."""
+        """Detect the client's protocol. If the client is silent, dial the server, which may send first."""
         session, requested = self._session, self._requested
         if not await _wait_for_data(
             self._client, _FIRST_BYTE_TIMEOUT if self._must_inspect and not self._flow.upstream else 0
@@ -164,7 +167,7 @@ class _Connection:
 
     @asynccontextmanager
     async def _tls_alert_on_denial(self, sniffed: SniffResult) -> AsyncIterator[None]:
-        """A TLS client is told of a refusal by an alert."""
+        """Report a denial to a TLS client as a TLS alert."""
         try:
             yield
         except EgressDenied as refused:

@@ -1,4 +1,4 @@
-"""Answering sandboxes' DNS queries, whichever server they were meant for."""
+"""Answers sandboxes' DNS queries, whichever DNS server they were sent to."""
 
 import asyncio
 
@@ -26,7 +26,7 @@ _IDLE_TIMEOUT = 10
 
 
 async def answer_query(session: EgressSession, data: bytes, *, datagram: bool = True) -> bytes | None:
-    """None for what is not a query."""
+    """Return the response, or None if `data` is not a valid query."""
     try:
         query = dns.message.from_wire(data[:MAX_QUERY], question_only=True)
         if query.opcode() != dns.opcode.QUERY or len(query.question) != 1:
@@ -66,7 +66,7 @@ async def _fill_response(session: EgressSession, response: dns.message.Message) 
     if name != GATEWAY_NAME and not (verdict := session.evaluator.decide_lookup(name)).allowed:
         session.report_denial(Target(name, None, 0), verdict.rule, "dns")
         return dns.rcode.NXDOMAIN
-    # HTTPS records carry keys with which a client would hide the name that it asks for.
+    # HTTPS records carry Encrypted Client Hello keys, with which a client could hide the host name.
     if kind not in (dns.rdatatype.A, dns.rdatatype.AAAA, dns.rdatatype.HTTPS) and name != GATEWAY_NAME:
         upstream = await session.resolver_for(name).query(name, kind)
         response.answer = upstream.answer
@@ -81,7 +81,7 @@ async def _fill_response(session: EgressSession, response: dns.message.Message) 
 
 
 async def _answer_addresses(session: EgressSession, name: str) -> list[Address]:
-    """A name gets a stand-in if it has no address that a sandbox could dial, or only the proxy knows it."""
+    """Resolve a name. Use a synthetic address if no real one is usable, or only the proxy can resolve it."""
     if name == GATEWAY_NAME:
         return [GATEWAY_ADDRESS]
     found = await session.lookup(name, None)
@@ -90,7 +90,7 @@ async def _answer_addresses(session: EgressSession, name: str) -> list[Address]:
 
 
 def _is_usable(address: Address) -> bool:
-    """A sandbox has no IPv6, a loopback of its own, and its link in the range for benchmarks."""
+    """Whether a sandbox can dial it. A sandbox has no IPv6, its own loopback, and a veth in 198.18.0.0/15."""
     return address.version == 4 and not (
         address.is_loopback or address.is_unspecified or address in BENCHMARK_NETWORK
     )

@@ -1,4 +1,4 @@
-"""One sandbox's way out: its policy, what it has looked up, its connections and its refusals."""
+"""One sandbox's egress state: its policy, resolved names, connections and denial reports."""
 
 import asyncio
 import time
@@ -21,10 +21,11 @@ from sandlot.model.addresses import BENCHMARK_NETWORK, Address, unwrap_ipv4
 from sandlot.model.network import EgressDenial, Policy, is_internal, normalize_hostname
 from sandlot.model.proxy import ProxyError, ProxyServer, UpstreamProxy, authority
 
+# The rate limit for denial reports: a burst, and then one per interval (seconds).
 _REPORT_BURST, _REPORT_INTERVAL = (
     20,
     10,
-)  # a sandbox's refusals are reported so many at once, then one every so many seconds
+)
 _MAX_ADDRESSES, _MAX_NAMES_PER_ADDRESS = 1024, 8
 _DIAL_TIMEOUT, _LAST_DIAL_TIMEOUT = 3, 30  # seconds
 _MAX_QUERIES = 512
@@ -32,7 +33,7 @@ _MAX_QUERIES = 512
 
 @dataclass
 class SharedConfig:
-    """What all passages have in common."""
+    """The configuration that all sessions share."""
 
     operator_rules: OperatorRules
     max_connections: int
@@ -63,20 +64,20 @@ class UpstreamProxyDenied(EgressDenied):
 
 
 def translate_proxy_error(target: Target, error: ProxyError) -> Exception:
-    """A destination that the proxy cannot reach is not a refusal."""
+    """Convert a proxy error to a denial, unless it only means that the destination is unreachable."""
     return error if error.status and error.status >= 500 else UpstreamProxyDenied(target, error)
 
 
 @dataclass(eq=False)
 class Flow:
-    """A connection from the sandbox, and where it leads for now."""
+    """A connection from the sandbox, and its current upstream connection."""
 
     accepted: TcpStream | None = None  # None while its handshake is held
     upstream: TcpStream | None = None
     target: Target | None = None
-    opaque: bool = False  # its requests are not read, so no header can be added to them
-    proxy: ProxyServer | None = None  # `upstream` ends at this proxy, and takes requests for whole URLs
-    no_tunnel: dict[str, ProxyError] = field(default_factory=dict)  # so that the proxy is asked only once
+    opaque: bool = False  # requests are not parsed, so headers cannot be injected
+    proxy: ProxyServer | None = None  # set if `upstream` ends at this proxy, which takes absolute URLs
+    no_tunnel: dict[str, ProxyError] = field(default_factory=dict)  # refused tunnels, to avoid asking twice
     task: asyncio.Task[None] = field(init=False)
 
     @property
@@ -119,7 +120,7 @@ class EgressSession:
                 self.report_denial(flow.target, verdict.rule)
                 flow.task.cancel()
             elif flow.opaque and self.headers_for(flow.target.name, flow.target.port):
-                flow.task.cancel()  # so that the client connects again, and gets them
+                flow.task.cancel()  # so that the client reconnects and gets the headers
 
     def close(self) -> None:
         for task in [*self._queries, *(flow.task for flow in self._flows)]:
@@ -144,7 +145,7 @@ class EgressSession:
         self._flows.add(flow)
 
     def start_query(self, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        """With too many under way the query is dropped, and its sender will repeat it."""
+        """Start answering a DNS query. If too many are in progress, drop it; the client will retry."""
         if len(self._queries) < _MAX_QUERIES:
             self._queries.add(task := asyncio.create_task(work()))
             task.add_done_callback(self._queries.discard)
@@ -155,7 +156,7 @@ class EgressSession:
         return self._host_resolver if self.evaluator.is_opened_by_operator(name) else self._resolver
 
     async def lookup(self, name: str, port: int | None) -> list[Address] | None:
-        """None if the host does not know the name, and the upstream proxy may. Raises NoAnswer."""
+        """Resolve a name. Return None if only the upstream proxy may know it. Raises NoAnswer."""
         resolver = self.resolver_for(name)
         optional = (
             resolver is self._host_resolver
@@ -165,7 +166,7 @@ class EgressSession:
         return await resolver.resolve(name, optional) or (None if optional else [])
 
     def synthetic_address(self, name: str) -> Address:
-        """The same for a name in every sandbox, unless another name of this one has it."""
+        """Return a synthetic address for a name. It is the same in every sandbox, except on a collision."""
         start = zlib.crc32(name.encode())
         candidates = (
             SYNTHETIC_NETWORK[(start + step) % SYNTHETIC_NETWORK.num_addresses]
@@ -182,7 +183,7 @@ class EgressSession:
             del self._names_by_address[next(iter(self._names_by_address))]
 
     def names_for(self, address: Address | None) -> list[str]:
-        """Those that the sandbox was given this address for, the latest first."""
+        """Return the names that the sandbox resolved to this address, newest first."""
         return self._names_by_address.get(address, []) if address else []
 
     def headers_for(self, name: str | None, port: int) -> dict[str, str]:
@@ -192,7 +193,7 @@ class EgressSession:
         return bool(self._policy.headers) or self.evaluator.depends_on_name(port)
 
     def is_same_host(self, requested: Target, authority: bytes) -> bool:
-        """Whether a URL's authority is the place that the client has connected to."""
+        """Whether a URL's authority is the host and port that the client connected to."""
         host, port = split_authority(authority)
         known = str(requested.address), requested.name, *self.names_for(requested.address)
         return (port or 80) == requested.port and (normalize_hostname(host) or host) in known
@@ -204,10 +205,10 @@ class EgressSession:
         return Target(name, address, port, self.shared.routes.is_local(unwrap_ipv4(address)))
 
     async def route(self, name: str | None, address: Address | None, port: int) -> list[Target]:
-        """Where to dial for a client that gave this name, this address, or both. Raises Refused.
+        """Return the targets to dial for a name, an address, or both. Raises EgressDenied.
 
-        Anyone can put an allowed name in a request. So where the name is what allows the connection, the
-        address is one that the gateway found itself.
+        A client can put any allowed name in a request. So if the name is what allows the connection, the
+        gateway dials only addresses that it resolved itself.
         """
         if name == GATEWAY_NAME or (address and address in VETH_NETWORK):
             raise EgressDenied(Target(name, address, port), "sandbox")
@@ -253,7 +254,10 @@ class EgressSession:
         return found
 
     async def _prefer_name_for_proxy(self, target: Target) -> Target:
-        """Proxies filter by name. But they pick the address, so every address of the name must be allowed."""
+        """Send the proxy the name if possible, because proxies filter by name.
+
+        The proxy then picks the address, so every address of the name must be allowed.
+        """
         name, port = target.name, target.port
         if not name or self.resolver_for(name) is not self._host_resolver:
             return target
@@ -277,13 +281,13 @@ class EgressSession:
         )
 
     def proxy_destination(self, target: Target) -> str | None:
-        """What the upstream proxy is asked for, as `host:port`. None if the target is dialled directly."""
+        """Return the `host:port` to request from the upstream proxy, or None to dial directly."""
         if not self.is_proxied(target):
             return None
         return authority(str(target.name if target.proxy_resolves else target.address), target.port)
 
     def allows_address(self, address: Address | None, port: int) -> bool:
-        """Whether the address is allowed in its own right, with no name to speak for it."""
+        """Whether the policy allows the address without any host name."""
         if address is None or address in VETH_NETWORK or address in SYNTHETIC_NETWORK:
             return False
         return self.evaluator.decide(self.make_target(None, address, port)).allowed
@@ -301,13 +305,13 @@ class EgressSession:
         return target
 
     async def dial(self, flow: Flow, targets: list[Target], plain_http: bool = False) -> TcpStream:
-        """The first that answers. A connection that the flow already has to one of them is kept.
+        """Connect to the first target that accepts, or reuse the flow's connection to one of them.
 
-        For `plain_http` the connection may end at the upstream proxy, which `flow.proxy` then names.
+        With `plain_http`, the connection may end at the upstream proxy. `flow.proxy` is then set.
         """
         by_dial_key = {self._dial_key(target): target for target in targets}
         if flow.proxy or (plain_http and self.is_proxied(flow.target)):
-            flow.close_upstream()  # a proxy that inspects TLS opens any tunnel, but takes no plain HTTP in it
+            flow.close_upstream()  # a TLS-inspecting proxy accepts any tunnel, but no plain HTTP inside it
         if flow.upstream and flow.target and (same := by_dial_key.get(self._dial_key(flow.target))):
             flow.target = self.require_allowed(same)
             return flow.upstream
@@ -322,7 +326,7 @@ class EgressSession:
         return self.proxy_destination(target) or (target.address, target.port)
 
     async def _dial(self, flow: Flow, target: Target, plain_http: bool, timeout: float) -> TcpStream:
-        flow.target = self.require_allowed(target)  # from here on, a change of policy finds it
+        flow.target = self.require_allowed(target)  # from here on, a policy change applies to this flow
         proxy, destination = self.shared.proxy, self.proxy_destination(target)
         try:
             if not destination:
@@ -343,10 +347,10 @@ class EgressSession:
             raise translate_proxy_error(target, error) from None
         return flow.upstream
 
-    # Refusals
+    # Denials
 
     def report_denial(self, target: Target, rule: str, protocol: str = "tcp") -> None:
-        """Report it, unless the same was reported just now or the sandbox has used up its allowance."""
+        """Report a denial, unless it repeats a recent one or exceeds the sandbox's rate limit."""
         now, key = time.monotonic(), (protocol, target, rule)
         self._report_tokens = min(
             _REPORT_BURST, self._report_tokens + (now - self._refilled_at) / _REPORT_INTERVAL

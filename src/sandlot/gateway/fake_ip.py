@@ -1,7 +1,7 @@
-"""Detecting fake-IP DNS: a VPN that answers every name from 198.18.0.0/15, and maps connections back.
+"""Detects fake-IP DNS: a VPN that resolves every name to 198.18.0.0/15 and maps connections back.
 
-Without such a VPN that range is private like any other, and anyone can point a name of their own at it. So
-the test is a name that nobody can register.
+Without such a VPN the range is private, and anyone can point their own name at it. So the probe uses a name
+that nobody can register.
 """
 
 import asyncio

@@ -1,8 +1,8 @@
-"""Holding a sandbox's TCP handshake until the destination has answered, so that a closed port is refused.
+"""Delays a sandbox's TCP handshake until the destination answers, so that a closed port is refused.
 
-A listening socket completes every handshake by itself. So the listener has a filter that drops SYNs from the
-links, and a raw socket gets a copy of each. To accept a connection, the gateway sends its SYN again over
-loopback, which the filter lets through. To refuse one, it sends a reset.
+A listening socket completes every handshake automatically. So a BPF filter on the listener drops SYNs from
+the veths, and a raw socket receives a copy of each. To accept a connection, the gateway replays the SYN over
+loopback, which the filter allows. To refuse it, the gateway sends a reset.
 """
 
 import asyncio
@@ -33,10 +33,9 @@ _Instruction = tuple[int, int, int, int]
 
 
 def divert_syns(listener: socket.socket, raw: socket.socket) -> None:
-    """From now on, SYNs from the links reach only `raw`."""
-    _attach_filter(
-        listener, [(_LOAD_BYTE, 0, 0, _FLAGS_OFFSET)], syn=0, other=_KEEP_PACKET
-    )  # it sees no IP header
+    """Deliver SYNs from the veths only to `raw`."""
+    # The listener's filter sees no IP header.
+    _attach_filter(listener, [(_LOAD_BYTE, 0, 0, _FLAGS_OFFSET)], syn=0, other=_KEEP_PACKET)
     _attach_filter(
         raw,
         [(_LOAD_X_IP_LENGTH, 0, 0, 0), (_LOAD_BYTE_AFTER_X, 0, 0, _FLAGS_OFFSET)],
@@ -46,7 +45,7 @@ def divert_syns(listener: socket.socket, raw: socket.socket) -> None:
 
 
 def _attach_filter(target: socket.socket, load_flags: Sequence[_Instruction], syn: int, other: int) -> None:
-    """`syn` and `other` are how many bytes to keep of a SYN from a link, and of any other packet."""
+    """Attach a filter that keeps `syn` bytes of a SYN from a veth, and `other` bytes of other packets."""
     program = [
         *load_flags,
         (_AND, 0, 0, _SYN | _RST | _ACK),
@@ -69,11 +68,11 @@ class Endpoints(NamedTuple):
 class Syn(NamedTuple):
     endpoints: Endpoints
     sequence: int
-    header: bytes  # TCP's, with the options. Data that came with it is dropped, and the client resends it.
+    header: bytes  # the TCP header with options. Any payload is dropped, and the client resends it
 
     @classmethod
     def parse(cls, packet: bytes) -> Self | None:
-        """The kernel has checked the IP header, but not TCP's."""
+        """Parse a SYN packet. The kernel has validated the IP header, but not the TCP header."""
         segment = packet[(packet[0] & 15) * 4 :]
         if len(segment) < _TCP.size:
             return None
@@ -94,7 +93,7 @@ class HeldHandshake:
         self._accepted = asyncio.Event()
 
     def absorb_retransmit(self, syn: Syn) -> bool:
-        """Take another SYN with the same ends. False if it starts a new connection, after this one."""
+        """Handle another SYN with the same endpoints. Return False if it starts a new connection."""
         if self._client:
             return syn.sequence == self._syn.sequence
         self._syn = syn
@@ -103,7 +102,7 @@ class HeldHandshake:
         return True
 
     async def complete(self) -> TcpStream:
-        """Let the client's `connect` succeed. Raises TimeoutError if it no longer waits."""
+        """Let the client's `connect` succeed. Raises TimeoutError if the client has given up."""
         self._replay_syn()
         async with asyncio.timeout(_COMPLETION_TIMEOUT):
             await self._accepted.wait()
@@ -111,7 +110,7 @@ class HeldHandshake:
         return self._client
 
     def accept(self, client: TcpStream) -> bool:
-        """False if it waits for no connection."""
+        """Take the accepted connection. Return False if this handshake does not expect one."""
         if self._client or not self._released:
             return False
         self._client = client
@@ -119,7 +118,7 @@ class HeldHandshake:
         return True
 
     def close(self) -> None:
-        """Before the handshake is complete, the client sees its connection refused."""
+        """Close the connection, or refuse it if the handshake is not complete."""
         if self._client:
             self._client.close()
             return
@@ -134,11 +133,11 @@ class HeldHandshake:
         self._send_segment(client, server, self._syn.header, via="127.0.0.1")
 
     def _send_segment(self, source: str, destination: str, segment: bytes, via: str) -> None:
-        """`via` picks the route. The checksum is made anew: over a veth, the kernel leaves it unfinished."""
+        """Send a TCP segment by the route to `via`. Recompute the checksum: on a veth it is left partial."""
         addresses = socket.inet_aton(source), socket.inet_aton(destination)
         before, after = segment[:_CHECKSUM_OFFSET], segment[_CHECKSUM_OFFSET + 2 :]
         covered = b"".join([*addresses, struct.pack("!HH", socket.IPPROTO_TCP, len(segment)), before, after])
         checksum = (-int.from_bytes(covered) % 0xFFFF).to_bytes(2)
         ip = _IP.pack(0x45, _IP.size + len(segment), 64, socket.IPPROTO_TCP, *addresses)
-        with suppress(OSError):  # the link is gone, or a buffer is full and the client will try again
+        with suppress(OSError):  # the veth is gone, or a buffer is full and the client will retry
             self._raw.sendto(ip + before + checksum + after, (via, 0))

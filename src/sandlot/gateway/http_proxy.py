@@ -1,6 +1,6 @@
-"""HTTP/1 where names matter: each request is judged by its own Host, and gets that host's headers.
+"""An HTTP/1 proxy that checks each request's Host against the policy, and injects that host's headers.
 
-Requests are parsed and written anew, so the server cannot read one differently than the gateway did.
+Requests are parsed and serialized again, so the server cannot interpret one differently from the gateway.
 """
 
 import asyncio
@@ -59,7 +59,7 @@ class HttpProxy:
     def __init__(
         self, session: EgressSession, flow: Flow, requested: Target | None, secure: bool = False
     ) -> None:
-        """With no `asked`, the client takes the gateway for a proxy. If `secure`, its name is that of TLS."""
+        """`requested` is None if the client uses the gateway as a proxy. With `secure`, it holds the SNI."""
         self._session = session
         self._flow = flow
         self._requested = requested
@@ -70,7 +70,7 @@ class HttpProxy:
         self._reused = False
 
     async def serve(self) -> Target | None:
-        """Until the connection ends, or becomes a proxy's tunnel: then this returns where that leads."""
+        """Serve requests until the connection ends. After a CONNECT, return the tunnel's target."""
         client = self._client
         try:
             while isinstance(request := await client.next_event(), h11.Request):
@@ -90,7 +90,7 @@ class HttpProxy:
             if client.http.their_state is h11.ERROR:
                 await self._reject(400, "Sandlot's gateway could not read this request.")
             elif self._reused and not isinstance(error, ProxyError):
-                pass  # the server closed an idle connection just then; on a reset, clients try again
+                pass  # the server just closed an idle connection; clients retry after a reset
             elif self._current_target and not isinstance(error, h11.ProtocolError):
                 target = self._current_target[0]
                 why = str(error) or "no answer in time"
@@ -107,7 +107,8 @@ class HttpProxy:
         targets = await self._session.route(target.name, target.address, target.port)
         if self._client.http.trailing_data[0]:
             raise _Rejected(400, "Wait for the answer to CONNECT before sending more.")
-        if target.port != 80:  # whose requests may go to port 443, or to the upstream proxy with no tunnel
+        # Port 80 requests may go to port 443, or to the upstream proxy without a tunnel.
+        if target.port != 80:
             await self._session.dial(self._flow, targets)
         await self._client.stream.send(b"HTTP/1.1 200 Connection established\r\n\r\n")
         return target
@@ -116,7 +117,7 @@ class HttpProxy:
         headers = list(request.headers.raw_items())
         given = dict(request.headers)
         authority, path = given.get(b"host", b""), request.target
-        if absolute := _ABSOLUTE_URL.fullmatch(path):  # then this names the host, and Host does not count
+        if absolute := _ABSOLUTE_URL.fullmatch(path):  # the URL's host overrides the Host header
             authority, path = absolute[1], b"/" + absolute[2].removeprefix(b"/")
         two_lengths = given.keys() >= {b"content-length", b"transfer-encoding"}
         tunnel = request.method == b"CONNECT"
@@ -128,14 +129,14 @@ class HttpProxy:
 
         target = self._destination(authority)
         if target.port == 80 and self._session.headers_for(target.name, 443):
-            target = replace(target, port=443)  # a secret never travels in the clear
+            target = replace(target, port=443)  # never send a secret unencrypted
         secrets = self._session.headers_for(target.name, target.port)
         if secrets and request.method.upper() in (b"TRACE", b"TRACK"):
-            raise EgressDenied(target, "headers: TRACE")  # its answer would quote them
+            raise EgressDenied(target, "headers: TRACE")  # the response would echo the secrets
 
         dropped = {b"host", b"proxy-connection", b"proxy-authorization"}
         dropped |= {name.lower().encode() for name in secrets}
-        if given.get(b"upgrade", b"").lower() != b"websocket":  # HTTP/2 would carry requests unseen
+        if given.get(b"upgrade", b"").lower() != b"websocket":  # HTTP/2 requests would bypass the policy
             dropped |= {b"upgrade", b"http2-settings"}
         headers = [(b"Host", authority), *(pair for pair in headers if pair[0].lower() not in dropped)]
         headers += [(name.encode(), value.encode()) for name, value in secrets.items()]
@@ -144,7 +145,7 @@ class HttpProxy:
         server = await self._connect(target, self._secure or bool(secrets), upgrades)
         if proxy := self._flow.proxy:
             if request.method.upper() in (b"TRACE", b"TRACK"):
-                raise EgressDenied(target, "upstream_proxy: TRACE")  # its answer would quote the password
+                raise EgressDenied(target, "upstream_proxy: TRACE")  # the response would echo the password
             assert self._flow.target
             host = str(self._session.proxy_destination(self._flow.target)).removesuffix(":80")
             path = f"http://{host}".encode() + (path if path.startswith(b"/") else b"")
@@ -161,7 +162,7 @@ class HttpProxy:
         )
 
     async def _forward_to_proxy(self, request: h11.Request, authority: bytes) -> None:
-        """The destination may instead be a web server that many sites share, so both must be allowed."""
+        """Forward a proxy request. The destination may be a shared web server, so check both hosts."""
         requested = self._requested
         assert requested
         self._session.require_allowed(_parse_target(authority, 80))
@@ -187,7 +188,7 @@ class HttpProxy:
         return replace(self._requested, name=name)
 
     async def _connect(self, target: Target, secure: bool, tunnel: bool, only: bool = False) -> _HttpPeer:
-        """Through the upstream proxy, `tunnel` says that one is preferred, and `only` that it is needed."""
+        """Connect to the target. With an upstream proxy, `tunnel` prefers a tunnel and `only` requires it."""
         session, flow, server = self._session, self._flow, self._server
         same, self._current_target = self._current_target == (target, secure), (target, secure)
         self._reused = False
@@ -216,7 +217,7 @@ class HttpProxy:
         return self._server
 
     async def _exchange(self, server: _HttpPeer, method: bytes) -> None:
-        """Both ways at once: a server may answer, or ask for the body, before it has the whole request."""
+        """Relay the request and response concurrently. A server may reply before it has the whole request."""
         client = self._client
 
         async def upload() -> None:
@@ -224,7 +225,7 @@ class HttpProxy:
                 event = await client.next_event()
                 try:
                     await server.send(event)
-                except OSError:  # it has stopped listening, and may have said why
+                except OSError:  # the server stopped reading, and may have sent an error response
                     break
             await client.stream.watch_for_error()
 
@@ -262,9 +263,13 @@ class HttpProxy:
             await relay_both_ways(client.stream, server.stream)
 
     def _check_proxy_response(self, response: h11.Response) -> PasswordRedactor | None:
-        """Raises if this is the upstream proxy's own error page. Any other error page may be one too."""
+        """Raise if the response is the upstream proxy's own error page.
+
+        Other error pages may also come from the proxy, so return a redactor for them.
+        """
         proxy, target = self._flow.proxy, self._flow.target
-        if not (target and (proxy or self._session.is_proxied(target))):  # in a tunnel, it may quote a secret
+        # If proxied, the page may echo a secret.
+        if not (target and (proxy or self._session.is_proxied(target))):
             return None
         try:
             check_response(response.status_code, response.headers)
@@ -273,7 +278,7 @@ class HttpProxy:
         return PasswordRedactor(proxy) if proxy and proxy.token and response.status_code >= 400 else None
 
     async def _splice_body(self, server: _HttpPeer, length: int) -> None:
-        """Unparsed, which is much faster. That leaves the server's parser behind, never to be idle again."""
+        """Copy the body without parsing, which is much faster. The server connection cannot be reused."""
         client, begun = self._client, server.http.trailing_data[0][:length]
         await client.stream.send(begun)
         if await copy_stream(server.stream, client.stream, length - len(begun)):
@@ -282,7 +287,7 @@ class HttpProxy:
         await client.send(h11.EndOfMessage())
 
     async def _reject(self, status: int, message: str) -> None:
-        """Once an answer has begun, only a reset can tell the client that it is not whole."""
+        """Send an error response. If a response has already started, the client gets a reset instead."""
         if self._client.http.our_state in (h11.IDLE, h11.SEND_RESPONSE):
             body = f"{message}\n".encode()
             head = (
@@ -294,7 +299,7 @@ class HttpProxy:
 
 
 def _body_length(method: bytes, response: h11.Response) -> int:
-    """0 unless the head gives it."""
+    """Return the body length from the headers, or 0 if it is unknown."""
     given = dict(response.headers)
     if method in (b"HEAD", b"CONNECT") or response.status_code in (204, 304) or b"transfer-encoding" in given:
         return 0

@@ -1,4 +1,4 @@
-"""The few rtnetlink requests that Sandlot makes. Running `ip` for each would double a sandbox's start."""
+"""A minimal rtnetlink client. Running `ip` for each request would double a sandbox's start time."""
 
 import os
 import socket
@@ -8,7 +8,7 @@ from typing import Self
 
 from sandlot.model.addresses import BENCHMARK_NETWORK, Address, is_public
 
-LOOPBACK = 1  # its index, in every namespace
+LOOPBACK = 1  # the interface index, in every namespace
 
 _RTM_NEWLINK, _RTM_DELLINK, _RTM_GETLINK, _RTM_NEWADDR = 16, 17, 18, 20
 _RTM_NEWROUTE, _RTM_GETROUTE, _RTM_NEWNEIGH, _RTM_NEWRULE = 24, 26, 28, 32
@@ -41,7 +41,7 @@ def _attribute(kind: int, value: bytes | str | int) -> bytes:
 
 
 class Netlink:
-    """Acts on the network namespace that its thread was in when it was made."""
+    """A netlink socket for the network namespace of the thread that created it."""
 
     def __init__(self) -> None:
         self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
@@ -55,7 +55,7 @@ class Netlink:
     def add_veth(self, name: str, mac: bytes, peer: str, peer_mac: bytes, namespace: int, mtu: int) -> None:
         def end(name: str, mac: bytes) -> bytes:
             fields = {_IFLA_IFNAME: name, _IFLA_ADDRESS: mac, _IFLA_MTU: mtu}
-            # Unasked, the kernel makes a queue for each CPU and then takes its time to remove them.
+            # By default the kernel creates a queue per CPU, and is slow to remove them.
             fields |= {_IFLA_NUM_TX_QUEUES: 1, _IFLA_NUM_RX_QUEUES: 1}
             return _LINK.pack(0, 0, 0) + b"".join(_attribute(*fact) for fact in fields.items())  # type: ignore[arg-type]
 
@@ -100,18 +100,18 @@ class Netlink:
         )
 
     def route_marked_locally(self, mark: int, table: int) -> None:
-        """Treat each packet with this mark as meant for this namespace, whatever its address."""
+        """Deliver packets with this mark locally, whatever their destination address."""
         route = _ROUTE.pack(socket.AF_INET, 0, table, _RTPROT_STATIC, _RT_SCOPE_HOST, _RTN_LOCAL, 0)
         self._request(_RTM_NEWROUTE, _CREATE, route, _attribute(_RTA_OIF, LOOPBACK))
         rule = _ROUTE.pack(socket.AF_INET, 0, table, 0, 0, _FR_ACT_TO_TBL, 0)
         self._request(_RTM_NEWRULE, _CREATE, rule, _attribute(_FRA_FWMARK, mark))
 
     def is_local(self, address: Address) -> bool:
-        """Whether a connection to it would end on this host. The kernel is asked, and no packet is sent."""
+        """Whether the address belongs to this host. This is a route lookup; no packet is sent."""
         return self._route_type(address) == _RTN_LOCAL
 
     def is_local_or_lan(self, address: Address) -> bool:
-        """Whether it is the host's own, or private with a route to it. No proxy is asked for these."""
+        """Whether the address is this host's, or private and routable. These bypass the upstream proxy."""
         kind = self._route_type(address)
         private = not is_public(address) and address not in BENCHMARK_NETWORK
         return kind == _RTN_LOCAL or address.is_loopback or (private and kind is not None)

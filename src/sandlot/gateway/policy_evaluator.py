@@ -1,4 +1,4 @@
-"""What a policy allows. Nothing here touches the network."""
+"""Evaluates egress policies. This module does no network I/O."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from sandlot.model.addresses import Address, is_public, unwrap_ipv4
 from sandlot.model.network import ALL_PORTS, Policy, Rule, is_internal
 
-_MAX_NAMES_TRIED = 64  # each is held against every rule, on the one core that all sandboxes share
+_MAX_NAMES_TRIED = 64  # each is checked against every rule, on the one core that all sandboxes share
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,11 +15,10 @@ class Target:
     address: Address | None  # None until the name is looked up
     port: int
     is_host_address: bool = False  # the address is one of the host's
-    name_unverified: bool = (
-        False  # only the client says that the name has this address: it counts against, never for
-    )
+    # Only the client claims that the name has this address, so it matches deny rules but not allow rules.
+    name_unverified: bool = False
     address_hidden: bool = False  # only the upstream proxy or a VPN knows the name's real address
-    proxy_resolves: bool = False  # the upstream proxy may be given the name, and look it up itself
+    proxy_resolves: bool = False  # the upstream proxy may be sent the name to resolve
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +29,7 @@ class Verdict:
 
 @dataclass(frozen=True, slots=True)
 class OperatorRules:
-    """The operator's settings, which hold for every sandbox."""
+    """The operator's rules, which apply to every sandbox."""
 
     open: tuple[Rule, ...] = ()
     deny: tuple[Rule, ...] = ()
@@ -53,7 +52,7 @@ class PolicyEvaluator:
         explicit = [rule for rule in allow if rule.name or (rule.network and rule.network.prefixlen)]
         self._private_allow_rules = (*operator_rules.open, *(explicit if privileged else ()))
         self._name_rules = [rule for rule in (*allow, *deny, *operator_rules.deny) if rule.name]
-        # A wildcard's ".example.com" stands for the subdomains that no other rule has.
+        # A wildcard's ".example.com" represents the subdomains that no other rule names.
         self._allowed_names = {rule.name for rule in (*allow, *operator_rules.open) if rule.name}
 
     def decide(self, target: Target) -> Verdict:
@@ -66,14 +65,14 @@ class PolicyEvaluator:
         return (verdict.allowed and self._deny_if_private(target)) or verdict
 
     def some_name_allows(self, target: Target) -> bool:
-        """Whether its address and port are allowed under any name at all. In doubt, they are."""
+        """Whether any host name would allow this address and port. True if there are too many to try."""
         names = (None, *self._allowed_names)
         if len(names) > _MAX_NAMES_TRIED:
             return True
         return any(self.decide(replace(target, name=name)).allowed for name in names)
 
     def decide_lookup(self, name: str) -> Verdict:
-        """Allowed if some port of it may be. No other may reach a name server: a name can carry data."""
+        """Allow a DNS lookup only if some port of the name may be allowed, since a query can leak data."""
         for source, rules in self._rule_lists:
             for rule in rules:
                 if rule.matches(name, None) and (source == "allow" or rule.ports == ALL_PORTS):
@@ -81,7 +80,7 @@ class PolicyEvaluator:
         return self._default
 
     def decide_dns_server(self, server: Target) -> Verdict:
-        """A name server of the sandbox's own needs no allow rule, but it is no way into what is closed."""
+        """Check a sandbox's own DNS server. It needs no allow rule, but must not be denied or private."""
         if rule := _first_match(self._operator_rules.deny, server):
             return Verdict(False, f"egress_deny: {rule.text}")
         return self._deny_if_private(server) or Verdict(True, "dns")
@@ -90,7 +89,7 @@ class PolicyEvaluator:
         return any(port in rule.ports for rule in self._name_rules)
 
     def is_opened_by_operator(self, name: str) -> bool:
-        """Opened by a setting. Whoever answers for such a name picks a private address, so the host must."""
+        """Whether `egress_open` has this name. It may lead to a private address, so the host resolves it."""
         return any(rule.name and rule.matches(name, None) for rule in self._operator_rules.open)
 
     def allows_private(self, name: str) -> bool:
@@ -106,7 +105,7 @@ class PolicyEvaluator:
         if target.address is None or (is_public(target.address) and not target.is_host_address):
             return None
         address = unwrap_ipv4(target.address)
-        # A cloud machine's credentials are served there, and a name's owner can point it anywhere.
+        # Cloud metadata services are link-local, and a name's owner can point the name there.
         private_allow_rules = [
             rule for rule in self._private_allow_rules if rule.network or not address.is_link_local
         ]

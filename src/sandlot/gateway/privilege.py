@@ -1,4 +1,4 @@
-"""The gateway reads what sandboxes send, and needs no privilege once it has its sockets."""
+"""Drops the gateway's privileges. It parses untrusted input, and needs none once it has its sockets."""
 
 import codecs
 import os
@@ -10,7 +10,10 @@ from sandlot.gateway.certificate_authority import CertificateAuthority
 
 
 def drop_privileges(id: int) -> None:
-    """What libraries import at first use is imported now: later it may be unreadable, or upgraded."""
+    """Switch to an unprivileged uid.
+
+    Trigger lazy imports first: later the files may be unreadable or upgraded.
+    """
     codecs.lookup("idna")
     dns.asyncbackend.set_default_backend("asyncio")
     dns.rdata.load_all_types()  # type: ignore[no-untyped-call]

@@ -1,14 +1,14 @@
-"""What the server and the gateway agree on.
+"""The protocol between the server and the gateway: JSON lines over a Unix socket.
 
-They talk in JSON lines over a Unix socket. The gateway opens with `hello`, which gives VERSION and its
-release; a server that differs in either replaces it. It then answers each order, in turn, with `done`:
+The gateway first sends `hello` with VERSION and its release. If either differs from the server's, the server
+replaces the gateway. The gateway answers each command, in order, with `done`:
 
-    configure   the operator's settings, and the addresses whose policies to keep
-    attach      the policy of the sandbox at an address
-    detach      an address whose sandbox has ended
-    ping        nothing
+    configure   sets the operator's settings, and lists the addresses whose policies to keep
+    attach      sets the policy of the sandbox at an address
+    detach      removes the address of a sandbox that has ended
+    ping        does nothing
 
-Unasked, it sends `refusal` and `fault`.
+The gateway also sends `refusal` and `fault` messages at any time.
 """
 
 import json
@@ -18,12 +18,13 @@ from typing import Any
 VERSION = 2
 MAX_LINE = 16 << 20
 
-# The descriptors that the gateway starts with. A server of any version finds the namespace at this number.
+# The gateway's inherited file descriptors. Servers of every version expect the namespace at this number.
 NAMESPACE_FD, CONTROL_FD, TCP_FD, DNS_FD, RAW_FD = range(3, 8)
 
-# Both are reserved for benchmarks. If the host's network uses them too, its names get stand-ins.
+# Both ranges are reserved for benchmarks. If the host's network uses them too, names that resolve there get
+# synthetic addresses.
 VETH_NETWORK = IPv4Network("198.18.0.0/16")
-SYNTHETIC_NETWORK = IPv4Network("198.19.0.0/16")  # for names with no address that a sandbox could dial itself
+SYNTHETIC_NETWORK = IPv4Network("198.19.0.0/16")  # for names with no address that a sandbox can dial
 GATEWAY_ADDRESS = VETH_NETWORK[1]
 
 TCP_PORT = 1

@@ -1,4 +1,4 @@
-"""Looking names up for a sandbox: as the host would, or at name servers of the sandbox's own."""
+"""Resolves names for a sandbox, with the host's resolver or the sandbox's own DNS servers."""
 
 import asyncio
 import socket
@@ -21,10 +21,10 @@ from sandlot.model.addresses import Address
 
 _CACHE_TTL = 30  # seconds
 _CACHE_SIZE = 256
-_MAX_CONCURRENT = 8  # for one sandbox, so that its slow names leave threads for the others
+_MAX_CONCURRENT = 8  # per sandbox, so that its slow lookups leave threads for other sandboxes
 _SERVER_TIMEOUT = 2  # seconds for each name server
 
-_QUICK_TIMEOUT = 1.5  # seconds; a client asks again after 2.5 or 5
+_QUICK_TIMEOUT = 1.5  # seconds; clients retry after 2.5 or 5
 _NEGATIVE_CACHE_TTL = 60  # seconds
 
 _executor = ThreadPoolExecutor(256, "lookup")
@@ -36,13 +36,13 @@ class NoAnswer(OSError):
 
 class Resolver:
     def __init__(self, servers: Sequence[str] | None = None) -> None:
-        """With None, it is the host's."""
+        """With `servers` of None, use the host's resolver."""
         self._servers = servers
         self._cache: dict[str, tuple[float, list[Address]]] = {}
         self._semaphore = asyncio.Semaphore(_MAX_CONCURRENT)
 
     async def resolve(self, name: str, optional: bool = False) -> list[Address]:
-        """IPv4 first. Empty if there is no such name, or if it is `optional` and no answer comes quickly."""
+        """Return the addresses, IPv4 first. Empty if the name does not exist, or is `optional` and slow."""
         if name == HOST_NAME:
             return [ip_address("127.0.0.1")]
         async with self._semaphore:
@@ -60,7 +60,7 @@ class Resolver:
         return found
 
     async def query(self, name: str, kind: RdataType) -> dns.message.Message:
-        """The query is made anew, so nothing of the sandbox's own leaves but the name and the type."""
+        """Send a new query, so that only the name and type of the sandbox's query leave the host."""
         question = dns.message.make_query(dns.name.from_text(name), kind, use_edns=0)
         for server in _host_servers() if self._servers is None else self._servers:
             with suppress(dns.exception.DNSException, OSError, EOFError, ValueError):
@@ -78,7 +78,7 @@ class Resolver:
         return []
 
     async def _lookup_on_host(self, name: str) -> list[Address]:
-        """Through the C library, so that the host's /etc/hosts and its VPN's names count."""
+        """Use getaddrinfo, so that the host's /etc/hosts and VPN names apply."""
         try:
             found = await asyncio.get_running_loop().run_in_executor(
                 _executor, socket.getaddrinfo, name.encode(), None, 0, socket.SOCK_STREAM

@@ -1,4 +1,4 @@
-"""Finding the name that a client asks for in the first bytes that it sends. They may be anything."""
+"""Detects the protocol and host name in a client's first bytes, which are untrusted."""
 
 import re
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ _HANDSHAKE, _CLIENT_HELLO, _SERVER_NAME = 22, 1, 0
 class ProtocolKind(Enum):
     TLS = auto()
     HTTP = auto()
-    GREETING = auto()  # a protocol in which the server speaks unasked, as in SSH
+    GREETING = auto()  # the server sends first, as in SSH
     OTHER = auto()
 
 
@@ -29,20 +29,19 @@ class ProtocolKind(Enum):
 class SniffResult:
     kind: ProtocolKind
     name: str | None = None
-    proxy_authority: bytes | None = (
-        None  # the authority in a request as a proxy gets it: CONNECT, or a whole URL
-    )
+    # The authority of a proxy request: CONNECT, or an absolute URL.
+    proxy_authority: bytes | None = None
 
 
 def sniff(data: bytes) -> SniffResult | None:
-    """None while more bytes could change the answer, which they cannot from MAX_OPENING on."""
+    """Return None if more bytes are needed. MAX_SNIFF_BYTES bytes always give a result."""
     data = data[:MAX_SNIFF_BYTES]
     sniffed = _sniff_tls(data) if data[:1] == bytes([_HANDSHAKE]) else _sniff_plaintext(data)
     return sniffed or (SniffResult(ProtocolKind.OTHER) if len(data) == MAX_SNIFF_BYTES else None)
 
 
 def split_authority(text: bytes) -> tuple[str, int | None]:
-    """The host, without brackets, and the port. The host is empty if this is not `host[:port]`."""
+    """Split `host[:port]`, removing IPv6 brackets. The host is empty if the text is invalid."""
     match = _AUTHORITY.fullmatch(text.strip().decode("latin-1"))
     if not match or (match[3] and not 0 < int(match[3]) < 65536):
         return "", None
@@ -63,7 +62,7 @@ def _sniff_plaintext(data: bytes) -> SniffResult | None:
 
 
 def _sniff_tls(data: bytes) -> SniffResult | None:
-    """A hello may be cut into several records."""
+    """Parse a ClientHello, which may span several records."""
     hello, at, records = bytearray(), 0, 0
     while len(hello) < 4 or len(hello) < 4 + int.from_bytes(hello[1:4]):
         head = data[at : at + 5]
@@ -84,7 +83,7 @@ def _sniff_tls(data: bytes) -> SniffResult | None:
 
 
 def _parse_sni(hello: bytes) -> str | None:
-    """None unless there is exactly one: with two, a server might read another than the one judged."""
+    """Return the SNI if there is exactly one. With two, the server might use the unchecked one."""
     at = 2 + 32  # the version and the random bytes
     for width in 1, 2, 1:  # the session, the ciphers and the compression methods
         _, at = _read_vector(hello, at, width)

@@ -1,4 +1,4 @@
-"""Sockets on the event loop: dialling, reading, writing, and joining two of them."""
+"""Non-blocking sockets on the event loop: connect, read, write and relay."""
 
 import asyncio
 import fcntl
@@ -24,7 +24,7 @@ _KEEPALIVE_INTERVAL = 60  # seconds
 
 
 async def wait_ready(*sockets: socket.socket, write: bool = False) -> None:
-    """Until one of them is."""
+    """Wait until any of the sockets is readable, or writable with `write`."""
     loop = asyncio.get_running_loop()
     add, remove = (loop.add_writer, loop.remove_writer) if write else (loop.add_reader, loop.remove_reader)
     event, fds = asyncio.Event(), [each.fileno() for each in sockets]
@@ -39,7 +39,7 @@ async def wait_ready(*sockets: socket.socket, write: bool = False) -> None:
 
 @contextmanager
 def unwrap_exception_group() -> Iterator[None]:
-    """Around a task group, to raise what ended it as itself."""
+    """Re-raise the first exception of a task group without its ExceptionGroup."""
     try:
         yield
     except ExceptionGroup as errors:
@@ -47,7 +47,7 @@ def unwrap_exception_group() -> Iterator[None]:
 
 
 class TcpStream:
-    """A TCP connection, plain or TLS. Unless it ends in order, closing it resets it."""
+    """A TCP connection, plain or TLS. `close` sends a reset unless `shutdown_write` was called."""
 
     def __init__(self, connected: socket.socket) -> None:
         self.socket = connected
@@ -71,14 +71,14 @@ class TcpStream:
         return stream
 
     async def start_tls(self, context: ssl.SSLContext, name: str | None = None) -> None:
-        """As the client of `name`, or with none as the server."""
+        """Start TLS as a client of `name`, or as the server if `name` is None."""
         self.socket = context.wrap_socket(
             self.socket, server_side=not name, server_hostname=name, do_handshake_on_connect=False
         )
         await self._retry_when_ready(self.socket.do_handshake)
 
     async def peek(self, more_than: int, max_bytes: int) -> bytes:
-        """What waits to be read, once there is more than that or the other side has finished."""
+        """Return pending data without consuming it, once there are over `more_than` bytes or EOF."""
         with suppress(BlockingIOError):
             if len(data := self.socket.recv(max_bytes, socket.MSG_PEEK)) > more_than:
                 return data
@@ -90,8 +90,8 @@ class TcpStream:
         return self.socket.recv(max_bytes, socket.MSG_PEEK)
 
     def is_readable(self) -> bool:
-        """Whether the other side has sent something, or finished. With TLS, this uses up a byte of it."""
-        if not isinstance(self.socket, ssl.SSLSocket):  # a read would use up the error that tells of a reset
+        """Whether data or EOF is pending. With TLS, this consumes one byte."""
+        if not isinstance(self.socket, ssl.SSLSocket):  # a read would clear the error that reports a reset
             poller = select.poll()
             poller.register(self.socket, select.POLLIN)
             return bool(poller.poll(0))
@@ -104,7 +104,7 @@ class TcpStream:
         return True
 
     async def receive(self, max_bytes: int = _CHUNK) -> bytes:
-        await asyncio.sleep(0)  # or a fast sender would keep the loop to itself
+        await asyncio.sleep(0)  # otherwise a fast sender would starve other tasks
         return await self._retry_when_ready(lambda: self.socket.recv(max_bytes))
 
     async def send(self, data: bytes) -> None:
@@ -113,12 +113,12 @@ class TcpStream:
             rest = rest[await self._retry_when_ready(lambda: self.socket.send(rest), write=True) :]  # noqa: B023
 
     def send_buffer_space(self) -> int:
-        """About how much could be sent without waiting."""
+        """Estimate how many bytes can be sent without blocking."""
         queued: int = struct.unpack("i", fcntl.ioctl(self.socket, termios.TIOCOUTQ, bytes(4)))[0]
         return self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF) * 3 // 4 - queued
 
     def shutdown_write(self) -> None:
-        """Send no more. What was sent will arrive, even after `close`."""
+        """Half-close the connection. Data already sent is delivered, even after `close`."""
         self._set_linger(True)
         if isinstance(self.socket, ssl.SSLSocket):
             with suppress(OSError):  # it sends close_notify, and would then wait for the other side's
@@ -127,7 +127,10 @@ class TcpStream:
             socket.socket.shutdown(self.socket, socket.SHUT_WR)
 
     async def send_and_drain(self, data: bytes) -> None:
-        """Closing with bytes unread is a reset, which could overtake these. So read on for a moment."""
+        """Send final data, then read briefly.
+
+        Closing with unread data sends a reset that could discard it.
+        """
         await self.send(data)
         self.shutdown_write()
         with suppress(OSError):
@@ -140,7 +143,7 @@ class TcpStream:
             raise OSError(code, os.strerror(code))
 
     async def watch_for_error(self) -> NoReturn:
-        """While nothing reads from it, only this notices that the other side is gone."""
+        """Poll for socket errors. While nothing reads, only this detects that the peer is gone."""
         while True:
             await asyncio.sleep(_KEEPALIVE_INTERVAL)
             self.raise_pending_error()
@@ -163,7 +166,7 @@ class TcpStream:
 
 
 async def relay_both_ways(one: TcpStream, other: TcpStream) -> None:
-    """Carry bytes both ways until both sides have finished."""
+    """Copy bytes in both directions until both sides reach EOF."""
     finished = []
 
     async def carry(source: TcpStream, sink: TcpStream) -> None:
@@ -181,7 +184,7 @@ async def relay_both_ways(one: TcpStream, other: TcpStream) -> None:
 
 
 async def copy_stream(source: TcpStream, sink: TcpStream, count: int = sys.maxsize) -> int:
-    """Carry so many bytes one way. Returns how many of them were missing when the source finished."""
+    """Copy `count` bytes. Return how many were still missing when the source reached EOF."""
     plain = not any(isinstance(stream.socket, ssl.SSLSocket) for stream in (source, sink))
     while count:
         if plain:
@@ -196,7 +199,7 @@ async def copy_stream(source: TcpStream, sink: TcpStream, count: int = sys.maxsi
 
 
 async def _splice(source: TcpStream, sink: TcpStream, max_bytes: int) -> int:
-    """What the sink has room for stays in the kernel. The pipe is shared, so it is empty at every await."""
+    """Move as much as the sink can take with splice(2). The pipe is shared, so it is empty at each await."""
     reader, writer = _pipe()
     while True:
         await wait_ready(source.socket)
@@ -217,6 +220,6 @@ async def _splice(source: TcpStream, sink: TcpStream, max_bytes: int) -> int:
 @cache
 def _pipe() -> tuple[int, int]:
     reader, writer = os.pipe()
-    with suppress(OSError):  # a smaller one is only slower
+    with suppress(OSError):  # a smaller pipe is only slower
         fcntl.fcntl(writer, fcntl.F_SETPIPE_SZ, _PIPE_SIZE)
     return reader, writer

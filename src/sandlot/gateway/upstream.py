@@ -44,14 +44,14 @@ async def open_tunnel(server: ProxyServer, destination: str) -> TcpStream:
 
 
 class PasswordRedactor:
-    """Hides the proxy's password in an error page, where some proxies repeat the request. Lengths stay."""
+    """Masks the proxy's password in error pages that echo the request. The length does not change."""
 
     def __init__(self, server: ProxyServer) -> None:
         self._secret = server.token.rstrip("=").encode()
         self._pending = b""
 
     def feed(self, data: bytes) -> bytes:
-        """What can be passed on. The end is held back, as it may be the start of the secret."""
+        """Return the data that is safe to send. Hold back the end, which may be the start of the secret."""
         text = (self._pending + data).replace(self._secret, b"*" * len(self._secret))
         self._pending = text[-len(self._secret) :]
         return text[: -len(self._secret)]

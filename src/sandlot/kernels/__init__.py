@@ -1,4 +1,4 @@
-"""What runs beside a kernel inside a sandbox. The server copies these files in whenever it starts a context.
+"""Code interpreter support that runs inside a sandbox. The server copies it in when it starts a context.
 
-They run on the image's own Python, 3.9 or newer, so they import nothing else of Sandlot.
+It runs on the image's Python, 3.9 or newer, so it imports nothing else from Sandlot.
 """

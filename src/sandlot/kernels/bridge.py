@@ -1,4 +1,4 @@
-"""One context: it takes runs from the server in turn, and keeps a kernel going for them."""
+"""Serves one code context: runs the server's requests in order, and restarts the kernel as needed."""
 
 from __future__ import annotations
 
@@ -18,11 +18,11 @@ from . import protocol
 from .kernel import BEGUN, Event, Kernel, KernelDied, error_event
 from .piped import BashKernel, NodeKernel
 
-_KILL_GRACE = 5  # seconds past its timeout at which code that ignores the interrupt loses its kernel
-_INTERRUPT_DELAY = 0.05  # seconds from a kernel's word that it has begun until it surely has
+_KILL_GRACE = 5  # seconds after a timeout before a kernel that ignores the interrupt is killed
+_INTERRUPT_DELAY = 0.05  # seconds between a kernel's `begun` event and when it is safe to interrupt
 _CHUNK_CHARS = 64 << 10  # characters of output in one event
-_TICK = 0.1  # seconds between looks at a run's timeout
-_MAX_TICK = 0.3  # the rest of a longer one was a pause of the sandbox, which does not count
+_TICK = 0.1  # seconds between timeout checks
+_MAX_TICK = 0.3  # time beyond this in one tick was a sandbox pause, and does not count
 
 
 @dataclass
@@ -31,7 +31,7 @@ class _Run:
     code: str
     env: dict[str, str]
     timeout: float | None
-    restarts: int  # before it came
+    restarts: int  # the restart count when the run was queued
     begun: bool = False
     interrupted: bool = False
     timed_out: bool = False
@@ -42,7 +42,7 @@ class Bridge:
     def __init__(self, language: str) -> None:
         self._language = language
         self._loop = asyncio.get_running_loop()
-        self._runs: list[_Run] = []  # the first is under way
+        self._runs: list[_Run] = []  # the first is in progress
         self._run_queued = asyncio.Event()
         self._restarts = self._execution_count = 0
 
@@ -75,7 +75,7 @@ class Bridge:
                 self._loop.call_soon_threadsafe(self._handle_request, json.loads(line))
 
     def _handle_request(self, request: dict[str, Any]) -> None:
-        for earlier in self._runs:  # the server sends one at a time, so no one waits for these any more
+        for earlier in self._runs:  # the server sends one run at a time, so these are abandoned
             if not (request and earlier.interrupted):
                 self._interrupt(earlier)
         if request:
@@ -128,7 +128,7 @@ class Bridge:
 
 
 def _call_after_run_time(seconds: float, callback: Callable[[], None]) -> asyncio.Task[None]:
-    """Call it once the sandbox has run for this long."""
+    """Call `callback` after `seconds`, not counting time that the sandbox is paused."""
 
     async def count_down(left: float) -> None:
         while left > 0:
@@ -153,7 +153,7 @@ def _kernel_for(language: str) -> Kernel:
 
 
 def _write_event(run: str, event: Event) -> None:
-    """It blocks while the server's client is behind."""
+    """Write an event to stdout. This blocks while the server's client is slow to read."""
     if event["type"] in ("stdout", "stderr"):
         text = event["text"]
         lines = [
@@ -174,7 +174,7 @@ def _truncate_error(event: Event) -> Event:
 
 
 def _truncate_middle(text: str, limit: int) -> str:
-    """Over `limit` bytes of JSON, its middle is replaced by a note that says so."""
+    """Replace the middle of the text with a note if its JSON exceeds `limit` bytes."""
     shown, kept = text, len(text)
     while (size := len(_encode_line("", shown))) > limit:
         kept = kept * (limit - 100) // size
@@ -184,7 +184,7 @@ def _truncate_middle(text: str, limit: int) -> str:
 
 
 def _encode_within_limits(run: str, event: Event) -> bytes:
-    """Without its largest formats, if it would be too much."""
+    """Encode an event, dropping its largest formats until it fits the protocol's limits."""
     while (
         len(line := _encode_line(run, event)) > protocol.MAX_BYTES
         or protocol.count_values(line) > protocol.MAX_VALUES

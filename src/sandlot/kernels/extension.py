@@ -1,4 +1,4 @@
-"""Run inside ipykernel as it starts: more formats for results, and variables for one run."""
+"""Loaded into ipykernel at startup. Adds result formats and per-run environment variables."""
 
 from __future__ import annotations
 
@@ -19,12 +19,12 @@ _MAX_DEPTH = 32
 _saved_env: dict[str, str | None] = {}
 
 
-def lend(env: dict[str, str]) -> None:
+def set_env(env: dict[str, str]) -> None:
     _saved_env.update({name: os.environ.get(name) for name in env})
     os.environ.update(env)
 
 
-def take_back() -> None:
+def restore_env() -> None:
     while _saved_env:
         name, value = _saved_env.popitem()
         os.environ.pop(name, None)
@@ -36,7 +36,7 @@ def _raise_type_error(value: object) -> str:
 
 
 def _to_jsonable(whole: object, other: Callable[[object], str]) -> Any:
-    """As JSON can hold it, or an exception."""
+    """Convert a value to JSON types. Raise if it is too large or too deep."""
     room, numpy, pandas = _MAX_VALUES, sys.modules.get("numpy"), sys.modules.get("pandas")
 
     def convert(value: Any, depth: int) -> Any:
@@ -63,7 +63,7 @@ def _to_jsonable(whole: object, other: Callable[[object], str]) -> Any:
 
 
 def _extra_formats(value: Any) -> dict[str, Any]:
-    """A library that the code has not imported cannot have made the value, so none is imported to ask."""
+    """Return additional formats for a value. A library that is not imported yet cannot have created it."""
     pandas, figures = sys.modules.get("pandas"), sys.modules.get("matplotlib.figure")
     if pandas and isinstance(value, pandas.DataFrame) and value.size <= _MAX_VALUES:
         columns = {name: column.tolist() for name, column in value.items()}
@@ -86,6 +86,6 @@ def _format(value: Any, *arguments: Any, **options: Any) -> tuple[dict[str, Any]
     return formats, metadata
 
 
-get_ipython().ask_exit = sys.exit  # left alone, exit() would end the kernel during some later run
+get_ipython().ask_exit = sys.exit  # by default, exit() would end the kernel during a later run
 _formatter = get_ipython().display_formatter
 _original_format, _formatter.format = _formatter.format, _format

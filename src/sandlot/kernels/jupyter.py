@@ -1,4 +1,4 @@
-"""Python, in ipykernel."""
+"""The Python kernel, based on ipykernel."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from .kernel import BEGUN, Emit, Event, KernelDied, error_event, kernel_died_err
 
 _HERE = Path(__file__).parent
 _ARGUMENTS = ["--InteractiveShell.colors=nocolor", "--HistoryManager.hist_file=:memory:"]
-_POLL_INTERVAL = 0.1  # seconds between looks at whether it lives
+_POLL_INTERVAL = 0.1  # seconds between checks that the kernel is alive
 
-# These leave no name behind in the user's own namespace.
+# These expressions add no names to the user's namespace.
 _SHELL = "__import__('IPython').get_ipython()"
 _LOAD_EXTENSION = (
     f"exec({(_HERE / 'extension.py').read_text()!r}, vars({_SHELL}).setdefault('sandlot', {{}}))"
@@ -53,7 +53,7 @@ class JupyterKernel:
         await self._manager.start_kernel(extra_arguments=_ARGUMENTS, **quiet)
         self._process: subprocess.Popen[bytes] = self._manager.provisioner.process
         self._client = self._manager.client()
-        self._client.context.setsockopt(zmq.RCVHWM, 0)  # or the kernel drops what a slow client is behind by
+        self._client.context.setsockopt(zmq.RCVHWM, 0)  # otherwise output for a slow client is dropped
         self._client.context.setsockopt(zmq.RECONNECT_IVL, 10)
         self._client.start_channels(stdin=False, hb=False, control=False)
         try:
@@ -65,10 +65,10 @@ class JupyterKernel:
 
     async def execute(self, code: str, env: dict[str, str], emit: Emit) -> None:
         if env:
-            await self._run_code(f"{_SHELL}.sandlot['lend']({env!r})")
+            await self._run_code(f"{_SHELL}.sandlot['set_env']({env!r})")
         await self._run_code(code, emit)
         if env:
-            await self._run_code(f"{_SHELL}.sandlot['take_back']()")
+            await self._run_code(f"{_SHELL}.sandlot['restore_env']()")
 
     def exit_code(self) -> int | None:
         return self._process.poll()

@@ -1,4 +1,4 @@
-"""What the bridge needs of a language."""
+"""The interface that each language's kernel implements."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ BEGUN: Event = {"type": "begun"}  # from here on the code can be interrupted
 
 
 class KernelDied(Exception):
-    """The kernel has ended, or could not start. The text says how."""
+    """The kernel exited or could not start. The message says why."""
 
 
 class Kernel(Protocol):
@@ -21,10 +21,10 @@ class Kernel(Protocol):
     async def execute(self, code: str, env: dict[str, str], emit: Emit) -> None: ...
 
     def exit_code(self) -> int | None:
-        """None while it runs."""
+        """Return the exit code, or None while the kernel runs."""
 
     def signal(self, number: int) -> None:
-        """To it and to what it started."""
+        """Signal the kernel's process group."""
 
     async def close(self) -> None: ...
 

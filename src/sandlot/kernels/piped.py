@@ -1,6 +1,6 @@
-"""Bash and Node.js, which are told their code on stdin, and report on a pipe apart from their output.
+"""The Bash and Node.js kernels. They read code from stdin and send reports on a separate pipe.
 
-A report is a line of JSON: an event, or `{"status": n}` once they have started and after each run.
+A report is one line of JSON: an event, or `{"status": n}` after startup and after each run.
 """
 
 from __future__ import annotations
@@ -17,12 +17,12 @@ from pathlib import Path
 from .kernel import BEGUN, Emit, KernelDied, error_event, kernel_died_error
 
 _HERE = Path(__file__).parent
-_READ_SIZE = 1 << 20  # all that a pipe can hold
+_READ_SIZE = 1 << 20  # the maximum pipe capacity
 
 
 class _PipedKernel:
     def _command(self, reports: int) -> tuple[list[str], str]:
-        """Its arguments, and its first input."""
+        """Return the kernel's argv and its initial input."""
         raise NotImplementedError
 
     def _encode_request(self, code: str, env: dict[str, str]) -> str:
@@ -57,9 +57,8 @@ class _PipedKernel:
         self._emit = emit
         try:
             await self._write_stdin(self._encode_request(code, env))
-            while (
-                await self._read_report() != BEGUN
-            ):  # an interrupt that came too late may have left a report
+            # A late interrupt may have left a stale report.
+            while await self._read_report() != BEGUN:
                 pass
             emit(BEGUN)
             while "status" not in (report := await self._read_report()):
@@ -94,9 +93,9 @@ class _PipedKernel:
         await self._loop.run_in_executor(None, write)
 
     async def _read_report(self) -> dict[str, object]:
-        """The next one, once all that was printed before it is passed on."""
+        """Return the next report, after forwarding all output that was printed before it."""
         line = b""
-        while not line and self.exit_code() is None:  # a child may hold the pipe open after it has ended
+        while not line and self.exit_code() is None:  # a child may keep the pipe open after the kernel exits
             with suppress(asyncio.TimeoutError):
                 if not (line := await asyncio.wait_for(self._reports.readline(), 0.1)):
                     await asyncio.sleep(0.01)
@@ -116,7 +115,7 @@ class _PipedKernel:
 
 
 class BashKernel(_PipedKernel):
-    """It is interactive, since only then does an interrupt end the code and leave the shell."""
+    """Bash runs interactively, because only then does SIGINT stop the code without ending the shell."""
 
     def _command(self, reports: int) -> tuple[list[str], str]:
         report = shlex.quote("""{ builtin echo '{"status":'$?} >&250; PS1=; } 2>/dev/null""")

@@ -1,15 +1,15 @@
-"""What the server and a context's bridge say to each other.
+"""The protocol between the server and a context's bridge.
 
-To the bridge, a line of JSON: `{run, code, env, timeout}`, or `{}` to interrupt. A line that was cut short
-is dropped. From the bridge, a line with the run's name, a space, and an event as JSON. Each run's last event
-is `end`. Before any, the run named START ends, after an `error` if there is no kernel.
+The server sends lines of JSON: `{run, code, env, timeout}`, or `{}` to interrupt. Truncated lines are
+dropped. The bridge sends lines with the run's name, a space, and an event as JSON. Each run ends with an
+`end` event. The first run is named START, and has an `error` event if the kernel could not start.
 """
 
 from __future__ import annotations
 
 START = "start"
 
-# Of one line. Small values cost the server many times their text.
+# Limits for one line. A small JSON value costs the server many times its size in memory.
 MAX_BYTES = 16 << 20
 MAX_VALUES = 500_000
 
@@ -18,9 +18,9 @@ MAX_ERROR_BYTES = {"name": 1 << 10, "value": 12 << 20, "traceback": 3 << 20}
 
 
 def count_values(line: bytes) -> int:
-    """No fewer than the JSON in it has."""
+    """Return an upper bound on the number of JSON values in the line."""
     count = _count_separators(line)
-    if count > MAX_VALUES:  # many may be only text
+    if count > MAX_VALUES:  # many separators may be inside strings
         unescaped = line.replace(b"\\\\", b"").replace(b'\\"', b"")
         if unescaped.count(b'"') < MAX_VALUES:
             return _count_separators(b"".join(unescaped.split(b'"')[::2]))

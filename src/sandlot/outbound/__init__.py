@@ -1,1 +1,1 @@
-"""The server as a client of other services: webhook receivers, a JWKS and a quota source."""
+"""The server's outgoing requests: to webhook receivers, a JWKS endpoint and a quota source."""

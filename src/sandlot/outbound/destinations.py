@@ -1,4 +1,4 @@
-"""Where a tenant may have the server send a request, and whether it goes through the upstream proxy."""
+"""SSRF protection for tenants' URLs, and the choice between a direct and a proxied connection."""
 
 import asyncio
 import socket
@@ -15,15 +15,15 @@ from sandlot.model.proxy import UpstreamProxy
 
 IpNetwork = IPv4Network | IPv6Network
 
-# Not the event loop's own few threads, which a handful of slow names would fill.
+# A separate pool, because a few slow lookups would fill the event loop's default executor.
 _RESOLVER_POOL = ThreadPoolExecutor(128, "resolver")
-_LOOKUP_TIMEOUT = 1  # seconds, after which a name is left to the proxy
+_LOOKUP_TIMEOUT = 1  # seconds, after which the proxy resolves the name
 _MAX_ADDRESSES = 64
 
 
 @dataclass(frozen=True, slots=True)
 class AddressPolicy:
-    """The internet without the host itself, and then the operator's exceptions. `deny` wins."""
+    """Allows public addresses that are not the host's, with the operator's exceptions. `deny` wins."""
 
     allow: Sequence[IpNetwork] = ()
     deny: Sequence[IpNetwork] = ()
@@ -44,8 +44,8 @@ class AddressPolicy:
 
 @dataclass(frozen=True, slots=True)
 class Route:
-    addresses: Sequence[Address] = ()  # to dial, if there is no proxy to ask
-    proxied: str = ""  # the host to ask the proxy for
+    addresses: Sequence[Address] = ()  # to dial directly
+    proxied: str = ""  # or the host to request from the proxy
 
 
 async def find_route(
@@ -55,9 +55,9 @@ async def find_route(
     filter_allowed: Callable[[Sequence[Address]], list[Address]] | None,
     proxy: UpstreamProxy,
 ) -> Route:
-    """`among` picks the addresses that may be reached; with None, all may.
+    """Choose the route to a host. `filter_allowed` selects the allowed addresses; None allows all.
 
-    Raises PermissionError if the destination is closed, and another OSError if its name does not resolve.
+    Raises PermissionError if the destination is denied, and another OSError if its name does not resolve.
     """
     name = normalize_hostname(host)
     may_be_public = name is not None and not (filter_allowed and is_internal(name))
@@ -83,13 +83,13 @@ async def find_route(
         ]
     if direct:
         return Route(direct)
-    if len(permitted) < len(found):  # the proxy might pick one of the others
+    if len(permitted) < len(found):  # the proxy might pick a denied address
         raise PermissionError
     return Route(proxied=name or str(permitted[0]))
 
 
 async def resolve(host: bytes) -> list[Address]:
-    """Raises OSError. Every spelling that the C library knows, such as 0x7f.1, comes out as an address."""
+    """Resolve a host, including every address form that libc accepts, such as 0x7f.1. Raises OSError."""
     found = await asyncio.get_running_loop().run_in_executor(
         _RESOLVER_POOL, socket.getaddrinfo, host, None, socket.AF_UNSPEC, socket.SOCK_STREAM
     )

@@ -1,4 +1,4 @@
-"""One request, bounded in time and size. It follows no redirect."""
+"""Sends one HTTP request with time and size limits. Redirects are not followed."""
 
 import asyncio
 import ssl
@@ -20,7 +20,7 @@ _MAX_ADDRESSES = 4
 
 
 class RequestFailed(Exception):
-    """No answer came. The text says why, and holds nothing of the URL or of what the other side sent."""
+    """The request failed. The message says why, and contains nothing from the URL or the response."""
 
 
 class DestinationDenied(RequestFailed):
@@ -52,7 +52,7 @@ async def get(
     max_bytes: int,
     proxy: UpstreamProxy = DIRECT,
 ) -> tuple[int, bytes]:
-    """The status and body from a URL that the operator chose."""
+    """Return the status and body from a URL that the operator configured."""
     whole = httpx2.URL(url).copy_merge_params(query)
     return await _send(_Request("GET", whole, Message(headers), max_bytes, proxy), None, timeout)
 
@@ -64,7 +64,7 @@ async def post(
     timeout: float,
     proxy: UpstreamProxy = DIRECT,
 ) -> int:
-    """The status. The answer's body is never read."""
+    """Return the status. The response body is never read."""
     return (await _send(_Request("POST", parse_url(url), message, 0, proxy), address_policy, timeout))[0]
 
 
@@ -84,7 +84,7 @@ class _Request:
     method: str
     url: httpx2.URL
     message: Message
-    max_bytes: int  # bytes of the answer's body to accept; with 0 it is not read
+    max_bytes: int  # the limit for the response body; with 0 it is not read
     proxy: UpstreamProxy
 
 
@@ -116,7 +116,7 @@ async def _send_via_proxy(call: _Request, host: str) -> tuple[int, bytes]:
     assert server
     try:
         return await _send_to_host(call, host, via=httpx2.Proxy(f"http://{server}", headers=server.headers))
-    except httpx2.ProxyError as error:  # its text starts with the status of the answer to CONNECT
+    except httpx2.ProxyError as error:  # its message starts with the status of the CONNECT response
         raise ProxyError(int(status) if (status := str(error)[:3]).isdigit() else None) from None
     except httpx2.ConnectError as error:
         if "SSL" in str(error):  # the tunnel was open
@@ -127,7 +127,7 @@ async def _send_via_proxy(call: _Request, host: str) -> tuple[int, bytes]:
 async def _send_to_host(
     call: _Request, host: Address | str, connect_timeout: float | None = None, via: httpx2.Proxy | None = None
 ) -> tuple[int, bytes]:
-    """Without a proxy, `host` is the address that was judged. A second lookup could give another."""
+    """Send the request. Without a proxy, `host` is the checked address: a new lookup could give another."""
     url = call.url
     request = httpx2.Request(
         call.method,
@@ -156,5 +156,5 @@ def _is_untrusted(error: httpx2.ConnectError) -> bool:
 
 @cache
 def _trust(extra: str) -> ssl.SSLContext:
-    """The host's own authorities, which SSL_CERT_FILE replaces, and the proxy's."""
+    """Trust the host's CAs (or SSL_CERT_FILE instead), and the upstream proxy's CA."""
     return trust.client_context(trust.host_bundle(extra))

@@ -16,7 +16,7 @@ class _KeySet(BaseModel):
 
 
 async def fetch_keys(url: str, proxy: UpstreamProxy = http.DIRECT) -> list[dict[str, Any]]:
-    """Raises http.Failed."""
+    """Raises http.RequestFailed."""
     status, body = await http.get(url, {}, {}, _TIMEOUT, _MAX_RESPONSE_BYTES, proxy)
     if status != 200:
         raise http.RequestFailed(f"it answered {status}")

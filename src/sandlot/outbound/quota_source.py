@@ -1,4 +1,4 @@
-"""Asking an outside service for a tenant's quota."""
+"""Fetches a tenant's quota from an external service."""
 
 from typing import Annotated
 
@@ -30,7 +30,7 @@ class _QuotaResponse(BaseModel, strict=True, extra="forbid"):
 
 
 async def fetch_quota(url: str, token: str | None, owner: Owner, proxy: UpstreamProxy = http.DIRECT) -> Quota:
-    """Raises http.Failed. A 404 is a failure too: a mistyped URL must not hand out the default quota."""
+    """Raises http.RequestFailed, also on a 404: a mistyped URL must not grant the default quota."""
     headers = {"Authorization": f"Bearer {token}"} if token else {}
     query = {"principal": owner.principal, "org": owner.org}
     status, body = await http.get(url, query, headers, _TIMEOUT, _MAX_RESPONSE_BYTES, proxy)

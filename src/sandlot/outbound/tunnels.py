@@ -1,4 +1,4 @@
-"""Connections through the upstream proxy, for a client that believes it talks to the destination."""
+"""Connections through the upstream proxy, for clients that do not know about the proxy."""
 
 import asyncio
 import re
@@ -27,9 +27,9 @@ _relays: set[asyncio.Task[None]] = set()
 
 
 async def open_connection(proxy: UpstreamProxy, host: str, port: int, maybe_plain: bool) -> Streams:
-    """Raises ProxyError. `maybe_plain` says that the client may speak plain HTTP on a port other than 80.
+    """Connect to a host. Raises ProxyError. `maybe_plain` allows plain HTTP on ports other than 80.
 
-    Most proxies take only TLS in a tunnel. Plain HTTP goes as a request for the whole URL.
+    Most proxies accept only TLS in a tunnel, so plain HTTP is sent as a request for an absolute URL.
     """
     assert proxy.https
     if port != 80 and not maybe_plain:
@@ -69,7 +69,7 @@ async def _tunnel(server: ProxyServer, destination: str) -> Streams:
 
 
 async def _relay(client: socket.socket, proxy: UpstreamProxy, destination: str) -> None:
-    """The client's first byte tells TLS from HTTP."""
+    """Relay one connection. The client's first byte distinguishes TLS from HTTP."""
     assert proxy.http and proxy.https
     reader, writer = await asyncio.open_connection(sock=client)
     with closing(writer), suppress(OSError, EOFError, ValueError, RuntimeError, asyncio.LimitOverrunError):
@@ -90,7 +90,7 @@ async def _relay(client: socket.socket, proxy: UpstreamProxy, destination: str) 
 
 
 async def _forward(head: bytes, client: Streams, server: ProxyServer, destination: str) -> None:
-    """One request and its answer."""
+    """Forward one request and its response."""
     reader, writer = client
     line, headers = _parse_head(head)
     if not (match := _REQUEST_LINE.fullmatch(line)):
@@ -101,7 +101,7 @@ async def _forward(head: bytes, client: Streams, server: ProxyServer, destinatio
         line = b"%s http://%s%s HTTP/1.1" % (match[1], destination.encode(), match[2])
         requests.write(_head_with_close(line, headers + login))
         requests.write(await reader.readexactly(int(dict(headers).get(b"content-length", 0))))
-        # The client sends no more, so this read ends only when it hangs up.
+        # The client sends nothing more, so this read ends only when it disconnects.
         hang_up = asyncio.create_task(_copy(reader, requests, discard=True))
         try:
             line, headers = _parse_head(await answers.readuntil(_END_OF_HEAD))
@@ -114,7 +114,7 @@ async def _forward(head: bytes, client: Streams, server: ProxyServer, destinatio
 
 async def _copy(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, discard: bool = False) -> None:
     """Closes `writer` at the end."""
-    with closing(writer), suppress(OSError, RuntimeError):  # uvloop's word for a closed transport
+    with closing(writer), suppress(OSError, RuntimeError):  # uvloop raises RuntimeError on a closed transport
         while data := await reader.read(_BUFFER):
             if not discard:
                 writer.write(data)
@@ -127,6 +127,6 @@ def _parse_head(head: bytes) -> tuple[bytes, list[tuple[bytes, bytes]]]:
 
 
 def _head_with_close(line: bytes, headers: list[tuple[bytes, bytes]]) -> bytes:
-    """The head of a message after which the connection closes."""
+    """Return a message head with `Connection: close`."""
     fields = [b"%s: %s" % pair for pair in headers if pair[0] != b"connection"]
     return b"\r\n".join([line, *fields, b"connection: close"]) + _END_OF_HEAD

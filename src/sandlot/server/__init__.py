@@ -1,1 +1,1 @@
-"""The server as a process: its data directory, listeners, log, start and end."""
+"""The server process: its data directory, listeners, logging, startup and shutdown."""

@@ -1,4 +1,4 @@
-"""`python -m sandlot.server` serves with the settings that the environment gives."""
+"""`python -m sandlot.server` runs the server with settings from the environment."""
 
 import sys
 

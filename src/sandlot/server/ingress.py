@@ -1,4 +1,4 @@
-"""The listeners for visitors: previews and published ports."""
+"""The listeners for previews and published ports."""
 
 import logging
 from collections.abc import AsyncIterator, Iterator
@@ -26,7 +26,7 @@ _WILDCARD_HOSTS = ("0.0.0.0", "::")
 
 @contextmanager
 def bind_preview_listener(settings: Settings, apis: list[Listener]) -> Iterator[Listener]:
-    """The previews' listener. Left to itself, it stays on the port that it had, for its URLs to last."""
+    """Bind the preview listener. By default it reuses its previous port, so that URLs stay valid."""
     if settings.backend != "local" and port_range(settings.preview_ports):
         raise SetupError(
             "a cluster's Service forwards no preview_ports. Leave it out, and use preview_domain."
@@ -38,7 +38,7 @@ def bind_preview_listener(settings: Settings, apis: list[Listener]) -> Iterator[
     if settings.preview_listen:
         addresses = [settings.preview_listen]
     else:
-        # Not the next port, which another server may want, and below those that the kernel hands out.
+        # Avoid the next port, which another server may want, and stay below the ephemeral range.
         usual = 10000 + apis[0].port % 20000
         ports = [earlier or usual, *range(usual, usual + 100)]
         taken = {api.port for api in apis}
@@ -50,7 +50,7 @@ def bind_preview_listener(settings: Settings, apis: list[Listener]) -> Iterator[
                 listener = stack.enter_context(
                     listeners.bind_listener(address, (), apis[0].tls, "preview_listen")
                 )
-                listener.listen("preview_listen")  # a port that is only bound can still be lost
+                listener.listen("preview_listen")  # another process can still take a port that is only bound
             except SetupError:
                 if address == addresses[-1]:
                     raise
@@ -71,7 +71,7 @@ async def serve_ingress(
     else:
         host = None if listener.host in (api.host, *_WILDCARD_HOSTS) else listener.host
         core.previews.endpoint = PreviewEndpoint(listener.scheme, host, listener.port)
-    own = listener.socket.dup()  # the event loop closes what it is given
+    own = listener.socket.dup()  # the event loop closes the socket that it is given
     tcp_server = await TcpServer.open(
         own,
         lambda client: ProxySession(core, client, e2b_runtime).serve(),
@@ -87,7 +87,11 @@ async def serve_ingress(
 
 
 def _preview_ports(settings: Settings, site: PreviewEndpoint, listener: Listener) -> range:
-    """By default none where previews go by host, or where a proxy or a Service forwards only one port."""
+    """Return the ports for previews.
+
+    By default there are none with `preview_domain`, or behind a proxy or a Service that forwards only one
+    port.
+    """
     if settings.preview_ports:
         return port_range(settings.preview_ports)
     port = site.port or (443 if site.scheme == "https" else 80)

@@ -24,7 +24,7 @@ from sandlot.server.response_buffering import CoalescingTransport
 _ADDRESS = re.compile(r"(?:\[([^\]]+)\]|([^:=\[\]]*)):(\d{1,5})(?:=(.+))?", re.ASCII)
 _MAX_HEAD = 64 << 10
 _MAX_WEBSOCKET_MESSAGE = 16 << 20
-_SHUTDOWN_GRACE = 2  # seconds that requests under way get at shutdown
+_SHUTDOWN_GRACE = 2  # seconds for requests in progress to finish at shutdown
 
 _Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
@@ -32,7 +32,7 @@ _Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 @dataclass(frozen=True, slots=True)
 class Listener:
     socket: socket.socket
-    api: str | None  # served alone; with None, all of them are
+    api: str | None  # the only API to serve, or None for all
     tls: ssl.SSLContext | None = None
 
     @property
@@ -61,7 +61,7 @@ class Listener:
 def bind_listener(
     address: str, apis: Collection[str] = (), tls: ssl.SSLContext | None = None, setting: str = "--listen"
 ) -> Iterator[Listener]:
-    """`HOST:PORT` or `HOST:PORT=API`. Connections are refused until it is served."""
+    """Bind `HOST:PORT` or `HOST:PORT=API`. Connections are refused until the listener is served."""
     match = _ADDRESS.fullmatch(address)
     if not match or int(match[3]) > 65535 or (match[4] and not apis):
         raise SetupError(
@@ -85,7 +85,7 @@ def _uvicorn_config(app: ASGIApp) -> uvicorn.Config:
         ws="websockets-sansio",
         ws_max_size=_MAX_WEBSOCKET_MESSAGE,
         ws_per_message_deflate=False,
-        ws_ping_timeout=None,  # a pong waits behind the data of a client that is being held back
+        ws_ping_timeout=None,  # a pong can be stuck behind a client's data under backpressure
         lifespan="off",
         log_config=None,
         access_log=False,
@@ -147,19 +147,19 @@ def _as_setup_error(address: str, setting: str) -> Iterator[None]:
 class _Server(uvicorn.Server):
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
-        yield  # they are for the process as a whole
+        yield  # serve.py handles signals for the whole process
 
 
 class _HttpProtocol(HttpToolsProtocol):
-    """Mends three habits of the parser.
+    """Works around three problems in uvicorn's parser.
 
-    It would collect a request's line and headers without end, before any key is asked for. And it skips the
-    body of a request that offers an upgrade, as `curl --http2` and Java's client do with every request.
-    And of several Connection headers it reads only the last, though Sandbox0's client sends two.
+    It buffers a request's line and headers without limit, before authentication. It skips the body of a
+    request that offers an upgrade, which `curl --http2` and Java's client do in every request. It reads only
+    the last Connection header, but Sandbox0's client sends two.
     """
 
-    _head_bytes: int | None = 0  # bytes of it so far; None in a body
-    _declined_upgrade_at: int | None = None  # where the head of a request with such an offer ended
+    _head_bytes: int | None = 0  # head bytes received so far; None in a body
+    _declined_upgrade_at: int | None = None  # the offset where a declined upgrade request's head ended
 
     def data_received(self, data: bytes) -> None:
         if self._head_bytes is not None:
@@ -171,7 +171,7 @@ class _HttpProtocol(HttpToolsProtocol):
                 None,
             )
             self.parser = httptools.HttpRequestParser(self)
-            self.parser.set_dangerous_leniencies(lenient_data_after_close=True)  # as uvicorn has its own
+            self.parser.set_dangerous_leniencies(lenient_data_after_close=True)  # as uvicorn does
             super().data_received(data)
         if (self._head_bytes or 0) > _MAX_HEAD and not self.transport.is_closing():
             self.send_400_response("A request's line and headers may be at most 64 KiB.")
@@ -194,7 +194,7 @@ class _HttpProtocol(HttpToolsProtocol):
     def shutdown(self) -> None:
         super().shutdown()
         if self.scheme == "https" and self.transport.is_closing():
-            # TLS waits for the client to close in turn, which an idle one never does.
+            # TLS shutdown waits for the client's close_notify, which an idle client never sends.
             self.loop.call_later(_SHUTDOWN_GRACE / 4, self.transport.abort)
 
     def _get_upgrade(self) -> bytes | None:
@@ -207,7 +207,7 @@ class _HttpProtocol(HttpToolsProtocol):
         return offered and not self._should_upgrade()
 
     def _unsupported_upgrade_warning(self) -> None:
-        """uvicorn calls this as it handles the parser's exception, which alone holds the position."""
+        """uvicorn calls this while it handles the parser's exception, the only source of the offset."""
         if self._declines_upgrade() and isinstance(upgrade := sys.exception(), httptools.HttpParserUpgrade):
             self._declined_upgrade_at = upgrade.args[0]
 

@@ -18,7 +18,7 @@ def configure(settings: Settings) -> None:
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("sandlot").setLevel(settings.log_level.upper())
     logging.captureWarnings(True)
-    # No line shows these, and finding them out would slow each request.
+    # The log never shows these fields, and collecting them would slow each request.
     logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
     logging._srcfile = None
 
@@ -46,7 +46,7 @@ class _JsonFormatter(logging.Formatter):
 class _TextFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         fields = "".join(f" {name}={value}" for name, value in _log_fields(record).items())
-        # Paths and names come from callers, and must not move the cursor or forge a line.
+        # Paths and names come from users. Escape them so that they cannot move the cursor or forge a line.
         text = "".join(
             char if char.isprintable() else ascii(char)[1:-1] for char in record.getMessage() + fields
         )

@@ -1,10 +1,10 @@
-"""Sending an answer's head together with its body. Apart, each is a packet, and wakes the client."""
+"""Sends a response's head and body in one write. Separate writes cost two packets and client wakeups."""
 
 import asyncio
 
 
 class CoalescingTransport:
-    """The transport of one answer. Its first write waits for the next, or for the loop's next turn."""
+    """The transport for one response. It delays the first write until the next write or loop iteration."""
 
     def __init__(self, transport: asyncio.Transport, loop: asyncio.AbstractEventLoop) -> None:
         self._transport = transport

@@ -1,4 +1,4 @@
-"""What differs between a server that is alone, as here, and a replica."""
+"""The behavior that differs between a standalone server (this class) and a replica (a subclass)."""
 
 from starlette.types import ASGIApp
 
@@ -12,8 +12,8 @@ class ServerRole:
         self._dispatcher = dispatcher
 
     def app(self, api: str | None) -> ASGIApp:
-        """One API alone, or with None all of them."""
+        """Return the app for one API, or for all APIs if `api` is None."""
         return self._dispatcher.app(api)
 
     async def drain(self) -> None:
-        """After the signal to end, and before the listeners close."""
+        """Called after the shutdown signal, and before the listeners close."""

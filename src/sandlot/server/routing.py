@@ -1,4 +1,4 @@
-"""Which API a request is for: told by its port and the start of its path, never by its body."""
+"""Routes each request to an API by its port and path prefix, never by its body."""
 
 from collections.abc import Mapping
 
@@ -15,21 +15,21 @@ from sandlot.core.service import Core
 _ROOT_REDIRECT = JSONResponse(
     {"message": "This is Sandlot. The dashboard is at /ui/, and the API under /v1: see /v1/openapi.json."},
     302,
-    {"Location": "ui/"},  # relative, so that it holds behind a proxy's prefix
+    {"Location": "ui/"},  # relative, so that it works behind a proxy's path prefix
 )
 
 
 def _is_root_redirectable(scope: Scope) -> bool:
-    """E2B's clients address a port of a sandbox with a header, and `/` is then that program's."""
+    """Whether `/` may redirect. E2B's clients select a sandbox's port by header, and that app owns `/`."""
     return SCOPE_ERROR_KEY not in scope and all(name != b"e2b-sandbox-id" for name, _ in scope["headers"])
 
 
 class _TrailingSlashMiddleware:
-    """A path means the same with a slash at its end, unless a route takes it as it is."""
+    """Ignores a trailing slash, unless a route matches the path with it."""
 
     def __init__(self, app: FastAPI, *, always: bool) -> None:
         self._app = app
-        self._always = always  # no route of this API gives such a slash a meaning
+        self._always = always  # no route of this API depends on a trailing slash
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         path = scope["path"]
@@ -50,7 +50,7 @@ class ApiDispatcher:
         self._mounts = sorted(apis.items(), key=lambda mount: -len(mount[1].prefix))
 
     def app(self, api: str | None) -> ASGIApp:
-        """One API alone, or with None all of them."""
+        """Return the app for one API, or for all APIs if `api` is None."""
         return TracingMiddleware(self.untraced_app(api))
 
     def untraced_app(self, api: str | None) -> ASGIApp:

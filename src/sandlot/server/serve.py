@@ -1,4 +1,4 @@
-"""Running the server, from its first start to its end."""
+"""Runs the server from startup to shutdown."""
 
 import asyncio
 import gc
@@ -41,7 +41,7 @@ _LOCAL_ONLY_SETTINGS = {
 
 
 def serve(settings: Settings) -> None:
-    """Until SIGTERM or SIGINT, which leave the sandboxes running. Raises SetupError if it cannot start."""
+    """Serve until SIGTERM or SIGINT, which leave sandboxes running. Raises SetupError if startup fails."""
     apis = api.discover()
     with ExitStack() as stack:
         settings = stack.enter_context(_prepare_process(settings))
@@ -54,7 +54,7 @@ def serve(settings: Settings) -> None:
 
 
 def stop_sandboxes(settings: Settings) -> None:
-    """Those of a data directory that has no server."""
+    """Stop the sandboxes of a data directory that has no running server."""
 
     async def stop(settings: Settings) -> None:
         async with _open_local_core(settings) as core:
@@ -66,10 +66,10 @@ def stop_sandboxes(settings: Settings) -> None:
 
 @contextmanager
 def _prepare_process(settings: Settings) -> Iterator[Settings]:
-    """Set the process up, and take the data directory. Gives the settings with their keys filled in."""
+    """Set up the process and lock the data directory. Yield the settings with their keys filled in."""
     os.umask(0o077)
-    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     logs.configure(settings)
     if settings.backend == "local":
         user_namespace.prepare(settings.data_dir)  # before any thread starts
@@ -135,7 +135,7 @@ async def _serve(
     async with _open_role(settings, apis) as role:
         core = role.core
         async with AsyncExitStack() as stack:
-            gc.freeze()  # what exists by now is there for good, and need not slow each collection
+            gc.freeze()  # existing objects are permanent, so later collections can skip them
             runtime = await stack.enter_async_context(
                 listeners.serve_in_process(runtime_only(role.app("e2b")))
             )
@@ -152,7 +152,7 @@ async def _serve(
             )
             received = await signals.get()
             await role.drain()
-            core.records.interrupts.close()  # now, so that those who wait on a slow start are told
+            core.records.interrupts.close()  # now, so that requests waiting for a slow start get an error
         if received == STOP_SANDBOXES_SIGNAL:
             log.info("stopping every sandbox, and then the server")
             await core.sandboxes.stop_all()

@@ -1,4 +1,4 @@
-"""Ending a server from outside."""
+"""Shuts down a server from another process."""
 
 import os
 import select
@@ -19,14 +19,17 @@ _TIMEOUT = 600  # seconds
 
 
 def shut_down(data_dir: Path, stop_sandboxes: bool) -> bool:
-    """Returns once the server has ended: True if there was one. The sandboxes are stopped even if not."""
+    """Wait for the server to exit, and return whether one was running.
+
+    With `stop_sandboxes`, the sandboxes are stopped even if no server was running.
+    """
     data = DataDir(data_dir)
     try:
         ended = _terminate_server(data, STOP_SANDBOXES_SIGNAL if stop_sandboxes else signal.SIGTERM)
     except PermissionError:
         raise SetupError(f"the server of {data_dir} is another user's. Run this as that user.") from None
     if stop_sandboxes and not ended and data.database.exists():
-        # Late, because these take longer to import than all the rest takes to run.
+        # Imported late, because these imports take longer than the rest of the command.
         from sandlot.server import serve
         from sandlot.settings.load import load
 
@@ -39,7 +42,7 @@ def shut_down(data_dir: Path, stop_sandboxes: bool) -> bool:
 
 def _terminate_server(data: DataDir, number: int) -> bool:
     deadline = time.monotonic() + _TIMEOUT
-    # One that is still starting may not be ready for a signal.
+    # A server that is still starting may not have its signal handlers yet.
     while (
         (pid := data.server_pid())
         and data.read_server_info().get("pid") != pid
@@ -55,7 +58,7 @@ def _terminate_server(data: DataDir, number: int) -> bool:
     except ProcessLookupError:
         return False
     try:
-        if data.server_pid() != pid:  # so the handle is of that very process, not of one that took its id
+        if data.server_pid() != pid:  # make sure that the pidfd is not for a process that reused the pid
             return False
         signal.pidfd_send_signal(process, number)
         if not select.select([process], [], [], _TIMEOUT)[0]:

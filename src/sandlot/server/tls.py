@@ -11,7 +11,7 @@ def create_ssl_context(settings: Settings) -> ssl.SSLContext | None:
     if not settings.tls_cert or not settings.tls_key:
         return None
 
-    def no_password() -> NoReturn:  # or OpenSSL would ask on the terminal
+    def no_password() -> NoReturn:  # otherwise OpenSSL would prompt on the terminal
         raise SetupError(f"tls_key {settings.tls_key} is encrypted. Give a key with no passphrase.")
 
     for name, path in ("tls_cert", settings.tls_cert), ("tls_key", settings.tls_key):

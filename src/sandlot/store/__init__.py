@@ -1,1 +1,1 @@
-"""Where records are kept. `interface` is the contract; the rest are ways to meet it."""
+"""Storage for records. `interface` defines the store, and the other modules implement it on SQLite."""

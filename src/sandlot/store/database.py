@@ -1,4 +1,4 @@
-"""SQLite under asyncio: reads at once, and writes committed in groups."""
+"""SQLite for asyncio, with synchronous reads and group commit."""
 
 import asyncio
 import sqlite3
@@ -29,14 +29,16 @@ class _PendingWrite:
 
 
 class Database:
-    """Statements take microseconds and run on the event loop. Only a commit, which waits for the disk,
-    goes to a thread, and the writes that arrive meanwhile share the next one.
+    """Statements take microseconds, so they run on the event loop.
+
+    Only a commit, which waits for the disk, runs in a thread. Writes that arrive meanwhile share the next
+    commit.
     """
 
     def __init__(self, path: Path, setup_sql: str = "", reserve: Path | None = None) -> None:
-        """`preparation` is a script for the connection that writes. Its temporary tables are in memory.
+        """`setup_sql` runs on the writer connection, whose temporary tables are in memory.
 
-        `reserve` is a file on the same disk, in which to hold back room.
+        `reserve` is a file on the same disk that reserves free space.
         """
         self._writer = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
         try:
@@ -53,7 +55,7 @@ class Database:
         self._waiting: list[_PendingWrite] = []
         self._committing: list[_PendingWrite] = []
         self._commit_requests: SimpleQueue[asyncio.AbstractEventLoop | None] = SimpleQueue()
-        # An executor's futures would cost as much again as the commit.
+        # A plain thread, because an executor's futures would double the cost of a commit.
         self._thread = threading.Thread(target=self._commit_loop, name="commit", daemon=True)
         self._thread.start()
 
@@ -67,18 +69,18 @@ class Database:
 
     @property
     def no_commit_pending(self) -> bool:
-        """Whether what is read now holds until the next write begins. A commit shows before it is told of."""
+        """Whether a read stays valid until the next write. A commit is visible before its callback runs."""
         return not self._committing
 
     def read(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]:
-        """Sees only what is committed."""
+        """Run a query. It sees only committed data."""
         return self._reader.execute(sql, parameters).fetchall()
 
     async def write(self, work: Write, invalidate: Invalidate = None) -> None:
-        """`work` takes effect wholly or, if it raises, not at all.
+        """Run `work` atomically. If it raises, it has no effect.
 
-        `outdate` is called with False before any reader can see that, and with True once it is committed:
-        before any writer goes on, and even if this one was cancelled.
+        `invalidate` is called with False before any reader can see the change. It is called with True after
+        the commit, before any writer resumes, even if this call was cancelled.
         """
         job = _PendingWrite(work, invalidate, asyncio.get_running_loop().create_future())
         self._waiting.append(job)

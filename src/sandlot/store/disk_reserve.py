@@ -1,4 +1,4 @@
-"""Room held back on the data disk. Once that is full, sandboxes can still be paused and deleted."""
+"""Reserves space on the data disk, so that sandboxes can be paused and deleted when it is full."""
 
 import os
 import shutil
@@ -17,7 +17,10 @@ class DiskReserve:
         self._not_before = 0.0
 
     def refill(self) -> None:
-        """It leaves a little. Any more, on a disk that is all but full, would go to the sandboxes."""
+        """Grow the reserve, leaving only a little free.
+
+        On a nearly full disk, sandboxes would use any more.
+        """
         if self._size == _SIZE or time.monotonic() < self._not_before:
             return
         self._not_before = time.monotonic() + 1
@@ -28,7 +31,7 @@ class DiskReserve:
                 self._size = size
 
     def release_some(self) -> bool:
-        """Give up a little, if any is left."""
+        """Release part of the reserve. Return False if it is empty."""
         if not self._size:
             return False
         self._size = max(self._size - _RELEASE_SIZE, 0)

@@ -1,9 +1,9 @@
-"""The contract between the core and a store.
+"""The interface between the core and a store.
 
-A write is durable when it returns, and the events passed with it are written with it or not at all.
+A write is durable when it returns, and is atomic with the events that are passed to it.
 
-Several servers may share a store. A server reads its own writes at once, and another's a moment later,
-except that what it is asked for by key or name is never missed for being new. `latest` reads past that delay.
+Several replicas may share a store. A replica sees its own writes immediately, and others' writes after a
+short delay. But a lookup by key or name never misses a new record, and `read_consistent` has no delay.
 """
 
 from abc import ABC, abstractmethod
@@ -49,7 +49,7 @@ class Collection(ABC, Generic[T]):
 
     @abstractmethod
     async def all(self, prefix: str = "") -> dict[str, T]:
-        """In the order of their keys."""
+        """Return the documents whose keys have this prefix, sorted by key."""
 
     @abstractmethod
     async def put(self, key: str, value: T, events: Sequence[Event] = ()) -> None: ...
@@ -58,21 +58,22 @@ class Collection(ABC, Generic[T]):
     async def delete(self, key: str, events: Sequence[Event] = ()) -> None: ...
 
     async def read_consistent(self, prefix: str = "") -> dict[str, T]:
-        """As `all`, with every write that any server has made."""
+        """Like `all`, but including every write by any replica."""
         return await self.all(prefix)
 
     def watch(self, changed: Callable[[str, T | None], None]) -> None:
-        """Tell of each document that another server puts, or with None deletes."""
+        """Call `changed` when another replica writes a document, or with None when it deletes one."""
 
 
 class Store(ABC):
-    on_events: Callable[[Sequence[Event]], None] | None = None  # told after a write; their ids may not be set
-    # Told of what happens elsewhere: another server's events, and a record that changed or, as None, went.
+    # Called after a write; the events may have no ids yet.
+    on_events: Callable[[Sequence[Event]], None] | None = None
+    # Called for another replica's events, and for a record that changed elsewhere (None if it was removed).
     on_remote_events: Callable[[Sequence[Event]], None] | None = None
     on_remote_change: Callable[[UUID, Sandbox | None], None] | None = None
 
     async def open(self) -> None:  # noqa: B027
-        """Before any other call but `collection`."""
+        """Call this before any other method except `collection`."""
 
     @abstractmethod
     async def close(self) -> None: ...
@@ -84,7 +85,7 @@ class Store(ABC):
     async def get(self, id: UUID) -> Sandbox | None: ...
 
     async def read_consistent(self, id: UUID) -> Sandbox | None:
-        """The record as the last `save` of any server left it, to base a change on."""
+        """Return the record as last saved by any replica. Use it as the basis for an update."""
         return await self.get(id)
 
     @abstractmethod
@@ -101,7 +102,7 @@ class Store(ABC):
 
     @abstractmethod
     async def find_due(self, now: float) -> tuple[list[UUID], float | None]:
-        """The sandboxes whose `due_at` has come, and the earliest that has not. Reads no others."""
+        """Return the ids whose `due_at` has passed, and the next `due_at`. Must not scan other records."""
 
     @abstractmethod
     async def tenant_usage(self, owner: Owner, tier: Tier) -> TenantUsage: ...
@@ -116,10 +117,10 @@ class Store(ABC):
         events: Sequence[Event] = (),
         admit: Callable[[TenantUsage], None] | None = None,
     ) -> None:
-        """Add or replace a record. Raises NameTaken, and if the store is shared, the other three `Taken`s.
+        """Add or replace a record. Raises NameTaken, and in a shared store also the other `*Taken` errors.
 
-        `admit` is given what else the owner holds in that tier, and may raise to refuse. No other write
-        comes between that reading and this write.
+        `admit` receives the owner's usage in the tier without this sandbox, and may raise to reject the
+        write. The check and the write are atomic.
         """
 
     @abstractmethod
@@ -127,7 +128,7 @@ class Store(ABC):
 
     @abstractmethod
     async def touch(self, activity: Mapping[UUID, float]) -> None:
-        """Move `active_at` forward on the records that still exist. A shared store may write it later."""
+        """Advance `active_at` on the records that still exist. A shared store may delay the write."""
 
     @abstractmethod
     async def append(self, events: Sequence[Event]) -> None: ...

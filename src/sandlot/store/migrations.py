@@ -1,4 +1,4 @@
-"""The database's schema. Its version is the number of these that were applied; add, and never edit."""
+"""The database schema. Its version is the number of migrations applied. Append, and never edit."""
 
 import sqlite3
 
@@ -50,7 +50,7 @@ MIGRATIONS = [
         PRIMARY KEY (kind, key)
     ) WITHOUT ROWID;
     """,
-    # A page of the running sandboxes need not pass over the stopped ones.
+    # Lets a page of running sandboxes skip the stopped ones.
     """
     DROP INDEX sandboxes_by_state;
     CREATE INDEX sandboxes_by_state ON sandboxes (state, created_at, id);

@@ -1,4 +1,4 @@
-"""What was lately read from the database, kept so that a busy request reads none of it."""
+"""A small cache of recent database reads, so that frequent requests need no query."""
 
 from collections.abc import Hashable
 from typing import TypeVar
@@ -11,7 +11,7 @@ _MAX_ENTRY_SIZE = 4096  # characters of an entry as it is stored
 
 
 class ReadCache(dict[K, V]):
-    """Its owner forgets an entry as a write to it begins. The values are shared, and never changed."""
+    """The owner invalidates an entry when a write to it begins. Values are shared, so never modify them."""
 
     def put(self, key: K, value: V, size: int) -> None:
         if size <= _MAX_ENTRY_SIZE:

@@ -1,4 +1,4 @@
-"""The store of a single machine."""
+"""The SQLite store, for a single server."""
 
 import json
 import sqlite3
@@ -41,7 +41,7 @@ _TRIM_BATCH = 2000
 _SELECTIVE_STATES = frozenset(State) - {
     State.STOPPED,
     State.DETACHED,
-}  # these two pile up, and the rest do not
+}  # only stopped and detached sandboxes accumulate
 
 
 @lru_cache(256)
@@ -101,7 +101,7 @@ class SqliteStore(Store):
 
     async def find(self, query: SandboxQuery) -> list[Sandbox]:
         where = _Where()
-        # "+" keeps the planner off an index. A page wants one that is in order, and passes over few rows.
+        # "+" stops the planner from using an index. A page needs an index that is sorted and skips few rows.
         by_state = not query.limit or (len(query.states) == 1 and query.states <= _SELECTIVE_STATES)
         where.add_owner(query.owner, indexed=not (by_state and query.limit))
         column = "state" if by_state else "+state"
@@ -187,7 +187,7 @@ class SqliteStore(Store):
 
     async def events(self, query: EventQuery) -> list[Event]:
         where = _Where()
-        where.add_owner(query.owner, indexed=not query.sandbox_id)  # the sandbox's index is the narrower
+        where.add_owner(query.owner, indexed=not query.sandbox_id)  # the sandbox index is more selective
         where.add("sandbox_id = ?", query.sandbox_id.hex if query.sandbox_id else None)
         where.add("id > ?", query.after)
         where.add("id < ?", query.before)
@@ -253,9 +253,8 @@ class _SqliteCollection(Collection[T]):
         self._kind = kind
         self._adapter = TypeAdapter(schema)
         frozen = getattr(getattr(schema, "__dataclass_params__", None), "frozen", False)
-        self._cacheable_type = (
-            schema if frozen else None
-        )  # any other value may be changed by whoever reads it
+        # Cache only frozen values, because a reader could modify any other.
+        self._cacheable_type = schema if frozen else None
 
     async def get(self, key: str) -> T | None:
         return self._read_range(key, key).get(key)

@@ -1,6 +1,6 @@
-"""What each tenant holds, as running totals, so that a create need not count its sandboxes.
+"""Running totals of each tenant's usage, so that a create does not have to count sandboxes.
 
-They are in memory, on the connection that writes, where triggers keep them in step within each transaction.
+They are in a temporary table on the writer connection. Triggers update them within each transaction.
 """
 
 import sqlite3
@@ -39,7 +39,7 @@ _USAGE_EXCLUDING = """
 
 
 def usage_excluding(writer: sqlite3.Connection, sandbox: Sandbox) -> TenantUsage:
-    """What its owner holds in its tier, without it."""
+    """Return the owner's usage in the sandbox's tier, not counting the sandbox itself."""
     owner = sandbox.owner
     values = {"id": sandbox.id.hex, "principal": owner.principal, "org": owner.org, "tier": sandbox.spec.tier}
     return TenantUsage(*map(int, writer.execute(_USAGE_EXCLUDING, values).fetchone()))

@@ -1,1 +1,1 @@
-"""Machines as PVCs, and compute as Pods. Any number of servers may share them."""
+"""The Kubernetes backend: a machine is a PVC, plus a Pod while it runs. All replicas share them."""

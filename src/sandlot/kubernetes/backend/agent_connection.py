@@ -1,4 +1,4 @@
-"""The way to one Pod's agent: dialled when a call first needs it, and again after it breaks."""
+"""The connection to one Pod's agent. It connects on first use, and reconnects after a failure."""
 
 import asyncio
 import hmac
@@ -14,7 +14,7 @@ from sandlot.agent import handshake, tcp_listener
 from sandlot.backends.agent_connection import AgentConnection, Stream, stopped_error
 from sandlot.model.errors import SandlotError, Unavailable
 
-_TIMEOUT = 20  # seconds for which a call waits for a link
+_TIMEOUT = 20  # seconds that a call waits for a connection
 _CONNECT_TIMEOUT = 3
 _HANDSHAKE_TIMEOUT = 15
 
@@ -27,7 +27,7 @@ class ReconnectingConnection:
         self._token = token
         self._lookup_address = lookup_address
         self._connection: _BufferedConnection | None = None
-        self._ever_connected = False  # ever
+        self._ever_connected = False
         self._tasks: set[asyncio.Task[None]] = set()
 
     def call(self, op: str, **request: Any) -> Stream:
@@ -36,13 +36,13 @@ class ReconnectingConnection:
         return self._ensure_connection().call(op, **request)
 
     async def wait_for_hello(self) -> None:
-        """Wait for a link, or raise why there is none."""
+        """Wait until the agent is connected, or raise the connection error."""
         connection = self._ensure_connection()
         if not await connection.wait_for_hello():
             raise connection.make_error()
 
     def close(self) -> None:
-        """For good: the Pod has ended, or the server is ending."""
+        """Close permanently, because the Pod has ended or the server is shutting down."""
         self.closed.set()
         for task in self._tasks:
             task.cancel()
@@ -101,14 +101,14 @@ class ReconnectingConnection:
             self._spawn_for(connection, self._diagnose_disconnect())
 
     async def _diagnose_disconnect(self) -> None:
-        """Raises what to tell the calls that were cut short: whether the agent ended, or only the link."""
+        """Raise the error for interrupted calls: either the agent ended, or only the connection did."""
         for delay in 0.1, 0.5, 2:
             try:
                 (await self._open_socket()).close()
                 break
             except ConnectionRefusedError:
                 raise stopped_error() from None
-            except OSError:  # a dying Pod hangs up or falls silent, before the cluster says that it is dead
+            except OSError:  # a dying Pod disconnects or goes silent before the cluster reports it
                 await asyncio.sleep(delay)
         raise _connection_lost_error("the connection broke during the call")
 
@@ -117,7 +117,7 @@ class ReconnectingConnection:
         sock = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
         try:
             sock.setblocking(False)
-            # Keepalives notice a silent peer only while there is nothing to send.
+            # Keepalives detect a silent peer only while there is no data to send.
             for option in *tcp_listener.TCP_OPTIONS, (socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 60_000):
                 sock.setsockopt(*option)
             async with asyncio.timeout(_CONNECT_TIMEOUT):
@@ -143,7 +143,7 @@ class ReconnectingConnection:
 
 
 class _BufferTransport:
-    """Stands in for a transport until there is one. Each call's credit bounds what it can put here."""
+    """Buffers writes until the real transport exists. Each call's flow-control credit bounds the buffer."""
 
     def __init__(self) -> None:
         self.frames: list[bytes] = []
@@ -157,7 +157,7 @@ class _BufferTransport:
 
 
 class _BufferedConnection(AgentConnection):
-    """It takes calls before it is connected, and ends them only once it is told why."""
+    """Accepts calls before it is connected, and fails them only when `fail` gives the reason."""
 
     def __init__(self, on_disconnect: Callable[["_BufferedConnection"], None]) -> None:
         super().__init__(on_close=lambda: None)

@@ -1,4 +1,4 @@
-"""The Kubernetes backend. It holds nothing that another server could not read from the cluster."""
+"""The Kubernetes backend. All its state is in the cluster, where any replica can read it."""
 
 import asyncio
 import sys
@@ -58,7 +58,7 @@ class KubernetesBackend(Backend):
         self._pods = Pods(cluster, settings)
 
     async def open(self, on_exit: Callable[[str], None]) -> dict[str, MachineStatus]:
-        """It changes nothing: another server may be in the middle of anything."""
+        """Open the backend without changing the cluster, since other replicas may have work in progress."""
         cluster, settings, pods = self._cluster, self._settings, self._pods
         for name in "pod_kit_image", "pod_base_image", "secret_key":
             if not getattr(settings, name):
@@ -97,7 +97,7 @@ class KubernetesBackend(Backend):
     def get_isolation(self, machine: str, image: Image) -> str:
         return self._lister.isolation(claims.claim_name(machine)) or self.isolation
 
-    # What it refuses
+    # Validation
 
     def check_limits(self, limits: Limits) -> None:
         if limits.memory_high_mb:
@@ -105,12 +105,12 @@ class KubernetesBackend(Backend):
 
     def check_spec(self, spec: Spec, *, privileged: bool = False) -> None:
         super().check_spec(spec, privileged=privileged)
-        if spec.image.runtime not in ("", self.isolation):  # the setting has changed since its build
+        if spec.image.runtime not in ("", self.isolation):  # the setting changed after the template was built
             message = (
                 f"its template needs the runtime {spec.image.runtime}, and Pods here run on {self.isolation}."
             )
             raise Unsupported(message, field="template")
-        who = spec.user.partition(":")[0]  # only the sandbox knows whom another name stands for
+        who = spec.user.partition(":")[0]  # only the sandbox can resolve other user names
         if (who == "root" or who.isdecimal()) and who != str(self._settings.pod_user):
             self.require_capability(Capability.USERS)
 
@@ -121,7 +121,7 @@ class KubernetesBackend(Backend):
         return disk.persists_path(image, path)
 
     def headroom(self) -> Headroom:
-        """The scheduler and the namespace's quota decide what fits, so nothing is held back here."""
+        """Report unlimited headroom. The scheduler and the namespace's quota decide what fits."""
         return Headroom(100, sys.maxsize >> 20)
 
     # Disks
@@ -161,7 +161,7 @@ class KubernetesBackend(Backend):
                 await self._pods.request_delete(pod, 0)
 
     async def delete(self, machine: str) -> int:
-        """A PVC with a record is left for the store, which removes the two together."""
+        """Delete a machine. If its PVC holds a record, the store deletes the PVC with the record."""
         name = claims.claim_name(machine)
         if not Disk.from_object(await self._cluster.get(PVC, name)):
             freed = 0
@@ -203,7 +203,7 @@ class KubernetesBackend(Backend):
         disk_info = replace(disk_info, reference=reference, pinned=True, seeded=True)
         try:
             await self._annotate(machine, disk_info.to_annotation() | {BOOT_ID: boot_id_of(pod)})
-            self.guest(machine)  # an end until now was not reported, as this start was not over
+            self.guest(machine)  # raises if the Pod has ended, since exits during a start are not reported
         except SandlotError:
             with suppress(SandlotError):
                 await self._pods.delete_and_wait(pod, 0)
@@ -222,7 +222,7 @@ class KubernetesBackend(Backend):
         )
 
     async def pause(self, machine: str) -> None:
-        """The mark is there whenever the agent may be holding, so that recovery knows to resume it."""
+        """Annotate the Pod before pausing, so that crash recovery knows to resume it."""
         pod = await self._require_running_pod(machine)
         await self._annotate_paused(pod, "true")
         try:
@@ -283,7 +283,7 @@ class KubernetesBackend(Backend):
     async def _ensure_claim(
         self, machine: str, disk_mb: int, source: str | None, annotations: Object
     ) -> Object:
-        """The store has made the claim already if the machine has a record."""
+        """Create or annotate the PVC. The store has already created it if the machine has a record."""
         blank = claims.manifest(machine, disk_mb, self._settings, source)
         blank["metadata"]["labels"][claims.SPARE] = "true"
 
@@ -294,7 +294,10 @@ class KubernetesBackend(Backend):
         return await self._cluster.update(PVC, name_of(blank), change, blank=blank)
 
     async def _delete_claim_if(self, machine: str, predicate: Callable[[Object], bool]) -> bool:
-        """Whether the claim is now gone or going. A server that writes a record on it first wins."""
+        """Delete the PVC if it matches, and return whether it is gone or terminating.
+
+        If another replica writes a record to it first, that write wins.
+        """
         while (claim := await self._cluster.get(PVC, claims.claim_name(machine))) and predicate(claim):
             with suppress(VersionConflict):
                 await self._cluster.delete(PVC, name_of(claim), version=resource_version_of(claim))
@@ -321,7 +324,7 @@ class KubernetesBackend(Backend):
     async def _inspect_machine(self, machine: str) -> tuple[Object, Disk, PodGuest | None]:
         claim, disk_info = await self._require_disk(machine)
         pod = await self._cluster.get(POD, name_of(claim))
-        if pod and not lister.is_running(pod):  # it may yet write
+        if pod and not lister.is_running(pod):  # it may still write to the disk
             await self._pods.delete_and_wait(pod, 0)
         return claim, disk_info, self._guest_for(pod) if pod and lister.is_running(pod) else None
 
@@ -339,7 +342,7 @@ class KubernetesBackend(Backend):
             self.on_spares_changed()
 
     async def _delete_stale_helpers(self) -> None:
-        """What a server that died has left. It looks only at the caches."""
+        """Delete helper Pods and temporary snapshots that crashed replicas left. Reads only the caches."""
         for pod in self._lister.pods.all():
             helper = labels_of(pod).get(metadata_keys.ROLE) == manifests.HELPER_ROLE and not is_terminating(
                 pod
@@ -350,7 +353,7 @@ class KubernetesBackend(Backend):
 
 
 def _has_no_record(claim: Object) -> bool:
-    """One with neither mark is the store's, on its way in or out."""
+    """Whether the backend may delete the PVC. With no spare label or disk annotation, the store owns it."""
     return not claims.has_record(claim) and (claims.is_spare(claim) or claims.DISK in annotations_of(claim))
 
 

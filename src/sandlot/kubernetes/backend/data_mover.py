@@ -1,4 +1,4 @@
-"""Copying one disk to another. The data passes through the server, so the two may be on any nodes."""
+"""Copies one disk to another. The data passes through the server, so the disks can be on any nodes."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -13,7 +13,7 @@ from sandlot.kubernetes.client.objects import Object, is_terminating, labels_of,
 from sandlot.model.errors import SandboxFault, SandlotError, TooLarge
 from sandlot.settings.schema import Settings
 
-_STALL_TIMEOUT = 300  # seconds in which a copy must get further
+_STALL_TIMEOUT = 300  # seconds that a copy may make no progress
 
 
 @dataclass(slots=True)
@@ -33,7 +33,7 @@ class DataMovers:
 
     @asynccontextmanager
     async def acquire(self, claim: Object) -> AsyncIterator[asyncio.Task[Object]]:
-        """A porter, which is on its way when the block begins. Blocks at the same time share one."""
+        """Yield the task that starts a data mover Pod for the PVC. Concurrent users share one Pod."""
         name = name_of(claim)
         if name not in self._shared_pods:
             manifest = manifests.data_mover_pod(self._settings, claim)
@@ -49,11 +49,11 @@ class DataMovers:
                 shared.pod.cancel()
                 await asyncio.wait([shared.pod])
                 if not shared.pod.cancelled() and not shared.pod.exception():
-                    with suppress(SandlotError):  # then it is swept up later
+                    with suppress(SandlotError):  # on failure, garbage collection deletes it later
                         await self._pods.request_delete(shared.pod.result(), 0)
 
     async def copy(self, source: Object | PodGuest, target: Object, size_mb: int) -> int:
-        """From a claim, or a running sandbox. Returns about the bytes that the copy takes."""
+        """Copy from a PVC or a running sandbox. Return the approximate size in bytes."""
         async with self.acquire(target) as writer:
             if isinstance(source, PodGuest):
                 return await _stream_disk(source, await self._wait_for_guest(writer), size_mb)
@@ -63,7 +63,7 @@ class DataMovers:
                 )
 
     async def delete_leftovers(self, claim_name: str) -> None:
-        """Those that a server has left behind."""
+        """Delete the PVC's data mover Pods that a replica left behind."""
         for pod in self._by_claim.get(metadata_keys.label_value(claim_name)):
             if not is_terminating(pod):
                 await self._pods.request_delete(pod, 0)
@@ -74,7 +74,7 @@ class DataMovers:
 
 
 async def _stream_disk(source: PodGuest, target: PodGuest, size_mb: int) -> int:
-    # Headers take room too. The bound is for an agent that the workload has taken over, and for huge holes.
+    # Allow for tar headers. The limit guards against a compromised agent and huge sparse files.
     copied, max_bytes = 0, (2 * size_mb + 64) << 20
 
     async def counted(tar: AsyncIterator[bytes]) -> AsyncIterator[bytes]:

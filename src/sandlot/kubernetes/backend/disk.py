@@ -1,4 +1,4 @@
-"""What a PVC or a snapshot holds, as an annotation on it says."""
+"""Describes the contents of a PVC or a snapshot. The description is stored in an annotation."""
 
 import json
 import posixpath
@@ -11,7 +11,7 @@ from sandlot.model.sandbox import Image
 
 WORKSPACE = "/workspace"
 
-# By their names on the disk. `accounts` is the agent's, for an /etc/passwd that the server has changed.
+# Keyed by directory name on the disk. The agent keeps a modified /etc/passwd in `accounts`.
 _PERSISTENT_DIRS = {
     "workspace": WORKSPACE,
     "home": "/home",
@@ -23,15 +23,15 @@ _NEVER_PERSISTED = ("/proc", "/sys", "/dev", "/.sandlot")
 
 @dataclass(frozen=True, slots=True)
 class Disk:
-    digest: str  # of its image, as the core knows that
+    digest: str  # the image digest that the core uses
     reference: str  # what the node pulls
     pinned: bool
     pull_secret: str
-    workdir: str  # a further directory to keep, if any
+    workdir: str  # an extra directory to persist, if any
     size_mb: int
     seeded: bool = False
-    used_bytes: int = 0  # at its latest stop
-    home: str = ""  # another to keep. Neither it nor `workdir` lies in the other.
+    used_bytes: int = 0  # at the last stop
+    home: str = ""  # another extra directory. Neither it nor `workdir` is inside the other.
 
     @classmethod
     def from_image(cls, image: Image, size_mb: int) -> Self:
@@ -46,7 +46,7 @@ class Disk:
 
     @classmethod
     def from_object(cls, found: Object | None) -> Self | None:
-        """None until it is whole, and once it is deleted."""
+        """Read the annotation. Return None if the disk is not yet complete, or is deleted."""
         if not found or claims.DISK not in annotations_of(found):
             return None
         metadata_keys.check_format(found)
@@ -62,12 +62,12 @@ class Disk:
 
     @property
     def has_mutable_tag(self) -> bool:
-        """Whether it stands on a tenant's tag, for want of a digest. The `digest` of base is its name."""
+        """Whether it uses a tenant's tag because no digest is known. For base, `digest` is the image name."""
         return "sha256:" not in self.reference and self.reference != self.digest
 
 
 def persists_path(image: Image, path: str) -> bool:
-    """`/` counts: it is there after every start, and no disk could keep it."""
+    """Whether a path survives a stop. `/` counts: it always exists, and no disk could hold it."""
     path = _normalize(path)
     return path == "/" or _is_under(path, *Disk.from_image(image, 0).persistent_dirs.values())
 

@@ -1,4 +1,4 @@
-"""The calls that only an agent in a Pod answers."""
+"""The agent calls that exist only in Pods."""
 
 from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator
 from contextlib import asynccontextmanager
@@ -17,7 +17,7 @@ from sandlot.model.usage import Usage
 
 @dataclass
 class ImageDefaults:
-    """What the runtime gave the agent, and so what the image asks for."""
+    """The image's defaults, as the container runtime applied them to the agent."""
 
     user: Text
     workdir: Text
@@ -57,7 +57,7 @@ class PodGuest(Guest):
 
     @asynccontextmanager
     async def frozen(self) -> AsyncIterator[None]:
-        """Every process is still, and all that was written is on the disk. A broken link lets them go."""
+        """Freeze all processes and flush the disk. The agent thaws them if the connection breaks."""
         with self.connection.call("hold") as stream:
             await expect_frame(stream, protocol.NOTE)
             yield
@@ -65,12 +65,12 @@ class PodGuest(Guest):
                 raise SandboxFault("the sandbox could not be held still for long enough. Try again.")
 
     async def export_disk(self) -> AsyncGenerator[bytes]:
-        """The disk as a tar, with every process held still until it is read."""
+        """Stream the disk as a tar archive. All processes are frozen until it has been read."""
         with self.connection.call("pack") as stream:
             async for payload in iter_payloads(stream):
                 yield payload
 
     async def import_disk(self, tar: AsyncIterable[bytes]) -> None:
-        """Of a porter: in place of all that its disk holds, and only if `tar` ends without an error."""
+        """Replace the contents of a data mover's disk, but only if `tar` ends without an error."""
         await self._upload(EmptyReply, tar, "unpack")
         await self._request(EmptyReply, "adopt")

@@ -1,4 +1,4 @@
-"""Images, which the nodes pull and keep. The server keeps only their names, and the logins that open them."""
+"""Images on Kubernetes. Nodes pull and store them; the server keeps only references and pull secrets."""
 
 import base64
 import hmac
@@ -31,18 +31,20 @@ from sandlot.model.sandbox import Image
 from sandlot.settings.schema import Settings
 
 _ROLE = "login"
-_DIGEST_ANNOTATION = "sandlot/digest"  # annotations on a login's Secret
+_DIGEST_ANNOTATION = "sandlot/digest"  # annotations on a pull secret
 _USED_AT_ANNOTATION = "sandlot/used-at"
-_GRACE = 3600  # seconds for which a login is kept unwanted: another server may be about to shelve its image
+_GRACE = 3600  # seconds to keep an unused pull secret: another replica may be about to record its image
 
 
 def pin_reference(reference: str, reported: str) -> str:
-    """The node reports whichever of an image's names it had first, and another repository's digest may
-    not exist in this one. The tag then stays.
+    """Pin a reference to the digest that the node reported, if possible.
+
+    A node reports the first name under which it pulled the image. A digest from another repository may not
+    exist in this one, so in that case the tag is kept.
     """
     if "@" in reference or not reported:
         return reference
-    if "@" not in reported:  # loaded onto the node by hand, so it has only an id
+    if "@" not in reported:  # loaded onto the node manually, so it has only an id
         return reported
     asked = ImageReference.parse(reference)
     with suppress(Invalid):
@@ -66,7 +68,7 @@ class PodImages(ImageStore):
         disks: Sequence[InformerCache],
         sweep: Callable[[], Awaitable[None]],
     ) -> None:
-        """`disks` hold all that may stand on an image. `sweep` is called with each collection."""
+        """`disks` cache every object that can use an image. `sweep` runs with each garbage collection."""
         super().__init__()
         self.pull_secrets = cluster.cache(SECRET, metadata_keys.role_selector(_ROLE))
         self._cluster = cluster
@@ -78,7 +80,7 @@ class PodImages(ImageStore):
 
     @property
     def base(self) -> Image:
-        """Each disk is pinned to what this name stood for at its first start."""
+        """The base image. Each disk is pinned to the digest that this name had at its first start."""
         settings = self._settings
         assert settings.pod_base_image
         other = settings.pod_security == "restricted" and settings.pod_user != 1000
@@ -93,7 +95,7 @@ class PodImages(ImageStore):
         return manifests.parse_pairs(self._settings.pod_templates).get(template)
 
     async def pull(self, remote: RemoteImage, max_bytes: int, progress: Progress) -> StoredImage:
-        """A node pulls it for a Pod that only says what it found. Its size is the node's concern."""
+        """Have a node pull the image for a probe Pod, which reports its defaults. The size is not limited."""
         asked = str(remote.reference)
         manifest = manifests.image_probe_pod(
             self._settings, asked, self._probe_address, login=bool(remote.login)
@@ -102,7 +104,7 @@ class PodImages(ImageStore):
         logins = [_pull_secret_manifest(own_login, remote)] if remote.login else []
         try:
             pod = await self._pods.run(manifest, *logins, timeout=self._settings.pull_timeout)
-        except StepFailed as error:  # that would keep a sandbox to look into, and there is none
+        except StepFailed as error:  # StepFailed implies a sandbox to inspect, and there is none
             raise SandboxFault(error.message, code=error.code) from None
         try:
             defaults = await self._pods.guest(name_of(pod), manifests.boot_id_of(pod)).image_defaults()
@@ -114,7 +116,7 @@ class PodImages(ImageStore):
         image = Image(
             hold.digest,
             defaults.user,
-            WORKSPACE if defaults.workdir == "/" else defaults.workdir,  # no disk can keep /
+            WORKSPACE if defaults.workdir == "/" else defaults.workdir,  # / cannot be persisted
             defaults.env,
             reference=reference,
             pull_secret=secret,
@@ -138,7 +140,7 @@ class PodImages(ImageStore):
         raise unsupported_error(Capability.BUILDS)
 
     async def _save_pull_secret(self, remote: RemoteImage, digest: str) -> str:
-        """Any node may have to pull the image, for as long as anything stands on it."""
+        """Store the login as a Secret. Any node may need to pull the image for as long as it is in use."""
         assert remote.login
         assert self._settings.secret_key
         values = json.dumps([remote.reference.registry, remote.login.username, remote.login.password, digest])

@@ -1,7 +1,7 @@
-"""What the caches say of machines: which run, which are spare, and which have ended unasked.
+"""Lists machines from the informer caches: which are running, spare, or have exited unexpectedly.
 
-The two caches lag apart. A start ends by writing its Pod's boot on the PVC, so a server that has just read a
-sandbox's record knows which Pod to expect, whether or not it has heard of that Pod yet.
+The PVC and Pod caches lag independently. A start ends by writing the Pod's boot id on the PVC. So a replica
+that has just read a sandbox's record knows which Pod to expect, even before its cache has that Pod.
 """
 
 import json
@@ -25,7 +25,7 @@ from sandlot.kubernetes.client.objects import (
 )
 from sandlot.model.sandbox import Diagnostic, Limits, State
 
-DEFAULT_ISOLATION = "pod"  # the isolation of one with no RuntimeClass
+DEFAULT_ISOLATION = "pod"  # the isolation of a Pod with no RuntimeClass
 
 _MAX_EXITS = 4096
 _POD_DELETED = claims.make_diagnostic(
@@ -57,13 +57,14 @@ class Lister:
         on_exit: Callable[[str], None],
         on_spares: Callable[[], None],
     ) -> None:
-        """A spare of another `make` is never ready, so no one claims it and the next leader discards it."""
+        """A spare with another `settings_hash` is never ready, so the next leader discards it unclaimed."""
         self._settings_hash = settings_hash
         self.claims = cluster.cache(PVC)
         self.pods = cluster.cache(POD)
         self._on_exit = on_exit
         self._on_spares_changed = on_spares
-        self._exits: OrderedDict[str, tuple[str, Diagnostic | None]] = OrderedDict()  # with the boot, by name
+        # By name, with the boot id.
+        self._exits: OrderedDict[str, tuple[str, Diagnostic | None]] = OrderedDict()
         self._spares = self.claims.add_index(lambda claim: [claims.SPARE] if claims.is_spare(claim) else [])
         self._unsubscribes = [
             self.claims.subscribe(self._claim_changed),
@@ -89,14 +90,14 @@ class Lister:
         return sorted(spares, key=lambda spare: (spare.created_at, spare.machine))
 
     def current_boot_id(self, name: str) -> str | None:
-        """Of the Pod that runs now, as far as is known."""
+        """Return the boot id of the running Pod, according to the caches."""
         pod, expected = self.pods.get(name), self._expected_boot_id(name)
         if expected and self._exits.get(name, ("",))[0] != expected:
             return None if pod and boot_id_of(pod) == expected and _is_ending(pod) else expected
         return boot_id_of(pod) if pod and is_running(pod) else None
 
     def isolation(self, name: str) -> str | None:
-        """Of the Pod that it has, which may be older than the settings."""
+        """Return the isolation of the current Pod, which may predate the settings."""
         pod = self.pods.get(name)
         return (
             pod["spec"].get("runtimeClassName", DEFAULT_ISOLATION)
@@ -113,16 +114,15 @@ class Lister:
     def record_exit(
         self, name: str, boot_id: str, diagnostic: Diagnostic | None = _POD_DELETED, *, notify: bool = True
     ) -> None:
-        """The first word on an end stands: a Pod that was evicted is deleted later."""
+        """Record a Pod's exit. The first reason wins, because an evicted Pod is also deleted later."""
         if self._exits.get(name, ("",))[0] == boot_id:
             return
         self._exits[name] = boot_id, diagnostic
         self._exits.move_to_end(name)
         if len(self._exits) > _MAX_EXITS:
             self._exits.popitem(last=False)
-        if (
-            notify and self._expected_boot_id(name) == boot_id
-        ):  # otherwise its start has failed, and will say so
+        # If the boot id differs, the start failed and reports that itself.
+        if notify and self._expected_boot_id(name) == boot_id:
             self._on_exit(name)
 
     def _expected_boot_id(self, name: str) -> str | None:

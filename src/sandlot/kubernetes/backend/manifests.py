@@ -1,4 +1,4 @@
-"""The three kinds of Pod, as pure functions: a sandbox, a porter that copies a disk, and an image's probe."""
+"""Builds the manifests for sandbox, data mover and image probe Pods."""
 
 import hashlib
 import json
@@ -14,19 +14,19 @@ from sandlot.model.sandbox import Limits
 from sandlot.settings.pods import PodSettings
 from sandlot.settings.schema import Settings
 
-HELPER_ROLE = "helper"  # the role of porters and probes
-BOOT_ID = "sandlot/boot"  # tells one start from the next: a label on a Pod, and an annotation on its PVC
-CLAIM_LABEL = "sandlot/claim"  # a label on a porter
+HELPER_ROLE = "helper"  # the role of data movers and image probes
+BOOT_ID = "sandlot/boot"  # identifies one start: a label on a Pod, and an annotation on its PVC
+CLAIM_LABEL = "sandlot/claim"  # a label on a data mover
 LIMITS_ANNOTATION = "sandlot/limits"  # an annotation on a sandbox's Pod
-SETTINGS_HASH = "sandlot/make"  # another: a digest of the settings that it was made under
+SETTINGS_HASH = "sandlot/make"  # an annotation: a hash of the settings that the Pod was created with
 TOKEN = "token"
-HELPER_TTL = 6 * 3600  # seconds, for one whose server has died
+HELPER_TTL = 6 * 3600  # seconds until a helper Pod of a crashed replica is deleted
 
 KIT_PATH = "/.sandlot/kit"
-_KIT_IMAGE_PATH = "/kit"  # in its image
+_KIT_IMAGE_PATH = "/kit"  # the kit's path in the kit image
 _STATE_PATH = "/.sandlot/state"
 _DISK_PATH = "/.sandlot/disk"
-_POLICY_TIMEOUT = 10  # seconds for a CNI to put a new Pod's policy in force
+_POLICY_TIMEOUT = 10  # seconds for the CNI to enforce a new Pod's NetworkPolicy
 _HELPER_LIMITS = Limits(cpu=1, memory_mb=256, max_processes=0)
 
 # What sudo and package managers need. With no NET_RAW, a sandbox cannot forge packets.
@@ -38,7 +38,7 @@ _CAPABILITIES = [
 # Any user may ping, with no raw socket. Both Pod Security Standards allow this sysctl.
 _PING_SYSCTL = {"name": "net.ipv4.ping_group_range", "value": "0 65535"}
 
-# Settings that make no difference to a Pod once it runs
+# Settings that do not affect a running Pod
 _UNHASHED_SETTINGS = {
     *("pod_base_image", "pod_templates", "pod_pull_policy", "pod_snapshot_class"),
     *("pod_start_timeout", "pod_schedule_timeout", "pod_witness_port"),
@@ -75,7 +75,7 @@ def hash_settings(settings: Settings) -> str:
 
 
 def dependent_name(boot_id: str, subject: str) -> str:
-    """The name of something that goes with one Pod."""
+    """Return the name of an object that belongs to one Pod."""
     return f"sandlot-{subject}-{boot_id}"
 
 
@@ -87,11 +87,11 @@ def sandbox_pod(
     settings: Settings, claim: Object, disk: Disk, limits: Limits, probe_address: ProbeAddress
 ) -> Object:
     machine, pod = claims.machine_of(claim), _PodBuilder(settings, limits)
-    # The operator named the image, or a probe has shown the tenant's right to it. But a tag may have moved.
+    # The operator chose the image, or a probe proved that the tenant can pull it. But a tag may have moved.
     policy = settings.pod_pull_policy if disk.has_mutable_tag else "IfNotPresent"
     whole, kit = _volume_mount("disk", _DISK_PATH), _volume_mount("kit", KIT_PATH, readOnly=True)
     init_containers = [pod.kit_init_container(probe_address, machine)]
-    if not disk.seeded:  # apart from the sandbox, in which the mounts hide what the image has there
+    if not disk.seeded:  # a separate container, because the sandbox's mounts hide the image's files
         config: Object = {"disk": _DISK_PATH, "kept": disk.persistent_dirs}
         init_containers.append(
             pod.container("seed", disk.reference, policy, "init_containers.seed", config, [kit, whole])
@@ -132,7 +132,7 @@ def data_mover_pod(settings: Settings, claim: Object) -> Object:
     manifest = pod.manifest(dependent_name(pod.boot_id, "porter"), HELPER_ROLE, [], main, claim, [])
     label = {CLAIM_LABEL: metadata_keys.label_value(name_of(claim))}
     manifest["metadata"]["labels"] |= label
-    # Porters of one claim go to one node, since only one can have it mounted.
+    # Data movers of one PVC must share a node, because only one node can mount it.
     together = {"labelSelector": {"matchLabels": label}, "topologyKey": "kubernetes.io/hostname"}
     manifest["spec"]["affinity"] = {
         "podAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": [together]}
@@ -143,7 +143,7 @@ def data_mover_pod(settings: Settings, claim: Object) -> Object:
 def image_probe_pod(
     settings: Settings, reference: str, probe_address: ProbeAddress, *, login: bool
 ) -> Object:
-    """The agent as the image's own user, in the image's own directory, so that it can say what those are."""
+    """A Pod that runs the agent with the image's user and working directory, in order to report them."""
     pod = _PodBuilder(settings, _HELPER_LIMITS)
     mounts = [_volume_mount("kit", KIT_PATH, readOnly=True)]
     main = pod.agent_container(
@@ -205,7 +205,7 @@ class _PodBuilder:
         mounts: list[Object],
         kit: str = KIT_PATH,
     ) -> Object:
-        # The kubelet would put a variable's value in place of $(NAME).
+        # Escape "$", or the kubelet would expand $(NAME).
         text = json.dumps(config, separators=(",", ":")).replace("$", r"\u0024")
         return {
             "name": name,
@@ -238,7 +238,7 @@ class _PodBuilder:
         security: Object = {"seccompProfile": {"type": "RuntimeDefault"}}
         if settings.pod_security == "restricted":
             security |= dict.fromkeys(("runAsUser", "runAsGroup", "fsGroup"), settings.pod_user)
-            # Otherwise each start would open every file, private keys too, to the group.
+            # Otherwise each start would make every file, including private keys, accessible to the group.
             security |= {"runAsNonRoot": True, "fsGroupChangePolicy": "OnRootMismatch"}
         optional = {
             "initContainers": init_containers,

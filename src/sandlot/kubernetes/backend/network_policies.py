@@ -1,4 +1,4 @@
-"""NetworkPolicies, as pure functions. They can only allow, so rules are turned into what they leave open."""
+"""Builds NetworkPolicies. They can only allow traffic, so deny rules become the ranges that stay open."""
 
 import logging
 from collections.abc import Iterable, Iterator
@@ -27,7 +27,7 @@ from sandlot.settings.schema import Settings
 log = logging.getLogger(__name__)
 
 DEFAULT_DENY_NAME = "sandlot-sandboxes"
-MAX_PORTS = 128  # for one address: ranges of ports came to NetworkPolicy only with Kubernetes 1.25
+MAX_PORTS = 128  # per address: NetworkPolicy has port ranges only since Kubernetes 1.25
 
 _ROLE = "policy"
 _Network = IPv4Network | IPv6Network
@@ -41,7 +41,7 @@ _DNS_PORTS = [{"protocol": "UDP", "port": 53}, {"protocol": "TCP", "port": 53}]
 
 
 def _port_mask(ports: range) -> int:
-    """A set of ports, as a number with a bit for each."""
+    """Return the ports as a bitmask."""
     return (1 << ports.stop) - (1 << ports.start)
 
 
@@ -77,7 +77,7 @@ def check_settings(settings: Settings) -> None:
 
 
 def default_deny_policy(settings: Settings) -> Object:
-    """For every Pod of ours from its first instant: servers may reach its agent, and it may reach nothing."""
+    """The policy for all Sandlot's Pods from their start: replicas can reach the agent, and no egress."""
     roles = {"key": metadata_keys.ROLE, "operator": "In", "values": [claims.ROLE, manifests.HELPER_ROLE]}
     return _policy_manifest(
         settings,
@@ -87,7 +87,7 @@ def default_deny_policy(settings: Settings) -> Object:
 
 
 def pod_policy(settings: Settings, pod: Object, rules: list[Object]) -> Object:
-    """What one Pod may reach besides. It goes with that Pod, and never applies to the next."""
+    """The egress that one Pod is also allowed. The Pod owns it, and it never applies to a later Pod."""
     boot_id = manifests.boot_id_of(pod)
     policy = _policy_manifest(
         settings, manifests.dependent_name(boot_id, "egress"), {"matchLabels": {manifests.BOOT_ID: boot_id}}
@@ -99,7 +99,7 @@ def pod_policy(settings: Settings, pod: Object, rules: list[Object]) -> Object:
 
 
 def egress_rules(settings: Settings, policy: Policy, *, privileged: bool) -> list[Object]:
-    """TCP and DNS, as through the local backend's gateway. The policy must name no host."""
+    """Return rules for TCP and DNS that match the local gateway. The policy must contain no host names."""
     by_ports: dict[int, list[_Network]] = {}
     for networks, ports in _address_ranges(settings, policy, privileged):
         by_ports.setdefault(ports, []).extend(networks)
@@ -132,7 +132,7 @@ def _policy_manifest(settings: Settings, name: str, selector: Object) -> Object:
 def _address_ranges(
     settings: Settings, policy: Policy, privileged: bool
 ) -> Iterator[tuple[list[_Network], int]]:
-    """All addresses, cut wherever a rule begins or ends, each stretch with the ports that are open there."""
+    """Split the address space at every rule boundary. Yield each range with its bitmask of open ports."""
     allow, deny, operator_deny = (
         parse_rules(policy.allow),
         parse_rules(policy.deny),
@@ -170,7 +170,7 @@ def _matching_ports(rules: Iterable[Rule], address: IPv4Address | IPv6Address) -
 
 
 def _ip_blocks(networks: list[Any]) -> list[Object]:
-    """In the shorter of two ways: those ranges, or everything but the others."""
+    """Return the shorter of two forms: the ranges themselves, or everything except the other ranges."""
     blocks: list[Object] = []
     everything: Any
     for everything in IPv4Network("0.0.0.0/0"), IPv6Network("::/0"):

@@ -1,4 +1,4 @@
-"""A port that only a Pod with no NetworkPolicy in force can reach. Each tries it before its image runs."""
+"""A port that a Pod can reach only if NetworkPolicy is not enforced. Pods test it before their image runs."""
 
 import asyncio
 import logging

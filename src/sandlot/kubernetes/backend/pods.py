@@ -1,4 +1,4 @@
-"""Starting a Pod, reaching its agent, and ending it. It owns its token and its policy, which go with it."""
+"""Starts and deletes Pods, and connects to their agents. A Pod owns its token Secret and NetworkPolicy."""
 
 import asyncio
 import hmac
@@ -35,22 +35,24 @@ from sandlot.model.errors import NotRunning, SandlotError, StepFailed, Unavailab
 from sandlot.model.sandbox import Diagnostic
 from sandlot.settings.schema import Settings
 
-_TERMINATION_TIMEOUT = 120  # seconds, beyond the grace
+_TERMINATION_TIMEOUT = 120  # seconds, in addition to the grace period
+# An autoscaler or a provisioner may still fix these.
 _TRANSIENT_REASONS = (
     "unschedulable",
     "claim_unbound",
     "node_lost",
-)  # as when an autoscaler or a provisioner is at work
+)
 _SETUP_FAILURE_REASONS = ("FailedMount", "FailedAttachVolume", "FailedCreatePodSandBox", "NetworkNotReady")
 
 
 class Pods:
     def __init__(self, cluster: Cluster, settings: Settings) -> None:
         self.cache = cluster.cache(POD)
-        self.on_missing: Callable[[str, str], None] = lambda name, boot_id: None  # a line found its Pod ended
+        # Called when a connection finds its Pod gone.
+        self.on_missing: Callable[[str, str], None] = lambda name, boot_id: None
         self._cluster = cluster
         self._settings = settings
-        self._guests: dict[str, PodGuest] = {}  # by boot
+        self._guests: dict[str, PodGuest] = {}  # by boot id
         self._force_delete_tasks: set[asyncio.Task[None]] = set()
 
     async def open(self) -> None:
@@ -68,7 +70,7 @@ class Pods:
             await connection.wait_closed()
 
     def guest(self, name: str, boot_id: str) -> PodGuest:
-        """Nothing is dialled until it is called."""
+        """Return the client for a Pod's agent. It connects on the first call."""
         if boot_id not in self._guests:
             superuser = str(self._settings.pod_user if self._settings.pod_security == "restricted" else 0)
             self._guests[boot_id] = PodGuest(
@@ -80,7 +82,7 @@ class Pods:
         return self._guests[boot_id]
 
     async def run(self, manifest: Object, *secrets: Object, timeout: float | None = None) -> Object:
-        """Returns the Pod once its agent answers. Otherwise it is removed, and StepFailed says why."""
+        """Create a Pod and return it once its agent answers. On failure, delete it and raise StepFailed."""
         await self._apply_default_deny()
         pod = await self._cluster.create(POD, manifest)
         token = {"stringData": {manifests.TOKEN: self._derive_token(boot_id_of(pod)).hex()}}
@@ -103,7 +105,7 @@ class Pods:
         await self._apply_policy(network_policies.pod_policy(self._settings, pod, rules))
 
     async def request_delete(self, pod: Object, grace: float) -> None:
-        """Ask for its end, and do not wait."""
+        """Start deleting the Pod, without waiting."""
         mark = {"metadata": {"uid": uid_of(pod), "annotations": {claims.STOPPING: "true"}}}
         with suppress(ObjectNotFound, VersionConflict):
             await self._cluster.patch(POD, name_of(pod), mark)
@@ -114,9 +116,8 @@ class Pods:
             task.add_done_callback(self._force_delete_tasks.discard)
 
     async def delete_and_wait(self, pod: Object, grace: float) -> None:
-        """Returns when it is gone."""
         await self.request_delete(pod, grace)
-        if boot_id_of(pod) in self._guests or claims.agent_ip_of(pod):  # sooner than the kubelet's signal
+        if boot_id_of(pod) in self._guests or claims.agent_ip_of(pod):  # faster than the kubelet's SIGTERM
             shutdown_task = asyncio.create_task(self.guest(name_of(pod), boot_id_of(pod)).shut_down(grace))
         else:
             shutdown_task = None
@@ -135,9 +136,10 @@ class Pods:
                 shutdown_task.cancel()
 
     async def _force_delete_when_dead(self, pod: Object, grace: float) -> None:
-        """Free its name once the node says that nothing in it runs, which a kubelet may take a minute to do.
+        """Force-delete the Pod once its containers have exited. The kubelet can take a minute to free the
+        name.
 
-        Never sooner: the next Pod could then share the disk with this one.
+        Deleting it earlier could let the next Pod share the disk with this one.
         """
 
         def is_settled(now: Object | None) -> bool:
@@ -150,7 +152,7 @@ class Pods:
                 await self._cluster.delete(POD, name_of(pod), uid=uid_of(pod), grace=0)
 
     def _derive_token(self, boot_id: str) -> bytes:
-        """Any server can work it out, and it is of no use against another Pod, or this sandbox's next."""
+        """Derive the agent's token. Every replica can compute it, and it is valid for this one Pod only."""
         assert self._settings.secret_key
         key = self._settings.secret_key.get_secret_value().encode()
         return hmac.digest(key, f"the agent of the Pod {boot_id}".encode(), "sha256")
@@ -202,7 +204,7 @@ class Pods:
                 )
 
     def _latest_or_raise(self, pod: Object) -> Object:
-        """Raises if it will never run."""
+        """Return the cached Pod, or raise if it will never run."""
         now = self.cache.get(name_of(pod))
         if not now or uid_of(now) != uid_of(pod):
             raise _start_error(claims.make_diagnostic("pod_deleted", "The Pod was deleted while it started"))
@@ -226,7 +228,7 @@ class Pods:
         return pod
 
     async def _diagnose_pending(self, pod: Object) -> Diagnostic | None:
-        """Of a Pod that is overdue. What keeps a volume or a runtime from it shows only in events."""
+        """Explain why a Pod is late. Volume and runtime failures appear only in events."""
         volumes = [each["persistentVolumeClaim"] for each in pod["spec"]["volumes"] if each["name"] == "disk"]
         claim = self._cluster.cache(PVC).get(volumes[0]["claimName"]) if volumes else None
         diagnostic = claims.diagnose(pod)
@@ -236,7 +238,7 @@ class Pods:
             and (not diagnostic or diagnostic.reason == "claim_unbound")
         ):
             warning = await self._latest_warning_event(claim)
-            if not warning and "dataSource" in claim["spec"]:  # it is being filled
+            if not warning and "dataSource" in claim["spec"]:  # it is being restored from a snapshot
                 return None
             detail = warning["message"] if warning else f"{name_of(claim)} is not bound"
             return claims.make_diagnostic("claim_unbound", "The cluster has no volume for the disk", detail)

@@ -1,4 +1,4 @@
-"""Snapshots: a CSI VolumeSnapshot where the operator names a class, and otherwise a PVC with a copy."""
+"""Snapshots: a CSI VolumeSnapshot if `pod_snapshot_class` is set, and otherwise a copy in a PVC."""
 
 import asyncio
 import secrets
@@ -29,12 +29,11 @@ from sandlot.model.errors import Conflict, NotFound, SandboxFault, SandlotError,
 from sandlot.settings.schema import Settings
 
 _ROLE = "snapshot"
-_TEMPORARY_LABEL = (
-    "sandlot/passing"  # a label: it serves one fork or restore, and is swept up if that is cut short
-)
-_FREEZE_TIMEOUT = 120  # seconds for which a sandbox is held still for the storage to make its cut
+# Marks an object that serves one fork or restore, and is collected if that is interrupted.
+_TEMPORARY_LABEL = "sandlot/passing"
+_FREEZE_TIMEOUT = 120  # seconds that a sandbox stays frozen while the storage takes the snapshot
 
-# A machine's claim, what that holds, and its agent if it runs.
+# Returns a machine's PVC, its disk, and its agent client if it is running.
 InspectMachine = Callable[[str], Awaitable[tuple[Object, Disk, PodGuest | None]]]
 
 
@@ -47,9 +46,8 @@ class PodSnapshots(SnapshotStore):
         self._settings = settings
         self._data_movers = data_movers
         self._inspect_machine = inspect
-        self._retained_movers: dict[
-            str, AsyncExitStack
-        ] = {}  # porters that stay for a fork's copies, by claim
+        # Data movers that are kept for a fork's copies, by PVC.
+        self._retained_movers: dict[str, AsyncExitStack] = {}
         self._temporary_claims = cluster.cache(PVC).add_index(
             lambda claim: labels_of(claim).keys() & {_TEMPORARY_LABEL}
         )
@@ -101,23 +99,22 @@ class PodSnapshots(SnapshotStore):
             await waiting.aclose()
         await self._data_movers.delete_leftovers(name)
         if not await self._cluster.delete(PVC, name):
-            with (
-                nullcontext() if self.volume_snapshots else suppress(RequestRejected)
-            ):  # the class may have been set once
+            # The snapshot class may have been set earlier.
+            with nullcontext() if self.volume_snapshots else suppress(RequestRejected):
                 await self._cluster.delete(VOLUME_SNAPSHOT, name)
 
     async def data_source(self, snapshot: str) -> str | None:
-        """The VolumeSnapshot that a new claim can start as a copy of, if it is one."""
+        """Return the name of the VolumeSnapshot for a new PVC's dataSource, or None for a copied PVC."""
         kind, found, _ = await self._find(snapshot)
         return name_of(found) if kind is VOLUME_SNAPSHOT else None
 
     async def populate_claim(self, claim: Object, snapshot: str, *, new: bool) -> Disk:
-        """Make a claim hold what the snapshot does. Returns what that is."""
+        """Fill a PVC from the snapshot, and return the snapshot's disk."""
         kind, found, disk = await self._find(snapshot)
         if kind is PVC:
             await self._data_movers.copy(found, claim, disk.size_mb)
         elif not new or claim["spec"].get("dataSource", {}).get("name") != name_of(found):
-            # A claim's source cannot change, and the record is on this one, so it is filled from another.
+            # A PVC's dataSource is immutable and this PVC holds the record, so copy from a temporary PVC.
             scratch = claims.manifest(
                 f"scratch-{secrets.token_hex(8)}", disk.size_mb, self._settings, name_of(found)
             )
@@ -176,7 +173,7 @@ class PodSnapshots(SnapshotStore):
         await self._wait_for_status(metadata["name"], "readyToUse", self._settings.pod_start_timeout)
 
     async def _wait_for_status(self, name: str, field: str, timeout: float) -> None:
-        """The controller tries again after an error, so one counts only when it has stood for a while."""
+        """Wait for a status field. The controller retries after errors, so only a lasting error counts."""
 
         def status(found: Object | None) -> Object:
             return (found or {}).get("status") or {}

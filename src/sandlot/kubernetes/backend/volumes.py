@@ -1,4 +1,4 @@
-"""A Pod's mounts are fixed when it is made, and few clusters have storage that nodes can share."""
+"""Volumes are unsupported: a Pod's mounts are fixed at creation, and few clusters have shared storage."""
 
 from sandlot.backends.interface import Capability, unsupported_error
 from sandlot.backends.storage import VolumeStore
@@ -16,10 +16,10 @@ class NoVolumes(VolumeStore):
         raise unsupported_error(Capability.VOLUMES)
 
     async def delete(self, volume: str) -> None:
-        """There is none."""
+        """No volumes exist, so there is nothing to delete."""
 
     async def mount(self, machine: str, mount: Mount) -> None:
         raise unsupported_error(Capability.HOST_MOUNTS if mount.host_path else Capability.VOLUMES)
 
     async def unmount(self, machine: str, mount: Mount) -> None:
-        """None is mounted."""
+        """No volumes are mounted, so there is nothing to unmount."""

@@ -1,1 +1,1 @@
-"""Talking to a Kubernetes API server: what the store and the backend on a cluster share."""
+"""The Kubernetes API client that the backend, the store and the coordinator share."""

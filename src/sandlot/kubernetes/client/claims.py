@@ -1,4 +1,4 @@
-"""A machine as a PVC and a Pod of one name: the claim's manifest, and what the two say of a sandbox."""
+"""A machine's PVC and Pod, which share a name: the PVC manifest, and the sandbox state that they imply."""
 
 import re
 
@@ -16,16 +16,16 @@ from sandlot.settings.pods import PodSettings
 
 ROLE = "sandbox"
 CONTAINER = "sandbox"
-NOT_ENFORCED_EXIT_CODE = 78  # the exit code of a Pod's first container, when it reached what is closed to it
+NOT_ENFORCED_EXIT_CODE = 78  # from the first init container, if it reached an address that should be blocked
 
-# On a PVC. The write that gives it a record removes both labels.
-SPARE = "sandlot/spare"  # a label: made, but never kept for a sandbox
-POOL = "sandlot/pool"  # a label: it is started, and any server may claim it
-DISK = "sandlot/disk"  # an annotation: its image, and the directories that it holds
+# On a PVC. Writing a record to it removes both labels.
+SPARE = "sandlot/spare"  # a label: created, but not yet assigned to a sandbox
+POOL = "sandlot/pool"  # a label: started, and any replica may claim it
+DISK = "sandlot/disk"  # an annotation: the image and the persistent directories
 
 # Annotations on a Pod
 PAUSED = "sandlot/paused"
-STOPPING = "sandlot/stopping"  # its end was asked for
+STOPPING = "sandlot/stopping"  # Sandlot requested the deletion
 
 _PREFIX = "sandlot-"
 _PULL_ERRORS = {
@@ -57,7 +57,7 @@ _HINTS = {
 
 
 def claim_name(machine: str) -> str:
-    """Of its PVC, and of its Pod."""
+    """Return the name of the machine's PVC and Pod."""
     return _PREFIX + machine
 
 
@@ -70,7 +70,7 @@ def machine_from_name(name: str) -> str:
 
 
 def manifest(machine: str, disk_mb: int, settings: PodSettings, source: str | None = None) -> Object:
-    """A machine's PVC, with no record and no mark. `source` names a VolumeSnapshot to start as a copy of."""
+    """Return a machine's PVC with no record or spare label. `source` names a VolumeSnapshot to restore."""
     spec: Object = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": f"{disk_mb}Mi"}}}
     if settings.pod_storage_class:
         spec["storageClassName"] = settings.pod_storage_class
@@ -90,12 +90,12 @@ def is_spare(claim: Object) -> bool:
 
 
 def derive_state(claim: Object, pod: Object | None) -> tuple[State, Diagnostic | None]:
-    """The state that the two objects stand for, and what is wrong, if anything is."""
+    """Return the state that the PVC and Pod imply, and a diagnostic if something is wrong."""
     if is_terminating(claim):
         return State.DELETING, None
     if not pod:
         return State.STOPPED, None
-    if STOPPING in annotations_of(pod) and is_terminating(pod):  # a stop, which no client must take for more
+    if STOPPING in annotations_of(pod) and is_terminating(pod):  # a stop must not look like a delete
         return State.STOPPED, None
     why = diagnose(pod)
     if is_terminating(pod):
@@ -108,13 +108,13 @@ def derive_state(claim: Object, pod: Object | None) -> tuple[State, Diagnostic |
 
 
 def agent_ip_of(pod: Object) -> str | None:
-    """Where its agent listens, while that runs."""
+    """Return the Pod's IP while its agent is running."""
     running = "running" in _container_status(pod).get("state", {}) and not has_ended(pod)
     return pod["status"].get("podIP") if running else None
 
 
 def image_id_of(pod: Object) -> str:
-    """What the node says that it runs: a reference with a digest, or the id of an image loaded by hand."""
+    """Return the image that the node reports: a reference with a digest, or a manually loaded image's id."""
     return str(_container_status(pod).get("imageID", "")).rpartition("://")[2]
 
 
@@ -124,14 +124,14 @@ def has_ended(pod: Object) -> bool:
 
 
 def all_containers_ended(pod: Object) -> bool:
-    """Whether it has ended, and its node has seen every container end. An eviction is told before that."""
+    """Whether the Pod and all its containers have ended. An eviction is reported before they end."""
     status = pod.get("status", {})
     containers = *status.get("initContainerStatuses", ()), *status.get("containerStatuses", ())
     return has_ended(pod) and bool(containers) and not any("running" in it["state"] for it in containers)
 
 
 def diagnose(pod: Object) -> Diagnostic | None:
-    """Why a Pod does not run, or has ceased to. None while it runs, or is on its way."""
+    """Explain why a Pod is not running. Return None if it is running or starting normally."""
     status = pod.get("status", {})
     disruption = _condition(pod, "DisruptionTarget")
     if status.get("reason") in ("Evicted", "Preempting") or disruption.get("status") == "True":
@@ -142,7 +142,7 @@ def diagnose(pod: Object) -> Diagnostic | None:
         return make_diagnostic(
             "pod_deleted", "The Pod was deleted in the cluster, as when its node is drained"
         )
-    if status.get("phase") == "Failed" and status.get("reason"):  # the kubelet turned it away, or shut down
+    if status.get("phase") == "Failed" and status.get("reason"):  # the kubelet rejected it, or shut down
         return make_diagnostic(
             "pod_failed", f"The node ended the Pod ({status['reason']})", status.get("message")
         )
@@ -164,7 +164,7 @@ def diagnose(pod: Object) -> Diagnostic | None:
 
 
 def make_diagnostic(reason: str, what: str, detail: str | None = None) -> Diagnostic:
-    """`said` is the cluster's own account."""
+    """Build a diagnostic. `detail` is the cluster's own message."""
     account = f": {detail.strip()[-1000:].rstrip('.')}" if detail and detail.strip() else ""
     return Diagnostic(reason, f"{what}{account}.", _HINTS[reason])
 
@@ -176,7 +176,7 @@ def _diagnose_container(container: Object) -> Diagnostic | None:
         return make_diagnostic(
             "pull_failed", f"The node could not pull {container['image']}", waiting.get("message")
         )
-    # The Secret with its token is made just after the Pod, which is its owner.
+    # The token Secret is created just after the Pod, which owns it.
     if waiting.get("reason") in _CREATE_ERRORS and not _SECRET_PENDING.search(waiting.get("message", "")):
         return make_diagnostic(
             "container_failed", "The node could not start a container", waiting.get("message")
@@ -184,7 +184,7 @@ def _diagnose_container(container: Object) -> Diagnostic | None:
     if not ended:
         return None
     code, detail = ended["exitCode"], ended.get("message")
-    if ended.get("reason") == "OOMKilled" and code:  # with 0, it was only a command that was killed
+    if ended.get("reason") == "OOMKilled" and code:  # with code 0, only a command was killed
         return make_diagnostic(
             "oom_killed", "The sandbox ran out of memory, and the node ended all its processes"
         )

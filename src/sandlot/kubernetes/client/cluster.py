@@ -1,4 +1,4 @@
-"""One namespace of a Kubernetes cluster. What any request shows reaches the caches before it returns."""
+"""A client for one Kubernetes namespace. Every request updates the informer caches before it returns."""
 
 import asyncio
 import copy
@@ -31,7 +31,7 @@ from sandlot.kubernetes.client.objects import (
 )
 from sandlot.settings.cluster import ClusterSettings
 
-_MAX_WRITE_IDS = 8  # writes that an object remembers
+_MAX_WRITE_IDS = 8  # recent write ids kept on each object
 _METADATA_ONLY_HEADERS = {"Accept": "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"}
 
 
@@ -41,11 +41,12 @@ class Cluster:
         self._timeout = settings.cluster_timeout
         self._caches: dict[Kind, dict[str, InformerCache]] = {}
         self.namespace = self._connection.namespace
-        # Called before each try of a write, and may raise to forbid it. Unreachable only puts it off.
+        # Called before each write attempt. It may raise to forbid the write; ClusterUnreachable only delays
+        # it.
         self.write_guard: Callable[[Kind], None] | None = None
 
     async def open(self) -> None:
-        """Fill the caches that have been asked for. It may be called again, for later ones."""
+        """Fill the caches requested so far. Call it again to fill caches that are requested later."""
         for cache in self._all_caches():
             await cache.ensure_synced()
 
@@ -56,18 +57,18 @@ class Cluster:
 
     @property
     def connected(self) -> bool:
-        """Whether every cache is being kept current."""
+        """Whether every cache's watch is connected."""
         return all(cache.connected for cache in self._all_caches())
 
     def cache(self, kind: Kind, labels: Mapping[str, str] = metadata_keys.MANAGED_SELECTOR) -> InformerCache:
-        """The one cache of the objects with these labels. It is empty until `open`, or its own `ready`."""
+        """Return the shared cache for these labels. It is empty until `open` or its `ensure_synced`."""
         caches, key = self._caches.setdefault(kind, {}), label_selector(labels)
         if key not in caches:
             caches[key] = InformerCache(self._connection, kind, labels)
         return caches[key]
 
     async def get(self, kind: Kind, name: str) -> Object | None:
-        """As it is now, past any cache."""
+        """Read an object from the API server, bypassing the caches."""
         cached = self._cached(kind, name)
         try:
             return self._observe(kind, await self._connection.send(Request("GET", self._path(kind, name))))
@@ -84,7 +85,7 @@ class Cluster:
         fields: str = "",
         metadata_only: bool = False,
     ) -> list[Object]:
-        """As they are now, read in pages. `labels` may be a selector as kubectl takes it."""
+        """List objects from the API server, in pages. `labels` may be a selector string."""
         query = {"labelSelector": labels if isinstance(labels, str) else label_selector(labels)}
         query["fieldSelector"] = fields
         while True:
@@ -99,15 +100,18 @@ class Cluster:
                 return found if metadata_only else [self._observe(kind, each) for each in found]
 
     async def create(self, kind: Kind, body: Object) -> Object:
-        """Raises Exists, but never for an object that an unanswered try of this very call made."""
+        """Create an object. Raises AlreadyExists, unless an earlier attempt of this call created it."""
         return await self._write(kind, "POST", self._path(kind), body)
 
     async def replace(self, kind: Kind, body: Object) -> Object:
-        """Compare and swap, by the body's resourceVersion. Raises Stale or Missing if it lost."""
+        """Compare-and-swap on the body's resourceVersion. Raises VersionConflict or ObjectNotFound."""
         return await self._write(kind, "PUT", self._path(kind, name_of(body)), body)
 
     async def patch(self, kind: Kind, name: str, changes: Object, *, subresource: str = "") -> Object:
-        """A JSON merge patch, which may be applied twice. Raises Missing, or Stale if it names a version."""
+        """Apply a JSON merge patch, possibly twice.
+
+        Raises ObjectNotFound, or VersionConflict if the patch has an outdated resourceVersion.
+        """
         path = f"{self._path(kind, name)}/{subresource}".removesuffix("/")
         request = self._write_request(kind, "PATCH", path, changes)
         request.headers = {"Content-Type": "application/merge-patch+json"}
@@ -122,7 +126,10 @@ class Cluster:
         version: int | str | None = None,
         grace: int | None = None,
     ) -> bool:
-        """Returns whether it was there. Raises Stale if it has another uid or version than is given."""
+        """Delete an object and return whether it existed.
+
+        Raises VersionConflict on another uid or version.
+        """
         conditions = {"uid": uid, "resourceVersion": None if version is None else str(version)}
         options = {"kind": "DeleteOptions", "apiVersion": "v1", "gracePeriodSeconds": grace}
         request = self._write_request(
@@ -147,14 +154,14 @@ class Cluster:
     async def update(
         self, kind: Kind, name: str, change: Callable[[Object], Object | None], *, blank: Object | None = None
     ) -> Object:
-        """Apply `change` exactly once to the object as it is, trying again whenever another write wins.
+        """Apply `change` exactly once to the current object, retrying on conflicts.
 
-        `change` gets a copy of its own, and returns it, or None to write nothing. An object that is not there
-        is made from `blank`; without that it raises Missing. The first try may be on a guess, but
-        only the current one can be written, be left alone, or make `change` raise.
+        `change` receives a copy and returns it, or None to skip the write. A missing object is created from
+        `blank`; without `blank`, this raises ObjectNotFound. The first attempt may use a stale object, but a
+        write, a skip or an exception from `change` counts only for the current one.
         """
         deadline = time.monotonic() + self._timeout
-        found, failures = None if kind is POD else self._cached(kind, name), 0  # a cached Pod is not whole
+        found, failures = None if kind is POD else self._cached(kind, name), 0  # cached Pods are partial
         current = not (found or blank)
         while True:
             if current:
@@ -173,7 +180,7 @@ class Cluster:
                 try:
                     return await (self.replace if found else self.create)(kind, changed)
                 except (VersionConflict, AlreadyExists, ObjectNotFound) as error:
-                    if isinstance(error, ObjectNotFound) and not found:  # the namespace, or the kind
+                    if isinstance(error, ObjectNotFound) and not found:  # the namespace or kind is missing
                         raise
                     if time.monotonic() > deadline:
                         raise ClusterUnreachable(
@@ -191,7 +198,7 @@ class Cluster:
         }
         metadata = body["metadata"] | {"annotations": annotations}
         if method == "PUT":
-            metadata["managedFields"] = [{}]  # clears them: they can be half of what etcd holds
+            metadata["managedFields"] = [{}]  # clears the field, which can be half of the object's size
         body = {**body, "apiVersion": kind.api_version, "kind": kind.name, "metadata": metadata}
         request = self._write_request(kind, method, path, body)
         try:

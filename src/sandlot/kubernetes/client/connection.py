@@ -1,4 +1,4 @@
-"""Requests to the API server: credentials, retries, and its answers as the project's errors."""
+"""HTTP requests to the API server: credentials, retries, and translation of its errors."""
 
 import asyncio
 import json
@@ -27,23 +27,22 @@ from sandlot.model.errors import SandlotError, SetupError, TooLarge, Unavailable
 from sandlot.settings.cluster import ClusterSettings
 
 _MAX_CONCURRENT = 24  # requests, apart from watches
-_REQUEST_TIMEOUT = 15  # seconds
-_WATCH_READ_TIMEOUT = 100  # seconds after which a watch counts as lost: the API server ends a live one sooner
-_AUTH_RETRY_WINDOW = (
-    30  # seconds in which an API server that was lost may refuse all, having yet to read its roles
-)
+_REQUEST_TIMEOUT = 15  # requests, not counting watches
+_WATCH_READ_TIMEOUT = 100  # seconds until a watch counts as lost; the API server ends a healthy one sooner
+# Seconds after an outage in which the API server may reject every request, until it has loaded RBAC.
+_AUTH_RETRY_WINDOW = 30
 _NOT_SENT_ERRORS = (httpx2.ConnectError, httpx2.ConnectTimeout, httpx2.PoolTimeout)
 
 
 class ClusterUnreachable(Unavailable):
-    """The API server gave no answer in time. A write may have been made, or not."""
+    """The API server did not answer in time. A write may or may not have been applied."""
 
     code = "cluster_unavailable"
     retry_after = 5
 
 
 class WriteOutcomeUnknown(ClusterUnreachable):
-    """A write's answer was lost, and so many others have followed it that the object no longer tells."""
+    """A write's response was lost, and later writes have pushed its id out of the object's annotation."""
 
 
 @dataclass
@@ -54,7 +53,7 @@ class Request:
     query: Mapping[str, str | int] = field(default_factory=dict)
     headers: Mapping[str, str] = field(default_factory=dict)
     before_each_try: Callable[[], None] | None = None
-    maybe_applied: bool = False  # set once a try may have taken effect without an answer that says so
+    maybe_applied: bool = False  # set once an attempt may have taken effect without a response
 
 
 def backoff(failures: int, longest: float = 2) -> float:
@@ -86,14 +85,14 @@ class Connection:
         self.namespace = settings.namespace or config.namespace.strip()
         self._timeout = settings.cluster_timeout
         self._lost_at = -math.inf
-        # Leases have a queue of their own, so that a burst of other work cannot delay a renewal.
+        # Leases have their own semaphore, so that a burst of other requests cannot delay a renewal.
         self._semaphores = {lease: asyncio.Semaphore(_MAX_CONCURRENT) for lease in (False, True)}
 
     async def close(self) -> None:
         await self._http.aclose()
 
     async def send(self, request: Request) -> Object:
-        """Tries again after a 429, a 5xx or a lost connection, until `cluster_timeout` has passed."""
+        """Send a request. Retry after a 429, a 5xx or a lost connection, for up to `cluster_timeout`."""
         content = None if request.body is None else json.dumps(request.body, separators=(",", ":"))
         deadline = time.monotonic() + self._timeout
         failures = 0
@@ -126,7 +125,7 @@ class Connection:
             await asyncio.sleep(delay)
 
     async def watch(self, path: str, query: Mapping[str, str | int]) -> AsyncGenerator[Object | None]:
-        """A watch: None once it stands, and then its events. It is tried once."""
+        """Open a watch, without retries. Yield None once it is established, and then its events."""
         timeout = httpx2.Timeout(_REQUEST_TIMEOUT, read=_WATCH_READ_TIMEOUT)
         try:
             async with self._http.stream(
@@ -205,7 +204,7 @@ def _status_error(status: int, body: bytes | str) -> SandlotError:
         message, reason, about = f"status {status}", None, None
     if status == 404:
         return ObjectNotFound(message)
-    if status == 409 and about == "resourcequotas":  # admission lost a race of its own
+    if status == 409 and about == "resourcequotas":  # the quota admission controller had a conflict
         return _unreachable_error(message)
     if status == 409:
         return AlreadyExists(message) if reason == "AlreadyExists" else VersionConflict(message)

@@ -1,4 +1,4 @@
-"""A copy in memory of the objects of one kind, which a watch keeps current."""
+"""An informer cache: an in-memory copy of the objects of one kind, updated by a watch."""
 
 import asyncio
 import logging
@@ -25,10 +25,10 @@ from sandlot.model.errors import SandlotError
 
 log = logging.getLogger(__name__)
 
-Listener = Callable[[Object | None, Object | None], None]  # before and after; None where there is no object
+Listener = Callable[[Object | None, Object | None], None]  # (old, new); None if the object does not exist
 
 _PAGE = 250
-# All that is kept of their specs, which are most of their size
+# The only Pod spec fields that are cached. The spec is most of a Pod's size.
 _POD_SPEC_FIELDS = "nodeName", "volumes", "runtimeClassName"
 _MAX_TOMBSTONES = 4096
 
@@ -40,7 +40,7 @@ def label_selector(labels: Mapping[str, str]) -> str:
 async def list_pages(
     connection: Connection, kind: Kind, query: Mapping[str, str], headers: Mapping[str, str] | None = None
 ) -> AsyncIterator[Object]:
-    """One consistent list, a page at a time. Raises Expired if that takes the reader minutes."""
+    """Yield the pages of one consistent list. Raises VersionExpired if reading them takes minutes."""
     paging: dict[str, str | int] = {"limit": _PAGE}
     while True:
         request = Request("GET", kind.path(connection.namespace), None, {**query, **paging}, headers or {})
@@ -53,7 +53,7 @@ async def list_pages(
 
 
 class Index:
-    """A cache's objects, by the keys that a function gives for each."""
+    """Indexes a cache's objects by the keys that a function returns for each."""
 
     def __init__(self, keys: Callable[[Object], Iterable[Hashable]]) -> None:
         self._key_function = keys
@@ -74,27 +74,27 @@ class Index:
 
 
 class InformerCache:
-    """Its objects are shared, and must not be changed. An object never goes back to an older version."""
+    """Cached objects are shared, so do not modify them. An object never reverts to an older version."""
 
     def __init__(self, connection: Connection, kind: Kind, labels: Mapping[str, str]) -> None:
         self.kind = kind
-        self.connected = False  # whether the watch stands
+        self.connected = False  # whether the watch is connected
         self._connection = connection
         self._labels = labels
         self._objects: dict[str, Object] = {}
         self._listeners: list[Listener] = []
         self._indexes: list[Index] = []
         self._version = 0  # every change up to this one has been seen
-        self._tombstones: OrderedDict[str, None] = OrderedDict()  # uids that the watch may still speak of
-        self._observed_during_list: set[str] | None = (
-            None  # during a list: the names that requests told of meanwhile
-        )
+        # Deleted uids that the watch may still report.
+        self._tombstones: OrderedDict[str, None] = OrderedDict()
+        # During a list, the names that other requests have observed.
+        self._observed_during_list: set[str] | None = None
         self._start_lock = asyncio.Lock()
         self._task: asyncio.Task[None] | None = None
         self._changed = asyncio.Event()
 
     async def ensure_synced(self) -> None:
-        """Fill it and start its watch, unless that has been done."""
+        """Fill the cache and start its watch, unless that is already done."""
         async with self._start_lock:
             if not self._task:
                 await self._relist()
@@ -113,7 +113,7 @@ class InformerCache:
         return list(self._objects.values())
 
     def subscribe(self, listener: Listener) -> Callable[[], None]:
-        """Tell of each later change, whoever made it. Returns the way to stop."""
+        """Call `listener` for every later change, from any writer. Return a function that unsubscribes."""
         self._listeners = [*self._listeners, listener]
 
         def stop() -> None:
@@ -129,18 +129,18 @@ class InformerCache:
         return index
 
     async def wait_for(self, name: str, test: Callable[[Object | None], object]) -> Object | None:
-        """Wait for the object of that name, or its absence, to pass a test."""
+        """Wait until `test` is true for the named object, which is None if absent."""
         while not test(obj := self.get(name)):
             await self._changed.wait()
         return obj
 
     async def wait_for_version(self, version: int) -> None:
-        """Wait until every change has been seen, up to a write that gave one of its objects this version."""
+        """Wait until the cache has seen every change up to `version`, a version of one of its objects."""
         while self._version < version:
             await self._changed.wait()
 
     def observe(self, obj: Object) -> None:
-        """Take in what a request has shown, ahead of the watch."""
+        """Update the cache from a request's response, ahead of the watch."""
         if resource_version_of(obj) <= self._version:
             return
         if self._labels.items() <= labels_of(obj).items():
@@ -180,7 +180,7 @@ class InformerCache:
         listed: set[str] = set()
         observed: set[str] = set()
         self._observed_during_list = observed
-        # Versions go back when etcd is restored from a backup, so the list overrules what came before.
+        # Versions decrease when etcd is restored from a backup, so the list overrides the cache.
         self._version = version = 0
         try:
             async for page in list_pages(
@@ -255,7 +255,7 @@ class InformerCache:
 
 
 def _intern_keys(value: Any) -> Any:
-    """A copy that shares its keys with every other object."""
+    """Return a copy with interned keys, to save memory."""
     if isinstance(value, dict):
         return {sys.intern(key): _intern_keys(each) for key, each in value.items()}
     return [_intern_keys(each) for each in value] if isinstance(value, list) else value

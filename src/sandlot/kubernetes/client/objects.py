@@ -1,4 +1,4 @@
-"""A cluster's objects, which are plain dicts, their kinds, and the ways in which a write can lose a race."""
+"""Kubernetes kinds, accessors for objects (which are plain dicts), and API errors."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -30,7 +30,7 @@ VOLUME_SNAPSHOT = Kind("snapshot.storage.k8s.io/v1", "VolumeSnapshot", "volumesn
 
 
 class AlreadyExists(Conflict):
-    """Someone else has made an object of that name."""
+    """An object with that name already exists."""
 
 
 class VersionConflict(Conflict):
@@ -42,11 +42,11 @@ class ObjectNotFound(NotFound):
 
 
 class VersionExpired(Conflict):
-    """The API server no longer has the version that a watch or a list was to go on from."""
+    """The API server no longer has the version from which a watch or a list was to resume."""
 
 
 class RequestRejected(SetupError):
-    """The API server will not take the request, as by RBAC, validation or an admission rule."""
+    """The API server rejected the request, for example by RBAC, validation or an admission rule."""
 
     code = "cluster_refused"
 
@@ -60,7 +60,7 @@ def uid_of(obj: Object) -> str:
 
 
 def resource_version_of(obj: Object) -> int:
-    """Rises with each write to any object of its kind."""
+    """Return the resourceVersion, which increases with each write to any object of the kind."""
     return int(obj["metadata"]["resourceVersion"])
 
 

@@ -1,1 +1,1 @@
-"""Replicas on a cluster. Each has a Lease that it renews, and each lock is a Lease that names its holder."""
+"""Coordinates replicas with Leases. Each replica renews its own Lease, and each lock is a Lease too."""

@@ -1,4 +1,4 @@
-"""The fleet on a cluster, put together."""
+"""The coordinator for Kubernetes: membership, leader election and locks."""
 
 import asyncio
 import logging
@@ -23,12 +23,11 @@ from sandlot.model.errors import SandlotError
 
 log = logging.getLogger(__name__)
 
-PeerCall = Callable[
-    [str, str, str], Awaitable[float]
-]  # puts a topic and a subject to the replica at an address
+# Sends a topic and a subject to the replica at an address.
+PeerCall = Callable[[str, str, str], Awaitable[float]]
 
 _LEADER_LEASE = "sandlot-leader"
-_SHUTDOWN_TIMEOUT = 5  # seconds for each step of leaving
+_SHUTDOWN_TIMEOUT = 5  # seconds for each shutdown step
 
 
 class KubernetesCoordinator(Coordinator):
@@ -119,12 +118,15 @@ class KubernetesCoordinator(Coordinator):
         return [reply for reply in replies if not isinstance(reply, BaseException)]
 
     async def wait_for_departure(self, address: str) -> None:
-        """Returns when no other member has this address."""
+        """Wait until no other member has this address."""
         while address in map(self._membership.address_of, self._membership.peers()):
             await self._membership_updated.wait()
 
     async def _try_acquire_leadership(self) -> bool:
-        """The leader's Lease is never renewed: it is good while its holder is a member."""
+        """Try to become the leader.
+
+        The leader Lease is never renewed: it is valid while its holder is a member.
+        """
         me = self._membership.identity
         wanted = lease_manifest(_LEADER_LEASE, me, {})
         try:
@@ -144,6 +146,6 @@ class KubernetesCoordinator(Coordinator):
         self._lock_manager.reconcile_all()
 
     def _guard_write(self, kind: Kind) -> None:
-        """A Lease may always be written, since each such write has a condition of its own."""
+        """Forbid writes unless this replica is a member. Lease writes are exempt: they have preconditions."""
         if kind != LEASE:
             self.check_membership()

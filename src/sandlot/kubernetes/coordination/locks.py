@@ -1,7 +1,7 @@
-"""Locks across replicas. Each is a Lease that exists while it is held.
+"""Locks across replicas. Each lock is a Lease that exists while it is held.
 
-It is good while its holder is a member. Only the leader takes one from a holder that is gone, and it mends
-what was under way before it lets go.
+A lock is valid while its holder is a member. Only the leader takes over a dead holder's lock, and it recovers
+the unfinished work before releasing it.
 """
 
 import asyncio
@@ -35,12 +35,11 @@ log = logging.getLogger(__name__)
 
 _PREFIX = "sandlot-lock-"
 _KIND, _KEY = "sandlot/lock", "sandlot/key"
-_HOLD_ID = "sandlot/turn"  # tells one holding from the next
+_HOLD_ID = "sandlot/turn"  # identifies one acquisition
 _URGENT = "sandlot/urgent"
-_MAX_CONCURRENT = (
-    6  # requests. The client has a short queue for Leases, in which a renewal must not have to wait.
-)
-_POLL_INTERVAL = 0.25  # seconds between a waiter's looks at whether it has become urgent
+# Requests. The client allows few concurrent Lease requests, and a renewal must not have to wait.
+_MAX_CONCURRENT = 6
+_POLL_INTERVAL = 0.25  # seconds between a waiter's checks of whether it has become urgent
 
 
 @dataclass(slots=True)
@@ -50,7 +49,7 @@ class _Hold:
 
 
 class LockManager:
-    """This replica's dealings with the Leases of all kinds of lock."""
+    """Manages this replica's lock Leases, for all kinds of lock."""
 
     def __init__(self, cluster: Cluster, members: Membership) -> None:
         self.callbacks: dict[str, LockCallbacks] = {}  # by kind
@@ -58,14 +57,16 @@ class LockManager:
         self._cluster = cluster
         self._cache = cluster.cache(LEASE, LEASE_SELECTOR)
         self._membership = members
-        self._holds: dict[str, _Hold] = {}  # that are being taken or held. Any other of ours is to be let go.
-        self._unfinished: set[str] = set()  # turns that ended without the store, and need mending
+        # Being acquired or held, by hold id. This replica's other locks are to be released.
+        self._holds: dict[str, _Hold] = {}
+        # Holds that ended while the cluster was unreachable, and need recovery.
+        self._unfinished: set[str] = set()
         self._cleanup_tasks: dict[str, asyncio.Task[None]] = {}  # by the uid of the Lease
         self._request_semaphore = asyncio.Semaphore(_MAX_CONCURRENT)
         self._cache.subscribe(lambda _, new: self._reconcile(new) if new else None)
 
     def is_held(self, name: str) -> bool:
-        """Whether another's turn, or the mending after one, may be under way."""
+        """Whether the lock may be held, or its holder's work may be under recovery."""
         if not (lease := self._cache.get(name)):
             return False
         holding = annotations_of(lease)[_HOLD_ID]
@@ -78,7 +79,7 @@ class LockManager:
     @asynccontextmanager
     async def hold(self, name: str, kind: str, key: str, urgent: Callable[[], bool]) -> AsyncIterator[None]:
         id, callbacks = secrets.token_hex(8), self.callbacks[kind]
-        # Other keys stay out of the cluster, since a caller may have chosen them.
+        # Store the key only if a callback needs it, since a user may have chosen the key.
         annotations = {_KIND: kind, _HOLD_ID: id} | ({_KEY: key} if callbacks != LockCallbacks() else {})
         holding = self._holds[id] = _Hold()
         try:
@@ -117,7 +118,7 @@ class LockManager:
             self._reconcile(lease)
 
     async def close(self, timeout: float) -> None:
-        """What is not let go by then is mended by the next leader."""
+        """Wait up to `timeout` for locks to be released. The next leader recovers the rest."""
         self.recovery_enabled = False
         if self._cleanup_tasks:
             await asyncio.wait(self._cleanup_tasks.values(), timeout=timeout)
@@ -140,9 +141,8 @@ class LockManager:
 
     async def _wait_for_holder(self, lease: Object, urgent: bool) -> None:
         name = name_of(lease)
-        if (
-            not self._membership.lease_valid
-        ):  # so the cache may be stale. This raises if the cluster stays away.
+        # Without a valid Lease the cache may be stale. The refresh raises if the cluster stays unreachable.
+        if not self._membership.lease_valid:
             await self.refresh(name)
         if urgent and _URGENT not in annotations_of(lease):
             with suppress(VersionConflict, ObjectNotFound):
@@ -169,7 +169,7 @@ class LockManager:
             holding.on_urgent_wait.enter_context(on_urgent_wait(annotations[_KEY]))
 
     def _start_cleanup(self, lease: Object, cleanup: Callable[[Object], Coroutine[Any, Any, None]]) -> None:
-        """One at a time for each Lease. One that fails is begun again after the next renewal."""
+        """Start a cleanup, at most one per Lease. A failed cleanup is retried after the next renewal."""
 
         async def do() -> None:
             try:
@@ -209,7 +209,7 @@ class LockManager:
                 await on_abandoned(annotations[_KEY])
             except ClusterUnreachable:
                 raise
-            except Exception as error:  # it may never pass, and the lock must not stay shut
+            except Exception as error:  # it may never succeed, and the lock must not stay held
                 unexpected = not isinstance(error, SandlotError)
                 log.error(
                     "could not mend %s %s: %s",
@@ -237,7 +237,7 @@ class LockManager:
 
 
 class LeaseLocks(Locks):
-    """Of one kind. Callers in one replica queue there, so each replica has at most one waiter for a Lease."""
+    """Locks of one kind. Callers queue locally first, so each replica has at most one waiter per Lease."""
 
     def __init__(self, manager: LockManager, kind: str) -> None:
         super().__init__()

@@ -1,8 +1,8 @@
-"""Who is alive. A replica is a member for as long as its Lease exists.
+"""Tracks which replicas are alive. A replica is a member while its Lease exists.
 
-One that has been silent for the length of its Lease is expelled: another deletes that Lease, on condition
-that it has not been renewed since. So a late renewal either keeps a replica in or tells it that it is out,
-and no two clocks are ever compared. A replica stops writing well before it could be expelled.
+If a replica does not renew within the Lease duration, another replica expels it by deleting the Lease, with a
+resourceVersion precondition. So a late renewal either keeps the replica in or tells it that it is out, and
+clocks are never compared. A replica stops writing well before it can be expelled.
 """
 
 import asyncio
@@ -33,9 +33,9 @@ LEASE_SELECTOR = metadata_keys.role_selector("fleet")
 
 _PREFIX = "sandlot-replica-"
 _ADDRESS = "sandlot/address"
-# As shares of a Lease's length
+# Fractions of the Lease duration
 _RENEW_FRACTION = 1 / 5
-_VALID_FRACTION = 2 / 3  # the rest is for the writes that are on their way
+_VALID_FRACTION = 2 / 3  # the rest allows for writes in flight
 
 
 def lease_manifest(name: str, holder: str, annotations: dict[str, str]) -> Object:
@@ -55,7 +55,7 @@ class Membership:
     def __init__(
         self, cluster: Cluster, address: str, lease_duration: float, on_update: Callable[[], None]
     ) -> None:
-        """`on_turn` is called after each renewal, and when a member has gone."""
+        """`on_update` is called after each renewal, and when a member leaves."""
         host = metadata_keys.label_value(socket.gethostname()).lower().replace("_", "-").replace(".", "-")
         self.identity = f"{host}-{secrets.token_hex(4)}"
         self.expelled = asyncio.Event()
@@ -65,13 +65,13 @@ class Membership:
         self._lease_duration = lease_duration
         self._on_update = on_update
         self._valid_until = 0.0
-        self._connected_since = 0.0  # a silence counts only while this replica could have heard otherwise
+        self._connected_since = 0.0  # missed renewals count only while this replica is connected
         self._last_renewals: dict[str, float] = {}  # each other member's latest renewal, by our own clock
         self._cache.subscribe(self._lease_changed)
 
     @property
     def lease_valid(self) -> bool:
-        """Whether this replica is sure to be a member."""
+        """Whether this replica is certain to be a member."""
         return time.monotonic() < self._valid_until
 
     def address_of(self, member: str) -> str | None:
@@ -82,7 +82,7 @@ class Membership:
         return list(self._last_renewals)
 
     async def is_gone(self, member: str) -> bool:
-        """For certain, since a cache that is being filled may lack one."""
+        """Whether the member has left. Confirm with the API server, since the cache may be incomplete."""
         return not self.address_of(member) and not await self._cluster.get(LEASE, _PREFIX + member)
 
     async def join(self) -> None:
@@ -100,7 +100,7 @@ class Membership:
         await self._cluster.delete(LEASE, _PREFIX + self.identity)
 
     async def renew_loop(self) -> None:
-        """Until it is cancelled, or expelled."""
+        """Renew the Lease until this task is cancelled or the replica is expelled."""
         delay, failing = self._lease_duration * _RENEW_FRACTION, False
         while True:
             await asyncio.sleep(min(delay, 0.25) if failing else delay)

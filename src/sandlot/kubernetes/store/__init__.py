@@ -1,1 +1,1 @@
-"""The store of several replicas: a Kubernetes cluster, and nothing else."""
+"""The store that replicas share. It keeps all records in Kubernetes objects."""

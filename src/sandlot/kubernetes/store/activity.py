@@ -1,4 +1,4 @@
-"""Writing when each sandbox was last used: seldom, at a bounded rate, and ahead of its idle limit."""
+"""Writes each sandbox's last activity time: rarely, at a limited rate, and before its idle timeout."""
 
 import asyncio
 import heapq
@@ -20,9 +20,9 @@ from sandlot.model.sandbox import Sandbox
 
 log = logging.getLogger(__name__)
 
-_MAX_LAG = 60  # seconds by which the cluster's time may be behind, while the rate allows
-_URGENT_WINDOW = 15  # seconds before an idle limit, from which the rate does not count
-_FLUSH_TIMEOUT = 3  # seconds that a replica spends on them as it ends
+_MAX_LAG = 60  # seconds by which the stored time may lag, if the rate limit allows
+_URGENT_WINDOW = 15  # seconds before an idle timeout in which the rate limit is ignored
+_FLUSH_TIMEOUT = 3  # seconds to spend on pending writes at shutdown
 
 
 class ActivityWriter:
@@ -55,7 +55,7 @@ class ActivityWriter:
                 await asyncio.gather(*map(self._write, list(self._unwritten)))
 
     def _select_writes(self, now: float) -> list[UUID]:
-        """This second's writes: those nearest to being stopped as idle."""
+        """Choose the writes for this second: the sandboxes that are closest to their idle timeout."""
         candidates = []
         for id, at in list(self._unwritten.items()):
             if not (entry := self._index.get(id)) or entry.recorded.active_at >= at:

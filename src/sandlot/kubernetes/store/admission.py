@@ -1,10 +1,12 @@
-"""Quotas, names, ids, receipts and spares across replicas, with no lock and no object that all must write.
+"""Enforces quotas and unique names, ids, idempotency keys and spares across replicas, without a lock.
 
-A replica first puts an *intent* on the sandbox's own PVC, and waits until its watch has come as far as that
-write. It has then seen every record and intent that went before, so of any two rivals at least one sees the
-other. If there is room even with all other intents granted, it swaps the intent for the record. If not, the
-younger intent steps back. An intent that stands too long is set back by any replica, and since that is a
-write to the same PVC, its owner can no longer complete it.
+A replica first writes an *intent* on the sandbox's PVC, and waits until its watch has reached that write. It
+has then seen every earlier record and intent, so of two competing creates at least one sees the other. If the
+sandbox fits even with all other intents granted, the replica replaces the intent with the record. On a
+conflict, the later intent backs off.
+
+Any replica suspends an intent that stays too long. That is a write to the same PVC, so the intent's owner can
+no longer commit it.
 """
 
 import asyncio
@@ -38,15 +40,15 @@ from sandlot.store.interface import IdempotencyKeyTaken, IdTaken, MachineTaken, 
 
 QuotaCheck = Callable[[TenantUsage], None] | None
 
-_MAX_CONCURRENT = 16  # intents of one replica, so that each is decided soon after it is made
-_MAX_CONCURRENT_PER_OWNER = 8  # so that one tenant's burst keeps no other waiting
+_MAX_CONCURRENT = 16  # intents per replica, so that each is decided soon after it is written
+_MAX_CONCURRENT_PER_OWNER = 8  # so that one tenant's burst does not delay the others
 
 
 @dataclass(frozen=True, slots=True)
 class Intent:
-    rank: tuple[float, str]  # the lower goes first, and no two are the same
+    rank: tuple[float, str]  # unique; the lower rank wins
     wants: Footprint
-    fresh: bool  # the PVC was made for it, and goes with it
+    fresh: bool  # the PVC was created for this intent, and is deleted with it
     standing: bool = True
 
 
@@ -69,7 +71,7 @@ def _set_intent(claim: Object, intent: Intent | None) -> Object:
 
 
 class _IntentSuspended(Exception):
-    """The intent no longer stands."""
+    """The intent is no longer active."""
 
 
 class Admission:
@@ -82,13 +84,13 @@ class Admission:
         self._catch_up = catch_up
         self._timeout = timeout
         self._active_intents: dict[str, Intent] = {}  # in the cluster, by PVC
-        self._own_intents: set[Intent] = set()  # this replica's, from before they are written
+        self._own_intents: set[Intent] = set()  # this replica's, including those not yet written
         self._semaphore = asyncio.Semaphore(_MAX_CONCURRENT)
         self._owner_semaphores: WeakValueDictionary[Owner, asyncio.Semaphore] = WeakValueDictionary()
         self._changed = asyncio.Event()
 
     def open(self) -> Callable[[], None]:
-        """Returns the way to close it."""
+        """Start tracking intents. Return a function that stops it."""
         for claim in self._cache.all():
             self._claim_changed(None, claim)
         return self._cache.subscribe(self._claim_changed)
@@ -96,14 +98,14 @@ class Admission:
     async def admit(
         self, wants: Footprint, admit: QuotaCheck, blank: Object | None, write: Callable[[Object], Object]
     ) -> Object:
-        """Apply `write` to the machine's PVC, if there is room. With `blank` the PVC may be made."""
+        """Apply `write` to the machine's PVC if the sandbox fits. With `blank`, the PVC may be created."""
         async with self._owner_semaphores.setdefault(
             wants.owner, asyncio.Semaphore(_MAX_CONCURRENT_PER_OWNER)
         ):
             return await self._admit(wants, admit, blank, write)
 
     async def reconcile(self, claim: Object, age: float) -> bool:
-        """Set back an intent that has lain a while, and later withdraw it. Returns whether one is left."""
+        """Suspend a stale intent, and withdraw it later. Return whether to check again."""
         if not (intent := intent_of(claim)) or (is_terminating(claim) and not intent.standing):
             return False
         if intent.standing:
@@ -131,19 +133,19 @@ class Admission:
                     self._own_intents.discard(intent)
                     self._notify_waiters()
         except Exception as error:
-            with suppress(SandlotError):  # then it is mended later
+            with suppress(SandlotError):  # on failure, the reconciler withdraws it later
                 await self._withdraw_intent(name, intent)
             if isinstance(error, ObjectNotFound) and not blank:
                 raise MachineTaken(wants.machine) from None
             raise
 
     async def _wait_until_fits(self, intent: Intent, admit: QuotaCheck, deadline: float) -> None:
-        """Most refusals end here, before anything is written."""
+        """Wait until no intent conflicts. Most rejections happen here, before anything is written."""
         while True:
             try:
                 self._check_conflicts(intent.wants, admit, ())
             except (SandlotError, NameTaken):
-                await self._catch_up()  # what is in the way may just have gone
+                await self._catch_up()  # the conflicting sandbox may have just been deleted
                 self._check_conflicts(intent.wants, admit, ())
             if self._fits(intent, admit, [*self._active_intents.values(), *self._own_intents]):
                 return
@@ -190,7 +192,7 @@ class Admission:
         return True
 
     def _check_conflicts(self, wants: Footprint, admit: QuotaCheck, intended: Iterable[Footprint]) -> None:
-        """Raises unless there is room beside the records and `intended`."""
+        """Raise if the sandbox conflicts with the existing records and `intended`."""
         index, owner = self._index, wants.owner
         near = (
             index.get(wants.id),
@@ -218,7 +220,7 @@ class Admission:
             raise NameTaken(wants.name)
 
     def _recorded_usage(self, wants: Footprint) -> tuple[int, int]:
-        """What the sandbox's record already adds to the holding that it asks for more of."""
+        """Return the count and disk size that the sandbox's current record adds to the same quota."""
         entry = self._index.get(wants.id)
         if entry and (entry.footprint.owner, entry.footprint.tier) == (wants.owner, wants.tier):
             return entry.footprint.count, entry.footprint.disk_mb

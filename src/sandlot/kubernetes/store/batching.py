@@ -1,4 +1,4 @@
-"""One request on behalf of all who ask while the one before it is under way."""
+"""Batches the calls that arrive while the previous request is in progress into one request."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -14,7 +14,7 @@ class Batcher(Generic[T]):
         self._task: asyncio.Task[None] | None = None
 
     async def submit(self, item: T) -> None:
-        """Returns or raises with a round that began after this call did."""
+        """Add an item, and wait for the result of a batch that starts after this call."""
         done = asyncio.get_running_loop().create_future()
         self._waiting.append((item, done))
         if not self._task:

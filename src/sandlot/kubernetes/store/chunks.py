@@ -1,4 +1,4 @@
-"""Values too large for one object, as compressed parts, and the bound on the room that they take in etcd."""
+"""Stores values that are too large for one object as compressed chunks in Secrets."""
 
 import asyncio
 import base64
@@ -14,24 +14,24 @@ from sandlot.kubernetes.client.objects import SECRET, Object, annotations_of, la
 ROLE = "part"
 
 _CHUNK_BYTES = 512 << 10
-_OBJECT_OVERHEAD = 1024  # about what an object takes beside its value
+_OBJECT_OVERHEAD = 1024  # the approximate size of an object without its value
 _ORPHANED_AFTER = 3600  # seconds
 
 
 def chunk_names(document: Object) -> list[str]:
-    """Of the Secrets that hold its value."""
+    """Return the names of the Secrets that hold a document's value."""
     stem, _, count = annotations_of(document).get(metadata_keys.PARTS, " 0").partition(" ")
     return [f"{stem}-{number}" for number in range(int(count))]
 
 
 def size_of(document: Object) -> int:
-    """In etcd. 0 for a small document of a kind that is cached."""
+    """Return the document's size in etcd, or 0 for a small document of a cached kind."""
     size = annotations_of(document).get(metadata_keys.BYTES)
     return int(size) + _OBJECT_OVERHEAD if size else 0
 
 
 async def write(cluster: Cluster, value: bytes) -> dict[str, str]:
-    """Returns the annotations that lead to it."""
+    """Write the chunks, and return the annotations that refer to them."""
     packed = await asyncio.to_thread(zlib.compress, value)
     stem, starts = f"sandlot-part-{secrets.token_hex(12)}", range(0, len(packed), _CHUNK_BYTES)
     for number, start in enumerate(starts):
@@ -42,7 +42,7 @@ async def write(cluster: Cluster, value: bytes) -> dict[str, str]:
 
 
 async def read(cluster: Cluster, document: Object) -> bytes | None:
-    """None if a part has gone, as it does when the document is replaced."""
+    """Return the value, or None if a chunk is missing, as happens when the document is replaced."""
     packed = bytearray()
     for name in chunk_names(document):
         if not (part := await cluster.get(SECRET, name)):
@@ -57,7 +57,7 @@ async def delete(cluster: Cluster, document: Object) -> None:
 
 
 async def delete_orphans(cluster: Cluster, everything: list[Object]) -> None:
-    """Those of a writer that died before it wrote their document, or after it replaced it."""
+    """Delete chunks left by a writer that crashed before writing their document, or after replacing it."""
     wanted = {name for obj in everything for name in chunk_names(obj)}
     for obj in everything:
         if labels_of(obj).get(metadata_keys.ROLE) == ROLE and name_of(obj) not in wanted:

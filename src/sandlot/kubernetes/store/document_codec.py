@@ -1,4 +1,4 @@
-"""A document as a Secret or a ConfigMap."""
+"""Encodes a document as a Secret or a ConfigMap."""
 
 import base64
 import re
@@ -11,15 +11,15 @@ CACHED_ROLE = "document"
 UNCACHED_ROLE = "bulk"
 MAX_INLINE_BYTES = 64 << 10
 
-# Any other kind may hold a secret, a key's hash or a tenant's text, and so is kept in Secrets.
+# Any other kind may contain a secret, a key's hash or a tenant's text, so it is stored in Secrets.
 _CONFIG_MAP_KINDS = {"quotas", "times", "idle-limits", "published_ports", "volume", "volume_snapshot"}
-# Read from the cluster each time. The oldest go when they outgrow `cluster_max_output_mb`.
+# These are read from the cluster each time. The oldest are deleted above `cluster_max_output_mb`.
 UNCACHED_KINDS = {"run-outputs", "build-logs", "task-events"}
 
 
 @dataclass(frozen=True, slots=True)
 class DocumentCodec:
-    """How the documents of one kind are kept."""
+    """The storage format for documents of one kind."""
 
     kind: str
 
@@ -36,7 +36,7 @@ class DocumentCodec:
         return f"sandlot-{kind}-{metadata_keys.digest(self.kind, key)}"
 
     def selector(self, prefix: str = "") -> dict[str, str]:
-        """Keys that are the same up to their first slash share a label."""
+        """Return the labels for a key or prefix. Keys with the same first path segment share a label."""
         group, slash, _ = prefix.partition("/")
         labels = {**metadata_keys.MANAGED_SELECTOR, metadata_keys.KIND: metadata_keys.label_value(self.kind)}
         return labels | {metadata_keys.GROUP: metadata_keys.digest(group)} if slash else labels
@@ -48,7 +48,10 @@ class DocumentCodec:
         return {"metadata": {"name": self.object_name(key), "labels": labels, "annotations": {}}}
 
     def encode_into(self, obj: Object, key: str, value: bytes | None, parts: dict[str, str]) -> None:
-        """With neither a value nor parts it is deleted, and stays only until its events are in the log."""
+        """Set the object's data.
+
+        With no value or parts it is a tombstone, kept until its events are logged.
+        """
         data = {"key": key.encode()} | ({} if value is None else {"value": value})
         encode = base64.b64encode if self.object_kind is SECRET else bytes
         obj["data"] = {field: encode(content).decode() for field, content in data.items()}

@@ -1,4 +1,4 @@
-"""The collections: one object for each document."""
+"""Collections on Kubernetes, with one object per document."""
 
 import asyncio
 from bisect import bisect_left, insort
@@ -35,13 +35,12 @@ from sandlot.store.interface import Collection
 
 T = TypeVar("T")
 
-_MAX_CONCURRENT_LOOKUPS = (
-    4  # at once for each kind, of keys that are not cached: anyone can cause one, with a made-up API key
-)
+# Per kind, for uncached keys. Anyone can cause such a lookup with an invalid API key.
+_MAX_CONCURRENT_LOOKUPS = 4
 
 
 class DocumentStore:
-    """Those of every kind, as bytes."""
+    """Stores documents of every kind as bytes."""
 
     def __init__(
         self,
@@ -60,7 +59,7 @@ class DocumentStore:
             it: cluster.cache(it, metadata_keys.role_selector(document_codec.CACHED_ROLE))
             for it in (SECRET, CONFIG_MAP)
         }
-        self._keys: dict[str, list[str]] = {}  # of each kind, in order
+        self._keys: dict[str, list[str]] = {}  # sorted, by kind
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._deleting: set[str] = set()
         self._lookup_semaphores: dict[DocumentCodec, asyncio.Semaphore] = defaultdict(
@@ -68,7 +67,7 @@ class DocumentStore:
         )
 
     async def open(self) -> list[Callable[[], None]]:
-        """Returns the ways to close it."""
+        """Start watching documents. Return the functions that unsubscribe."""
         stops = []
         for object_kind, cache in self._caches.items():
             await cache.ensure_synced()
@@ -97,7 +96,7 @@ class DocumentStore:
                 codec.decode_key(it): it
                 for it in await self._cluster.list(codec.object_kind, codec.selector(prefix))
             }
-            for key in found.keys() - listed.keys():  # so that the cache hears of its end
+            for key in found.keys() - listed.keys():  # so that the cache sees the deletion
                 await self._cluster.get(codec.object_kind, codec.object_name(key))
             found = {key: listed[key] for key in sorted(listed) if key.startswith(prefix)}
         values = {key: await self.read_value(codec, each) for key, each in found.items()}
@@ -132,7 +131,7 @@ class DocumentStore:
         async with self._locks.setdefault(name, asyncio.Lock()):
             if events:
                 written, sent = await self._write(codec, key, None, {}, events)
-                with suppress(VersionConflict):  # it has been put again
+                with suppress(VersionConflict):  # it has been written again
                     if sent:
                         await self._delete_object(codec.object_kind, written)
                 return
@@ -160,7 +159,7 @@ class DocumentStore:
         def fill(found: Object) -> Object:
             replaced["metadata"] = dict(found["metadata"])
             codec.encode_into(found, key, value, stored)
-            if batches:  # where a mender can see them
+            if batches:  # so that the reconciler can see the events
                 found["metadata"]["labels"][metadata_keys.ROLE] = document_codec.CACHED_ROLE
             return self._outbox.prepare_write(found, batches)
 
@@ -190,7 +189,7 @@ class DocumentStore:
         return False
 
     async def _sweep(self) -> None:
-        """Drop the oldest output beyond the room for it, and the parts that no document leads to."""
+        """Delete the oldest output above the size limit, and chunks that no document refers to."""
         everything = await self._cluster.list(SECRET, metadata_only=True)
         await chunks.delete_orphans(self._cluster, [*everything, *self._caches[CONFIG_MAP].all()])
         size = 0

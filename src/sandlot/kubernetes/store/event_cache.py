@@ -1,4 +1,4 @@
-"""Events as lines of JSON, and the copy of the log that a replica answers from."""
+"""Encodes events as JSON lines, and holds the in-memory copy of the log that serves queries."""
 
 import json
 import secrets
@@ -25,10 +25,10 @@ _intern_owner = lru_cache(4096)(Owner)
 
 @dataclass(frozen=True, slots=True)
 class EventBatch:
-    """Events that enter the log together, and once."""
+    """Events that are appended to the log together, exactly once."""
 
-    mark: str
-    after: int  # an id that was in the log before them
+    mark: str  # the batch id
+    after: int  # the id of an event that was logged before this batch
     events: list[dict[str, Any]]
 
     def to_lines(self, first: int) -> list[str]:
@@ -59,7 +59,7 @@ def compact_json(value: object) -> str:
 
 
 def make_batches(events: Sequence[Event], after: int, mark: str | None = None) -> list[EventBatch]:
-    """Batches of the same `mark` count as the same."""
+    """Split events into batches. Batches with the same `mark` are duplicates."""
     mark = mark or secrets.token_urlsafe(9)
     batches: list[EventBatch] = []
     size = 0
@@ -95,7 +95,7 @@ class EventCache:
         self.last_id = 0
         self.batch_ids: set[str] = set()
         self._size = 0
-        self._entries: dict[Hashable, list[LogEntry]] = {None: []}  # all, an owner's, and a sandbox's
+        self._entries: dict[Hashable, list[LogEntry]] = {None: []}  # keyed by None (all), owner, and sandbox
 
     def add(self, text: str) -> LogEntry:
         row = json.loads(text)
@@ -128,7 +128,7 @@ class EventCache:
                 del self._entries[key]
 
     def retention_floor(self, before: float, keep: int, max_bytes: int) -> int:
-        """The floor that leaves none older than `before`, at most `keep`, and at most `room` bytes."""
+        """Return the floor that leaves no event older than `before`, and at most `keep` and `max_bytes`."""
         floor, size = self.floor, self._size
         for line in self._entries[None]:
             if line.at >= before and line.id > self.last_id - keep and size <= max_bytes:

@@ -29,24 +29,24 @@ from sandlot.settings.cluster import ClusterSettings
 
 log = logging.getLogger(__name__)
 
-_AVERAGE_EVENT_BYTES = 1024  # what the cap allows an event on average
-_MAX_HEAD_BYTES = 256 << 10  # beyond which it takes no further batch
+_AVERAGE_EVENT_BYTES = 1024  # the size limit allows this much per event
+_MAX_HEAD_BYTES = 256 << 10  # above this, the head accepts no further batch
 
 
 class EventLog:
     def __init__(
         self, cluster: Cluster, settings: ClusterSettings, on_events: Callable[[Sequence[Event], bool], None]
     ) -> None:
-        """`tell` is given the events as they become readable, and whether they are this replica's own."""
+        """`on_events` receives events as they become readable, and whether this replica wrote them."""
         self.event_cache = EventCache()
         self._cluster = cluster
         self._max_events = settings.cluster_max_events
         self._timeout = settings.cluster_timeout
         self._on_events = on_events
         self._head_cache = cluster.cache(CONFIG_MAP, metadata_keys.role_selector(HEAD_ROLE))
-        self._synced_head: Object | None = None  # the head that the history goes up to
+        self._synced_head: Object | None = None  # the head that `event_cache` is synced to
         self._head = Segment(1)
-        self._segment_starts: set[int] = set()  # of the segments that may be in the cluster
+        self._segment_starts: set[int] = set()  # first ids of the segments that may exist
         self._read_lock = asyncio.Lock()
         self._write_lock = asyncio.Lock()
         self._own_batch_ids: set[str] = set()
@@ -74,13 +74,13 @@ class EventLog:
         return make_batches(events, self.event_cache.last_id, mark)
 
     def contains(self, batch: EventBatch) -> bool:
-        """Whether it is in the log, or would have been dropped from it by now."""
+        """Whether the batch is in the log, or is old enough to have been trimmed from it."""
         return batch.mark in self.event_cache.batch_ids or batch.after < self.event_cache.floor
 
     async def append(
         self, own: Sequence[EventBatch], left: Sequence[EventBatch] = (), claims_version: int = 0
     ) -> None:
-        """`left` are those that an earlier write may or may not have got into the log."""
+        """Append batches. `left` are from an earlier write, and may already be in the log."""
         marks = {batch.mark for batch in own}
         self._own_batch_ids |= marks
         try:
@@ -89,7 +89,7 @@ class EventLog:
             self._own_batch_ids -= marks
 
     async def claims_version(self) -> int:
-        """A version that no PVC write that has been acknowledged, by any replica, is later than."""
+        """Return a version at least as new as every PVC write that any replica has acknowledged."""
         await self._refreshes.submit(None)
         return self._head.claims_version
 
@@ -118,7 +118,7 @@ class EventLog:
         while await self._update_head(partial(self._add_batches, waiting, version)):
             pass
         if self._head.first != first:
-            with suppress(ClusterUnreachable):  # the next time will do
+            with suppress(ClusterUnreachable):  # a later call will delete them
                 await self._delete_dropped()
 
     async def _add_batches(self, waiting: dict[str, EventBatch], version: int, head: Segment) -> bool:
@@ -144,7 +144,10 @@ class EventLog:
         return True
 
     async def _update_head(self, change: Callable[[Segment], Awaitable[bool]]) -> bool:
-        """Write what `change` makes of the head, unless it returns False. It sees the history up to there."""
+        """Apply `change` to the head and write it, unless `change` returns False.
+
+        When `change` runs, `event_cache` is synced to that head.
+        """
         async with self._write_lock:
             deadline, failures = time.monotonic() + self._timeout, 0
             while time.monotonic() < deadline:
@@ -152,13 +155,14 @@ class EventLog:
                 old, head = self._synced_head, replace(self._head, lines=list(self._head.lines))
                 if not await change(head):
                     return False
+                # On the retry, `change` sees in the event cache whether the write took effect.
                 try:
                     await self._cluster.replace(CONFIG_MAP, head.to_head_object(old))
                 except (
                     VersionConflict,
                     ObjectNotFound,
                     WriteOutcomeUnknown,
-                ):  # the history tells `change` whether it took effect
+                ):
                     await asyncio.sleep(backoff(failures, 0.1) if failures else 0)
                     failures += 1
                     if self._head_cache.get(HEAD_NAME) is old:
@@ -169,7 +173,7 @@ class EventLog:
         raise ClusterUnreachable("too many replicas are writing events. Try again shortly.")
 
     async def _sync(self) -> None:
-        """Bring the history up to the cached head."""
+        """Sync `event_cache` to the cached head."""
         async with self._read_lock:
             while not (obj := self._head_cache.get(HEAD_NAME)):
                 await self._create_head()
@@ -190,7 +194,7 @@ class EventLog:
             and uid_of(self._synced_head) == uid_of(obj)
             and head.last >= self.event_cache.last_id
         )
-        if not known:  # the first look, or the cluster was restored from a backup
+        if not known:  # the first sync, or the cluster was restored from a backup
             self.event_cache, self._synced_head = EventCache(), None
         self.event_cache.drop_through(head.floor)
         segments = await self._missed_segments(head) if known else await self._full_segments()
@@ -210,7 +214,7 @@ class EventLog:
                 ) from None
 
     async def _missed_segments(self, head: Segment) -> list[Segment]:
-        """The segments that filled unseen."""
+        """Return the segments that filled up since the last sync."""
         segments: list[Segment] = []
         first, last = self._head.first, self.event_cache.last_id
         while last + 1 < head.first:

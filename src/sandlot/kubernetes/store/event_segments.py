@@ -1,4 +1,4 @@
-"""The event log's ConfigMaps: a head that takes new events, and a copy of it from each time it filled."""
+"""The event log's ConfigMaps: a head that receives new events, and an immutable copy of each full head."""
 
 from dataclasses import dataclass, field
 
@@ -23,15 +23,15 @@ def segment_name(first: int) -> str:
 class Segment:
     first: int  # the id of its first line; the others follow without a gap
     lines: list[str] = field(default_factory=list)
-    # Of the head alone:
+    # Only for the head:
     floor: int = 0  # the events up to this id count as dropped
-    claims_version: int = 0  # no acknowledged write to a PVC has a later one
+    claims_version: int = 0  # no acknowledged PVC write has a later version
 
     @classmethod
     def from_object(cls, obj: Object) -> "Segment":
         metadata_keys.check_format(obj)
         annotations = annotations_of(obj)
-        # A version means nothing in a cluster that the head was copied to, where it has another uid.
+        # A head that was copied to another cluster has another uid, and its version is meaningless there.
         uid, _, version = annotations.get(metadata_keys.CLAIMS_VERSION, "").partition(" ")
         return cls(
             int(annotations[metadata_keys.FIRST_EVENT]),

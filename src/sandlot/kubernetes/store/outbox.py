@@ -1,6 +1,6 @@
-"""Events ride on the object whose change they describe, so that one write holds both. The log gets them next.
+"""A transactional outbox: events are written on the object that they describe, then appended to the log.
 
-They are not taken off afterwards, which would cost a write: the log says which batches it has.
+Removing them afterwards would cost a write, so they stay. The log knows which batches it contains.
 """
 
 import json
@@ -29,7 +29,7 @@ class Outbox:
         return [batch for batch in batches if not self.log.contains(batch)]
 
     def prepare_write(self, obj: Object, batches: Sequence[EventBatch] = ()) -> Object:
-        """Make an object ready for this replica to write, with these events."""
+        """Add this replica's writer id and the unsent events to an object that is about to be written."""
         metadata_keys.check_format(obj)
         carried = [*self.unsent(obj), *batches]
         annotations = obj["metadata"].setdefault("annotations", {})
@@ -40,7 +40,7 @@ class Outbox:
         return obj
 
     async def flush(self, written: Object, own: Sequence[EventBatch] = (), claims_version: int = 0) -> bool:
-        """Returns whether the log has all its events. If not, the change still stands, and they follow."""
+        """Append the object's events to the log. On False, the change stands and they are logged later."""
         left = self.unsent(written)
         try:
             if own or left or claims_version:

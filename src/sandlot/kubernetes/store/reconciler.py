@@ -1,6 +1,7 @@
-"""Looking again at each object a while after it changed, to finish what a writer that died has left.
+"""Checks each object a while after it changes, to finish the work of a writer that crashed.
 
-Every replica does so. Each step is a compare-and-swap or counts once, and a finished object costs no request.
+Every replica does this. Each step is a compare-and-swap or idempotent, and a finished object costs no
+request.
 """
 
 import asyncio
@@ -17,7 +18,7 @@ log = logging.getLogger(__name__)
 
 GRACE = 5.0  # seconds that a writer has between two steps
 
-# Given an object's name and the seconds for which it has lain, returns whether to look again.
+# Takes an object's name and the seconds since it changed. Returns whether to check it again.
 Reconcile = Callable[[str, float], Awaitable[bool]]
 
 
@@ -25,13 +26,12 @@ class Reconciler:
     def __init__(
         self, cache: InformerCache, reconcile: Reconcile, watched_annotations: tuple[str, ...]
     ) -> None:
-        """`signs` are the annotations that a writer's steps change."""
+        """`watched_annotations` are the annotations that a writer's steps change."""
         self._cache = cache
         self._reconcile = reconcile
         self._watched_annotations = watched_annotations
-        self._queue: OrderedDict[str, tuple[float, float]] = (
-            OrderedDict()
-        )  # when to look, and when it changed
+        # When to check each object, and when it changed.
+        self._queue: OrderedDict[str, tuple[float, float]] = OrderedDict()
         self._enqueued = asyncio.Event()
 
     async def run(self) -> None:

@@ -1,4 +1,4 @@
-"""The sandboxes that the watched PVCs and Pods stand for."""
+"""Keeps the sandbox index in sync with the watched PVCs and Pods."""
 
 import logging
 from collections import OrderedDict
@@ -24,7 +24,7 @@ from sandlot.model.sandbox import Sandbox, State
 
 log = logging.getLogger(__name__)
 
-_MAX_TOMBSTONES = 4096  # PVCs that have gone
+_MAX_TOMBSTONES = 4096  # deleted PVCs
 
 
 class SandboxCache:
@@ -35,12 +35,11 @@ class SandboxCache:
         writer: str,
         on_change: Callable[[UUID, Sandbox | None], None],
     ) -> None:
-        """`tell` hears of each change but those that `writer` made."""
+        """`on_change` is called for every change that `writer` did not make."""
         self.index = SandboxIndex()
         self.unreadable: dict[str, SetupError] = {}  # by the id on the PVC
-        self.tombstones: OrderedDict[str, Sandbox | None] = (
-            OrderedDict()
-        )  # by machine, with the record that it bore
+        # Deleted PVCs by machine, with their last record.
+        self.tombstones: OrderedDict[str, Sandbox | None] = OrderedDict()
         self._claims = cluster.cache(PVC)
         self._pods = cluster.cache(POD)
         self._codec = codec
@@ -75,7 +74,7 @@ class SandboxCache:
         return self.index.get(id)
 
     def last_record(self, id: UUID) -> Sandbox | None:
-        """Of a sandbox whose PVC was deleted from outside."""
+        """Return the last record of a sandbox whose PVC was deleted externally."""
         return next((each for each in reversed(self.tombstones.values()) if each and each.id == id), None)
 
     def _claim_changed(self, old: Object | None, new: Object | None) -> None:
@@ -110,7 +109,7 @@ class SandboxCache:
             self.unreadable[labels_of(claim)[metadata_keys.ID]] = error
             return None
         footprint = Footprint.from_sandbox(sandbox)
-        if is_terminating(claim) and sandbox.state is not State.DELETING:  # from outside, and due at once
+        if is_terminating(claim) and sandbox.state is not State.DELETING:  # deleted externally, so due now
             sandbox = replace(sandbox, state=State.DELETING, reason="claim_deleted", updated_at=0, due_at=0)
         return IndexEntry(
             sandbox, _observed_sandbox(sandbox, claim, self._pods.get(name_of(claim))), footprint
@@ -122,9 +121,8 @@ class SandboxCache:
         if before:
             self.index.discard(before)
         if after:
-            if earlier := self.index.get(
-                after.observed.id
-            ):  # of the same id, whose end is yet to be heard of
+            # An older sandbox with this id, whose deletion has not been seen yet.
+            if earlier := self.index.get(after.observed.id):
                 self.index.discard(earlier)
             self.index.add(after)
         if self._opened and not own and (entry := after or before):
@@ -132,7 +130,11 @@ class SandboxCache:
 
 
 def _observed_sandbox(recorded: Sandbox, claim: Object, pod: Object | None) -> Sandbox:
-    """A Pod can say that less runs than is recorded, and why. Only the record says that a start is done."""
+    """Combine the record with the Pod's state.
+
+    The Pod can show that a sandbox has stopped running, and why. Only the record can mark a start as
+    complete.
+    """
     if recorded.state not in (State.CREATING, State.RUNNING, State.PAUSED):
         return recorded
     state, why = claims.derive_state(claim, pod)

@@ -1,4 +1,4 @@
-"""A sandbox's record as labels and annotations on its PVC."""
+"""Encodes a sandbox's record as labels and annotations on its PVC."""
 
 import base64
 import hmac
@@ -18,13 +18,14 @@ from sandlot.model.errors import SetupError, TooLarge
 from sandlot.model.sandbox import Sandbox
 
 _SANDBOX = TypeAdapter(Sandbox)
+# The spec fields that may contain a secret.
 _ENCRYPTED_FIELDS = (
     "env",
     "image",
     "network",
     "provisioning",
     "startup",
-)  # of the spec: whatever may hold a secret
+)
 _LABELS = (
     metadata_keys.ID,
     metadata_keys.NAME,
@@ -46,7 +47,7 @@ _NONCE_BYTES = 12
 
 
 class WrongSecretKey(SetupError):
-    """The record was sealed with another `secret_key`."""
+    """The record was encrypted with another `secret_key`."""
 
 
 class SandboxCodec:
@@ -54,7 +55,7 @@ class SandboxCodec:
         self._cipher = AESGCM(hmac.digest(secret_key.encode(), b"cluster records", "sha256"))
 
     def encode(self, sandbox: Sandbox) -> dict[str, str]:
-        """Its annotations, but for the time of its last activity."""
+        """Return the record's annotations, except for the last activity time."""
         record = _SANDBOX.dump_python(sandbox, mode="json")
         private = _compact_json({field: record["spec"].pop(field) for field in _ENCRYPTED_FIELDS})
         nonce = os.urandom(_NONCE_BYTES)
@@ -101,7 +102,7 @@ class SandboxCodec:
 
 
 def set_record(claim: Object, sandbox: Sandbox, annotations: dict[str, str]) -> None:
-    """Put a record on a PVC, which is then no spare. Its last activity never moves back."""
+    """Write a record to a PVC, which stops being a spare. The last activity time never decreases."""
     latest = active_at(claim)
     remove_record(claim)
     owner, spec, metadata = sandbox.owner, sandbox.spec, claim["metadata"]
@@ -131,7 +132,7 @@ def remove_record(claim: Object) -> None:
 
 
 def active_at(claim: Object) -> float:
-    """The activity that was noted since the record was written, or 0."""
+    """Return the activity time that was stored after the record was written, or 0."""
     return float(annotations_of(claim).get(metadata_keys.ACTIVE_AT, 0))
 
 

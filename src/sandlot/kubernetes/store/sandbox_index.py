@@ -1,4 +1,4 @@
-"""The records in memory, arranged so that no question reads more of them than it returns or filters."""
+"""In-memory indexes of sandbox records, so that a query reads only those that it returns or filters."""
 
 import heapq
 from bisect import bisect_left, bisect_right, insort
@@ -18,14 +18,14 @@ _SortKey = tuple[float, int]  # a time, and an id as a number
 
 @dataclass(frozen=True, slots=True)
 class Footprint:
-    """What a sandbox keeps others from having."""
+    """The quota and the unique keys that a sandbox uses."""
 
     id: UUID
     machine: str
     owner: Owner
     tier: Tier
     disk_mb: int
-    name: str | None  # None while it is detached, and so counts for its disk alone
+    name: str | None  # None while the sandbox is detached, when only its disk counts
     receipt: str | None
 
     @classmethod
@@ -113,7 +113,7 @@ class SandboxIndex:
         observed, footprint = entry.observed, entry.footprint
         del self._entries[observed.id.int]
         for key in _unique_keys(footprint):
-            if self._unique.get(key) is entry:  # its next holder may have been heard of first
+            if self._unique.get(key) is entry:  # the key's next owner may have been seen first
                 del self._unique[key]
         for owner in None, observed.owner:
             places = self._by_age[owner, observed.state]

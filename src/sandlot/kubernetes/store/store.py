@@ -1,4 +1,4 @@
-"""The store's interface on a cluster. docs/concepts/kubernetes-store.md gives the format and the reasons."""
+"""The store on Kubernetes. docs/concepts/kubernetes-store.md describes the format and the design."""
 
 import asyncio
 import contextvars
@@ -46,11 +46,11 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_POD_LAG = 5  # seconds after a change for which the watch of Pods may be behind that of PVCs
+_POD_LAG = 5  # seconds after a change in which the Pod watch may lag behind the PVC watch
 
 
 class KubernetesStore(Store):
-    """The cluster is its caller's to close."""
+    """The caller owns `cluster` and must close it."""
 
     def __init__(self, cluster: Cluster, settings: Settings) -> None:
         if not settings.secret_key:
@@ -160,7 +160,7 @@ class KubernetesStore(Store):
         await self._outbox.flush(written, batches, resource_version_of(written))
 
     async def remove(self, id: UUID, events: Sequence[Event] = ()) -> None:
-        """The disk goes with the record, since it bears it."""
+        """Remove a record. This deletes the disk too, because the PVC holds the record."""
         if not self._sandbox_cache.get(id):
             await self._catch_up()
         entry = self._sandbox_cache.get(id)
@@ -178,7 +178,7 @@ class KubernetesStore(Store):
         with suppress(ObjectNotFound):
             if entry:
                 written = await self._cluster.update(PVC, claims.claim_name(entry.recorded.machine), erase)
-                with suppress(ClusterUnreachable):  # then it is mended later
+                with suppress(ClusterUnreachable):  # on failure, the reconciler finishes later
                     if await self._outbox.flush(written, batches, resource_version_of(written)):
                         await self._cluster.delete(PVC, name_of(written), uid=uid_of(written))
                 return
@@ -197,7 +197,7 @@ class KubernetesStore(Store):
         await self._log.trim(before, keep)
 
     def _new_claim(self, sandbox: Sandbox) -> Object | None:
-        """The PVC to make, unless the machine has one, or was a spare that has gone."""
+        """Return the PVC to create, or None if the machine has one or was a spare that has been deleted."""
         if (
             self._claims.get(claims.claim_name(sandbox.machine))
             or sandbox.machine in self._sandbox_cache.tombstones
@@ -219,7 +219,7 @@ class KubernetesStore(Store):
         return self._activity.with_pending_activity(entry.observed) if entry else None
 
     async def _catch_up(self) -> None:
-        """Wait until the index has every record that any replica has acknowledged. It takes one request."""
+        """Wait until the index has every record that any replica has acknowledged. This costs one request."""
         version = await self._log.claims_version()
         try:
             async with asyncio.timeout(self._settings.cluster_timeout):
@@ -268,7 +268,7 @@ class KubernetesStore(Store):
 
 
 def _deletion_batch_id(sandbox: Sandbox) -> str:
-    """The same on every replica, so that a sandbox's end is in the log once, whoever tells of it."""
+    """Return the same id on every replica, so that a sandbox's deletion is logged exactly once."""
     return metadata_keys.digest(sandbox.machine, sandbox.id.hex)[:12]
 
 

@@ -1,1 +1,1 @@
-"""What a server needs as one of several on a cluster. It is imported only then."""
+"""The parts of the server that only a Kubernetes replica needs. A local server does not import them."""

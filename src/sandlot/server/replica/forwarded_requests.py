@@ -1,4 +1,4 @@
-"""A visitor's request as one replica describes it to another, in headers. The body follows as it is."""
+"""Encodes a client's request as headers, to forward it to another replica. The body is sent unchanged."""
 
 import base64
 import json
@@ -8,12 +8,12 @@ from starlette.types import Scope
 
 from sandlot.api.common.tracing import request_id
 
-# Replicas of two releases meet during an upgrade, so a new format takes a new path.
+# Two releases run together during an upgrade, so a new format needs a new path.
 FORWARD_PATH, QUERY_PATH = "/1/requests", "/1/questions"
-MISDIRECTED_STATUS = 421  # the status with which a replica declines, having done nothing
+MISDIRECTED_STATUS = 421  # a replica returns this when it declines a request without acting on it
 
 _HEADER = "sandlot-request"
-_HEADER_CHUNK_SIZE = 4000  # characters, since a WebSocket's handshake takes no long line
+_HEADER_CHUNK_SIZE = 4000  # characters; a WebSocket handshake does not accept long lines
 _TEXT_KEYS = ("method", "scheme", "path", "client", "server", "subprotocols")
 _BYTES_KEYS = ("raw_path", "query_string")
 
@@ -31,7 +31,7 @@ def encode_scope(scope: Scope, api: str | None) -> list[tuple[str, str]]:
 
 
 def decode_scope(headers: Iterable[tuple[bytes, bytes]]) -> tuple[str | None, str, Scope]:
-    """The API that it was for, its id, and what to put in its scope."""
+    """Return the request's API name, its request id, and its ASGI scope fields."""
     pieces = (value for name, value in headers if name == _HEADER.encode())
     api, id, fields = json.loads(base64.b64decode(b"".join(pieces)))
     fields |= {name: fields[name].encode("latin-1") for name in _BYTES_KEYS}

@@ -1,7 +1,7 @@
-"""Getting each request to the replica that can answer it.
+"""Forwards each request to the replica that can handle it.
 
-A request is begun where it arrives. If the core raises Elsewhere, it is made again from its start on the
-replica that the core names, and that one's answer is passed back.
+A request starts on the replica that receives it. If the core raises ForwardToReplica, the request is replayed
+on the replica that the exception names, and the response is relayed back.
 """
 
 import asyncio
@@ -31,7 +31,7 @@ from sandlot.server.routing import ApiDispatcher
 
 log = logging.getLogger(__name__)
 
-_MAX_BODY = 2 << 20  # that is kept to be sent again. What needs another replica is JSON of half that.
+_MAX_BODY = 2 << 20  # bytes kept for replay. Requests that are forwarded have at most half as much JSON
 _RETRY_DELAY = 0.2  # seconds between two tries
 
 
@@ -41,7 +41,7 @@ class NoReplica(Unavailable):
 
 
 class _ReplayableRequest:
-    """A request, which can be read again from its start, and whether its answer has begun."""
+    """Records a request so that it can be read again, and tracks whether its response has started."""
 
     def __init__(self, receive: Receive, send: Send) -> None:
         self._receive = receive
@@ -83,7 +83,7 @@ class RequestForwarder:
     def __init__(
         self, dispatcher: ApiDispatcher, coordinator: KubernetesCoordinator, peers: PeerClient, timeout: float
     ) -> None:
-        """A request waits `patience` seconds for a dead replica's work to be taken over."""
+        """A request waits up to `timeout` seconds for another replica to take over from a dead one."""
         self._dispatcher = dispatcher
         self._coordinator = coordinator
         self._peers = peers
@@ -91,7 +91,7 @@ class RequestForwarder:
         self.in_flight = 0  # requests
 
     def app(self, api: str | None) -> ASGIApp:
-        """For visitors."""
+        """Return the ASGI app for clients."""
 
         async def serve(scope: Scope, receive: Receive, send: Send) -> None:
             self.in_flight += 1
@@ -104,7 +104,7 @@ class RequestForwarder:
         return TracingMiddleware(serve)
 
     async def serve_peer(self, scope: Scope, receive: Receive, send: Send) -> None:
-        """Only a replica gets through this port's TLS. What it has passed here is passed no further."""
+        """Serve another replica, which this port's TLS authenticates. Never forward a request twice."""
         if scope["path"] == QUERY_PATH:
             topic, subject = await Request(scope, receive).json()
             await JSONResponse(await self._coordinator.handlers[topic](subject))(scope, receive, send)
@@ -132,14 +132,13 @@ class RequestForwarder:
                     return await app(scope, replayable.receive, replayable.send)
                 except ForwardToReplica as redirect:
                     address = redirect.address
-                # Identifying the caller may have spent a ticket, or moved a key from the query to a header.
+                # Authentication may have consumed a ticket, or moved a key from the query to a header.
                 untouched |= {name: scope[name] for name in ("query_string", "headers")}
                 try:
                     return await self._forward(address, api, untouched, replayable)
                 except (ForwardDeclined, ResponseLost) as error:
-                    if (
-                        replayable.response_started
-                    ):  # the connection is cut, as for any answer that breaks off
+                    # If the response has started, drop the connection, as for any truncated response.
+                    if replayable.response_started:
                         return log.warning("the answer of the replica at %s broke off: %s", address, error)
                     if isinstance(error, ResponseLost) and scope.get("method") != "GET":
                         message = "the replica that had this request was lost. Look whether it took effect."
@@ -166,11 +165,11 @@ class RequestForwarder:
 
     @asynccontextmanager
     async def _cancel_if_peer_leaves(self, address: str) -> AsyncIterator[None]:
-        """A replica that hangs, or whose node has failed, closes no connection."""
+        """Raise ResponseLost if the peer leaves. A hung replica or a failed node closes no connections."""
 
         async def watch() -> None:
             await self._coordinator.wait_for_departure(address)
-            limit.reschedule(asyncio.get_running_loop().time() + 1)  # for what it sent before it left
+            limit.reschedule(asyncio.get_running_loop().time() + 1)  # time to read what it already sent
 
         try:
             async with asyncio.timeout(None) as limit:

@@ -1,4 +1,4 @@
-"""A replica from its start to its end: its parts, its port for the others, and its drain."""
+"""Starts a replica and its peer port, and drains it at shutdown."""
 
 import asyncio
 import logging
@@ -28,7 +28,7 @@ from sandlot.settings.schema import Settings
 
 log = logging.getLogger(__name__)
 
-_DRAIN_NOTICE_FRACTION = 1 / 4  # of a drain: the time that load balancers get to hear of it
+_DRAIN_NOTICE_FRACTION = 1 / 4  # the share of the drain time for load balancers to notice it
 _POLL_INTERVAL = 0.1  # seconds
 
 
@@ -73,7 +73,7 @@ async def run_replica(settings: Settings, apis: Mapping[str, Api]) -> AsyncItera
         stack.callback(asyncio.create_task(_exit_if_lease_lost(coordinator)).cancel)
         store, backend = KubernetesStore(cluster, settings), KubernetesBackend(cluster, settings)
         core = Core(Context(settings, store, backend, coordinator=coordinator))
-        dispatcher = ApiDispatcher(core, apis)  # before joining, as it holds up the event loop
+        dispatcher = ApiDispatcher(core, apis)  # before joining, because it blocks the event loop
         try:
             await stack.enter_async_context(core.running())
         except Unavailable as error:
@@ -91,7 +91,7 @@ def _advertised_address(settings: Settings, port: listeners.Listener) -> str:
 
 
 async def _exit_if_lease_lost(coordinator: Coordinator) -> None:
-    """With no clearing up: the others take it for dead, and have mended its work on that footing."""
+    """Exit without cleanup if expelled. The other replicas assume it is dead, and have recovered its work."""
     await coordinator.wait_until_expelled()
     log.error("this replica's Lease ran out, and the others have taken over its work. It ends now.")
     os._exit(1)

@@ -1,4 +1,4 @@
-"""TLS between replicas. Each shows, and takes only, the one certificate that follows from `secret_key`."""
+"""Mutual TLS between replicas. All present and trust one certificate, derived from `secret_key`."""
 
 import ssl
 import tempfile
@@ -15,7 +15,7 @@ from sandlot.settings.schema import Settings
 def create_ssl_context(settings: Settings, *, serving: bool) -> ssl.SSLContext:
     key = Ed25519PrivateKey.from_private_bytes(derive_key(settings, "replicas"))
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "sandlot replica")])
-    # An Ed25519 signature has nothing random in it, so every replica makes the very same bytes.
+    # Ed25519 signatures are deterministic, so every replica generates the same certificate.
     valid = datetime(2000, 1, 1, tzinfo=UTC), datetime(9999, 1, 1, tzinfo=UTC)
     signed = x509.CertificateBuilder(name, name, key.public_key(), 1, *valid).sign(key, None)
     certificate = signed.public_bytes(Encoding.PEM)

@@ -1,4 +1,4 @@
-"""Calling another replica: to ask it something, or to have it answer a visitor's request."""
+"""The client for other replicas: sends queries and forwards requests."""
 
 import asyncio
 import ssl
@@ -19,16 +19,16 @@ from sandlot.server.replica.forwarded_requests import (
     encode_scope,
 )
 
-_TIMEOUT = 3  # seconds to connect, and for the answer to a question
-_HOP_BY_HOP_HEADERS = ("connection", "date", "keep-alive", "transfer-encoding")  # of one hop
+_TIMEOUT = 3  # seconds to connect, and to answer a query
+_HOP_BY_HOP_HEADERS = ("connection", "date", "keep-alive", "transfer-encoding")
 
 
 class ForwardDeclined(Exception):
-    """The replica did nothing about the request."""
+    """The replica did not act on the request."""
 
 
 class ResponseLost(Exception):
-    """The replica may have acted on the request, and its answer broke off."""
+    """The replica may have acted on the request, but its response was lost or truncated."""
 
 
 class PeerClient:
@@ -55,7 +55,7 @@ class PeerClient:
         request = httpx2.Request(
             "POST", f"https://{address}{FORWARD_PATH}", headers=encode_scope(scope, api), content=body
         )
-        request.method = "HEAD" if scope["method"] == "HEAD" else "POST"  # whose answer has no body
+        request.method = "HEAD" if scope["method"] == "HEAD" else "POST"  # a HEAD response has no body
         request.extensions["timeout"] = self._http.timeout.as_dict()
         try:
             async with (
@@ -86,7 +86,7 @@ class PeerClient:
                 compression=None,
                 proxy=None,
                 max_size=None,
-                open_timeout=None,  # the sandbox may have to wake first
+                open_timeout=None,  # the sandbox may have to resume first
                 ping_interval=None,
             )
         except InvalidStatus as refusal:
@@ -129,7 +129,7 @@ async def _to_peer(receive: Receive, peer: ClientConnection) -> None:
 
 
 async def _from_peer(peer: ClientConnection, send: Send) -> None:
-    with suppress(OSError):  # the visitor has left
+    with suppress(OSError):  # the client has disconnected
         with suppress(ConnectionClosed):
             async for data in peer:
                 await send({"type": "websocket.send", "text" if isinstance(data, str) else "bytes": data})
