@@ -8,7 +8,8 @@ from typing import Annotated
 from annotated_types import Interval, MaxLen
 
 from sandlot.agent import handshake, protocol
-from sandlot.backends.guest import EmptyReply, Guest, expect_frame, iter_payloads
+from sandlot.backends.agent_replies import expect_frame, iter_payloads
+from sandlot.backends.guest import EmptyReply, Guest
 from sandlot.kubernetes.backend.agent_connection import ReconnectingConnection
 from sandlot.model.errors import SandboxFault
 from sandlot.model.guest import Size, Text
