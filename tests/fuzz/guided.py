@@ -8,9 +8,10 @@ import atheris
 
 # Only the parsers: instrumenting all that they import would take longer than the search.
 PARSERS = """
-    agent.wire agent.codec agent.channel backends.link backends.guest backends.local.tarballs api.envd.connect
-    api.previews.messages api.previews.urls api.web.bodies gateway.sniff gateway.web gateway.name_service
-    model.network model.images model.dockerfile model.variables model.tars sdk.dockerignore settings.units
+    agent.protocol agent.codec agent.channel backends.agent_connection backends.agent_replies backends.guest
+    backends.local.images.tarballs api.vendors.envd.connect api.previews.messages api.previews.urls
+    api.common.bodies gateway.sniff gateway.http_proxy gateway.dns_server model.network model.images
+    model.dockerfile model.variables model.tars sdk.dockerignore settings.units
 """
 
 

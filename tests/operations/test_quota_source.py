@@ -35,12 +35,12 @@ async def quotas(source, clock, tmp_path, monkeypatch):
 async def test_it_comes_after_the_principals_entry_and_before_the_organisations(quotas, source):
     await quotas.set(Caller(OPERATOR), "principal", OWNER.principal, Quota(persistent=1))
     await quotas.set(Caller(OPERATOR), "org", OWNER.org, Quota(2, 2, 2048))
-    assert await quotas.of(OWNER) == Quota(1, 8, 2048)
+    assert await quotas.for_sandboxes(OWNER) == Quota(1, 8, 2048)
     [request] = source.requests
     assert dict(parse_qsl(urlsplit(request.path).query)) == {"plan": "x", "principal": "a&b é", "org": "acme"}
     assert request.headers["authorization"] == "Bearer source-token"
     source.answer = 204, b""
-    assert await quotas.of(Owner("other")) == Quota(1, 3, 20 * 1024)
+    assert await quotas.for_sandboxes(Owner("other")) == Quota(1, 3, 20 * 1024)
 
 
 async def test_it_can_set_the_limits_on_templates_and_its_outage_stops_no_build(quotas, source):
@@ -53,21 +53,21 @@ async def test_it_can_set_the_limits_on_templates_and_its_outage_stops_no_build(
 
 
 async def test_an_answer_is_cached_and_outlasts_a_short_outage(quotas, source, clock):
-    await asyncio.gather(*(quotas.of(OWNER) for _ in range(10)))
+    await asyncio.gather(*(quotas.for_sandboxes(OWNER) for _ in range(10)))
     source.answer = 200, {"ephemeral": 0}
-    assert (await quotas.of(OWNER)).ephemeral == 8
+    assert (await quotas.for_sandboxes(OWNER)).ephemeral == 8
     clock.now += 30
-    assert (await quotas.of(OWNER)).ephemeral == 0
+    assert (await quotas.for_sandboxes(OWNER)).ephemeral == 0
     source.answer = 500, b""
     clock.now += 30
-    assert [(await quotas.of(OWNER)).ephemeral for _ in range(5)] == [0] * 5
+    assert [(await quotas.for_sandboxes(OWNER)).ephemeral for _ in range(5)] == [0] * 5
     assert len(source.requests) == 3
     clock.now += STALE_GRACE
     with pytest.raises(Unavailable):
-        await quotas.of(OWNER)
+        await quotas.for_sandboxes(OWNER)
     source.answer = 200, {"ephemeral": 1}
     clock.now += MIN_REFRESH_INTERVAL
-    assert (await quotas.of(OWNER)).ephemeral == 1
+    assert (await quotas.for_sandboxes(OWNER)).ephemeral == 1
 
 
 @pytest.mark.parametrize(
@@ -83,9 +83,9 @@ async def test_an_answer_is_cached_and_outlasts_a_short_outage(quotas, source, c
 async def test_nonsense_grants_nothing(quotas, source, answer):
     source.answer = answer
     with pytest.raises(Unavailable):
-        await quotas.of(OWNER)
+        await quotas.for_sandboxes(OWNER)
     await quotas.set(Caller(OPERATOR), "principal", OWNER.principal, Quota(1, 2, 3))
-    assert await quotas.of(OWNER) == Quota(1, 2, 3)
+    assert await quotas.for_sandboxes(OWNER) == Quota(1, 2, 3)
 
 
 async def test_a_service_that_never_answers_is_given_up_on(new_peer):

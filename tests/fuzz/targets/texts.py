@@ -74,7 +74,7 @@ def ids(data):
     """An id is plain ASCII, comes back as it was spelled, and can never also be a sandbox's name."""
     given = text(data)
     for api in native, e2b, seacloud, sandboxd:
-        read = api.read_id if api is sandboxd else api.read_ref
+        read = api.parse_id if api is sandboxd else api.parse_ref
         if isinstance(id := read(given), UUID):
             assert given.isascii() and given.isprintable() and read(api.format_id(id)) == id
             if api is native:
