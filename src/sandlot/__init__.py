@@ -6,7 +6,7 @@ with Sandbox.create() as box:
     print(box.run("ls /").stdout)
 """
 
-# The CLI and the server pass through here too, so the SDK is loaded only when one of its names is asked for.
+# The CLI and the server also import this package, so the SDK is loaded only when one of its names is used.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from sandlot.sdk.exports import *  # noqa: F403

@@ -1,7 +1,7 @@
-"""The Python client of the native API. It runs on any system, and imports nothing of the server.
+"""The Python client for the native API. It runs on any operating system and imports no server code.
 
-exports.py    the names that `sandlot` offers
-twins.py      how one definition serves both blocking and async callers
-wire.py       requests, retries and event streams; transports.py does their I/O, in each mode
-the rest      a subject a file, with its shapes and its calls, hung on `Client` or on `Sandbox`
+exports.py         the public names of `sandlot`
+sync_and_async.py  how one definition serves both blocking and async callers
+http.py            requests, retries and event streams; transports.py does their I/O
+the other files    one resource each, with its models and methods, reached through `Client` or `Sandbox`
 """

@@ -1,4 +1,4 @@
-"""Which server a request goes to, and with which key."""
+"""Chooses the server URL and the API key for each request."""
 
 import os
 import re
@@ -20,7 +20,10 @@ class Address:
         self._local = None if self._url and self._key else LocalServer()
 
     def resolve(self) -> tuple[str, str]:
-        """The URL and the key. Asked at each request, so the local key never goes to a port's next owner."""
+        """Return the URL and the key.
+
+        Called for each request, so the local key is never sent to another program that took over the port.
+        """
         local_url = self._local and self._local.url()
         if self._local and local_url and self._url.replace("//localhost:", "//127.0.0.1:") in ("", local_url):
             return local_url, self._key or self._local.key()
@@ -32,7 +35,7 @@ class Address:
         return self._url, self._key
 
     def is_direct(self) -> bool:
-        """Whether it is on this machine, where no proxy has any business."""
+        """Return whether the server is on this machine, in which case proxies are bypassed."""
         host = httpx2.URL(self._url).host
         return bool(re.fullmatch(r"|localhost|::1|127(\.\d+){3}", host)) or self._is_local_server()
 

@@ -1,4 +1,4 @@
-"""A local directory to a tar stream, and a sandbox's tar to a local directory."""
+"""Packs a local directory as a tar stream, and safely unpacks a tar from a sandbox."""
 
 import io
 import os
@@ -23,8 +23,8 @@ _INVALID_WINDOWS_NAME = re.compile(
 
 
 def pack(directory: Path, skipped: list[str], only: Iterable[Path] | None = None) -> Iterator[bytes]:
-    """What it holds, with links as links. The names of sockets, pipes and devices go to `skipped`."""
-    pending = bytearray()  # a write for each small header would be most of the cost
+    """Yield a tar of the directory without following links. Sockets, pipes and devices go in `skipped`."""
+    pending = bytearray()  # buffered, because writing each small header separately is slow
     for data in _members(directory, skipped, _walk(directory) if only is None else only):
         pending += data
         if len(pending) >= CHUNK_SIZE:
@@ -42,10 +42,10 @@ def _walk(directory: Path) -> Iterator[Path]:
 
 
 def _members(directory: Path, skipped: list[str], paths: Iterable[Path]) -> Iterator[bytes]:
-    describer = tarfile.TarFile(fileobj=io.BytesIO(), mode="w")
+    header_builder = tarfile.TarFile(fileobj=io.BytesIO(), mode="w")
     for path in paths:
         name = path.relative_to(directory).as_posix()
-        member = describer.gettarinfo(path, name)
+        member = header_builder.gettarinfo(path, name)
         if member is None or member.isdev():
             skipped.append(name)
             continue
@@ -65,9 +65,9 @@ class _Member(BoundedTarInfo):
 
 
 def unpack(tar: IO[bytes], directory: Path) -> list[str]:
-    """Writes nothing outside `directory`, and through no link. Returns the names of what it left out.
+    """Extract a tar without writing outside `directory` or through a link. Return the skipped names.
 
-    Those are pipes, devices, and links that lead outside, where a later reader would be sent to other files.
+    Pipes, devices and links that point outside are skipped. Such a link would redirect a later reader.
     """
     skipped = []
     directory.mkdir(parents=True, exist_ok=True)
@@ -99,8 +99,8 @@ def _extract(archive: tarfile.TarFile, member: tarfile.TarInfo, root: Path) -> b
         elif member.islnk():
             *parents, name = _safe_path_parts(member.linkname) or ["."]
             original = _make_directories(root, parents) / name
-            if not stat.S_ISREG(original.lstat().st_mode):  # a symlink means something else from elsewhere
-                raise UnsafeDownload(f"the sandbox sent {member.name!r} as a hard link to what is no file.")
+            if not stat.S_ISREG(original.lstat().st_mode):  # a relative symlink would change its target
+                raise UnsafeDownload(f"the sandbox sent {member.name!r} as a hard link to a non-file.")
             os.link(original, scratch)
         elif source := archive.extractfile(member):
             with create_file(scratch, member.mode) as file:
@@ -131,20 +131,20 @@ def _make_directories(root: Path, parts: list[str], mode: int = 0o777) -> Path:
 
 
 def _stays_inside(target: str, depth: int) -> bool:
-    """Only leading `..` can be counted: after a name, which may be a link, it could go anywhere."""
+    """Check a link target. Only leading `..` is safe: any earlier component could itself be a link."""
     parts = [part for part in target.split("/") if part not in ("", ".")]
-    ups = parts.count("..")
-    return not (_WINDOWS or target.startswith("/") or ups > depth or ".." in parts[ups:])
+    parent_steps = parts.count("..")
+    return not (_WINDOWS or target.startswith("/") or parent_steps > depth or ".." in parts[parent_steps:])
 
 
 def create_file(path: Path, mode: int) -> IO[bytes]:
-    """A new file. Of a sandbox's mode it takes no set-id bit, and nothing that the umask forbids."""
+    """Create a new file with `mode`, without set-id bits and subject to the umask."""
     return open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode & 0o777 | 0o600))
 
 
 @contextmanager
 def replace_atomically(path: Path) -> Iterator[Path]:
-    """A free name beside `path`. What the block makes there takes its place, unless the block fails."""
+    """Yield a temporary path next to `path`, and rename it to `path` if the block succeeds."""
     scratch = path.with_name(f".sandlot-{secrets.token_hex(8)}")
     try:
         yield scratch

@@ -1,4 +1,4 @@
-"""Callers' arguments: Python's usual types become what JSON can hold, and a wrong name gets a hint."""
+"""Converts callers' arguments to JSON values, and suggests the right name for a wrong argument."""
 
 import inspect
 import numbers
@@ -18,10 +18,14 @@ from sandlot.sdk.errors import InvalidRequest
 P = ParamSpec("P")
 T = TypeVar("T")
 
-Duration = float | timedelta  # a number is in seconds, or in the unit that the argument's name ends in
+Duration = float | timedelta
+"""A `timedelta`, or a number. A number is in seconds unless the argument's name ends in another unit."""
 RemotePath = str | os.PathLike[str]
+"""A path in a sandbox or volume."""
 Argument = str | bytes | os.PathLike[str] | float
+"""A program argument or variable value: text, UTF-8 bytes, a path or a number."""
 Environment = Mapping[str, Argument]
+"""Environment variables, by name."""
 
 _UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "ms": 0.001, "ttl": 1, "timeout": 1}
 _TEXT_FIELDS = {"argv", "args", "main", "env", "labels", "variables", "build_args", "run", "start"}
@@ -29,7 +33,7 @@ _OPAQUE_FIELDS = {"input"}  # the caller's own JSON
 
 
 def to_json_fields(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """Iterators are used up, so keep the result if it is needed twice."""
+    """Convert each value to JSON types. This consumes iterators, so keep the result to reuse it."""
     return {
         name: value if name in _OPAQUE_FIELDS else _to_json(name, value) for name, value in fields.items()
     }
@@ -46,7 +50,7 @@ def _to_json(field: str, value: Any) -> Any:
         case os.PathLike():
             return _to_json(field, os.fspath(value))
         case bytes() | bytearray() | memoryview():
-            return os.fsdecode(bytes(value))  # what is not UTF-8 is refused when it is sent
+            return os.fsdecode(bytes(value))  # invalid UTF-8 is rejected when the request is sent
         case UUID():
             return str(value)
         case numbers.Integral():
@@ -67,7 +71,7 @@ def _to_json(field: str, value: Any) -> Any:
 
 
 def _to_text(field: str, value: Any) -> Any:
-    """A number becomes its digits. True and None have no one spelling, so the server refuses them."""
+    """Convert a number to text. Booleans and None have no standard text form, so the server rejects them."""
     value = _to_json(field, value)
     return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
 
@@ -77,18 +81,18 @@ def seconds(duration: Duration | None) -> float | None:
 
 
 def with_argument_hints(function: Callable[P, T]) -> Callable[P, T]:
-    """If it is called with another product's name for an argument, the TypeError gives ours."""
+    """Add "did you mean" to the TypeError for an unknown keyword argument."""
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         try:
             return function(*args, **kwargs)
         except TypeError as error:
-            if error.__traceback__ and not error.__traceback__.tb_next:  # the call itself did not fit
+            if error.__traceback__ and not error.__traceback__.tb_next:  # raised by argument binding
                 names = set(inspect.signature(function).parameters) - {"self", "options"}
                 for wrong in kwargs.keys() - names:
-                    if near := nearest_field(wrong, names - kwargs.keys()):
-                        raise TypeError(f"{error}. For {wrong!r}, did you mean {near!r}?") from None
+                    if suggestion := nearest_field(wrong, names - kwargs.keys()):
+                        raise TypeError(f"{error}. For {wrong!r}, did you mean {suggestion!r}?") from None
             raise
 
     return call

@@ -1,4 +1,4 @@
-"""A template's builds."""
+"""Template builds."""
 
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
@@ -13,10 +13,28 @@ from sandlot.sdk.sync_and_async import M, Resource, Stream, sync_or_async
 
 
 class BuildProblem(Problem):
-    step: int | None  # from 1; 0 is getting the image to start from
+    """The reason a build failed.
+
+    Attributes:
+        step: The failed step, counted from 1. Step 0 fetches the base image.
+    """
+
+    step: int | None
 
 
 class Product(Schema):
+    """The image and defaults that a successful build produced.
+
+    Attributes:
+        digest: The digest of the built image.
+        user: The default user.
+        workdir: The default working directory.
+        start: The command that runs in the background at each start.
+        main: The main command, or empty.
+        limits: The default resource limits, if the build set any.
+        disk_mb: The default disk size in MiB, if the build set one.
+    """
+
     digest: str
     user: str
     workdir: str
@@ -27,9 +45,22 @@ class Product(Schema):
 
 
 class Build(Schema):
+    """One build of a template.
+
+    Attributes:
+        id: The build's id.
+        template_id: The template's id.
+        state: `waiting`, `building`, `ready`, `failed` or `cancelled`.
+        tags: The tags that point to this build once it is ready.
+        error: Why it failed, or None.
+        result: What it produced, or None until it is ready.
+        created_at: When it was created.
+        ended_at: When it ended, or None if it has not.
+    """
+
     id: str
     template_id: str
-    state: str  # waiting, building, ready, failed or cancelled
+    state: str
     tags: list[str]
     error: BuildProblem | None
     result: Product | None
@@ -37,7 +68,11 @@ class Build(Schema):
     ended_at: datetime | None
 
     def check(self) -> "Build":
-        """Raises BuildFailed unless it is ready."""
+        """Return this build if it is ready.
+
+        Raises:
+            BuildFailed: The build is in any other state.
+        """
         if self.state == "ready":
             return self
         message = self.error.message if self.error else f"the build is {self.state}."
@@ -47,19 +82,40 @@ class Build(Schema):
 
 
 class BuildLine(Schema):
+    """One line of a build's log.
+
+    Attributes:
+        at: When it was written.
+        level: `info`, `warn` or `error`.
+        step: The step that wrote it, if any.
+        message: The text.
+    """
+
     at: datetime
-    level: str  # info, warn or error
+    level: str
     step: int | None
     message: str
 
 
 class Builds(Resource[M]):
+    """The builds of one template."""
+
     @sync_or_async
     async def get(self, id: str) -> Build:
+        """Get a build.
+
+        Args:
+            id: The build's id.
+        """
         return await self._http.call(Build, "GET", self._item_path(id))
 
     async def _wait(self, id: str, *, on_log: Callable[[BuildLine], object] | None = None) -> Build:
-        """Returns it however it ended."""
+        """Wait for a build to end and return it, even if it failed.
+
+        Args:
+            id: The build's id.
+            on_log: Called with each log line.
+        """
         async with aclosing(self._lines(id)) as lines:
             async for line in lines:
                 if line and on_log:
@@ -69,7 +125,11 @@ class Builds(Resource[M]):
     wait = sync_or_async(_wait)
 
     def logs(self, id: str) -> Stream[M, BuildLine]:
-        """From its first line until it has ended."""
+        """Stream a build's log, from its first line until the build ends.
+
+        Args:
+            id: The build's id.
+        """
         return Stream(self._http, self._lines(id))
 
     async def _lines(self, id: str) -> AsyncGenerator[BuildLine | None]:
@@ -79,6 +139,11 @@ class Builds(Resource[M]):
                     yield parse(BuildLine, message.data) if message else None
 
     async def _cancel(self, id: str) -> Build:
+        """Cancel a build, and return it when it has ended.
+
+        Args:
+            id: The build's id.
+        """
         return await self._http.call(Build, "POST", f"{self._item_path(id)}/cancel")
 
     cancel = sync_or_async(_cancel)
@@ -88,5 +153,5 @@ class Builds(Resource[M]):
 
     @sync_or_async
     async def list(self) -> list[Build]:
-        """Newest first."""
+        """List the builds, newest first."""
         return await self._http.call(list[Build], "GET", self._path)

@@ -1,4 +1,4 @@
-"""Bytes both ways over a WebSocket: what terminals and tunnels share."""
+"""A two-way byte stream over a WebSocket, used by terminals and tunnels."""
 
 from collections.abc import AsyncGenerator, Iterator
 
@@ -10,7 +10,7 @@ _MAX_MESSAGE = 1 << 20
 
 
 class Channel(Stream[M, bytes]):
-    """One thread or task may send while another iterates."""
+    """A two-way byte stream. One thread or task may send while another iterates."""
 
     def __init__(self, wire: Transport[M], items: AsyncGenerator[bytes | None]) -> None:
         super().__init__(wire, items)

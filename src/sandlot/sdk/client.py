@@ -1,4 +1,4 @@
-"""A connection to one server, and the calls that concern no single sandbox."""
+"""The client: a connection pool for one server, and the methods that are not about one sandbox."""
 
 import ssl
 from typing import Self
@@ -26,6 +26,24 @@ from sandlot.sdk.webhooks import Webhooks
 
 
 class BaseClient(Resource[M]):
+    """The methods that `Client` and `AsyncClient` share.
+
+    Attributes:
+        sandboxes: Lists sandboxes.
+        images: Pulls and manages OCI images.
+        templates: Builds and manages templates.
+        snapshots: Manages sandbox snapshots.
+        volumes: Manages volumes.
+        credentials: Manages stored secrets.
+        events: Reads the event log.
+        runs: Runs one command in a temporary sandbox.
+        webhooks: Manages webhooks.
+        policies: Manages named egress policies.
+        purge: Erases sandboxes and kept disks.
+        keys: Manages API keys. Operator only.
+        quotas: Manages quotas. Operator only.
+    """
+
     _transport_class: type[Transport[M]]
 
     @with_argument_hints
@@ -37,9 +55,19 @@ class BaseClient(Resource[M]):
         timeout: Duration | None = 120,
         verify: ssl.SSLContext | None = None,
     ) -> None:
-        """By default SANDLOT_URL and SANDLOT_API_KEY, or with neither, the server on this machine.
+        """Create a client. It does not start a server.
 
-        `timeout` is the seconds of silence that end a request. No request has a limit on its whole time.
+        The usual proxy variables apply, except to a server on this machine. A create, delete or read whose
+        connection fails is retried three times.
+
+        Args:
+            url: The server's URL. Default: `SANDLOT_URL`, or else the server running on `SANDLOT_DATA_DIR`.
+            api_key: The API key. Default: `SANDLOT_API_KEY`, or else the local server's admin key, which is
+                never sent to another server.
+            timeout: Seconds without a response after which a request fails, or None for no limit. It does not
+                limit a request's total time, and does not apply while waiting for a create or a command.
+            verify: The TLS context. By default the client trusts `SSL_CERT_FILE`, or else `SSL_CERT_DIR`, or
+                else certifi's bundle.
         """
         http = self._transport_class(Address(url, api_key), seconds(timeout), verify)
         super().__init__(http)
@@ -59,42 +87,49 @@ class BaseClient(Resource[M]):
 
     @property
     def url(self) -> str:
+        """The server's URL."""
         return self._http.address.resolve()[0]
 
     @sync_or_async
     async def me(self) -> Identity:
-        """Whose key this is, and what it may do."""
+        """Return the key's owner and scopes."""
         return await self._http.call(Identity, "GET", "/v1/me")
 
     @sync_or_async
     async def dashboard_link(self) -> str:
-        """A URL that opens the dashboard, signed in with this key. It works once, within a minute."""
+        """Return a URL that opens the dashboard signed in with this key. It works once, within a minute."""
         body = {"method": "POST", "url": "/v1/sign-ins"}
         answer = await self._http.call(dict[str, str], "POST", "/v1/tickets", json=body)
         return f"{self.url}/ui/#ticket={answer['ticket']}"
 
     @sync_or_async
     async def usage(self, principal: str | None = None, *, org: str | None = None) -> Usage:
-        """Your own, against your quota. The operator may name a tenant."""
+        """Return your resource usage and quota.
+
+        Args:
+            principal: Report on this tenant instead. Operator only.
+            org: That tenant's organization.
+        """
         return await self._http.call(Usage, "GET", "/v1/usage", params={"principal": principal, "org": org})
 
     @sync_or_async
     async def agents(self) -> list[Agent]:
-        """The coding agents that a task can name, and the options that each honours."""
+        """List the available coding agents and the options that each supports."""
         return await self._http.call(list[Agent], "GET", "/v1/agents")
 
     @sync_or_async
     async def pools(self) -> list[Pool]:
-        """The warm pools. For the operator."""
+        """List the warm pools. Operator only."""
         return await self._http.call(list[Pool], "GET", "/v1/pools")
 
     @sync_or_async
     async def close(self) -> None:
+        """Close the client's connections. A later request opens new ones."""
         await self._http.close()
 
 
 class Client(BaseClient[Sync]):
-    """Threads may share one."""
+    """A blocking client for one server. Threads may share it. A `with` block closes it."""
 
     _transport_class = BlockingTransport
 
@@ -106,7 +141,7 @@ class Client(BaseClient[Sync]):
 
 
 class AsyncClient(BaseClient[Async]):
-    """For one asyncio event loop at a time."""
+    """The asyncio version of `Client`. Use it from one event loop at a time."""
 
     _transport_class = AsyncTransport
 

@@ -1,4 +1,4 @@
-"""Commands: waited for, streamed, or left to run."""
+"""Runs commands: to completion, as a stream, or in the background."""
 
 import base64
 import codecs
@@ -18,25 +18,43 @@ from sandlot.sdk.http import Transport, path_segment
 from sandlot.sdk.schemas import Schema, parse
 from sandlot.sdk.sync_and_async import M, Resource, Stream, sync_or_async
 
-Program = (
-    str | bytes | os.PathLike[str] | Iterable[Argument]
-)  # a shell line, a program, or one with arguments
+Program = str | bytes | os.PathLike[str] | Iterable[Argument]
+"""A shell command line (a string), a program (a path), or a program and its arguments (a list)."""
 
-_MAX_COLLECTED = 16 << 20  # of stdout, and of stderr, as the server has it
+_MAX_COLLECTED = 16 << 20  # bytes per stream, the same limit as the server's
 
 
 class RunOptions(TypedDict, total=False):
+    """Options for running a command.
+
+    Attributes:
+        env: Environment variables, added to the sandbox's.
+        credentials: Names or ids of stored credentials to provide.
+        cwd: The working directory. Default: the sandbox's.
+        user: The user to act as. Default: the sandbox's user.
+        stdin: Standard input, up to 64 MiB. For more, use `open_stdin` and `Command.send`.
+        timeout: Seconds after which the command and all its child processes are killed. Default: no limit, or
+            600 for a one-shot run.
+    """
+
     env: Environment | None
-    credentials: Sequence[str] | None  # by name or id
+    credentials: Sequence[str] | None
     cwd: RemotePath | None
     user: str | None
     stdin: str | bytes | IO[bytes] | Iterable[bytes] | None
-    timeout: Duration | None  # seconds after which it is killed, with all that it started
+    timeout: Duration | None
 
 
 class StartOptions(RunOptions, total=False):
-    open_stdin: bool  # keep its input open, for `Command.send`
-    terminal: tuple[int, int] | None  # columns and rows
+    """Options for a streamed or background command.
+
+    Attributes:
+        open_stdin: Keep standard input open for `Command.send`.
+        terminal: Run on a terminal of this size, as (columns, rows).
+    """
+
+    open_stdin: bool
+    terminal: tuple[int, int] | None
 
 
 def exec_body(program: Program | None, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -55,18 +73,41 @@ def exec_body(program: Program | None, options: Mapping[str, Any]) -> dict[str, 
 
 
 class Ending(Schema):
+    """How a command ended.
+
+    Attributes:
+        signal: The number of the signal that ended it, or None.
+        timed_out: Whether the timeout expired.
+        oom_killed: Whether the kernel killed a process for lack of memory.
+    """
+
     signal: int | None
     timed_out: bool
     oom_killed: bool
 
 
 class CommandInfo(Ending):
+    """The state of a command.
+
+    Attributes:
+        command_id: The command's id.
+        pid: Its process id in the sandbox.
+        argv: The program and its arguments.
+        command: The shell command line, if it was given as one.
+        terminal: Whether it runs on a terminal.
+        phase: `running`, `exited`, `killed`, or `lost` if the sandbox stopped while it ran.
+        exit_code: The exit code, or None if it is running or lost.
+        output_bytes: How many bytes it has written.
+        started_at: When it started.
+        exited_at: When it ended, or None.
+    """
+
     command_id: str
     pid: int
     argv: list[str]
     command: str | None
     terminal: bool
-    phase: str  # running, exited, killed, or lost when the sandbox stopped under it
+    phase: str
     exit_code: int | None
     output_bytes: int
     started_at: datetime
@@ -90,31 +131,51 @@ class ExecResponse(Ending):
 
 @dataclass(frozen=True, slots=True)
 class Result:
-    exit_code: int  # 128 + n after signal n
+    """The result of a finished command.
+
+    Attributes:
+        exit_code: The exit code, which is 128 + n after signal n.
+        stdout_bytes: The exact bytes of standard output.
+        stderr_bytes: The exact bytes of standard error.
+        signal: The number of the signal that ended it, or None.
+        timed_out: Whether the timeout expired.
+        oom_killed: Whether the kernel killed a process for lack of memory.
+        truncated: Whether output is missing. Only 16 MiB of each stream is collected.
+        duration_ms: The run time, in milliseconds.
+    """
+
+    exit_code: int
     stdout_bytes: bytes
     stderr_bytes: bytes
     signal: int | None
     timed_out: bool
     oom_killed: bool
-    truncated: bool  # some output is missing: only 16 MiB of each stream are collected
+    truncated: bool
     duration_ms: int
 
     @property
     def stdout(self) -> str:
+        """Standard output as UTF-8 text. Invalid bytes are replaced."""
         return self.stdout_bytes.decode(errors="replace")
 
     @property
     def stderr(self) -> str:
+        """Standard error as UTF-8 text. Invalid bytes are replaced."""
         return self.stderr_bytes.decode(errors="replace")
 
     def check(self) -> "Result":
-        """Raises CommandFailed unless the exit code is 0."""
+        """Return this result if the exit code is 0.
+
+        Raises:
+            CommandFailed: The exit code is not 0.
+        """
         if self.exit_code == 0:
             return self
-        how = "timed out" if self.timed_out else "ran out of memory" if self.oom_killed else "failed"
-        said = self.stderr.strip()[-500:]
+        outcome = "timed out" if self.timed_out else "ran out of memory" if self.oom_killed else "failed"
+        stderr_tail = self.stderr.strip()[-500:]
         error = CommandFailed(
-            f"the command {how}, with exit code {self.exit_code}" + f": {said!r}" * bool(said)
+            f"the command {outcome}, with exit code {self.exit_code}"
+            + f": {stderr_tail!r}" * bool(stderr_tail)
         )
         error.result = self
         raise error
@@ -122,7 +183,13 @@ class Result:
 
 @dataclass(frozen=True, slots=True)
 class Chunk:
-    """A piece of output. A character that is split between two is in the `text` of the second."""
+    """A piece of a command's output.
+
+    Attributes:
+        stream: The stream it was written to.
+        data: The exact bytes.
+        text: The bytes as UTF-8 text. A character split across two chunks appears in the second.
+    """
 
     stream: Literal["stdout", "stderr"]
     data: bytes
@@ -130,7 +197,12 @@ class Chunk:
 
 
 class Command(Resource[M]):
-    """A command in a sandbox. `info` is as it was last seen."""
+    """A handle to a command in a sandbox.
+
+    Attributes:
+        id: The command's id.
+        info: Its last known state. `reload` refreshes it.
+    """
 
     def __init__(self, wire: Transport[M], sandbox: str, info: CommandInfo) -> None:
         super().__init__(wire, f"{sandbox}/commands/{path_segment(info.command_id)}")
@@ -142,7 +214,13 @@ class Command(Resource[M]):
         return f"<Command {self.id} {self.info.phase}>"
 
     def output(self, cursor: int = 0) -> "Output[M]":
-        """From the byte offset `cursor` on, across broken connections. Closing leaves it running."""
+        """Stream the command's output. Closing the stream leaves the command running.
+
+        The stream resumes after a broken connection if the server is back within 30 seconds.
+
+        Args:
+            cursor: The byte offset to start at.
+        """
         params = {"cursor": cursor, "follow": True, "encoding": "base64"}
         return Output(
             self._http, self._sandbox, self._http.follow(f"{self._path}/logs", params), cursor, self
@@ -150,7 +228,11 @@ class Command(Resource[M]):
 
     @sync_or_async
     async def wait(self) -> Result:
-        """Until it ends."""
+        """Wait for the command to end, and return its result.
+
+        Raises:
+            NotRunning: The sandbox stopped while the command ran.
+        """
         kept = {"stdout": bytearray(), "stderr": bytearray()}
         output = self.output()
         try:
@@ -168,35 +250,59 @@ class Command(Resource[M]):
 
     @sync_or_async
     async def send(self, data: content.Content = b"", *, close: bool = False) -> None:
-        """Input of any size, to one with `open_stdin` or a terminal. `close` then ends its input."""
+        """Write to the standard input of a command started with `open_stdin` or `terminal`.
+
+        There is no size limit. A command blocks while its streamed output is unread, so send large input from
+        another thread or task.
+
+        Args:
+            data: Text, bytes, a binary file, or an iterable of bytes.
+            close: Close standard input afterwards.
+        """
         path, body = f"{self._path}/stdin", content.to_body(data)
         await self._http.fetch("POST", path, params={"close": close}, content=body, min_read_timeout=None)
 
     @sync_or_async
     async def signal(self, signal: int | str) -> None:
-        """To its process group: a name such as "SIGINT", or Linux's number."""
+        """Send a signal to the command's process group.
+
+        Args:
+            signal: A name such as `"SIGINT"`, or a Linux signal number.
+        """
         await self._http.fetch(
             "POST", f"{self._path}/signal", json={"signal": getattr(signal, "name", signal)}
         )
 
     @sync_or_async
     async def resize(self, cols: int, rows: int) -> None:
+        """Resize the command's terminal.
+
+        Args:
+            cols: The width, in columns.
+            rows: The height, in rows.
+        """
         await self._http.fetch("POST", f"{self._path}/resize", json={"cols": cols, "rows": rows})
 
     @sync_or_async
     async def kill(self) -> CommandInfo:
-        """It and all that it started. Returns when they are gone."""
+        """Kill the command and all processes it started, and wait until they are gone."""
         self.info = await self._http.call(CommandInfo, "DELETE", self._path)
         return self.info
 
     @sync_or_async
     async def reload(self) -> CommandInfo:
+        """Fetch the command's state and update `info`."""
         self.info = await self._http.call(CommandInfo, "GET", self._path)
         return self.info
 
 
 class Output(Stream[M, Chunk]):
-    """A command's output as it is written."""
+    """A stream of a command's output, as `Chunk` objects.
+
+    Attributes:
+        cursor: The offset of the next byte. Pass it to `Command.output` to resume.
+        skipped_bytes: How many bytes were missed because the sandbox no longer keeps them.
+    """
 
     def __init__(
         self,
@@ -213,13 +319,14 @@ class Output(Stream[M, Chunk]):
 
     @property
     def command(self) -> Command[M]:
+        """The command. With `Sandbox.stream`, it is available once the stream is open."""
         if not self._command:
             raise RuntimeError("the command starts when its output is opened. Use `with`.")
         return self._command
 
     @property
     def exit_code(self) -> int | None:
-        """None until the output has ended."""
+        """The command's exit code, or None until the output has ended."""
         return self._command.info.exit_code if self._command else None
 
     async def _chunks(
@@ -246,26 +353,38 @@ class Output(Stream[M, Chunk]):
                         started = True
                         yield None
         if not ended:
-            raise ConnectionFailed("the output ended before the command did. Check any proxy on the way.")
+            raise ConnectionFailed("the output ended before the command did. Check any proxy in between.")
         for name, decoder in decoders.items():
             if rest := decoder.decode(b"", final=True):
                 yield Chunk(name, b"", rest)
 
 
 class Commands(Resource[M]):
+    """A sandbox's background commands."""
+
     @sync_or_async
     async def start(self, program: Program, **options: Unpack[StartOptions]) -> Command[M]:
-        """In the background. It outlives this client, and a restart of the server."""
+        """Start a command in the background. It outlives this client and server restarts.
+
+        Args:
+            program: A shell command line, or a program and its arguments as a list.
+        """
         body = exec_body(program, options)
         info = await self._http.call(CommandInfo, "POST", f"{self._path}/commands", json=body)
         return Command(self._http, self._path, info)
 
     @sync_or_async
     async def get(self, id: str) -> Command[M]:
+        """Get a handle to a command, from any process.
+
+        Args:
+            id: The command's id.
+        """
         info = await self._http.call(CommandInfo, "GET", f"{self._path}/commands/{path_segment(id)}")
         return Command(self._http, self._path, info)
 
     @sync_or_async
     async def list(self) -> list[Command[M]]:
+        """List running commands and finished background commands."""
         found = await self._http.call(list[CommandInfo], "GET", f"{self._path}/commands")
         return [Command(self._http, self._path, info) for info in found]

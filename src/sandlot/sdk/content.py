@@ -1,4 +1,4 @@
-"""What can be sent as a file's content or a command's input."""
+"""Converts file content and command input to request bodies."""
 
 from collections.abc import AsyncIterable, Callable, Iterable, Iterator, Mapping
 from typing import IO
@@ -6,8 +6,11 @@ from typing import IO
 from sandlot.sdk.http import Body
 
 Source = bytes | IO[bytes] | Iterable[bytes | str] | AsyncIterable[bytes]
+"""Binary data: bytes, a binary file or an iterable. An async iterable needs the async client."""
 Content = str | Source
-OnProgress = Callable[[int], object] | None  # told how many bytes have passed so far
+"""Text, which is sent as UTF-8, or binary data."""
+OnBytesTransferred = Callable[[int], object] | None
+"""A callback that receives the total number of bytes transferred so far."""
 
 CHUNK_SIZE = 256 << 10
 
@@ -34,7 +37,7 @@ def read_all(content: Content) -> bytes:
     return data if isinstance(data, bytes) else b"".join(data)
 
 
-def with_progress(source: Iterable[bytes], on_progress: OnProgress) -> Iterator[bytes]:
+def with_progress(source: Iterable[bytes], on_progress: OnBytesTransferred) -> Iterator[bytes]:
     size = 0
     for data in source:
         yield data
@@ -44,7 +47,7 @@ def with_progress(source: Iterable[bytes], on_progress: OnProgress) -> Iterator[
 
 
 def read_chunks(file: IO[bytes]) -> Iterator[bytes]:
-    """From where it stands. Iterating a file would go by lines, and one line may be all of it."""
+    """Read fixed-size chunks from the current position. Iterating by lines could load the whole file."""
     while data := file.read(CHUNK_SIZE):
         if isinstance(data, str):
             raise TypeError('open the file in binary mode: open(path, "rb")')

@@ -1,4 +1,4 @@
-"""The local files of a build: its Dockerfile, and the directory that it copies from."""
+"""Reads a build's Dockerfile and uploads its build context."""
 
 import hashlib
 import tempfile
@@ -22,7 +22,7 @@ def read(file: Path) -> str:
 
 class BuildContexts(Resource[M]):
     async def upload(self, directory: Path, dockerfile: Path | None) -> str:
-        """Returns its name on the server. That is a hash, so the same files are sent once."""
+        """Upload the context and return its name. The name is a hash, so unchanged files are sent once."""
         with tempfile.TemporaryFile() as tar:
             name = await self._http.offload(_pack, directory, dockerfile, tar)
             try:
@@ -35,10 +35,13 @@ class BuildContexts(Resource[M]):
 
 
 def _pack(directory: Path, dockerfile: Path | None, tar: IO[bytes]) -> str:
-    lists = [Path(f"{dockerfile}.dockerignore")] * bool(dockerfile) + [directory / ".dockerignore"]
-    if not any(file.exists() for file in lists) and (misnamed := directory / ".dockerignore.txt").exists():
+    ignore_files = [Path(f"{dockerfile}.dockerignore")] * bool(dockerfile) + [directory / ".dockerignore"]
+    if (
+        not any(file.exists() for file in ignore_files)
+        and (misnamed := directory / ".dockerignore.txt").exists()
+    ):
         raise InvalidRequest(f"{misnamed} would not be read. Rename it to .dockerignore.")
-    ignore = DockerIgnore(next((read(file) for file in lists if file.exists()), ""))
+    ignore = DockerIgnore(next((read(file) for file in ignore_files if file.exists()), ""))
     digest = hashlib.sha256()
     for data in archives.pack(directory, [], ignore.walk(directory)):
         digest.update(data)

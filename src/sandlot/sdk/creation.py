@@ -1,4 +1,4 @@
-"""Making a sandbox, so that none is left behind when that fails or is given up."""
+"""Creates a sandbox, and deletes it again if the create fails or is interrupted."""
 
 import secrets
 from collections.abc import Callable
@@ -15,14 +15,16 @@ from sandlot.sdk.sync_and_async import M, Resource
 from sandlot.sdk.waiting import on_interrupt, poll_delays
 
 OnStep = Callable[[str], object]
+"""A callback that receives the description of each provisioning step."""
 OnProgress = Callable[[PullProgress], object]
+"""A callback that receives the progress of an image pull."""
 
 
 class SandboxCreator(Resource[M]):
     async def create(self, key: str | None, options: CreateOptions) -> SandboxInfo:
         body = to_json_fields(with_credential_catalog(options))
         wait = body.pop("wait", None) is not False
-        # A disk that is taken up again holds the caller's work.
+        # Never delete a reused disk: it holds the caller's work.
         keep = body.pop("keep_failed", None) or body.get("id")
         headers = {"Idempotency-Key": key or secrets.token_hex(16)}
 
@@ -40,7 +42,7 @@ class SandboxCreator(Resource[M]):
 
         async def delete_abandoned() -> None:
             if not (key or body.get("id")):  # with either, the caller can find it again
-                await self._delete((await post_create(wait=False)).id)  # the same key tells which it is
+                await self._delete((await post_create(wait=False)).id)  # the same key returns the same one
 
         try:
             async with on_interrupt(delete_abandoned):
@@ -57,7 +59,7 @@ class SandboxCreator(Resource[M]):
     async def wait(
         self, info: SandboxInfo, on_step: OnStep | None, on_progress: OnProgress | None
     ) -> SandboxInfo:
-        """Until it is no longer `creating`."""
+        """Poll until the sandbox leaves the `creating` state."""
         events, images = Events(self._http, "/v1/events"), Images(self._http, "/v1/images")
         seen, delays = 0, poll_delays()
         while True:

@@ -1,7 +1,7 @@
-"""Which files of a directory a build gets, by the rules of `.dockerignore`.
+"""Selects the files of a build context by the rules of `.dockerignore`.
 
-A regular expression would backtrack without end on a pattern such as *a*a*a*a*a*a*b. So the patterns are
-laid end to end as places, each a bit of one number, and a name moves through all of them at once.
+A regular expression would backtrack exponentially on a pattern such as *a*a*a*a*a*a*b. So all patterns are
+compiled to one NFA, which is simulated with one bit per state.
 """
 
 import posixpath
@@ -22,9 +22,9 @@ _RANGE = re.compile(r"(\\.|.)(?:-(\\.|.))?", re.DOTALL)
 
 
 class _State(NamedTuple):
-    advances: Callable[[str], bool] = lambda _: False  # which characters take a name to the next place
-    loops: Callable[[str], bool] = lambda _: False  # and which may leave it here
-    skips: int = 0  # how many of the next places it reaches with no character
+    advances: Callable[[str], bool] = lambda _: False  # characters that lead to the next state
+    loops: Callable[[str], bool] = lambda _: False  # characters that may stay in this state
+    skips: int = 0  # how many following states are reachable without a character
 
 
 _STAR = _State(loops="/".__ne__, skips=1)
@@ -34,12 +34,12 @@ _MATCHED = _State("/".__eq__), _State(loops=bool)  # a path, and all below it
 
 
 class DockerIgnore:
-    """A pattern starts at the directory's top, and the last one that matches decides."""
+    """Patterns are relative to the context's root, and the last matching pattern wins."""
 
     def __init__(self, text: str) -> None:
         states: list[_State] = []
         self._starts = self._excluding = self._reincluding = 0
-        self._reinclude_prefixes = []  # what the matches of each exception start with
+        self._reinclude_prefixes = []  # the literal prefix of each `!` pattern
         for number, line in _patterns(text):
             glob = posixpath.normpath(line.removeprefix("!").strip()).lstrip("/")
             self._starts |= 1 << len(states)
@@ -62,12 +62,12 @@ class DockerIgnore:
         self._transitions = transitions
 
     def excludes(self, name: str) -> bool:
-        at = self._starts
+        active = self._starts
         for char in name:
             advancing, looping = self._transitions(char)
-            if not (at := self._with_skips((at & advancing) << 1 | at & looping)):
+            if not (active := self._with_skips((active & advancing) << 1 | active & looping)):
                 break
-        return at & self._excluding > at & self._reincluding  # a later pattern has higher bits
+        return active & self._excluding > active & self._reincluding  # a later pattern has higher bits
 
     def _with_skips(self, at: int) -> int:
         while (more := at | (at & self._skip_one) << 1 | (at & self._skip_two) << 2) != at:
@@ -75,7 +75,7 @@ class DockerIgnore:
         return at
 
     def walk(self, directory: Path, prefix: str = "") -> Iterator[Path]:
-        """What is not excluded, with the directories that lead to it, each before its content."""
+        """Yield the included paths and their parent directories, each directory before its contents."""
         for path in sorted(directory.iterdir()):
             name = prefix + path.name
             is_directory = path.is_dir() and not path.is_symlink()
@@ -91,12 +91,15 @@ class DockerIgnore:
                 yield from (path, *kept)
 
     def _may_reinclude(self, prefix: str) -> bool:
-        """An excluded directory may be huge or unreadable, so it is opened only for a reason."""
+        """Return whether a `!` pattern could match below `prefix`.
+
+        An excluded directory may be huge or unreadable, so it is opened only if one could.
+        """
         return any(stem.startswith(prefix) or prefix.startswith(stem) for stem in self._reinclude_prefixes)
 
 
 def _patterns(text: str) -> Iterator[tuple[int, str]]:
-    """With their line numbers. A byte-order mark inside a line is where another file was appended."""
+    """Yield (line number, pattern). A byte-order mark inside a line marks the start of an appended file."""
     for number, whole in enumerate(text.split("\n"), 1):
         for line in whole.split("\ufeff"):
             if not line.startswith("#") and (line := line.strip()):
@@ -106,15 +109,15 @@ def _patterns(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _alternative_patterns(line: str) -> Iterator[str]:
-    """What its author may have meant, where Docker would match nothing and so ship the file."""
+    """Yield what the author may have meant, where Docker would match nothing and upload the file."""
     line = re.sub(r"\s+#.*|[\u200b\u2060]", "", line)  # a comment after the pattern; invisible characters
     if quoted := re.fullmatch(rf"([\"'{CURLY_QUOTES}])(.+)[\"'{CURLY_QUOTES}]", line):  # from `echo` in cmd
         line = quoted[2]
     variants = [line, line.replace("\u00a0", " ")]
     if "[" not in line:
         variants.append(_WINDOWS_SEPARATOR.sub("/", line))
-    for each in variants:
-        yield from (each, unicodedata.normalize("NFC", each), unicodedata.normalize("NFD", each))
+    for form in variants:
+        yield from (form, unicodedata.normalize("NFC", form), unicodedata.normalize("NFD", form))
 
 
 def _bits(flags: Iterable[bool]) -> int:

@@ -10,6 +10,19 @@ from sandlot.sdk.sync_and_async import M, Resource, Stream, sync_or_async
 
 
 class Event(Schema):
+    """One entry of the event log.
+
+    Attributes:
+        id: The event's id. Later events have higher ids.
+        type: The type, such as `sandbox.created`.
+        at: When it happened.
+        owner: The tenant that owns it.
+        actor: Who caused it.
+        sandbox_id: The sandbox that it concerns, or None.
+        state: That sandbox's state, or None.
+        data: Details that depend on the type.
+    """
+
     id: int
     type: str
     at: datetime
@@ -21,12 +34,18 @@ class Event(Schema):
 
 
 class Events(Resource[M]):
-    """A type that ends in * is a prefix. `sandbox` is a name or an id, which may be a deleted one's."""
+    """The event log."""
 
     def follow(
         self, *, types: Sequence[str] = (), sandbox: str | None = None, after: int | None = None
     ) -> Stream[M, Event]:
-        """From now on, or from the id `after`. None is missed when a connection breaks."""
+        """Stream events as they happen. No event is missed if the connection breaks.
+
+        Args:
+            types: Only these event types. A type that ends in `*` is a prefix.
+            sandbox: Only this sandbox's events, by name or id. The id may be that of a deleted sandbox.
+            after: Start after this event id. Default: start now.
+        """
 
         async def events() -> AsyncGenerator[Event | None]:
             start = after
@@ -50,6 +69,16 @@ class Events(Resource[M]):
         limit: int = 100,
         newest_first: bool = False,
     ) -> list[Event]:
+        """List past events.
+
+        Args:
+            types: Only these event types. A type that ends in `*` is a prefix.
+            sandbox: Only this sandbox's events, by name or id. The id may be that of a deleted sandbox.
+            after: Only events with a higher id.
+            before: Only events with a lower id.
+            limit: The maximum number of events, up to 1,000.
+            newest_first: Sort by descending id.
+        """
         params = {"type": types, "sandbox": sandbox, "after": after, "before": before, "limit": limit}
         params["order"] = "desc" if newest_first else "asc"
         return await self._http.call(list[Event], "GET", self._path, params=params)

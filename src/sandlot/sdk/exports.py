@@ -1,4 +1,4 @@
-"""The names that `sandlot` offers."""
+"""The public names of the `sandlot` package."""
 
 from sandlot.sdk.builds import Build, BuildLine
 from sandlot.sdk.client import AsyncClient, Client

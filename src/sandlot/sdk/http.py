@@ -1,4 +1,4 @@
-"""Requests, their errors and retries, and event streams. A subclass does the I/O, blocking or async."""
+"""HTTP requests, errors, retries and event streams. Subclasses do the blocking or async I/O."""
 
 import json
 import ssl
@@ -33,21 +33,19 @@ Body = bytes | Iterable[bytes] | AsyncIterable[bytes]
 
 _CONNECT_TIMEOUT = 10  # seconds
 _RETRY_DELAYS = (0, 0.25, 1)
-_STREAM_READ_TIMEOUT = 45  # seconds in which the server sends three
-_RECONNECT_TIMEOUT = 30  # seconds that a stream waits for its server to return
+_STREAM_READ_TIMEOUT = 45  # seconds; the server sends three heartbeats in this time
+_RECONNECT_TIMEOUT = 30  # seconds that a stream keeps trying to reconnect
 
 
 class RequestOptions(TypedDict, total=False):
-    """In `params` and `json`, None stands for left out."""
+    """Options for one request. None values in `params` and `json` are omitted."""
 
     params: Mapping[str, Any]
     json: Mapping[str, Any]
     content: Body
     headers: Mapping[str, str]
-    min_read_timeout: (
-        float | None
-    )  # seconds of it that are no fault, whatever the client's timeout; None for any
-    idempotent: bool  # it does no harm if it arrives twice, as no GET does
+    min_read_timeout: float | None  # seconds; overrides a shorter client timeout. None disables it.
+    idempotent: bool  # safe to retry; the default for GET
 
 
 class Socket(Protocol):
@@ -56,7 +54,7 @@ class Socket(Protocol):
 
 
 def path_segment(name: str | UUID, slashes: bool = False) -> str:
-    """A name as one step of a path. The server decodes before it routes, so few routes can take a slash."""
+    """Quote a name as one path segment. The server decodes before routing, so few routes allow a slash."""
     name = str(name) if isinstance(name, UUID) else name
     if not isinstance(name, str):
         raise TypeError(f"give a name or an id as text, not a {type(name).__name__}")
@@ -87,11 +85,11 @@ class Transport(ABC, Generic[M]):
     async def sleep(self, seconds: float) -> None: ...
     @abstractmethod
     async def offload(self, work: Callable[..., T], *arguments: Any) -> T:
-        """Do work on local files, without holding up an event loop."""
+        """Run blocking file I/O without blocking an event loop."""
 
     @abstractmethod
     async def close(self) -> None:
-        """Drop the connections. A later request makes new ones."""
+        """Close the connections. A later request opens new ones."""
 
     async def call(self, schema: type[T], method: str, path: str, **request: Unpack[RequestOptions]) -> T:
         return parse(schema, (await self.fetch(method, path, **request))[0])
@@ -99,9 +97,9 @@ class Transport(ABC, Generic[M]):
     async def fetch(
         self, method: str, path: str, **request: Unpack[RequestOptions]
     ) -> tuple[bytes, httpx2.Headers]:
-        """The whole answer. A request that is safe to repeat is sent again if its connection fails."""
+        """Return the body and headers. An idempotent request is retried if its connection fails."""
         for part in "params", "json":
-            if part in request:  # now, since a second try would find an iterator used up
+            if part in request:  # convert once, because a retry would find iterators consumed
                 request[part] = to_json_fields(request[part])
         delays = iter(_RETRY_DELAYS if request.get("idempotent", method == "GET") else ())
         while True:
@@ -117,9 +115,9 @@ class Transport(ABC, Generic[M]):
     async def open(
         self, method: str, path: str, **request: Unpack[RequestOptions]
     ) -> AsyncIterator[httpx2.Response]:
-        built = self._build(method, path, request)
-        with _translate_errors(built.url):
-            response = await self._send(built)
+        http_request = self._build(method, path, request)
+        with _translate_errors(http_request.url):
+            response = await self._send(http_request)
             try:
                 if not response.is_success:
                     raise _response_error(await self._read(response), response.status_code, response.headers)
@@ -130,7 +128,7 @@ class Transport(ABC, Generic[M]):
     async def stream_body(
         self, method: str, path: str, **request: Unpack[RequestOptions]
     ) -> AsyncGenerator[bytes | None]:
-        """None once the answer has begun, and then its body."""
+        """Yield None when the response starts, and then the chunks of its body."""
         async with self.open(method, path, **request) as response, aclosing(self.chunks(response)) as chunks:
             yield None
             async for data in chunks:
@@ -139,7 +137,7 @@ class Transport(ABC, Generic[M]):
     async def events(
         self, method: str, path: str, **request: Unpack[RequestOptions]
     ) -> AsyncGenerator[sse.Message | None]:
-        """None once the stream is open, and then its messages."""
+        """Yield None when the stream is open, and then its server-sent events."""
         request["min_read_timeout"] = _STREAM_READ_TIMEOUT
         parser = sse.Parser()
         async with aclosing(self.stream_body(method, path, **request)) as pieces:
@@ -152,7 +150,7 @@ class Transport(ABC, Generic[M]):
                     yield message
 
     async def follow(self, path: str, params: Mapping[str, Any]) -> AsyncGenerator[sse.Message | None]:
-        """As `events`, and after a broken connection it goes on from the last message."""
+        """Like `events`, but reconnect and resume after the last event if the connection breaks."""
         headers: dict[str, str] = {}
         opened, deadline = False, None
         while True:
@@ -184,16 +182,16 @@ class Transport(ABC, Generic[M]):
             proxy=None if self.address.is_direct() else True,
             compression=None,
             max_size=None,
-            ping_timeout=None,  # a peer that is held back by a slow reader answers late
+            ping_timeout=None,  # backpressure from a slow reader delays pongs
             close_timeout=2,
         )
         try:
             async with connection as socket:
                 yield socket
         except exceptions.InvalidStatus as error:
-            answer = error.response
-            headers = httpx2.Headers(list(answer.headers.raw_items()))
-            raise _response_error(bytes(answer.body), answer.status_code, headers) from None
+            response = error.response
+            headers = httpx2.Headers(list(response.headers.raw_items()))
+            raise _response_error(bytes(response.body), response.status_code, headers) from None
         except (OSError, exceptions.WebSocketException) as error:
             raise _connection_error(url, error) from error
 
@@ -232,7 +230,7 @@ class Transport(ABC, Generic[M]):
 
     def _client_options(self, url: httpx2.URL) -> dict[str, Any]:
         return {
-            # Loading the trusted certificates takes longer than making a sandbox, so plain HTTP trusts none.
+            # Loading CA certificates takes longer than creating a sandbox, so skip it for plain HTTP.
             "verify": self._tls() if url.scheme == "https" else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
             "trust_env": not self.address.is_direct(),
             "limits": httpx2.Limits(max_connections=None, max_keepalive_connections=20),

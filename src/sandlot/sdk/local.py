@@ -1,4 +1,4 @@
-"""Finding the server on this machine, and its key, through its data directory."""
+"""Finds the local server and its admin key through the data directory."""
 
 import os
 from pathlib import Path
@@ -20,15 +20,15 @@ class LocalServer:
             raise InvalidRequest(f"data_dir: {error}.") from None
 
     def url(self) -> str | None:
-        """Only while it runs: what an ended server announced may be another program's port by now."""
+        """Return the URL, or None if the server is not running: another program may now own its port."""
         data = DataDir(self.data_dir)
         try:
-            notice = data.read_server_info()
-            if not notice.get("pid") or notice["pid"] != data.server_pid():
+            server_info = data.read_server_info()
+            if not server_info.get("pid") or server_info["pid"] != data.server_pid():
                 return None
         except OSError:
             return None
-        url: str | None = notice["urls"].get("") or notice["urls"].get("native")
+        url: str | None = server_info["urls"].get("") or server_info["urls"].get("native")
         return url
 
     def key(self) -> str:
@@ -39,7 +39,7 @@ class LocalServer:
 
 
 def read_setting(name: str) -> str:
-    """As the server would read it."""
+    """Read a setting as the server does: from the environment, or else from the config file."""
     value, file = os.environ.get(f"SANDLOT_{name.upper()}", "").strip(), os.environ.get("SANDLOT_CONFIG")
     if value or not file:
         return value

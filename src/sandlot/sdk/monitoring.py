@@ -1,4 +1,4 @@
-"""Seeing: a sandbox's logs and figures, and a tenant's usage."""
+"""Sandbox logs and metrics, and tenant usage."""
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
@@ -9,18 +9,50 @@ from sandlot.sdk.sync_and_async import M, Resource, Stream, sync_or_async
 
 
 class LogLine(Schema):
+    """One line of a command's output.
+
+    Attributes:
+        command_id: The command that wrote it.
+        source: `stdout` or `stderr`.
+        text: The line.
+        skipped_bytes: How many bytes before this line are no longer kept.
+    """
+
     command_id: str
-    source: str  # stdout or stderr
+    source: str
     text: str
     skipped_bytes: int
 
 
 class LogTail(Schema):
+    """The last lines of a sandbox's output.
+
+    Attributes:
+        lines: The lines, oldest first.
+        truncated: Whether there is earlier output.
+    """
+
     lines: list[LogLine]
-    truncated: bool  # there is earlier output
+    truncated: bool
 
 
 class Sample(Schema):
+    """A sandbox's resource usage at one time.
+
+    Attributes:
+        at: When it was measured.
+        cpu_percent: CPU use since the previous sample, from 0 to 100 percent of the sandbox's limit.
+        cpu_seconds: CPU time since the last start.
+        memory_bytes: Memory in use.
+        cache_bytes: Reclaimable page cache.
+        tasks: The number of processes and threads.
+        disk_bytes: Disk space in use.
+        received_bytes: Network bytes received since the last start.
+        sent_bytes: Network bytes sent since the last start.
+        received_bytes_per_second: The receive rate since the previous sample.
+        sent_bytes_per_second: The send rate since the previous sample.
+    """
+
     at: datetime
     cpu_percent: float
     cpu_seconds: float
@@ -35,13 +67,31 @@ class Sample(Schema):
 
 
 class Ceilings(Schema):
+    """A sandbox's resource limits.
+
+    Attributes:
+        cpu: The CPU limit, in cores.
+        memory_bytes: The memory limit.
+        disk_bytes: The disk size.
+        tasks: The limit on processes and threads. None on Kubernetes.
+    """
+
     cpu: float
     memory_bytes: int
     disk_bytes: int
-    tasks: int | None  # None on Kubernetes
+    tasks: int | None
 
 
 class Metrics(Schema):
+    """A sandbox's current and recent resource usage.
+
+    Attributes:
+        state: The sandbox's state.
+        limits: Its resource limits.
+        current: Its usage now.
+        samples: Its recent usage. By default the server keeps 15 minutes.
+    """
+
     state: str
     limits: Ceilings
     current: Sample
@@ -49,6 +99,16 @@ class Metrics(Schema):
 
 
 class QuotaCheck(Schema):
+    """The usage of one resource against its quota.
+
+    Attributes:
+        resource: The resource's name.
+        status: `ok`, `warning` (from 80%) or `exhausted`.
+        used: The amount in use.
+        limit: The quota, or None for no limit.
+        remaining: The amount left, or None for no limit.
+    """
+
     resource: str
     status: str
     used: float
@@ -57,11 +117,33 @@ class QuotaCheck(Schema):
 
 
 class NextStep(Schema):
+    """Advice on something that needs attention.
+
+    Attributes:
+        reason: A machine-readable reason.
+        message: A description for people.
+    """
+
     reason: str
     message: str
 
 
 class Usage(Schema):
+    """A tenant's resource usage.
+
+    Attributes:
+        owner: The tenant.
+        status: `ok`, `warning`, `exhausted` if a quota is full, or `unavailable` if a create would be refused
+            for another reason.
+        sandboxes: Sandbox counts by state.
+        by_external_user: Sandbox counts by external user id.
+        by_external_project: Sandbox counts by external project id.
+        cpu: The total CPU limit of running and paused sandboxes, in cores.
+        memory_mb: Their total memory limit, in MiB.
+        checks: The usage of each quota.
+        next_steps: What needs attention.
+    """
+
     owner: Owner
     status: str
     sandboxes: dict[str, int]
@@ -74,23 +156,43 @@ class Usage(Schema):
 
 
 class Pool(Schema):
+    """A template's warm pool.
+
+    Attributes:
+        template: The template.
+        size: The target number of warm sandboxes.
+        ready: How many are ready now.
+        hits: How many creates used a warm sandbox.
+        misses: How many creates found none.
+        error: Why the pool is not filling, or None.
+    """
+
     template: str
     size: int
     ready: int
     hits: int
     misses: int
-    error: str | None  # why it is not filling
+    error: str | None
 
 
 class Logs(Resource[M]):
-    """The output of a sandbox's commands, by lines."""
+    """The output of a sandbox's commands, as lines."""
 
     @sync_or_async
     async def tail(self, lines: int = 100) -> LogTail:
+        """Return the last lines of output.
+
+        Args:
+            lines: How many past lines to return, up to 10,000.
+        """
         return await self._http.call(LogTail, "GET", self._path, params={"tail": lines})
 
     def follow(self, lines: int = 100) -> Stream[M, LogLine]:
-        """The last `lines`, and then new ones until the sandbox stops."""
+        """Stream the last lines, and then new ones until the sandbox stops.
+
+        Args:
+            lines: How many past lines to return, up to 10,000.
+        """
 
         async def new_lines() -> AsyncGenerator[LogLine | None]:
             events = self._http.events("GET", self._path, params={"tail": lines, "follow": True})

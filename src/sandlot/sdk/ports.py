@@ -1,4 +1,4 @@
-"""Reaching a server in a sandbox: previews, published ports and tunnels."""
+"""Access to servers in a sandbox: previews, published ports and tunnels."""
 
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import suppress
@@ -15,41 +15,98 @@ from sandlot.sdk.sync_and_async import M, Resource, sync_or_async
 
 
 class PortOptions(TypedDict):
+    """Preview settings for one port.
+
+    Attributes:
+        port: The TCP port in the sandbox.
+        public: Whether visitors need no token.
+        wake: Whether a visit resumes or starts the sandbox.
+    """
+
     port: int
     public: NotRequired[bool | None]
     wake: NotRequired[bool]
 
 
 class PreviewOptions(TypedDict, total=False):
+    """A sandbox's preview settings.
+
+    Attributes:
+        public: Let visitors in without a token. Default: False.
+        ports: The ports that have a preview, up to 128. Default: `"all"`.
+        host_header: The `Host` header that the program sees. Default: `localhost:${PORT}`. An empty string
+            passes on the visitor's.
+    """
+
     public: bool | None
     ports: Sequence[int | PortOptions] | Literal["all"] | None
     host_header: str | None
 
 
 class Port(Schema):
+    """The preview settings of one port.
+
+    Attributes:
+        port: The TCP port in the sandbox.
+        public: Whether visitors need no token. None follows the sandbox's setting.
+        wake: Whether a visit resumes or starts the sandbox.
+    """
+
     port: int
     public: bool | None
     wake: bool
 
 
 class Exposure(Schema):
+    """A sandbox's preview settings.
+
+    Attributes:
+        public: Whether visitors need no token.
+        ports: The ports that have a preview.
+        host_header: The `Host` header that the program sees.
+    """
+
     public: bool
     ports: list[Port] | Literal["all"]
     host_header: str
 
 
 class Published(Schema):
+    """A sandbox port that is published on the server's host.
+
+    Attributes:
+        port: The TCP port in the sandbox.
+        host: The address that the host listens on.
+        host_port: The port that the host listens on.
+    """
+
     port: int
     host: str
     host_port: int
 
 
 class PortsInfo(Exposure):
+    """A sandbox's preview settings and published ports.
+
+    Attributes:
+        published: The published ports.
+    """
+
     published: list[Published]
 
 
 class Preview(Schema):
-    url: str = Field(repr=False)  # it holds the token
+    """A preview URL.
+
+    Attributes:
+        url: The URL, including any token.
+        port: The TCP port in the sandbox.
+        public: Whether visitors need no token.
+        token: The access token, or None for a public port.
+        expires_at: When the token expires, or None for a public port.
+    """
+
+    url: str = Field(repr=False)
     port: int
     public: bool
     token: str | None = Field(repr=False)
@@ -57,7 +114,7 @@ class Preview(Schema):
 
 
 class Tunnel(Channel[M]):
-    """One TCP connection. Iterating gives what the program sends, until it has no more."""
+    """A TCP connection to a port in a sandbox. Iterate to receive bytes until the program closes it."""
 
     def __init__(self, wire: Transport[M], path: str) -> None:
         super().__init__(wire, self._receive(path))
@@ -85,7 +142,12 @@ class Tunnel(Channel[M]):
 
     @sync_or_async
     async def send(self, data: str | bytes = b"", *, close: bool = False) -> None:
-        """`close` then tells the program that no more will come."""
+        """Send data to the program.
+
+        Args:
+            data: Text or bytes.
+            close: Close the sending direction afterwards.
+        """
         for message in split_messages(data):
             await self._send_message(message)
         if close and not self._sent_eof:
@@ -94,39 +156,63 @@ class Tunnel(Channel[M]):
 
 
 class Ports(Resource[M]):
+    """A sandbox's previews, published ports and tunnels."""
+
     @sync_or_async
     async def preview(
         self, port: int, *, ttl_seconds: Duration | None = None, style: Literal["host", "path"] | None = None
     ) -> Preview:
-        """A URL that works as given. Nothing need listen on the port yet."""
+        """Return a ready-to-use preview URL. Nothing needs to listen on the port yet.
+
+        Args:
+            port: The TCP port in the sandbox.
+            ttl_seconds: The token's lifetime, up to 366 days. Default: the server's `preview_token_ttl`.
+            style: Put the sandbox in the URL's `host` or its `path`. Default: `host` if the server has a
+                `preview_domain`.
+        """
         params = {"ttl_seconds": ttl_seconds, "style": style}
         return await self._http.call(Preview, "GET", f"{self._path}/{port:d}", params=params)
 
     @sync_or_async
     async def get(self) -> PortsInfo:
+        """Get the preview settings and published ports."""
         return await self._http.call(PortsInfo, "GET", self._path)
 
     @sync_or_async
     async def update(self, **changes: Unpack[PreviewOptions]) -> PortsInfo:
+        """Change the preview settings."""
         return await self._http.call(PortsInfo, "PATCH", self._path, json=changes)
 
     @sync_or_async
     async def revoke(self) -> None:
-        """Void every preview token given so far."""
+        """Revoke all preview tokens issued so far."""
         await self._http.fetch("POST", f"{self._path}/revoke")
 
     @sync_or_async
     async def publish(self, port: int, host_port: int | None = None, *, host: str | None = None) -> Published:
-        """Lead a port of the server's host to this one. It asks for no token.
+        """Forward a port of the server's host to the sandbox. Connections need no token.
 
-        The operator may give `host`, an address to listen on, and then any `host_port`.
+        Args:
+            port: The TCP port in the sandbox.
+            host_port: The host's port. Default: a free port in the server's `publish_range`.
+            host: The address to listen on, which allows any `host_port`. Operator only.
         """
         body = {"host_port": host_port, "host": host}
         return await self._http.call(Published, "PUT", f"{self._path}/{port:d}/published", json=body)
 
     @sync_or_async
     async def unpublish(self, port: int) -> None:
+        """Stop publishing a port.
+
+        Args:
+            port: The TCP port in the sandbox.
+        """
         await self._http.fetch("DELETE", f"{self._path}/{port:d}/published")
 
     def connect(self, port: int) -> Tunnel[M]:
+        """Open a raw TCP connection to a port in the sandbox.
+
+        Args:
+            port: The TCP port in the sandbox.
+        """
         return Tunnel(self._http, f"{self._path}/{port:d}/tcp")

@@ -7,24 +7,44 @@ from sandlot.sdk.schemas import Schema
 from sandlot.sdk.sync_and_async import M, Resource, sync_or_async
 
 Level = Literal["org", "principal"]
+"""Whether a quota applies to an organization or to one principal."""
 
 
 class Quota(Schema):
+    """A quota entry. A limit of None is inherited.
+
+    Attributes:
+        level: The kind of entry, such as `org` or `principal`.
+        name: The name of the organization or principal.
+        persistent: The number of persistent sandboxes.
+        ephemeral: The number of ephemeral sandboxes.
+        disk_gb: The total disk size per tier, in GiB.
+        storage_gb: The total size of snapshots and volumes, in GiB.
+        templates: The number of templates.
+        builds: The number of concurrent builds.
+        pulls: The number of concurrent image pulls and uploads.
+        pool: The number of warm sandboxes across all templates.
+        image_gb: The total size of images, templates and the build cache, in GiB.
+        max_image_gb: The size of one image or build step, in GiB.
+    """
+
     level: str
     name: str
     persistent: int | None
     ephemeral: int | None
     disk_gb: float | None
-    storage_gb: float | None  # for snapshots and volumes together
+    storage_gb: float | None
     templates: int | None = None
-    builds: int | None = None  # running at once
-    pulls: int | None = None  # image pulls and uploads running at once
-    pool: int | None = None  # warm sandboxes, over all templates
-    image_gb: float | None = None  # for images, templates and the build cache together
-    max_image_gb: float | None = None  # for one image or build step
+    builds: int | None = None
+    pulls: int | None = None
+    pool: int | None = None
+    image_gb: float | None = None
+    max_image_gb: float | None = None
 
 
 class Quotas(Resource[M]):
+    """Tenant quotas. Operator only."""
+
     @sync_or_async
     async def set(
         self,
@@ -42,7 +62,22 @@ class Quotas(Resource[M]):
         image_gb: float | None = None,
         max_image_gb: float | None = None,
     ) -> Quota:
-        """A limit that is left out is taken from the organisation's entry, and then from the default."""
+        """Replace a quota entry. An omitted limit comes from the organization's entry, or else the default.
+
+        Args:
+            level: The kind of entry, such as `org` or `principal`.
+            name: The name of the organization or principal.
+            persistent: The number of persistent sandboxes.
+            ephemeral: The number of ephemeral sandboxes.
+            disk_gb: The total disk size per tier, in GiB.
+            storage_gb: The total size of snapshots and volumes, in GiB.
+            templates: The number of templates.
+            builds: The number of concurrent builds.
+            pulls: The number of concurrent image pulls and uploads.
+            pool: The number of warm sandboxes across all templates.
+            image_gb: The total size of images, templates and the build cache, in GiB.
+            max_image_gb: The size of one image or build step, in GiB.
+        """
         body = {
             "persistent": persistent,
             "ephemeral": ephemeral,
@@ -59,6 +94,12 @@ class Quotas(Resource[M]):
 
     @sync_or_async
     async def clear(self, level: Level, name: str) -> None:
+        """Remove a quota entry.
+
+        Args:
+            level: The kind of entry, such as `org` or `principal`.
+            name: The name of the organization or principal.
+        """
         await self._http.fetch("DELETE", self._item_path(level, name))
 
     def _item_path(self, level: Level, name: str) -> str:
@@ -66,4 +107,5 @@ class Quotas(Resource[M]):
 
     @sync_or_async
     async def list(self) -> list[Quota]:
+        """List the default quota and every entry."""
         return await self._http.call(list[Quota], "GET", self._path)

@@ -1,4 +1,4 @@
-"""One sandbox."""
+"""The handle to one sandbox."""
 
 import asyncio
 import posixpath
@@ -40,7 +40,20 @@ _SANDBOXES_PATH = "/v1/sandboxes"
 
 
 class BaseSandbox(CodeInterpreterMixin[M]):
-    """`info` is as it was last seen: each call that changes the sandbox renews it, and so does `reload`."""
+    """The methods that `Sandbox` and `AsyncSandbox` share.
+
+    Attributes:
+        id: The sandbox's id.
+        info: Its last known record. `reload` and each method that changes the sandbox refresh it.
+        commands: Its background commands.
+        contexts: Its code interpreter contexts.
+        repls: Its REPLs.
+        files: Its files.
+        logs: The output of its commands.
+        network: Its egress policy.
+        ports: Its previews, published ports and tunnels.
+        tasks: Its coding agent tasks.
+    """
 
     _default_client: type[BaseClient[M]]
 
@@ -64,18 +77,19 @@ class BaseSandbox(CodeInterpreterMixin[M]):
 
     @property
     def name(self) -> str:
+        """The sandbox's name."""
         return self.info.name
 
     @classmethod
     async def _load(
         cls, client: BaseClient[M] | None, find: Callable[[SandboxCreator[M]], Awaitable[SandboxInfo]]
     ) -> Self:
-        used = client or cls._default_client()
+        active_client = client or cls._default_client()
         try:
-            box = cls(used, await find(SandboxCreator(used._http, _SANDBOXES_PATH)))
+            box = cls(active_client, await find(SandboxCreator(active_client._http, _SANDBOXES_PATH)))
         except BaseException:
             if not client:
-                await used._http.close()
+                await active_client._http.close()
             raise
         box._owns_client = not client
         return box
@@ -94,7 +108,15 @@ class BaseSandbox(CodeInterpreterMixin[M]):
     async def wait(
         self, *, on_step: OnStep | None = None, on_progress: OnProgress | None = None
     ) -> SandboxInfo:
-        """After a create with `wait=False`: until it has come up. Raises CreateFailed, and keeps it."""
+        """Wait until a sandbox created with `wait=False` has started.
+
+        Args:
+            on_step: Called with the description of each provisioning step.
+            on_progress: Called with the progress of the image pull.
+
+        Raises:
+            CreateFailed: The sandbox failed. It is not deleted.
+        """
         self.info = await SandboxCreator(self._http, _SANDBOXES_PATH).wait(self.info, on_step, on_progress)
         if self.info.state == "failed" and self.info.diagnostic:
             raise create_error(self.id, self.info.diagnostic)
@@ -102,7 +124,18 @@ class BaseSandbox(CodeInterpreterMixin[M]):
 
     @sync_or_async
     async def run(self, program: Program, *, check: bool = False, **options: Unpack[RunOptions]) -> Result:
-        """Run a shell line, or a list of arguments, to its end. If the caller gives up, it is killed."""
+        """Run a command and wait for its result. If the caller is interrupted, the command is killed.
+
+        Up to 16 MiB of each output stream is collected. For more, use `stream`.
+
+        Args:
+            program: A shell command line, or a program and its arguments as a list.
+            check: Raise if the exit code is not 0.
+
+        Raises:
+            CommandFailed: `check` is true and the exit code is not 0.
+            NotRunning: The sandbox is paused or stopped.
+        """
         body = exec_body(program, options)
         result = (
             await self._http.call(
@@ -113,9 +146,11 @@ class BaseSandbox(CodeInterpreterMixin[M]):
 
     @with_argument_hints
     def stream(self, program: Program | None, **options: Unpack[StartOptions]) -> Output[M]:
-        """As `run`, with the output as it is written, of any size. Closing this kills the command.
+        """Run a command and stream its output, with no size limit. Closing the stream kills the command.
 
-        With a `terminal` and no `program`, it runs a login shell.
+        Args:
+            program: A shell command line, or a program and its arguments as a list. With `terminal`, None
+                runs a login shell.
         """
         messages = self._http.events("POST", f"{self._path}/exec/stream", json=exec_body(program, options))
         return Output(self._http, self._path, messages)
@@ -130,13 +165,26 @@ class BaseSandbox(CodeInterpreterMixin[M]):
         user: str | None = None,
         cwd: RemotePath | None = None,
     ) -> Terminal[M]:
-        """A login shell, or `argv`. The same `session` again attaches to that terminal, while it lasts."""
+        """Open an interactive terminal.
+
+        Args:
+            argv: The program and its arguments. Default: a login shell.
+            session: A session name. Use the same name to reattach while its program runs.
+            size: The size, as (columns, rows).
+            user: The user to act as. Default: the sandbox's user.
+            cwd: The working directory. Default: the sandbox's.
+        """
         params = {"argv": argv, "cols": size[0], "rows": size[1], "user": user, "cwd": cwd}
         return Terminal(self._http, self._path, session or secrets.token_hex(8), params)
 
     @sync_or_async
     async def metrics(self, start: datetime | None = None, end: datetime | None = None) -> Metrics:
-        """Its figures now, and the recent ones. This neither wakes it nor counts as activity."""
+        """Return current and recent resource usage. This does not resume the sandbox or count as activity.
+
+        Args:
+            start: Omit samples before this time.
+            end: Omit samples after this time.
+        """
         params = {"start": start and start.timestamp(), "end": end and end.timestamp()}
         return await self._http.call(Metrics, "GET", f"{self._path}/metrics", params=params)
 
@@ -149,21 +197,22 @@ class BaseSandbox(CodeInterpreterMixin[M]):
 
     @sync_or_async
     async def reload(self) -> SandboxInfo:
+        """Fetch the sandbox's record, including its `timeline`, and update `info`."""
         return await self._request_info("GET", "")
 
     @sync_or_async
     async def update(self, **changes: Unpack[UpdateOptions]) -> SandboxInfo:
-        """A new length restarts its clock from now. `labels` replaces them all."""
+        """Change the name, labels or timers. A changed timer restarts, and `labels` replaces all labels."""
         return await self._request_info("PATCH", "", changes)
 
     @sync_or_async
     async def pause(self) -> SandboxInfo:
-        """Freeze its processes. They keep their memory."""
+        """Freeze the sandbox's processes. They keep their memory."""
         return await self._request_info("POST", "/pause")
 
     @sync_or_async
     async def hibernate(self) -> SandboxInfo:
-        """Pause it, and move its memory to disk. It needs the runtime `runsc`."""
+        """Pause the sandbox and move its memory to disk. Needs gVisor."""
         self.info = await self._http.call(
             SandboxInfo, "POST", f"{self._path}/hibernate", min_read_timeout=None
         )
@@ -171,37 +220,59 @@ class BaseSandbox(CodeInterpreterMixin[M]):
 
     @sync_or_async
     async def resume(self) -> SandboxInfo:
+        """Resume a paused sandbox."""
         return await self._request_info("POST", "/resume")
 
     @sync_or_async
     async def stop(self) -> SandboxInfo:
-        """End its processes. Every file stays."""
+        """End the sandbox's processes. Its files are kept."""
         return await self._request_info("POST", "/stop")
 
     @sync_or_async
     async def start(self) -> SandboxInfo:
+        """Start a stopped sandbox."""
         return await self._request_info("POST", "/start")
 
     @sync_or_async
     async def refresh(self, seconds: Duration | None = None) -> SandboxInfo:
-        """Restart both deadlines at their lengths; the soft one at `seconds`, if given."""
+        """Reset the sandbox's TTL and hard TTL.
+
+        Args:
+            seconds: Pause after this long instead of after `ttl_seconds`, this time only.
+        """
         return await self._request_info("POST", "/refresh", {"duration_seconds": seconds})
 
     @sync_or_async
     async def set_timeout(
         self, seconds: Duration, action: Literal["pause", "delete"] | None = None
     ) -> SandboxInfo:
-        """Put a deadline this far from now. With no `action`: pause if persistent or with a ttl."""
+        """Pause or delete the sandbox after a given time.
+
+        Args:
+            seconds: The time from now.
+            action: What happens then. Default: `pause` if the sandbox is persistent or has a TTL, otherwise
+                `delete`.
+        """
         return await self._request_info("POST", "/timeout", {"timeout_seconds": seconds, "action": action})
 
     @sync_or_async
     async def keepalive(self, seconds: Duration | None = None) -> SandboxInfo:
-        """Hold off the idle stop, by default for 15 minutes."""
+        """Suspend the idle timeout. The TTLs are not affected.
+
+        Args:
+            seconds: For how long. Default: 15 minutes.
+        """
         return await self._request_info("POST", "/keepalive", {"duration_seconds": seconds})
 
     @sync_or_async
     async def claim(self, user_id: str, *, project_id: str = "", workspace_id: str = "") -> SandboxInfo:
-        """Hand it to another of your own users."""
+        """Assign the sandbox to another of your external users.
+
+        Args:
+            user_id: Your id for the new user.
+            project_id: Your id for the new project.
+            workspace_id: Your id for the new workspace.
+        """
         ids = {
             "external_user_id": user_id,
             "external_project_id": project_id,
@@ -213,7 +284,12 @@ class BaseSandbox(CodeInterpreterMixin[M]):
     async def snapshot(
         self, name: str | None = None, *, memory: bool = False, **naming: Unpack[Naming]
     ) -> Snapshot:
-        """A copy of its whole disk at one instant, which outlives it. `memory` needs the runtime `runsc`."""
+        """Take a point-in-time copy of the whole disk. The snapshot outlives the sandbox.
+
+        Args:
+            name: A name to use in place of the snapshot's id.
+            memory: Also copy the running processes. Needs gVisor.
+        """
         body = {"name": name, "memory": memory or None, **naming}
         return await self._http.call(
             Snapshot, "POST", f"{self._path}/snapshots", json=body, min_read_timeout=None
@@ -221,7 +297,11 @@ class BaseSandbox(CodeInterpreterMixin[M]):
 
     @sync_or_async
     async def restore(self, snapshot: str) -> SandboxInfo:
-        """Put a snapshot in place of its disk. Its processes end; if it was running, it is started again."""
+        """Replace the disk with a snapshot. All processes end, and a running sandbox is started again.
+
+        Args:
+            snapshot: The snapshot's name or id.
+        """
         path, body = f"{self._path}/restore", {"snapshot": snapshot}
         self.info = await self._http.call(SandboxInfo, "POST", path, json=body, min_read_timeout=None)
         return self.info
@@ -234,11 +314,14 @@ class BaseSandbox(CodeInterpreterMixin[M]):
 
     async def _forks(self, count: int, options: ForkOptions) -> list[Self]:
         path, body = f"{self._path}/forks", {"count": count, **options}
-        made = await self._http.call(list[SandboxInfo], "POST", path, json=body, min_read_timeout=None)
-        return [self._wrap_fork(info) for info in made]
+        infos = await self._http.call(list[SandboxInfo], "POST", path, json=body, min_read_timeout=None)
+        return [self._wrap_fork(info) for info in infos]
 
     def _wrap_fork(self, info: SandboxInfo) -> Self:
-        """A client that ends with this sandbox cannot be shared."""
+        """Wrap a fork.
+
+        It gets its own client if this sandbox owns one, because that closes with this sandbox.
+        """
         box = type(self)(self._default_client() if self._owns_client else self._client, info)
         box._owns_client, box._delete_on_exit = self._owns_client, True
         return box
@@ -252,7 +335,14 @@ class BaseSandbox(CodeInterpreterMixin[M]):
         host_path: RemotePath | None = None,
         read_only: bool = False,
     ) -> Mount:
-        """At once if it runs, and at every start."""
+        """Mount a volume or host directory, now and at every start.
+
+        Args:
+            path: An absolute path in the sandbox. It is created if missing.
+            volume: The volume's name or id.
+            host_path: A host directory that the operator allows, instead of `volume`.
+            read_only: Mount it read-only.
+        """
         body = {"path": path, "volume": volume, "host_path": host_path, "read_only": read_only}
         mount = await self._http.call(Mount, "POST", f"{self._path}/mounts", json=body)
         self.info = self.info.model_copy(update={"mounts": [*self.info.mounts, mount]})
@@ -260,12 +350,21 @@ class BaseSandbox(CodeInterpreterMixin[M]):
 
     @sync_or_async
     async def unmount(self, path: RemotePath) -> None:
+        """Remove a mount.
+
+        Args:
+            path: The mount's path in the sandbox.
+        """
         await self._http.fetch("DELETE", f"{self._path}/mounts", params={"path": path})
-        left = [mount for mount in self.info.mounts if mount.path != posixpath.normpath(path)]
-        self.info = self.info.model_copy(update={"mounts": left})
+        remaining = [mount for mount in self.info.mounts if mount.path != posixpath.normpath(path)]
+        self.info = self.info.model_copy(update={"mounts": remaining})
 
     async def _delete(self, *, keep_disk: bool = False) -> None:
-        """With `keep_disk`, a create with the same `id` and external user takes the disk up again."""
+        """Delete the sandbox and its files, in any state.
+
+        Args:
+            keep_disk: Keep the disk. A create with the same `id` and external user reuses it.
+        """
         try:
             await self._http.fetch("DELETE", self._path, params={"keep_disk": keep_disk}, idempotent=True)
             self._delete_on_exit = False
@@ -275,7 +374,7 @@ class BaseSandbox(CodeInterpreterMixin[M]):
     delete = sync_or_async(_delete)
 
     async def _close(self) -> None:
-        """Drop its connections, unless they are a client's that you gave. The sandbox stays."""
+        """Close the connections, unless you passed in the client. The sandbox keeps running."""
         if self._owns_client:
             await self._http.close()
 
@@ -287,7 +386,11 @@ class BaseSandbox(CodeInterpreterMixin[M]):
 
 
 class Sandbox(BaseSandbox[Sync]):
-    """A `with` block deletes a sandbox from `create` or `fork`, and leaves one from `connect`."""
+    """An isolated Linux machine. Get one from `create` or `connect`.
+
+    A `with` block deletes a sandbox from `create` or `fork`, and leaves one from `connect` running. Outside a
+    block, call `delete`, or `close` to keep the sandbox.
+    """
 
     _default_client = Client
 
@@ -299,20 +402,50 @@ class Sandbox(BaseSandbox[Sync]):
         idempotency_key: str | None = None,
         **options: Unpack[CreateOptions],
     ) -> Self:
-        """Returns it running, or leaves none. A dropped connection is retried, and never makes two."""
+        """Create a sandbox, and wait until its image is pulled, its scripts have run and it is running.
+
+        If the create fails or is interrupted, the sandbox is deleted. A create with `id` never deletes, nor
+        does an interrupted one with `idempotency_key`. A dropped connection is retried and never creates two
+        sandboxes.
+
+        Args:
+            client: The client to use. By default the sandbox gets its own, configured from the environment.
+            idempotency_key: A repeated create with the same key returns the same sandbox. Default: a random
+                key.
+
+        Raises:
+            CreateFailed: The image pull, provisioning or start command failed.
+            QuotaExceeded: The sandbox would exceed your quota.
+        """
         return run_sync(cls._create(client, idempotency_key, options))
 
     @classmethod
     def connect(cls, sandbox: str, *, client: Client | None = None) -> Self:
-        """To one that exists, by its id or name. Its state is left as it is."""
+        """Get a handle to an existing sandbox without changing its state. Needs the `read:sandbox` scope.
+
+        Args:
+            sandbox: The sandbox's name or id.
+            client: The client to use. By default the sandbox gets its own, configured from the environment.
+
+        Raises:
+            NotFound: There is no such sandbox.
+        """
         return run_sync(cls._connect(client, sandbox))
 
     def fork(self, name: str | None = None, **options: Unpack[ForkOptions]) -> Self:
-        """A running sandbox with a copy of the disk, and of the processes where the runtime can."""
+        """Create a running sandbox with a copy of this one's disk. Under gVisor, processes are copied too.
+
+        Args:
+            name: The new sandbox's name.
+        """
         return run_sync(self._fork(name, options))
 
     def forks(self, count: int, **options: Unpack[ForkOptions]) -> list[Self]:
-        """Several copies of one instant: all of them, or none."""
+        """Create several forks from the same point in time. Either all are created or none.
+
+        Args:
+            count: How many, from 1 to 32.
+        """
         return run_sync(self._forks(count, options))
 
     def __enter__(self) -> Self:
@@ -323,7 +456,10 @@ class Sandbox(BaseSandbox[Sync]):
 
 
 class AsyncSandbox(BaseSandbox[Async]):
-    """As `Sandbox`. What `create`, `connect` and `fork` return is awaited, or stands in `async with`."""
+    """The asyncio version of `Sandbox`.
+
+    Await the result of `create`, `connect` and `fork`, or use it in `async with`.
+    """
 
     _default_client = AsyncClient
 

@@ -1,4 +1,4 @@
-"""The ground for what the server answers."""
+"""The base class and parser for the server's responses."""
 
 from functools import cache
 from typing import Any, TypeVar
@@ -11,12 +11,23 @@ T = TypeVar("T")
 
 
 class Schema(BaseModel):
-    """Fields that a newer server adds are kept, as attributes. Its words, such as states, are plain text."""
+    """The base class of response models.
+
+    Fields that a newer server adds are kept as attributes. States and similar values are plain strings, so
+    new ones parse too.
+    """
 
     model_config = ConfigDict(extra="allow", frozen=True, defer_build=True)
 
 
 class Owner(Schema):
+    """A tenant.
+
+    Attributes:
+        principal: The tenant's name.
+        org: The tenant's organization, or empty.
+    """
+
     principal: str
     org: str
 
@@ -32,7 +43,7 @@ def parse(schema: type[T], data: bytes) -> T:
         value: T = _adapter(kind).validate_json(data)
     except ValidationError as error:
         problem = error.errors()[0]
-        what = f"{'.'.join(map(str, problem['loc'])) or 'its body'}: {problem['msg']}"
-        message = f"the answer is not what Sandlot sends ({what}). Check the server's URL."
+        detail = f"{'.'.join(map(str, problem['loc'])) or 'its body'}: {problem['msg']}"
+        message = f"the answer is not detail Sandlot sends ({detail}). Check the server's URL."
         raise ServerError(message, code="bad_answer") from None
     return value

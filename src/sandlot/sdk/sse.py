@@ -1,4 +1,4 @@
-"""Reading server-sent events."""
+"""A parser for server-sent events."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,8 +1,8 @@
-"""One definition of each call, for both blocking and async callers.
+"""Lets one definition of a method serve both blocking and async callers.
 
-A call is written once, as a coroutine, over a `Transport`. The blocking wire does its I/O in place and never
-suspends, so such a coroutine runs to its end in one step, with no event loop and no thread. The type
-parameter `M` tells a type checker which of the two a caller holds.
+Each method is written once, as a coroutine over a `Transport`. The blocking transport never suspends, so the
+coroutine finishes in one step, without an event loop or a thread. The type parameter `M` tells a type checker
+which mode an object is in.
 """
 
 from collections.abc import AsyncGenerator, Callable, Coroutine, Generator
@@ -18,11 +18,14 @@ if TYPE_CHECKING:
 
 
 class Sync:
-    """Calls block, and streams take `with` and `for`."""
+    """The type parameter of blocking objects, as in `Command[Sync]`. Streams use `with` and `for`."""
 
 
 class Async:
-    """Calls are awaited, and streams take `async with` and `async for`."""
+    """The type parameter of asyncio objects.
+
+    Methods are awaited, and streams use `async with` and `async for`.
+    """
 
 
 M = TypeVar("M", bound=Sync | Async)
@@ -42,7 +45,7 @@ def run_sync(coroutine: Coroutine[Any, Any, T]) -> T:
 
 
 class Resource(Generic[M]):
-    """The calls under one path of the API."""
+    """A group of methods under one API path."""
 
     def __init__(self, wire: "Transport[M]", path: str = "/v1") -> None:
         self._http = wire
@@ -50,7 +53,7 @@ class Resource(Generic[M]):
 
 
 class sync_or_async(Generic[P, T]):
-    """Makes an async method of a `Resource` block, if the part's wire does."""
+    """Makes an async method of a `Resource` blocking when the resource's transport is."""
 
     def __init__(self, method: Callable[Concatenate[Any, P], Coroutine[Any, Any, T]]) -> None:
         call = with_argument_hints(method)
@@ -78,10 +81,13 @@ class sync_or_async(Generic[P, T]):
 
 
 class Stream(Resource[M], Generic[M, T]):
-    """Items as they come. `with` opens it at once and closes it at the end; a bare loop opens it too."""
+    """An iterator over items as they arrive.
+
+    A `with` block opens it immediately and closes it at the end. Iterating also opens it.
+    """
 
     def __init__(self, wire: "Transport[M]", items: AsyncGenerator[T | None]) -> None:
-        """`items` yields None when it is open."""
+        """`items` must first yield None, to signal that the stream is open."""
         super().__init__(wire)
         self._items = items
         self._opened = False
@@ -101,6 +107,7 @@ class Stream(Resource[M], Generic[M, T]):
 
     @sync_or_async
     async def close(self) -> None:
+        """Close the stream."""
         await self._close()
 
     def _require_mode(self, blocking: bool) -> None:
@@ -141,7 +148,7 @@ class Stream(Resource[M], Generic[M, T]):
 
 
 class Opening(Coroutine[Any, Any, _Managed]):
-    """A coroutine that can also stand in `async with`, which then manages its result."""
+    """A coroutine that also works in `async with`, which then enters and exits its result."""
 
     def __init__(self, coroutine: Coroutine[Any, Any, _Managed]) -> None:
         self._coroutine = coroutine

@@ -10,11 +10,18 @@ from sandlot.sdk.http import Transport, path_segment
 from sandlot.sdk.sync_and_async import M, sync_or_async
 
 _INPUT, _OUTPUT, _RESIZE, _EXIT = (bytes([kind]) for kind in range(1, 5))
-_ERROR_CLOSE_CODE = 1011  # the close code that the server gives its reason with
+_ERROR_CLOSE_CODE = 1011  # the WebSocket close code whose reason holds the server's error
 
 
 class Terminal(Channel[M]):
-    """Iterating gives what the terminal shows, until its program ends. Closing only detaches."""
+    """An interactive terminal. Iterate to receive its output until the program exits.
+
+    Closing it only detaches: the program keeps running.
+
+    Attributes:
+        session: The session's name. Pass it to `Sandbox.terminal` to reattach.
+        exit_code: The program's exit code, or None until it exits.
+    """
 
     def __init__(self, wire: Transport[M], sandbox: str, session: str, params: Mapping[str, Any]) -> None:
         super().__init__(wire, self._receive(f"{sandbox}/sessions/{path_segment(session)}", params))
@@ -40,9 +47,20 @@ class Terminal(Channel[M]):
 
     @sync_or_async
     async def send(self, keys: str | bytes) -> None:
+        """Send keystrokes.
+
+        Args:
+            keys: Text or bytes.
+        """
         for message in split_messages(keys):
             await self._send_message(_INPUT + message)
 
     @sync_or_async
     async def resize(self, cols: int, rows: int) -> None:
+        """Resize the terminal.
+
+        Args:
+            cols: The width, in columns.
+            rows: The height, in rows.
+        """
         await self._send_message(_RESIZE + struct.pack("!HH", cols, rows))

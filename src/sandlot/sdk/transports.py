@@ -1,4 +1,4 @@
-"""The I/O under a `Transport`: the only code that exists once for each mode."""
+"""The blocking and async I/O for `Transport`. This is the only code that is written once per mode."""
 
 import asyncio
 import time

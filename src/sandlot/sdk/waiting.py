@@ -1,4 +1,4 @@
-"""Waiting for work that the server does in the background."""
+"""Helpers for waiting on the server's background work."""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
@@ -8,7 +8,7 @@ from sandlot.sdk.errors import SandlotError
 
 
 def poll_delays() -> Iterator[float]:
-    """The seconds between looks: short at first, since much ends at once."""
+    """Yield the seconds between polls. They start short, because most work finishes quickly."""
     seconds = 0.02
     while True:
         yield seconds
@@ -17,7 +17,7 @@ def poll_delays() -> Iterator[float]:
 
 @asynccontextmanager
 async def on_interrupt(undo: Callable[[], Awaitable[object]]) -> AsyncIterator[None]:
-    """Ctrl-C, an exit or a task's cancellation runs `undo`, and then goes its way."""
+    """Run `undo` on Ctrl-C, exit or task cancellation, and then re-raise."""
     try:
         yield
     except (KeyboardInterrupt, SystemExit, asyncio.CancelledError):
