@@ -1,6 +1,6 @@
-"""Tar import and export. The work is done by a child that has become the user, on a pipe to the agent.
+"""Tar import and export. A child process does the work as the user, connected to the agent by a pipe.
 
-There it can block and decompress as it likes, at the sandbox's expense, and its memory goes when it ends.
+The child can block and decompress freely within the sandbox's limits, and its memory is freed when it exits.
 """
 
 from __future__ import annotations
@@ -18,26 +18,26 @@ if TYPE_CHECKING:
 
     from sandlot.agent.channel import Call, Handler, Message
 
-    Job = Callable[[int], Message]  # given its end of the pipe
+    Job = Callable[[int], Message]  # called with its end of the pipe
 
 
 class _Worker:
-    def __init__(self, user: users.User, job: Job, *, fed: bool) -> None:
+    def __init__(self, user: users.User, job: Job, *, has_input: bool) -> None:
         reader, writer = os.pipe()
-        self.pipe, theirs = (writer, reader) if fed else (reader, writer)
+        self.pipe, worker_end = (writer, reader) if has_input else (reader, writer)
         self._result_fd, worker_result = os.pipe()
         try:
             with oom.HighOomScore():
                 pid = os.fork()
                 if not pid:
-                    _worker_main(user, job, theirs, worker_result)
+                    _worker_main(user, job, worker_end, worker_result)
             self._child = Child(pid)
         except BaseException:
             os.close(self.pipe)
             os.close(self._result_fd)
             raise
         finally:
-            os.close(theirs)
+            os.close(worker_end)
             os.close(worker_result)
         os.set_blocking(self.pipe, False)
         os.set_blocking(self._result_fd, False)
@@ -88,18 +88,18 @@ def _worker_main(user: users.User, job: Job, pipe: int, worker_result: int) -> N
 
 async def run_with_input(call: Call, user: users.User, job: Job) -> Message:
     """Run a job that reads what the caller sends."""
-    with _Worker(user, job, fed=True) as worker:
+    with _Worker(user, job, has_input=True) as worker:
         try:
             while data := await call.receive():
                 await loop.write(worker.pipe, data)
         except BrokenPipeError:
-            pass  # its verdict says why it stopped reading
+            pass  # the worker's result says why it stopped reading
         return await worker.finish()
 
 
 async def run_with_output(call: Call, user: users.User, job: Job) -> Message:
     """Run a job, and send the caller what it writes."""
-    with _Worker(user, job, fed=False) as worker:
+    with _Worker(user, job, has_input=False) as worker:
         while data := await loop.read(worker.pipe, protocol.CHUNK):
             await call.send(data)
         return await worker.finish()

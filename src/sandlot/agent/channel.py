@@ -15,13 +15,12 @@ if TYPE_CHECKING:
     Message = dict[str, Any]
     Handler = Callable[["Call"], Awaitable[Message | None]]
 
-_SMALL_READ = (
-    32 << 10
-)  # to read into, unless data is pouring in: a larger buffer is mapped anew for each read
+# The read size, except in bulk transfers: a larger buffer needs an mmap for each read.
+_SMALL_READ = 32 << 10
 
 
 class CallError(Exception):
-    """Ends a call with an error for its caller. Other codes than these are errno names."""
+    """An error that is returned to the caller. An OSError is returned with its errno name as the code."""
 
     def __init__(self, code: str, message: str) -> None:
         super().__init__(message)
@@ -58,7 +57,7 @@ class Call:
         await self.send(codec.dumps(message), protocol.NOTE)
 
     async def receive(self) -> bytes:
-        """The caller's next bytes, or none once it has sent them all."""
+        """Return the caller's next bytes, or b"" at the end of its input."""
         while not self._inbox:
             if self._ended:
                 return b""
@@ -86,7 +85,7 @@ class Channel:
     """Serves one connection until it closes, and then cancels the calls that it carried."""
 
     def __init__(self, fd: int, handlers: dict[str, Handler], out: int | None = None) -> None:
-        """It closes `fd` at its end. With `out`, which stays open, it only reads from `fd`."""
+        """Takes ownership of `fd`. If `out` is given, replies go there, and it is left open."""
         self._fd = fd
         self._out = fd if out is None else out
         self._handlers = handlers

@@ -1,4 +1,4 @@
-"""The one place that waits for child processes, so that no exit code is ever taken by another."""
+"""The only module that waits for child processes, so that no other code can consume an exit code."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ spawned = loop.Condition()
 
 
 class Child:
-    """Make it before the first await after the spawn, or the reaper may take the process for an orphan."""
+    """A child process. Create it before any await after the spawn, or the reaper may miss its exit."""
 
     def __init__(self, pid: int) -> None:
         self.pid = pid
@@ -26,13 +26,13 @@ def start_reaper() -> None:
     wakeups, writer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
     _signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
     _signal.signal(_signal.SIGCHLD, lambda *_: None)
-    # PID 1 gets only the signals that it handles. Without Python's own handler, nothing inside can end it.
+    # PID 1 receives only signals that it handles. With Python's handler removed, the workload cannot kill it.
     _signal.signal(_signal.SIGINT, _signal.SIG_DFL)
     loop.Task(_reap_forever(wakeups))
 
 
 def reap() -> bool:
-    """Collect the children that have ended, and say whether any is left."""
+    """Reap the children that have exited. Return whether any child remains."""
     while True:
         try:
             pid, status = os.waitpid(-1, os.WNOHANG)

@@ -1,4 +1,4 @@
-"""The clock of commands' timeouts. It stops while the sandbox is paused, as the monotonic clock does not."""
+"""The clock for command timeouts. Unlike the monotonic clock, it stops while the sandbox is paused."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def now() -> float:
 
 
 def to_monotonic(when: float | None) -> float | None:
-    """None while the clock is stopped: wait for `restarted`."""
+    """Convert to monotonic time. Return None while the clock is stopped: wait for `restarted`."""
     return None if when is None or _holders else when + _paused_seconds
 
 
@@ -41,7 +41,7 @@ def start(holder: object) -> None:
 
 
 async def _stop_for_call(call: Call) -> None:
-    """The server freezes the sandbox and then ends the call, so the agent sees the end as it thaws."""
+    """Stop the clock for this call. The server ends it after freezing, so the agent sees that on thaw."""
     stop(call)
     try:
         await call.send_note({})

@@ -22,7 +22,7 @@ _scan = make_scanner(_Options)  # type: ignore[arg-type]
 def loads(data: bytes) -> dict[str, Any]:
     try:
         value, _ = _scan(data.decode(), 0)
-    except (StopIteration, SystemError) as error:  # the scanner's ways to fail while `json` is not loaded
+    except (StopIteration, SystemError) as error:  # how the scanner fails when `json` is not imported
         raise ValueError("not JSON") from error
     if not isinstance(value, dict):
         raise ValueError("not a JSON object")
@@ -31,14 +31,14 @@ def loads(data: bytes) -> dict[str, Any]:
 
 def dumps(value: dict[str, Any]) -> bytes:
     data = "".join(_encode(value, 0)).encode()
-    # A file name need not be UTF-8, but JSON must. Such bytes are held as surrogates, which show like this.
+    # JSON must be UTF-8, but a file name need not be. Invalid bytes become surrogates, which JSON escapes.
     return "".join(_encode_lossy(value, 0)).encode() if b"\\ud" in data else data
 
 
 def _encode_string_lossy(text: str) -> str:
     try:
         data = text.encode(errors="surrogateescape")
-    except UnicodeEncodeError:  # half of a pair, which stands for no byte
+    except UnicodeEncodeError:  # a lone surrogate that represents no byte
         data = text.encode(errors="replace")
     return encode_basestring_ascii(data.decode(errors="replace"))
 

@@ -14,20 +14,20 @@ if TYPE_CHECKING:
 
 _READ_SIZE = 64 << 10
 _MAX_PIPE = 1 << 20  # the most that an unprivileged process can make a pipe hold
-_READER_TIMEOUT = 10  # seconds for which a reader that was announced is waited for
-# A caller that only collects the output hears nothing for this long, so a brief command wakes it once.
+_READER_TIMEOUT = 10  # seconds to wait for an announced reader
+# Seconds to delay `collected` output, so that a short command wakes the caller only once.
 _COALESCE_DELAY = 0.005
 
 
 class Command:
-    """With a `directory`, its status and output are kept there and outlive this agent."""
+    """A command. With a `directory`, its status and output are stored there and outlive this agent."""
 
     def __init__(self, status: Message, directory: str | None) -> None:
         self.status = status
         self.directory = directory
         self.output = Output(Spool(directory) if directory else None)
         self.process: spawn.Process | None = None
-        self.kills_in_progress = 0  # kills under way
+        self.kills_in_progress = 0
         self.changed = loop.Condition()
         self._readers: dict[Call, int] = {}
         self._reader_progress = loop.Condition()
@@ -53,7 +53,7 @@ class Command:
 
     @property
     def has_reader(self) -> bool:
-        """Someone is reading its output, or is about to."""
+        """Whether a caller is reading its output, or is about to."""
         return bool(self._readers) or monotonic() < self._reader_deadline
 
     def describe(self) -> Message:
@@ -100,7 +100,7 @@ class Command:
                 if self._has_room():
                     self._read_output(process, fd)
 
-        # All that the process wrote is in the pipes by now. What its children write later is not its output.
+        # The process's output is all in the pipes now. Later writes by its children are not part of it.
         for fd in list(process.outputs):
             stop_at = self.output.end + _MAX_PIPE
             while self.output.end < stop_at and self._read_output(process, fd, keep=True):
@@ -128,7 +128,7 @@ class Command:
                 self.changed.notify()
 
     async def stream_output(self, call: Call, offset: int, follow: bool) -> Message:
-        """Send the status, then the output from `offset`. Returns the status that holds for what was sent."""
+        """Send the status, then the output from `offset`. Return the status that matches what was sent."""
         status = self.describe()
         self._readers[call] = offset
         if offset == 0 and follow:
@@ -167,7 +167,7 @@ class Command:
             data = os.read(fd, _READ_SIZE)
         except BlockingIOError:
             return False
-        except OSError:  # a terminal's way to say end of file
+        except OSError:  # a terminal reports end of file as an error
             data = b""
         if data:
             self.output.append(process.outputs[fd], data, keep)

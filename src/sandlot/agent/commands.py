@@ -1,4 +1,4 @@
-"""The calls that start, find and steer commands."""
+"""Handlers for the calls that start, list and control commands."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _MAX_FINISHED = 100
 _MAX_FINISHED_OUTPUT = 64 << 20
-_MAX_COMMAND_CHARS = 1024  # characters of a command line that its status repeats
+_MAX_COMMAND_CHARS = 1024  # of the command line, as shown in a status
 
 
 class Commands:
@@ -40,14 +40,13 @@ class Commands:
                 _remove_directory(f"{directory}/{name}")
 
     def mark_all_lost(self) -> None:
-        """The sandbox is stopping: how its commands end from here on is not their own result."""
+        """Mark running commands as lost. The sandbox is stopping, so their exit codes mean nothing."""
         for command in self._commands.values():
             if command.running:
                 command.status["phase"] = "lost"
                 if command.status["terminal"]:
-                    process_tree.send_signal(
-                        command.status["pid"], 1
-                    )  # an interactive shell ignores SIGTERM, not SIGHUP
+                    # An interactive shell ignores SIGTERM, but not SIGHUP.
+                    process_tree.send_signal(command.status["pid"], 1)
 
     async def _start(self, call: Call) -> Message:
         request = call.request
@@ -78,14 +77,18 @@ class Commands:
         if not command.directory:
             del self._commands[command.status["id"]]
             return
-        finished = [each for each in self._commands.values() if each.directory and not each.running]
-        finished.sort(key=lambda each: each.status.get("exited_at", 0), reverse=True)
+        finished = [
+            old_command
+            for old_command in self._commands.values()
+            if old_command.directory and not old_command.running
+        ]
+        finished.sort(key=lambda old_command: old_command.status.get("exited_at", 0), reverse=True)
         size = 0
-        for count, each in enumerate(finished):
-            size += min(each.output.end, 2 * each.output.max_reader_lag)
-            if (count >= _MAX_FINISHED or size > _MAX_FINISHED_OUTPUT) and not each.has_reader:
-                del self._commands[each.status["id"]]
-                _remove_directory(f"{self._directory}/{each.status['id']}")
+        for count, old_command in enumerate(finished):
+            size += min(old_command.output.end, 2 * old_command.output.max_reader_lag)
+            if (count >= _MAX_FINISHED or size > _MAX_FINISHED_OUTPUT) and not old_command.has_reader:
+                del self._commands[old_command.status["id"]]
+                _remove_directory(f"{self._directory}/{old_command.status['id']}")
 
     async def _list(self, call: Call) -> None:
         wanted = call.request.get("match", {}).items()
@@ -134,7 +137,7 @@ class Commands:
 
     async def _kill(self, call: Call) -> Message:
         command = self._find(call)
-        loop.Task(command.kill())  # a task of its own, so that a caller who hangs up leaves none half killed
+        loop.Task(command.kill())  # a separate task, so that a disconnect cannot interrupt the kill
         await loop.yield_now()
         while command.running or command.kills_in_progress:
             await loop.wait(command.changed)
@@ -155,11 +158,11 @@ class Commands:
 
 def _truncate_argv(argv: list[str]) -> list[str]:
     kept = []
-    room = _MAX_COMMAND_CHARS
+    remaining = _MAX_COMMAND_CHARS
     for argument in argv:
-        if room > 0:
-            kept.append(argument[:room])
-            room -= len(argument) + 1
+        if remaining > 0:
+            kept.append(argument[:remaining])
+            remaining -= len(argument) + 1
     return kept
 
 

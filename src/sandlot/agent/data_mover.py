@@ -1,4 +1,4 @@
-"""The agent of a helper Pod, which sees a whole disk, runs no workload, and only copies to and from it."""
+"""The agent of a data mover Pod. It mounts a whole disk, runs no workload, and only copies data."""
 
 from __future__ import annotations
 

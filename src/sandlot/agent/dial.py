@@ -1,7 +1,7 @@
 """TCP connections to the sandbox's own ports.
 
-A first NOTE says that the connection stands, and a second that the program has no more to send. END says
-the same of the caller. The call ends when both have said so.
+The first NOTE means connected. The second NOTE is the program's end of file, and END is the caller's. The
+call ends when both sides have sent end of file.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ async def _dial(call: Call) -> None:
             while data := await call.receive():
                 await loop.write(fd, data)
             connection.shutdown(_socket.SHUT_WR)
-        except OSError:  # the program has hung up, but what it wrote before that is still to be read
+        except OSError:  # the program has disconnected, but its output must still be read
             pass
         sending = False
         sent.notify()
@@ -53,7 +53,7 @@ async def _dial(call: Call) -> None:
 
 
 async def _read(connection: _socket.socket) -> bytes:
-    # A program that writes its headers and its body apart would wait 40 ms for a delayed ACK between them.
+    # Without this, a program that writes headers and body separately waits 40 ms for a delayed ACK.
     connection.setsockopt(_socket.IPPROTO_TCP, _socket.TCP_QUICKACK, 1)
     await loop.wait(read=(connection.fileno(),))
     return await loop.read(connection.fileno(), protocol.CHUNK)
@@ -73,7 +73,7 @@ async def _connect_to(family: int, host: bytes, port: int) -> _socket.socket:
     connection = _socket.socket(family, _socket.SOCK_STREAM | _socket.SOCK_NONBLOCK)
     deadline = monotonic() + _TIMEOUT
     try:
-        # Asking again gives the outcome, which on loopback is nearly always known at once.
+        # A second connect returns the result, which on loopback is almost always immediate.
         connection.connect_ex((host, port))
         while (code := connection.connect_ex((host, port))) in (errno.EALREADY, errno.EINPROGRESS):
             if monotonic() > deadline:
@@ -81,7 +81,7 @@ async def _connect_to(family: int, host: bytes, port: int) -> _socket.socket:
             await loop.wait(write=(connection.fileno(),), until=deadline)
         if code not in (0, errno.EISCONN):
             raise OSError(code, os.strerror(code))
-        if connection.getsockname()[1] == port:  # given the free port as its source, it has reached itself
+        if connection.getsockname()[1] == port:  # it connected to itself, with the free port as its source
             raise OSError(errno.ECONNREFUSED, "")
     except BaseException:
         connection.close()

@@ -1,4 +1,4 @@
-"""File calls. Each path is opened as the asked user, inside the sandbox's own mounts."""
+"""Handlers for file calls. Each path is opened as the requested user, in the sandbox's mount namespace."""
 
 from __future__ import annotations
 
@@ -15,20 +15,20 @@ if TYPE_CHECKING:
 
     from sandlot.agent.channel import Call, Handler, Message
 
-TEMP_PREFIX = ".sandlot-"  # starts the name of a file that is being filled, to be renamed
-REPLACE_SUFFIX = "~"  # ends it, if a file is known to be in its way
+TEMP_PREFIX = ".sandlot-"  # of a temporary file that is renamed when complete
+REPLACE_SUFFIX = "~"  # of a temporary file that will replace an existing file
 UNCLAIMED_MODE = (
-    0o1777  # the mode of a directory that a Pod keeps and its image lacks, until a user is given it
+    0o1777  # the mode of a Pod's persistent directory that its image lacks, until a user claims it
 )
 
 _BATCH = 100
 _VOLUME_MODE = 0o777  # of a new volume's top directory
 _KINDS = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
-_MAX_ATTRIBUTES = 4096  # bytes that one entry shows of them
+_MAX_ATTRIBUTES = 4096  # bytes of extended attributes per entry
 
 
 def resolve(request: Message, user: users.User, key: str = "path") -> str:
-    """The absolute path that a request means. `..` is left to the kernel, which knows the symlinks."""
+    """Return a request's absolute path. `..` is left for the kernel, which resolves symlinks."""
     path: str = request[key]
     if path == "~" or path.startswith("~/"):
         path = user.home + path[1:]
@@ -44,14 +44,14 @@ def user_and_path(call: Call) -> tuple[users.User, str]:
 
 def _make_directories(path: str, user: users.User | None) -> None:
     missing = []
-    above = path
-    while not os.path.lexists(above):
-        missing.append(above)
-        above = os.path.dirname(above)
+    ancestor = path
+    while not os.path.lexists(ancestor):
+        missing.append(ancestor)
+        ancestor = os.path.dirname(ancestor)
     for directory in reversed(missing):
         try:
             os.mkdir(directory)
-        except FileExistsError:  # it ends in "..", or the workload was quicker
+        except FileExistsError:  # it ends in "..", or the workload created it first
             continue
         if user:
             user.take_ownership(directory)
@@ -113,12 +113,12 @@ def _symlink_info(path: str) -> Message:
 
 
 def _read_xattrs(path: str) -> dict[str, str]:
-    found, room = {}, _MAX_ATTRIBUTES
+    found, remaining = {}, _MAX_ATTRIBUTES
     try:
         for name in os.listxattr(path):
-            if name.startswith("user.") and len(name) + len(value := os.getxattr(path, name)) <= room:
+            if name.startswith("user.") and len(name) + len(value := os.getxattr(path, name)) <= remaining:
                 found[name] = value.decode(errors="replace")
-                room -= len(name) + len(value)
+                remaining -= len(name) + len(value)
     except OSError:
         pass
     return found
@@ -155,7 +155,7 @@ async def _read(call: Call) -> None:
 
 
 async def _write(call: Call) -> Message:
-    """It ends with the file on the disk. One that fails leaves no new file, and an old one as it was."""
+    """Write and fsync a file. A failure leaves no new file, and an existing file unchanged."""
     user, path = user_and_path(call)
     with user:
         make_parents(path, user)
@@ -180,7 +180,7 @@ async def _write(call: Call) -> Message:
         if old and written:
             with user:
                 os.rename(written, final)
-            await fsync.sync(fd)  # should the disk fail now, either file may be the one that stays
+            await fsync.sync(fd)  # if this fails, either version may survive
         return _entries([(path, os.fstat(fd))])[0]
     except BaseException:
         if written:
@@ -192,7 +192,7 @@ async def _write(call: Call) -> Message:
 
 
 def _open_for_writing(path: str) -> tuple[int, str | None, os.stat_result | None]:
-    """A descriptor, the file that was made for it if any, and the file that it is to replace if any."""
+    """Return a descriptor, the path of any newly created file, and the stat of any file to replace."""
     new = os.O_WRONLY | os.O_CREAT | os.O_EXCL
     try:
         return os.open(path, new, 0o666), path, None
@@ -201,8 +201,8 @@ def _open_for_writing(path: str) -> tuple[int, str | None, os.stat_result | None
     old = os.fstat(fd)
     try:
         directory = os.path.dirname(path)
-        guarded = os.stat(directory).st_mode & stat.S_ISVTX and os.geteuid() not in (0, old.st_uid)
-        if guarded or not os.access(directory, os.W_OK):
+        sticky = os.stat(directory).st_mode & stat.S_ISVTX and os.geteuid() not in (0, old.st_uid)
+        if sticky or not os.access(directory, os.W_OK):
             # The user may write this file but not replace it.
             os.ftruncate(fd, 0)
             return os.dup(fd), None, None
@@ -213,7 +213,7 @@ def _open_for_writing(path: str) -> tuple[int, str | None, os.stat_result | None
 
 
 def walk(top: str, depth: int) -> Iterator[tuple[str, os.stat_result]]:
-    """What lies under `top`, depth first in name order. It enters no symlink and no unreadable directory."""
+    """Walk `top` depth first, in name order. Do not enter symlinks or unreadable directories."""
     pending = [(os.path.join(top, name), 1) for name in sorted(os.listdir(top), reverse=True)]
     while pending:
         path, level = pending.pop()
@@ -289,14 +289,14 @@ async def _claim_volume(call: Call) -> None:
     if info.st_uid:
         with os.scandir(path) as entries:
             taken = next(entries, None) is not None
-    else:  # as it was made. But git would refuse root its own repository in another user's directory.
+    else:  # still owned by root, but git would reject root's repository in another user's directory
         taken = os.path.lexists(f"{path}/.git") and os.lstat(f"{path}/.git").st_uid == 0
     if not taken:
         os.chown(path, user.uid, user.gid)
 
 
 async def _ensure_directory(call: Call) -> None:
-    """Make sure that a directory exists. A new one belongs to the user, whoever owns its parent."""
+    """Create the directory if it is missing. The user owns it, whoever owns its parent."""
     user, path = user_and_path(call)
     if not os.path.isdir(path):
         os.makedirs(path)

@@ -1,4 +1,4 @@
-"""Getting what was written onto the disk, before a caller is told that it is there."""
+"""Flushes writes to disk before they are acknowledged."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ _sync_child: Child | None = None
 
 
 async def sync(fd: int) -> None:
-    """However small the file, this may wait for all that the sandbox has written. So a child does it.
+    """Run fsync in a child, because even a small file can wait for all of the sandbox's writes.
 
-    There is one at a time, as it counts among the sandbox's processes. With no room for it, the agent does.
+    Only one child runs at a time, as it counts toward the process limit. If the fork fails, the agent syncs.
     """
     global _sync_child
     while _sync_child and _sync_child.code is None:
@@ -32,12 +32,12 @@ def sync_now(fd: int) -> None:
     try:
         os.fsync(fd)
     except OSError as error:
-        if error.errno != errno.EINVAL:  # as of a file in /proc
+        if error.errno != errno.EINVAL:  # for example, a file in /proc
             raise
 
 
 def syncfs(fd: int) -> None:
-    """Write out the one file system, where `sync` would wait for all of the host's."""
+    """Flush one file system. `sync` would wait for all of the host's."""
     import ctypes
 
     if ctypes.CDLL(None, use_errno=True).syncfs(fd):

@@ -1,7 +1,7 @@
 """The agent under gVisor, whose checkpoint can save a pipe to the host but not a socket.
 
-So calls arrive on standard input and are answered on standard output. A pipe has no connections: a server
-begins one by writing a line to the third descriptor, and the agent repeats that line where its answers begin.
+Calls arrive on standard input, and replies go to standard output. A pipe has no connections, so a server
+starts one by writing a line to the third descriptor. The agent echoes that line before its first reply.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
     from sandlot.agent.channel import Call, Handler, Message
 
-CONNECT_PREFIX = b"connect "  # how that line begins
+CONNECT_PREFIX = b"connect "  # the start of a server's connect line
 
 _PR_CAPBSET_DROP = 24
 _AGENT_ONLY_CAPABILITIES = 21, 24  # SYS_ADMIN and SYS_RESOURCE
@@ -41,9 +41,9 @@ class _Process(gvisor_terminals.Process):
 
 
 def main(state: str, interpreter: list[str]) -> NoReturn:
-    calls, answers, control = map(os.dup, range(3))
+    calls, replies, control = map(os.dup, range(3))
     null = os.open(os.devnull, os.O_RDWR)
-    for standard, own in enumerate((calls, answers, control)):
+    for standard, own in enumerate((calls, replies, control)):
         os.dup2(null, standard)
         os.set_blocking(own, False)
     for capability in _AGENT_ONLY_CAPABILITIES:  # the agent keeps them, and no command gets them
@@ -52,11 +52,11 @@ def main(state: str, interpreter: list[str]) -> NoReturn:
     spawn.process_class, gvisor_terminals.interpreter = _Process, interpreter
     handlers = prepare(state) | gvisor_limits.HANDLERS | gvisor_checkpoint.HANDLERS
     loop.Task(gvisor_sudo.serve())
-    loop.Task(_serve(calls, answers, control, handlers | {"bind": _bind, "unbind": _unbind}))
+    loop.Task(_serve(calls, replies, control, handlers | {"bind": _bind, "unbind": _unbind}))
     loop.run()
 
 
-async def _serve(calls: int, answers: int, control: int, handlers: dict[str, Handler]) -> None:
+async def _serve(calls: int, replies: int, control: int, handlers: dict[str, Handler]) -> None:
     serving = None
     while True:
         control_data = await loop.read(control, 1 << 16)
@@ -64,7 +64,7 @@ async def _serve(calls: int, answers: int, control: int, handlers: dict[str, Han
             continue
         if serving:
             serving.cancel()
-            for _ in range(2):  # for it to end, and then its calls
+            for _ in range(2):  # let it finish, and then its calls
                 await loop.yield_now()
         try:
             while os.read(calls, 1 << 16):
@@ -73,15 +73,15 @@ async def _serve(calls: int, answers: int, control: int, handlers: dict[str, Han
             pass
         try:
             await loop.write(
-                answers, CONNECT_PREFIX + control_data.rpartition(CONNECT_PREFIX)[2].partition(b"\n")[0]
+                replies, CONNECT_PREFIX + control_data.rpartition(CONNECT_PREFIX)[2].partition(b"\n")[0]
             )
-        except BrokenPipeError:  # that server has gone too
+        except BrokenPipeError:  # that server has also exited
             continue
-        serving = loop.Task(Channel(os.dup(calls), handlers, answers).serve())
+        serving = loop.Task(Channel(os.dup(calls), handlers, replies).serve())
 
 
 async def _bind(call: Call) -> None:
-    """Show at `path` what the host has mounted at `source`."""
+    """Bind-mount `source`, which the host has mounted, at `path`."""
     target = os.path.realpath(call.request["path"])
     if target == "/" or not os.path.isdir(target) or os.stat(target).st_dev != os.stat("/").st_dev:
         raise CallError(
@@ -95,7 +95,7 @@ def _mount(source: str, target: str) -> None:
 
 
 async def _unbind(call: Call) -> None:
-    """Finds the mount by what it shows, and not by where it was put: that path may lead elsewhere by now."""
+    """Unmount by inode, because the original path may now lead somewhere else."""
     source = call.request["source"]
     with open("/proc/self/mountinfo", "rb") as table:
         points = [line.split(b" ")[4].decode("unicode_escape").encode("latin-1") for line in table]

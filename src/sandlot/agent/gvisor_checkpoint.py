@@ -1,4 +1,4 @@
-"""The agent's part in a checkpoint. `backends/local/gvisor/connections.py` says why it has one."""
+"""The agent's part in a checkpoint. See `backends/local/gvisor/connections.py` for why it is needed."""
 
 from __future__ import annotations
 
@@ -11,22 +11,22 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from sandlot.agent.channel import Call, Handler, Message
 
-_IPV4_MAPPED_PREFIX = "0000000000000000FFFF0000"  # how an IPv4 address begins in an IPv6 socket
+_IPV4_MAPPED_PREFIX = "0000000000000000FFFF0000"  # of an IPv4 address on an IPv6 socket
 
 
 async def _prepare_checkpoint(call: Call) -> None:
-    """Listen on `ports` until the call ends, and note what a checkpoint would stumble on."""
+    """Listen on `ports` until the call ends, and report what would make a checkpoint fail."""
     listeners = []
     try:
         found: Message = {"connections": _external_connections(), "deleted": _find_deleted_file()}
         for port in {*call.request["ports"], *(each[0] for each in found["connections"])}:
-            # The port is taken for IPv4, but gVisor also hands a closed connection's SYN to such a listener.
+            # The IPv4 port is taken, but gVisor also delivers a closed connection's SYN to an IPv6 listener.
             listeners.append(listener := _socket.socket(_socket.AF_INET6))
             listener.setsockopt(_socket.IPPROTO_IPV6, _socket.IPV6_V6ONLY, 1)
             try:
                 listener.bind(("::", port))
                 listener.listen(1)
-            except OSError:  # the server sees whether that connection ends all the same
+            except OSError:  # the server still checks whether that connection ends
                 pass
         await call.send_note(found)
         await call.receive()
@@ -36,7 +36,7 @@ async def _prepare_checkpoint(call: Call) -> None:
 
 
 def _external_connections() -> list[list[object]]:
-    """The port, peer and peer's port of each open one that leads outside."""
+    """Return the local port, peer address and peer port of each open external connection."""
     found: list[list[object]] = []
     for name in "tcp", "tcp6":
         with open(f"/proc/net/{name}") as table:
@@ -50,7 +50,7 @@ def _external_connections() -> list[list[object]]:
 
 
 def _find_deleted_file() -> str:
-    """The server sees deleted files that are in use, but not directories and FIFOs."""
+    """Find a deleted path that is in use. The server can see files, but not directories or FIFOs."""
     disks = os.stat("/").st_dev, os.stat("/.sandlot/state").st_dev
     for pid in 1, *gvisor_limits.workload_pids():
         try:

@@ -1,7 +1,7 @@
-"""A sandbox's limits, as gVisor's own kernel can hold them.
+"""Enforces a sandbox's limits inside gVisor.
 
-The host's cgroup sees one program, and would end all of it. So that is set higher, as a backstop, and the
-agent kills the largest process first.
+The host's cgroup sees gVisor as one program, and an OOM kill there would end the whole sandbox. So the cgroup
+limit is a higher backstop, and the agent kills the largest process first.
 """
 
 from __future__ import annotations
@@ -17,8 +17,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from sandlot.agent.channel import Call, Handler, Message
 
-_MAX_ALLOCATION_RATE = 2 << 30  # bytes a second that a workload might take
-_MIN_POLL_INTERVAL, _MAX_POLL_INTERVAL = 0.02, 1  # seconds between looks
+_MAX_ALLOCATION_RATE = 2 << 30  # bytes per second that a workload might allocate
+_MIN_POLL_INTERVAL, _MAX_POLL_INTERVAL = 0.02, 1  # seconds
 
 _memory_limit = 0
 _changed = loop.Condition()
@@ -29,7 +29,7 @@ def workload_pids() -> list[int]:
 
 
 def _stat_fields(pid: int) -> list[bytes]:
-    """Of its `stat`, from the state on. None if it has ended."""
+    """Return the fields of /proc/PID/stat from the state on, or [] if the process has exited."""
     try:
         with open(f"/proc/{pid}/stat", "rb", buffering=0) as file:
             return file.read(4096).rpartition(b")")[2].split()
@@ -59,8 +59,8 @@ async def _count_tasks(call: Call) -> Message:
 
 async def _enforce_memory_limit(meminfo: gvisor_procfs.MeminfoOverride) -> None:
     while True:
-        room = _memory_limit - meminfo.update(_memory_limit)
-        if room < 0 and (
+        free_bytes = _memory_limit - meminfo.update(_memory_limit)
+        if free_bytes < 0 and (
             sizes := [(int(it[21]), pid) for pid in workload_pids() if (it := _stat_fields(pid))]
         ):
             await _kill(max(sizes)[1])
@@ -68,7 +68,7 @@ async def _enforce_memory_limit(meminfo: gvisor_procfs.MeminfoOverride) -> None:
             await loop.wait(
                 _changed,
                 until=monotonic()
-                + min(max(room / _MAX_ALLOCATION_RATE, _MIN_POLL_INTERVAL), _MAX_POLL_INTERVAL),
+                + min(max(free_bytes / _MAX_ALLOCATION_RATE, _MIN_POLL_INTERVAL), _MAX_POLL_INTERVAL),
             )
         else:
             await loop.wait(_changed, children.spawned)
@@ -80,7 +80,7 @@ async def _kill(pid: int) -> None:
     deadline = monotonic() + 1
     while _stat_fields(pid)[:1] not in ([], [b"Z"]) and monotonic() < deadline:
         await loop.wait(until=monotonic() + 0.005)
-    await loop.wait(until=monotonic() + 0.1)  # gVisor gives the memory back in its own time
+    await loop.wait(until=monotonic() + 0.1)  # gVisor frees the memory asynchronously
 
 
 HANDLERS: dict[str, Handler] = {"limit": _set_limits, "tasks": _count_tasks}

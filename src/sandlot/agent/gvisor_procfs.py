@@ -1,7 +1,7 @@
-"""What a sandbox under gVisor sees of its size: /dev/shm, and the files that would show the host's figures.
+"""Sizes /dev/shm under gVisor, and overrides the files that would show the host's CPUs and memory.
 
-gVisor can neither resize a mount nor lease a file. So the agent mounts over them, and rewrites its own
-meminfo each time that it checks the sandbox's memory.
+gVisor can neither resize a mount nor lease a file. So the agent mounts over them, and rewrites meminfo each
+time that it checks the sandbox's memory.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import os
 from sandlot.agent import libc, procfs
 
 _SHM = "/dev/shm"
-_OVERRIDES_DIR = "/dev/.covers"  # in memory, so they are saved with it
+_OVERRIDES_DIR = "/dev/.covers"  # on tmpfs, so a checkpoint includes them
 _MS_NOSUID, _MS_NODEV, _MS_BIND = 2, 4, 4096
 
 _overrides: dict[str, _FileOverride] = {}
@@ -43,7 +43,7 @@ class MeminfoOverride:
         self._meminfo = procfs.Meminfo(self._override.original())
 
     def update(self, limit: int) -> int:
-        """Show the current figures. Returns the bytes that count toward the limit, tmpfs included."""
+        """Update meminfo. Return the bytes that count toward the limit, including tmpfs."""
         rows = map(str.split, self._override.original().decode().splitlines())
         used = next(int(row[1]) << 10 for row in rows if row[0] == "AnonPages:")
         self._override.write(self._meminfo.render({"limit": limit, "used": used, "AnonPages": used}))
@@ -51,7 +51,7 @@ class MeminfoOverride:
 
 
 def apply_limits(cpus: int, shm_mb: int) -> None:
-    """A /dev/shm that holds files, as in a copy with memory, keeps its size."""
+    """Apply the CPU count and shm size. A non-empty /dev/shm, as after a restore, keeps its size."""
     space = os.statvfs(_SHM)
     if space.f_blocks * space.f_frsize != shm_mb << 20 and not os.listdir(_SHM):
         options = f"mode=1777,size={shm_mb << 20}".encode()
@@ -59,7 +59,7 @@ def apply_limits(cpus: int, shm_mb: int) -> None:
     _get_override("/sys/devices/system/cpu/online").write(b"0-%d\n" % (cpus - 1) if cpus > 1 else b"0\n")
     cpuinfo, stat = _get_override("/proc/cpuinfo"), _get_override("/proc/stat")
     cpuinfo.write(b"".join(block + b"\n\n" for block in cpuinfo.original().strip().split(b"\n\n")[:cpus]))
-    lines = stat.original().splitlines(keepends=True)  # which has only zeros for their use
+    lines = stat.original().splitlines(keepends=True)  # gVisor reports only zeros for CPU use
     others = [line for line in lines if not line.startswith(b"cpu")]
     stat.write(b"".join([*lines[: min(1 + cpus, len(lines) - len(others))], *others]))
 

@@ -1,7 +1,7 @@
-"""`sudo` under gVisor, which ignores the set-user-id bit.
+"""`sudo` under gVisor, which ignores the setuid bit.
 
-A stand-in hands its arguments and descriptors to the agent. If the image's own sudo says that the user may
-run anything without a password, the agent runs it as root.
+A shim passes its arguments and descriptors to the agent. If the image's sudo says that the user may run
+anything without a password, the agent runs it as root.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 REAL_SUDO = "/usr/bin/sudo"
 
 _SUDO_SHIM = "/usr/local/bin/sudo"
-_MOVED_SUDO = "/.sandlot/state/sudo"  # the real one, while the stand-in is mounted over it
+_MOVED_SUDO = "/.sandlot/state/sudo"  # the real sudo, while the shim is mounted over it
 _ADDRESS = "\0sandlot-sudo"
 _MAX_REQUEST = 4 << 20
 _NOPASSWD_ALL_RULES = (b"(ALL) NOPASSWD: ALL", b"(ALL : ALL) NOPASSWD: ALL")
@@ -41,18 +41,18 @@ def stand_in() -> NoReturn:
     request = os.memfd_create("request")
     mark = resource.getrlimit(resource.RLIMIT_RSS)
     os.write(request, codec.dumps({"argv": sys.argv[1:], "env": dict(os.environ), "mark": list(mark)}))
-    passed = b"".join(fd.to_bytes(4, sys.byteorder) for fd in (0, 1, 2, os.open(".", os.O_PATH), request))
+    passed_fds = b"".join(fd.to_bytes(4, sys.byteorder) for fd in (0, 1, 2, os.open(".", os.O_PATH), request))
     agent = _socket.socket(_socket.AF_UNIX)
     agent.connect(_ADDRESS)
-    agent.recv(1)  # from here on the kernel says who sends
-    agent.sendmsg([b"\0"], [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, passed)])
+    agent.recv(1)  # wait for SO_PASSCRED, so that the kernel identifies the sender
+    agent.sendmsg([b"\0"], [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, passed_fds)])
     for name in _FORWARDED_SIGNALS:
         _signal.signal(getattr(_signal, name), lambda number, _: agent.send(bytes([number])))
     os._exit((agent.recv(1) or b"\1")[0])
 
 
 def mount_shim_if_shadowed(path: str, bind: Callable[[str, str], None]) -> None:
-    """If this PATH finds the real sudo first, mount the stand-in over it until the sandbox stops.
+    """If this PATH finds the real sudo first, mount the shim over it until the sandbox stops.
 
     It is not always mounted, because dpkg cannot upgrade a file that is a mount point.
     """
@@ -82,7 +82,7 @@ async def serve() -> None:
 
 
 async def _handle_request(caller: _socket.socket) -> None:
-    passed: list[int] = []
+    passed_fds: list[int] = []
     try:
         caller.setblocking(False)
         caller.setsockopt(_socket.SOL_SOCKET, _socket.SO_PASSCRED, 1)
@@ -92,19 +92,18 @@ async def _handle_request(caller: _socket.socket) -> None:
             kind: memoryview(data).cast("I")
             for _, kind, data in caller.recvmsg(1, 256, _socket.MSG_CMSG_CLOEXEC)[1]
         }
-        passed += ancillary.get(_socket.SCM_RIGHTS, ())
-        if len(passed) == 5 and await _has_nopasswd_all(ancillary[_socket.SCM_CREDENTIALS][1]):
-            code = await _run(caller, codec.loads(os.pread(passed[4], _MAX_REQUEST, 0)), passed)
+        passed_fds += ancillary.get(_socket.SCM_RIGHTS, ())
+        if len(passed_fds) == 5 and await _has_nopasswd_all(ancillary[_socket.SCM_CREDENTIALS][1]):
+            code = await _run(caller, codec.loads(os.pread(passed_fds[4], _MAX_REQUEST, 0)), passed_fds)
         else:
-            code = await _wait_exit_code(
-                _fork(lambda: os.write(passed[2], _DENIED_MESSAGE))
-            )  # that write may block
+            # fork, because the write may block.
+            code = await _wait_exit_code(_fork(lambda: os.write(passed_fds[2], _DENIED_MESSAGE)))
         caller.send(bytes([code]))
     except (OSError, ValueError):
         pass
     finally:
         caller.close()
-        for fd in passed:
+        for fd in passed_fds:
             os.close(fd)
 
 
@@ -122,29 +121,29 @@ async def _has_nopasswd_all(uid: int) -> bool:
         os.close(rules)
 
 
-async def _run(caller: _socket.socket, request: Message, passed: list[int]) -> int:
+async def _run(caller: _socket.socket, request: Message, passed_fds: list[int]) -> int:
     def become_sudo() -> None:
         os.setsid()
-        for target, fd in enumerate(passed[:3]):
+        for target, fd in enumerate(passed_fds[:3]):
             os.dup2(fd, target)
-        os.fchdir(passed[3])
+        os.fchdir(passed_fds[3])
         resource.setrlimit(resource.RLIMIT_RSS, tuple(request["mark"]))  # so it is killed with its command
         for number in _signal.SIGPIPE, _signal.SIGXFSZ:
             _signal.signal(number, _signal.SIG_DFL)
         os.execve(_real_sudo_path(), ["sudo", *request["argv"]], request["env"])
 
-    async def pass_signals_on() -> None:
+    async def forward_signals() -> None:
         while numbers := await loop.read(caller.fileno(), 64):
             for number in numbers:
                 process_tree.send_signal(-child.pid, number)
         process_tree.send_signal(-child.pid, _signal.SIGHUP)
 
     child = _fork(become_sudo)
-    passing = loop.Task(pass_signals_on())
+    forwarder = loop.Task(forward_signals())
     try:
         return await _wait_exit_code(child)
     finally:
-        passing.cancel()
+        forwarder.cancel()
         await loop.yield_now()
 
 

@@ -1,7 +1,7 @@
-"""Ctrl-C and its kin under gVisor, whose terminals send no signals in older releases.
+"""Ctrl-C and other signal keys under gVisor, whose terminals send no signals in older releases.
 
-Only a member of a terminal's session may ask which job is in the foreground. So each gets a keeper, which is
-told of these keys and sends their signals.
+Only a member of a terminal's session can query the foreground job. So each terminal gets a helper process in
+its session, which sends the signals for the agent.
 """
 
 from __future__ import annotations
@@ -16,9 +16,9 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any, NoReturn
 
-_SIGNAL_FD = 3  # the keeper's descriptor
+_SIGNAL_FD = 3  # the helper reads signal numbers from this
 
-interpreter: list[str] = []  # the arguments that start the kit's
+interpreter: list[str] = []  # the argv that starts the kit's interpreter
 
 
 class Process(spawn.Process):
@@ -27,11 +27,18 @@ class Process(spawn.Process):
     def launch(self, argv: list[str], env: dict[str, str], actions: list[Any]) -> int:
         if len(self.outputs) > 1 or not (program := spawn.which(argv[0], env["PATH"])):
             return super().launch(argv, env, actions)
-        orders, self._signal_pipe = os.pipe()
+        signal_reader, self._signal_pipe = os.pipe()
         os.set_blocking(self._signal_pipe, False)
-        self._child_ends.append(orders)
-        first = [*interpreter, "-c", f"from {__name__} import lead; lead()", program]
-        return super().launch([*first, *argv], env, [*actions, (os.POSIX_SPAWN_DUP2, orders, _SIGNAL_FD)])
+        self._child_ends.append(signal_reader)
+        first = [
+            *interpreter,
+            "-c",
+            f"from {__name__} import run_session_leader; run_session_leader()",
+            program,
+        ]
+        return super().launch(
+            [*first, *argv], env, [*actions, (os.POSIX_SPAWN_DUP2, signal_reader, _SIGNAL_FD)]
+        )
 
     def filter_input(self, data: bytes) -> bytes:
         if self._signal_pipe is None or self.input is None:
@@ -64,12 +71,12 @@ class Process(spawn.Process):
         try:
             if self._signal_pipe is not None:
                 os.write(self._signal_pipe, bytes([number]))
-        except OSError:  # the workload has killed it
+        except OSError:  # the workload has killed the helper
             pass
 
 
-def lead() -> NoReturn:
-    """As the session's first process: leave a keeper behind, and become the program."""
+def run_session_leader() -> NoReturn:
+    """Run as the session leader: fork the signal helper, then exec the program."""
     if middle := os.fork():
         os.waitpid(middle, 0)
         os.close(_SIGNAL_FD)
@@ -77,7 +84,7 @@ def lead() -> NoReturn:
             _signal.signal(number, _signal.SIG_DFL)
         os.execv(sys.argv[1], sys.argv[2:])
     os.setpgid(0, 0)
-    if not os.fork():  # so that it is no child of the program
+    if not os.fork():  # fork twice, so that the helper is not the program's child
         while numbers := os.read(_SIGNAL_FD, 64):
             for number in numbers:
                 try:

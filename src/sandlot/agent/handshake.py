@@ -1,8 +1,8 @@
-"""How a server and an agent on TCP prove to each other that they know a token. Both use this module.
+"""Mutual authentication of a server and an agent over TCP, with a shared token. Both use this module.
 
-    server: nonce     agent: nonce, proof     server: proof     and then the frames of `wire`
+    server: nonce     agent: nonce, proof     server: proof     and then the frames of `protocol`
 
-The token is never sent, and the server proves nothing to a peer that has not proved itself.
+The token is never sent, and the server sends no proof to a peer that has not authenticated.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""What a Pod's init containers do. `unload` runs in the kit's image, and `seed` in the sandbox's."""
+"""A Pod's init containers. `unload` runs in the kit's image, and `seed` in the sandbox's."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _CONNECT_TIMEOUT = 0.5  # seconds without an answer, after which an address coun
 
 
 def unload() -> None:
-    """Put the kit where the sandbox will find it. Nothing of the sandbox's image runs before this ends."""
+    """Copy the kit for the sandbox, and wait for its NetworkPolicy. The sandbox's image runs later."""
     config = _read_config()
     attempt = _start_connect(config["witness"]) if config["witness"] else None
     for name in os.listdir(config["kit"]):
@@ -32,11 +32,11 @@ def unload() -> None:
         for name in set(os.listdir(f"{disk}/state")) - {config["machine"]}:
             pod_disk.remove_tree(f"{disk}/state/{name}")
 
-    # Some CNIs put a new Pod's policy in force a moment after its start.
+    # Some CNIs enforce a new Pod's policy only shortly after it starts.
     deadline = monotonic() + config["patience"]
     while attempt and _is_connected(*attempt):
         if monotonic() > deadline:
-            print("a Pod that may reach nothing could connect to the server", file=sys.stderr)
+            print("a Pod with a deny-all NetworkPolicy could connect to the server", file=sys.stderr)
             sys.exit(config["open_code"])
         sleep(0.2)
         attempt = _start_connect(config["witness"])
@@ -56,7 +56,7 @@ def _read_config() -> Message:
 
 
 def _start_connect(probe_address: tuple[str, int]) -> tuple[_socket.socket, float]:
-    """Begin a connection to a port on which the server listens for this alone."""
+    """Start connecting to the server's NetworkPolicy probe port."""
     host, port = probe_address
     connection = _socket.socket(_socket.AF_INET6 if ":" in host else _socket.AF_INET)
     connection.setblocking(False)

@@ -6,7 +6,7 @@ import os
 
 
 def call(name: str, *arguments: object) -> None:
-    """Without `ctypes` itself, whose import would double the agent's start time."""
+    """Call a libc function without `ctypes`, whose import would double the agent's start time."""
     import _ctypes
 
     class Function(_ctypes.CFuncPtr):
@@ -17,7 +17,7 @@ def call(name: str, *arguments: object) -> None:
 
 
 def address_of(buffer: bytearray) -> int:
-    """For a structure that points to it. It must not be resized or freed meanwhile."""
+    """Return a buffer's address. Do not resize or free the buffer while the address is in use."""
     import _ctypes
 
     class Byte(_ctypes._SimpleCData):  # type: ignore[type-arg]

@@ -36,7 +36,7 @@ unset -f sandlot_restore_path
 
 
 def install() -> None:
-    """For a Pod, which has no layer to hold the script. An agent that is not root cannot write it."""
+    """Write the script in a Pod, which has no overlay layer for it. This needs a root agent."""
     try:
         with open(PROFILE, "x") as file:
             file.write(SCRIPT)

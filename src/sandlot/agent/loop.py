@@ -1,6 +1,6 @@
-"""A small event loop on one thread.
+"""A small single-threaded event loop.
 
-There is one way to block, `wait`, and it may return early: callers test what they wait for in a loop.
+`wait` is the only way to block. It may return early, so callers check their condition in a loop.
 """
 
 from __future__ import annotations
@@ -129,9 +129,9 @@ def _poll() -> None:
     timeout = min(max(min(_deadlines.values()) - monotonic(), 0), 3600) * 1000 if _deadlines else None
     events = dict(poller.poll(timeout))
 
-    trouble = select.POLLERR | select.POLLHUP | select.POLLNVAL
+    error_events = select.POLLERR | select.POLLHUP | select.POLLNVAL
     for task, interests in _polling.items():
-        if any(events.get(fd, 0) & (mask | trouble) for fd, mask in interests):
+        if any(events.get(fd, 0) & (mask | error_events) for fd, mask in interests):
             _ready[task] = None
     now = monotonic()
     for task, deadline in _deadlines.items():

@@ -1,4 +1,4 @@
-"""The agent's start, its connections, and its end."""
+"""The agent's entry point: startup, accepting connections, and shutdown."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _PR_SET_DUMPABLE = 4
 def main(listener: int, state: str) -> NoReturn:
     """Serve on an inherited listening socket. `state` is a directory on the sandbox's disk.
 
-    The two descriptors after the socket are of its /proc/meminfo and /proc/stat.
+    The two descriptors after the socket are the sandbox's /proc/meminfo and /proc/stat.
     """
     os.set_inheritable(listener, False)
     _reopen_proc_files()
@@ -33,14 +33,14 @@ def main(listener: int, state: str) -> NoReturn:
 
 
 def _reopen_proc_files() -> None:
-    """The agent starts out not dumpable, so its files in /proc belong to the host. No workload runs yet."""
+    """Become dumpable briefly, or the host owns the agent's /proc files. No workload runs yet."""
     libc.call("prctl", _PR_SET_DUMPABLE, 1, 0, 0, 0)
     oom.reopen_oom_score()
     libc.call("prctl", _PR_SET_DUMPABLE, 0, 0, 0, 0)
 
 
 def prepare(state: str) -> dict[str, Handler]:
-    """Become the first process. Returns the calls that every agent answers, however it is reached."""
+    """Set up PID 1. Return the handlers that every agent has, whatever its transport."""
     if os.getpid() != 1:
         raise SystemExit("the agent signals every process it can see, so it runs only as PID 1")
     os.umask(0o022)
@@ -49,10 +49,11 @@ def prepare(state: str) -> dict[str, Handler]:
     warned = False
 
     async def shut_down(call: Call) -> None:
-        """A second call only adds its deadline. Another SIGTERM would cut short what the first set off."""
+        """Shut down. A second call only adds a deadline, as another SIGTERM could interrupt cleanup."""
         nonlocal warned
         commands.mark_all_lost()
-        loop.Task(_shutdown(call.request["grace"], warn=not warned))  # on its own, to outlast the server
+        # A separate task, so that it survives a disconnect.
+        loop.Task(_shutdown(call.request["grace"], warn=not warned))
         warned = True
 
     return {

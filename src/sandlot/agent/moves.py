@@ -35,7 +35,7 @@ async def _move(call: Call) -> Message:
 
 
 def _move_across(source: str, destination: str) -> Message:
-    """The source is removed only once the whole copy is on the disk, under its name."""
+    """Move across file systems. Remove the source only after the copy is complete and durable."""
     if not os.access(os.path.dirname(source), os.W_OK):
         raise OSError(errno.EACCES, os.strerror(errno.EACCES), source)
     if os.path.basename(source) in ("", ".."):
@@ -56,7 +56,7 @@ def _move_across(source: str, destination: str) -> Message:
 
 
 def _copy(source: str, target: str, copies: dict[tuple[int, int], str], scratch: str) -> None:
-    """With owners where that is allowed, modes, times and attributes. `copies` keeps hard links linked."""
+    """Copy with modes, times, attributes and, if allowed, owners. `copies` preserves hard links."""
     import shutil
 
     info = os.lstat(source)
@@ -91,7 +91,7 @@ def _copy(source: str, target: str, copies: dict[tuple[int, int], str], scratch:
 def _remove(path: str) -> None:
     if not stat.S_ISDIR((info := os.lstat(path)).st_mode):
         return os.unlink(path)
-    if info.st_uid == os.geteuid():  # a rename would not have minded a read-only directory
+    if info.st_uid == os.geteuid():  # a rename would have worked on a read-only directory
         os.chmod(path, 0o700)
     for name in os.listdir(path):
         _remove(f"{path}/{name}")

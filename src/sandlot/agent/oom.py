@@ -1,4 +1,4 @@
-"""Running out of memory: the kernel should pick the workload, and the result should say so."""
+"""Makes the OOM killer choose the workload over the agent, and counts its kills."""
 
 from __future__ import annotations
 
@@ -19,20 +19,20 @@ _agent_oom_score = os.read(_oom_score_fd, 16) if _oom_score_fd is not None else 
 _oom_events_fd = _open(
     os.O_RDONLY, "/sys/fs/cgroup/memory.events", "/sys/fs/cgroup/memory/memory.oom_control"
 )
-agent_oom_kills = 0  # by the agent, where no cgroup does it
+agent_oom_kills = 0  # kills by the agent itself, where there is no cgroup
 
 
 def reopen_oom_score() -> None:
-    """For an agent that could not open its own files in /proc when it started."""
+    """Reopen oom_score_adj, if the agent could not open its own /proc files at startup."""
     global _oom_score_fd, _agent_oom_score
     _oom_score_fd = os.open("/proc/self/oom_score_adj", os.O_RDWR)
     _agent_oom_score = os.read(_oom_score_fd, 16)
 
 
 class HighOomScore:
-    """A process started inside `with Expendable():` is killed before the agent when memory runs out.
+    """A process started inside `with HighOomScore():` is OOM-killed before the agent.
 
-    Lowering the agent's own score would take a privilege. Raising it for a moment, to be inherited, does not.
+    Lowering the agent's score needs a privilege. Raising it briefly, for a child to inherit, does not.
     """
 
     def __enter__(self) -> None:
@@ -45,7 +45,7 @@ class HighOomScore:
 
 
 def oom_kill_count() -> int:
-    """How many of the sandbox's processes have been killed for want of memory."""
+    """Return the number of OOM kills in the sandbox."""
     if _oom_events_fd is None:
         return agent_oom_kills
     words = os.pread(_oom_events_fd, 512, 0).split()

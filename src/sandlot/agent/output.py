@@ -31,7 +31,7 @@ class Output:
         )
 
     def append(self, source: int, data: bytes, keep: bool) -> None:
-        """With `keep`, nothing older is dropped to make room."""
+        """Append output. With `keep`, older output is not dropped to make room."""
         if self.spool:
             self.spool.append(self.end, source, data)
         recent = self._recent
@@ -50,7 +50,7 @@ class Output:
                 self._recent.clear()
 
     def read(self, offset: int) -> list[Chunk]:
-        """Some of what follows `offset`. If that is no longer kept, the first chunk starts later."""
+        """Return some chunks from `offset` on. If that output was dropped, the first chunk starts later."""
         chunks = []
         if self.spool and not (self._recent and self._recent[0][0] <= offset):
             chunks = self.spool.read(offset)
@@ -61,14 +61,14 @@ class Spool:
     """Segment files in a directory, each named for the offset that it starts at."""
 
     def __init__(self, directory: str) -> None:
-        self.intact = True  # until a write fails, as on a full disk, which must not stop the command
+        self.intact = True  # False after a failed write; a full disk must not stop the command
         self._directory = directory
         self._starts: list[int] = []
         self._fd: int | None = None
         self._written = 0
 
     def reopen(self) -> int:
-        """Take up what an earlier agent wrote, and return the offset of its end."""
+        """Load the segments that a previous agent wrote, and return the end offset."""
         self._starts = sorted(int(name) for name in os.listdir(self._directory) if name.isdigit())
         chunks = self._read_segment(self._starts[-1]) if self._starts else []
         return chunks[-1][0] + len(chunks[-1][2]) if chunks else max(self._starts, default=0)

@@ -1,4 +1,4 @@
-"""The agent in a Kubernetes Pod. It listens on TCP, and does from inside what a host would from outside."""
+"""The agent in a Kubernetes Pod. It listens on TCP, and itself handles pause, usage and disk copies."""
 
 from __future__ import annotations
 
@@ -33,20 +33,23 @@ def run() -> NoReturn:
     serve(lambda config, common: _Pod(config, common).handlers)
 
 
-def serve(calls: Callable[[Message, dict[str, Handler]], dict[str, Handler]]) -> NoReturn:
-    """`calls` is given the order and the common calls. The order and the token are in the environment."""
+def serve(make_handlers: Callable[[Message, dict[str, Handler]], dict[str, Handler]]) -> NoReturn:
+    """Serve on TCP, with the configuration and token from the environment.
+
+    `make_handlers` receives the configuration and the common handlers.
+    """
     config = codec.loads(os.environb[b"SANDLOT_ORDER"])
     token = bytes.fromhex(os.environ["SANDLOT_TOKEN"])
     listener = tcp_listener.listen(config["port"])
     _signal.pthread_sigmask(_signal.SIG_BLOCK, (_signal.SIGTERM,))
     common = main.prepare(config["state"])
-    loop.Task(tcp_listener.TcpListener(token, calls(config, common)).serve(listener))
+    loop.Task(tcp_listener.TcpListener(token, make_handlers(config, common)).serve(listener))
     loop.Task(_shut_down_on_sigterm(common["shutdown"], config["grace"]))
     loop.run()
 
 
 async def _shut_down_on_sigterm(shut_down: Handler, grace: float) -> None:
-    """A handler could not tell its SIGTERM from that of a `pkill python` inside. The sender's id does."""
+    """Shut down on a SIGTERM from outside the Pod. The sender's PID tells it from `pkill python`."""
     while not (sent := _signal.sigtimedwait((_signal.SIGTERM,), 0)) or sent.si_pid:
         await loop.wait(until=monotonic() + 1)
     await shut_down(Call(Channel(-1, {}), 0, {"grace": grace}))  # as if a server had asked
@@ -87,7 +90,7 @@ class _Pod:
         self._freezer.thaw(_PAUSE)
 
     async def _freeze_and_flush(self, call: Call) -> None:
-        """A NOTE says that all is still and on the disk. It stays so for as long as the call lasts."""
+        """Freeze and flush, then send a NOTE. The sandbox stays frozen until the call ends."""
 
         def flush(pipe: int) -> Message:
             fsync.syncfs_path(self._state)
@@ -114,14 +117,14 @@ class _Pod:
             self._freezer.thaw(call)
 
     async def _write(self, call: Call) -> Message | None:
-        """The server gives a user another home by writing the accounts, so that write is kept."""
+        """Write a file, and persist /etc/passwd, which the server writes to change a user's home."""
         entry = await self._common["write"](call)
         if entry and entry["path"] == _PASSWD and "accounts" in self._persistent_dirs:
             _copy(_PASSWD, f"{self._persistent_dirs['accounts']}/passwd")
         return entry
 
     async def _ensure_directory(self, call: Call) -> Message | None:
-        """A kept directory is there even if the image has none, but is then as good as new."""
+        """Also give the user an empty persistent directory that the image lacks, as if it were new."""
         user, path = files.user_and_path(call)
         if (
             path in self._persistent_dirs.values()
@@ -134,7 +137,7 @@ class _Pod:
 
 
 def _image_defaults() -> Message:
-    """The user, directories and variables that the runtime gave this process."""
+    """Return the user, directories and environment variables that the runtime gave this process."""
     uid, gid = os.geteuid(), os.getegid()
     name = users.names_by_id(_PASSWD).get(uid, str(uid) if uid else "root")
     with open("/proc/self/environ", "rb") as file:  # as it was before the interpreter added to it
@@ -143,7 +146,7 @@ def _image_defaults() -> Message:
         line.split("=", 1) for line in lines if "=" in line and not line.startswith(_INJECTED_ENV_PREFIXES)
     )
     account = users.passwd_entry(name)
-    if env.get("HOME") in ("/", account[5] if account else "/root"):  # the runtime's own addition
+    if env.get("HOME") in ("/", account[5] if account else "/root"):  # added by the runtime, not the image
         del env["HOME"]
     own_group = gid == int(account[3]) if account else gid in (0, uid)
     home = env.get("HOME") or (account[5] if account else "")
@@ -157,7 +160,7 @@ def _image_defaults() -> Message:
 
 
 def _copy(source: str, target: str) -> None:
-    """The workload may have made either anything at all, and must not keep the agent from starting."""
+    """Copy a file, ignoring errors. The workload controls both paths, and must not block startup."""
     try:
         with open(os.open(source, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
             data = file.read(1 << 20)

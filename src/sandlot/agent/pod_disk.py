@@ -1,9 +1,10 @@
-"""A Pod's disk: seeding it, and copying it with owners, modes, links and holes. A sandbox's own agent
-leaves the import of this to its workers.
+"""Seeds a Pod's disk, and copies it with owners, modes, links and holes.
 
-    tree/NAME        each directory that the sandbox keeps
-    state/MACHINE    the agent's state; a copy of the disk has no use for its source's
-    incoming, next   a copy on its way, and one that is whole and takes the place of `tree`
+A sandbox's agent imports this module only in its workers.
+
+    tree/NAME        each persistent directory
+    state/MACHINE    the agent's state, which a copy of the disk does not use
+    incoming, next   a copy in progress, and a complete copy that replaces `tree`
 """
 
 from __future__ import annotations
@@ -24,11 +25,11 @@ if TYPE_CHECKING:
     from sandlot.agent.channel import Message
 
 _BUFFER = 64 << 10
-_XATTR_PREFIX = "SANDLOT.xattr."  # leads the header of each, whose name and value are in hexadecimal
+_XATTR_PREFIX = "SANDLOT.xattr."  # of each attribute's PAX header; name and value are in hex
 
 
 def recover(disk: str) -> None:
-    """Finish or undo a copy that was cut short."""
+    """Finish or roll back an interrupted copy."""
     remove_tree(f"{disk}/incoming")
     if os.path.isdir(f"{disk}/next"):
         remove_tree(f"{disk}/tree")
@@ -39,16 +40,16 @@ def recover(disk: str) -> None:
 
 def remove_tree(path: str) -> None:
     if os.path.lexists(path):
-        if os.geteuid():  # who cannot empty a read-only directory
-            for each, info in _walk_all(path):
+        if os.geteuid():  # a non-root user cannot empty a read-only directory
+            for entry_path, info in _walk_all(path):
                 if stat.S_ISDIR(info.st_mode):
-                    os.chmod(each, 0o700)
+                    os.chmod(entry_path, 0o700)
         shutil.rmtree(path)
 
 
-def seed(disk: str, kept: dict[str, str]) -> None:
-    """Give the disk each directory that it lacks, as the image has it. What cannot be read is left out."""
-    for name, source in kept.items():
+def seed(disk: str, persistent_dirs: dict[str, str]) -> None:
+    """Copy each missing persistent directory from the image to the disk. Skip unreadable files."""
+    for name, source in persistent_dirs.items():
         target = f"{disk}/tree/{name}"
         if not os.path.lexists(target):
             remove_tree(scratch := f"{target}.new")
@@ -61,13 +62,13 @@ def seed(disk: str, kept: dict[str, str]) -> None:
             os.rename(scratch, target)
 
 
-def pack(pipe: int, kept: dict[str, str]) -> Message:
+def pack(pipe: int, persistent_dirs: dict[str, str]) -> Message:
     import tarfile
 
     with open(pipe, "wb", closefd=False) as sink:
-        # Not a `with` block: an archive that failed must not get the end mark of a whole one.
+        # No `with` block: a failed archive must not get an end-of-archive marker.
         archive = tarfile.open(fileobj=sink, mode="w|", bufsize=_BUFFER)  # noqa: SIM115
-        for name, top in kept.items():
+        for name, top in persistent_dirs.items():
             for path, _ in _walk_all(top := os.path.realpath(top)):
                 _add(archive, path, name + path[len(top) :])
         archive.close()
@@ -75,7 +76,7 @@ def pack(pipe: int, kept: dict[str, str]) -> Message:
 
 
 def unpack(pipe: int, disk: str) -> Message:
-    """In place of all that the disk holds, whole or not at all."""
+    """Unpack a complete copy into `incoming`, or leave nothing. `commit_unpacked` installs it."""
     import tarfile
 
     recover(disk)
@@ -94,7 +95,7 @@ def unpack(pipe: int, disk: str) -> Message:
 
 
 def commit_unpacked(disk: str) -> Message:
-    """Put what was unpacked in force. Only the sender knows whether that was all."""
+    """Replace the disk's contents with the unpacked copy. Only the sender knows if it is complete."""
     os.rename(f"{disk}/incoming", f"{disk}/next")
     recover(disk)
     fsync.syncfs_path(disk)
@@ -102,7 +103,7 @@ def commit_unpacked(disk: str) -> Message:
 
 
 def _walk_all(top: str) -> Iterator[tuple[str, os.stat_result]]:
-    """Parents first. Unlike a listing for a caller, it passes over nothing."""
+    """Walk a tree, parents first. Unlike `files.walk`, raise on an unreadable directory."""
     pending = [top] if os.path.lexists(top) else []
     while pending:
         info = os.lstat(path := pending.pop())
@@ -203,5 +204,5 @@ def _set_metadata(path: str, uid: int, gid: int, mode: int, modified: float) -> 
     if not os.geteuid():
         os.lchown(path, uid, gid)
     if not os.path.islink(path):
-        os.chmod(path, stat.S_IMODE(mode))  # after the owner, a change of which clears the set-id bits
+        os.chmod(path, stat.S_IMODE(mode))  # after chown, which clears the set-id bits
     os.utime(path, (modified, modified), follow_symlinks=False)

@@ -1,8 +1,8 @@
-"""Which processes belong to a command, and ending them all.
+"""Finds and kills all the processes of a command.
 
-A process can leave its parent, group and session, and a sandbox cannot count on making cgroups. So each
-command carries a mark that fork, setsid and exec all keep: a soft RLIMIT_RSS of its own, which Linux does
-not enforce. A process that resets the limit and also leaves its family escapes the kill, not the sandbox.
+A process can leave its parent, group and session, and a sandbox may be unable to create cgroups. So each
+command has a mark that survives fork, setsid and exec: a unique soft RLIMIT_RSS, which Linux does not
+enforce. A process that resets the limit and is also reparented escapes the kill, but not the sandbox.
 """
 
 from __future__ import annotations
@@ -41,7 +41,7 @@ def send_signal(pid: int, signal: int) -> None:
 
 
 async def kill(mark: ProcessMark, leader: int | None) -> None:
-    """Kill the marked processes, the leader, and all below them. Return once their files are closed."""
+    """Kill the marked processes, the leader and their descendants. Wait until their files close."""
     deadline = monotonic() + 10
     # Stop them all first: each one killed would make room for a fork bomb's next child.
     caught: set[int] = set()
@@ -79,7 +79,7 @@ def _tree_pids(mark: ProcessMark, known: set[int]) -> set[int]:
 def read_mark(pid: int) -> int:
     try:
         limit = read_kernel_file(f"/proc/{pid}/limits").partition(b"Max resident set")[2].split(None, 1)[0]
-    except FileNotFoundError:  # gVisor has no such file, and there the agent may ask
+    except FileNotFoundError:  # gVisor lacks this file, but allows the agent to call prlimit
         return resource.prlimit(pid, resource.RLIMIT_RSS)[0]
     return int(limit) if limit.isdigit() else resource.RLIM_INFINITY
 

@@ -1,8 +1,8 @@
 """The sandbox's own /proc/meminfo and /proc/stat, in place of the host's.
 
-Each is a plain file that is mounted over the kernel's, and the agent holds a write lease on it. When a
-program opens one, the kernel signals the agent and holds the program until the lease is released. So the
-figures are current, an idle sandbox does no work, and no process outside the sandbox is needed.
+Each is a regular file mounted over the kernel's, and the agent holds a write lease on it. When a program
+opens the file, the kernel signals the agent and blocks the program until the lease is released. So the values
+are current, an idle sandbox does no work, and no process outside the sandbox is needed.
 """
 
 from __future__ import annotations
@@ -19,10 +19,11 @@ if TYPE_CHECKING:
     from collections.abc import Callable
 
 _CGROUP = "/sys/fs/cgroup"
+# Seconds between updates of a file that a program keeps open.
 _MIN_UPDATE_INTERVAL, _MAX_UPDATE_INTERVAL = (
     0.002,
     0.5,
-)  # seconds between updates of a file that a program keeps open
+)
 _TICKS = os.sysconf("SC_CLK_TCK")
 _PAGE = os.sysconf("SC_PAGE_SIZE")
 
@@ -42,7 +43,7 @@ _FROM_STAT = {
     "SReclaimable": ("slab_reclaimable", ""),
     "SUnreclaim": ("slab_unreclaimable", ""),
 }
-_CONSTANTS = "Hugepagesize", "VmallocTotal"  # of the machine, which say nothing of its use
+_CONSTANTS = "Hugepagesize", "VmallocTotal"  # host values that reveal nothing about its load
 
 _opened = loop.Condition()
 _served: list[_LeasedFile] = []
@@ -61,7 +62,7 @@ def serve(meminfo: int, stat: int) -> None:
 
 
 def release_leases() -> None:
-    """Let the agent itself open them, which it cannot do while it holds the leases."""
+    """Release the leases, so that the agent itself can open the files."""
     for file in _served:
         file.update()
     _opened.notify()
@@ -90,21 +91,21 @@ class _LeasedFile:
             while not self._lease():  # a program has it open, or the host has leases turned off
                 await loop.wait(until=time.monotonic() + delay)
                 delay = min(delay * 2, _MAX_UPDATE_INTERVAL)
-                if delay > 16 * _MIN_UPDATE_INTERVAL:  # by now a single read is over
+                if delay > 16 * _MIN_UPDATE_INTERVAL:  # a one-time read has finished by now
                     self.update()
             while fcntl.fcntl(self._fd, fcntl.F_GETLEASE) == fcntl.F_WRLCK:
                 await loop.wait(_opened)
             self.update()
 
     def update(self) -> None:
-        """Write the current figures, and let those who wait go on."""
+        """Write the current values, and release the lease to unblock readers."""
         try:
             os.ftruncate(self._fd, os.pwrite(self._fd, self._render(), 0))
-        except (OSError, MemoryError, LookupError, ValueError):  # the last figures stay
+        except (OSError, MemoryError, LookupError, ValueError):  # keep the previous values
             pass
         try:
             fcntl.fcntl(self._fd, fcntl.F_SETLEASE, fcntl.F_UNLCK)
-        except OSError:  # there is none
+        except OSError:  # no lease is held
             pass
 
     def _lease(self) -> bool:
@@ -116,7 +117,7 @@ class _LeasedFile:
 
 
 class Meminfo:
-    """Has the same lines as the kernel's own file, so that a parser finds all that it expects."""
+    """Renders meminfo with the same lines as the kernel's, so that parsers find what they expect."""
 
     def __init__(self, original: bytes) -> None:
         rows = [line.replace(":", " ").split() for line in original.decode().splitlines()]
@@ -124,7 +125,7 @@ class Meminfo:
         self._original = {name: int(value) << 10 for name, value, *_ in rows}
 
     def render(self, sizes: dict[str, int]) -> bytes:
-        """`sizes` has bytes by the name of a line, and the limit and the use under `limit` and `used`."""
+        """Render the file. `sizes` has bytes by line name, plus the keys `limit` and `used`."""
         total = min(sizes["limit"], self._original["MemTotal"])
         free = max(total - sizes["used"], 0)
 
@@ -149,10 +150,10 @@ class Meminfo:
 
 
 class _Stat:
-    """A cgroup knows only its total, so that is spread evenly over the sandbox's CPUs."""
+    """Renders /proc/stat. A cgroup has only total CPU time, which is spread evenly over the CPUs."""
 
     def __init__(self) -> None:
-        self._ticks = [0, 0, 0]  # user, system and idle, which must never go back
+        self._ticks = [0, 0, 0]  # user, system and idle, which must never decrease
 
     def render(self) -> bytes:
         cpus, uptime = sorted(os.sched_getaffinity(0)), time.clock_gettime(time.CLOCK_BOOTTIME)
@@ -186,7 +187,7 @@ def _memory() -> dict[str, int]:
         limit, used = stat["hierarchical_memory_limit"], int(_read("memory/memory.usage_in_bytes"))
     else:
         limit = 1 << 62 if (text := _read("memory.max").strip()) == "max" else int(text)
-        if not os.path.exists(f"{_CGROUP}/memory.stat"):  # no cgroup: the server shows the limit alone
+        if not os.path.exists(f"{_CGROUP}/memory.stat"):  # no cgroup: the server provides only the limit
             return {"limit": limit, **_memory_of_processes()}
         version, stat, used = 2, _read_key_values("memory.stat"), int(_read("memory.current"))
     sizes = {line: stat.get(names[2 - version], 0) for line, names in _FROM_STAT.items()}
@@ -203,7 +204,7 @@ def _memory_of_processes() -> dict[str, int]:
 
 
 def _cpu_ticks() -> tuple[int, int]:
-    """In user mode, and in the kernel."""
+    """Return user and system CPU time."""
     if os.path.exists(f"{_CGROUP}/cpuacct/cpuacct.stat"):
         stat = _read_key_values("cpuacct/cpuacct.stat")
         return stat["user"], stat["system"]
@@ -215,7 +216,7 @@ def _cpu_ticks() -> tuple[int, int]:
 
 
 def _processes() -> list[list[bytes]]:
-    """The fields of each one's `stat`, from the state on."""
+    """Return the fields of each process's /proc/PID/stat, from the state on."""
     return [row.rpartition(b")")[2].split() for row in _read_per_process("stat")]
 
 

@@ -23,7 +23,7 @@ WINDOW = 512 << 10
 CHUNK = 128 << 10
 
 CREDIT_AMOUNT = Struct("!I")
-# Leads each DATA frame of a command's output: its offset, and which of the sources below it came from.
+# The header of each DATA frame of command output: its offset, and its source (below).
 OUTPUT_HEADER = Struct("!QB")
 STDOUT, STDERR, TERMINAL = 1, 2, 3
 

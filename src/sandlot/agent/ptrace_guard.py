@@ -1,7 +1,7 @@
-"""Keeping root from the agent under gVisor, where CAP_SYS_PTRACE opens every process.
+"""Protects the agent from the sandbox's root under gVisor, where CAP_SYS_PTRACE covers every process.
 
-This closes each direct way to PID 1. It does not cover the agent's children before they exec, which share its
-memory or its capabilities.
+This blocks all direct access to PID 1. It does not cover the agent's children before they exec, which share
+its memory or its capabilities.
 """
 
 from __future__ import annotations
@@ -24,14 +24,14 @@ _SYSCALL_NUMBERS = {"x86_64": (101, 310, 311), "aarch64": (117, 270, 271)}
 
 
 def install() -> None:
-    """Before the first workload, which inherits the filter."""
+    """Install the guard. Call this before any workload starts, so that it inherits the filter."""
     _mask_proc()
     _install_seccomp_filter()
 
 
 def _mask_proc() -> None:
     os.makedirs(directory := f"{_MASKS}/directory")
-    unopenable = _socket.socket(_socket.AF_UNIX)  # no mode keeps root from opening a file, but a socket does
+    unopenable = _socket.socket(_socket.AF_UNIX)  # root can open a file of any mode, but not a socket
     unopenable.bind(file := f"{_MASKS}/file")
     unopenable.close()
     for process in "/proc/1", "/proc/1/task/1":
@@ -48,9 +48,9 @@ def _install_seccomp_filter() -> None:
         (_JUMP_IF_EQUAL, 4, 0, ptrace),
         (_JUMP_IF_EQUAL, 1, 0, read),
         (_JUMP_IF_EQUAL, 0, 5, write),
-        (_LOAD, 0, 0, 16),  # the low half of the first argument, which is all that counts of a process id
+        (_LOAD, 0, 0, 16),  # the low 32 bits of the first argument, a PID
         (_JUMP_IF_EQUAL, 2, 3, 1),
-        (_LOAD, 0, 0, 24),  # and of the second
+        (_LOAD, 0, 0, 24),  # the same for the second argument
         (_JUMP_IF_EQUAL, 0, 1, 1),
         (_RETURN, 0, 0, _DENY),
         (_RETURN, 0, 0, _ALLOW),

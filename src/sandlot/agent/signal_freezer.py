@@ -1,6 +1,6 @@
-"""Holding every other process still, by signals: a container may not use its own cgroup's freezer.
+"""Freezes all other processes with signals, because a container cannot use its own cgroup's freezer.
 
-Parents are stopped first and continued last, so that no shell sees its job stop and puts it aside.
+Parents are stopped first and continued last, so that no shell sees its job stop and backgrounds it.
 """
 
 from __future__ import annotations
@@ -21,13 +21,13 @@ class SignalFreezer:
     def __init__(self) -> None:
         self._holders: set[object] = set()
         self._frozen = False
-        self._stopped: dict[int, None] = {}  # in the order of their stopping
-        self._already_stopped: set[int] = set()  # those that the workload had stopped itself
+        self._stopped: dict[int, None] = {}  # in the order they were stopped
+        self._already_stopped: set[int] = set()  # stopped by the workload itself
         self._changed = loop.Condition()
         self._task: loop.Task | None = None
 
     async def freeze(self, holder: object) -> None:
-        """Returns once all is still. It stays so until every holder has released it."""
+        """Stop all processes and wait for that. They stay stopped until every holder calls `thaw`."""
         if not self._holders:
             self._task = loop.Task(self._stop_all())
             clock.stop(self)
@@ -47,29 +47,29 @@ class SignalFreezer:
         self._changed.notify()
 
     def defer_while_frozen(self, handler: Handler) -> Handler:
-        """A call that comes while all is held waits, as it would for a frozen agent."""
+        """Wrap a handler so that calls wait during a freeze, as they would with a frozen agent."""
 
-        async def answer(call: Call) -> Message | None:
+        async def deferred(call: Call) -> Message | None:
             while self._holders:
                 await loop.wait(self._changed)
             return await handler(call)
 
-        return answer
+        return deferred
 
     async def _stop_all(self) -> None:
         found, deadline = usage.process_stats(), monotonic() + _TIMEOUT
         self._already_stopped = {pid for pid, fields in found.items() if fields[0] == b"T"}
         while monotonic() < deadline:
-            # One that waits in the kernel, as for its child of vfork, stops before it runs again.
-            moving = {
+            # A process blocked in the kernel, such as a vfork parent, stops before it runs again.
+            running = {
                 pid: int(fields[1])
                 for pid, fields in found.items()
                 if pid not in self._already_stopped and not (pid in self._stopped and fields[0] in b"TtDZX")
             }
-            if not moving:
+            if not running:
                 break
-            for pid, parent in moving.items():
-                if parent not in moving:
+            for pid, parent in running.items():
+                if parent not in running:
                     process_tree.send_signal(pid, _signal.SIGSTOP)
                     self._stopped[pid] = None
             await loop.wait(until=monotonic() + 0.001)

@@ -1,7 +1,7 @@
-"""Starting a program as a user, on pipes or on a terminal.
+"""Starts a program as a user, on pipes or on a terminal.
 
-Forking an interpreter costs several times what posix_spawn does, but posix_spawn can set neither user nor
-directory. So the agent takes them on itself for the length of the call, and the child inherits them.
+Forking an interpreter costs several times as much as posix_spawn, but posix_spawn cannot set the user or the
+directory. So the agent switches to them for the duration of the call, and the child inherits them.
 """
 
 from __future__ import annotations
@@ -21,10 +21,10 @@ if TYPE_CHECKING:
     from sandlot.agent.channel import Message
 
 _PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
-# Python ignores two. Told to reset them all, the C library does not first ask the kernel about each.
+# Python ignores two signals. Resetting all of them is faster, because libc then skips querying each.
 _SIGNALS = tuple(_signal.valid_signals())
 
-default_env = {"PATH": _PATH}  # the variables of every command, under its own
+default_env = {"PATH": _PATH}  # for every command; its own variables override these
 
 
 class Process:
@@ -40,7 +40,7 @@ class Process:
         try:
             with self.mark, oom.HighOomScore(), user:
                 _chdir(request["cwd"])
-                # Made as the user, or the program could not open them again as /dev/stdout.
+                # Create these as the user, or the program could not reopen them as /dev/stdout.
                 if request["terminal"]:
                     env.setdefault("TERM", "xterm-256color")
                     actions = self._open_terminal(*request["terminal"])
@@ -62,7 +62,7 @@ class Process:
         return _launch(argv, env, actions, self._group)
 
     def signal(self, number: int) -> None:
-        """Signal its process group, or itself alone if it has moved to another's."""
+        """Signal its process group, or only the process if it has joined another group."""
         pid = self.child.pid
         try:
             group = os.getpgid(pid)
@@ -71,7 +71,7 @@ class Process:
         process_tree.send_signal(-group if group in (pid, self._group) else pid, number)
 
     def filter_input(self, data: bytes) -> bytes:
-        """What to write to its input for this."""
+        """Return the bytes to write to the process for this input."""
         return data
 
     def on_resize(self) -> None:
@@ -119,7 +119,7 @@ class Process:
         ]
 
 
-process_class = Process  # of those that commands start
+process_class = Process  # the gVisor agent replaces this with a subclass
 
 
 def resize(terminal: int, columns: int, rows: int) -> None:
@@ -154,9 +154,9 @@ def which(name: str, path: str) -> str | None:
 
 
 def _new_process_group() -> int:
-    """A process group for a program to join without leading it, since a leader cannot call setsid.
+    """Create a process group for a program to join, because a group leader cannot call setsid.
 
-    Its leader exits at once. As a zombie it keeps the group in being until the reaper's next turn.
+    The leader exits at once. As a zombie, it keeps the group alive until the reaper next runs.
     """
     if not (pid := os.fork()):
         try:
@@ -174,10 +174,10 @@ def _launch(argv: list[str], env: dict[str, str], actions: list[Any], group: int
     program = argv[0] if "/" in argv[0] else which(argv[0], env["PATH"])
     if program is None:
         raise CallError("program_not_found", f"there is no program {argv[0]!r} on the sandbox's PATH")
-    place: dict[str, Any] = {"setsid": True} if group is None else {"setpgroup": group}
+    group_options: dict[str, Any] = {"setsid": True} if group is None else {"setpgroup": group}
     try:
         return os.posix_spawn(
-            program, argv, env, file_actions=actions, setsigmask=(), setsigdef=_SIGNALS, **place
+            program, argv, env, file_actions=actions, setsigmask=(), setsigdef=_SIGNALS, **group_options
         )
     except OSError as error:
         if error.errno in (errno.EAGAIN, errno.ENOMEM):

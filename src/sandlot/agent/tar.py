@@ -17,13 +17,14 @@ if TYPE_CHECKING:
     from sandlot.agent.channel import Message
 
 _BUFFER = 64 << 10
-_MAX_INDIVIDUAL_SYNCS = 32  # members, which are synced one by one
+_MAX_INDIVIDUAL_SYNCS = 32  # members; a larger archive uses syncfs
 
 
 class _SyncTracker:
-    """Many members are synced with their whole file system, which without root is the host's.
+    """Syncs a few members one by one, or many with syncfs (without root, on the host's file system).
 
-    The descriptors last as long as the worker, and are opened before a directory's mode can forbid it.
+    The descriptors stay open until the worker exits. They are opened before a directory's mode can prevent
+    it.
     """
 
     def __init__(self) -> None:
@@ -34,7 +35,7 @@ class _SyncTracker:
     def add(self, path: str) -> None:
         self._count += 1
         directory = os.path.dirname(path)
-        with suppress(PermissionError):  # one that can be written to, and not read
+        with suppress(PermissionError):  # a directory may be writable but not readable
             if (device := os.stat(directory).st_dev) not in self._device_fds:
                 self._device_fds[device] = os.open(directory, os.O_RDONLY)
         try:
@@ -60,7 +61,7 @@ def pack(pipe: int, directory: str, members: list[str]) -> Message:
     for member in members:  # fail before the first byte, while the caller can still be given an error
         os.lstat(member)
     with open(pipe, "wb", closefd=False) as sink:
-        # Not a `with` block: an archive that failed must not get the end mark of a whole one.
+        # No `with` block: a failed archive must not get an end-of-archive marker.
         archive = tarfile.open(fileobj=sink, mode="w|", bufsize=_BUFFER)  # noqa: SIM115
         for member in members:
             archive.add(member)
@@ -75,9 +76,9 @@ def unpack(pipe: int, directory: str) -> Message:
                 os.makedirs(directory, exist_ok=True)
                 _extract_all(archive, os.path.realpath(directory))
         except (tarfile.TarError, EOFError, zlib.error, lzma.LZMAError) as error:
-            raise CallError("bad_archive", f"this is not a whole tar archive: {error}") from None
+            raise CallError("bad_archive", f"this is not a complete tar archive: {error}") from None
         except (ValueError, OverflowError, RecursionError) as error:
-            raise CallError("bad_archive", f"the archive has an impossible header: {error}") from None
+            raise CallError("bad_archive", f"the archive has an invalid header: {error}") from None
         while source.read(_BUFFER):  # the padding after the end mark
             pass
     return {"path": directory}

@@ -1,4 +1,4 @@
-"""The agent's TCP listener. A stranger costs it a descriptor and a few bytes, for a bounded time."""
+"""The agent's TCP listener. An unauthenticated peer costs one descriptor and a few bytes, briefly."""
 
 from __future__ import annotations
 
@@ -59,26 +59,26 @@ class TcpListener:
             self._unauthenticated[fd] = address[0], loop.Task(self._handle_connection(fd))
 
     def _evict_one(self) -> None:
-        """At the expense of the address with the most, so that no flood keeps a server out."""
+        """Drop a connection from the address with the most, so that a flood cannot lock out a server."""
         hosts = [host for host, _ in self._unauthenticated.values()]
-        worst = max(hosts, key=hosts.count)
-        fd = next(fd for fd, (host, _) in self._unauthenticated.items() if host == worst)
+        busiest = max(hosts, key=hosts.count)
+        fd = next(fd for fd, (host, _) in self._unauthenticated.items() if host == busiest)
         self._unauthenticated.pop(fd)[1].cancel()
 
     async def _handle_connection(self, fd: int) -> None:
-        connection, known = _socket.socket(fileno=fd), False
+        connection, authenticated = _socket.socket(fileno=fd), False
         try:
             connection.setblocking(False)
             for option in TCP_OPTIONS:
                 connection.setsockopt(*option)
-            known = await self._authenticate(fd)
+            authenticated = await self._authenticate(fd)
         except OSError:
             pass
         finally:
             self._unauthenticated.pop(fd, None)
-            if not known:
+            if not authenticated:
                 connection.close()
-        if known:
+        if authenticated:
             await Channel(connection.detach(), self._handlers).serve()
 
     async def _authenticate(self, fd: int) -> bool:

@@ -1,4 +1,4 @@
-"""What the sandbox uses, as its own cgroup files say, or as /proc does under a runtime that shows none."""
+"""Measures the sandbox's resource use from its cgroup files, or from /proc if it has none."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ if TYPE_CHECKING:
     from sandlot.agent.channel import Call, Message
 
 _CGROUP = "/sys/fs/cgroup"
-_MAX_WALK_SHARE = 0.02  # of the time, at most, goes to adding up files
-_WALK_CACHE_THRESHOLD = 0.02  # seconds: a walk as quick as this is made anew for each reading
+_MAX_WALK_SHARE = 0.02  # the largest share of time spent summing file sizes
+_WALK_CACHE_THRESHOLD = 0.02  # seconds; faster walks are not cached
 
 
 def process_stats() -> dict[int, list[bytes]]:
-    """For each but the agent, the fields of its `stat` from the state on."""
+    """Return the /proc/PID/stat fields, from the state on, of every process except the agent."""
     found = {}
     for name in os.listdir("/proc"):
         if name.isdigit() and name != "1":
@@ -37,8 +37,8 @@ class UsageMeter:
 
     async def usage(self, call: Call) -> Message:
         disk = await self._disk_usage()
-        everyone = [_stat("1"), *process_stats().values()]
-        cpu, memory, cache = _from_cgroup() or _from_processes(everyone)
+        all_stats = [_stat("1"), *process_stats().values()]
+        cpu, memory, cache = _from_cgroup() or _from_processes(all_stats)
         with open("/proc/net/dev", "rb") as file:
             rows = [line.replace(b":", b" ").split() for line in file if b":" in line]
         links = [row for row in rows if row[0] != b"lo"]
@@ -46,7 +46,7 @@ class UsageMeter:
             "cpu_seconds": cpu,
             "memory_bytes": memory,
             "cache_bytes": cache,
-            "tasks": sum(max(int(fields[17]), 1) for fields in everyone),
+            "tasks": sum(max(int(fields[17]), 1) for fields in all_stats),
             "disk_bytes": disk,
             "received_bytes": sum(int(row[1]) for row in links),
             "sent_bytes": sum(int(row[9]) for row in links),
@@ -54,20 +54,20 @@ class UsageMeter:
 
     async def _disk_usage(self) -> int:
         space = os.statvfs(self._directories[0])
-        if space.f_blocks * space.f_frsize <= self._disk_bytes + (1 << 30):  # a file system of its own
+        if space.f_blocks * space.f_frsize <= self._disk_bytes + (1 << 30):  # a dedicated file system
             return (space.f_blocks - space.f_bfree) * space.f_frsize
-        if (began := monotonic()) >= self._next_walk:
-            self._next_walk, total = began + 60, 0
+        if (started_at := monotonic()) >= self._next_walk:
+            self._next_walk, total = started_at + 60, 0
             for directory in self._directories:
                 total += os.stat(directory).st_blocks
                 for count, (_, info) in enumerate(files.walk(directory, 4096)):
                     total += info.st_blocks
                     if count % 256 == 255:
                         await loop.yield_now()
-            took = monotonic() - began
+            elapsed = monotonic() - started_at
             self._walked_bytes, self._next_walk = (
                 total * 512,
-                began + max(took - _WALK_CACHE_THRESHOLD, 0) / _MAX_WALK_SHARE,
+                started_at + max(elapsed - _WALK_CACHE_THRESHOLD, 0) / _MAX_WALK_SHARE,
             )
         return self._walked_bytes
 
@@ -90,9 +90,9 @@ def _from_cgroup() -> tuple[float, int, int] | None:
     return cpu, max(used - cache, 0), cache
 
 
-def _from_processes(everyone: list[list[bytes]]) -> tuple[float, int, int]:
-    ticks = sum(int(count) for fields in everyone for count in fields[11:15])  # their reaped children's too
-    pages = sum(int(fields[21]) for fields in everyone)
+def _from_processes(all_stats: list[list[bytes]]) -> tuple[float, int, int]:
+    ticks = sum(int(count) for fields in all_stats for count in fields[11:15])  # including reaped children
+    pages = sum(int(fields[21]) for fields in all_stats)
     return ticks / os.sysconf("SC_CLK_TCK"), pages * os.sysconf("SC_PAGE_SIZE"), 0
 
 

@@ -12,7 +12,7 @@ _tables: dict[str, tuple[object, list[list[str]]]] = {}
 
 
 def _count_ids() -> int:
-    """They run from 0 with no gap. Programs take those from 2**31 up for negative."""
+    """Count the usable ids, which run from 0 with no gap. Programs treat 2**31 and up as negative."""
     try:
         with open("/proc/self/uid_map", "rb") as table:
             return min(sum(int(line.split()[2]) for line in table), 1 << 31)
@@ -35,7 +35,7 @@ class User:
         self.shell = shell
 
     def __enter__(self) -> None:
-        # Root stays as the saved id: it is the way back, and exec discards it in a child.
+        # Keep root as the saved id, to switch back. In a child, exec discards it.
         os.setgroups(self.groups)
         os.setresgid(self.gid, self.gid, 0)
         os.setresuid(self.uid, self.uid, 0)
@@ -51,7 +51,7 @@ class User:
         os.setuid(self.uid)
 
     def take_ownership(self, made: str | int) -> None:
-        """Take what was just made for this user. What a user makes is its own already."""
+        """Give a new file to this user. A no-op here, because the user created it."""
 
 
 class _UnprivilegedUser(User):
@@ -107,7 +107,7 @@ def find(text: str) -> User:
 
 
 def expand_home(path: str, home: str) -> str:
-    """Replace a leading `~` in each entry of a PATH. Of the programs that search it, only bash does so."""
+    """Replace a leading `~` in each PATH entry. Only bash expands it when searching PATH."""
     home = home.rstrip("/")
     return ":".join(home + entry[1:] if entry.startswith("~/") else entry for entry in path.split(":"))
 

@@ -32,7 +32,7 @@ _EVENT = Struct("iIII")
 _MAX_WATCHERS = 32
 _MAX_PENDING = 10_000  # events of one watcher
 _MAX_PENDING_BYTES = 1 << 20
-_WATCHER_IDLE_TIMEOUT = 3600  # seconds after which a watcher is taken to be forgotten
+_WATCHER_IDLE_TIMEOUT = 3600  # seconds without a poll before a watcher is removed
 
 
 class _Watch:
@@ -46,7 +46,7 @@ class _Watch:
         self._top = top
         self._recursive = call.request["recursive"]
         self._with_entries = call.request.get("entries")
-        self._replace_cookie = None  # the cookie of the rename with which an upload ends
+        self._replace_cookie = None  # of the rename that completes an upload
         self.directories: dict[int, str] = {}
         self.fd = self._check_result(self._libc.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC), top)
         try:
@@ -56,7 +56,7 @@ class _Watch:
             raise
 
     def add(self, top: str) -> list[str]:
-        """Watch a directory, and all below it if asked to. Returns the paths that were found there."""
+        """Watch a directory, and its subdirectories if recursive. Return the paths found there."""
         found = []
         with self._user:
             self._add(top)
@@ -114,7 +114,7 @@ class _Watch:
                     self._libc.inotify_rm_watch(self.fd, watch)
                     del self.directories[watch]
         elif mask & (_CREATE | _MOVED_TO):
-            try:  # What was made in it before the watch took hold would go unreported.
+            try:  # report entries created before the watch was added
                 return [("create", path) for path in self.add(directory)]
             except (FileNotFoundError, NotADirectoryError, PermissionError):
                 pass
@@ -136,7 +136,7 @@ class _Watch:
 async def _watch(call: Call) -> None:
     watch = _Watch(call)
     try:
-        await call.send_note({"events": []})  # the watch holds from here on
+        await call.send_note({"events": []})  # the watch is now active
         while watch.directories:
             await watch.send(call, watch.parse_events(await loop.read(watch.fd, 1 << 16)))
             await loop.yield_now()
@@ -145,7 +145,7 @@ async def _watch(call: Call) -> None:
 
 
 class _Watcher:
-    """A watch whose events wait here to be polled."""
+    """A watch that buffers its events until they are polled."""
 
     def __init__(self, call: Call) -> None:
         self._watch = _Watch(call)
@@ -165,7 +165,7 @@ class _Watcher:
 
     async def poll(self, call: Call) -> None:
         self._expires_at = monotonic() + _WATCHER_IDLE_TIMEOUT
-        self._collect()  # so that whatever has happened by now is in this answer
+        self._collect()  # include all events up to now
         events = self._pending[: call.request["limit"]]
         del self._pending[: len(events)]
         self._size -= sum(len(path) for _, path in events)
