@@ -37,7 +37,7 @@ def helper(server, name):
 def test_it_says_which_limits_are_watched(server, box):
     assert "disk_gb" in (watched := box.info()["watched_limits"])
     warnings = " ".join(line["message"] for line in server.log() if line["level"] == "warning")
-    assert all(f"does not keep {limit} " in warnings for limit in watched)
+    assert all(f"does not enforce {limit} " in warnings for limit in watched)
 
 
 def test_no_one_in_a_sandbox_or_the_gateway_is_the_account(server, box):

@@ -91,4 +91,4 @@ def test_namespaces_that_are_switched_off_come_with_the_command(account):
 
 def test_setting_makes_a_watched_limit_a_refusal(account):
     said = refusal(account, SANDLOT_REQUIRE_KERNEL_LIMITS="disk_gb")
-    assert "disk_gb: not kept by the kernel, as require_kernel_limits demands" in said
+    assert "disk_gb: not enforced by the kernel, as require_kernel_limits demands" in said

@@ -75,21 +75,21 @@ def test_directory_that_becomes_a_link_in_mid_copy_is_not_followed(disk, monkeyp
         for name in "ab":
             (directory / name).write_text(directory.name)
 
-    def swap(*arguments, real=directory_trees._make_like):
+    def swap(*arguments, real=directory_trees._copy_entry):
         if arguments[2] in "ab" and not inside.is_symlink():
             inside.rename(inside.with_name("moved"))
             inside.symlink_to(outside)
         real(*arguments)
 
-    monkeypatch.setattr(directory_trees, "_make_like", swap)
+    monkeypatch.setattr(directory_trees, "_copy_entry", swap)
     directory_trees.copy(disk, copy := disk.with_name("copy"))
     assert inside.is_symlink()
     assert [(copy / "upper/inside" / name).read_text() for name in "ab"] == ["inside", "inside"]
 
 
 def test_copy_of_a_disk_that_is_erased_meanwhile_fails(disk, monkeypatch):
-    monkeypatch.setattr(directory_trees, "_make_like", lambda *_: DirectoryDiskDriver().remove(disk))
-    monkeypatch.setattr(directory_trees, "_dress_like", lambda *_: None)
+    monkeypatch.setattr(directory_trees, "_copy_entry", lambda *_: DirectoryDiskDriver().remove(disk))
+    monkeypatch.setattr(directory_trees, "_copy_metadata", lambda *_: None)
     with pytest.raises(FileNotFoundError):
         directory_trees.copy(disk, disk.with_name("copy"))
     assert not disk.exists()

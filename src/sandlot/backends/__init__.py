@@ -1,1 +1,1 @@
-"""What runs sandboxes. `interface` is the contract; each folder here is one way to meet it."""
+"""Backends run sandboxes. `interface` defines the contract, and each subpackage implements it."""

@@ -1,6 +1,6 @@
 """The server's end of the connection to an agent. `sandlot.agent.protocol` describes the protocol.
 
-Nothing that arrives is trusted: a frame out of bounds, or past its stream's credit, closes the link.
+The agent is not trusted: an invalid frame, or one that exceeds its stream's credit, closes the connection.
 """
 
 import asyncio
@@ -24,7 +24,8 @@ def stopped_error() -> NotRunning:
 class AgentConnection(asyncio.Protocol):
     def __init__(self, on_close: Callable[[], None]) -> None:
         self.closed = asyncio.Event()
-        self.make_error: Callable[[], SandlotError] = stopped_error  # for the calls that its end cuts short
+        # Raised by calls that a disconnect interrupts.
+        self.make_error: Callable[[], SandlotError] = stopped_error
         self._on_close = on_close
         self._hello_received = asyncio.Event()
         self._writable = asyncio.Event()
@@ -34,12 +35,12 @@ class AgentConnection(asyncio.Protocol):
         self._last_stream = 0
 
     async def wait_for_hello(self) -> bool:
-        """Wait for the agent's first frame. False if the link closed without one."""
+        """Wait for the agent's first frame. Return False if the connection closed first."""
         await self._hello_received.wait()
         return not self.closed.is_set()
 
     def call(self, op: str, **request: Any) -> "Stream":
-        """Open a call. Use it in a `with` block, which cancels it if it has not ended."""
+        """Start a call. Use the result in a `with` block, which cancels an unfinished call on exit."""
         if self.closed.is_set():
             raise stopped_error()
         if not self._writable.is_set() and self._transport.get_write_buffer_size() > 8 * protocol.MAX_PAYLOAD:
@@ -98,7 +99,7 @@ class AgentConnection(asyncio.Protocol):
     def _check_hello(self, kind: int, payload: bytes) -> None:
         hello = from_json(payload) if kind == protocol.HELLO else None
         if not isinstance(hello, dict) or hello.get("version") != protocol.VERSION:
-            raise protocol.ProtocolError(f"no greeting of version {protocol.VERSION}")
+            raise protocol.ProtocolError(f"no HELLO frame of version {protocol.VERSION}")
         self._hello_received.set()
 
 
@@ -138,7 +139,7 @@ class Stream:
         return kind, payload
 
     async def send(self, data: bytes) -> bool:
-        """False if the call has ended, and then `receive` tells how."""
+        """Send data. Return False if the call has ended; `receive` then returns its outcome."""
         for start in range(0, len(data), protocol.CHUNK):
             while self._credit <= 0 and not self._ended:
                 self._credit_granted.clear()
@@ -162,11 +163,11 @@ class Stream:
 
     @property
     def idle(self) -> bool:
-        """The call goes on, and nothing waits to be received."""
+        """Whether the call is still open and has no unread frames."""
         return not self._ended and not self._inbox
 
     def cancel(self) -> None:
-        """Whoever waits on it is woken, and gets nothing more."""
+        """Cancel the call, discard unread frames and wake all waiters."""
         self._connection.cancel(self._number)
         self._inbox.clear()
         self.end()

@@ -14,7 +14,7 @@ from sandlot.model.guest import Text
 
 T = TypeVar("T")
 
-# The agent's code: the error's kind, its code, and what to add to the message.
+# Maps the agent's error code to the exception class, the public error code and a hint.
 _AGENT_ERRORS: dict[str, tuple[type[errors.SandlotError], str, str]] = {
     "ENOENT": (errors.NotFound, "file_not_found", ""),
     "EACCES": (errors.Forbidden, "permission_denied", "To act as root, set user to root."),
@@ -28,7 +28,7 @@ _AGENT_ERRORS: dict[str, tuple[type[errors.SandlotError], str, str]] = {
     "EISDIR": (errors.Invalid, "not_a_file", ""),
     "ENXIO": (errors.Invalid, "not_a_file", "Only regular files can be read or written."),
     **dict.fromkeys(
-        ("ENOSPC", "EFBIG"),  # the second where a full disk is kept by watching
+        ("ENOSPC", "EFBIG"),  # EFBIG is raised where the watcher enforces the disk limit
         (errors.DiskFull, "disk_full", "Remove files, or use a sandbox with a larger disk_gb."),
     ),
     "EAGAIN": (errors.Conflict, "process_limit", "The sandbox is at max_processes: kill a command."),
@@ -37,18 +37,22 @@ _AGENT_ERRORS: dict[str, tuple[type[errors.SandlotError], str, str]] = {
     "not_a_file": (errors.Invalid, "not_a_file", ""),
     "bad_archive": (errors.Invalid, "bad_archive", ""),
     "bad_cwd": (errors.Invalid, "bad_cwd", "Set cwd to a directory that the user can enter."),
-    "bad_offset": (errors.Invalid, "bad_cursor", "Set cursor no higher."),
+    "bad_offset": (errors.Invalid, "bad_cursor", "Use a cursor within that output."),
     "unknown_user": (errors.Invalid, "unknown_user", "Set user to one that exists, or to a number."),
     "only_user": (errors.Unsupported, "unsupported", "Leave user out."),
-    "no_shell": (errors.Invalid, "program_not_found", "Give argv in place of command."),
+    "no_shell": (errors.Invalid, "program_not_found", "Set argv instead of command."),
     "program_not_found": (errors.Invalid, "program_not_found", "Check argv[0], or install it."),
     "not_executable": (errors.Invalid, "not_executable", "Check argv[0]; a script needs a #! line."),
     "command_not_found": (errors.NotFound, "command_not_found", ""),
     "watcher_not_found": (errors.NotFound, "watcher_not_found", ""),
     "port_closed": (errors.SandboxFault, "port_closed", "Start a server on it, or check the number."),
     "port_busy": (errors.SandboxFault, "port_busy", ""),
-    "ECONNRESET": (errors.SandboxFault, "connection_reset", "The program in the sandbox hung up."),
-    "unknown_op": (errors.Unsupported, "old_agent", "Stop and start the sandbox to give it the newest."),
+    "ECONNRESET": (
+        errors.SandboxFault,
+        "connection_reset",
+        "The program in the sandbox closed the connection.",
+    ),
+    "unknown_op": (errors.Unsupported, "old_agent", "Stop and start the sandbox to upgrade its agent."),
     **dict.fromkeys(("EINVAL", "ELOOP", "ENAMETOOLONG", "EXDEV"), (errors.Invalid, "bad_path", "")),
     **{
         code: (errors.Conflict, code, "")
@@ -68,8 +72,8 @@ async def receive_frame(stream: Stream) -> tuple[int, bytes]:
     if kind != protocol.ERROR:
         return kind, payload
     reply = parse_reply(_ErrorReply, payload)
-    error, code, advice = _AGENT_ERRORS.get(reply.code, (errors.SandboxFault, "sandbox_fault", ""))
-    raise error(f"{reply.message[:1000]}.".lstrip(), code=code, hint=advice)
+    error, code, hint = _AGENT_ERRORS.get(reply.code, (errors.SandboxFault, "sandbox_fault", ""))
+    raise error(f"{reply.message[:1000]}.".lstrip(), code=code, hint=hint)
 
 
 async def expect_frame(stream: Stream, expected: int) -> bytes:
@@ -97,4 +101,4 @@ def parse_reply(schema: type[T], payload: bytes) -> T:
 
 
 def invalid_reply_error() -> errors.SandboxFault:
-    return errors.SandboxFault("the sandbox's agent gave an answer that makes no sense. Stop and start it.")
+    return errors.SandboxFault("the sandbox's agent sent an invalid reply. Stop and start the sandbox.")

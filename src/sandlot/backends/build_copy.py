@@ -1,6 +1,6 @@
-"""A build's COPY. This file's source is run as root inside the build's machine, by the kit's interpreter.
+"""The COPY step of a build. The kit's interpreter runs this file as root inside the build's machine.
 
-There the tar can harm nothing but its owner's build, and the image needs no tools.
+There a malicious tar can harm only its owner's build, and the image needs no tools of its own.
 """
 
 import fnmatch
@@ -16,14 +16,17 @@ from collections.abc import Iterator, Sequence
 def select_members(
     archive: tarfile.TarFile, sources: Sequence[str]
 ) -> Iterator[tuple[tarfile.TarInfo, str | None]]:
-    """Each member, and its path under the directory that a source names, or None if a source names it."""
+    """Yield each member that `sources` selects, with its path relative to the selected directory.
+
+    The path is None for a file that a source names directly.
+    """
     members = [(_path_parts(member.name), member) for member in archive]
     for source in sources:
         pattern, found = _path_parts(source), False
         for parts, member in members:
             if len(parts) >= len(pattern) and all(map(_matches, parts, pattern)):
-                found, below = True, "/".join(parts[len(pattern) :])
-                yield member, below if below or member.isdir() else None
+                found, relative = True, "/".join(parts[len(pattern) :])
+                yield member, relative if relative or member.isdir() else None
         if not found and not any(char in source for char in "*?["):
             raise FileNotFoundError(f"the uploaded files have no {source!r}")
 
@@ -51,14 +54,14 @@ def copy(tar: str, sources: list[str], destination: str, owner: str, mode: int |
         chosen = list(select_members(archive, sources))
         if not chosen:
             raise FileNotFoundError(f"none of the uploaded files matches {' or '.join(sources)}")
-        into = len(chosen) > 1 or destination.endswith(("/", "/.")) or os.path.isdir(destination)
-        for member, below in chosen:
-            if below is None:
-                below = _path_parts(member.name)[-1] if into else ""
-            path = os.path.abspath(os.path.join(destination, below))
+        into_directory = len(chosen) > 1 or destination.endswith(("/", "/.")) or os.path.isdir(destination)
+        for member, relative in chosen:
+            if relative is None:
+                relative = _path_parts(member.name)[-1] if into_directory else ""
+            path = os.path.abspath(os.path.join(destination, relative))
             if member.isdir():
                 make_directory(path)
-                if not below:  # the destination itself stays as it is
+                if not relative:  # keep the destination's own owner and mode
                     continue
             else:
                 make_directory(os.path.dirname(path))

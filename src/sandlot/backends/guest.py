@@ -1,4 +1,4 @@
-"""The calls into a running sandbox, typed. They are the same on every backend."""
+"""The typed client for a sandbox's agent. It is the same on every backend."""
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable, Iterator
@@ -30,8 +30,8 @@ __all__ = ["CallTransport", "Connection", "EmptyReply", "Guest", "Output", "expe
 
 T = TypeVar("T")
 
-_TIMEOUT = 300  # seconds for an answer that waits on no command and no transfer
-_STOP_CLOCK_TIMEOUT = 2  # seconds. A pause goes on without the agent's answer.
+_TIMEOUT = 300  # seconds, for calls that do not wait for a command or a transfer
+_STOP_CLOCK_TIMEOUT = 2  # seconds; after this, a pause continues without the agent's reply
 
 
 @dataclass
@@ -50,7 +50,7 @@ class EmptyReply:
 
 
 class Output:
-    """A command's output, chunk by chunk. When the iteration ends, `status` holds for all that it gave."""
+    """An iterator over a command's output. When it ends, `status` matches the output it returned."""
 
     status: CommandStatus
 
@@ -58,7 +58,7 @@ class Output:
         self._stream = stream
 
     async def wait_started(self) -> CommandStatus:
-        """The status before any output. Call it once, first."""
+        """Return the command's initial status. Call this once, before iterating."""
         self.status = parse_reply(CommandStatus, await expect_frame(self._stream, protocol.NOTE))
         return self.status
 
@@ -79,7 +79,7 @@ class Output:
 
 
 class Connection:
-    """TCP to a port of the sandbox. Each direction ends by itself."""
+    """A TCP connection to a port in the sandbox. Each direction can be closed separately."""
 
     def __init__(self, stream: Stream, on_close: Callable[[], None]) -> None:
         self._stream = stream
@@ -87,17 +87,17 @@ class Connection:
         self._closed = self._read_eof = self._wrote_eof = False
 
     async def wait_connected(self, first: bytes = b"") -> None:
-        """Call it once, before all else. `first` is sent without waiting, which saves a round trip."""
+        """Wait until connected. Call this once, first. `first` is sent early to save a round trip."""
         await self._stream.send(first)
         await expect_frame(self._stream, protocol.NOTE)
 
     @property
     def idle(self) -> bool:
-        """Open both ways, with nothing to read."""
+        """Whether both directions are open and there is nothing to read."""
         return self._stream.idle and not (self._read_eof or self._wrote_eof)
 
     async def read(self) -> bytes:
-        """Nothing once the program has sent all."""
+        """Return the next bytes, or b"" at end of file."""
         if self._read_eof:
             return b""
         try:
@@ -114,7 +114,9 @@ class Connection:
 
     async def write(self, data: bytes) -> None:
         if not await self._stream.send(data):
-            raise errors.SandboxFault("the program in the sandbox hung up.", code="connection_reset")
+            raise errors.SandboxFault(
+                "the program in the sandbox closed the connection.", code="connection_reset"
+            )
 
     async def write_eof(self) -> None:
         self._stream.send_end()
@@ -128,25 +130,25 @@ class Connection:
             self._on_close()
 
     async def _wait_finished(self) -> None:
-        """The agent may still hold bytes for the program, which a close would throw away."""
+        """Wait for the agent to deliver its buffered bytes, which closing now would discard."""
         if self._read_eof and self._wrote_eof:
             await expect_frame(self._stream, protocol.RESULT)
 
 
 class CallTransport(Protocol):
-    """A link to an agent, or something that makes one when a call needs it."""
+    """A connection to an agent, or an object that connects on demand."""
 
-    closed: asyncio.Event  # for good
+    closed: asyncio.Event  # set when it is closed permanently
 
     def call(self, op: str, **request: Any) -> Stream: ...
 
 
 class Guest:
-    agent_port: int | None = None  # on which the agent itself listens inside, if it does
+    agent_port: int | None = None  # the TCP port that the agent listens on in the sandbox, if any
 
     def __init__(self, connection: CallTransport, superuser: str = "0") -> None:
         self._connection = connection
-        self.superuser = superuser  # who the server acts as for itself: root, or else the machine's only user
+        self.superuser = superuser  # the user for the server's own calls: root, or the machine's only user
 
     @property
     def alive(self) -> bool:
@@ -166,7 +168,7 @@ class Guest:
     ) -> Iterator[Output]:
         """Start a command that is killed once it has had no reader for `linger` seconds.
 
-        Output that is only `collected` may come a few milliseconds late, and so in fewer pieces.
+        With `collected`, the agent delays output by a few milliseconds to send it in fewer chunks.
         """
         with self._connection.call(
             "start",
@@ -181,12 +183,12 @@ class Guest:
 
     @contextmanager
     def output(self, id: str, offset: int, follow: bool) -> Iterator[Output]:
-        """While this is open, a command that gets too far ahead of it is held back."""
+        """Stream a command's output. The command blocks if it gets too far ahead of this reader."""
         with self._connection.call("output", id=id, offset=offset, follow=follow) as stream:
             yield Output(stream)
 
     async def commands(self, **match: object) -> AsyncGenerator[CommandStatus]:
-        """Those whose status has these values."""
+        """List the commands whose status fields have the given values."""
         with self._connection.call("commands", match=match) as stream:
             async for payload in iter_payloads(stream):
                 yield parse_reply(CommandStatus, payload)
@@ -205,67 +207,65 @@ class Guest:
         await self._request(EmptyReply, "signal", id=id, signal=number)
 
     async def kill(self, id: str) -> CommandStatus:
-        """Kill the command and all that it started. Returns when they are gone."""
+        """Kill the command and its descendants, and wait until they have exited."""
         return await self._request(CommandStatus, "kill", id=id)
 
     # Files
 
-    async def stat(self, place: GuestPath) -> FileEntry:
-        return await self._request(FileEntry, "stat", **_as_dict(place))
+    async def stat(self, path: GuestPath) -> FileEntry:
+        return await self._request(FileEntry, "stat", **_as_dict(path))
 
-    async def read(self, place: GuestPath, span: tuple[int, int] | None = None) -> AsyncGenerator[bytes]:
-        with self._connection.call("read", span=span, **_as_dict(place)) as stream:
+    async def read(self, path: GuestPath, span: tuple[int, int] | None = None) -> AsyncGenerator[bytes]:
+        with self._connection.call("read", span=span, **_as_dict(path)) as stream:
             async for payload in iter_payloads(stream):
                 yield payload
 
     async def write(
         self,
-        place: GuestPath,
+        path: GuestPath,
         source: AsyncIterable[bytes],
         mode: int | None = None,
         attributes: dict[str, str] | None = None,
     ) -> FileEntry:
         return await self._upload(
-            FileEntry, source, "write", mode=mode, attributes=attributes or {}, **_as_dict(place)
+            FileEntry, source, "write", mode=mode, attributes=attributes or {}, **_as_dict(path)
         )
 
-    async def entries(self, place: GuestPath, depth: int) -> AsyncGenerator[list[FileEntry]]:
-        with self._connection.call("list", depth=depth, **_as_dict(place)) as stream:
+    async def entries(self, path: GuestPath, depth: int) -> AsyncGenerator[list[FileEntry]]:
+        with self._connection.call("list", depth=depth, **_as_dict(path)) as stream:
             async for payload in iter_payloads(stream):
                 yield parse_reply(_EntriesReply, payload).entries
 
-    async def make_directory(self, place: GuestPath, parents: bool) -> FileEntry:
-        return await self._request(FileEntry, "mkdir", parents=parents, **_as_dict(place))
+    async def make_directory(self, path: GuestPath, parents: bool) -> FileEntry:
+        return await self._request(FileEntry, "mkdir", parents=parents, **_as_dict(path))
 
-    async def ensure_directory(self, place: GuestPath) -> None:
-        """Make sure that it exists. A new one belongs to the user, whoever owns its parent."""
-        await self._request(EmptyReply, "provide", **_as_dict(place))
+    async def ensure_directory(self, path: GuestPath) -> None:
+        """Create the directory if it is missing. The user owns it, whoever owns its parent."""
+        await self._request(EmptyReply, "provide", **_as_dict(path))
 
-    async def claim_volume(self, place: GuestPath) -> None:
-        """Give the volume that is mounted there to the user, if no other user has it."""
-        await self._request(EmptyReply, "claim_volume", **_as_dict(place))
+    async def claim_volume(self, path: GuestPath) -> None:
+        """Make the user the owner of the volume mounted at this path, unless another user owns it."""
+        await self._request(EmptyReply, "claim_volume", **_as_dict(path))
 
-    async def move(self, place: GuestPath, destination: str, overwrite: bool) -> FileEntry:
+    async def move(self, path: GuestPath, destination: str, overwrite: bool) -> FileEntry:
         return await self._request(
-            FileEntry, "move", destination=destination, overwrite=overwrite, **_as_dict(place)
+            FileEntry, "move", destination=destination, overwrite=overwrite, **_as_dict(path)
         )
 
-    async def remove(self, place: GuestPath, recursive: bool) -> None:
-        await self._request(EmptyReply, "remove", recursive=recursive, **_as_dict(place))
+    async def remove(self, path: GuestPath, recursive: bool) -> None:
+        await self._request(EmptyReply, "remove", recursive=recursive, **_as_dict(path))
 
     async def watch(
-        self, place: GuestPath, recursive: bool, entries: bool = False
+        self, path: GuestPath, recursive: bool, entries: bool = False
     ) -> AsyncGenerator[list[FileEvent]]:
-        """The first batch is empty, and says that the watch holds."""
-        with self._connection.call(
-            "watch", recursive=recursive, entries=entries, **_as_dict(place)
-        ) as stream:
+        """Yield batches of file events. The first is empty and signals that the watch is active."""
+        with self._connection.call("watch", recursive=recursive, entries=entries, **_as_dict(path)) as stream:
             async for payload in iter_payloads(stream):
                 yield parse_reply(_EventsReply, payload).events
 
-    async def add_watcher(self, id: str, place: GuestPath, recursive: bool, entries: bool) -> None:
+    async def add_watcher(self, id: str, path: GuestPath, recursive: bool, entries: bool) -> None:
         await self._request(
-            EmptyReply, "add_watcher", id=id, recursive=recursive, entries=entries, **_as_dict(place)
+            EmptyReply, "add_watcher", id=id, recursive=recursive, entries=entries, **_as_dict(path)
         )
 
     async def poll_watcher(self, id: str, limit: int) -> AsyncGenerator[list[FileEvent]]:
@@ -276,22 +276,22 @@ class Guest:
     async def remove_watcher(self, id: str) -> None:
         await self._request(EmptyReply, "remove_watcher", id=id)
 
-    async def export_tar(self, place: GuestPath, members: list[str]) -> AsyncGenerator[bytes]:
-        with self._connection.call("export", members=members, **_as_dict(place)) as stream:
+    async def export_tar(self, path: GuestPath, members: list[str]) -> AsyncGenerator[bytes]:
+        with self._connection.call("export", members=members, **_as_dict(path)) as stream:
             async for payload in iter_payloads(stream):
                 yield payload
 
-    async def import_tar(self, place: GuestPath, source: AsyncIterable[bytes]) -> None:
-        await self._upload(EmptyReply, source, "import", **_as_dict(place))
+    async def import_tar(self, path: GuestPath, source: AsyncIterable[bytes]) -> None:
+        await self._upload(EmptyReply, source, "import", **_as_dict(path))
 
     # The sandbox as a whole
 
     def dial(self, port: int, on_close: Callable[[], None]) -> Connection:
-        """To 127.0.0.1 inside, or else to ::1. The caller closes it."""
+        """Connect to a port on the sandbox's 127.0.0.1, or else ::1. The caller closes the connection."""
         return Connection(self._connection.call("dial", port=port), on_close)
 
     async def shut_down(self, grace: float) -> None:
-        """Ask the agent to end every process and then itself. Returns when it has, or is overdue."""
+        """Ask the agent to end every process and exit. Wait until it does, or the grace period ends."""
         try:
             with self._connection.call("shutdown", grace=grace):
                 await asyncio.wait_for(self._connection.closed.wait(), grace + 1)
@@ -300,37 +300,37 @@ class Guest:
 
     @asynccontextmanager
     async def timeouts_paused(self) -> AsyncIterator[None]:
-        """Freeze the sandbox in this block, and its commands' timeouts do not count until it thaws."""
+        """Pause command timeouts. Freeze the sandbox inside this block; they resume when it thaws."""
         async with AsyncExitStack() as stack:
-            with suppress(TimeoutError, errors.SandlotError):  # an agent of an earlier release cannot
+            with suppress(TimeoutError, errors.SandlotError):  # older agents lack this call
                 async with asyncio.timeout(_STOP_CLOCK_TIMEOUT):
                     await stack.enter_async_context(self.open_request("stop_clock", EmptyReply))
             yield
 
-    async def request(self, op: str, answer: type[T] = EmptyReply, **request: Any) -> T:  # type: ignore[assignment]
-        """A call that only one backend's agents answer."""
-        return await self._request(answer, op, **request)
+    async def request(self, op: str, reply_type: type[T] = EmptyReply, **request: Any) -> T:  # type: ignore[assignment]
+        """Make a backend-specific call."""
+        return await self._request(reply_type, op, **request)
 
     @asynccontextmanager
-    async def open_request(self, op: str, answer: type[T], **request: Any) -> AsyncIterator[T]:
-        """As `ask`, of a call that answers with a note and lasts until the block ends."""
+    async def open_request(self, op: str, reply_type: type[T], **request: Any) -> AsyncIterator[T]:
+        """Like `request`, for a call that replies with a NOTE and stays open until the block ends."""
         with self._connection.call(op, **request) as stream:
             async with asyncio.timeout(_TIMEOUT):
                 payload = await expect_frame(stream, protocol.NOTE)
-            yield parse_reply(answer, payload)
+            yield parse_reply(reply_type, payload)
 
-    async def _request(self, answer: type[T], op: str, **request: Any) -> T:
+    async def _request(self, reply_type: type[T], op: str, **request: Any) -> T:
         with self._connection.call(op, **request) as stream:
             try:
                 async with asyncio.timeout(_TIMEOUT):
-                    return parse_reply(answer, await expect_frame(stream, protocol.RESULT))
+                    return parse_reply(reply_type, await expect_frame(stream, protocol.RESULT))
             except TimeoutError:
-                raise errors.SandboxFault(f"the sandbox gave no answer in {_TIMEOUT} s") from None
+                raise errors.SandboxFault(f"the sandbox did not reply in {_TIMEOUT} s.") from None
 
-    async def _upload(self, answer: type[T], source: AsyncIterable[bytes], op: str, **request: Any) -> T:
+    async def _upload(self, reply_type: type[T], source: AsyncIterable[bytes], op: str, **request: Any) -> T:
         with self._connection.call(op, **request) as stream:
             await stream.send_all(source)
-            return parse_reply(answer, await expect_frame(stream, protocol.RESULT))
+            return parse_reply(reply_type, await expect_frame(stream, protocol.RESULT))
 
 
 def _as_dict(value: CommandRequest | GuestPath) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The part of a backend that keeps images."""
+"""The interface of a backend's image store."""
 
 import asyncio
 from abc import ABC, abstractmethod
@@ -16,7 +16,7 @@ Dial = Callable[[str, int], Awaitable[tuple[asyncio.StreamReader, asyncio.Stream
 
 
 class ImageHold:
-    """While anything refers to this, what has the digest is not collected."""
+    """Protects a digest from garbage collection for as long as this object is referenced."""
 
     def __init__(self, digest: str) -> None:
         self.digest = digest
@@ -25,7 +25,7 @@ class ImageHold:
 @dataclass(frozen=True, slots=True)
 class StoredImage:
     image: Image
-    size: int  # bytes; of a built image, those that it adds to its parent
+    size: int  # bytes; for a built image, only what it adds to its parent
     hold: ImageHold
     command: tuple[str, ...] = ()  # its ENTRYPOINT and CMD
 
@@ -34,14 +34,14 @@ class StoredImage:
 class RemoteImage:
     reference: ImageReference
     login: Login | None
-    insecure: bool  # plain HTTP, or any certificate
-    dial: Dial  # makes every connection, those of redirects too. It raises OSError to refuse.
-    private: Sequence[tuple[str, int]]  # the hosts and ports that `dial` opens although they are not public
+    insecure: bool  # allow plain HTTP and unverified certificates
+    dial: Dial  # opens every connection, including redirects; raises OSError to refuse one
+    private: Sequence[tuple[str, int]]  # non-public hosts and ports that `dial` allows
     ca: str = ""  # certificates to trust besides the host's, as PEM
 
 
 async def run_shielded(work: Awaitable[T]) -> T:
-    """A cancellation takes effect only once `work` has ended."""
+    """Await `work`, and delay any cancellation until it has finished."""
     job = asyncio.ensure_future(work)
     try:
         return await asyncio.shield(job)
@@ -54,41 +54,44 @@ async def run_shielded(work: Awaitable[T]) -> T:
 
 
 class ImageStore(ABC):
-    """Each call that stores something may be cancelled, leaves nothing if it fails, and raises TooLarge
-    when it passes `most` bytes."""
+    """Stores images and uploaded build files.
+
+    Each method that stores data can be cancelled, leaves nothing behind if it fails, and raises TooLarge if
+    the data exceeds `max_bytes`.
+    """
 
     def __init__(self) -> None:
         self._holds: WeakSet[ImageHold] = WeakSet()
         self._recently_held: set[str] = set()
 
     def hold(self, digest: str) -> ImageHold:
-        """Take it with no await since the digest was found to be in use."""
+        """Protect a digest from collection. Do not await between finding it in use and calling this."""
         self._holds.add(hold := ImageHold(digest))
         self._recently_held.add(digest)
         return hold
 
     async def collect_garbage(self, wanted: Callable[[], Awaitable[set[str]]]) -> None:
-        """Erase what no machine or snapshot stands on, and is neither held nor wanted. One call at a time."""
+        """Delete images that are not held, wanted, or used by a machine or snapshot. Not reentrant."""
         self._recently_held = {hold.digest for hold in self._holds}
         kept = await wanted()
         await self._delete_all_except(lambda: kept | self._recently_held)
 
     @abstractmethod
     async def _delete_all_except(self, kept: Callable[[], set[str]]) -> None:
-        """What `kept` returns is good until the next await."""
+        """Delete unused images. The result of `kept` is valid only until the next await."""
 
     @property
     @abstractmethod
     def base(self) -> Image:
-        """What the template `base` stands for now."""
+        """The current image of the `base` template."""
 
     @property
     @abstractmethod
     def python(self) -> list[str]:
-        """The arguments that start the kit's interpreter, in any machine."""
+        """The argv that starts the kit's interpreter in any machine."""
 
     def prebuilt_image(self, template: str) -> str | None:
-        """The image that the operator has named to stand for a built-in template's steps."""
+        """The image that the operator configured to replace a built-in template's build steps."""
         return None
 
     @abstractmethod
@@ -96,19 +99,19 @@ class ImageStore(ABC):
 
     @abstractmethod
     async def load(self, archive: AsyncIterable[bytes], max_bytes: int) -> StoredImage:
-        """From an OCI archive, or the output of `docker save`."""
+        """Import an OCI archive, or the output of `docker save`."""
 
     @abstractmethod
     async def commit(self, machine: str, image: Image, max_bytes: int) -> StoredImage:
-        """The root file system of a stopped machine that stands on `image`, as a new image."""
+        """Save the root file system of a stopped machine, which is based on `image`, as a new image."""
 
     @abstractmethod
     async def put_files(self, archive: AsyncIterable[bytes], max_bytes: int) -> tuple[ImageHold, int]:
-        """Keep a tar for builds to copy from. It has a digest and is collected like an image."""
+        """Store a tar for builds to copy from. Like an image, it has a digest and is garbage collected."""
 
     @abstractmethod
     async def fingerprint(self, digest: str, sources: Sequence[str]) -> str:
-        """Changes when the files that `sources` select from that tar do."""
+        """Return a hash of the files that `sources` selects from an uploaded tar."""
 
     @abstractmethod
     def read_files(self, digest: str) -> AsyncGenerator[bytes]: ...

@@ -1,7 +1,8 @@
-"""The contract between the core and a backend. tests/contract holds every backend to it.
+"""The contract between the core and a backend. tests/contract checks every backend against it.
 
-A backend deals in machines: a disk, plus compute while it is started. It knows nothing of owners, clocks
-or quotas. The core never makes two changes to one machine at once, and never cancels a change.
+A backend manages machines. A machine is a disk, plus a container or Pod while it runs. A backend knows
+nothing of owners, timers or quotas. The core never changes one machine concurrently, and never cancels a
+change.
 """
 
 from abc import ABC, abstractmethod
@@ -17,7 +18,7 @@ from sandlot.model.network import EgressDenial, Policy, Rule
 from sandlot.model.sandbox import Diagnostic, Image, Limits, Spec, State
 from sandlot.model.usage import Counters, Headroom, Usage
 
-OnRefusal = Callable[[str, EgressDenial], Awaitable[None]]  # given the machine
+OnRefusal = Callable[[str, EgressDenial], Awaitable[None]]  # the first argument is the machine's name
 
 
 class Capability(StrEnum):
@@ -28,22 +29,22 @@ class Capability(StrEnum):
     PROCESS_LIMIT = "process_limit"
     DISK_LIMIT = "disk_limit"
     LIMIT_CHANGES = "limit_changes"  # on a running machine
-    WHOLE_DISK = "whole_disk"  # every file outlives a stop, wherever it lies
-    USERS = "users"  # commands and file calls as any user, root too
+    WHOLE_DISK = "whole_disk"  # files survive a stop in every directory
+    USERS = "users"  # commands and file calls can run as any user, including root
     EGRESS = "egress"  # rules on addresses and ports
     EGRESS_NAMES = "egress_names"
     EGRESS_DNS = "egress_dns"
     EGRESS_HEADERS = "egress_headers"
     EGRESS_EVENTS = "egress_events"
     PUBLISHED_PORTS = "published_ports"
-    BUILDS = "builds"  # steps that change files
+    BUILDS = "builds"  # build steps that change files
     IMAGE_UPLOADS = "image_uploads"
     VOLUMES = "volumes"
     HOST_MOUNTS = "host_mounts"
-    HEADROOM = "headroom"  # it knows what memory and disk the host has left
+    HEADROOM = "headroom"  # reports the host's free memory and disk space
 
 
-# What is refused without each, and what to do about it.
+# For each missing capability: what is refused, and what to do instead.
 _UNSUPPORTED_MESSAGES = {
     Capability.PROCESS_LIMIT: "enforce max_processes. Leave it out.",
     Capability.LIMIT_CHANGES: "change the limits of a running sandbox. Create one with the limits you want.",
@@ -51,7 +52,7 @@ _UNSUPPORTED_MESSAGES = {
     Capability.EGRESS: "enforce an egress policy. Leave network and policy out.",
     Capability.EGRESS_NAMES: "allow or deny by host name. Give addresses or ranges.",
     Capability.EGRESS_DNS: "give a sandbox name servers of its own. Leave network.dns out.",
-    Capability.EGRESS_HEADERS: "add headers to a sandbox's requests. Give the secret as a variable.",
+    Capability.EGRESS_HEADERS: "add headers to a sandbox's requests. Use an environment variable.",
     Capability.EGRESS_EVENTS: "report refused connections.",
     Capability.PUBLISHED_PORTS: "publish a port on the host. Use a preview URL, or forward the port.",
     Capability.BUILDS: "run build steps. Push the image to a registry, and make the template from it.",
@@ -69,44 +70,44 @@ def unsupported_error(capability: Capability) -> Unsupported:
 @dataclass(frozen=True, slots=True)
 class MachineStatus:
     state: State  # running, paused or stopped
-    spare: bool  # made, but never kept for a sandbox
+    spare: bool  # created, but not yet assigned to a sandbox
 
 
 @dataclass(frozen=True, slots=True)
 class Spare:
-    """A machine that no record names, on a backend that several servers share."""
+    """A machine with no sandbox record, on a backend that several servers share."""
 
     machine: str
     digest: str  # of its image
     disk_mb: int
     limits: Limits | None  # None while it is not started
-    ready: bool  # offered, and running
+    ready: bool  # running, and available to claim
     created_at: float
 
 
 class Backend(ABC):
     isolation: str
-    images: ImageStore  # these three once it is open
+    images: ImageStore  # the three stores are set by `open`
     snapshots: SnapshotStore
     volumes: VolumeStore
     capabilities: frozenset[Capability]
-    # Of cpu, memory_mb, max_processes, disk_gb and pause: those kept by watching, and not by the kernel.
+    # Which of cpu, memory_mb, max_processes, disk_gb and pause the watcher enforces instead of the kernel.
     watched_limits: tuple[str, ...] = ()
-    on_spares_changed: Callable[[], None] | None = None  # told when `spares` may have changed
+    on_spares_changed: Callable[[], None] | None = None  # called when `spares` may have changed
 
     def require_capability(self, capability: Capability) -> None:
         if capability not in self.capabilities:
             raise unsupported_error(capability)
 
     def check_spec(self, spec: Spec, *, privileged: bool = False) -> None:
-        """Refuse what this backend could not give a sandbox. `privileged` is as for `connect`."""
+        """Raise if this backend cannot provide the spec. See `connect` for `privileged`."""
         self.check_limits(spec.limits)
         self.check_policy(spec.network, privileged=privileged)
         for mount in spec.mounts:
             self.require_capability(Capability.HOST_MOUNTS if mount.host_path else Capability.VOLUMES)
 
     def check_policy(self, policy: Policy, *, privileged: bool = False) -> None:
-        """Refuse a policy that `connect` could not enforce."""
+        """Raise if `connect` cannot enforce the policy."""
         if replace(policy, name=None) != Policy():
             self.require_capability(Capability.EGRESS)
         if policy.headers:
@@ -118,22 +119,24 @@ class Backend(ABC):
             raise unsupported_error(Capability.EGRESS_NAMES)
 
     def persists_path(self, image: Image, path: str) -> bool:
-        """Whether a directory outlives a stop, on a machine of that image. The image's workdir does."""
+        """Whether a directory survives a stop on a machine of this image. The workdir always does."""
         return True
 
     def check_limits(self, limits: Limits) -> None:
-        """Refuse limits that this backend could not enforce."""
+        """Raise if this backend cannot enforce the limits."""
         if limits.memory_high_mb and Capability.MEMORY_HIGH not in self.capabilities:
-            raise Unsupported("memory_high needs a host with cgroup v2. Leave it out; memory_mb still holds.")
+            raise Unsupported(
+                "memory_high needs a host with cgroup v2. Leave it out; memory_mb still applies."
+            )
 
     def check_runtime(self, runtime: str) -> None:
-        """Refuse one that a template could not have."""
+        """Raise if a template cannot use this runtime."""
         if runtime != self.isolation:
             message = f"every sandbox here runs on {self.isolation}. Leave runtime out."
             raise Unsupported(message, field="runtime")
 
     def get_isolation(self, machine: str, image: Image) -> str:
-        """What the machine runs on, or will at its next start."""
+        """Return the runtime that the machine uses, or will use at its next start."""
         return self.isolation
 
     def saves_memory(self, machine: str) -> bool:
@@ -141,7 +144,7 @@ class Backend(ABC):
         return False
 
     async def hibernate(self, machine: str) -> None:
-        """Move a paused machine's memory to disk. It stays paused, through a restart of the host too.
+        """Save a paused machine's memory to disk. It stays paused, even across a host reboot.
 
         Raises MemoryNotSaved, and changes nothing, if its processes hold something that cannot be saved.
         """
@@ -149,37 +152,38 @@ class Backend(ABC):
 
     @abstractmethod
     async def open(self, on_exit: Callable[[str], None]) -> dict[str, MachineStatus]:
-        """Take over the machines that exist, finishing or undoing whatever was half done to them.
+        """Adopt the existing machines, and finish or roll back any interrupted operations.
 
-        `on_exit` is told of a machine whose compute ended unasked. The core then calls `stop` on it.
+        `on_exit` is called when a machine exits unexpectedly. The core then calls `stop` on it.
         """
 
     async def open_network(self, authority: bytes, on_refusal: OnRefusal) -> None:  # noqa: B027
-        """Once, after `open`. `authority` is the secret behind the CA that machines trust."""
+        """Start networking. Call once, after `open`. `authority` is the secret of the machines' CA."""
 
     async def connect(self, machine: str, policy: Policy, *, privileged: bool) -> None:
-        """Put a policy, its headers unsealed, in force until the machine stops. Before, it reaches nothing.
+        """Enforce a policy, with its headers decrypted, until the machine stops.
 
-        The allow list of a `privileged` machine also opens private addresses.
+        Before this call the machine has no network access. The allowlist of a `privileged` machine can also
+        open private addresses.
         """
         if replace(policy, name=None) != Policy():
             raise Unsupported("this backend enforces no egress policy. Leave network and policy out.")
 
     @abstractmethod
     async def close(self) -> None:
-        """Let go of the machines, and leave them running."""
+        """Disconnect from the machines, and leave them running."""
 
     @abstractmethod
     async def create(self, machine: str, image: Image, disk_mb: int, snapshot: str | None = None) -> None:
-        """Make a stopped, spare machine: blank, or a copy of a snapshot."""
+        """Create a stopped, spare machine with an empty disk or a copy of a snapshot."""
 
     @abstractmethod
     async def keep(self, machine: str) -> None:
-        """Mark a machine as holding someone's work: no longer spare."""
+        """Mark a machine as assigned to a sandbox, so that it is no longer spare."""
 
     @abstractmethod
     async def start(self, machine: str, limits: Limits) -> None:
-        """Return once the agent answers. A start that fails leaves the machine stopped."""
+        """Start a machine and wait for its agent. If this fails, the machine stays stopped."""
 
     @abstractmethod
     async def set_limits(self, machine: str, limits: Limits) -> None:
@@ -193,15 +197,15 @@ class Backend(ABC):
 
     @abstractmethod
     async def stop(self, machine: str, grace: float) -> None:
-        """From any state. Processes get `grace` seconds after SIGTERM. Returns with the disk written out."""
+        """Stop a machine in any state, and flush its disk. Processes get `grace` seconds after SIGTERM."""
 
     @abstractmethod
     async def delete(self, machine: str) -> int:
-        """From any state, or none. Returns the bytes freed; the clearing up may go on behind the call."""
+        """Delete a machine, if it exists, and return the bytes freed. Cleanup may finish later."""
 
     @abstractmethod
     def guest(self, machine: str) -> Guest:
-        """The way inside a started machine. Raises NotRunning for any other."""
+        """Return the client for a started machine's agent. Raises NotRunning for any other machine."""
 
     @abstractmethod
     async def usage(self, machine: str) -> Usage: ...
@@ -213,27 +217,27 @@ class Backend(ABC):
     def headroom(self) -> Headroom: ...
 
     async def flush(self, machine: str, volumes: Sequence[str] = ()) -> bool:
-        """Write out a started machine's disk and volumes. False if the host has failed a write to one."""
+        """Flush a started machine's disk and volumes. Return False if a write failed on the host."""
         return True
 
     def exit_reason(self, machine: str) -> Diagnostic | None:
-        """Of a machine whose compute ended unasked, if the backend knows why. Ask before `stop`."""
+        """Return why a machine exited unexpectedly, if known. Call this before `stop`."""
         return None
 
     # For a backend that several servers share
 
     async def find(self, machine: str) -> MachineStatus | None:
-        """As it is now, past any cache."""
+        """Return the machine's current status, bypassing any cache."""
         raise NotImplementedError
 
     async def reserve(self, machine: str, image: Image, disk_mb: int, snapshot: str) -> None:  # noqa: B027
-        """Before the first record of a machine that is to be a snapshot's copy. `create` still follows."""
+        """Reserve a machine for a snapshot's copy, before its first record is stored. `create` follows."""
 
     async def offer_spare(self, machine: str) -> None:  # noqa: B027
-        """Let any server claim this started, spare machine, on which nothing has been run."""
+        """Let any server claim this started, unused spare machine."""
 
     def spares(self) -> list[Spare]:
-        """Oldest first. Those that are not ready may be in use for a build, or still being made."""
+        """List spares, oldest first. Those not ready are still starting, or are in use for a build."""
         return []
 
     async def discard_spare(self, machine: str) -> None:

@@ -1,4 +1,4 @@
-"""The parts of a backend that keep snapshots and volumes. Their names are the core's, and safe in a path."""
+"""The interfaces of a backend's snapshot and volume stores. The core picks names that are path-safe."""
 
 from abc import ABC, abstractmethod
 
@@ -15,65 +15,65 @@ def needs_gvisor_error(wanted: str) -> Unsupported:
 
 
 class SnapshotStore(ABC):
-    """Copies of machines' disks. `Backend.create` makes a machine from one."""
+    """Copies of machines' disks. `Backend.create` creates a machine from a snapshot."""
 
     @abstractmethod
     async def take(self, machine: str, snapshot: str, *, uses: int | None = None) -> int:
-        """The disk at one instant, in any state, whole or not at all. Returns the bytes that it takes.
+        """Atomically take a point-in-time copy of a machine's disk, in any state. Return its size in bytes.
 
-        With `uses` it is for that many machines alone: it need not be durable, the last may use it up,
-        and it is gone when the backend is next opened.
+        With `uses`, the snapshot is temporary and for that many machines. It need not be durable, the last
+        machine may consume it, and it is deleted when the backend next opens.
         """
 
     @abstractmethod
     async def restore(self, machine: str, snapshot: str) -> None:
-        """Of a stopped machine with the same image. After a crash the disk is the old or the new one."""
+        """Atomically replace the disk of a stopped machine that has the same image."""
 
     async def take_with_memory(self, machine: str, snapshot: str, *, uses: int | None = None) -> int:
-        """As `take`, of a machine that `saves_memory`. A machine made from it starts with those processes.
+        """Like `take`, for a machine that `saves_memory`. A copy starts with the same processes.
 
         Raises MemoryNotSaved as `Backend.hibernate` does.
         """
         raise needs_gvisor_error("copying memory")
 
     async def restore_with_memory(self, machine: str, snapshot: str) -> None:
-        """As `restore`, and the start that follows brings back the snapshot's processes."""
+        """Like `restore`, but the next start also restores the snapshot's processes."""
         raise needs_gvisor_error("copying memory")
 
     @abstractmethod
     async def delete(self, snapshot: str) -> None:
-        """There need be none."""
+        """Delete the snapshot, if it exists."""
 
 
 class VolumeStore(ABC):
-    """File systems that machines share. The core makes no two calls on one volume at once."""
+    """File systems that machines share. The core never makes concurrent calls on one volume."""
 
     @abstractmethod
     async def create(self, volume: str, size_mb: int) -> None:
-        """Empty, and open to every user."""
+        """Create an empty volume that every user can write to."""
 
     @abstractmethod
     async def size(self, volume: str) -> int:
-        """About the bytes that a copy would take."""
+        """Return the approximate size of a copy, in bytes."""
 
     @abstractmethod
     async def copy(self, source: str, volume: str) -> int:
-        """The source at one instant, as a new volume or, atomically, in place of one that is not mounted.
+        """Take a point-in-time copy of `source`, and return its size in bytes.
 
-        Returns the bytes that it takes.
+        The copy becomes a new volume, or atomically replaces one that is not mounted.
         """
 
     @abstractmethod
     async def delete(self, volume: str) -> None:
-        """There need be none."""
+        """Delete the volume, if it exists."""
 
     @abstractmethod
     async def mount(self, machine: str, mount: Mount) -> None:
-        """On a directory of a running machine's own disk, until the machine stops.
+        """Mount on a directory of a running machine's own disk, until the machine stops.
 
-        The core has checked a host path against the allow list, and given its entry as `host_root`.
+        The core has checked any host path against the allowlist, and set `host_root` to the matching entry.
         """
 
     @abstractmethod
     async def unmount(self, machine: str, mount: Mount) -> None:
-        """It need not be mounted. Raises Conflict while a process uses it."""
+        """Unmount, if mounted. Raises Conflict while a process uses the mount."""

@@ -1,4 +1,4 @@
-"""Taking over the machines that an earlier server left."""
+"""Adopts the machines that a previous server left."""
 
 import asyncio
 import logging
@@ -23,7 +23,7 @@ class MachineAdopter:
         self._gvisor = gvisor
 
     async def adopt(self, files: MachineFiles) -> tuple[State, Container | None]:
-        """What is left of a compute that cannot go on is ended."""
+        """Reconnect to a machine's container. If that fails, kill what remains of the container."""
         name = files.directory.name
         if self._gvisor.uses_gvisor(name) and (gvisor_container := await self._gvisor.adopt(name)):
             return _running_or_paused(
@@ -50,9 +50,9 @@ class MachineAdopter:
     async def _reattach_network(self, name: str, container: Container, pid: int) -> None:
         try:
             container.address = await self._egress.adopt(name, pid, container.address)
-        except OSError as error:  # its processes are worth more than its network
+        except OSError as error:  # keep the processes running, even without a network
             log.error("the machine %s has no network until it is started again: %s", name, error)
-            container.address = None  # another may get it
+            container.address = None  # another machine may get the address
         with suppress(OSError):
             container.record()
 
@@ -60,5 +60,5 @@ class MachineAdopter:
 def _running_or_paused(container: Container) -> State:
     if container.cgroup.is_frozen():
         return State.PAUSED
-    container.cgroup.freeze(False)  # a pause may have been under way
+    container.cgroup.freeze(False)  # a pause may have been interrupted
     return State.RUNNING

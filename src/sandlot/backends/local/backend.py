@@ -1,4 +1,4 @@
-"""The local backend: machines as directories, compute as OCI containers."""
+"""The local backend: each machine is a directory, and runs as an OCI container."""
 
 import asyncio
 import json
@@ -59,7 +59,7 @@ class LocalBackend(Backend):
         )
         self._settings = settings
         self._running: dict[str, Container] = {}
-        self._cleanup_executor = ThreadPoolExecutor(2, "sweeper")
+        self._cleanup_executor = ThreadPoolExecutor(2, "machine-cleanup")
         self._watcher: WatcherProcess | None = None
 
     def check_runtime(self, runtime: str) -> None:
@@ -73,7 +73,8 @@ class LocalBackend(Backend):
         container = self._running.get(machine)
         if isinstance(container, GvisorContainer) if container else self._gvisor.uses_gvisor(machine, image):
             return runsc.NAME
-        return "runc" if self._gvisor.is_default else self.isolation  # as started under an earlier setting
+        # The machine was started before the runtime setting changed.
+        return "runc" if self._gvisor.is_default else self.isolation
 
     def saves_memory(self, machine: str) -> bool:
         return isinstance(self._running.get(machine), GvisorContainer)
@@ -133,7 +134,7 @@ class LocalBackend(Backend):
         self._resource_factory.prune()
 
     async def create(self, machine: str, image: Image, disk_mb: int, snapshot: str | None = None) -> None:
-        with translate_os_errors("make the sandbox's disk"):
+        with translate_os_errors("create the sandbox's disk"):
             await asyncio.to_thread(self._create, self._layout.machine(machine), image, disk_mb, snapshot)
 
     async def keep(self, machine: str) -> None:
@@ -177,12 +178,12 @@ class LocalBackend(Backend):
     async def stop(self, machine: str, grace: float) -> None:
         container = self._running.get(machine)
         if not container:
-            await self._gvisor.delete_saved_memory(machine)  # of a restore that no start followed
+            await self._gvisor.delete_saved_memory(machine)  # left by a restore that was never started
             return
         container.on_exit = None
         with translate_os_errors("stop the sandbox"):
             if container.guest and grace:
-                with suppress(FileNotFoundError, SandboxFault):  # it has ended, or cannot wake
+                with suppress(FileNotFoundError, SandboxFault):  # it has exited, or cannot be resumed
                     await container.thaw()
                     await container.guest.shut_down(grace)
             await container.disconnect()
@@ -192,7 +193,7 @@ class LocalBackend(Backend):
 
     async def delete(self, machine: str) -> int:
         files, trashed = self._layout.machine(machine), self._layout.files(self._layout.trash / machine)
-        # What is written but not yet flushed shows only from inside.
+        # Unflushed writes are visible only from inside the container.
         freed = max(
             await self._layout.disks.allocated_bytes(files.disk), (await self.usage(machine)).disk_bytes
         )
@@ -215,7 +216,7 @@ class LocalBackend(Backend):
     async def usage(self, machine: str) -> Usage:
         disks = self._layout.disks
         if (container := self._running.get(machine)) and container.pid:
-            with suppress(OSError):  # it ended just now
+            with suppress(OSError):  # it has just exited
                 if isinstance(container, GvisorContainer):
                     return await container.read_usage()
                 return container.usage(await disks.used_bytes(container.files.disk, container.pid))
@@ -243,12 +244,12 @@ class LocalBackend(Backend):
             self._layout.machine(machine).disk,
             *(self._layout.volumes / it / disks.name for it in volumes),
         ]
-        with translate_os_errors("write out the sandbox's disk"):
+        with translate_os_errors("flush the sandbox's disk"):
             return all([await asyncio.to_thread(disks.flush, disk) for disk in used])
 
     def exit_reason(self, machine: str) -> Diagnostic | None:
         if (container := self._running.get(machine)) and (reason := container.cgroup.kill_reason()):
-            advice = "Start it again and free some room, or give the work a larger sandbox."
+            advice = "Start it again and free some space, or use a larger sandbox."
             return Diagnostic("limit_passed", f"the sandbox was stopped because {reason}.", advice)
         return None
 
@@ -280,7 +281,7 @@ class LocalBackend(Backend):
         self.watched_limits = tuple(found.watched)
         for limit in self.watched_limits:
             log.warning(
-                "the kernel does not keep %s here, so %s", limit, enforcement.FALLBACK_DESCRIPTIONS[limit]
+                "the kernel does not enforce %s here, so %s", limit, enforcement.FALLBACK_DESCRIPTIONS[limit]
             )
         cgroups = cgroup_tree.CgroupTree(layout.cgroup_name) if found.cgroups else None
         if not cgroups:
@@ -320,4 +321,4 @@ class LocalBackend(Backend):
             files.disks.remove(files.disk)
             shutil.rmtree(files.directory)
         except (OSError, SandlotError):
-            log.exception("could not erase %s; the next start tries again", files.directory)
+            log.exception("could not delete %s; the next start tries again", files.directory)

@@ -1,4 +1,4 @@
-"""Running the host's programs, and building directories that are whole or absent."""
+"""Runs the host's programs, and builds directories atomically."""
 
 import fcntl
 import os
@@ -23,7 +23,7 @@ def find_program(name: str) -> str:
 
 
 def run(name: str, *arguments: str | Path, env: dict[str, str] | None = None) -> str:
-    """Run a program to its end and return its output. A failure quotes the last of what it said."""
+    """Run a program and return its output. On failure, raise SetupError with its last lines."""
     result = subprocess.run(
         [find_program(name), *arguments],
         env={**os.environ, "PATH": search_path(), "LC_ALL": "C.UTF-8", **(env or {})},
@@ -41,9 +41,9 @@ def run(name: str, *arguments: str | Path, env: dict[str, str] | None = None) ->
 
 @contextmanager
 def build_atomically(target: Path) -> Iterator[Path | None]:
-    """An empty directory that becomes `target` if the block succeeds, or None if `target` exists.
+    """Yield an empty directory that becomes `target` if the block succeeds, or None if `target` exists.
 
-    Other processes that want the same target wait their turn, and none sees it half made.
+    Other processes that build the same target wait on a lock, and never see a partial directory.
     """
     target.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     with open(target.with_name(f".{target.name}.lock"), "w") as lock:
@@ -68,7 +68,7 @@ def remove_tree(path: Path) -> None:
 
 
 def link_tree(source: Path, target: Path) -> None:
-    """Fill `target` with what `source` holds: by hard links, or by copies on another file system."""
+    """Fill `target` with hard links to the files in `source`, or with copies across file systems."""
     try:
         run("cp", "--archive", "--link", "--no-target-directory", source, target)
     except SetupError:

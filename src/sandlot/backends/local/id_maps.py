@@ -1,10 +1,10 @@
-"""The ids that sandboxes' ids map to, and the record of them that a data directory keeps.
+"""The mapping of sandbox user and group ids to host ids, and its record in the data directory.
 
-Root maps sandboxes to a fixed range. An account is id 0 of a user namespace, where its 65,536 subordinate ids
-follow: sandboxes get all of those but the last, which is the gateway's. They lack only 65535.
+As root, the server maps sandboxes to a fixed range. A non-root account is id 0 in a user namespace, followed
+by its 65,536 subordinate ids. The last of these is the gateway's, so its sandboxes lack only id 65535.
 
-Higher ids are a second range, where the host has some to spare: for root, the upper half of all ids, and for
-an account, whatever follows its first 65,536.
+Higher ids use a second range if the host has one free: for root, the upper half of all ids; for another
+account, its subordinate ids after the first 65,536.
 """
 
 import functools
@@ -27,9 +27,9 @@ from sandlot.settings.durable import write_durably
 FIRST_ID = 1_900_000_000
 ID_COUNT = 65536
 
-# From 65536 up, id N in a sandbox is this plus N outside. sssd and Active Directory stay below.
+# From 65536 up, sandbox id N is host id N plus this offset. sssd and Active Directory use lower ids.
 _HIGH_OFFSET = 1 << 31
-_HIGH_END = (1 << 31) - 2  # the next two would be -2 and -1 outside, which mean nobody and no id
+_HIGH_END = (1 << 31) - 2  # the next two would be -2 and -1 on the host, which mean "nobody" and "no id"
 _FIRST_IN_NAMESPACE = 1
 _VERSION = 2
 
@@ -39,7 +39,7 @@ SubordinateIds = tuple[int, int]  # the first user id and the first group id, on
 @dataclass(frozen=True, slots=True)
 class IdRecord:
     first_id: int
-    directories: bool  # whether disks are, and not images
+    directories: bool  # whether disks are directories rather than images
     subordinate: SubordinateIds | None = None  # None for root
 
 
@@ -52,7 +52,7 @@ class IdMapping(NamedTuple):
 
 
 def id_count(first_id: int) -> int:
-    """How many ids a sandbox's first range has. The next one outside is the gateway's."""
+    """Return the size of a sandbox's first id range. The next host id is the gateway's."""
     return ID_COUNT - 1 if first_id == _FIRST_IN_NAMESPACE else ID_COUNT
 
 
@@ -70,7 +70,7 @@ def id_map(first_id: int) -> tuple[IdMapping, ...]:
 
 
 def to_host_id(first_id: int, id: int) -> int | None:
-    """What a sandbox's id is outside, if it has that id."""
+    """Map a sandbox id to its host id. Return None if it is not mapped."""
     for inside, outside, size in id_map(first_id):
         if inside <= id < inside + size:
             return outside + id - inside
@@ -78,7 +78,7 @@ def to_host_id(first_id: int, id: int) -> int | None:
 
 
 def is_root() -> bool:
-    """Of the host or of a container with all its ids, and not just of an account's namespace."""
+    """Whether this is real root (on the host or in a full container), not root of a rootless namespace."""
     return os.geteuid() == 0 and _parent_namespace_id("uid", FIRST_ID, ID_COUNT + 1) is not None
 
 
@@ -98,7 +98,7 @@ def account_name() -> str:
 
 
 def mapped_subordinate_ids() -> SubordinateIds:
-    """For root of an account's namespace."""
+    """Return the first subordinate ids on the host. Call this inside the rootless user namespace."""
     uid, gid = (
         _parent_namespace_id(kind, _FIRST_IN_NAMESPACE, ID_COUNT, whole=True) for kind in ("uid", "gid")
     )
@@ -111,12 +111,12 @@ def mapped_subordinate_ids() -> SubordinateIds:
 
 
 def granted_subordinate_ids(wanted: SubordinateIds | None = None) -> SubordinateIds:
-    """For an account: the first range that is large enough, or `wanted` if the account still has that."""
+    """Return `wanted` if the account still has it, or else its first range that is large enough."""
     found = []
     for kind, own, first in zip(("uid", "gid"), (os.geteuid(), os.getegid()), wanted or (0, 0), strict=True):
         ranges = [it for it in _account_ranges(kind) if len(it) >= ID_COUNT]
         firsts = [first for it in ranges if first in it and first + ID_COUNT - 1 in it]
-        # With the account's own id among them, someone in a sandbox would be the account.
+        # Skip ranges that contain the account's own id: a sandbox user would map to the account.
         usable = [it for it in firsts + [it.start for it in ranges] if not it <= own < it + ID_COUNT and it]
         if not usable:
             spare = _first_free_range()
@@ -129,7 +129,7 @@ def granted_subordinate_ids(wanted: SubordinateIds | None = None) -> Subordinate
 
 
 def granted_count(subordinate: SubordinateIds) -> int:
-    """For an account: how many ids it has in a row from there, of users and of groups."""
+    """Count the account's consecutive subordinate ids from `subordinate`, for both users and groups."""
     counts = [_HIGH_END]
     for kind, own, first in zip(("uid", "gid"), (os.geteuid(), os.getegid()), subordinate, strict=True):
         end = first + ID_COUNT
@@ -141,7 +141,7 @@ def granted_count(subordinate: SubordinateIds) -> int:
 
 
 def read_record(root: Path) -> IdRecord | None:
-    """`root` is the local backend's directory."""
+    """Read ids.json from `root`, the local backend's directory."""
     try:
         data = json.loads((root / "ids.json").read_text())
         if "version" not in data:
@@ -159,7 +159,7 @@ def read_record(root: Path) -> IdRecord | None:
 
 
 def check_record(root: Path, subordinate: SubordinateIds | None) -> IdRecord | None:
-    """Refuse a directory whose files have other ids than these. It changes nothing."""
+    """Raise if the data directory was created with different ids. Changes nothing."""
     if not (record := read_record(root)):
         return None
     if bool(record.subordinate) != bool(subordinate):
@@ -174,7 +174,7 @@ def check_record(root: Path, subordinate: SubordinateIds | None) -> IdRecord | N
 
 
 def ensure_record(root: Path) -> IdRecord:
-    """The directory's record, written now if it is a new one."""
+    """Return the data directory's id record, and create it if it is missing."""
     subordinate = None if is_root() else mapped_subordinate_ids()
     if not (record := check_record(root, subordinate)):
         _write_record(root, record := IdRecord(first_id(), not has_loop_devices(), subordinate))
@@ -182,7 +182,7 @@ def ensure_record(root: Path) -> IdRecord:
 
 
 def update_after_restore(root: Path) -> None:
-    """After a backup was unpacked in this namespace, which gave its files this account's ids."""
+    """Update the record after restoring a backup, which gave the files this account's ids."""
     if record := read_record(root):
         if bool(record.subordinate) == is_root():
             made = "an ordinary account" if record.subordinate else "root"
@@ -199,7 +199,7 @@ def has_loop_devices() -> bool:
 
 def _write_record(root: Path, record: IdRecord) -> None:
     data: dict[str, object] = {"first_id": record.first_id, "count": ID_COUNT}
-    if record.directories:  # under other names, so that a release that knows only images stops here
+    if record.directories:  # use different keys, so that a release without directory disks fails to start
         data = {"version": _VERSION, "first": record.first_id, "disks": "directories"}
         data["subordinate"] = record.subordinate
     write_durably(root / "ids.json", json.dumps(data))
@@ -223,7 +223,7 @@ def _usermod_command(first: SubordinateIds) -> str:
 
 
 def _parent_namespace_id(kind: str, first: int, length: int, whole: bool = False) -> int | None:
-    """What an id is in the namespace above, if that many are mapped with it."""
+    """Map an id to the parent namespace, if `length` consecutive ids from it are mapped."""
     for line in Path(f"/proc/self/{kind}_map").read_text().splitlines():
         inside, outside, size = map(int, line.split())
         if (inside == first if whole else inside <= first) and first + length <= inside + size:
@@ -232,7 +232,7 @@ def _parent_namespace_id(kind: str, first: int, length: int, whole: bool = False
 
 
 def _mapped_end(kind: str, first: int) -> int:
-    """The id after the last of the range that holds `first` in this namespace; `first` if none does."""
+    """Return the exclusive end of the mapped range that contains `first`, or `first` if none does."""
     for line in Path(f"/proc/self/{kind}_map").read_text().splitlines():
         inside, _, size = map(int, line.split())
         if inside <= first < inside + size:
@@ -252,7 +252,7 @@ def _table(kind: str) -> list[tuple[str, range]]:
 
 def _account_ranges(kind: str) -> list[range]:
     ranges = [ids for name, ids in _table(kind) if name in (account_name(), str(host_uid()))]
-    if not ranges and packages.is_installed("getsubids"):  # a directory service may hand them out
+    if not ranges and packages.is_installed("getsubids"):  # a directory service may assign them
         argv = ["getsubids", *(["-g"] if kind == "gid" else []), account_name()]
         for line in subprocess.run(argv, capture_output=True, text=True).stdout.splitlines():
             first, size = map(int, line.split()[-2:])
@@ -261,7 +261,7 @@ def _account_ranges(kind: str) -> list[range]:
 
 
 def _first_free_range() -> int:
-    """The start of a range that no one has."""
+    """Return the start of an unassigned id range."""
     taken = [ids for kind in ("uid", "gid") for _, ids in _table(kind)]
     known = [os.geteuid(), *(it.pw_uid for it in pwd.getpwall()), *(it.gr_gid for it in grp.getgrall())]
     first = 100_000

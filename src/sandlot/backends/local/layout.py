@@ -1,21 +1,21 @@
-"""What the local backend keeps in the data directory, under `local`.
+"""The layout of the local backend's files, under `local` in the data directory.
 
-    ids.json             the host ids that sandboxes' ids map to, and whether disks are images or directories
-    images/<digest>/     each image's tree, or a tar that builds copy from; `base` is linked from the cache
-    kits/<version>/      the agent kits in use, linked likewise
+    ids.json             the host ids that sandbox ids map to, and whether disks are images or directories
+    images/<digest>/     an image's tree, or a tar that builds copy from; `base` is linked from the cache
+    kits/<version>/      the agent kits in use, also linked from the cache
     agent-loader         the current kit's loader, which sandboxes can execute but not read
-    scratch/             images that are being made or erased
-    layers/              the network's files for each image, made anew by each server
-    gateway.*            the egress gateway's process id, control socket and last words
-    watcher.*            the watcher's process id and last words, if some limits are left to it
-    watched/<name>/      see watch_files
+    scratch/             images that are being built or deleted
+    layers/              network configuration files for each image, rebuilt by each server
+    gateway.*            the egress gateway's PID, control socket and log
+    watcher.*            the watcher's PID and log, if it enforces any limits
+    watched/<name>/      see rootless/watcher_state.py
     machines/<name>/     see MachineFiles
     snapshots/<name>/    a disk and the digest of its image, as in MachineFiles
-    volumes/<id>/        a disk that machines share, or a snapshot of one
-    trash/               machines that are being erased
-    blanks/              a formatted disk of each size that was lately asked for, to copy
+    volumes/<id>/        a disk that machines share, or a snapshot of such a disk
+    trash/               machines that are being deleted
+    blanks/              a formatted disk of each recently requested size, to copy
 
-So the data directory needs nothing from the cache, and a backup of it is whole.
+The data directory does not depend on the cache, so a backup of it is complete.
 """
 
 import os
@@ -45,7 +45,7 @@ class Layout:
         self.first_id = record.first_id
         self.disks: DiskDriver = DirectoryDiskDriver() if record.directories else ImageDiskDriver(self.blanks)
         self.identity = processes.data_dir_identity(root)
-        self.cgroup_name = f"sandlot-{self.identity}"  # of its cgroups
+        self.cgroup_name = f"sandlot-{self.identity}"  # the parent of the machines' cgroups
 
     def machine(self, name: str) -> MachineFiles:
         return self.files(self.machines / name)
@@ -57,7 +57,7 @@ class Layout:
         return self.images / digest.replace(":", "-")
 
     def ensure_base(self, cache_dir: Path, source: str | None) -> tuple[Image, Path]:
-        """The `base` image and the agent's kit, built if need be, and linked in here."""
+        """Return the `base` image and the agent's kit. Build and link them here if needed."""
         cached_image = cache.base(cache_dir, source, self.first_id)
         cached_kit = cache.agent_kit(cache_dir, cached_image)
         image, kit = cache.read_image(cached_image), self.kits / cached_kit.name
@@ -68,15 +68,15 @@ class Layout:
         return image, kit
 
     def collect_garbage(self, current: set[Path]) -> None:
-        """Erase the kits and layers that are neither current nor in use. LocalImages sees to images."""
+        """Delete kits and layers that are neither current nor in use. LocalImages collects images."""
         needed = set(current)
         for machine in map(self.files, [*self.machines.iterdir(), *self.trash.iterdir()]):
             run = read_json(machine.run_file)
             needed.update({self.kits / (run.get("kit") or ""), self.layers / (run.get("layer") or "")})
             needed.add(self.kits / run.get("needs", {}).get("runtime", ""))
-        for needs in map(read_json, self.root.glob("*/*/memory*/needs.json")):  # see gvisor.memories
+        for needs in map(read_json, self.root.glob("*/*/memory*/needs.json")):  # see gvisor/saved_memory.py
             needed.update(self.kits / needs.get(name, "") for name in ("kit", "runtime"))
         for path in [*self.kits.iterdir(), *self.layers.iterdir()]:
             if path.is_dir() and path not in needed:
-                # Renamed first: a half-erased one must not pass for whole.
+                # Rename first, so that a partly deleted directory is never used.
                 host.remove_tree(path.rename(path.with_name(f".{os.urandom(4).hex()}")))

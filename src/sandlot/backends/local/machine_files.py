@@ -9,7 +9,7 @@ from sandlot.backends.local.disks.interface import DiskDriver
 
 
 class _File:
-    """In a machine's directory. Paths are slow to make, and most uses need one."""
+    """A path in a machine's directory, built on access: paths are slow to build, and most go unused."""
 
     def __init__(self, name: str) -> None:
         self._name = name
@@ -20,13 +20,13 @@ class _File:
 
 class MachineFiles:
     metadata = _File("machine.json")  # the image's digest
-    spare_marker = _File("spare")  # there until a sandbox keeps the machine
-    run_file = _File("run.json")  # there while compute may be: its cgroup, process and what it uses
-    frozen_marker = _File("held")  # there while it is frozen for a copy, and not paused
-    gvisor_marker = _File("gvisor")  # there if it was made to run under gVisor
+    spare_marker = _File("spare")  # exists until a sandbox claims the machine
+    run_file = _File("run.json")  # exists while a container may run: its cgroup, PID, kit and layer
+    frozen_marker = _File("held")  # exists while frozen for a copy, rather than paused
+    gvisor_marker = _File("gvisor")  # exists if the machine was created for gVisor
     socket = _File("agent.sock")
     cpus = _File("cpus")  # what the sandbox sees as the online CPUs
-    cpuinfo = _File("cpuinfo")  # and as /proc/cpuinfo
+    cpuinfo = _File("cpuinfo")  # the sandbox's /proc/cpuinfo
 
     def __init__(self, directory: Path, disks: DiskDriver | None = None) -> None:
         self.directory = directory
@@ -35,7 +35,7 @@ class MachineFiles:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """Empty if the file is missing, or a crash left it unfinished."""
+    """Read a JSON object. Return {} if the file is missing, or a crash left it incomplete."""
     try:
         return dict(json.loads(path.read_text()))
     except (FileNotFoundError, ValueError):

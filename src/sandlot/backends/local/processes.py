@@ -1,4 +1,4 @@
-"""A machine's processes, found without a cgroup: they are those that its own /proc lists."""
+"""Finds a machine's processes without a cgroup, through the machine's own /proc."""
 
 import os
 import re
@@ -24,11 +24,11 @@ class Process(NamedTuple):
     state: str
     parent: int
     never_executed: bool
-    ticks: int  # of CPU, with those of the children that it has waited for
+    ticks: int  # CPU time, including reaped children
     threads: int
     started: int
-    size: int  # of its address space
-    resident: int  # bytes, shared ones too
+    size: int  # bytes of address space
+    resident: int  # bytes, including shared pages
 
     @classmethod
     def parse(cls, line: bytes) -> "Process":
@@ -48,22 +48,22 @@ class Process(NamedTuple):
 
 
 class ProcHiddenError(OSError):
-    """The first process has changed its root, so that the rest cannot be seen."""
+    """The init process has changed its root, so the machine's /proc cannot be read."""
 
 
 def data_dir_identity(root: Path) -> str:
-    """Of the local backend's directory. It follows the directory when that is moved, and not when copied."""
+    """Return an id for the local backend's directory. A move keeps the id; a copy gets a new one."""
     info = root.stat()
     return f"{info.st_dev:x}-{info.st_ino:x}"
 
 
 def root_mount_source(identity: str, machine: str) -> str:
-    """The source of a machine's root mount, which nothing inside can change."""
+    """Return the source name of a machine's root mount. The sandbox cannot change it."""
     return f"sandlot-{identity}-{machine}"
 
 
 def pids_by_mount_source(source: str) -> Iterator[int]:
-    """The host's processes whose root is mounted from a source that begins so. It reads much."""
+    """Yield host PIDs whose root mount's source starts with `source`. Slow: it scans all of /proc."""
     own = os.readlink("/proc/self/ns/pid")
     line = re.compile(rf"^(\S+ ){{4}}/ .* - overlay {re.escape(source)}".encode(), re.MULTILINE)
     for pid in _pids():
@@ -80,7 +80,7 @@ def machine_pids(root: Path) -> Iterator[int]:
 
 
 def find_helper_pid(root: Path, name: str) -> int | None:
-    """The gateway or the watcher, if it runs."""
+    """Return the PID of the gateway or the watcher, if it is running."""
     with suppress(OSError, ValueError):
         pid = int((root / f"{name}.pid").read_text())
         arguments = Path(f"/proc/{pid}/cmdline").read_text().split("\0")
@@ -90,7 +90,7 @@ def find_helper_pid(root: Path, name: str) -> int | None:
 
 
 def start_identity(pid: int) -> str | None:
-    """What tells a process from every other that ever has its number. None once it has ended."""
+    """Return the boot id and start time, which detect PID reuse. None if the process has exited."""
     with suppress(OSError):
         if (process := Process.parse(_read(f"/proc/{pid}/stat"))).state not in "ZX" or process.threads > 1:
             return f"{_read('/proc/sys/kernel/random/boot_id').decode().strip()}/{process.started}"
@@ -105,7 +105,7 @@ def kill(pid: int, born: str | None) -> None:
 
 
 class NamespaceProcesses:
-    """They go by the numbers that they have inside, so no signal from here can reach a stranger."""
+    """The processes in a PID namespace. They use its own PIDs, so no signal can reach outside it."""
 
     def __init__(self, proc: int) -> None:
         self._proc = proc
@@ -113,7 +113,7 @@ class NamespaceProcesses:
     @classmethod
     @contextmanager
     def open(cls, pid: int, born: str) -> Iterator["NamespaceProcesses"]:
-        """Raises FileNotFoundError if that first process has ended."""
+        """Open the namespace of an init process. Raises FileNotFoundError if it has exited."""
         with ExitStack() as stack:
             try:
                 stack.callback(os.close, root := os.open(f"/proc/{pid}/root", os.O_PATH))
@@ -135,14 +135,14 @@ class NamespaceProcesses:
         for pid in _pids(self._proc):
             with suppress(FileNotFoundError, ProcessLookupError):
                 process = Process.parse(_read(f"{pid}/stat", self._proc))
-                if process.state == "Z" and process.threads > 1:  # only its first thread has ended
+                if process.state == "Z" and process.threads > 1:  # only its main thread has exited
                     live = Process.parse(_read(f"{self._live_thread(process)}/stat", self._proc))
                     process = process._replace(state=live.state, resident=live.resident)
                 found.append(process)
         return found
 
     def memory(self, process: Process, *, exact: bool) -> int:
-        """Bytes that could not be dropped. Only the `exact` figure, which is slow, splits shared pages."""
+        """Return unreclaimable bytes. `exact` is slow, but divides shared pages among their users."""
         file, names = "status", (b"RssAnon:", b"RssShmem:", b"VmSwap:")
         if exact:
             file, names = "smaps_rollup", (b"Pss_Anon:", b"Pss_Shmem:", b"SwapPss:")
@@ -157,7 +157,7 @@ class NamespaceProcesses:
             signal.pidfd_send_signal(handle, number)
 
     def not_stopped(self, table: list[Process]) -> list[Process]:
-        # One that is in vfork sleeps until its child goes on, and no signal but SIGKILL wakes it.
+        # A vfork parent sleeps until its child runs, and only SIGKILL wakes it. Count it as stopped.
         vforked = {it.parent for it in table if it.never_executed and it.state in _STOPPED_STATES}
         return [
             it
@@ -184,7 +184,7 @@ class NamespaceProcesses:
 
 
 def set_soft_limit(first: int, kind: int, value: int | None) -> None:
-    """On each process in the namespace of this one. None is as high as it may go."""
+    """Set a soft rlimit on every process in `first`'s PID namespace. None means the hard limit."""
     namespace = os.readlink(f"/proc/{first}/ns/pid")
     for pid in [first, *_pids()]:
         with suppress(OSError):

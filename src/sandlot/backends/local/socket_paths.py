@@ -8,7 +8,7 @@ from pathlib import Path
 
 @contextmanager
 def short_socket_path(path: Path) -> Iterator[str]:
-    """A name for the path that fits the 108 bytes of a socket address."""
+    """Yield an alias for the path that fits in the 108 bytes of a socket address."""
     directory = os.open(path.parent, os.O_PATH)
     try:
         yield f"/proc/self/fd/{directory}/{path.name}"

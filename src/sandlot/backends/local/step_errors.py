@@ -1,4 +1,4 @@
-"""Turning what the host says of a failed step into an error for the caller."""
+"""Translates an OSError from a failed step into an error for the API's caller."""
 
 import errno
 from collections.abc import Iterator
@@ -13,5 +13,7 @@ def translate_os_errors(what: str) -> Iterator[None]:
         yield
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.ENOMEM, errno.EMFILE, errno.EAGAIN):
-            raise Unavailable(f"could not {what}, for want of room on the host: {error.strerror}") from error
+            raise Unavailable(
+                f"could not {what}, because the host is out of resources: {error.strerror}"
+            ) from error
         raise SandboxFault(f"could not {what}: {error}") from error

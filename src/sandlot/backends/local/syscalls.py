@@ -28,7 +28,7 @@ RESOLVE_BENEATH = 0x8
 RESOLVE_IN_ROOT = 0x10
 
 _AT_FDCWD, _AT_EMPTY_PATH = -100, 0x1000
-_OPEN_TREE, _OPEN_TREE_CLONE = 428, 0x1  # calls this new have one number on every architecture
+_OPEN_TREE, _OPEN_TREE_CLONE = 428, 0x1  # these newer calls have one number on every architecture
 _MOVE_MOUNT, _MOVE_MOUNT_F_EMPTY_PATH = 429, 0x4
 _MOVE_MOUNT_T_EMPTY_PATH = 0x40
 _FSOPEN, _FSCONFIG, _FSMOUNT, _FS_CLOEXEC = 430, 431, 432, 0x1
@@ -48,7 +48,7 @@ def _check_result(result: int, what: str) -> int:
 
 
 def read_kernel_file(path: str, directory: int | None = None) -> bytes:
-    """One of the kernel's own files, in three calls. `open` makes several more, which tell nothing here."""
+    """Read a /proc or /sys file in three system calls. Python's `open` makes several more."""
     fd = os.open(path, os.O_RDONLY, dir_fd=directory)
     try:
         return os.read(fd, 1 << 16)
@@ -57,12 +57,12 @@ def read_kernel_file(path: str, directory: int | None = None) -> bytes:
 
 
 def unshare(flags: int) -> None:
-    """Moves the calling thread alone."""
+    """Affects only the calling thread."""
     _check_result(_libc.unshare(flags), "unshare")
 
 
 def setns(fd: int, kind: int) -> None:
-    """Moves the calling thread alone."""
+    """Affects only the calling thread."""
     _check_result(_libc.setns(fd, kind), "setns")
 
 
@@ -72,7 +72,7 @@ def mount(source: str, target: str, kind: str = "", flags: int = 0, options: str
 
 
 def open_tree(path: str) -> int:
-    """A bind mount of `path` that is not attached anywhere yet."""
+    """Return a detached bind mount of `path`."""
     flags = _OPEN_TREE_CLONE | os.O_CLOEXEC
     return _check_result(_libc.syscall(_OPEN_TREE, _AT_FDCWD, os.fsencode(path), flags), f"open_tree {path}")
 
@@ -92,7 +92,7 @@ def umount2(target: str, flags: int) -> None:
 
 
 def fsmount(kind: str, options: str) -> int:
-    """A mount that is not attached anywhere yet."""
+    """Return a new detached mount."""
     context = _check_result(_libc.syscall(_FSOPEN, kind.encode(), _FS_CLOEXEC), f"fsopen {kind}")
     try:
         for key, _, value in (option.partition("=") for option in options.split(",")):
@@ -107,7 +107,7 @@ def fsmount(kind: str, options: str) -> int:
 
 
 def restrict_mount(tree: int, *, read_only: bool, recursive: bool = False) -> None:
-    """mount_setattr: nosuid, nodev, and deaf to what is mounted later. These flags are the MS_ ones."""
+    """Set nosuid, nodev and private propagation with mount_setattr. Its flags equal the MS_ flags."""
     flags = MS_NOSUID | MS_NODEV | (MS_RDONLY if read_only else 0)
     attributes = struct.pack("=4Q", flags, 0, _MS_PRIVATE, 0)
     size = ctypes.c_size_t(len(attributes))
@@ -116,7 +116,7 @@ def restrict_mount(tree: int, *, read_only: bool, recursive: bool = False) -> No
 
 
 def openat2(start: int, path: str, resolve: int) -> int:
-    """A handle on a directory. The links in /proc that lead anywhere are never followed."""
+    """Open a directory with O_PATH. Magic links in /proc are never followed."""
     how = struct.pack("=3Q", os.O_PATH | os.O_DIRECTORY | os.O_CLOEXEC, 0, resolve | _RESOLVE_NO_MAGICLINKS)
     size = ctypes.c_size_t(len(how))
     for _ in range(100):  # a rename anywhere on the host makes a confined ".." fail with EAGAIN
@@ -127,7 +127,7 @@ def openat2(start: int, path: str, resolve: int) -> int:
 
 
 def rename_exchange(one: str, other: str) -> None:
-    """renameat2: the two names swap, atomically."""
+    """Swap two paths atomically, with renameat2."""
     result = _libc.renameat2(_AT_FDCWD, os.fsencode(one), _AT_FDCWD, os.fsencode(other), _RENAME_EXCHANGE)
     _check_result(result, f"exchange {one} and {other}")
 

@@ -1,4 +1,4 @@
-"""One sandbox's cgroup, on v1 or v2. The runtime makes it; limits, freezing and killing are done here."""
+"""A sandbox's cgroup, on v1 or v2. The runtime creates it; this module limits, freezes and kills it."""
 
 import errno
 import os
@@ -15,7 +15,7 @@ _AGENT_TASKS = 1
 
 
 class Cgroup(ResourceControl):
-    """`directories` has an entry for each v1 controller, and one under "" for v2."""
+    """A cgroup. `directories` maps each v1 controller to its directory; the key "" is for v2."""
 
     def __init__(self, directories: dict[str, str]) -> None:
         self.directories = directories
@@ -31,7 +31,7 @@ class Cgroup(ResourceControl):
                 self._write(name, value)
 
     def make(self) -> list[str]:
-        """For a runtime that makes none. A lone thread enters by writing 0 to each file returned."""
+        """Create the cgroup when the runtime does not. To join, write 0 to each file returned."""
         if "memory" in self.directories:
             used = sorted(
                 {self.directories[name] for name in ("cpu", "cpuacct", "memory", "pids", "freezer")}
@@ -48,14 +48,14 @@ class Cgroup(ResourceControl):
         try:
             with open(f"{self._directory('pids')}/cgroup.procs") as file:
                 return {int(line) for line in file}
-        except OSError:  # gone, or going
+        except OSError:  # the cgroup is being removed
             return set()
 
     def is_in_group(self, group: str) -> bool:
         return all(os.path.basename(os.path.dirname(path)) == group for path in self.directories.values())
 
     def limits_cpu(self) -> bool:
-        """systemd may delegate the other controllers without this one."""
+        """Whether the cpu controller is available. systemd may delegate the others without it."""
         return "cpu" in self.directories or os.path.exists(self._path("cpu.max"))
 
     def contains_pid(self, pid: int) -> bool:
@@ -63,13 +63,14 @@ class Cgroup(ResourceControl):
 
     def kill(self) -> None:
         with ExitStack() as stack:
-            # Killing a namespace's PID 1 kills the rest, so the oldest few usually do. The caller repeats.
+            # Killing PID 1 kills its whole namespace, so the oldest few are usually enough. The caller
+            # retries.
             handles = {}
             for pid in sorted(self.processes())[:256]:
                 with suppress(ProcessLookupError):
                     handles[pid] = os.pidfd_open(pid)
                     stack.callback(os.close, handles[pid])
-            # A number read a moment ago may have passed to a stranger. One that is still listed has not.
+            # A PID may have been reused since it was read. Signal only those still in the cgroup.
             for pid in self.processes() & handles.keys():
                 with suppress(ProcessLookupError):
                     signal.pidfd_send_signal(handles[pid], signal.SIGKILL)

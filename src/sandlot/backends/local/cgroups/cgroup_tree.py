@@ -1,4 +1,4 @@
-"""Where the sandboxes' cgroups go: under the server's own, or in a scope from systemd."""
+"""Places the sandboxes' cgroups under the server's own cgroup, or in a systemd scope."""
 
 import errno
 import functools
@@ -19,7 +19,7 @@ _ROOT = Path("/sys/fs/cgroup")
 _LEAF = "sandlot-server"
 _V1_REQUIRED = {"cpu", "cpuacct", "memory", "pids", "freezer"}
 _V2_REQUIRED = {"cpu", "memory", "pids"}
-_V2_ROOTLESS_REQUIRED = {"memory", "pids"}  # what every systemd gives an account
+_V2_ROOTLESS_REQUIRED = {"memory", "pids"}  # every systemd version delegates these to users
 _STOP_TIMEOUT = 10  # seconds
 
 
@@ -35,7 +35,7 @@ def missing_controllers() -> set[str]:
 
 @functools.cache
 def delegated_controllers() -> tuple[frozenset[str], str]:
-    """The controllers that an account may use, and how it would get the rest. It claims its cgroup."""
+    """Claim a cgroup for a non-root user. Return its controllers, and advice on getting the others."""
     if not is_v2():
         own = {name: path for name, path in _cgroup_directories().items() if name}
         if own.keys() >= _V1_REQUIRED and all(
@@ -62,7 +62,7 @@ class CgroupTree(ResourceControlFactory):
     own: Cgroup
 
     def __init__(self, group: str) -> None:
-        """`group` tells this server's sandboxes from those of another in the same cgroup."""
+        """`group` separates this server's sandboxes from those of other servers in the same cgroup."""
         self._group = group
         if is_v2():
             home = _claim_v2()
@@ -97,15 +97,15 @@ class CgroupTree(ResourceControlFactory):
         return cgroup
 
     def owns(self, cgroup: Cgroup) -> bool:
-        """False for one that a copied data directory names: it belongs to the original's sandbox."""
+        """Whether this server owns the cgroup. A copied data directory names the original's cgroups."""
         return cgroup.is_in_group(self._group)
 
     def track_group(self, cgroup: Cgroup) -> None:
-        """Note where an earlier server, which may have lived in another cgroup, put its group."""
+        """Remember a previous server's group for `prune`. That server may have run in another cgroup."""
         self._groups.update(os.path.dirname(path) for path in cgroup.directories.values())
 
     def prune(self) -> None:
-        """Remove the groups that no sandbox is left in."""
+        """Remove the groups that contain no sandbox."""
         self._prewarmer.close()
         for group in self._groups:
             with suppress(OSError):
@@ -113,14 +113,14 @@ class CgroupTree(ResourceControlFactory):
 
 
 def child_cgroup(path: str) -> Cgroup:
-    """What a relative `cgroupsPath` means on cgroup v1."""
+    """Resolve a relative `cgroupsPath` on cgroup v1."""
     return Cgroup.from_directories(
         {controller: f"{home}/{path}" for controller, home in _cgroup_directories().items()}
     )
 
 
 def is_writable() -> bool:
-    """A container that is not privileged has its cgroups read-only."""
+    """Whether cgroups are writable. They are read-only in an unprivileged container."""
     own = _cgroup_directories()
     return all(os.access(own.get(name, ""), os.W_OK) for name in ({""} if is_v2() else _V1_REQUIRED))
 
@@ -145,20 +145,20 @@ def _cgroup_directories(pid: int | str = "self") -> dict[str, str]:
 
 
 def _memory_limiting_cgroup(home: Path) -> Cgroup:
-    """Of this cgroup and those above it, the one whose memory limit binds. v1 works that out itself."""
-    above = [
+    """Return the cgroup or ancestor with the lowest memory limit. Only v2 needs this search."""
+    candidates = [
         Cgroup.from_directories({"": str(path)})
         for path in (home, *home.parents)
         if path.is_relative_to(_ROOT)
     ]
-    return min(above, key=lambda cgroup: cgroup.memory_limit() or math.inf)
+    return min(candidates, key=lambda cgroup: cgroup.memory_limit() or math.inf)
 
 
 @functools.cache
 def _claim_v2() -> Path:
-    """A cgroup that may have limited children, with its processes moved into a leaf of it.
+    """Return a cgroup whose children can have limits, after moving its processes into a leaf.
 
-    On v2 a cgroup other than the root cannot both hold processes and pass controllers down.
+    On v2, only the root cgroup can both contain processes and enable controllers for its children.
     """
     home = Path(_cgroup_directories()[""])
     if home.name == _LEAF:
@@ -182,15 +182,15 @@ def _claim_v2() -> Path:
         for pid in (home / "cgroup.procs").read_text().split():
             with suppress(ProcessLookupError):
                 (home / _LEAF / "cgroup.procs").write_text(pid)
-    raise SetupError(f"processes keep arriving in the cgroup {home}. Give the server one of its own.")
+    raise SetupError(f"processes keep arriving in the cgroup {home}. Run the server in its own cgroup.")
 
 
 def _systemd_cgroup(own: Path) -> Path:
-    """systemd undoes changes in a cgroup that it has not delegated, and ends one with its login."""
+    """Return a delegated cgroup. systemd reverts changes to any other, and removes it at logout."""
     delegated = {"trusted.delegate", "user.delegate"} & set(os.listxattr(own))
     if own.suffix == ".service" and (delegated or os.environ.get("SYSTEMD_EXEC_PID") == str(os.getpid())):
-        # systemd starts a service in the unit's own cgroup, and cannot while that passes controllers down.
-        # With sandboxes under it, the service would never restart. So they go beside it.
+        # systemd starts a service in the unit's own cgroup, and cannot if that cgroup enables controllers for
+        # children. With sandboxes under it the service could never restart, so they go in a sibling scope.
         if not id_maps.is_root() and f"user@{id_maps.host_uid()}.service" not in own.parts:
             raise SetupError("a system unit's account has no cgroup beside the unit's")
         slice_ = next((name for name in reversed(own.parts) if name.endswith(".slice")), "-.slice")
@@ -201,7 +201,7 @@ def _systemd_cgroup(own: Path) -> Path:
 
 
 def _spawn_placeholder() -> int:
-    """A process that ends with this one. A scope lasts only while something is in it."""
+    """Start a process that exits with this one. systemd removes a scope that has no process."""
     reader, _held_until_exit = os.pipe()
     try:
         stdin = [(os.POSIX_SPAWN_DUP2, reader, 0)]
@@ -219,7 +219,7 @@ def _new_scope(pid: int, slice_: str) -> Path:
         f"Slice s {slice_}",
         "Delegate b true",
         f"TasksMax t {2**64 - 1}",
-        # An agent is a PID 1 and so deaf to SIGTERM: a host that shuts down waits all of this.
+        # An agent is PID 1 and ignores SIGTERM, so a host shutdown waits for this whole timeout.
         f"TimeoutStopUSec t {_STOP_TIMEOUT * 10**6}",
     ]
     arguments = unit, "fail", str(len(properties)), *" ".join(properties).split(), "0"
@@ -227,7 +227,7 @@ def _new_scope(pid: int, slice_: str) -> Path:
     try:
         if id_maps.is_root():
             host.run("busctl", *call)
-        else:  # su and cron set no XDG_RUNTIME_DIR, and a desktop's own bus may have no systemd on it
+        else:  # su and cron set no XDG_RUNTIME_DIR, and a desktop's bus may not have systemd
             bus = {"DBUS_SESSION_BUS_ADDRESS": f"unix:path=/run/user/{id_maps.host_uid()}/bus"}
             host.run("busctl", "--user", *call, env=bus)
     except SetupError as error:

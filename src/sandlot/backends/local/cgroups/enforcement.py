@@ -1,4 +1,4 @@
-"""Which limits the kernel keeps on this host, and which are left to the watcher."""
+"""Detects which limits the kernel enforces on this host, and which the watcher must enforce."""
 
 from dataclasses import dataclass
 
@@ -6,8 +6,8 @@ from sandlot.backends.local import id_maps
 from sandlot.backends.local.cgroups import cgroup_tree
 
 FALLBACK_DESCRIPTIONS = {
-    "cpu": "a sandbox gets whole CPUs by affinity, and is stopped for moments to keep it to its share",
-    "memory_mb": "a watcher kills a sandbox's largest process, a moment after the limit is passed",
+    "cpu": "a sandbox gets whole CPUs by affinity, and is paused briefly when it exceeds its share",
+    "memory_mb": "a watcher kills a sandbox's largest process, shortly after the limit is exceeded",
     "max_processes": "an rlimit refuses forks, and a watcher kills what gets past it",
     "disk_gb": "a watcher measures disks and volumes, and makes writes fail soon after one is full",
     "pause": "processes are stopped by signals",
@@ -17,11 +17,11 @@ FALLBACK_DESCRIPTIONS = {
 @dataclass(frozen=True, slots=True)
 class Enforcement:
     cgroups: bool
-    watched: dict[str, str]  # by limit: how to get the kernel to keep it
+    watched: dict[str, str]  # for each watched limit, how to enable kernel enforcement
 
 
 def detect(directories: bool) -> Enforcement:
-    """`directories` is whether disks are. An account's process may be moved into a cgroup of its own."""
+    """`directories` says whether disks are directories. May move a non-root server to a new cgroup."""
     watched, cgroups = {}, True
     if not id_maps.is_root():
         controllers, advice = cgroup_tree.delegated_controllers()

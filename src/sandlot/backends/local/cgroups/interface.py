@@ -1,4 +1,4 @@
-"""What holds a machine's processes together: to limit, freeze, count and kill them."""
+"""The interface for limiting, freezing, measuring and killing a machine's processes as a group."""
 
 from abc import ABC, abstractmethod
 from pathlib import Path
@@ -8,43 +8,43 @@ from sandlot.model.sandbox import Limits
 
 
 class ResourceControl(ABC):
-    """A cgroup, or what stands in for one."""
+    """A cgroup, or the watcher's substitute for one."""
 
-    directories: dict[str, str]  # of its cgroup, by controller
+    directories: dict[str, str]  # the cgroup's directory for each controller
 
     def bind_mounts(self) -> dict[str, Path]:
-        """What to mount read-only in the sandbox, by the path there."""
+        """Return the files to mount read-only, keyed by their path in the sandbox."""
         return {}
 
     def set_init_pid(self, pid: int) -> None:  # noqa: B027
-        """Told of the first process, once the runtime has started it."""
+        """Record the PID of the init process, once the runtime has started it."""
 
     def kill_reason(self) -> str | None:
-        """Why it was ended, if that was for passing a limit."""
+        """Return the reason if the machine was killed for exceeding a limit."""
         return None
 
     @abstractmethod
     def contains_pid(self, pid: int) -> bool:
-        """Whether this is still the first process, and not another that took its number."""
+        """Whether the PID still belongs to this machine, and has not been reused."""
 
     @abstractmethod
     def limit(self, limits: Limits, old: Limits | None = None) -> None: ...
 
     @abstractmethod
     def freeze(self, frozen: bool) -> None:
-        """Repeat it until `is_frozen`. Raises FileNotFoundError once the confinement is gone."""
+        """Freeze or thaw. Repeat a freeze until `is_frozen`. Raises FileNotFoundError after removal."""
 
     @abstractmethod
     def is_frozen(self) -> bool:
-        """Whether every process has come to rest."""
+        """Whether every process has stopped."""
 
     @abstractmethod
     def kill(self) -> None:
-        """Repeat it until `remove` succeeds."""
+        """Kill the processes. Repeat until `remove` succeeds."""
 
     @abstractmethod
     def remove(self) -> bool:
-        """False while a process is still in it."""
+        """Remove the group. Return False if it still contains a process."""
 
     @abstractmethod
     def task_count(self) -> int: ...
@@ -54,25 +54,25 @@ class ResourceControl(ABC):
 
     @abstractmethod
     def memory(self) -> tuple[int, int]:
-        """Bytes in use, and bytes of page cache besides that could be dropped."""
+        """Return the bytes in use and, separately, the bytes of reclaimable page cache."""
 
 
 class ResourceControlFactory(ABC):
-    """Gives each machine of one data directory its confinement."""
+    """Creates the ResourceControl for each machine in a data directory."""
 
     own: ResourceControl | None = None  # the cgroup that limits the server itself
-    memory_limit: int | None = None  # of that
+    memory_limit: int | None = None  # the memory limit of that cgroup
 
     @abstractmethod
     def allocate(self, machine: str) -> tuple[ResourceControl, str | None]:
-        """A machine's confinement, and how an OCI spec names its cgroup."""
+        """Return a machine's ResourceControl, and the `cgroupsPath` for its OCI spec."""
 
     @abstractmethod
     def from_run_state(self, directory: Path, run: dict[str, Any]) -> ResourceControl | None:
-        """The one that a machine's record names. None if the record came with a copied data directory."""
+        """Rebuild a ResourceControl from run.json. Return None if the data directory is a copy."""
 
     def prewarm(self) -> None:  # noqa: B027
-        """Told that a machine is about to be started."""
+        """Prepare for a machine that is about to start."""
 
     def prune(self) -> None:  # noqa: B027
-        """Remove what no machine needs any longer."""
+        """Remove resources that no machine uses."""

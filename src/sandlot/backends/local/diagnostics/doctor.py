@@ -1,4 +1,4 @@
-"""What this host can enforce, and how to mend what it cannot."""
+"""Checks what this host can enforce, and suggests a fix for each problem."""
 
 import json
 import os
@@ -45,7 +45,7 @@ def require_supported_host(settings: Settings) -> None:
 
 
 def run_checks(settings: Settings, *, thorough: bool = True) -> list[Check]:
-    """What stops the server comes first. Without `thorough`, it skips what a start is about to try anyway."""
+    """Return the checks, fatal failures first. Without `thorough`, skip what startup tries anyway."""
     return sorted(
         _iter_checks(settings, thorough), key=lambda check: (check.ok, not (check.ok or check.required))
     )
@@ -55,44 +55,46 @@ def _iter_checks(settings: Settings, thorough: bool) -> Iterator[Check]:
     kernel = tuple(map(int, re.findall(r"\d+", platform.release())[:2]))
     try:
         record = id_maps.read_record(settings.data_dir / "local")
-    except SetupError:  # another user's, as the check of the privilege will say
+    except SetupError:  # it belongs to another user, which the privilege check reports
         record = None
     directories = record.directories if record else not id_maps.has_loop_devices()
-    least = (5, 12) if directories else (5, 9)
-    yield Check("kernel", kernel >= least, f"Linux {platform.release()}", host_advice.for_old_kernel(least))
+    min_kernel = (5, 12) if directories else (5, 9)
+    yield Check(
+        "kernel", kernel >= min_kernel, f"Linux {platform.release()}", host_advice.for_old_kernel(min_kernel)
+    )
     yield _check_python()
 
     status = dict(line.split(":", 1) for line in _read("/proc/self/status").splitlines())
     if id_maps.is_root():
-        able = bool(int(status["CapEff"], 16) >> _CAP_SYS_ADMIN & 1)
+        privileged = bool(int(status["CapEff"], 16) >> _CAP_SYS_ADMIN & 1)
         fix = "Run it in a privileged container, or as an ordinary account."
-        yield Check("privilege", able, "root" if able else "root without CAP_SYS_ADMIN", fix)
+        yield Check("privilege", privileged, "root" if privileged else "root without CAP_SYS_ADMIN", fix)
     else:
         yield from (found := list(_check_account(settings)))
-        able = all(check.ok or not check.required for check in found)
+        privileged = all(check.ok or not check.required for check in found)
 
     yield _check_program("runtime", settings.runtime)
     if directories and runsc.is_runsc(settings.runtime):
         yield Check("gVisor", False, "it needs root and loop devices", "Set runtime to runc.")
-    elif thorough and able and not directories:
+    elif thorough and privileged and not directories:
         yield from _check_gvisor(settings.runtime)
 
-    most = int(_read("/proc/sys/user/max_user_namespaces") or 0)
+    max_namespaces = int(_read("/proc/sys/user/max_user_namespaces") or 0)
     fix = "Run: sysctl -w user.max_user_namespaces=65536"
     if id_maps.is_root():
-        yield Check("user namespaces", most > 0, f"up to {most}", fix)
+        yield Check("user namespaces", max_namespaces > 0, f"up to {max_namespaces}", fix)
 
     seccomp = "Seccomp" in status
-    detail = "default-deny filter" if seccomp else "not in this kernel"
+    detail = "system call allowlist" if seccomp else "not in this kernel"
     yield Check("seccomp", seccomp, detail, "Use a kernel built with CONFIG_SECCOMP_FILTER.")
 
     yield from _check_limits(settings, directories)
 
     yield (nft := _check_program("egress", "nft"))
-    if able and nft.ok and thorough:
+    if privileged and nft.ok and thorough:
         detail = _nft_error(veth.RULES)
         fix = host_advice.for_modules("nft_tproxy", "nft_limit", "nft_reject_ipv4")
-        yield Check("egress rules", not detail, detail or "the kernel takes them", fix)
+        yield Check("egress rules", not detail, detail or "accepted by the kernel", fix)
 
     # The kernel loads a file system's module at its first mount.
     modules = _read(f"/lib/modules/{platform.release()}/modules.dep")
@@ -100,12 +102,12 @@ def _iter_checks(settings: Settings, thorough: bool) -> Iterator[Check]:
     detail = "overlayfs" if overlay else "not in this kernel"
     yield Check("overlay", overlay, detail, host_advice.for_modules("overlay"))
     yield (data := _check_directory("data_dir", settings.data_dir, executes=runsc.is_runsc(settings.runtime)))
-    if thorough:  # a start can use a cache that is filled without writing to it
+    if thorough:  # startup can use a filled cache without writing to it
         yield _check_directory("cache_dir", settings.cache_dir, executes=True)
     usable = overlay and (data.ok or not data.required)
-    if directories and able and usable:
+    if directories and privileged and usable:
         yield _check_overlay(settings.data_dir)
-    if able and thorough:
+    if privileged and thorough:
         yield from _run_trials(settings, disk=usable and not directories)
 
     if thorough:
@@ -118,7 +120,7 @@ def _iter_checks(settings: Settings, thorough: bool) -> Iterator[Check]:
 
 def _check_account(settings: Settings) -> Iterator[Check]:
     yield Check("privilege", True, f"the account {id_maps.account_name()}, in a user namespace", "")
-    if os.geteuid() == 0:  # it is in one already
+    if os.geteuid() == 0:  # already in a user namespace
         try:
             id_maps.mapped_subordinate_ids()
         except SetupError as error:
@@ -144,7 +146,9 @@ def _check_account(settings: Settings) -> Iterator[Check]:
     if Path("/run/systemd/system").is_dir():
         lingers = Path("/var/lib/systemd/linger", id_maps.account_name()).exists()
         detail = (
-            "sandboxes outlive it" if lingers else "systemd ends the server and its sandboxes at the last"
+            "sandboxes keep running after logout"
+            if lingers
+            else "systemd ends the server and its sandboxes at the last logout"
         )
         yield Check(
             "logout", lingers, detail, f"Run: sudo loginctl enable-linger {id_maps.account_name()}", False
@@ -169,12 +173,12 @@ def _check_limits(settings: Settings, directories: bool) -> Iterator[Check]:
             yield Check(name, not missing, detail, fix)
     for limit, fix in found.watched.items():
         if required := limit in settings.require_kernel_limits:
-            yield Check(limit, False, "not kept by the kernel, as require_kernel_limits demands", fix)
+            yield Check(limit, False, "not enforced by the kernel, as require_kernel_limits demands", fix)
         else:
             yield Check(
                 limit,
                 False,
-                f"not kept by the kernel, so {enforcement.FALLBACK_DESCRIPTIONS[limit]}",
+                f"not enforced by the kernel, so {enforcement.FALLBACK_DESCRIPTIONS[limit]}",
                 fix,
                 required,
             )
@@ -204,7 +208,7 @@ def _check_python() -> Check:
 
 
 def _check_gvisor(runtime: str) -> Iterator[Check]:
-    """Where it is not the server's runtime, a template may still ask for it."""
+    """Check gVisor if it is installed. A template can use it even if it is not the default runtime."""
     required = runsc.is_runsc(runtime)
     if not (path := shutil.which(runtime if required else runsc.NAME, path=host.search_path())):
         return
@@ -215,11 +219,11 @@ def _check_gvisor(runtime: str) -> Iterator[Check]:
         yield Check("gVisor", False, f"{path} does not run: {' '.join(str(error).split())}", fix, required)
         return
     if runsc.lacks_sidecars(path):
-        # The first releases that have them can do without, but start slowly.
+        # The first releases with sidecars work without them, but start slowly.
         required &= "sidecar-usage-policy" in runsc.supported_flags(Path(path))
         yield Check("gVisor", False, f"{path} has no {runsc.SIDECARS}/ beside it", fix, required)
-    elif refusal := _nft_error(connections.RULES.replace(veth.SANDBOX_INTERFACE, "lo")):
-        yield Check("gVisor", False, refusal, "Use a kernel built with CONFIG_NF_TABLES_NETDEV.", required)
+    elif nft_error := _nft_error(connections.RULES.replace(veth.SANDBOX_INTERFACE, "lo")):
+        yield Check("gVisor", False, nft_error, "Use a kernel built with CONFIG_NF_TABLES_NETDEV.", required)
     else:
         yield Check("gVisor", True, version, "", required)
 
@@ -231,13 +235,13 @@ def _check_directory(setting: str, directory: Path, *, executes: bool) -> Check:
 
 
 def _run_trials(settings: Settings, *, disk: bool) -> Iterator[Check]:
-    """What only trying shows: a module that is missing, or a security policy that forbids a step."""
+    """Try each startup step, to find missing kernel modules and security policies that block one."""
     runtime = shutil.which(settings.runtime, path=host.search_path()) or ""
     runtime = "" if runsc.is_runsc(runtime) else runtime and os.path.abspath(runtime)
     disks = str(host_storage.nearest_existing(settings.data_dir).absolute())
     arguments = runtime, disks if disk and packages.is_installed("mkfs.ext4") else ""
     errors = json.loads(_run_privileged(sys.executable, "-P", "-m", f"{__package__}.host_trials", *arguments))
-    contained = host_advice.in_container()
+    in_container = host_advice.in_container()
     described = {
         "namespaces": ("namespaces", "", host_advice.for_runtime(runtime, errors.get("namespaces", ""))),
         "network": ("network links", "veth, and policy routing", host_advice.for_modules("veth")),
@@ -245,7 +249,7 @@ def _run_trials(settings: Settings, *, disk: bool) -> Iterator[Check]:
             "disks",
             "ext4 images under an overlay",
             host_advice.PRIVILEGED_CONTAINER_FIX
-            if contained
+            if in_container
             else host_advice.for_modules("loop", "ext4", "overlay"),
         ),
         "runtime": (
@@ -268,11 +272,11 @@ def _nft_error(rules: str) -> str:
 
 
 def _check_overlay(data_dir: Path) -> Check:
-    """A disk that is a directory needs a file system that can be an overlay's upper layer."""
+    """Check that the file system can be an overlay's upper layer, as directory disks require."""
     script = (
         'cd "$1"; mkdir low low/old up work root; '
         "mount -t overlay -o userxattr,lowerdir=low,upperdir=up,workdir=work none root; "
-        "rmdir root/old; mkdir root/old"  # which takes a whiteout, and then an extended attribute
+        "rmdir root/old; mkdir root/old"  # needs a whiteout, and then an extended attribute
     )
     nearest = next(it for it in (data_dir / "tmp", data_dir, *data_dir.parents) if os.path.isdir(it))
     try:

@@ -14,12 +14,12 @@ def in_container() -> bool:
     return not _is_wsl() and (any(map(os.path.exists, markers)) or "KUBERNETES_SERVICE_HOST" in os.environ)
 
 
-def for_old_kernel(least: tuple[int, int]) -> str:
+def for_old_kernel(min_kernel: tuple[int, int]) -> str:
     if platform.release().endswith("-Microsoft"):
         return "This is WSL 1, which has no Linux kernel. In Windows, run: wsl --set-version NAME 2"
     if _is_wsl():
         return "In Windows, run: wsl --update"
-    return "Use Linux {}.{} or newer.".format(*least)
+    return "Use Linux {}.{} or newer.".format(*min_kernel)
 
 
 def for_modules(*names: str) -> str:
@@ -34,7 +34,7 @@ def for_modules(*names: str) -> str:
 
 
 def for_runtime(runtime: str, error: str) -> str:
-    """For a runtime that is installed, but could not start a container."""
+    """Suggest a fix for a runtime that is installed but could not start a container."""
     if "ip_unprivileged_port_start" in error and "permission denied" in error:  # runc issue 4968
         return (
             "The AppArmor profile of the LXC container that this runs in blocks runc since 1.2.8 and 1.3.3. "
@@ -53,7 +53,7 @@ def for_runtime(runtime: str, error: str) -> str:
 
 
 def _is_wsl() -> bool:
-    """Docker Desktop's containers run on WSL's kernel too."""
+    """Whether the kernel is WSL's. This is also true in Docker Desktop's containers."""
     return "microsoft" in platform.release().lower()
 
 

@@ -32,12 +32,12 @@ class StorageProblem:
 
 
 def nearest_existing(directory: Path) -> Path:
-    """The directory, or the one that it will be made in."""
+    """Return the directory, or its nearest existing ancestor."""
     return next(it for it in (directory, *directory.absolute().parents) if os.path.isdir(it))
 
 
 def filesystem_type(directory: Path) -> str:
-    """The type of its file system, as the mount table names it."""
+    """Return the directory's file system type, as the mount table names it."""
     fd = os.open(nearest_existing(directory), os.O_PATH)
     try:
         mount = re.findall(r"mnt_id:\s*(\d+)", Path(f"/proc/self/fdinfo/{fd}").read_text())
@@ -50,24 +50,26 @@ def filesystem_type(directory: Path) -> str:
 
 
 def find_problem(setting: str, directory: Path, *, executes: bool) -> StorageProblem | None:
-    """The worst one. `executes` is whether the host runs programs from the directory."""
-    place, name = nearest_existing(directory), filesystem_type(directory)
+    """Return the most serious problem. `executes` says whether programs run from the directory."""
+    existing, name = nearest_existing(directory), filesystem_type(directory)
     move = f"Put {setting} on a local ext4, XFS or Btrfs"
-    if name == "9p" and place.is_relative_to("/mnt"):
+    if name == "9p" and existing.is_relative_to("/mnt"):
         move += ", and not on a Windows drive"
-    if id_maps.is_root() and (error := _image_storage_error(place)):
-        return StorageProblem(f"{place} ({name}) {error}", f"{move}.", fatal=True)
-    if executes and os.statvfs(place).f_flag & os.ST_NOEXEC:
-        return StorageProblem(f"{place} is mounted noexec", f"{move} that is mounted without it.", fatal=True)
-    if setting != "data_dir":  # the rest are risks to data, and the cache can be built again
+    if id_maps.is_root() and (error := _image_storage_error(existing)):
+        return StorageProblem(f"{existing} ({name}) {error}", f"{move}.", fatal=True)
+    if executes and os.statvfs(existing).f_flag & os.ST_NOEXEC:
+        return StorageProblem(
+            f"{existing} is mounted noexec", f"{move} that is mounted without it.", fatal=True
+        )
+    if setting != "data_dir":  # the other problems risk data loss, and the cache can be rebuilt
         return None
     if name in _NETWORK_FILESYSTEMS:
-        detail = f"{place} is on {name}, where the locks that protect the database and disks may not hold"
+        detail = f"{existing} is on {name}, where the locks that protect the database and disks may not hold"
         return StorageProblem(detail, f"{move}.", fatal=False)
     if name in ("tmpfs", "ramfs"):
-        return StorageProblem(f"{place} is in memory, so a reboot erases it", f"{move}.", fatal=False)
+        return StorageProblem(f"{existing} is in memory, so a reboot erases it", f"{move}.", fatal=False)
     if name == "overlay" and host_advice.in_container():
-        detail = f"{place} is on the container's own root, so it is erased with the container"
+        detail = f"{existing} is on the container's own root, so it is erased with the container"
         return StorageProblem(detail, "Put data_dir on a volume.", fatal=False)
     if name == "zfs" and misreports_holes(version := _zfs_version()):
         detail = f"OpenZFS {version} may have CVE-2023-49298, which can corrupt a copy of a disk"
@@ -85,19 +87,19 @@ def _zfs_version() -> str:
     return path.read_text().strip() if path.exists() else ""
 
 
-def _image_storage_error(place: Path) -> str:
-    """An image's files need the sandboxes' owners, and both kinds of link. A full disk is no such fault."""
-    doing = "cannot be written"
+def _image_storage_error(existing: Path) -> str:
+    """Check that chown, hard links and symlinks work, as images require. Ignore a full disk."""
+    failure = "cannot be written"
     try:
-        with tempfile.TemporaryDirectory(prefix=".sandlot-doctor-", dir=place) as scratch:
+        with tempfile.TemporaryDirectory(prefix=".sandlot-doctor-", dir=existing) as scratch:
             (file := Path(scratch, "file")).touch()
-            doing = "cannot give a file to another user"
+            failure = "cannot give a file to another user"
             os.chown(file, id_maps.FIRST_ID, id_maps.FIRST_ID)
             if file.stat().st_uid != id_maps.FIRST_ID:
-                return doing
-            doing = "cannot hold links"
+                return failure
+            failure = "cannot hold links"
             Path(scratch, "hard").hardlink_to(file)
             Path(scratch, "symbolic").symlink_to("file")
     except OSError as error:
-        return "" if error.errno in (errno.ENOSPC, errno.EDQUOT) else f"{doing}: {error.strerror}"
+        return "" if error.errno in (errno.ENOSPC, errno.EDQUOT) else f"{failure}: {error.strerror}"
     return ""

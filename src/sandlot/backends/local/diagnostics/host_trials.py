@@ -1,7 +1,7 @@
-"""A program for `doctor`: it tries the steps of a sandbox's start, and prints each one's error as JSON.
+"""A program for `doctor` that tries each step of a sandbox's start, and prints the errors as JSON.
 
-It runs in mount and network namespaces of its own, so it changes nothing on the host and sends no packet.
-Its arguments are the runtime and the directory to try a disk image in. An empty one skips that trial.
+It runs in its own mount and network namespaces, so it changes nothing on the host and sends no packets. Its
+arguments are the runtime and a directory for a test disk image. An empty argument skips that trial.
 """
 
 import json
@@ -32,7 +32,7 @@ def _try_network() -> None:
 
 
 def _try_disk(parent: str) -> None:
-    """An ext4 image on a loop device, as the upper layer of an overlay on a directory beside it."""
+    """Mount an ext4 image on a loop device, and use it as an overlay's upper layer."""
     with tempfile.TemporaryDirectory(prefix=".sandlot-doctor-", dir=parent) as name:
         scratch = Path(name)
         for directory in "image", "disk":
@@ -69,12 +69,12 @@ def _try_runtime(runtime: str) -> None:
         id_mappings=id_maps.id_map(first_id),
         open_files=min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 1024),
     )
-    # Where it is one of BusyBox's links, its name matters.
+    # Keep the name `true`: it may be a link to BusyBox, which dispatches on the name.
     spec["process"]["args"] = [os.path.join(os.path.realpath(os.path.dirname(program)), "true")]
     Path("config.json").write_text(json.dumps(spec))
     with suppress(OSError):  # as at a real start: crun refuses a host that has both cgroup versions
         syscalls.umount2("/sys/fs/cgroup/unified", syscalls.MNT_DETACH)
-    with suppress(OSError):  # before Linux 5.12 it cannot be done, and runc removes the cgroup that it makes
+    with suppress(OSError):  # fails before Linux 5.12; runc then removes the cgroup that it creates
         syscalls.restrict_mount(os.open("/sys/fs/cgroup", os.O_PATH), read_only=True, recursive=True)
     no_cgroup = "--cgroup-manager=disabled" if crun.is_crun(runtime) else "--rootless=true"
     argv = [
@@ -110,7 +110,7 @@ def _main(runtime: str, disks: str) -> dict[str, str]:
     errors = {"network": _run_trial(_try_network)}
     if disks:
         errors["disk"] = _run_trial(lambda: _try_disk(disks))
-    if runtime:  # last, as its stage may cover the directory for disks
+    if runtime:  # last, because its staging mount may hide the disk directory
         errors["runtime"] = _run_trial(lambda: _try_runtime(runtime))
     return errors
 

@@ -1,4 +1,4 @@
-"""Whether the upstream proxy answers and takes the password, for `doctor`."""
+"""The `doctor` check that the upstream proxy is reachable and accepts the password."""
 
 import socket
 from contextlib import suppress
@@ -8,11 +8,11 @@ from sandlot.model.proxy import ProxyError, ProxyServer, check_tunnel, connect_r
 from sandlot.settings.egress import EgressSettings
 
 _TIMEOUT = 5  # seconds
-_PROBE_TARGET = "sandlot.invalid:443"  # a proxy checks the password before it finds that this does not exist
+_PROBE_TARGET = "sandlot.invalid:443"  # a proxy checks the password before it resolves this name
 
 
 def check(settings: EgressSettings) -> tuple[bool, str, str]:
-    """Whether all is well, what was found, and the fix."""
+    """Return whether the check passed, the details, and the fix."""
     try:
         proxy = settings.proxy
     except SetupError as error:
@@ -30,7 +30,8 @@ def _probe(server: ProxyServer) -> ProxyError | None:
     try:
         with socket.create_connection((server.host, server.port), _TIMEOUT) as connection:
             connection.sendall(connect_request(server, _PROBE_TARGET))
-            with suppress(TimeoutError), connection.makefile("rb") as answer:  # it may be looking the name up
+            # The proxy may be resolving the name.
+            with suppress(TimeoutError), connection.makefile("rb") as answer:
                 check_tunnel(answer.readline(1024))
     except ProxyError as error:
         return error if error.status in (None, 401, 407) else None

@@ -1,4 +1,4 @@
-"""Disks as directories, where there are no loop devices. The watcher keeps them to their size."""
+"""Disks as directories, for hosts without loop devices. The watcher enforces their size."""
 
 import asyncio
 import json
@@ -18,24 +18,24 @@ from sandlot.backends.local.disks.interface import DiskDriver, GetWriters, Mount
 from sandlot.backends.local.socket_paths import short_socket_path
 from sandlot.settings.durable import fsync_path, write_durably
 
-_CACHE_TIME_FACTOR = 20  # times as long as it took to measure
-_CACHE_THRESHOLD = 0.02  # seconds of CPU; a measure that takes less is not kept
+_CACHE_TIME_FACTOR = 20  # a measurement is cached for this many times its duration
+_CACHE_THRESHOLD = 0.02  # CPU seconds; faster measurements are not cached
 
 
 class DirectoryDiskDriver(DiskDriver):
     name = directory_trees.DISK
-    overlay_options = "userxattr"  # which rules out redirect_dir
+    overlay_options = "userxattr"  # incompatible with redirect_dir
     overlay_xattr_prefix = "user.overlay."
 
     def __init__(self) -> None:
-        self._usage_cache: dict[Path, tuple[int, float]] = {}  # bytes, and until when they will do
+        self._usage_cache: dict[Path, tuple[int, float]] = {}  # bytes used, and expiry time
 
     def recover(self, directory: Path) -> None:
-        """A copy holds machines still, and not disks. Each machine is thawed as it is adopted."""
+        """Nothing to do: a copy freezes machines, not disks, and adoption thaws each machine."""
 
     def make(self, disk: Path, size_mb: int) -> None:
         disk.mkdir()
-        disk.chmod(0o755)  # the runtime passes through it as the sandbox's root
+        disk.chmod(0o755)  # the runtime traverses it as the sandbox's root user
         write_durably(disk / METADATA, json.dumps({"version": directory_trees.VERSION, "size_mb": size_mb}))
 
     def make_volume(self, disk: Path, size_mb: int, owner: int) -> None:
@@ -46,13 +46,13 @@ class DirectoryDiskDriver(DiskDriver):
 
     @contextmanager
     def attach(self, disk: Path, *, read_only: bool = False) -> Iterator[Callable[[str], None]]:
-        directory_trees.size_limit(disk)  # for its version
+        directory_trees.size_limit(disk)  # checks the format version
         with closing_fd(sys.open_tree(str(disk))) as tree:
             sys.restrict_mount(tree, read_only=read_only)
             yield lambda target: sys.move_mount(tree, target)
 
     def in_use(self, disk: Path) -> bool:
-        """The agent's socket is held from before the mount: by the server, the runtime, then the agent."""
+        """Probe the agent's socket, which is open from before the mount until the agent exits."""
         try:
             with (
                 socket.socket(socket.AF_UNIX) as probe,
@@ -68,7 +68,7 @@ class DirectoryDiskDriver(DiskDriver):
     @contextmanager
     def detached_mount(self, volume: Path) -> Iterator[int]:
         directory_trees.size_limit(volume)
-        sys.unshare(sys.CLONE_NEWNS)  # an account may make mounts only in a namespace of its own
+        sys.unshare(sys.CLONE_NEWNS)  # a non-root user can mount only in its own namespace
         with closing_fd(sys.open_tree(str(volume / DATA))) as tree:
             yield tree
 
@@ -87,15 +87,15 @@ class DirectoryDiskDriver(DiskDriver):
                 ):
                     yield container
 
-    async def is_released(self, volume: Path, users: GetWriters) -> bool:
-        return not list(users())
+    async def is_released(self, volume: Path, get_writers: GetWriters) -> bool:
+        return not list(get_writers())
 
     def copy(self, source: Path, target: Path) -> None:
         directory_trees.copy(source, target)
 
-    async def copy_consistent(self, source: Path, target: Path, users: GetWriters) -> None:
+    async def copy_consistent(self, source: Path, target: Path, get_writers: GetWriters) -> None:
         async with AsyncExitStack() as stack:
-            for container in list(users()):
+            for container in list(get_writers()):
                 await stack.enter_async_context(container.temporarily_frozen())
             await asyncio.to_thread(self.copy, source, target)
 
@@ -110,23 +110,23 @@ class DirectoryDiskDriver(DiskDriver):
         self._usage_cache.pop(disk, None)
         if disk.exists():
             sys.rename_exchange(str(new), str(disk))
-            fsync_path(disk.parent)  # before the old one is erased
+            fsync_path(disk.parent)  # before the old disk is deleted
         else:
             new.rename(disk)
 
     def remove(self, disk: Path) -> None:
-        """Renamed first, so that no half of it passes for the whole."""
+        """Rename the disk first, so that a partly deleted disk is never taken for a complete one."""
         gone = disk.with_suffix(".gone") if disk.name == self.name else disk
         with suppress(FileNotFoundError):
             disk.rename(gone)
         host.remove_tree(gone)
 
     async def allocated_bytes(self, disk: Path) -> int:
-        """It takes a walk of the whole tree, so that of a large one is used for a while."""
+        """Walk the whole tree. That is slow for a large disk, so its result is cached briefly."""
 
         def measure() -> tuple[int, float]:
-            began = time.thread_time()
-            return directory_trees.disk_usage(disk), time.thread_time() - began
+            started_at = time.thread_time()
+            return directory_trees.disk_usage(disk), time.thread_time() - started_at
 
         self._usage_cache = {path: it for path, it in self._usage_cache.items() if it[1] > time.monotonic()}
         if not disk.exists():
@@ -134,11 +134,11 @@ class DirectoryDiskDriver(DiskDriver):
         if disk in self._usage_cache:
             return self._usage_cache[disk][0]
         try:
-            size, took = await asyncio.to_thread(measure)
+            size, elapsed = await asyncio.to_thread(measure)
         except FileNotFoundError:
             return 0
-        if took > _CACHE_THRESHOLD:
-            self._usage_cache[disk] = size, time.monotonic() + _CACHE_TIME_FACTOR * took
+        if elapsed > _CACHE_THRESHOLD:
+            self._usage_cache[disk] = size, time.monotonic() + _CACHE_TIME_FACTOR * elapsed
         return size
 
     async def used_bytes(self, disk: Path, pid: int) -> int:

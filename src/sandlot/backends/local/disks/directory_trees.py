@@ -1,7 +1,7 @@
-"""Copying and measuring a disk that is a directory.
+"""Copies and measures a disk that is a directory.
 
-A sandbox may rename or replace anything in it at any moment. So each name is opened once, below a directory
-that is already open and with no link followed, and all that follows works on that descriptor.
+A sandbox can rename or replace any entry at any time. So each name is opened once, relative to an open
+directory and without following symlinks, and all later operations use that descriptor.
 """
 
 import errno
@@ -18,14 +18,14 @@ from sandlot.model.errors import SandboxFault
 DISK, DATA, METADATA = "disk", "data", "disk.json"  # a volume's files are in `data`
 VERSION = 1
 
-_ENTRY_BYTES = 256  # bytes counted for a name, as for an inode of a disk image
-_MAX_DEPTH = 1000  # directories; each takes a descriptor
+_ENTRY_BYTES = 256  # charged per entry, like an inode in a disk image
+_MAX_DEPTH = 1000  # each level uses a file descriptor
 _VOLUME = re.compile(rb"^\S+ \S+ \S+ \S*/volumes/([^/ ]+)/disk/data \S+ (r[ow])", re.MULTILINE)
 _OPEN_DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 
 
 def size_limit(disk: Path) -> int:
-    """The bytes that it may hold."""
+    """Return the disk's size limit in bytes."""
     metadata = json.loads((disk / METADATA).read_text())
     if metadata["version"] > VERSION:
         raise SandboxFault(f"{disk} is of a newer format. Run the newer Sandlot that wrote it.")
@@ -33,18 +33,18 @@ def size_limit(disk: Path) -> int:
 
 
 def mounted_volumes(pid: int) -> list[tuple[str, bool]]:
-    """Those that a process has mounted, and whether it may write to each."""
+    """List the volumes that a process has mounted, and whether each is writable."""
     mounts = Path(f"/proc/{pid}/mountinfo").read_bytes()
     return [(os.fsdecode(name), mode == b"rw") for name, mode in _VOLUME.findall(mounts)]
 
 
 def disk_usage(disk: Path) -> int:
-    """Bytes. What lies too deep to be measured counts as the whole of the disk."""
-    total, linked, above = 0, set(), list[tuple[int, list[str]]]()
+    """Return the bytes used. A tree too deep to measure counts as a full disk."""
+    total, linked, open_directories = 0, set(), list[tuple[int, list[str]]]()
 
     def enter(name: str | Path, parent: int | None) -> None:
         nonlocal total
-        above.append((fd := os.open(name, _OPEN_DIRECTORY, dir_fd=parent), directories := []))
+        open_directories.append((fd := os.open(name, _OPEN_DIRECTORY, dir_fd=parent), directories := []))
         with os.scandir(fd) as entries:
             for entry in entries:
                 with suppress(FileNotFoundError):
@@ -57,24 +57,24 @@ def disk_usage(disk: Path) -> int:
 
     try:
         enter(disk, None)
-        while above:
-            fd, directories = above[-1]
+        while open_directories:
+            fd, directories = open_directories[-1]
             if not directories:
-                os.close(above.pop()[0])
-            elif len(above) > _MAX_DEPTH:
+                os.close(open_directories.pop()[0])
+            elif len(open_directories) > _MAX_DEPTH:
                 total += size_limit(disk)
                 directories.clear()
             else:
                 with suppress(FileNotFoundError, NotADirectoryError):
                     enter(directories.pop(), fd)
     finally:
-        for fd, _ in above:
+        for fd, _ in open_directories:
             os.close(fd)
     return total
 
 
 def copy(source: Path, target: Path) -> None:
-    """With owners, modes, times, extended attributes, hard links, holes and whiteouts."""
+    """Copy a disk with its owners, modes, times, extended attributes, hard links, holes and whiteouts."""
     with ExitStack() as stack:
         stack.callback(os.close, old := os.open(source, _OPEN_DIRECTORY))
         target.mkdir()
@@ -83,20 +83,21 @@ def copy(source: Path, target: Path) -> None:
         stack.callback(os.close, new := os.open(target, _OPEN_DIRECTORY))
         stack.callback(os.close, links := os.open(target / "links", _OPEN_DIRECTORY))
         copier = _Copier(links)
-        names = set(os.listdir(old)) - {"work"}  # the overlay's scratch
-        # A stack of generators, as recursion would not go as deep as a tree may.
+        names = set(os.listdir(old)) - {"work"}  # the overlay's scratch directory
+        # Use a stack of generators, because a tree can be deeper than the recursion limit.
         levels = [copier.copy_entries(old, new, sorted(names))]
         stack.callback(levels.clear)
         while levels:
-            if not (below := next(levels[-1], None)):
+            if not (subdirectory := next(levels[-1], None)):
                 levels.pop()
             elif len(levels) > _MAX_DEPTH:
                 raise SandboxFault(
                     f"the disk has directories more than {_MAX_DEPTH} deep. Remove them first."
                 )
             else:
-                levels.append(copier.copy_entries(*below, os.listdir(below[0])))
-        source.stat()  # one that is being erased was renamed first, and the copy may lack a part
+                levels.append(copier.copy_entries(*subdirectory, os.listdir(subdirectory[0])))
+        # Raises if the source was renamed for deletion, in which case the copy may be incomplete.
+        source.stat()
         for name in os.listdir(links):
             os.unlink(name, dir_fd=links)
         (target / "links").rmdir()
@@ -104,11 +105,11 @@ def copy(source: Path, target: Path) -> None:
 
 class _Copier:
     def __init__(self, links: int) -> None:
-        self._links = links  # has a name for each file that more names may come for
-        self._pending_links: dict[int, int] = {}  # how many, by inode
+        self._links = links  # a directory with a link to each file whose other hard links are still to come
+        self._pending_links: dict[int, int] = {}  # remaining links, by inode
 
     def copy_entries(self, old: int, new: int, names: list[str]) -> Iterator[tuple[int, int]]:
-        """Yields each directory and its copy, to be filled before this goes on."""
+        """Copy entries. Yield each subdirectory and its copy, which the caller fills before resuming."""
         for name in names:
             with ExitStack() as stack:
                 try:
@@ -121,13 +122,13 @@ class _Copier:
                     continue
                 if stat.S_ISDIR(info.st_mode):
                     os.mkdir(name, 0o700, dir_fd=new)
-                    stack.callback(os.close, below := os.open(".", _OPEN_DIRECTORY, dir_fd=handle))
+                    stack.callback(os.close, subdirectory := os.open(".", _OPEN_DIRECTORY, dir_fd=handle))
                     stack.callback(os.close, made := os.open(name, _OPEN_DIRECTORY, dir_fd=new))
-                    yield below, made
+                    yield subdirectory, made
                 else:
-                    _make_like(handle, info, name, new)
-                # Last, or a directory's default ACL would pass to what is made inside.
-                _dress_like(handle, info, f"/proc/self/fd/{new}/{name}")
+                    _copy_entry(handle, info, name, new)
+                # Do this last, or a directory's new entries would inherit its default ACL.
+                _copy_metadata(handle, info, f"/proc/self/fd/{new}/{name}")
                 if info.st_nlink > 1 and not stat.S_ISDIR(info.st_mode):
                     os.link(
                         name, str(info.st_ino), src_dir_fd=new, dst_dir_fd=self._links, follow_symlinks=False
@@ -143,7 +144,7 @@ class _Copier:
             os.rename(str(inode), name, src_dir_fd=self._links, dst_dir_fd=new)
 
 
-def _make_like(handle: int, info: os.stat_result, name: str, new: int) -> None:
+def _copy_entry(handle: int, info: os.stat_result, name: str, new: int) -> None:
     if stat.S_ISLNK(info.st_mode):
         os.symlink(os.readlink("", dir_fd=handle), name, dir_fd=new)
     elif not stat.S_ISREG(info.st_mode):  # a whiteout, a pipe or a socket
@@ -158,7 +159,7 @@ def _make_like(handle: int, info: os.stat_result, name: str, new: int) -> None:
 
 
 def _copy_data(source: int, target: int, size: int) -> None:
-    """Where it can, the kernel reflinks. The file may grow or shrink meanwhile."""
+    """Copy the data, using reflinks where possible. The file may grow or shrink during the copy."""
     position = 0
     while position < size:
         try:
@@ -175,11 +176,12 @@ def _copy_data(source: int, target: int, size: int) -> None:
         position += done
 
 
-def _dress_like(handle: int, info: os.stat_result, path: str) -> None:
-    os.lchown(path, info.st_uid, info.st_gid)  # first: it clears the set-id bits and the capabilities
+def _copy_metadata(handle: int, info: os.stat_result, path: str) -> None:
+    os.lchown(path, info.st_uid, info.st_gid)  # first, because chown clears set-id bits and capabilities
     if not stat.S_ISLNK(info.st_mode):
         os.chmod(path, stat.S_IMODE(info.st_mode))
         for name in os.listxattr(source := f"/proc/self/fd/{handle}"):
-            if not name.startswith("security.") or name == "security.capability":  # the rest are the host's
+            # The other security attributes are the host's labels.
+            if not name.startswith("security.") or name == "security.capability":
                 os.setxattr(path, name, os.getxattr(source, name))
     os.utime(path, ns=(info.st_atime_ns, info.st_mtime_ns), follow_symlinks=False)

@@ -1,6 +1,6 @@
-"""The file system in a disk image, reached from the host: to share it, or to hold it still for a copy.
+"""Access from the host to a disk image's file system, to share it or to freeze it for a copy.
 
-Each mount here is attached nowhere and ends with its descriptor, so no crash can leak one.
+All mounts here are detached and end when their descriptor closes, so a crash cannot leak one.
 """
 
 import asyncio
@@ -25,16 +25,17 @@ _LOOP_GET_STATUS64 = 0x4C05
 _LOOP_INFO = struct.Struct("=QQ216x")  # struct loop_info64: the device and inode of the image
 _TIMEOUT = 10  # seconds
 _NUDGE_INTERVAL = 0.5
+# EBUSY comes from mounting a file system that has become read-only.
 _WRITE_FAILURE_ERRNOS = (
     errno.EIO,
     errno.EROFS,
     errno.ENOSPC,
     errno.EBUSY,
-)  # the last from joining one that went read-only
+)
 
-_devices: dict[bytes, str] = {}  # as of the latest search, which reads a file for each device of the host
+_devices: dict[bytes, str] = {}  # cached from the last search, which reads one file per loop device
 
-# A freeze outlives its process. This waits beside it, and thaws if its input ends without a line.
+# A freeze outlives the process that made it. This guard thaws if its input closes without a line.
 _THAW_SCRIPT = f"import fcntl, sys; fcntl.ioctl(int(sys.argv[1]), {_FITHAW})"
 _THAW_GUARD_ARGV = ["/bin/sh", "-c", 'read line || exec "$@"', "thaw", executable, "-ISc", _THAW_SCRIPT]
 
@@ -49,7 +50,7 @@ def closing_fd(fd: int) -> Iterator[int]:
 
 @contextmanager
 def find_loop_device(image: Path) -> Iterator[str | None]:
-    """The loop device that has the image, which keeps it until the block ends. None if none has."""
+    """Yield the image's loop device, or None. The device stays attached until the block ends."""
     deadline, wanted = time.monotonic() + _TIMEOUT, image.stat()
     while loop_devices.is_attached(image):
         for name in _candidate_devices(image):
@@ -68,7 +69,7 @@ def find_loop_device(image: Path) -> Iterator[str | None]:
 
 
 def _candidate_devices(image: Path) -> Iterator[str]:
-    """The devices that may have it. To open another machine's would hold up its detaching."""
+    """Yield devices that may hold the image. Opening another machine's device would delay its detach."""
     wanted = os.fsencode("/".join(image.parts[-2:]))
     if (last := _devices.get(wanted)) and _backing_file(last) == wanted:
         yield f"/dev/{last}"
@@ -79,14 +80,14 @@ def _candidate_devices(image: Path) -> Iterator[str]:
 
 
 def _backing_file(device: str) -> bytes:
-    """The last two parts of its file's path."""
+    """Return the last two components of the path of the device's backing file."""
     with suppress(OSError), open(f"/sys/block/{device}/loop/backing_file", "rb", buffering=0) as file:
         return b"/".join(file.read().removesuffix(b"\n").split(b"/")[-2:])
     return b""
 
 
 def wait_detached(image: Path) -> bool:
-    """Waits a little, as the kernel lets go some time after the last unmount."""
+    """Wait briefly for the loop device to detach, which happens some time after the last unmount."""
     deadline = time.monotonic() + _TIMEOUT
     while loop_devices.is_attached(image):
         if time.monotonic() > deadline:
@@ -97,7 +98,7 @@ def wait_detached(image: Path) -> bool:
 
 @contextmanager
 def detached_mount(image: Path) -> Iterator[int]:
-    """A new mount. Mounts of one device share one file system, so an image in use is joined, not attached."""
+    """Mount the image. If it is in use, reuse its loop device, so that both share one file system."""
     with ExitStack() as stack:
         device = stack.enter_context(find_loop_device(image)) or stack.enter_context(
             loop_devices.attach_loop_device(image)
@@ -109,18 +110,18 @@ def detached_mount(image: Path) -> Iterator[int]:
 
 @contextmanager
 def open_root(image: Path) -> Iterator[int]:
-    """Its top directory."""
+    """Mount the image and open its root directory."""
     with detached_mount(image) as mount, closing_fd(os.open(".", os.O_RDONLY, dir_fd=mount)) as top:
         yield top
 
 
 def flush(image: Path) -> bool:
-    """False if the host has failed a write to it. Its journal then takes no more until it is mounted anew."""
+    """Flush the image. Return False if a host write failed; the journal then needs a remount."""
     if not loop_devices.is_attached(image):
         return True
     try:
         with open_root(image) as top:
-            os.utime(top)  # ext4 learns that its journal has failed only as it next writes
+            os.utime(top)  # ext4 notices a failed journal only at its next write
             sys.syncfs(top)
     except OSError as error:
         if error.errno not in _WRITE_FAILURE_ERRNOS:
@@ -135,7 +136,7 @@ def _frozen_marker(image: Path) -> Path:
 
 @contextmanager
 def _frozen(image: Path) -> Iterator[None]:
-    """All that was written is in the image, and writers wait until the block ends."""
+    """Flush and freeze the file system. Writers block until the block ends."""
     if not loop_devices.is_attached(image):
         yield
         return
@@ -156,25 +157,27 @@ def _frozen(image: Path) -> Iterator[None]:
 
 
 def thaw_all(directory: Path) -> None:
-    """For a server that was killed together with its wardens."""
-    for mark in directory.glob("*/*.frozen"):
-        if loop_devices.is_attached(image := mark.with_suffix(".img")):
+    """Thaw file systems left frozen by a server that was killed together with its thaw guards."""
+    for marker in directory.glob("*/*.frozen"):
+        if loop_devices.is_attached(image := marker.with_suffix(".img")):
             with open_root(image) as top, suppress(OSError):  # it is not frozen
                 fcntl.ioctl(top, _FITHAW)
-        mark.unlink()
+        marker.unlink()
 
 
-async def copy_consistent(image: Path, target: Path, users: Callable[[], Iterable[RunningContainer]]) -> None:
+async def copy_consistent(
+    image: Path, target: Path, get_writers: Callable[[], Iterable[RunningContainer]]
+) -> None:
     def copy() -> None:
         with _frozen(image):
             loop_devices.copy(image, target)
 
     copying = asyncio.ensure_future(asyncio.to_thread(copy))
     while not (await asyncio.wait([copying], timeout=_NUDGE_INTERVAL))[0]:
-        # A splice from an idle pipe counts as a write under way, and would hold the freeze off for ever.
-        # The cgroup's freezer makes it start again, and this time it waits like any other writer.
+        # A splice from an idle pipe counts as a write in progress, and would block the freeze forever. The
+        # cgroup freezer restarts the call, which then waits like any other writer.
         with suppress(OSError):
-            for container in [] if target.exists() else users():
+            for container in [] if target.exists() else get_writers():
                 if not container.cgroup.is_frozen():
                     container.cgroup.freeze(True)
                     container.cgroup.freeze(False)

@@ -1,7 +1,7 @@
-"""Adding a mount to a sandbox that runs, changing one, and taking one out.
+"""Adds, changes and removes mounts in a running sandbox.
 
-The workload may move its directories at any moment. So the kernel resolves each path once, confined to the
-sandbox's root, and all that follows works on descriptors. Call each through `on_own_thread`.
+The workload can move its directories at any time. So the kernel resolves each path once, confined to the
+sandbox's root, and later steps use descriptors. Call each function through `run_in_new_thread`.
 """
 
 import errno
@@ -20,7 +20,7 @@ _MNT_DETACH = 2
 
 
 def add_mount(container: RunningContainer, tree: int, path: str, *, anywhere: bool = False) -> None:
-    """On the sandbox's own disk, or `anywhere` under its root."""
+    """Mount `tree` at `path`, which must be on the sandbox's own disk unless `anywhere` is set."""
     with _open_root_and_namespace(container) as (root, namespace):
         try:
             target = sys.openat2(root, path, sys.RESOLVE_IN_ROOT | (0 if anywhere else sys.RESOLVE_NO_XDEV))
@@ -35,21 +35,21 @@ def add_mount(container: RunningContainer, tree: int, path: str, *, anywhere: bo
             sys.move_mount_onto(tree, target)
 
 
-def remove_mount(container: RunningContainer, wanted: MountIdentity, *, lazily: bool = False) -> None:
-    """Finds the mount by what it is, and not by where it was put: that path may lead elsewhere by now."""
+def remove_mount(container: RunningContainer, identity: MountIdentity, *, lazily: bool = False) -> None:
+    """Unmount by device and inode, because the original path may now lead somewhere else."""
     with _open_root_and_namespace(container) as (root, namespace):
         for line in Path(f"/proc/{container.pid}/mountinfo").read_bytes().split(b"\n")[:-1]:
             path = re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), line.split(b" ")[4])
-            above, name = os.path.split(os.fsdecode(path))
+            parent_path, name = os.path.split(os.fsdecode(path))
             with ExitStack() as stack:
                 found = None
                 with suppress(OSError):
                     how = sys.RESOLVE_IN_ROOT | sys.RESOLVE_NO_SYMLINKS
-                    parent = stack.enter_context(closing_fd(sys.openat2(root, above, how)))
+                    parent = stack.enter_context(closing_fd(sys.openat2(root, parent_path, how)))
                     found = os.stat(name, dir_fd=parent, follow_symlinks=False)
-                if found and (found.st_dev, found.st_ino) == wanted:
+                if found and (found.st_dev, found.st_ino) == identity:
                     _enter_mount_namespace(namespace)
-                    os.fchdir(parent)  # and a mount point cannot be renamed
+                    os.fchdir(parent)  # safe, because a mount point cannot be renamed
                     _unmount(name, lazily)
                     return
 
@@ -93,15 +93,14 @@ def _open_root_and_namespace(container: RunningContainer) -> Iterator[tuple[int,
         closing_fd(os.open(f"/proc/{container.pid}/root", os.O_PATH)) as root,
         closing_fd(os.open(f"/proc/{container.pid}/ns/mnt", os.O_RDONLY)) as namespace,
     ):
-        if not container.pid or not container.cgroup.contains_pid(
-            container.pid
-        ):  # the number may be another's by now
+        # The PID may have been reused.
+        if not container.pid or not container.cgroup.contains_pid(container.pid):
             raise NotRunning("the sandbox has stopped. Start it again.")
         yield root, namespace
 
 
 def _enter_mount_namespace(namespace: int) -> None:
-    """The thread keeps the host's root, so that nothing it might load comes from the sandbox."""
+    """Enter the namespace but keep the host's root, so that no code is loaded from the sandbox."""
     sys.unshare(sys.CLONE_FS)
     with closing_fd(os.open("/", os.O_PATH)) as own_root:
         sys.setns(namespace, sys.CLONE_NEWNS)

@@ -1,4 +1,4 @@
-"""Disks as sparse ext4 images on loop devices, which only root can have."""
+"""Disks as sparse ext4 images on loop devices. This requires root."""
 
 import asyncio
 import os
@@ -78,21 +78,21 @@ class ImageDiskDriver(DiskDriver):
                 if f" - ext4 {device} ".encode() in Path(f"/proc/{container.pid}/mountinfo").read_bytes():
                     yield container
 
-    async def is_released(self, volume: Path, users: GetWriters) -> bool:
+    async def is_released(self, volume: Path, get_writers: GetWriters) -> bool:
         return await asyncio.to_thread(filesystems.wait_detached, volume)
 
     def copy(self, source: Path, target: Path) -> None:
         image.copy(source, target)
 
-    async def copy_consistent(self, source: Path, target: Path, users: GetWriters) -> None:
-        await filesystems.copy_consistent(source, target, users)
+    async def copy_consistent(self, source: Path, target: Path, get_writers: GetWriters) -> None:
+        await filesystems.copy_consistent(source, target, get_writers)
 
     def remove_agent_state(self, disk: Path) -> None:
         with filesystems.open_root(disk) as top:
-            # Nothing runs on it, `top` is out of every sandbox's reach, and rm follows no link.
+            # This is safe: the disk is unused, no sandbox can reach `top`, and rm follows no symlinks.
             host.remove_tree(Path(f"/proc/{os.getpid()}/fd/{top}/state"))
         if not filesystems.wait_detached(disk):
-            raise SandboxFault("the host did not let go of the new disk. Try again.")
+            raise SandboxFault("the host did not release the new disk. Try again.")
 
     def sync(self, disk: Path) -> None:
         fsync_path(disk)
@@ -116,7 +116,7 @@ class ImageDiskDriver(DiskDriver):
         def measure() -> int:
             if not image.is_attached(volume):
                 return image.allocated_bytes(volume)
-            with filesystems.open_root(volume) as top:  # what is not yet flushed shows only here
+            with filesystems.open_root(volume) as top:  # unflushed writes are visible only through a mount
                 return max(_used_bytes(top), image.allocated_bytes(volume))
 
         return await asyncio.to_thread(measure)

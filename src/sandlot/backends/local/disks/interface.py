@@ -1,4 +1,4 @@
-"""A kind of disk. Machines, snapshots and volumes of one data directory all have the same kind.
+"""The disk driver interface. All machines, snapshots and volumes in a data directory use one driver.
 
 A machine's disk holds `upper` and `work`, for the overlay, and `state`, for the agent.
 """
@@ -22,88 +22,88 @@ class RunningContainer(Protocol):
 
 
 MountIdentity = tuple[int, int]  # the device and inode of a mount's top directory
-GetWriters = Callable[[], Iterable[RunningContainer]]  # the machines that may write to a disk
+GetWriters = Callable[[], Iterable[RunningContainer]]  # returns the containers that may write to a disk
 
 
 class DiskDriver(ABC):
-    name: str  # of a disk, in its directory
+    name: str  # the disk's file name
     overlay_options: str
-    overlay_xattr_prefix: str  # how the names of the overlay's own extended attributes begin
+    overlay_xattr_prefix: str  # the prefix of the overlay's extended attributes
 
     @abstractmethod
     def recover(self, directory: Path) -> None:
-        """Undo what a server that died was doing to the disks in the directories of this one."""
+        """Undo operations that a crashed server left unfinished on the disks below `directory`."""
 
     @abstractmethod
     def make(self, disk: Path, size_mb: int) -> None: ...
 
     @abstractmethod
     def make_volume(self, disk: Path, size_mb: int, owner: int) -> None:
-        """Empty, and open to every user."""
+        """Create an empty volume that every user can write to."""
 
     @abstractmethod
     def attach(self, disk: Path, *, read_only: bool = False) -> AbstractContextManager[Callable[[str], None]]:
-        """Gives a call that mounts it on a directory, though its path be covered by then.
+        """Yield a function that mounts the disk on a directory, even if the disk's path is then hidden.
 
-        For a thread with a mount namespace of its own.
+        Call this on a thread that has its own mount namespace.
         """
 
     @abstractmethod
     def in_use(self, disk: Path) -> bool:
-        """Whether a machine has its own disk, or a launch that a dead server left is about to."""
+        """Whether a machine uses the disk, or a launch left by a crashed server is about to."""
 
     @abstractmethod
     def detached_mount(self, volume: Path) -> AbstractContextManager[int]:
-        """A mount that is attached nowhere yet. For a thread of its own."""
+        """Yield a detached mount of the volume. Call this on a dedicated thread."""
 
     @abstractmethod
     def mount_identity(self, volume: Path) -> AbstractContextManager[MountIdentity | None]:
-        """What its mounts are known by during the block. None if it can have none."""
+        """Yield the identity of the volume's mounts, valid in the block. None if it cannot be mounted."""
 
     @abstractmethod
     def containers_using(
         self, volume: Path, running: Iterable[RunningContainer]
     ) -> Iterator[RunningContainer]:
-        """Those that have it mounted."""
+        """Yield the containers that have the volume mounted."""
 
     @abstractmethod
-    async def is_released(self, volume: Path, users: GetWriters) -> bool:
-        """Whether it may be replaced."""
+    async def is_released(self, volume: Path, get_writers: GetWriters) -> bool:
+        """Whether the volume is unused, and so can be replaced."""
 
     @abstractmethod
     def copy(self, source: Path, target: Path) -> None:
-        """Of one that nothing writes to."""
+        """Copy a disk that has no writers."""
 
     @abstractmethod
-    async def copy_consistent(self, source: Path, target: Path, users: GetWriters) -> None: ...
+    async def copy_consistent(self, source: Path, target: Path, get_writers: GetWriters) -> None: ...
 
     @abstractmethod
     def remove_agent_state(self, disk: Path) -> None:
-        """Erase the agent's state from one that is not in use."""
+        """Delete the agent's state from a disk that is not in use."""
 
     @abstractmethod
     def sync(self, disk: Path) -> None: ...
 
     def flush(self, disk: Path) -> bool:
-        """Of one that may be in use. False if the host has failed a write that its writer took for done."""
+        """Flush a disk that may be in use. Return False if an acknowledged write failed on the host."""
         return True
 
     @abstractmethod
     def replace(self, new: Path, disk: Path) -> None:
-        """Atomically. The old one may be left under the new one's name."""
+        """Replace `disk` atomically. The old disk may be left at the path `new`."""
 
     @abstractmethod
     def remove(self, disk: Path) -> None:
-        """There need be none."""
+        """Delete the disk, if it exists."""
 
     @abstractmethod
     async def allocated_bytes(self, disk: Path) -> int:
-        """Bytes on the host's disk. 0 if there is none."""
+        """Return the bytes allocated on the host, or 0 if the disk does not exist."""
 
     @abstractmethod
     async def used_bytes(self, disk: Path, pid: int) -> int:
-        """Bytes, written out or not, of the disk of the machine that has this first process."""
+        """Return the bytes used, including unflushed writes. `pid` is the machine's init process."""
 
     @abstractmethod
     async def volume_size(self, volume: Path) -> int:
-        """Bytes, written out or not."""
+        """Return the bytes used, including unflushed writes."""

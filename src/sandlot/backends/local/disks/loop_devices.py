@@ -25,14 +25,14 @@ MOUNT_OPTIONS = "noinit_itable,discard,errors=remount-ro"
 def format_disk(path: Path, size_mb: int) -> None:
     with open(path, "xb") as file:
         file.truncate(size_mb << 20)
-    # Each of these keeps a new disk's few written blocks fewer, so that making one is a small copy.
+    # These options minimize the blocks written to a new disk, so that copying it is fast.
     features = "sparse_super2,^resize_inode"
     extended = "num_backup_sb=0,lazy_itable_init=1,lazy_journal_init=1,nodiscard"
     host.run("mkfs.ext4", "-qF", "-b4096", "-i8192", "-I256", "-m0", "-O", features, "-E", extended, path)
 
 
 def copy(source: Path, target: Path) -> None:
-    """Copy the parts that were written, and leave the rest as holes. Where it can, the kernel reflinks."""
+    """Copy a sparse file and keep its holes. The kernel uses reflinks where possible."""
     with open(source, "rb", buffering=0) as old, open(target, "xb", buffering=0) as new:
         new.truncate(os.fstat(old.fileno()).st_size)
         position = 0
@@ -74,7 +74,7 @@ def is_attached(path: Path) -> bool:
 
 
 def _lock_exclusive(fd: int) -> None:
-    """Waits a little: `is_attached` locks it for a moment, and the kernel lets go in its own time."""
+    """Retry briefly, because `is_attached` takes the lock and the kernel releases it with a delay."""
     deadline = time.monotonic() + _TIMEOUT
     while not _try_lock(fd, fcntl.LOCK_EX):
         if time.monotonic() > deadline:
@@ -84,10 +84,10 @@ def _lock_exclusive(fd: int) -> None:
 
 @contextmanager
 def attach_loop_device(path: Path) -> Iterator[str]:
-    """A loop device for the image. It detaches itself once it is neither open here nor mounted anywhere.
+    """Attach the image to a loop device, which detaches when it is no longer open or mounted.
 
-    The device holds this open file, and so its lock, for as long as it is attached. That lock is what keeps
-    an image from being mounted twice, which would destroy it, even across a restart of the server.
+    The device keeps this file open, and so holds its lock, while attached. The lock prevents a second mount,
+    which would corrupt the image, even across a server restart.
     """
     with open(path, "r+b", buffering=0) as image, open("/dev/loop-control", "rb", buffering=0) as control:
         _lock_exclusive(image.fileno())
@@ -97,7 +97,7 @@ def attach_loop_device(path: Path) -> Iterator[str]:
             try:
                 device = _configure(name, config)
             except OSError as error:
-                if error.errno not in (errno.EBUSY, errno.ENXIO):  # another took it first
+                if error.errno not in (errno.EBUSY, errno.ENXIO):  # another process took the device first
                     raise
                 time.sleep(attempt / 10000)
                 continue
@@ -110,7 +110,7 @@ def attach_loop_device(path: Path) -> Iterator[str]:
 
 
 def open_device(path: str, flags: int) -> int:
-    """Makes its node if need be: a container's /dev has only the loop devices that existed at its start."""
+    """Open a loop device, creating its node if needed. A container's /dev lacks newer devices."""
     with suppress(FileNotFoundError):
         return os.open(path, flags)
     major, minor = Path("/sys/block", os.path.basename(path), "dev").read_text().split(":")

@@ -24,10 +24,10 @@ class LocalSnapshots(SnapshotStore):
         self._layout = layout
         self._disks = layout.disks
         self._running = running
-        self._single_use: set[str] = set()  # those that their one machine can take, and need not copy
+        self._single_use: set[str] = set()  # snapshots that are moved, not copied, to their one machine
 
     def recover(self) -> None:
-        """Before any machine is adopted: a frozen one can neither answer nor be ended."""
+        """Clean up after a crash. Call before adoption: a frozen machine cannot reply or be killed."""
         for directory in self._layout.machines, self._layout.trash:
             self._disks.recover(directory)
         for unfinished in self._layout.machines.glob("*/*.restoring"):
@@ -40,7 +40,7 @@ class LocalSnapshots(SnapshotStore):
         return await self._take(machine, snapshot, uses)
 
     async def take_with_memory(self, machine: str, snapshot: str, *, uses: int | None = None) -> int:
-        """gVisor ends what it saves, so the source too goes on from the saved memory."""
+        """Snapshot disk and memory. A checkpoint ends the source, so it too is restored afterwards."""
         if not isinstance(gvisor_container := self._running.get(machine), GvisorContainer):
             return await super().take_with_memory(machine, snapshot)
         with translate_os_errors("save the sandbox's memory"):
@@ -62,13 +62,13 @@ class LocalSnapshots(SnapshotStore):
         self, machine: str, snapshot: str, uses: int | None, memory: SavedMemory | None = None
     ) -> int:
         source, files = self._layout.machine(machine), self._files(snapshot)
-        users = [self._running[machine]] if machine in self._running else []
+        writers = [self._running[machine]] if machine in self._running else []
         with translate_os_errors("take the snapshot"):
             files.directory.mkdir(mode=0o700)
             try:
                 files.spare_marker.touch()
                 shutil.copyfile(source.metadata, files.metadata)
-                await self._disks.copy_consistent(source.disk, files.disk, lambda: users)
+                await self._disks.copy_consistent(source.disk, files.disk, lambda: writers)
                 if memory:
                     await asyncio.to_thread(memory.copy_to, SavedMemory(files.directory))
                 if uses == 1:
@@ -99,8 +99,11 @@ class LocalSnapshots(SnapshotStore):
             await asyncio.to_thread(host.remove_tree, self._files(snapshot).directory)
 
     def copy_to(self, snapshot: str, target: Path, *, memory: bool = False) -> None:
-        """With `memory`, a snapshot that has one keeps the agent's state. Else that is dropped, so that the
-        source's commands do not pass for the copy's own."""
+        """Copy a snapshot's disk to `target`.
+
+        The agent's state is kept only if `memory` is set and the snapshot has saved memory. Otherwise it is
+        deleted, so that the copy does not list the source's commands.
+        """
         source = self._files(snapshot).disk
         try:
             (os.rename if snapshot in self._single_use else self._disks.copy)(source, target)
@@ -129,7 +132,7 @@ class LocalSnapshots(SnapshotStore):
             SavedMemory(files.directory).delete()
             self._disks.replace(scratch, files.disk)
             fsync_path(files.directory)
-            if memory:  # last, or a crash could leave it with the old disk
+            if memory:  # last, or a crash could pair the new memory with the old disk
                 SavedMemory(self._files(snapshot).directory).copy_to(SavedMemory(files.directory))
         finally:
             self._disks.remove(scratch)

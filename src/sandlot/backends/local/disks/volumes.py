@@ -1,4 +1,4 @@
-"""Volumes: disks that machines share. Only sandboxes' mounts keep one in use."""
+"""Volumes: disks that machines share. A volume is attached only while a sandbox mounts it."""
 
 import asyncio
 import os
@@ -35,7 +35,7 @@ class LocalVolumes(VolumeStore):
             self._disks.remove(unfinished)
 
     async def create(self, volume: str, size_mb: int) -> None:
-        with translate_os_errors("make the volume"):
+        with translate_os_errors("create the volume"):
             async with self._atomic_replace(volume) as scratch:
                 await asyncio.to_thread(self._disks.make_volume, scratch, size_mb, self._layout.first_id)
 
@@ -63,7 +63,7 @@ class LocalVolumes(VolumeStore):
         if not (container := self._running.get(machine)):
             raise NotRunning("the sandbox is not running. Start it first.")
 
-        def work(path: str) -> None:
+        def add_volume_mount(path: str) -> None:
             with (
                 self._disks.detached_mount(self._disk(mount.volume))
                 if mount.volume
@@ -74,9 +74,11 @@ class LocalVolumes(VolumeStore):
 
         with translate_os_errors(f"mount {mount.path}"):
             if isinstance(container, GvisorContainer):
-                await mounts.mount(container, mount, work, lambda: self._remove_mount(container, mount))
+                await mounts.mount(
+                    container, mount, add_volume_mount, lambda: self._remove_mount(container, mount)
+                )
             else:
-                await run_in_new_thread(lambda: work(mount.path))
+                await run_in_new_thread(lambda: add_volume_mount(mount.path))
 
     async def unmount(self, machine: str, mount: Mount) -> None:
         if not (container := self._running.get(machine)):
@@ -89,9 +91,8 @@ class LocalVolumes(VolumeStore):
                 await run_in_new_thread(lambda: self._remove_mount(container, mount))
 
     def _remove_mount(self, container: Container, mount: Mount) -> None:
-        lazily = isinstance(
-            container, GvisorContainer
-        )  # gVisor's file server keeps files open that no process uses
+        # gVisor's gofer keeps files open that no process uses.
+        lazily = isinstance(container, GvisorContainer)
         if mount.volume:
             with self._disks.mount_identity(self._disk(mount.volume)) as identity:
                 if identity:
@@ -112,7 +113,7 @@ class LocalVolumes(VolumeStore):
 
     @asynccontextmanager
     async def _atomic_replace(self, volume: str) -> AsyncIterator[Path]:
-        """A place for a disk, which becomes the volume's if the block succeeds."""
+        """Yield a temporary path, which replaces the volume's disk if the block succeeds."""
         scratch = self._disk(volume).with_suffix(".new")
         scratch.parent.mkdir(mode=0o700, exist_ok=True)
         try:
@@ -130,8 +131,8 @@ class LocalVolumes(VolumeStore):
 
 @contextmanager
 def _open_host_directory(mount: Mount) -> Iterator[int]:
-    """A sandbox may have written below the operator's directory, so no link is followed there."""
-    sys.unshare(sys.CLONE_NEWNS)  # an account may make mounts only in a namespace of its own
+    """Open a host directory without following symlinks, which a sandbox could have created there."""
+    sys.unshare(sys.CLONE_NEWNS)  # a non-root user can mount only in its own namespace
     below = os.path.relpath(mount.host_path, mount.host_root)
     try:
         with closing_fd(os.open(mount.host_root, os.O_PATH)) as allowed:

@@ -1,9 +1,9 @@
-"""Which address a sandbox under gVisor should get.
+"""Chooses the IP address of a gVisor sandbox.
 
-A restored sandbox keeps its former addresses on its interface, for saved sockets, but only the current one is
-routed. As a packet's source, gVisor since 2023 takes the address that shares the longest prefix with the
-destination, and on a tie the first, which is the current one. So no former address may share a longer prefix
-with the gateway's than the current one does, or DNS queries would be dropped.
+A restored sandbox keeps its former addresses for its saved sockets, but only the current address is routed.
+Since 2023, gVisor picks as source the address that shares the longest prefix with the destination. On a tie
+it picks the first, which is the current one. So no former address may share a longer prefix with the gateway
+than the current address does, or DNS queries would be dropped.
 """
 
 import itertools
@@ -16,16 +16,16 @@ _rotation = itertools.count()
 
 
 def preferred_addresses(former: Iterable[IPv4Address]) -> Iterator[IPv4Address]:
-    """Best first.
+    """Yield addresses, best first.
 
-    A new sandbox gets one in the half of the range that the gateway is not in, where all tie. Memory that an
-    earlier release saved may have nearer ones.
+    A new sandbox gets one from the half of the range without the gateway, where all addresses tie. Memory
+    saved by an earlier release may use addresses closer to the gateway.
     """
     gateway, links = int(protocol.GATEWAY_ADDRESS), protocol.VETH_NETWORK
     widest = links.max_prefixlen - links.prefixlen
     nearest = min([widest, *((int(address) ^ gateway).bit_length() for address in former)])
     for differing_bits in range(nearest, 1, -1):
         size = 1 << (differing_bits - 1)
-        for turn in itertools.islice(_rotation, size):
-            if (address := IPv4Address(gateway ^ (size + turn % size))) != links.broadcast_address:
+        for index in itertools.islice(_rotation, size):
+            if (address := IPv4Address(gateway ^ (size + index % size))) != links.broadcast_address:
                 yield address

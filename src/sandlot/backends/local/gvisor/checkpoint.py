@@ -1,5 +1,7 @@
-"""From a running machine to a saved one. A checkpoint ends the machine even when it fails, so what would make
-it fail is looked for first."""
+"""Checkpoints a running machine.
+
+A checkpoint ends the machine even when it fails, so the known causes of failure are checked first.
+"""
 
 import asyncio
 import os
@@ -30,7 +32,7 @@ class _QuiesceReply:
 
 
 async def hibernate(container: GvisorContainer) -> None:
-    """Raises MemoryNotSaved with the machine as it was. After any other error it has ended."""
+    """Checkpoint the machine. After MemoryNotSaved it is unchanged; after other errors it has exited."""
     if not container.kernel_pid:
         return
     if mounts.has_mounts(container):
@@ -43,7 +45,7 @@ async def hibernate(container: GvisorContainer) -> None:
         await _quiesce(container, container.kernel_pid)
         container.memory.begin_checkpoint(container.requirements)
     except (OSError, SandlotError) as error:
-        with suppress(SandboxFault):  # it may not have got that far
+        with suppress(SandboxFault):  # it may not have been paused yet
             await asyncio.to_thread(container.runsc.run_command, "resume")
         if paused:
             await container.freeze()
@@ -60,10 +62,10 @@ async def hibernate(container: GvisorContainer) -> None:
 
 
 async def resume_after_copy(container: GvisorContainer, *, paused: bool) -> None:
-    """Wake one that slept only to be copied. No record says that it sleeps, so if it cannot wake it ends."""
+    """Restore a machine after a memory copy. It is not recorded as hibernated, so a failure ends it."""
     policy = container.policy
     if paused:
-        container.policy = None  # it has no network in the moment that it runs
+        container.policy = None  # no network access while it briefly runs
     try:
         await container.thaw()
     except BaseException:
@@ -76,7 +78,7 @@ async def resume_after_copy(container: GvisorContainer, *, paused: bool) -> None
 
 
 async def finish_checkpoint(container: GvisorContainer) -> None:
-    """After a checkpoint, which an earlier server may have begun."""
+    """Commit a checkpoint, which a previous server may have started."""
     memory = container.memory
     container.services.egress.detach_network(container.name)
     try:
@@ -91,7 +93,7 @@ async def finish_checkpoint(container: GvisorContainer) -> None:
 
 
 async def _quiesce(container: GvisorContainer, kernel_pid: int) -> None:
-    """Returns with its tasks paused, and no connection to the outside left."""
+    """Pause the machine's tasks and close all of its external connections."""
     egress, address = container.services.egress, container.address
 
     async def recent() -> set[Connection]:
@@ -99,7 +101,7 @@ async def _quiesce(container: GvisorContainer, kernel_pid: int) -> None:
             raise _not_saved_error("it has made too many connections in the last two minutes. Wait")
         return found
 
-    def end() -> bool:
+    def reset_known() -> bool:
         return address is not None and connections.reset_connections(
             egress.namespace, IPv4Address(address), known
         )
@@ -115,14 +117,17 @@ async def _quiesce(container: GvisorContainer, kernel_pid: int) -> None:
             await asyncio.to_thread(container.runsc.run_command, "pause")
             _check_no_deleted_files(kernel_pid)
             known = await recent() | {
-                Connection(port, str(peer), far) for port, peer, far in found.connections
+                Connection(port, str(peer), peer_port) for port, peer, peer_port in found.connections
             }
-            if known and not await run_in_new_thread(end):
-                raise _not_saved_error("one of its connections would not end. Wait a minute")
+            if known and not await run_in_new_thread(reset_known):
+                raise _not_saved_error("one of its connections could not be closed. Wait a minute")
 
 
 def _check_no_deleted_files(kernel_pid: int) -> None:
-    """gVisor opens each file again by its name. It holds a descriptor on the host for each that is in use."""
+    """Raise if a deleted file is in use, because a restore reopens files by name.
+
+    gVisor holds a host descriptor for each file in use.
+    """
     for descriptor in Path(f"/proc/{kernel_pid}/fd").iterdir():
         with suppress(OSError):
             name = os.readlink(descriptor)
@@ -131,5 +136,5 @@ def _check_no_deleted_files(kernel_pid: int) -> None:
                 raise _not_saved_error(f"a process holds the deleted file {path[:200]!a}. End that process")
 
 
-def _not_saved_error(why: str) -> MemoryNotSaved:
-    return MemoryNotSaved(f"the sandbox's memory cannot be saved now: {why}, and try again.")
+def _not_saved_error(reason: str) -> MemoryNotSaved:
+    return MemoryNotSaved(f"the sandbox's memory cannot be saved now: {reason}, and try again.")

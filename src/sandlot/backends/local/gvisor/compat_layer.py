@@ -1,4 +1,4 @@
-"""Files in the layer over an image that let its everyday programs work under gVisor."""
+"""Files added over an image so that common programs work under gVisor."""
 
 import shlex
 from pathlib import Path
@@ -19,7 +19,8 @@ def layer_files(image: Path) -> dict[str, str]:
     found = {}
     if (image / resolve_in_root(image, gvisor_sudo.REAL_SUDO)).is_file():
         found["usr/local/bin/sudo"] = f'#!/bin/sh\nexec {shlex.join(_SUDO_SHIM_ARGV)} "$@"\n'
-    if (image / resolve_in_root(image, "etc/apt/apt.conf.d")).is_dir():  # or it prints an error that is none
+    # Without this, apt prints a harmless error.
+    if (image / resolve_in_root(image, "etc/apt/apt.conf.d")).is_dir():
         found["etc/apt/apt.conf.d/90gvisor"] = 'Dpkg::Use-Pty "0";\n'
     if statx_library.is_supported():
         found["etc/ld.so.preload"] = f"{kit.MOUNT}/{statx_library.NAME}\n"

@@ -1,10 +1,10 @@
-"""Ending a sandbox's TCP connections to the outside, down to the last trace in its kernel.
+"""Removes a sandbox's external TCP connections from its gVisor kernel before a checkpoint.
 
-Debian 12's runsc cannot save one, and a checkpoint that fails takes the processes with it. Even a closed
-connection counts for the minute of its TIME_WAIT. So a set in the sandbox's network namespace remembers each
-recent one, and each is ended over the link from the gateway's side. No packet goes anywhere else.
+Debian 12's runsc cannot save a connection, even one in TIME_WAIT, and a failed checkpoint kills the
+processes. So an nftables set in the sandbox's network namespace records recent connections, and each is reset
+over the veth link from the gateway's side. No packet leaves that link.
 
-These functions move their thread between namespaces. Call them through `on_own_thread`.
+These functions move their thread between namespaces. Call them through `run_in_new_thread`.
 """
 
 import json
@@ -38,20 +38,23 @@ _SYN, _RST, _ACK = 2, 4, 16
 _ETH_P_IP = 0x800
 _IP = struct.Struct("!BxH4xBBH4s4s")  # version, length, time to live, protocol, checksum, source, destination
 _TCP = struct.Struct("!HHIIBBHH2x")  # ports, sequence, acknowledgement, offset, flags, window, checksum
-_TIMESTAMP = bytes([1, 1, 8, 10]) + bytes(8)  # a segment without one may be dropped unanswered
+_TIMESTAMP = bytes([1, 1, 8, 10]) + bytes(8)  # a segment without a timestamp may be dropped silently
 _TIMEOUT = 5  # seconds
 _ROUND_TIMEOUT = 0.05
 _BATCH_SIZE = 64
 
 
 class Connection(NamedTuple):
-    port: int  # the sandbox's
+    port: int  # the port in the sandbox
     peer: str
     peer_port: int
 
 
 def start_tracking(sandbox: int, former: Iterable[IPv4Address]) -> None:
-    """Before it starts. It gets its `former` addresses too, for saved sockets. They lead nowhere."""
+    """Start recording connections, before boot. Also add the unrouted `former` addresses.
+
+    Restored sockets may be bound to those addresses.
+    """
     with veth.in_namespace(sandbox), Netlink() as netlink:
         for address in former:
             netlink.add_address(netlink.link_index(veth.SANDBOX_INTERFACE), address)
@@ -59,7 +62,7 @@ def start_tracking(sandbox: int, former: Iterable[IPv4Address]) -> None:
 
 
 def recent_connections(sandbox: int) -> set[Connection] | None:
-    """None if there were too many to remember."""
+    """Return the recent connections, or None if the set overflowed."""
     sys.setns(sandbox, sys.CLONE_NEWNET)
     listed = json.loads(host.run("nft", "--json", "list", "set", "netdev", "sandlot", "recent"))
     found = {
@@ -69,24 +72,24 @@ def recent_connections(sandbox: int) -> set[Connection] | None:
 
 
 def reset_connections(gateway: int, address: IPv4Address, connections: Iterable[Connection]) -> bool:
-    """Whether the sandbox's kernel now says, of each, that it knows no such connection."""
+    """Reset the connections. Return whether the sandbox's kernel confirmed that all are gone."""
     sys.setns(gateway, sys.CLONE_NEWNET)
-    left, deadline = list(connections), time.monotonic() + _TIMEOUT
+    remaining, deadline = list(connections), time.monotonic() + _TIMEOUT
     with socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM) as link:
         link.bind((veth.veth_name(address), _ETH_P_IP))
-        while left and time.monotonic() < deadline:
-            left = [*left[_BATCH_SIZE:], *_reset_batch(link, address, set(left[:_BATCH_SIZE]))]
-    return not left
+        while remaining and time.monotonic() < deadline:
+            remaining = [*remaining[_BATCH_SIZE:], *_reset_batch(link, address, set(remaining[:_BATCH_SIZE]))]
+    return not remaining
 
 
 def _reset_batch(link: socket.socket, address: IPv4Address, unanswered: set[Connection]) -> set[Connection]:
-    """Returns those that may still be there."""
+    """Probe and reset a batch of connections. Return those that may still exist."""
 
     def send(connection: Connection, flags: int, sequence: int) -> None:
-        place = veth.veth_name(address), _ETH_P_IP, 0, 0, veth.SANDBOX_MAC
-        link.sendto(_build_segment(address, connection, flags, sequence % 2**32), place)
+        destination = veth.veth_name(address), _ETH_P_IP, 0, 0, veth.SANDBOX_MAC
+        link.sendto(_build_segment(address, connection, flags, sequence % 2**32), destination)
 
-    # A connection answers a stray segment with the number that it expects. With none, the answer is a reset.
+    # A live connection answers a stray segment with the sequence number it expects. Otherwise we get a RST.
     for connection in unanswered:
         send(connection, _ACK, time.monotonic_ns() * 7919)
     alive, deadline = set(), time.monotonic() + _ROUND_TIMEOUT
@@ -102,10 +105,10 @@ def _reset_batch(link: socket.socket, address: IPv4Address, unanswered: set[Conn
             if not flags & _RST:
                 alive.add(connection)
                 send(connection, _RST, expected)
-                send(connection, _SYN | _ACK, expected + 1)  # TIME_WAIT ignores a reset, and yields to this
+                send(connection, _SYN | _ACK, expected + 1)  # TIME_WAIT ignores a RST, but this ends it
     if alive:
         time.sleep(0.002)
-        while poller.poll(0):  # what was said to those two is no answer to the next question
+        while poller.poll(0):  # discard replies to those segments before the next probe
             link.recv(1)
     return alive | unanswered
 

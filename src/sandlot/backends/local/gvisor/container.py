@@ -1,4 +1,4 @@
-"""A started machine under gVisor, whose kernel is the sentry. It may be asleep: saved, with no process."""
+"""A started gVisor machine. A hibernated machine has saved memory and no processes."""
 
 import asyncio
 import math
@@ -35,12 +35,12 @@ from sandlot.model.usage import Usage
 
 _COUNT_TIMEOUT = 1  # second
 _MAX_FORMER_ADDRESSES = 16
-_OVERHEAD_MB = 192  # for gVisor itself, and for what a workload takes before the agent next looks
+_OVERHEAD_MB = 192  # for gVisor itself, and for allocations between the agent's polls
 
 
 @dataclass(frozen=True, slots=True)
 class SharedServices:
-    """What all of one server's machines share."""
+    """The services that all gVisor machines of a server share."""
 
     layout: Layout
     booter: Booter
@@ -53,22 +53,22 @@ class _TasksReply:
 
 
 class GvisorContainer(Container):
-    """`pid` is that of gVisor's file server, whose root is the sandbox's."""
+    """A gVisor container. `pid` is the gofer (file server), whose root is the sandbox's root."""
 
     cgroup: Cgroup
     guest: Guest
 
     def __init__(
-        self, services: SharedServices, files: MachineFiles, cgroup: Cgroup, needs: RestoreRequirements
+        self, services: SharedServices, files: MachineFiles, cgroup: Cgroup, requirements: RestoreRequirements
     ) -> None:
-        super().__init__(files, cgroup, needs.kit)
+        super().__init__(files, cgroup, requirements.kit)
         self.services = services
         self.name = files.directory.name
-        self.requirements = needs
+        self.requirements = requirements
         self.memory = SavedMemory(files.directory)
-        self.runsc = Runsc(services.layout.kits / needs.runtime, files.directory)
-        self.kernel_pid: int | None = None  # its process, unless it is asleep
-        self.policy: tuple[Policy, bool] | None = None  # and whether it is privileged
+        self.runsc = Runsc(services.layout.kits / requirements.runtime, files.directory)
+        self.kernel_pid: int | None = None  # the sentry's PID; None while hibernated
+        self.policy: tuple[Policy, bool] | None = None  # the policy, and whether it is privileged
         self._kernel_pidfd: int | None = None
         self._tasks = 1
 
@@ -87,7 +87,7 @@ class GvisorContainer(Container):
         await super().disconnect()
 
     def watch_exit(self, status: RunscStatus) -> None:
-        """Pipes that the server holds never close, so the link is closed when the kernel ends."""
+        """Close the connection when the sentry exits. The server holds both pipe ends, so it sees no EOF."""
         self.pid, self.kernel_pid = status.files, status.kernel
         self._kernel_pidfd = os.pidfd_open(status.kernel)
         asyncio.get_running_loop().add_reader(self._kernel_pidfd, self.mark_exited)
@@ -104,7 +104,7 @@ class GvisorContainer(Container):
         self._connection.close()
 
     async def boot(self, limits: Limits) -> None:
-        """From its saved memory if it has one. If that cannot be loaded, the machine stays asleep."""
+        """Boot, or restore saved memory if there is any. If a restore fails, the memory stays saved."""
         memory, egress = self.memory, self.services.egress
         saved = memory.saved.exists()
         try:
@@ -161,7 +161,7 @@ class GvisorContainer(Container):
         return replace(usage, tasks=self._tasks)
 
     async def kill_processes(self) -> None:
-        """End its processes, and keep whatever memory was saved."""
+        """Kill the processes, but keep any saved memory."""
         self.unwatch_exit()
         self.pid = self.kernel_pid = self.address = None
         await asyncio.to_thread(super().terminate)
@@ -178,15 +178,15 @@ class GvisorContainer(Container):
             self.name, self, None, services.layout.kits / self.requirements.kit, extra
         )
 
-        def start(network: int, ends: list[int]) -> RunscStatus:
+        def start(network: int, agent_fds: list[int]) -> RunscStatus:
             connections.start_tracking(
                 network, [it for it in map(IPv4Address, former) if str(it) != self.address]
             )
-            return self.runsc.start(plan, network, self.cgroup, ends, memory)
+            return self.runsc.start(plan, network, self.cgroup, agent_fds, memory)
 
         with (
             closing_fd(await run_in_new_thread(_make_network_namespace)) as network,
-            self._pipes.agent_fds() as ends,
+            self._pipes.agent_fds() as agent_fds,
         ):
             namespace = Path(f"/proc/{os.getpid()}/fd/{network}")
             preferred = addresses.preferred_addresses(map(IPv4Address, former))
@@ -200,14 +200,14 @@ class GvisorContainer(Container):
             self.cgroup.make()
             self._set_host_limits(limits)
             async with services.booter.launch_semaphore:
-                return await run_in_new_thread(lambda: start(network, ends))
+                return await run_in_new_thread(lambda: start(network, agent_fds))
 
     def _set_host_limits(self, limits: Limits) -> None:
-        """The host counts gVisor's threads, of which it has many for each of the workload's."""
-        more = _OVERHEAD_MB + limits.memory_mb // 8
+        """Set higher limits on the host, which also counts gVisor's own memory and many threads."""
+        overhead_mb = _OVERHEAD_MB + limits.memory_mb // 8
         high = limits.memory_high_mb and limits.memory_high_mb + _OVERHEAD_MB // 8
         tasks = min(1024 + 16 * limits.max_processes, 4_000_000)
-        self.cgroup.limit(Limits(limits.cpu, limits.memory_mb + more, tasks, high))
+        self.cgroup.limit(Limits(limits.cpu, limits.memory_mb + overhead_mb, tasks, high))
 
 
 def _make_network_namespace() -> int:

@@ -1,4 +1,4 @@
-"""Which machines run under gVisor, and making or finding the sentry of one."""
+"""Tracks which machines use gVisor, and creates or adopts their containers."""
 
 import asyncio
 import logging
@@ -19,7 +19,7 @@ from sandlot.model.sandbox import Image
 
 log = logging.getLogger(__name__)
 
-_ORPHANED_COMMAND_TIMEOUT = 120  # seconds for a start or a checkpoint that a dead server left to end
+_ORPHANED_COMMAND_TIMEOUT = 120  # seconds to wait for a crashed server's start or checkpoint
 _NEEDS_ROOT_MESSAGE = "gVisor needs a server that runs as root, with cgroups and loop devices."
 
 
@@ -33,7 +33,7 @@ class GvisorMachines:
         self._layout = services.layout
         self._resource_factory = resource_factory
         self._kit = kit
-        # One that was made for gVisor stays on it, whatever the server's runtime becomes.
+        # A machine created for gVisor keeps using it, even if the server's runtime changes.
         self._marked = {path.parent.name for path in self._layout.machines.glob("*/gvisor")}
         if self.is_default and not isinstance(resource_factory, CgroupTree):
             raise SetupError(f"{_NEEDS_ROOT_MESSAGE} Set runtime to runc.")
@@ -50,7 +50,7 @@ class GvisorMachines:
         return self.is_default or machine in self._marked or bool(image and runsc.is_runsc(image.runtime))
 
     def mark(self, files: MachineFiles, image: Image | None = None) -> None:
-        """If it is to run under gVisor."""
+        """Write the gVisor marker if the machine is to run under gVisor."""
         if self.uses_gvisor(files.directory.name, image) or SavedMemory(files.directory).saved.exists():
             files.gvisor_marker.touch()
             self._marked.add(files.directory.name)
@@ -63,23 +63,23 @@ class GvisorMachines:
             await asyncio.to_thread(SavedMemory(self._layout.machine(machine).directory).delete)
 
     async def make_container(self, machine: str) -> GvisorContainer:
-        """Asleep, or yet to boot."""
+        """Return a container that is hibernated or not yet booted."""
         self.mark(files := self._layout.machine(machine))
         if (memory := SavedMemory(files.directory)).saved.exists():
-            needs = memory.read_requirements()
+            requirements = memory.read_requirements()
         else:
             self.check_available()
             build = await asyncio.to_thread(
                 runsc.pin_binary, host.find_program(self._program), self._layout.kits
             )
-            needs = RestoreRequirements(self._kit.name, build.name, [])
+            requirements = RestoreRequirements(self._kit.name, build.name, [])
         if not isinstance(cgroup := self._resource_factory.allocate(machine)[0], Cgroup):
             raise Unsupported(_NEEDS_ROOT_MESSAGE)
-        await (container := GvisorContainer(self._services, files, cgroup, needs)).connect()
+        await (container := GvisorContainer(self._services, files, cgroup, requirements)).connect()
         return container
 
     async def adopt(self, machine: str) -> GvisorContainer | None:
-        """If it runs or sleeps under gVisor. Whatever else it had there is cleared away."""
+        """Adopt a running or hibernated gVisor machine. Otherwise clean up its gVisor state."""
         files = self._layout.machine(machine)
         run, memory = read_json(files.run_file), SavedMemory(files.directory)
         if "needs" in run and isinstance(
@@ -104,7 +104,7 @@ class GvisorMachines:
                 return await self.make_container(machine)
             except (SandboxFault, Unsupported) as error:
                 raise SetupError(
-                    f"the machine {machine} has hibernated, and cannot wake here: {error}"
+                    f"the machine {machine} has hibernated, and cannot be restored here: {error}"
                 ) from None
         if any(files.directory.glob("memory.*")):
             await asyncio.to_thread(memory.delete)
@@ -128,6 +128,6 @@ class GvisorMachines:
         with suppress(OSError):
             container.record()
         if not (container.address and self._services.egress.adopt_address(container.name, container.address)):
-            log.error("the machine %s has no network until it is started or woken again", container.name)
+            log.error("the machine %s has no network until it is started or resumed again", container.name)
             container.address = None
         return True

@@ -1,4 +1,4 @@
-"""Volumes under gVisor. The host mounts one in the file server's view, and the agent binds it to its path."""
+"""Volumes under gVisor. The host mounts each in the gofer's namespace, and the agent bind-mounts it."""
 
 import hashlib
 import os
@@ -12,7 +12,7 @@ from sandlot.model.errors import Conflict, Invalid, SandlotError
 from sandlot.model.guest import GuestPath
 from sandlot.model.volumes import Mount
 
-_MOUNTS_DIR = f"{kit.STATE}/mounts"  # gVisor does not cache what lies there, so others' writes show
+_MOUNTS_DIR = f"{kit.STATE}/mounts"  # gVisor does not cache this, so other sandboxes' writes are visible
 
 
 async def mount(
@@ -40,9 +40,8 @@ async def unmount(container: GvisorContainer, mount: Mount, remove_mount: Callab
         message = "a process has a file or its working directory there. End it, or stop the sandbox."
         raise Conflict(message, code="mount_busy") from None
     await run_in_new_thread(remove_mount)
-    await container.guest.request(
-        "unbind", source=_source_path(mount)
-    )  # so that gVisor lets go of what it had open
+    # Makes gVisor close the files it had open.
+    await container.guest.request("unbind", source=_source_path(mount))
 
 
 def has_mounts(container: GvisorContainer) -> bool:

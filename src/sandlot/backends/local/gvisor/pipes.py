@@ -1,4 +1,4 @@
-"""A link to an agent over named pipes, which outlast a checkpoint. `agent.gvisor` is the other end."""
+"""A transport to an agent over named pipes, which survive a checkpoint. See `agent.gvisor`."""
 
 import asyncio
 import errno
@@ -12,14 +12,14 @@ from pathlib import Path
 from sandlot.agent.gvisor import CONNECT_PREFIX
 from sandlot.backends.agent_connection import AgentConnection
 
-# How the agent has each. It must not be able to read its own answers: a checkpoint empties what it can read.
+# The agent's open flags. It must not be able to read its replies: a checkpoint drains readable pipes.
 _PIPES = {"calls": os.O_RDONLY, "answers": os.O_WRONLY, "bell": os.O_RDWR}
 _CAPACITY = 1 << 18
 _HIGH_WATER = 1 << 18
 
 
 class PipeTransport(asyncio.Transport):
-    """The server holds both ends of each, so an agent may end and be restored without the link knowing."""
+    """The server holds both ends of each pipe, so the connection survives a checkpoint and restore."""
 
     def __init__(self, directory: Path, connection: AgentConnection) -> None:
         super().__init__()
@@ -27,7 +27,7 @@ class PipeTransport(asyncio.Transport):
         self._connection = connection
         self._write_buffer = bytearray()
         self._closing = self._writing_paused = False
-        self._sync_marker = CONNECT_PREFIX + secrets.token_hex(8).encode()  # until the agent has repeated it
+        self._sync_marker = CONNECT_PREFIX + secrets.token_hex(8).encode()  # cleared when the agent echoes it
         self._partial_marker = b""
         with ExitStack() as stack:
             self._fds = []
@@ -47,8 +47,8 @@ class PipeTransport(asyncio.Transport):
 
     @contextmanager
     def agent_fds(self) -> Iterator[list[int]]:
-        """An agent's standard input, output and error."""
-        if self._closing:  # the numbers may be another's by now
+        """Yield the agent's standard input, output and error."""
+        if self._closing:  # the descriptors may have been reused
             raise OSError(errno.EPIPE, "the link to the agent is closed")
         with ExitStack() as stack:
             ends = []

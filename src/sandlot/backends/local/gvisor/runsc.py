@@ -1,4 +1,4 @@
-"""Running `runsc` on one machine."""
+"""Runs `runsc` commands for one machine."""
 
 import functools
 import hashlib
@@ -23,14 +23,14 @@ from sandlot.backends.local.runtime import kit, launch
 from sandlot.model.errors import SandboxFault
 
 NAME = "runsc"
-SIDECARS = "gvisor-bin"  # since July 2026, a directory of further programs beside runsc
+SIDECARS = "gvisor-bin"  # helper programs that ship beside runsc since July 2026
 
 _TIMEOUT = 600  # seconds; a large memory is slow to save and to load
-# The agent needs these in gVisor's kernel, and keeps all but SYS_PTRACE from what it starts.
+# The agent needs these in gVisor's kernel. Its children get only SYS_PTRACE.
 _CAPABILITIES = ["CAP_SYS_ADMIN", "CAP_SYS_PTRACE", "CAP_SYS_RESOURCE"]
-# Later releases would keep the root's changes to themselves, and lose them at a stop.
+# By default, newer releases keep root file system changes in their own overlay, and lose them at a stop.
 _FLAGS = ["--overlay2=none", "--ignore-cgroups"]
-# It runs in the directory of its state, whose name it records: a relative one stays right wherever that is.
+# runsc records its state directory's path. A relative path stays valid if the data directory moves.
 _FLAGS += ["--root=.", "--log=log"]
 
 
@@ -39,7 +39,7 @@ def is_runsc(runtime: str) -> bool:
 
 
 def pin_binary(program: str, kits: Path) -> Path:
-    """A copy among the kits. Only the build that saved a memory can load it, upgrades notwithstanding."""
+    """Copy runsc into the kits directory. Only the build that saved a checkpoint can restore it."""
     info = os.stat(program)
     name = f"{NAME}-{info.st_size:x}-{info.st_mtime_ns:x}"
     if others := sidecars(program):
@@ -55,7 +55,7 @@ def pin_binary(program: str, kits: Path) -> Path:
 
 
 def sidecars(program: str) -> list[Path]:
-    """They lie beside the program or, if that is a link, beside its target."""
+    """List the helper programs beside runsc or, if it is a symlink, beside its target."""
     for path in Path(program), Path(program).resolve():
         if found := sorted(it for it in path.with_name(SIDECARS).glob("*") if it.is_file()):
             return found
@@ -63,7 +63,7 @@ def sidecars(program: str) -> list[Path]:
 
 
 def lacks_sidecars(program: str) -> bool:
-    """Whether it is a release that has them, and was installed without them."""
+    """Whether this release needs sidecars but was installed without them."""
     return any(name.startswith("sidecar-") for name in supported_flags(Path(program))) and not sidecars(
         program
     )
@@ -71,7 +71,7 @@ def lacks_sidecars(program: str) -> bool:
 
 @functools.cache
 def supported_flags(program: Path) -> frozenset[str]:
-    """The names of the options that this build has."""
+    """Return the names of the flags that this build supports."""
     output = subprocess.run([program, "flags"], stdin=subprocess.DEVNULL, capture_output=True, text=True)
     lines = (output.stdout + output.stderr).splitlines()
     return frozenset(line.split()[0].lstrip("-") for line in lines if line.startswith("  -"))
@@ -80,27 +80,27 @@ def supported_flags(program: Path) -> frozenset[str]:
 @dataclass(frozen=True, slots=True)
 class RunscStatus:
     state: str  # creating, created, running or paused
-    kernel: int  # the process ids of gVisor's kernel and of its file server
+    kernel: int  # the PIDs of the sentry (kernel) and the gofer (file server)
     files: int
 
 
 @dataclass(frozen=True, slots=True)
 class Runsc:
     build: Path
-    directory: Path  # the machine's
+    directory: Path  # the machine's directory
 
     @property
     def state(self) -> Path:
         return self.directory / NAME
 
     def reset(self) -> None:
-        """Before each start."""
+        """Clear the state directory. Call this before each start."""
         host.remove_tree(self.state)
         self.state.mkdir()
         (self.state / "boot").write_text(boot_id())
 
     def never_started(self) -> bool:
-        """Since the reset. After a restart of the host that cannot be known."""
+        """Whether runsc has not started since `reset`. False after a host reboot, when that is unknown."""
         with suppress(FileNotFoundError):
             return (self.state / "boot").read_text() == boot_id() and not self.status()
         return False
@@ -113,12 +113,12 @@ class Runsc:
         plan: launch.LaunchPlan,
         network: int,
         cgroup: Cgroup,
-        ends: Sequence[int],
+        stdio_fds: Sequence[int],
         memory: Path | None,
     ) -> RunscStatus:
-        """Boot, or go on from `memory`. Call it through `on_own_thread`."""
+        """Boot, or restore from `memory`. Call this through `run_in_new_thread`."""
         options = list(_FLAGS)
-        # A later Sandlot's spec may differ from the one that the memory was saved under.
+        # After an upgrade, the spec may differ from the one that the memory was saved with.
         if memory and "restore-spec-validation" in supported_flags(self.build / NAME):
             options.append("--restore-spec-validation=ignore")
         with ExitStack() as stack:
@@ -140,25 +140,36 @@ class Runsc:
                 "".join(f"echo 0 > {shlex.quote(procs_file)} && " for procs_file in cgroup.make())
                 + 'exec "$@"'
             )
-            if _call(["sh", "-c", line, NAME, *argv], *ends, env=env) or not (status := _read_status(Path())):
-                raise SandboxFault(f"runsc could not start the sandbox: {_stderr_tail(Path('log'), ends[2])}")
+            if _call(["sh", "-c", line, NAME, *argv], *stdio_fds, env=env) or not (
+                status := _read_status(Path())
+            ):
+                raise SandboxFault(
+                    f"runsc could not start the sandbox: {_stderr_tail(Path('log'), stdio_fds[2])}"
+                )
         return status
 
     def run_command(self, verb: str) -> None:
-        """`pause` or `resume` its tasks. Its kernel goes on answering the network."""
+        """Run `pause` or `resume` on the sandbox's tasks. Its network stack keeps responding."""
         if _call(self._argv(verb), cwd=self.state):
             raise SandboxFault(f"runsc could not {verb} the sandbox: {_stderr_tail(self.state / 'log')}")
 
-    def checkpoint(self, memory: Path, outcome: Path) -> None:
-        """Ends the sandbox, even if it fails. `outcome` gets the exit code, even if the server dies."""
+    def checkpoint(self, memory: Path, exit_code_file: Path) -> None:
+        """Checkpoint, which always ends the sandbox. The exit code is saved even if the server dies."""
         line = 'out=$1; shift; "$@"; echo $? > "$out.new" && mv "$out.new" "$out"'
         _call(
-            ["sh", "-c", line, NAME, str(outcome), *self._argv("checkpoint", f"--image-path={memory}")],
+            [
+                "sh",
+                "-c",
+                line,
+                NAME,
+                str(exit_code_file),
+                *self._argv("checkpoint", f"--image-path={memory}"),
+            ],
             cwd=self.state,
         )
 
     def has_running_command(self) -> bool:
-        """Whether a command on this machine runs, such as one that a dead server left."""
+        """Whether a runsc command is running for this machine, such as one left by a crashed server."""
         for path in Path("/proc").glob("[0-9]*/cmdline"):
             with suppress(OSError):
                 words = path.read_bytes().split(b"\0")
@@ -185,15 +196,21 @@ def _read_status(state: Path) -> RunscStatus | None:
 
 
 def _hide_net_core_sysctls(network: int) -> None:
-    """Older releases take any network namespace with `rmem_default` for the host's. Now all have it."""
+    """Hide `rmem_default`, which older runsc takes to mean the host's network namespace.
+
+    Newer kernels have that file in every namespace.
+    """
     os.mkdir("proc")
-    sys.mount("proc", "proc", "proc")  # gVisor may mount one only if some other is wholly in view
+    sys.mount("proc", "proc", "proc")  # gVisor can mount /proc only if another procfs is fully visible
     with veth.in_namespace(network):
         sys.mount("hidden", "/proc/sys/net/core", "tmpfs", sys.MS_RDONLY)
 
 
 def _stage_sidecars(tree: int) -> dict[str, str]:
-    """Returns the variable that names them. They run as the sandbox's root, who cannot enter the kits."""
+    """Mount the sidecars and return their environment variable.
+
+    They run as the sandbox's root user, who cannot enter the kits directory.
+    """
     os.mkdir(SIDECARS)
     sys.move_mount(tree, SIDECARS)
     return {"GVISOR_SIDECAR_BINARIES_DIR": os.path.abspath(SIDECARS)}
@@ -211,7 +228,7 @@ def _adapt_spec(spec: dict[str, Any], network: str) -> dict[str, Any]:
         name: [*held, *_CAPABILITIES] for name, held in process["capabilities"].items()
     }
     mounts = [it for it in spec["mounts"] if it.get("type") not in ("cgroup", "mqueue")]
-    # gVisor keeps /tmp in memory unless a mount names it, and passes over a type that it does not know.
+    # gVisor puts /tmp in memory unless a mount names it, and it skips mounts of an unknown type.
     spec["mounts"] = [{"type": "bind", **it} for it in mounts] + [{"destination": "/tmp", "type": "disk"}]
     namespaces = [{"type": "user"}, {"type": "network", "path": network}]
     spec["linux"] = {
@@ -221,8 +238,10 @@ def _adapt_spec(spec: dict[str, Any], network: str) -> dict[str, Any]:
     return spec
 
 
-def _call(argv: list[str], *ends: int, cwd: Path | None = None, env: dict[str, str] | None = None) -> int:
-    stdin, stdout, stderr = ends or [subprocess.DEVNULL] * 3
+def _call(
+    argv: list[str], *stdio_fds: int, cwd: Path | None = None, env: dict[str, str] | None = None
+) -> int:
+    stdin, stdout, stderr = stdio_fds or [subprocess.DEVNULL] * 3
     env = {"PATH": host.search_path(), **(env or {})}
     try:
         return subprocess.call(
@@ -245,9 +264,9 @@ def _stderr_tail(log: Path, stderr: int | None = None) -> str:
         os.set_blocking(stderr, False)
         with suppress(BlockingIOError):
             output = os.read(stderr, 1 << 16)
-        if output.startswith(CONNECT_PREFIX):  # the server's own line, which a later start still needs
+        if output.startswith(CONNECT_PREFIX):  # the server's connect line, which a later start still needs
             call, _, output = output.partition(b"\n")
             os.write(stderr, call + b"\n")
     with suppress(OSError):
         output = output or log.read_bytes()
-    return output.decode(errors="replace").strip()[-500:] or "it said nothing"
+    return output.decode(errors="replace").strip()[-500:] or "no output"

@@ -1,9 +1,9 @@
-"""A machine's or a snapshot's saved memory: a directory beside the disk that it belongs with.
+"""The saved memory of a machine or snapshot, in a directory beside its disk.
 
 memory.saving/    a checkpoint is being written
-memory/           whole and durable, and the disk has not changed since
-memory.waking/    being loaded, so the disk may have
-    memory.unwanted/  being erased
+memory/           complete and durable, and the disk has not changed since
+memory.waking/    being restored, so the disk may have changed
+memory.unwanted/  being deleted
 """
 
 import json
@@ -28,11 +28,11 @@ def boot_id() -> str:
 
 @dataclass(frozen=True, slots=True)
 class RestoreRequirements:
-    """What must be the same where it is loaded."""
+    """What a restore needs to be the same as at the checkpoint."""
 
     kit: str
-    runtime: str  # the build of runsc, among the kits
-    addresses: list[str]  # that its sockets may be bound to
+    runtime: str  # the runsc build's name in the kits directory
+    addresses: list[str]  # addresses that saved sockets may be bound to
     limits: Limits | None = None
     version: int = VERSION
 
@@ -53,21 +53,21 @@ class SavedMemory:
         data = read_json(self.saved / "needs.json")
         if data.get("version") != VERSION:
             raise SandboxFault(
-                "its memory was saved by a newer Sandlot. Upgrade, or stop it to give that up."
+                "its memory was saved by a newer Sandlot. Upgrade, or stop the sandbox to discard it."
             )
         return parse_requirements(data)
 
     def size(self) -> int:
         return sum(path.stat().st_size for path in self.saved.glob("*"))
 
-    def begin_checkpoint(self, needs: RestoreRequirements) -> None:
+    def begin_checkpoint(self, requirements: RestoreRequirements) -> None:
         self.delete()
         self.saving.mkdir()
-        (self.saving / "needs.json").write_text(json.dumps(asdict(needs)))
+        (self.saving / "needs.json").write_text(json.dumps(asdict(requirements)))
         (self.saving / "boot").write_text(boot_id())
 
     def checkpoint_succeeded(self) -> bool:
-        """Whether a checkpoint is whole. Until it is kept, a restart of the host may tear it."""
+        """Whether a checkpoint is complete. A host reboot before `commit` may have corrupted it."""
         with suppress(FileNotFoundError):
             return (self.exit_code_file.read_text(), (self.saving / "boot").read_text()) == (
                 "0\n",
@@ -86,17 +86,18 @@ class SavedMemory:
         fsync_path(target.parent)
 
     def copy_to(self, other: "SavedMemory") -> None:
-        """Its files never change, so they are shared."""
+        """Copy with hard links, which is safe because the files never change."""
         other.delete()
         other.saving.mkdir()
         for path in self.saved.iterdir():
-            if path.name != self.exit_code_file.name:  # or half of a copy would pass for a checkpoint
+            # Or a partial copy would look like a finished checkpoint.
+            if path.name != self.exit_code_file.name:
                 (other.saving / path.name).hardlink_to(path)
         fsync_path(other.saving)
         self.move(other.saving, other.saved)
 
     def delete(self) -> None:
-        if self.saved.exists():  # renamed first: a part must not pass for the whole
+        if self.saved.exists():  # rename first, so that a partly deleted checkpoint is never loaded
             shutil.rmtree(self.deleting, ignore_errors=True)
             self.move(self.saved, self.deleting)
         for directory in self.saving, self.restoring, self.deleting:

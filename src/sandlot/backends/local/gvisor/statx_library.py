@@ -1,12 +1,12 @@
-"""A shared library that programs under gVisor preload, which works around two of its bugs.
+"""A shared library, preloaded under gVisor, that works around two gVisor bugs.
 
-`statx` drops the flag AT_NO_AUTOMOUNT. Debian 12's runsc refuses it, and `ls` and `stat` always pass it.
-gVisor has no automounts, so it means nothing there.
+`statx` drops the AT_NO_AUTOMOUNT flag. Debian 12's runsc rejects it, and `ls` and `stat` always pass it.
+gVisor has no automounts, so the flag has no effect there.
 
-`getxattr` and `lgetxattr` turn EBADF, which a call on a path never has on Linux, into ENODATA. Debian 13's
-runsc returns it for symlinks and sockets (gVisor issue 11049), and `ls -l` prints it.
+`getxattr` and `lgetxattr` turn EBADF into ENODATA. Linux never returns EBADF for a path, but Debian 13's
+runsc does for symlinks and sockets (gVisor issue 11049), and `ls -l` prints the error.
 
-The library is put together here so that no host needs a compiler.
+The library is assembled here so that the host needs no compiler.
 """
 
 import platform
@@ -14,7 +14,7 @@ import struct
 
 NAME = "lib/statx.so"  # in the kit
 
-# Where each part lies.
+# The offset of each section.
 _DYNAMIC, _HASH, _SYMBOLS, _STRINGS, _RELOCATIONS = 0x100, 0x200, 0x240, 0x300, 0x340
 _SLOTS, _TEXT, _SIZE = 0x380, 0x3A0, 0x480
 _SPACING = 0x40  # between functions
@@ -40,7 +40,7 @@ def build() -> bytes:
     for number, (name, code) in enumerate(exports.items()):
         symbols.append(symbol(len(names), 0x12, 1, _TEXT + _SPACING * number, len(code)))  # a global function
         names += name.encode() + b"\0"
-    # One bucket, whose chain leads through all symbols from the last to the first.
+    # One hash bucket, whose chain links all symbols from last to first.
     count = len(symbols)
     table = 1, count, count - 1, 0, *range(count - 1)
     # DT_HASH, DT_STRTAB, DT_SYMTAB, DT_STRSZ, DT_SYMENT; then DT_RELA, DT_RELASZ, DT_RELAENT and DT_NULL
@@ -59,12 +59,12 @@ def build() -> bytes:
         _TEXT: b"".join(code.ljust(_SPACING, b"\0") for code in exports.values()),
     }
     library = bytearray(_SIZE)
-    for place, part in parts.items():
-        library[place : place + len(part)] = part
+    for position, part in parts.items():
+        library[position : position + len(part)] = part
     return bytes(library)
 
 
-def _statx(place: int) -> bytes:
+def _statx(position: int) -> bytes:
     code = bytes.fromhex(
         "4d89c1"  # mov r9, r8: each argument moves up one place
         "4989c8"  # mov r8, rcx
@@ -75,10 +75,10 @@ def _statx(place: int) -> bytes:
         "bf4c010000"  # mov edi, SYS_statx
         "ff25"  # jmp [slot]: to libc's `syscall`, which sets errno
     )
-    return code + _offset("syscall", place + len(code))
+    return code + _offset("syscall", position + len(code))
 
 
-def _getxattr(place: int, number: int) -> bytes:
+def _getxattr(position: int, number: int) -> bytes:
     code = bytes.fromhex(
         f"b8{number:02x}000000"  # mov eax, number
         "4989ca"  # mov r10, rcx
@@ -99,9 +99,9 @@ def _getxattr(place: int, number: int) -> bytes:
         "4883c8ff"  # or rax, -1
         "c3"  # ret
     )
-    return code + _offset("__errno_location", place + len(code)) + end
+    return code + _offset("__errno_location", position + len(code)) + end
 
 
-def _offset(name: str, place: int) -> bytes:
-    """An instruction's last four bytes, which lie at `place`: the distance from their end to a slot."""
-    return struct.pack("<i", _SLOTS + 8 * _IMPORTS.index(name) - (place + 4))
+def _offset(name: str, position: int) -> bytes:
+    """Encode the displacement to an import's slot, for an instruction's last four bytes at `place`."""
+    return struct.pack("<i", _SLOTS + 8 * _IMPORTS.index(name) - (position + 4))

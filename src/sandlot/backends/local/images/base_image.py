@@ -1,4 +1,4 @@
-"""Building the root file system of the `base` template."""
+"""Builds the root file system of the `base` template."""
 
 import hashlib
 import importlib.util
@@ -28,15 +28,15 @@ _HOST_CAS = "usr/local/share/ca-certificates"
 
 
 def recipe_hash(image: str | None) -> str:
-    """Changes when `build` would make something else."""
+    """Return a hash of the inputs to `build`."""
     steps = [line for line in SETUP.splitlines() if line and not line.lstrip().startswith("# ")]
     return hashlib.sha256(json.dumps([PACKAGES, steps, ENV, image]).encode()).hexdigest()[:16]
 
 
 def build(root: Path, image: str | None) -> None:
-    """From `image` if given, else from the host's apt sources, else from Debian's image."""
+    """Build from `image` if given, else from the host's apt sources, else from Debian's image."""
     release = platform.freedesktop_os_release()
-    # A derivative such as Linux Mint names the release that it stands on.
+    # A derivative such as Linux Mint names the release that it is based on.
     suite = (
         release.get("UBUNTU_CODENAME") or release.get("DEBIAN_CODENAME") or release.get("VERSION_CODENAME")
     )
@@ -60,7 +60,7 @@ def run_in_chroot(root: Path, *argv: str) -> str:
     proxies = _proxy_env()  # not passed as arguments, where any account could read a password
     unset = [f"--unset={name}" for name in {*os.environ, "LC_ALL"} - set(proxies)]
     chroot = [host.find_program("chroot"), str(root), *argv]
-    if not id_maps.is_root():  # an account can make no devices, so the host's are lent
+    if not id_maps.is_root():  # a non-root user cannot create devices, so bind-mount the host's
         chroot = ["unshare", "--mount", "sh", "-ec", 'mount --rbind /dev "$2/dev"; exec "$@"', "sh", *chroot]
     return host.run("env", *unset, path, *chroot, env=proxies)
 
@@ -80,11 +80,11 @@ def tree_digest(root: Path) -> str:
 
 
 def shift_ownership(root: Path, first_id: int) -> None:
-    """Give each file to the host id that its owner has in a sandbox's user namespace."""
+    """Change each file's owner to the host id that the sandbox's user namespace maps it to."""
     shifted = set()
     for path in _all_paths(root):
         info = path.lstat()
-        if info.st_ino not in shifted:  # through another hard link
+        if info.st_ino not in shifted:  # skip further hard links to the same file
             shifted.add(info.st_ino)
             os.lchown(path, first_id + info.st_uid, first_id + info.st_gid)
             if not stat.S_ISLNK(info.st_mode):
@@ -116,13 +116,13 @@ def _bootstrap(root: Path, suite: str) -> None:
     ]
     with build_proxy.mmdebstrap_options(root) as more:
         host.run("mmdebstrap", *options, *more, suite, root, *sources, env=_proxy_env())
-    # A mirror's password is the host's secret.
+    # Keep mirror passwords out of the image.
     public = [re.sub(r"://[^/@\s]*@", "://", line) for line in sources]
     (root / "etc/apt/sources.list").write_text("".join(f"{line}\n" for line in public))
 
 
 def _apt_sources(suite: str) -> list[str]:
-    """The host's lines for the distribution itself, without its third-party ones."""
+    """Return the host's apt sources for the distribution itself, without third-party sources."""
     listing = host.run(
         "apt-get", "indextargets", "--no-release-info", "--format", "$(REPO_URI) $(RELEASE) $(COMPONENT)"
     )
@@ -131,10 +131,10 @@ def _apt_sources(suite: str) -> list[str]:
     }
     rows = {tuple(line.split()) for line in listing.splitlines()}
     own = [row for row in rows if len(row) == 3 and row[1] in suites and row[2] in ("main", "universe")]
-    if any(row[1] == suite for row in own):  # then "stable" is some vendor's word, not Debian's
+    if any(row[1] == suite for row in own):  # then "stable" is a third party's suite, not Debian's
         own = [row for row in own if row[1].startswith(suite)]
-    vouched = host.run("apt-get", "indextargets", "--format", "$(REPO_URI) $(ORIGIN)").splitlines()
-    official = {line.split()[0] for line in vouched if line.split()[1:] in (["Debian"], ["Ubuntu"])}
+    origins = host.run("apt-get", "indextargets", "--format", "$(REPO_URI) $(ORIGIN)").splitlines()
+    official = {line.split()[0] for line in origins if line.split()[1:] in (["Debian"], ["Ubuntu"])}
     own = [row for row in own if row[0] in official] or own
     return [
         f"deb {_resolve_mirror(uri)} {name} {part}"
@@ -143,7 +143,7 @@ def _apt_sources(suite: str) -> list[str]:
 
 
 def _resolve_mirror(uri: str) -> str:
-    """Cloud images name a file that lists mirrors, and a sandbox does not have that file."""
+    """Resolve a mirror+file: URI. Cloud images use one, and a sandbox does not have that file."""
     if not uri.startswith("mirror+file:"):
         return uri
     lines = Path(uri.removeprefix("mirror+file:")).read_text().splitlines()
@@ -188,7 +188,7 @@ def _pull(root: Path, image: str) -> None:
 
 
 def _download_node(root: Path) -> None:
-    """Into the image's /tmp/wheels. The host's pip is preferred: it has the host's indexes and logins."""
+    """Download Node.js to the image's /tmp/wheels. Prefer the host's pip, for its indexes and logins."""
     download = ["-m", "pip", "download", "--quiet", "--no-cache-dir", "--disable-pip-version-check"]
     download += ["--no-input", "--only-binary=:all:", "--no-deps", NODE_WHEEL]
     try:

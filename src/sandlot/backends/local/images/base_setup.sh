@@ -34,7 +34,7 @@ if [ -n "$BASH_VERSION" ] && [ -f "$HOME/.bashrc" ]; then
     . "$HOME/.bashrc"
 fi
 
-# A command or terminal gets its PATH from the sandbox. These are what su, sshd and sudo -i start with.
+# A command or terminal gets its PATH from the sandbox. This sets the PATH for su, sshd and sudo -i.
 case $PATH in
     /usr/local/bin:/usr/bin:/bin:*games | /usr/local/sbin:*/games:/snap/bin | *:/root/go/bin)
         PATH=$HOME/.local/bin:$HOME/.cargo/bin:$HOME/go/bin:$HOME/bin:$PATH ;;
@@ -74,14 +74,14 @@ done
 END
 chmod 755 /usr/local/sbin/share-gem-directories
 
-# Left to itself sudo resets resource limits, and with them the agent's mark on a command's tree.
+# By default sudo resets resource limits, which would remove the agent's mark from a command's processes.
 cat > /etc/sudoers.d/sandlot <<'END'
 user ALL=(ALL:ALL) NOPASSWD: ALL
 Defaults !pam_session, !fqdn, rlimit_rss=user
 Defaults env_keep += "DEBIAN_FRONTEND SSL_CERT_FILE REQUESTS_CA_BUNDLE NODE_EXTRA_CA_CERTS JAVA_TOOL_OPTIONS"
 Defaults env_keep += "DENO_CERT GRPC_DEFAULT_SSL_ROOTS_FILE_PATH HTTPLIB2_CA_CERTS NIX_SSL_CERT_FILE HEX_CACERTS_PATH"
 END
-# sudo finds the commands in the user's home too, after the system's. Those from pip need their modules.
+# sudo also finds commands in the user's home, after the system's. Commands from pip need their modules too.
 cat > /etc/sudoers.d/sandlot-home <<'END'
 Defaults secure_path="/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:/usr/games:/usr/local/go/bin:/home/user/.local/bin:/home/user/.cargo/bin:/home/user/go/bin:/home/user/bin:/home/user/.bun/bin:/home/user/.deno/bin:/root/.local/bin:/root/.cargo/bin:/root/go/bin"
 Defaults!/home/user/.local/bin/* env_file=/etc/sudo-home.env
@@ -89,7 +89,7 @@ END
 echo 'PYTHONUSERBASE=/home/user/.local' > /etc/sudo-home.env
 chmod 440 /etc/sudoers.d/sandlot /etc/sudoers.d/sandlot-home
 
-# Later installs ask no questions, start no services, and are whole: some packages need their own manuals.
+# Later installs are non-interactive, start no services, and include manuals, which some packages need.
 echo 'debconf debconf/frontend select Noninteractive' | debconf-set-selections
 rm -f /etc/apt/apt.conf.d/70debconf /etc/dpkg/dpkg.cfg.d/99mmdebstrap
 printf '#!/bin/sh\nexit 101\n' > /usr/sbin/policy-rc.d
@@ -112,7 +112,7 @@ update-alternatives --install /usr/bin/vim vim /usr/bin/vim.tiny 10
 
 sed -i 's/^# *\(en_US.UTF-8 \)/\1/' /etc/locale.gen
 localedef --inputfile en_US --charmap UTF-8 en_US.UTF-8
-# One file for each program to open as it starts, in place of twelve.
+# Programs then open one locale file at startup instead of twelve.
 localedef --add-to-archive /usr/lib/locale/C.* || true
 
 [ -s /etc/machine-id ] || python3 -c 'import uuid; print(uuid.uuid4().hex)' > /etc/machine-id

@@ -1,4 +1,4 @@
-"""A scratch directory in which one image is made, within bounds."""
+"""A scratch directory for building one image, with limits on disk and memory use."""
 
 import asyncio
 import errno
@@ -19,12 +19,12 @@ from sandlot.model.errors import DiskFull, Invalid, SandlotError, SetupError, To
 T = TypeVar("T")
 
 _POLL_INTERVAL = 0.05  # seconds
-_MAX_MEMORY = 1 << 30  # of a tool: a hostile manifest can be made to fill any amount
+_MAX_MEMORY = 1 << 30  # per tool; a malicious manifest could otherwise use any amount
 _MIN_FREE_INODES = 10_000
 
 
 class ToolFailed(Exception):
-    """The text is the last of what it said."""
+    """A tool failed. The message is its last line of output."""
 
 
 def _disk_full_error() -> DiskFull:
@@ -65,7 +65,7 @@ class BuildDirectory:
             self._check_space(self.charged, size)
 
     async def save_upload(self, source: AsyncIterable[bytes]) -> Path:
-        """Save an upload, and undo its gzip if it has any."""
+        """Save an upload, and decompress it if it is gzipped."""
         path, size = self.path / "files.tar", 0
         with path.open("x+b") as file:
             async for data in source:
@@ -88,9 +88,12 @@ class BuildDirectory:
         files: Sequence[int] = (),
         on_written: Callable[[int], None] = lambda _: None,
     ) -> None:
-        """Run a tool here, in that network namespace or an empty one, with none of the host's logins."""
+        """Run a tool in this directory, without the host's credentials.
+
+        It runs in the namespace `network`, or else in an empty network namespace.
+        """
         try:
-            # It dies with the thread that starts it, and so with the server.
+            # The tool dies with the thread that starts it, and so with the server.
             command = [
                 host.find_program("setpriv"),
                 "--pdeathsig=KILL",
@@ -98,14 +101,14 @@ class BuildDirectory:
                 *argv[1:],
             ]
         except SetupError as error:
-            raise Unsupported(f"this server cannot take images yet: {error.message}") from None
+            raise Unsupported(f"this server cannot import images yet: {error.message}") from None
         trust = {name: os.environ[name] for name in ("SSL_CERT_FILE", "SSL_CERT_DIR") if name in os.environ}
         own = dict.fromkeys(("HOME", "TMPDIR", "XDG_RUNTIME_DIR"), str(self.path))
         cancelled = False
 
         def supervise() -> int:
             sys.unshare(sys.CLONE_NEWNET) if network is None else sys.setns(network, sys.CLONE_NEWNET)
-            with (self.path / "said").open("wb") as output:
+            with (self.path / "output.log").open("wb") as output:
                 process = subprocess.Popen(
                     command,
                     cwd=self.path,
@@ -142,8 +145,8 @@ class BuildDirectory:
             raise self._tool_error()
 
     def _tool_error(self) -> Exception:
-        self._check_space(0)  # on a full disk it could not even say so
-        with (self.path / "said").open("rb") as file:
+        self._check_space(0)  # on a full disk, the tool could not have written its error
+        with (self.path / "output.log").open("rb") as file:
             file.seek(max(0, file.seek(0, os.SEEK_END) - 8192))
             output = file.read().decode(errors="replace").strip().rpartition("\n")[2]
         if "no space left on device" in output.lower():
@@ -151,7 +154,7 @@ class BuildDirectory:
         output = re.sub(r'^time=.*? msg="(.*)"\s*$', r"\1", output).replace('\\"', '"')
         return ToolFailed(output.replace(str(self.path), "").strip(" \u2a2f")[:600])
 
-    def _check_space(self, size: int, coming: int = 0) -> None:
+    def _check_space(self, size: int, pending_bytes: int = 0) -> None:
         if size > self._max_bytes:
             raise TooLarge(
                 f"the image takes more than the {self._max_bytes >> 20} MiB that are left for it. Use a "
@@ -160,9 +163,9 @@ class BuildDirectory:
                 code="image_too_large",
                 limit=self._max_bytes,
             )
-        room = os.statvfs(self.path)
-        few_inodes = room.f_files and room.f_favail < min(_MIN_FREE_INODES, room.f_files // 100)
-        if room.f_bavail * room.f_frsize - coming <= self._min_free_bytes or few_inodes:
+        space = os.statvfs(self.path)
+        few_inodes = space.f_files and space.f_favail < min(_MIN_FREE_INODES, space.f_files // 100)
+        if space.f_bavail * space.f_frsize - pending_bytes <= self._min_free_bytes or few_inodes:
             raise _disk_full_error()
 
 

@@ -18,12 +18,13 @@ _VARIABLES = "http_proxy", "https_proxy", "no_proxy"
 _APT_CA = "Acquire::https::CaInfo"
 
 _settings: ContextVar[EgressSettings | None] = ContextVar("settings", default=None)
-_bundle: ContextVar[str] = ContextVar("bundle", default="")  # a file that has the proxy's CA too
+# The path of a CA bundle that includes the proxy's CA.
+_bundle: ContextVar[str] = ContextVar("bundle", default="")
 
 
 @contextmanager
 def using(settings: EgressSettings) -> Iterator[None]:
-    """Within the block, the functions below follow these settings. A failure's text loses the password."""
+    """Apply these settings to this module's functions in the block. Mask the password in errors."""
     proxy = settings.proxy
     with ExitStack() as stack:
         stack.callback(_settings.reset, _settings.set(settings))
@@ -43,13 +44,13 @@ def using(settings: EgressSettings) -> Iterator[None]:
 
 
 def variables() -> dict[str, str]:
-    """They hold the password, so they belong in a program's environment and never in its arguments."""
+    """Return the proxy's environment variables. They contain the password: never put them in argv."""
     settings = _settings.get()
     if not settings or not (settings.upstream_proxy or settings.proxy.https):
         return {name: os.environ[name] for name in _VARIABLES if name in os.environ}
     proxy, values = settings.proxy, ["", "", ""]
     if proxy.http and proxy.https and "*" not in proxy.no_proxy:
-        # apt compares suffixes, and knows no wildcard.
+        # apt matches suffixes and does not support wildcards.
         direct = ["localhost", "127.0.0.1", *(entry.removeprefix("*.") for entry in proxy.no_proxy)]
         values = [proxy.http.secret_url(), proxy.https.secret_url(), ",".join(direct)]
     lower = dict(zip(_VARIABLES, values, strict=True))
@@ -62,7 +63,7 @@ def skopeo_variables() -> dict[str, str]:
 
 @contextmanager
 def mmdebstrap_options(root: Path) -> Iterator[list[str]]:
-    """mmdebstrap stores apt's options in the image. The one given here is taken out after the block."""
+    """Yield the CA option for mmdebstrap, then remove it from the image, where mmdebstrap stores it."""
     if not (bundle := _bundle.get()):
         yield []
         return
@@ -79,6 +80,6 @@ def certificates() -> list[bytes]:
 def _mask_password(text: str, proxy: UpstreamProxy) -> str:
     for server in proxy.http, proxy.https:
         if server and (password := base64.b64decode(server.token).partition(b":")[2]):
-            for spelling in server.token, quote(password, safe=""), password.decode(errors="replace"):
-                text = text.replace(spelling, "***")
+            for secret in server.token, quote(password, safe=""), password.decode(errors="replace"):
+                text = text.replace(secret, "***")
     return text

@@ -1,6 +1,6 @@
-"""The cache: what takes long to make and any data directory can share. Clearing it loses nothing.
+"""The cache of slow-to-build files that data directories share. It is safe to clear.
 
-Run as a program, it fills the cache ahead of the first start.
+Run this module as a program to fill the cache before the first start.
 """
 
 import json
@@ -29,9 +29,10 @@ def read_image(directory: Path) -> Image:
 
 
 def base(cache: Path, source: str | None, first_id: int) -> Path:
-    """A directory with `rootfs` and `image.json`.
+    """Return the `base` image's directory, which has `rootfs` and `image.json`.
 
-    If the build fails, an earlier release's image is used, so that an upgrade with no network still starts.
+    If the build fails, use an earlier release's image, so that an upgrade without network access still
+    starts.
     """
     try:
         return _build_base(cache, source, first_id)
@@ -67,7 +68,7 @@ def agent_kit(cache: Path, image: Path) -> Path:
 
 
 def _account_cache_dir(cache: Path) -> Path:
-    """An account's files are of no use with other subordinate ids."""
+    """Return the cache directory for these subordinate ids. File ownership depends on them."""
     return cache if id_maps.is_root() else cache / "ids-{}-{}".format(*id_maps.mapped_subordinate_ids())
 
 

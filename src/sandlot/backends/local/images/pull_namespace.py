@@ -1,7 +1,6 @@
-"""A network namespace for skopeo, whose only way out is a SOCKS proxy that asks the core for each connection.
+"""A network namespace for skopeo. Its only exit is a SOCKS proxy that lets the core check each connection.
 
-A registry names further addresses, for tokens and for blobs, so checking the one in the image's name is not
-enough.
+A registry can name other hosts for tokens and blobs, so checking the host in the image's name is not enough.
 """
 
 import asyncio
@@ -19,13 +18,13 @@ from sandlot.backends.local.runtime.launch import run_in_new_thread
 from sandlot.model.images import Progress
 
 _SIOCSIFFLAGS, _IFF_UP = 0x8914, 1
-_Target = tuple[str, int] | None  # of a listener; None for the proxy
+_Target = tuple[str, int] | None  # where a listener forwards to; None for the SOCKS proxy
 
 
 class PullNamespace:
     namespace: int
     env: dict[str, str]
-    last_error = ""  # why the latest connection was not made
+    last_error = ""  # why the last connection failed
 
     def __init__(self, remote: RemoteImage, progress: Progress) -> None:
         self._remote = remote
@@ -51,9 +50,9 @@ class PullNamespace:
         with socket.socket() as control:
             fcntl.ioctl(control, _SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", _IFF_UP))
         listeners: dict[socket.socket, _Target] = {}
-        # Go never uses a proxy for a loopback address, so such a registry has a stand-in at its own.
+        # Go never uses a proxy for loopback, so listen on a loopback registry's own address and forward.
         for host, port in self._remote.private:
-            with suppress(ValueError, OSError):  # a name, or the same place under a second name
+            with suppress(ValueError, OSError):  # a host name, or a duplicate address
                 address = ip_address("127.0.0.1" if host == "localhost" else host)
                 if address.is_loopback:
                     family = socket.AF_INET if address.version == 4 else socket.AF_INET6
@@ -78,20 +77,23 @@ class PullNamespace:
             with closing(writer):
                 host, port = target or await _socks_request(reader, writer)
                 try:
-                    far_reader, far_writer = await self._remote.dial(host, port)
+                    remote_reader, remote_writer = await self._remote.dial(host, port)
                 except OSError as error:
                     self.last_error = f"{host}:{port}: {error.strerror or error}"
                     return
                 self.last_error = ""
-                with closing(far_writer):
+                with closing(remote_writer):
                     if not target:
                         writer.write(b"\5\0\0\1" + bytes(6))
-                    await asyncio.gather(self._relay(reader, far_writer), self._relay(far_reader, writer, 1))
+                    await asyncio.gather(
+                        self._relay(reader, remote_writer), self._relay(remote_reader, writer, 1)
+                    )
 
     async def _relay(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, weight: int = 0
     ) -> None:
-        with closing(writer), suppress(OSError, RuntimeError):  # uvloop's word for a closed transport
+        # uvloop raises RuntimeError for a closed transport.
+        with closing(writer), suppress(OSError, RuntimeError):
             while data := await reader.read(1 << 18):
                 self._progress.downloaded_bytes += weight * len(data)
                 writer.write(data)
@@ -99,7 +101,7 @@ class PullNamespace:
 
 
 async def _socks_request(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> tuple[str, int]:
-    """RFC 1928, with no authentication."""
+    """Read a SOCKS5 request (RFC 1928, no authentication), and return its host and port."""
     await reader.readexactly((await reader.readexactly(2))[1])
     writer.write(b"\5\0")
     kind = (await reader.readexactly(4))[3]

@@ -1,5 +1,8 @@
-"""Making an image's tree out of hostile ones. Nothing else can change them meanwhile, so a name that was
-seen to be a directory stays one, and no other name is ever gone through."""
+"""Builds an image's root file system from untrusted trees.
+
+Nothing else modifies the trees meanwhile, so a path checked to be a directory stays one. No other kind of
+path is ever traversed.
+"""
 
 import errno
 import os
@@ -10,7 +13,7 @@ from pathlib import Path
 
 from sandlot.backends.local import host, id_maps
 
-Charge = Callable[[int], None]  # told of bytes before they are written, and raises to stop the work
+Charge = Callable[[int], None]  # called with a byte count before each write; raises to abort
 
 _ENTRY_BYTES = 1024  # bytes charged for a name, so that empty files are bounded too
 _NOBODY = 65534
@@ -21,9 +24,9 @@ _ALLOWED_FILE_TYPES = (stat.S_IFDIR, stat.S_IFREG, stat.S_IFLNK, stat.S_IFIFO)
 
 
 def sanitize_and_shift(root: Path, first_id: int, charge: Charge, rootless: bool = False) -> None:
-    """Shift a freshly unpacked tree to the sandboxes' ids, and take out what must not be in an image.
+    """Shift a newly unpacked tree to the sandboxes' ids, and remove what an image must not contain.
 
-    `noted` is for one whose owners umoci could not set, and wrote in an attribute instead.
+    Set `rootless` if umoci could not set owners, and recorded them in an extended attribute instead.
     """
     _clear_mount_points(root)
     pending, linked = [str(root)], set()
@@ -42,7 +45,8 @@ def sanitize_and_shift(root: Path, first_id: int, charge: Charge, rootless: bool
         charge(_ENTRY_BYTES + info.st_blocks * 512)
         attributes = _read_xattrs(path)
         for name in attributes:
-            if not name.startswith("security.") or name == _CAPABILITY:  # the rest are the host's labels
+            # The other security attributes are the host's labels.
+            if not name.startswith("security.") or name == _CAPABILITY:
                 os.removexattr(path, name, follow_symlinks=False)
         owner = (
             _parse_rootless_owner(attributes.pop(_ROOTLESS_OWNER_XATTR, b""))
@@ -51,14 +55,15 @@ def sanitize_and_shift(root: Path, first_id: int, charge: Charge, rootless: bool
         )
         uid, gid = (id_maps.to_host_id(first_id, id) or first_id + _NOBODY for id in owner)
         kept = {name: value for name, value in attributes.items() if _is_user_xattr(name)}
-        if capability := attributes.get(_CAPABILITY):  # as revision 3, which counts only under this root
+        # Rewrite as revision 3, which is valid only for this root id.
+        if capability := attributes.get(_CAPABILITY):
             flags = struct.pack("<I", 0x03000000 | capability[0] & 1)
             kept[_CAPABILITY] = flags + capability[4:20].ljust(16, b"\0") + struct.pack("<I", first_id)
         _set_metadata(path, info, uid, gid, kept)
 
 
 def _parse_rootless_owner(message: bytes) -> tuple[int, int]:
-    """A protobuf of two varints, each after its tag. One that is absent or all ones means root."""
+    """Parse a protobuf of two tagged varints, uid and gid. A missing or all-ones value means root."""
     numbers, number, shift = [], 0, 0
     for byte in message[:32]:
         number, shift = number | (byte & 0x7F) << shift, shift + 7
@@ -72,18 +77,21 @@ def _parse_rootless_owner(message: bytes) -> tuple[int, int]:
 def merge_overlay(
     parent: Path, upper: Path, root: Path, charge: Charge, xattr_prefix: str = "trusted.overlay."
 ) -> None:
-    """Make `root` what an overlay of `upper` on `parent` shows. The parent's files are hard-linked into it,
-    and as every name is made once, none is ever written through. `marks` begins the overlay's attributes."""
+    """Flatten an overlay of `upper` on `parent` into `root`.
+
+    The parent's files are hard-linked. Each path is created only once, so no write can reach them through a
+    link.
+    """
     pending: list[tuple[str | None, str | None, str]] = [(str(upper), str(parent), str(root))]
     made: list[tuple[str, str]] = []
     copies: dict[int, str] = {}
     while pending:
-        above, below, target = pending.pop()
+        upper_dir, lower_dir, target = pending.pop()
         charge(_ENTRY_BYTES)
         os.mkdir(target, 0o700)
-        made.append((above or below or "", target))
-        changed = set(os.listdir(above)) if above else set()
-        for entry in list(os.scandir(below)) if below else ():
+        made.append((upper_dir or lower_dir or "", target))
+        changed = set(os.listdir(upper_dir)) if upper_dir else set()
+        for entry in list(os.scandir(lower_dir)) if lower_dir else ():
             if entry.name in changed:
                 continue
             if entry.is_dir(follow_symlinks=False):
@@ -91,28 +99,28 @@ def merge_overlay(
             else:
                 _link(entry.path, f"{target}/{entry.name}", charge)
         for name in changed:
-            source, path = f"{above}/{name}", f"{target}/{name}"
+            source, path = f"{upper_dir}/{name}", f"{target}/{name}"
             info = os.lstat(source)
             if stat.S_ISDIR(info.st_mode):
-                pending.append((source, _lower_directory(source, str(parent), below, xattr_prefix), path))
+                pending.append((source, _lower_directory(source, str(parent), lower_dir, xattr_prefix), path))
             elif info.st_ino in copies:
                 charge(_ENTRY_BYTES)
                 _link(copies[info.st_ino], path, charge)
             elif stat.S_IFMT(info.st_mode) in _ALLOWED_FILE_TYPES:  # a whiteout is a device
                 _copy(source, path, charge)
                 copies[info.st_ino] = path
-    for source, target in reversed(made):  # last, or a default ACL would pass to what is made inside
+    for source, target in reversed(made):  # last, or new entries would inherit a default ACL
         _copy_metadata(source, target)
     _clear_mount_points(root)
 
 
-def _lower_directory(directory: str, parent: str, beside: str | None, xattr_prefix: str) -> str | None:
-    """The parent's directory that shows through one of the upper layer. A renamed one names its old place."""
+def _lower_directory(directory: str, parent: str, lower_parent: str | None, xattr_prefix: str) -> str | None:
+    """Return the lower directory that merges with an upper one, following any rename redirect."""
     attributes = _read_xattrs(directory)
     if attributes.get(f"{xattr_prefix}opaque") == b"y":
         return None
     old = os.fsdecode(attributes.get(f"{xattr_prefix}redirect", b"")) or os.path.basename(directory)
-    path = parent if old.startswith("/") else beside
+    path = parent if old.startswith("/") else lower_parent
     for part in old.removeprefix("/").split("/"):
         if not path or part in ("", ".", "..") or not _is_directory(path := f"{path}/{part}"):
             return None
@@ -124,7 +132,7 @@ def _is_directory(path: str | Path) -> bool:
 
 
 def _clear_mount_points(root: Path) -> None:
-    """The runtime would follow a link at one of these, and mount the agent's things where the image says."""
+    """Remove non-directories at mount points. The runtime would follow a symlink there when mounting."""
     for name in ".sandlot", "dev", "proc", "sys":
         if not _is_directory(root / name):
             (root / name).unlink(missing_ok=True)
@@ -155,7 +163,7 @@ def _copy(source: str, target: str, charge: Charge) -> None:
 
 
 def _copy_data(old: int, new: int) -> None:
-    """Holes stay holes. Unlike copy_file_range, sendfile works between file systems."""
+    """Copy data and keep holes. Unlike copy_file_range, sendfile works across file systems."""
     position = 0
     while True:
         try:
@@ -190,7 +198,7 @@ def _copy_metadata(source: str, target: str) -> None:
 
 
 def _set_metadata(path: str, info: os.stat_result, uid: int, gid: int, attributes: dict[str, bytes]) -> None:
-    os.lchown(path, uid, gid)  # first: it clears the set-id bits and the capabilities
+    os.lchown(path, uid, gid)  # first, because chown clears set-id bits and capabilities
     if not stat.S_ISLNK(info.st_mode):
         os.chmod(path, stat.S_IMODE(info.st_mode))
         for name, value in attributes.items():

@@ -1,4 +1,4 @@
-"""The local backend's images: each one unpacked tree, under its digest."""
+"""The local backend's image store. Each image is an unpacked tree, named by its digest."""
 
 import asyncio
 import secrets
@@ -76,7 +76,7 @@ class LocalImages(ImageStore):
         async with self._build_directory(max_bytes) as build_dir:
             path = await build_dir.save_upload(archive)
             build_dir.charge(path.stat().st_size)
-            # Not "sha256:", or an upload could take the place of the image whose manifest it equals.
+            # Not "sha256:", or an upload identical to an image's manifest could replace that image.
             digest = f"files:{await build_dir.run_in_thread(lambda: tarballs.validate_and_hash(path))}"
             path.rename(build_dir.path / "made/files.tar")
             return await self._install(build_dir, digest), build_dir.charged
@@ -96,7 +96,7 @@ class LocalImages(ImageStore):
             return paths - {self._layout.image(digest) for digest in (self._base.digest, *kept())}
 
         if unwanted(await asyncio.to_thread(self._unused_images)):
-            # Looked at again with nothing between the look and the move.
+            # Check again, with no await between the check and the rename.
             moved = [
                 path.rename(self._scratch / secrets.token_hex(8)) for path in unwanted(self._unused_images())
             ]
@@ -104,15 +104,16 @@ class LocalImages(ImageStore):
                 await run_shielded(asyncio.to_thread(host.remove_tree, path))
 
     def _unused_images(self) -> set[Path]:
-        """The images that no disk stands on."""
+        """Return the images that no disk is based on."""
         layout = self._layout
         unused = {path for path in layout.images.iterdir() if path.is_dir()}
-        for place in layout.machines, layout.snapshots, layout.trash:  # in the order that disks move
-            for files in map(layout.files, place.iterdir()):
+        # The order in which disks move, so none is missed.
+        for directory in layout.machines, layout.snapshots, layout.trash:
+            for files in map(layout.files, directory.iterdir()):
                 if digest := read_json(files.metadata).get("image"):
                     unused.discard(layout.image(digest))
-                elif place != layout.trash and files.disk.exists() and not files.spare_marker.exists():
-                    return set()  # any of them could be the one under it
+                elif directory != layout.trash and files.disk.exists() and not files.spare_marker.exists():
+                    return set()  # this disk's image is unknown, so keep them all
         return unused
 
     @asynccontextmanager
@@ -125,7 +126,7 @@ class LocalImages(ImageStore):
             yield build_dir
 
     async def _unpack(self, build_dir: BuildDirectory, progress: Progress) -> StoredImage:
-        """Even if the tree is here already: how fast it goes must not tell what other tenants have."""
+        """Unpack even if the image is already stored, so that timing does not reveal others' images."""
         image, command = unpacking.read_image_config(build_dir)
         await unpacking.unpack(
             build_dir, image, build_dir.path / "made/rootfs", self._layout.first_id, progress

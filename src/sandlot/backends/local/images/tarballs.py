@@ -1,4 +1,4 @@
-"""Reading tar files that tenants upload. No member's name is ever used as a path without being checked."""
+"""Reads tar files that tenants upload. A member's name is never used as a path without validation."""
 
 import hashlib
 import io
@@ -15,12 +15,12 @@ from sandlot.model.errors import Invalid
 from sandlot.model.tars import BoundedTarInfo
 
 _MAX_READ = 1 << 20
-_MAX_HEADERS = 64 << 20  # they are all kept in memory
+_MAX_HEADERS = 64 << 20  # bytes; all headers are kept in memory
 _LAYOUT_FILE = re.compile(r"index\.json|oci-layout|blobs/sha(256|512)/[0-9a-f]{64,128}")
 
 
 class _BoundedReader(io.FileIO):
-    """tarfile reads an extended header whole, whatever size it claims."""
+    """Limits read sizes, because tarfile reads a whole extended header of any declared size."""
 
     remaining: float = _MAX_HEADERS
 
@@ -47,13 +47,15 @@ def _open_tar(path: Path) -> Iterator[tarfile.TarFile]:
 
 
 def validate_and_hash(path: Path) -> str:
-    """Returns its hash."""
     with _open_tar(path), path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def image_source(path: Path) -> str:
-    """How skopeo, run in its directory, is to name it. An OCI layout is unpacked here, without links."""
+    """Return the skopeo source for an archive, relative to its directory.
+
+    An OCI layout is unpacked first, without its links.
+    """
     with _open_tar(path) as archive:
         files = {member.name.removeprefix("./"): member for member in archive if member.isreg()}
         if "manifest.json" in files:
@@ -74,7 +76,7 @@ def image_source(path: Path) -> str:
 
 
 def fingerprint(path: Path, sources: Sequence[str]) -> str:
-    """Times are left out, so that a fresh checkout still hits the cache."""
+    """Hash the selected files. Timestamps are ignored, so that a fresh checkout still hits the cache."""
     total = hashlib.sha256()
     with _open_tar(path) as archive:
         try:

@@ -1,4 +1,4 @@
-"""From a registry or an archive to a tree, with skopeo and umoci."""
+"""Pulls and unpacks images from a registry or an archive, with skopeo and umoci."""
 
 import base64
 import json
@@ -23,7 +23,7 @@ _LAYOUT = "layout"
 _MAX_JSON = 4 << 20
 _ARCHITECTURES = {"x86_64": "amd64", "aarch64": "arm64"}
 
-# What skopeo says, and what it means.
+# A pattern in skopeo's output, the error code, and a hint.
 _PULL_ERRORS = (
     (
         r"unauthorized|authentication required|denied|invalid username|\b40[13] ",
@@ -41,14 +41,14 @@ _PULL_ERRORS = (
 
 async def download(build_dir: BuildDirectory, remote: RemoteImage, progress: Progress) -> None:
     pull_namespace = PullNamespace(remote, progress)
-    # Its presence keeps skopeo from the host's own redirections.
+    # An empty registries.conf stops skopeo from using the host's registry mirrors.
     (build_dir.path / ".config/containers").mkdir(parents=True)
     (build_dir.path / ".config/containers/registries.conf").touch()
     trusted = {}
     if remote.ca:
         (bundle := build_dir.path / ".config/ca.pem").write_text(trust.host_bundle(remote.ca))
         trusted["SSL_CERT_FILE"] = str(bundle)
-    with open(os.memfd_create("login"), "w") as logins:  # so it is on no disk and no command line
+    with open(os.memfd_create("login"), "w") as logins:  # keeps the password off disk and argv
         options = [f"--src-tls-verify={not remote.insecure}", "--src-no-creds"]
         if login := remote.login:
             secret = base64.b64encode(f"{login.username}:{login.password}".encode()).decode()
@@ -65,7 +65,7 @@ async def download(build_dir: BuildDirectory, remote: RemoteImage, progress: Pro
                 )
         except ToolFailed as error:
             output = str(error)
-            if login:  # a registry may repeat what it was sent
+            if login:  # a registry may echo the credentials
                 output = output.replace(secret, "***").replace(login.password, "***")
             raise _pull_error(
                 f"could not pull {remote.reference}", output, pull_namespace.last_error
@@ -73,10 +73,10 @@ async def download(build_dir: BuildDirectory, remote: RemoteImage, progress: Pro
 
 
 def _pull_error(what: str, output: str, connect_error: str) -> SandlotError:
-    unquoted = re.sub(r"\S*/\S*", "", output)  # an image's name may hold any of the words
-    for pattern, code, advice in () if connect_error else _PULL_ERRORS:
+    unquoted = re.sub(r"\S*/\S*", "", output)  # an image's name could match the patterns
+    for pattern, code, hint in () if connect_error else _PULL_ERRORS:
         if re.search(pattern, unquoted, re.IGNORECASE):
-            return Invalid(f"{what}: {output}. {advice}", code=code, field="image")
+            return Invalid(f"{what}: {output}. {hint}", code=code, field="image")
     return SandboxFault(f"{what}: {connect_error or output}.", code="pull_failed")
 
 
@@ -94,7 +94,7 @@ def _skopeo_copy_argv(build_dir: BuildDirectory, source: str, *options: str) -> 
 
 
 def read_image_config(build_dir: BuildDirectory) -> tuple[Image, tuple[str, ...]]:
-    """What was downloaded or converted, and its command."""
+    """Return the downloaded or converted image, and its command."""
 
     def blob(digest: str) -> Any:
         if not re.fullmatch(r"sha256:[0-9a-f]{64}", digest):
@@ -116,7 +116,7 @@ def read_image_config(build_dir: BuildDirectory) -> tuple[Image, tuple[str, ...]
         platform = f"{image_config['os']}/{image_config['architecture']}"
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError, FileNotFoundError):
         raise Invalid(
-            "this is not a container image: its configuration is wrong.", code="bad_image"
+            "this is not a container image: its configuration is invalid.", code="bad_image"
         ) from None
     machine = os.uname().machine
     if platform != (own := f"linux/{_ARCHITECTURES.get(machine, machine)}"):
@@ -127,7 +127,7 @@ def read_image_config(build_dir: BuildDirectory) -> tuple[Image, tuple[str, ...]
 async def unpack(
     build_dir: BuildDirectory, image: Image, root: Path, first_id: int, progress: Progress
 ) -> None:
-    def note(written: int) -> None:
+    def record_progress(written: int) -> None:
         progress.unpacked_bytes = max(written, progress.unpacked_bytes)
 
     progress.phase = "unpacking"
@@ -135,13 +135,13 @@ async def unpack(
     target, rootless = str(root.relative_to(build_dir.path)), False
     try:
         try:
-            await build_dir.run(*umoci, target, on_written=note)
+            await build_dir.run(*umoci, target, on_written=record_progress)
         except ToolFailed as error:
-            # An account cannot give a file to an id beyond its range, even for a moment.
+            # A non-root user cannot chown to an id outside its range, even temporarily.
             if not (rootless := not id_maps.is_root() and "chown" in str(error)):
                 raise
             await build_dir.run_in_thread(lambda: host.remove_tree(root))
-            await build_dir.run(*umoci, "--rootless", target, on_written=note)
+            await build_dir.run(*umoci, "--rootless", target, on_written=record_progress)
     except ToolFailed as error:
         raise Invalid(f"the image is damaged, and cannot be unpacked: {error}", code="bad_image") from None
     if root.is_symlink() or not root.is_dir():

@@ -1,7 +1,7 @@
-"""The indexes that the host's pip and npm use when nothing is set.
+"""Finds the default package indexes of the host's pip and npm.
 
-A company's DNS may point those names at its mirror. They are read from each tool's own source, since to run
-the tools would double the time that the server takes to start. A tool that is not found has none.
+A company's DNS may point those names at its mirror. The names are read from each tool's source, because
+running the tools would double the server's start time. A missing tool has no indexes.
 """
 
 import importlib.util
@@ -12,12 +12,12 @@ from pathlib import Path
 _NPM_DEFINITIONS = (
     "node_modules/@npmcli/config/lib/definitions/definitions.js",
     "lib/utils/config/definitions.js",  # before npm 9.8
-    "../@npmcli/config/lib/definitions/definitions.js",  # as distributions lay it out
+    "../@npmcli/config/lib/definitions/definitions.js",  # the layout in distribution packages
 )
 
 
 def pip_urls() -> list[str]:
-    """The index, and where its files lie."""
+    """Return the URLs of pip's default index and of its file host."""
     spec = importlib.util.find_spec("pip")
     source = Path(spec.origin).parent if spec and spec.origin else Path("/usr/lib/python3/dist-packages/pip")
     pattern = r'^PyPI = PackageIndex\(\s*"(\S+)",\s*file_storage_domain="(\S+)"'

@@ -1,4 +1,4 @@
-"""Machines' way out: a link for each, and a gateway that is kept running and told their policies."""
+"""Outgoing traffic: creates each machine's veth link, supervises the gateway and sends it policies."""
 
 import asyncio
 import itertools
@@ -27,18 +27,18 @@ from sandlot.model.network import EgressDenial, Policy
 log = logging.getLogger(__name__)
 
 _TIMEOUT = 20  # seconds; a gateway that is silent for longer is replaced
-_MAX_QUEUED_REFUSALS = 8192  # refusals that wait to be recorded
+_MAX_QUEUED_REFUSALS = 8192  # denials waiting to be recorded
 
 
 class Egress:
     def __init__(self, layout: Layout) -> None:
         self._process = GatewayProcess(layout)
         self._addresses: dict[str, str] = {}  # by machine
-        self._attach_commands: dict[str, bytes] = {}  # each machine's policy, to repeat to a new gateway
+        self._attach_commands: dict[str, bytes] = {}  # each machine's policy, to replay to a new gateway
         self._release = version("sandlot")
         self._address_counter = itertools.count()
         self._writer: asyncio.StreamWriter | None = None
-        self._pending_acks: deque[asyncio.Future[None] | None] = deque()  # one for each order under way
+        self._pending_acks: deque[asyncio.Future[None] | None] = deque()  # one for each command in flight
         self._refusals: asyncio.Queue[tuple[str, EgressDenial]] = asyncio.Queue(_MAX_QUEUED_REFUSALS)
         self._tasks: list[asyncio.Task[None]] = []
 
@@ -51,7 +51,7 @@ class Egress:
             raise SetupError(f"could not make the gateway's network namespace: {error}") from None
 
     async def start(self, settings: dict[str, Any], on_refusal: OnRefusal) -> None:
-        """Once every machine that runs has been adopted. `settings` is the `configure` order."""
+        """Start or reconnect to the gateway, after adoption. `settings` is the `configure` command."""
         self._settings = settings
         reader = await self._connect_or_start()
         self._tasks = [
@@ -60,7 +60,7 @@ class Egress:
         ]
 
     async def close(self) -> None:
-        """The gateway stays for as long as it has a machine to serve."""
+        """Disconnect. The gateway keeps running if it still serves a machine."""
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
@@ -84,19 +84,19 @@ class Egress:
         return await self.attach_network(machine, pid, again=True)
 
     def adopt_address(self, machine: str, address: str) -> bool:
-        """Take over a link that an earlier server made, if it is still there."""
+        """Adopt a link that a previous server created. Return False if the link was lost."""
         if not self._links_lost:
             self._addresses[machine] = address
         return not self._links_lost
 
     async def block_traffic(self, machine: str) -> None:
-        """End its connections, and allow none until the next `connect`."""
+        """Close the machine's connections, and block new ones until the next `connect`."""
         self._attach_commands.pop(machine, None)
         if address := self._addresses.get(machine):
             await self._send_and_wait(protocol.encode_message("detach", address=address))
 
     def detach_network(self, machine: str) -> None:
-        """The link itself goes with the machine's namespace."""
+        """Detach the machine from the gateway. The kernel removes the link with its namespace."""
         self._attach_commands.pop(machine, None)
         if address := self._addresses.pop(machine, None):
             self._send(protocol.encode_message("detach", address=address))
@@ -118,17 +118,17 @@ class Egress:
                 async with asyncio.timeout(_TIMEOUT):
                     return await done
             self._disconnect()
-        raise Unavailable("the egress gateway does not answer. See the server's log.")
+        raise Unavailable("the egress gateway is not responding. See the server's log.")
 
     def _free_addresses(self, preferred: Iterable[IPv4Address]) -> Iterator[IPv4Address]:
-        """In turn, so that an address is not used again soon. Each is tried once."""
+        """Yield each free address once, round-robin, so that none is reused soon."""
         first, count = protocol.GATEWAY_ADDRESS + 1, protocol.VETH_NETWORK.num_addresses - 3
         taken = set(self._addresses.copy().values())
-        turns = (first + number % count for number in itertools.islice(self._address_counter, count))
-        return (address for address in itertools.chain(preferred, turns) if str(address) not in taken)
+        rotation = (first + number % count for number in itertools.islice(self._address_counter, count))
+        return (address for address in itertools.chain(preferred, rotation) if str(address) not in taken)
 
     def _send(self, command: bytes, done: asyncio.Future[None] | None = None) -> None:
-        """With no gateway it is dropped, and `done` waits until the next one has been told everything."""
+        """Send a command. With no gateway it is dropped, and `done` waits for the replay to the next."""
         self._pending_acks.append(done)
         if self._writer and not self._writer.is_closing():
             self._writer.write(command)
@@ -139,7 +139,7 @@ class Egress:
             self._writer = None
 
     async def _connect_or_start(self) -> asyncio.StreamReader:
-        """The gateway that runs, if it is of this release, or else a new one."""
+        """Connect to the running gateway if it is from this release. Otherwise start a new one."""
         with suppress(OSError, ValueError):
             return await self._handshake(self._process.connect(), release=self._release)
         try:
@@ -165,7 +165,7 @@ class Egress:
         for command in configure, *self._attach_commands.values():
             self._send(command)
         for done in unanswered:
-            self._send(protocol.encode_message("ping"), done)  # answered after all of those
+            self._send(protocol.encode_message("ping"), done)  # acknowledged after all the replayed commands
         return reader
 
     async def _supervise(self, reader: asyncio.StreamReader) -> None:
@@ -199,7 +199,7 @@ class Egress:
             try:
                 await on_refusal(*await self._refusals.get())
             except SandlotError as error:
-                log.warning("could not record a refusal: %s", error)
+                log.warning("could not record an egress denial: %s", error)
 
     def _log_tail(self) -> str:
         with suppress(OSError):

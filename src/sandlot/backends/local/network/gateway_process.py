@@ -1,4 +1,4 @@
-"""The gateway's process, seen from the server: starting it, finding it again, and ending it."""
+"""Starts, adopts and kills the gateway's process."""
 
 import asyncio
 import fcntl
@@ -29,7 +29,7 @@ class GatewayProcess:
         self._pidfd: int | None = None
 
     def adopt(self) -> int | None:
-        """If an earlier server left one running, take it over and return its namespace."""
+        """Adopt a gateway that a previous server left running, and return its network namespace."""
         with suppress(OSError, ValueError), ExitStack() as undo:
             pid = int(self._pid_file.read_text())
             handle = os.pidfd_open(pid)
@@ -43,20 +43,20 @@ class GatewayProcess:
         return None
 
     def connect(self) -> socket.socket:
-        """Raises OSError if there is none to reach."""
+        """Connect to the gateway. Raises OSError if it is not running."""
         if self._pidfd is None:
             raise ProcessLookupError("the gateway is not running")
         return self._dial()
 
     async def start(self, namespace: int) -> socket.socket:
-        """In place of any that runs. It is connected first, so it ends by itself if the server dies now."""
+        """Replace any running gateway. Connect before the spawn, so that it exits if the server dies."""
         await self.kill()
         with ExitStack() as stack:
-            streams, queries = map(
+            tcp_listener, dns_socket = map(
                 stack.enter_context, await run_in_new_thread(lambda: veth.listen(namespace))
             )
             raw = stack.enter_context(
-                await run_in_new_thread(lambda: veth.open_syn_socket(namespace, streams))
+                await run_in_new_thread(lambda: veth.open_syn_socket(namespace, tcp_listener))
             )
             control = stack.enter_context(socket.socket(socket.AF_UNIX))
             with short_socket_path(self._socket) as address:
@@ -65,8 +65,8 @@ class GatewayProcess:
             inherited_fds = {
                 protocol.NAMESPACE_FD: namespace,
                 protocol.CONTROL_FD: control.fileno(),
-                protocol.TCP_FD: streams.fileno(),
-                protocol.DNS_FD: queries.fileno(),
+                protocol.TCP_FD: tcp_listener.fileno(),
+                protocol.DNS_FD: dns_socket.fileno(),
                 protocol.RAW_FD: raw.fileno(),
             }
             files: list[tuple[int | str, ...]] = [
@@ -75,15 +75,13 @@ class GatewayProcess:
                 (os.POSIX_SPAWN_DUP2, 1, 2),
             ]
             for number, fd in inherited_fds.items():
-                clear = fcntl.fcntl(
-                    fd, fcntl.F_DUPFD_CLOEXEC, max(inherited_fds) + 1
-                )  # of the numbers being filled
-                stack.callback(os.close, clear)
-                files.append((os.POSIX_SPAWN_DUP2, clear, number))
+                # Duplicate above the target numbers, so that no dup2 overwrites a source.
+                duplicate = fcntl.fcntl(fd, fcntl.F_DUPFD_CLOEXEC, max(inherited_fds) + 1)
+                stack.callback(os.close, duplicate)
+                files.append((os.POSIX_SPAWN_DUP2, duplicate, number))
             layout = self._layout
-            user = layout.first_id + id_maps.id_count(
-                layout.first_id
-            )  # past the sandboxes' own, so it owns nothing
+            # The first id after the sandboxes' range, which owns no files.
+            user = layout.first_id + id_maps.id_count(layout.first_id)
             argv = [sys.executable, "-P", "-m", _MODULE, str(user), str(layout.root), layout.identity]
             env = {name: value for name, value in os.environ.items() if not _is_secret(name)}
             with ExitStack() as undo:
@@ -125,5 +123,5 @@ def _wait_for_exit(handle: int) -> None:
     poller = select.poll()
     poller.register(handle, select.POLLIN)
     poller.poll()
-    with suppress(ChildProcessError):  # an earlier server started it
+    with suppress(ChildProcessError):  # a previous server started it
         os.waitid(os.P_PIDFD, handle, os.WEXITED)

@@ -1,7 +1,7 @@
-"""Java's trust stores. A JVM reads no PEM bundle, and the host need not have `keytool`.
+"""Reads and writes Java trust stores. A JVM cannot read a PEM bundle, and the host may lack `keytool`.
 
-JKS is written because every JVM reads it, with or without the password. A file has a header, the entries,
-and a SHA-1 of the password, a fixed phrase and all that came before.
+Stores are written as JKS, which every JVM reads with or without the password. A JKS file has a header, the
+entries, and a SHA-1 of the password, a fixed phrase and the preceding bytes.
 """
 
 import hashlib
@@ -11,7 +11,7 @@ import struct
 from collections.abc import Iterable
 
 _HEADER = bytes.fromhex("feedfeed00000002")  # magic and version; the count of entries follows
-_PASSWORD = "changeit".encode("utf-16-be")  # the one that every JDK ships with
+_PASSWORD = "changeit".encode("utf-16-be")  # the default in every JDK
 _PHRASE = b"Mighty Aphrodite"
 _TRUSTED_CERTIFICATE = 2
 _DIGEST_SIZE = 20
@@ -25,13 +25,13 @@ _MAX_CERTIFICATES = 1024
 
 
 def certificates(store: bytes) -> list[bytes]:
-    """As DER. Empty if the store is encrypted, or is not one."""
+    """Return the store's certificates as DER. Empty if the store is encrypted or invalid."""
     matches = itertools.islice(_CERTIFICATE.finditer(store), _MAX_CERTIFICATES)
     return [store[it.end() : it.end() + int.from_bytes(it[1])] for it in matches]
 
 
 def add_certificates(store: bytes, more: Iterable[bytes]) -> bytes:
-    """A JKS store with these DER certificates too. One that was JKS already keeps its aliases."""
+    """Return a JKS store with these DER certificates added. A JKS input keeps its aliases."""
     known = certificates(store)
     if store.startswith(_HEADER) and len(store) >= len(_HEADER) + 4 + _DIGEST_SIZE:
         count, entries = int.from_bytes(store[8:12]), store[12:-_DIGEST_SIZE]
@@ -46,5 +46,5 @@ def add_certificates(store: bytes, more: Iterable[bytes]) -> bytes:
 
 def _encode_entry(certificate: bytes) -> bytes:
     alias = f"sandlot-{hashlib.sha256(certificate).hexdigest()[:16]}".encode()
-    head = struct.pack(f"!IH{len(alias)}sQ", _TRUSTED_CERTIFICATE, len(alias), alias, 0)  # and a date
+    head = struct.pack(f"!IH{len(alias)}sQ", _TRUSTED_CERTIFICATE, len(alias), alias, 0)  # the 0 is the date
     return head + struct.pack("!H5sI", 5, b"X.509", len(certificate)) + certificate

@@ -14,7 +14,7 @@ from sandlot.model.errors import SetupError
 from sandlot.model.network import Rule
 from sandlot.settings.text import read_text
 
-NPM_FILES = ("etc/npmrc", "usr/etc/npmrc", "usr/local/etc/npmrc")  # which one counts depends on its prefix
+NPM_FILES = ("etc/npmrc", "usr/etc/npmrc", "usr/local/etc/npmrc")  # npm's prefix decides which it reads
 
 _NPM_REGISTRY = re.compile(r"""^[ \t]*((?:@[\w.-]+:)?registry)[ \t]*=[ \t]*["']?([^\s"']+)""", re.MULTILINE)
 _APT_URL = re.compile(r"https?://[^\s\"';]+")
@@ -22,16 +22,16 @@ _APT_URL = re.compile(r"https?://[^\s\"';]+")
 
 @dataclass(frozen=True, slots=True)
 class Mirrors:
-    pip: dict[str, list[str]] = field(default_factory=dict)  # by pip's own option
-    npm: dict[str, str] = field(default_factory=dict)  # likewise
+    pip: dict[str, list[str]] = field(default_factory=dict)  # keyed by pip option
+    npm: dict[str, str] = field(default_factory=dict)  # keyed by npm option
     urls: tuple[str, ...] = ()
 
     def egress_rules(self) -> list[str]:
-        """Each host on its own port."""
+        """Return a host:port rule for each mirror."""
         return sorted({_egress_rule(url) for url in self.urls})
 
     def config_files(self) -> dict[str, str]:
-        """What makes a sandbox's tools use them."""
+        """Return the configuration files that point a sandbox's tools at the mirrors."""
         files = {}
         if self.pip:
             lines = [f"{option} = {' '.join(values)}\n" for option, values in self.pip.items()]
@@ -92,7 +92,7 @@ def _apt_urls(root: Path) -> Iterator[str]:
 
 
 def _usable_urls(texts: Iterator[str] | list[str]) -> list[str]:
-    """Those that a sandbox could reach, with no user, password or query."""
+    """Return the URLs that a sandbox could reach, without user, password or query."""
     urls = []
     for text in texts:
         with suppress(ValueError):
@@ -117,5 +117,5 @@ def _egress_rule(url: str) -> str:
 def _read_or_empty(file: Path) -> str:
     try:
         return read_text(file)
-    except SetupError:  # missing or unreadable, and so of no use to the tool either
+    except SetupError:  # missing or unreadable, so the tool cannot use it either
         return ""

@@ -1,6 +1,7 @@
-"""The files that make an image's programs work behind the gateway, as a layer between image and disk.
+"""An overlay layer between image and disk, with the files that programs need behind the gateway.
 
-They never land on a disk, so it can move to another installation. A sandbox may still edit them.
+The files are never written to the disk, so it can move to another installation. A sandbox can still edit
+them.
 """
 
 import base64
@@ -18,7 +19,7 @@ from sandlot.model.network import JAVA_TRUST_STORE
 from sandlot.settings import trust
 
 _BUNDLE = trust.CA_BUNDLE_PATHS[0]
-# Where the distributions' tools look when they write their bundles anew.
+# Where each distribution's tools look for certificates when they regenerate the bundle.
 _TRUST_ANCHOR_DIRS = (
     "usr/local/share/ca-certificates",
     "etc/pki/ca-trust/source/anchors",
@@ -32,12 +33,12 @@ _JAVA_STORES = (
     "var/lib/ca-certificates/java-cacerts",
 )
 _JDK_PARENTS = "usr/lib/jvm", "usr/lib64/jvm", "usr/java", "usr/local", "opt", "opt/java", "opt/conda/lib"
-_MAX_JDKS = 64  # in each of those
+_MAX_JDKS = 64  # per parent directory
 _MAX_JAVA_STORES, _MAX_JAVA_STORE = 8, 1 << 20
 _CHROMIUM_POLICIES = "etc/chromium/policies/managed", "etc/opt/chrome/policies/managed"
 _HOSTS = b"127.0.0.1\tlocalhost\n127.0.1.1\tsandbox\n::1\tlocalhost ip6-localhost ip6-loopback\n"
 
-# For programs that bring a list of their own.
+# For programs that ship their own CA bundle.
 ENV = dict.fromkeys(
     (
         "SSL_CERT_FILE",  # OpenSSL, Go, Ruby, .NET, uv, httpx
@@ -54,9 +55,9 @@ ENV = dict.fromkeys(
 
 
 def build(layers: Path, image: Path, first_id: int, authority: bytes, mirrors: dict[str, str]) -> Path:
-    """A new layer for this root file system. It needs no sync: each server builds its own.
+    """Build a layer for this root file system. It needs no fsync: each server builds its own.
 
-    `authority` holds the certificates to trust besides the host's, as PEM.
+    `authority` has the certificates to trust in addition to the host's, as PEM.
     """
     layer = Path(tempfile.mkdtemp(dir=layers))
     for path, content in _layer_files(image, authority, mirrors).items():
@@ -70,12 +71,12 @@ def build(layers: Path, image: Path, first_id: int, authority: bytes, mirrors: d
         path.chmod(
             kept.st_mode & 0o7777 if kept else 0o755 if path.is_dir() or path.parent.name == "bin" else 0o644
         )
-    _link_anchors(layer, image, first_id)  # last: chown and chmod would follow the links, on the host
+    _link_anchors(layer, image, first_id)  # last, because chown and chmod would follow the links on the host
     return layer
 
 
 def _link_anchors(layer: Path, image: Path, owner: int) -> None:
-    """Debian fills the store of a JVM that is installed later from such links, and from no plain file."""
+    """Symlink the CAs into /etc/ssl/certs. Debian adds only symlinked CAs to a new JVM's store."""
     if (certs := layer / resolve_in_root(image, "etc/ssl/certs")).is_dir():
         for anchor in (layer / resolve_in_root(image, _TRUST_ANCHOR_DIRS[0])).glob("sandlot-*.crt"):
             with suppress(FileExistsError):
@@ -87,10 +88,11 @@ def _layer_files(image: Path, authority: bytes, mirrors: dict[str, str]) -> dict
     etc = resolve_in_root(image, "etc")
     files = {etc / "resolv.conf": f"nameserver {GATEWAY_ADDRESS}\n".encode(), etc / "hosts": _HOSTS}
     for name, text in mirrors.items():
-        if not (image / (path := resolve_in_root(image, name))).exists():  # an image's own choice stands
+        # Keep the image's own configuration.
+        if not (image / (path := resolve_in_root(image, name))).exists():
             files[path] = text.encode()
     files |= _trust_files(image, trust.split_pem(authority))
-    # Nothing may hide a directory of the image, nor need one where the image has a file.
+    # Skip files that would hide a directory of the image, or whose parent is a file in the image.
     return {
         path: content
         for path, content in files.items()
@@ -105,13 +107,13 @@ def _trust_files(image: Path, ours: list[bytes]) -> dict[Path, bytes]:
     paths = [resolve_in_root(image, name) for name in trust.CA_BUNDLE_PATHS]
     bundles = {path: found for path in paths if (found := trust.read_certificates(image / path))}
     own = next(iter(bundles.values()), [])
-    bundles.setdefault(paths[0], own)  # the variables name this one
+    bundles.setdefault(paths[0], own)  # ENV points at this bundle
     files = {
         path: _join_pem([*found, *(it for it in wanted if it not in found)])
         for path, found in bundles.items()
     }
 
-    # One certificate a file: Debian's tools take only the first into Java's store, or skip the file.
+    # One certificate per file: otherwise Debian's tools add only the first to Java's store, or skip the file.
     added = [it for it in wanted if it in ours or it not in own]
     anchors = [
         it
@@ -154,7 +156,7 @@ def _join_pem(certificates: list[bytes]) -> bytes:
 
 
 def _to_der(certificates: list[bytes]) -> list[bytes]:
-    """Without those that are damaged, for one of which a JVM would reject a whole store."""
+    """Convert PEM to DER. Skip damaged certificates, which make a JVM reject the whole store."""
     found = []
     for pem in certificates:
         with suppress(ValueError):
@@ -165,15 +167,15 @@ def _to_der(certificates: list[bytes]) -> list[bytes]:
 
 
 def resolve_in_root(image: Path, name: str) -> Path:
-    """With links followed as the sandbox would follow them, so that none leads out of the image."""
-    path, parts, turns = Path(), name.split("/"), 40
+    """Resolve symlinks as the sandbox would, so that the path cannot leave the image."""
+    path, parts, links_left = Path(), name.split("/"), 40
     while parts:
         part = parts.pop(0)
         if part == "..":
             path = path.parent
         elif not (image / path / part).is_symlink():
             path /= part
-        elif turns := turns - 1:
+        elif links_left := links_left - 1:
             link = os.readlink(image / path / part)
             path, parts = Path() if link.startswith("/") else path, [*link.split("/"), *parts]
         else:

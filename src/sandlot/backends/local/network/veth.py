@@ -1,9 +1,9 @@
-"""The gateway's network namespace, and each sandbox's link into it.
+"""The gateway's network namespace, and each sandbox's veth link to it.
 
-Nothing is routed there: the namespace has no link to the host. A packet is either handed to one of the
-gateway's two sockets, or refused. It has no name either, and ends when no process holds it.
+The namespace has no link to the host and routes nothing. Each packet is delivered to one of the gateway's two
+sockets, or rejected. The namespace is unnamed, and ends when no process holds it.
 
-These functions move their thread between namespaces. Call them through `on_own_thread`.
+These functions move their thread between namespaces. Call them through `run_in_new_thread`.
 """
 
 import errno
@@ -26,8 +26,8 @@ _SO_RCVBUFFORCE = 33
 SANDBOX_INTERFACE = "eth0"
 _GATEWAY_MAC, SANDBOX_MAC = bytes.fromhex("020000000001"), bytes.fromhex("020000000002")
 
-# tproxy, unlike NAT, tracks no connections: there is no table that one sandbox could fill for the rest.
-# Queries do share one socket's buffer, hence the limit.
+# Unlike NAT, tproxy needs no conntrack table that one sandbox could fill. DNS queries do share one socket
+# buffer, so they are rate limited.
 RULES = f"""
 table ip sandlot {{
     set askers {{ type ipv4_addr; flags dynamic, timeout; timeout 10s; size 65536; }};
@@ -45,10 +45,10 @@ _SYSCTLS = {
     "ipv4/ip_forward": 0,
     "ipv4/conf/all/src_valid_mark": 0,
     "ipv4/conf/default/src_valid_mark": 0,
-    # A packet counts only on the link that its source is routed to, so no sandbox can pose as another.
+    # Strict reverse-path filtering, so that a sandbox cannot spoof another's address.
     "ipv4/conf/all/rp_filter": 1,
     "ipv4/conf/default/rp_filter": 1,
-    "ipv4/icmp_ratemask": 0,  # each refusal is answered
+    "ipv4/icmp_ratemask": 0,  # no rate limit on ICMP rejections
 }
 
 
@@ -67,33 +67,33 @@ def make_namespace() -> int:
 
 
 def listen(namespace: int) -> tuple[socket.socket, socket.socket]:
-    """For the sandboxes' TCP connections, and for their DNS queries."""
+    """Open the sockets for the sandboxes' TCP connections and DNS queries."""
     sys.setns(namespace, sys.CLONE_NEWNET)
     with ExitStack() as undo:
-        streams = undo.enter_context(socket.socket())
-        queries = undo.enter_context(socket.socket(type=socket.SOCK_DGRAM))
-        for each in streams, queries:
-            each.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            each.setsockopt(socket.IPPROTO_IP, socket.IP_TRANSPARENT, 1)
-        streams.bind(("127.0.0.1", TCP_PORT))
-        streams.listen(4096)
+        tcp_listener = undo.enter_context(socket.socket())
+        dns_socket = undo.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+        for listener in tcp_listener, dns_socket:
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            listener.setsockopt(socket.IPPROTO_IP, socket.IP_TRANSPARENT, 1)
+        tcp_listener.bind(("127.0.0.1", TCP_PORT))
+        tcp_listener.listen(4096)
         with suppress(PermissionError):
-            queries.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 4 << 20)
-        queries.bind(("0.0.0.0", DNS_PORT))
+            dns_socket.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 4 << 20)
+        dns_socket.bind(("0.0.0.0", DNS_PORT))
         undo.pop_all()
-    return streams, queries
+    return tcp_listener, dns_socket
 
 
-def open_syn_socket(namespace: int, streams: socket.socket) -> socket.socket:
-    """A raw socket for the SYNs, which the listener then no longer answers by itself."""
+def open_syn_socket(namespace: int, tcp_listener: socket.socket) -> socket.socket:
+    """Open a raw socket that receives SYNs, so that the listener no longer answers them itself."""
     sys.setns(namespace, sys.CLONE_NEWNET)
     with ExitStack() as undo:
         raw = undo.enter_context(socket.socket(type=socket.SOCK_RAW, proto=socket.IPPROTO_TCP))
         raw.setsockopt(socket.IPPROTO_IP, socket.IP_HDRINCL, 1)
-        raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)  # as far as an account may
+        raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)  # capped by the host's maximum
         with suppress(PermissionError):
             raw.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 4 << 20)
-        handshakes.divert_syns(streams, raw)
+        handshakes.divert_syns(tcp_listener, raw)
         undo.pop_all()
     return raw
 
@@ -109,16 +109,16 @@ def in_namespace(namespace: int) -> Iterator[None]:
 
 
 def veth_name(address: IPv4Address) -> str:
-    """Of a sandbox's link, on the gateway's side."""
+    """Return the name of the gateway's end of a sandbox's link."""
     return f"s{int(address):x}"
 
 
 def create_veth(
     namespace: int, pid: int | Path, candidates: Iterable[IPv4Address], *, again: bool = False
 ) -> IPv4Address:
-    """Link the sandbox of this process, or of this namespace, at the first address that no link has.
+    """Link a sandbox, given by PID or namespace path, using the first free address.
 
-    `again` is for one that may still have a link, to a namespace that was lost.
+    Set `again` if the sandbox may still have a link to a lost gateway namespace.
     """
     with ExitStack() as stack:
         sandbox = stack.enter_context(
@@ -134,7 +134,7 @@ def create_veth(
             except OSError as error:
                 if error.errno != errno.ENODEV:
                     raise
-        # The kernel removes a link with its sandbox, but in its own time. Until then its name is taken.
+        # The kernel removes a deleted sandbox's link asynchronously. Until then its name is taken.
         for address in candidates:
             name = veth_name(address)
             try:
@@ -144,13 +144,13 @@ def create_veth(
                 continue
         else:
             raise OSError(errno.EAGAIN, "every address for sandboxes is taken")
-        near, far = outside.link_index(name), inside.link_index(SANDBOX_INTERFACE)
-        outside.set_link_up(near)
-        inside.set_link_up(far)
-        inside.add_address(far, address)
-        # Fixed, because all namespaces share one ARP table, which by default holds 1,024 learned entries.
-        outside.add_neighbour(near, address, SANDBOX_MAC)
-        inside.add_neighbour(far, GATEWAY_ADDRESS, _GATEWAY_MAC)
-        outside.add_host_route(near, address)
-        inside.add_default_route(far, GATEWAY_ADDRESS)
+        gateway_link, sandbox_link = outside.link_index(name), inside.link_index(SANDBOX_INTERFACE)
+        outside.set_link_up(gateway_link)
+        inside.set_link_up(sandbox_link)
+        inside.add_address(sandbox_link, address)
+        # Use static entries: all namespaces share one ARP table, limited by default to 1,024 learned entries.
+        outside.add_neighbour(gateway_link, address, SANDBOX_MAC)
+        inside.add_neighbour(sandbox_link, GATEWAY_ADDRESS, _GATEWAY_MAC)
+        outside.add_host_route(gateway_link, address)
+        inside.add_default_route(sandbox_link, GATEWAY_ADDRESS)
     return address

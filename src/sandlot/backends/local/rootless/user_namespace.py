@@ -1,9 +1,9 @@
-"""How an ordinary account becomes root of a user namespace, where the rest of the backend runs unchanged.
+"""Makes a non-root account root of a user namespace, where the rest of the backend runs unchanged.
 
-Only from inside the namespace that started them can sandboxes be managed. So a new server joins the one that
-they are in, which the watcher holds between servers.
+Sandboxes can be managed only from the namespace that started them. So a new server joins their namespace,
+which the watcher keeps alive between servers.
 
-Run as a program, it runs its arguments as a command in a new one.
+Run as a program, this module runs its arguments as a command in a new namespace.
 """
 
 import errno
@@ -22,7 +22,7 @@ from sandlot.backends.local.disks import loop_devices
 from sandlot.model.errors import SetupError
 
 _NS_GET_PARENT = 0xB702
-# Each switch, its value while namespaces are off, and the one that turns them on.
+# Each sysctl, the value that disables user namespaces, and a value that enables them.
 _USERNS_SYSCTLS = (
     ("user.max_user_namespaces", "0", "65536"),
     ("kernel.unprivileged_userns_clone", "0", "1"),
@@ -31,14 +31,17 @@ _USERNS_SYSCTLS = (
 
 
 def prepare(data_dir: Path) -> None:
-    """`enter`, for a server. systemd is asked for a cgroup first: it does not know the account inside."""
+    """Like `enter`, but first get a cgroup from systemd, which does not know the mapped user."""
     if os.geteuid():
         cgroup_tree.delegated_controllers()
     enter(data_dir)
 
 
 def enter(data_dir: Path | None = None) -> None:
-    """Call it before any thread starts. Root stays where it is. Refuses another user's data directory."""
+    """Enter the user namespace, unless already root. Call this before starting any thread.
+
+    Raises SetupError if the data directory belongs to another user.
+    """
     root = data_dir / "local" if data_dir else None
     if os.geteuid() == 0:
         if root:
@@ -54,7 +57,7 @@ def enter(data_dir: Path | None = None) -> None:
 
 
 def has_sandboxes(data_dir: Path) -> bool:
-    """Whether any runs on it, paused or not."""
+    """Whether any sandbox of this data directory is running or paused."""
     root = data_dir / "local"
     return any(map(loop_devices.is_attached, root.glob("machines/*/disk.img"))) or any(
         processes.machine_pids(root)
@@ -62,7 +65,7 @@ def has_sandboxes(data_dir: Path) -> bool:
 
 
 def enable_command() -> str | None:
-    """The command that turns user namespaces on, if the host has them off for accounts."""
+    """Return the command that enables unprivileged user namespaces, if the host disables them."""
     for name, off, on in _USERNS_SYSCTLS:
         with suppress(OSError):
             if Path("/proc/sys", name.replace(".", "/")).read_text().strip() == off:
@@ -78,7 +81,8 @@ def _userns_error(error: OSError) -> SetupError:
 
 
 def _create_namespace(subordinate: id_maps.SubordinateIds) -> None:
-    # The helpers are set-uid, which counts only outside. So they are started first, and wait.
+    # The helpers are setuid, which works only outside the new namespace. So start them first, and let them
+    # wait.
     script = 'read go && "$1" $3 0 $4 1 1 $5 $8 && "$2" $3 0 $6 1 1 $7 $8'
     count = id_maps.granted_count(subordinate)
     numbers = os.getpid(), os.geteuid(), subordinate[0], os.getegid(), subordinate[1], count
@@ -118,7 +122,7 @@ def _join_existing(root: Path) -> bool:
 
 
 def _member_processes(root: Path) -> Iterator[tuple[int, int]]:
-    """Processes of this data directory, and how many namespaces below the server's each is."""
+    """Yield this data directory's PIDs, each with its depth below the server's user namespace."""
     yield from ((pid, 1) for pid in processes.machine_pids(root))
     for name in "watcher", "gateway":
         if pid := processes.find_helper_pid(root, name):
@@ -126,7 +130,7 @@ def _member_processes(root: Path) -> Iterator[tuple[int, int]]:
 
 
 def _check_privilege() -> None:
-    """AppArmor lets the namespace be made, and then denies all that it is for."""
+    """Check that the namespace is usable. AppArmor may allow creating it, but deny its capabilities."""
     failures: list[OSError] = []
 
     def attempt() -> None:

@@ -1,4 +1,4 @@
-"""Confinement on a host whose kernel cannot keep every limit. The watcher keeps the rest."""
+"""Resource control for hosts whose kernel cannot enforce every limit. The watcher enforces the rest."""
 
 import os
 import platform
@@ -20,12 +20,12 @@ from sandlot.model.sandbox import Limits
 
 _PAUSE = "pause"
 _AGENT_TASKS = 1
-# Before, RLIMIT_NPROC counted a user's processes in all sandboxes together.
+# Before Linux 5.14, RLIMIT_NPROC counted a user's processes in all sandboxes together.
 _NPROC_IS_PER_NAMESPACE = tuple(map(int, re.findall(r"\d+", platform.release())[:2])) >= (5, 14)
 
 
 class _WatchedBase(ResourceControl):
-    """One that the watcher is told of."""
+    """Resource control that is registered with the watcher."""
 
     def __init__(self, layout: Layout, machine: str) -> None:
         self._files = WatcherState(layout.watched / machine)
@@ -54,7 +54,7 @@ class _WatchedBase(ResourceControl):
 
 
 class WatchedPidNamespace(_WatchedBase):
-    """With no cgroup at all. Its PID namespace holds it together, and signals freeze it."""
+    """Resource control without a cgroup. The PID namespace groups processes, and signals freeze them."""
 
     def __init__(self, layout: Layout, machine: str, max_tasks: int) -> None:
         super().__init__(layout, machine)
@@ -62,7 +62,7 @@ class WatchedPidNamespace(_WatchedBase):
         self._max_tasks = max_tasks
 
     def bind_mounts(self) -> dict[str, Path]:
-        """The agent tells a kill for want of memory by these, and some runtimes size themselves."""
+        """Provide fake cgroup files. The agent reads OOM kills there, and some runtimes read limits."""
         self._remove_state()
         self._files.fake_cgroup.mkdir(parents=True)
         self._files.fake_cgroup.chmod(0o755)
@@ -79,23 +79,26 @@ class WatchedPidNamespace(_WatchedBase):
         self._files.write_cgroup_file("pids.max", str(tasks))
         self._update_spec(cpu=limits.cpu, memory=memory, tasks=tasks)
         if _NPROC_IS_PER_NAMESPACE and self._spec:
-            # For each user, and new commands inherit it. A hard limit could never be raised again.
+            # The limit is per user, and new commands inherit it. Keep the hard limit high: it cannot be
+            # raised.
             hard = max(self._max_tasks + _AGENT_TASKS, tasks)
-            if (had := resource.prlimit(self._spec.pid, resource.RLIMIT_NPROC)[1]) != resource.RLIM_INFINITY:
-                hard = min(hard, had)
+            if (
+                current_hard := resource.prlimit(self._spec.pid, resource.RLIMIT_NPROC)[1]
+            ) != resource.RLIM_INFINITY:
+                hard = min(hard, current_hard)
             resource.prlimit(self._spec.pid, resource.RLIMIT_NPROC, (min(limits.max_processes, hard), hard))
 
     def freeze(self, frozen: bool) -> None:
-        with self._processes() as inside:
-            (self._files.stop if frozen else self._files.release)(inside, _PAUSE)
+        with self._processes() as namespace:
+            (self._files.stop if frozen else self._files.release)(namespace, _PAUSE)
 
     def is_frozen(self) -> bool:
         if _PAUSE not in self._files.stop_reasons():
             return False
-        with self._processes() as inside:
-            table = inside.all()
-            # Listed again, for one that was forked just before its parent stopped.
-            return not inside.not_stopped(table) and len(inside.all()) == len(table)
+        with self._processes() as namespace:
+            table = namespace.all()
+            # List again, to catch a process that was forked just before its parent stopped.
+            return not namespace.not_stopped(table) and len(namespace.all()) == len(table)
 
     def kill(self) -> None:
         for pid, born in self._init_processes():
@@ -105,16 +108,16 @@ class WatchedPidNamespace(_WatchedBase):
         return not self._init_processes() and self._remove_state()
 
     def task_count(self) -> int:
-        with self._processes() as inside:
-            return sum(it.threads for it in inside.all())
+        with self._processes() as namespace:
+            return sum(it.threads for it in namespace.all())
 
     def cpu_seconds(self) -> float:
-        with self._processes() as inside:
-            return sum(it.ticks for it in inside.all()) / processes.CLOCK_TICKS
+        with self._processes() as namespace:
+            return sum(it.ticks for it in namespace.all()) / processes.CLOCK_TICKS
 
     def memory(self) -> tuple[int, int]:
-        with self._processes() as inside:
-            return sum(inside.memory(it, exact=False) for it in inside.all()), 0
+        with self._processes() as namespace:
+            return sum(namespace.memory(it, exact=False) for it in namespace.all()), 0
 
     def _processes(self) -> AbstractContextManager[NamespaceProcesses]:
         if not self._spec:
@@ -122,10 +125,10 @@ class WatchedPidNamespace(_WatchedBase):
         return self._spec.processes()
 
     def _init_processes(self) -> list[tuple[int, str | None]]:
-        """The processes whose end is the end of all: a namespace's first is the last to go."""
+        """Return the processes to kill and wait for. A namespace's init process is the last to exit."""
         if self._spec:
             return [(self._spec.pid, self._spec.born)] if self.contains_pid(self._spec.pid) else []
-        # The start failed, or its server died, before the process was known.
+        # The start failed, or the server crashed, before the PID was recorded.
         return [
             (pid, processes.start_identity(pid))
             for pid in processes.pids_by_mount_source(f"{self._mount_source} ")
@@ -133,7 +136,7 @@ class WatchedPidNamespace(_WatchedBase):
 
 
 class WatchedCgroup(_WatchedBase):
-    """A cgroup, and the watcher for the disk and perhaps the CPU."""
+    """A cgroup, with the watcher enforcing the disk limit and, if necessary, the CPU limit."""
 
     def __init__(self, layout: Layout, machine: str, cgroup: Cgroup) -> None:
         super().__init__(layout, machine)
@@ -171,7 +174,7 @@ class WatchedCgroup(_WatchedBase):
 
 
 class WatchedFactory(ResourceControlFactory):
-    """A machine keeps the kind that it started with, though the next server may have more or less."""
+    """Creates watched resource controls. An adopted machine keeps the kind that it started with."""
 
     def __init__(self, layout: Layout, cgroups: CgroupTree | None, max_tasks: int) -> None:
         self._layout = layout
@@ -181,7 +184,9 @@ class WatchedFactory(ResourceControlFactory):
             self.own, self.memory_limit = cgroups.own, cgroups.memory_limit
         layout.watched.mkdir(mode=0o700, exist_ok=True)
         for name in os.listdir(layout.watched):
-            if not any((place / name / "run.json").exists() for place in (layout.machines, layout.trash)):
+            if not any(
+                (directory / name / "run.json").exists() for directory in (layout.machines, layout.trash)
+            ):
                 shutil.rmtree(layout.watched / name, ignore_errors=True)
 
     def prewarm(self) -> None:

@@ -1,7 +1,7 @@
-"""The watcher: a process that keeps the limits which the kernel cannot keep on this host.
+"""The watcher: a process that enforces, by polling, the limits that this host's kernel cannot.
 
-It outlives the server, so that those limits do too, and it holds an account's user namespace meanwhile. It
-ends once its input has ended, which is when the server has, and no machine runs.
+It outlives the server, so that the limits stay enforced and the rootless user namespace stays alive. It exits
+when the server has closed its standard input and no machine is running.
 """
 
 import os
@@ -21,11 +21,11 @@ from sandlot.backends.local.processes import AGENT_PID, NamespaceProcesses, Proc
 from sandlot.backends.local.rootless.watcher_state import WatcherState, WatchSpec
 from sandlot.model.errors import SandboxFault
 
-_BUSY_INTERVAL, _IDLE_INTERVAL = 0.05, 0.25  # seconds between looks at a machine
-_CPU_BURST, _MAX_CPU_DEBT = 0.25, 2  # seconds of its CPU share that a machine may save up, and owe
+_BUSY_INTERVAL, _IDLE_INTERVAL = 0.05, 0.25  # seconds between polls of a machine
+_CPU_BURST, _MAX_CPU_DEBT = 0.25, 2  # seconds of CPU share that a machine may save, or owe
 _MAX_MEASURE_INTERVAL = 30  # seconds
-_SLEEP_FACTOR = 4  # times as long as the measuring took
-_OVERRUN_ALLOWANCE = 64 << 20  # bytes that a full disk may still grow by: writes were under way
+_SLEEP_FACTOR = 4  # sleep this many times as long as measuring took
+_OVERRUN_ALLOWANCE = 64 << 20  # bytes that in-flight writes may add to a full disk
 _CPU_REASON, _TASKS_REASON = "cpu", "tasks"
 
 
@@ -35,76 +35,76 @@ class WatchedMachine:
         self.spec = spec
         self.next_poll_at = 0.0
         self.last_active_at = self._polled_at = time.monotonic()
-        self.writes_blocked: bool | None = None  # from writing; an earlier watcher may have done it
+        self.writes_blocked: bool | None = None  # None if unknown: a previous watcher may have blocked them
         self._ticks: int | None = None
         self._cpu_debt = 0.0  # CPU seconds
         self._killed: set[tuple[int, int]] = set()
 
     def poll(self) -> None:
         now, spec = time.monotonic(), self.spec
-        with spec.processes() as inside:
-            table = inside.all()
+        with spec.processes() as namespace:
+            table = namespace.all()
             ticks = sum(it.ticks for it in table)
             used = max(ticks - self._ticks, 0) / processes.CLOCK_TICKS if self._ticks is not None else 0
             if used or any(it.state in "RD" for it in table):
                 self.last_active_at = now
             if spec.memory:
-                self._enforce_memory(inside, table, spec.memory)
+                self._enforce_memory(namespace, table, spec.memory)
             if spec.tasks:
-                self._enforce_tasks(inside, table, spec.tasks)
+                self._enforce_tasks(namespace, table, spec.tasks)
             if spec.cpu:
                 debt = self._cpu_debt + used - spec.cpu * (now - self._polled_at)
                 self._cpu_debt = min(max(debt, -spec.cpu * _CPU_BURST), spec.cpu * _MAX_CPU_DEBT)
             stopped = self.files.stop_reasons()
             if self._cpu_debt > 0:
-                self.files.stop(inside, _CPU_REASON)
+                self.files.stop(namespace, _CPU_REASON)
             elif _CPU_REASON in stopped:
-                self.files.release(inside, _CPU_REASON)
+                self.files.release(namespace, _CPU_REASON)
                 self.last_active_at = now
-            elif stopped and inside.not_stopped(table):  # a timer can send SIGCONT
-                self.files.stop(inside, None)
+            elif stopped and namespace.not_stopped(table):  # a timer can send SIGCONT
+                self.files.stop(namespace, None)
         self._ticks, self._polled_at = ticks, now
         poll_fast = (spec.cpu or spec.memory) and (self._cpu_debt > 0 or now < self.last_active_at + 1)
         self.next_poll_at = now + (_BUSY_INTERVAL if poll_fast else _IDLE_INTERVAL)
 
-    def kill(self, why: str) -> None:
+    def kill(self, reason: str) -> None:
         with suppress(OSError):
-            self.files.kill_reason_file.write_text(why)
+            self.files.kill_reason_file.write_text(reason)
         processes.kill(self.spec.pid, self.spec.born)
 
-    def _enforce_memory(self, inside: NamespaceProcesses, table: list[Process], limit: int) -> None:
-        """Kill the largest, as the kernel would."""
+    def _enforce_memory(self, namespace: NamespaceProcesses, table: list[Process], limit: int) -> None:
+        """Kill the largest processes until memory is under the limit, like the kernel's OOM killer."""
         self._killed &= {(it.pid, it.started) for it in table}
         table = [it for it in table if (it.pid, it.started) not in self._killed]
-        # A child of vfork has no memory but its parent's, which sleeps until the child has its own.
+        # A vfork child shares its sleeping parent's memory until it calls exec. Do not count that twice.
         asleep = {it.pid: it.size for it in table if it.state == "D"}
         table = [it for it in table if not (it.never_executed and asleep.get(it.parent) == it.size)]
         if sum(it.resident for it in table) <= limit:
             return
-        if sum(inside.memory(it, exact=False) for it in table) <= limit:
+        if sum(namespace.memory(it, exact=False) for it in table) <= limit:
             return
-        sizes = {it: inside.memory(it, exact=True) for it in table}
+        sizes = {it: namespace.memory(it, exact=True) for it in table}
         while sum(sizes.values()) > limit:
             victim = max(sizes, key=lambda it: (it.pid != AGENT_PID, sizes[it]))
             if victim.pid == AGENT_PID:
-                self.kill("it took more than its memory_mb")
+                self.kill("it used more than its memory_mb")
                 return
             with suppress(OSError):  # the host's disk is full
                 self.files.record_oom_kill()
-            inside.send_signal(victim.pid, signal.SIGKILL)
+            namespace.send_signal(victim.pid, signal.SIGKILL)
             self._killed.add((victim.pid, victim.started))
             del sizes[victim]
 
-    def _enforce_tasks(self, inside: NamespaceProcesses, table: list[Process], limit: int) -> None:
-        """Kill the newest. The rlimit refuses most forks, but it counts each user apart and can be raised."""
+    def _enforce_tasks(self, namespace: NamespaceProcesses, table: list[Process], limit: int) -> None:
+        """Kill the newest processes. The rlimit stops most forks, but is per user and can be raised."""
         if sum(it.threads for it in table if it.state != "Z") > limit:
-            self.files.stop(inside, _TASKS_REASON)
-            for process in sorted(inside.all(), key=lambda it: (it.started, it.pid)):
+            self.files.stop(namespace, _TASKS_REASON)
+            for process in sorted(namespace.all(), key=lambda it: (it.started, it.pid)):
                 limit -= process.threads * (process.state != "Z")
                 if limit < 0 and process.pid != AGENT_PID:
-                    inside.send_signal(process.pid, signal.SIGKILL)
+                    namespace.send_signal(process.pid, signal.SIGKILL)
         if _TASKS_REASON in self.files.stop_reasons():
-            self.files.release(inside, _TASKS_REASON)
+            self.files.release(namespace, _TASKS_REASON)
 
 
 class WatchedDisk:
@@ -113,20 +113,20 @@ class WatchedDisk:
         self._size = directory_trees.size_limit(path)
         self._measured_at = -float("inf")
         self._used = self._host_free = 0
-        self._used_when_full: int | None = None  # what it held when it was found full
+        self._used_when_full: int | None = None  # bytes used when it was found full
 
     @property
     def full(self) -> bool:
         return self._used > self._size
 
     def check_overrun(self, last_active_at: float) -> bool:
-        """Measure it, if it may have changed. True if it has gone on growing though full."""
+        """Measure the disk if it may have changed. Return True if it kept growing while full."""
         now, space = time.monotonic(), os.statvfs(self._path)
         free = space.f_bavail * space.f_frsize
         may_be_full = self._host_free - free > self._size - self._used
         if self.full or may_be_full or self._measured_at < max(last_active_at, now - _MAX_MEASURE_INTERVAL):
             self._measured_at, self._host_free = now, free
-            blocked = self.full  # its writers were told after the last measure: growth counts from here
+            blocked = self.full  # writes were blocked after the last measurement, so growth counts from now
             self._used = directory_trees.disk_usage(self._path)
             before, self._used_when_full = (
                 self._used_when_full,
@@ -178,19 +178,19 @@ class Watcher:
                 except ProcHiddenError:
                     machine.kill("it hid its processes from the watcher")
                 except OSError as error:
-                    machine.kill(f"its limits could not be kept: {error}")
+                    machine.kill(f"its limits could not be enforced: {error}")
             machines[name] = machine
         self._machines = machines
 
     def _disk_loop(self) -> None:
         try:
             while True:
-                began = time.thread_time()
+                started_at = time.thread_time()
                 self._poll_disks()
-                time.sleep(max(_IDLE_INTERVAL, _SLEEP_FACTOR * (time.thread_time() - began)))
+                time.sleep(max(_IDLE_INTERVAL, _SLEEP_FACTOR * (time.thread_time() - started_at)))
         except Exception:
             traceback.print_exc()
-            os._exit(1)  # and the server starts another
+            os._exit(1)  # the server starts a new watcher
 
     def _poll_disks(self) -> None:
         writers: dict[Path, list[WatchedMachine]] = {}
@@ -199,29 +199,29 @@ class Watcher:
                 volumes = [
                     it for it, writable in directory_trees.mounted_volumes(machine.spec.pid) if writable
                 ]
-                for place in f"machines/{name}", *(f"volumes/{it}" for it in volumes):
-                    writers.setdefault(self._root / place / directory_trees.DISK, []).append(machine)
+                for directory in f"machines/{name}", *(f"volumes/{it}" for it in volumes):
+                    writers.setdefault(self._root / directory / directory_trees.DISK, []).append(machine)
         disks, blocked = {}, set[WatchedMachine]()
-        for path, users in writers.items():
+        for path, disk_writers in writers.items():
             try:
                 disks[path] = disk = self._disks.get(path) or WatchedDisk(path)
-                if disk.check_overrun(max(it.last_active_at for it in users) + _IDLE_INTERVAL):
-                    for machine in users:
-                        machine.kill("it went on writing to a disk or volume that was full")
-                blocked.update(users if disk.full else ())
+                if disk.check_overrun(max(it.last_active_at for it in disk_writers) + _IDLE_INTERVAL):
+                    for machine in disk_writers:
+                        machine.kill("it kept writing to a disk or volume that was full")
+                blocked.update(disk_writers if disk.full else ())
             except FileNotFoundError:  # it is being deleted
                 pass
             except (OSError, ValueError, SandboxFault) as error:
-                for machine in users:
+                for machine in disk_writers:
                     machine.kill(f"its disk could not be measured: {error}")
         self._disks = disks
         for machine in machines.values():
-            # Each write to a file then fails, while files can still be read and removed.
+            # With RLIMIT_FSIZE at 0, writes fail, but files can still be read and removed.
             if (full := machine in blocked) or machine.writes_blocked is not False:
                 with suppress(OSError):
                     if processes.start_identity(machine.spec.pid) == machine.spec.born:
                         processes.set_soft_limit(machine.spec.pid, resource.RLIMIT_FSIZE, 0 if full else None)
-                    # Lifted twice, for a process that was being forked the first time.
+                    # Lift the limit twice, to catch a process that was being forked the first time.
                     machine.writes_blocked = None if machine.writes_blocked and not full else full
 
 

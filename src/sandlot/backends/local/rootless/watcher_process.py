@@ -1,4 +1,4 @@
-"""The watcher's process, seen from the server."""
+"""Starts and supervises the watcher's process."""
 
 import asyncio
 import logging
@@ -19,7 +19,7 @@ class WatcherProcess:
         self._pid_file, self._log = layout.root / "watcher.pid", layout.root / "watcher.log"
 
     def start(self) -> None:
-        """In place of an earlier server's, which keeps nothing that matters in its memory."""
+        """Start the watcher, replacing a previous server's. All of its important state is on disk."""
         if earlier := processes.find_helper_pid(self._layout.root, "watcher"):
             processes.kill(earlier, processes.start_identity(earlier))
         self._stdin_reader, self._stdin_writer = os.pipe()
@@ -48,7 +48,7 @@ class WatcherProcess:
         ]
         pid = os.posix_spawn(argv[0], argv, env, file_actions=files, setsid=True, setsigmask=())
         self._pidfd = os.pidfd_open(pid)
-        with suppress(OSError):  # a full disk is when it is needed most
+        with suppress(OSError):  # the watcher is needed most when the disk is full
             self._pid_file.write_text(str(pid))
 
     async def _supervise(self) -> None:
@@ -61,7 +61,7 @@ class WatcherProcess:
                 self._spawn()
                 os.close(ended)
             except OSError as error:
-                log.error("could not start the watcher, so some limits do not hold: %s", error)
+                log.error("could not start the watcher, so some limits are not enforced: %s", error)
             await asyncio.sleep(1)
 
     async def _wait_for_exit(self) -> None:

@@ -1,9 +1,9 @@
-"""What the server and the watcher share about one running machine, in `watched/<machine>`.
+"""The state that the server and the watcher share for a running machine, in `watched/<machine>`.
 
-order.json     its first process, and the limits to keep it to
-stopped.json   there while its processes are stopped: what for, and which were stopped already
-shown/         what it sees as /sys/fs/cgroup, if it has no cgroup
-verdict        why the watcher ended it
+order.json     its init process, and the limits to enforce
+stopped.json   exists while its processes are stopped: why, and which were already stopped
+shown/         its /sys/fs/cgroup, if it has no cgroup
+verdict        why the watcher killed it
 """
 
 import fcntl
@@ -28,7 +28,7 @@ class WatchSpec(NamedTuple):
     identity: str  # of the data directory
     pid: int
     born: str
-    cpu: float | None = None  # each is None unless it is the watcher's to keep
+    cpu: float | None = None  # each limit is None unless the watcher enforces it
     memory: int | None = None
     tasks: int | None = None
 
@@ -51,7 +51,7 @@ class WatcherState:
         _store(self._spec_file, spec._asdict())
 
     def write_cgroup_file(self, name: str, text: str) -> None:
-        """In place, as the agent keeps the file open."""
+        """Write the file in place, because the agent keeps it open."""
         fd = os.open(self.fake_cgroup / name, os.O_WRONLY | os.O_CREAT)
         try:
             os.fchmod(fd, 0o644)
@@ -67,9 +67,9 @@ class WatcherState:
         return list(_load(self._stopped_file).get("reasons", ()))
 
     def stop(self, processes: NamespaceProcesses, reason: str | None) -> None:
-        """Stop as many as can be now. With no reason, only if there is one already.
+        """Stop as many processes as the time budget allows. With no `reason`, only repeat an earlier stop.
 
-        Parents go first, and go on last, so that no shell ever finds its job stopped.
+        Parents are stopped first and continued last, so that no shell sees its job stop.
         """
         with self._locked():
             table = processes.all()
@@ -117,7 +117,7 @@ class WatcherState:
 
 
 def _load(path: Path) -> dict[str, Any]:
-    """Empty if it is missing, or the host went down before it was written out."""
+    """Read a state file. Return {} if it is missing, or a host crash left it incomplete."""
     with suppress(FileNotFoundError, ValueError):
         data = dict(json.loads(path.read_bytes()))
         if data.pop("version") > _VERSION:

@@ -1,4 +1,4 @@
-"""From a disk to an agent that answers."""
+"""Boots a machine's container and waits for its agent."""
 
 import asyncio
 import itertools
@@ -36,7 +36,7 @@ class Booter:
         mirrors: Mirrors,
         cleanup_executor: Executor,
     ) -> None:
-        self.ca_certificates = b""  # the certificate that machines trust
+        self.ca_certificates = b""  # the CA certificates that machines trust, as PEM
         self._runtime = runtime
         self._layout = layout
         self._kit = kit
@@ -54,14 +54,14 @@ class Booter:
             await self._boot(machine, container, cgroup_path, limits)
 
     async def set_limits(self, container: Container, limits: Limits) -> None:
-        """Of a machine that runs."""
+        """Change the limits of a running container."""
         shm = oci.shm_options(limits)
         if not container.limits or shm != oci.shm_options(container.limits):
             await run_in_new_thread(lambda: hot_mounts.remount(container, oci.SHM, shm))
         self._apply_limits(container, limits)
 
     def _apply_limits(self, container: Container, limits: Limits) -> None:
-        old, container.limits = container.limits, None  # unknown, should a write fail
+        old, container.limits = container.limits, None  # unknown if a write below fails
         container.cgroup.limit(limits, old)
         count = min(math.ceil(limits.cpu), len(self._cpus))
         if not old or count != min(math.ceil(old.cpu), len(self._cpus)):
@@ -78,7 +78,7 @@ class Booter:
     async def make_plan(
         self, machine: str, container: Container, cgroup: str | None, kit: Path, extra: dict[str, str]
     ) -> LaunchPlan:
-        """`extra` has further files for the layer over the image."""
+        """Build the launch plan. `extra` has more files for the layer over the image."""
         files = container.files
         image = self.image_rootfs(files)
         layer = await self._get_layer(image, extra)
@@ -112,14 +112,15 @@ class Booter:
             connection = await container.connect()
             container.pid = await run_in_new_thread(lambda: launch(plan))
         container.cgroup.set_init_pid(container.pid)
-        # Before the agent is waited for: on a used disk, the loader may run the workload's own preloads.
+        # Apply limits before waiting for the agent: on a used disk, the loader may run the workload's
+        # preloads.
         self._apply_limits(container, limits)
         container.address = await self._egress.attach_network(machine, container.pid)  # while the agent boots
         with suppress(TimeoutError):
             if await asyncio.wait_for(connection.wait_for_hello(), _TIMEOUT):
                 container.record()
                 return
-        raise SandboxFault("the sandbox's agent did not come up.")
+        raise SandboxFault("the sandbox's agent did not start. Try again, or run: sandlot doctor")
 
     async def _get_layer(self, image: Path, extra: dict[str, str]) -> Path:
         if (key := (image, frozenset(extra))) not in self._layers:
@@ -137,7 +138,7 @@ class Booter:
 
 
 def _copy_loader(kit: Path, target: Path) -> Path:
-    """See `oci.AGENT_LOADER`. A good copy is left alone, so that a server can start on a full disk."""
+    """Install `oci.AGENT_LOADER`. Keep a valid copy, so that a server can start on a full disk."""
     program = (kit / "lib/ld.so").read_bytes()
     with suppress(FileNotFoundError):
         info = target.stat()

@@ -1,4 +1,4 @@
-"""A started machine: its cgroup, its agent, and the link to that agent."""
+"""A started machine: its cgroup, its agent, and the connection to that agent."""
 
 import asyncio
 import json
@@ -21,7 +21,7 @@ from sandlot.model.sandbox import Limits
 from sandlot.model.usage import Usage
 
 _FREEZE_TIMEOUT = 10  # seconds
-_END_TIMEOUT = 300  # writing out a disk can be slow
+_END_TIMEOUT = 300  # seconds; flushing a disk can be slow
 
 
 class Container:
@@ -41,7 +41,7 @@ class Container:
         self._freeze_lock = asyncio.Lock()
 
     def record(self) -> None:
-        """For the next server. It needs no sync: nothing that it names survives the host."""
+        """Write run.json for the next server. It needs no fsync: nothing in it survives a reboot."""
         scratch = self.files.run_file.with_suffix(".new")
         scratch.write_text(json.dumps(self.run_state()))
         scratch.rename(self.files.run_file)
@@ -51,7 +51,7 @@ class Container:
         return state | {"address": self.address, "layer": self.layer}
 
     def listen(self) -> socket.socket:
-        """The socket that the agent inherits. Its name lies outside, so the workload cannot connect."""
+        """Create the socket that the agent inherits. Its path is outside, so the workload cannot connect."""
         self.files.socket.unlink(missing_ok=True)
         listener = socket.socket(socket.AF_UNIX)
         try:
@@ -89,7 +89,8 @@ class Container:
         os.sched_setaffinity(self.pid, cpus)
         online = ",".join(map(str, cpus)) + "\n"
         for path, text in (self.files.cpus, online), (self.files.cpuinfo, procfs.cpuinfo(cpus)):
-            # In place: the sandbox has this very inode mounted. One from an earlier release has no cpuinfo.
+            # Write in place, because this inode is bind-mounted. Sandboxes from earlier releases have no
+            # cpuinfo.
             with suppress(FileNotFoundError), open(path, "r+") as file:
                 file.write(text)
                 file.truncate()
@@ -104,7 +105,7 @@ class Container:
 
     @asynccontextmanager
     async def temporarily_frozen(self) -> AsyncIterator[None]:
-        """Frozen for the block, whether paused or not. A pause or resume waits for its end."""
+        """Keep the container frozen for the block. A concurrent pause or resume waits until it ends."""
         async with self._freeze_lock:
             try:
                 with suppress(FileNotFoundError):  # it has ended
@@ -116,7 +117,7 @@ class Container:
                 self.end_temporary_freeze()
 
     def end_temporary_freeze(self) -> None:
-        """End a hold, which a server that died may have left."""
+        """Undo `temporarily_frozen`, including one left by a crashed server."""
         if self.files.frozen_marker.exists():
             with suppress(FileNotFoundError):
                 self.cgroup.freeze(False)
@@ -127,30 +128,30 @@ class Container:
             self.guest.timeouts_paused() if self.guest and not self.cgroup.is_frozen() else nullcontext()
         ):
             for delay in _backoff_delays(_FREEZE_TIMEOUT):
-                self.cgroup.freeze(True)  # again each time: on v1 a process that forks can be missed
+                self.cgroup.freeze(True)  # repeated, because v1 can miss a process that forks
                 if self.cgroup.is_frozen():
                     return
                 await asyncio.sleep(delay)
         self.cgroup.freeze(False)
-        raise SandboxFault("a process in the sandbox would not freeze, so it is still running. Try again.")
+        raise SandboxFault("a process in the sandbox could not be frozen, so it is still running. Try again.")
 
     def terminate(self) -> None:
-        """Kill everything, and block until the cgroup is gone and the disk is let go."""
+        """Kill all processes, and block until the cgroup is removed and the disk is released."""
         for delay in _backoff_delays(_END_TIMEOUT):
             self.cgroup.kill()
-            # In this order: a launch that a dead server left holds the disk before it makes the cgroup.
+            # Check the disk first: a crashed server's launch holds the disk before it creates the cgroup.
             if not self.files.disks.in_use(self.files.disk) and self.cgroup.remove():
                 self.files.socket.unlink(missing_ok=True)
                 self.files.frozen_marker.unlink(missing_ok=True)
                 self.files.run_file.unlink(missing_ok=True)
                 return
             time.sleep(delay)
-        raise SandboxFault("the sandbox's processes would not end. See the host's kernel log.")
+        raise SandboxFault("the sandbox's processes could not be killed. See the host's kernel log.")
 
-    def usage(self, disk_bytes: int = 0, networked: int | None = None) -> Usage:
-        """`networked` is a process in its network namespace, if the first is not."""
+    def usage(self, disk_bytes: int = 0, network_pid: int | None = None) -> Usage:
+        """Read usage. `network_pid` is a process in its network namespace, if the init process is not."""
         memory, cache = self.cgroup.memory()
-        rows = map(bytes.split, read_kernel_file(f"/proc/{networked or self.pid}/net/dev").splitlines()[2:])
+        rows = map(bytes.split, read_kernel_file(f"/proc/{network_pid or self.pid}/net/dev").splitlines()[2:])
         links = [row for row in rows if row[0] != b"lo:"]
         return Usage(
             cpu_seconds=self.cgroup.cpu_seconds(),

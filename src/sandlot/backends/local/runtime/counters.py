@@ -1,4 +1,4 @@
-"""A running machine's disk, network and CPU counters, as the host's kernel keeps them."""
+"""Reads a running machine's disk, network and CPU counters from the host's kernel."""
 
 import os
 from contextlib import suppress
@@ -22,10 +22,10 @@ _NETWORK_COLUMNS = {
 
 
 def read(container: Container) -> Counters:
-    """It blocks."""
+    """Read the counters. This blocks, so call it on a thread."""
     found: dict[str, float] = {}
     for part in _cpu_counters, _disk_counters, _network_counters:
-        with suppress(OSError, SandboxFault):  # it ended just now
+        with suppress(OSError, SandboxFault):  # it has just exited
             found |= part(container)
     return Counters(**found)
 
@@ -48,7 +48,7 @@ def _cpu_counters(container: Container) -> dict[str, float]:
 
 
 def _disk_counters(container: Container) -> dict[str, float]:
-    """Of its loop device, so without its image and its volumes. A disk that is a directory has none."""
+    """Read the loop device's counters, which exclude image and volumes. Directory disks have none."""
     if container.files.disk.is_dir():
         return {}
     with filesystems.find_loop_device(container.files.disk) as device:

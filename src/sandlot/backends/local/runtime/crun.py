@@ -12,7 +12,7 @@ def is_crun(runtime: str) -> bool:
 
 
 def adapt_command(program: str, argv: list[str], cgroup: str | None) -> tuple[str, list[str]]:
-    """The program and arguments to run in place of these. `cgroup` is the spec's `cgroupsPath`.
+    """Return the program and arguments, adapted for crun. `cgroup` is the spec's `cgroupsPath`.
 
     On cgroup v1 each hierarchy may have the server in a different place. runc resolves a relative path in
     each, but crun resolves it from the root. So crun is started inside the cgroup, and told to make none.

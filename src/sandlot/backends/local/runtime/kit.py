@@ -49,7 +49,7 @@ def build(kit: Path, root: Path) -> None:
     wanted = {"bin/python": python, "lib/ld.so": loader} | {
         f"lib/{name}": path for name, path in shared.items()
     }
-    # Symlinks in the image mean the image's root, so they are resolved inside it.
+    # Absolute symlinks are relative to the image's root, so resolve them in a chroot.
     real = run_in_chroot(root, "realpath", *wanted.values()).splitlines()
 
     modules = kit / "lib" / Path(library).name

@@ -1,8 +1,8 @@
-"""Mounting a sandbox's root and starting the runtime on it.
+"""Mounts a sandbox's root file system and starts the OCI runtime on it.
 
-All of it happens on a thread with a mount namespace of its own, which ends with the thread. From then on
-only the sandbox holds its mounts: when its last process dies the kernel unmounts the disk and frees the
-loop device. So the host's mount table never changes, and no crash can leak a mount.
+This runs on a thread with its own mount namespace, which ends with the thread. After that only the sandbox
+holds the mounts: when its last process exits, the kernel unmounts the disk and frees the loop device. So the
+host's mount table never changes, and a crash cannot leak a mount.
 """
 
 import asyncio
@@ -31,13 +31,14 @@ from sandlot.model.sandbox import Limits
 
 T = TypeVar("T")
 
-# The runtime reaches the mounts as the sandbox's root, who is nobody on the host and could not pass through
-# a private home. So they are staged on a tmpfs, over a directory that every host has and nothing here needs.
+# The runtime accesses the mounts as the sandbox's root user, who is unprivileged on the host and cannot
+# traverse a private home. So they are staged on a tmpfs, over a directory that every host has and this code
+# does not need.
 _STAGING_DIR = "/dev/shm"
 _TIMEOUT = 60  # seconds
 _UNUSED_HIERARCHIES = "blkio", "hugetlb", "misc", "net_cls", "perf_event", "rdma", "systemd", "unified"
 _SIGNALS = tuple(signal.valid_signals())
-_GO_ENV = {"GOGC": "off", "GOMAXPROCS": "1"}  # runc lives for moments: collecting and threads only slow it
+_GO_ENV = {"GOGC": "off", "GOMAXPROCS": "1"}  # runc is short-lived, so GC and threads only slow it
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,19 +47,19 @@ class LaunchPlan:
     name: str
     disk: Path
     image: Path
-    layer: Path  # lies over the image
+    layer: Path  # the overlay layer above the image
     kit: Path
-    files: dict[str, Path]  # to show read-only in the sandbox, by their path there
+    files: dict[str, Path]  # read-only bind mounts, keyed by their path in the sandbox
     cgroup: str | None
     first_id: int
     listener: int = -1
     disks: DiskDriver = field(default_factory=lambda: ImageDiskDriver(Path()))
-    mark: str = "overlay"  # the source of its root mount
+    mark: str = "overlay"  # the source name of its root mount
     limits: Limits | None = None  # for the size of /dev/shm
 
 
 async def run_in_new_thread(work: Callable[[], T]) -> T:
-    """For work that changes its thread's namespaces, and so must not run on one that is used again."""
+    """Run `work` on a new thread. Work that changes its thread's namespaces must not use a pool."""
     future: Future[T] = Future()
     future.set_running_or_notify_cancel()
 
@@ -73,7 +74,7 @@ async def run_in_new_thread(work: Callable[[], T]) -> T:
 
 
 def launch(plan: LaunchPlan) -> int:
-    """Start the agent, and return its process id. Call it through `on_own_thread`."""
+    """Start the agent, and return its PID. Call this through `run_in_new_thread`."""
     spec = stage_rootfs(plan)
     if not plan.cgroup:
         _make_cgroupfs_read_only()
@@ -95,11 +96,12 @@ def launch(plan: LaunchPlan) -> int:
 
 
 def stage_rootfs(plan: LaunchPlan) -> dict[str, Any]:
-    """Mount the sandbox's root for this thread alone, which is left in the stage. Returns the OCI spec."""
+    """Mount the root for this thread only, chdir to the staging directory, and return the OCI spec."""
     sys.unshare(sys.CLONE_NEWNS)
     sys.mount("", "/", flags=sys.MS_REC | sys.MS_SLAVE)
     binds = _stage(plan)
-    open_files = min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 1 << 20)  # at most Docker's
+    # No higher than Docker's default.
+    open_files = min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 1 << 20)
     return oci.build_spec(
         root=f"{_STAGING_DIR}/root",
         binds=binds,
@@ -112,7 +114,7 @@ def stage_rootfs(plan: LaunchPlan) -> dict[str, Any]:
 
 @contextmanager
 def proc_fd_path(path: Path) -> Iterator[str]:
-    """A name for it that the stage cannot cover."""
+    """Yield an alias for the path that the staging mount cannot hide."""
     fd = os.open(path, os.O_PATH)
     try:
         yield f"/proc/{os.getpid()}/fd/{fd}"
@@ -128,7 +130,7 @@ def _stage(plan: LaunchPlan) -> dict[str, str]:
         binds[path] = f"{_STAGING_DIR}/file{number}"
 
     with ExitStack() as stack:
-        # Taken before the stage goes up, which might cover them.
+        # Open these before mounting the staging tmpfs, which might hide them.
         mount_disk = stack.enter_context(plan.disks.attach(plan.disk))
         trees = {}
         for name, source in sources.items():
@@ -136,7 +138,7 @@ def _stage(plan: LaunchPlan) -> dict[str, str]:
             stack.callback(os.close, trees[name])
         sys.mount("stage", _STAGING_DIR, "tmpfs", sys.MS_NOSUID | sys.MS_NODEV, "mode=755,size=1m")
         os.chdir(_STAGING_DIR)
-        os.umask(0o022)  # like the directory, this is now the thread's own
+        os.umask(0o022)  # like the working directory, this is now per thread
         for name in "image", "layer", "kit", "disk", "root":
             os.mkdir(name)
         for name, tree in trees.items():
@@ -151,7 +153,7 @@ def _stage(plan: LaunchPlan) -> dict[str, str]:
     for name, mode in ("upper", 0o755), ("work", 0o700), ("state", 0o700):
         os.makedirs(f"disk/{name}", mode, exist_ok=True)
         os.chown(f"disk/{name}", plan.first_id, plan.first_id)
-    # With no index a disk depends on its image's content only, so both can be copied to another machine.
+    # With index=off a disk depends only on its image's content, so both can be copied to another host.
     layers = "lowerdir=layer:image,upperdir=disk/upper,workdir=disk/work,index=off,metacopy=off"
     options = f"{layers},{plan.disks.overlay_options}"
     sys.mount(plan.mark, "root", "overlay", sys.MS_NODEV | sys.MS_NOATIME, options)
@@ -159,7 +161,7 @@ def _stage(plan: LaunchPlan) -> dict[str, str]:
 
 
 def _make_cgroupfs_read_only() -> None:
-    """Asked for none, runc still makes one wherever it can, and no one would remove that."""
+    """Stop runc from creating a cgroup. It does so even when asked for none, and that would leak."""
     tree = os.open("/sys/fs/cgroup", os.O_PATH)
     try:
         sys.restrict_mount(tree, read_only=True, recursive=True)
@@ -168,15 +170,15 @@ def _make_cgroupfs_read_only() -> None:
 
 
 def _unmount_unused_hierarchies() -> None:
-    """On cgroup v1 runc makes, joins and mounts a cgroup in each that it sees, used or not."""
+    """Hide unused v1 hierarchies. runc creates, joins and mounts a cgroup in each one it sees."""
     for name in _UNUSED_HIERARCHIES:
-        with suppress(OSError):  # the host has none such, or an account may not
+        with suppress(OSError):  # the host lacks it, or a non-root user may not unmount it
             sys.umount2(f"/sys/fs/cgroup/{name}", sys.MNT_DETACH)
 
 
 def _run(plan: LaunchPlan, inherited: list[int]) -> int:
     """The agent gets the `inherited` descriptors from 3 up."""
-    # The runtime's state goes with the stage: from here on the sandbox is managed through its cgroup.
+    # The runtime's state is lost with the staging mount. The sandbox is then managed through its cgroup.
     argv = [plan.runtime, "--root", f"{_STAGING_DIR}/runtime", "run", "--detach", "--no-new-keyring"]
     argv += ["--pid-file", f"{_STAGING_DIR}/pid", "--preserve-fds", str(len(inherited)), plan.name]
     files = [
@@ -199,13 +201,16 @@ def _run(plan: LaunchPlan, inherited: list[int]) -> int:
     finally:
         os.close(handle)
     if os.waitpid(runtime, 0)[1]:
-        output = Path("log").read_text(errors="replace").strip()[-1000:] or "it said nothing"
+        output = Path("log").read_text(errors="replace").strip()[-1000:] or "no output"
         raise SandboxFault(f"{os.path.basename(plan.runtime)} could not start the sandbox: {output}")
     return int(Path("pid").read_text())
 
 
 def _mount_boot_id(pid: int) -> None:
-    """Programs tell a restart by it. runc refuses this mount, so it is made before any workload runs."""
+    """Give the sandbox a new boot_id, which programs use to detect a restart.
+
+    runc refuses this mount, so it is made here, before any workload runs.
+    """
     Path("boot_id").write_text(f"{uuid.uuid4()}\n")
     with ExitStack() as stack:
         tree = sys.open_tree("boot_id")

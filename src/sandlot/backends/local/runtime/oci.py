@@ -8,12 +8,13 @@ from sandlot.backends.local.runtime import kit, seccomp
 from sandlot.model.sandbox import Limits
 
 SHM = "/dev/shm"
-# The agent is started through a copy of its loader that the sandbox may execute, but neither reads nor owns.
-# The kernel then gives the agent's memory to the owner's user namespace (would_dump, in fs/exec.c), where no
-# capability of the sandbox counts. That keeps ptrace, process_vm_*, and /proc/1/mem and fd closed to root.
+# The agent starts through a copy of its loader that the sandbox can execute, but cannot read and does not
+# own. The kernel then assigns the agent's memory to the owner's user namespace (would_dump, in fs/exec.c),
+# where the sandbox has no capabilities. That blocks ptrace, process_vm_*, /proc/1/mem and /proc/1/fd, even
+# for root.
 AGENT_LOADER = "/dev/init"
 
-# What sudo and package managers need. They count only inside the sandbox's user namespace.
+# What sudo and package managers need. They apply only inside the sandbox's user namespace.
 _CAPABILITIES = [
     f"CAP_{name}"
     for name in (
@@ -24,7 +25,7 @@ _CAPABILITIES = [
 # These two are safe only on the host's kernel, with the loader above and with seccomp.
 _RUNC_CAPABILITIES = [
     "CAP_SYS_PTRACE",  # for root to see other users' processes in /proc, and to trace them
-    "CAP_NET_RAW",  # or a program with this file capability, as ping has, could not be executed at all
+    "CAP_NET_RAW",  # needed to execute programs with this file capability, such as ping
 ]
 _SAFE_MOUNT_OPTIONS = ["nosuid", "nodev", "noexec"]
 _MASKED_PATHS = [
@@ -34,12 +35,12 @@ _MASKED_PATHS = [
     ),
     "/sys/firmware",
     "/sys/devices/virtual/powercap",
-    "/sys/devices/virtual/block",  # a loop device names its image, and so the other sandboxes
+    "/sys/devices/virtual/block",  # loop devices reveal other sandboxes' image paths
 ]
 
 
 def shm_options(limits: Limits) -> list[str]:
-    """Each file takes about 1 KiB of the sandbox's memory besides its content, so their number is bounded."""
+    """Return the mount options of /dev/shm. Inodes are limited, as each uses about 1 KiB of memory."""
     return [f"size={limits.shm_size_mb}m", f"nr_inodes={2048 + 24 * limits.memory_mb}"]
 
 
@@ -52,7 +53,7 @@ def build_spec(
     open_files: int,
     limits: Limits | None = None,
 ) -> dict[str, Any]:
-    """`binds` maps paths in the sandbox to their sources. One that is read-only there stays so, locked."""
+    """Build the spec. `binds` maps sandbox paths to sources; a read-only source is locked read-only."""
     ids = [{"containerID": it.inside, "hostID": it.outside, "size": it.size} for it in id_mappings]
     argv, capabilities = kit.agent_argv(), _CAPABILITIES
     if AGENT_LOADER in binds:
@@ -68,10 +69,10 @@ def build_spec(
             "env": ["HOME=/"],
             "user": {"uid": 0, "gid": 0},
             "capabilities": dict.fromkeys(("bounding", "effective", "permitted"), capabilities),
-            "noNewPrivileges": False,  # sudo
+            "noNewPrivileges": False,  # sudo needs to gain privileges
             "rlimits": [
                 {"type": "RLIMIT_NOFILE", "soft": min(open_files, 65536), "hard": open_files},
-                # The kernel takes 1 to mean that not even a host's core_pattern program gets the dump.
+                # A limit of 1 also stops the kernel from piping a dump to the host's core_pattern program.
                 {"type": "RLIMIT_CORE", "soft": 1, "hard": 1},
             ],
         },
@@ -92,7 +93,7 @@ def build_spec(
             _mount(SHM, "tmpfs", "nosuid", "nodev", "mode=1777", *shm),
             _mount("/dev/mqueue", "mqueue", *_SAFE_MOUNT_OPTIONS),
             _mount("/sys", "sysfs", "ro", *_SAFE_MOUNT_OPTIONS),
-            # For runtimes that size themselves by it.
+            # Some language runtimes read their CPU and memory limits here.
             *([_mount("/sys/fs/cgroup", "cgroup", "ro", *_SAFE_MOUNT_OPTIONS)] if cgroup else []),
             *(bind_mount(path, source) for path, source in binds.items()),
         ],

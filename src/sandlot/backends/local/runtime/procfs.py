@@ -1,4 +1,4 @@
-"""The server's part in giving a sandbox its own figures in /proc. `agent/procfs.py` has the rest."""
+"""The server's part in showing a sandbox its own values in /proc. See also `agent/procfs.py`."""
 
 import fcntl
 import functools
@@ -12,7 +12,7 @@ from pathlib import Path
 
 from sandlot.backends.local import syscalls as sys
 
-AGENT_SERVED_FILES = "meminfo", "stat"  # by the agent, which inherits them in this order
+AGENT_SERVED_FILES = "meminfo", "stat"  # the agent inherits them in this order
 
 _CLONE_NEWTIME = 0x80
 # Earlier kernels refuse posix_spawn to a thread whose children are to be in another time namespace.
@@ -20,17 +20,17 @@ _CAN_SPAWN_IN_TIME_NAMESPACE = tuple(map(int, re.findall(r"\d+", platform.releas
 
 
 def create_served_file(name: str, owner: int) -> int:
-    """Make one of the served files in the working directory, and open it. Only its owner can lease it."""
+    """Create and open a served file in the working directory. Only its owner can lease it."""
     with open(name, "x+b", buffering=0) as file:
         os.fchmod(file.fileno(), 0o444)
         os.fchown(file.fileno(), owner, owner)
         if name == "meminfo":
             file.write(sys.read_kernel_file("/proc/meminfo"))
-        return fcntl.fcntl(file, fcntl.F_DUPFD_CLOEXEC, 10)  # past the numbers that the runtime is given
+        return fcntl.fcntl(file, fcntl.F_DUPFD_CLOEXEC, 10)  # above the descriptors passed to the runtime
 
 
 def cpuinfo(cpus: list[int]) -> str:
-    """The host's, without its other processors."""
+    """Return the host's /proc/cpuinfo with only these processors."""
     numbers = ((re.match(r"processor\s*: (\d+)$", it, re.MULTILINE), it) for it in _cpuinfo_blocks())
     return "".join(f"{block}\n\n" for number, block in numbers if not number or int(number[1]) in cpus)
 
@@ -41,7 +41,10 @@ def _cpuinfo_blocks() -> list[str]:
 
 
 def reset_uptime() -> None:
-    """For what this thread starts. Unlike a file over /proc/uptime, it keeps start times in `ps` true."""
+    """Start uptime at 0 for this thread's children, with a time namespace.
+
+    Unlike a file mounted over /proc/uptime, this keeps start times in `ps` correct.
+    """
     if not _CAN_SPAWN_IN_TIME_NAMESPACE:
         return
     with suppress(OSError):  # the host allows no time namespace, so the sandbox shows the host's uptime
@@ -55,6 +58,6 @@ def reset_uptime() -> None:
 
 @functools.cache
 def _own_boottime_offset() -> int:
-    """In nanoseconds. Offsets count from the host's clock, and the server may be in a time namespace too."""
+    """Return the server's own offset in nanoseconds. New offsets are relative to the host's clock."""
     seconds, nanoseconds = map(int, Path("/proc/self/timens_offsets").read_text().split()[-2:])
     return seconds * 10**9 + nanoseconds

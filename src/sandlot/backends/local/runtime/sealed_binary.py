@@ -1,7 +1,7 @@
-"""The OCI runtime's program, as a sealed copy in memory.
+"""A sealed, in-memory copy of the OCI runtime's binary.
 
-So that no sandbox can write to it (CVE-2019-5736), runc makes such a copy of itself at every start, or a
-read-only mount, and starts over from that. One that finds itself sealed already goes straight on.
+To stop a sandbox from overwriting it (CVE-2019-5736), runc re-executes itself from such a copy, or from a
+read-only mount, at every start. It skips that work if it is already sealed.
 """
 
 import fcntl
@@ -16,12 +16,12 @@ from sandlot.backends.local import id_maps
 _SEALS = fcntl.F_SEAL_SEAL | fcntl.F_SEAL_SHRINK | fcntl.F_SEAL_GROW | fcntl.F_SEAL_WRITE
 
 _lock = threading.Lock()
-_copies: dict[str, tuple[object, int | None]] = {}  # by path: which file that was, and its copy
+_copies: dict[str, tuple[object, int | None]] = {}  # by path: the file's version, and its copy
 
 
 @contextmanager
 def executable(path: str) -> Iterator[str]:
-    """What to execute in place of `path`. A program that has been upgraded is copied anew."""
+    """Yield the path to execute instead of `path`. An upgraded binary is copied again."""
     with _lock:
         info = os.stat(path)
         version = info.st_ino, info.st_ctime_ns
@@ -31,7 +31,8 @@ def executable(path: str) -> Iterator[str]:
             if copy is not None:
                 os.close(copy)
             copy = _copies[path][1]
-        own = None if copy is None else fcntl.fcntl(copy, fcntl.F_DUPFD_CLOEXEC, 10)  # past those it is given
+        # Above the descriptors passed to the runtime.
+        own = None if copy is None else fcntl.fcntl(copy, fcntl.F_DUPFD_CLOEXEC, 10)
     try:
         yield path if own is None else f"/proc/self/fd/{own}"
     finally:
@@ -40,7 +41,8 @@ def executable(path: str) -> Iterator[str]:
 
 
 def _make_sealed_copy(path: str) -> int | None:
-    # AppArmor and SELinux know a program by its file. The first lets an account's runc make namespaces.
+    # AppArmor and SELinux identify a program by its file. Rootless runc needs its AppArmor profile to create
+    # namespaces.
     if os.path.basename(path) != "runc" or not id_maps.is_root() or os.path.exists("/sys/fs/selinux/enforce"):
         return None
     with suppress(OSError), open(path, "rb") as program:  # vm.memfd_noexec may forbid it

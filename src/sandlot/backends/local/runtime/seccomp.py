@@ -1,7 +1,7 @@
-"""The system calls that a sandbox may make. Every other fails with EPERM.
+"""The seccomp allowlist of a sandbox. All other system calls fail with EPERM.
 
-Left out on purpose: mounts and namespaces, modules and kexec, BPF and perf, io_uring, userfaultfd, key
-rings, raw sockets, and opening files by handle. They are where kernel escapes are usually found.
+Omitted on purpose: mounts and namespaces, modules and kexec, BPF and perf, io_uring, userfaultfd, keyrings,
+raw sockets, and opening files by handle. Most kernel escapes are found in these.
 """
 
 import errno
@@ -53,7 +53,7 @@ _ALLOWED = {
         kill pause pidfd_send_signal rt_sigaction rt_sigpending rt_sigprocmask rt_sigqueueinfo rt_sigreturn
         rt_sigsuspend rt_sigtimedwait rt_tgsigqueueinfo sigaltstack signalfd signalfd4 tgkill tkill
     """,
-    # The first two can only read here: to adjust the clock takes a capability on the host.
+    # adjtimex and clock_adjtime can only read here: adjusting the clock needs a capability on the host.
     "time": """
         adjtimex clock_adjtime alarm clock_getres clock_gettime clock_nanosleep getitimer gettimeofday
         nanosleep setitimer time timer_create timer_delete timer_getoverrun timer_gettime timer_settime
@@ -83,7 +83,7 @@ _NEW_NAMESPACES = 0x7E020000  # every CLONE_NEW* flag that clone takes
 
 
 def profile() -> dict[str, Any]:
-    """For the host's own architecture only: a 32-bit program is killed at its first call."""
+    """Build the profile for the host's architecture. A 32-bit program is killed at its first call."""
 
     def allow(names: str, **argument: Any) -> dict[str, Any]:
         conditions = [{"index": 0, **argument}] if argument else []
