@@ -26,8 +26,6 @@ from sandlot.model.guest import (
     OutputStream,
 )
 
-__all__ = ["CallTransport", "Connection", "EmptyReply", "Guest", "Output", "expect_frame", "iter_payloads"]
-
 T = TypeVar("T")
 
 _TIMEOUT = 300  # seconds, for calls that do not wait for a command or a transfer
