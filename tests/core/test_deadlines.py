@@ -3,9 +3,9 @@ import asyncio
 import pytest
 
 from sandlot.core.files.files import FileTarget
-from sandlot.core.sandboxes.sandboxes import SandboxUpdate
 from sandlot.model.errors import NotFound, NotRunning
 from sandlot.model.guest import CommandRequest
+from sandlot.model.requests import SandboxUpdate
 from sandlot.model.sandbox import State, Tier
 from tests.support.core import ROOT
 

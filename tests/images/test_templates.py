@@ -5,10 +5,9 @@ import os
 import pytest
 
 from sandlot.core.images.builtin_templates import BUILTINS, Builtin
-from sandlot.core.images.templates import BuildRequest
-from sandlot.core.sandboxes.create_requests import CreateRequest
-from sandlot.model.builds import Recipe
+from sandlot.model.builds import BuildRequest, Recipe
 from sandlot.model.identity import Caller, Owner
+from sandlot.model.requests import CreateRequest
 from sandlot.model.templates import Step
 from tests.support import host
 from tests.support.client import expect_error, ok, sse_events

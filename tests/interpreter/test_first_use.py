@@ -3,8 +3,7 @@ import asyncio
 import pytest
 
 from sandlot.core.images.builtin_templates import BUILTINS, Builtin
-from sandlot.core.images.templates import BuildRequest
-from sandlot.model.builds import BuildState, Recipe
+from sandlot.model.builds import BuildRequest, BuildState, Recipe
 from sandlot.model.templates import Step
 from tests.support.core import ROOT, open_core
 

@@ -4,9 +4,9 @@ import os
 
 import pytest
 
-from sandlot.core.storage.forks import ForkOptions
 from sandlot.model.errors import Forbidden, Invalid, SandlotError, Unavailable
 from sandlot.model.identity import Caller, Owner
+from sandlot.model.requests import ForkOptions
 from sandlot.model.sandbox import State
 from sandlot.model.stored import ResourceMetadata
 from sandlot.model.volumes import Mount

@@ -4,12 +4,12 @@ from contextlib import asynccontextmanager
 
 from sandlot.backends.local.backend import LocalBackend
 from sandlot.core.context import Context
-from sandlot.core.sandboxes.create_requests import CreateRequest
 from sandlot.core.service import Core
 from sandlot.model.errors import NotFound
 from sandlot.model.events import EventQuery
 from sandlot.model.guest import CommandRequest
 from sandlot.model.identity import OPERATOR, Caller
+from sandlot.model.requests import CreateRequest
 from sandlot.model.sandbox import SandboxQuery, State, Timers
 from sandlot.settings.schema import Settings
 from sandlot.store.sqlite import SqliteStore

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import AsyncGenerator, Callable, Sequence
 from dataclasses import replace
 
-from sandlot.core import validation
 from sandlot.core.context import Context
+from sandlot.model import validation
 from sandlot.model.events import Event, EventQuery
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.sandbox import Sandbox

@@ -10,28 +10,21 @@ from typing import Any, TypeVar
 from uuid import UUID
 
 from sandlot.coordination.interface import LockCallbacks
-from sandlot.core import validation
 from sandlot.core.activity import ActivityTracker
 from sandlot.core.context import Context
 from sandlot.core.interrupts import Interrupts
 from sandlot.core.sandboxes import deadlines
+from sandlot.model import validation
 from sandlot.model.errors import Conflict, NotFound, SandlotError
 from sandlot.model.events import SYSTEM, Event
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.quota import TenantUsage
-from sandlot.model.sandbox import Diagnostic, Sandbox, SandboxQuery, State
+from sandlot.model.sandbox import Diagnostic, Sandbox, SandboxQuery, SandboxRef, State, not_found
 from sandlot.store.interface import NameTaken
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-SandboxRef = UUID | str  # an id, or a name among the caller's own
-
-
-def not_found(ref: SandboxRef | None = None) -> NotFound:
-    """The same for another tenant's sandbox as for none."""
-    name = f": {ref[:128]!r}" if isinstance(ref, str) else ""  # each API has its own format for an id
-    return NotFound(f"there is no such sandbox{name}. It may have been deleted.", code="sandbox_not_found")
 
 
 class SandboxRecords:

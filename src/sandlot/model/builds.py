@@ -6,7 +6,8 @@ from typing import Literal
 from uuid import UUID
 
 from sandlot.model.identity import Owner
-from sandlot.model.network import Policy
+from sandlot.model.images import Login
+from sandlot.model.network import Policy, PolicyRequest
 from sandlot.model.sandbox import Image, Limits
 from sandlot.model.templates import Startup, Step
 
@@ -93,3 +94,24 @@ class Template:
     pool_size: int = 0  # warm sandboxes of the default tag
     description: str = ""
     labels: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class BuildRequest:
+    """A recipe, and what else one build of it is told."""
+
+    recipe: Recipe
+    login: Login | None = None  # for the recipe's image, as is `credential`
+    credential: str | None = None
+    network: PolicyRequest = field(default_factory=PolicyRequest)  # of its sandboxes
+    build_network: PolicyRequest = field(default_factory=PolicyRequest)
+    force: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class TemplateUpdate:
+    """None leaves a thing as it is."""
+
+    pool_size: int | None = None
+    description: str | None = None
+    labels: dict[str, str] | None = None

@@ -64,3 +64,11 @@ class Message:
     id: UUID
     prompt: str
     queued_at: float
+
+
+def parse_id(text: str) -> UUID:
+    """What is not an id becomes one that nothing has."""
+    try:
+        return UUID(text)
+    except ValueError:
+        return UUID(int=0)

@@ -1,9 +1,14 @@
 """A tenant's secret, and the ways that it reaches a sandbox. The store keeps these as JSON."""
 
 import base64
+import re
 from dataclasses import dataclass, field
 
-from sandlot.model.identity import Owner
+from sandlot.model import validation
+from sandlot.model.identity import Caller, Owner, Scope
+
+MAX_PER_REQUEST = 32
+_ID = re.compile(r"(?:cred-)?([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})")
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,3 +75,23 @@ class Credential:
         assert self.delivery.header
         text = self.delivery.header.format.replace("{basic}", self.basic_auth(secret))
         return text.replace("{value}", secret.value)
+
+
+@dataclass(frozen=True, slots=True)
+class CredentialUpdate:
+    """None leaves a thing as it is."""
+
+    secret: Secret | None = None
+    username: str | None = None
+    labels: dict[str, str] | None = None
+    expires_at: float | None = None  # 0 for never
+
+
+def require_scopes(caller: Caller) -> None:
+    """To use a credential is as good as to read it, and to change one is to act in its sandboxes."""
+    validation.require_scope(caller, Scope.WRITE)
+    validation.require_scope(caller, Scope.EXEC)
+
+
+def parse_id(ref: str) -> str | None:
+    return f"cred-{match[1]}" if (match := _ID.fullmatch(ref)) else None

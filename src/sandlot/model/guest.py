@@ -17,6 +17,8 @@ Text = Annotated[str, MaxLen(8192)]
 Mode = Annotated[int, Interval(ge=0, le=0o7777)]
 FileType = Literal["file", "directory", "symlink", "other"]
 
+MAX_LISTED = 50_000
+
 
 class Phase(StrEnum):
     RUNNING = "running"

@@ -47,3 +47,9 @@ class PreviewEndpoint:
     scheme: str
     host: str | None  # None is the name by which a caller reached the API
     port: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class PortMapping:
+    port: int
+    host_port: int

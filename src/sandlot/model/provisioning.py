@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+MASK = "***"
+
 
 @dataclass(frozen=True, slots=True)
 class Repository:

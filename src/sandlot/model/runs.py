@@ -1,10 +1,14 @@
 """A one-shot run: one command in a sandbox that exists only for it. The store keeps these as JSON."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from uuid import UUID
 
+from sandlot.model.guest import Chunk
 from sandlot.model.identity import Owner
+
+DEFAULT_TIMEOUT = 600  # seconds
 
 
 class RunState(StrEnum):
@@ -34,3 +38,6 @@ class Run:
     exec_seconds: float = 0
     cleanup_seconds: float = 0
     ended_at: float | None = None
+
+
+RunWithOutput = tuple[Run, Sequence[Chunk]]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from uuid import UUID
 
+from sandlot.model.errors import NotFound
 from sandlot.model.identity import Owner
 from sandlot.model.network import Policy
 from sandlot.model.ports import PreviewConfig
@@ -163,3 +164,17 @@ class SandboxQuery:
     external_project_id: str | None = None
     before: tuple[float, UUID] | None = None  # the creation time and id of the previous page's last
     limit: int | None = None
+
+
+SandboxRef = UUID | str  # an id, or a name among the caller's own
+
+
+def not_found(ref: SandboxRef | None = None) -> NotFound:
+    """The same for another tenant's sandbox as for none."""
+    name = f": {ref[:128]!r}" if isinstance(ref, str) else ""  # each API has its own format for an id
+    return NotFound(f"there is no such sandbox{name}. It may have been deleted.", code="sandbox_not_found")
+
+
+def retention_deadline(sandbox: Sandbox) -> float | None:
+    """None unless the sandbox is paused or stopped."""
+    return sandbox.clocks.retention_deadline if sandbox.state in (State.PAUSED, State.STOPPED) else None

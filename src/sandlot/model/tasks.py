@@ -5,6 +5,7 @@ from enum import StrEnum
 from typing import Any, Literal
 from uuid import UUID
 
+from sandlot.model.errors import Conflict
 from sandlot.model.identity import Owner
 
 Permissions = Literal["auto", "ask", "plan"]
@@ -157,3 +158,7 @@ class Task:
     read: tuple[int, int] = (0, 0)  # the offsets up to which stdout and stderr have become events
     answered: bool = False  # the agent has reported the end of its turn
     event_bytes: int = 0
+
+
+def no_pending_permission() -> Conflict:
+    return Conflict("no such permission request is waiting. It may have been answered.", code="not_waiting")

@@ -1,10 +1,14 @@
 """A webhook: where a tenant's events are sent, and how that has gone. The store keeps these as JSON."""
 
-from dataclasses import dataclass
+import base64
+import secrets
+from dataclasses import dataclass, field
 from enum import StrEnum
 from uuid import UUID
 
 from sandlot.model.identity import Owner
+
+SECRET_PREFIX = "whsec_"
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,3 +62,20 @@ class DeliveryProgress:
     failed: int = 0
     retrying: Delivery | None = None
     recent: tuple[Delivery, ...] = ()  # that have ended, newest first
+
+
+def new_secret() -> str:
+    return SECRET_PREFIX + base64.b64encode(secrets.token_bytes(32)).decode()
+
+
+@dataclass(frozen=True, slots=True)
+class WebhookUpdate:
+    """None leaves a thing as it is, or for a new webhook at its default."""
+
+    url: str | None = None
+    secret: str | None = field(default=None, repr=False)
+    name: str | None = None
+    types: tuple[str, ...] | None = None
+    enabled: bool | None = None
+    max_attempts: int | None = None
+    after: int | None = None  # go on from this event: an earlier one to replay, a later one to skip

@@ -9,9 +9,8 @@ from pydantic import Field
 from sandlot.api.common.schemas import Integer, Number, Schema
 from sandlot.api.native.images import ImageFields
 from sandlot.api.native.network import NetworkBody, policy_request
-from sandlot.core.images.templates import BuildRequest, TemplateUpdate
 from sandlot.model import dockerfile
-from sandlot.model.builds import Recipe
+from sandlot.model.builds import BuildRequest, Recipe, TemplateUpdate
 from sandlot.model.errors import Invalid
 from sandlot.model.templates import Program, Startup, Step
 

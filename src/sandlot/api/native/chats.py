@@ -11,9 +11,8 @@ from sandlot.api.common.schemas import Schema
 from sandlot.api.common.streams import cancel_on_disconnect
 from sandlot.api.native.formats import SandboxId, SandboxRefDep, Timestamp, make_router
 from sandlot.api.native.tasks import AgentFields, TaskView
-from sandlot.core.coding_agents.chats import parse_id
 from sandlot.core.service import Core
-from sandlot.model.chats import Approvals, Chat, Mode
+from sandlot.model.chats import Approvals, Chat, Mode, parse_id
 from sandlot.model.errors import NotFound
 
 router = make_router("chats")

@@ -14,8 +14,8 @@ from sandlot.api.native.network import NetworkBody, policy_request
 from sandlot.api.native.ports import ExposureFields
 from sandlot.api.native.provisioning import ProvisioningFields
 from sandlot.api.native.volumes import MountFields
-from sandlot.core.sandboxes.create_requests import CreateRequest
 from sandlot.model.errors import Invalid
+from sandlot.model.requests import CreateRequest
 from sandlot.model.sandbox import External, Tier, Timers
 from sandlot.model.templates import MainOptions
 from sandlot.settings import units

@@ -9,8 +9,7 @@ from pydantic import BaseModel, Field
 from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.common.schemas import Schema
 from sandlot.api.native.formats import Timestamp, TimestampInput, make_router
-from sandlot.core.credentials.credential_store import CredentialUpdate
-from sandlot.model.credentials import AsHeader, Credential, Delivery, FileDelivery, Secret
+from sandlot.model.credentials import AsHeader, Credential, CredentialUpdate, Delivery, FileDelivery, Secret
 from sandlot.model.errors import Invalid
 
 router = make_router("credentials", "/v1/credentials")

@@ -9,8 +9,8 @@ from sandlot.api.common.schemas import Number, Schema
 from sandlot.api.native.create_request import DELETE_GRACE_SECONDS, IDLE_MINUTES, check_mutually_exclusive
 from sandlot.api.native.formats import SandboxRefDep, TimestampInput, make_router
 from sandlot.api.native.views import SandboxView
-from sandlot.core.sandboxes.sandboxes import SandboxUpdate
 from sandlot.model.errors import Invalid
+from sandlot.model.requests import SandboxUpdate
 from sandlot.model.sandbox import Tier
 
 router = make_router("lifetimes", "/v1/sandboxes/{id}")

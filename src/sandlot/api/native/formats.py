@@ -10,8 +10,8 @@ from pydantic import AwareDatetime, BaseModel, Field, PlainSerializer, WithJsonS
 from sandlot.api.common.bodies import StrictRouter
 from sandlot.api.common.times import format_time
 from sandlot.api.common.tracing import request_id
-from sandlot.core.records import SandboxRef
 from sandlot.model.errors import SandlotError
+from sandlot.model.sandbox import SandboxRef
 
 _ID = re.compile(r"(?:sb-)?([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})", re.IGNORECASE)
 

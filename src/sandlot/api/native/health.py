@@ -7,7 +7,7 @@ from pydantic import BaseModel
 
 from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.native.formats import make_router
-from sandlot.core.pools.pool import PoolStatus
+from sandlot.model.pools import PoolStatus
 
 PROBE_PATHS = ("/healthz", "/readyz")
 

@@ -11,11 +11,11 @@ from sandlot.api.common.callers import CallerDep, CoreDep, authenticate
 from sandlot.api.common.streams import SSE_COMMENT, EventStream, sse
 from sandlot.api.native.formats import SandboxRefDep, Timestamp, make_router, render_error
 from sandlot.api.native.fractional_numbers import Amount
-from sandlot.core.monitoring.logs import LogLine
 from sandlot.core.quotas.usage_summary import Status, Step
 from sandlot.model.errors import Invalid
 from sandlot.model.guest import OutputStream
 from sandlot.model.identity import Owner
+from sandlot.model.monitoring import LogLine
 from sandlot.model.sandbox import State
 
 router = make_router("monitoring")

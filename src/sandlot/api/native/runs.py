@@ -17,10 +17,9 @@ from sandlot.api.native.formats import SandboxId, Timestamp, make_router, render
 from sandlot.api.native.images import RegistryBody
 from sandlot.api.native.network import NetworkBody
 from sandlot.api.native.output import Encoding, Logs, SseEncoder, encode
-from sandlot.core.exec.runs import DEFAULT_TIMEOUT, RunWithOutput
-from sandlot.core.sandboxes.create_requests import CreateRequest
 from sandlot.model.guest import Chunk, OutputStream
-from sandlot.model.runs import Run, RunState
+from sandlot.model.requests import CreateRequest
+from sandlot.model.runs import DEFAULT_TIMEOUT, Run, RunState, RunWithOutput
 
 router = make_router("runs", "/v1/one-shot-runs")
 

@@ -4,6 +4,7 @@ from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.native.formats import SandboxRefDep, make_router
 from sandlot.core.exec import variables
 from sandlot.core.monitoring import listening_ports
+from sandlot.model.monitoring import Listener
 
 router = make_router("runtime", "/v1/sandboxes/{id}")
 
@@ -15,8 +16,6 @@ async def change_env(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, env: 
 
 
 @router.get("/listeners")
-async def list_listeners(
-    core: CoreDep, caller: CallerDep, ref: SandboxRefDep
-) -> list[listening_ports.Listener]:
+async def list_listeners(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> list[Listener]:
     """The TCP ports on which something listens."""
     return await listening_ports.list_listeners(core.access, caller, ref)

@@ -11,9 +11,9 @@ from sandlot.api.common.schemas import Number, Schema
 from sandlot.api.native.create_request import CreateBody
 from sandlot.api.native.formats import SandboxRefDep, extra_responses, make_router
 from sandlot.api.native.views import SandboxDetail, SandboxView, Step
-from sandlot.core.sandboxes.sandboxes import SandboxUpdate
 from sandlot.model import sandbox as model
 from sandlot.model.errors import Invalid
+from sandlot.model.requests import SandboxUpdate
 from sandlot.model.sandbox import State, Tier
 
 router = make_router("sandboxes", "/v1/sandboxes")

@@ -10,7 +10,7 @@ from sandlot.api.native.formats import SandboxId, SandboxRefDep, make_router
 from sandlot.api.native.fractional_numbers import Amount
 from sandlot.api.native.storage_schemas import NamingBody, RestoreBody, StoredView, common_fields, to_naming
 from sandlot.api.native.views import SandboxView
-from sandlot.core.storage.forks import ForkOptions
+from sandlot.model.requests import ForkOptions
 from sandlot.model.snapshots import Snapshot
 
 router = make_router("snapshots")

@@ -16,10 +16,10 @@ from sandlot.api.common.streams import SSE_COMMENT, EventStream, sse
 from sandlot.api.native.build_request import BuildBody, TemplateChanges
 from sandlot.api.native.formats import Timestamp, extra_responses, make_router, render_error
 from sandlot.core.images.builtin_templates import BUILTINS
-from sandlot.core.pools.pool import PoolStatus
 from sandlot.core.service import Core
 from sandlot.model.builds import DEFAULT_TAG, Build, BuildState, Failure, Level, Template
 from sandlot.model.errors import NotFound
+from sandlot.model.pools import PoolStatus
 from sandlot.model.sandbox import Limits
 from sandlot.model.templates import Program
 

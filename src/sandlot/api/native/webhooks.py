@@ -12,10 +12,16 @@ from sandlot.api.common.schemas import Integer, Schema
 from sandlot.api.native.events import EventView
 from sandlot.api.native.formats import SandboxId, Timestamp, make_router, parse_ref
 from sandlot.core.webhooks.delivery import FORMATTERS
-from sandlot.core.webhooks.webhooks import SECRET_PREFIX, WebhookUpdate, new_secret
 from sandlot.model.events import Event
 from sandlot.model.identity import Owner
-from sandlot.model.webhooks import DeliveryProgress, Outcome, Webhook
+from sandlot.model.webhooks import (
+    SECRET_PREFIX,
+    DeliveryProgress,
+    Outcome,
+    Webhook,
+    WebhookUpdate,
+    new_secret,
+)
 from sandlot.outbound.http import Message
 
 FORMAT = "native"

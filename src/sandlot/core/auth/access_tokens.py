@@ -8,10 +8,9 @@ from uuid import UUID
 
 from sandlot.core.auth.signer import TokenSigner
 from sandlot.core.context import Context
-from sandlot.core.records import not_found
 from sandlot.model.errors import QuotaExceeded, Unauthorized
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.sandbox import Sandbox, SandboxQuery, State
+from sandlot.model.sandbox import Sandbox, SandboxQuery, State, not_found
 
 _TOKEN = re.compile(r"sla_[A-Za-z0-9_-]{52}")
 _SCOPE_BITS = {Scope.READ: 1, Scope.WRITE: 2, Scope.EXEC: 4, Scope.ATTACH: 8}

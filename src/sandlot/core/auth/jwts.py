@@ -6,8 +6,8 @@ from typing import Any
 
 import jwt
 
-from sandlot.core import validation
 from sandlot.core.remote_cache import RemoteCache
+from sandlot.model import validation
 from sandlot.model.errors import Invalid, Unauthorized, Unavailable
 from sandlot.model.identity import Caller, Owner, Scope
 from sandlot.outbound.jwks import fetch_keys

@@ -4,10 +4,10 @@ import hashlib
 import hmac
 import secrets
 
-from sandlot.core import validation
 from sandlot.core.auth.browser_tokens import SIGN_IN_PREFIX, BrowserTokens
 from sandlot.core.auth.jwts import JwtVerifier
 from sandlot.core.context import Context
+from sandlot.model import validation
 from sandlot.model.errors import Invalid, NotFound, Unauthorized
 from sandlot.model.events import Event
 from sandlot.model.identity import OPERATOR, ApiKey, Caller, Owner, Scope

@@ -14,18 +14,18 @@ from uuid import UUID
 
 from pydantic import TypeAdapter
 
-from sandlot.core import encryption, validation
+from sandlot.core import encryption
 from sandlot.core.background_tasks import Locks
 from sandlot.core.coding_agents import requests
 from sandlot.core.coding_agents.tasks import AgentTasks
 from sandlot.core.context import Context
-from sandlot.core.records import SandboxRecords, SandboxRef
-from sandlot.model import ids
+from sandlot.core.records import SandboxRecords
+from sandlot.model import ids, validation
 from sandlot.model.chats import READ_ONLY_TOOLS, Approvals, Chat, Message, Turn
 from sandlot.model.errors import Conflict, Invalid, NotFound, QuotaExceeded, SandlotError, SetupError
 from sandlot.model.events import Event
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.sandbox import Sandbox, SandboxRef, State
 from sandlot.model.tasks import AgentOptions, Task, TaskRequest
 
 T = TypeVar("T")
@@ -36,14 +36,6 @@ MAX_QUEUED = 32  # messages of one sandbox
 _MAX_METADATA = 16 << 10
 _SWEEP_INTERVAL = 300  # seconds
 _OPTIONS = TypeAdapter(AgentOptions)
-
-
-def parse_id(text: str) -> UUID:
-    """What is not an id becomes one that nothing has."""
-    try:
-        return UUID(text)
-    except ValueError:
-        return UUID(int=0)
 
 
 def check_options(agent: str, options: AgentOptions) -> None:

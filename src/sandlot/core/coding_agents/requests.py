@@ -4,9 +4,9 @@ import hashlib
 import re
 from dataclasses import fields
 
-from sandlot.core import validation
 from sandlot.core.coding_agents.providers import PROVIDERS
 from sandlot.core.exec.commands import check_command
+from sandlot.model import validation
 from sandlot.model.errors import Invalid, suggest
 from sandlot.model.guest import CommandRequest
 from sandlot.model.tasks import AgentOptions, Task, TaskRequest

@@ -17,9 +17,9 @@ from sandlot.core.context import Context
 from sandlot.core.credentials.credentials import Credentials
 from sandlot.core.exec.environments import CommandEnvironments
 from sandlot.core.provisioning.git import Git, Remote
-from sandlot.model.errors import Conflict, NotRunning, SandlotError
+from sandlot.model.errors import NotRunning, SandlotError
 from sandlot.model.guest import CommandRequest, CommandStatus
-from sandlot.model.tasks import Failure, Task, TaskPhase, TaskRequest, Verdict
+from sandlot.model.tasks import Failure, Task, TaskPhase, TaskRequest, Verdict, no_pending_permission
 
 _MAX_FILES = 1000
 _SECRET_NAME = re.compile("KEY|TOKEN|SECRET|PASSWORD", re.IGNORECASE)
@@ -264,7 +264,3 @@ class TaskRunner:
             for name, value in env.items()
             if _SECRET_NAME.search(name) and len(value) >= _MIN_SECRET_LENGTH
         }
-
-
-def no_pending_permission() -> Conflict:
-    return Conflict("no such permission request is waiting. It may have been answered.", code="not_waiting")

@@ -12,26 +12,27 @@ from dataclasses import dataclass, replace
 from typing import Any
 from uuid import UUID
 
-from sandlot.core import validation
 from sandlot.core.background_tasks import is_outage, retry_on_outage
 from sandlot.core.coding_agents import requests, transcript
 from sandlot.core.coding_agents.output_parsers import PendingEvent
-from sandlot.core.coding_agents.runner import TaskRunner, no_pending_permission
+from sandlot.core.coding_agents.runner import TaskRunner
 from sandlot.core.coding_agents.task_commands import TaskCommands
 from sandlot.core.coding_agents.task_store import TaskJournal, TaskStore
 from sandlot.core.context import Context
-from sandlot.core.credentials import credential_rules
 from sandlot.core.credentials.credentials import Credentials
 from sandlot.core.exec.environments import CommandEnvironments
 from sandlot.core.provisioning import git
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes.access import SandboxAccess
+from sandlot.model import validation
+from sandlot.model.credentials import require_scopes
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandlotError
 from sandlot.model.events import SYSTEM, Event
+from sandlot.model.git import check_ref
 from sandlot.model.guest import CommandRequest
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.sandbox import Sandbox, State
-from sandlot.model.tasks import Failure, Task, TaskEvent, TaskRequest, TaskState
+from sandlot.model.sandbox import Sandbox, SandboxRef, State
+from sandlot.model.tasks import Failure, Task, TaskEvent, TaskRequest, TaskState, no_pending_permission
 
 log = logging.getLogger(__name__)
 
@@ -191,10 +192,10 @@ class AgentTasks:
                     raise Invalid(f"{field} is {kept} in this conversation. Leave it out.", field=field)
             request = replace(request, user=earlier.user, cwd=earlier.cwd)
         if request.credentials:
-            credential_rules.require_scopes(caller)
+            require_scopes(caller)
             await self._credentials.variables(sandbox, request.credentials)
         if push := request.push:
-            git.check_ref("push.branch", push.branch)
+            check_ref("push.branch", push.branch)
             remote = git.Remote(push.url, push.credential)
             owner = replace(caller, owner=sandbox.owner)
             remote = await git.Git(self._credentials, self._environments).resolve(owner, remote, "push")

@@ -1,31 +1,16 @@
 """What counts as a good credential, and who may use one. No message repeats a value."""
 
 import posixpath
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from sandlot.core import validation
 from sandlot.core.network import policies
-from sandlot.model.credentials import Credential, Delivery, Secret
+from sandlot.model import validation
+from sandlot.model.credentials import Credential, Delivery, Secret, parse_id
 from sandlot.model.errors import Invalid
-from sandlot.model.identity import Caller, Scope
 from sandlot.model.network import PolicyRequest
 
 MAX_SIZE = 64 << 10  # bytes of one credential's secrets
-MAX_PER_REQUEST = 32
-
-_ID = re.compile(r"(?:cred-)?([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})")
-
-
-def require_scopes(caller: Caller) -> None:
-    """To use a credential is as good as to read it, and to change one is to act in its sandboxes."""
-    validation.require_scope(caller, Scope.WRITE)
-    validation.require_scope(caller, Scope.EXEC)
-
-
-def parse_id(ref: str) -> str | None:
-    return f"cred-{match[1]}" if (match := _ID.fullmatch(ref)) else None
 
 
 def check_name(name: str) -> None:

@@ -3,27 +3,16 @@
 import json
 import re
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 
-from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.core.credentials import credential_rules
 from sandlot.core.encryption import decrypt, encrypt
-from sandlot.model.credentials import Credential, Secret
+from sandlot.model import validation
+from sandlot.model.credentials import Credential, CredentialUpdate, Secret, parse_id
 from sandlot.model.errors import Invalid, NotFound, suggest
 from sandlot.model.events import Event
 from sandlot.model.identity import Caller, Owner
-
-
-@dataclass(frozen=True, slots=True)
-class CredentialUpdate:
-    """None leaves a thing as it is."""
-
-    secret: Secret | None = None
-    username: str | None = None
-    labels: dict[str, str] | None = None
-    expires_at: float | None = None  # 0 for never
-
 
 # Short words, or an id. Anything else may be a secret that was put in the wrong field.
 _SAFE_TO_ECHO = re.compile(r"(?:[a-z]{1,14}[0-9]{0,3}(?:[-_.]|$)){1,5}[0-9]{0,4}|cred-[0-9a-f-]{36}")
@@ -71,7 +60,7 @@ class CredentialStore:
         self._entries.watch(lambda key, credential: changed(key.rpartition("]")[2], credential))
 
     async def find(self, owner: Owner, ref: str, *, latest: bool = False) -> Credential:
-        if id := credential_rules.parse_id(ref):
+        if id := parse_id(ref):
             key = _key(owner, id)
             found = (
                 (await self._entries.read_consistent(key)).get(key)

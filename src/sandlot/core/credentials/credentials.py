@@ -8,13 +8,19 @@ from dataclasses import replace
 from urllib.parse import quote
 
 from sandlot.backends.interface import Capability
-from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.core.credentials import credential_files, credential_rules
-from sandlot.core.credentials.credential_store import CredentialStore, CredentialUpdate
+from sandlot.core.credentials.credential_store import CredentialStore
 from sandlot.core.records import SandboxRecords
-from sandlot.model import ids
-from sandlot.model.credentials import Credential, Delivery, Secret
+from sandlot.model import ids, validation
+from sandlot.model.credentials import (
+    MAX_PER_REQUEST,
+    Credential,
+    CredentialUpdate,
+    Delivery,
+    Secret,
+    require_scopes,
+)
 from sandlot.model.errors import Conflict, Invalid, NotFound, SandboxFault, SandlotError
 from sandlot.model.identity import Caller, Owner, Scope
 from sandlot.model.network import Headers
@@ -48,7 +54,7 @@ class Credentials:
     async def create(
         self, caller: Caller, name: str, delivery: Delivery, changes: CredentialUpdate, kind: str = ""
     ) -> Credential:
-        credential_rules.require_scopes(caller)
+        require_scopes(caller)
         credential_rules.check_name(name)
         now, delivery = self._context.now(), credential_rules.validate_delivery(delivery)
         if delivery.header:
@@ -84,7 +90,7 @@ class Credentials:
         return await self._credential_store.find(caller.owner, ref)
 
     async def update(self, caller: Caller, ref: str, changes: CredentialUpdate) -> Credential:
-        credential_rules.require_scopes(caller)
+        require_scopes(caller)
 
         async def work() -> Credential:
             async with self._locks.hold(caller.owner):
@@ -97,7 +103,7 @@ class Credentials:
         return await self._context.tasks.shield(work())
 
     async def delete(self, caller: Caller, ref: str) -> None:
-        credential_rules.require_scopes(caller)
+        require_scopes(caller)
 
         async def work() -> None:
             async with self._locks.hold(caller.owner):
@@ -123,8 +129,8 @@ class Credentials:
     async def resolve_all(self, owner: Owner, refs: Sequence[str]) -> list[Credential]:
         """Those to give to one sandbox, or to one command."""
         field = "credential_catalog"
-        if len(refs) > credential_rules.MAX_PER_REQUEST:
-            raise Invalid(f"{field} takes at most {credential_rules.MAX_PER_REQUEST} entries.", field=field)
+        if len(refs) > MAX_PER_REQUEST:
+            raise Invalid(f"{field} takes at most {MAX_PER_REQUEST} entries.", field=field)
         found = [await self.resolve(owner, ref, field) for ref in refs]
         chosen = list({credential.id: credential for credential in found}.values())
         credential_rules.check_no_conflicts(chosen, field)

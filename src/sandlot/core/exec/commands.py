@@ -15,17 +15,17 @@ from contextlib import (
 from dataclasses import dataclass, replace
 
 from sandlot.backends.guest import Guest, Output
-from sandlot.core import validation
 from sandlot.core.context import Context
-from sandlot.core.credentials import credential_rules
 from sandlot.core.exec.environments import CommandEnvironments
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes.access import SandboxAccess
 from sandlot.core.sandboxes.timeouts import pause_aware_timeout
+from sandlot.model import validation
+from sandlot.model.credentials import require_scopes
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandboxFault, SandlotError
 from sandlot.model.guest import Chunk, CommandRequest, CommandStatus, OutputStream, Phase
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.sandbox import Sandbox, SandboxRef, State
 
 MAX_COLLECTED = 16 << 20  # of stdout, and of stderr
 TERMINAL_LINGER = 300  # seconds that a terminal waits for its client to come back
@@ -273,7 +273,7 @@ class Commands:
         credentials: Sequence[str],
     ) -> CommandRequest:
         if credentials:
-            credential_rules.require_scopes(caller)
+            require_scopes(caller)
         return await self._fill(sandbox, replace(request, stdin=True) if stdin else request, credentials)
 
     async def _audit(

@@ -6,16 +6,16 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from sandlot.core import validation
 from sandlot.core.background_tasks import retry_on_outage
 from sandlot.core.context import Context
 from sandlot.core.exec.commands import Commands
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
+from sandlot.model import validation
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandboxFault
 from sandlot.model.guest import Phase
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.programs import IdleLimit
-from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.sandbox import Sandbox, SandboxRef, State
 
 _MIN_POLLS = 4  # in the length of one limit
 _MAX_POLL_INTERVAL = 15  # seconds between two looks

@@ -2,12 +2,12 @@
 
 from contextlib import aclosing
 
-from sandlot.core import validation
-from sandlot.core.records import SandboxRef
 from sandlot.core.sandboxes.access import SandboxAccess
+from sandlot.model import validation
 from sandlot.model.errors import Invalid, NotFound
 from sandlot.model.guest import CommandStatus, GuestPath
 from sandlot.model.identity import Caller, Scope
+from sandlot.model.sandbox import SandboxRef
 
 _MAX_FOUND = 4096
 

@@ -16,13 +16,13 @@ from sandlot.core.encryption import decrypt, encrypt
 from sandlot.core.exec.commands import Commands
 from sandlot.core.exec.idle_limits import IdleLimits, check_idle_limit
 from sandlot.core.monitoring.process_usage import ProcessUsage, process_usage
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes.access import SandboxAccess
 from sandlot.model.errors import NotFound, SandlotError
 from sandlot.model.guest import CommandRequest, CommandStatus, Phase
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.programs import Program, PromptProtocol
-from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.sandbox import Sandbox, SandboxRef, State
 
 _SWEEP_TIMEOUT = 5  # seconds, for one sandbox's list of commands
 _MAX_LISTED = 10_000

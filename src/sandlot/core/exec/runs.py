@@ -7,35 +7,31 @@ several servers, a run stays with the one that began it, which holds its lock.
 import asyncio
 import secrets
 import time
-from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sandlot.coordination.interface import ForwardToReplica, LockCallbacks
-from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.core.exec.commands import Commands, check_command
 from sandlot.core.exec.run_store import OutputBuffer, RunStore, chunks_after
 from sandlot.core.records import SandboxRecords
-from sandlot.core.sandboxes.create_requests import CreateRequest
 from sandlot.core.sandboxes.lifecycle import Lifecycle
-from sandlot.model import ids
+from sandlot.model import ids, validation
 from sandlot.model.errors import Invalid, NotFound, SandlotError
 from sandlot.model.events import SYSTEM, Event
-from sandlot.model.guest import Chunk, CommandRequest, Phase
+from sandlot.model.guest import CommandRequest, Phase
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.runs import Run, RunState
+from sandlot.model.requests import CreateRequest
+from sandlot.model.runs import DEFAULT_TIMEOUT, Run, RunState, RunWithOutput
 from sandlot.model.sandbox import Sandbox, Tier, Timers
 
-DEFAULT_TIMEOUT = 600  # seconds
 MAX_TIMEOUT = 30 * 86400
 
 _HARD_TTL_MARGIN = 300  # seconds past the timeout at which the sandbox's own deadline deletes it
 _START_TIMEOUT = 10  # seconds for which a detached run can still be refused outright
 _INTERRUPTED = "the server ended before the run did. Run it again."
-
-RunWithOutput = tuple[Run, Sequence[Chunk]]
 
 
 @dataclass(slots=True)

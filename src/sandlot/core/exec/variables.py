@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from sandlot.core import validation
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes.lifecycle import wrong_state
+from sandlot.model import validation
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.sandbox import Sandbox, SandboxRef, State
 
 
 async def get_environment(records: SandboxRecords, caller: Caller, ref: SandboxRef) -> dict[str, str]:

@@ -6,14 +6,13 @@ from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass
 
 from sandlot.backends.guest import Guest
-from sandlot.core import validation
-from sandlot.core.records import SandboxRef
 from sandlot.core.sandboxes.access import SandboxAccess
+from sandlot.model import validation
 from sandlot.model.errors import Invalid, SandboxFault, TooLarge
-from sandlot.model.guest import FileEntry, FileEvent, GuestPath
+from sandlot.model.guest import MAX_LISTED, FileEntry, FileEvent, GuestPath
 from sandlot.model.identity import Caller, Scope
+from sandlot.model.sandbox import SandboxRef
 
-MAX_LISTED = 50_000
 MAX_ARCHIVE = 1 << 30
 
 MAX_POLLED = 10_000  # events

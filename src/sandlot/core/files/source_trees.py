@@ -12,24 +12,15 @@ from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass, replace
 
 from sandlot.backends.guest import Guest
-from sandlot.core import validation
-from sandlot.core.files.files import MAX_LISTED
-from sandlot.core.records import SandboxRef
 from sandlot.core.sandboxes.access import SandboxAccess
 from sandlot.model.errors import Invalid, NotFound, TooLarge
-from sandlot.model.guest import FileEntry, GuestPath
+from sandlot.model.guest import MAX_LISTED, FileEntry, GuestPath
 from sandlot.model.identity import Caller, Scope
+from sandlot.model.sandbox import SandboxRef
+from sandlot.model.validation import split_relative_path
 
 _MAX_NAMES = 16 << 20  # characters in one listing
 _ZIP_TIME_RANGE = 315_532_800, 4_354_819_198  # the format knows the years 1980 to 2107
-
-
-def split_relative_path(path: str) -> list[str]:
-    """Of a path that stays under the directory that it starts from. That itself has none."""
-    validation.check_path("path", path or ".")
-    if path.startswith("/") or ".." in path.split("/"):
-        raise Invalid("path must be relative, with no '..' in it.", field="path")
-    return [part for part in path.split("/") if part not in ("", ".")]
 
 
 @dataclass(frozen=True, slots=True)

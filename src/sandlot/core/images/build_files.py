@@ -4,13 +4,13 @@ from collections.abc import AsyncIterable
 
 from sandlot.backends.images import run_shielded
 from sandlot.backends.interface import Capability
-from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.core.images.images import Images
-from sandlot.core.images.recipes import check_identifier
 from sandlot.core.images.references import ImageKind, ImageRecord
+from sandlot.model import validation
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.sandbox import Image
+from sandlot.model.template_names import check_identifier
 
 
 class BuildFiles:

@@ -12,16 +12,16 @@ from dataclasses import dataclass, replace
 from sandlot.backends import build_copy
 from sandlot.backends.guest import Guest
 from sandlot.backends.images import ImageHold, run_shielded
-from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.core.images.build_logs import BuildLog
 from sandlot.core.images.recipes import check_step
 from sandlot.core.images.references import ImageKind, ImageRecord, ImageReferences
+from sandlot.core.limits import default_disk_mb, default_limits
 from sandlot.core.network.egress import EgressPolicies
 from sandlot.core.pools.pool import new_machine_name
 from sandlot.core.quotas.admission import Admission
-from sandlot.core.sandboxes.origins import default_disk_mb, default_limits
 from sandlot.core.sandboxes.startup_commands import request_for, start_and_wait_ready
+from sandlot.model import validation
 from sandlot.model.builds import Build, BuildOutput
 from sandlot.model.errors import Invalid, SandboxFault, StepFailed
 from sandlot.model.guest import CommandRequest, GuestPath

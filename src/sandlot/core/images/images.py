@@ -9,9 +9,7 @@ from dataclasses import dataclass, field, replace
 
 from sandlot.backends.images import ImageHold, RemoteImage, StoredImage, run_shielded
 from sandlot.backends.interface import Capability
-from sandlot.core import validation
 from sandlot.core.context import Context
-from sandlot.core.credentials import credential_rules
 from sandlot.core.credentials.credentials import Credentials
 from sandlot.core.images.references import ImageKind, ImageRecord, ImageReferences
 from sandlot.core.images.registries import Registries
@@ -19,6 +17,8 @@ from sandlot.core.jobs import Job
 from sandlot.core.quotas.admission import Admission
 from sandlot.core.quotas.slots import ConcurrencyLimiter
 from sandlot.core.sandboxes.origins import SandboxOrigin
+from sandlot.model import validation
+from sandlot.model.credentials import require_scopes
 from sandlot.model.errors import (
     Conflict,
     Forbidden,
@@ -279,7 +279,7 @@ class Images:
 def _require_scopes(caller: Caller, request: ImageRequest) -> None:
     validation.require_scope(caller, Scope.WRITE)
     if request.credential:  # it goes to whichever registry the caller names
-        credential_rules.require_scopes(caller)
+        require_scopes(caller)
 
 
 def parse_image_request(request: ImageRequest) -> ImageReference:

@@ -1,35 +1,18 @@
 """What counts as a good recipe, and how it overrides the defaults of what it starts from."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
-from sandlot.core import validation
-from sandlot.core.sandboxes.origins import default_limits
+from sandlot.core.limits import check_disk_size, check_limits, default_limits
 from sandlot.core.sandboxes.startup_commands import check_program, check_startup
+from sandlot.model import validation
 from sandlot.model.builds import BuildOutput, Recipe
 from sandlot.model.errors import Invalid
+from sandlot.model.template_names import check_identifier
 from sandlot.model.templates import Startup, Step
 from sandlot.settings.schema import Settings
 
 _MAX_STEPS = 200
-_NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,62}")
-_WORD = re.compile(r"\w[\w.-]{0,127}", re.ASCII)
-
-
-def check_identifier(field: str, value: str) -> None:
-    if not _WORD.fullmatch(value):
-        raise Invalid(
-            f"{field} must be 1 to 128 letters, digits, dots, hyphens and underscores.", field=field
-        )
-
-
-def check_name(name: str) -> None:
-    if not _NAME.fullmatch(name) or name == "base" or re.fullmatch("[0-9a-f]{32}", name.replace("-", "")):
-        raise Invalid(
-            "name must be 1 to 63 lowercase letters, digits, hyphens and underscores, and not base or an id.",
-            field="name",
-        )
 
 
 def check_recipe(recipe: Recipe, settings: Settings) -> None:
@@ -43,9 +26,9 @@ def check_recipe(recipe: Recipe, settings: Settings) -> None:
         except Invalid as error:
             raise Invalid(f"step {number}: {error}", field="steps") from None
     check_startup(recipe.startup)
-    validation.check_limits(replace(default_limits(settings), **_limits(recipe)), settings)
+    check_limits(replace(default_limits(settings), **_limits(recipe)), settings)
     if recipe.disk_mb is not None:
-        validation.check_disk_size(recipe.disk_mb, settings)
+        check_disk_size(recipe.disk_mb, settings)
 
 
 def check_step(step: Step) -> None:

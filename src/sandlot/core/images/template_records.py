@@ -13,9 +13,9 @@ from sandlot.core.background_tasks import Locks
 from sandlot.core.context import Context
 from sandlot.core.images.builtin_templates import BUILTIN, BUILTINS, builtin_name
 from sandlot.core.images.references import ImageKind, ImageReferences, owner_key
+from sandlot.core.limits import default_disk_mb, default_limits
 from sandlot.core.pools.local_pools import Pools
 from sandlot.core.pools.pool import PoolSpec
-from sandlot.core.sandboxes.origins import default_disk_mb, default_limits
 from sandlot.model.builds import DEFAULT_TAG, Build, BuildState, LogEntry, Template
 from sandlot.model.errors import NotFound, suggest
 from sandlot.model.events import Event

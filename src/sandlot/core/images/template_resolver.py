@@ -2,7 +2,6 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
-from uuid import UUID
 
 from sandlot.backends.interface import Capability
 from sandlot.core.context import Context
@@ -14,31 +13,11 @@ from sandlot.core.images.template_records import TemplateRecords
 from sandlot.core.network.egress import EgressPolicies
 from sandlot.model import ids
 from sandlot.model.builds import DEFAULT_TAG, Build, BuildOutput, BuildState, Recipe, Template
-from sandlot.model.errors import Invalid, NotFound, Unavailable, Unsupported, suggest
+from sandlot.model.errors import Invalid, NotFound, Unavailable, Unsupported
 from sandlot.model.identity import Caller, Owner
 from sandlot.model.images import ImageRequest, Login
 from sandlot.model.network import PolicyRequest
-
-
-def split_target(target: str) -> tuple[str, str]:
-    ref, colon, tag = target.partition(":")
-    return ref, tag if colon else DEFAULT_TAG
-
-
-def resolve_tag(template: Template, tag: str) -> UUID:
-    """The build that has this tag. The id of a build that has any tag also names it."""
-    if tag not in template.tags:
-        if by_id := next((id for id in template.tags.values() if str(id) == tag), None):
-            return by_id
-        advice = (
-            suggest(tag[:128], template.tags)
-            if template.tags
-            else "Wait for its build, or see why it failed."
-        )
-        raise NotFound(
-            f"{template.name} has no ready build tagged {tag[:128]!r}. {advice}", code="tag_not_found"
-        )
-    return template.tags[tag]
+from sandlot.model.template_names import resolve_tag, split_target
 
 
 class TemplateResolver:

@@ -1,31 +1,40 @@
 """Each tenant's templates. A `ref` is a name or an id, and a `target` is a ref that may end in `:tag`."""
 
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from typing import TypeVar
 from uuid import UUID
 
 from sandlot.backends.interface import Capability
-from sandlot.core import validation
 from sandlot.core.context import Context
-from sandlot.core.credentials import credential_rules
 from sandlot.core.images.build_files import BuildFiles
 from sandlot.core.images.builder import BuildServices
 from sandlot.core.images.builds import BuildPlan, Builds
 from sandlot.core.images.images import Images
-from sandlot.core.images.recipes import check_identifier, check_name, check_recipe
+from sandlot.core.images.recipes import check_recipe
 from sandlot.core.images.template_records import TemplateRecords
-from sandlot.core.images.template_resolver import TemplateResolver, resolve_tag, split_target
+from sandlot.core.images.template_resolver import TemplateResolver
 from sandlot.core.network.egress import EgressPolicies
 from sandlot.core.pools.local_pools import Pools
 from sandlot.core.quotas.admission import Admission
 from sandlot.core.sandboxes.origins import SandboxOrigin
-from sandlot.model import ids
-from sandlot.model.builds import DEFAULT_TAG, Build, BuildState, LogEntry, Recipe, Template
+from sandlot.model import ids, validation
+from sandlot.model.builds import (
+    DEFAULT_TAG,
+    Build,
+    BuildRequest,
+    BuildState,
+    LogEntry,
+    Recipe,
+    Template,
+    TemplateUpdate,
+)
+from sandlot.model.credentials import require_scopes
 from sandlot.model.errors import Conflict, Invalid, QuotaExceeded
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.images import ImageRequest, Login
+from sandlot.model.images import ImageRequest
 from sandlot.model.network import PolicyRequest
+from sandlot.model.template_names import check_identifier, check_name, resolve_tag, split_target
 from sandlot.model.templates import Startup
 
 T = TypeVar("T")
@@ -33,27 +42,6 @@ T = TypeVar("T")
 _MAX_TAGS = 100
 _MAX_POOL = 1000
 _LAYER_STEP_KINDS = ("run", "copy", "workdir")  # the steps that change files
-
-
-@dataclass(frozen=True, slots=True)
-class BuildRequest:
-    """A recipe, and what else one build of it is told."""
-
-    recipe: Recipe
-    login: Login | None = None  # for the recipe's image, as is `credential`
-    credential: str | None = None
-    network: PolicyRequest = field(default_factory=PolicyRequest)  # of its sandboxes
-    build_network: PolicyRequest = field(default_factory=PolicyRequest)
-    force: bool = False
-
-
-@dataclass(frozen=True, slots=True)
-class TemplateUpdate:
-    """None leaves a thing as it is."""
-
-    pool_size: int | None = None
-    description: str | None = None
-    labels: dict[str, str] | None = None
 
 
 _UNCHANGED = TemplateUpdate()
@@ -265,7 +253,7 @@ class Templates:
         if recipe.steps or recipe.startup != Startup():
             validation.require_scope(caller, Scope.EXEC)
         if build_request.credential:  # it goes to whichever registry the caller names
-            credential_rules.require_scopes(caller)
+            require_scopes(caller)
         check_recipe(recipe, self._context.settings)
         if any(step.kind in _LAYER_STEP_KINDS for step in recipe.steps):
             self._context.backend.require_capability(Capability.BUILDS)

@@ -12,8 +12,8 @@ from pydantic import Field, TypeAdapter, ValidationError
 from pydantic_core import to_json
 
 from sandlot.backends.guest import Guest, Output
-from sandlot.core import validation
 from sandlot.kernels import protocol
+from sandlot.model import validation
 from sandlot.model.errors import Conflict, Invalid, NotFound, SandboxFault, SandlotError, Unsupported
 from sandlot.model.guest import CommandRequest, CommandStatus, GuestPath, OutputStream
 from sandlot.model.interpreter import CodeContext, ExecutionEnd, ExecutionError, ExecutionEvent

@@ -10,21 +10,20 @@ from dataclasses import dataclass, replace
 from typing import get_args
 
 from sandlot.backends.guest import Guest
-from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.core.exec.environments import CommandEnvironments
 from sandlot.core.interpreter import bridges
 from sandlot.core.interpreter.bridges import MAX_CONTEXTS, KernelBridge
 from sandlot.core.interpreter.executions import collect
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes.access import SandboxAccess
 from sandlot.core.sandboxes.timeouts import pause_aware_timeout
-from sandlot.model import ids
+from sandlot.model import ids, validation
 from sandlot.model.errors import Conflict, Invalid, NotFound, SandboxFault, SandlotError
 from sandlot.model.guest import CommandRequest
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.interpreter import Cell, CodeContext, Execution, ExecutionEnd, ExecutionEvent, Language
-from sandlot.model.sandbox import Sandbox
+from sandlot.model.sandbox import Sandbox, SandboxRef
 
 _LANGUAGES: dict[str, Language] = {name: name for name in get_args(Language)}
 _LANGUAGE_ALIASES: dict[str, Language] = {**_LANGUAGES, "js": "javascript", "ts": "typescript"}

@@ -3,24 +3,18 @@
 import re
 import struct
 from contextlib import aclosing, suppress
-from dataclasses import dataclass
 from ipaddress import ip_address
 
 from sandlot.backends.guest import Guest
-from sandlot.core.records import SandboxRef
 from sandlot.core.sandboxes.access import SandboxAccess
 from sandlot.model.errors import NotFound
 from sandlot.model.guest import GuestPath
 from sandlot.model.identity import Caller, Scope
+from sandlot.model.monitoring import Listener
+from sandlot.model.sandbox import SandboxRef
 
 _MAX_TABLE = 1 << 20  # bytes. The kernel lists the listeners first.
 _LISTENING = re.compile(rb"^ *\d+: ([0-9A-F]{8}|[0-9A-F]{32}):([0-9A-F]{4}) [0-9A-F:]+ 0A ", re.MULTILINE)
-
-
-@dataclass(frozen=True, slots=True, order=True)
-class Listener:
-    port: int
-    address: str
 
 
 def _address(digits: bytes) -> str:

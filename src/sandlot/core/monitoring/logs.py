@@ -6,17 +6,17 @@ import math
 from collections import defaultdict
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
-from dataclasses import dataclass
 
 from sandlot.backends.guest import Guest
-from sandlot.core import validation
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes.access import SandboxAccess
 from sandlot.core.sandboxes.startup_commands import MAIN_COMMAND_ID
+from sandlot.model import validation
 from sandlot.model.errors import NotFound, NotRunning
 from sandlot.model.guest import CommandStatus, OutputStream, Phase
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.sandbox import State
+from sandlot.model.monitoring import LogLine
+from sandlot.model.sandbox import SandboxRef, State
 
 MAX_TAIL = 10_000  # lines
 
@@ -25,14 +25,6 @@ _MAX_COMMANDS = 1000
 _MAX_LINE = 64 << 10  # characters, after which a line that has not ended is given out
 _READ_SIZE = 64 << 10  # bytes of one command that are read at a time
 _POLL_INTERVAL = 0.25  # seconds. Unlike a reader that stays attached, polling never holds a command back.
-
-
-@dataclass(frozen=True, slots=True)
-class LogLine:
-    command: CommandStatus
-    source: OutputStream
-    text: str
-    skipped_bytes: int = 0  # of the command's output before it, which a follower was too slow for
 
 
 class _LineReader:

@@ -13,10 +13,10 @@ from dataclasses import astuple, dataclass, field
 
 from sandlot.core.context import Context
 from sandlot.core.events import Events
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
 from sandlot.model.errors import SandlotError
 from sandlot.model.identity import Caller
-from sandlot.model.sandbox import Sandbox, SandboxQuery, State
+from sandlot.model.sandbox import Sandbox, SandboxQuery, SandboxRef, State
 from sandlot.model.usage import Counters, Sample, Usage
 
 MAX_SAMPLES = 720  # of one sandbox

@@ -8,12 +8,12 @@ from sandlot.core.context import Context
 from sandlot.core.credentials.credentials import Credentials
 from sandlot.core.encryption import decrypt, derive_key, encrypt
 from sandlot.core.network import policies
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
 from sandlot.model.addresses import is_public
 from sandlot.model.errors import Conflict, Forbidden, Invalid
 from sandlot.model.identity import OPERATOR, Caller, Owner
 from sandlot.model.network import EgressDenial, Headers, Policy, PolicyRequest, Rule
-from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.sandbox import Sandbox, SandboxRef, State
 
 
 class EgressPolicies:

@@ -4,8 +4,8 @@ import re
 from dataclasses import replace
 from ipaddress import ip_address
 
-from sandlot.core import validation
 from sandlot.core.context import Context
+from sandlot.model import validation
 from sandlot.model.errors import Invalid, NotFound, suggest
 from sandlot.model.events import Event
 from sandlot.model.identity import OPERATOR, Caller, Scope

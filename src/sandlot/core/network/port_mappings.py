@@ -3,21 +3,15 @@
 import asyncio
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 
 from sandlot.backends.interface import Capability
-from sandlot.core import validation
-from sandlot.core.sandboxes.create_requests import CreateRequest
 from sandlot.core.service import Core
+from sandlot.model import validation
 from sandlot.model.errors import Invalid, NotFound, SandlotError, StepFailed, Unsupported
 from sandlot.model.identity import Caller, Scope
+from sandlot.model.ports import PortMapping
+from sandlot.model.requests import CreateRequest
 from sandlot.model.sandbox import Sandbox, State
-
-
-@dataclass(frozen=True, slots=True)
-class PortMapping:
-    port: int
-    host_port: int
 
 
 async def create_with_ports(

@@ -10,22 +10,22 @@ from functools import cached_property
 from uuid import UUID
 
 from sandlot.backends.guest import Connection
-from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.core.monitoring.listening_ports import read_listeners
 from sandlot.core.network.inbound import InboundConnections
 from sandlot.core.network.preview_ports import PreviewPorts
 from sandlot.core.network.preview_tokens import ALL_PORTS, PreviewTokens
 from sandlot.core.network.published_ports import PublishedPorts
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes.access import SandboxAccess
 from sandlot.core.sandboxes.lifecycle import wrong_state
+from sandlot.model import validation
 from sandlot.model.errors import Forbidden, Invalid, SandlotError, Unauthorized
 from sandlot.model.events import SYSTEM
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.port_lease import PortLease
 from sandlot.model.ports import PreviewConfig, PreviewEndpoint
-from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.sandbox import Sandbox, SandboxRef, State
 from sandlot.settings.ingress import MAX_TOKEN_TTL
 from sandlot.settings.schema import Settings
 

@@ -11,17 +11,17 @@ from typing import Protocol
 
 from sandlot.backends.guest import Connection
 from sandlot.backends.interface import Capability
-from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.core.network.inbound import InboundConnections
-from sandlot.core.records import SandboxRecords, SandboxRef, not_found
+from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes.access import SandboxAccess
 from sandlot.core.sandboxes.lifecycle import wrong_state
+from sandlot.model import validation
 from sandlot.model.errors import Conflict, Invalid, NotFound, QuotaExceeded, Unsupported
 from sandlot.model.events import SYSTEM
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.ports import PublishedPort
-from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.sandbox import Sandbox, SandboxRef, State, not_found
 
 log = logging.getLogger(__name__)
 

@@ -2,12 +2,13 @@
 
 from uuid import UUID
 
-from sandlot.core import validation
 from sandlot.core.context import Context
-from sandlot.core.pools.pool import Pool, PoolSpec, PoolStatus
+from sandlot.core.limits import default_disk_mb, default_limits
+from sandlot.core.pools.pool import Pool, PoolSpec
 from sandlot.core.quotas.admission import Admission
-from sandlot.core.sandboxes.origins import default_disk_mb, default_limits
+from sandlot.model import validation
 from sandlot.model.identity import Caller
+from sandlot.model.pools import PoolStatus
 from sandlot.model.sandbox import Image, Limits
 
 BASE_POOL_ID = UUID(int=0)

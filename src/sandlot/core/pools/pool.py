@@ -14,6 +14,7 @@ from sandlot.core.jobs import Job
 from sandlot.core.quotas.admission import Admission
 from sandlot.model.errors import Invalid, SandlotError
 from sandlot.model.guest import CommandRequest
+from sandlot.model.pools import PoolStatus
 from sandlot.model.sandbox import Image, Limits
 
 log = logging.getLogger(__name__)
@@ -29,18 +30,6 @@ def new_machine_name() -> str:
 
 def backoff(failures: int) -> float:
     return min(2.0 ** min(failures, 10) / 2, _MAX_BACKOFF)
-
-
-@dataclass(frozen=True, slots=True)
-class PoolStatus:
-    template: str
-    disk_mb: int
-    size: int
-    ready: int
-    hits: int
-    misses: int
-    failures: int  # in a row
-    error: str | None
 
 
 @dataclass(frozen=True, slots=True)

@@ -14,13 +14,14 @@ from dataclasses import dataclass
 from uuid import UUID
 
 from sandlot.backends.interface import Spare
-from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.core.pools.local_pools import BASE_POOL_ID, Pools, base_pool_spec
-from sandlot.core.pools.pool import PoolSpec, PoolStatus, backoff, new_machine_name
+from sandlot.core.pools.pool import PoolSpec, backoff, new_machine_name
 from sandlot.core.quotas.admission import Admission
+from sandlot.model import validation
 from sandlot.model.errors import SandlotError
 from sandlot.model.identity import Caller
+from sandlot.model.pools import PoolStatus
 from sandlot.model.sandbox import Image, Limits
 
 log = logging.getLogger(__name__)

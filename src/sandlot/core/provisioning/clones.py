@@ -3,9 +3,9 @@
 import re
 from dataclasses import replace
 
-from sandlot.core import validation
-from sandlot.core.provisioning import git
+from sandlot.model import validation
 from sandlot.model.errors import Invalid
+from sandlot.model.git import check_ref
 from sandlot.model.provisioning import Repository
 
 _MAX_SPARSE_PATHS = 256
@@ -17,7 +17,7 @@ def validate_repository(repository: Repository, field: str) -> Repository:
     """With its destination filled in. Its URL is left to `Git.resolve`."""
     for name in "branch", "tag":
         if ref := getattr(repository, name):
-            git.check_ref(f"{field}.{name}", ref)
+            check_ref(f"{field}.{name}", ref)
     if repository.tag and (repository.branch or repository.commit):
         raise Invalid(
             f"{field}.tag names what to check out. Leave out branch and commit.", field=f"{field}.tag"

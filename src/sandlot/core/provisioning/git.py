@@ -5,22 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sandlot.backends.guest import Guest
-from sandlot.core import validation
-from sandlot.core.credentials import credential_rules
 from sandlot.core.credentials.credentials import Credentials
 from sandlot.core.exec.environments import CommandEnvironments
 from sandlot.core.provisioning.steps import StepResult, StepRunner
+from sandlot.model.credentials import require_scopes
 from sandlot.model.errors import Invalid
+from sandlot.model.git import HTTP_URL, SSH_URL, check_url
 from sandlot.model.guest import CommandRequest
 from sandlot.model.identity import Caller, Owner
 from sandlot.model.sandbox import Sandbox
-
-_HOST = r"(?:[A-Za-z0-9][\w.-]*|\[[0-9A-Fa-f:]+\])"
-_USER = r"(?:\w[\w.-]*@)"
-_HTTP_URL = re.compile(rf"(https?://{_HOST}(?::\d+)?)(?:/[^\s?#]*)?", re.ASCII)
-_SSH_URL = re.compile(rf"ssh://{_USER}?{_HOST}(?::\d+)?/\S+|{_USER}{_HOST}:[^\s:-]\S*", re.ASCII)
-_ANONYMOUS_URL = re.compile(rf"git://{_HOST}(?::\d+)?/\S+|(?:file://)?/.+", re.ASCII)
-_BAD_REF = re.compile(r"^[-+/.]|[ ~^:?*\[\\]|\.\.|@\{|//|/\.|\.lock(?:/|$)|[/.]$|^@?$")
 
 _GIT_CONFIG = (
     "protocol.allow=never",
@@ -47,25 +40,6 @@ class Remote:
     credential: str = ""  # a password or a token, or for SSH a private key
 
 
-def check_url(field: str, url: str) -> None:
-    """The message does not repeat it, since it may hold a password."""
-    validation.check_text(field, url, 2048)
-    if re.match(r"https?://[^/]*@|ssh://[^/@]*:[^/]*@", url):
-        raise Invalid(f"{field} must hold no user name or password. Put them in a credential.", field=field)
-    if not any(pattern.fullmatch(url) for pattern in (_HTTP_URL, _SSH_URL, _ANONYMOUS_URL)):
-        raise Invalid(
-            f"{field} must be an https, http, ssh or git URL, user@host:path, or an absolute path.",
-            field=field,
-        )
-
-
-def check_ref(field: str, name: str) -> None:
-    """A branch or a tag."""
-    validation.check_text(field, name, 255)
-    if _BAD_REF.search(name):
-        raise Invalid(f"{field} must be the name of a branch or a tag, such as release/2.1.", field=field)
-
-
 class Git:
     def __init__(self, credentials: Credentials, environments: CommandEnvironments) -> None:
         self._credentials = credentials
@@ -76,7 +50,7 @@ class Git:
         check_url(f"{field}.url", remote.url)
         if not remote.credential:
             return remote
-        credential_rules.require_scopes(caller)
+        require_scopes(caller)
         await self._auth_config(caller.owner, remote, f"{field}.credential")
         found = await self._credentials.resolve(caller.owner, remote.credential, f"{field}.credential")
         return Remote(remote.url, found.id)
@@ -112,12 +86,12 @@ class Git:
             return [], {}
         username, secret = await self._credentials.get_login(owner, remote.credential, field)
         env = {"SANDLOT_GIT_USERNAME": username, "SANDLOT_GIT_SECRET": secret}
-        if web := _HTTP_URL.fullmatch(remote.url):
+        if web := HTTP_URL.fullmatch(remote.url):
             if re.search(r"[\0\r\n]", secret):
                 raise Invalid(f"{field}: over HTTP its value must be one line, with no newline.", field=field)
             # The empty helper drops the sandbox's own, which might store the secret.
             return ["credential.helper=", f"credential.{web[1]}.helper={_CREDENTIAL_HELPER}"], env
-        if not _SSH_URL.fullmatch(remote.url):
+        if not SSH_URL.fullmatch(remote.url):
             raise Invalid(f"{field} is of use only with an https, http or ssh URL.", field=field)
         if "PRIVATE KEY" not in secret or "\0" in secret:
             raise Invalid(f"{field}: over SSH its value must be a private key.", field=field)

@@ -4,8 +4,7 @@ import re
 from collections.abc import Iterable
 
 from sandlot.model.guest import Chunk, OutputStream
-
-MASK = "***"
+from sandlot.model.provisioning import MASK
 
 _TAIL_BYTES = 1000  # bytes of stdout, and of stderr
 _UNPRINTABLE = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f]")

@@ -8,9 +8,7 @@ from contextlib import asynccontextmanager
 from dataclasses import replace
 from typing import Any
 
-from sandlot.core import validation
 from sandlot.core.context import Context
-from sandlot.core.credentials import credential_rules
 from sandlot.core.credentials.credentials import Credentials
 from sandlot.core.exec.environments import CommandEnvironments
 from sandlot.core.interrupts import Interrupted
@@ -18,6 +16,8 @@ from sandlot.core.provisioning import clones
 from sandlot.core.provisioning.git import Git, Remote
 from sandlot.core.provisioning.steps import StepResult, StepRunner
 from sandlot.core.records import SandboxRecords
+from sandlot.model import validation
+from sandlot.model.credentials import require_scopes
 from sandlot.model.errors import Invalid, SandboxFault, SandlotError, StepFailed
 from sandlot.model.guest import CommandRequest, GuestPath
 from sandlot.model.identity import Caller, Scope
@@ -54,7 +54,7 @@ class Provisioner:
     async def resolve(self, caller: Caller, provisioning: Provisioning) -> Provisioning:
         """What to record for a new sandbox."""
         if provisioning.credentials:
-            credential_rules.require_scopes(caller)
+            require_scopes(caller)
         if provisioning.is_slow:
             validation.require_scope(caller, Scope.EXEC)
         for field in "repositories", "scripts":

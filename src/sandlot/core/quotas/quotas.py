@@ -5,9 +5,9 @@ from dataclasses import asdict
 from functools import lru_cache, partial
 from typing import Literal
 
-from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.core.remote_cache import RemoteCache
+from sandlot.model import validation
 from sandlot.model.errors import NotFound, QuotaExceeded, TooManySandboxes, Unavailable
 from sandlot.model.events import Event
 from sandlot.model.identity import OPERATOR, Caller, Owner

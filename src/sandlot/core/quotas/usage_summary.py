@@ -4,13 +4,13 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Literal
 
-from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.core.images.references import image_bytes
 from sandlot.core.images.template_records import count_templates
 from sandlot.core.quotas.admission import Admission
 from sandlot.core.quotas.quotas import Quotas
 from sandlot.core.storage.catalog import stored_bytes
+from sandlot.model import validation
 from sandlot.model.errors import Unavailable
 from sandlot.model.identity import Caller, Owner, Scope
 from sandlot.model.quota import to_gb

@@ -8,20 +8,21 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field, replace
 
-from sandlot.core import validation
 from sandlot.core.background_tasks import Locks
 from sandlot.core.context import Context
 from sandlot.core.exec.commands import MAX_COLLECTED, Commands
 from sandlot.core.exec.programs import Programs, ProgramState
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
 from sandlot.core.repls.interpreters import CELL_ACK, encode_cell, wrap_bash_line
 from sandlot.core.repls.prompt_reader import PROMPT_WAIT, TAIL_BYTES, PromptReader
 from sandlot.core.sandboxes.access import SandboxAccess
 from sandlot.core.sandboxes.timeouts import pause_aware_timeout
+from sandlot.model import validation
 from sandlot.model.errors import Conflict, Invalid, SandlotError
 from sandlot.model.guest import CommandRequest, CommandStatus
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.programs import ReplSpec
+from sandlot.model.sandbox import SandboxRef
 
 _ENV = {"TERM": "dumb", "PAGER": "cat", "GIT_PAGER": "cat"}  # no one is there to turn a page
 _TERMINAL_SIZE = (500, 100)

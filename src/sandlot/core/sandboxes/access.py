@@ -7,11 +7,11 @@ from typing import TypeVar
 
 from sandlot.backends.guest import Guest
 from sandlot.core.context import Context
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes.lifecycle import Lifecycle
 from sandlot.model.errors import NotRunning
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.sandbox import Sandbox, SandboxRef, State
 
 T = TypeVar("T")
 

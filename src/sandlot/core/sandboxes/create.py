@@ -7,7 +7,6 @@ from collections.abc import Awaitable, Callable
 from dataclasses import asdict, astuple, replace
 from typing import Self
 
-from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.core.encryption import derive_key
 from sandlot.core.images.images import Images
@@ -16,14 +15,15 @@ from sandlot.core.pools.local_pools import Pools
 from sandlot.core.quotas.admission import Admission
 from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes import guest_setup
-from sandlot.core.sandboxes.create_requests import CreateRequest, CreateResolver, ResolvedCreate
+from sandlot.core.sandboxes.create_requests import CreateResolver, ResolvedCreate
 from sandlot.core.sandboxes.guest_setup import GuestSetup
 from sandlot.core.sandboxes.lifecycle import BACKGROUND_REASON, Lifecycle
 from sandlot.core.sandboxes.origins import SandboxOrigin
-from sandlot.model import ids
+from sandlot.model import ids, validation
 from sandlot.model.errors import Conflict, SandlotError, StepFailed, Unsupported
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.quota import TenantUsage
+from sandlot.model.requests import CreateRequest
 from sandlot.model.sandbox import IdempotencyRecord, Image, Sandbox, Spec, State
 from sandlot.store.interface import MachineTaken
 

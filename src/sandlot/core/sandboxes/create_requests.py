@@ -1,67 +1,26 @@
 """From what a caller asks for to the record of a new sandbox: checked, and with every default filled in."""
 
-from dataclasses import dataclass, field, replace
-from uuid import UUID
+from dataclasses import dataclass, replace
 
 from sandlot.backends.interface import Capability
-from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.core.images.templates import Templates
+from sandlot.core.limits import check_disk_size, check_limits, default_disk_mb, default_limits
 from sandlot.core.network.egress import EgressPolicies
 from sandlot.core.network.previews import check_preview_config
 from sandlot.core.pools.pool import new_machine_name
 from sandlot.core.provisioning.provisioner import Provisioner
 from sandlot.core.sandboxes import deadlines
-from sandlot.core.sandboxes.home_directories import HomeDirectory
-from sandlot.core.sandboxes.origins import SandboxOrigin, default_disk_mb, default_limits
+from sandlot.core.sandboxes.origins import SandboxOrigin
 from sandlot.core.sandboxes.startup_commands import check_startup
 from sandlot.core.storage.snapshots import Snapshots
 from sandlot.core.storage.volumes import Volumes
-from sandlot.model import ids
+from sandlot.model import ids, validation
 from sandlot.model.errors import Invalid
 from sandlot.model.identity import OPERATOR, Caller, Scope
-from sandlot.model.images import ImageRequest
 from sandlot.model.network import PolicyRequest
-from sandlot.model.ports import PreviewConfig
-from sandlot.model.provisioning import Provisioning
-from sandlot.model.sandbox import External, Limits, Sandbox, Spec, State, Tier, Timers
-from sandlot.model.templates import MainOptions
-from sandlot.model.volumes import Mount
-
-
-@dataclass(frozen=True, slots=True)
-class CreateRequest:
-    """What a caller asks for, with its API's own defaults applied. None leaves it to the origin."""
-
-    id: UUID | None = None
-    name: str | None = None
-    # At most one of these three. With none, it is the template `base`.
-    template: str | None = None
-    image: ImageRequest | None = None
-    snapshot: str | None = None
-    tier: Tier = Tier.EPHEMERAL
-    disk_mb: int | None = None
-    cpu: float | None = None
-    memory_mb: int | None = None
-    memory_high_mb: int | None = None
-    shm_mb: int | None = None
-    max_processes: int | None = None
-    user: str | None = None
-    workdir: str | None = None
-    home: HomeDirectory | None = None
-    env: dict[str, str] = field(default_factory=dict)
-    labels: dict[str, str] = field(default_factory=dict)
-    external: External = field(default_factory=External)
-    auto_resume: bool = False
-    network: PolicyRequest = field(default_factory=PolicyRequest)
-    exposure: PreviewConfig = field(default_factory=PreviewConfig)
-    mounts: tuple[Mount, ...] = ()
-    provisioning: Provisioning = field(default_factory=Provisioning)
-    main: tuple[str, ...] = ()  # the sandbox stops when this ends
-    main_options: MainOptions | None = None
-    start: str = ""  # if the origin has no start command. An API's own line, and never a caller's.
-    notes: dict[str, str] = field(default_factory=dict)
-    clocks: Timers = field(default_factory=Timers)  # the lengths; the deadlines follow from them
+from sandlot.model.requests import CreateRequest
+from sandlot.model.sandbox import Limits, Sandbox, Spec, State
 
 
 @dataclass(frozen=True, slots=True)
@@ -176,8 +135,8 @@ class CreateResolver:
 
     def _check_spec(self, spec: Spec) -> None:
         settings = self._context.settings
-        validation.check_disk_size(spec.disk_mb, settings)
-        validation.check_limits(spec.limits, settings)
+        check_disk_size(spec.disk_mb, settings)
+        check_limits(spec.limits, settings)
         if spec.user:  # like workdir, it is empty until an image that has yet to be pulled says
             validation.check_user(spec.user)
         if spec.workdir:

@@ -3,9 +3,9 @@
 from dataclasses import replace
 from enum import Enum, auto
 
-from sandlot.core import validation
+from sandlot.model import validation
 from sandlot.model.errors import Invalid
-from sandlot.model.sandbox import Sandbox, State, Tier, Timers
+from sandlot.model.sandbox import Sandbox, State, Tier, Timers, retention_deadline
 
 _MAX_RETENTION = 100 * 366 * 86400
 
@@ -55,11 +55,6 @@ def reset_retention(clocks: Timers, now: float) -> Timers:
     return replace(
         clocks, retention_deadline=now + clocks.retention_seconds if clocks.retention_seconds else None
     )
-
-
-def retention_deadline(sandbox: Sandbox) -> float | None:
-    """None unless the sandbox is paused or stopped."""
-    return sandbox.clocks.retention_deadline if sandbox.state in (State.PAUSED, State.STOPPED) else None
 
 
 def reset_ttls(clocks: Timers, now: float) -> Timers:

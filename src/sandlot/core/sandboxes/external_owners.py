@@ -5,15 +5,15 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Literal
 
-from sandlot.core import validation
 from sandlot.core.context import Context
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes.lifecycle import Lifecycle
 from sandlot.core.storage.snapshots import snapshot_catalog
+from sandlot.model import validation
 from sandlot.model.errors import Invalid, NotFound
 from sandlot.model.events import Event
 from sandlot.model.identity import Caller, Owner, Scope
-from sandlot.model.sandbox import External, Sandbox, SandboxQuery, State
+from sandlot.model.sandbox import External, Sandbox, SandboxQuery, SandboxRef, State
 from sandlot.model.snapshots import Snapshot
 
 

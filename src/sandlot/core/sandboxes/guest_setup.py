@@ -5,11 +5,12 @@ from sandlot.core.credentials.credentials import Credentials
 from sandlot.core.network.egress import EgressPolicies
 from sandlot.core.provisioning.provisioner import Provisioner
 from sandlot.core.records import SandboxRecords
-from sandlot.core.sandboxes.home_directories import HomeDirectory, set_home_directory
+from sandlot.core.sandboxes.home_directories import set_home_directory
 from sandlot.core.sandboxes.startup_commands import StartupCommands
 from sandlot.core.storage.volumes import Volumes
 from sandlot.model.guest import GuestPath
 from sandlot.model.provisioning import Provisioning
+from sandlot.model.requests import HomeDirectory
 from sandlot.model.sandbox import Sandbox, Spec, State
 from sandlot.model.templates import Startup
 

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 from sandlot.backends.storage import MemoryNotSaved, needs_gvisor_error
 from sandlot.core.context import Context
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes.lifecycle import Lifecycle, wrong_state
 from sandlot.model.errors import SandlotError
 from sandlot.model.events import SYSTEM
 from sandlot.model.identity import Caller
-from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.sandbox import Sandbox, SandboxRef, State
 
 
 class Hibernation:

@@ -3,11 +3,11 @@
 import secrets
 from collections.abc import AsyncIterator
 from contextlib import aclosing, suppress
-from dataclasses import dataclass
 
 from sandlot.backends.guest import Guest
 from sandlot.model.errors import Invalid, NotFound, Unsupported
 from sandlot.model.guest import CommandRequest, GuestPath
+from sandlot.model.requests import HomeDirectory
 
 _PASSWD = GuestPath("/etc/passwd", "/", "root")
 _MAX_PASSWD_BYTES = 1 << 20  # bytes
@@ -19,14 +19,6 @@ sed -i "s|/home/user/|$1/|g" {_SUDOERS.path} /etc/sudo-home.env
 exec setpriv --reuid "$2" --regid "$3" --clear-groups cp -RnT /etc/skel "$1"
 """
 _SETUP_TIMEOUT = 30  # seconds
-
-
-@dataclass(frozen=True, slots=True)
-class HomeDirectory:
-    """An API's own values, which are not checked."""
-
-    path: str
-    directories: tuple[str, ...] = ()  # to make in it, parents first
 
 
 async def set_home_directory(guest: Guest, user: str, home: HomeDirectory) -> None:

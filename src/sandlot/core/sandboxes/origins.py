@@ -7,7 +7,6 @@ from sandlot.model.images import ImageRequest
 from sandlot.model.network import Policy
 from sandlot.model.sandbox import Image, Limits
 from sandlot.model.templates import Startup
-from sandlot.settings.schema import Settings
 
 NOT_PULLED = Image(digest="", user="", workdir="")
 
@@ -34,15 +33,3 @@ class SandboxOrigin:
     env: dict[str, str] = field(default_factory=dict)
     network: Policy | None = None
     startup: Startup = field(default_factory=Startup)
-
-
-def default_limits(settings: Settings) -> Limits:
-    return Limits(
-        min(settings.default_cpu, settings.max_cpu),
-        min(settings.default_memory_mb, settings.max_memory_mb),
-        min(settings.default_max_processes, settings.max_processes),
-    )
-
-
-def default_disk_mb(settings: Settings) -> int:
-    return round(min(settings.default_disk_gb, settings.max_disk_gb) * 1024)

@@ -2,9 +2,9 @@
 
 from collections.abc import Awaitable, Callable
 
-from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.core.records import SandboxRecords
+from sandlot.model import validation
 from sandlot.model.errors import Invalid
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.sandbox import Sandbox, SandboxQuery, State

@@ -1,43 +1,21 @@
 """What a caller can do to a sandbox that exists."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from typing import Literal
 
 from sandlot.backends.interface import Capability
-from sandlot.core import validation
 from sandlot.core.auth.access_tokens import AccessTokens
 from sandlot.core.context import Context
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.limits import check_limits
+from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes import deadlines
 from sandlot.core.sandboxes.lifecycle import Lifecycle, wrong_state
+from sandlot.model import validation
 from sandlot.model.errors import Conflict, Invalid
 from sandlot.model.events import SYSTEM
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.sandbox import Limits, Sandbox, SandboxQuery, State, Tier, Timers
-
-
-@dataclass(frozen=True, slots=True)
-class SandboxUpdate:
-    """None leaves a thing as it is. A new length restarts its clock from now, and 0 turns it off."""
-
-    name: str | None = None
-    labels: dict[str, str] | None = None
-    auto_resume: bool | None = None
-    idle_seconds: float | None = None
-    ttl_seconds: float | None = None
-    hard_ttl_seconds: float | None = None
-    retention_seconds: float | None = None
-    notes: dict[str, str] | None = None  # added to those that it has
-    tier: Tier | None = None  # only ever the one it has
-
-
-@dataclass(frozen=True, slots=True)
-class Resize:
-    """None leaves a limit as it is."""
-
-    cpu: float | None = None
-    memory_mb: int | None = None
-
+from sandlot.model.requests import Resize, SandboxUpdate
+from sandlot.model.sandbox import Limits, Sandbox, SandboxQuery, SandboxRef, State, Tier, Timers
 
 _NO_RESIZE = Resize()
 
@@ -121,7 +99,7 @@ class Sandboxes:
             raise Conflict(
                 "a sandbox's size changes only when it resumes. Pause it first.", code="invalid_state"
             )
-        validation.check_limits(new, self._context.settings)
+        check_limits(new, self._context.settings)
         self._context.backend.check_limits(new)
         if sandbox.state is State.PAUSED and not cold:
             self._context.backend.require_capability(Capability.LIMIT_CHANGES)

@@ -7,10 +7,10 @@ from contextlib import closing, suppress
 from dataclasses import replace
 
 from sandlot.backends.guest import Guest, Output
-from sandlot.core import validation
 from sandlot.core.background_tasks import retry_on_outage
 from sandlot.core.context import Context
 from sandlot.core.exec.environments import CommandEnvironments
+from sandlot.model import validation
 from sandlot.model.errors import Invalid, NotFound, NotRunning, SandboxFault, StepFailed
 from sandlot.model.guest import CommandRequest, CommandStatus, Phase
 from sandlot.model.sandbox import Sandbox

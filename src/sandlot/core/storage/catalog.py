@@ -11,9 +11,8 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, Generic, TypeVar
 
 from sandlot.coordination.interface import LockCallbacks
-from sandlot.core import validation
 from sandlot.core.context import Context
-from sandlot.model import ids
+from sandlot.model import ids, validation
 from sandlot.model.errors import Conflict, Invalid, NotFound
 from sandlot.model.events import Event
 from sandlot.model.identity import Caller, Owner, Scope

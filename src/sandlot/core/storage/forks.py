@@ -2,41 +2,27 @@
 
 import asyncio
 import hashlib
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
-from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.core.credentials.credentials import Credentials
 from sandlot.core.pools.pool import new_machine_name
 from sandlot.core.quotas.admission import Admission
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes import deadlines
 from sandlot.core.sandboxes.create import SandboxCreator
-from sandlot.core.sandboxes.create_requests import CreateRequest
 from sandlot.core.sandboxes.lifecycle import Lifecycle
 from sandlot.core.storage.memory_copies import copy_sandbox, estimate_copy_size, resolve_memory_option
 from sandlot.core.storage.snapshots import origin_from_spec, require_disk
+from sandlot.model import validation
 from sandlot.model.errors import Invalid
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.ports import PreviewConfig
 from sandlot.model.provisioning import Provisioning
-from sandlot.model.sandbox import Sandbox, Timers
+from sandlot.model.requests import CreateRequest, ForkOptions
+from sandlot.model.sandbox import Sandbox, SandboxRef, Timers
 
 MAX_FORKS = 32
-
-
-@dataclass(frozen=True, slots=True)
-class ForkOptions:
-    """How a fork is to differ from its source. `env` and `labels` are added to the source's."""
-
-    name: str | None = None
-    env: dict[str, str] = field(default_factory=dict)
-    labels: dict[str, str] = field(default_factory=dict)
-    ttl_seconds: float | None = None
-    hard_ttl_seconds: float | None = None
-    memory: bool | None = None  # whether it has the source's processes. None is wherever it can.
-    paused: bool = False
-    notes: dict[str, str] = field(default_factory=dict)
 
 
 class Forks:

@@ -4,7 +4,7 @@ import posixpath
 from collections.abc import Sequence
 from pathlib import PurePosixPath
 
-from sandlot.core import validation
+from sandlot.model import validation
 from sandlot.model.errors import Forbidden, Invalid
 from sandlot.model.identity import OPERATOR, Owner
 from sandlot.model.volumes import Mount

@@ -1,10 +1,10 @@
 """Snapshots that were taken to start other sandboxes from, and so outlast the purge of their source."""
 
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes.lifecycle import Lifecycle
 from sandlot.core.storage.snapshots import Snapshots
 from sandlot.model.identity import Caller
-from sandlot.model.sandbox import Sandbox
+from sandlot.model.sandbox import Sandbox, SandboxRef
 
 
 async def purge_keeping_labeled_snapshots(

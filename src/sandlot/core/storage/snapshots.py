@@ -3,17 +3,17 @@
 from dataclasses import replace
 
 from sandlot.backends.storage import MemoryNotSaved
-from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.core.quotas.admission import Admission
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes.lifecycle import Lifecycle, wrong_state
 from sandlot.core.sandboxes.origins import SandboxOrigin
 from sandlot.core.storage.catalog import SNAPSHOT, Catalog
 from sandlot.core.storage.memory_copies import copy_sandbox, estimate_copy_size, resolve_memory_option
+from sandlot.model import validation
 from sandlot.model.errors import Conflict, Invalid, SandlotError
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.sandbox import Sandbox, Spec, State
+from sandlot.model.sandbox import Sandbox, SandboxRef, Spec, State
 from sandlot.model.snapshots import Snapshot
 from sandlot.model.stored import ResourceMetadata
 

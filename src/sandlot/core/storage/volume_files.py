@@ -8,11 +8,11 @@ from dataclasses import replace
 from weakref import WeakValueDictionary
 
 from sandlot.backends.guest import Guest
-from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.core.pools.pool import new_machine_name
 from sandlot.core.quotas.admission import Admission
 from sandlot.core.storage.catalog import Catalog
+from sandlot.model import validation
 from sandlot.model.errors import Invalid, TooLarge
 from sandlot.model.guest import FileEntry, GuestPath
 from sandlot.model.identity import Caller, Owner, Scope

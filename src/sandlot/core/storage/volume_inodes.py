@@ -3,50 +3,22 @@
 import posixpath
 from collections.abc import AsyncIterable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 from sandlot.backends.guest import Guest
-from sandlot.core import validation
 from sandlot.core.storage.volume_files import MOUNT_POINT, VolumeFiles, volume_path
-from sandlot.model import ids
+from sandlot.model import ids, validation
 from sandlot.model.errors import Conflict, Invalid, NotFound, SandboxFault, TooLarge
 from sandlot.model.guest import CommandRequest, FileType, GuestPath, OutputStream
 from sandlot.model.identity import Caller, Scope
+from sandlot.model.inodes import FilePermissions, Inode
 
-_MAX_ID = 65535
 _MAX_DEPTH = 1000
 _MAX_LISTING = 8 << 20  # bytes
 _TIMEOUT = 60
 _FIELDS = "%p", "%y", "%l", "%s", "%m", "%U", "%G", "%A@", "%T@", "%C@"
 _TYPES: dict[str, FileType] = {"f": "file", "d": "directory", "l": "symlink"}
-
-
-@dataclass(frozen=True, slots=True)
-class Inode:
-    path: str
-    type: FileType
-    target: str
-    size: int
-    mode: int
-    uid: int
-    gid: int
-    accessed_at: float
-    modified_at: float
-    changed_at: float
-
-
-@dataclass(frozen=True, slots=True)
-class FilePermissions:
-    """None leaves a thing as it is, and for a new file means a sandbox's default user and the usual mode."""
-
-    uid: int | None = None
-    gid: int | None = None
-    mode: int | None = None
-
-    def check(self) -> None:
-        for field, maximum in ("uid", _MAX_ID), ("gid", _MAX_ID), ("mode", 0o7777):
-            validation.check_range(field, getattr(self, field) or 0, 0, maximum)
 
 
 class Inodes:

@@ -11,17 +11,17 @@ from dataclasses import replace
 from typing import TypeVar
 
 from sandlot.backends.interface import Capability
-from sandlot.core import validation
 from sandlot.core.context import Context
 from sandlot.core.quotas.admission import Admission
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
 from sandlot.core.storage.catalog import VOLUME, VOLUME_SNAPSHOT, Catalog
 from sandlot.core.storage.mounts import allowed_root, check_no_conflicts, normalize_path
 from sandlot.core.storage.volume_files import VolumeFiles
+from sandlot.model import validation
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandboxFault, SandlotError
 from sandlot.model.guest import GuestPath
 from sandlot.model.identity import Caller, Owner, Scope
-from sandlot.model.sandbox import Sandbox, SandboxQuery, State
+from sandlot.model.sandbox import Sandbox, SandboxQuery, SandboxRef, State
 from sandlot.model.stored import ResourceMetadata
 from sandlot.model.volumes import Mount, Volume, VolumeSnapshot
 

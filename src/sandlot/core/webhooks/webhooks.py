@@ -4,55 +4,35 @@ The leader keeps and delivers them all.
 """
 
 import asyncio
-import base64
 import logging
 import secrets
 from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from uuid import UUID
 
-from sandlot.core import validation
 from sandlot.core.background_tasks import Locks
 from sandlot.core.context import Context
 from sandlot.core.encryption import encrypt
 from sandlot.core.events import Events
-from sandlot.core.records import SandboxRecords, SandboxRef
+from sandlot.core.records import SandboxRecords
 from sandlot.core.webhooks.delivery import DeliveryWorker, allowed_destinations
 from sandlot.core.webhooks.sandbox_observer import SandboxObserver
-from sandlot.model import ids
+from sandlot.model import ids, validation
 from sandlot.model.errors import Conflict, Invalid, NotFound, SetupError
 from sandlot.model.events import SYSTEM, Event
 from sandlot.model.identity import OPERATOR, Caller, Owner, Scope
-from sandlot.model.sandbox import Sandbox, State
-from sandlot.model.webhooks import DeliveryProgress, Outcome, SandboxBinding, Webhook
+from sandlot.model.sandbox import Sandbox, SandboxRef, State
+from sandlot.model.webhooks import DeliveryProgress, Outcome, SandboxBinding, Webhook, WebhookUpdate
 from sandlot.outbound import http
 
 log = logging.getLogger(__name__)
 
-SECRET_PREFIX = "whsec_"
 
 _FINAL_EVENTS = ("sandbox.deleted", "sandbox.purge", "sandbox.detached")
 
 WebhookStatus = tuple[Webhook, DeliveryProgress]
-
-
-def new_secret() -> str:
-    return SECRET_PREFIX + base64.b64encode(secrets.token_bytes(32)).decode()
-
-
-@dataclass(frozen=True, slots=True)
-class WebhookUpdate:
-    """None leaves a thing as it is, or for a new webhook at its default."""
-
-    url: str | None = None
-    secret: str | None = field(default=None, repr=False)
-    name: str | None = None
-    types: tuple[str, ...] | None = None
-    enabled: bool | None = None
-    max_attempts: int | None = None
-    after: int | None = None  # go on from this event: an earlier one to replay, a later one to skip
 
 
 class Webhooks:

@@ -14,13 +14,12 @@ from sandlot.api.common.streams import SSE_COMMENT, EventStream, cancel_on_disco
 from sandlot.api.common.text import OutputDecoder
 from sandlot.api.vendors.ciab.events import sse_text
 from sandlot.api.vendors.ciab.formats import Json, SandboxRefDep, make_router, render_error
-from sandlot.core import validation
-from sandlot.core.records import SandboxRef
 from sandlot.core.service import Core
+from sandlot.model import validation
 from sandlot.model.errors import NotRunning
 from sandlot.model.guest import CommandRequest, OutputStream
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.sandbox import State
+from sandlot.model.sandbox import SandboxRef, State
 
 router = make_router("/sandboxes/{id}/exec")
 

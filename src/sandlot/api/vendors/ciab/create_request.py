@@ -5,14 +5,13 @@ from typing import Any, Literal
 from sandlot.api.common.schemas import Integer, Number, Schema
 from sandlot.api.vendors.ciab.formats import Json
 from sandlot.core.coding_agents.providers import PROVIDERS
-from sandlot.core.network import port_mappings
-from sandlot.core.provisioning.masking import MASK
 from sandlot.core.provisioning.provisioner import MAX_TIMEOUT
-from sandlot.core.sandboxes.create_requests import CreateRequest
 from sandlot.model.errors import Invalid, NotFound, SandlotError, Unsupported, suggest
 from sandlot.model.images import ImageRequest
 from sandlot.model.network import PolicyRequest
-from sandlot.model.provisioning import Provisioning, Repository, Script
+from sandlot.model.ports import PortMapping
+from sandlot.model.provisioning import MASK, Provisioning, Repository, Script
+from sandlot.model.requests import CreateRequest
 from sandlot.model.sandbox import Tier
 from sandlot.model.tasks import AgentOptions, McpServer
 from sandlot.model.volumes import Mount
@@ -189,8 +188,8 @@ class CreateBody(Schema):
             ),
         )
 
-    def mappings(self) -> list[port_mappings.PortMapping]:
-        return [port_mappings.PortMapping(each.container_port, each.host_port) for each in self.ports]
+    def mappings(self) -> list[PortMapping]:
+        return [PortMapping(each.container_port, each.host_port) for each in self.ports]
 
     def options(self) -> AgentOptions:
         if self.agent_provider not in PROVIDERS:

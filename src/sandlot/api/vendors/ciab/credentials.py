@@ -10,8 +10,7 @@ from pydantic_core import from_json
 from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.common.schemas import Schema
 from sandlot.api.vendors.ciab.formats import Json, format_time, make_router
-from sandlot.core.credentials.credential_store import CredentialUpdate
-from sandlot.model.credentials import Credential, Delivery, FileDelivery, Secret
+from sandlot.model.credentials import Credential, CredentialUpdate, Delivery, FileDelivery, Secret
 from sandlot.model.errors import Invalid
 
 router = make_router("/credentials")

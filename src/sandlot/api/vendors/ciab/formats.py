@@ -8,9 +8,8 @@ from fastapi import APIRouter, Depends
 from sandlot.api.common import times
 from sandlot.api.common.bodies import StrictRouter
 from sandlot.api.common.middleware import http_status_for
-from sandlot.core.records import SandboxRef
 from sandlot.model.errors import SandlotError
-from sandlot.model.sandbox import State
+from sandlot.model.sandbox import SandboxRef, State
 
 Json = dict[str, Any]
 

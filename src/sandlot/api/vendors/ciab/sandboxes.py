@@ -13,9 +13,9 @@ from sandlot.api.vendors.ciab import events
 from sandlot.api.vendors.ciab.create_request import CreateBody, translate_error
 from sandlot.api.vendors.ciab.formats import STATES, Json, SandboxRefDep, make_router, render_error
 from sandlot.api.vendors.ciab.views import Notes, describe, stats
-from sandlot.core import validation
 from sandlot.core.coding_agents import chats
 from sandlot.core.network import port_mappings
+from sandlot.model import validation
 from sandlot.model.errors import Conflict, Forbidden, Invalid, suggest
 from sandlot.model.sandbox import Sandbox, SandboxQuery, State
 

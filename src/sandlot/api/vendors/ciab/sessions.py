@@ -14,13 +14,12 @@ from sandlot.api.vendors.ciab.formats import Json, SandboxRefDep, format_time, m
 from sandlot.api.vendors.ciab.views import Notes
 from sandlot.core.coding_agents import chats
 from sandlot.core.coding_agents.providers import PROVIDERS
-from sandlot.core.coding_agents.runner import no_pending_permission
 from sandlot.core.service import Core
-from sandlot.model.chats import Approvals, Chat, Mode, Turn
+from sandlot.model.chats import Approvals, Chat, Mode, Turn, parse_id
 from sandlot.model.errors import Invalid
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.sandbox import Sandbox
-from sandlot.model.tasks import AgentOptions, Task, TaskEvent
+from sandlot.model.tasks import AgentOptions, Task, TaskEvent, no_pending_permission
 
 router = make_router()
 
@@ -34,7 +33,7 @@ _MODES: dict[str, Mode] = {
 
 
 async def _id(sid: str) -> UUID:
-    return chats.parse_id(sid)
+    return parse_id(sid)
 
 
 SessionIdDep = Annotated[UUID, Depends(_id)]
@@ -205,7 +204,7 @@ async def read_queue(core: CoreDep, caller: CallerDep, session: SessionIdDep) ->
 
 @router.delete("/sessions/{sid}/queue/{message}")
 async def withdraw(core: CoreDep, caller: CallerDep, session: SessionIdDep, message: str) -> Json:
-    found = await core.chats.withdraw(caller, session, chats.parse_id(message))
+    found = await core.chats.withdraw(caller, session, parse_id(message))
     left = (await read_queue(core, caller, session))["queue_length"]
     return {"status": "cancelled" if found else "not_found", "queue_length": left}
 

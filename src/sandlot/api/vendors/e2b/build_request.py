@@ -7,8 +7,7 @@ from typing import Literal
 
 from sandlot.api.vendors.e2b.create_request import HOME
 from sandlot.api.vendors.envd.connect import Message
-from sandlot.core.images.templates import BuildRequest
-from sandlot.model.builds import Recipe
+from sandlot.model.builds import BuildRequest, Recipe
 from sandlot.model.errors import Invalid, Unsupported
 from sandlot.model.images import Login
 from sandlot.model.templates import Startup, Step

@@ -17,14 +17,14 @@ from sandlot.api.vendors.e2b.monitoring import Level, TimestampParam, is_at_leas
 from sandlot.api.vendors.e2b.template_views import status
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.envd.runtime import json_response
-from sandlot.core import validation
 from sandlot.core.auth import resource_tokens
-from sandlot.core.images.recipes import check_identifier
-from sandlot.core.sandboxes.origins import default_disk_mb, default_limits
+from sandlot.core.limits import default_disk_mb, default_limits
 from sandlot.core.service import Core
+from sandlot.model import validation
 from sandlot.model.builds import Build, LogEntry, Recipe
 from sandlot.model.errors import Invalid
 from sandlot.model.identity import Caller, Scope
+from sandlot.model.template_names import check_identifier
 
 router = StrictRouter()
 open_router = StrictRouter()

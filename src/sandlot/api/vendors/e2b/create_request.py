@@ -13,12 +13,12 @@ from sandlot.api.vendors.e2b.formats import DEFAULT_TIMEOUT, NOTES_KEY, Json, Li
 from sandlot.api.vendors.e2b.network import Network
 from sandlot.api.vendors.e2b.template_views import maximums
 from sandlot.api.vendors.envd.connect import Message
-from sandlot.core.images.template_resolver import resolve_tag, split_target
-from sandlot.core.sandboxes.create_requests import CreateRequest
 from sandlot.core.service import Core
 from sandlot.model.errors import Invalid, NotFound, Unsupported
 from sandlot.model.identity import Caller
+from sandlot.model.requests import CreateRequest
 from sandlot.model.sandbox import Timers
+from sandlot.model.template_names import resolve_tag, split_target
 from sandlot.model.volumes import Mount
 
 HOME = "/home/user"

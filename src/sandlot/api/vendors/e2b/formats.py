@@ -11,10 +11,10 @@ from pydantic import Field
 
 from sandlot.api.common.middleware import http_status_for
 from sandlot.api.vendors.envd.runtime import json_response
-from sandlot.core.records import SandboxRef
-from sandlot.core.validation import MAX_SECONDS
 from sandlot.model.builds import Build, Template
 from sandlot.model.errors import Invalid, SandlotError, TooManySandboxes, Unavailable, Unsupported
+from sandlot.model.sandbox import SandboxRef
+from sandlot.model.validation import MAX_SECONDS
 
 Json = dict[str, Any]
 T = TypeVar("T", Template, Build)

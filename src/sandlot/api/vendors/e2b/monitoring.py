@@ -13,13 +13,12 @@ from sandlot.api.vendors.e2b.formats import Json, SandboxRefDep, parse_ref
 from sandlot.api.vendors.e2b.views import cpu_count
 from sandlot.api.vendors.envd.runtime import json_response
 from sandlot.core.monitoring.logs import MAX_TAIL
-from sandlot.core.records import SandboxRef
 from sandlot.core.service import Core
-from sandlot.core.validation import check_range
 from sandlot.model.errors import NotFound, NotRunning
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.sandbox import Sandbox, SandboxRef, State
 from sandlot.model.usage import Sample
+from sandlot.model.validation import check_range
 
 router = StrictRouter()
 

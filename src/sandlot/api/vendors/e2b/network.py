@@ -10,15 +10,15 @@ from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.common.schemas import Integer
 from sandlot.api.vendors.e2b.formats import Json, SandboxRefDep
 from sandlot.api.vendors.envd.connect import Message
-from sandlot.core.credentials import credential_rules
 from sandlot.core.network.policies import DEFAULT
 from sandlot.core.service import Core
-from sandlot.core.validation import check_range
+from sandlot.model.credentials import MAX_PER_REQUEST, require_scopes
 from sandlot.model.errors import Unsupported
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.network import Action, PolicyRequest
 from sandlot.model.ports import PreviewConfig
 from sandlot.model.sandbox import Spec
+from sandlot.model.validation import check_range
 
 router = StrictRouter()
 
@@ -84,8 +84,8 @@ async def _resolve_headers(
         raise Unsupported("the only placeholder that a rule may hold is ${e2b.secrets.NAME}.", field="rules")
     names = [name for value in values for name in _SECRET_PLACEHOLDER.findall(value)]
     if names:
-        credential_rules.require_scopes(caller)
-        check_range("the number of secrets in rules", len(names), 0, credential_rules.MAX_PER_REQUEST)
+        require_scopes(caller)
+        check_range("the number of secrets in rules", len(names), 0, MAX_PER_REQUEST)
     secrets = {name: (await core.credentials.get_login(caller.owner, name, "rules"))[1] for name in names}
 
     def filled(value: str) -> str | None:

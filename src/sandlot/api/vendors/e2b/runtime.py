@@ -9,9 +9,8 @@ from sandlot.api.vendors.e2b.formats import format_id, parse_ref
 from sandlot.api.vendors.e2b.views import template_id
 from sandlot.api.vendors.envd.dialect import Dialect, RequestContext
 from sandlot.api.vendors.envd.runtime import Runtime
-from sandlot.core.records import not_found
 from sandlot.model.errors import Unsupported
-from sandlot.model.sandbox import Sandbox
+from sandlot.model.sandbox import Sandbox, not_found
 
 
 class E2bDialect(Dialect):

@@ -28,13 +28,12 @@ from sandlot.api.vendors.e2b.formats import (
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.envd.runtime import json_response
 from sandlot.core.files.files import FileTarget
-from sandlot.core.records import not_found
-from sandlot.core.sandboxes.sandboxes import Resize, SandboxUpdate
 from sandlot.core.service import Core
 from sandlot.model import sandbox as model
 from sandlot.model.errors import Conflict, Invalid, NotFound, Unsupported
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.requests import Resize, SandboxUpdate
+from sandlot.model.sandbox import Sandbox, State, not_found
 
 router = StrictRouter()
 

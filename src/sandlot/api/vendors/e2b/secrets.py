@@ -11,9 +11,7 @@ from sandlot.api.vendors.e2b.formats import NEXT_TOKEN_HEADER, Cursor, Json, Lim
 from sandlot.api.vendors.e2b.network import placeholder
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.envd.runtime import json_response
-from sandlot.core.credentials.credential_rules import parse_id
-from sandlot.core.credentials.credential_store import CredentialUpdate
-from sandlot.model.credentials import Credential, Delivery, Secret
+from sandlot.model.credentials import Credential, CredentialUpdate, Delivery, Secret, parse_id
 from sandlot.model.errors import Invalid, Unsupported
 
 router = StrictRouter()

@@ -25,12 +25,11 @@ from sandlot.api.vendors.e2b.formats import (
 )
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.envd.runtime import json_response
-from sandlot.core import validation
-from sandlot.core.sandboxes.sandboxes import SandboxUpdate
 from sandlot.core.service import Core
-from sandlot.core.storage.forks import ForkOptions
+from sandlot.model import validation
 from sandlot.model.errors import Invalid, NotFound
 from sandlot.model.identity import Caller, Scope
+from sandlot.model.requests import ForkOptions, SandboxUpdate
 from sandlot.model.sandbox import Sandbox, Tier
 from sandlot.model.snapshots import Snapshot
 from sandlot.model.stored import ResourceMetadata

@@ -20,10 +20,9 @@ from sandlot.api.vendors.e2b.template_views import Usage
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.envd.runtime import json_response
 from sandlot.core.images.builtin_templates import BUILTINS, builtin_name
-from sandlot.core.images.templates import TemplateUpdate
 from sandlot.core.service import Core
 from sandlot.model import sandbox as model
-from sandlot.model.builds import Template
+from sandlot.model.builds import Template, TemplateUpdate
 from sandlot.model.errors import Invalid, NotFound, Unsupported
 from sandlot.model.identity import Caller
 

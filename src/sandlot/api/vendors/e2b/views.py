@@ -9,11 +9,10 @@ from sandlot.api.common.times import format_time
 from sandlot.api.previews import urls
 from sandlot.api.vendors.e2b import network
 from sandlot.api.vendors.e2b.formats import NOTES_KEY, Json, format_id
-from sandlot.core import validation
-from sandlot.core.sandboxes.deadlines import retention_deadline
 from sandlot.core.service import Core
+from sandlot.model import validation
 from sandlot.model.identity import Caller
-from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.sandbox import Sandbox, State, retention_deadline
 
 ENVD_VERSION = "0.6.13"  # clients choose their features by it
 STATES = {

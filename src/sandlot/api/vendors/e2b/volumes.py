@@ -15,8 +15,9 @@ from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.envd.runtime import json_response
 from sandlot.core.auth import resource_tokens
 from sandlot.core.service import Core
-from sandlot.core.storage.volume_inodes import FilePermissions, Inode, Inodes
+from sandlot.core.storage.volume_inodes import Inodes
 from sandlot.model.identity import Caller
+from sandlot.model.inodes import FilePermissions, Inode
 from sandlot.model.stored import ResourceMetadata
 from sandlot.model.volumes import Volume
 

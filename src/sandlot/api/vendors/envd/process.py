@@ -17,9 +17,9 @@ from sandlot.api.vendors.envd.connect import Binary, Message
 from sandlot.api.vendors.envd.dialect import Json, RequestContext
 from sandlot.core.exec import processes
 from sandlot.core.exec.commands import FollowedOutput
-from sandlot.core.validation import MAX_ARGUMENT
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandboxFault, SandlotError
 from sandlot.model.guest import MAX_NOTES, CommandRequest, CommandStatus, OutputStream, Phase
+from sandlot.model.validation import MAX_ARGUMENT
 
 KEEPALIVE: Json = {"event": {"keepalive": {}}}
 

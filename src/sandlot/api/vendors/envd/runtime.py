@@ -14,9 +14,9 @@ from sandlot.api.common.middleware import http_status_for
 from sandlot.api.vendors.envd import connect, filesystem, process, signatures, transfers
 from sandlot.api.vendors.envd.connect import M
 from sandlot.api.vendors.envd.dialect import Dialect, Json, RequestContext
-from sandlot.core.records import not_found
 from sandlot.core.service import Core
 from sandlot.model.errors import SandlotError, Unauthorized
+from sandlot.model.sandbox import not_found
 
 Handler = Callable[[RequestContext], Awaitable[Response]]
 ErrorRenderer = Callable[[SandlotError], tuple[Json, int]]

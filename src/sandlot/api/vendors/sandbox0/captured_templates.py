@@ -8,8 +8,8 @@ from pydantic import Field
 from sandlot.api.common.schemas import Schema
 from sandlot.api.vendors.sandbox0.formats import Json, format_time, owner_fields, parse_ref
 from sandlot.api.vendors.sandbox0.template_specs import BASE
-from sandlot.core import validation
 from sandlot.core.service import Core
+from sandlot.model import validation
 from sandlot.model.errors import Conflict
 from sandlot.model.identity import Caller
 from sandlot.model.snapshots import Snapshot

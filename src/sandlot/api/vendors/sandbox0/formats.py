@@ -9,8 +9,8 @@ from pydantic_core import to_json
 
 from sandlot.api.common import times
 from sandlot.api.common.bodies import StrictRouter
-from sandlot.core.records import SandboxRef
 from sandlot.model.identity import Owner
+from sandlot.model.sandbox import SandboxRef
 
 Json = dict[str, Any]
 

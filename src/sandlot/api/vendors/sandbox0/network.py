@@ -9,13 +9,12 @@ from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.common.schemas import Schema
 from sandlot.api.vendors.sandbox0.errors import unsupported_error
 from sandlot.api.vendors.sandbox0.formats import Json, Reply, SandboxRefDep, make_router, success_reply
-from sandlot.core.records import SandboxRef
-from sandlot.core.sandboxes.sandboxes import SandboxUpdate
 from sandlot.core.service import Core
 from sandlot.model.errors import Invalid
 from sandlot.model.identity import Caller
 from sandlot.model.network import ALL_PORTS, Policy, PolicyRequest, Rule
-from sandlot.model.sandbox import Sandbox
+from sandlot.model.requests import SandboxUpdate
+from sandlot.model.sandbox import Sandbox, SandboxRef
 
 router = make_router("/sandboxes/{id}/network")
 

@@ -17,10 +17,10 @@ from sandlot.api.vendors.sandbox0.formats import (
     make_router,
     success_reply,
 )
-from sandlot.core import validation
-from sandlot.core.storage.forks import ForkOptions
+from sandlot.model import validation
 from sandlot.model.errors import Conflict
 from sandlot.model.identity import Scope
+from sandlot.model.requests import ForkOptions
 from sandlot.model.snapshots import Snapshot
 from sandlot.model.stored import ResourceMetadata
 

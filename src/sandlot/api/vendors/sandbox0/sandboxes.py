@@ -15,15 +15,14 @@ from sandlot.api.vendors.sandbox0.ports import PortBody
 from sandlot.api.vendors.sandbox0.services import ServiceBody
 from sandlot.api.vendors.sandbox0.template_specs import mebibytes
 from sandlot.api.vendors.sandbox0.templates import DEFAULT, resolve_for_claim, with_read_scope
-from sandlot.core import validation
 from sandlot.core.network.previews import check_preview_config
-from sandlot.core.sandboxes.create_requests import CreateRequest
-from sandlot.core.sandboxes.sandboxes import SandboxUpdate
 from sandlot.model import sandbox as model
+from sandlot.model import validation
 from sandlot.model.errors import Invalid
 from sandlot.model.identity import Scope
 from sandlot.model.network import PolicyRequest
 from sandlot.model.ports import PreviewConfig
+from sandlot.model.requests import CreateRequest, SandboxUpdate
 from sandlot.model.sandbox import Timers
 
 router = make_router("/sandboxes")

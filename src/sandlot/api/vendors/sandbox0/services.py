@@ -19,10 +19,10 @@ from sandlot.api.vendors.sandbox0.formats import (
     success_reply,
 )
 from sandlot.api.vendors.sandbox0.ports import PortBody
-from sandlot.core import validation
-from sandlot.core.sandboxes.sandboxes import SandboxUpdate
 from sandlot.core.service import Core
+from sandlot.model import validation
 from sandlot.model.errors import Invalid
+from sandlot.model.requests import SandboxUpdate
 from sandlot.model.sandbox import Sandbox
 
 router = make_router("/sandboxes/{id}/services")

@@ -10,10 +10,9 @@ from sandlot.api.vendors.sandbox0 import network
 from sandlot.api.vendors.sandbox0.errors import unsupported_error
 from sandlot.api.vendors.sandbox0.formats import Json
 from sandlot.api.vendors.sandbox0.network import CamelSchema, PolicyBody
-from sandlot.core import validation
-from sandlot.core.images.templates import BuildRequest, TemplateUpdate
-from sandlot.core.sandboxes.origins import default_limits
-from sandlot.model.builds import Build, Recipe, Template
+from sandlot.core.limits import default_limits
+from sandlot.model import validation
+from sandlot.model.builds import Build, BuildRequest, Recipe, Template, TemplateUpdate
 from sandlot.model.errors import Invalid
 from sandlot.model.network import PolicyRequest
 from sandlot.model.templates import Step

@@ -20,12 +20,12 @@ from sandlot.api.vendors.sandbox0.formats import (
     success_reply,
 )
 from sandlot.api.vendors.sandbox0.template_specs import BASE, Lifecycle, Resources, TemplateSpec
-from sandlot.core import validation
-from sandlot.core.images.recipes import check_name
 from sandlot.core.service import Core
+from sandlot.model import validation
 from sandlot.model.builds import BuildState, Recipe, Template
 from sandlot.model.errors import Conflict, Forbidden
 from sandlot.model.identity import Caller, Scope
+from sandlot.model.template_names import check_name
 
 router = make_router("/templates")
 

@@ -7,9 +7,8 @@ from pydantic_core import from_json, to_json
 from sandlot.api.common.schemas import Schema
 from sandlot.api.vendors.sandbox0.formats import Json, format_id, format_time, team_id_for
 from sandlot.core.webhooks.delivery import FORMATTERS
-from sandlot.core.webhooks.webhooks import WebhookUpdate
 from sandlot.model.events import Event
-from sandlot.model.webhooks import SandboxBinding, Webhook
+from sandlot.model.webhooks import SandboxBinding, Webhook, WebhookUpdate
 from sandlot.outbound.http import Message
 
 FORMAT = "sandbox0"

@@ -11,14 +11,13 @@ from sandlot.api.common.exit_codes import EXEC_FAILURE_EXIT_CODES
 from sandlot.api.common.schemas import Schema
 from sandlot.api.common.streams import StreamedResponse, cancel_on_disconnect
 from sandlot.api.vendors.sandboxd.formats import SandboxRefDep, format_status, omit_empty
-from sandlot.core import validation
 from sandlot.core.exec.commands import MAX_COLLECTED
-from sandlot.core.records import SandboxRef
 from sandlot.core.service import Core
+from sandlot.model import validation
 from sandlot.model.errors import Invalid, NotRunning, SandboxFault
 from sandlot.model.guest import CommandRequest, OutputStream
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.sandbox import State
+from sandlot.model.sandbox import SandboxRef, State
 
 router = StrictRouter()
 

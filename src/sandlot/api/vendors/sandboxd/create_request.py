@@ -11,16 +11,16 @@ from sandlot.api.vendors.sandboxd import webapp
 from sandlot.api.vendors.sandboxd.formats import NAME, omit_empty, parse_id
 from sandlot.api.vendors.sandboxd.snapshots import snapshot_ref
 from sandlot.backends.interface import Capability
-from sandlot.core import validation
 from sandlot.core.images import dev_server
 from sandlot.core.images.builtin_templates import react
-from sandlot.core.provisioning import git
-from sandlot.core.sandboxes.create_requests import CreateRequest
 from sandlot.core.service import Core
+from sandlot.model import validation
 from sandlot.model.errors import Invalid, Unavailable, Unsupported
+from sandlot.model.git import check_url
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.ports import Port, PreviewConfig
 from sandlot.model.provisioning import Provisioning, Script
+from sandlot.model.requests import CreateRequest
 from sandlot.model.sandbox import External, Sandbox, Tier, Timers
 
 log = logging.getLogger(__name__)
@@ -103,7 +103,7 @@ def check(body: CreateBody) -> None:
     if body.git_remote_url:
         if not body.git_remote_url.startswith("https://"):
             raise Invalid("git_remote_url must start with https://.")
-        git.check_url("git_remote_url", body.git_remote_url)
+        check_url("git_remote_url", body.git_remote_url)
 
 
 def _to_create_request(core: Core, body: CreateBody, template: str) -> CreateRequest:

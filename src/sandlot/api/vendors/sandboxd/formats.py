@@ -8,8 +8,7 @@ from uuid import UUID
 from fastapi import Depends
 
 from sandlot.api.common import times
-from sandlot.core.records import SandboxRef
-from sandlot.model.sandbox import Sandbox, State
+from sandlot.model.sandbox import Sandbox, SandboxRef, State
 
 NAME = "sandboxd"
 

@@ -16,14 +16,14 @@ from sandlot.api.vendors.sandboxd.formats import (
     parse_id,
     parse_ref,
 )
-from sandlot.core import validation
-from sandlot.core.records import SandboxRef
 from sandlot.core.service import Core
 from sandlot.core.storage.catalog import SNAPSHOT
 from sandlot.core.storage.retained_snapshots import purge_keeping_labeled_snapshots
 from sandlot.core.storage.snapshots import require_disk
+from sandlot.model import validation
 from sandlot.model.errors import Invalid, NotFound
 from sandlot.model.identity import Caller, Scope
+from sandlot.model.sandbox import SandboxRef
 from sandlot.model.snapshots import Snapshot
 from sandlot.model.stored import ResourceMetadata
 

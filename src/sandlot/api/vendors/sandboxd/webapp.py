@@ -3,7 +3,7 @@
 import re
 
 from sandlot.core.images import dev_server
-from sandlot.core.sandboxes.home_directories import HomeDirectory
+from sandlot.model.requests import HomeDirectory
 from sandlot.model.sandbox import Sandbox
 
 HOME = HomeDirectory(dev_server.HOME, ("workspace", "workspace/app"))

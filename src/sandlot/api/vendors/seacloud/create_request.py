@@ -8,11 +8,11 @@ from pydantic import AfterValidator, Field
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.seacloud.formats import DEFAULT_TIMEOUT, NOTES_KEY, Lifetime
 from sandlot.core.network.policies import DEFAULT
-from sandlot.core.sandboxes.create_requests import CreateRequest
 from sandlot.core.service import Core
 from sandlot.model.errors import Invalid
 from sandlot.model.network import Action, PolicyRequest
 from sandlot.model.ports import PreviewConfig
+from sandlot.model.requests import CreateRequest
 from sandlot.model.sandbox import Timers
 from sandlot.model.volumes import Mount
 

@@ -10,8 +10,8 @@ from pydantic import Field
 from sandlot.api.common.middleware import http_status_for
 from sandlot.api.common.tracing import request_id
 from sandlot.api.vendors.envd.dialect import Json
-from sandlot.core.records import SandboxRef, not_found
 from sandlot.model.errors import QuotaExceeded, SandlotError
+from sandlot.model.sandbox import SandboxRef, not_found
 
 NOTES_KEY = "seacloud"  # the key of a sandbox's notes
 DEFAULT_TIMEOUT = 300

@@ -14,9 +14,9 @@ from sandlot.api.vendors.envd.dialect import Json, RequestContext
 from sandlot.api.vendors.envd.runtime import json_response
 from sandlot.api.vendors.seacloud.formats import SandboxRefDep, format_id, parse_ref
 from sandlot.api.vendors.seacloud.views import STATES
-from sandlot.core import validation
 from sandlot.core.service import Core
 from sandlot.model import sandbox as model
+from sandlot.model import validation
 from sandlot.model.errors import NotFound
 from sandlot.model.sandbox import Sandbox, State
 from sandlot.model.usage import Counters, Sample

@@ -17,10 +17,10 @@ from sandlot.api.vendors.envd.runtime import json_response
 from sandlot.api.vendors.seacloud import views
 from sandlot.api.vendors.seacloud.create_request import CreateBody
 from sandlot.api.vendors.seacloud.formats import DEFAULT_TIMEOUT, NOTES_KEY, Lifetime, SandboxRefDep
-from sandlot.core.sandboxes.sandboxes import SandboxUpdate
 from sandlot.model import sandbox as model
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning
 from sandlot.model.identity import Scope
+from sandlot.model.requests import SandboxUpdate
 from sandlot.model.sandbox import State
 
 router = StrictRouter()

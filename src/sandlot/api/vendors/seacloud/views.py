@@ -9,8 +9,8 @@ from starlette.requests import Request
 from sandlot.api.common.times import format_time
 from sandlot.api.vendors.envd.dialect import Json
 from sandlot.api.vendors.seacloud.formats import NOTES_KEY, RUNTIME_PORT, format_id
-from sandlot.core import validation
 from sandlot.core.service import Core
+from sandlot.model import validation
 from sandlot.model.errors import NotFound
 from sandlot.model.events import Event
 from sandlot.model.identity import Caller

@@ -7,8 +7,7 @@ from uuid import UUID
 
 from sandlot.model.errors import Forbidden, Invalid
 from sandlot.model.identity import Caller, Scope
-from sandlot.model.sandbox import External, Limits
-from sandlot.settings.schema import Settings
+from sandlot.model.sandbox import External
 
 MAX_ARGUMENT = 128 * 1024 - 1  # the kernel's limit for one argument or variable
 MAX_ARGUMENTS = 256 * 1024
@@ -114,23 +113,16 @@ def check_external(value: External) -> None:
             raise Invalid(f"external.{part} must have no comma.", field=f"external.{part}")
 
 
-def check_limits(value: Limits, settings: Settings) -> None:
-    check_range("cpu", value.cpu, 0.01, settings.max_cpu)
-    check_range("memory_mb", value.memory_mb, MIN_MEMORY_MB, settings.max_memory_mb)
-    check_range("max_processes", value.max_processes, 1, settings.max_processes)
-    if value.memory_high_mb is not None:
-        check_range("memory_high", value.memory_high_mb, MIN_MEMORY_MB, value.memory_mb)
-    if value.shm_mb is not None and not 1 <= value.shm_mb <= value.memory_mb:
-        message = f"shm_mb must be from 1 to {value.memory_mb}, because /dev/shm counts toward memory_mb."
-        raise Invalid(message, field="shm_mb")
-
-
-def check_disk_size(size_mb: int, settings: Settings) -> None:
-    check_range("disk_gb", size_mb / 1024, MIN_DISK_MB / 1024, settings.max_disk_gb)
-
-
 def check_tenant_name(field: str, value: str) -> None:
     """A principal or an organisation. A leading "@" is kept for the operator and the system."""
     check_text(field, value, 256)
     if not value or value.startswith("@"):
         raise Invalid(f"{field} must not be empty, nor start with '@'.", field=field)
+
+
+def split_relative_path(path: str) -> list[str]:
+    """Of a path that stays under the directory that it starts from. That itself has none."""
+    check_path("path", path or ".")
+    if path.startswith("/") or ".." in path.split("/"):
+        raise Invalid("path must be relative, with no '..' in it.", field="path")
+    return [part for part in path.split("/") if part not in ("", ".")]
