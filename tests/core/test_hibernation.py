@@ -57,7 +57,7 @@ async def test_two_at_once_do_not_count_on_the_same_room(world, asleep, monkeypa
 
 @pytest.mark.parametrize("failures", [1, 2])
 async def test_wake_that_the_store_refuses_leaves_a_true_record(world, asleep, monkeypatch, failures):
-    id, store = await world.create(), world.core.context.store
+    id, store = await world.create(), world.core._context.store
     await world.core.hibernation.hibernate(ROOT, id)
     save, fails = store.save, iter([True] * failures)
 

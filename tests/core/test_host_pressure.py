@@ -19,7 +19,7 @@ async def test_longest_idle_is_stopped_first_and_only_as_many_as_needed(world, m
     for expected in [State.RUNNING, State.STOPPED], [State.STOPPED] * 2, [State.STOPPED] * 2:
         readings = iter([Headroom(memory_percent=0.07, disk_mb=10**6)])
         monkeypatch.setattr(world.backend, "headroom", lambda readings=readings: next(readings, PLENTY))
-        await world.core.pressure.relieve_memory()
+        await world.core._pressure.relieve_memory()
         assert [await world.state(id) for id in (used, idle, kept)] == [*expected, State.RUNNING]
     assert (await world.core.sandboxes.get(ROOT, idle)).diagnostic.reason == "memory_pressure"
 
@@ -30,7 +30,7 @@ async def test_filling_disk_refuses_creates_and_then_pauses_sandboxes(world, mon
         monkeypatch.setattr(world.backend, "headroom", lambda disk_mb=disk_mb: Headroom(90, disk_mb))
         with pytest.raises(Unavailable, match="disk"):
             await world.create()
-        await world.core.pressure.relieve_disk()
+        await world.core._pressure.relieve_disk()
         assert await world.state(id) is state
     with pytest.raises(Unavailable):
         await world.core.sandboxes.start(ROOT, id)

@@ -91,7 +91,7 @@ def test_idle_limit_kills_a_silent_command(box):
 async def test_records_go_with_their_commands_and_their_sandbox():
     async with open_core() as world:
         programs, id = world.core.repls.programs, await world.create()
-        saved = world.core.context.store.collection("programs", Program)
+        saved = world.core._context.store.collection("programs", Program)
         for _ in range(110):
             await programs.start(ROOT, id, CommandRequest(["true"]))
         await world.out(id, "while pgrep -x true; do :; done")

@@ -42,9 +42,9 @@ class CoreHarness:
     async def advance(self, seconds):
         """Move the clock, and wait until all that fell due is done."""
         self.now += seconds
-        context = self.core.context
+        context = self.core._context
         while (await context.store.find_due(self.now))[0]:
-            await self.core.reaper.reap_due()
+            await self.core._reaper.reap_due()
             await context.tasks.wait_idle()
 
     async def create(self, caller=ROOT, idle=0, ttl=0, hard_ttl=0, grace=0, **create_request):

@@ -22,7 +22,9 @@ from sandlot.core.images.templates import Templates
 from sandlot.core.interpreter.contexts import Interpreter
 from sandlot.core.monitoring.logs import Logs
 from sandlot.core.monitoring.metrics import Metrics
+from sandlot.core.monitoring.probes import Probes
 from sandlot.core.network.egress import EgressPolicies
+from sandlot.core.network.port_mappings import PortMappings
 from sandlot.core.network.previews import Previews
 from sandlot.core.pools.local_pools import Pools
 from sandlot.core.pools.shared_pools import SharedPools
@@ -45,6 +47,7 @@ from sandlot.core.sandboxes.reaper import Reaper
 from sandlot.core.sandboxes.recovery import Recovery
 from sandlot.core.sandboxes.sandboxes import Sandboxes
 from sandlot.core.sandboxes.startup_commands import StartupCommands
+from sandlot.core.status import ServerStatus
 from sandlot.core.storage.forks import Forks
 from sandlot.core.storage.snapshots import Snapshots
 from sandlot.core.storage.volumes import Volumes
@@ -55,24 +58,28 @@ log = logging.getLogger(__name__)
 
 
 class Core:
+    """Its public attributes are the settings, the clock and the services. Adapters use nothing else."""
+
     def __init__(self, context: Context) -> None:
-        self.context = context
+        self._context = context
         self.settings = context.settings
+        self.now = context.now
         self.keys = ApiKeys(context)
         self.quotas = Quotas(context)
         self.events = Events(context)
-        self.records = records = SandboxRecords(context)
-        self.admission = admission = Admission(context, self.quotas)
+        self.records = self._records = records = SandboxRecords(context)
+        self._admission = admission = Admission(context, self.quotas)
+        self.server = ServerStatus(context, admission)
 
         # What a sandbox is given as it starts
         self.credentials = credentials = Credentials(context, records)
-        self.environments = environments = CommandEnvironments(credentials)
+        environments = CommandEnvironments(credentials)
         self.network = network = EgressPolicies(context, records, credentials)
         self.volumes = volumes = Volumes(context, records, admission)
         provisioner = Provisioner(context, records, credentials, environments)
         startups = StartupCommands(context, environments)
         boot = GuestSetup(context, records, network, volumes, credentials, provisioner, startups)
-        self.lifecycle = lifecycle = Lifecycle(context, records, admission, boot)
+        self._lifecycle = lifecycle = Lifecycle(context, records, admission, boot)
         startups.on_completed = lifecycle.on_main_command_exit
 
         # What it starts from
@@ -86,24 +93,26 @@ class Core:
         self.forks = Forks(context, records, admission, lifecycle, credentials, creator)
 
         # What is done with it
-        self.sandboxes = Sandboxes(context, records, lifecycle)
+        access = SandboxAccess(context, records, lifecycle)
+        self.sandboxes = Sandboxes(context, records, lifecycle, access)
         self.hibernation = Hibernation(context, records, lifecycle)
         self.external_owners = ExternalOwners(context, records, lifecycle)
-        self.access = SandboxAccess(context, records, lifecycle)
-        self.commands = Commands(context, records, self.access, environments)
-        self.agent_tasks = AgentTasks(context, records, self.access, credentials, environments)
+        self.commands = Commands(context, records, access, environments)
+        self.agent_tasks = AgentTasks(context, records, access, credentials, environments)
         self.chats = Chats(context, records, self.agent_tasks)
-        self.repls = Repls(context, records, self.access, self.commands)
-        self.interpreter = Interpreter(context, records, self.access, environments)
-        self.files = Files(self.access)
-        self.previews = Previews(context, records, self.access)
+        self.repls = Repls(context, records, access, self.commands)
+        self.interpreter = Interpreter(context, records, access, environments)
+        self.files = Files(access)
+        self.previews = Previews(context, records, access)
+        self.port_mappings = PortMappings(context, records, lifecycle, creator, self.previews.published)
+        self.probes = Probes(access)
         self.runs = Runs(context, records, lifecycle, self.commands, self.create)
-        self.logs = Logs(records, self.access)
+        self.logs = Logs(records, access)
         self.metrics = Metrics(context, records, self.events)
         self.usage_summaries = UsageSummaries(context, self.quotas, admission)
         self.webhooks = Webhooks(context, records, self.events)
-        self.reaper = Reaper(context, records, lifecycle)
-        self.pressure = HostPressure(context, records, lifecycle, pools)
+        self._reaper = Reaper(context, records, lifecycle)
+        self._pressure = HostPressure(context, records, lifecycle, pools)
         self._recovery = Recovery(context, records, lifecycle, boot)
         self._cluster_watch = ClusterWatch(context, records, lifecycle, startups, credentials, self.previews)
         self.draining = False  # set by a server that is about to end
@@ -112,13 +121,13 @@ class Core:
         """Raises Unavailable unless a create could succeed here."""
         if self.draining:
             raise Unavailable("this server is shutting down. Ask another.", code="shutting_down")
-        self.context.coordinator.check_membership()
-        self.admission.check_host()
+        self._context.coordinator.check_membership()
+        self._admission.check_host()
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[Self]:
         """Recover, and keep the background work going. Sandboxes go on running after the block."""
-        context = self.context
+        context = self._context
         async with AsyncExitStack() as stack:
             stack.push_async_callback(context.coordinator.close)  # last, since only a member may write
             stack.push_async_callback(context.store.close)
@@ -129,7 +138,7 @@ class Core:
             stack.push_async_callback(context.coordinator.step_down)
             await stack.enter_async_context(self.network.running())
             stack.push_async_callback(self.pools.drain)
-            stack.push_async_callback(self.records.activity.flush)
+            stack.push_async_callback(self._records.activity.flush)
             stack.push_async_callback(self.webhooks.close)
             stack.push_async_callback(context.tasks.close)
             await (
@@ -137,10 +146,19 @@ class Core:
                 if context.coordinator.replicated
                 else self._start_standalone(machines)
             )
-            stack.callback(self.records.interrupts.close)
+            stack.callback(self._records.interrupts.close)
             stack.callback(self.runs.close)
-            context.tasks.run_periodically(self.records.activity.flush)
+            context.tasks.run_periodically(self._records.activity.flush)
             yield self
+
+    @property
+    def holds_locks(self) -> bool:
+        """Whether a change to a sandbox is in progress on this server."""
+        return bool(self._records.locks.in_use)
+
+    def interrupt_waits(self) -> None:
+        """Interrupt slow operations, such as a start, because the server is shutting down."""
+        self._records.interrupts.close()
 
     async def _start_standalone(self, machines: dict[str, MachineStatus]) -> None:
         """With no other server at work, whatever is half done was left by a crash."""
@@ -150,23 +168,23 @@ class Core:
         await self._start_leader_work()
         self.pools.start()
         for periodic_task in (
-            self.pressure.relieve_memory,
-            self.pressure.relieve_disk,
+            self._pressure.relieve_memory,
+            self._pressure.relieve_disk,
             self._recovery.heartbeat,
         ):
-            self.context.tasks.run_periodically(periodic_task)
+            self._context.tasks.run_periodically(periodic_task)
 
     async def _start_as_replica(self) -> None:
         """It changes nothing. What a dead server left is mended by way of the locks that it held."""
 
         async def become_leader() -> None:
-            await self.context.coordinator.wait_until_elected()
+            await self._context.coordinator.wait_until_elected()
             await self._start_leader_work()
             await retry_on_outage(self._cluster_watch.take_over)
 
         self.pools.start()
         await self.agent_tasks.watch_leader()
-        self.context.tasks.spawn(become_leader(), cancel_on_shutdown=True)
+        self._context.tasks.spawn(become_leader(), cancel_on_shutdown=True)
 
     async def _start_leader_work(self) -> None:
         """Take up the work that one server does for all, from where the last one left it."""
@@ -175,17 +193,17 @@ class Core:
             try:
                 await retry_on_outage(part.open)
             except Exception:
-                if not self.context.coordinator.replicated:
+                if not self._context.coordinator.replicated:
                     raise
                 log.exception("could not take up %s", type(part).__name__)  # no other would do better
-        self.context.coordinator.begin_leading()
+        self._context.coordinator.begin_leading()
         self.pools.start_as_leader()
-        self.context.tasks.run_periodically(self.reaper.reap_due, self.records.wake_reaper)
-        self.context.tasks.run_periodically(self.events.trim)
-        self.context.tasks.run_periodically(self.metrics.sample_all)
+        self._context.tasks.run_periodically(self._reaper.reap_due, self._records.wake_reaper)
+        self._context.tasks.run_periodically(self.events.trim)
+        self._context.tasks.run_periodically(self.metrics.sample_all)
         await retry_on_outage(self.chats.resume)
 
     def _on_exit(self, machine: str) -> None:
         self.pools.on_machine_exit(machine)
-        if self.context.coordinator.is_leader:
-            self.context.tasks.spawn(self.lifecycle.on_machine_exit(machine))
+        if self._context.coordinator.is_leader:
+            self._context.tasks.spawn(self._lifecycle.on_machine_exit(machine))

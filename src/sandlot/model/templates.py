@@ -50,3 +50,16 @@ class Step:
         False  # replace $NAME in all but `command`; a backslash then makes the next character plain
     )
     force: bool = False  # run this and all later steps even if they are cached
+
+
+@dataclass(frozen=True, slots=True)
+class WebApp:
+    """Where a template keeps its web app, and how the app is served and built."""
+
+    template: str
+    home: str
+    directory: str
+    port: int
+    start_script: str
+    build_script: str  # its last line is `health: ` and the dev server's HTTP status
+    restarts_file: str  # holds the dev server's restart count, once it has started

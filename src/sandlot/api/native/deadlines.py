@@ -52,7 +52,7 @@ async def keep_alive(
     """Hold off the idle stop: by default for 15 minutes, and for no longer than the server allows."""
     check_mutually_exclusive(until=body.until, duration_seconds=body.duration_seconds)
     seconds = IDLE_MINUTES * 60 if body.duration_seconds is None else body.duration_seconds
-    until = body.until.timestamp() if body.until else core.context.now() + seconds
+    until = body.until.timestamp() if body.until else core.now() + seconds
     return SandboxView.from_record(core, await core.sandboxes.keep_alive(caller, ref, until))
 
 
@@ -66,9 +66,7 @@ async def extend(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: Ext
     """Move the deadline of an ephemeral sandbox."""
     check_mutually_exclusive(auto_delete_hours=body.auto_delete_hours or None, deadline=body.deadline)
     field = "deadline" if body.deadline else "auto_delete_hours"
-    seconds = (
-        body.deadline.timestamp() - core.context.now() if body.deadline else body.auto_delete_hours * 3600
-    )
+    seconds = body.deadline.timestamp() - core.now() if body.deadline else body.auto_delete_hours * 3600
     if seconds <= 0:
         raise Invalid("give auto_delete_hours above 0, or a deadline in the future.", field=field)
     return SandboxView.from_record(

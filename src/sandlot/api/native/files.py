@@ -170,7 +170,7 @@ async def import_tar(
     request = limit_body(request, MAX_ARCHIVE + _CHUNK_SIZE)
     if not request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
         return await unpack("", request.stream(), dest)
-    core.admission.check_disk()  # a form's fields come in any order, so its file waits on the host's disk
+    core.server.check_disk()  # a form's fields come in any order, so its file waits on the host's disk
     async with request.form(max_files=1, max_fields=4) as form:
         tarball, field = form.get("tarball"), form.get("dest") or dest
         for name in set(form) - {"tarball", "dest"}:

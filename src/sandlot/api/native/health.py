@@ -33,7 +33,7 @@ async def ready(core: CoreDep) -> Health:
 @router.get("/v1/pools")
 async def list_pools(core: CoreDep, caller: CallerDep) -> list[PoolStatus]:
     """The warm pools, and why one is not filling. For the operator."""
-    core.context.coordinator.require_leader()
+    core.server.require_leader()
     return core.pools.list_statuses(caller)
 
 

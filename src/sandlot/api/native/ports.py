@@ -12,6 +12,7 @@ from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.common.schemas import Integer, Schema
 from sandlot.api.native.formats import SandboxRefDep, Timestamp, make_router
 from sandlot.api.previews import port_cookies, tunnel, urls
+from sandlot.core.network.preview_tokens import cookie_prefix
 from sandlot.core.service import Core
 from sandlot.model.errors import Invalid, SandlotError, Unsupported
 from sandlot.model.ports import Port, PreviewConfig, PublishedPort
@@ -177,7 +178,7 @@ async def forward(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, port: in
     async with core.previews.forward(caller, ref, port) as connection:
         await socket.accept()
         try:
-            await _WebSocketStream(socket).relay(connection, port_cookies.prefix(core.settings))
+            await _WebSocketStream(socket).relay(connection, cookie_prefix(core.settings))
         except SandlotError as error:
             reason = error.message.encode()[:123].decode(errors="ignore")  # all that a close frame holds
             await socket.close(1003 if isinstance(error, Invalid) else 1011, reason)

@@ -8,7 +8,6 @@ from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.native.create_request import CreateBody
 from sandlot.api.native.formats import extra_responses, make_router
 from sandlot.api.native.views import SandboxView
-from sandlot.core.sandboxes.projects import find_or_create
 from sandlot.model.errors import Invalid
 from sandlot.model.sandbox import State
 
@@ -25,8 +24,8 @@ async def provide_project_sandbox(
         raise Invalid("external.project_id is not the path's. Leave it out.", field="external.project_id")
     create_request = replace(create_request, external=replace(create_request.external, project_id=project_id))
     wait = not create_request.provisioning.is_slow if body.wait is None else body.wait
-    sandbox, new = await find_or_create(
-        core.context, core.records, caller, project_id, lambda: core.create(caller, create_request, wait=wait)
+    sandbox, new = await core.sandboxes.find_or_create_for_project(
+        caller, project_id, lambda: core.create(caller, create_request, wait=wait)
     )
     if new:
         response.status_code = 202 if sandbox.state is State.CREATING else 201

@@ -50,14 +50,14 @@ async def prometheus_metrics(core: CoreDep, caller: CallerDep) -> _MetricsRespon
     """For the operator."""
     pools = core.pools.list_statuses(caller)
     flush_request_log()
-    states = {state.value: count for state, count in (await core.context.store.count_by_state()).items()}
-    room = core.context.backend.headroom()
+    states = {state.value: count for state, count in (await core.server.count_by_state()).items()}
+    room = core.server.headroom()
     claims = {"hit": sum(pool.hits for pool in pools), "miss": sum(pool.misses for pool in pools)}
     host = [
         _gauge("host_memory_available_ratio", "The host's free share of memory.", room.memory_percent / 100),
         _gauge("host_disk_available_bytes", "Room on the data directory's disk.", room.disk_mb << 20),
     ]
-    leader = _gauge("leader", "Whether this replica leads.", core.context.coordinator.is_leader)
+    leader = _gauge("leader", "Whether this replica leads.", core.server.is_leader)
     metrics = [
         _labeled_metric("state", GaugeMetricFamily, "sandboxes", "Sandboxes that exist.", states),
         _labeled_metric(
@@ -72,8 +72,8 @@ async def prometheus_metrics(core: CoreDep, caller: CallerDep) -> _MetricsRespon
         _gauge("pool_size", "Warm sandboxes wanted.", sum(pool.size for pool in pools)),
         _gauge("pool_ready", "Warm sandboxes waiting.", sum(pool.ready for pool in pools)),
         _gauge("runs", "One-shot runs under way.", core.runs.active_count),
-        *(host if Capability.HEADROOM in core.context.backend.capabilities else ()),
-        *([leader] if core.context.coordinator.replicated else ()),
+        *(host if core.server.supports(Capability.HEADROOM) else ()),
+        *([leader] if core.server.replicated else ()),
         *REQUEST_METRICS.collect(),
         *PROCESS_COLLECTOR.collect(),
     ]

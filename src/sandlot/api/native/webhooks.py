@@ -11,7 +11,7 @@ from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.common.schemas import Integer, Schema
 from sandlot.api.native.events import EventView
 from sandlot.api.native.formats import SandboxId, Timestamp, make_router, parse_ref
-from sandlot.core.webhooks.delivery import FORMATTERS
+from sandlot.core.webhooks.webhooks import register_format
 from sandlot.model.events import Event
 from sandlot.model.identity import Owner
 from sandlot.model.webhooks import (
@@ -46,7 +46,7 @@ def build_message(hook: Webhook, event: Event, secret: str, now: float) -> Messa
     return Message(headers, body)
 
 
-FORMATTERS[FORMAT] = build_message
+register_format(FORMAT, build_message)
 
 
 class WebhookChanges(Schema):

@@ -10,15 +10,8 @@ preview's secret key, and is HttpOnly: another preview's script can neither read
 import re
 
 from sandlot.api.previews.tunnel import ByteStream
-from sandlot.core.encryption import derive_key
-from sandlot.settings.schema import Settings
 
 _COOKIE_END = re.compile(rb"[;\r\n]|\Z")
-
-
-def prefix(settings: Settings) -> str:
-    """It differs between servers, so that no other data contains it by chance."""
-    return f"sandlot_{derive_key(settings, 'preview cookies')[:4].hex()}_"
 
 
 def add_namespace(namespace: str, set_cookie: str) -> str:

@@ -13,7 +13,6 @@ from sandlot.api.previews import (
     forwarding,
     headers,
     messages,
-    port_cookies,
     port_pages,
     tunnel,
     urls,
@@ -30,6 +29,7 @@ from sandlot.api.previews.messages import (
 )
 from sandlot.api.previews.urls import PreviewAddress
 from sandlot.backends.guest import Connection
+from sandlot.core.network.preview_tokens import cookie_prefix
 from sandlot.core.network.previews import Dial, PreviewGrant
 from sandlot.core.service import Core
 from sandlot.model.errors import Invalid, NotRunning, SandboxFault, SandlotError
@@ -141,7 +141,7 @@ class ProxySession:
         return urls.parse_address(scheme, host, request.target)
 
     def _cookie_namespace(self, lease: PortLease) -> str:
-        return port_cookies.prefix(self._core.settings) + lease.key
+        return cookie_prefix(self._core.settings) + lease.key
 
     async def _launch_response(
         self, request: HttpHead, address: PreviewAddress, ticket: PreviewGrant

@@ -9,6 +9,7 @@ from contextlib import asynccontextmanager
 
 from sandlot.api.previews import port_cookies, tunnel
 from sandlot.api.previews.client_connection import ClientConnection, TcpServer
+from sandlot.core.network.preview_tokens import cookie_prefix
 from sandlot.core.service import Core
 from sandlot.model.errors import Invalid
 from sandlot.model.ports import PublishedPort
@@ -33,7 +34,7 @@ class _HostPorts:
     async def open(self, publication: PublishedPort) -> bool:
         async def handle(client: ClientConnection) -> None:
             async with self._core.previews.published.connect(publication) as connection:
-                visitor = port_cookies.CookieRedactingStream(client, port_cookies.prefix(self._core.settings))
+                visitor = port_cookies.CookieRedactingStream(client, cookie_prefix(self._core.settings))
                 await tunnel.relay(visitor, connection)
 
         if publication not in self.tcp_servers:

@@ -6,6 +6,7 @@ import secrets
 
 from sandlot.core.auth.browser_tokens import SIGN_IN_PREFIX, BrowserTokens
 from sandlot.core.auth.jwts import JwtVerifier
+from sandlot.core.auth.resource_tokens import ResourceTokens
 from sandlot.core.context import Context
 from sandlot.model import validation
 from sandlot.model.errors import Invalid, NotFound, Unauthorized
@@ -33,6 +34,7 @@ class ApiKeys:
             JwtVerifier(context.settings, context.now) if context.settings.jwt_issuer else None
         )
         self.browser_tokens = BrowserTokens(context)
+        self.resource_tokens = ResourceTokens(context)
 
     async def authenticate(self, credential: str) -> Caller:
         if credential.startswith(SIGN_IN_PREFIX) and not hmac.compare_digest(

@@ -9,31 +9,33 @@ from sandlot.model.errors import Unauthorized
 from sandlot.model.identity import Caller, Owner, Scope
 
 
-def issue(context: Context, caller: Caller, subject: str, lifetime: float | None = None) -> str:
-    """With the caller's scopes."""
-    expiry = None if lifetime is None else round(context.now() + lifetime)
-    claims = json.dumps([caller.owner.principal, caller.owner.org, sorted(caller.scopes), expiry])
-    return _signer(context).sign(claims.encode(), [subject])
-
-
-def verify(context: Context, token: str, subject: str) -> Caller:
-    """Who its holder acts as, on this subject and no other."""
-    signer = _signer(context)
-    claims = _verify_dotted(signer, token, subject) if "." in token else signer.verify(token, [subject])
-    if not claims:
-        raise Unauthorized("this needs the token that the server gave for it.")
-    principal, org, scopes, expiry = json.loads(claims)
-    if expiry is not None and expiry < context.now():
-        raise Unauthorized("the token has expired. Ask for another.")
-    return Caller(Owner(principal, org), frozenset(map(Scope, scopes)))
-
-
-def _signer(context: Context) -> TokenSigner:
-    return TokenSigner(context.settings, "grants", "slg_", signature_bytes=32)
-
-
 def _verify_dotted(signer: TokenSigner, token: str, subject: str) -> bytes | None:
     """The format `slg_CLAIMS.SIGNATURE`, which earlier releases issued."""
     claims = token.removeprefix("slg_").partition(".")[0]
     expected = f"slg_{claims}.{encode(signer.signature(b'', [claims, subject]))}"
     return decode(claims) if token.isascii() and hmac.compare_digest(token, expected) else None
+
+
+class ResourceTokens:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+
+    def issue(self, caller: Caller, subject: str, lifetime: float | None = None) -> str:
+        """With the caller's scopes."""
+        expiry = None if lifetime is None else round(self._context.now() + lifetime)
+        claims = json.dumps([caller.owner.principal, caller.owner.org, sorted(caller.scopes), expiry])
+        return self._signer().sign(claims.encode(), [subject])
+
+    def verify(self, token: str, subject: str) -> Caller:
+        """Who its holder acts as, on this subject and no other."""
+        signer = self._signer()
+        claims = _verify_dotted(signer, token, subject) if "." in token else signer.verify(token, [subject])
+        if not claims:
+            raise Unauthorized("this needs the token that the server gave for it.")
+        principal, org, scopes, expiry = json.loads(claims)
+        if expiry is not None and expiry < self._context.now():
+            raise Unauthorized("the token has expired. Ask for another.")
+        return Caller(Owner(principal, org), frozenset(map(Scope, scopes)))
+
+    def _signer(self) -> TokenSigner:
+        return TokenSigner(self._context.settings, "grants", "slg_", signature_bytes=32)

@@ -38,18 +38,6 @@ _SWEEP_INTERVAL = 300  # seconds
 _OPTIONS = TypeAdapter(AgentOptions)
 
 
-def check_options(agent: str, options: AgentOptions) -> None:
-    requests.check_task_request(TaskRequest("Hello.", agent, options=options))
-
-
-def encrypt_options(context: Context, options: AgentOptions) -> str:
-    return encryption.encrypt(context.settings, _OPTIONS.dump_json(options).decode())
-
-
-def decrypt_options(context: Context, sealed: str) -> AgentOptions:
-    return _OPTIONS.validate_json(encryption.decrypt(context.settings, sealed))
-
-
 @dataclass(frozen=True, slots=True, eq=False)
 class _QueuedMessage:
     chat: Chat
@@ -86,10 +74,10 @@ class Chats:
     ) -> Chat:
         self._context.coordinator.require_leader()
         sandbox = await self._records.get(caller, ref, Scope.EXEC)
-        check_options(agent, options)
+        self.check_options(agent, options)
         if len(json.dumps(metadata)) > _MAX_METADATA:
             raise Invalid("metadata must be under 16 KiB.", field="metadata")
-        now, sealed = self._context.now(), encrypt_options(self._context, options)
+        now, sealed = self._context.now(), self.encrypt_options(options)
         chat = Chat(ids.new_id(), sandbox.id, sandbox.owner, agent, now, now, sealed, metadata)
         if list(self._sandbox_ids.values()).count(sandbox.id) >= MAX_CHATS:
             raise QuotaExceeded(f"a sandbox may have {MAX_CHATS} chats. Delete one.", limit=MAX_CHATS)
@@ -144,7 +132,7 @@ class Chats:
         async def work(chat: Chat, _: Sandbox) -> Chat:
             chat = replace(chat, approvals=approvals, updated_at=self._context.now())
             _check_approvals(approvals, options := self._options(chat))
-            check_options(chat.agent, options)
+            self.check_options(chat.agent, options)
             await self._stored.put(_key(chat.sandbox_id, id), chat, [self._event(caller, chat, "updated")])
             return chat
 
@@ -187,6 +175,15 @@ class Chats:
 
         if task := await self._change(caller, id, work):
             await self._tasks.wait(caller, task.sandbox_id, task.id)
+
+    def encrypt_options(self, options: AgentOptions) -> str:
+        return encryption.encrypt(self._context.settings, _OPTIONS.dump_json(options).decode())
+
+    def decrypt_options(self, sealed: str) -> AgentOptions:
+        return _OPTIONS.validate_json(encryption.decrypt(self._context.settings, sealed))
+
+    def check_options(self, agent: str, options: AgentOptions) -> None:
+        requests.check_task_request(TaskRequest("Hello.", agent, options=options))
 
     async def _wait_in_queue(self, caller: Caller, entry: _QueuedMessage, sandbox: Sandbox) -> None:
         async def begin(chat: Chat, sandbox: Sandbox) -> None:
@@ -260,7 +257,7 @@ class Chats:
         return await self._context.tasks.shield(run_locked())
 
     def _options(self, chat: Chat) -> AgentOptions:
-        return replace(decrypt_options(self._context, chat.sealed), permissions=chat.approvals.permissions)
+        return replace(self.decrypt_options(chat.sealed), permissions=chat.approvals.permissions)
 
     def _event(self, caller: Caller, chat: Chat, what: str, **event_data: str) -> Event:
         data = {

@@ -178,6 +178,10 @@ class AgentTasks:
         )
         return live.journal.task
 
+    def check_request(self, request: TaskRequest) -> None:
+        """Validate a request without touching a sandbox."""
+        requests.check_task_request(request)
+
     async def _resolve_request(
         self, caller: Caller, sandbox: Sandbox, request: TaskRequest, earlier: Task | None
     ) -> TaskRequest:

@@ -23,7 +23,7 @@ from sandlot.core.sandboxes.timeouts import pause_aware_timeout
 from sandlot.model import validation
 from sandlot.model.credentials import require_scopes
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandboxFault, SandlotError
-from sandlot.model.guest import Chunk, CommandRequest, CommandStatus, OutputStream, Phase
+from sandlot.model.guest import Chunk, CommandRequest, CommandStatus, GuestPath, OutputStream, Phase
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.sandbox import Sandbox, SandboxRef, State
 
@@ -33,6 +33,8 @@ TERMINAL_LINGER = 300  # seconds that a terminal waits for its client to come ba
 _MAX_READ = 48 << 20  # more than an honest agent keeps of one command
 _MAX_LISTED = 10_000
 _TIMEOUT_GRACE = 30  # seconds past a command's timeout at which its agent is given up on
+
+_MAX_FOUND = 4096
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,14 +65,14 @@ FollowedOutput = Output | ReplayedOutput
 class Terminal:
     id: str
     output: Output
-    guest: Guest
+    _guest: Guest
 
     async def send_input(self, keys: AsyncIterable[bytes]) -> None:
-        await self.guest.send_input(self.id, keys, close=False)
+        await self._guest.send_input(self.id, keys, close=False)
 
     async def resize(self, size: tuple[int, int]) -> None:
         _check_size(size)
-        await self.guest.resize(self.id, size)
+        await self._guest.resize(self.id, size)
 
 
 class Commands:
@@ -263,6 +265,32 @@ class Commands:
                     )
                     await output.wait_started()
                 yield Terminal(id, output, guest)
+
+    async def find(self, caller: Caller, ref: SandboxRef, **match: object) -> Sequence[CommandStatus]:
+        """The commands whose status has these values, oldest first."""
+        found = []
+        async with (
+            self._access.enter(caller, ref, Scope.EXEC) as (_, guest),
+            aclosing(guest.commands(**match)) as statuses,
+        ):
+            async for status in statuses:
+                found.append(status)
+                if len(found) == _MAX_FOUND:
+                    break
+        return sorted(found, key=lambda status: status.started_at)
+
+    async def resolve_cwd(self, caller: Caller, ref: SandboxRef, path: str, user: str | None) -> str:
+        """The absolute path of a command's directory, which may start with `~`."""
+        validation.check_path("cwd", path)
+        if user is not None:
+            validation.check_user(user)
+        async with self._access.enter(caller, ref, Scope.EXEC) as (sandbox, guest):
+            try:
+                return (
+                    await guest.stat(GuestPath(path, sandbox.spec.workdir, user or sandbox.spec.user))
+                ).path
+            except NotFound as error:
+                raise Invalid(f"cwd does not exist: {error.message}", code="bad_cwd", field="cwd") from None
 
     async def _prepare(
         self,

@@ -1,11 +1,12 @@
 """A sandbox's files. The agent does each operation; no path that a sandbox controls is followed here."""
 
 import secrets
-from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Collection
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass
 
 from sandlot.backends.guest import Guest
+from sandlot.core.files.source_trees import SourceTree
 from sandlot.core.sandboxes.access import SandboxAccess
 from sandlot.model import validation
 from sandlot.model.errors import Invalid, SandboxFault, TooLarge
@@ -172,6 +173,12 @@ class Files:
         async with self._enter(target, Scope.WRITE) as (guest, place):
             await guest.import_tar(place, counted())
         return size
+
+    def source_tree(
+        self, caller: Caller, ref: SandboxRef, root: str, hidden: Collection[str] = ()
+    ) -> SourceTree:
+        """The files under `root`. Listings and archives leave out the names in `hidden`."""
+        return SourceTree(self._access, caller, ref, root, hidden)
 
     @asynccontextmanager
     async def _enter(self, target: FileTarget, scope: Scope) -> AsyncIterator[tuple[Guest, GuestPath]]:

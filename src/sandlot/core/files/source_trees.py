@@ -25,7 +25,7 @@ _ZIP_TIME_RANGE = 315_532_800, 4_354_819_198  # the format knows the years 1980 
 
 @dataclass(frozen=True, slots=True)
 class SourceTree:
-    access: SandboxAccess
+    _access: SandboxAccess
     caller: Caller
     sandbox: SandboxRef
     root: str
@@ -105,7 +105,7 @@ class SourceTree:
 
     @asynccontextmanager
     async def _enter(self, scope: Scope) -> AsyncIterator[tuple[Guest, GuestPath]]:
-        async with self.access.enter_for_files(self.caller, self.sandbox, scope) as (sandbox, guest):
+        async with self._access.enter_for_files(self.caller, self.sandbox, scope) as (sandbox, guest):
             yield guest, GuestPath(self.root, sandbox.spec.workdir, sandbox.spec.user)
 
 

@@ -6,12 +6,9 @@ from contextlib import aclosing, suppress
 from ipaddress import ip_address
 
 from sandlot.backends.guest import Guest
-from sandlot.core.sandboxes.access import SandboxAccess
 from sandlot.model.errors import NotFound
 from sandlot.model.guest import GuestPath
-from sandlot.model.identity import Caller, Scope
 from sandlot.model.monitoring import Listener
-from sandlot.model.sandbox import SandboxRef
 
 _MAX_TABLE = 1 << 20  # bytes. The kernel lists the listeners first.
 _LISTENING = re.compile(rb"^ *\d+: ([0-9A-F]{8}|[0-9A-F]{32}):([0-9A-F]{4}) [0-9A-F:]+ 0A ", re.MULTILINE)
@@ -21,11 +18,6 @@ def _address(digits: bytes) -> str:
     """The kernel prints each 32 bits as a number in the machine's byte order."""
     words = [int(digits[at : at + 8], 16) for at in range(0, len(digits), 8)]
     return str(ip_address(struct.pack(f"={len(words)}I", *words)))
-
-
-async def list_listeners(access: SandboxAccess, caller: Caller, ref: SandboxRef) -> list[Listener]:
-    async with access.enter(caller, ref, Scope.READ) as (_, guest):
-        return await read_listeners(guest)
 
 
 async def read_listeners(guest: Guest) -> list[Listener]:

@@ -5,7 +5,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from sandlot.backends.interface import Capability
-from sandlot.core.service import Core
+from sandlot.core.context import Context
+from sandlot.core.network.published_ports import PublishedPorts
+from sandlot.core.records import SandboxRecords
+from sandlot.core.sandboxes.create import SandboxCreator
+from sandlot.core.sandboxes.lifecycle import Lifecycle
 from sandlot.model import validation
 from sandlot.model.errors import Invalid, NotFound, SandlotError, StepFailed, Unsupported
 from sandlot.model.identity import Caller, Scope
@@ -14,49 +18,64 @@ from sandlot.model.requests import CreateRequest
 from sandlot.model.sandbox import Sandbox, State
 
 
-async def create_with_ports(
-    core: Core, caller: Caller, create_request: CreateRequest, mappings: Sequence[PortMapping]
-) -> Sandbox:
-    """Returns it as soon as it is recorded. The ports are published as its create ends."""
+class PortMappings:
+    def __init__(
+        self,
+        context: Context,
+        records: SandboxRecords,
+        lifecycle: Lifecycle,
+        creator: SandboxCreator,
+        published: PublishedPorts,
+    ) -> None:
+        self._context = context
+        self._records = records
+        self._lifecycle = lifecycle
+        self._creator = creator
+        self._published = published
 
-    async def work() -> Sandbox:
-        sandbox = await core.create(caller, create_request, wait=False)
+    async def create_sandbox(
+        self, caller: Caller, create_request: CreateRequest, mappings: Sequence[PortMapping]
+    ) -> Sandbox:
+        """Returns it as soon as it is recorded. The ports are published as its create ends."""
+
+        async def work() -> Sandbox:
+            sandbox = await self._creator.create(caller, create_request, wait=False)
+            if mappings:
+                self._context.tasks.spawn(self._publish(caller, sandbox, mappings))
+            return sandbox
+
         if mappings:
-            core.context.tasks.spawn(_publish(core, caller, sandbox, mappings))
-        return sandbox
+            self._check(caller, mappings)
+        return await self._context.tasks.shield(work())
 
-    if mappings:
-        _check(core, caller, mappings)
-    return await core.context.tasks.shield(work())
+    def _check(self, caller: Caller, mappings: Sequence[PortMapping]) -> None:
+        validation.require_scope(caller, Scope.EXEC)
+        self._context.backend.require_capability(Capability.PUBLISHED_PORTS)
+        if not (allowed := self._context.settings.publishable_ports):
+            raise Unsupported("ports: this server publishes none. Ask the operator to set publish_range.")
+        validation.check_range(
+            "the number of ports", len(mappings), 0, self._context.settings.max_published_ports
+        )
+        for index, mapping in enumerate(mappings):
+            validation.check_range(f"the sandbox's port in ports.{index}", mapping.port, 1, 65535)
+            validation.check_range(f"ports.{index}.host_port", mapping.host_port, allowed[0], allowed[-1])
+            if any(mapping.port == it.port or mapping.host_port == it.host_port for it in mappings[:index]):
+                raise Invalid(f"ports.{index} has a port of an earlier entry. List each once.", field="ports")
 
+    async def _publish(self, caller: Caller, sandbox: Sandbox, mappings: Sequence[PortMapping]) -> None:
+        async def fail(sandbox: Sandbox) -> None:
+            if sandbox.state in (State.RUNNING, State.PAUSED):
+                cause = StepFailed("publish_failed", why, "Delete it, and create another with other ports.")
+                await self._lifecycle.fail_create(sandbox, cause, has_disk=True)
 
-def _check(core: Core, caller: Caller, mappings: Sequence[PortMapping]) -> None:
-    validation.require_scope(caller, Scope.EXEC)
-    core.context.backend.require_capability(Capability.PUBLISHED_PORTS)
-    if not (allowed := core.settings.publishable_ports):
-        raise Unsupported("ports: this server publishes none. Ask the operator to set publish_range.")
-    validation.check_range("the number of ports", len(mappings), 0, core.settings.max_published_ports)
-    for index, mapping in enumerate(mappings):
-        validation.check_range(f"the sandbox's port in ports.{index}", mapping.port, 1, 65535)
-        validation.check_range(f"ports.{index}.host_port", mapping.host_port, allowed[0], allowed[-1])
-        if any(mapping.port == it.port or mapping.host_port == it.host_port for it in mappings[:index]):
-            raise Invalid(f"ports.{index} has a port of an earlier entry. List each once.", field="ports")
+        async def add(mapping: PortMapping) -> str:
+            try:
+                await self._published.add(caller, sandbox.id, mapping.port, mapping.host_port)
+            except SandlotError as error:
+                return f"Port {mapping.port} could not be published: {error.message}"
+            return ""
 
-
-async def _publish(core: Core, caller: Caller, sandbox: Sandbox, mappings: Sequence[PortMapping]) -> None:
-    async def fail(sandbox: Sandbox) -> None:
-        if sandbox.state in (State.RUNNING, State.PAUSED):
-            cause = StepFailed("publish_failed", why, "Delete it, and create another with other ports.")
-            await core.lifecycle.fail_create(sandbox, cause, has_disk=True)
-
-    async def add(mapping: PortMapping) -> str:
-        try:
-            await core.previews.published.add(caller, sandbox.id, mapping.port, mapping.host_port)
-        except SandlotError as error:
-            return f"Port {mapping.port} could not be published: {error.message}"
-        return ""
-
-    # All at once, so that each waits behind the create and ahead of the sandbox's first command.
-    if why := next(filter(None, await asyncio.gather(*map(add, mappings))), ""):
-        with suppress(NotFound):
-            await core.records.change_as_caller(caller, sandbox.id, fail)
+        # All at once, so that each waits behind the create and ahead of the sandbox's first command.
+        if why := next(filter(None, await asyncio.gather(*map(add, mappings))), ""):
+            with suppress(NotFound):
+                await self._records.change_as_caller(caller, sandbox.id, fail)

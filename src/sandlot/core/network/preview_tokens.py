@@ -4,6 +4,7 @@ import re
 import struct
 
 from sandlot.core.auth.signer import TokenSigner
+from sandlot.core.encryption import derive_key
 from sandlot.model.sandbox import Sandbox
 from sandlot.settings.schema import Settings
 
@@ -33,3 +34,8 @@ def _subject(sandbox: Sandbox) -> list[object]:
     # With the creation time, because a sandbox on a reattached disk reuses the id.
     owner, created_ms = sandbox.owner, round(sandbox.created_at * 1000)
     return [owner.principal, owner.org, sandbox.id.hex, created_ms, sandbox.spec.exposure.revocations]
+
+
+def cookie_prefix(settings: Settings) -> str:
+    """It differs between servers, so that no other data contains it by chance."""
+    return f"sandlot_{derive_key(settings, 'preview cookies')[:4].hex()}_"

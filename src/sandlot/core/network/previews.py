@@ -80,6 +80,9 @@ class Previews:
         self.published = PublishedPorts(context, records, access, self._inbound)
         self.ports = PreviewPorts(context)
 
+    def check_config(self, config: PreviewConfig) -> None:
+        check_preview_config(config, self._context.settings)
+
     @cached_property
     def _tokens(self) -> PreviewTokens:
         return PreviewTokens(self._context.settings)

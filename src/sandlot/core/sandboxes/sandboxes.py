@@ -1,5 +1,7 @@
 """What a caller can do to a sandbox that exists."""
 
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 from dataclasses import asdict, replace
 from typing import Literal
 
@@ -9,6 +11,7 @@ from sandlot.core.context import Context
 from sandlot.core.limits import check_limits
 from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes import deadlines
+from sandlot.core.sandboxes.access import SandboxAccess
 from sandlot.core.sandboxes.lifecycle import Lifecycle, wrong_state
 from sandlot.model import validation
 from sandlot.model.errors import Conflict, Invalid
@@ -18,6 +21,8 @@ from sandlot.model.requests import Resize, SandboxUpdate
 from sandlot.model.sandbox import Limits, Sandbox, SandboxQuery, SandboxRef, State, Tier, Timers
 
 _NO_RESIZE = Resize()
+
+_USABLE = frozenset((State.CREATING, State.RUNNING, State.PAUSED, State.STOPPED))
 
 
 def _extend_deadline(timers: Timers, until: float) -> Timers:
@@ -30,8 +35,11 @@ def _extend_deadline(timers: Timers, until: float) -> Timers:
 
 
 class Sandboxes:
-    def __init__(self, context: Context, records: SandboxRecords, lifecycle: Lifecycle) -> None:
+    def __init__(
+        self, context: Context, records: SandboxRecords, lifecycle: Lifecycle, access: SandboxAccess
+    ) -> None:
         self._context = context
+        self._access = access
         self._records = records
         self._lifecycle = lifecycle
         self.get = records.get
@@ -88,6 +96,53 @@ class Sandboxes:
         ):
             return found
         return await self._records.change_as_caller(caller, found.id, work)
+
+    async def get_environment(self, caller: Caller, ref: SandboxRef) -> dict[str, str]:
+        """Without those of its credentials. Only a caller who could print them with a command may."""
+        spec = (await self._records.get(caller, ref, Scope.EXEC)).spec
+        return spec.image.env | spec.env
+
+    async def update_environment(self, caller: Caller, ref: SandboxRef, env: dict[str, str]) -> None:
+        """Add or replace some, for good. What already runs keeps its own."""
+        validation.require_scope(caller, Scope.EXEC)  # a variable such as BASH_ENV is as good as a command
+
+        async def work(sandbox: Sandbox) -> None:
+            if sandbox.state is State.DELETING:
+                raise wrong_state(sandbox, "change")
+            spec = replace(sandbox.spec, env=sandbox.spec.env | env)
+            validation.check_environment(spec.env)
+            event = self._records.event(sandbox, "sandbox.updated", caller.name, fields=["env"])
+            await self._records.save(replace(sandbox, spec=spec), [event])
+
+        await self._records.change_as_caller(caller, ref, work)
+
+    async def find_or_create_for_project(
+        self,
+        caller: Caller,
+        project: str,
+        create: Callable[[], Awaitable[Sandbox]],
+    ) -> tuple[Sandbox, bool]:
+        """Return the newest usable sandbox of the project, creating one if needed, and whether it is new."""
+        validation.require_scope(caller, Scope.WRITE)
+        if not project:
+            raise Invalid("the external project id must not be empty.")
+
+        async def run_locked() -> tuple[Sandbox, bool]:
+            async with self._records.keyed_locks.hold_local(("project", caller.owner, project)):
+                query = SandboxQuery(states=_USABLE, external_project_id=project, limit=1)
+                found = await self._records.find(caller, query)
+                return (found[0], False) if found else (await create(), True)
+
+        # Another server's list may lack a sandbox that was just created.
+        self._context.coordinator.require_leader()
+        # A create outlasts a caller who hangs up, and so must the lock.
+        return await self._context.tasks.shield(run_locked())
+
+    @asynccontextmanager
+    async def keep_running(self, caller: Caller, ref: SandboxRef, scope: Scope) -> AsyncIterator[Sandbox]:
+        """Wake the sandbox if it has auto_resume, and count it as active until the block ends."""
+        async with self._access.enter(caller, ref, scope) as (sandbox, _):
+            yield sandbox
 
     def _resized_limits(self, sandbox: Sandbox, size: Resize, cold: bool) -> Limits:
         """The limits that it is to resume with."""

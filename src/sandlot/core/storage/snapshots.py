@@ -1,5 +1,6 @@
 """Each tenant's snapshots: taking one, going back to it, and starting from it."""
 
+import asyncio
 from dataclasses import replace
 
 from sandlot.backends.storage import MemoryNotSaved
@@ -171,3 +172,40 @@ class Snapshots:
     async def delete(self, caller: Caller, ref: str) -> None:
         snapshot = await self._catalog.get(caller, ref, Scope.WRITE)
         await self._context.tasks.shield(self._catalog.remove(snapshot, caller.name))
+
+    async def purge_sandbox(
+        self,
+        caller: Caller,
+        ref: SandboxRef,
+        keep_label: tuple[str, str],
+    ) -> int:
+        """Erase a sandbox and its snapshots, except those with `keep_label`. Return the bytes freed."""
+
+        async def erase(sandbox: Sandbox) -> int:
+            to_delete = [
+                it for it in await self.find(caller, sandbox.id) if keep_label not in it.labels.items()
+            ]
+            for snapshot in to_delete:  # first, so that a retry after a failure still finds the sandbox
+                await self.delete(caller, snapshot.id)
+            return sum(it.size_bytes for it in to_delete) + await self._lifecycle.delete(
+                sandbox, caller.name, "purge"
+            )
+
+        return await self._records.change_as_caller(caller, ref, erase, detached=True, urgent=True)
+
+    async def take_in_series(self, caller: Caller, ref: SandboxRef, label: tuple[str, str]) -> Snapshot:
+        """Snapshot a stopped sandbox, in a different second from its other snapshots with this label.
+
+        The creation time, in whole seconds, therefore identifies a snapshot within the series.
+        """
+        sandbox = await self._records.get(caller, ref, Scope.WRITE, detached=True)
+        async with self._records.keyed_locks.hold((*label, sandbox.id)):
+            found = await self.find(caller, sandbox.id)
+            taken = {int(each.created_at) for each in found if label in each.labels.items()}
+            while int(self._context.now()) in taken:
+                await asyncio.sleep(0.05)
+            return await self.take(caller, ref, ResourceMetadata(labels=dict([label])), at_rest=True)
+
+    async def check_restorable(self, caller: Caller, ref: SandboxRef, at_rest: bool = False) -> None:
+        """Raise if the sandbox's state does not allow a restore."""
+        require_disk(await self._records.get(caller, ref, Scope.WRITE, detached=True), "restore", at_rest)

@@ -17,6 +17,7 @@ from sandlot.core.records import SandboxRecords
 from sandlot.core.storage.catalog import VOLUME, VOLUME_SNAPSHOT, Catalog
 from sandlot.core.storage.mounts import allowed_root, check_no_conflicts, normalize_path
 from sandlot.core.storage.volume_files import VolumeFiles
+from sandlot.core.storage.volume_inodes import Inodes
 from sandlot.model import validation
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandboxFault, SandlotError
 from sandlot.model.guest import GuestPath
@@ -190,6 +191,10 @@ class Volumes:
             await self._emit_event(sandbox, "sandbox.unmounted", caller, mount)
 
         await self._records.change_as_caller(caller, ref, work)
+
+    def inodes(self, caller: Caller, ref: str) -> Inodes:
+        """The volume's files, with numeric owners and modes."""
+        return Inodes(self.files, caller, ref)
 
     async def _resolve(self, owner: Owner, mount: Mount) -> Mount:
         if bool(mount.volume) == bool(mount.host_path):

@@ -17,7 +17,7 @@ from sandlot.core.context import Context
 from sandlot.core.encryption import encrypt
 from sandlot.core.events import Events
 from sandlot.core.records import SandboxRecords
-from sandlot.core.webhooks.delivery import DeliveryWorker, allowed_destinations
+from sandlot.core.webhooks.delivery import FORMATTERS, DeliveryWorker, Formatter, allowed_destinations
 from sandlot.core.webhooks.sandbox_observer import SandboxObserver
 from sandlot.model import ids, validation
 from sandlot.model.errors import Conflict, Invalid, NotFound, SetupError
@@ -284,3 +284,8 @@ def _require_change_scopes(caller: Caller) -> None:
     """A webhook reads events, so writing alone is not enough."""
     validation.require_scope(caller, Scope.READ)
     validation.require_scope(caller, Scope.WRITE)
+
+
+def register_format(name: str, formatter: Formatter) -> None:
+    """Add a payload format that webhooks can use. An adapter calls this when it is imported."""
+    FORMATTERS[name] = formatter

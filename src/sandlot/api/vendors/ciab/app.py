@@ -20,7 +20,7 @@ async def alive() -> Json:
 
 @probes.get("/ready")
 async def ready(core: CoreDep) -> Json:
-    core.admission.check_host()
+    core.server.check_host()
     return {"status": "ready"}
 
 

@@ -15,8 +15,8 @@ from pydantic_core import to_json
 
 from sandlot.api.common.callers import authenticate
 from sandlot.api.common.streams import SSE_COMMENT, StreamedResponse
+from sandlot.api.vendors.ciab.event_feed import AgentEntry, Entry, EventFeed
 from sandlot.api.vendors.ciab.formats import STATES, Json, format_time, render_error
-from sandlot.core.coding_agents.event_feed import AgentEntry, Entry, EventFeed
 from sandlot.core.service import Core
 from sandlot.model.chats import EDIT_TOOLS, QUESTION_TOOL
 from sandlot.model.errors import Invalid, NotFound, SandlotError
@@ -68,7 +68,7 @@ def stream(
                     await authenticate(core, request)  # a stream must not outlast its key
                     yield b"".join(await translate(batch)) if batch else b": keepalive\n\n"
             except SandlotError as error:
-                yield translator.frame("error", render_error(error)["error"], None, core.context.now())
+                yield translator.frame("error", render_error(error)["error"], None, core.now())
 
     return StreamedResponse(frames(), "text/event-stream", {"X-Accel-Buffering": "no"})
 

@@ -13,8 +13,6 @@ from sandlot.api.vendors.ciab import events
 from sandlot.api.vendors.ciab.create_request import CreateBody, translate_error
 from sandlot.api.vendors.ciab.formats import STATES, Json, SandboxRefDep, make_router, render_error
 from sandlot.api.vendors.ciab.views import Notes, describe, stats
-from sandlot.core.coding_agents import chats
-from sandlot.core.network import port_mappings
 from sandlot.model import validation
 from sandlot.model.errors import Conflict, Forbidden, Invalid, suggest
 from sandlot.model.sandbox import Sandbox, SandboxQuery, State
@@ -34,12 +32,12 @@ _FILTERS: dict[str, set[State]] = {
 async def create_sandbox(core: CoreDep, caller: CallerDep, body: CreateBody) -> Json:
     async def create(name: str | None, notes: Notes) -> Sandbox:
         create_request = replace(body.to_create_request(), name=name, notes=notes.serialize())
-        return await port_mappings.create_with_ports(core, caller, create_request, body.mappings())
+        return await core.port_mappings.create_sandbox(caller, create_request, body.mappings())
 
     options, name = body.options(), body.name or ""
-    chats.check_options(body.agent_provider, options)
+    core.chats.check_options(body.agent_provider, options)
     validation.check_text("name", name, 256)
-    notes = Notes(body.redacted_spec(), chats.encrypt_options(core.context, options))
+    notes = Notes(body.redacted_spec(), core.chats.encrypt_options(options))
     try:
         try:
             sandbox = await create(name or None, notes)

@@ -12,7 +12,6 @@ from sandlot.api.common.streams import cancel_on_disconnect
 from sandlot.api.vendors.ciab import events
 from sandlot.api.vendors.ciab.formats import Json, SandboxRefDep, format_time, make_router
 from sandlot.api.vendors.ciab.views import Notes
-from sandlot.core.coding_agents import chats
 from sandlot.core.coding_agents.providers import PROVIDERS
 from sandlot.core.service import Core
 from sandlot.model.chats import Approvals, Chat, Mode, Turn, parse_id
@@ -139,7 +138,7 @@ async def _active_task(core: Core, caller: Caller, id: UUID) -> Task:
 async def create_session(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: SessionBody) -> Json:
     sandbox = await core.sandboxes.get(caller, ref, Scope.EXEC)
     notes = Notes.from_record(core, sandbox)
-    options = chats.decrypt_options(core.context, notes.options) if notes.options else AgentOptions()
+    options = core.chats.decrypt_options(notes.options) if notes.options else AgentOptions()
     chat = await core.chats.create(caller, sandbox.id, notes.agent, options, body.metadata)
     return _view(core, chat, sandbox)
 

@@ -17,7 +17,6 @@ from sandlot.api.vendors.e2b.monitoring import Level, TimestampParam, is_at_leas
 from sandlot.api.vendors.e2b.template_views import status
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.envd.runtime import json_response
-from sandlot.core.auth import resource_tokens
 from sandlot.core.limits import default_disk_mb, default_limits
 from sandlot.core.service import Core
 from sandlot.model import validation
@@ -79,7 +78,7 @@ async def link_upload(
     validation.require_scope(caller, Scope.WRITE)
     await core.templates.get(caller, template)
     check_identifier("hash", hash)
-    token = resource_tokens.issue(core.context, caller, f"upload {hash}", _UPLOAD_TOKEN_TTL)
+    token = core.keys.resource_tokens.issue(caller, f"upload {hash}", _UPLOAD_TOKEN_TTL)
     url = request.url.replace(path=f"/template-files/{hash}", query=f"token={token}")
     present = await core.templates.files.size(caller, hash) is not None
     return json_response({"present": present, "url": str(url)}, 201)
@@ -87,7 +86,7 @@ async def link_upload(
 
 @open_router.put("/template-files/{hash}", status_code=204, openapi_extra=raw_body("application/x-tar"))
 async def upload(core: CoreDep, request: Request, hash: str, token: str = "") -> None:
-    caller = request.scope["state"]["caller"] = resource_tokens.verify(core.context, token, f"upload {hash}")
+    caller = request.scope["state"]["caller"] = core.keys.resource_tokens.verify(token, f"upload {hash}")
     await core.templates.files.put(caller, hash, request.stream(), queue=True)
 
 

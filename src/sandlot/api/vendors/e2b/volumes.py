@@ -13,7 +13,6 @@ from sandlot.api.common.times import format_time
 from sandlot.api.vendors.e2b.formats import Json
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.envd.runtime import json_response
-from sandlot.core.auth import resource_tokens
 from sandlot.core.service import Core
 from sandlot.core.storage.volume_inodes import Inodes
 from sandlot.model.identity import Caller
@@ -34,7 +33,7 @@ def _volume_view(volume: Volume) -> Json:
 
 
 def _volume_view_with_token(core: Core, caller: Caller, volume: Volume) -> Json:
-    token = resource_tokens.issue(core.context, Caller(volume.owner, caller.scopes), f"volume {volume.id}")
+    token = core.keys.resource_tokens.issue(Caller(volume.owner, caller.scopes), f"volume {volume.id}")
     return _volume_view(volume) | {"token": token, "domain": _NO_DOMAIN}
 
 
@@ -67,9 +66,7 @@ async def delete_volume(core: CoreDep, caller: CallerDep, volume: str) -> None:
 
 async def _authenticate_volume_token(core: CoreDep, request: Request, volume: str) -> Caller:
     token = request.headers.get("authorization", "").partition(" ")[2]
-    caller = request.scope["state"]["caller"] = resource_tokens.verify(
-        core.context, token, f"volume {volume}"
-    )
+    caller = request.scope["state"]["caller"] = core.keys.resource_tokens.verify(token, f"volume {volume}")
     return caller
 
 
@@ -77,7 +74,7 @@ _VolumeCallerDep = Annotated[Caller, Depends(_authenticate_volume_token)]
 
 
 async def _inodes(core: CoreDep, caller: _VolumeCallerDep, volume: str) -> Inodes:
-    return Inodes(core.volumes.files, caller, volume)
+    return core.volumes.inodes(caller, volume)
 
 
 async def _permissions(

@@ -15,7 +15,6 @@ from sandlot.api.common.schemas import Integer
 from sandlot.api.vendors.envd import connect
 from sandlot.api.vendors.envd.connect import Binary, Message
 from sandlot.api.vendors.envd.dialect import Json, RequestContext
-from sandlot.core.exec import processes
 from sandlot.core.exec.commands import FollowedOutput
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandboxFault, SandlotError
 from sandlot.model.guest import MAX_NOTES, CommandRequest, CommandStatus, OutputStream, Phase
@@ -94,7 +93,7 @@ async def start(ctx: RequestContext, message: StartRequest) -> AsyncGenerator[Js
     core, caller, sandbox, config = ctx.core, ctx.caller, ctx.sandbox, message.process
     cwd = ctx.dialect.path(sandbox, ctx.user, config.cwd or "")
     if cwd.startswith("~"):
-        cwd = await processes.resolve_cwd(core.access, caller, sandbox.id, cwd, ctx.user)
+        cwd = await core.commands.resolve_cwd(caller, sandbox.id, cwd, ctx.user)
     defaults = {
         name: it for name, it in ctx.dialect.default_env(sandbox).items() if name not in sandbox.spec.env
     }
@@ -192,7 +191,7 @@ async def find(ctx: RequestContext, selector: ProcessSelector, ended: bool = Fal
         raise Invalid("process needs either a pid or a tag.", field="process")
     match = {"notes": _NOTES_PREFIX + selector.tag} if selector.tag else {"pid": selector.pid}
     found = await _find_envd_commands(ctx, **match)
-    lately = ctx.core.context.now() - _RECONNECT_WINDOW
+    lately = ctx.core.now() - _RECONNECT_WINDOW
     fitting = [it for it in found if it.phase is Phase.RUNNING]
     if ended and not fitting:
         fitting = [it for it in found if (it.exited_at or 0) > lately]
@@ -203,7 +202,7 @@ async def find(ctx: RequestContext, selector: ProcessSelector, ended: bool = Fal
 
 
 async def _find_envd_commands(ctx: RequestContext, **match: object) -> list[CommandStatus]:
-    found = await processes.find(ctx.core.access, ctx.caller, ctx.sandbox.id, **match)
+    found = await ctx.core.commands.find(ctx.caller, ctx.sandbox.id, **match)
     return [status for status in found if status.notes.startswith(_NOTES_PREFIX)]
 
 

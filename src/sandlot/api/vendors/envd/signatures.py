@@ -26,7 +26,7 @@ async def find_signing_token(
     # Colons part the fields, so with one in the user's name a signature could be read as for another path.
     if not signature or ":" in user or not _EXPIRATION.fullmatch("0" if expiration is None else expiration):
         raise wrong
-    if expiration and dialect.has_expired(int(expiration), core.context.now()):
+    if expiration and dialect.has_expired(int(expiration), core.now()):
         raise Unauthorized("signature is already expired")
     digest = base64.b64decode(f"{signature[1]}=")
     start = hashlib.sha256(f"{query.get('path', '')}:{operation}:{user}:".encode())

@@ -45,13 +45,13 @@ _probes = StrictRouter()
 
 @_probes.get("/healthz")
 async def alive(core: CoreDep) -> Reply:
-    return success_reply({"status": "healthy", "timestamp": int(core.context.now())})
+    return success_reply({"status": "healthy", "timestamp": int(core.now())})
 
 
 @_probes.get("/readyz")
 async def ready(core: CoreDep) -> Reply:
     core.check_ready()
-    return success_reply({"status": "ready", "timestamp": int(core.context.now())})
+    return success_reply({"status": "ready", "timestamp": int(core.now())})
 
 
 def build(core: Core) -> FastAPI:

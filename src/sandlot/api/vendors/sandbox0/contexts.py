@@ -260,9 +260,7 @@ async def stats(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, ctx: str) 
     found = await core.repls.programs.get(caller, ref, ctx)
     used = await core.repls.programs.usage(caller, found)
     usage = {
-        "cpu_percent": round(
-            100 * used.cpu_seconds / max(core.context.now() - found.status.started_at, 0.01), 2
-        ),
+        "cpu_percent": round(100 * used.cpu_seconds / max(core.now() - found.status.started_at, 0.01), 2),
         "memory_rss": used.resident_bytes,
         "memory_bytes": used.resident_bytes,
         "memory_vms": used.virtual_bytes,

@@ -145,7 +145,7 @@ async def get_metrics(
             raise Invalid(
                 f"metrics: there is no {name[:64]!r}. {suggest(name[:64], _SERIES_BY_NAME)}", field="metrics"
             )
-    sandbox, settings, now = await core.sandboxes.get(caller, ref), core.settings, core.context.now()
+    sandbox, settings, now = await core.sandboxes.get(caller, ref), core.settings, core.now()
     end = end_time.timestamp() if end_time else now
     start = start_time.timestamp() if start_time else end - settings.metrics_retention
     if not 0 <= start < end:

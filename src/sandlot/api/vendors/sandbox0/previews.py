@@ -68,7 +68,7 @@ async def create_preview(
         "protocol": body.protocol,
         "url": _url_with_path(ports.url(core, request, ticket), body.path),
         "target_url": _url_with_path(ports.url(core, request, replace(ticket, token=None)), body.path),
-        "expires_at": format_time(ticket.expires_at or core.context.now() + body.ttl_seconds),
+        "expires_at": format_time(ticket.expires_at or core.now() + body.ttl_seconds),
         "runtime_generation": views.generation(sandbox),
     }
     return success_reply(grant, 201)

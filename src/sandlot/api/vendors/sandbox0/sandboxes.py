@@ -15,7 +15,6 @@ from sandlot.api.vendors.sandbox0.ports import PortBody
 from sandlot.api.vendors.sandbox0.services import ServiceBody
 from sandlot.api.vendors.sandbox0.template_specs import mebibytes
 from sandlot.api.vendors.sandbox0.templates import DEFAULT, resolve_for_claim, with_read_scope
-from sandlot.core.network.previews import check_preview_config
 from sandlot.model import sandbox as model
 from sandlot.model import validation
 from sandlot.model.errors import Invalid
@@ -172,7 +171,7 @@ async def update(
     service_notes = config.service_notes()
     if exposed is not None:
         validation.require_scope(caller, Scope.EXEC)
-        check_preview_config(ports.with_public_ports(exposed, sandbox.spec.exposure), core.settings)
+        core.previews.check_config(ports.with_public_ports(exposed, sandbox.spec.exposure))
     if config.network:
         config.network.notes()
         await core.network.resolve(caller, config.network.request())

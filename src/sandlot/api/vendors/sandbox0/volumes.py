@@ -182,7 +182,7 @@ async def restore_snapshot(core: CoreDep, caller: CallerDep, volume: str, snapsh
 
 @router.post(f"{_MOUNTS}/mount")
 async def mount_volume(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: MountBody) -> Reply:
-    async with core.access.enter(caller, ref, Scope.WRITE) as (sandbox, _):
+    async with core.sandboxes.keep_running(caller, ref, Scope.WRITE) as sandbox:
         volume = await core.volumes.get(caller, body.sandboxvolume_id)
         request = Mount(body.mount_point, volume.id, read_only=_get_label(volume, "access_mode", "") == "ROX")
         return success_reply(_mount_view(await core.volumes.mount(caller, sandbox.id, request)))
@@ -200,7 +200,7 @@ async def unmount_volume(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, b
 
 @router.get(f"{_MOUNTS}/status")
 async def list_mounts(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> Reply:
-    mounts, now = (await core.sandboxes.get(caller, ref)).spec.mounts, core.context.now()
+    mounts, now = (await core.sandboxes.get(caller, ref)).spec.mounts, core.now()
     shown = [
         _mount_view(it) | {"mounted_duration_sec": int(now - it.mounted_at)} for it in mounts if it.volume
     ]

@@ -6,7 +6,7 @@ from pydantic_core import from_json, to_json
 
 from sandlot.api.common.schemas import Schema
 from sandlot.api.vendors.sandbox0.formats import Json, format_id, format_time, team_id_for
-from sandlot.core.webhooks.delivery import FORMATTERS
+from sandlot.core.webhooks.webhooks import register_format
 from sandlot.model.events import Event
 from sandlot.model.webhooks import SandboxBinding, Webhook, WebhookUpdate
 from sandlot.outbound.http import Message
@@ -82,4 +82,4 @@ def build_message(hook: Webhook, event: Event, secret: str, now: float) -> Messa
     return Message(headers, body)
 
 
-FORMATTERS[FORMAT] = build_message
+register_format(FORMAT, build_message)

@@ -11,8 +11,7 @@ from sandlot.api.vendors.sandboxd import webapp
 from sandlot.api.vendors.sandboxd.formats import NAME, omit_empty, parse_id
 from sandlot.api.vendors.sandboxd.snapshots import snapshot_ref
 from sandlot.backends.interface import Capability
-from sandlot.core.images import dev_server
-from sandlot.core.images.builtin_templates import react
+from sandlot.core.images.builtin_templates.react import WEB_APP
 from sandlot.core.service import Core
 from sandlot.model import validation
 from sandlot.model.errors import Invalid, Unavailable, Unsupported
@@ -82,7 +81,7 @@ async def create_project(core: Core, caller: Caller, body: CreateBody, snapshot:
     if body.template:
         return await create(core, caller, body, snapshot)
     try:
-        return await create(core, caller, body.model_copy(update={"template": react.NAME}), snapshot)
+        return await create(core, caller, body.model_copy(update={"template": WEB_APP.template}), snapshot)
     except (Unavailable, Unsupported) as error:
         if error.code != "template_unavailable" and error.details.get("capability") != Capability.BUILDS:
             raise
@@ -122,7 +121,7 @@ def _to_create_request(core: Core, body: CreateBody, template: str) -> CreateReq
         external=External(external.user_id or "local", external.project_id, external.workspace_id),
         auto_resume=True,
         exposure=PreviewConfig(body.visibility != "private", tuple(map(Port, dict.fromkeys(body.ports)))),
-        start=dev_server.START,
+        start=WEB_APP.start_script,
         notes={NAME: json.dumps(notes)},
         clocks=Timers(idle_seconds=0 if body.idle_policy == "always_on" else _IDLE_SECONDS),
     )
@@ -137,7 +136,7 @@ def _memory_limits(core: Core, size: str) -> tuple[int, int | None]:
     if not size:
         return most, None
     validation.check_range("memory_high", high := _mebibytes(size), validation.MIN_MEMORY_MB, most)
-    return most, high if Capability.MEMORY_HIGH in core.context.backend.capabilities else None
+    return most, high if core.server.supports(Capability.MEMORY_HIGH) else None
 
 
 def _parse_template_path(path: str) -> tuple[str, str]:

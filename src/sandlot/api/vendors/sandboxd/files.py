@@ -33,7 +33,7 @@ class WriteBody(Schema):
 
 
 def _app_tree(core: Core, caller: Caller, sandbox: Sandbox) -> SourceTree:
-    return SourceTree(core.access, caller, sandbox.id, webapp.app_directory(sandbox), _HIDDEN)
+    return core.files.source_tree(caller, sandbox.id, webapp.app_directory(sandbox), _HIDDEN)
 
 
 @router.get("/files")
@@ -74,7 +74,7 @@ async def write_file(
         path, source, append = body.path, _single_chunk(body.content.encode()), body.append
     if (parts := split_relative_path(path)) and parts[0] in _RESERVED:
         raise Invalid(f"path must not lie in {parts[0]}, which is reserved.")
-    home = SourceTree(core.access, caller, sandbox.id, sandbox.spec.workdir)
+    home = core.files.source_tree(caller, sandbox.id, sandbox.spec.workdir)
     return {"path": "/".join(parts), "size": await home.write(path, source, append)}
 
 

@@ -9,8 +9,7 @@ from sandlot.api.vendors.sandboxd import create_request, snapshots
 from sandlot.api.vendors.sandboxd.create_request import CommonBody, CreateBody, ExternalBody
 from sandlot.api.vendors.sandboxd.formats import Json, SandboxRefDep, format_status
 from sandlot.api.vendors.sandboxd.views import v1_view
-from sandlot.core.images import dev_server
-from sandlot.core.sandboxes.projects import find_or_create
+from sandlot.core.images.builtin_templates.react import WEB_APP
 from sandlot.model.errors import Conflict, Invalid
 from sandlot.model.identity import Scope
 
@@ -37,7 +36,7 @@ async def create(
     if body.template and snapshot:
         raise Invalid("give template or from_snapshot, not both.")
     legacy = CreateBody(
-        ports=[dev_server.PORT],
+        ports=[WEB_APP.port],
         external=ExternalBody(user_id=project.user_id, project_id=project.id),
         template=body.template,
         env=body.env,
@@ -45,9 +44,7 @@ async def create(
         git_remote_url=body.git_remote_url,
     )
     create_request.check(legacy)
-    sandbox, new = await find_or_create(
-        core.context,
-        core.records,
+    sandbox, new = await core.sandboxes.find_or_create_for_project(
         caller,
         project.id,
         lambda: create_request.create_project(core, caller, legacy, snapshot),

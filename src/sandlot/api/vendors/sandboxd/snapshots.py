@@ -1,6 +1,5 @@
 """Snapshots. A legacy one is a sandbox's history, and goes by its time. A /v1 one is in the library."""
 
-import asyncio
 from datetime import UTC, datetime
 from uuid import UUID
 
@@ -18,11 +17,9 @@ from sandlot.api.vendors.sandboxd.formats import (
 )
 from sandlot.core.service import Core
 from sandlot.core.storage.catalog import SNAPSHOT
-from sandlot.core.storage.retained_snapshots import purge_keeping_labeled_snapshots
-from sandlot.core.storage.snapshots import require_disk
 from sandlot.model import validation
 from sandlot.model.errors import Invalid, NotFound
-from sandlot.model.identity import Caller, Scope
+from sandlot.model.identity import Caller
 from sandlot.model.sandbox import SandboxRef
 from sandlot.model.snapshots import Snapshot
 from sandlot.model.stored import ResourceMetadata
@@ -48,9 +45,7 @@ def snapshot_ref(text: str) -> str:
 
 
 async def purge(core: Core, caller: Caller, ref: SandboxRef) -> int:
-    return await purge_keeping_labeled_snapshots(
-        core.records, core.lifecycle, core.snapshots, caller, ref, _LIBRARY_LABEL
-    )
+    return await core.snapshots.purge_sandbox(caller, ref, _LIBRARY_LABEL)
 
 
 def _format_timestamp(seconds: float) -> str:
@@ -67,16 +62,7 @@ async def _history(core: Core, caller: Caller, ref: SandboxRef) -> dict[str, Sna
 
 @router.post("/sandbox/{id}/snapshots", status_code=202)
 async def take(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> Json:
-    sandbox = await core.sandboxes.get(caller, ref, Scope.WRITE, detached=True)
-    async with core.records.keyed_locks.hold(
-        (*_HISTORY_LABEL, sandbox.id)
-    ):  # its second is its name, and so its own
-        history = await _history(core, caller, sandbox.id)
-        while _format_timestamp(core.context.now()) in history:
-            await asyncio.sleep(0.05)
-        snapshot = await core.snapshots.take(
-            caller, ref, ResourceMetadata(labels=dict([_HISTORY_LABEL])), at_rest=True
-        )
+    snapshot = await core.snapshots.take_in_series(caller, ref, _HISTORY_LABEL)
     return {"ts": _format_timestamp(snapshot.created_at), "size_bytes": snapshot.size_bytes}
 
 
@@ -90,11 +76,11 @@ async def list_history(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> 
 
 @router.post("/sandbox/{id}/restore")
 async def restore(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: RestoreBody) -> Json:
-    require_disk(await core.sandboxes.get(caller, ref, Scope.WRITE, detached=True), "restore", at_rest=True)
+    await core.snapshots.check_restorable(caller, ref, at_rest=True)
     if not (snapshot := (await _history(core, caller, ref)).get(body.snapshot)):
         raise NotFound("the sandbox has no snapshot with this ts.", code="snapshot_not_found")
     await core.snapshots.restore(caller, ref, snapshot.id, at_rest=True)
-    return {"size_bytes": snapshot.size_bytes, "restored_at": format_time(core.context.now())}
+    return {"size_bytes": snapshot.size_bytes, "restored_at": format_time(core.now())}
 
 
 def _view(snapshot: Snapshot) -> Json:

@@ -16,8 +16,7 @@ from sandlot.api.vendors.sandboxd import webapp
 from sandlot.api.vendors.sandboxd.errors import render_error
 from sandlot.api.vendors.sandboxd.formats import Json, SandboxRefDep, format_id, get_notes
 from sandlot.api.vendors.sandboxd.results import EventTranslator, result
-from sandlot.core.coding_agents import requests
-from sandlot.core.images import dev_server
+from sandlot.core.images.builtin_templates.react import WEB_APP
 from sandlot.core.service import Core
 from sandlot.model.errors import NotFound
 from sandlot.model.identity import Caller, Scope
@@ -45,11 +44,11 @@ async def start(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: Task
         cwd=webapp.app_directory(sandbox),
         timeout=_TIMEOUT,
         checkpoint=True,
-        check=Check(dev_server.BUILD),
+        check=Check(WEB_APP.build_script),
         push=await _push(core, caller, sandbox),
     )
     if sandbox.state in (State.STOPPED, State.PAUSED) and not sandbox.spec.auto_resume:
-        requests.check_task_request(request)  # so that a refusal wakes nothing
+        core.agent_tasks.check_request(request)  # so that a refusal wakes nothing
         await core.sandboxes.start(caller, sandbox.id)
     task = await core.agent_tasks.start(caller, sandbox.id, request)
     events = f"/v1/sandboxes/{format_id(sandbox.id)}/tasks/{task.id}/events"

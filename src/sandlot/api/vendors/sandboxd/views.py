@@ -1,7 +1,7 @@
 """A sandbox as the legacy routes show it, and as /v1 does."""
 
 import asyncio
-from contextlib import aclosing, suppress
+from contextlib import suppress
 from importlib.metadata import version
 
 from fastapi import Request
@@ -17,13 +17,10 @@ from sandlot.api.vendors.sandboxd.formats import (
     omit_empty,
 )
 from sandlot.api.vendors.sandboxd.results import PHASES
-from sandlot.backends.guest import Guest
-from sandlot.core.images import dev_server
-from sandlot.core.monitoring.http_probe import http_status
+from sandlot.core.images.builtin_templates.react import WEB_APP
 from sandlot.core.service import Core
 from sandlot.model.errors import SandlotError
-from sandlot.model.guest import GuestPath
-from sandlot.model.identity import Caller, Scope
+from sandlot.model.identity import Caller
 from sandlot.model.sandbox import Sandbox, State
 
 _TIMEOUT = 3  # seconds for a sandbox to say how its app is
@@ -82,7 +79,7 @@ async def inspect_view(core: Core, caller: Caller, sandbox: Sandbox) -> Json:
             "runtimed": {
                 "version": version("sandlot"),
                 "booted_at": state["StartedAt"],
-                "uptime_s": int(core.context.now() - sandbox.started_at),
+                "uptime_s": int(core.now() - sandbox.started_at),
             },
             "preview": preview | {"restarts": restarts},
             "active_task": task and {"id": task.id, "status": "running", "phase": PHASES[task.phase]},
@@ -97,7 +94,7 @@ async def v1_view(core: Core, caller: Caller, request: Request, sandbox: Sandbox
         "id": format_id(sandbox.id),
         "status": format_status(sandbox),
         "template": notes.get("template", sandbox.spec.template),
-        "preview": {"url": _preview_url(core, caller, request, sandbox, dev_server.PORT), **preview},
+        "preview": {"url": _preview_url(core, caller, request, sandbox, WEB_APP.port), **preview},
         **omit_empty(active_task_id=task and task.id, git_remote_url=notes.get("git_remote_url")),
         "created_at": format_time(sandbox.created_at),
         "updated_at": format_time(sandbox.updated_at),
@@ -115,25 +112,16 @@ def _preview_url(core: Core, caller: Caller, request: Request, sandbox: Sandbox,
 
 async def _probe_preview(core: Core, caller: Caller, sandbox: Sandbox) -> tuple[Json, int]:
     """How the app is now, and how often its dev server was started again."""
-
-    async def probe(guest: Guest) -> tuple[int | None, bytes]:
-        restarts = b""
-        with suppress(SandlotError):
-            async with aclosing(
-                guest.read(GuestPath(dev_server.RESTARTS, "/", sandbox.spec.user))
-            ) as content:
-                restarts = (await anext(content, b""))[:9].strip()
-        return await http_status(guest, dev_server.PORT), restarts
-
     if sandbox.state is not State.RUNNING:
         return {"status": webapp.health(None, sandbox.state is State.CREATING)}, 0
     status, restarts = None, b""
     with suppress(SandlotError, TimeoutError):
         async with asyncio.timeout(_TIMEOUT):
-            status, restarts = await core.access.inspect(caller, sandbox.id, Scope.READ, probe)
+            status, restarts = await core.probes.http(caller, sandbox, WEB_APP.port, WEB_APP.restarts_file)
+    restarts = restarts[:9].strip()
     preview = {
         "status": webapp.health(status, bool(restarts)),
         **omit_empty(last_http_status=status),
-        "last_checked_at": format_time(core.context.now()),
+        "last_checked_at": format_time(core.now()),
     }
     return preview, int(restarts) if restarts.isdigit() else 0

@@ -2,21 +2,21 @@
 
 import re
 
-from sandlot.core.images import dev_server
+from sandlot.core.images.builtin_templates.react import WEB_APP
 from sandlot.model.requests import HomeDirectory
 from sandlot.model.sandbox import Sandbox
 
-HOME = HomeDirectory(dev_server.HOME, ("workspace", "workspace/app"))
+HOME = HomeDirectory(WEB_APP.home, ("workspace", "workspace/app"))
 
 SYSTEM_PROMPT = (
     "This directory holds a web app. Whenever its package.json has a dev script, pnpm install and pnpm dev "
-    f"are run for you, and the dev server must listen on port {dev_server.PORT}. pnpm build must succeed."
+    f"are run for you, and the dev server must listen on port {WEB_APP.port}. pnpm build must succeed."
 )
 
 
 def app_directory(sandbox: Sandbox) -> str:
     """In a sandbox that another API made, the app is the working directory."""
-    return dev_server.APP if sandbox.spec.workdir == HOME.path else sandbox.spec.workdir
+    return WEB_APP.directory if sandbox.spec.workdir == HOME.path else sandbox.spec.workdir
 
 
 def health(http_status: int | None, started: bool = False) -> str:
@@ -26,7 +26,7 @@ def health(http_status: int | None, started: bool = False) -> str:
 
 
 def parse_build_output(output: str) -> tuple[str, str | None]:
-    """Split the output of `dev_server.BUILD` into the build's own and the preview's status, if any."""
+    """Split the output of `WEB_APP.build_script` into the build's own and the preview's status, if any."""
     if match := re.search(r"health: (\d{3})\Z", output):
         return output[: match.start()].rstrip(), health(int(match[1]))
     return output, None

@@ -90,7 +90,7 @@ class SeaCloudRuntime(Runtime):
             # A URL does not say when it was made. Counted from the earliest that it can have been, it never
             # lasts longer than was asked.
             seconds = int(request.query_params.get("signature_expiration", _MIN_UNIX_TIME))
-            if seconds < _MIN_UNIX_TIME and ctx.sandbox.created_at + seconds < ctx.core.context.now():
+            if seconds < _MIN_UNIX_TIME and ctx.sandbox.created_at + seconds < ctx.core.now():
                 raise Unauthorized(
                     "the signature has expired: its seconds count from the sandbox's start. Give a Unix time."
                 )

@@ -85,7 +85,7 @@ async def list_metrics(
     rates = await asyncio.gather(*map(core.metrics.rates, found))
     items = [_metrics_view(core, *each) for each in zip(found, samples, rates, strict=True)]
     by_id = {item["sandboxID"]: item for item in items}
-    return json_response({"collectedAt": format_time(core.context.now()), "items": items, "sandboxes": by_id})
+    return json_response({"collectedAt": format_time(core.now()), "items": items, "sandboxes": by_id})
 
 
 @router.get("/sandboxes/{id}/metrics")

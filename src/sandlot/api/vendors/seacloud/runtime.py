@@ -10,8 +10,6 @@ from sandlot.api.vendors.envd.dialect import RequestContext
 from sandlot.api.vendors.envd.runtime import json_response
 from sandlot.api.vendors.seacloud import commands, files, metrics
 from sandlot.api.vendors.seacloud.dialect import SeaCloudRuntime
-from sandlot.core.exec import variables
-from sandlot.core.monitoring import listening_ports
 
 
 class _ConfigureRequest(Message):
@@ -20,16 +18,16 @@ class _ConfigureRequest(Message):
 
 async def _configure(ctx: RequestContext) -> Response:
     body = connect.parse(_ConfigureRequest, await connect.read_single_message(ctx.request))
-    await variables.update_environment(ctx.core.records, ctx.caller, ctx.sandbox.id, body.envs)
+    await ctx.core.sandboxes.update_environment(ctx.caller, ctx.sandbox.id, body.envs)
     return Response(status_code=204)
 
 
 async def _envs(ctx: RequestContext) -> Response:
-    return json_response(await variables.get_environment(ctx.core.records, ctx.caller, ctx.sandbox.id))
+    return json_response(await ctx.core.sandboxes.get_environment(ctx.caller, ctx.sandbox.id))
 
 
 async def _ports(ctx: RequestContext) -> Response:
-    found = await listening_ports.list_listeners(ctx.core.access, ctx.caller, ctx.sandbox.id)
+    found = await ctx.core.probes.listening_ports(ctx.caller, ctx.sandbox.id)
     return json_response([{**asdict(each), "protocol": "tcp"} for each in found])
 
 

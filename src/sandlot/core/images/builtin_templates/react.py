@@ -6,7 +6,7 @@ from pathlib import Path
 from sandlot.core.images import dev_server
 from sandlot.core.images.builtin_templates import Builtin
 from sandlot.model.builds import Recipe
-from sandlot.model.templates import Startup, Step
+from sandlot.model.templates import Startup, Step, WebApp
 
 NAME = "react-standard"
 
@@ -37,3 +37,13 @@ TEMPLATES = {
         Recipe(steps=_STEPS, startup=Startup(start=dev_server.START)),
     )
 }
+
+WEB_APP = WebApp(
+    template=NAME,
+    home=dev_server.HOME,
+    directory=dev_server.APP,
+    port=dev_server.PORT,
+    start_script=dev_server.START,
+    build_script=dev_server.BUILD,
+    restarts_file=dev_server.RESTARTS,
+)

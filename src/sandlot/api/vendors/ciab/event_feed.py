@@ -45,7 +45,7 @@ class EventFeed:
 
     async def follow(self, replay: int, timeout: float) -> AsyncGenerator[list[Entry]]:
         """First the last `replay` of each kind. After `patience` seconds with no news, an empty batch."""
-        self._core.context.coordinator.require_leader()
+        self._core.server.require_leader()
         newest = await self._core.events.latest_id()
         yield await self._read_history(replay, newest)
         pumps = [
