@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from sandlot.core.files.files import FileTarget
+from sandlot.core.files.service import FileTarget
 from sandlot.model.errors import NotFound, NotRunning
 from sandlot.model.guest import CommandRequest
 from sandlot.model.requests import SandboxUpdate

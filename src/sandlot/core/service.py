@@ -5,35 +5,29 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Self
 
-from sandlot.backends.interface import MachineStatus
-from sandlot.core.auth.keys import ApiKeys
+from sandlot.backends.interface import Capability, MachineStatus
+from sandlot.core.auth.service import ApiKeys
 from sandlot.core.background_tasks import retry_on_outage
 from sandlot.core.coding_agents.chats import Chats
-from sandlot.core.coding_agents.tasks import AgentTasks
+from sandlot.core.coding_agents.service import AgentTasks
 from sandlot.core.context import Context
-from sandlot.core.credentials.credentials import Credentials
+from sandlot.core.credentials.service import Credentials
 from sandlot.core.events import Events
-from sandlot.core.exec.commands import Commands
 from sandlot.core.exec.environments import CommandEnvironments
 from sandlot.core.exec.runs import Runs
-from sandlot.core.files.files import Files
+from sandlot.core.exec.service import Commands
+from sandlot.core.files.service import Files
 from sandlot.core.images.images import Images
-from sandlot.core.images.templates import Templates
-from sandlot.core.interpreter.contexts import Interpreter
-from sandlot.core.monitoring.logs import Logs
-from sandlot.core.monitoring.metrics import Metrics
-from sandlot.core.monitoring.probes import Probes
-from sandlot.core.network.egress import EgressPolicies
-from sandlot.core.network.port_mappings import PortMappings
-from sandlot.core.network.previews import Previews
-from sandlot.core.pools.local_pools import Pools
-from sandlot.core.pools.shared_pools import SharedPools
-from sandlot.core.provisioning.provisioner import Provisioner
+from sandlot.core.images.service import Templates
+from sandlot.core.interpreter.service import Interpreter
+from sandlot.core.monitoring.service import Logs, Metrics, Probes
+from sandlot.core.network.service import EgressPolicies, PortMappings, Previews
+from sandlot.core.pools.service import Pools, SharedPools
+from sandlot.core.provisioning.service import Provisioner
 from sandlot.core.quotas.admission import Admission
-from sandlot.core.quotas.quotas import Quotas
-from sandlot.core.quotas.usage_summary import UsageSummaries
+from sandlot.core.quotas.service import Quotas, UsageSummaries
 from sandlot.core.records import SandboxRecords
-from sandlot.core.repls.repls import Repls
+from sandlot.core.repls.service import Repls
 from sandlot.core.sandboxes.access import SandboxAccess
 from sandlot.core.sandboxes.cluster_watch import ClusterWatch
 from sandlot.core.sandboxes.create import SandboxCreator
@@ -45,14 +39,14 @@ from sandlot.core.sandboxes.host_pressure import HostPressure
 from sandlot.core.sandboxes.lifecycle import Lifecycle
 from sandlot.core.sandboxes.reaper import Reaper
 from sandlot.core.sandboxes.recovery import Recovery
-from sandlot.core.sandboxes.sandboxes import Sandboxes
+from sandlot.core.sandboxes.service import Sandboxes
 from sandlot.core.sandboxes.startup_commands import StartupCommands
 from sandlot.core.status import ServerStatus
-from sandlot.core.storage.forks import Forks
-from sandlot.core.storage.snapshots import Snapshots
-from sandlot.core.storage.volumes import Volumes
-from sandlot.core.webhooks.webhooks import Webhooks
+from sandlot.core.storage.service import Forks, Snapshots, Volumes
+from sandlot.core.webhooks.service import Webhooks
 from sandlot.model.errors import Unavailable
+
+__all__ = ["Capability", "Core"]
 
 log = logging.getLogger(__name__)
 

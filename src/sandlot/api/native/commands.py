@@ -16,7 +16,7 @@ from sandlot.api.common.streams import EventStream, cancel_on_disconnect
 from sandlot.api.native import output
 from sandlot.api.native.formats import SandboxRefDep, make_router, render_error
 from sandlot.api.native.output import CommandView, Encoding, Logs
-from sandlot.core.exec.commands import FollowedOutput
+from sandlot.core.exec.service import FollowedOutput
 from sandlot.model.errors import Invalid, suggest
 from sandlot.model.guest import CommandRequest
 

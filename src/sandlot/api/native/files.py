@@ -14,7 +14,7 @@ from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.common.schemas import Schema, unknown_field_error
 from sandlot.api.common.streams import EventStream, StreamedResponse, attachment_header, sse
 from sandlot.api.native.formats import SandboxRefDep, Timestamp, format_id, make_router, render_error
-from sandlot.core.files.files import MAX_ARCHIVE, FileTarget
+from sandlot.core.files.service import MAX_ARCHIVE, FileTarget
 from sandlot.model.errors import Invalid
 from sandlot.model.guest import FileEntry
 from sandlot.model.identity import Scope

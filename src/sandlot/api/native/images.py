@@ -11,7 +11,7 @@ from sandlot.api.common.bodies import raw_body
 from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.common.schemas import Schema
 from sandlot.api.native.formats import Timestamp, extra_responses, make_router
-from sandlot.core.images.images import PullStatus
+from sandlot.core.images.service import PullStatus
 from sandlot.model.errors import Invalid
 from sandlot.model.images import ImageRequest, Login, Progress
 

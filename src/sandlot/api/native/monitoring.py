@@ -11,7 +11,7 @@ from sandlot.api.common.callers import CallerDep, CoreDep, authenticate
 from sandlot.api.common.streams import SSE_COMMENT, EventStream, sse
 from sandlot.api.native.formats import SandboxRefDep, Timestamp, make_router, render_error
 from sandlot.api.native.fractional_numbers import Amount
-from sandlot.core.quotas.usage_summary import Status, Step
+from sandlot.core.quotas.service import Status, Step
 from sandlot.model.errors import Invalid
 from sandlot.model.guest import OutputStream
 from sandlot.model.identity import Owner

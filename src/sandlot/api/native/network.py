@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.common.schemas import Schema
 from sandlot.api.native.formats import SandboxRefDep, make_router
-from sandlot.core.network.policies import DEFAULT
+from sandlot.core.network.service import DEFAULT_POLICY
 from sandlot.model.network import Action, NamedPolicy, Policy, PolicyRequest, Rule
 
 router = make_router("network")
@@ -90,7 +90,7 @@ class PolicyView(RulesView):
             name=policy.name,
             label=entry.label,
             description=entry.description,
-            is_default=policy.name == DEFAULT,
+            is_default=policy.name == DEFAULT_POLICY,
             network_egress_fqdns=[text.partition(":")[0] for text in policy.allow if Rule.parse(text).name],
         )
 

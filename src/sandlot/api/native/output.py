@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 from sandlot.api.common import text
 from sandlot.api.common.streams import sse
 from sandlot.api.native.formats import Timestamp
-from sandlot.core.exec.commands import FollowedOutput
+from sandlot.core.exec.service import FollowedOutput
 from sandlot.model.guest import Chunk, CommandStatus, OutputStream, Phase
 
 Encoding = Literal["utf-8", "base64"]

@@ -12,7 +12,7 @@ from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.common.schemas import Integer, Schema
 from sandlot.api.native.formats import SandboxRefDep, Timestamp, make_router
 from sandlot.api.previews import port_cookies, tunnel, urls
-from sandlot.core.network.preview_tokens import cookie_prefix
+from sandlot.core.network.service import cookie_prefix
 from sandlot.core.service import Core
 from sandlot.model.errors import Invalid, SandlotError, Unsupported
 from sandlot.model.ports import Port, PreviewConfig, PublishedPort

@@ -11,7 +11,7 @@ from prometheus_client.registry import Collector
 from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.common.tracing import REQUEST_METRICS, flush_request_log
 from sandlot.api.native.formats import make_router
-from sandlot.backends.interface import Capability
+from sandlot.core.service import Capability
 
 router = make_router("server", prefix="")
 

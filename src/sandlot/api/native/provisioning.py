@@ -6,7 +6,7 @@ from pydantic import BaseModel, BeforeValidator, Field
 
 from sandlot.api.common.schemas import Integer, Number, Schema
 from sandlot.api.native.fractional_numbers import Amount
-from sandlot.core.provisioning.provisioner import DEFAULT_TIMEOUT
+from sandlot.core.provisioning.service import DEFAULT_TIMEOUT
 from sandlot.model.provisioning import Provisioning, Repository, Script
 
 

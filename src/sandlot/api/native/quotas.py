@@ -8,7 +8,7 @@ from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.common.schemas import Integer, Number, Schema
 from sandlot.api.native.formats import make_router
 from sandlot.api.native.fractional_numbers import Amount
-from sandlot.core.quotas.quotas import Level
+from sandlot.core.quotas.service import Level
 from sandlot.model.quota import Quota, parse_quota, to_gb
 
 router = make_router("quotas", "/v1/quotas")

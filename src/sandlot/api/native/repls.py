@@ -11,10 +11,10 @@ from sandlot.api.common.schemas import Number, Schema
 from sandlot.api.common.streams import cancel_on_disconnect
 from sandlot.api.native.formats import SandboxRefDep, Timestamp, make_router
 from sandlot.api.native.output import CommandView
-from sandlot.core.exec.programs import ProgramState
-from sandlot.core.repls.interpreters import find_interpreter
+from sandlot.core.repls.service import find_interpreter
 from sandlot.model.errors import Invalid
 from sandlot.model.guest import CommandRequest
+from sandlot.model.program_state import ProgramState
 from sandlot.model.programs import PromptProtocol, ReplSpec
 
 router = make_router("repls", "/v1/sandboxes/{id}")

@@ -18,7 +18,7 @@ from sandlot.api.native.formats import (
     make_router,
     render_error,
 )
-from sandlot.core.coding_agents.providers import PROVIDERS
+from sandlot.core.coding_agents.service import PROVIDERS
 from sandlot.model import tasks
 from sandlot.model.tasks import Failure, Permissions, Task, TaskEvent, TaskPhase, TaskState, Verdict
 

@@ -15,7 +15,7 @@ from sandlot.api.common.schemas import Schema
 from sandlot.api.common.streams import SSE_COMMENT, EventStream, sse
 from sandlot.api.native.build_request import BuildBody, TemplateChanges
 from sandlot.api.native.formats import Timestamp, extra_responses, make_router, render_error
-from sandlot.core.images.builtin_templates import BUILTINS
+from sandlot.core.images.service import BUILTINS
 from sandlot.core.service import Core
 from sandlot.model.builds import DEFAULT_TAG, Build, BuildState, Failure, Level, Template
 from sandlot.model.errors import NotFound

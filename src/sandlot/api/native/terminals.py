@@ -10,7 +10,7 @@ from fastapi import Query, WebSocket, WebSocketDisconnect
 
 from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.native.formats import SandboxRefDep, make_router
-from sandlot.core.exec.commands import Terminal
+from sandlot.core.exec.service import Terminal
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandlotError
 from sandlot.model.guest import CommandRequest
 

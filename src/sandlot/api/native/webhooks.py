@@ -11,7 +11,7 @@ from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.common.schemas import Integer, Schema
 from sandlot.api.native.events import EventView
 from sandlot.api.native.formats import SandboxId, Timestamp, make_router, parse_ref
-from sandlot.core.webhooks.webhooks import register_format
+from sandlot.core.webhooks.service import Message, register_format
 from sandlot.model.events import Event
 from sandlot.model.identity import Owner
 from sandlot.model.webhooks import (
@@ -22,7 +22,6 @@ from sandlot.model.webhooks import (
     WebhookUpdate,
     new_secret,
 )
-from sandlot.outbound.http import Message
 
 FORMAT = "native"
 

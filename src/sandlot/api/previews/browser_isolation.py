@@ -11,7 +11,7 @@ from email.utils import formatdate
 from sandlot.api.previews import e2b, urls
 from sandlot.api.previews.messages import Headers, HttpHead, ProxyResponse
 from sandlot.api.previews.urls import PreviewAddress
-from sandlot.core.network.previews import PreviewGrant
+from sandlot.core.network.service import PreviewGrant
 from sandlot.model.errors import Unauthorized
 
 TOKEN_HEADER = "x-preview-token"

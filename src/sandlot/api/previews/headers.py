@@ -6,12 +6,11 @@ from contextlib import suppress
 from sandlot.api.previews import browser_isolation, port_cookies, urls
 from sandlot.api.previews.messages import Headers, HttpHead
 from sandlot.api.previews.urls import PreviewAddress
-from sandlot.core.network.preview_tokens import PATTERN
-from sandlot.core.network.previews import PreviewGrant
+from sandlot.core.network.service import TOKEN_PATTERN, PreviewGrant
 from sandlot.core.service import Core
 from sandlot.model.errors import NotFound, Unauthorized
 
-_TOKEN = re.compile(rf"{PATTERN}(?![\w-])")
+_TOKEN = re.compile(rf"{TOKEN_PATTERN}(?![\w-])")
 _REPLACED_REQUEST_HEADERS = {"host", "expect", "cookie", "forwarded", "http2-settings", "proxy-authorization"}
 # Each would act on the other previews, or on the server, too.
 _BLOCKED_HEADERS = {"clear-site-data", "alt-svc", "strict-transport-security"}

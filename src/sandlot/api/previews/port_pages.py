@@ -12,7 +12,7 @@ from html import escape
 from sandlot.api.previews import browser_isolation, urls
 from sandlot.api.previews.messages import HttpHead, ProxyResponse
 from sandlot.api.previews.urls import PreviewAddress
-from sandlot.core.network.previews import PreviewGrant
+from sandlot.core.network.service import PreviewGrant
 from sandlot.model.errors import Unsupported
 from sandlot.model.port_lease import PortLease
 

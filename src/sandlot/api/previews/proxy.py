@@ -28,9 +28,7 @@ from sandlot.api.previews.messages import (
     UpstreamReader,
 )
 from sandlot.api.previews.urls import PreviewAddress
-from sandlot.backends.guest import Connection
-from sandlot.core.network.preview_tokens import cookie_prefix
-from sandlot.core.network.previews import Dial, PreviewGrant
+from sandlot.core.network.service import Connection, Dial, PreviewGrant, cookie_prefix
 from sandlot.core.service import Core
 from sandlot.model.errors import Invalid, NotRunning, SandboxFault, SandlotError
 from sandlot.model.port_lease import PortLease

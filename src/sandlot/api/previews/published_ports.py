@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager
 
 from sandlot.api.previews import port_cookies, tunnel
 from sandlot.api.previews.client_connection import ClientConnection, TcpServer
-from sandlot.core.network.preview_tokens import cookie_prefix
+from sandlot.core.network.service import cookie_prefix
 from sandlot.core.service import Core
 from sandlot.model.errors import Invalid
 from sandlot.model.ports import PublishedPort

@@ -10,8 +10,7 @@ import re
 from dataclasses import dataclass
 from uuid import UUID
 
-from sandlot.core.network.preview_tokens import PATTERN
-from sandlot.core.network.previews import PreviewGrant
+from sandlot.core.network.service import TOKEN_PATTERN, PreviewGrant
 from sandlot.model.errors import Invalid, NotFound
 from sandlot.model.port_lease import PortLease
 from sandlot.model.ports import PreviewEndpoint
@@ -23,7 +22,7 @@ LOOPBACK = ("127.0.0.1", "::1", "localhost")  # where a browser takes *.localhos
 _LABEL = r"([1-9][0-9]{0,4})-([0-9a-f]{32})"
 _HOST = re.compile(r"(?:[a-z0-9._-]+|\[[0-9a-f:.]+\])(?::[0-9]+)?")
 _BY_HOST = re.compile(r"([1-9][0-9]{0,4})-i?([0-9a-f]{32})\.")
-_BY_PATH = re.compile(rf"/{_LABEL}(?:/({PATTERN}))?(?:/{STAY_BY_PATH})?(?=[/?]|$)")
+_BY_PATH = re.compile(rf"/{_LABEL}(?:/({TOKEN_PATTERN}))?(?:/{STAY_BY_PATH})?(?=[/?]|$)")
 
 
 def host_label(id: UUID, port: int) -> str:

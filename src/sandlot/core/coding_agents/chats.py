@@ -17,7 +17,7 @@ from pydantic import TypeAdapter
 from sandlot.core import encryption
 from sandlot.core.background_tasks import Locks
 from sandlot.core.coding_agents import requests
-from sandlot.core.coding_agents.tasks import AgentTasks
+from sandlot.core.coding_agents.service import AgentTasks
 from sandlot.core.context import Context
 from sandlot.core.records import SandboxRecords
 from sandlot.model import ids, validation

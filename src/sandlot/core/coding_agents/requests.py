@@ -5,7 +5,7 @@ import re
 from dataclasses import fields
 
 from sandlot.core.coding_agents.providers import PROVIDERS
-from sandlot.core.exec.commands import check_command
+from sandlot.core.exec.service import check_command
 from sandlot.model import validation
 from sandlot.model.errors import Invalid, suggest
 from sandlot.model.guest import CommandRequest

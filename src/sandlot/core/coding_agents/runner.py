@@ -14,7 +14,7 @@ from sandlot.core.coding_agents.task_commands import CommandResult, TaskCommands
 from sandlot.core.coding_agents.task_store import TaskJournal
 from sandlot.core.coding_agents.transcript import Transcript, split_chunk
 from sandlot.core.context import Context
-from sandlot.core.credentials.credentials import Credentials
+from sandlot.core.credentials.service import Credentials
 from sandlot.core.exec.environments import CommandEnvironments
 from sandlot.core.provisioning.git import Git, Remote
 from sandlot.model.errors import NotRunning, SandlotError

@@ -4,7 +4,7 @@ import posixpath
 from collections.abc import Sequence
 from dataclasses import replace
 
-from sandlot.core.credentials.credentials import Credentials
+from sandlot.core.credentials.service import Credentials
 from sandlot.model.guest import CommandRequest
 from sandlot.model.network import with_java_trust_store
 from sandlot.model.sandbox import Sandbox

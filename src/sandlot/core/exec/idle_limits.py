@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 from sandlot.core.background_tasks import retry_on_outage
 from sandlot.core.context import Context
-from sandlot.core.exec.commands import Commands
+from sandlot.core.exec.service import Commands
 from sandlot.core.records import SandboxRecords
 from sandlot.model import validation
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandboxFault

@@ -8,38 +8,25 @@ import json
 import secrets
 from collections.abc import AsyncIterator, Sequence
 from contextlib import aclosing, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 
 from sandlot.core.background_tasks import Locks
 from sandlot.core.context import Context
 from sandlot.core.encryption import decrypt, encrypt
-from sandlot.core.exec.commands import Commands
 from sandlot.core.exec.idle_limits import IdleLimits, check_idle_limit
+from sandlot.core.exec.service import Commands
 from sandlot.core.monitoring.process_usage import ProcessUsage, process_usage
 from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes.access import SandboxAccess
 from sandlot.model.errors import NotFound, SandlotError
-from sandlot.model.guest import CommandRequest, CommandStatus, Phase
+from sandlot.model.guest import CommandRequest, Phase
 from sandlot.model.identity import Caller, Scope
+from sandlot.model.program_state import ProgramState
 from sandlot.model.programs import Program, PromptProtocol
 from sandlot.model.sandbox import Sandbox, SandboxRef, State
 
 _SWEEP_TIMEOUT = 5  # seconds, for one sandbox's list of commands
 _MAX_LISTED = 10_000
-
-
-@dataclass(frozen=True, slots=True)
-class ProgramState:
-    """A program, with what it was asked to run and how that stands."""
-
-    sandbox: Sandbox
-    program: Program
-    request: CommandRequest
-    status: CommandStatus
-
-    @property
-    def running(self) -> bool:
-        return self.status.phase is Phase.RUNNING
 
 
 def no_such_program(id: str) -> NotFound:

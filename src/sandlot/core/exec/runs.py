@@ -14,8 +14,8 @@ from typing import Any
 
 from sandlot.coordination.interface import ForwardToReplica, LockCallbacks
 from sandlot.core.context import Context
-from sandlot.core.exec.commands import Commands, check_command
 from sandlot.core.exec.run_store import OutputBuffer, RunStore, chunks_after
+from sandlot.core.exec.service import Commands, check_command
 from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes.lifecycle import Lifecycle
 from sandlot.model import ids, validation

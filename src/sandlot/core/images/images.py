@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from sandlot.backends.images import ImageHold, RemoteImage, StoredImage, run_shielded
 from sandlot.backends.interface import Capability
 from sandlot.core.context import Context
-from sandlot.core.credentials.credentials import Credentials
+from sandlot.core.credentials.service import Credentials
 from sandlot.core.images.references import ImageKind, ImageRecord, ImageReferences
 from sandlot.core.images.registries import Registries
 from sandlot.core.jobs import Job

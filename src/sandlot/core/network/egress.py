@@ -5,7 +5,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import asdict, replace
 
 from sandlot.core.context import Context
-from sandlot.core.credentials.credentials import Credentials
+from sandlot.core.credentials.service import Credentials
 from sandlot.core.encryption import decrypt, derive_key, encrypt
 from sandlot.core.network import policies
 from sandlot.core.records import SandboxRecords
@@ -71,7 +71,9 @@ class EgressPolicies:
         return await self._records.change_as_caller(caller, ref, work)
 
     async def _resolve(self, owner: Owner, request: PolicyRequest, kept: Headers) -> Policy:
-        policy = policies.apply_overrides(await self.policies.find(request.name or policies.DEFAULT), request)
+        policy = policies.apply_overrides(
+            await self.policies.find(request.name or policies.DEFAULT_POLICY), request
+        )
         if owner != OPERATOR:  # whose allow list has a use under either default: it opens what is private
             if request.allow and not (request.default or policy.deny) and policy.default == "allow":
                 raise policies.default_action_required()

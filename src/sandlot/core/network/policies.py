@@ -11,9 +11,9 @@ from sandlot.model.events import Event
 from sandlot.model.identity import OPERATOR, Caller, Scope
 from sandlot.model.network import ALL_PORTS, NamedPolicy, Policy, PolicyRequest, Rule
 
-DEFAULT = "default"
+DEFAULT_POLICY = "default"
 
-_BUILT_IN = NamedPolicy(Policy(DEFAULT), "Default", "The public internet, and nothing private.")
+_BUILT_IN = NamedPolicy(Policy(DEFAULT_POLICY), "Default", "The public internet, and nothing private.")
 _MAX_RULES = 512
 _MAX_DNS = 4
 _MAX_HEADERS = 32
@@ -71,10 +71,10 @@ class NamedPolicies:
         await self._entries.delete(name, [self._event("policy.deleted", name)])
 
     async def _known(self) -> dict[str, NamedPolicy]:
-        return {DEFAULT: _BUILT_IN} | await self._entries.all()
+        return {DEFAULT_POLICY: _BUILT_IN} | await self._entries.all()
 
     async def _latest(self) -> dict[str, NamedPolicy]:
-        return {DEFAULT: _BUILT_IN} | await self._entries.read_consistent()
+        return {DEFAULT_POLICY: _BUILT_IN} | await self._entries.read_consistent()
 
     def _event(self, type: str, name: str) -> Event:
         return Event(type, self._context.now(), OPERATOR, OPERATOR.principal, data={"policy": name})

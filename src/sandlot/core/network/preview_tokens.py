@@ -8,10 +8,10 @@ from sandlot.core.encryption import derive_key
 from sandlot.model.sandbox import Sandbox
 from sandlot.settings.schema import Settings
 
-PATTERN = r"slp_[A-Za-z0-9_-]{40}"
+TOKEN_PATTERN = r"slp_[A-Za-z0-9_-]{40}"
 ALL_PORTS = 0
 
-_TOKEN = re.compile(PATTERN)
+_TOKEN = re.compile(TOKEN_PATTERN)
 _CLAIMS = struct.Struct("!HQ")  # the port, and when it expires
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sandlot.backends.guest import Guest
-from sandlot.core.credentials.credentials import Credentials
+from sandlot.core.credentials.service import Credentials
 from sandlot.core.exec.environments import CommandEnvironments
 from sandlot.core.provisioning.masking import MaskedTail
 from sandlot.model.errors import NotRunning

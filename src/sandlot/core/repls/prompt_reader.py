@@ -3,7 +3,7 @@
 import asyncio
 from contextlib import suppress
 
-from sandlot.core.exec.commands import FollowedOutput
+from sandlot.core.exec.service import FollowedOutput
 from sandlot.core.repls.interpreters import CELL_ACK, CELL_PREFIX, WRAPPED_LINE_PREFIX
 from sandlot.model.guest import CommandStatus, Phase
 from sandlot.model.programs import PromptProtocol

@@ -6,7 +6,7 @@ from uuid import UUID
 
 from sandlot.core.background_tasks import retry_on_outage
 from sandlot.core.context import Context
-from sandlot.core.credentials.credentials import Credentials
+from sandlot.core.credentials.service import Credentials
 from sandlot.core.network.previews import Previews
 from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes.lifecycle import Lifecycle

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 from sandlot.backends.interface import Capability
 from sandlot.core.context import Context
-from sandlot.core.images.templates import Templates
+from sandlot.core.images.service import Templates
 from sandlot.core.limits import check_disk_size, check_limits, default_disk_mb, default_limits
 from sandlot.core.network.egress import EgressPolicies
 from sandlot.core.network.previews import check_preview_config
 from sandlot.core.pools.pool import new_machine_name
-from sandlot.core.provisioning.provisioner import Provisioner
+from sandlot.core.provisioning.service import Provisioner
 from sandlot.core.sandboxes import deadlines
 from sandlot.core.sandboxes.origins import SandboxOrigin
 from sandlot.core.sandboxes.startup_commands import check_startup

@@ -1,9 +1,9 @@
 """What a started machine is given before its sandbox counts as running."""
 
 from sandlot.core.context import Context
-from sandlot.core.credentials.credentials import Credentials
+from sandlot.core.credentials.service import Credentials
 from sandlot.core.network.egress import EgressPolicies
-from sandlot.core.provisioning.provisioner import Provisioner
+from sandlot.core.provisioning.service import Provisioner
 from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes.home_directories import set_home_directory
 from sandlot.core.sandboxes.startup_commands import StartupCommands

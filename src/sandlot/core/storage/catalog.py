@@ -38,6 +38,7 @@ SNAPSHOT, VOLUME, VOLUME_SNAPSHOT = KINDS = (
     ResourceKind("volume", "vol"),
     ResourceKind("volume_snapshot", "vsnap"),
 )
+SNAPSHOT_ID_PREFIX = SNAPSHOT.prefix
 
 
 def _owner_prefix(owner: Owner) -> str:

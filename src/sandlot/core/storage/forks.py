@@ -5,7 +5,7 @@ import hashlib
 from dataclasses import replace
 
 from sandlot.core.context import Context
-from sandlot.core.credentials.credentials import Credentials
+from sandlot.core.credentials.service import Credentials
 from sandlot.core.pools.pool import new_machine_name
 from sandlot.core.quotas.admission import Admission
 from sandlot.core.records import SandboxRecords

@@ -4,8 +4,8 @@ from typing import Any, Literal
 
 from sandlot.api.common.schemas import Integer, Number, Schema
 from sandlot.api.vendors.ciab.formats import Json
-from sandlot.core.coding_agents.providers import PROVIDERS
-from sandlot.core.provisioning.provisioner import MAX_TIMEOUT
+from sandlot.core.coding_agents.service import PROVIDERS
+from sandlot.core.provisioning.service import MAX_TIMEOUT
 from sandlot.model.errors import Invalid, NotFound, SandlotError, Unsupported, suggest
 from sandlot.model.images import ImageRequest
 from sandlot.model.network import PolicyRequest

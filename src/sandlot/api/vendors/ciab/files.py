@@ -10,7 +10,7 @@ from sandlot.api.common.bodies import raw_body
 from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.common.streams import StreamedResponse, attachment_header
 from sandlot.api.vendors.ciab.formats import Json, SandboxRefDep, format_time, make_router
-from sandlot.core.files.files import FileTarget
+from sandlot.core.files.service import FileTarget
 from sandlot.model.errors import Invalid
 
 router = make_router("/sandboxes/{id}/files")

@@ -12,7 +12,7 @@ from sandlot.api.common.streams import cancel_on_disconnect
 from sandlot.api.vendors.ciab import events
 from sandlot.api.vendors.ciab.formats import Json, SandboxRefDep, format_time, make_router
 from sandlot.api.vendors.ciab.views import Notes
-from sandlot.core.coding_agents.providers import PROVIDERS
+from sandlot.core.coding_agents.service import PROVIDERS
 from sandlot.core.service import Core
 from sandlot.model.chats import Approvals, Chat, Mode, Turn, parse_id
 from sandlot.model.errors import Invalid

@@ -7,7 +7,7 @@ from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.vendors.e2b.build_request import is_base
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.envd.runtime import json_response
-from sandlot.core.images.builtin_templates import builtin_name
+from sandlot.core.images.service import builtin_name
 from sandlot.model.builds import DEFAULT_TAG
 from sandlot.model.errors import NotFound
 from sandlot.model.template_names import resolve_tag, split_target

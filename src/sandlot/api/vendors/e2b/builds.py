@@ -17,7 +17,7 @@ from sandlot.api.vendors.e2b.monitoring import Level, TimestampParam, is_at_leas
 from sandlot.api.vendors.e2b.template_views import status
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.envd.runtime import json_response
-from sandlot.core.limits import default_disk_mb, default_limits
+from sandlot.core.sandboxes.service import default_disk_mb, default_limits
 from sandlot.core.service import Core
 from sandlot.model import validation
 from sandlot.model.builds import Build, LogEntry, Recipe

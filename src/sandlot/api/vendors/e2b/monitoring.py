@@ -12,7 +12,7 @@ from sandlot.api.common.times import format_time
 from sandlot.api.vendors.e2b.formats import Json, SandboxRefDep, parse_ref
 from sandlot.api.vendors.e2b.views import cpu_count
 from sandlot.api.vendors.envd.runtime import json_response
-from sandlot.core.monitoring.logs import MAX_TAIL
+from sandlot.core.monitoring.service import MAX_TAIL
 from sandlot.core.service import Core
 from sandlot.model.errors import NotFound, NotRunning
 from sandlot.model.identity import Caller, Scope

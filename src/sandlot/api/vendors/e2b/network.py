@@ -10,7 +10,7 @@ from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.common.schemas import Integer
 from sandlot.api.vendors.e2b.formats import Json, SandboxRefDep
 from sandlot.api.vendors.envd.connect import Message
-from sandlot.core.network.policies import DEFAULT
+from sandlot.core.network.service import DEFAULT_POLICY
 from sandlot.core.service import Core
 from sandlot.model.credentials import MAX_PER_REQUEST, require_scopes
 from sandlot.model.errors import Unsupported
@@ -52,7 +52,7 @@ class Egress(Message):
         if internet is False or _ALL_IPV4 in self.deny_out:
             default = "deny"
         elif self.allow_out:
-            default = (await core.network.policies.find(DEFAULT)).default
+            default = (await core.network.policies.find(DEFAULT_POLICY)).default
         return PolicyRequest(
             default=default,
             allow=tuple(self.allow_out) or (() if default == "deny" else None),

@@ -27,7 +27,7 @@ from sandlot.api.vendors.e2b.formats import (
 )
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.envd.runtime import json_response
-from sandlot.core.files.files import FileTarget
+from sandlot.core.files.service import FileTarget
 from sandlot.core.service import Core
 from sandlot.model import sandbox as model
 from sandlot.model.errors import Conflict, Invalid, NotFound, Unsupported

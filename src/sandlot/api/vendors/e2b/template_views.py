@@ -7,8 +7,8 @@ from uuid import UUID
 from sandlot.api.common.times import format_time
 from sandlot.api.vendors.e2b.formats import Json
 from sandlot.api.vendors.e2b.views import ENVD_VERSION
-from sandlot.core.images.builtin_templates import BUILTINS
-from sandlot.core.limits import default_disk_mb, default_limits
+from sandlot.core.images.service import BUILTINS
+from sandlot.core.sandboxes.service import default_disk_mb, default_limits
 from sandlot.model.builds import DEFAULT_TAG, Build, BuildState, Recipe, Template
 from sandlot.settings.schema import Settings
 

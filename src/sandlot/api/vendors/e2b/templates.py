@@ -19,7 +19,7 @@ from sandlot.api.vendors.e2b.formats import (
 from sandlot.api.vendors.e2b.template_views import Usage
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.envd.runtime import json_response
-from sandlot.core.images.builtin_templates import BUILTINS, builtin_name
+from sandlot.core.images.service import BUILTINS, builtin_name
 from sandlot.core.service import Core
 from sandlot.model import sandbox as model
 from sandlot.model.builds import Template, TemplateUpdate

@@ -14,7 +14,7 @@ from sandlot.api.vendors.e2b.formats import Json
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.envd.runtime import json_response
 from sandlot.core.service import Core
-from sandlot.core.storage.volume_inodes import Inodes
+from sandlot.core.storage.service import Inodes
 from sandlot.model.identity import Caller
 from sandlot.model.inodes import FilePermissions, Inode
 from sandlot.model.stored import ResourceMetadata

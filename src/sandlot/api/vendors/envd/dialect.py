@@ -6,7 +6,7 @@ from uuid import UUID
 
 from starlette.requests import Request
 
-from sandlot.core.files.files import FileTarget
+from sandlot.core.files.service import FileTarget
 from sandlot.core.service import Core
 from sandlot.model.guest import CommandStatus
 from sandlot.model.identity import Caller

@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from sandlot.api.common.schemas import Integer
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.envd.dialect import Json, RequestContext
-from sandlot.core.files.files import MAX_POLLED
+from sandlot.core.files.service import MAX_POLLED
 from sandlot.model.errors import Conflict, Invalid, NotFound, TooLarge
 from sandlot.model.guest import FileEntry, FileEvent
 

@@ -15,7 +15,7 @@ from sandlot.api.common.schemas import Integer
 from sandlot.api.vendors.envd import connect
 from sandlot.api.vendors.envd.connect import Binary, Message
 from sandlot.api.vendors.envd.dialect import Json, RequestContext
-from sandlot.core.exec.commands import FollowedOutput
+from sandlot.core.exec.service import FollowedOutput
 from sandlot.model.errors import Conflict, Invalid, NotFound, NotRunning, SandboxFault, SandlotError
 from sandlot.model.guest import MAX_NOTES, CommandRequest, CommandStatus, OutputStream, Phase
 from sandlot.model.validation import MAX_ARGUMENT

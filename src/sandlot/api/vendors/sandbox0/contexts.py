@@ -22,12 +22,12 @@ from sandlot.api.vendors.sandbox0.formats import (
     success_reply,
 )
 from sandlot.api.vendors.sandbox0.repls import PROMPT, ReplBody
-from sandlot.core.exec.commands import MAX_COLLECTED
-from sandlot.core.exec.programs import ProgramState
+from sandlot.core.exec.service import MAX_COLLECTED
 from sandlot.core.service import Core
 from sandlot.model.errors import Conflict, Invalid, NotRunning, suggest
 from sandlot.model.guest import Chunk, CommandRequest, CommandStatus, OutputStream, Phase
 from sandlot.model.identity import Caller
+from sandlot.model.program_state import ProgramState
 
 router = make_router("/sandboxes/{id}/contexts")
 

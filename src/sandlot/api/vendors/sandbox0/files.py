@@ -19,7 +19,7 @@ from sandlot.api.vendors.sandbox0.formats import (
     make_router,
     success_reply,
 )
-from sandlot.core.files.files import FileTarget
+from sandlot.core.files.service import FileTarget
 from sandlot.model.errors import Invalid, NotFound, TooLarge
 from sandlot.model.guest import FileEntry
 

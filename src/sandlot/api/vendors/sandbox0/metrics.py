@@ -19,7 +19,7 @@ from sandlot.api.vendors.sandbox0.formats import (
     make_router,
     success_reply,
 )
-from sandlot.core.monitoring.metrics import IDLE_SAMPLE_STRIDE
+from sandlot.core.monitoring.service import IDLE_SAMPLE_STRIDE
 from sandlot.model.errors import Invalid, suggest
 from sandlot.model.sandbox import Limits
 from sandlot.model.usage import Sample

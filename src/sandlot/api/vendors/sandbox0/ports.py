@@ -16,7 +16,7 @@ from sandlot.api.vendors.sandbox0.formats import (
     make_router,
     success_reply,
 )
-from sandlot.core.network.previews import PreviewGrant
+from sandlot.core.network.service import PreviewGrant
 from sandlot.core.service import Core
 from sandlot.model.errors import NotFound
 from sandlot.model.ports import Port, PreviewConfig

@@ -3,7 +3,7 @@
 from typing import Literal
 
 from sandlot.api.common.schemas import Integer, Schema
-from sandlot.core.repls.interpreters import find_interpreter
+from sandlot.core.repls.service import find_interpreter
 from sandlot.model.errors import Invalid
 from sandlot.model.programs import PromptProtocol, ReplSpec
 

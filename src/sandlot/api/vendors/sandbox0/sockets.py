@@ -15,8 +15,8 @@ from sandlot.api.common.schemas import Integer, Schema, to_invalid_error
 from sandlot.api.common.text import OutputDecoder
 from sandlot.api.vendors.sandbox0.contexts import exit_fields, signal_number
 from sandlot.api.vendors.sandbox0.formats import SandboxRefDep, make_router
-from sandlot.core.exec.commands import FollowedOutput
-from sandlot.core.files.files import FileTarget
+from sandlot.core.exec.service import FollowedOutput
+from sandlot.core.files.service import FileTarget
 from sandlot.model.errors import Conflict, Invalid, NotFound, SandlotError
 from sandlot.model.guest import FileEvent, OutputStream
 

@@ -10,7 +10,7 @@ from sandlot.api.vendors.sandbox0 import network
 from sandlot.api.vendors.sandbox0.errors import unsupported_error
 from sandlot.api.vendors.sandbox0.formats import Json
 from sandlot.api.vendors.sandbox0.network import CamelSchema, PolicyBody
-from sandlot.core.limits import default_limits
+from sandlot.core.sandboxes.service import default_limits
 from sandlot.model import validation
 from sandlot.model.builds import Build, BuildRequest, Recipe, Template, TemplateUpdate
 from sandlot.model.errors import Invalid

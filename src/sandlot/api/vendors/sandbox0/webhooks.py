@@ -6,10 +6,9 @@ from pydantic_core import from_json, to_json
 
 from sandlot.api.common.schemas import Schema
 from sandlot.api.vendors.sandbox0.formats import Json, format_id, format_time, team_id_for
-from sandlot.core.webhooks.webhooks import register_format
+from sandlot.core.webhooks.service import Message, register_format
 from sandlot.model.events import Event
 from sandlot.model.webhooks import SandboxBinding, Webhook, WebhookUpdate
-from sandlot.outbound.http import Message
 
 FORMAT = "sandbox0"
 

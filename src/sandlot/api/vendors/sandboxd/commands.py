@@ -11,7 +11,7 @@ from sandlot.api.common.exit_codes import EXEC_FAILURE_EXIT_CODES
 from sandlot.api.common.schemas import Schema
 from sandlot.api.common.streams import StreamedResponse, cancel_on_disconnect
 from sandlot.api.vendors.sandboxd.formats import SandboxRefDep, format_status, omit_empty
-from sandlot.core.exec.commands import MAX_COLLECTED
+from sandlot.core.exec.service import MAX_COLLECTED
 from sandlot.core.service import Core
 from sandlot.model import validation
 from sandlot.model.errors import Invalid, NotRunning, SandboxFault

@@ -10,9 +10,8 @@ from sandlot.api.common.schemas import Integer, Schema
 from sandlot.api.vendors.sandboxd import webapp
 from sandlot.api.vendors.sandboxd.formats import NAME, omit_empty, parse_id
 from sandlot.api.vendors.sandboxd.snapshots import snapshot_ref
-from sandlot.backends.interface import Capability
-from sandlot.core.images.builtin_templates.react import WEB_APP
-from sandlot.core.service import Core
+from sandlot.core.images.service import WEB_APP
+from sandlot.core.service import Capability, Core
 from sandlot.model import validation
 from sandlot.model.errors import Invalid, Unavailable, Unsupported
 from sandlot.model.git import check_url

@@ -11,7 +11,7 @@ from sandlot.api.common.schemas import Schema, to_invalid_error
 from sandlot.api.common.streams import StreamedResponse, attachment_header
 from sandlot.api.vendors.sandboxd import webapp
 from sandlot.api.vendors.sandboxd.formats import Json, SandboxRefDep, format_id
-from sandlot.core.files.source_trees import SourceTree
+from sandlot.core.files.service import SourceTree
 from sandlot.core.service import Core
 from sandlot.model.errors import Invalid, NotFound
 from sandlot.model.identity import Caller, Scope

@@ -9,7 +9,7 @@ from sandlot.api.vendors.sandboxd import create_request, snapshots
 from sandlot.api.vendors.sandboxd.create_request import CommonBody, CreateBody, ExternalBody
 from sandlot.api.vendors.sandboxd.formats import Json, SandboxRefDep, format_status
 from sandlot.api.vendors.sandboxd.views import v1_view
-from sandlot.core.images.builtin_templates.react import WEB_APP
+from sandlot.core.images.service import WEB_APP
 from sandlot.model.errors import Conflict, Invalid
 from sandlot.model.identity import Scope
 

@@ -16,7 +16,7 @@ from sandlot.api.vendors.sandboxd.formats import (
     parse_ref,
 )
 from sandlot.core.service import Core
-from sandlot.core.storage.catalog import SNAPSHOT
+from sandlot.core.storage.service import SNAPSHOT_ID_PREFIX
 from sandlot.model import validation
 from sandlot.model.errors import Invalid, NotFound
 from sandlot.model.identity import Caller
@@ -41,7 +41,7 @@ class SnapshotBody(Schema):
 
 
 def snapshot_ref(text: str) -> str:
-    return f"{SNAPSHOT.prefix}-{id}" if (id := parse_id(text)) else text
+    return f"{SNAPSHOT_ID_PREFIX}-{id}" if (id := parse_id(text)) else text
 
 
 async def purge(core: Core, caller: Caller, ref: SandboxRef) -> int:

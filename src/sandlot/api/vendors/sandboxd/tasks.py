@@ -16,7 +16,7 @@ from sandlot.api.vendors.sandboxd import webapp
 from sandlot.api.vendors.sandboxd.errors import render_error
 from sandlot.api.vendors.sandboxd.formats import Json, SandboxRefDep, format_id, get_notes
 from sandlot.api.vendors.sandboxd.results import EventTranslator, result
-from sandlot.core.images.builtin_templates.react import WEB_APP
+from sandlot.core.images.service import WEB_APP
 from sandlot.core.service import Core
 from sandlot.model.errors import NotFound
 from sandlot.model.identity import Caller, Scope

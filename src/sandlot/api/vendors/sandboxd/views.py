@@ -17,7 +17,7 @@ from sandlot.api.vendors.sandboxd.formats import (
     omit_empty,
 )
 from sandlot.api.vendors.sandboxd.results import PHASES
-from sandlot.core.images.builtin_templates.react import WEB_APP
+from sandlot.core.images.service import WEB_APP
 from sandlot.core.service import Core
 from sandlot.model.errors import SandlotError
 from sandlot.model.identity import Caller

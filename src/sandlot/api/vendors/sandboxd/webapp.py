@@ -2,7 +2,7 @@
 
 import re
 
-from sandlot.core.images.builtin_templates.react import WEB_APP
+from sandlot.core.images.service import WEB_APP
 from sandlot.model.requests import HomeDirectory
 from sandlot.model.sandbox import Sandbox
 

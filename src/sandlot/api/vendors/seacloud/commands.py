@@ -14,7 +14,7 @@ from sandlot.api.vendors.envd import connect, process
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.envd.dialect import Json, RequestContext
 from sandlot.api.vendors.envd.runtime import json_response
-from sandlot.core.exec.commands import MAX_COLLECTED
+from sandlot.core.exec.service import MAX_COLLECTED
 from sandlot.model import validation
 from sandlot.model.errors import Conflict, NotFound, NotRunning, SandlotError
 from sandlot.model.guest import CommandRequest, OutputStream, Phase

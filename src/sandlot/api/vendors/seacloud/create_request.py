@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field
 
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.seacloud.formats import DEFAULT_TIMEOUT, NOTES_KEY, Lifetime
-from sandlot.core.network.policies import DEFAULT
+from sandlot.core.network.service import DEFAULT_POLICY
 from sandlot.core.service import Core
 from sandlot.model.errors import Invalid
 from sandlot.model.network import Action, PolicyRequest
@@ -79,5 +79,5 @@ class CreateBody(Message):
         closed = False in internet or ALL_IPV4 in network.deny_out
         if not (closed or allow):
             return PolicyRequest(deny=deny or None)
-        default: Action = "deny" if closed else (await core.network.policies.find(DEFAULT)).default
+        default: Action = "deny" if closed else (await core.network.policies.find(DEFAULT_POLICY)).default
         return PolicyRequest(default=default, allow=allow, deny=deny or None, precedence="allow")

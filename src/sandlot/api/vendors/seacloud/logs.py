@@ -12,7 +12,7 @@ from sandlot.api.vendors.envd.dialect import Json
 from sandlot.api.vendors.envd.runtime import json_response
 from sandlot.api.vendors.seacloud import views
 from sandlot.api.vendors.seacloud.formats import SandboxRefDep, format_id
-from sandlot.core.monitoring.logs import MAX_TAIL
+from sandlot.core.monitoring.service import MAX_TAIL
 from sandlot.core.service import Core
 from sandlot.model.errors import NotRunning
 from sandlot.model.identity import Caller, Scope

@@ -15,7 +15,7 @@ from sandlot.api.common.streams import StreamedResponse, cancel_on_disconnect
 from sandlot.api.previews import browser_isolation, messages, urls
 from sandlot.api.previews.headers import is_secret
 from sandlot.api.vendors.seacloud.formats import RUNTIME_PORT, parse_id
-from sandlot.core.network.previews import PreviewGrant
+from sandlot.core.network.service import PreviewGrant
 from sandlot.core.service import Core
 from sandlot.model import validation
 from sandlot.model.errors import NotFound

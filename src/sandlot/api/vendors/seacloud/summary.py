@@ -9,7 +9,7 @@ from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.vendors.envd.dialect import Json
 from sandlot.api.vendors.envd.runtime import json_response
 from sandlot.api.vendors.seacloud.views import STATES
-from sandlot.core.quotas.usage_summary import QuotaCheck, Step, UsageSummary
+from sandlot.core.quotas.service import QuotaCheck, Step, UsageSummary
 
 router = StrictRouter()
 

@@ -14,6 +14,8 @@ from sandlot.model.guest import MAX_LISTED, FileEntry, FileEvent, GuestPath
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.sandbox import SandboxRef
 
+__all__ = ["MAX_ARCHIVE", "MAX_POLLED", "FileTarget", "Files", "SourceTree"]
+
 MAX_ARCHIVE = 1 << 30
 
 MAX_POLLED = 10_000  # events

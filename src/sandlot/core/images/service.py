@@ -10,7 +10,9 @@ from sandlot.core.context import Context
 from sandlot.core.images.build_files import BuildFiles
 from sandlot.core.images.builder import BuildServices
 from sandlot.core.images.builds import BuildPlan, Builds
-from sandlot.core.images.images import Images
+from sandlot.core.images.builtin_templates import BUILTINS, builtin_name
+from sandlot.core.images.builtin_templates.react import WEB_APP
+from sandlot.core.images.images import Images, PullStatus
 from sandlot.core.images.recipes import check_recipe
 from sandlot.core.images.template_records import TemplateRecords
 from sandlot.core.images.template_resolver import TemplateResolver
@@ -36,6 +38,8 @@ from sandlot.model.images import ImageRequest
 from sandlot.model.network import PolicyRequest
 from sandlot.model.template_names import check_identifier, check_name, resolve_tag, split_target
 from sandlot.model.templates import Startup
+
+__all__ = ["BUILTINS", "WEB_APP", "PullStatus", "Templates", "builtin_name"]
 
 T = TypeVar("T")
 

@@ -26,6 +26,9 @@ from sandlot.model.identity import OPERATOR, Caller, Owner, Scope
 from sandlot.model.sandbox import Sandbox, SandboxRef, State
 from sandlot.model.webhooks import DeliveryProgress, Outcome, SandboxBinding, Webhook, WebhookUpdate
 from sandlot.outbound import http
+from sandlot.outbound.http import Message
+
+__all__ = ["Message", "WebhookStatus", "Webhooks", "register_format"]
 
 log = logging.getLogger(__name__)
 

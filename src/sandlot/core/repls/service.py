@@ -10,10 +10,10 @@ from dataclasses import dataclass, field, replace
 
 from sandlot.core.background_tasks import Locks
 from sandlot.core.context import Context
-from sandlot.core.exec.commands import MAX_COLLECTED, Commands
-from sandlot.core.exec.programs import Programs, ProgramState
+from sandlot.core.exec.programs import Programs
+from sandlot.core.exec.service import MAX_COLLECTED, Commands
 from sandlot.core.records import SandboxRecords
-from sandlot.core.repls.interpreters import CELL_ACK, encode_cell, wrap_bash_line
+from sandlot.core.repls.interpreters import CELL_ACK, encode_cell, find_interpreter, wrap_bash_line
 from sandlot.core.repls.prompt_reader import PROMPT_WAIT, TAIL_BYTES, PromptReader
 from sandlot.core.sandboxes.access import SandboxAccess
 from sandlot.core.sandboxes.timeouts import pause_aware_timeout
@@ -21,8 +21,11 @@ from sandlot.model import validation
 from sandlot.model.errors import Conflict, Invalid, SandlotError
 from sandlot.model.guest import CommandRequest, CommandStatus
 from sandlot.model.identity import Caller, Scope
+from sandlot.model.program_state import ProgramState
 from sandlot.model.programs import ReplSpec
 from sandlot.model.sandbox import SandboxRef
+
+__all__ = ["ReplExchange", "ReplResult", "Repls", "find_interpreter"]
 
 _ENV = {"TERM": "dumb", "PAGER": "cat", "GIT_PAGER": "cat"}  # no one is there to turn a page
 _TERMINAL_SIZE = (500, 100)

@@ -8,7 +8,7 @@ from typing import Literal
 from sandlot.backends.interface import Capability
 from sandlot.core.auth.access_tokens import AccessTokens
 from sandlot.core.context import Context
-from sandlot.core.limits import check_limits
+from sandlot.core.limits import check_limits, default_disk_mb, default_limits
 from sandlot.core.records import SandboxRecords
 from sandlot.core.sandboxes import deadlines
 from sandlot.core.sandboxes.access import SandboxAccess
@@ -19,6 +19,8 @@ from sandlot.model.events import SYSTEM
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.requests import Resize, SandboxUpdate
 from sandlot.model.sandbox import Limits, Sandbox, SandboxQuery, SandboxRef, State, Tier, Timers
+
+__all__ = ["Sandboxes", "default_disk_mb", "default_limits"]
 
 _NO_RESIZE = Resize()
 

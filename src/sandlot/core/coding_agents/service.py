@@ -15,11 +15,12 @@ from uuid import UUID
 from sandlot.core.background_tasks import is_outage, retry_on_outage
 from sandlot.core.coding_agents import requests, transcript
 from sandlot.core.coding_agents.output_parsers import PendingEvent
+from sandlot.core.coding_agents.providers import PROVIDERS
 from sandlot.core.coding_agents.runner import TaskRunner
 from sandlot.core.coding_agents.task_commands import TaskCommands
 from sandlot.core.coding_agents.task_store import TaskJournal, TaskStore
 from sandlot.core.context import Context
-from sandlot.core.credentials.credentials import Credentials
+from sandlot.core.credentials.service import Credentials
 from sandlot.core.exec.environments import CommandEnvironments
 from sandlot.core.provisioning import git
 from sandlot.core.records import SandboxRecords
@@ -33,6 +34,8 @@ from sandlot.model.guest import CommandRequest
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.sandbox import Sandbox, SandboxRef, State
 from sandlot.model.tasks import Failure, Task, TaskEvent, TaskRequest, TaskState, no_pending_permission
+
+__all__ = ["PROVIDERS", "AgentTasks"]
 
 log = logging.getLogger(__name__)
 

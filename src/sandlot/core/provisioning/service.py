@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from sandlot.core.context import Context
-from sandlot.core.credentials.credentials import Credentials
+from sandlot.core.credentials.service import Credentials
 from sandlot.core.exec.environments import CommandEnvironments
 from sandlot.core.interrupts import Interrupted
 from sandlot.core.provisioning import clones

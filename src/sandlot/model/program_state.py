@@ -1,0 +1,21 @@
+"""A long-running program together with the state of its command."""
+
+from dataclasses import dataclass
+
+from sandlot.model.guest import CommandRequest, CommandStatus, Phase
+from sandlot.model.programs import Program
+from sandlot.model.sandbox import Sandbox
+
+
+@dataclass(frozen=True, slots=True)
+class ProgramState:
+    """A program, with what it was asked to run and how that stands."""
+
+    sandbox: Sandbox
+    program: Program
+    request: CommandRequest
+    status: CommandStatus
+
+    @property
+    def running(self) -> bool:
+        return self.status.phase is Phase.RUNNING
