@@ -1,6 +1,6 @@
-"""The command `sandlot`. A subject is a file with a Typer `app`, which app.py lists.
+"""The `sandlot` command. Each group of commands is a module with a Typer `app`, listed in app.py.
 
-They are all loaded at each start, so they import the SDK, Rich and the server only at the point of use.
+All of these modules load at every start, so they import the SDK, Rich and the server lazily.
 """
 
 import gc
@@ -8,11 +8,11 @@ import gc
 
 def main() -> None:
     try:
-        gc.disable()  # what is imported stays for good, so looking through it only costs time
+        gc.disable()  # imported objects live forever, so collecting now only costs time
         from sandlot.cli.app import run
 
         gc.freeze()
         gc.enable()
         run()
-    except KeyboardInterrupt:  # Typer sees to those that come once a command runs
+    except KeyboardInterrupt:  # Typer handles Ctrl-C once a command is running
         raise SystemExit(130) from None

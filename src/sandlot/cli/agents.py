@@ -1,4 +1,4 @@
-"""Coding agents' tasks."""
+"""Commands for coding agent tasks."""
 
 import json
 import threading
@@ -21,43 +21,70 @@ if TYPE_CHECKING:
     from sandlot.sdk.tasks import McpServer, TaskOptions
 
 app = typer.Typer()
-agent = values.add_group(app, "agent", "Give a coding agent a task in a sandbox, and follow it.")
+agent = values.add_group(app, "agent", "Run coding agents in a sandbox.")
 
-_Task = Annotated[str | None, Argument(help="Its id; by default the newest.")]
+_Task = Annotated[str | None, Argument(help="The task's id. Default: the newest task.")]
 _Request = Annotated[str, Argument(help="The id of the permission request.")]
 _JsonLines = Annotated[bool, Option("--json", help="Print each event as a line of JSON.")]
 _Verbose = Annotated[
-    bool, Option("--verbose", help="Also its thinking, its log, and all of its tools' output.")
+    bool, Option("--verbose", help="Also show the agent's thinking, its log and full tool output.")
 ]
 
 
 def _task_options(
     name: Annotated[
-        str | None, Option("--agent", "-a", help="Such as claude-code; see `agent kinds`.")
+        str | None, Option("--agent", "-a", help="The agent, such as claude-code. See `agent kinds`.")
     ] = None,
-    continues: Annotated[str | None, Option(metavar="TASK", help="Go on with its conversation.")] = None,
-    model: Annotated[str | None, Option("--model", "-m", help="In the agent's own spelling.")] = None,
-    system_prompt: Annotated[str | None, Option(metavar="TEXT", help="Or @FILE.")] = None,
-    allow_tool: Annotated[list[str] | None, Option(metavar="TOOL", help="Only these. Repeatable.")] = None,
-    no_tools: Annotated[bool, Option("--no-tools", help="Allow none.")] = False,
-    deny_tool: Annotated[list[str] | None, Option(metavar="TOOL", help="Repeatable.")] = None,
-    mcp_config: Annotated[Path | None, Option(metavar="FILE", help="JSON with mcpServers.")] = None,
-    max_tokens: Annotated[int | None, Option(help="Of one answer of the model.")] = None,
-    permissions: Annotated[Literal["auto", "ask", "plan"] | None, Option(help="By default auto.")] = None,
+    continues: Annotated[
+        str | None, Option(metavar="TASK", help="Continue this task's conversation.")
+    ] = None,
+    model: Annotated[str | None, Option("--model", "-m", help="The model, as the agent names it.")] = None,
+    system_prompt: Annotated[
+        str | None, Option(metavar="TEXT", help="Add this to the system prompt. @FILE reads it from a file.")
+    ] = None,
+    allow_tool: Annotated[
+        list[str] | None, Option(metavar="TOOL", help="Allow only these tools. Repeatable.")
+    ] = None,
+    no_tools: Annotated[bool, Option("--no-tools", help="Allow no tools.")] = False,
+    deny_tool: Annotated[
+        list[str] | None, Option(metavar="TOOL", help="Forbid this tool. Repeatable.")
+    ] = None,
+    mcp_config: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A JSON file with an mcpServers object. The servers run in the sandbox."),
+    ] = None,
+    max_tokens: Annotated[int | None, Option(help="The token limit for one model response.")] = None,
+    permissions: Annotated[
+        Literal["auto", "ask", "plan"] | None,
+        Option(
+            help="auto (the default) never asks, ask requests permission for tool calls, and plan changes "
+            "nothing."
+        ),
+    ] = None,
     env: values.Env = None,
     env_file: values.EnvFiles = None,
     credential: values.Credentials = None,
     user: values.User = None,
     cwd: values.Cwd = None,
-    timeout: Annotated[float | None, values.duration("End the agent after this long.")] = None,
-    checkpoint: Annotated[bool, Option("--checkpoint", help="Commit all in its directory first.")] = False,
+    timeout: Annotated[float | None, values.duration("Stop the agent after this long.")] = None,
+    checkpoint: Annotated[
+        bool, Option("--checkpoint", help="Commit everything in the working directory first.")
+    ] = False,
     check: Annotated[
-        str | None, Option(metavar="LINE", help="Run this afterwards, such as the tests.")
+        str | None, Option(metavar="LINE", help="A shell command to run afterwards, such as the tests.")
     ] = None,
-    check_timeout: Annotated[float | None, values.duration("By default 2m.")] = None,
-    push: Annotated[str | None, Option(metavar="URL", help="Commit and push afterwards.")] = None,
-    push_branch: Annotated[str | None, Option(metavar="BRANCH", help="By default main.")] = None,
-    push_credential: Annotated[str | None, Option(metavar="NAME")] = None,
+    check_timeout: Annotated[
+        float | None, values.duration("The time limit for --check. Default: 2m.")
+    ] = None,
+    push: Annotated[
+        str | None, Option(metavar="URL", help="Commit and push to this remote afterwards.")
+    ] = None,
+    push_branch: Annotated[
+        str | None, Option(metavar="BRANCH", help="The branch to push to. Default: main.")
+    ] = None,
+    push_credential: Annotated[
+        str | None, Option(metavar="NAME", help="The stored credential for --push.")
+    ] = None,
 ) -> "TaskOptions":
     if no_tools and allow_tool:
         raise typer.BadParameter("it does not go with --allow-tool", param_hint="--no-tools")
@@ -99,20 +126,23 @@ def run(
     options: "TaskOptions",
     context: typer.Context,
     sandbox: SandboxRef,
-    prompt: Annotated[str, Argument(help="What to do, or - to read that from stdin.")],
-    resume: Annotated[bool, Option("--continue", "-c", help="Go on with the newest conversation.")] = False,
+    prompt: Annotated[str, Argument(help="The prompt, or - to read it from stdin.")],
+    resume: Annotated[bool, Option("--continue", "-c", help="Continue the newest conversation.")] = False,
     detach: values.Detach = False,
     verbose: _Verbose = False,
     as_json: _JsonLines = False,
 ) -> None:
-    """Give an agent a prompt, and show what it does. Ctrl-C cancels it.
+    """Give an agent a prompt, and show what it does.
 
-    The exit code is 0 if the task succeeded, and its check and push too.
+    The agent's text goes to stdout. Its tool calls and a summary go to stderr. Ctrl-C cancels the task, and
+    --detach prints its id. At a terminal you are asked about permission requests, except with --json.
+
+    The exit code is 0 if the task, its check and its push all succeeded.
     """
     if resume and options["continues"]:
         context.fail("give --continue or --continues, and not both")
     if not (resume or options["continues"] or options["agent"]):
-        context.fail("name an agent with --agent, or go on with --continue")
+        context.fail("name an agent with --agent, or use --continue")
     prompt = stdio.argument_or_stdin(prompt)
     signals: list[int] = []
 
@@ -150,7 +180,7 @@ def _find_task(box: "Sandbox", id: str | None) -> "Task[Sync]":
 def attach(
     sandbox: SandboxRef, task: _Task = None, verbose: _Verbose = False, as_json: _JsonLines = False
 ) -> None:
-    """Show a task from its start to its end, and exit as `run` does. Ctrl-C leaves it running."""
+    """Show a task from start to end, and exit as `agent run` does. Ctrl-C leaves it running."""
     with session.sandbox(sandbox) as box:
         raise typer.Exit(transcript.follow(_find_task(box, task), box.name, as_json=as_json, verbose=verbose))
 
@@ -191,7 +221,7 @@ def cancel(sandbox: SandboxRef, task: _Task = None, as_json: Json = False) -> No
 
 @agent.command()
 def allow(sandbox: SandboxRef, request: _Request) -> None:
-    """Let the running task use the tool that it asked for."""
+    """Allow a tool call that the running task asked permission for."""
     with session.sandbox(sandbox) as box:
         _find_task(box, None).allow(request)
 
@@ -200,16 +230,16 @@ def allow(sandbox: SandboxRef, request: _Request) -> None:
 def deny(
     sandbox: SandboxRef,
     request: _Request,
-    message: Annotated[str | None, Option(help="Why, for the agent to read.")] = None,
+    message: Annotated[str | None, Option(help="The reason, which the agent sees.")] = None,
 ) -> None:
-    """Refuse the running task the tool that it asked for."""
+    """Deny a tool call that the running task asked permission for."""
     with session.sandbox(sandbox) as box:
         _find_task(box, None).deny(request, message)
 
 
 @agent.command()
 def kinds(as_json: Json = False) -> None:
-    """List the agents, the variable that each takes its key from, and the options that it honours."""
+    """List the supported agents, with their API key variables and options."""
     with session.client() as client:
         found = client.agents()
     printing.table(

@@ -1,4 +1,4 @@
-"""The commands, put together."""
+"""Builds the command line from its modules, and runs it."""
 
 import os
 import sys
@@ -81,8 +81,8 @@ _COMMAND_MODULES = (
 _EXIT_CODE_PASSTHROUGH = (["run"], ["exec"], ["shell"], ["attach"], ["commands", "attach"])
 
 
-def _print_version(asked: bool) -> None:
-    if asked:
+def _print_version(requested: bool) -> None:
+    if requested:
         from importlib.metadata import version
 
         print("sandlot", version("sandlot"))
@@ -96,13 +96,16 @@ def _root_callback(
 ) -> None:
     """Linux sandboxes for AI agents. Try: sandlot run -- python3 -c 'print(6*7)'
 
-    Commands go to SANDLOT_URL, with the key SANDLOT_API_KEY. With no URL they go to the server on this
-    machine, and start it if need be.
+    Commands use the server at SANDLOT_URL with the key SANDLOT_API_KEY. Without a URL they use the server on
+    this machine, and start it if needed.
+
+    Durations look like 45s, 90m or 1h30m, and a bare number is seconds. With --json, a list is one JSON
+    array, and anything else is one JSON object per line. Set SANDLOT_TRACEBACK=1 to debug an error.
     """
 
 
 def build_app(only: str | None = None) -> typer.Typer:
-    """With `only`, each other command is just its name and help: reading all their options is slow."""
+    """Build the app. With `only`, other commands get just a name and help, since parsing options is slow."""
     app = typer.Typer(
         callback=_root_callback,
         add_completion=False,
@@ -118,7 +121,7 @@ def build_app(only: str | None = None) -> typer.Typer:
             else:
                 app.command(name, help=command.help or command.callback.__doc__)(lambda: None)
     for module in _COMMAND_MODULES:
-        for group in (each.typer_instance for each in module.app.registered_groups):
+        for group in (it.typer_instance for it in module.app.registered_groups):
             listed = typer.Typer(name=group.info.name, help=group.info.help)
             app.add_typer(group if only in (None, group.info.name) else listed)
     return app
@@ -138,10 +141,10 @@ def run() -> NoReturn:
     try:
         if hint := docker_names.command_hint(arguments):
             raise errors.UsageError(hint)
-        # Given the arguments, Typer does not expand * and $NAME in them on Windows.
+        # Passing the arguments explicitly stops Typer from expanding * and $NAME on Windows.
         status = typer.main.get_command(app).main(arguments, "sandlot", standalone_mode=False)
     except SystemExit as system_exit:
-        # Typer has quietened a closed pipe by now, but would exit as for any failure.
+        # Typer has already silenced the broken pipe, but would exit with its generic failure code.
         status = (
             stdio.SIGPIPE_EXIT if isinstance(system_exit.__context__, BrokenPipeError) else system_exit.code
         )

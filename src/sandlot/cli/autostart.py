@@ -1,4 +1,4 @@
-"""Starting the server of this machine in the background."""
+"""Starts the local server in the background."""
 
 import json
 import os
@@ -14,8 +14,8 @@ from sandlot.sdk.local import LocalServer
 from sandlot.settings.data_dir import DataDir
 
 _POLL_INTERVAL = 0.02  # seconds
-_MAX_LOG = 16 << 20  # above this, a start sets the old log aside
-_ERROR_PREFIX = "sandlot: "  # how a server that cannot start begins its last line
+_MAX_LOG = 16 << 20  # bytes; a larger log is rotated at start
+_ERROR_PREFIX = "sandlot: "  # starts the last line of a server that failed to start
 
 
 def ensure_server() -> None:
@@ -56,7 +56,7 @@ def _private_opener(path: str, flags: int) -> int:
 
 def _spawn(data: DataDir, log: IO[bytes]) -> "subprocess.Popen[bytes]":
     process = subprocess.Popen(
-        # -P, or a file in the caller's directory could stand in for a module of the server.
+        # -P stops a file in the caller's directory from shadowing a server module.
         [sys.executable, "-P", "-m", "sandlot", "serve", "--in-background", "--data-dir", data.path],
         env={name: value for name, value in os.environ.items() if name != "SANDLOT_API_KEY"},
         stdin=subprocess.DEVNULL,
@@ -72,7 +72,7 @@ def _spawn(data: DataDir, log: IO[bytes]) -> "subprocess.Popen[bytes]":
 def _wait_until_ready(
     local: LocalServer, data: DataDir, log: IO[bytes], process: "subprocess.Popen[bytes] | None"
 ) -> str:
-    """Until it is ready, showing what it logs meanwhile."""
+    """Show the server's log until it is ready, and return its URL."""
     partial, last = b"", "it gave no reason."
     while not (url := local.url()):
         ended = data.server_pid() is None and (process is None or process.poll() is not None)

@@ -1,11 +1,11 @@
-"""A data directory as one stream.
+"""The backup format: a data directory as one stream.
 
-    head      a pax comment with the format's version
-    the tree  by GNU tar, with owners, modes, extended attributes, hard links and holes
-    seal      one block with the SHA-256 of all before it
+    header    a pax comment with the format's version
+    files     written by GNU tar, with owners, modes, extended attributes, hard links and holes
+    checksum  one block with the SHA-256 of everything before it
 
-So any tar can list it, and a copy that is cut short or damaged is known for one. An ordinary account packs
-and unpacks inside its user namespace, so the owners in the stream fit any other account.
+Any tar can list it, and a truncated or damaged copy is detected. A non-root account packs and unpacks
+inside its user namespace, so the owners in the stream are valid for any other account.
 """
 
 import fcntl
@@ -31,9 +31,9 @@ VERSION = 1
 
 _PAX_HEADER = tarfile.TarInfo.create_pax_global_header({"comment": f"sandlot-backup {VERSION}"})
 _CHUNK_SIZE = 1 << 20
-_MAX_PATH_BYTES = 4000  # bytes of a path
+_MAX_PATH_BYTES = 4000
 _PRESERVE_FLAGS = ["--numeric-owner", "--xattrs", "--xattrs-include=*", "--xattrs-exclude=security.selinux"]
-# What is of one run of a server, or is made again.
+# Runtime state, and files that the server recreates.
 _EXCLUDED_PATHS = (
     "server.* start.lock tmp lost+found local/scratch local/trash local/blanks local/layers local/gateway.* "
     "local/watched local/watcher.* local/machines/*/run.json"
@@ -44,21 +44,21 @@ _STOP_HINT = "Give --stop-sandboxes, or first run `sandlot shutdown --stop-sandb
 
 
 def preflight(data: DataDir) -> None:
-    """What can be told before anything is stopped."""
+    """Run the checks that are possible before anything is stopped."""
     if not packages.is_installed("tar"):
         raise SetupError(f"a backup needs GNU tar. {packages.install_hint('tar')}")
     for path in *data.path.iterdir(), *data.path.glob("local/*"):
         if path.is_symlink() and not any(
             path.match(f"{data.path.name}/{name}") for name in _EXCLUDED_PATHS.split()
         ):
-            raise SetupError(f"{path} is a link, and what it leads to would be left out. Use a bind mount.")
+            raise SetupError(f"{path} is a link, and its target would not be backed up. Use a bind mount.")
 
 
 def _check_path_lengths(data: DataDir) -> None:
-    """tar packs a path that is too long to unpack. A sandbox can make one where disks are directories."""
-    places = [f"local/{name}" for name in ("machines", "snapshots", "volumes")]
-    if places := [name for name in places if (data.path / name).is_dir()]:
-        longest = (
+    """Reject paths that tar can pack but not unpack. A sandbox whose disk is a directory can create one."""
+    directories = [f"local/{name}" for name in ("machines", "snapshots", "volumes")]
+    if directories := [name for name in directories if (data.path / name).is_dir()]:
+        find_options = (
             "-regextype",
             "posix-extended",
             "-regex",
@@ -67,12 +67,12 @@ def _check_path_lengths(data: DataDir) -> None:
             "%.100p",
             "-quit",
         )
-        if found := host.run("env", "--chdir", data.path, "LC_ALL=C", "find", *places, *longest):
+        if found := host.run("env", "--chdir", data.path, "LC_ALL=C", "find", *directories, *find_options):
             raise SetupError(f"a path is too long to be restored: {found!a}... Remove it, or its sandbox.")
 
 
 def pack(data: DataDir) -> Generator[bytes]:
-    """No server can start until the last piece is taken."""
+    """Yield the backup. The data directory stays locked until the last chunk is consumed."""
     if data.server_pid() is not None:
         raise SetupError(f"a server runs on {data.path}, so a copy would be torn. {_STOP_HINT}")
     with data.locked():
@@ -97,7 +97,7 @@ def _checksum_block(digest: str) -> bytes:
 
 @contextmanager
 def create_atomically(path: Path, data: DataDir) -> Iterator[TextIO]:
-    """Private, and under its name only once it is whole and on disk."""
+    """Yield a private temporary file, and rename it to `path` once it is complete and synced."""
     if os.path.lexists(path):
         raise SetupError(f"{path} exists. Name a new file, so that the last good backup is never at risk.")
     if path.resolve().is_relative_to(data.path.resolve()):
@@ -117,7 +117,7 @@ def create_atomically(path: Path, data: DataDir) -> Iterator[TextIO]:
 
 
 def unpack(chunks: Iterator[bytes], data: DataDir) -> None:
-    """Into a directory that is empty or missing, which is left so if this fails."""
+    """Restore into an empty or missing directory. On failure it is left as it was."""
     buffered = next(chunks, b"")
     _check_header(buffered)
     with _lock_empty_data_dir(data):
@@ -125,7 +125,7 @@ def unpack(chunks: Iterator[bytes], data: DataDir) -> None:
         options = ["--extract", "--same-owner", "--same-permissions", "--delay-directory-restore"]
         with _tar(data.tmp, *options, "--warning=no-timestamp", "--ignore-zeros") as tar:
             assert tar.stdin
-            with suppress(BrokenPipeError):  # tar says why
+            with suppress(BrokenPipeError):  # tar reports the cause
                 for chunk in chunks:
                     buffered += chunk
                     body, buffered = buffered[: -tarfile.BLOCKSIZE], buffered[-tarfile.BLOCKSIZE :]
@@ -151,8 +151,10 @@ def _check_header(start: bytes) -> None:
 
 @contextmanager
 def _lock_empty_data_dir(data: DataDir) -> Iterator[None]:
-    """Work goes on inside, since the directory may be a disk's mount point. A server that comes meanwhile
-    finds it locked, and one that comes after a crash refuses a `tmp` with no `format` beside it."""
+    """Lock the directory, and create `tmp` inside it, because it may be a mount point.
+
+    A server that starts meanwhile finds it locked. After a crash, a server refuses `tmp` without `format`.
+    """
     existed = data.path.exists()
     data.path.mkdir(mode=0o700, parents=True, exist_ok=True)
     if taken := set(os.listdir(data.path)) - {"lost+found"}:
@@ -191,7 +193,7 @@ def _move_into_place(data: DataDir) -> None:
 
 @contextmanager
 def _tar(directory: Path, *arguments: str) -> Iterator["subprocess.Popen[bytes]"]:
-    """A warning is a failure too: that is all that tar makes of an attribute which it could not set."""
+    """Run tar and treat warnings as errors, because it only warns about attributes it could not set."""
     with tempfile.TemporaryFile() as stderr_file:
         tar = subprocess.Popen(
             ["tar", "--file=-", *_PRESERVE_FLAGS, *arguments],
@@ -201,7 +203,7 @@ def _tar(directory: Path, *arguments: str) -> Iterator["subprocess.Popen[bytes]"
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=stderr_file,
-            start_new_session=True,  # Ctrl-C is for this process, which then clears up
+            start_new_session=True,  # only this process gets Ctrl-C, and it cleans up
         )
         try:
             yield tar

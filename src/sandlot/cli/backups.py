@@ -1,4 +1,4 @@
-"""Backing up a data directory, restoring one, and reaching its files."""
+"""Commands that back up, restore and access a data directory."""
 
 import os
 import sys
@@ -18,16 +18,16 @@ _CHUNK_SIZE = 1 << 20
 
 @app.command()
 def backup(
-    file: Annotated[Path, typer.Argument(help="A new file, or - for stdout.")],
+    file: Annotated[Path, typer.Argument(help="The file to create, or - for stdout.")],
     data_dir: server.DataDirOption = None,
     config: server.ConfigOption = None,
     stop_sandboxes: Annotated[
-        bool, typer.Option("--stop-sandboxes", help="First end the server and stop its sandboxes.")
+        bool, typer.Option("--stop-sandboxes", help="First shut down the server and stop its sandboxes.")
     ] = False,
 ) -> None:
-    """Copy all that the server on this machine stores to one file.
+    """Back up the local server's data directory to one file.
 
-    Neither the server nor a sandbox may run meanwhile. The file holds the server's keys, so guard it.
+    The server and all sandboxes must be stopped. The file contains the server's keys, so keep it secret.
     """
     server.require_linux()
     from sandlot.backends.local.rootless import user_namespace
@@ -44,7 +44,7 @@ def backup(
         raise CliError("a backup is not for a terminal. Name a file, or pipe it to a program.")
     backup_archive.preflight(data)
     with interrupts.handle_signals(), ExitStack() as stack:
-        # The file comes first: nothing is stopped for a backup that has nowhere to go.
+        # Open the file first, so that nothing is stopped for a backup that cannot be written.
         sink = sys.stdout if piped else stack.enter_context(backup_archive.create_atomically(file, data))
         if stop_sandboxes:
             shut_down(data.path, True)
@@ -65,11 +65,11 @@ def backup(
 
 @app.command()
 def restore(
-    file: Annotated[Path, typer.Argument(help="What `backup` wrote, or - for stdin.")],
+    file: Annotated[Path, typer.Argument(help="The backup file, or - for stdin.")],
     data_dir: server.DataDirOption = None,
     config: server.ConfigOption = None,
 ) -> None:
-    """Make a new data directory from a backup. It never writes over one."""
+    """Restore a backup to a new data directory. Existing data is never overwritten."""
     server.require_linux()
     from sandlot.backends.local.rootless import user_namespace
     from sandlot.cli import backup_archive
@@ -89,18 +89,21 @@ def restore(
 
 @app.command(context_settings={"allow_interspersed_args": False})
 def unshare(
-    argv: Annotated[list[str], typer.Argument(metavar="PROGRAM", help="With its arguments, best after --.")],
+    argv: Annotated[
+        list[str],
+        typer.Argument(metavar="PROGRAM", help="The program and its arguments. Put -- before them."),
+    ],
 ) -> None:
     """Run a command as the owner of the sandboxes' files.
 
-    An ordinary account needs it to copy or remove a data directory or a cache.
+    A non-root account needs this to copy or remove a data directory or a cache.
     """
     server.require_linux()
     import signal
 
     from sandlot.backends.local.rootless import user_namespace
 
-    # An account may have several ranges of ids, and its data directory knows which it uses.
+    # An account may have several id ranges. Its data directory records which one it uses.
     data = server.resolve_data_dir(None, None)
     user_namespace.enter(data if os.geteuid() and os.access(data, os.W_OK) else None)
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and the program would inherit that

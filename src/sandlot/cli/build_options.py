@@ -29,13 +29,13 @@ def template_changes(
 
 def _build_network(
     build_egress: Annotated[
-        Literal["allow", "deny"] | None, Option(help="As --egress, for the steps.")
+        Literal["allow", "deny"] | None, Option(help="Like --egress, for the build steps.")
     ] = None,
     build_allow: Annotated[
-        list[str] | None, Option(metavar="RULE", help="As --allow, for the steps.")
+        list[str] | None, Option(metavar="RULE", help="Like --allow, for the build steps.")
     ] = None,
     build_header: Annotated[
-        list[str] | None, Option(metavar="@FILE", help="As --header, for the steps.")
+        list[str] | None, Option(metavar="@FILE", help="Like --header, for the build steps.")
     ] = None,
 ) -> "NetworkOptions":
     return {"default": build_egress, "allow": build_allow, "headers": parse_headers(build_header)}
@@ -50,18 +50,36 @@ def build_options(
     login: "RegistryLogin | None",
     network: "NetworkOptions",
     build_network: "NetworkOptions",
-    image: Annotated[str | None, Option(help="Start from this, with no Dockerfile.")] = None,
-    template: Annotated[str | None, Option(help="Or from this, such as base.")] = None,
-    run: Annotated[list[str] | None, Option(metavar="LINE", help="A further step. Repeatable.")] = None,
-    build_arg: Annotated[
-        list[str] | None, Option(metavar="NAME[=VALUE]", help="For an ARG. It is stored. Repeatable.")
+    image: Annotated[str | None, Option(help="Start from this OCI image instead of a Dockerfile.")] = None,
+    template: Annotated[
+        str | None, Option(help="Start from this template, such as base, instead of a Dockerfile.")
     ] = None,
-    tag: Annotated[list[str] | None, Option("--tag", "-t", help="By default `default`. Repeatable.")] = None,
-    no_cache: Annotated[bool, Option("--no-cache", help="Run every step anew.")] = False,
-    start: Annotated[str | None, Option(metavar="LINE", help="Run in the background at each start.")] = None,
-    ready: Annotated[str | None, Option(metavar="LINE", help="A start waits until this succeeds.")] = None,
-    ready_port: Annotated[int | None, Option(metavar="PORT", help="And until this one listens.")] = None,
-    ready_timeout: Annotated[float | None, values.duration("For that wait; by default 60s.")] = None,
+    run: Annotated[
+        list[str] | None, Option(metavar="LINE", help="Add a step that runs this shell command. Repeatable.")
+    ] = None,
+    build_arg: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME[=VALUE]",
+            help="Set a Dockerfile ARG. It is stored, so do not pass secrets. Repeatable.",
+        ),
+    ] = None,
+    tag: Annotated[
+        list[str] | None, Option("--tag", "-t", help="Tag the build. Default: `default`. Repeatable.")
+    ] = None,
+    no_cache: Annotated[bool, Option("--no-cache", help="Do not use cached steps.")] = False,
+    start: Annotated[
+        str | None, Option(metavar="LINE", help="A shell command to run in the background at each start.")
+    ] = None,
+    ready: Annotated[
+        str | None, Option(metavar="LINE", help="A start waits until this shell command succeeds.")
+    ] = None,
+    ready_port: Annotated[
+        int | None, Option(metavar="PORT", help="A start waits until this port accepts connections.")
+    ] = None,
+    ready_timeout: Annotated[
+        float | None, values.duration("The time limit for --ready and --ready-port. Default: 60s.")
+    ] = None,
     main: values.Main = None,
     cpu: values.Cpu = None,
     memory: values.Memory = None,

@@ -1,4 +1,4 @@
-"""Running code in the code interpreter."""
+"""The `code` command, which runs code in the code interpreter."""
 
 import itertools
 import sys
@@ -22,19 +22,25 @@ _IMAGE_FORMATS = ("png", "jpeg", "pdf", "svg")
 def code(
     context: typer.Context,
     sandbox: SandboxRef,
-    source: Annotated[str, typer.Argument(metavar="CODE", help="Or - to read it from stdin.")],
-    language: Annotated[str | None, typer.Option(help="By default python.")] = None,
+    source: Annotated[
+        str, typer.Argument(metavar="CODE", help="The source code, or - to read it from stdin.")
+    ],
+    language: Annotated[
+        str | None, typer.Option(help="python (the default), javascript, typescript or bash.")
+    ] = None,
     env: values.Env = None,
     env_file: values.EnvFiles = None,
-    timeout: Annotated[float | None, values.duration("Interrupt it after this long, with 124.")] = None,
+    timeout: Annotated[
+        float | None, values.duration("Interrupt the code after this long, and exit with 124.")
+    ] = None,
     save: Annotated[
-        Path | None, typer.Option(metavar="DIR", file_okay=False, help="Write its plots there.")
+        Path | None, typer.Option(metavar="DIR", file_okay=False, help="Save plots in this directory.")
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Run code as a notebook does: variables stay, and the last value is shown.
+    """Run code like a notebook cell. Variables persist, and the last value is shown.
 
-    The sandbox is one of the template code-interpreter. If the code raises an error, the exit code is 1.
+    The sandbox must use the code-interpreter template. If the code raises an error, the exit code is 1.
     """
     if save and as_json:
         context.fail("--json holds the plots itself; leave out --save")
@@ -66,7 +72,7 @@ def code(
                         status = 1
                     case CodeEnd():
                         if event.restarted:
-                            printing.notice("the interpreter was started anew, and has lost its variables")
+                            printing.notice("the interpreter was restarted, and has lost its variables")
                         if event.timed_out:
                             printing.notice("the code timed out")
                             status = relay.TIMEOUT_EXIT

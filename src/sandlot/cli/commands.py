@@ -1,4 +1,4 @@
-"""Running commands."""
+"""The `exec` command, and commands for background commands."""
 
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -20,24 +20,26 @@ NO_PROGRAM = "give either a program after --, or a shell line with -c"
 AFTER_SEPARATOR = "sandlot.after_separator"  # in a context's `meta`: whether the program came after --
 
 Argv = Annotated[
-    list[str] | None, typer.Argument(metavar="PROGRAM", help="With its arguments, best after --.")
+    list[str] | None,
+    typer.Argument(metavar="PROGRAM", help="The program and its arguments. Put -- before them."),
 ]
 ShellLine = Annotated[
-    str | None, typer.Option("--command", "-c", metavar="LINE", help="A shell line, in place of PROGRAM.")
+    str | None,
+    typer.Option("--command", "-c", metavar="LINE", help="Run this shell command instead of PROGRAM."),
 ]
 Timeout = Annotated[float | None, values.duration("Kill the command after this long, and exit with 124.")]
-_Id = Annotated[str, typer.Argument(metavar="COMMAND", help="As `commands ls` shows it.")]
+_Id = Annotated[str, typer.Argument(metavar="COMMAND", help="The command's id, from `commands ls`.")]
 
 
 class PassthroughCommand(TyperCommand):
-    """What follows the program is the program's own, even if it looks like one of our options."""
+    """Passes everything after the program's name to the program, even if it looks like an option."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         ctx.allow_interspersed_args = False
         found = self.make_parser(ctx).parse_args(list(args))[0]
         rest = list(found.get("argv") or ())
         ctx.meta[AFTER_SEPARATOR] = args[: len(args) - len(rest)][-1:] == ["--"]
-        if found.get("sandbox") and rest:  # options may also stand between the sandbox and the program
+        if found.get("sandbox") and rest:  # options may also come between the sandbox and the program
             before = args[: -len(rest) - 1]
             if before[-1:] != ["--"]:
                 later = self.make_parser(ctx).parse_args(list(rest))[0]
@@ -68,10 +70,17 @@ def exec_command(
     cwd: values.Cwd = None,
     timeout: Timeout = None,
     detach: Annotated[
-        bool, typer.Option("--detach", "-d", help="Leave it running, and print its id.")
+        bool, typer.Option("--detach", "-d", help="Run in the background, and print the command's id.")
     ] = False,
 ) -> None:
-    """Run a command in a sandbox."""
+    """Run a command in a sandbox.
+
+    Stdin, stdout and stderr pass through unchanged. Ctrl-C, SIGTERM and SIGHUP are forwarded, and the command
+    is killed 2 seconds later or at the next signal.
+
+    The exit code is the program's, or: 124 on --timeout, 125 if Sandlot failed or an option is wrong, 126 if
+    the program cannot run, 127 if it does not exist, and 128 + n after signal n.
+    """
     program = argv or line
     if (argv and line is not None) or (
         program is None and (detach or not streams.start_options(None)["terminal"])
@@ -94,7 +103,7 @@ def exec_command(
 
 @background.command()
 def ls(sandbox: SandboxRef, as_json: Json = False) -> None:
-    """List the commands that run, and the detached ones that have ended."""
+    """List running commands and finished background commands."""
     with session.sandbox(sandbox) as box:
         found = [command.info for command in box.commands.list()]
     printing.table(
@@ -120,10 +129,11 @@ def kill(
     sandbox: SandboxRef,
     id: _Id,
     signal: Annotated[
-        str | None, typer.Option("--signal", "-s", help="Only send this, such as SIGTERM.")
+        str | None,
+        typer.Option("--signal", "-s", help="Send this signal, such as SIGTERM, instead of killing."),
     ] = None,
 ) -> None:
-    """Kill a command, and all that it started."""
+    """Kill a command and all processes it started."""
     with session.sandbox(sandbox) as box:
         command = box.commands.get(id)
         if signal:

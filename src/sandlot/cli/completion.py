@@ -1,7 +1,7 @@
-"""Completion in shells. Their scripts, in shells/, run `sandlot __complete LINE [WORD]`.
+"""Shell completion. The scripts in shells/ run `sandlot __complete LINE [WORD]`.
 
-The answer is a candidate a line, with any description after a tab. `:files` adds the shell's own file names,
-and so does an empty answer. No shell evaluates any of it.
+The output has one candidate per line, with an optional description after a tab. `:files`, or empty output,
+makes the shell add file names. The shell never evaluates the output.
 """
 
 import re
@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -23,11 +23,11 @@ app = typer.Typer()
 
 COMPLETE_COMMAND = "__complete"
 
-Candidates = dict[str, str]  # each with its description
+Candidates = dict[str, str]  # candidate -> description
 
 _FILES = ":files"
-_TIMEOUT = 2  # seconds for the server
-_SHELL_SAFE = re.compile(r"[\w.:/@=+-]+")  # bash puts a candidate on the line as it is
+_TIMEOUT = 2  # seconds to wait for the server
+_SHELL_SAFE = re.compile(r"[\w.:/@=+-]+")  # bash inserts candidates without quoting
 _RESOURCE_LISTERS: "dict[str, Callable[[Client], Iterable[tuple[str | None, str]]]]" = {
     "sandbox": lambda client: ((it.name, it.state) for it in client.sandboxes.list()),
     "template": lambda client: ((it.name, "") for it in client.templates.list()),
@@ -39,17 +39,27 @@ _RESOURCE_LISTERS: "dict[str, Callable[[Client], Iterable[tuple[str | None, str]
 
 
 @app.command()
-def completion(shell: Literal["bash", "zsh", "fish"]) -> None:
-    """Print a shell's script for completing with Tab.
+def completion(
+    shell: Annotated[
+        Literal["bash", "zsh", "fish"], typer.Argument(help="The shell to print the script for.")
+    ],
+) -> None:
+    """Print a shell's tab completion script.
 
-    For bash, in ~/.bashrc: eval "$(sandlot completion bash)"
+    For bash, add to ~/.bashrc: eval "$(sandlot completion bash)"
+
+    For zsh, add to ~/.zshrc after compinit: eval "$(sandlot completion zsh)"
+
+    For fish, add to ~/.config/fish/config.fish: sandlot completion fish | source
+
+    Resource names are completed if a running server responds within 2 seconds.
     """
     print((Path(__file__).parent / "shells" / f"sandlot.{shell}").read_text(), end="", flush=True)
 
 
 def print_completions(request: list[str], commands: Callable[[str], Any]) -> int:
-    """LINE ends at the cursor. WORD is the end of it that the shell replaces, if not the whole last word."""
-    with suppress(Exception):  # an error would land in the middle of what is being typed
+    """Print the candidates for LINE, which ends at the cursor. WORD is the part that the shell replaces."""
+    with suppress(Exception):  # an error message would corrupt the line being typed
         _, *words, last = _split(request[0])
         found = _candidates(commands(words[0] if words else ""), words, last)
         kept = len(last) - len(request[1]) if request[1:] and last.endswith(request[1]) else 0
@@ -62,7 +72,7 @@ def print_completions(request: list[str], commands: Callable[[str], Any]) -> int
 
 
 def _split(line: str) -> list[str]:
-    """The last word may be empty, or in an open quote."""
+    """Split a line into words. The last word may be empty or inside an open quote."""
     for closing in "", "'", '"':
         with suppress(ValueError):
             *words, last = shlex.split(f"{line}_{closing}")
@@ -86,7 +96,7 @@ def _candidates(command: Any, words: list[str], last: str) -> Candidates:
         elif word.startswith("-") and word != "-" and not ended:
             open_option = options[word] if word in options and not options[word].is_flag else None
         elif arguments and arguments[0].name == "argv":
-            return {}  # the rest is the program's own
+            return {}  # the remaining words belong to the program
         elif arguments and arguments[0].nargs == 1:
             del arguments[0]
     name, equals, _ = last.partition("=")
@@ -100,8 +110,8 @@ def _candidates(command: Any, words: list[str], last: str) -> Candidates:
     if hasattr(command, "commands"):
         return {name: it.get_short_help_str(60) for name, it in command.commands.items() if not it.hidden}
     if command.name == "cp":
-        places = {} if re.search("[/.:~]", last) else _fetch_names("sandbox")
-        return {f"{name}:": "" for name in places} | {_FILES: ""}
+        sandboxes = {} if re.search("[/.:~]", last) else _fetch_names("sandbox")
+        return {f"{name}:": "" for name in sandboxes} | {_FILES: ""}
     return _parameter_values(arguments[0]) if arguments else {}
 
 
@@ -117,7 +127,7 @@ def _parameter_values(parameter: Any) -> Candidates:
 
 
 def _fetch_names(kind: str) -> Candidates:
-    """From a server that runs, if it answers soon. None is started."""
+    """Fetch resource names if a server is running and responds quickly. This never starts a server."""
     from sandlot import Client
 
     found: Candidates = {}

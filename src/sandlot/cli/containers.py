@@ -1,4 +1,4 @@
-"""Docker's commands for containers that have no like-named one of ours: ps, inspect, port and attach."""
+"""Docker-style commands with no native equivalent: ps, inspect, port and attach."""
 
 import json
 import re
@@ -20,7 +20,13 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 _Format = Annotated[
-    str | None, typer.Option("--format", metavar="TEMPLATE", help="Such as '{{.Names}} {{.State}}', or json.")
+    str | None,
+    typer.Option(
+        "--format",
+        metavar="TEMPLATE",
+        help="A format such as '{{.Names}} {{.State}}'. Supports {{.Field}}, {{json .Field}}, table and "
+        "json.",
+    ),
 ]
 _ACTIVE_STATES = ("creating", "running", "paused")
 _DOCKER_STATES = {"creating": "created", "stopped": "exited", "failed": "dead", "deleting": "removing"}
@@ -36,19 +42,26 @@ _FILTERS: "dict[str, Callable[[SandboxInfo, str], object]]" = {
 
 @app.command()
 def ps(
-    stopped: Annotated[bool, typer.Option("--all", "-a", help="Stopped and failed ones too.")] = False,
+    stopped: Annotated[
+        bool, typer.Option("--all", "-a", help="Include stopped and failed sandboxes.")
+    ] = False,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only ids.")] = False,
     filters: Annotated[
         list[str] | None,
-        typer.Option("--filter", "-f", metavar="KEY=VALUE", help=f"By {', '.join(_FILTERS)}. Repeatable."),
+        typer.Option(
+            "--filter", "-f", metavar="KEY=VALUE", help=f"Filter by {', '.join(_FILTERS)}. Repeatable."
+        ),
     ] = None,
-    last: Annotated[int | None, typer.Option("--last", "-n", min=1, help="The newest, in any state.")] = None,
-    latest: Annotated[bool, typer.Option("--latest", "-l", help="As --last 1.")] = False,
+    last: Annotated[
+        int | None,
+        typer.Option("--last", "-n", min=1, help="Show this many of the newest sandboxes, in any state."),
+    ] = None,
+    latest: Annotated[bool, typer.Option("--latest", "-l", help="The same as --last 1.")] = False,
     template: _Format = None,
-    no_trunc: Annotated[bool, typer.Option("--no-trunc", help="Show whole commands.")] = False,
+    no_trunc: Annotated[bool, typer.Option("--no-trunc", help="Do not truncate commands.")] = False,
     as_json: Json = False,
 ) -> None:
-    """List your running and paused sandboxes, as `docker ps` does."""
+    """List your running and paused sandboxes, like `docker ps`."""
     wanted, last = _read_filters(filters), 1 if latest else last
     with session.client() as client:
         any_state = stopped or last or "status" in wanted
@@ -70,8 +83,8 @@ def ps(
 
 def _read_filters(filters: list[str] | None) -> dict[str, list[str]]:
     wanted: dict[str, list[str]] = {}
-    for each in filters or ():
-        key, _, value = each.partition("=")
+    for text in filters or ():
+        key, _, value = text.partition("=")
         if key not in _FILTERS or not value:
             raise typer.BadParameter(
                 f"write KEY=VALUE, with one of {', '.join(_FILTERS)}", param_hint="--filter"
@@ -103,7 +116,7 @@ def _docker_state(info: "SandboxInfo") -> str:
     return _DOCKER_STATES.get(info.state, info.state)
 
 
-def _ps_row(client: "Client", info: "SandboxInfo", whole: bool) -> dict[str, Any]:
+def _ps_row(client: "Client", info: "SandboxInfo", no_trunc: bool) -> dict[str, Any]:
     from sandlot import Sandbox
 
     published = []
@@ -115,7 +128,7 @@ def _ps_row(client: "Client", info: "SandboxInfo", whole: bool) -> dict[str, Any
         "ID": info.id,
         "Names": info.name,
         "Image": _image_name(info),
-        "Command": command if whole or len(command) <= 24 else f"{command[:21]}...",
+        "Command": command if no_trunc or len(command) <= 24 else f"{command[:21]}...",
         "CreatedAt": printing.format_value(info.created_at),
         "State": _docker_state(info),
         "Status": {"running": "Up", "paused": "Up (Paused)", "stopped": exited}.get(info.state)
@@ -131,10 +144,16 @@ def _ps_row(client: "Client", info: "SandboxInfo", whole: bool) -> dict[str, Any
 def inspect(
     sandboxes: SandboxRefs,
     template: Annotated[
-        str | None, typer.Option("--format", "-f", metavar="TEMPLATE", help="Such as '{{.State.Running}}'.")
+        str | None,
+        typer.Option(
+            "--format",
+            "-f",
+            metavar="TEMPLATE",
+            help="A format such as '{{.State.Running}}'. Supports {{.Field}} and {{json .Field}}.",
+        ),
     ] = None,
 ) -> None:
-    """Print sandboxes as a JSON array: the API's fields, and the commonest of `docker inspect`."""
+    """Print sandboxes as a JSON array, with the API's fields and the common `docker inspect` fields."""
     found: list[dict[str, Any]] = []
     with session.client() as client:
         try:
@@ -172,7 +191,7 @@ def _inspect_record(info: "SandboxInfo") -> dict[str, Any]:
 def port(
     sandbox: SandboxRef,
     wanted: Annotated[
-        str | None, typer.Argument(metavar="[PORT]", help="Show only where this one is.")
+        str | None, typer.Argument(metavar="[PORT]", help="Show only this sandbox port.")
     ] = None,
 ) -> None:
     """Show where a sandbox's ports are published."""
@@ -192,7 +211,10 @@ def port(
 
 @app.command()
 def attach(sandbox: SandboxRef, no_stdin: values.NoStdin = False) -> None:
-    """Join a sandbox's main command, and exit with its code. After `run -dit`, Ctrl-P Ctrl-Q detaches."""
+    """Attach to a sandbox's main command, and exit with its code.
+
+    Ctrl-P Ctrl-Q detaches after `run -dit`.
+    """
     with session.sandbox(sandbox) as box:
         if box.info.state != "running":
             raise CliError(f"{box.name} is {box.info.state}. Start it first, or see `sandlot logs`.")

@@ -1,4 +1,4 @@
-"""Copying files and directories in and out."""
+"""The `cp` command."""
 
 import os
 import posixpath
@@ -20,14 +20,16 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 _REMOTE = re.compile(r"([A-Za-z0-9][A-Za-z0-9-]*):(.*)", re.DOTALL)
-_CopyPath = Annotated[str, typer.Argument(help="A path here, SANDBOX:PATH, or - for a standard stream.")]
+_CopyPath = Annotated[str, typer.Argument(help="A local path, SANDBOX:PATH, or - for stdin or stdout.")]
 
 
 @app.command()
 def cp(context: typer.Context, source: _CopyPath, destination: _CopyPath, user: values.User = None) -> None:
-    """Copy a file or a directory into or out of a sandbox.
+    """Copy a file or directory into or out of a sandbox.
 
-    As with `cp -r`, it goes inside a destination that is a directory, and DIR/. is what DIR holds.
+    As with `cp -r`, the source goes inside a destination directory, and DIR/. means the contents of DIR. A
+    download never writes outside the destination. It skips and reports pipes, devices and links that lead
+    outside the copy.
     """
     upload_to, download_from = _parse_remote(destination), _parse_remote(source)
     remote = upload_to or download_from
@@ -45,13 +47,13 @@ def cp(context: typer.Context, source: _CopyPath, destination: _CopyPath, user: 
         )
 
 
-def _parse_remote(place: str) -> tuple[str, str] | None:
-    match = None if os.path.splitdrive(place)[0] else _REMOTE.fullmatch(place)
+def _parse_remote(argument: str) -> tuple[str, str] | None:
+    match = None if os.path.splitdrive(argument)[0] else _REMOTE.fullmatch(argument)
     return (match[1], match[2] or ".") if match else None
 
 
 def _basename(path: str) -> str:
-    """What it is called inside a directory, or nothing if the path stands for its contents."""
+    """Return the name to use inside a destination directory, or "" if the path means its contents."""
     name = posixpath.basename(path.rstrip("/"))
     return "" if name in (".", "..", "~") else name
 

@@ -23,16 +23,27 @@ def _create_options(
     source: "CreateOptions",
     previews: "PreviewOptions",
     network: "NetworkOptions",
-    name: Annotated[str | None, Option(help="Lowercase letters, digits and hyphens.")] = None,
-    persistent: Annotated[bool, Option("--persistent", help="With no deadline of deletion.")] = False,
+    name: Annotated[
+        str | None, Option(help="The sandbox's name: lowercase letters, digits and hyphens.")
+    ] = None,
+    persistent: Annotated[
+        bool, Option("--persistent", help="Create a persistent sandbox, which has no default hard TTL.")
+    ] = False,
     label: values.Labels = None,
     env: values.Env = None,
     env_file: values.EnvFiles = None,
     user: values.User = None,
-    workdir: Annotated[str | None, Option("--workdir", "-w", help="By default /workspace.")] = None,
+    workdir: Annotated[
+        str | None,
+        Option(
+            "--workdir", "-w", help="The default working directory. In the base template it is /workspace."
+        ),
+    ] = None,
     cpu: values.Cpu = None,
     memory: values.Memory = None,
-    memory_high: Annotated[int | None, values.mebibytes("Throttle it above this much memory.")] = None,
+    memory_high: Annotated[
+        int | None, values.mebibytes("Throttle the sandbox above this much memory. Needs cgroup v2.")
+    ] = None,
     shm: values.Shm = None,
     disk: values.Disk = None,
     max_processes: values.MaxProcesses = None,
@@ -40,14 +51,26 @@ def _create_options(
     ttl: values.Ttl = None,
     hard_ttl: values.HardTtl = None,
     auto_resume: values.AutoResume = None,
-    external_user: Annotated[str, Option(metavar="ID", help="Which of your own users it is for.")] = "",
-    external_project: Annotated[str, Option(metavar="ID", help="Which of your projects.")] = "",
-    external_workspace: Annotated[str, Option(metavar="ID", help="Which of your workspaces.")] = "",
+    external_user: Annotated[str, Option(metavar="ID", help="Your own id for the user that it is for.")] = "",
+    external_project: Annotated[str, Option(metavar="ID", help="Your own id for its project.")] = "",
+    external_workspace: Annotated[str, Option(metavar="ID", help="Your own id for its workspace.")] = "",
     policy: PolicyName = None,
     docker_network: Annotated[
-        str, Option("--network", "--net", metavar="none", help="As --egress deny. `bridge` is the default.")
+        str,
+        Option(
+            "--network",
+            "--net",
+            metavar="none",
+            help="`none` is the same as --egress deny. `bridge` is the default.",
+        ),
     ] = "bridge",
-    keep_failed: Annotated[bool, Option("--keep-failed", help="If it fails, leave it to look into.")] = False,
+    keep_failed: Annotated[
+        bool,
+        Option(
+            "--keep-failed",
+            help="Keep a sandbox that fails to start, for `sandlot logs` and `sandlot start`.",
+        ),
+    ] = False,
 ) -> "CreateOptions":
     if docker_network == "none":
         if policy or network.get("allow") or network.get("default") == "allow":

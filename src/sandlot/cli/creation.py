@@ -1,4 +1,4 @@
-"""Making a sandbox in front of a person: with progress, and with nothing left if it fails or is given up."""
+"""Creates a sandbox with progress output, and deletes it if the create fails or is interrupted."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -19,15 +19,15 @@ def create_sandbox(
     keep: bool,
     ports: Sequence[publishing.PortMapping] = (),
 ) -> Iterator["Sandbox"]:
-    """Once it has come up. Unless `keep`, it is deleted after the block."""
+    """Yield the sandbox once it has started. It is deleted after the block unless `keep` is true."""
     from sandlot import Sandbox
 
     slow = any(create_options.get(name) for name in ("image", "repositories", "scripts"))
-    # A create that is waited for puts a kept disk back if it fails.
+    # With `id`, let the server wait: only then does it preserve the kept disk on failure.
     watch = slow and create_options.get("wait") is not False and not create_options.get("id")
     with interrupts.handle_signals(), ExitStack() as cleanup:
         try:
-            with interrupts.defer_signals():  # or the sandbox would be made, and its id never learnt
+            with interrupts.defer_signals():  # otherwise the sandbox could exist without us knowing its id
                 box = Sandbox.create(
                     client=client, **({**create_options, "wait": False} if watch else create_options)
                 )

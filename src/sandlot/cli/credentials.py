@@ -1,4 +1,4 @@
-"""Credentials."""
+"""Commands for stored credentials."""
 
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -18,20 +18,27 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 credentials = values.add_group(
-    app, "credentials", "Keep secrets on the server, to give to sandboxes by name."
+    app, "credentials", "Store secrets on the server, and provide them to sandboxes by name."
 )
 
-_FromFile = Annotated[Path | None, Option(metavar="FILE", help="Read the secret from this.")]
-_FromEnv = Annotated[str | None, Option(metavar="VARIABLE", help="Read the secret from this variable.")]
+_FromFile = Annotated[Path | None, Option(metavar="FILE", help="Read the secret from this file.")]
+_FromEnv = Annotated[
+    str | None, Option(metavar="VARIABLE", help="Read the secret from this environment variable.")
+]
 _Variables = Annotated[
-    list[Path] | None, Option("--env-file", metavar="FILE", help="Secret variables, as NAME=value lines.")
+    list[Path] | None,
+    Option(
+        "--env-file", metavar="FILE", help="Store the variables in this file of NAME=value lines. Repeatable."
+    ),
 ]
 
 
 def _metadata_options(
-    username: Annotated[str | None, Option(help="For a registry or a git host. It is not secret.")] = None,
+    username: Annotated[
+        str | None, Option(help="The user name for a registry or git host. It is not secret.")
+    ] = None,
     label: values.Labels = None,
-    expires: Annotated[float | None, values.duration("From now; 0 for never.")] = None,
+    expires: Annotated[float | None, values.duration("Expire this long from now. 0 means never.")] = None,
 ) -> "CredentialChanges":
     metadata: CredentialChanges = {
         "username": username,
@@ -43,17 +50,26 @@ def _metadata_options(
 
 
 def _delivery_options(
-    variable: Annotated[str | None, Option(metavar="NAME", help="Give it as this variable.")] = None,
+    variable: Annotated[
+        str | None, Option(metavar="NAME", help="Provide the secret in this environment variable.")
+    ] = None,
     file: Annotated[
-        str | None, Option(metavar="PATH", help="Give it as this file, such as ~/.netrc.")
+        str | None, Option(metavar="PATH", help="Provide the secret as this file, such as ~/.netrc.")
     ] = None,
-    file_owner: Annotated[str | None, Option(metavar="USER", help="By default the sandbox's user.")] = None,
-    file_mode: Annotated[str | None, Option(metavar="MODE", help="By default 0600.")] = None,
+    file_owner: Annotated[
+        str | None, Option(metavar="USER", help="The file's owner. Default: the sandbox's user.")
+    ] = None,
+    file_mode: Annotated[str | None, Option(metavar="MODE", help="The file's mode. Default: 0600.")] = None,
     header_host: Annotated[
-        str | None, Option(metavar="HOST", help="Add it to requests for this host, outside the sandbox.")
+        str | None,
+        Option(metavar="HOST", help="Add the secret to requests to this host. It never enters the sandbox."),
     ] = None,
-    header_name: Annotated[str | None, Option(metavar="NAME", help="By default Authorization.")] = None,
-    header_format: Annotated[str | None, Option(metavar="TEXT", help="By default 'Bearer {value}'.")] = None,
+    header_name: Annotated[
+        str | None, Option(metavar="NAME", help="The header's name. Default: Authorization.")
+    ] = None,
+    header_format: Annotated[
+        str | None, Option(metavar="TEXT", help="The header's value. Default: 'Bearer {value}'.")
+    ] = None,
 ) -> "CredentialOptions":
     return {
         "variable": variable,
@@ -70,15 +86,16 @@ def _delivery_options(
 def create(
     delivery: "CredentialOptions",
     metadata: "CredentialChanges",
-    name: str,
+    name: Annotated[str, typer.Argument(help="The credential's name.")],
     from_file: _FromFile = None,
     from_env: _FromEnv = None,
     env_file: _Variables = None,
     as_json: Json = False,
 ) -> None:
-    """Store a secret, which is read from a prompt, stdin, a file or a variable.
+    """Store a secret, read from a prompt, stdin, a file or a variable.
 
-    With no --variable, --file or --header-host, it is a login for a registry or a clone.
+    A one-line secret loses its trailing newline, unless it is provided with --file. Without --variable,
+    --file or --header-host, the credential is only a login for a registry or a clone.
     """
     options: CredentialOptions = {
         **delivery,
@@ -88,8 +105,8 @@ def create(
     if not env_file or from_file or from_env or any(delivery.values()):
         options["value"] = secret.read("the secret", from_file, from_env, exact=bool(delivery["file"]))
     with session.client() as client:
-        made = client.credentials.create(name, **options)
-    printing.result(made, as_json, made.id)
+        created = client.credentials.create(name, **options)
+    printing.result(created, as_json, created.id)
 
 
 @credentials.command()
@@ -98,16 +115,18 @@ def rotate(
     from_file: _FromFile = None,
     from_env: _FromEnv = None,
     env_file: _Variables = None,
-    force: Annotated[bool, Option("--force", help="Even if that drops a secret that it has.")] = False,
+    force: Annotated[
+        bool, Option("--force", help="Allow the new set of secrets to be smaller than the old one.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
-    """Replace all of a credential's secrets, also in the sandboxes that have it."""
+    """Replace all of a credential's secrets, including in running sandboxes."""
     has_value = bool(not env_file or from_file or from_env)
     changes: CredentialChanges = {"variables": environment.collect_env(env_file, None)}
     with session.client() as client:
         old = client.credentials.get(credential)
         missing = set(old.variables) - set(changes["variables"] or ())
-        # One of its variables may be where the value goes. With none, a value is all that it has.
+        # One variable may hold `value`. A credential without variables has only a value.
         if not force and (len(missing) > has_value or not (old.variables or has_value)):
             raise CliError(
                 f"this would drop a secret of {old.name}, which has "
@@ -163,7 +182,9 @@ def get(credential: values.Ref, as_json: Json = False) -> None:
 
 
 @credentials.command()
-def rm(names: Annotated[list[str], typer.Argument(metavar="CREDENTIAL")]) -> None:
-    """Delete credentials. The sandboxes that have one lose it, and go on running."""
+def rm(
+    names: Annotated[list[str], typer.Argument(metavar="CREDENTIAL", help="The credentials' names or ids.")],
+) -> None:
+    """Delete credentials. Sandboxes that use them lose them and keep running."""
     with session.client() as client:
         for_each(names, client.credentials.delete)

@@ -1,4 +1,4 @@
-"""Moving a sandbox's clocks."""
+"""Commands that change a sandbox's timers."""
 
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -27,11 +27,14 @@ def _print_deadlines(info: "SandboxInfo", as_json: bool) -> None:
 def refresh(
     sandbox: SandboxRef,
     duration: Annotated[
-        float | None, values.duration("For the soft deadline, this once.", kind=typer.Argument)
+        float | None,
+        values.duration(
+            "Pause after this long instead of after the TTL, this time only.", kind=typer.Argument
+        ),
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Restart a sandbox's deadlines at their lengths."""
+    """Reset a sandbox's TTL and hard TTL."""
     with session.sandbox(sandbox) as box:
         _print_deadlines(box.refresh(duration), as_json)
 
@@ -39,14 +42,17 @@ def refresh(
 @app.command()
 def timeout(
     sandbox: SandboxRef,
-    duration: Annotated[float, values.duration("Such as 90m.", kind=typer.Argument)],
+    duration: Annotated[float, values.duration("The time from now, such as 90m.", kind=typer.Argument)],
     action: Annotated[
         Literal["pause", "delete"] | None,
-        typer.Option(help="By default, pause if it is persistent or has a --ttl, and else delete."),
+        typer.Option(
+            help="What happens then. Default: pause if the sandbox is persistent or has a TTL, otherwise "
+            "delete."
+        ),
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Put a sandbox's deadline this far from now."""
+    """Pause or delete a sandbox after a given time."""
     with session.sandbox(sandbox) as box:
         _print_deadlines(box.set_timeout(duration, action), as_json)
 
@@ -54,9 +60,11 @@ def timeout(
 @app.command()
 def keepalive(
     sandbox: SandboxRef,
-    duration: Annotated[float | None, values.duration("By default 15m.", kind=typer.Argument)] = None,
+    duration: Annotated[
+        float | None, values.duration("For how long. Default: 15m.", kind=typer.Argument)
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """Hold off a sandbox's idle stop."""
+    """Suspend a sandbox's idle timeout."""
     with session.sandbox(sandbox) as box:
         _print_deadlines(box.keepalive(duration), as_json)

@@ -1,4 +1,4 @@
-"""Docker's `build` and `rmi`. What Docker builds as an image is a template here."""
+"""Docker-style `build` and `rmi`. A built image is a template in Sandlot."""
 
 from typing import TYPE_CHECKING, Annotated
 
@@ -25,7 +25,11 @@ def build(
     file: templates.Dockerfile = None,
     as_json: Json = False,
 ) -> None:
-    """Build a template as `docker build` does: -t NAME[:TAG] names it, and `run NAME` runs it."""
+    """Build a template, like `docker build`.
+
+    Name it with -t NAME[:TAG], and run it with `sandlot run NAME`. Its CMD runs at each start, even when you
+    give another program.
+    """
     targets = [each.partition(":") for each in options.get("tags") or ()]
     if len({name for name, _, _ in targets}) != 1:
         context.fail("give it one name, with -t NAME or -t NAME:TAG")
@@ -37,10 +41,13 @@ def build(
 
 @app.command()
 def rmi(
-    names: Annotated[list[str], typer.Argument(metavar="IMAGE", help="Or TEMPLATE[:TAG].")],
-    force: Annotated[bool, typer.Option("--force", "-f", help="Succeed if it does not exist.")] = False,
+    names: Annotated[list[str], typer.Argument(metavar="IMAGE", help="Image references, or TEMPLATE[:TAG].")],
+    force: Annotated[bool, typer.Option("--force", "-f", help="Ignore names that do not exist.")] = False,
 ) -> None:
-    """Remove images, or tags of templates. A template goes with its last tag. Sandboxes go on working."""
+    """Remove images or template tags.
+
+    Removing a template's last tag deletes the template. Existing sandboxes keep working.
+    """
 
     def remove(name: str) -> None:
         if not (target := run_target.find_template(client, name)):

@@ -1,4 +1,4 @@
-"""Docker's names for our commands, and what to use in place of its commands and options that we lack."""
+"""Aliases for Docker's command names, and hints for its unsupported commands and options."""
 
 _ALIASES = {
     ("container", "ls"): ["ps"],
@@ -23,7 +23,7 @@ _ALIASES = {
 }
 
 _NETWORK_HINT = (
-    "sandboxes cannot reach each other. Publish a port with -p; `sandlot network set` limits the way out."
+    "sandboxes cannot reach each other. Publish a port with -p; `sandlot network set` limits egress."
 )
 _LOGIN_HINT = "use `sandlot credentials create NAME --username USER`, and then --registry-credential NAME."
 _LOAD_HINT = "use `sandlot images import IMAGE ARCHIVE`."
@@ -48,7 +48,7 @@ _COMMAND_HINTS = {
 _PRIVILEGE_HINT = "a sandbox gets no further privileges or devices. For root inside it, use --user root."
 _ISOLATION_HINT = "a sandbox's confinement is fixed."
 _HEALTHCHECK_HINT = "give a template a ready check, with `sandlot templates build --ready`."
-# By command, and for any command under "".
+# By command. The key "" applies to all commands.
 _OPTION_HINTS: dict[str, dict[tuple[str, ...], str]] = {
     "": {
         ("-H", "--host", "--context"): "set SANDLOT_URL and SANDLOT_API_KEY.",
@@ -118,11 +118,11 @@ _OPTION_HINTS: dict[str, dict[tuple[str, ...], str]] = {
 
 
 def translate(arguments: list[str]) -> list[str]:
-    """With our name for the command."""
+    """Replace a Docker command name with Sandlot's."""
     for length in 2, 1:
-        if (ours := _ALIASES.get(tuple(arguments[:length]))) is not None and len(arguments) >= length:
-            arguments = [*ours, *arguments[length:]]
-            if not ours and arguments:
+        if (replacement := _ALIASES.get(tuple(arguments[:length]))) is not None and len(arguments) >= length:
+            arguments = [*replacement, *arguments[length:]]
+            if not replacement and arguments:
                 return translate(arguments)
             break
     options = all(word.startswith("-") and word not in ("-h", "--help") for word in arguments[1:])

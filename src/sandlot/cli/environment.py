@@ -10,12 +10,12 @@ from sandlot.cli.errors import CliError
 from sandlot.settings.text import CURLY_QUOTES, lookalike_hint, read_text
 
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_.-]*")
-# A value in curly quotes, or one that runs on into the byte-order mark of a file that was appended
+# A value in curly quotes, or one that runs into the byte-order mark of an appended file
 _MISTYPED = re.compile(rf"^\s*[{CURLY_QUOTES}]|\ufeff")
 
 
 def collect_env(files: list[Path] | None, options: list[str] | None, flag: str = "--env") -> dict[str, str]:
-    """The later wins, and options win over files."""
+    """Merge the variables. Later values win, and options win over files."""
     env = {name: value for file in files or () for name, value in read_env_file(file)}
     for option in options or ():
         name, equals, value = option.partition("=")
@@ -28,11 +28,11 @@ def collect_env(files: list[Path] | None, options: list[str] | None, flag: str =
 
 
 def read_env_file(file: Path) -> Iterator[tuple[str, str]]:
-    """A `$` is only a dollar sign, and a bare name is refused: a file cannot read our environment."""
+    """Yield the variables. `$` is literal and bare names are rejected, so no file reads our environment."""
     from dotenv.parser import parse_stream
 
     for entry in parse_stream(io.StringIO(read_text(file))):
-        text = entry.original.string  # it starts at any blank lines before, and may hold a secret
+        text = entry.original.string  # includes preceding blank lines, and may contain a secret
         name, _, value = text.partition("=")
         is_valid = entry.key and _NAME.fullmatch(entry.key) and not _MISTYPED.search(value)
         if is_valid and entry.key and entry.value is not None:

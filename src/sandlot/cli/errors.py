@@ -1,4 +1,4 @@
-"""Errors, as one line with a hint."""
+"""Reports errors as one line with a hint."""
 
 import os
 import sys
@@ -17,7 +17,7 @@ from sandlot.sdk.errors import (
     ServerError,
 )
 
-CLI_ERROR_EXIT = 125  # of a command that otherwise exits with the code of a program in the sandbox
+CLI_ERROR_EXIT = 125  # for commands that otherwise exit with the sandboxed program's code
 
 _HINTS = {
     "unauthorized": "The key is read from SANDLOT_API_KEY.",
@@ -33,7 +33,7 @@ _HINTS = {
 
 
 class CliError(typer.TyperException):
-    """The message says what to do next."""
+    """An error whose message says what to do next."""
 
 
 class UsageError(CliError):
@@ -41,7 +41,7 @@ class UsageError(CliError):
 
 
 class ProgramStartError(CliError):
-    """The program in the sandbox is missing or cannot be run. Its exit code is a shell's for that."""
+    """The program in the sandbox is missing or not executable. The exit code is the one a shell uses."""
 
     def __init__(self, message: str, exit_code: int) -> None:
         super().__init__(message)
@@ -49,7 +49,7 @@ class ProgramStartError(CliError):
 
 
 def report(error: Exception) -> int:
-    """Say it on stderr, and return the exit code."""
+    """Print the error on stderr, and return the exit code."""
     if isinstance(error, typer.TyperException):
         message, context = error.format_message(), getattr(error, "ctx", None)
         command = context.command_path.removeprefix("sandlot").strip() if context else ""
@@ -79,11 +79,11 @@ def _format_error(error: Exception) -> str:
         return " ".join(line.strip() for line in error.message.splitlines())
     if isinstance(error, OSError):
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror or error}."
-    return f"a fault of this program: {error!r}. Set SANDLOT_TRACEBACK=1 to see where."
+    return f"internal error: {error!r}. Set SANDLOT_TRACEBACK=1 to see where."
 
 
 def for_each(names: Iterable[str], action: Callable[[str], object], *, missing_ok: bool = False) -> None:
-    """One that fails does not hold up the rest."""
+    """Apply `action` to every name, continuing after errors. Exit with 1 if any failed."""
     code = 0
     for name in names:
         try:

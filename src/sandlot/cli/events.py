@@ -14,12 +14,16 @@ app = typer.Typer()
 def events(
     context: typer.Context,
     sandbox: Annotated[
-        str | None, typer.Argument(help="A name, or an id, which may be a deleted one's.")
+        str | None, typer.Argument(help="Only this sandbox's events. The id of a deleted sandbox works too.")
     ] = None,
     types: values.EventTypes = None,
-    after: Annotated[int | None, typer.Option(metavar="ID", help="Those after this event.")] = None,
-    limit: Annotated[int | None, typer.Option(min=1, help="By default 100.")] = None,
-    follow: Annotated[bool, typer.Option("--follow", "-f", help="As they happen, with no end.")] = False,
+    after: Annotated[int | None, typer.Option(metavar="ID", help="Only events after this event id.")] = None,
+    limit: Annotated[
+        int | None, typer.Option(min=1, help="The maximum number of events. Default: 100.")
+    ] = None,
+    follow: Annotated[
+        bool, typer.Option("--follow", "-f", help="Stream events as they happen, until Ctrl-C.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Show the latest events, oldest first."""

@@ -1,4 +1,4 @@
-"""A tenant's own users: handing a sandbox from one to another, and erasing what one has."""
+"""Commands that reassign or erase the sandboxes of a tenant's external users."""
 
 from typing import Annotated
 
@@ -13,12 +13,14 @@ app = typer.Typer()
 @app.command()
 def claim(
     sandbox: SandboxRef,
-    external_user: Annotated[str, typer.Option(metavar="ID")],
-    external_project: Annotated[str, typer.Option(metavar="ID")] = "",
-    external_workspace: Annotated[str, typer.Option(metavar="ID")] = "",
+    external_user: Annotated[str, typer.Option(metavar="ID", help="Your id for the new user.")],
+    external_project: Annotated[str, typer.Option(metavar="ID", help="Your id for the new project.")] = "",
+    external_workspace: Annotated[
+        str, typer.Option(metavar="ID", help="Your id for the new workspace.")
+    ] = "",
     as_json: Json = False,
 ) -> None:
-    """Hand a sandbox to another of your own users."""
+    """Assign a sandbox to another of your external users."""
     with session.sandbox(sandbox) as box:
         info = box.claim(external_user, project_id=external_project, workspace_id=external_workspace)
     printing.result(info, as_json, info.name, "is for", info.external.user_id)
@@ -28,15 +30,17 @@ def claim(
 def purge(
     context: typer.Context,
     sandbox: Annotated[
-        str | None, typer.Argument(help="A name, or an id, which may be a kept disk's.")
+        str | None, typer.Argument(help="The sandbox's name or id, or the id of a kept disk.")
     ] = None,
-    external_user: Annotated[str | None, typer.Option(metavar="ID", help="All that this user has.")] = None,
+    external_user: Annotated[
+        str | None, typer.Option(metavar="ID", help="Erase all sandboxes of this external user.")
+    ] = None,
     external_project: Annotated[
-        str | None, typer.Option(metavar="ID", help="All that this project has.")
+        str | None, typer.Option(metavar="ID", help="Erase all sandboxes of this external project.")
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Erase sandboxes, and the disks that `rm --keep-disk` left."""
+    """Erase sandboxes, including disks kept by `rm --keep-disk`."""
     if [sandbox, external_user, external_project].count(None) != 2:
         context.fail("give one of a sandbox, --external-user and --external-project")
     with session.client() as client:

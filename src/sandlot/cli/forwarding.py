@@ -1,4 +1,4 @@
-"""Local listeners whose connections go on to a sandbox."""
+"""Forwards local TCP ports to a sandbox."""
 
 import asyncio
 import os
@@ -15,11 +15,13 @@ from sandlot.cli import printing
 from sandlot.cli.errors import CliError
 
 _READ_SIZE = 256 << 10
-_LINGER_RESET = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)  # linger, for no time
+_LINGER_RESET = struct.pack(
+    "HH" if sys.platform == "win32" else "ii", 1, 0
+)  # SO_LINGER on, with a timeout of 0
 
 
 def run(sandbox: str, address: str, routes: list[tuple[int, int]], as_json: bool) -> None:
-    """A route is a port here, and the sandbox's."""
+    """Forward each route, a pair of local port and sandbox port, until interrupted."""
     asyncio.run(_serve(sandbox, address, routes, as_json))
 
 
@@ -100,7 +102,7 @@ async def _forward_connection(
 
 
 def _reset(writer: asyncio.StreamWriter) -> None:
-    """An orderly close would let the peer take a part for the whole."""
+    """Reset the connection. After a normal close, the peer could mistake partial data for complete data."""
     with suppress(OSError):
         writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _LINGER_RESET)
     writer.transport.abort()

@@ -1,4 +1,4 @@
-"""The part of Docker's `--format` that scripts commonly use: text with {{.Field}} and {{json .Field}}."""
+"""The commonly used subset of Docker's `--format`: text with {{.Field}} and {{json .Field}}."""
 
 import json
 import re
@@ -15,7 +15,7 @@ _FIELD = re.compile(r"(json\s+)?(\.|(?:\.\w+)+)")
 
 
 def print_each(template: str, items: Sequence[Mapping[str, Any]]) -> None:
-    """A line for each item. After the word `table`, tabs separate aligned columns, which have headings."""
+    """Print one line per item. With the prefix `table`, tabs separate aligned columns with headings."""
     template = "{{json .}}" if template == "json" else template.replace("\\t", "\t").replace("\\n", "\n")
     if not template.startswith("table "):
         for item in items:

@@ -1,4 +1,4 @@
-"""OCI images."""
+"""Commands for OCI images."""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -17,19 +17,28 @@ if TYPE_CHECKING:
 app = typer.Typer()
 images = values.add_group(app, "images", "Pull, import, list and remove OCI images.")
 
-_Reference = Annotated[str, typer.Argument(metavar="IMAGE", help="Such as python:3.12-slim.")]
+_Reference = Annotated[
+    str, typer.Argument(metavar="IMAGE", help="The image reference, such as python:3.12-slim.")
+]
 
 
 def registry_login(
     registry_credential: Annotated[
-        str | None, typer.Option(metavar="NAME", help="A stored login for a private image.")
+        str | None, typer.Option(metavar="NAME", help="The stored credential for a private registry.")
     ] = None,
     registry_user: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Log in; the password comes from a prompt or stdin.")
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="The registry user name. By default the password is read from a prompt or stdin.",
+        ),
     ] = None,
-    registry_password_file: Annotated[Path | None, typer.Option(metavar="FILE", help="Or from this.")] = None,
+    registry_password_file: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Read the registry password from this file.")
+    ] = None,
     registry_password_env: Annotated[
-        str | None, typer.Option(metavar="VARIABLE", help="Or from this variable.")
+        str | None,
+        typer.Option(metavar="VARIABLE", help="Read the registry password from this environment variable."),
     ] = None,
 ) -> "RegistryLogin | None":
     login: RegistryLogin = {"credential": registry_credential} if registry_credential else {}
@@ -46,7 +55,11 @@ def registry_login(
 def pull(
     login: "RegistryLogin | None", image: _Reference, detach: values.Detach = False, as_json: Json = False
 ) -> None:
-    """Pull an image, even if it is here, and keep it until it is removed. Ctrl-C cancels a first pull."""
+    """Pull an image, and keep it until it is removed.
+
+    The registry is contacted even if the image is already stored. Ctrl-C cancels a first pull, but a pull of
+    a stored image continues.
+    """
     with session.client() as client, interrupts.handle_signals(), progress.reporter(image) as reporter:
         pulled = client.images.pull(image, registry=login, wait=not detach, on_progress=reporter.pull)
     printing.result(pulled, as_json, pulled.reference, pulled.state if detach else pulled.digest)
@@ -55,7 +68,7 @@ def pull(
 @images.command("import")
 def load(
     image: Annotated[str, typer.Argument(metavar="IMAGE", help="The name to give it, such as tool:v1.")],
-    archive: Annotated[Path, typer.Argument(help="An OCI archive or a `docker save`; - for stdin.")],
+    archive: Annotated[Path, typer.Argument(help="An OCI archive or `docker save` output, or - for stdin.")],
     as_json: Json = False,
 ) -> None:
     """Import an image from an archive."""
@@ -70,11 +83,13 @@ def load(
 
 @images.command()
 def ls(
-    templates: Annotated[bool, typer.Option("--templates", help="The templates that you built too.")] = False,
+    templates: Annotated[
+        bool, typer.Option("--templates", help="Also list the templates that you built.")
+    ] = False,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only names.")] = False,
     as_json: Json = False,
 ) -> None:
-    """List your images, and their pulls."""
+    """List your images, including those being pulled."""
     with session.client() as client:
         found = client.images.list()
         built = [each for each in client.templates.list() if not each.builtin] if templates else []
@@ -108,7 +123,9 @@ def get(image: _Reference, as_json: Json = False) -> None:
 
 
 @images.command()
-def rm(references: Annotated[list[str], typer.Argument(metavar="IMAGE")]) -> None:
-    """Forget images, and cancel their pulls. What stands on them goes on working."""
+def rm(
+    references: Annotated[list[str], typer.Argument(metavar="IMAGE", help="The image references.")],
+) -> None:
+    """Remove images and cancel their pulls. Sandboxes and templates that use them keep working."""
     with session.client() as client:
         for_each(references, client.images.delete)

@@ -1,4 +1,4 @@
-"""Signals that ask this process to end."""
+"""Handles SIGINT, SIGTERM and SIGHUP."""
 
 import signal
 import sys
@@ -12,12 +12,12 @@ _detaching = threading.Event()
 
 
 def exit_on_signal(number: int) -> NoReturn:
-    """Through every `with` block on the way, which the default action of SIGTERM would skip."""
+    """Exit by raising, so that `with` blocks clean up. SIGTERM's default action would skip them."""
     raise SystemExit(128 + number)
 
 
 def signal_main_thread(number: int) -> None:
-    """From another thread. It has to reach the main one, to wake that from a read or a write."""
+    """Signal the main thread from another thread, which interrupts its blocking read or write."""
     if sys.platform == "win32":
         signal.raise_signal(number)
     else:
@@ -25,14 +25,14 @@ def signal_main_thread(number: int) -> None:
 
 
 def request_clean_exit() -> None:
-    """From another thread: end the main one with the exit code 0."""
+    """Make the main thread exit with code 0. Call this from another thread."""
     _detaching.set()
     signal_main_thread(signal.SIGTERM)
 
 
 @contextmanager
 def handle_signals(first: Callable[[int], object] = exit_on_signal) -> Iterator[None]:
-    """The first signal goes to `first`, and a second one leaves."""
+    """Pass the first signal to `first`, and exit on the second."""
     count = 0
 
     def handle(number: int, _: object) -> None:
@@ -42,9 +42,8 @@ def handle_signals(first: Callable[[int], object] = exit_on_signal) -> Iterator[
         count += 1
         (first if count == 1 else exit_on_signal)(number)
 
-    handled_signals = [
-        number for number in _EXIT_SIGNALS if signal.getsignal(number) != signal.SIG_IGN
-    ]  # as under nohup
+    # An ignored signal stays ignored, as under nohup.
+    handled_signals = [number for number in _EXIT_SIGNALS if signal.getsignal(number) != signal.SIG_IGN]
     before = {number: signal.signal(number, handle) for number in handled_signals}
     try:
         yield
@@ -55,7 +54,7 @@ def handle_signals(first: Callable[[int], object] = exit_on_signal) -> Iterator[
 
 @contextmanager
 def defer_signals() -> Iterator[None]:
-    """A signal takes effect when the block has ended."""
+    """Delay the effect of a signal until the block ends."""
     received: list[int] = []
     with handle_signals(received.append):
         yield

@@ -1,4 +1,4 @@
-"""A sandbox's main command, which is what Docker's commands mean by a container's process."""
+"""A sandbox's main command, the equivalent of a Docker container's process."""
 
 import time
 from contextlib import suppress
@@ -15,21 +15,21 @@ _POLL_INTERVAL = 0.1  # seconds
 
 
 def find(box: "Sandbox") -> "Command[Sync] | None":
-    """Its `main`, or else its template's start command, which is the Dockerfile's CMD."""
+    """Return the main command, or else the template's start command, which is the Dockerfile's CMD."""
     with suppress(NotFound):
         return box.commands.get("main" if box.info.main else "start")
     return None
 
 
 def wait(box: "Sandbox") -> int:
-    """Until the sandbox has stopped. Returns the exit code."""
+    """Wait until the sandbox stops, and return the exit code."""
     code = None
     with suppress(NotFound):  # it was deleted, as after `run -d --rm`
         while box.reload().state in ("creating", "running", "paused"):
             if code is None and box.info.state == "running" and (command := find(box)):
                 with suppress(Conflict):  # it was paused or stopped meanwhile
                     code = command.wait().exit_code
-                if code is not None and not box.info.main:  # a start command's end stops nothing
+                if code is not None and not box.info.main:  # the sandbox outlives a start command
                     return code
             time.sleep(_POLL_INTERVAL)
         if code is None and (code := box.info.exit_code) is None:
@@ -38,7 +38,7 @@ def wait(box: "Sandbox") -> int:
 
 
 def stop(box: "Sandbox", timeout: float | None = None) -> "SandboxInfo":
-    """Commands that still run `timeout` seconds after SIGTERM are killed."""
+    """Stop the sandbox. Commands still running `timeout` seconds after SIGTERM are killed."""
     info, auto_remove = box.info, has_auto_remove(box)
     if timeout is None and info.main_options:  # the server's own stop would record no exit code
         timeout = _STOP_TIMEOUT
@@ -47,7 +47,7 @@ def stop(box: "Sandbox", timeout: float | None = None) -> "SandboxInfo":
             with suppress(Conflict):  # it stopped when its main command ended
                 _terminate_commands(box, timeout)
         info = box.stop()
-        if auto_remove:  # the server would in a moment, but the caller may want the name at once
+        if auto_remove:  # the server would do this shortly, but the caller may reuse the name now
             box.delete()
     except (NotFound, Conflict):
         if not auto_remove:
@@ -63,7 +63,7 @@ def has_auto_remove(box: "Sandbox") -> bool:
 
 def _terminate_commands(box: "Sandbox", timeout: float) -> None:
     def running() -> "list[Command[Sync]]":
-        """The main command last, since the sandbox stops when that ends."""
+        """List the running commands, with the main command last because its exit stops the sandbox."""
         found = [command for command in box.commands.list() if command.info.phase == "running"]
         return sorted(found, key=lambda command: command.id == "main")
 

@@ -1,4 +1,4 @@
-"""Serving sandboxes to an agent, over MCP."""
+"""The `mcp` command."""
 
 import sys
 from typing import Annotated
@@ -15,14 +15,18 @@ app = typer.Typer()
 def mcp(
     listen: Annotated[
         str | None,
-        typer.Option(metavar="HOST:PORT", help="Serve HTTP at /mcp, where each caller sends its own key."),
+        typer.Option(
+            metavar="HOST:PORT", help="Serve HTTP at /mcp on this address. Each caller sends its own key."
+        ),
     ] = None,
     allow_host: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="A further name by which callers reach --listen. Repeatable."),
+        typer.Option(
+            metavar="NAME", help="Another host name that callers use to reach --listen. Repeatable."
+        ),
     ] = None,
 ) -> None:
-    """Give an MCP client sandboxes as tools, on stdin and stdout or over HTTP."""
+    """Run an MCP server that offers sandboxes as tools, on stdio or over HTTP."""
     import asyncio
 
     if listen is not None:
@@ -42,7 +46,7 @@ def mcp(
 
 
 def _prepare() -> None:
-    """Its failure is a tool's error, for the model to pass on."""
+    """Start the local server if needed. A failure becomes a tool error, which the model can report."""
     from sandlot.sdk.errors import ConnectionFailed
 
     try:

@@ -1,4 +1,4 @@
-"""Seeing: a sandbox's logs and figures, and a tenant's usage."""
+"""Commands for logs, metrics and usage."""
 
 import re
 from typing import TYPE_CHECKING, Annotated
@@ -13,16 +13,24 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
-_MAX_TAIL = 10_000  # lines, as the server has it
+_MAX_TAIL = 10_000  # lines, the server's limit
 
 
 @app.command()
 def logs(
     sandbox: SandboxRef,
     count: Annotated[
-        str | None, typer.Option("--tail", "-n", metavar="N|all", help="The last lines; by default 100.")
+        str | None,
+        typer.Option(
+            "--tail",
+            "-n",
+            metavar="N|all",
+            help="How many lines to show. Default: 100. `all` shows up to 10,000.",
+        ),
     ] = None,
-    follow: Annotated[bool, typer.Option("--follow", "-f", help="Go on until the sandbox stops.")] = False,
+    follow: Annotated[
+        bool, typer.Option("--follow", "-f", help="Stream new lines until the sandbox stops.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Show the output of a sandbox's detached and running commands."""
@@ -56,12 +64,12 @@ def metrics(sandbox: SandboxRef, as_json: Json = False) -> None:
         stats = box.metrics()
     if as_json:
         return printing.json_line(stats)
-    now, ceiling = stats.current, stats.limits
+    now, limits = stats.current, stats.limits
     cells = [
-        ("cpu", f"{now.cpu_percent:.1f} %", ceiling.cpu),
-        ("memory", printing.format_size(now.memory_bytes), printing.format_size(ceiling.memory_bytes)),
-        ("disk", printing.format_size(now.disk_bytes), printing.format_size(ceiling.disk_bytes)),
-        ("tasks", now.tasks, ceiling.tasks),
+        ("cpu", f"{now.cpu_percent:.1f} %", limits.cpu),
+        ("memory", printing.format_size(now.memory_bytes), printing.format_size(limits.memory_bytes)),
+        ("disk", printing.format_size(now.disk_bytes), printing.format_size(limits.disk_bytes)),
+        ("tasks", now.tasks, limits.tasks),
         ("received", printing.format_size(now.received_bytes), None),
         ("sent", printing.format_size(now.sent_bytes), None),
     ]
@@ -70,11 +78,11 @@ def metrics(sandbox: SandboxRef, as_json: Json = False) -> None:
 
 @app.command()
 def usage(
-    principal: Annotated[str | None, typer.Option(help="Another tenant's. For the operator.")] = None,
-    org: str | None = None,
+    principal: Annotated[str | None, typer.Option(help="Show this tenant's usage. Operator only.")] = None,
+    org: Annotated[str | None, typer.Option(help="That tenant's organization.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Show what you have, against your quota."""
+    """Show your resource usage and quota."""
     with session.client() as client:
         summary = client.usage(principal, org=org)
     if as_json:

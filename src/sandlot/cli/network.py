@@ -1,4 +1,4 @@
-"""What a sandbox may reach."""
+"""Commands for egress policies."""
 
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -12,25 +12,34 @@ if TYPE_CHECKING:
     from sandlot.sdk.network import NetworkOptions, RuleOptions
 
 app = typer.Typer()
-network = values.add_group(app, "network", "Show and replace what a sandbox may reach.")
+network = values.add_group(app, "network", "Show and replace a sandbox's egress policy.")
 policies = values.add_group(app, "policies", "List, set and remove named egress policies.")
 
 _Action = Literal["allow", "deny"]
+_PolicyArgument = Annotated[str, typer.Argument(help="The policy's name.")]
 PolicyName = Annotated[
     str | None, typer.Option(metavar="NAME", help="The named egress policy to start from.")
 ]
 
 
 def _rule_options(
-    egress: Annotated[_Action | None, typer.Option(help="For what no rule matches.")] = None,
+    egress: Annotated[
+        _Action | None, typer.Option(help="The action for connections that match no rule.")
+    ] = None,
     allow: Annotated[
         list[str] | None,
-        typer.Option(metavar="RULE", help="Such as *.example.com:443 or a CIDR. Repeatable."),
+        typer.Option(
+            metavar="RULE", help="Allow a host or CIDR range, such as *.example.com:443. Repeatable."
+        ),
     ] = None,
-    deny: Annotated[list[str] | None, typer.Option(metavar="RULE", help="Repeatable.")] = None,
-    precedence: Annotated[_Action | None, typer.Option(help="Which wins when both match.")] = None,
+    deny: Annotated[
+        list[str] | None, typer.Option(metavar="RULE", help="Deny a host or CIDR range. Repeatable.")
+    ] = None,
+    precedence: Annotated[
+        _Action | None, typer.Option(help="Which list wins when both match. Default: deny.")
+    ] = None,
     dns: Annotated[
-        list[str] | None, typer.Option(metavar="ADDRESS", help="A name server. Repeatable.")
+        list[str] | None, typer.Option(metavar="ADDRESS", help="Use this name server. Repeatable.")
     ] = None,
 ) -> "RuleOptions":
     return {"default": egress, "allow": allow, "deny": deny, "precedence": precedence, "dns": dns}
@@ -43,7 +52,8 @@ def network_options(
         list[str] | None,
         typer.Option(
             metavar="'HOST=NAME: VALUE'",
-            help="A secret for requests, kept out of the sandbox. @FILE has one a line. Repeatable.",
+            help="Add a secret header to requests to HOST, outside the sandbox. @FILE reads one per line, "
+            "which keeps them out of the process list. Repeatable.",
         ),
     ] = None,
 ) -> "NetworkOptions":
@@ -65,7 +75,7 @@ def parse_headers(options: list[str] | None) -> dict[str, dict[str, str | None]]
 
 @network.command()
 def get(sandbox: SandboxRef, as_json: Json = False) -> None:
-    """Show a sandbox's policy."""
+    """Show a sandbox's egress policy."""
     with session.sandbox(sandbox) as box:
         printing.result(box.network.get(), as_json)
 
@@ -77,11 +87,11 @@ def set_network(
     sandbox: SandboxRef,
     policy: PolicyName = None,
     clear_headers: Annotated[
-        bool, typer.Option("--clear-headers", help="Drop the headers that it has.")
+        bool, typer.Option("--clear-headers", help="Remove the existing secret headers.")
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Replace a sandbox's rules, and cut what they forbid. Its headers stay."""
+    """Replace a sandbox's egress rules. Forbidden connections are reset, and secret headers are kept."""
     with session.sandbox(sandbox) as box:
         headers = rules["headers"] = rules["headers"] or {}
         for host, names in {} if clear_headers else box.network.get().headers.items():
@@ -103,15 +113,19 @@ def ls(as_json: Json = False) -> None:
 @policies.command("set")
 @with_options(_rule_options)
 def set_policy(
-    rules: "RuleOptions", name: str, label: str = "", description: str = "", as_json: Json = False
+    rules: "RuleOptions",
+    name: _PolicyArgument,
+    label: Annotated[str, typer.Option(help="A display name.")] = "",
+    description: Annotated[str, typer.Option(help="A free-text description.")] = "",
+    as_json: Json = False,
 ) -> None:
-    """Make or replace a named policy. For the operator."""
+    """Create or replace a named policy. Operator only."""
     with session.client() as client:
         printing.result(client.policies.set(name, label=label, description=description, **rules), as_json)
 
 
 @policies.command()
-def rm(name: str) -> None:
-    """Remove a named policy. For the operator."""
+def rm(name: _PolicyArgument) -> None:
+    """Remove a named policy. Operator only."""
     with session.client() as client:
         client.policies.delete(name)

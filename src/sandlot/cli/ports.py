@@ -1,4 +1,4 @@
-"""Reaching a server in a sandbox."""
+"""Commands for previews, published ports and port forwarding."""
 
 import re
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -13,19 +13,25 @@ if TYPE_CHECKING:
     from sandlot.sdk.ports import PreviewOptions
 
 app = typer.Typer()
-ports = values.add_group(app, "ports", "Preview URLs, and ports published on the host.")
+ports = values.add_group(app, "ports", "Manage preview URLs and published ports.")
 
-_Port = Annotated[int, typer.Argument(min=1, max=65535, help="In the sandbox.")]
+_Port = Annotated[int, typer.Argument(min=1, max=65535, help="The port in the sandbox.")]
 
 
 def preview_options(
     public: Annotated[
-        bool | None, typer.Option("--public/--private", help="Whether previews need no token.")
+        bool | None,
+        typer.Option("--public/--private", help="Public previews need no token. Default: private."),
     ] = None,
     expose: Annotated[
-        str | None, typer.Option(metavar="PORTS", help="Those that have a preview: 3000,8000 or all or none.")
+        str | None,
+        typer.Option(
+            metavar="PORTS", help="The ports that have a preview: a list such as 3000,8000, or all, or none."
+        ),
     ] = None,
-    host_header: Annotated[str | None, typer.Option(help="The Host that a preview's program sees.")] = None,
+    host_header: Annotated[
+        str | None, typer.Option(help="The Host header that the program sees in preview requests.")
+    ] = None,
 ) -> "PreviewOptions":
     options: PreviewOptions = {"public": public, "host_header": host_header}
     if expose == "all":
@@ -41,11 +47,19 @@ def preview_options(
 def url(
     sandbox: SandboxRef,
     port: _Port,
-    ttl: Annotated[float | None, values.duration("How long its token lasts.")] = None,
-    style: Annotated[Literal["host", "path"] | None, typer.Option()] = None,
+    ttl: Annotated[
+        float | None, values.duration("The token's lifetime. Default: the server's preview_token_ttl.")
+    ] = None,
+    style: Annotated[
+        Literal["host", "path"] | None,
+        typer.Option(
+            help="Put the sandbox in the URL's host or path. Default: host if the server has a "
+            "preview_domain."
+        ),
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """Print a preview URL that works as given."""
+    """Print a ready-to-use preview URL."""
     with session.sandbox(sandbox) as box:
         preview = box.ports.preview(port, ttl_seconds=ttl, style=style)
     printing.result(preview, as_json, preview.url)
@@ -61,14 +75,14 @@ def get(sandbox: SandboxRef, as_json: Json = False) -> None:
 @ports.command("set")
 @with_options(preview_options)
 def set_ports(changes: "PreviewOptions", sandbox: SandboxRef, as_json: Json = False) -> None:
-    """Change who may visit, and which ports."""
+    """Change which ports have a preview, and who may visit."""
     with session.sandbox(sandbox) as box:
         printing.result(box.ports.update(**changes), as_json)
 
 
 @ports.command()
 def revoke(sandbox: SandboxRef) -> None:
-    """Void every preview token given so far."""
+    """Revoke all preview tokens issued so far."""
     with session.sandbox(sandbox) as box:
         box.ports.revoke()
 
@@ -78,14 +92,17 @@ def publish(
     sandbox: SandboxRef,
     port: _Port,
     host_port: Annotated[
-        int | None, typer.Option(help="By default any of the server's publish_range.")
+        int | None, typer.Option(help="The host's port. Default: a free port in the server's publish_range.")
     ] = None,
     host: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="To listen on, with any port. For the operator.")
+        str | None,
+        typer.Option(
+            metavar="ADDRESS", help="The address to listen on, which allows any host port. Operator only."
+        ),
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Lead a port of the server's host to a sandbox's."""
+    """Publish a sandbox's port on the server's host."""
     with session.sandbox(sandbox) as box:
         published = box.ports.publish(port, host_port, host=host)
     printing.result(published, as_json, printing.format_address(published.host, published.host_port))
@@ -93,7 +110,7 @@ def publish(
 
 @ports.command()
 def unpublish(sandbox: SandboxRef, port: _Port) -> None:
-    """Free a published port."""
+    """Stop publishing a port."""
     with session.sandbox(sandbox) as box:
         box.ports.unpublish(port)
 
@@ -102,14 +119,18 @@ def unpublish(sandbox: SandboxRef, port: _Port) -> None:
 def forward(
     sandbox: SandboxRef,
     pairs: Annotated[
-        list[str], typer.Argument(metavar="[LOCAL:]PORT", help="A LOCAL of 0 is any free port.")
+        list[str],
+        typer.Argument(
+            metavar="[LOCAL:]PORT",
+            help="The ports to forward. LOCAL defaults to PORT, and 0 picks a free port.",
+        ),
     ],
     address: Annotated[
-        str, typer.Option(help="To listen on. Whoever reaches it needs no key.")
+        str, typer.Option(help="The local address to listen on. Anyone who can reach it needs no key.")
     ] = "127.0.0.1",
     as_json: Json = False,
 ) -> None:
-    """Lead ports of this machine to a sandbox's, until Ctrl-C."""
+    """Forward local ports to a sandbox, until Ctrl-C."""
     routes = []
     for pair in pairs:
         match = re.fullmatch("(?:([0-9]{1,5}):)?([0-9]{1,5})", pair)

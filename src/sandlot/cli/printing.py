@@ -1,4 +1,4 @@
-"""Output: tables for people, JSON for scripts. What others wrote is shown as text, and never obeyed."""
+"""Prints tables for people and JSON for scripts. Control characters in untrusted text are escaped."""
 
 import json
 import sys
@@ -12,11 +12,11 @@ if TYPE_CHECKING:
 
 T = TypeVar("T", bound="BaseModel")
 
-_DUPLICATE_FIELDS = {"annotations", "cpu_milli"}  # other fields again, as another client spells them
+_DUPLICATE_FIELDS = {"annotations", "cpu_milli"}  # aliases of other fields, for another vendor's client
 
 
 def format_value(value: object) -> str:
-    """On one line, with nothing that a terminal would act on."""
+    """Format a value on one line, with control characters escaped."""
     match value:
         case None:
             return "-"
@@ -43,20 +43,20 @@ def format_address(host: str, port: int) -> str:
 
 
 def notice(message: str) -> None:
-    """On stderr, since stdout is for results."""
+    """Print a message on stderr, because stdout is for results."""
     if sys.stderr:
         with suppress(OSError):
             print("sandlot:", format_value(message), file=sys.stderr, flush=True)
 
 
-def sanitize(words: str) -> str:
-    """With its lines and tabs, and nothing else that a terminal would act on."""
-    return "".join(char if char in "\n\t" else format_value(char) for char in words.replace("\r\n", "\n"))
+def sanitize(content: str) -> str:
+    """Escape all control characters except newlines and tabs."""
+    return "".join(char if char in "\n\t" else format_value(char) for char in content.replace("\r\n", "\n"))
 
 
-def text(words: str, stream: TextIO | None) -> None:
+def text(content: str, stream: TextIO | None) -> None:
     if stream:
-        print(sanitize(words), end="", file=stream, flush=True)
+        print(sanitize(content), end="", file=stream, flush=True)
 
 
 def line(*values: object) -> None:
@@ -64,14 +64,14 @@ def line(*values: object) -> None:
 
 
 def json_line(value: Any) -> None:
-    """On one line, so that a stream of them can be read as it comes."""
+    """Print JSON on one line, so that a stream of values can be parsed line by line."""
     print(
         json.dumps(value, default=lambda model: model.model_dump(mode="json", exclude_unset=True)), flush=True
     )
 
 
 def result(item: "BaseModel", as_json: bool, *summary: object) -> None:
-    """For people the summary, or with none, every field."""
+    """Print the item as JSON, or else the summary, or else every field."""
     if as_json:
         json_line(item)
     elif summary:
@@ -93,11 +93,12 @@ def _flatten(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
 
 
 def table(items: Sequence[T], as_json: bool, **columns: str | Callable[[T], object]) -> None:
-    """A column is a field's name, or a function of the item."""
+    """Print a table. Each column is a field name or a function of the item."""
     if as_json:
         return json_line(items)
     cells = [
-        [how(item) if callable(how) else getattr(item, how) for how in columns.values()] for item in items
+        [column(item) if callable(column) else getattr(item, column) for column in columns.values()]
+        for item in items
     ]
     return rows(cells, [name.replace("_", " ").upper() for name in columns])
 
@@ -114,7 +115,7 @@ def format_rows(cells: Sequence[Sequence[object]], headers: Sequence[str] = ()) 
     grid = Table(*headers, box=None, show_header=bool(headers), pad_edge=False)
     for row in cells:
         grid.add_row(*(Text(format_value(cell)) for cell in row))
-    # Wide enough to cut and fold nothing: half an id is of no use.
+    # Wide enough that nothing is truncated or wrapped: a partial id is useless.
     console = Console(width=1 << 20)
     with console.capture() as captured:
         console.print(grid)

@@ -1,4 +1,4 @@
-"""How slow work is going, on stderr. Only a terminal gets a bar, which is gone when the work is done."""
+"""Shows progress on stderr. Only a terminal gets a progress bar, which is removed at the end."""
 
 import os
 import re
@@ -20,14 +20,14 @@ _STEP = re.compile(r"\[(\d+)/(\d+)\] ")  # how a build's log begins each step
 
 
 class ProgressBar:
-    """It appears at the first news. With no total it sweeps, and shows only the count."""
+    """A progress bar that appears at the first update. Without a total it shows only the count."""
 
     def __init__(self, title: str, total: int | None = None) -> None:
         self.visible = bool(sys.stderr and sys.stderr.isatty()) and os.environ.get("TERM") != "dumb"
         self._title, self.total = title, total
         self._display: Progress | None = None
 
-    def set(self, title: str, done: int, total: int | None, figures: str) -> None:
+    def set(self, title: str, done: int, total: int | None, counter: str) -> None:
         if self.visible:
             display = self._display or self._create_display(total)
             display.update(
@@ -35,12 +35,12 @@ class ProgressBar:
                 description=printing.format_value(title),
                 completed=done,
                 total=total,
-                figures=figures,
+                counter=counter,
             )
             display.start()
 
     def set_bytes(self, count: int) -> None:
-        """So many bytes, all told."""
+        """Set the total number of bytes transferred."""
         whole = f" of {printing.format_size(max(self.total, count))}" if self.total else ""
         self.set(self._title, count, self.total, printing.format_size(count) + whole)
 
@@ -51,7 +51,7 @@ class ProgressBar:
             self.set_bytes(count := count + len(piece))
 
     def write(self, lines: str) -> None:
-        """Above the bar."""
+        """Print lines above the bar."""
         if self._display:
             self._display.console.out(printing.sanitize(lines), highlight=False)
         else:
@@ -69,19 +69,19 @@ class ProgressBar:
         self._display = Progress(
             TextColumn("{task.description}", markup=False),
             BarColumn(),
-            TextColumn("{task.fields[figures]}", markup=False),
+            TextColumn("{task.fields[counter]}", markup=False),
             TimeElapsedColumn(),
             console=Console(stderr=True),
             transient=True,
             redirect_stdout=False,
             redirect_stderr=False,
         )
-        self._display.add_task("", total=total, figures="")
+        self._display.add_task("", total=total, counter="")
         return self._display
 
 
 class ProgressReporter(ProgressBar):
-    """For a pull, a create or a build. With no bar, a pull gives a line now and then."""
+    """Reports a pull, create or build. Without a bar, a pull prints a line every few seconds."""
 
     def __init__(self, image: str) -> None:
         super().__init__(image)
@@ -100,9 +100,9 @@ class ProgressReporter(ProgressBar):
         printing.notice(detail)
 
     def build(self, line: "BuildLine") -> None:
-        if line.level != "error":  # the build's own error says it again
+        if line.level != "error":  # the build's error repeats it
             self.write(line.message)
-        # Only a step's first line is the builder's own.
+        # Only a step's first line comes from the builder. The rest is untrusted output.
         if line.step and line.step > self._step and (match := _STEP.match(line.message)):
             self._step, total = line.step, int(match[2])
             self.set(f"building {self._title}", line.step - 1, total, f"step {line.step} of {total}")

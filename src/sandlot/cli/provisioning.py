@@ -1,4 +1,4 @@
-"""The options that say what a new sandbox starts from, and what it is given."""
+"""The options for a new sandbox's source, mounts, credentials, repositories and scripts."""
 
 from typing import TYPE_CHECKING, Annotated, Any, cast
 
@@ -40,23 +40,42 @@ def _parse_repository(text: str) -> "RepositoryOptions":
 @with_options(registry_login)
 def source_options(
     login: "RegistryLogin | None",
-    template: Annotated[str | None, Option(help="What it starts from; by default base.")] = None,
-    image: Annotated[str | None, Option(help="Or an OCI image, such as python:3.12-slim.")] = None,
-    snapshot: Annotated[str | None, Option(help="Or a snapshot.")] = None,
+    template: Annotated[str | None, Option(help="The template to start from. Default: base.")] = None,
+    image: Annotated[
+        str | None, Option(help="Start from this OCI image instead, such as python:3.12-slim.")
+    ] = None,
+    snapshot: Annotated[str | None, Option(help="Start from this snapshot instead.")] = None,
     main: values.Main = None,
     mount: Annotated[
         list[str] | None,
-        Option("--mount", "--volume", "-v", metavar=MOUNT_SYNTAX, help="Or /HOST/DIR:PATH. Repeatable."),
+        Option(
+            "--mount",
+            "--volume",
+            "-v",
+            metavar=MOUNT_SYNTAX,
+            help="Mount an existing volume. A source that starts with /, ./ or ~/ is a directory on the "
+            "server's host, which the operator must allow. Repeatable.",
+        ),
     ] = None,
     credential: values.Credentials = None,
     repo: Annotated[
         list[str] | None,
-        Option(metavar="URL[,NAME=VALUE]...", help="Clone it. Such as URL,branch=dev,depth=1. Repeatable."),
+        Option(
+            metavar="URL[,NAME=VALUE]...",
+            help="Clone a git repository, such as URL,branch=dev,depth=1. The settings are branch=, tag=, "
+            "commit=, depth=, destination=, credential=, sparse= (repeatable) and submodules. "
+            "Repeatable.",
+        ),
     ] = None,
     script: Annotated[
-        list[str] | None, Option(metavar="LINE", help="Run it after the clones; or @FILE. Repeatable.")
+        list[str] | None,
+        Option(
+            metavar="LINE", help="Run this script after the clones. @FILE reads it from a file. Repeatable."
+        ),
     ] = None,
-    provisioning_timeout: Annotated[float | None, values.duration("For all clones and scripts.")] = None,
+    provisioning_timeout: Annotated[
+        float | None, values.duration("The time limit for all clones and scripts. Default: 10m.")
+    ] = None,
 ) -> "CreateOptions":
     return {
         "template": template,

@@ -1,4 +1,4 @@
-"""The option `-p`, in Docker's forms."""
+"""The `-p` option, in Docker's syntax."""
 
 import re
 from collections.abc import Sequence
@@ -17,7 +17,14 @@ if TYPE_CHECKING:
 _FORMS = "[[ADDRESS:]HOST_PORT:]PORT"
 Publish = Annotated[
     list[str] | None,
-    typer.Option("--publish", "-p", metavar=_FORMS, help="Publish a TCP port, by default on 127.0.0.1."),
+    typer.Option(
+        "--publish",
+        "-p",
+        metavar=_FORMS,
+        help="Publish a TCP port on the server's host, by default on 127.0.0.1. Tenants may use only the "
+        "server's publish_range. If the server is remote or refuses the port, a foreground `run` "
+        "forwards it from this machine instead.",
+    ),
 ]
 
 _LOOPBACK = "127.0.0.1"
@@ -53,11 +60,11 @@ def _parse(text: str) -> list[PortMapping]:
 
     if not (match := _SHORT_FORM.fullmatch(_to_short_form(text))):
         raise bad_parameter(f"write it as {_FORMS}, such as 8080:80")
-    address, outer, inner, protocol = match.groups("")
+    address, host_span, sandbox_span, protocol = match.groups("")
     if protocol.lower() not in ("", "tcp"):
         raise bad_parameter("only TCP ports can be published")
     address = _LOOPBACK if address == "localhost" else address.strip("[]")
-    host_ports, sandbox_ports = ports(outer) if outer.strip("0") else range(0), ports(inner)
+    host_ports, sandbox_ports = ports(host_span) if host_span.strip("0") else range(0), ports(sandbox_span)
     if len(sandbox_ports) == 1 or not host_ports:
         return [PortMapping(address, host_ports, port) for port in sandbox_ports]
     if len(sandbox_ports) != len(host_ports):
@@ -74,7 +81,7 @@ def _to_short_form(text: str) -> str:
 
 
 def publish(box: "Sandbox", mappings: Sequence[PortMapping], *, attached: bool) -> None:
-    """On the server's host. While `attached`, what that cannot offer here is forwarded by this process."""
+    """Publish ports on the server's host. If `attached`, forward those that the server cannot offer here."""
     if not mappings:
         return
     from sandlot.sdk.address import Address
@@ -107,7 +114,7 @@ def _format_mapping(mapping: PortMapping) -> str:
 
 
 def _publish(box: "Sandbox", mapping: PortMapping) -> "Published | None":
-    """None if the server does not allow it."""
+    """Publish on the first free host port. Return None if the server does not allow it."""
     *others, last = mapping.host_ports or [None]
     for host_port in others:
         try:
@@ -119,7 +126,7 @@ def _publish(box: "Sandbox", mapping: PortMapping) -> "Published | None":
 
 
 def _publish_on(box: "Sandbox", mapping: PortMapping, host_port: int | None) -> "Published | None":
-    """Within the server's publish_range, or else with an address, which lets the operator choose any port."""
+    """Try within publish_range, and then with an explicit address, which lets the operator use any port."""
     for address in [mapping.address] if mapping.address else [None, _LOOPBACK]:
         try:
             return box.ports.publish(mapping.port, host_port, host=address)

@@ -1,4 +1,4 @@
-"""Standing in for a command in a sandbox: its input, output, signals and exit code are this process's."""
+"""Connects this process's input, output, signals and exit code to a command in a sandbox."""
 
 import itertools
 import signal
@@ -20,13 +20,13 @@ if TYPE_CHECKING:
 TIMEOUT_EXIT = 124
 NOT_FOUND_EXIT = 127
 _START_ERROR_EXITS = {"not_executable": 126, "program_not_found": NOT_FOUND_EXIT}
-_PAUSED_RETRY_INTERVAL = 0.25  # seconds between offers of input to a sandbox that does not run
+_PAUSED_RETRY_INTERVAL = 0.25  # seconds between attempts to send input to a paused sandbox
 _KILL_GRACE = 2  # seconds between passing a signal on and killing the command
 _DETACH_KEYS = b"\x10\x11"  # Ctrl-P, Ctrl-Q
 
 
 def run(box: "Sandbox", program: str | list[str] | None, options: "StartOptions") -> int:
-    """With no `program`, which needs a terminal, a login shell."""
+    """Run a program and return its exit code. With no program, run a login shell, which needs a terminal."""
     try:
         with interrupts.handle_signals(), box.stream(program, **options) as output:
             proxy = _CommandProxy(output.command)
@@ -39,14 +39,14 @@ def run(box: "Sandbox", program: str | list[str] | None, options: "StartOptions"
     except InvalidRequest as error:
         if error.code not in _START_ERROR_EXITS:
             raise
-        spaced = isinstance(program, list) and " " in program[0]
-        message = error.message + " For a shell line, use -c." * spaced
+        has_space = isinstance(program, list) and " " in program[0]
+        message = error.message + " For a shell line, use -c." * has_space
         raise ProgramStartError(message, _START_ERROR_EXITS[error.code]) from None
     return proxy.exit_code(output)
 
 
 def attach(command: "Command[Sync]", *, cursor: int = 0, stdin: bool = False) -> int:
-    """As `run`, for one that runs already. On a terminal, Ctrl-P and Ctrl-Q leave it running."""
+    """Like `run`, for a running command. On a terminal, Ctrl-P Ctrl-Q detaches."""
     size = terminal.size() if command.info.terminal else None
     proxy = _CommandProxy(command)
     source = (
@@ -106,7 +106,7 @@ class _CommandProxy:
     def relay(
         self, output: "Output[Sync]", source: Iterable[bytes] | None, size: tuple[int, int] | None
     ) -> None:
-        """Until the output ends. An empty piece from `source` closes the command's input."""
+        """Relay until the output ends. An empty chunk from `source` closes the command's input."""
         with (
             terminal.raw_mode() if size and source else nullcontext(),
             interrupts.handle_signals(self._forward_signal),
@@ -130,14 +130,14 @@ class _CommandProxy:
             self._command.resize(cols, rows)
 
     def _forward_stdin(self, source: Iterable[bytes]) -> None:
-        """A request for each batch, since a proxy may hold back a request's body until it has ended."""
+        """Send one request per batch, because a proxy may buffer a request's body until it ends."""
         try:
             for batch in source:
                 self._send(batch)
         except (Conflict, NotFound):
             pass  # it has ended, or closed its input
         except (SandlotError, OSError) as error:
-            self._input_error = error  # the command must not take a part of its input for the whole
+            self._input_error = error  # kill it, or it would treat partial input as complete
             with suppress(SandlotError):
                 self._command.kill()
 
@@ -145,7 +145,7 @@ class _CommandProxy:
         while True:
             try:
                 return self._command.send(batch, close=not batch)
-            except NotRunning:  # paused: if it has stopped, the output says so and this process ends
+            except NotRunning:  # paused; if it stopped, the output ends and so does this process
                 time.sleep(_PAUSED_RETRY_INTERVAL)
 
     def _forward_signal(self, number: int) -> None:

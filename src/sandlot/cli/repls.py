@@ -1,4 +1,4 @@
-"""REPLs."""
+"""Commands for REPLs."""
 
 import sys
 from typing import Annotated
@@ -11,18 +11,18 @@ from sandlot.cli.values import Json, SandboxRef
 app = typer.Typer()
 repls = values.add_group(app, "repls", "Run code in interpreters that keep their state.")
 
-_Id = Annotated[str, typer.Argument(metavar="REPL", help="As `repls ls` shows it.")]
+_Id = Annotated[str, typer.Argument(metavar="REPL", help="The REPL's id, from `repls ls`.")]
 
 
 @repls.command()
 def start(
     sandbox: SandboxRef,
-    language: Annotated[str, typer.Argument(help="Such as python, bash or node.")] = "python",
+    language: Annotated[str, typer.Argument(help="The language, such as python, bash or node.")] = "python",
     env: values.Env = None,
     env_file: values.EnvFiles = None,
     user: values.User = None,
     cwd: values.Cwd = None,
-    idle: Annotated[float | None, values.duration("Kill it after this long unused.")] = None,
+    idle: Annotated[float | None, values.duration("Kill the interpreter after this long idle.")] = None,
     as_json: Json = False,
 ) -> None:
     """Start an interpreter, and print its id."""
@@ -36,8 +36,13 @@ def start(
 def evaluate(
     sandbox: SandboxRef,
     id: _Id,
-    code: Annotated[str, typer.Argument(help="Or - to read it from stdin.")],
-    timeout: Annotated[float | None, values.duration("Stop waiting, with 124; by default 30s.")] = None,
+    code: Annotated[str, typer.Argument(help="The source code, or - to read it from stdin.")],
+    timeout: Annotated[
+        float | None,
+        values.duration(
+            "Stop waiting after this long and exit with 124. The code keeps running. Default: 30s."
+        ),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Run code, and print its output. If that ends the interpreter, exit with its code."""
@@ -48,7 +53,7 @@ def evaluate(
     else:
         stdio.write(sys.stdout, answer.output.encode())
     if answer.truncated:
-        printing.notice("some of the output was too much to be kept")
+        printing.notice("the output was too long, and was truncated")
     if answer.timed_out:
         printing.notice("the code has not ended, and runs on")
     raise typer.Exit(relay.TIMEOUT_EXIT if answer.timed_out else answer.exit_code or 0)
@@ -71,13 +76,13 @@ def ls(sandbox: SandboxRef, as_json: Json = False) -> None:
 
 @repls.command()
 def restart(sandbox: SandboxRef, id: _Id) -> None:
-    """Start an interpreter anew, with no state."""
+    """Restart an interpreter, discarding its state."""
     with session.sandbox(sandbox) as box:
         box.repls.get(id).restart()
 
 
 @repls.command()
 def rm(sandbox: SandboxRef, id: _Id) -> None:
-    """Kill an interpreter, and all that it started."""
+    """Kill an interpreter and all processes it started."""
     with session.sandbox(sandbox) as box:
         box.repls.get(id).delete()

@@ -1,4 +1,4 @@
-"""The command `run`: a program in a new sandbox."""
+"""The `run` command, which runs a program in a new sandbox."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
@@ -29,24 +29,46 @@ def run(
     context: typer.Context,
     argv: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[IMAGE] PROGRAM", help="Such as python:3.12 python -V, or -- ls -l."),
+        typer.Argument(
+            metavar="[IMAGE] PROGRAM",
+            help="An optional image, then the program and its arguments: `python:3.12 python -V`, or `-- ls "
+            "-l`.",
+        ),
     ] = None,
     line: ShellLine = None,
     entrypoint: Annotated[
-        str | None, typer.Option(metavar="PROGRAM", help="In place of the image's own; empty for none.")
+        str | None,
+        typer.Option(metavar="PROGRAM", help="Override the image's ENTRYPOINT. An empty value removes it."),
     ] = None,
     timeout: Timeout = None,
     publish: publishing.Publish = None,
     detach: Annotated[
-        bool, typer.Option("--detach", "-d", help="Leave it running, and print the sandbox's id.")
+        bool,
+        typer.Option(
+            "--detach",
+            "-d",
+            help="Run the program as the sandbox's main command, and print the sandbox's id. There is no "
+            "idle timeout or TTL unless you set one.",
+        ),
     ] = False,
     remove: Annotated[
-        bool, typer.Option("--rm", help="Delete the sandbox afterwards, as is the default without -d.")
+        bool,
+        typer.Option(
+            "--rm",
+            help="Delete the sandbox afterwards. This is the default without -d. With -d, it is deleted "
+            "whenever it stops.",
+        ),
     ] = False,
     keep: Annotated[bool, typer.Option("--keep", help="Do not delete the sandbox afterwards.")] = False,
     init: Annotated[bool, typer.Option("--init", hidden=True)] = False,  # the agent always reaps orphans
 ) -> None:
-    """Run a command in a new sandbox, which is deleted afterwards."""
+    """Run a command in a new sandbox, which is deleted afterwards.
+
+    The first word is an image if it has a tag or a registry, is a well-known image such as ubuntu, or names
+    one of your templates or images. If in doubt, add :latest. Without an image, the base template is used.
+
+    Streams, signals and exit codes work as in `sandlot exec`.
+    """
     argv, separated = argv or [], context.meta[AFTER_SEPARATOR]
     is_image = run_target.is_image_name(argv, create_options, after_separator=separated)
     # A bare name may also be one of the caller's own templates or images, which only the server knows.
@@ -66,18 +88,22 @@ def run(
     with session.client() as client:
         runner = _Runner(client, streams, line, entrypoint, timeout, ports, detach, remove, keep)
         docker_style = detach or remove or ports or streams.interactive or streams.tty or entrypoint
-        own = run_target.find_source(client, argv[0]) if is_image or (may_be_own and docker_style) else None
-        if own or is_image:
-            raise typer.Exit(runner.in_image({**create_options, **(own or {"image": argv[0]})}, argv[1:]))
+        stored_source = (
+            run_target.find_source(client, argv[0]) if is_image or (may_be_own and docker_style) else None
+        )
+        if stored_source or is_image:
+            raise typer.Exit(
+                runner.in_image({**create_options, **(stored_source or {"image": argv[0]})}, argv[1:])
+            )
         try:
             raise typer.Exit(runner.start(create_options, runner.program(create_options, argv)))
         except ProgramStartError as error:
             if not may_be_own or error.exit_code != relay.NOT_FOUND_EXIT or " " in argv[0]:
                 raise
-            if keep or not (own := run_target.find_source(client, argv[0])):
+            if keep or not (stored_source := run_target.find_source(client, argv[0])):
                 error.message += f" If it is an image, write {argv[0]}:latest." * ("/" not in argv[0])
                 raise
-        raise typer.Exit(runner.in_image({**create_options, **own}, argv[1:]))
+        raise typer.Exit(runner.in_image({**create_options, **stored_source}, argv[1:]))
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,7 +119,7 @@ class _Runner:
     keep: bool
 
     def in_image(self, create_options: "CreateOptions", arguments: list[str]) -> int:
-        """In Docker's form, where the arguments go to the image's ENTRYPOINT."""
+        """Run as Docker does, passing the arguments to the image's ENTRYPOINT."""
         arguments = arguments[1:] if arguments[:1] == ["--"] else arguments
         if self.line is None and self.entrypoint is None:
             return self.start(
@@ -111,7 +137,7 @@ class _Runner:
         )
 
     def start(self, create_options: "CreateOptions", program: str | list[str]) -> int:
-        """Returns the exit code. An empty list stands for the sandbox's own command, or else a shell."""
+        """Run the program and return the exit code. An empty list means the sandbox's command, or a shell."""
         return (
             self._detached(create_options, program)
             if self.detach
@@ -137,7 +163,7 @@ class _Runner:
             return relay.run(box, None, {**options, "timeout": self.timeout})
 
     def _detached(self, create_options: "CreateOptions", program: str | list[str]) -> int:
-        """Like a container, it has no idle limit and no deadline unless it is given them."""
+        """Start in the background. Like a container, it has no idle timeout or TTL unless given one."""
         if program and create_options.get("main"):
             raise CliError("with -d the program is the main command. Leave --main out.")
         if isinstance(program, str):

@@ -1,4 +1,4 @@
-"""Reading `run [IMAGE] PROGRAM...`: whether the first word names an image, and what to run in it."""
+"""Parses `run [IMAGE] PROGRAM...`: whether the first word is an image, and what to run in it."""
 
 import re
 from contextlib import suppress
@@ -62,14 +62,14 @@ def has_source(create_options: "CreateOptions") -> bool:
 
 
 def is_image_name(argv: list[str], create_options: "CreateOptions", *, after_separator: bool) -> bool:
-    """Whether the first word cannot be a program of a new `base` sandbox. This asks no server."""
+    """Return whether the first word must be an image, not a program in `base`. No request is made."""
     if not argv or has_source(create_options) or not _REFERENCE.fullmatch(word := argv[0]):
         return False
     if ":" in word:
         return True
     if after_separator or create_options.get("scripts"):
         return False
-    if "/" in word:  # or a path from the working directory, if anything can be there
+    if "/" in word:  # could be a relative path, if the working directory can have files
         has_files = any(create_options.get(name) for name in ("repositories", "mounts", "workdir"))
         return not has_files or bool(re.match(r"[^/]+\.(io|com|dev|org|aws)/", word))
     programs = (*_IMAGE_PROGRAMS[word], *_SHELLS) if word in _IMAGE_PROGRAMS else ()
@@ -77,7 +77,7 @@ def is_image_name(argv: list[str], create_options: "CreateOptions", *, after_sep
 
 
 def find_source(client: "Client", word: str) -> "CreateOptions | None":
-    """The caller's template or stored image of this name."""
+    """Return the caller's template or stored image with this name, as create options."""
     if not _REFERENCE.fullmatch(word):
         return None
     if template := find_template(client, word):
@@ -89,7 +89,7 @@ def find_source(client: "Client", word: str) -> "CreateOptions | None":
 
 
 def find_template(client: "Client", word: str) -> str | None:
-    """As NAME or NAME:TAG. Docker's tag `latest` is our `default`."""
+    """Return the matching template as NAME or NAME:TAG. Docker's tag `latest` means `default`."""
     name, _, tag = word.partition(":")
     if name == "base" and tag in ("", "latest"):
         return name
@@ -101,7 +101,7 @@ def find_template(client: "Client", word: str) -> str | None:
 
 
 def program_in_image(client: "Client", create_options: "CreateOptions", arguments: list[str]) -> list[str]:
-    """As in Docker: the ENTRYPOINT, and then the arguments or else the CMD."""
+    """Return the ENTRYPOINT followed by the arguments, or else by the CMD, as Docker does."""
     image = _get_or_pull_image(client, create_options)
     entrypoint = (image and image.entrypoint) or []
     if arguments and arguments[0].startswith("-") and not entrypoint:
@@ -110,7 +110,7 @@ def program_in_image(client: "Client", create_options: "CreateOptions", argument
 
 
 def _get_or_pull_image(client: "Client", create_options: "CreateOptions") -> "Image | None":
-    """Pulled if need be. None where the server keeps no images, as on Kubernetes."""
+    """Return the image, pulling it if needed. Return None if the server stores no images (Kubernetes)."""
     reference = create_options.get("image")
     if not reference:
         return None

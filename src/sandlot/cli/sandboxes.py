@@ -1,4 +1,4 @@
-"""Making, finding, changing and ending sandboxes."""
+"""Commands that create, list, change and delete sandboxes."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 _StopTimeout = Annotated[
-    float | None, values.duration("Kill commands this long after SIGTERM.", "--timeout", "--time", "-t")
+    float | None,
+    values.duration(
+        "Send SIGTERM, and kill commands that still run after this long.", "--timeout", "--time", "-t"
+    ),
 ]
 
 
@@ -28,11 +31,22 @@ def create(
     context: typer.Context,
     extra: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
     publish: publishing.Publish = None,
-    id: Annotated[str | None, typer.Option(help="Take up the disk that `rm --keep-disk` left.")] = None,
-    wait: Annotated[bool, typer.Option(help="For its pull, clones and scripts.")] = True,
+    id: Annotated[
+        str | None, typer.Option(help="Reuse the disk that `rm --keep-disk` kept under this id.")
+    ] = None,
+    wait: Annotated[
+        bool,
+        typer.Option(
+            help="Wait for the image pull, clones and scripts. With --no-wait, follow up with `sandlot wait`."
+        ),
+    ] = True,
     as_json: Json = False,
 ) -> None:
-    """Make a sandbox, and print its id."""
+    """Create a sandbox, and print its id.
+
+    Progress goes to stderr. If the create fails or you press Ctrl-C, the sandbox is deleted. With --image,
+    --repo or --script, the key needs the read:sandbox scope unless you give --no-wait.
+    """
     if extra:
         context.fail("it takes no arguments: use --image and --main, or `sandlot run -d IMAGE PROGRAM`")
     create_options, ports = {**create_options, "id": id, "wait": wait}, publishing.parse(publish)
@@ -43,12 +57,15 @@ def create(
 @app.command()
 def wait(
     sandboxes: SandboxRefs,
-    until_exit: Annotated[bool, typer.Option("--exit", help="Treat any as one from `run -d`.")] = False,
+    until_exit: Annotated[
+        bool, typer.Option("--exit", help="Wait for the main command to exit, even without `run -d`.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
-    """Wait until sandboxes from `create --no-wait` have come up, or those from `run -d` have ended.
+    """Wait for sandboxes to start or to exit.
 
-    For the latter it prints the exit code. Ctrl-C leaves them as they are.
+    After `create --no-wait`, this waits until they have started. After `run -d`, it waits until they exit and
+    prints the exit code. Ctrl-C does not affect them.
     """
     with session.client() as client:
         for box in [session.find(client, name) for name in sandboxes]:
@@ -63,14 +80,22 @@ def wait(
 
 @app.command()
 def ls(
-    state: Annotated[list[str] | None, typer.Option(help="Such as running. Repeatable.")] = None,
-    tier: Annotated[Literal["ephemeral", "persistent"] | None, typer.Option()] = None,
-    template: str | None = None,
-    label: values.Labels = None,
-    external_user: Annotated[str | None, typer.Option(metavar="ID")] = None,
-    external_project: Annotated[str | None, typer.Option(metavar="ID")] = None,
+    state: Annotated[
+        list[str] | None, typer.Option(help="Only sandboxes in this state, such as running. Repeatable.")
+    ] = None,
+    tier: Annotated[
+        Literal["ephemeral", "persistent"] | None, typer.Option(help="Only sandboxes of this tier.")
+    ] = None,
+    template: Annotated[str | None, typer.Option(help="Only sandboxes from this template.")] = None,
+    label: values.LabelFilter = None,
+    external_user: Annotated[
+        str | None, typer.Option(metavar="ID", help="Only sandboxes of this external user.")
+    ] = None,
+    external_project: Annotated[
+        str | None, typer.Option(metavar="ID", help="Only sandboxes of this external project.")
+    ] = None,
     everyone: values.AllTenants = False,
-    limit: Annotated[int | None, typer.Option(min=1, help="Only the newest.")] = None,
+    limit: Annotated[int | None, typer.Option(min=1, help="Show only this many of the newest.")] = None,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only ids.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -119,7 +144,7 @@ def get(sandbox: SandboxRef, as_json: Json = False) -> None:
 @app.command()
 def update(
     sandbox: SandboxRef,
-    name: str | None = None,
+    name: Annotated[str | None, typer.Option(help="The new name.")] = None,
     label: values.Labels = None,
     unlabel: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Remove a label. Repeatable.")
@@ -130,7 +155,7 @@ def update(
     auto_resume: values.AutoResume = None,
     as_json: Json = False,
 ) -> None:
-    """Change a sandbox's name, labels or clocks."""
+    """Change a sandbox's name, labels or timers."""
     with session.sandbox(sandbox) as box:
         if missing := set(unlabel or ()) - set(box.info.labels):
             raise CliError(f"{box.name} has no label {min(missing)!r}. `sandlot get` shows its labels.")
@@ -147,8 +172,10 @@ def update(
 
 
 @app.command()
-def rename(sandbox: SandboxRef, name: str, as_json: Json = False) -> None:
-    """Give a sandbox a new name."""
+def rename(
+    sandbox: SandboxRef, name: Annotated[str, typer.Argument(help="The new name.")], as_json: Json = False
+) -> None:
+    """Rename a sandbox."""
     update(sandbox, name, as_json=as_json)
 
 
@@ -163,7 +190,7 @@ def _apply_to_each(names: list[str], as_json: bool, step: "Callable[[Sandbox], S
 
 @app.command()
 def pause(sandboxes: SandboxRefs, as_json: Json = False) -> None:
-    """Freeze sandboxes. Their processes keep their memory."""
+    """Pause sandboxes. Their processes are frozen and keep their memory."""
     _apply_to_each(sandboxes, as_json, lambda box: box.pause())
 
 
@@ -175,13 +202,13 @@ def hibernate(sandboxes: SandboxRefs, as_json: Json = False) -> None:
 
 @app.command()
 def resume(sandboxes: SandboxRefs, as_json: Json = False) -> None:
-    """Let paused sandboxes run again."""
+    """Resume paused sandboxes."""
     _apply_to_each(sandboxes, as_json, lambda box: box.resume())
 
 
 @app.command()
 def stop(sandboxes: SandboxRefs, timeout: _StopTimeout = None, as_json: Json = False) -> None:
-    """End the processes of sandboxes. Every file stays."""
+    """Stop sandboxes. Their processes end, and their files are kept."""
     _apply_to_each(sandboxes, as_json, lambda box: main_command.stop(box, timeout))
 
 
@@ -189,11 +216,16 @@ def stop(sandboxes: SandboxRefs, timeout: _StopTimeout = None, as_json: Json = F
 def kill(
     sandboxes: SandboxRefs,
     signal: Annotated[
-        str, typer.Option("--signal", "-s", help="Only send this to the main command, such as SIGHUP.")
+        str,
+        typer.Option(
+            "--signal",
+            "-s",
+            help="The signal. Any but SIGKILL, such as SIGHUP, is only sent to the main command.",
+        ),
     ] = "SIGKILL",
     as_json: Json = False,
 ) -> None:
-    """Kill the commands of sandboxes, and stop them. Every file stays."""
+    """Kill the commands in sandboxes, and stop them. Their files are kept."""
 
     def send(box: "Sandbox") -> "SandboxInfo":
         if signal.upper() in ("SIGKILL", "KILL", "9"):
@@ -212,7 +244,9 @@ def restart(sandboxes: SandboxRefs, timeout: _StopTimeout = None, as_json: Json 
 
     def restart_one(box: "Sandbox") -> "SandboxInfo":
         if main_command.has_auto_remove(box):
-            raise CliError(f"{box.name} was run with --rm, so stopping it would delete it. Run it anew.")
+            raise CliError(
+                f"{box.name} was run with --rm, so stopping it would delete it. Use `sandlot run` again."
+            )
         main_command.stop(box, timeout)
         return box.start()
 
@@ -229,13 +263,15 @@ def start(sandboxes: SandboxRefs, as_json: Json = False) -> None:
 def rm(
     sandboxes: SandboxRefs,
     keep_disk: Annotated[
-        bool, typer.Option("--keep-disk", help="For `create --id` to take up again.")
+        bool, typer.Option("--keep-disk", help="Keep the disk, for `create --id` to reuse.")
     ] = False,
-    force: Annotated[bool, typer.Option("--force", "-f", help="Succeed if one does not exist.")] = False,
-    volumes: Annotated[bool, typer.Option("--volumes", "-v", hidden=True)] = False,  # none is anonymous
+    force: Annotated[bool, typer.Option("--force", "-f", help="Ignore sandboxes that do not exist.")] = False,
+    volumes: Annotated[
+        bool, typer.Option("--volumes", "-v", hidden=True)
+    ] = False,  # there are no anonymous volumes
     as_json: Json = False,
 ) -> None:
-    """Delete sandboxes, in whatever state, with their files."""
+    """Delete sandboxes and their files, in any state. One failure does not stop the rest."""
 
     def delete(name: str) -> None:
         box = session.find(client, name)

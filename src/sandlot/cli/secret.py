@@ -1,4 +1,4 @@
-"""Reading a secret. No argument ever holds one: the process list and the shell's history would show it."""
+"""Reads secrets. They are never arguments, which the process list and shell history would expose."""
 
 import getpass
 import os
@@ -11,7 +11,7 @@ from sandlot.settings.text import read_text
 
 
 def read(what: str, file: Path | None, variable: str | None, *, exact: bool = False) -> str:
-    """From the variable or the file, or else a prompt or stdin. Unless `exact`, one line loses its ending."""
+    """Read from the variable, the file, a prompt or stdin. Unless `exact`, strip a single line's newline."""
     if file and variable:
         raise CliError(f"give {what} in a file or in a variable, and not in both.")
     if variable:

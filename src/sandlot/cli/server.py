@@ -1,4 +1,4 @@
-"""Running the server, ending it, and checking its host."""
+"""Commands that run and stop the server, and check its host."""
 
 import os
 import sys
@@ -14,10 +14,19 @@ from sandlot.cli.values import Json
 
 app = typer.Typer()
 
-DataDirOption = Annotated[Path | None, typer.Option(metavar="DIR", help="By default ~/.local/share/sandlot.")]
-ConfigOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Settings, in TOML.")]
+DataDirOption = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="DIR", help="The data directory. Default: SANDLOT_DATA_DIR, or ~/.local/share/sandlot."
+    ),
+]
+ConfigOption = Annotated[Path | None, typer.Option(metavar="FILE", help="The settings file, in TOML.")]
 ListenOption = Annotated[
-    list[str] | None, typer.Option(metavar="HOST:PORT[=API]", help="By default 127.0.0.1:7070. Repeatable.")
+    list[str] | None,
+    typer.Option(
+        metavar="HOST:PORT[=API]",
+        help="An address to listen on, optionally for one API only. Default: 127.0.0.1:7070. Repeatable.",
+    ),
 ]
 
 
@@ -27,7 +36,7 @@ def require_linux() -> None:
 
 
 def resolve_data_dir(data_dir: Path | None, config: Path | None) -> Path:
-    """The data directory that these options stand for."""
+    """Return the data directory that these options select."""
     from sandlot.sdk.local import LocalServer
     from sandlot.settings.paths import expand
 
@@ -40,7 +49,7 @@ def resolve_data_dir(data_dir: Path | None, config: Path | None) -> Path:
 
 
 def require_ownership(data_dir: Path) -> None:
-    """Root would leave files in an account's directory that the account cannot open."""
+    """Refuse another user's data directory. Root would leave files there that its owner cannot open."""
     try:
         own = (data_dir / "local").stat().st_uid == os.geteuid()
     except (FileNotFoundError, NotADirectoryError):
@@ -60,7 +69,7 @@ def serve(
     config: ConfigOption = None,
     in_background: Annotated[bool, typer.Option("--in-background", hidden=True)] = False,
 ) -> None:
-    """Run the server, until Ctrl-C or `sandlot shutdown`."""
+    """Run the server in the foreground, until Ctrl-C or `sandlot shutdown`."""
     require_linux()
     from sandlot.server.serve import serve
     from sandlot.settings.load import load
@@ -78,10 +87,14 @@ def shutdown(
     data_dir: DataDirOption = None,
     config: ConfigOption = None,
     stop_sandboxes: Annotated[
-        bool, typer.Option("--stop-sandboxes", help="Without this they go on running. Their files stay.")
+        bool,
+        typer.Option(
+            "--stop-sandboxes",
+            help="Also stop the sandboxes, which otherwise keep running. Their files are kept.",
+        ),
     ] = False,
 ) -> None:
-    """End the server on this machine."""
+    """Shut down the server on this machine."""
     require_linux()
     from sandlot.server.shutdown import shut_down
 
@@ -96,7 +109,7 @@ def shutdown(
 
 @app.command()
 def doctor(config: ConfigOption = None, as_json: Json = False) -> None:
-    """Show what this host can enforce, and how to mend the rest."""
+    """Check this host, and show how to fix what is missing. Exits with 1 if a server cannot start."""
     require_linux()
     from sandlot.backends.local.diagnostics.doctor import run_checks
     from sandlot.settings.load import load
@@ -106,10 +119,10 @@ def doctor(config: ConfigOption = None, as_json: Json = False) -> None:
         printing.json_line([asdict(check) for check in found])
     else:
         cells = [
-            ("ok", each.name, each.detail)
-            if each.ok
-            else ("FAILED" if each.required else "missing", each.name, f"{each.detail}. {each.fix}")
-            for each in found
+            ("ok", check.name, check.detail)
+            if check.ok
+            else ("FAILED" if check.required else "missing", check.name, f"{check.detail}. {check.fix}")
+            for check in found
         ]
         printing.rows(cells)
     raise typer.Exit(int(any(check.required and not check.ok for check in found)))

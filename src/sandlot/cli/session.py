@@ -1,4 +1,4 @@
-"""Reaching the server."""
+"""Opens the connection to the server."""
 
 import os
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 
 def ensure_server_running() -> None:
-    """With no SANDLOT_URL, commands go to the server on this machine, which is started if none runs."""
+    """Start the local server if SANDLOT_URL is unset and none is running."""
     if not os.environ.get("SANDLOT_URL", "").strip():
         from sandlot.cli.autostart import ensure_server
 

@@ -1,4 +1,4 @@
-"""Making this host fit to run a server."""
+"""The `setup` command, which prepares this host to run a server."""
 
 import os
 import shlex
@@ -18,31 +18,38 @@ app = typer.Typer()
 @app.command()
 def setup(
     context: typer.Context,
-    gvisor: Annotated[bool, typer.Option("--gvisor", help="Also what the runtime runsc needs.")] = False,
-    rootless: Annotated[
-        bool, typer.Option("--rootless", help="Also what an ordinary account needs. Implied if you are one.")
+    gvisor: Annotated[
+        bool, typer.Option("--gvisor", help="Also install what gVisor (the runsc runtime) needs.")
     ] = False,
-    systemd: Annotated[bool, typer.Option("--systemd", help="Also write a unit for the server.")] = False,
+    rootless: Annotated[
+        bool,
+        typer.Option(
+            "--rootless", help="Also install what a non-root server needs. Implied if you are not root."
+        ),
+    ] = False,
+    systemd: Annotated[
+        bool, typer.Option("--systemd", help="Also write a systemd unit for the server.")
+    ] = False,
     data_dir: server.DataDirOption = None,
     listen: server.ListenOption = None,
     config: server.ConfigOption = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace a unit that differs.")] = False,
+    force: Annotated[bool, typer.Option("--force", help="Overwrite an existing unit that differs.")] = False,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Change nothing: name the packages, and print the unit.")
+        bool, typer.Option("--dry-run", help="Change nothing: list the packages and print the unit.")
     ] = False,
 ) -> None:
-    """Install the system packages that a server needs, or name them.
+    """Install the system packages that a server needs.
 
-    --data-dir, --listen and --config are for the unit's server.
+    Without root, this prints the command to run instead. --data-dir, --listen and --config apply to the
+    systemd unit.
     """
     server.require_linux()
     if not systemd and (data_dir or listen or config or force):
         context.fail("--data-dir, --listen, --config and --force go with --systemd")
     user = os.geteuid() != 0
-    unit_text = (
-        _render_unit(user, data_dir, listen, config) if systemd else None
-    )  # first, as it checks the input
-    complete = _install_packages(gvisor, rootless or user, act=not (dry_run or user))
+    # Render the unit first, because that validates the options.
+    unit_text = _render_unit(user, data_dir, listen, config) if systemd else None
+    complete = _install_packages(gvisor, rootless or user, install=not (dry_run or user))
     if unit_text and dry_run:
         print(unit_text, end="", flush=True)
     elif unit_text:
@@ -50,8 +57,8 @@ def setup(
     raise typer.Exit(0 if complete or dry_run else 1)
 
 
-def _install_packages(gvisor: bool, rootless: bool, *, act: bool) -> bool:
-    """Whether nothing is missing afterwards."""
+def _install_packages(gvisor: bool, rootless: bool, *, install: bool) -> bool:
+    """Install or list the missing packages. Return whether all are now installed."""
     from sandlot.settings import packages
     from sandlot.settings.packages import Feature
 
@@ -63,17 +70,20 @@ def _install_packages(gvisor: bool, rootless: bool, *, act: bool) -> bool:
         Feature.ROOTLESS: rootless,
     }
     uses = [use for use in wanted if wanted[use]]
-    names = {need: manager and need.package(manager) for need in packages.missing_requirements(uses)}
+    names = {
+        requirement: manager and requirement.package(manager)
+        for requirement in packages.missing_requirements(uses)
+    }
     if manager and any(names.values()):
         command = packages.install_command(manager, dict.fromkeys(filter(None, names.values())))
-        if act:
+        if install:
             _run_installer(command)
             names = dict.fromkeys(packages.missing_requirements(uses))
         else:
             refresh = "sudo apt-get update && " * (manager == "apt-get")
             printing.notice(f"some system packages are missing. Run: {refresh}sudo {shlex.join(command)}")
-    for need in (need for need, name in names.items() if not name):
-        printing.notice(f"{need.program} is missing. {packages.install_hint(need.program)}")
+    for requirement in (requirement for requirement, name in names.items() if not name):
+        printing.notice(f"{requirement.program} is missing. {packages.install_hint(requirement.program)}")
     if not names:
         printing.notice("the system packages are installed; `sandlot doctor` checks the rest")
     return not names
@@ -91,7 +101,7 @@ def _run_installer(command: list[str]) -> None:
     if command[0] == "apt-get":
         run("apt-get", "update")  # one dead third-party source fails it, yet the install may well succeed
     if run(*command):
-        raise CliError(f"{command[0]} could not install them. Mend the error above, and run this again.")
+        raise CliError(f"{command[0]} could not install them. Fix the error above, and run this again.")
 
 
 def _render_unit(user: bool, data_dir: Path | None, listen: list[str] | None, config: Path | None) -> str:
@@ -103,7 +113,7 @@ def _render_unit(user: bool, data_dir: Path | None, listen: list[str] | None, co
     argv = [sys.executable, "-P", "-m", "sandlot", "serve", "--data-dir", str(settings.data_dir)]
     argv += ["--config", os.path.abspath(config)] if config else []
     argv += [word for address in listen or () for word in ("--listen", address)]
-    # The rest may be secrets, and everyone can read a unit.
+    # Other settings may be secrets, and a unit is world-readable.
     variables = {f"SANDLOT_{name.upper()}" for name in settings.model_fields_set - {"data_dir", "cache_dir"}}
     if left := sorted(variables & set(os.environ) - ({"SANDLOT_LISTEN"} if listen else set())):
         printing.notice(

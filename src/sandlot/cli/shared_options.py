@@ -1,4 +1,4 @@
-"""A set of options that several commands take, written once."""
+"""Lets several commands share one definition of a set of options."""
 
 import inspect
 from collections.abc import Callable
@@ -9,7 +9,7 @@ T = TypeVar("T")
 
 
 def with_options(build: Callable[..., object]) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Gives a command the parameters of `describe`, in place of its first, which gets the result."""
+    """Replace a command's first parameter with the parameters of `build`, and pass it `build`'s result."""
     shared = inspect.signature(build).parameters
 
     def decorate(command: Callable[..., T]) -> Callable[..., T]:

@@ -1,4 +1,4 @@
-"""A terminal in a sandbox."""
+"""The `shell` command."""
 
 import sys
 import threading
@@ -24,10 +24,10 @@ def shell(
     user: values.User = None,
     cwd: values.Cwd = None,
     name: Annotated[
-        str | None, typer.Option("--session", help="The same name again attaches to the same terminal.")
+        str | None, typer.Option("--session", help="A session name. Use the same name to reattach.")
     ] = None,
 ) -> None:
-    """Open a terminal in a sandbox, by default with a shell."""
+    """Open a terminal in a sandbox, by default with a login shell. On Windows, input is sent by line."""
     size = terminal.size()
     with (
         session.sandbox(sandbox) as box,

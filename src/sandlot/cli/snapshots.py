@@ -1,4 +1,4 @@
-"""Snapshots and forks."""
+"""Commands for snapshots and forks."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated
@@ -27,19 +27,24 @@ def metadata_options(description: values.Description = None, label: values.Label
 def fork(
     context: typer.Context,
     sandbox: SandboxRef,
-    name: Annotated[str | None, typer.Option(help="Of the copy.")] = None,
-    count: Annotated[int, typer.Option("--count", "-n", min=1, help="Copies of one instant.")] = 1,
+    name: Annotated[str | None, typer.Option(help="The new sandbox's name.")] = None,
+    count: Annotated[
+        int,
+        typer.Option(
+            "--count", "-n", min=1, help="How many forks to create from the same point in time, up to 32."
+        ),
+    ] = 1,
     label: values.Labels = None,
     env: values.Env = None,
     env_file: values.EnvFiles = None,
     ttl: values.Ttl = None,
     hard_ttl: values.HardTtl = None,
     memory: Annotated[
-        bool | None, typer.Option(help="Copy its processes too; by default wherever its runtime can.")
+        bool | None, typer.Option(help="Also copy the running processes. Default: yes under gVisor.")
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Copy a sandbox into new ones, and print their ids."""
+    """Create copies of a sandbox, and print their ids."""
     if name and count > 1:
         context.fail("--name is for one copy; leave it out with --count")
     options: ForkOptions = {
@@ -49,7 +54,7 @@ def fork(
         "hard_ttl_seconds": hard_ttl,
         "memory": memory,
     }
-    with session.sandbox(sandbox) as box, interrupts.defer_signals():  # or their ids would never be learnt
+    with session.sandbox(sandbox) as box, interrupts.defer_signals():  # always print the new ids
         for copy in box.forks(count, **options) if count > 1 else [box.fork(name, **options)]:
             printing.result(copy.info, as_json, copy.id)
 
@@ -60,10 +65,12 @@ def create(
     naming: "Naming",
     sandbox: SandboxRef,
     name: NewName = None,
-    memory: Annotated[bool, typer.Option("--memory", help="Its processes too. Needs gVisor.")] = False,
+    memory: Annotated[
+        bool, typer.Option("--memory", help="Also copy the running processes. Needs gVisor.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
-    """Copy a sandbox's disk, and print the snapshot's id. `sandlot create --snapshot` starts from it."""
+    """Take a snapshot of a sandbox's disk, and print its id. Use it with `sandlot create --snapshot`."""
     with session.sandbox(sandbox) as box:
         snapshot = box.snapshot(name, memory=memory, **naming)
     printing.result(snapshot, as_json, snapshot.id)
@@ -71,7 +78,7 @@ def create(
 
 @snapshots.command()
 def restore(sandbox: SandboxRef, snapshot: Ref, as_json: Json = False) -> None:
-    """Put a snapshot in place of a sandbox's disk. Its processes end, and what it wrote since is lost."""
+    """Replace a sandbox's disk with a snapshot. Its processes end, and later changes are lost."""
     with session.sandbox(sandbox) as box:
         info = box.restore(snapshot)
     printing.result(info, as_json, info.name, info.state)
@@ -79,7 +86,8 @@ def restore(sandbox: SandboxRef, snapshot: Ref, as_json: Json = False) -> None:
 
 @snapshots.command()
 def ls(
-    sandbox: Annotated[str | None, typer.Argument(help="Only this one's.")] = None, as_json: Json = False
+    sandbox: Annotated[str | None, typer.Argument(help="Only this sandbox's snapshots.")] = None,
+    as_json: Json = False,
 ) -> None:
     """List snapshots, newest first."""
     with session.client() as client:
@@ -106,7 +114,9 @@ def get(snapshot: Ref, as_json: Json = False) -> None:
 
 
 @snapshots.command()
-def rm(names: Annotated[list[str], typer.Argument(metavar="SNAPSHOT")]) -> None:
-    """Delete snapshots. The sandboxes made from them are not touched."""
+def rm(
+    names: Annotated[list[str], typer.Argument(metavar="SNAPSHOT", help="The snapshots' names or ids.")],
+) -> None:
+    """Delete snapshots. Sandboxes created from them are not affected."""
     with session.client() as client:
         for_each(names, client.snapshots.delete)

@@ -1,4 +1,4 @@
-"""This process's standard streams, as bytes and with no buffer."""
+"""Unbuffered binary access to this process's standard streams."""
 
 import os
 import queue
@@ -17,19 +17,19 @@ SIGPIPE_EXIT = 141
 
 
 def write(stream: TextIO | None, data: bytes) -> None:
-    """If its reader has gone, this ends the command quietly, as SIGPIPE would."""
+    """Write all of `data`. If the pipe is closed, exit quietly as SIGPIPE would."""
     view = memoryview(data)
     while view and stream:
         try:
             view = view[os.write(stream.fileno(), view) :]
-        except BlockingIOError:  # another user of the same pipe or terminal has made it so
+        except BlockingIOError:  # another process made the shared pipe or terminal non-blocking
             select.select([], [stream], [])
         except BrokenPipeError:
             raise typer.Exit(SIGPIPE_EXIT) from None
 
 
 def has_input() -> bool:
-    """A job in the background has none on its terminal: reading there would stop it."""
+    """Return whether stdin can be read. A background job that read its terminal would be stopped."""
     if sys.stdin and sys.platform != "win32":
         with suppress(OSError):
             return os.tcgetpgrp(sys.stdin.fileno()) == os.getpgrp()
@@ -47,12 +47,12 @@ def read_chunks() -> Iterator[bytes]:
 
 
 def argument_or_stdin(argument: str) -> str:
-    """Itself, or for `-` all of stdin."""
+    """Return the argument, or all of stdin for `-`."""
     return b"".join(read_chunks()).decode(errors="surrogateescape") if argument == "-" else argument
 
 
 def read_batches() -> Iterator[bytes]:
-    """As `reads`, with all that came while the caller was busy as one."""
+    """Like `read_chunks`, but join the chunks that arrived while the caller was busy."""
     backlog: queue.Queue[bytes | OSError | None] = queue.Queue(_BACKLOG)
 
     def read() -> None:

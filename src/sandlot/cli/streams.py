@@ -18,7 +18,7 @@ class StreamFlags(NamedTuple):
     no_stdin: bool
 
     def start_options(self, program: str | list[str] | None) -> "StartOptions":
-        """At a terminal, a program with no arguments gets one unasked: a shell needs it to show a prompt."""
+        """At a terminal, a program without arguments gets one too, because a shell needs it to prompt."""
         bare = not isinstance(program, str) and set((program or [])[1:]) <= _SHELL_FLAGS
         implicit_tty = bare and not (self.interactive or self.no_stdin) and terminal.is_interactive()
         reads = self.interactive or not self.tty or terminal.is_interactive()
@@ -30,9 +30,17 @@ class StreamFlags(NamedTuple):
 
 def stream_options(
     interactive: Annotated[
-        bool, typer.Option("--interactive", "-i", help="Pass on stdin, as is the default without -t and -d.")
+        bool,
+        typer.Option("--interactive", "-i", help="Forward stdin. This is the default without -t and -d."),
     ] = False,
-    tty: Annotated[bool, typer.Option("--tty", "-t", help="Run it on a terminal.")] = False,
+    tty: Annotated[
+        bool,
+        typer.Option(
+            "--tty",
+            "-t",
+            help="Allocate a terminal. At a terminal, this is automatic for a program without arguments.",
+        ),
+    ] = False,
     no_stdin: values.NoStdin = False,
 ) -> StreamFlags:
     if interactive and no_stdin:

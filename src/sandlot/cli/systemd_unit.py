@@ -16,7 +16,7 @@ def unit_path(*, user: bool) -> Path:
 
 
 def render(argv: Sequence[str], *, user: bool, environment: Mapping[str, str] | None = None) -> str:
-    """With `user`, for an ordinary account's own service manager."""
+    """Render the unit. With `user`, it is for a non-root account's service manager."""
     program, *arguments = argv
     extra = [f"Environment={_quoted(f'{name}={value}')}" for name, value in (environment or {}).items()]
     # Without User=, a system service has no HOME, where the mirrors' settings are.

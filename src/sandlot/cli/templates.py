@@ -1,4 +1,4 @@
-"""Templates and their builds."""
+"""Commands for templates and builds."""
 
 import sys
 from pathlib import Path
@@ -19,15 +19,17 @@ if TYPE_CHECKING:
     from sandlot.sdk.templates import BuildOptions, TemplateChanges
 
 app = typer.Typer()
-templates = values.add_group(app, "templates", "Build and manage what sandboxes start from.")
+templates = values.add_group(app, "templates", "Build and manage templates, which sandboxes start from.")
 
 Directory = Annotated[
-    Path | None, Argument(exists=True, file_okay=False, help="To copy from; by default this one.")
+    Path | None,
+    Argument(exists=True, file_okay=False, help="The build context. Default: the current directory."),
 ]
 Dockerfile = Annotated[
-    Path | None, Option("--file", "-f", metavar="FILE", help="By default the directory's Dockerfile.")
+    Path | None,
+    Option("--file", "-f", metavar="FILE", help="The Dockerfile. Default: the one in the build context."),
 ]
-_Build = Annotated[str | None, Argument(help="Its id; by default the newest.")]
+_Build = Annotated[str | None, Argument(help="The build's id. Default: the newest build.")]
 
 
 @templates.command()
@@ -35,18 +37,21 @@ _Build = Annotated[str | None, Argument(help="Its id; by default the newest.")]
 def build(
     options: "BuildOptions",
     context: typer.Context,
-    name: Annotated[str, Argument(help="It may end in :tag.")],
+    name: Annotated[str, Argument(help="The template's name, optionally followed by :TAG.")],
     directory: Directory = None,
     file: Dockerfile = None,
     runtime: Annotated[
-        str, Option(metavar="NAME", help="For its sandboxes: runc, or runsc for gVisor.")
+        str,
+        Option(metavar="NAME", help="The runtime for its steps and sandboxes: runc, or runsc for gVisor."),
     ] = "",
     detach: values.Detach = False,
     as_json: Json = False,
 ) -> None:
-    """Build a template, and print the build's id. Its log goes to stderr, and Ctrl-C cancels it.
+    """Build a template, and print the build's id.
 
-    It starts from a Dockerfile, or from --image or --template. The directory's .dockerignore holds.
+    It starts from a Dockerfile, --image or --template. Files that match .dockerignore are left out. The log
+    goes to stderr, and Ctrl-C cancels the build. The limits and egress options become defaults for its
+    sandboxes.
     """
     build_template(options, context, name, directory, file, runtime, detach, as_json)
 
@@ -68,7 +73,7 @@ def build_template(
     elif directory or file:
         context.fail("a Dockerfile names its own image; leave out --image and --template")
     with session.client() as client, interrupts.handle_signals(), progress.reporter(name) as reporter:
-        made = client.templates.build(
+        built = client.templates.build(
             name,
             dockerfile=file,
             context=directory or ".",
@@ -77,7 +82,7 @@ def build_template(
             on_log=reporter.build,
             **options,
         )
-    printing.result(made, as_json, made.id)
+    printing.result(built, as_json, built.id)
 
 
 @templates.command()
@@ -112,15 +117,20 @@ def update(changes: "TemplateChanges", template: Ref, as_json: Json = False) -> 
 
 
 @templates.command()
-def tag(template: Annotated[str, Argument(metavar="TEMPLATE[:TAG]")], new_tag: str) -> None:
-    """Give a build another tag."""
+def tag(
+    template: Annotated[
+        str, Argument(metavar="TEMPLATE[:TAG]", help="The build to tag. TAG defaults to `default`.")
+    ],
+    new_tag: Annotated[str, Argument(help="The tag to add.")],
+) -> None:
+    """Add a tag to a build."""
     name, _, source = template.partition(":")
     with session.client() as client:
         client.templates.tag(name, new_tag, source=source or None)
 
 
 @templates.command()
-def untag(template: Ref, tag: str) -> None:
+def untag(template: Ref, tag: Annotated[str, Argument(help="The tag to remove.")]) -> None:
     """Remove a tag."""
     with session.client() as client:
         client.templates.untag(template, tag)
@@ -144,7 +154,7 @@ def builds(template: Ref, as_json: Json = False) -> None:
 
 @templates.command()
 def logs(template: Ref, build: _Build = None, as_json: Json = False) -> None:
-    """Show a build's log, until it has ended. Ctrl-C leaves it building."""
+    """Show a build's log until the build ends. Ctrl-C leaves it building."""
     with session.client() as client:
         builds = client.templates.builds(template)
         with builds.logs(build or _newest(builds)) as lines:
@@ -171,14 +181,16 @@ def _newest(builds: "Builds[Sync]") -> str:
 
 
 @templates.command()
-def rm(names: Annotated[list[str], Argument(metavar="TEMPLATE")]) -> None:
-    """Delete templates, and cancel their builds. Their sandboxes stay."""
+def rm(
+    names: Annotated[list[str], Argument(metavar="TEMPLATE", help="The templates' names or ids.")],
+) -> None:
+    """Delete templates and cancel their builds. Their sandboxes are not affected."""
     with session.client() as client:
         for_each(names, client.templates.delete)
 
 
 @templates.command()
 def clear_cache() -> None:
-    """Forget your cached steps and uploaded files."""
+    """Delete your cached build steps and uploaded build contexts."""
     with session.client() as client:
         client.templates.clear_cache()

@@ -1,4 +1,4 @@
-"""This process's terminal, while a program in a sandbox uses it."""
+"""Controls the local terminal while a program in a sandbox uses it."""
 
 import os
 import shutil
@@ -15,13 +15,13 @@ _POLL_INTERVAL = 0.2  # seconds; Windows has no signal for a change of the windo
 
 
 def is_interactive() -> bool:
-    """Whether a person is there: all three streams are a terminal, and this job is in the foreground."""
+    """Return whether all three streams are a terminal and this job is in the foreground."""
     streams = sys.stdin, sys.stdout, sys.stderr
     return all(stream and stream.isatty() for stream in streams) and stdio.has_input()
 
 
 def size() -> tuple[int, int]:
-    """The terminal is asked first: COLUMNS and LINES, where they are exported, do not follow a resize."""
+    """Return (columns, rows). The terminal is asked first, because COLUMNS and LINES miss resizes."""
     for stream in sys.stdout, sys.stdin:
         with suppress(OSError, ValueError, AttributeError):
             if all(found := os.get_terminal_size(stream.fileno())):
@@ -40,7 +40,7 @@ def watch_resize(resize: Callable[[int, int], object], last: tuple[int, int]) ->
 
 @contextmanager
 def raw_mode() -> Iterator[None]:
-    """Each key goes to the sandbox as it is pressed, Ctrl-C too."""
+    """Put the terminal in raw mode, so that every key, including Ctrl-C, goes to the sandbox."""
     if sys.platform == "win32" or not (sys.stdin and sys.stdin.isatty()):
         yield
         return
@@ -57,9 +57,9 @@ def raw_mode() -> Iterator[None]:
 
 
 def keystrokes() -> Iterator[bytes]:
-    """Standard input, and after its end Ctrl-D, again and again.
+    """Yield stdin, and then Ctrl-D repeatedly.
 
-    A terminal has no end of file, and a program that changes the terminal's mode loses a Ctrl-D.
+    A terminal has no end of file, and a program that changes the terminal's mode discards a pending Ctrl-D.
     """
     yield from stdio.read_batches()
     while True:

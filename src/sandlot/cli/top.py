@@ -1,4 +1,4 @@
-"""What the running sandboxes use, kept up to date."""
+"""The `top` command, a live view of resource usage."""
 
 import os
 import select
@@ -24,25 +24,30 @@ Row = dict[str, Any]
 
 _HEADERS = ["NAME", "STATE", "CPU", "MEMORY", "DISK", "TASKS", "IN", "OUT"]
 _SORT_KEYS = {"cpu": "cores", "memory": "memory_bytes", "disk": "disk_bytes"}
-_MAX_CONCURRENT = 16  # the server watches each for a moment, to learn its rates
+_MAX_CONCURRENT = 16  # each request takes a moment, while the server measures rates
 
 
 @app.command()
 def top(
     context: typer.Context,
     sandboxes: Annotated[
-        list[str] | None, typer.Argument(metavar="[SANDBOX]", help="By default all.")
+        list[str] | None, typer.Argument(metavar="[SANDBOX]", help="The sandboxes to show. Default: all.")
     ] = None,
-    sort: Annotated[Literal["cpu", "memory", "disk", "name"], typer.Option(help="The order.")] = "cpu",
-    interval: Annotated[float | None, values.duration("Between updates; by default 2s.")] = None,
+    sort: Annotated[
+        Literal["cpu", "memory", "disk", "name"], typer.Option(help="The column to sort by.")
+    ] = "cpu",
+    interval: Annotated[float | None, values.duration("The time between updates. Default: 2s.")] = None,
     once: Annotated[
-        bool, typer.Option("--once", "--no-stream", help="Print one table, as with no terminal.")
+        bool,
+        typer.Option(
+            "--once", "--no-stream", help="Print once and exit. This is the default without a terminal."
+        ),
     ] = False,
-    label: values.Labels = None,
+    label: values.LabelFilter = None,
     everyone: values.AllTenants = False,
     as_json: Json = False,
 ) -> None:
-    """Watch what running and paused sandboxes use, until q or Ctrl-C."""
+    """Show the live resource usage of running and paused sandboxes. Press q to quit."""
     live = not (once or as_json) and sys.stdout.isatty()
     if interval is not None and not (live and interval > 0):
         context.fail("--interval must be above 0, and is for a terminal, with no --once or --json")
@@ -90,13 +95,13 @@ def _fetch_metrics(client: "Client", found: "list[SandboxInfo]") -> list[Row]:
 
 
 def _cells(row: Row) -> list[object]:
-    ceiling = row["limits"]
+    limits = row["limits"]
     return [
         row["name"],
         row["state"],
-        f"{row['cores']:.2f}/{ceiling['cpu']:g}",
+        f"{row['cores']:.2f}/{limits['cpu']:g}",
         *(
-            f"{printing.format_size(row[name])}/{printing.format_size(ceiling[name])}"
+            f"{printing.format_size(row[name])}/{printing.format_size(limits[name])}"
             for name in ("memory_bytes", "disk_bytes")
         ),
         row["tasks"],
@@ -109,7 +114,7 @@ def _watch(fetch_rows: Callable[[], list[Row]], interval: float) -> None:
     from rich.live import Live
     from rich.text import Text
 
-    rows = fetch_rows()  # before the screen is taken, so that an error stays in sight
+    rows = fetch_rows()  # before switching screens, so that an error stays visible
     with (
         interrupts.handle_signals(),
         _quit_key_waiter() as wait_for_quit,
@@ -128,7 +133,7 @@ def _watch(fetch_rows: Callable[[], list[Row]], interval: float) -> None:
 
 @contextmanager
 def _quit_key_waiter() -> Iterator[Callable[[float], bool]]:
-    """A wait of so many seconds, which a key cuts short. It tells whether that was q."""
+    """Yield a function that waits for a key press or a timeout, and returns whether the key was q."""
     if sys.platform == "win32" or not (stdio.has_input() and sys.stdin.isatty()):
         yield _sleep
         return

@@ -1,4 +1,4 @@
-"""A task's events for a person: the agent's words on stdout, and what it does on stderr."""
+"""Shows a task's events: the agent's text on stdout, and its actions on stderr."""
 
 import json
 import select
@@ -19,7 +19,7 @@ _SUMMARY_KEYS = ("command", "cmd", "file_path", "filePath", "path", "pattern", "
 
 
 def follow(task: "Task[Sync]", sandbox: str, *, as_json: bool, verbose: bool) -> int:
-    """Returns the exit code."""
+    """Show the task until it ends, and return the exit code."""
     transcript = _Transcript(task, sandbox, verbose)
     with task.events() as events:
         for event in events:
@@ -89,7 +89,7 @@ class _Transcript:
         self._print_status("\n".join(f"  {mark} {self._truncate(line)}" for line in lines))
 
     def _prompt_permission(self, request: dict[str, Any]) -> None:
-        """The whole input is shown, since that is what a yes allows."""
+        """Ask the user. The tool's whole input is shown, because that is what they approve."""
         id = request["id"]
         if id not in self._task.reload().waiting:
             return
@@ -103,7 +103,7 @@ class _Transcript:
             )
             return
         self._append("Allow it? [y/N] ", sys.stderr)
-        # It may be answered from elsewhere, run out of time, or be cancelled.
+        # Meanwhile the request may be answered elsewhere, time out or be cancelled.
         while sys.platform != "win32" and not select.select([sys.stdin], [], [], 0.5)[0]:
             if id not in self._task.reload().waiting:
                 return

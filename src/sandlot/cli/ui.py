@@ -1,4 +1,4 @@
-"""Opening the dashboard."""
+"""The `ui` command, which opens the dashboard."""
 
 import os
 import sys
@@ -13,7 +13,9 @@ app = typer.Typer()
 
 @app.command()
 def ui(
-    browser: Annotated[bool, typer.Option(help="With --no-browser, only print the link.")] = True,
+    browser: Annotated[
+        bool, typer.Option(help="Open the link in a browser. With --no-browser, only print it.")
+    ] = True,
 ) -> None:
     """Open the dashboard, signed in."""
     with session.client() as client:
@@ -28,7 +30,7 @@ def ui(
 def _open(link: str) -> bool:
     import webbrowser
 
-    # With no display, Python would start a text browser, which would spend the link and show nothing.
+    # With no display, Python would start a text browser, which would use up the link and show nothing.
     if sys.platform == "linux" and not any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER"))):
         return False
     return webbrowser.open(link)

@@ -25,53 +25,88 @@ def _option(parse: Callable[[str], float], metavar: str) -> Callable[..., Any]:
     return option
 
 
-duration = _option(units.parse_seconds, "DURATION")  # in seconds
+duration = _option(units.parse_seconds, "DURATION")  # parsed to seconds
 mebibytes = _option(units.parse_mebibytes, "SIZE")
 gibibytes = _option(lambda text: units.parse_mebibytes(text, bare=1024) / 1024, "SIZE")
 cpus = _option(units.parse_cpus, "CPUS")
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-SandboxRef = Annotated[str, typer.Argument(metavar="SANDBOX", help="A name or an id.")]
-SandboxRefs = Annotated[list[str], typer.Argument(metavar="SANDBOX", help="Names or ids.")]
-User = Annotated[str | None, typer.Option("--user", "-u", help="The user to act as, in the sandbox.")]
-Cwd = Annotated[str | None, typer.Option("--cwd", "--workdir", "-w", help="The directory to start in.")]
-NoStdin = Annotated[bool, typer.Option("--no-stdin", "-n", help="Leave standard input unread.")]
-Labels = Annotated[list[str] | None, typer.Option("--label", "-l", metavar="NAME=VALUE", help="Repeatable.")]
+SandboxRef = Annotated[str, typer.Argument(metavar="SANDBOX", help="The sandbox's name or id.")]
+SandboxRefs = Annotated[list[str], typer.Argument(metavar="SANDBOX", help="The sandboxes' names or ids.")]
+User = Annotated[
+    str | None, typer.Option("--user", "-u", help="The user in the sandbox. Default: the sandbox's user.")
+]
+Cwd = Annotated[
+    str | None,
+    typer.Option("--cwd", "--workdir", "-w", help="The working directory. Default: the sandbox's."),
+]
+NoStdin = Annotated[
+    bool, typer.Option("--no-stdin", "-n", help="Do not read stdin. Use this inside a `while read` loop.")
+]
+Labels = Annotated[
+    list[str] | None, typer.Option("--label", "-l", metavar="NAME=VALUE", help="A label. Repeatable.")
+]
+LabelFilter = Annotated[
+    list[str] | None,
+    typer.Option("--label", "-l", metavar="NAME=VALUE", help="Only sandboxes with this label. Repeatable."),
+]
 Env = Annotated[
     list[str] | None,
-    typer.Option("--env", "-e", metavar="NAME[=VALUE]", help="A variable; with no value, yours. Repeatable."),
+    typer.Option(
+        "--env",
+        "-e",
+        metavar="NAME[=VALUE]",
+        help="Set an environment variable. NAME alone passes on your own value. Overrides --env-file. "
+        "Repeatable.",
+    ),
 ]
 EnvFiles = Annotated[
-    list[Path] | None, typer.Option("--env-file", metavar="FILE", help="NAME=value lines. Repeatable.")
+    list[Path] | None,
+    typer.Option(
+        "--env-file",
+        metavar="FILE",
+        help="Read variables from a file of NAME=value lines (UTF-8 or UTF-16). Comments, `export` and "
+        "quoted multi-line values work, and $ is never expanded. Double quotes process backslash "
+        "escapes, so put Windows paths in single quotes. Repeatable; later files win.",
+    ),
 ]
-AllTenants = Annotated[bool, typer.Option("--all", "-a", help="Every tenant's. For the operator.")]
-EventTypes = Annotated[list[str] | None, typer.Option("--type", help="Such as sandbox.*. Repeatable.")]
-Ref = Annotated[str, typer.Argument(help="A name or an id.")]
-NewName = Annotated[str | None, typer.Argument(help="To use in place of its id.")]
-Description = Annotated[str | None, typer.Option(help="A note on what it is for.")]
-Detach = Annotated[bool, typer.Option("--detach", "-d", help="Start it, and do not wait for its end.")]
+AllTenants = Annotated[bool, typer.Option("--all", "-a", help="Include all tenants. Operator only.")]
+EventTypes = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--type", help="Only this event type. A final * makes it a prefix, as in sandbox.*. Repeatable."
+    ),
+]
+Ref = Annotated[str, typer.Argument(help="The name or id.")]
+NewName = Annotated[str | None, typer.Argument(help="A name to use instead of the id.")]
+Description = Annotated[str | None, typer.Option(help="A free-text description.")]
+Detach = Annotated[bool, typer.Option("--detach", "-d", help="Start in the background, and do not wait.")]
 Credentials = Annotated[
     list[str] | None,
-    typer.Option("--credential", metavar="NAME", help="A stored one to give it. Repeatable."),
+    typer.Option("--credential", metavar="NAME", help="Provide this stored credential. Repeatable."),
 ]
 Main = Annotated[
     str | None,
     typer.Option(
-        metavar="'PROGRAM...'", help="Run at each start, with no shell. The sandbox stops when it ends."
+        metavar="'PROGRAM...'",
+        help="The main command, run without a shell at each start. The sandbox stops when it exits.",
     ),
 ]
-Cpu = Annotated[float | None, cpus("Such as 2, 0.5 or 500m.", "--cpu", "--cpus")]
-Memory = Annotated[int | None, mebibytes("Such as 512MiB or 2GiB.", "--memory", "-m")]
-Shm = Annotated[int | None, mebibytes("The size of /dev/shm.", "--shm-size", "--shm")]
-Disk = Annotated[float | None, gibibytes("Such as 10GiB.")]
-MaxProcesses = Annotated[
-    int | None, typer.Option("--max-processes", "--pids-limit", help="Threads count too.")
+Cpu = Annotated[float | None, cpus("The CPU limit in cores, such as 2, 0.5 or 500m.", "--cpu", "--cpus")]
+Memory = Annotated[
+    int | None, mebibytes("The memory limit, such as 512MiB or 2GiB. A bare number is MiB.", "--memory", "-m")
 ]
-Idle = Annotated[float | None, duration("Stop when idle for this long; 0 for never.")]
-Ttl = Annotated[float | None, duration("Pause after this long; 0 for never.")]
-HardTtl = Annotated[float | None, duration("Delete after this long; 0 for never.")]
+Shm = Annotated[int | None, mebibytes("The size of /dev/shm.", "--shm-size", "--shm")]
+Disk = Annotated[float | None, gibibytes("The disk size, such as 10GiB. A bare number is GiB.")]
+MaxProcesses = Annotated[
+    int | None, typer.Option("--max-processes", "--pids-limit", help="The limit on processes and threads.")
+]
+Idle = Annotated[float | None, duration("Stop the sandbox after this long idle. 0 means never.")]
+Ttl = Annotated[float | None, duration("Pause the sandbox after this long. 0 means never.")]
+HardTtl = Annotated[float | None, duration("Delete the sandbox after this long. 0 means never.")]
 AutoResume = Annotated[
-    bool | None, typer.Option(help="Wake it when a command, a file or a preview is asked for.")
+    bool | None,
+    typer.Option(help="Resume or start the sandbox when a command, file or preview is requested."),
 ]
 
 
@@ -85,7 +120,7 @@ def parse_pairs(given: Iterable[str] | None, option: str = "--label") -> dict[st
 
 
 def text_or_file(given: str) -> str:
-    """Itself, or for @FILE what the file holds."""
+    """Return the text, or the file's content for `@FILE`."""
     return read_text(Path(os.path.expanduser(given[1:]))) if given.startswith("@") else given
 
 
@@ -97,7 +132,7 @@ def split_command(line: str | None, option: str) -> list[str] | None:
 
 
 def dependent_options(option: str, **fields: object) -> Any:
-    """An object of the fields that are given, or None. `option` gives the first, which the others need."""
+    """Return a dict of the given fields, or None. The other fields require the first, which `option` sets."""
     given = {name: value for name, value in fields.items() if value is not None}
     if given and next(iter(fields)) not in given:
         raise typer.BadParameter(

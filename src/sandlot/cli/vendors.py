@@ -8,12 +8,17 @@ from sandlot.cli import session, values
 from sandlot.cli.errors import CliError
 
 app = typer.Typer()
-env = values.add_group(app, "env", "Print the variables that point another vendor's client here.")
+env = values.add_group(
+    app, "env", "Print environment variables that point another vendor's SDK at this server."
+)
 
 
 @env.command()
 def e2b() -> None:
-    """For E2B's SDKs. They hold your key. Use: eval "$(sandlot env e2b)" """
+    """Print the variables for E2B's SDKs, including your key.
+
+    Usage: eval "$(sandlot env e2b)"
+    """
     url, key = _address()
     _export(
         E2B_API_URL=url,
@@ -26,13 +31,16 @@ def e2b() -> None:
 
 @env.command()
 def seacloud() -> None:
-    """For SeaCloud's SDKs. They hold your key. Use: eval "$(sandlot env seacloud)" """
+    """Print the variables for SeaCloud's SDKs, including your key.
+
+    Usage: eval "$(sandlot env seacloud)"
+    """
     url, key = _address()
     _export(SEACLOUD_BASE_URL=f"{url.rstrip('/')}/seacloud", SEACLOUD_API_KEY=key)
 
 
 def _address() -> tuple[str, str]:
-    """The server's URL and the key, once they are known to work."""
+    """Return the server's URL and the key, after checking that they work."""
     from sandlot.sdk.address import Address
 
     with session.client() as client:

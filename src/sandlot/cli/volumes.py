@@ -1,4 +1,4 @@
-"""Volumes, their snapshots and files, and mounts."""
+"""Commands for volumes, their snapshots and files, and mounts."""
 
 import os
 import re
@@ -19,18 +19,20 @@ if TYPE_CHECKING:
     from sandlot.sdk.volumes import MountOptions
 
 app = typer.Typer()
-volumes = values.add_group(app, "volumes", "Make and mount file systems that outlive sandboxes.")
-files = values.add_group(volumes, "files", "Read and write a volume's files, with no sandbox.")
+volumes = values.add_group(
+    app, "volumes", "Create and mount volumes, which are file systems that outlive sandboxes."
+)
+files = values.add_group(volumes, "files", "Read and write a volume's files without a sandbox.")
 snapshots = values.add_group(volumes, "snapshots", "Take, list and restore copies of a volume.")
 
 MOUNT_SYNTAX = "VOLUME:PATH[:ro]"
 _MOUNT_KEYS = {"src": "source", "dst": "target", "destination": "target", "ro": "readonly"}
 _READ_ONLY = {"": "ro", "true": "ro", "1": "ro", "false": "rw", "0": "rw"}
-_Path = Annotated[str, typer.Argument(help="From the volume's top.")]
+_Path = Annotated[str, typer.Argument(help="The path from the volume's root.")]
 
 
 def parse_mount(text: str) -> "MountOptions":
-    """A source that starts with a slash, a dot or a tilde is a directory of the server's host."""
+    """Parse a mount. A source that starts with a slash, dot or tilde is a directory on the server's host."""
     if not (match := re.fullmatch(r"([^:]+):(/[^:]*)(?::(ro|rw))?", _to_short_form(text))):
         raise typer.BadParameter(f"write a mount as {MOUNT_SYNTAX}, with a PATH that starts with /")
     source, path, access = match.groups()
@@ -62,10 +64,13 @@ def _to_short_form(text: str) -> str:
 def create(
     naming: "Naming",
     name: NewName = None,
-    size: Annotated[float | None, values.gibibytes("Such as 10GiB.")] = None,
+    size: Annotated[
+        float | None,
+        values.gibibytes("The capacity, such as 10GiB. Default: the server's default_volume_gb."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """Make an empty volume, and print its id."""
+    """Create an empty volume, and print its id."""
     with session.client() as client:
         volume = client.volumes.create(name, size_gb=size, **naming)
     printing.result(volume, as_json, volume.id)
@@ -97,33 +102,45 @@ def get(volume: Ref, as_json: Json = False) -> None:
 @volumes.command()
 @with_options(metadata_options)
 def fork(naming: "Naming", volume: Ref, name: NewName = None, as_json: Json = False) -> None:
-    """Make a new volume with a copy of one, and print its id."""
+    """Create a copy of a volume, and print its id."""
     with session.client() as client:
         copy = client.volumes.fork(volume, name, **naming)
     printing.result(copy, as_json, copy.id)
 
 
 @volumes.command()
-def rm(names: Annotated[list[str], typer.Argument(metavar="VOLUME")]) -> None:
-    """Erase volumes, with their snapshots."""
+def rm(
+    names: Annotated[list[str], typer.Argument(metavar="VOLUME", help="The volumes' names or ids.")],
+) -> None:
+    """Delete volumes and their snapshots."""
     with session.client() as client:
         for_each(names, client.volumes.delete)
 
 
 @volumes.command()
 def mount(
-    sandbox: SandboxRef, what: Annotated[str, typer.Argument(metavar=MOUNT_SYNTAX)], as_json: Json = False
+    sandbox: SandboxRef,
+    what: Annotated[
+        str,
+        typer.Argument(
+            metavar=MOUNT_SYNTAX,
+            help="The volume or host directory, and where to mount it. :ro makes it read-only.",
+        ),
+    ],
+    as_json: Json = False,
 ) -> None:
     """Mount a volume in a sandbox, now and at every start."""
     options = parse_mount(what)
     with session.sandbox(sandbox) as box:
-        made = box.mount(**options)
-    printing.result(made, as_json, made.path, "mounted")
+        mounted = box.mount(**options)
+    printing.result(mounted, as_json, mounted.path, "mounted")
 
 
 @volumes.command()
-def unmount(sandbox: SandboxRef, path: str) -> None:
-    """Take away what is mounted at a path."""
+def unmount(
+    sandbox: SandboxRef, path: Annotated[str, typer.Argument(help="The mount's path in the sandbox.")]
+) -> None:
+    """Remove a mount from a sandbox."""
     with session.sandbox(sandbox) as box:
         box.unmount(path)
 
@@ -148,10 +165,10 @@ def cat(volume: Ref, path: _Path) -> None:
 def put(
     volume: Ref,
     path: _Path,
-    source: Annotated[Path, typer.Argument(help="A file here, or - for stdin.")],
+    source: Annotated[Path, typer.Argument(help="A local file, or - for stdin.")],
     user: values.User = None,
 ) -> None:
-    """Write a file, and make its parent directories."""
+    """Write a file, creating its parent directories."""
     with session.client() as client:
         if str(source) == "-":
             client.volumes.files(volume).write(path, stdio.read_chunks(), user=user)
@@ -164,7 +181,9 @@ def put(
 def remove_file(
     volume: Ref,
     path: _Path,
-    recursive: Annotated[bool, typer.Option("--recursive", "-r", help="With all that it holds.")] = False,
+    recursive: Annotated[
+        bool, typer.Option("--recursive", "-r", help="Also remove a directory's contents.")
+    ] = False,
 ) -> None:
     """Remove a file or a directory."""
     with session.client() as client:
@@ -174,7 +193,7 @@ def remove_file(
 @snapshots.command("create")
 @with_options(metadata_options)
 def take_snapshot(naming: "Naming", volume: Ref, name: NewName = None, as_json: Json = False) -> None:
-    """Copy a volume, mounted or not, and print the snapshot's id."""
+    """Take a snapshot of a volume, and print its id. The volume may be mounted."""
     with session.client() as client:
         snapshot = client.volumes.snapshots(volume).create(name, **naming)
     printing.result(snapshot, as_json, snapshot.id)
@@ -189,13 +208,16 @@ def list_snapshots(volume: Ref, as_json: Json = False) -> None:
 
 @snapshots.command()
 def restore(volume: Ref, snapshot: Ref) -> None:
-    """Put a snapshot in place of a volume's files. Stop the sandboxes that have it first."""
+    """Replace a volume's files with a snapshot. First stop the sandboxes that mount it."""
     with session.client() as client:
         client.volumes.snapshots(volume).restore(snapshot)
 
 
 @snapshots.command("rm")
-def delete_snapshots(volume: Ref, names: Annotated[list[str], typer.Argument(metavar="SNAPSHOT")]) -> None:
+def delete_snapshots(
+    volume: Ref,
+    names: Annotated[list[str], typer.Argument(metavar="SNAPSHOT", help="The snapshots' names or ids.")],
+) -> None:
     """Delete snapshots of a volume."""
     with session.client() as client:
         for_each(names, client.volumes.snapshots(volume).delete)

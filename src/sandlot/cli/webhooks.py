@@ -1,4 +1,4 @@
-"""Webhooks."""
+"""Commands for webhooks."""
 
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,17 +12,24 @@ if TYPE_CHECKING:
     from sandlot.sdk.webhooks import WebhookOptions
 
 app = typer.Typer()
-webhooks = values.add_group(app, "webhooks", "Have events sent to a URL.")
+webhooks = values.add_group(app, "webhooks", "Manage webhooks, which send events to a URL.")
 
-_Id = Annotated[str, typer.Argument(help="As `webhooks ls` shows it.")]
+_Id = Annotated[str, typer.Argument(help="The webhook's id, from `webhooks ls`.")]
 
 
 def _options(
     name: Annotated[str | None, typer.Option(help="A note on what it is for.")] = None,
     types: values.EventTypes = None,
-    enabled: Annotated[bool | None, typer.Option("--enable/--disable")] = None,
-    max_attempts: Annotated[int | None, typer.Option(help="For each event.")] = None,
-    after: Annotated[int | None, typer.Option(metavar="ID", help="Go on from this event.")] = None,
+    enabled: Annotated[
+        bool | None,
+        typer.Option("--enable/--disable", help="A disabled webhook catches up when it is enabled again."),
+    ] = None,
+    max_attempts: Annotated[
+        int | None, typer.Option(help="Delivery attempts per event, up to 1,000. Default: 20.")
+    ] = None,
+    after: Annotated[
+        int | None, typer.Option(metavar="ID", help="Continue after this event id, to replay or skip events.")
+    ] = None,
 ) -> "WebhookOptions":
     return {"name": name, "types": types, "enabled": enabled, "max_attempts": max_attempts, "after": after}
 
@@ -31,11 +38,11 @@ def _options(
 @with_options(_options)
 def create(
     options: "WebhookOptions",
-    url: str,
+    url: Annotated[str, typer.Argument(help="The HTTP or HTTPS URL to send events to.")],
     sandbox: Annotated[str | None, typer.Option(help="Only this sandbox's events.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Make a webhook, and print its id and, this once, its secret."""
+    """Create a webhook, and print its id and secret. The secret cannot be shown again."""
     with session.client() as client:
         hook = client.webhooks.create(url, sandbox=sandbox, **options)
     printing.result(hook, as_json, hook.id, hook.secret)
@@ -60,7 +67,12 @@ def get(id: _Id, as_json: Json = False) -> None:
 
 @webhooks.command()
 @with_options(_options)
-def update(options: "WebhookOptions", id: _Id, url: str | None = None, as_json: Json = False) -> None:
+def update(
+    options: "WebhookOptions",
+    id: _Id,
+    url: Annotated[str | None, typer.Option(help="The new URL.")] = None,
+    as_json: Json = False,
+) -> None:
     """Change a webhook."""
     with session.client() as client:
         printing.result(client.webhooks.update(id, url=url, **options), as_json)
@@ -68,7 +80,7 @@ def update(options: "WebhookOptions", id: _Id, url: str | None = None, as_json: 
 
 @webhooks.command()
 def rotate_secret(id: _Id, as_json: Json = False) -> None:
-    """Print a new secret. The old one signs nothing more."""
+    """Replace a webhook's signing secret, and print the new one."""
     with session.client() as client:
         hook = client.webhooks.rotate_secret(id)
     printing.result(hook, as_json, hook.secret)

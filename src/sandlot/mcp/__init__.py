@@ -1,7 +1,7 @@
-"""An MCP server, which gives a model sandboxes as tools. It is a client of the native API, like any other.
+"""An MCP server that offers sandboxes to a model as tools. It is an ordinary client of the native API.
 
 server.py     lists the tools and runs them: arguments, progress, cancellation and errors
-tools.py      what a tool is; sandboxes.py, commands.py, code.py and files.py have them, by subject
-answers.py    what fits in an answer
-stdio.py      the two transports, with http.py
+tools.py      the base classes; sandboxes.py, commands.py, code.py and files.py define the tools
+results.py    formats tool results within their size limits
+stdio.py      the stdio transport; http.py is the HTTP transport
 """

@@ -38,7 +38,9 @@ class RunCode(SandboxTool):
 
     code: str
     language: Literal["python", "javascript", "typescript", "bash"] = "python"
-    timeout_seconds: float = Field(DEFAULT_WAIT, gt=0, le=3600, description="Then the code is interrupted.")
+    timeout_seconds: float = Field(
+        DEFAULT_WAIT, gt=0, le=3600, description="Interrupt the code after this long."
+    )
 
     async def run(self, call: CallContext) -> ResultBlocks:
         box = await self.find_and_start(call)
@@ -46,18 +48,18 @@ class RunCode(SandboxTool):
         execution = await box.run_code(
             self.code, language=self.language, timeout_seconds=self.timeout_seconds
         )
-        words, images = [execution.stdout, execution.stderr], []
+        outputs, images = [execution.stdout, execution.stderr], []
         for result in execution.results:
             if image_data := _decode_image(result):
                 images.append(image_data)
             else:
-                words.append(result.markdown or result.text or "")
+                outputs.append(result.markdown or result.text or "")
             if result.omitted:
-                words.append(f"[too large to pass on: {', '.join(result.omitted)}. Save it to a file]")
+                outputs.append(f"[too large to pass on: {', '.join(result.omitted)}. Save it to a file]")
         if error := execution.error:
             trace = _ANSI_COLOR.sub("", error.traceback)
-            words.append(trace if error.name in trace else f"{trace}\n{error.name}: {error.value}".lstrip())
-        printed = "".join(each.removesuffix("\n") + "\n" for each in words if each).encode(errors="replace")
+            outputs.append(trace if error.name in trace else f"{trace}\n{error.name}: {error.value}".lstrip())
+        printed = "".join(each.removesuffix("\n") + "\n" for each in outputs if each).encode(errors="replace")
         blocks = (
             await self._text_blocks(box, printed)
             + await self._image_blocks(box, images)
@@ -92,7 +94,7 @@ class RunCode(SandboxTool):
         return blocks
 
     async def _save_overflow(self, box: AsyncSandbox, data: bytes, suffix: str, offset: int = 0) -> str:
-        """How to get it. The code has run, so a failure here must not hide the rest of the answer."""
+        """Save the data to a file, and return how to read it. A failure must not hide the code's result."""
         path = f"/tmp/run-code-{secrets.token_hex(4)}.{suffix}"
         try:
             await box.files.write(path, data)
@@ -104,13 +106,13 @@ class RunCode(SandboxTool):
         notes = {
             f"interrupted after {self.timeout_seconds:g} s. Raise timeout_seconds": execution.timed_out,
             "the interpreter ended, as when memory runs out, so its variables are lost": execution.restarted,
-            "there was more output than the server keeps. Write so much to a file": execution.truncated,
+            "there was more output than the server keeps. Write large output to a file": execution.truncated,
         }
-        return [block for words, holds in notes.items() if holds for block in note(words)]
+        return [block for message, applies in notes.items() if applies for block in note(message)]
 
 
 def _decode_image(result: Display) -> bytes | None:
-    """The code may call anything an image, and a false one can make a model's API refuse the whole chat."""
+    """Return the image if it is valid. An invalid one can make a model's API reject the conversation."""
     with suppress(ValueError):
         data = base64.b64decode(result.png or result.jpeg or "")
         if results.image_type(data):

@@ -1,4 +1,4 @@
-"""Tools that run commands. Each is a background command, so its output is kept to be read again."""
+"""Tools that run commands. They run in the background, so their output can be read again."""
 
 import asyncio
 from contextlib import suppress
@@ -26,16 +26,16 @@ _Wait = Annotated[float, Field(ge=0, le=3600)]
 
 class RunCommand(SandboxTool):
     """Run a shell command, and get its output (stdout and stderr together) and exit code. Each call is a new
-    shell, so cd and export do not carry over. A command that outlasts wait_seconds goes on in the
-    background, and read_output follows it. To start a server, run it plainly with a wait_seconds of 2.
+    shell, so cd and export do not carry over. After wait_seconds the command keeps running in the
+    background: use read_output to follow it. To start a server, run it without & and set wait_seconds to 2.
     """
 
     tool, effects = "run_command", tool_hints(destructive=True, open_world=True)
 
-    command: str = Field(description="A line or a script for bash, or for sh if there is no bash.")
-    cwd: str = Field("", description="The directory to run in, if not the sandbox's working directory.")
-    stdin: str = Field("", description="Its whole standard input. Nothing can be typed later.")
-    wait_seconds: _Wait = Field(DEFAULT_WAIT, description="How long to wait for it to end.")
+    command: str = Field(description="A bash command or script. Uses sh if bash is missing.")
+    cwd: str = Field("", description="The working directory. Default: the sandbox's.")
+    stdin: str = Field("", description="The complete standard input. No more can be sent later.")
+    wait_seconds: _Wait = Field(DEFAULT_WAIT, description="How long to wait for the command to end.")
 
     async def run(self, call: CallContext) -> ResultBlocks:
         box = await self.find_and_start(call)
@@ -47,7 +47,7 @@ class RunCommand(SandboxTool):
         return blocks + _status_note(self.sandbox, info, end)
 
     async def _head_and_tail(self, command: Command[Async], size: int) -> tuple[ResultBlocks, int]:
-        """What to show, and the offset after it."""
+        """Return the start and end of the output, and the offset after them."""
         start, head = await _read(command, 0, size if size <= MAX_TEXT_BYTES else HEAD_BYTES)
         blocks, seen = _dropped_note(start) + text(head), start + len(head)
         if size <= MAX_TEXT_BYTES:
@@ -70,7 +70,7 @@ class ReadOutput(SandboxTool):
 
     tool, effects = "read_output", tool_hints(read_only=True)
 
-    command_id: str = Field(description="As run_command gave it.")
+    command_id: str = Field(description="The id that run_command returned.")
     offset: int = Field(0, ge=0, description="The byte to start at.")
     wait_seconds: _Wait = Field(0, description="How long to wait for the command to end first.")
 
@@ -96,7 +96,7 @@ class ReadOutput(SandboxTool):
 
 
 async def _wait(call: CallContext, command: Command[Async], seconds: float) -> CommandInfo:
-    """Until it ends, or for so long. Meanwhile its latest line is the call's progress."""
+    """Wait up to `seconds` for the command to end, reporting its latest line as progress."""
     if command.info.phase != "running" or not seconds:
         return command.info
     call.status = "running"
@@ -110,7 +110,7 @@ async def _wait(call: CallContext, command: Command[Async], seconds: float) -> C
 
 
 async def _read(command: Command[Async], offset: int, size: int) -> tuple[int, bytes]:
-    """Up to `size` of the bytes that it has written, and their offset: a later one if `offset` is gone."""
+    """Return an offset and up to `size` bytes of output. The offset is later if older output was dropped."""
     data, written = b"", command.info.output_bytes
     if not size or offset >= written:
         return offset, data
@@ -131,7 +131,7 @@ def _read_output_call(sandbox: str, command: str, offset: int, **more: object) -
 
 
 def _dropped_note(size: int) -> ResultBlocks:
-    advice = "To keep all of so much output, redirect it to a file"
+    advice = "To keep all of a large output, redirect it to a file"
     return note(f"{size} bytes here are no longer kept. {advice}") if size else []
 
 

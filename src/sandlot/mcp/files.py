@@ -1,4 +1,4 @@
-"""Tools for a sandbox's files. None of them touches a file of the machine that this program runs on."""
+"""Tools for a sandbox's files. They never access files on the machine that runs this server."""
 
 import base64
 import posixpath
@@ -22,11 +22,11 @@ from sandlot.sdk.files import FileInfo
 from sandlot.sdk.sandbox import AsyncSandbox
 
 _Path = Annotated[str, Field(description="Absolute, or relative to the sandbox's working directory.")]
-_Encoding = Annotated[Literal["text", "base64"], Field(description="base64 is for exact bytes.")]
+_Encoding = Annotated[Literal["text", "base64"], Field(description="Use base64 for binary data.")]
 
 
 class ReadFile(SandboxTool):
-    """Read a file in the sandbox. Text comes a page at a time, and a PNG, JPEG, GIF or WebP as an image."""
+    """Read a file in the sandbox. Text is returned in pages, and PNG, JPEG, GIF and WebP files as images."""
 
     tool, effects = "read_file", tool_hints(read_only=True)
 
@@ -77,7 +77,7 @@ class ReadFile(SandboxTool):
 
 
 class WriteFile(SandboxTool):
-    """Write a whole file in the sandbox, in place of any that is there. Missing directories are made."""
+    """Create or overwrite a file in the sandbox. Missing directories are created."""
 
     tool, effects = "write_file", tool_hints(destructive=True, idempotent=True)
 

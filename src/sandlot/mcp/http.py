@@ -1,4 +1,4 @@
-"""MCP over streamable HTTP. Each request acts with the key that it brings; this program has none."""
+"""MCP over streamable HTTP. Each request uses its caller's key; this process has no key of its own."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -30,7 +30,7 @@ class _McpApp:
         self._tls = default_context()
         self.tool_server = ToolServer(lambda context: self._client(_bearer_key(context.request)))
         self.sessions = StreamableHTTPSessionManager(self.tool_server.server, max_request_body_size=_MAX_BODY)
-        # A page whose own name was pointed at this address gives that name in Host and in Origin.
+        # Prevent DNS rebinding: such a page sends its own name in Host and Origin.
         names = [name for host in hosts for name in (host, f"{host}:*")]
         origins = [f"{scheme}://{name}" for scheme in ("http", "https") for name in names]
         self._guard = TransportSecurityMiddleware(
@@ -38,7 +38,7 @@ class _McpApp:
         )
 
     def _client(self, key: str) -> AsyncClient:
-        if not re.fullmatch("[!-~]+", key):  # given none, the SDK would find the operator's
+        if not re.fullmatch("[!-~]+", key):  # with an empty key, the SDK would use the local admin key
             raise Unauthorized("this needs a Sandlot key. Send it as the header Authorization: Bearer <key>.")
         return AsyncClient(api_key=key, verify=self._tls)
 
@@ -69,7 +69,7 @@ class _McpApp:
             return _error_response(
                 503, "unavailable", f"Sandlot's server could not check the key: {error.code}."
             )
-        # The MCP SDK lets only the same caller go on with a session.
+        # The MCP SDK uses this to bind a session to its caller.
         token = AccessToken(token=key, client_id=caller.principal, subject=caller.org, scopes=caller.scopes)
         request.scope["user"] = AuthenticatedUser(token)
         return None
@@ -87,13 +87,13 @@ def _error_response(status: int, code: str, message: str, headers: dict[str, str
 async def serve(
     address: str, hosts: Sequence[str], prepare: Callable[[], None], notify: Callable[[str], None]
 ) -> None:
-    """Until a signal ends it. `hosts` are the names that callers use, besides loopback and `address`."""
+    """Serve until a signal arrives. `hosts` are the allowed host names besides loopback and `address`."""
     for host in hosts:
         if not _HOST.fullmatch(host):
             raise SetupError(
                 f"--allow-host takes a bare name or address, such as mcp.internal, not {host!r}."
             )
-    await AsyncClient().close()  # a bad URL is said at once
+    await AsyncClient().close()  # report an invalid URL immediately
     with bind_listener(address) as listener:
         prepare()
         own = address.rpartition(":")[0] or "localhost"

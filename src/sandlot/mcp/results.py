@@ -1,4 +1,4 @@
-"""What fits in an answer. Content is given as it is, and each remark on it is a block of its own."""
+"""Formats tool results within their size limits. Content is unmodified, and notes are separate blocks."""
 
 import base64
 import codecs
@@ -10,9 +10,9 @@ from mcp import types
 
 ResultBlocks = list[types.ContentBlock]
 
-MAX_TEXT_BYTES = 24_000  # bytes of text in one answer
-HEAD_BYTES = 6_000  # of those, from the start of output that is cut. The end of it usually matters more.
-# Bytes of images in one answer. In base64 and beside a page, that stays under the 1 MiB at which the
+MAX_TEXT_BYTES = 24_000  # per result
+HEAD_BYTES = 6_000  # kept from the start of truncated output; the end usually matters more
+# Image bytes per result. In base64 and with a page of text, this stays under the 1 MiB at which the
 # official client drops a message.
 MAX_IMAGE_BYTES = 640_000
 
@@ -24,18 +24,18 @@ _IMAGE_TYPES = {
 }
 
 
-def text(words: str | bytes) -> ResultBlocks:
-    """No block for nothing, since some models' APIs refuse an empty one."""
-    words = words.decode(errors="replace") if isinstance(words, bytes) else words
-    return [types.TextContent(text=words)] if words else []
+def text(content: str | bytes) -> ResultBlocks:
+    """Return a text block, or none for empty text, because some model APIs reject an empty block."""
+    content = content.decode(errors="replace") if isinstance(content, bytes) else content
+    return [types.TextContent(text=content)] if content else []
 
 
-def note(words: str) -> ResultBlocks:
-    return text(f"[{words}]")
+def note(content: str) -> ResultBlocks:
+    return text(f"[{content}]")
 
 
 def format_call(tool: str, **arguments: object) -> str:
-    """A call for the model to make, with every argument that it needs."""
+    """Format a complete tool call for the model to make next."""
     return f"{tool} {json.dumps(arguments, ensure_ascii=False)}"
 
 
@@ -48,24 +48,24 @@ def image(data: bytes) -> ResultBlocks:
 
 
 def trim_partial_end(data: bytes) -> bytes:
-    """Without the first bytes of a character whose last ones were cut off."""
+    """Remove an incomplete UTF-8 character from the end."""
     decoder = codecs.getincrementaldecoder("utf-8")("replace")
     decoder.decode(data[-3:])
     return data[: len(data) - len(decoder.getstate()[0])]
 
 
 def trim_partial_start(data: bytes) -> bytes:
-    """Without the last bytes of a character whose first ones were cut off."""
+    """Remove an incomplete UTF-8 character from the start."""
     return re.sub(rb"\A[\x80-\xbf]{1,3}", b"", data)
 
 
 def quote_name(name: str) -> str:
-    """Quoted if it could be taken for more than one, or for another line."""
+    """Quote a name that could be misread as several names or lines."""
     return name if name.isprintable() and not re.search(r'[ "]', name) else json.dumps(name)
 
 
 def paginate(lines: Sequence[str], offset: int, tool: str, **arguments: object) -> ResultBlocks:
-    """As many lines from `offset` as fit, and the call that gives the next."""
+    """Return the lines from `offset` that fit, and the call that fetches the next page."""
     end, size = offset, 0
     while end < len(lines) and (
         (size := size + len(lines[end].encode()) + 1) <= MAX_TEXT_BYTES or end == offset

@@ -1,4 +1,4 @@
-"""Tools that make, list, show and delete sandboxes."""
+"""Tools that create, list, fork, preview and delete sandboxes."""
 
 from typing import Annotated
 
@@ -9,7 +9,7 @@ from sandlot.mcp.tools import CallContext, SandboxTool, Tool, tool_hints, undo_i
 from sandlot.sdk.records import SandboxInfo
 from sandlot.sdk.sandbox import AsyncSandbox
 
-_Name = Annotated[str, Field(description="For the new sandbox. One is made up if this is left out.")]
+_Name = Annotated[str, Field(description="The new sandbox's name. Generated if omitted.")]
 
 
 def _format_sandbox(info: SandboxInfo) -> str:
@@ -39,8 +39,8 @@ class CreateSandbox(Tool):
     )
     image: str = Field("", description="A container image, such as node:22, in place of a template.")
     env: dict[str, str] = Field({}, description="Environment variables for every command.")
-    memory_mb: int = Field(0, description="The memory limit, if the default is too small.")
-    persistent: bool = Field(False, description="Keep it until it is deleted.")
+    memory_mb: int = Field(0, description="The memory limit in MiB, if the default is too small.")
+    persistent: bool = Field(False, description="Keep the sandbox until it is deleted.")
 
     async def run(self, call: CallContext) -> ResultBlocks:
         call.status = "creating the sandbox, and its template or image if this is the first use"
@@ -62,7 +62,7 @@ class ListSandboxes(Tool):
 
     tool, effects = "list_sandboxes", tool_hints(read_only=True)
 
-    offset: int = Field(0, ge=0, description="How many to skip.")
+    offset: int = Field(0, ge=0, description="How many sandboxes to skip.")
 
     async def run(self, call: CallContext) -> ResultBlocks:
         return paginate(
@@ -71,8 +71,8 @@ class ListSandboxes(Tool):
 
 
 class ForkSandbox(SandboxTool):
-    """Make a new sandbox with a copy of all files and installed packages of this one, to try something
-    without risk. Do not count on running programs, or the variables of run_code, being copied.
+    """Create a new sandbox with a copy of all files and installed packages of this one, to try something
+    without risk. Running programs and run_code variables may not be copied.
     """
 
     tool, effects = "fork_sandbox", tool_hints()
@@ -99,7 +99,7 @@ class DeleteSandbox(SandboxTool):
 
 class PreviewPort(SandboxTool):
     """Get a URL at which the user's browser reaches a web server in the sandbox. Start that server with
-    run_command; it may listen on localhost. Whoever has the URL can visit.
+    run_command; it may listen on localhost. Anyone with the URL can visit.
     """
 
     tool, effects = "preview_port", tool_hints(idempotent=True)

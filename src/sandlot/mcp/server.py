@@ -1,4 +1,4 @@
-"""Listing the tools, and running them."""
+"""Lists and runs the MCP tools."""
 
 import asyncio
 import time
@@ -59,7 +59,7 @@ _ERROR_HINTS = {
     "connection_failed": "If it fails again, tell the user.",
 }
 _PROGRESS_INTERVAL = 1  # seconds between notices of progress
-_CLEANUP_TIMEOUT = 30  # seconds that a cancelled call gets to stop what it began
+_CLEANUP_TIMEOUT = 30  # seconds that a cancelled call gets to clean up
 _MAX_ERROR = 4000  # characters: an error may quote what it was given
 
 
@@ -69,7 +69,7 @@ class ToolServer:
         client_for: Callable[[Request], AsyncClient],
         prepare: Callable[[], Awaitable[None]] | None = None,
     ) -> None:
-        """`prepare` comes before each call, to make sure that Sandlot's server runs."""
+        """`prepare` runs before each call, to make sure that the Sandlot server is running."""
         self._client_for, self._prepare = client_for, prepare
         self._running: set[asyncio.Task[ResultBlocks]] = set()
         self._definitions = [each.definition() for each in _TOOL_CLASSES]
@@ -99,7 +99,7 @@ class ToolServer:
             return types.CallToolResult(content=text(reply.strip()), is_error=True)
 
     async def _run_with_progress(self, request: Request, tool: Tool) -> ResultBlocks:
-        """In a task of its own. The MCP SDK cancels every later wait too, which would stop the undoing."""
+        """Run the tool in its own task. The MCP SDK's cancellation would also cancel the tool's cleanup."""
         call, began = CallContext(self._client_for(request)), time.monotonic()
         task = asyncio.create_task(self._run(tool, call))
         self._running.add(task)
@@ -126,7 +126,7 @@ class ToolServer:
 async def _cancel(tasks: set[asyncio.Task[ResultBlocks]]) -> None:
     if unfinished := [task for task in tasks if not task.done()]:
         for task in unfinished:
-            if not task.cancelling():  # a second time would break off the undoing
+            if not task.cancelling():  # a second cancel would interrupt its cleanup
                 task.cancel()
         await asyncio.wait(unfinished, timeout=_CLEANUP_TIMEOUT)
 
@@ -137,10 +137,10 @@ def _parse(kind: type[Tool], arguments: dict[str, Any]) -> Tool:
         return kind.model_validate({name: value for name, value in arguments.items() if value is not None})
     except ValidationError as error:
         problems = []
-        for each in error.errors():
-            name = ".".join(map(str, each["loc"]))
-            if each["type"] == "extra_forbidden":
+        for problem in error.errors():
+            name = ".".join(map(str, problem["loc"]))
+            if problem["type"] == "extra_forbidden":
                 problems.append(f"there is no argument {name!r}. {suggest_field(name, kind.model_fields)}")
             else:
-                problems.append(f"{name}: {each['msg']}.")
+                problems.append(f"{name}: {problem['msg']}.")
         raise InvalidRequest("\n".join(problems)) from None

@@ -1,11 +1,11 @@
-"""Being told to end."""
+"""Shutdown on a signal."""
 
 import asyncio
 import signal
 
 
 def shutdown_event() -> asyncio.Event:
-    """Set at Ctrl-C or SIGTERM. The loop's own way to handle signals is missing on Windows."""
+    """Return an event that Ctrl-C or SIGTERM sets. Windows lacks `loop.add_signal_handler`."""
     loop, event = asyncio.get_running_loop(), asyncio.Event()
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, lambda *_: loop.call_soon_threadsafe(event.set))

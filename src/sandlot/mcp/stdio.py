@@ -13,15 +13,16 @@ from sandlot.sdk.client import AsyncClient
 
 
 async def serve(prepare: Callable[[], None]) -> NoReturn:
-    """`prepare` waits for the first tool call, since a client gives its servers only seconds to start."""
-    await AsyncClient().close()  # a bad URL or key is said at once
+    """Serve on stdio.
+
+    `prepare` is deferred to the first tool call, because clients allow only seconds to start.
+    """
+    await AsyncClient().close()  # report an invalid URL or key immediately
     tool_server = ToolServer(lambda _: AsyncClient(), lambda: asyncio.to_thread(prepare))
 
     async def run_session() -> None:
-        async with stdio_server() as (
-            read_stream,
-            write_stream,
-        ):  # it leads whatever else is printed to stderr
+        # stdio_server redirects all other output to stderr.
+        async with stdio_server() as (read_stream, write_stream):
             await tool_server.server.run(
                 read_stream, write_stream, tool_server.server.create_initialization_options()
             )

@@ -1,4 +1,4 @@
-"""A tool is a class: its docstring and fields are what the model reads, and `run` is what it does."""
+"""The base classes for tools. The model reads a tool's docstring and fields, and `run` implements it."""
 
 import asyncio
 import inspect
@@ -17,7 +17,7 @@ from sandlot.sdk.waiting import on_interrupt
 
 T = TypeVar("T")
 
-DEFAULT_WAIT = 45  # seconds that a call waits unless told: some clients give up after 60
+DEFAULT_WAIT = 45  # seconds; some clients time out after 60
 
 
 def tool_hints(
@@ -68,7 +68,7 @@ class SandboxTool(Tool):
         return await AsyncSandbox.connect(self.sandbox, client=call.client)
 
     async def find_and_start(self, call: CallContext) -> AsyncSandbox:
-        """A model has no tool for a sandbox's state, so what runs something starts it first."""
+        """Find the sandbox and start it if needed, because the model has no tool for that."""
         box = await self.find(call)
         if box.info.state in ("paused", "stopped"):
             await box.start()
@@ -76,7 +76,7 @@ class SandboxTool(Tool):
 
 
 async def undo_if_cancelled(operation: Coroutine[Any, Any, T], undo: Callable[[T], Awaitable[object]]) -> T:
-    """The server finishes what it was asked for, so a cancelled call waits to learn what to undo."""
+    """Await `operation`. If cancelled, wait for it anyway and undo it, because the server will finish it."""
     task = asyncio.ensure_future(operation)
 
     async def finish_and_undo() -> None:
