@@ -56,7 +56,7 @@ def start_server():
 
 @pytest.fixture
 def api(server):
-    """The operator's client of the shared server. Every sandbox that the test makes there is deleted."""
+    """The operator's client for the shared server. Sandboxes that the test creates are deleted afterwards."""
     with server.client() as client:
         before = set(client.ids(all=True))
         yield client
@@ -66,7 +66,7 @@ def api(server):
 
 @pytest.fixture
 def new_tenant(server, api):
-    """Makes the client of a new tenant. Arguments go to the key's create."""
+    """A factory for a new tenant's client. Its arguments go to the request that creates the key."""
     with ExitStack() as stack:
         yield lambda **key: stack.enter_context(server.client(api.new_key(**key)))
 
@@ -78,7 +78,7 @@ def box(api):
 
 @pytest.fixture(scope="module")
 def idle_box(server):
-    """Shared by the tests of a module that change nothing in it."""
+    """A sandbox shared by the tests of a module. They must not change it."""
     with server.client() as client:
         box = client.create()
         yield box

@@ -10,7 +10,7 @@ import pytest
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    """A slow test's time limit stands in for its duration."""
+    """Use a slow test's timeout as an estimate of its duration."""
     cost = Counter()
     for item in items:
         if item.get_closest_marker("slow"):

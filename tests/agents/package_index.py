@@ -1,4 +1,4 @@
-"""A stand-in for PyPI and npm, with the real agents' packages. The host fetches them, and runs none."""
+"""A local PyPI and npm index with the real agents' packages. The host downloads them but runs none."""
 
 import json
 import platform
@@ -36,7 +36,7 @@ def serve(net):
 
 
 def _publish(root, package):
-    """With its build for this machine."""
+    """Publish the package, with its build for this machine's platform."""
     name, _, version = package.rpartition("@")
     tarball = _DOWNLOAD_CACHE / f"{name.lstrip('@').replace('/', '-')}-{version}.tgz"
     if not tarball.exists():

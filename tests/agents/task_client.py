@@ -1,4 +1,4 @@
-"""A task over the native API."""
+"""A client for one task, over the native API."""
 
 from tests.support.client import ok, sse_events
 
@@ -26,7 +26,7 @@ class Task:
         return [event["data"] for event in self.events() if event["type"] == type]
 
     def first(self, type):
-        """The data of the first event of this type, when it comes."""
+        """Wait for the first event of this type, and return its data."""
         with self.box.stream("GET", f"{self.path}/events?follow=true") as response:
             found = next((event["data"] for name, event, _ in sse_events(response) if name == type), None)
         assert found, self.get()

@@ -1,4 +1,4 @@
-"""The real programs, installed by their first task, against a stand-in model in a world with no route out."""
+"""The real coding agents, installed by their first task, against a fake model with no internet access."""
 
 import json
 
@@ -48,7 +48,7 @@ def net():
 
 @pytest.fixture(scope="module")
 def sites(net):
-    """In this world the vendors' own names lead to the stand-in."""
+    """Make the model vendors' host names resolve to the fake model."""
     names = "api.anthropic.com", "api.openai.com", "generativelanguage.googleapis.com"
     return [net.web(name, fake_models.FakeModelHandler) for name in names]
 
@@ -62,7 +62,7 @@ def box(net):
 
 @pytest.fixture
 def heard(sites):
-    """All that the model was sent since the last call."""
+    """Return everything sent to the model since the last call."""
 
     def take():
         text = json.dumps([site.requests for site in sites], ensure_ascii=False)
@@ -141,7 +141,7 @@ def test_agent_has_only_the_tools_that_it_is_allowed(box, heard, agent):
     assert result["files_changed"] == [f"{agent}.txt"]
 
 
-def test_claude_code_asks_and_obeys(box, heard):
+def test_claude_code_asks_for_permission_and_obeys_the_answer(box, heard):
     for verb, body, changed in [
         ("allow", {}, ["asked"]),
         ("allow", {"input": {"command": "touch instead"}}, ["instead"]),
@@ -168,7 +168,7 @@ def test_claude_code_changes_nothing_when_it_plans(box, heard):
 
 
 @pytest.mark.parametrize("agent", ["claude-code", "gemini"])
-def test_agent_with_no_key_fails_and_says_so(box, heard, agent):
+def test_agent_with_no_key_fails_and_reports_it(box, heard, agent):
     result = Task(box, "Hello", agent=agent).result()
     assert result["failure"] == "agent_error"
     assert any(word in result["error"] for word in ("login", "API_KEY")), result["error"]

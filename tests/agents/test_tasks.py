@@ -1,4 +1,4 @@
-"""The machinery of tasks, with a program in opencode's place that runs its prompt as a shell script."""
+"""Task handling, with a fake opencode that runs its prompt as a shell script."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -63,7 +63,7 @@ def test_task_streams_numbered_events_and_its_result_outlives_the_sandboxs_proce
     assert "private words" not in str(api.events(sandbox=box.id))
 
 
-def test_of_many_tasks_at_once_one_starts(box):
+def test_only_one_of_many_concurrent_tasks_starts(box):
     body = {"agent": "opencode", "prompt": "pause never"}
     with ThreadPoolExecutor(6) as pool:
         statuses = pool.map(lambda _: box.post("/tasks", json=body).status_code, range(6))
@@ -115,7 +115,7 @@ def test_time_limit_fails_the_task(box):
     assert (result["state"], result["failure"]) == ("failed", "agent_timeout")
 
 
-def test_task_waits_out_a_pause_and_fails_at_a_stop(box):
+def test_task_survives_a_pause_and_fails_on_stop(box):
     task = start(box, "say one; pause go; echo two >&2; pause never")
     task.first("text")
     box.do("pause")
@@ -126,7 +126,7 @@ def test_task_waits_out_a_pause_and_fails_at_a_stop(box):
     assert (task.result()["failure"], task.get()["message"]) == ("sandbox_unavailable", "one")
 
 
-def test_task_holds_off_the_idle_stop(box):
+def test_task_prevents_the_idle_stop(box):
     task = start(box, "sleep 1.5; finish")
     ok(box.patch(json={"auto_stop_minutes": 0.01}))
     assert task.result()["state"] == "succeeded"
@@ -235,7 +235,7 @@ def test_task_goes_on_through_restarts_with_no_event_lost_or_repeated(start_serv
 
 
 @pytest.mark.slow
-def test_limits_hold_against_an_agent_that_will_not_stop(start_server):
+def test_limits_apply_to_a_runaway_agent(start_server):
     server = start_server(task_cancel_grace=0.3, tasks_kept=2)
     box = equip(server.client().create())
     task = start(box, "trap '' TERM; say ready; sleep 600")

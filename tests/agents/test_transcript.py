@@ -99,7 +99,7 @@ def test_each_agents_turn_gives_the_same_events(agent):
 
 
 def spoiled(value, junk):
-    """It, with each of its parts in turn replaced."""
+    """Copies of the value, each with one part replaced."""
     yield junk
     if isinstance(value, dict):
         yield from (value | {key: each} for key in value for each in spoiled(value[key], junk))
@@ -131,7 +131,7 @@ PIECES = st.tuples(
 
 
 @given(st.lists(PIECES, max_size=12))
-def test_reading_can_be_taken_up_after_any_chunk(pieces):
+def test_parsing_can_resume_after_any_chunk(pieces):
     chunks, events, task = [], [], NEW
     reader = Transcript(PROVIDERS["codex"], task)
     for source, text, restart in pieces:
@@ -155,7 +155,7 @@ def test_reading_can_be_taken_up_after_any_chunk(pieces):
 
 
 @given(st.lists(st.sampled_from([b"a", b"\r", b"\n" * 70])).map(b"".join))
-def test_portions_are_small_and_leave_nothing_out(data):
+def test_batches_are_small_and_complete(data):
     whole = b""
     for portion in transcript.split_chunk(Chunk(5, OutputStream.STDOUT, data)):
         assert portion.offset == 5 + len(whole)

@@ -1,4 +1,4 @@
-"""The same few calls, as each API spells them."""
+"""The same few calls, implemented for each API."""
 
 from contextlib import closing
 from uuid import UUID
@@ -10,7 +10,7 @@ from tests.support.client import ok
 
 
 class Api:
-    """Its calls, which take and give a sandbox's id as a UUID."""
+    """One API's calls. They take and return sandbox ids as UUIDs."""
 
     id_field = "id"
     prefix = ""  # of an id, before its hexadecimal digits

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Goes in Claude Code's place in a sandbox. It speaks that program's lines, with the model behind it."""
+"""A fake Claude Code for a sandbox. It uses the real program's line protocol, and calls the model."""
 
 import json
 import os

@@ -7,7 +7,7 @@ from tests.support.waiting import until
 
 
 class Ciab(Client):
-    """`url` is the one that a client of CIAB's would be given."""
+    """`url` is the base URL that a CIAB client would be given."""
 
     def __init__(self, url, key):
         super().__init__(f"{url}/api/v1", key, timeout=600)
@@ -39,7 +39,7 @@ class Sandbox(Box):
         return Session(self.client, self.do("sessions", **body))
 
     def events(self, last, count=1, **params):
-        """Those of its stream, up to the `count`th of the type `last`."""
+        """Return the stream's events, up to the `count`th event of type `last`."""
         found = []
         with self.stream("GET", "/stream", params=params) as response:
             for frame in frames(response):
@@ -78,7 +78,7 @@ def of_type(events, type):
 
 
 def expect_error(response, status, code):
-    """The message of an answer that must be this error."""
+    """Assert that the response is this error, and return its message."""
     response.read()
     assert response.status_code == status, response.text
     error = response.json()["error"]

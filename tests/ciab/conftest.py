@@ -16,7 +16,7 @@ def net():
 
 @pytest.fixture(scope="session")
 def model(net):
-    """In this world the vendor's name leads to the stand-in."""
+    """Make the model vendor's host name resolve to the fake model."""
     return net.web("api.anthropic.com", fake_models.FakeModelHandler)
 
 
@@ -37,7 +37,7 @@ def ciab_server(net):
 
 @pytest.fixture
 def server(net, ciab_server):
-    """It is on the machine of a world with no route out, and so is each client."""
+    """The server. It and its clients run on the fake internet."""
     with net.machine.entered():
         yield ciab_server
 

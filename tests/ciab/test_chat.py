@@ -1,4 +1,4 @@
-"""Chat with a stand-in model: through a small program in Claude Code's place, and through the real one."""
+"""Chat against a fake model, through both a fake Claude Code and the real one."""
 
 import json
 from concurrent.futures import ThreadPoolExecutor
@@ -56,7 +56,7 @@ def box(make):
 
 @pytest.fixture
 def later(server):
-    """Its threads are on the server's machine."""
+    """Runs calls in background threads, in the server's network namespace."""
     pool = ThreadPoolExecutor(4)
     yield pool.submit
     pool.shutdown(wait=False)
@@ -141,7 +141,7 @@ def test_permissions(box, later):
 
 
 @EITHER
-def test_messages_wait_in_line_and_a_turn_can_be_interrupted(box, later):
+def test_messages_are_queued_and_a_turn_can_be_interrupted(box, later):
     session = box.session()
     first = begin_waiting(box, session, later)
     unwanted = later(session.post, "/messages", json={"message": "RUN{touch unwanted}"})
@@ -168,7 +168,7 @@ def test_messages_wait_in_line_and_a_turn_can_be_interrupted(box, later):
 
 
 @pytest.mark.slow
-def test_sessions_of_one_sandbox_take_turns(box, later):
+def test_sessions_of_one_sandbox_run_one_at_a_time(box, later):
     one, two = box.session(), box.session()
     first = begin_waiting(box, one, later)
     second = later(two.say, "Hello")
@@ -215,7 +215,7 @@ def test_replay_has_the_last_500_events(box):
     assert (len(events), events[0]["data"]["line"]) == (500, "103")
 
 
-def test_what_cannot_be_honoured_is_refused(ciab):
+def test_unsupported_options_are_refused(ciab):
     session = ciab.create(agent_config={"allowed_tools": ["Bash"]}).session()
     image = {"type": "image", "media_type": "image/png", "data": ""}
     for body in {}, {"message": " "}, {"role": "system", "content": "x"}, {"content": [image]}:
@@ -254,7 +254,7 @@ def test_session_is_a_chat_of_the_native_api(api, box):
 
 
 @pytest.mark.slow
-def test_turn_outlasts_the_server(server, box, later):
+def test_turn_survives_the_server(server, box, later):
     session = box.session()
     session.do("permissions", mode="approve_all", always_allow=["Bash"])
     hold = f'import os; os.system("{WAIT[4:-1]}")'

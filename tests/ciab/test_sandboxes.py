@@ -21,7 +21,7 @@ INVALID = 400, "config_validation_error"
 
 
 @pytest.mark.parametrize("alone", [False, True])
-def test_life_of_a_sandbox(server, api, client_for, alone):
+def test_sandbox_lifecycle(server, api, client_for, alone):
     url = server.urls["ciab"] if alone else f"{server.url}/ciab"
     ciab = client_for(api.key, url)
     assert [ok(server.client(None).get(url + path)) for path in ("/health", "/ready")] == [
@@ -220,7 +220,7 @@ def test_network_is_enforced(net, ciab):
         assert ciab.create(network=network).out(reach).split() == reached.split()
 
 
-def test_volume_outlasts_its_sandbox(api, ciab):
+def test_volume_survives_its_sandbox(api, ciab):
     ok(api.post("/v1/volumes", json={"name": "ciab-data", "size_gb": 0.05}))
     volumes = [{"source": "ciab-data", "dest": "/data"}]
     box = ciab.create(volumes=volumes)
@@ -273,13 +273,13 @@ def test_port_is_published_or_the_sandbox_fails(ciab):
         ({"runtime_backend": "docker"}, INVALID, "runtime_backend is not supported"),
     ],
 )
-def test_what_cannot_be_honoured_is_refused(ciab, body, error, said):
+def test_unsupported_options_are_refused(ciab, body, error, said):
     before = len(ok(ciab.get("/sandboxes")))
     assert said in expect_error(ciab.post_create(**body), *error)
     assert len(ok(ciab.get("/sandboxes"))) == before
 
 
-def test_route_that_is_left_out_says_so(ciab):
+def test_unsupported_route_returns_a_clear_error(ciab):
     assert "leaves out" in expect_error(ciab.get("/workspaces"), 404, "not_found")
 
 

@@ -20,7 +20,7 @@ def test_every_route_but_the_probes_needs_a_key(server, box):
     expect_error(server.client(None).get("/ciab/api/v1/sandboxes"), 401, "unauthorized")
 
 
-def test_no_route_shows_or_touches_another_tenants_things(tenant, new_tenant):
+def test_no_route_shows_or_touches_another_tenants_resources(tenant, new_tenant):
     box, other = tenant.create(), new_tenant()
     ids = {"id": box.id, "sid": box.session().id, "credential": tenant.credential("key", value="hush")}
     for route in WALK.routes():
@@ -50,7 +50,7 @@ def test_key_that_only_reads_changes_nothing_and_sees_no_chat(api, client_for, n
         assert not any(frame["event"].startswith("session") for frame in frames(response))
 
 
-def test_token_in_the_query_works_here_alone_and_reaches_no_log(server, api, box):
+def test_query_token_works_only_on_this_api_and_is_not_logged(server, api, box):
     key = ok(api.post("/v1/keys", json={"principal": "ciab-token"}))["key"]
     stranger = server.client(None)
     for url in "/ciab", server.urls["ciab"]:

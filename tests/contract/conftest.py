@@ -1,9 +1,9 @@
-"""One suite for every backend. Each test must leave the host as it found it.
+"""The contract tests for every backend. Each test must leave the host as it found it.
 
-Each file in kinds/ is a backend to hold to it. It has `MARKS`, which its tests get, and an async context
-manager `provide(request)`. That gives an object whose `make()` is a backend that is not yet open, and whose
-`holdings()` says what is still held, by subject. A slow one may have `patience`, in seconds, and `pace`, by
-which a test multiplies its spans of time. One that is only another runtime sets `SHORT`, which leaves out
+Each file in kinds/ defines one backend to test. It has `MARKS` for its tests, and an async context manager
+`provide(request)`. That yields an object whose `make()` returns an unopened backend, and whose
+`holdings()` returns the resources still in use, by type. A slow backend may set `timeout`, in seconds, and
+`pace`, a multiplier for durations in tests. One that differs only in its runtime sets `SHORT`, which skips
 the long variants of tests.
 """
 
@@ -53,7 +53,7 @@ class BackendHarness:
         return await eventually(condition, self.timeout)
 
     async def reopen(self):
-        """As a new server would. Returns what it found."""
+        """Reopen the backend as a new server would, and return the machines that it found."""
         if self.backend:
             await self.backend.close()
         self.backend = self.kind.make()
@@ -70,7 +70,7 @@ class BackendHarness:
         return machine
 
     async def run(self, machine, line):
-        """The status and the merged output."""
+        """Return the exit status and the merged output."""
         with self.backend.guest(machine).run(secrets.token_hex(4), request(line)) as output:
             await output.wait_started()
             text = b"".join([chunk.data async for chunk in output]).decode()
@@ -85,7 +85,7 @@ class BackendHarness:
         return (await self.backend.guest(machine).start(secrets.token_hex(4), request(line))).id
 
     def descriptors(self):
-        """Of this process, which stands in for the server."""
+        """The open file descriptors of this process, which plays the server's role."""
         found = []
         for fd in os.listdir("/proc/self/fd"):
             with suppress(OSError):
@@ -112,12 +112,12 @@ def request(line):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The long variant of a test would take a node an hour, and `-m slow` must not start one."""
+    """Exclude long variants that would take an hour on a node. `-m slow` must not start a node either."""
     items[:] = [it for it in items if not {"slow", "node"} <= _marks(it) and not _is_excluded(it)]
 
 
 def _is_excluded(item):
-    """A long variant is slow by its own mark, and not only by its kind's."""
+    """A long variant has a `slow` mark of its own, in addition to its backend's."""
     ours = hasattr(item, "callspec") and item.path.is_relative_to(Path(__file__).parent)
     kind = KINDS.get(item.callspec.params.get("opened")) if ours else None
     return getattr(kind, "SHORT", False) and len(list(item.iter_markers("slow"))) > 1
@@ -130,14 +130,14 @@ def _marks(item):
 @pytest.fixture(scope="module", params=[pytest.param(name, marks=it.MARKS) for name, it in KINDS.items()])
 async def opened(request):
     async with KINDS[request.param].setup_backend(request) as kind:
-        rig = BackendHarness(kind)
-        await rig.reopen()
-        yield rig
-        await rig.backend.close()
+        harness = BackendHarness(kind)
+        await harness.reopen()
+        yield harness
+        await harness.backend.close()
 
 
 @pytest.fixture
-async def rig(opened):
+async def harness(opened):
     yield opened
     await opened.clear()
     assert opened.exited.empty()

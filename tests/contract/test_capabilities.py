@@ -1,4 +1,4 @@
-"""What a backend does not declare, it refuses by name; what it declares, it lets through."""
+"""A backend accepts the features that it declares, and refuses the others by name."""
 
 from contextlib import nullcontext
 
@@ -18,22 +18,22 @@ from sandlot.model.network import Policy
         (Capability.EGRESS_HEADERS, Policy(headers={"example.com": {"x-key": "secret"}})),
     ],
 )
-def test_policies(rig, capability, policy):
-    lacked = [each for each in (Capability.EGRESS, capability) if not rig.can(each)]
-    with rig.expect_unsupported(lacked[0]) if lacked else nullcontext():
-        rig.backend.check_policy(policy)
+def test_egress_policies_are_accepted_or_refused_as_declared(harness, capability, policy):
+    lacked = [each for each in (Capability.EGRESS, capability) if not harness.can(each)]
+    with harness.expect_unsupported(lacked[0]) if lacked else nullcontext():
+        harness.backend.check_policy(policy)
 
 
 @pytest.mark.parametrize(
     ("capability", "call"), [(Capability.IMAGE_UPLOADS, "load"), (Capability.BUILDS, "put_files")]
 )
-async def test_uploads(rig, capability, call):
+async def test_image_uploads_are_accepted_or_refused_as_declared(harness, capability, call):
     async def archive():
         yield b"not a tar"
 
     with (
         pytest.raises(Invalid, match=r"archive|tar")
-        if rig.can(capability)
-        else rig.expect_unsupported(capability)
+        if harness.can(capability)
+        else harness.expect_unsupported(capability)
     ):
-        await getattr(rig.backend.images, call)(archive(), 1 << 20)
+        await getattr(harness.backend.images, call)(archive(), 1 << 20)

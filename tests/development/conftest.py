@@ -1,4 +1,4 @@
-"""Here `client` belongs to a server of each kind in turn: runc, gVisor, and one without root."""
+"""`client` is parametrized over three servers: runc, gVisor and rootless."""
 
 from contextlib import ExitStack
 

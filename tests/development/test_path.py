@@ -12,7 +12,7 @@ from tests.support.client import ok
 
 
 def assert_everywhere(box, line, expected):
-    """In a command, in login shells, in a terminal and in a REPL."""
+    """Check in a command, in login shells, in a terminal and in a REPL."""
     for argv in ["bash", "-c"], ["bash", "-lc"], ["sh", "-lc"]:
         assert box.out([*argv, line]) == f"{expected}\n", argv
     with attach(box) as socket:
@@ -23,7 +23,7 @@ def assert_everywhere(box, line, expected):
 
 
 def wheel(name):
-    """Its one command prints its name."""
+    """Build a wheel with one command, which prints its own name."""
     files = {
         f"{name}.py": "def main(): print(__name__)",
         f"{name}-1.dist-info/METADATA": f"Metadata-Version: 2.1\nName: {name}\nVersion: 1\n",

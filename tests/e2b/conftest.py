@@ -21,7 +21,7 @@ def sandbox(create):
 
 @pytest.fixture(scope="module")
 def shared(server):
-    """One for the tests of a module that keep out of each other's way."""
+    """A sandbox shared by the tests of a module. They must not interfere with each other."""
     with server.client() as client:
         sandbox = protocol.create(server, client, timeout=3600)
         yield sandbox

@@ -10,7 +10,7 @@ from tests.support.client import ok
 
 
 def expect_error(response, status):
-    """The message of an answer that must be this error, in the shape that the clients parse."""
+    """Assert that the response is this error, in the format that clients parse. Return its message."""
     assert (response.status_code, response.json()["code"]) == (status, status), response.text
     return response.json()["message"]
 
@@ -21,7 +21,7 @@ def frame(message):
 
 
 def frames(response):
-    """As they come. The last is `{"last": ...}`."""
+    """Yield frames as they arrive. The final one is `{"last": ...}`."""
     assert response.status_code == 200, response.read()
     pending = bytearray()
     for data in response.iter_bytes():
@@ -41,7 +41,7 @@ def shell(line, **more):
 
 
 class Sandbox:
-    """Calls to its runtime go with its token alone."""
+    """An E2B sandbox. Calls to its runtime send only its access token."""
 
     def __init__(self, server, client, created):
         self.client, self.created = client, created
@@ -71,7 +71,7 @@ class Sandbox:
             return list(frames(response))
 
     def spawn(self, message, **options):
-        """Start it, hang up, and return its pid."""
+        """Start a process, disconnect, and return its pid."""
         with self.stream("Start", message, **options) as response:
             return next(frames(response))["event"]["start"]["pid"]
 
@@ -101,6 +101,6 @@ def create(server, client, **body):
 
 
 def variables(url, key):
-    """Every one that could lead a client elsewhere."""
+    """Every environment variable that could send a client to another server."""
     urls = dict.fromkeys(("E2B_API_URL", "E2B_SANDBOX_URL", "E2B_VOLUME_API_URL"), url)
     return {**urls, "E2B_API_KEY": key, "E2B_DOMAIN": "sandlot.invalid"}

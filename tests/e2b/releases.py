@@ -1,4 +1,4 @@
-"""The releases of E2B's clients that the tests drive, and a server with no route out to drive them at."""
+"""The E2B client releases under test, and a server for them with no internet access."""
 
 import os
 import platform
@@ -27,7 +27,7 @@ def node_environment():
 
 @contextmanager
 def offline():
-    """What this thread starts in the block has only loopback. These programs call home by default."""
+    """Give processes that this thread starts only loopback. These programs send telemetry by default."""
     ensure_installed(ip="iproute2", nsenter="util-linux")
     namespace = Namespace()
     try:

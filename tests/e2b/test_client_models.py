@@ -1,4 +1,4 @@
-"""All that E2B's generated clients can send is served or refused by name, and all they require is sent."""
+"""The server serves or refuses by name every field of E2B's generated clients, and sends all they need."""
 
 import json
 import re
@@ -86,7 +86,7 @@ def test_the_routes_of_npms_sdk_and_of_the_command_line(declarations, server, te
 
 
 def test_npms_models_have_no_field_that_pythons_lack(declarations, report):
-    """So the walk of Python's client has tried them all."""
+    """This shows that the test of the Python client has covered every field."""
     schemas = [
         it for name, block in members(declarations, 1) if name == "schemas" for it in members(block, 2)
     ]

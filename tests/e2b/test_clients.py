@@ -30,7 +30,7 @@ def test_the_example_runs_with_the_variables_that_the_command_prints(server, ten
 
 
 @pytest.mark.parametrize("release", [NEWEST, *OLDER], ids=str)
-def test_python(server, tenant, release):
+def test_python_sdk_works(server, tenant, release):
     assert run_python(release, CLIENT_SCRIPTS / "tour.py", **variables(server.url, tenant.key)) == "done\n"
 
 

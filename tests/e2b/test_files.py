@@ -42,13 +42,13 @@ def test_any_path_can_be_written_and_belongs_to_the_user(shared):
     expect_error(shared.envd.get("/files", params={"path": "a", "username": "absent"}), 401)
 
 
-def test_a_file_that_changes_hands_loses_its_set_id_bits(shared):
+def test_a_file_loses_its_set_id_bits_when_its_owner_changes(shared):
     shared.out("touch setid; chmod 6755 setid")
     ok(shared.envd.post("/files", params={"path": "/home/user/setid", "username": "root"}, content=b""))
     assert shared.out("stat -c %U:%a setid") == "root:755\n"
 
 
-def test_entries(shared):
+def test_directory_entries(shared):
     shared.out("mkdir -p l/d; printf abc > l/f; ln -s d l/link; ln -s absent l/lost; touch -d @1.5 l/f l/d/g")
     entries = {it["name"]: it for it in ok(shared.files("ListDir", path="l", depth=5))["entries"]}
     assert list(entries) == ["d", "g", "f", "link", "lost"]
@@ -89,7 +89,7 @@ def test_metadata_is_replaced_by_each_upload(shared):
     assert shared.read("m").text == "kept"
 
 
-def test_ranges(shared):
+def test_range_requests(shared):
     ok(shared.write("r", b"0123456789"))
     for asked, expected in [
         ("2-4", (206, "234", "bytes 2-4/10")),
@@ -129,7 +129,7 @@ def test_a_broken_upload_leaves_the_old_file(shared):
 
 
 @pytest.mark.slow
-def test_a_large_gzipped_form_is_never_held_whole(start_server):
+def test_a_large_gzipped_form_is_not_buffered_in_memory(start_server):
     server = start_server()
     sandbox = protocol.create(server, server.client())
 
@@ -146,7 +146,7 @@ def test_a_large_gzipped_form_is_never_held_whole(start_server):
     assert peak() - before < 100 << 20
 
 
-def test_a_signature_allows_one_thing(server, shared):
+def test_a_signature_authorizes_only_one_operation(server, shared):
     anyone, later = server.client(None), int(time.time()) + 600
     ok(anyone.post("/files", params=shared.signed("s:é", "write"), content=b"signed"))
     good = shared.signed("s:é", user="user", expiration=later)
@@ -169,7 +169,7 @@ def test_a_signature_allows_one_thing(server, shared):
     assert shared.out("cat s; ls /tmp/first /tmp/second 2>/dev/null || true") == "1"
 
 
-def test_wrong_signatures_wait_their_turn_and_keep_no_good_one_out(server, shared):
+def test_invalid_signatures_are_queued_and_do_not_block_valid_ones(server, shared):
     anyone = server.client(None)
     ok(shared.write("q", b"signed"))
     good = shared.signed("q")
@@ -181,7 +181,7 @@ def test_wrong_signatures_wait_their_turn_and_keep_no_good_one_out(server, share
     assert set(statuses) <= {401, 429}
 
 
-def test_a_poll_has_all_that_happened_before_it(shared):
+def test_a_watcher_poll_returns_all_earlier_events(shared):
     ok(shared.files("MakeDir", path="w"))
     watcher = ok(shared.files("CreateWatcher", path="w", recursive=True))
     ok(shared.write("w/a", b"new"))

@@ -1,4 +1,4 @@
-"""Network rules, on the machine of a world with no route out."""
+"""Network rules, tested on the fake internet."""
 
 import json
 

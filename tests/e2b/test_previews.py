@@ -1,4 +1,4 @@
-"""Preview hosts, with every name taken to resolve to this machine."""
+"""Preview hosts, with every name resolving to this machine."""
 
 import pytest
 
@@ -53,7 +53,7 @@ def test_a_private_port_needs_the_traffic_token_which_the_program_never_sees(cre
     expect_error(visit(token), 403)
 
 
-def test_a_distant_client_is_never_left_to_its_default_domain(sandbox):
+def test_a_remote_client_never_falls_back_to_its_default_domain(sandbox):
     answer = sandbox.client.get(sandbox.path, headers={"Host": "sandlot.test"})
     assert ok(answer)["domain"].endswith(".invalid")
 

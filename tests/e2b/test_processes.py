@@ -81,7 +81,7 @@ def test_the_deadline_kills_a_process_that_has_no_client(shared):
     until(lambda: pid not in [it["pid"] for it in ok(shared.process("List"))["processes"]])
 
 
-def test_silence_is_filled_with_keepalives(shared):
+def test_an_idle_stream_sends_keepalives(shared):
     with shared.stream("Start", shell("sleep 600"), headers={"Keepalive-Ping-Interval": "1"}) as response:
         messages = frames(response)
         pid = next(messages)["event"]["start"]["pid"]
@@ -90,7 +90,7 @@ def test_silence_is_filled_with_keepalives(shared):
         assert list(messages)[-2]["event"]["end"]["status"] == "signal: terminated"
 
 
-def test_a_stream_ends_with_its_sandbox_in_words_that_make_a_client_ask(sandbox):
+def test_a_stream_ends_with_its_sandbox_with_an_error_that_clients_recognize(sandbox):
     with sandbox.stream("Start", shell("sleep 600")) as response:
         messages = frames(response)
         next(messages)

@@ -33,7 +33,7 @@ def test_defaults_and_a_retried_create(server, tenant):
         assert "was not found" in expect_error(answer, 502)
 
 
-def test_what_cannot_be_honoured_is_refused(tenant):
+def test_unsupported_options_are_refused(tenant):
     for body, status, words in [
         ({"templateID": "absent"}, 404, "absent"),
         ({"timeOut": 5}, 400, "timeout"),
@@ -86,7 +86,7 @@ def test_listing(tenant, create):
         assert next(iter(params)) in expect_error(tenant.get("/v2/sandboxes", params=params), 400)
 
 
-def test_only_a_timeout_shortens(sandbox):
+def test_only_set_timeout_shortens_the_deadline(sandbox):
     assert sandbox.do("connect", timeout=10).status_code == 200
     assert sandbox.do("refreshes", duration=10).status_code == 204
     assert left(sandbox) > 200
@@ -132,7 +132,7 @@ def test_a_timeout_can_pause(create, memory):
     assert left(sandbox) > 200
 
 
-def test_a_native_sandbox_keeps_its_own_ways(server, tenant):
+def test_a_native_sandbox_keeps_its_native_behaviour(server, tenant):
     box = tenant.create(name="native", hard_ttl_seconds=5000)
     deadline = box.info()["deadline"]
     sandbox = Sandbox(server, tenant, ok(tenant.post("/v2/sandboxes/native/connect")))

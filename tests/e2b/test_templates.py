@@ -78,7 +78,7 @@ def test_a_bad_recipe_leaves_the_build_waiting(tenant, reserved, body):
     assert ok(tenant.get(f"{path}/status"))["status"] == "waiting"
 
 
-def test_another_tenant_finds_none_of_them(tenant, new_tenant, reserved):
+def test_another_tenant_cannot_see_the_resources(tenant, new_tenant, reserved):
     volume = ok(tenant.post("/volumes", json={"name": "data"}))["volumeID"]
     secret = ok(tenant.post("/secrets", json={"name": "key", "value": "v"}))["secretID"]
     template = f"/templates/{reserved['templateID']}"
@@ -108,7 +108,7 @@ def test_another_tenant_finds_none_of_them(tenant, new_tenant, reserved):
     )
 
 
-def test_a_volumes_token_opens_it_alone_with_the_scopes_of_its_key(server, new_tenant):
+def test_a_volume_token_is_limited_to_its_volume_and_its_keys_scopes(server, new_tenant):
     principal = f"tenant-{uuid4().hex}"
     owner, reader = new_tenant(principal=principal), new_tenant(principal=principal, scopes=["read:sandbox"])
     mine, other = (ok(owner.post("/volumes", json={"name": name})) for name in "ab")

@@ -1,4 +1,4 @@
-"""No route is open, none crosses from one tenant to another, and a token is worth no more than its key."""
+"""Every route needs credentials, tenants are isolated, and a token has no more rights than its key."""
 
 from uuid import UUID, uuid4
 
@@ -14,7 +14,7 @@ def test_only_the_health_probe_is_open(server, sandbox):
     assert WALK.open_paths(server.client("e2b_" + "0" * 40), id=sandbox.id) == ["/health"]
 
 
-def test_another_tenants_sandbox_is_as_none(sandbox, new_tenant):
+def test_another_tenants_sandbox_is_not_found(sandbox, new_tenant):
     stranger = new_tenant()
     routes = [
         route for route in WALK.routes() if route[1].startswith(("/sandboxes/{id}", "/v2/sandboxes/{id}"))

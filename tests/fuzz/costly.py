@@ -1,6 +1,6 @@
-"""A program: each parser gets the costliest input that we know, in a child with caps on CPU time and memory.
+"""A script that gives each parser its worst known input, in a child with CPU time and memory limits.
 
-The caps are far above what a linear parser needs, and far below what a quadratic one does.
+The limits are far above what a linear parser needs, and far below what a quadratic one needs.
 """
 
 import io
@@ -29,7 +29,7 @@ CASES = {}
 
 
 def repeated(target, start, piece, end="", size=MIB):
-    """`piece` may hold {n}, which counts."""
+    """`piece` may contain {n}, which is replaced by a counter."""
 
     def case():
         count = (size - len(start) - len(end)) // len(piece.replace("{n}", "12345"))

@@ -1,6 +1,6 @@
-"""A program: requests made from the OpenAPI document, by Schemathesis and from a list of odd values.
+"""A script that sends requests generated from the OpenAPI document, by Schemathesis and from edge values.
 
-They hold any URL and host name, so it runs only where there is nothing but loopback.
+The requests contain arbitrary URLs and host names, so it runs only in a loopback-only network.
 """
 
 import json
@@ -87,7 +87,7 @@ class FuzzRun:
             send()
 
     def fuzz_with_edge_values(self, operation, share, start):
-        """A generated body is refused at its first bad field. These are good but for one, and get further."""
+        """A generated body fails at its first bad field. These have only one, so they reach more code."""
         raw, step = operation.definition.raw, operation.path.rpartition("/")[2]
         taken = raw.get("requestBody", {}).get("content", {})
         parameters = raw.get("parameters", [])
@@ -122,7 +122,7 @@ class FuzzRun:
                     self.check_response(case, response, response.read, ascii([name, value])[:300])
 
     def edge_values(self, schema):
-        """Values that fit its shape, each with one odd leaf."""
+        """Values that match the schema, each with one unusual leaf."""
         if not schema:
             return []
         if "$ref" in schema:

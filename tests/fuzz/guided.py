@@ -1,4 +1,4 @@
-"""A program: libFuzzer, through atheris, on every target. An input's first byte chooses one."""
+"""A script that runs libFuzzer, through atheris, on every target. An input's first byte selects one."""
 
 import sys
 import warnings

@@ -1,4 +1,4 @@
-"""Real things for generated requests to act on. With made-up ids they would all stop at a 404."""
+"""Real resources for generated requests to act on. With random ids they would all get a 404."""
 
 import io
 import re
@@ -56,7 +56,7 @@ def small_tar():
 
 
 class Resources:
-    """A tenant's, so that its quota bounds what generated requests can make."""
+    """They belong to a tenant, so that its quota limits what generated requests can create."""
 
     def __init__(self, url, admin_key):
         self.operator = Client(url, admin_key)
@@ -67,7 +67,7 @@ class Resources:
         return self.operator if re.match("/v1/(keys|quotas|policies|pools)|/metrics", path) else self.tenant
 
     def parameters(self, path):
-        """Its path's parameters, with each thing made anew if an earlier request has done away with it."""
+        """The route's path parameters. Recreates any resource that an earlier request deleted."""
         # A coding agent would be installed in a running sandbox, which takes long and tests nothing here.
         resting = "chats" in path or "/tasks" in path
         self._ensure_sandbox("resting" if resting else "box")
@@ -113,7 +113,7 @@ class Resources:
         return self._made[kind]
 
     def clean_up(self, path):
-        """After a request that made something, so that no quota or name stands in the next one's way."""
+        """Delete what a request created, so that no quota or name conflict blocks the next request."""
         kind = path.rpartition("/")[2]
         if kind in ("sandboxes", "sandbox", "fork", "forks"):
             for each in ok(self.tenant.get("/v1/sandboxes")):

@@ -1,4 +1,4 @@
-"""A target takes any bytes, gives them to a parser, and raises if that does something it must never do."""
+"""A fuzz target passes arbitrary bytes to a parser, and raises if the parser breaks an invariant."""
 
 import asyncio
 from collections.abc import Callable
@@ -38,6 +38,6 @@ def load():
 
 
 def split_chunks(data):
-    """Cut as a network might, in a way that the data itself decides."""
+    """Split data into chunks as a network might. The data itself determines the chunk size."""
     size = max(sum(data[-2:]) % 61 + 1, len(data) // 200)
     return [data[at : at + size] for at in range(0, len(data), size)]

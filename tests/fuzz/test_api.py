@@ -1,4 +1,4 @@
-"""No request to the native API gets a 5xx, and each answer is as the OpenAPI document describes it."""
+"""No request to the native API gets a 5xx, and each response matches the OpenAPI document."""
 
 import json
 import os
@@ -13,7 +13,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.timeout(2 * TIMEOUT)]
 
 
 def test_generated_requests(program, server, start_server):
-    """The shared server has built the base image, which one with no way out could not."""
+    """The shared server has built the base image, which an offline server could not do."""
     namespace = Namespace()  # with only loopback
     own = start_server(wrapper=namespace.wrapper, stop_grace=0, quota_ephemeral=5)
     arguments = own.url, ADMIN_KEY, EFFORT, SEED

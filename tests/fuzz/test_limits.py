@@ -55,7 +55,7 @@ def cheaply(client, seconds=2, memory=160 * MIB):
     assert cpu() - used < seconds and peak() - held < memory
 
 
-def test_the_parsers_keep_within_their_caps(program):
+def test_parsers_stay_within_cpu_and_memory_limits(program):
     done = program("costly")
     outcomes = json.loads(done.stdout)
     assert len(outcomes) > 50 and {name: why for name, why in outcomes.items() if why} == {}, done.stderr
@@ -121,7 +121,7 @@ def test_a_body_past_a_limit(tenant, what):
 
 
 def status_of(client, head):
-    """None if it hangs up first."""
+    """The response's status, or None if the server disconnects first."""
     with socket.create_connection((client.base_url.host, client.base_url.port), timeout=60) as connection:
         with suppress(ConnectionError):
             connection.sendall(head + b"\r\n\r\n")
@@ -152,13 +152,13 @@ def expanding(compress, kind=tarfile.REGTYPE):
 
 
 @pytest.mark.parametrize("path", ["/v1/build-contexts/a", "/v1/images/a"])
-def test_an_upload_that_expands(tenant, path):
+def test_decompression_bomb_in_an_upload(tenant, path):
     body = expanding(gzip.compress)
     with cheaply(tenant):
         assert tenant.put(path, content=body).json()["code"] == "image_too_large"
 
 
-def test_an_import_that_expands_costs_only_its_sandbox(tenant):
+def test_decompression_bomb_in_an_import_affects_only_its_sandbox(tenant):
     for kind in tarfile.REGTYPE, tarfile.XHDTYPE:
         for compress in gzip.compress, bz2.compress:
             body = expanding(compress, kind)

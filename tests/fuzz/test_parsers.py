@@ -1,4 +1,4 @@
-"""Each parser gets damaged input: at random from Hypothesis, and guided by coverage from libFuzzer."""
+"""Each parser gets mutated input: random from Hypothesis, and coverage-guided from libFuzzer."""
 
 import pytest
 from hypothesis import given, note, seed, settings
@@ -23,7 +23,7 @@ def damaged(draw, target):
 
 
 @pytest.mark.parametrize("name", TARGETS)
-def test_damaged_input(name):
+def test_parsers_handle_mutated_input(name):
     for sample in TARGETS[name].samples:
         TARGETS[name].run(sample)
 
@@ -37,7 +37,7 @@ def test_damaged_input(name):
     check()
 
 
-def test_input_that_coverage_leads_to(program, tmp_path):
+def test_parsers_handle_coverage_guided_input(program, tmp_path):
     runs = 10_000 * EFFORT
     options = [f"-runs={runs}", f"-seed={SEED}", "-max_len=2000", "-timeout=120", "-rss_limit_mb=1024"]
     done = program("guided", tmp_path, *options, needs="atheris==3.0.0")

@@ -93,7 +93,7 @@ def _system(more=()):
 
 
 def _install_project(root):
-    """By the project's own setup script, so that the guest finds nothing left to install."""
+    """Use the project's own setup script, so that the guest has nothing left to install."""
     checkout = root / CHECKOUT.lstrip("/")
     checkout.mkdir()
     run("env", "-C", ROOT, "cp", "--recursive", "--parents", *_PROJECT.split(), checkout)

@@ -1,4 +1,4 @@
-"""Boots the guest, runs `scripts/test` in it with this program's arguments, and ends as that did."""
+"""Boots the guest VM, runs `scripts/test` in it with this script's arguments, and exits with its code."""
 
 import compileall
 import logging

@@ -31,7 +31,7 @@ def logged_in(*argv):
 
 @pytest.fixture
 def account():
-    """With no network it cannot build `base`. So it gets the ids of root's sandboxes, and root's image."""
+    """An offline account cannot build `base`, so it gets root's sandbox ids and root's image."""
     out("useradd", "--create-home", NAME)
     for kind in "uid", "gid":
         Path(f"/etc/sub{kind}").write_text(f"{NAME}:{id_maps.FIRST_ID}:{id_maps.ID_COUNT}\n")
@@ -49,7 +49,7 @@ def account():
 
 
 @pytest.mark.timeout(900)
-def test_kernel_keeps_all_but_the_disk_across_a_logout_and_a_restart(account):
+def test_kernel_enforces_all_limits_but_disk_across_a_logout_and_a_restart(account):
     sandlot = ROOT / "scripts/sandlot"
     assert logged_in(sandlot, "run", "--", "python3", "-c", "print(6*7)") == "42\n"
     with Client("http://127.0.0.1:7070", ADMIN_KEY) as api:

@@ -11,14 +11,14 @@ import pytest
 from tests.support.client import ok
 from tests.support.waiting import until
 
-HOLD = "import time; x = b'x' * ({} << 20); time.sleep(3600)"
+ALLOCATE_MB = "import time; x = b'x' * ({} << 20); time.sleep(3600)"
 
 
-def figures(box):
+def current_metrics(box):
     return ok(box.get("/metrics"))["current"]
 
 
-def test_this_is_the_host_that_most_users_have():
+def test_host_has_cgroup_v2_swap_and_shared_mounts():
     assert Path("/sys/fs/cgroup/cgroup.controllers").exists()
     assert "/dev/vdc" in Path("/proc/swaps").read_text()
     assert subprocess.check_output(["findmnt", "-no", "PROPAGATION", "/"]) == b"shared\n"
@@ -31,16 +31,16 @@ def test_doctor_finds_nothing_missing():
 
 def test_swap_adds_nothing_to_the_memory_limit(api):
     box = api.create(memory_mb=64)
-    assert box.exec(["python3", "-c", HOLD.format(96)], timeout_seconds=120)["oom_killed"]
+    assert box.exec(["python3", "-c", ALLOCATE_MB.format(96)], timeout_seconds=120)["oom_killed"]
     assert not box.exec("kill -9 $$")["oom_killed"]
 
 
-def test_above_memory_high_a_sandbox_is_held_back_and_can_still_be_stopped(api):
+def test_above_memory_high_a_sandbox_is_throttled_and_can_still_be_stopped(api):
     box = api.create(memory_mb=512, memory_high="64Mi")
-    box.spawn(["python3", "-c", HOLD.format(256)])
-    until(lambda: figures(box)["memory_bytes"] > 64 << 20)
+    box.spawn(["python3", "-c", ALLOCATE_MB.format(256)])
+    until(lambda: current_metrics(box)["memory_bytes"] > 64 << 20)
     time.sleep(3)  # unthrottled, it would have all of it by now
-    assert 64 << 20 < figures(box)["memory_bytes"] < 128 << 20
+    assert 64 << 20 < current_metrics(box)["memory_bytes"] < 128 << 20
     box.do("stop")
     box.do("start")
     assert box.out("echo free") == "free\n"
@@ -50,15 +50,15 @@ def test_above_memory_high_a_sandbox_is_held_back_and_can_still_be_stopped(api):
 @pytest.mark.xfail(reason="the agent shares the cgroup, so the kernel throttles it too")
 def test_above_memory_high_a_timeout_still_ends_the_command(api):
     box = api.create(memory_mb=512, memory_high="64Mi")
-    assert box.exec(["python3", "-c", HOLD.format(256)], timeout_seconds=15)["timed_out"]
+    assert box.exec(["python3", "-c", ALLOCATE_MB.format(256)], timeout_seconds=15)["timed_out"]
 
 
-def test_figures_are_the_sandboxs_own(api):
+def test_metrics_are_per_sandbox(api):
     busy, idle = api.create(), api.create()
     busy.out("head -c 30000000 /dev/zero > file")
-    busy.spawn(["python3", "-c", HOLD.format(100)])
-    until(lambda: figures(busy)["memory_bytes"] > 100 << 20)
-    more, less = figures(busy), figures(idle)
+    busy.spawn(["python3", "-c", ALLOCATE_MB.format(100)])
+    until(lambda: current_metrics(busy)["memory_bytes"] > 100 << 20)
+    more, less = current_metrics(busy), current_metrics(idle)
     assert less["memory_bytes"] < 30 << 20 < more["memory_bytes"] < 130 << 20
     assert less["cache_bytes"] < 30_000_000 <= more["cache_bytes"]
     assert (more["tasks"], less["tasks"]) == (2, 1)

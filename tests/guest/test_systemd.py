@@ -22,13 +22,13 @@ def out(*argv, **options):
     return subprocess.run(argv, check=True, stdout=subprocess.PIPE, text=True, **options).stdout
 
 
-def left_behind():
+def units_and_cgroups():
     units = out("systemctl", "list-units", "--plain", "--no-legend", "sandlot*").splitlines()
     return {*(line.split()[0] for line in units), *map(str, Path("/sys/fs/cgroup").rglob("sandlot*"))}
 
 
 class FromLogin:
-    """By the README's first command, in a scope that is not delegated and ends with the login."""
+    """Starts the server with the README's first command, in an undelegated scope that ends at logout."""
 
     def __init__(self, settings):
         self.env = environment(**settings)
@@ -63,12 +63,14 @@ class FromUnit:
     restart = start
 
 
-@pytest.mark.parametrize("way", [FromLogin, FromUnit])
-def test_sandboxes_outlive_a_reload_and_a_restart_and_then_leave_nothing(way, request):
-    before = left_behind()
+@pytest.mark.parametrize("launcher", [FromLogin, FromUnit])
+def test_sandboxes_outlive_a_reload_and_a_restart_and_then_leave_nothing(launcher, request):
+    before = units_and_cgroups()
     request.addfinalizer(lambda: UNIT.unlink(missing_ok=True))
     with host.scratch_dir() as data_dir, Client("http://127.0.0.1:7070", ADMIN_KEY) as api:
-        server = way({"data_dir": data_dir, "cache_dir": host.CACHE, "admin_key": ADMIN_KEY, "pool_size": 0})
+        server = launcher(
+            {"data_dir": data_dir, "cache_dir": host.CACHE, "admin_key": ADMIN_KEY, "pool_size": 0}
+        )
         try:
             server.start()
             running, paused = api.create(memory_mb=128), api.create()
@@ -92,10 +94,10 @@ def test_sandboxes_outlive_a_reload_and_a_restart_and_then_leave_nothing(way, re
             out("scripts/sandlot", "shutdown", "--stop-sandboxes", "--data-dir", data_dir, env=environment())
         assert host.leaked_resources(data_dir) == {}
     subprocess.run(["systemctl", "stop", UNIT.name, "sandlot.slice"], capture_output=True)  # if there are any
-    until(lambda: left_behind() <= before)
+    until(lambda: units_and_cgroups() <= before)
 
 
-def test_memory_limit_of_a_slice_is_the_one_that_counts():
+def test_memory_limit_of_the_enclosing_slice_is_detected():
     out("systemctl", "set-property", "--runtime", "tight.slice", "MemoryMax=1G")
     code = "from sandlot.backends.local.cgroups.cgroup_tree import *\n"
     code += "print(CgroupTree('none').own.memory_limit())"

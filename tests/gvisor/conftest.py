@@ -1,4 +1,4 @@
-"""Here `server` runs every sandbox on gVisor, on the machine of a world with no route out."""
+"""`server` runs every sandbox on gVisor, on the fake internet."""
 
 from contextlib import ExitStack
 

@@ -14,7 +14,7 @@ _QUERY = "cat < /dev/tcp/127.0.0.1/8000"
 
 
 def start(box, first=""):
-    """Returns its secret. It has counted to 1."""
+    """Start the counter and return its secret. The count is then 1."""
     box.spawn(["python3", "-c", _PROGRAM.format(first)])
     return until(lambda: box.exec(_QUERY)["stdout"]).split()[0]
 

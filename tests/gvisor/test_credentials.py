@@ -13,7 +13,7 @@ def test_copied_memory_keeps_only_the_files_of_the_sandboxs_own_credentials(api)
     snapshot = source.do("snapshots", memory=True)["id"]
 
     def held(box):
-        """How many files are in memory, and which links lead to one."""
+        """The number of credential files in memory, and the links that point to them."""
         links = "for link in one two; do ! test -e $link || echo $link; done"
         return box.out(f"echo /dev/shm/.cred-* | wc -w; {links}").split()
 

@@ -25,7 +25,7 @@ def test_hibernated_sandbox_has_no_process_and_wakes_on_access(server, api):
     assert (box.info()["state"], box.info()["hibernated"]) == ("running", False)
 
 
-def test_long_pause_hibernates_and_outlasts_all_that_runs_on_the_host(start_server, site):
+def test_long_pause_hibernates_and_survives_the_loss_of_all_host_processes(start_server, site):
     server = start_server(runtime="runsc", hibernate_after=0.2, pool_size=0)
     box = server.client().create(network={"default": "deny", "allow": [site.name]})
     secret = counter.start(box)
@@ -42,7 +42,7 @@ def test_long_pause_hibernates_and_outlasts_all_that_runs_on_the_host(start_serv
     assert box.exec(f"curl -fsS http://{site.address}/")["exit_code"] != 0
 
 
-def test_forks_go_on_apart_each_with_its_own_address_and_tokens(api, box, site):
+def test_forks_run_independently_with_their_own_address_and_tokens(api, box, site):
     secret = counter.start(box)
     forks = [Box(api, each) for each in box.do("forks", count=2)]
     assert [fork.created["memory_copied"] for fork in forks] == [True, True]

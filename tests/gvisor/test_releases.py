@@ -1,4 +1,4 @@
-"""What differs between releases of gVisor, and between ours."""
+"""Compatibility across releases of gVisor and of Sandlot."""
 
 import itertools
 import os
@@ -59,7 +59,7 @@ def test_sidecars_are_pinned_with_the_program_that_a_link_leads_to(tmp_path):
 @pytest.mark.slow
 @pytest.mark.root
 def test_the_sandboxs_root_can_run_a_sidecar(start_server, tmp_path):
-    """No release that has sidecars is in Debian. So a script runs one as such a release runs its kernel."""
+    """Debian has no gVisor release with sidecars, so a script starts one the way such a release does."""
     (tmp_path / "gvisor-bin").mkdir()
     shutil.copy(shutil.which("echo"), tmp_path / "gvisor-bin/gvisor_sentry")
     (program := tmp_path / "runsc").write_text(

@@ -1,4 +1,4 @@
-"""What the contract suite does not reach."""
+"""gVisor behaviour that the contract tests do not cover."""
 
 import re
 import subprocess
@@ -14,7 +14,7 @@ from tests.support.server import environment
 pytestmark = [pytest.mark.slow, pytest.mark.root]
 
 
-def test_it_has_a_kernel_of_its_own_and_the_usual_ways_out(box, site):
+def test_sandbox_has_its_own_kernel_and_normal_egress(box, site):
     assert box.created["isolation"] == "runsc"
     assert "gVisor" in box.out("dmesg")
     assert '"tls": true' in box.out(f"curl -sS https://{site.name}/")
@@ -30,7 +30,7 @@ def test_everyday_tools_work(box):
     assert "Use-Pty" in box.out("apt-config dump")
 
 
-def test_the_whole_root_outlasts_a_stop(box):
+def test_the_whole_root_survives_a_stop(box):
     box.out("echo kept > /tmp/file; sudo touch /etc/mine")
     box.do("stop")
     assert box.do("start")["isolation"] == "runsc"
@@ -47,7 +47,7 @@ def test_sudo_passes_on_input_directory_and_exit_code_and_is_killed_with_its_com
     assert box.out("pgrep -c sleep; true") == "0\n"
 
 
-def test_sudo_keeps_to_the_images_rules(box):
+def test_sudo_follows_the_images_rules(box):
     assert "NOPASSWD" in (result := box.exec("sudo id", user="nobody", cwd="/"))["stderr"]
     assert (result["stdout"], result["exit_code"]) == ("", 1)
     box.out("echo 'user ALL=(ALL) !/usr/bin/id' > /etc/sudoers.d/zz", user="root")
@@ -74,7 +74,7 @@ def test_terminal_has_a_size_and_takes_an_interrupt(box):
         answer(socket, "echo code$? $(stty size) $(pgrep -c sleep)", "code130 24 80 1")
 
 
-def test_template_asks_for_it_and_keeps_it(start_server):
+def test_template_can_require_gvisor(start_server):
     server = start_server(pool_size=1)
     api = server.client()
     expect_error(api.post("/v1/templates", json={"name": "odd", "runtime": "kata"}), 400, "unsupported")

@@ -9,7 +9,7 @@ from tests.support.server import running_server
 
 
 class StallingRegistry(ThreadingHTTPServer):
-    """A registry that never sends a manifest, or sends its clients on to `redirect`."""
+    """A registry that never sends a manifest, or that redirects its clients to `redirect`."""
 
     redirect = None
 
@@ -73,7 +73,7 @@ def small(registry):
 
 @pytest.fixture(scope="package")
 def site(registry, locked, mock):
-    """A server that knows the registries."""
+    """A server configured for the test registries."""
     with running_server(
         registries_insecure=f"{registry.address} {locked.address} {mock.address}",
         registry_mirrors=f"docker.io={registry.address}/hub",
@@ -86,7 +86,7 @@ def site(registry, locked, mock):
 
 @pytest.fixture
 def join(site):
-    """Makes the client of a new tenant there, whose sandboxes go with the test."""
+    """A factory for a new tenant's client on that server. Its sandboxes are deleted after the test."""
 
     def clear(client):
         for id in client.ids():

@@ -26,7 +26,7 @@ def read(text, **arguments):
     return dockerfile.parse_dockerfile(text, arguments, "files")
 
 
-def test_sample():
+def test_sample_dockerfile_is_parsed():
     recipe = read(SAMPLE, TAG="3.13")
     run, shelled, copy = recipe.steps
     assert (recipe.image, recipe.startup.start) == ("python:3.13", ("python", "app.py"))
@@ -39,7 +39,7 @@ def test_sample():
     ("old", "new"),
     [("\n", "\r\n"), ("\n", "\r"), ("\n", " \t\n"), ("# syntax", "\ufeff#"), ("RUN ", "\trun\t")],
 )
-def test_other_spellings_read_the_same(old, new):
+def test_equivalent_syntax_parses_the_same(old, new):
     assert read(SAMPLE.replace(old, new)) == read(SAMPLE)
 
 

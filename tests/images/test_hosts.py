@@ -1,4 +1,4 @@
-"""Registries as they are out there, and hosts that lack something."""
+"""Registries that behave like public ones, and hosts that lack something."""
 
 import base64
 import io
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.slow
 
 
 def hub(picture):
-    """As the large ones work: tokens come from a second host, and blobs from a third."""
+    """Works like the large registries: tokens come from a second host, and blobs from a third."""
     basic = base64.b64encode(":".join(LOGIN.values()).encode()).decode()
 
     class Hub(EchoHandler):

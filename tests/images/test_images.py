@@ -61,7 +61,7 @@ def test_reference_is_read_as_docker_reads_it(text, full):
         "a@md5:1",
     ],
 )
-def test_what_is_no_reference_is_refused(text):
+def test_invalid_reference_is_refused(text):
     with pytest.raises(Invalid):
         ImageReference.parse(text)
 
@@ -148,7 +148,7 @@ def test_layer_stays_in_its_tree_and_cannot_move_the_agent(site, tenant, tmp_pat
     assert tenant.create(image="odd:1").out("ls /.sandlot") == "kit\nstate\n"
 
 
-def test_docker_archive_is_its_importers_alone_and_is_collected_last(site, join):
+def test_docker_archive_is_private_to_its_importer_and_is_collected_last(site, join):
     owner, other = join(), join()
     archive = gzip.compress(OciImage(busybox(), tar(entry("saved", b"yes"))).docker_archive(), 1)
     image = ok(owner.put("/v1/images/mine:1", content=archive))
@@ -288,7 +288,7 @@ def test_operators_limits_and_a_restart(start_server, registry, small):
 
 
 @pytest.mark.slow
-def test_a_deleted_image_counts_while_a_disk_stands_on_it(start_server, registry, small):
+def test_a_deleted_image_counts_while_a_disk_uses_it(start_server, registry, small):
     server = start_server(registries_insecure=registry.address, quota_image_gb="12MiB")
     tenant = server.client(server.client().new_key())
     first, second = (

@@ -37,7 +37,7 @@ def test_a_negative_limit_is_refused_by_name(site, field):
     assert field in expect_error(site.client().put("/v1/quotas/org/none", json={field: -1}), 400)["message"]
 
 
-def test_one_tenants_template_limits_change_alone(site, join):
+def test_template_limits_can_be_changed_for_one_tenant(site, join):
     tenant, other = join(), join()
     set_quota(site, tenant, templates=1, pool=0)
     ok(build(tenant, "first"))
@@ -66,7 +66,7 @@ def test_image_limits_come_from_the_principal_then_the_organisation(site, join, 
     assert (check["resource"], check["limit"]) == ("image_gb", 1) and check["used"] > 0
 
 
-def test_the_pulls_of_concurrent_creates_take_turns(site, tenant, registry):
+def test_the_pulls_of_concurrent_creates_are_queued(site, tenant, registry):
     set_quota(site, tenant, pulls=1)
     images = [registry.push(f"task:{n}", OciImage(busybox(), Env=["PATH=/bin", f"TASK={n}"])) for n in (1, 2)]
     with ThreadPoolExecutor() as pool:

@@ -8,7 +8,7 @@ from tests.support.server import environment
 
 @pytest.fixture
 def sandlot(tmp_path):
-    """Runs the command to its end. Returns what it said on stderr, and holds it to the exit code."""
+    """Runs the `sandlot` command, asserts its exit code, and returns its stderr."""
 
     def run(*arguments, code=0, env=None, **options):
         command = [sys.executable, "-m", "sandlot", *map(str, arguments)]

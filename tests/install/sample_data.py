@@ -1,4 +1,4 @@
-"""One of each thing that a server stores, and the check that it is all there."""
+"""Creates one of each resource that a server stores, and verifies them later."""
 
 from types import SimpleNamespace
 

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.root
 
 @pytest.fixture
 def data(tmp_path):
-    """A small one, with no server."""
+    """A small data directory, with no server."""
     with (data := DataDir(tmp_path / "data")).locked():
         data.database.write_bytes(os.urandom(5000))
     (tree := data.path / "local/images/one").mkdir(parents=True)
@@ -46,7 +46,7 @@ def survey(root):
     return {path.relative_to(root): facts(path) for path in root.rglob("*")}
 
 
-def test_a_copy_is_faithful_however_it_is_cut_into_pieces(data, tmp_path):
+def test_a_backup_restores_exactly_with_any_chunk_size(data, tmp_path):
     whole = b"".join(backup_archive.pack(data))
     assert len(whole) < 100_000
     for size in 1024, 1500, len(whole):
@@ -77,7 +77,7 @@ def test_a_damaged_backup_restores_nothing(data, tmp_path):
         assert not (tmp_path / "new").exists()
 
 
-def test_nothing_is_written_over(data, tmp_path):
+def test_existing_files_are_not_overwritten(data, tmp_path):
     whole = b"".join(backup_archive.pack(data))
     before = survey(data.path)
     with pytest.raises(SetupError, match="writes over nothing"):
@@ -92,7 +92,7 @@ def test_nothing_is_written_over(data, tmp_path):
             pass
 
 
-def test_what_would_not_come_back_is_refused(data, tmp_path):
+def test_a_backup_that_could_not_be_restored_is_refused(data, tmp_path):
     (data.path / "local/scratch").symlink_to(tmp_path)
     backup_archive.preflight(data)
     (data.path / "local/volumes").symlink_to(tmp_path)
@@ -121,7 +121,7 @@ def test_a_file_that_changes_meanwhile_fails_the_backup(data, tmp_path):
 
 
 @pytest.mark.slow
-def test_through_a_pipe(data, sandlot, tmp_path):
+def test_backup_and_restore_through_a_pipe(data, sandlot, tmp_path):
     command = [sys.executable, "-m", "sandlot", "backup", "-", "--data-dir", data.path]
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, env=environment()

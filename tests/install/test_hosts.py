@@ -1,4 +1,4 @@
-"""Hosts of other kinds, each made in a mount namespace: the server works there, or `doctor` says why not."""
+"""Unusual hosts, each simulated in a mount namespace: the server works, or `doctor` says why not."""
 
 import json
 import platform
@@ -15,7 +15,7 @@ from tests.support.server import environment, running_server
 
 
 def after(script, directory):
-    """Before a command, it runs that where `script` has changed the mounts. There $0 is the directory."""
+    """A command prefix that runs `script` in a new mount namespace first. In it, $0 is the directory."""
     return ["unshare", "--mount", "sh", "-ec", f'{script}\nexec "$@"', str(directory)]
 
 
@@ -75,7 +75,7 @@ def test_a_privileged_container_runs_sandboxes(tmp_path):
     ],
     ids=["read-only", "noexec", "cgroups", "masked-proc", "broken-runtime"],
 )
-def test_what_stops_the_server_comes_first_with_its_fix(tmp_path, script, name, detail, fix):
+def test_doctor_lists_the_blocking_problem_first_with_its_fix(tmp_path, script, name, detail, fix):
     directories = {"data_dir": tmp_path / "data", "cache_dir": tmp_path / "cache"}
     for directory in directories.values():
         directory.mkdir()
@@ -94,7 +94,7 @@ def test_root_of_a_container_with_too_few_ids_is_told(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.root
-def test_an_ordinary_account_passes_the_trials():
+def test_an_ordinary_account_passes_the_doctor_checks():
     with temporary_account() as account:
         checks = json.loads(account.out(sys.executable, "-m", "sandlot", "doctor", "--json"))
     assert {"network links", "starting a container"} <= {it["name"] for it in checks if it["ok"]}

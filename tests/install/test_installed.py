@@ -1,4 +1,4 @@
-"""Sandlot installed as a user would, far from the checkout."""
+"""Sandlot installed as a user would install it, outside the checkout."""
 
 import shutil
 import subprocess
@@ -51,7 +51,7 @@ def test_the_wheel_holds_every_file_of_the_package(project, wheel):
 
 
 @pytest.mark.parametrize("way", ["wheel", "git"])
-def test_it_runs_from_a_fresh_environment(project, wheel, tmp_path, way):
+def test_sandlot_runs_from_a_fresh_environment(project, wheel, tmp_path, way):
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", venv := tmp_path / "venv"], check=True)
     source = wheel if way == "wheel" else f"git+{project.as_uri()}"
     subprocess.run([*PIP, "--python", venv / "bin/python", "install", "--no-compile", source], check=True)

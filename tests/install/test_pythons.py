@@ -59,7 +59,7 @@ def test_each_newer_name_that_the_source_uses_has_a_fallback():
     assert subprocess.check_output([sys.executable, "-c", _REMOVE_NEWER_NAMES + _AUDIT], text=True) == ""
 
 
-def test_the_constants_are_the_kernels():
+def test_fallback_constants_match_the_kernels():
     for module, names in portable_python.FALLBACKS.items():
         constants = {name: value for name, value in names.items() if isinstance(value, int)}
         assert constants == {name: getattr(module, name) for name in constants}
@@ -86,7 +86,7 @@ def portable(directory):
 
 
 def portable_without_loop_devices(directory):
-    """So the watcher runs too, and disks are directories."""
+    """Without loop devices the watcher runs too, and disks are directories."""
     script = 'mount -o bind,nodev /dev/loop-control /dev/loop-control && exec "$@"'
     return ["unshare", "--mount", "sh", "-c", script, "sh", *portable(directory)]
 

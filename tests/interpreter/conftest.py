@@ -14,7 +14,7 @@ def built(server):
 
 @pytest.fixture(scope="module")
 def lab(built):
-    """Shared by the tests of a module."""
+    """A sandbox shared by the tests of a module."""
     with built.client() as client:
         box = client.create(template="code-interpreter", env={"KEPT": "sandbox"})
         yield box

@@ -23,7 +23,7 @@ def value(box, code, language="", **body):
 
 @contextmanager
 def running_code(box, code, language="", **body):
-    """Code that has printed its first line. Gives the events that follow, and then hangs up."""
+    """Run code until it prints its first line. Yield the remaining events, then disconnect."""
     with box.stream(
         "POST", "/run-code/stream", json={"code": code, "language": language, **body}
     ) as response:

@@ -45,7 +45,7 @@ def test_e2bs_javascript_sdk(built, new_tenant, tmp_path):
 
 
 def relay_to(port):
-    """A handler that passes a connection's bytes to this port of the tests' own loopback, and back."""
+    """A handler that relays a connection to this port on the tests' own loopback interface."""
 
     def relay(client, *_):
         with socket.create_connection(("127.0.0.1", port)) as server:

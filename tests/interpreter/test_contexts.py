@@ -33,7 +33,7 @@ def test_env_is_for_one_run(shell):
     assert printed(shell, "echo ${ODD-unset}", "bash") == "unset\n"
 
 
-def test_an_interrupt_a_timeout_and_a_hang_up_keep_the_state(shell):
+def test_an_interrupt_a_timeout_and_a_disconnect_keep_the_state(shell):
     with running_code(shell, "kept=1; echo; sleep 600; kept=2", "bash", env={"LENT": "x"}) as events:
         ok(shell.post("/contexts/bash/interrupt"))
         assert dict(events)["exception"]["value"] == "130"
@@ -45,7 +45,7 @@ def test_an_interrupt_a_timeout_and_a_hang_up_keep_the_state(shell):
     assert printed(shell, "echo $kept$LENT", "bash") == "1\n"
 
 
-def test_runs_at_once_take_turns(shell):
+def test_concurrent_runs_are_queued(shell):
     with ThreadPoolExecutor(8) as pool:
         said = pool.map(lambda n: printed(shell, f"n={n}; sleep 0.01; echo $n", "bash"), range(8))
     assert list(said) == [f"{n}\n" for n in range(8)]
@@ -58,7 +58,7 @@ def test_a_kernel_that_ends_is_replaced(shell):
     assert printed(shell, "echo ${lost-gone}", "bash") == "gone\n"
 
 
-def test_a_contexts_life(box):
+def test_context_lifecycle(box):
     made = box.do("contexts", language="bash", cwd="/etc", user="root")
     path, there = f"/contexts/{made['id']}", {"context": made["id"]}
     assert [it["id"] for it in ok(box.get("/contexts"))][3:] == ["bash", made["id"]]
@@ -113,7 +113,7 @@ for request in map(json.loads, filter(str.strip, sys.stdin)):
 """
 
 
-def test_what_a_kernel_says_is_checked(box):
+def test_kernel_messages_are_validated(box):
     box.write("/usr/local/bin/python3", IMPOSTOR, user="root")
     box.out("chmod 755 /usr/local/bin/python3", user="root")
     result = """'{"type": "result", "is_main_result": true, "json": %s}'"""
@@ -129,7 +129,7 @@ def test_what_a_kernel_says_is_checked(box):
 
 
 @pytest.mark.slow
-def test_a_flood_is_cut_when_collected(shell):
+def test_collected_output_is_truncated(shell):
     result = run(shell, "head -c 20M /dev/zero | tr '\\0' a; echo end >&2", "bash")
     assert (len(result["stdout"]), result["stderr"], result["truncated"]) == (16 << 20, "end\n", True)
 

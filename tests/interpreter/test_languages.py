@@ -61,7 +61,7 @@ def test_odd_values_come_through_or_are_named_as_left_out(lab):
         ("bash", "echo $KEPT ${NEW--}"),
     ],
 )
-def test_a_runs_variables_lie_over_the_sandboxs(lab, language, code):
+def test_a_runs_variables_override_the_sandboxs(lab, language, code):
     assert printed(lab, code, language, env={"KEPT": "run", "NEW": "'\""}) == "run '\"\n"
     assert printed(lab, code, language) == "sandbox -\n"
 
@@ -99,7 +99,7 @@ def test_a_users_files_do_not_shadow_the_kernels_own(lab):
     assert value(lab, "import tool; tool.answer", **there)["text"] == "42"
 
 
-def test_javascript_is_as_a_console(lab):
+def test_javascript_behaves_like_a_console(lab):
     lab.write("tool.mjs", "export default 1; export const two = 2")
     code = (
         "import one, { two as b } from './tool.mjs'\nimport * as os from 'os'\nconst text = `\nimport('x')`"

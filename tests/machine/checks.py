@@ -1,4 +1,4 @@
-"""A sandbox acts as an ordinary machine. Each kind of server runs these: runc, gVisor and an account's."""
+"""Checks that a sandbox behaves like an ordinary machine. They run on runc, gVisor and rootless."""
 
 import secrets
 

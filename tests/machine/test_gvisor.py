@@ -19,7 +19,7 @@ class TestGvisor(checks.CommonChecks):
     pass
 
 
-def test_copy_with_memory_keeps_its_shm_and_gets_its_own_figures(api):
+def test_copy_with_memory_keeps_its_shm_and_reports_its_own_limits(api):
     box = api.create(memory_mb=256, shm_mb=24)
     box.out("echo kept > /dev/shm/file")
     snapshot = box.do("snapshots", memory=True)["id"]

@@ -1,4 +1,4 @@
-"""Cella's contract, where no other test of the native API holds it."""
+"""The parts of Cella's contract that no other test of the native API covers."""
 
 import io
 import json
@@ -38,7 +38,7 @@ def names(exported):
 
 
 def poll(client, path):
-    """As the client's `exec` does: it quits at the first answer that is not `running`."""
+    """Poll as the client's `exec` does: stop at the first response that is not `running`."""
     text, cursor = "", 0
     while True:
         page = ok(client.get(f"{path}/logs", params={"cursor": cursor, "stream": False}))

@@ -28,7 +28,7 @@ def alive(box, pattern):
     return box.exec(["pgrep", "-f", pattern])["exit_code"] == 0
 
 
-def test_result_keeps_streams_and_status_apart(box):
+def test_result_has_separate_streams_and_status(box):
     result = box.exec("printf abc; printf oops >&2; exit 3")
     assert result.pop("duration_ms") >= 0
     assert result == {
@@ -56,13 +56,13 @@ def test_defaults_and_their_overrides(api):
     assert box.out("pwd", cwd="sub") == "/workspace/sub\n"
 
 
-def test_death_by_signal_is_told_from_an_exit_code(box):
+def test_a_signal_is_distinguished_from_an_exit_code(box):
     killed, exited = box.exec("kill -TERM $$"), box.exec("exit 143")
     assert (killed["exit_code"], killed["signal"]) == (143, 15)
     assert (exited["exit_code"], exited["signal"]) == (143, None)
 
 
-def test_background_child_does_not_hold_the_answer_and_can_still_write(box):
+def test_background_child_does_not_delay_the_response_and_can_still_write(box):
     child = "until [ -e go ]; do sleep 0.02; done; head -c 1000000 /dev/zero && touch wrote"
     assert box.out(f"({child}) & echo word") == "word\n"
     box.out("touch go; until [ -e wrote ]; do sleep 0.02; done", timeout_seconds=60)
@@ -120,7 +120,7 @@ def test_large_input_reaches_a_slow_program(box):
     assert box.out("sleep 0.3; sha256sum", stdin=text).split()[0] == hashlib.sha256(text.encode()).hexdigest()
 
 
-def test_collected_output_says_when_it_was_cut(box):
+def test_collected_output_reports_truncation(box):
     result = box.exec("yes | head -c 20000000; echo end >&2; exit 4")
     assert (len(result["stdout"]), result["stderr"]) == (16 << 20, "end\n")
     assert (result["truncated"], result["exit_code"]) == (True, 4)
@@ -202,7 +202,7 @@ def test_output_too_old_to_keep_is_counted(box):
     assert logs["skipped_bytes"] + len(logs["bytes"]) == logs["next_cursor"] == 60_000_000
 
 
-def test_command_is_lost_with_its_compute_but_its_output_is_not(box):
+def test_command_is_lost_when_the_sandbox_stops_but_its_output_is_kept(box):
     done, cut = box.spawn("echo one"), box.spawn("echo two; sleep 600")
     until(lambda: ok(box.get(f"{cut}/logs"))["bytes"] and ok(box.get(done))["phase"] == "exited")
     for action, state in ("stop", "stopped"), ("start", "running"):

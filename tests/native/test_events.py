@@ -17,7 +17,7 @@ def test_audit_trail_names_programs_and_no_secret(server, new_tenant):
     assert "hunter2" not in f"{events}{shown}{server.log()}"
 
 
-def test_stream_replays_and_goes_on(new_tenant):
+def test_event_stream_replays_and_then_follows(new_tenant):
     api = new_tenant()
     box = api.create()
     [created] = api.events(type="sandbox.created")

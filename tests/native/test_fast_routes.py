@@ -1,4 +1,4 @@
-"""The busiest routes are called past FastAPI, and must answer as they do through it."""
+"""The busiest routes bypass FastAPI, and must respond exactly as they do through it."""
 
 import pytest
 
@@ -23,7 +23,7 @@ BODIES = [
 
 
 def both_ways(api, method, path, **options):
-    """A query string, even one that says nothing, sends a request the long way."""
+    """Any query string, even a meaningless one, sends a request through FastAPI."""
     found = []
     for query in "", "?&":
         response = api.request(method, path + query, **options)
@@ -54,7 +54,7 @@ def test_creates(api):
     assert api.post("/v1/sandboxes", json={"wait": False, "disk_gb": 1}).status_code == 202
 
 
-def test_they_are_guarded_alike(server, api, new_tenant):
+def test_fast_routes_have_the_same_access_checks(server, api, new_tenant):
     box = api.create()
     for client, status in (server.client(None), 401), (new_tenant(), 404):
         short, long = both_ways(client, "POST", f"{box.path}/exec", json={"argv": ["true"]})

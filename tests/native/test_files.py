@@ -55,7 +55,7 @@ def test_name_that_is_not_utf8_does_not_break_a_listing(box):
     assert len(listing(box)) == 2
 
 
-def test_transfers_at_once_keep_their_bytes(box):
+def test_concurrent_transfers_are_not_corrupted(box):
     def round_trip(seed):
         piece = random.Random(seed).randbytes(1 << 20)
         box.write(f"file{seed}", (piece for _ in range(32)))
@@ -69,7 +69,7 @@ def test_transfers_at_once_keep_their_bytes(box):
         assert list(pool.map(round_trip, range(4))) == [True] * 4
 
 
-def test_download_that_nobody_reads_is_held_back_and_holds_up_nothing_else(server, box):
+def test_unread_download_gets_backpressure_and_blocks_nothing_else(server, box):
     box.out("truncate -s 4G unread")
 
     def position():

@@ -1,4 +1,4 @@
-"""Errors that point to what was meant."""
+"""Errors that suggest what the caller meant."""
 
 import httpx
 import pytest

@@ -1,4 +1,4 @@
-"""The wall around a sandbox, as its own root sees it."""
+"""A sandbox's isolation, as seen by its own root user."""
 
 import errno
 import os
@@ -10,7 +10,7 @@ from sandlot.backends.local import id_maps
 from tests.support import host
 
 
-def test_base_has_what_it_promises(box):
+def test_base_image_has_its_documented_contents(box):
     box.out("bash --version && python -m pip --version && git --version && curl --version")
     box.out("ps && tput -Txterm cols")
     box.out("python3 -m venv --without-pip env && python3 -c 'import ensurepip, ssl'")
@@ -18,14 +18,14 @@ def test_base_has_what_it_promises(box):
     assert box.out("grep -c BEGIN /etc/ssl/certs/ca-certificates.crt") > "0"
 
 
-def test_every_namespace_is_its_own(idle_box):
+def test_sandbox_has_its_own_namespaces(idle_box):
     for kind in "user", "mnt", "pid", "net", "ipc", "uts", "cgroup":
         assert idle_box.out(["readlink", f"/proc/self/ns/{kind}"]).strip() != os.readlink(
             f"/proc/self/ns/{kind}"
         )
 
 
-def test_root_inside_is_no_one_outside(server, idle_box):
+def test_sandbox_root_is_unprivileged_on_the_host(server, idle_box):
     first, count = (id_maps.FIRST_ID, "65536") if id_maps.is_root() else (1, "65535")
     assert idle_box.out("cat /proc/self/uid_map", user="root").split()[:3] == ["0", str(first), count]
     agents = [Path(f"/proc/{pid}") for pid in host.processes(server.data_dir)]
@@ -34,7 +34,7 @@ def test_root_inside_is_no_one_outside(server, idle_box):
     assert min(owners) >= first
 
 
-def test_nothing_of_the_server_shows(server, idle_box):
+def test_the_server_is_not_visible_from_a_sandbox(server, idle_box):
     seen = idle_box.out("env; cat /proc/1/environ /proc/1/cmdline; ls -l /proc/self/fd/; ps -ef", user="root")
     assert idle_box.client.key not in seen
     assert idle_box.out(["ls", "/proc/self/fd"]).split() == ["0", "1", "2", "3"]

@@ -1,4 +1,4 @@
-"""The time that a sandbox is paused counts against no timeout of the work in it."""
+"""Time spent paused does not count toward any timeout in the sandbox."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +16,7 @@ def job(name):
 
 
 @pytest.mark.slow
-def test_work_outlasts_a_pause_that_is_longer_than_its_timeout(box):
+def test_work_survives_a_pause_that_is_longer_than_its_timeout(box):
     repl = box.do("repls", language="bash")["repl_id"]
     box.do("run-code", language="bash", code="true")
     with ThreadPoolExecutor() as pool:

@@ -168,7 +168,7 @@ def test_deadlines_fire_on_the_real_clock(api):
     until(lambda: box.get().status_code == 404, timeout=20)  # sooner than the sweep
 
 
-def test_clocks_change_at_run_time(box):
+def test_timers_can_be_changed_at_run_time(box):
     changed = ok(box.patch(json={"auto_stop_minutes": 0, "ttl_seconds": 600, "hard_ttl_seconds": 0}))
     assert (changed["auto_stop_minutes"], changed["ttl_seconds"], changed["deadline"]) == (0, 600, None)
     assert box.do("refresh", duration_seconds=900)["soft_deadline"] > changed["soft_deadline"]

@@ -28,7 +28,7 @@ WALK = Walk("native", BODIES, PARAMS)
 every_route, ask = WALK.routes, WALK.ask
 
 
-def test_every_api_has_such_a_walk():
+def test_every_api_has_a_tenant_isolation_test():
     for api in discover():
         assert "WALK = Walk(" in (Path(__file__).parents[1] / api / "test_tenants.py").read_text()
 
@@ -116,7 +116,7 @@ def test_key_is_shown_once_stored_hashed_and_revocable(server, api):
     expect_error(client.get("/v1/sandboxes"), 401)
 
 
-def test_loopback_is_trusted_only_when_asked_and_only_first_hand(start_server):
+def test_loopback_is_trusted_only_when_enabled_and_not_through_a_proxy(start_server):
     server = start_server(trust_loopback=True)
     local = server.client(None)
     assert ok(local.get("/v1/me"))["operator"]
@@ -137,7 +137,7 @@ def test_loopback_is_trusted_only_when_asked_and_only_first_hand(start_server):
         expect_error(local.get("/v1/me", headers={name: value}), 401)
 
 
-def test_quota_holds_against_a_race_and_a_delete_frees_it(new_tenant):
+def test_quota_is_enforced_under_a_race_and_a_delete_frees_it(new_tenant):
     tenant = new_tenant()
     expect_error(tenant.post("/v1/sandboxes", json={"user": "ghost"}), 400)
     with ThreadPoolExecutor(20) as pool:

@@ -13,7 +13,7 @@ def new_peer():
 
 @pytest.fixture
 def clock():
-    """A function that tells the time, which is its own attribute `now`."""
+    """A fake clock: a function that returns its own attribute `now`."""
 
     def tell():
         return tell.now

@@ -1,4 +1,4 @@
-"""An HTTP service on loopback that stands for a receiver, an identity provider or a quota source."""
+"""A loopback HTTP service that acts as a webhook receiver, an identity provider or a quota source."""
 
 import json
 import threading

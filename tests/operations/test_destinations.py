@@ -1,4 +1,4 @@
-"""Where a tenant's requests may go. Ranges are tested on the decision alone: no packet is sent to them."""
+"""Which addresses a tenant's requests may reach. Only the decision is tested: no packet is sent."""
 
 import datetime
 import ssl
@@ -23,12 +23,12 @@ PRIVATE = """
 
 
 @pytest.mark.parametrize("address", PRIVATE.split())
-def test_what_is_not_public_is_out_of_reach(address):
+def test_non_public_addresses_are_denied(address):
     assert not AddressPolicy().permits(ip_address(address), own=False)
 
 
 @pytest.mark.parametrize("address", ["8.8.8.8", "2606:4700::1", "::ffff:8.8.8.8"])
-def test_a_public_address_is_in_reach_unless_it_is_the_hosts(address):
+def test_a_public_address_is_allowed_unless_it_is_the_hosts(address):
     assert AddressPolicy().permits(ip_address(address), own=False)
     assert not AddressPolicy().permits(ip_address(address), own=True)
 
@@ -41,7 +41,7 @@ def test_the_operator_allows_and_denies_and_deny_wins():
 
 
 def test_the_hosts_own_public_addresses_are_told_from_its_neighbours():
-    """In a network namespace with no way out."""
+    """Runs in a network namespace with no external route."""
     ensure_installed(ip="iproute2")
     script = """
         ip link add v0 type veth peer name v1
@@ -59,7 +59,7 @@ def test_the_hosts_own_public_addresses_are_told_from_its_neighbours():
     assert subprocess.check_output(command, text=True).split() == asked[-3:]
 
 
-async def test_a_name_is_looked_up_once_and_the_judged_address_is_dialled(new_peer, monkeypatch):
+async def test_a_name_is_resolved_once_and_the_checked_address_is_used(new_peer, monkeypatch):
     peer, lookups = new_peer(), []
 
     async def resolve(host):

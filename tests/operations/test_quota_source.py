@@ -32,7 +32,7 @@ async def quotas(source, clock, tmp_path, monkeypatch):
     await store.close()
 
 
-async def test_it_comes_after_the_principals_entry_and_before_the_organisations(quotas, source):
+async def test_quota_source_ranks_between_the_principal_and_the_organisation(quotas, source):
     await quotas.set(Caller(OPERATOR), "principal", OWNER.principal, Quota(persistent=1))
     await quotas.set(Caller(OPERATOR), "org", OWNER.org, Quota(2, 2, 2048))
     assert await quotas.for_sandboxes(OWNER) == Quota(1, 8, 2048)
@@ -43,7 +43,7 @@ async def test_it_comes_after_the_principals_entry_and_before_the_organisations(
     assert await quotas.for_sandboxes(Owner("other")) == Quota(1, 3, 20 * 1024)
 
 
-async def test_it_can_set_the_limits_on_templates_and_its_outage_stops_no_build(quotas, source):
+async def test_quota_source_sets_template_limits_and_its_outage_stops_no_build(quotas, source):
     source.answer = 200, {"templates": 500, "image_gb": 1.5}
     await quotas.set(Caller(OPERATOR), "org", OWNER.org, Quota(templates=9, builds=8))
     quota = await quotas.for_storage(OWNER)
@@ -52,7 +52,7 @@ async def test_it_can_set_the_limits_on_templates_and_its_outage_stops_no_build(
     assert (await quotas.for_storage(Owner("newcomer", OWNER.org))).templates == 9
 
 
-async def test_an_answer_is_cached_and_outlasts_a_short_outage(quotas, source, clock):
+async def test_a_response_is_cached_and_survives_a_short_outage(quotas, source, clock):
     await asyncio.gather(*(quotas.for_sandboxes(OWNER) for _ in range(10)))
     source.answer = 200, {"ephemeral": 0}
     assert (await quotas.for_sandboxes(OWNER)).ephemeral == 8
@@ -80,7 +80,7 @@ async def test_an_answer_is_cached_and_outlasts_a_short_outage(quotas, source, c
     ],
     ids=lambda answer: str(answer)[:30],
 )
-async def test_nonsense_grants_nothing(quotas, source, answer):
+async def test_an_invalid_response_grants_nothing(quotas, source, answer):
     source.answer = answer
     with pytest.raises(Unavailable):
         await quotas.for_sandboxes(OWNER)
@@ -88,7 +88,7 @@ async def test_nonsense_grants_nothing(quotas, source, answer):
     assert await quotas.for_sandboxes(OWNER) == Quota(1, 2, 3)
 
 
-async def test_a_service_that_never_answers_is_given_up_on(new_peer):
+async def test_an_unresponsive_service_times_out(new_peer):
     release = threading.Event()
     silent = new_peer(lambda _: release.wait(60) and (200, {}))
     with pytest.raises(http.RequestFailed, match="did not answer"):
@@ -96,7 +96,7 @@ async def test_a_service_that_never_answers_is_given_up_on(new_peer):
     release.set()
 
 
-def test_a_create_is_held_to_it_and_an_outage_stops_only_creates(start_server, source):
+def test_quota_source_limits_creates_and_an_outage_stops_only_creates(start_server, source):
     server = start_server(quota_url=source.url, quota_cache=0)
     source.answer = 200, {"ephemeral": 1}
     tenant = server.client(server.client().new_key())

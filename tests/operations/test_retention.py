@@ -1,4 +1,4 @@
-"""What is kept of samples and of runs stays within its bounds. On a fake clock."""
+"""Retention limits for metric samples and runs, on a fake clock."""
 
 from types import SimpleNamespace
 
@@ -33,7 +33,7 @@ async def context(clock, tmp_path):
     await store.close()
 
 
-async def test_idle_sandboxes_are_sampled_seldom_and_old_samples_go(context, clock):
+async def test_idle_sandboxes_are_sampled_less_often_and_old_samples_expire(context, clock):
     metrics = Metrics(context, SandboxRecords(context), Events(context))
     event = Event("sandbox.started", clock.now, Owner("a"), "a")
     busy, idle = (
@@ -55,7 +55,7 @@ async def test_idle_sandboxes_are_sampled_seldom_and_old_samples_go(context, clo
     assert metrics.history(busy) == []
 
 
-async def test_a_tenants_oldest_output_makes_room_and_old_runs_go(context, clock, monkeypatch):
+async def test_a_tenants_oldest_output_is_evicted_and_old_runs_expire(context, clock, monkeypatch):
     monkeypatch.setattr(run_store, "MAX_TENANT_OUTPUT", 25_000)
     archive, names = RunStore(context), ["b1", "a1", "a2", "a3"]
     for name in names:

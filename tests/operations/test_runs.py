@@ -62,7 +62,7 @@ def test_logs_are_polled_and_followed_like_a_commands(api):
     assert (rest["bytes"], rest["next_cursor"], rest["phase"], rest["exit_code"]) == ("é", 3, "exited", 4)
 
 
-def test_output_past_the_cap_is_said_to_be_cut(api):
+def test_output_past_the_limit_is_marked_as_truncated(api):
     body = {"command": f"head -c {MAX_OUTPUT + 99_999} /dev/urandom; printf end", "encoding": "base64"}
     run = ok(api.post(RUNS, json=body))
     kept = base64.b64decode(run["stdout"])
@@ -72,7 +72,7 @@ def test_output_past_the_cap_is_said_to_be_cut(api):
     assert logs["skipped_bytes"] + len(kept) == logs["next_cursor"] == MAX_OUTPUT + 100_002
 
 
-def test_a_timeout_kills_it(new_tenant):
+def test_a_timeout_kills_the_run(new_tenant):
     tenant = new_tenant()
     run = ok(tenant.post(RUNS, json={"argv": ["sleep", "600"], "timeout_seconds": 0.1}))
     assert (run["state"], run["timed_out"], tenant.ids()) == ("killed", True, [])
@@ -132,7 +132,7 @@ def test_a_run_that_cannot_start_is_refused(api, new_tenant, detach):
     assert tenant.ids() == tenant.events(type="run.*") == []
 
 
-def test_runs_outlast_the_server_and_their_sandboxes_do_not(start_server):
+def test_runs_survive_the_server_and_their_sandboxes_do_not(start_server):
     server = start_server()
     api = server.client()
     done = ok(api.post(RUNS, json={"command": "echo kept"}))

@@ -114,7 +114,7 @@ async def test_a_published_key_serves_only_the_algorithm_that_it_is_for(new_peer
             await verify(bad)
 
 
-async def test_keys_are_cached_follow_a_rotation_and_outlast_a_short_outage(new_peer, clock):
+async def test_keys_are_cached_follow_a_rotation_and_survive_a_short_outage(new_peer, clock):
     peer = new_peer((200, {"keys": [published(RSA, "RS256", kid="old")]}))
     verify = verifier(clock, jwt_jwks_url=peer.url)
     old, new = token(RSA, "RS256", "old"), token(EC, "ES256", "new")

@@ -24,7 +24,7 @@ def tenant_of(server):
 
 
 class Hook:
-    """It listens for what `happen` causes, which is cheaper than making a sandbox."""
+    """A webhook for the events that `happen` causes, which is cheaper than creating a sandbox."""
 
     def __init__(self, client, url, **body):
         self.client = client
@@ -51,7 +51,7 @@ def marks(peer):
 
 
 def is_signed(request, secret):
-    """By the manual's own example."""
+    """Verify the signature with the manual's own example."""
     names = {}
     exec(
         re.search(
@@ -136,7 +136,7 @@ def test_a_slow_receiver_holds_up_no_other_and_can_be_deleted(allowing, new_peer
     assert [each["id"] for each in ok(tenant.get("/v1/webhooks"))] == [hook.created["id"]]
 
 
-def test_retries_outlive_a_restart_and_each_is_judged_again(start_server, new_peer):
+def test_retries_survive_a_restart_and_recheck_the_destination(start_server, new_peer):
     server, peer = start_server(**ALLOWING), new_peer((500, b""))
     tenant = tenant_of(server)
     hook = Hook(tenant, peer.url)
@@ -156,7 +156,7 @@ def test_retries_outlive_a_restart_and_each_is_judged_again(start_server, new_pe
     assert "c" not in marks(peer)
 
 
-def test_only_the_operator_may_aim_at_the_host_by_default(api, new_tenant, new_peer):
+def test_only_the_operator_may_target_the_host_by_default(api, new_tenant, new_peer):
     tenant, peer = new_tenant(), new_peer()
     for host in "127.0.0.1", "localhost", "2130706433", "0x7f.1", "[::ffff:127.0.0.1]":
         response = tenant.post("/v1/webhooks", json={"url": f"http://{host}:{peer.server_port}"})
@@ -195,6 +195,6 @@ def test_a_webhook_is_its_owners_and_bad_input_changes_nothing(allowing, new_pee
     assert hook.info()["url"] == peer.url
 
 
-def test_the_wait_doubles_up_to_ten_minutes():
+def test_retry_backoff_doubles_up_to_ten_minutes():
     for attempts, most in (1, 0.5), (2, 1), (5, 8), (1000, 600):
         assert 0.8 * most <= retry_delay(attempts) <= most

@@ -36,7 +36,7 @@ class Tab:
         until(lambda: self.run("!window.left && document.readyState == 'complete'"))
 
     def run(self, script):
-        """Its value, awaited. None if it throws."""
+        """Evaluate JavaScript and return its awaited value, or None if it throws."""
         result = self._call("Runtime.evaluate", expression=script, awaitPromise=True, returnByValue=True)
         return None if "exceptionDetails" in result else result.get("result", {}).get("value")
 

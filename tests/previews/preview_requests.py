@@ -1,4 +1,4 @@
-"""A program to visit, and ways to visit it."""
+"""Helpers that start a test web server in a sandbox and request its previews."""
 
 import socket
 from pathlib import Path
@@ -27,7 +27,7 @@ def url(box, port=WEB, **params):
 
 
 class _ToLoopback(httpx.HTTPTransport):
-    """As if every name resolved to this machine."""
+    """A transport that resolves every name to this machine."""
 
     def handle_request(self, request):
         extensions = {**request.extensions, "sni_hostname": request.url.host}
@@ -58,7 +58,7 @@ def read_to_end(connection):
 
 
 def exchange(address, text):
-    """All that comes back for these bytes, in which PATH stands for the URL's."""
+    """Send raw bytes and return the whole reply. PATH in them is replaced by the URL's path."""
     address = httpx.URL(address)
     with connect(address.port) as connection:
         connection.sendall(text.replace(b"PATH", address.raw_path))

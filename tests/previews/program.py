@@ -73,7 +73,7 @@ class Web(BaseHTTPRequestHandler):
         self.close_connection = True
 
     def at_once(self):
-        """Keeps the connection, and hangs up on the next request."""
+        """Keep the connection open, and close it on the next request."""
         self.answer(b"once")
         self.rfile.readline()
         self.close_connection = True
@@ -135,7 +135,7 @@ def frame(kind, data):
 
 
 class Raw(socketserver.StreamRequestHandler):
-    """Greets, and answers only once the client has sent all. After `late`, it is the first to end."""
+    """Sends a greeting, then replies once the client has sent everything. After `late`, it closes first."""
 
     def handle(self):
         self.wfile.write(b"hello\n")

@@ -1,4 +1,4 @@
-"""Who gets in, what wakes, and what the program is never shown."""
+"""Preview access control, wake on access, and the credentials hidden from the program."""
 
 import uuid
 from concurrent.futures import ThreadPoolExecutor
@@ -21,7 +21,7 @@ def wakes(api, box):
     return [event["type"] for event in events if event["data"].get("reason") == "access"]
 
 
-def test_a_wrong_token_tells_nothing_of_the_sandbox(site, api, web):
+def test_a_wrong_token_reveals_nothing_about_the_sandbox(site, api, web):
     token, other = preview(site)["token"], api.create()
     flipped = token[:-1] + ("A" if token[-1] != "A" else "B")
     wrong = ["", "slp_", "é", flipped, preview(site, 8002)["token"], preview(other)["token"], api.key]
@@ -94,7 +94,7 @@ def test_ports_change_at_run_time(api, web):
 
 
 @pytest.mark.parametrize(("method", "path", "body"), [("post", "/revoke", {}), ("patch", "", {"ports": []})])
-def test_what_is_no_longer_allowed_is_cut(box, web, method, path, body):
+def test_connections_that_are_no_longer_allowed_are_closed(box, web, method, path, body):
     given = url(serve(box))
     with web.stream("GET", given + "events") as response:
         lines = response.iter_lines()
@@ -143,11 +143,11 @@ def test_bad_rules_are_refused(site, api, body, named):
 
 
 @pytest.mark.parametrize("ask", ["0", "65536", "x", "80?ttl_seconds=0", "80?ttl_seconds=nan", "80?style=x"])
-def test_a_bad_ask_for_a_url_is_refused(site, ask):
+def test_an_invalid_url_request_is_refused(site, ask):
     expect_error(site.get(f"/ports/{ask}"), 400)
 
 
-def test_visitors_share_one_wake_and_a_stranger_causes_none(api, web):
+def test_concurrent_requests_share_one_wake_and_unauthorized_ones_cause_none(api, web):
     box = serve(api.create(auto_resume=True))
     given = url(box)
     box.do("pause")
@@ -179,7 +179,7 @@ def test_no_wake_where_it_is_not_allowed(api, web, order):
     assert box.info()["state"] == "paused"
 
 
-def test_an_open_request_holds_off_the_idle_stop_and_a_kept_connection_does_not(api, box, web):
+def test_an_open_request_prevents_the_idle_stop_and_a_kept_connection_does_not(api, box, web):
     given = url(serve(box))
     with preview_client() as other, other.stream("GET", given + "silence"):
         ok(web.get(given))

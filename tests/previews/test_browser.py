@@ -1,4 +1,4 @@
-"""A real browser on previews: a Vite dev server, and pages that try their neighbours."""
+"""Previews in a real browser: a Vite dev server, and pages that try to read other previews."""
 
 import json
 import subprocess

@@ -100,7 +100,7 @@ def test_a_forwarded_port_is_not_sent_the_cookies(site, web):
 
 @pytest.fixture(scope="module")
 def small():
-    """A server with one port for previews, and one to publish."""
+    """A server with one preview port and one port to publish."""
     first, second = free_range(2)
     with running_server(preview_ports=f"{first}-{second}", publish_range=f"{second}-{second}") as server:
         server.ports = first, second
@@ -108,7 +108,7 @@ def small():
 
 
 @pytest.mark.slow
-def test_a_lease_outlasts_a_restart_and_its_port_is_reused_only_after_the_wait(small, web):
+def test_a_lease_survives_a_restart_and_its_port_is_reused_only_after_the_wait(small, web):
     first, second = (serve(small.client().create()) for _ in range(2))
     home = origin(web, first)
     assert httpx.URL(home).port == small.ports[0]

@@ -1,4 +1,4 @@
-"""What a browser is told, to keep previews apart. test_browser.py has a real one obey it."""
+"""The headers that isolate previews from each other. test_browser.py checks them in a real browser."""
 
 import httpx
 import pytest
@@ -11,13 +11,13 @@ NEIGHBOUR = "http://8000-" + "0" * 32 + ".localhost"
 
 @pytest.fixture
 def home(site, web):
-    """The URL by host, with no token. `web` holds its cookie."""
+    """The host-style URL, without a token. `web` holds its cookie."""
     given = url(site, style="host")
     ok(web.get(given))
     return given.partition("?")[0]
 
 
-def test_a_page_trades_its_token_for_a_cookie(site, web):
+def test_a_page_exchanges_its_token_for_a_cookie(site, web):
     given = httpx.URL(url(site, style="host"))
     answer = web.get(
         given.copy_with(path="//other.test/a").copy_add_param("b", 1), headers={"Accept": "text/html"}

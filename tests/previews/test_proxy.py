@@ -27,7 +27,7 @@ def test_a_server_that_wants_a_localhost_host_is_reached_on_any_address(site, we
         assert ok(web.get(url(site, port, style=style)))["headers"]["host"] == f"localhost:{port}"
 
 
-def test_a_closed_port_says_so(site, web):
+def test_a_closed_port_reports_it(site, web):
     assert "listens on 9999" in expect_preview_error(web.get(url(site, 9999)), 502, "port_closed")
 
 
@@ -73,7 +73,7 @@ def test_a_visitor_who_leaves_is_noticed_while_the_program_is_silent(site, web):
     until(lambda: ok(web.get(url(site)))["streams"] == 0)
 
 
-def test_a_slow_reader_holds_the_program_back(site, web):
+def test_a_slow_reader_applies_backpressure(site, web):
     given = url(site)
 
     def stalled():
@@ -86,7 +86,7 @@ def test_a_slow_reader_holds_the_program_back(site, web):
         assert sum(map(len, response.iter_raw())) == 64 << 20
 
 
-def test_an_answer_may_come_before_the_body_has_ended(site):
+def test_a_response_may_come_before_the_body_has_ended(site):
     head = b"POST PATHrefuse HTTP/1.1\r\nHost: a\r\nContent-Length: 99999999\r\n\r\nsome"
     answer = exchange(url(site), head)
     assert answer.startswith(b"HTTP/1.1 413") and answer.endswith(b"too large")
@@ -150,11 +150,11 @@ def test_a_malformed_request_is_refused(site, request_):
     ],
     ids=range(8),
 )
-def test_a_malformed_answer_is_a_502(site, web, answer):
+def test_a_malformed_response_is_a_502(site, web, answer):
     expect_preview_error(web.post(url(site) + "raw", content=answer), 502, "bad_answer")
 
 
-def test_what_follows_an_answer_is_never_taken_for_the_next(site, web):
+def test_what_follows_a_response_is_never_taken_for_the_next(site, web):
     answer = b"HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\n%b"
     assert web.post(url(site) + "raw", content=answer % b"a" + answer % b"b").text == "a"
     assert ok(web.get(url(site)))["target"] == "/"
@@ -163,7 +163,7 @@ def test_what_follows_an_answer_is_never_taken_for_the_next(site, web):
 @pytest.mark.parametrize(
     "framing", [b"Content-Length: 9\r\n\r\nab", b"Transfer-Encoding: chunked\r\n\r\n2\r\nab"]
 )
-def test_an_answer_cut_short_does_not_look_whole(site, web, framing):
+def test_a_truncated_response_does_not_look_complete(site, web, framing):
     with pytest.raises(httpx.TransportError):
         web.post(url(site) + "raw", content=b"HTTP/1.1 200 OK\r\n" + framing)
 
@@ -188,7 +188,7 @@ def test_a_websocket_passes_whole(site, style):
         assert socket.close_code == 4000
 
 
-def test_a_websocket_to_a_closed_port_is_refused_in_words(site):
+def test_a_websocket_to_a_closed_port_is_refused_with_a_message(site):
     with (
         pytest.raises(InvalidStatus) as refusal,
         websocket(url(site, 9999).replace("http", "ws", 1), proxy=None),

@@ -116,7 +116,7 @@ def edit(box, path, source, tab):
 
 
 def visit(tab, address):
-    """Open a preview, and give the origin that it ends up in."""
+    """Open a preview, and return the origin that it ends up in."""
     tab.open(address)
     until(lambda: tab.run("location.pathname") == "/page")
     return tab.run("origin")

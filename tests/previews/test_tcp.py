@@ -32,7 +32,7 @@ def refusal(box, port, key=None):
     return caught.value.response.status_code, json.loads(caught.value.response.body)["code"]
 
 
-def test_the_answer_comes_after_the_client_has_half_closed(site):
+def test_the_response_comes_after_the_client_has_half_closed(site):
     with forward(site, RAW) as tcp:
         assert tcp.recv() == b"hello\n"
         tcp.send(DATA)
@@ -64,7 +64,7 @@ def test_text_is_refused_with_a_reason(site):
         list(tcp)
 
 
-def test_a_sandbox_that_goes_ends_the_forward_with_a_reason(box):
+def test_losing_the_sandbox_ends_the_forward_with_a_reason(box):
     with forward(serve(box), RAW) as tcp, pytest.raises(ConnectionClosedError, match=r"1011.*sandbox"):
         ok(box.post("/purge"))
         list(tcp)
@@ -90,7 +90,7 @@ def test_without_a_range_only_the_operator_publishes_on_an_address_that_it_names
 
 
 def free_range(size):
-    """Below the ports that the kernel hands out, so that they stay free."""
+    """A port range below the kernel's ephemeral ports, so that it stays free."""
     while True:
         first = random.SystemRandom().randrange(30200, 32700)
         if not any(listening(port) for port in range(first, first + size)):
@@ -129,7 +129,7 @@ def digest(port):
         return read_to_end(connection).removeprefix(b"hello\n")
 
 
-def test_a_published_port_and_a_url_outlast_the_server_and_wake_the_sandbox(host, web):
+def test_a_published_port_and_a_url_survive_the_server_and_wake_the_sandbox(host, web):
     with sandbox(host, auto_resume=True) as box:
         published, given = ok(serve(box).put(f"/ports/{RAW}/published")), url(box)
         assert published["host_port"] in host.ports
@@ -157,7 +157,7 @@ def test_unpublishing_cuts_connections_and_a_closed_port_resets(host):
         expect_error(box.delete(f"/ports/{RAW}/published"), 404, "port_not_published")
 
 
-def test_host_ports_are_shared_out_and_freed(host):
+def test_host_ports_are_allocated_and_freed(host):
     first, second, third = host.ports
     with sandbox(host) as box, socket.create_server(("127.0.0.1", third)):
         other = host.client().create()
@@ -174,7 +174,7 @@ def test_host_ports_are_shared_out_and_freed(host):
 
 
 @pytest.mark.slow
-def test_rounds_with_published_ports_leak_nothing(host):
+def test_cycles_with_published_ports_leak_nothing(host):
     def descriptors():
         return len(os.listdir(f"/proc/{host.process.pid}/fd"))
 

@@ -22,7 +22,7 @@ def networked_server(net):
 
 @pytest.fixture
 def server(net, networked_server):
-    """It is on the machine of a world with no route out, and so are `api` and `new_tenant`."""
+    """The server. It runs on the fake internet, and so do `api` and `new_tenant`."""
     with net.machine.entered():
         yield networked_server
 

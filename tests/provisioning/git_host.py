@@ -1,4 +1,4 @@
-"""Git's own HTTP server on a test host. What lies under /private needs a login."""
+"""Git's own HTTP server on a test host. Paths under /private need a login."""
 
 import base64
 import functools

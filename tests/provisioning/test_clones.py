@@ -99,7 +99,7 @@ def test_clone_is_under_the_network_policy(tenant, forge):
     tenant.create(repositories=[app(forge)], network={"default": "deny", "allow": ["git.test"]}, wait=True)
 
 
-def test_sandbox_with_no_git_says_so(tenant, forge):
+def test_sandbox_with_no_git_reports_it(tenant, forge):
     box = tenant.create()
     box.out("rm /usr/bin/git", user="root")
     ok(box.delete(params={"keep_disk": True}))

@@ -1,4 +1,4 @@
-"""Credentials as variables and as files, and what becomes of them in a sandbox."""
+"""Credentials as variables and as files, and their lifecycle in a sandbox."""
 
 import time
 

@@ -1,4 +1,4 @@
-"""Credentials that the gateway sends, and the sandbox never has."""
+"""Credentials that the gateway adds to requests, and that never enter the sandbox."""
 
 import time
 
@@ -33,7 +33,7 @@ def sent(box, site):
     return [value for name, value in site.requests[-1]["headers"] if name == "authorization"]
 
 
-def test_header_follows_its_credential_and_never_enters(tenant, site):
+def test_header_follows_its_credential_and_never_enters_the_sandbox(tenant, site):
     box = tenant.create(credential_catalog=["api"])
     assert sent(box, site) == [f"Bearer {SECRET}"]
     assert box.out("env | grep s3cret; ls -A /dev/shm") == ""
@@ -55,7 +55,7 @@ def test_header_follows_its_credential_and_never_enters(tenant, site):
     assert sent(box, site) == []
 
 
-def test_header_cannot_be_turned_into_something_that_enters(tenant):
+def test_header_credential_cannot_be_changed_to_enter_the_sandbox(tenant):
     expect_error(tenant.patch(PATH, json={"value": "a", "variables": {"A": "b"}}), 400)
     body = {"repositories": [{"url": "https://api.test/a.git", "credential": "api"}]}
     assert expect_error(tenant.post("/v1/sandboxes", json=body), 400)["field"] == "repositories.0.credential"

@@ -1,4 +1,4 @@
-"""Scripts, and the create that takes its time over them."""
+"""Provisioning scripts, and creates that run them in the background."""
 
 import signal
 import time
@@ -20,7 +20,7 @@ def steps(box):
 
 
 def stalled(client, **body):
-    """A sandbox in its second script. The first has left its mark."""
+    """A sandbox that is running its second script. The first has finished."""
     box = client.create(scripts=["echo first; touch first", "sleep 600"], **body)
     until(lambda: len(steps(box)) == 2)
     return box
@@ -32,7 +32,7 @@ def logs(box):
     return response.text
 
 
-def test_scripts_run_in_turn_behind_the_answer(new_tenant):
+def test_scripts_run_in_order_in_the_background(new_tenant):
     tenant = new_tenant()
     ok(tenant.post("/v1/credentials", json={"name": "token", "value": SECRET, "variable": "TOKEN"}))
     scripts = [
@@ -54,7 +54,7 @@ def test_scripts_run_in_turn_behind_the_answer(new_tenant):
     assert box.out("wc -l <seen") == "2\n"
 
 
-def test_wait_decides_when_the_answer_comes(api):
+def test_wait_decides_when_the_response_comes(api):
     response = api.post("/v1/sandboxes", json={"scripts": ["true"], "wait": True})
     assert (response.status_code, response.json()["state"]) == (201, "running")
     box = api.create(wait=False, disk_gb=0.1)
@@ -86,7 +86,7 @@ def test_failure_says_which_step_and_what_it_wrote_and_can_be_looked_into(server
     assert box.out("ls; echo $TOKEN") == f"kept\n{SECRET}\n"
 
 
-def test_failure_is_the_answer_of_one_who_waits_and_of_a_retry(api):
+def test_failure_is_returned_to_a_waiting_caller_and_to_a_retry(api):
     def post():
         body = {"scripts": ["echo no; false"], "wait": True}
         return api.post("/v1/sandboxes", json=body, headers={"Idempotency-Key": "fails"})
@@ -136,7 +136,7 @@ def test_stop_delete_and_deadline_cut_a_script_short(api):
     until(lambda: doomed.get().status_code == 404)
 
 
-def test_one_who_waits_is_told_of_a_delete(api):
+def test_waiting_caller_is_told_of_a_delete(api):
     with ThreadPoolExecutor(1) as pool:
         body = {"name": "awaited", "scripts": ["sleep 600"], "wait": True}
         waiting = pool.submit(api.post, "/v1/sandboxes", json=body)
@@ -144,7 +144,7 @@ def test_one_who_waits_is_told_of_a_delete(api):
         expect_error(waiting.result(), 409, "interrupted")
 
 
-def test_kept_disk_is_provisioned_behind_the_answer_too(api):
+def test_kept_disk_is_also_provisioned_in_the_background(api):
     box = api.create()
     box.write("work", b"mine")
     ok(box.delete(params={"keep_disk": True}))
@@ -193,7 +193,7 @@ def test_bad_provisioning_is_refused_by_its_field(api):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
-def test_end_of_the_server_fails_the_create_and_keeps_what_it_wrote(start_server, number):
+def test_server_exit_fails_the_create_and_keeps_what_it_wrote(start_server, number):
     server = start_server()
     api = server.client()
     box = stalled(api)
@@ -206,7 +206,7 @@ def test_end_of_the_server_fails_the_create_and_keeps_what_it_wrote(start_server
 
 
 @pytest.mark.slow
-def test_crash_undoes_a_create_that_no_one_was_told_of(start_server):
+def test_crash_undoes_an_unacknowledged_create(start_server):
     server = start_server()
     api = server.client()
     with ThreadPoolExecutor(1) as pool:

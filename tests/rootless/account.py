@@ -48,7 +48,7 @@ class Account:
             self._write(name, "".join(f"{NAME}:{first}:{count}\n" for first, count in ranges))
 
     def fill_cache(self):
-        """Ahead of a server's start, which is not waited for that long."""
+        """Build the cache first, because that takes longer than the timeout for a server's start."""
         self.out(sys.executable, "-m", "sandlot.backends.local.images.cache")
 
     def run(self, *argv, **env):
@@ -68,7 +68,7 @@ class Account:
 
 @contextmanager
 def temporary_account():
-    """It has 65,536 subordinate ids, and no cgroup."""
+    """An account with 65,536 subordinate ids and no cgroup."""
     from tests.support.host import CACHE
     from tests.support.packages import ensure_installed
 
@@ -86,7 +86,7 @@ def temporary_account():
 
 
 def _expose_paths(paths):
-    """Put an open directory over each closed one above these, such as root's home, with only them in it."""
+    """Cover each private parent of these paths, such as root's home, with a tmpfs that shows only them."""
     paths = {path for path in paths if not any(above in paths for above in path.parents)}
     closed = {path: [it for it in path.parents if not it.stat().st_mode & 1] for path in paths}
     trees = {path: syscalls.open_tree(str(path)) for path in paths if closed[path]}

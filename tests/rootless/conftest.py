@@ -15,7 +15,7 @@ def account():
 
 @contextmanager
 def serving(account, **settings):
-    """At the end it must leave nothing on the host, and must have met no error of its own."""
+    """Run a rootless server. Afterwards, assert that it leaked nothing and logged no exception."""
     wrapper = [*account.wrapper, "env", f"HOME={account.home}"]
     account.fill_cache()
     server = Server(account.home, {"cache_dir": account.cache, "quota_ephemeral": 9, **settings}, wrapper)

@@ -12,7 +12,7 @@ def http(new_tenant):
 
 @pytest.fixture
 def connect(monkeypatch):
-    """Makes the vendor's client, for the server and the key of a plain one."""
+    """A factory for the vendor's client, with the URL and key of a plain HTTP client."""
     from tests.sandbox0.vendor import Client
 
     def connect(http, url=None):

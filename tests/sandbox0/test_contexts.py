@@ -26,7 +26,7 @@ def test_command_is_waited_for(sandbox):
     assert sandbox.cmd("stty size", CmdOptions(pty_rows=30, pty_cols=90)).output_raw == "30 90\r\n"
 
 
-def test_command_is_steered_restarted_and_deleted(sandbox, http):
+def test_command_is_controlled_restarted_and_deleted(sandbox, http):
     id = background(sandbox, "sh -c 'echo started >> starts; cat > typed'")
     sandbox.context_input(id, "héllo")
     until(lambda: sandbox.cmd("cat typed").output_raw == "héllo")
@@ -79,7 +79,7 @@ def test_repl_keeps_state_and_shows_a_transcript(sandbox):
     ]
 
 
-def test_inputs_at_once_get_their_own_answers(sandbox):
+def test_inputs_in_parallel_get_their_own_answers(sandbox):
     sandbox.run("python", "pass")
     with ThreadPoolExecutor(8) as pool:
         answers = list(pool.map(lambda n: shown(sandbox, "python", f"{n} * 2"), range(24)))
@@ -96,7 +96,7 @@ def test_repl_that_ends_can_be_restarted(sandbox, http):
     assert shown(sandbox, "bash", "echo [$x]").endswith("\n[]\n")
 
 
-def test_repl_with_first_input_and_of_ones_own(sandbox):
+def test_repl_with_initial_input_and_a_custom_repl(sandbox):
     first = context(sandbox, type="repl", repl={"input": "6 * 7"}, wait_until_done=True)
     assert (first.alias, first.output_raw) == ("python", "_S0_> 6 * 7\r\n42\r\n")
     config = {
@@ -139,7 +139,7 @@ def test_websocket_streams_from_the_start_and_closes_at_the_end(sandbox):
     stream.close()
 
 
-def test_websocket_steers_a_terminal(sandbox):
+def test_websocket_controls_a_terminal(sandbox):
     stream = sandbox.connect_ws_context(context(sandbox, repl={"alias": "bash"}).id)
     outputs = stream.iter_outputs()
 

@@ -149,7 +149,7 @@ def test_a_sandbox_is_the_same_through_the_native_api(sdk, http, sandbox):
     assert http.ids() == sdk.sandboxes.list() == []
 
 
-def test_status_tells_of_a_failure_and_of_an_end(sdk, http):
+def test_status_reports_a_failure_and_an_exit(sdk, http):
     ended = http.create(main=["true"], wait=False)
     broken = http.create(scripts=["exit 1"], wait=False)
     for box, status in (ended, "completed"), (broken, "failed"):

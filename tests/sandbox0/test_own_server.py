@@ -40,7 +40,7 @@ def publish(sandbox, body):
     return int(output[-3:]), json.loads(output[:-3])
 
 
-def test_port_of_its_own_serves_it_alone(own, http, connect):
+def test_dedicated_port_serves_only_this_api(own, http, connect):
     sandbox = claim(connect(http, own.urls["sandbox0"]))
     stream = sandbox.connect_ws_context(sandbox.cmd("echo hello").context_id)
     assert "".join(it.data for it in stream.iter_outputs()) == "hello\n"
@@ -51,7 +51,7 @@ def test_port_of_its_own_serves_it_alone(own, http, connect):
             assert set(data(stranger.get(probe))) == {"status", "timestamp"}
 
 
-def test_webhook_sees_a_whole_life_and_goes_with_it(sdk, http, peer):
+def test_webhook_gets_all_lifecycle_events_and_is_deleted_with_the_sandbox(sdk, http, peer):
     from sandbox0 import verify_webhook_signature
 
     sandbox = claim(sdk, webhook={"url": peer.url, "secret": "hush", "watch_dir": "/workspace/out"})

@@ -34,7 +34,7 @@ def test_every_route_but_the_probes_needs_a_key(server, sandbox):
         expect_error(stranger.get(path(sandbox)), 401, "unauthorized")
 
 
-def test_no_route_shows_or_touches_another_tenants_things(sdk, http, sandbox, new_tenant):
+def test_no_route_shows_or_touches_another_tenants_resources(sdk, http, sandbox, new_tenant):
     sandbox.write_file("secret", b"mine")
     ctx = sandbox.cmd("sleep 600", CmdOptions(wait=False)).context_id
     volume = sdk.volumes.create(models.CreateSandboxVolumeRequest()).id

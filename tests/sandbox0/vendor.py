@@ -1,4 +1,4 @@
-"""The vendor's own client, and plain HTTP for what it cannot say."""
+"""The vendor's own client, and plain HTTP for requests that it cannot send."""
 
 import sys
 

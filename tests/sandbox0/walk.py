@@ -98,7 +98,7 @@ def unwrap_optional(hint):
 
 
 def fields_of(model):
-    """Each as its name, its type, and whether it is required. A service needs its port."""
+    """Each field's name, type, and whether it is required. A service needs its port."""
     hints = typing.get_type_hints(model, vars(inspect.getmodule(model)) | NAMES)
     return [
         (it.name, unwrap_optional(hints[it.name]), it.default is attrs.NOTHING or it.name == "port")
@@ -108,7 +108,7 @@ def fields_of(model):
 
 
 def values(name, hint, samples):
-    """The least value of a type, and then one for each field and enum member in it, each with its path."""
+    """A type's minimal value, then one value for each field and enum member in it, each with its path."""
     if typing.get_origin(hint) is list:
         if isinstance(samples.get(name), list):
             return [((), samples[name])]
@@ -132,7 +132,7 @@ def values(name, hint, samples):
 
 
 def calls(module, samples):
-    """Arguments for the route, each with the path of the one field that it tries. The first is the least."""
+    """Arguments for the route, each with the path of the field that it tests. The first is minimal."""
     function = module._get_kwargs
     hints = {
         name: unwrap_optional(hint)
@@ -176,7 +176,7 @@ def routes():
     ]
 
     def sort_key(module):
-        """Last come those that end what the others use."""
+        """Routes that destroy what other routes use sort last."""
         name = module.__name__.rpartition(".")[2]
         ends_processes = name.endswith(("restore", "ctx_id")) and not name.startswith("get_")
         return (

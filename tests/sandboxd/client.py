@@ -38,7 +38,7 @@ def visit(url):
 
 class Sandboxd(Client):
     def __init__(self, native):
-        """With the key of a client of the native API."""
+        """Use the key of a native API client."""
         super().__init__(f"{str(native.base_url).rstrip('/')}/sandboxd", native.key)
         self.native = native
 

@@ -1,4 +1,4 @@
-"""What the core allows of a create, and of a sandbox that is still being made."""
+"""What the core allows during a create, and on a sandbox that is still being created."""
 
 from tests.support.client import expect_error, ok, sse_events
 from tests.support.waiting import until

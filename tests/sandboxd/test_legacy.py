@@ -162,7 +162,7 @@ def test_stdout_is_streamed_as_it_comes(sandbox):
         assert list(lines) == ["exit_code: 0"]
 
 
-def test_exec_and_keepalive_hold_off_the_idle_stop_and_polling_does_not(sandbox):
+def test_exec_and_keepalive_prevent_the_idle_stop_and_polling_does_not(sandbox):
     until_then = int(time.time()) + 10**6
     answer = sandbox.legacy.do("keepalive", until=until_then)
     assert answer == {"id": sandbox.id, "keepalive_until": sandbox.row()["keepalive_until"]}

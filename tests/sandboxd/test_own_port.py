@@ -1,4 +1,4 @@
-"""As sandboxd is run: alone on a port, and trusting loopback."""
+"""The API as sandboxd is deployed: alone on a port, and trusting loopback."""
 
 import re
 import subprocess

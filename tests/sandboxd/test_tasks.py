@@ -16,7 +16,7 @@ def events(sandbox, task, **options):
         return list(sse_events(response))
 
 
-def test_task_wakes_the_sandbox_and_tells_its_story(sandbox):
+def test_task_wakes_the_sandbox_and_reports_its_events(sandbox):
     sandbox.install("pnpm", '#!/bin/sh\necho "pnpm $1"')
     sandbox.put("workspace/app/package.json", '{"scripts": {"build": "make"}}')
     sandbox.v1.do("stop")

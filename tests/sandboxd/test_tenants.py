@@ -38,7 +38,7 @@ def test_a_bad_key_is_refused_in_each_routes_own_envelope(server, key):
             assert legacy_error(client.request(method, path), 401) == "unauthorized"
 
 
-def test_another_tenants_things_are_as_none(new_tenant):
+def test_another_tenants_resources_are_not_found(new_tenant):
     other = new_tenant()
     with Sandboxd(new_tenant()) as own, Sandboxd(other) as theirs:
         sandbox = own.project("site")

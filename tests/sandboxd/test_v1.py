@@ -127,7 +127,7 @@ def test_private_preview_needs_its_url_before_any_wake(sandboxd):
     assert sandbox.row()["status"] == "stopped"
 
 
-def test_own_template_stands_in_for_the_default(new_tenant):
+def test_custom_template_replaces_the_default(new_tenant):
     tenant = new_tenant()
     recipe = {"name": "react-standard", "steps": [{"env": {"MINE": "yes"}}], "start": "touch ~/started"}
     assert ok(tenant.post("/v1/templates", json=recipe | {"wait": True}))["state"] == "ready"

@@ -10,7 +10,7 @@ ROOT = "/seacloud"
 
 
 def expect_seacloud_error(response, status, code=None):
-    """The message of an answer that must be this error, in this API's envelope."""
+    """Assert that the response is this error, in SeaCloud's envelope. Return its message."""
     error = expect_error(response, status, status)
     assert error["error"]["details"] == error["message"]
     assert code in (None, error["error"]["code"]), error

@@ -38,7 +38,7 @@ def serving(sdk, **options):
     return sandbox
 
 
-def test_a_visitor_is_sent_on(sdk, server):
+def test_a_preview_request_is_redirected(sdk, server):
     sandbox, anyone = serving(sdk), server.client(None)
     for url in sandbox.get_host(3000), f"{server.url}{ROOT}/3000-{sandbox.sandbox_id}/":
         answer = anyone.put(f"{url}a%2Fb?c=%20", content="sent", follow_redirects=True)

@@ -36,7 +36,7 @@ def test_run(sandbox):
     assert "No commits yet" in sandbox.git.status("repo")["stdout"]
 
 
-def test_a_run_that_is_given_up_is_killed(sdk, sandbox):
+def test_an_abandoned_run_is_killed(sdk, sandbox):
     with pytest.raises(sdk.core.RequestTimeoutError):
         sandbox.commands.run("sleep 600", request_timeout_ms=200)
     until(lambda: sandbox.commands.run("pgrep", args=["sleep"])["exit_code"] == 1)

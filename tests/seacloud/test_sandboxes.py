@@ -154,7 +154,7 @@ def test_a_timeout_deletes_or_pauses_and_traffic_wakes(server, tenant, create):
     assert ok(tenant.get(path_of(sleeper)))["lifecycle"] == {"onTimeout": "pause", "autoResume": True}
 
 
-def test_one_that_traffic_wakes_from_a_pause_expires_again(server, tenant, create):
+def test_a_sandbox_resumed_by_traffic_expires_again(server, tenant, create):
     made = create(autoResume=True, timeout=1000)
     ok(tenant.post(f"{path_of(made)}/pause"))
     ok(runtime(server, made).post("/run", json={"cmd": "true"}))
@@ -178,7 +178,7 @@ def test_lists_filter_and_page(sdk, control, tenant, create):
         assert next(iter(query)) in expect_seacloud_error(tenant.get(SANDBOXES, params=query), 400)
 
 
-def test_a_native_sandbox_is_one_of_ours(sdk, tenant):
+def test_a_native_sandbox_is_usable_through_this_api(sdk, tenant):
     box = tenant.create()
     (row,) = sdk.Sandbox.list()
     sandbox = sdk.Sandbox.connect(row["sandboxID"])
@@ -289,7 +289,7 @@ def test_the_summary_and_a_refusal_name_the_quota(sdk, api, tenant, control):
         ok(tenant.get(summary["endpoints"][hint].format(sandboxID=sandbox.sandbox_id)))
 
 
-def test_a_volume_outlasts_its_sandbox(sdk, control):
+def test_a_volume_survives_its_sandbox(sdk, control):
     volume = control.create_volume({"name": "cache"})
     assert control.list_volumes() == [control.get_volume(volume["volumeID"])] == [volume]
     mounts = [{"name": "cache", "path": "/cache"}]

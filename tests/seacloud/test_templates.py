@@ -12,7 +12,7 @@ from tests.support.vendors import run_python
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
 
-def test_each_has_its_program():
+def test_each_template_has_its_program():
     with fake_internet() as net:
         package_index.serve(net)
         with net.machine.entered(), running_server(net.wrapper(**package_index.VARIABLES)) as server:

@@ -1,4 +1,4 @@
-"""No route is open, none crosses from one tenant to another, and a token is worth no more than its key."""
+"""Every route needs credentials, tenants are isolated, and a token has no more rights than its key."""
 
 from uuid import uuid4
 
@@ -19,7 +19,7 @@ def test_only_the_health_probe_is_open(server, create):
     assert server.client(None).get(mine["envdUrl"] + "/health").status_code == 204
 
 
-def test_another_tenants_things_are_as_none(tenant, create, new_tenant):
+def test_another_tenants_resources_are_not_found(tenant, create, new_tenant):
     id, stranger = create()["sandboxID"], new_tenant()
     routes = [route for route in WALK.routes() if "/sandboxes/{id}" in route[1]]
     assert len(routes) == 9

@@ -1,6 +1,6 @@
 """A server that kills itself at a chosen step of its work.
 
-A number written to the file `fuse`, beside the data directory, says after how many steps.
+The file `crash-countdown`, beside the data directory, holds the number of steps left before the crash.
 """
 
 import functools
@@ -18,7 +18,7 @@ from sandlot.server.serve import serve
 from sandlot.settings.load import load
 from sandlot.store.sqlite import SqliteStore
 
-COUNTDOWN_FILE = Path(os.environ["SANDLOT_DATA_DIR"]).with_name("fuse")
+COUNTDOWN_FILE = Path(os.environ["SANDLOT_DATA_DIR"]).with_name("crash-countdown")
 LOCK = threading.Lock()
 STEPS = [
     (SqliteStore, "save remove"),

@@ -1,4 +1,4 @@
-"""The warm pool, and a host without room."""
+"""The warm pool, and a host that is out of capacity."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,7 +11,7 @@ def pool(api):
     return ok(api.get("/v1/pools"))[0]
 
 
-def test_claims_at_once_each_get_their_own_with_their_own_spec(start_server):
+def test_concurrent_claims_get_separate_machines_with_their_own_spec(start_server):
     api = start_server(pool_size=3).client()
     until(lambda: pool(api)["ready"] == 3)
 

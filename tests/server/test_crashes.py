@@ -12,31 +12,31 @@ from tests.support import host
 from tests.support.client import Box, ok
 from tests.support.waiting import until
 
-FUSED = [str(Path(__file__).with_name("crash_injection.py"))]
+CRASHING_SERVER = [str(Path(__file__).with_name("crash_injection.py"))]
 
 
 @pytest.fixture
 def server(start_server):
     server = start_server()
     server.end()
-    return server.start(FUSED)
+    return server.start(CRASHING_SERVER)
 
 
 def crashes(server, api, prepare, request):
     """For each step of `request`: kill the server there, start it, and yield what `prepare` had made."""
-    fuse = server.data_dir.with_name("fuse")
+    countdown = server.data_dir.with_name("crash-countdown")
     for step in itertools.count():
         prepared = prepare(step)
-        fuse.write_text(str(step))
+        countdown.write_text(str(step))
         with suppress(httpx.TransportError):
             ok(request(prepared))
             until(lambda: not list(server.data_dir.glob("local/trash/*")) or not server.running)
-        if fuse.exists():  # there were no more steps
-            fuse.unlink()
+        if countdown.exists():  # there were no more steps
+            countdown.unlink()
             assert step >= (4 if id_maps.is_root() else 3)  # an account may have no cgroup to remove
             return
         server.process.wait(60)
-        server.start(FUSED)
+        server.start(CRASHING_SERVER)
         yield prepared
         for id in api.ids():
             ok(api.delete(f"/v1/sandboxes/{id}"))
@@ -51,7 +51,7 @@ def with_file(api):
     return box
 
 
-def test_create(server):
+def test_crash_during_create_is_recovered(server):
     api = server.client()
 
     def create(step):
@@ -62,7 +62,7 @@ def test_create(server):
         assert (api.ids(), box.out("echo whole")) == ([box.id], "whole\n")
 
 
-def test_stop(server):
+def test_crash_during_stop_is_recovered(server):
     api = server.client()
     for box in crashes(server, api, lambda _: with_file(api), lambda box: box.post("/stop")):
         assert box.info()["state"] in ("running", "stopped")
@@ -71,7 +71,7 @@ def test_stop(server):
 
 
 @pytest.mark.slow
-def test_start(server):
+def test_crash_during_start_is_recovered(server):
     api = server.client()
 
     def stopped(_):
@@ -84,7 +84,7 @@ def test_start(server):
         assert box.read("file") == b"acknowledged"
 
 
-def test_delete(server):
+def test_crash_during_delete_is_recovered(server):
     api = server.client()
     for box in crashes(server, api, lambda _: with_file(api), lambda box: box.delete()):
         assert box.get().status_code == 404

@@ -1,4 +1,4 @@
-"""A data disk that really fills, to its last block and with no warning."""
+"""A real data disk that fills completely, without warning."""
 
 import subprocess
 
@@ -30,7 +30,7 @@ def server():
 
 
 @pytest.mark.parametrize("place", ["/workspace", "/data"])
-def test_the_server_starts_and_deletes_and_a_struck_sandbox_keeps_what_was_acknowledged(server, place):
+def test_full_disk_allows_a_start_and_deletes_and_loses_no_acknowledged_write(server, place):
     api = server.client()
     ok(api.post("/v1/volumes", json={"name": "data", "size_gb": 1}))
     struck, idle, doomed = (

@@ -12,7 +12,7 @@ from sandlot.backends.local.runtime.sealed_binary import executable
 pytestmark = pytest.mark.root
 
 
-def test_it_cannot_be_written_and_follows_an_upgrade(tmp_path):
+def test_sealed_binary_is_read_only_and_follows_an_upgrade(tmp_path):
     runc = tmp_path / "runc"
     for release in "/bin/true", "/bin/false":
         os.rename(shutil.copy(release, tmp_path / "new"), runc)
@@ -24,7 +24,7 @@ def test_it_cannot_be_written_and_follows_an_upgrade(tmp_path):
                     file.write(b"changed")
 
 
-def test_a_script_is_run_where_it_lies(tmp_path):
+def test_a_script_is_run_in_place(tmp_path):
     (runc := tmp_path / "runc").write_text("#!/bin/sh\n")
     with executable(str(runc)) as program:
         assert program == str(runc)

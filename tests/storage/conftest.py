@@ -5,7 +5,7 @@ from tests.support.client import ok
 
 @pytest.fixture
 def tenant(api, new_tenant):
-    """With room for many sandboxes. What it stored is deleted after the test."""
+    """A tenant with quota for many sandboxes. What it stored is deleted after the test."""
     client = new_tenant(org="storage")
     ok(api.put("/v1/quotas/org/storage", json={"ephemeral": 20, "disk_gb": 200}))
     yield client

@@ -31,7 +31,7 @@ KILL_WARDEN = """
 
 
 @pytest.mark.parametrize("before", ["", KILL_WARDEN], ids=["alone", "with its warden"])
-def test_nothing_stays_frozen_or_half_made(start_server, before):
+def test_crash_during_a_copy_leaves_nothing_frozen_or_incomplete(start_server, before):
     server = start_server()
     api = server.client()
     ok(api.post("/v1/volumes", json={"name": "shared"}))

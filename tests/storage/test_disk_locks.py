@@ -18,7 +18,7 @@ def image(tmp_path):
     return path
 
 
-def test_a_look_leaves_no_lock_with_a_child_that_inherits_the_file(image, monkeypatch):
+def test_a_lock_check_leaves_no_lock_with_a_child_that_inherits_the_file(image, monkeypatch):
     flock, inherited = fcntl.flock, []
 
     def flock_and_fork(file, how):
@@ -34,7 +34,7 @@ def test_a_look_leaves_no_lock_with_a_child_that_inherits_the_file(image, monkey
         os.close(fd)
 
 
-def test_a_look_that_is_under_way_refuses_no_one(image):
+def test_a_concurrent_lock_check_causes_no_refusal(image):
     with image.open("rb") as look:
         fcntl.flock(look, fcntl.LOCK_SH)
         assert not loop_devices.is_attached(image)

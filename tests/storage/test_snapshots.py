@@ -60,7 +60,7 @@ def test_kept_disk_has_snapshots_and_a_purge_erases_them(tenant):
     assert ok(tenant.get("/v1/snapshots")) == []
 
 
-def test_fork_is_apart_from_its_source_and_private(tenant):
+def test_fork_is_independent_of_its_source_and_private(tenant):
     box = tenant.create(env={"A": "1"}, labels={"kind": "x"}, previews={"public": True})
     box.write("file", b"both")
     fork = Box(tenant, box.do("fork", name="copy", env={"B": "2"}))
@@ -104,7 +104,7 @@ def test_another_tenant_reaches_no_snapshot_or_volume(tenant, new_tenant):
     assert ok(other.get("/v1/snapshots")) == ok(other.get("/v1/volumes")) == []
 
 
-def test_no_race_passes_the_storage_quota(api, new_tenant):
+def test_storage_quota_is_enforced_under_a_race(api, new_tenant):
     name = f"storer-{secrets.token_hex(4)}"
     tenant = new_tenant(principal=name)
     ok(api.put(f"/v1/quotas/principal/{name}", json={"storage_gb": 0.25}))

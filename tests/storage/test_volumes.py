@@ -71,7 +71,7 @@ def test_volume_snapshot_restore_and_fork(tenant, volume):
     assert ok(tenant.get(f"{volume}/snapshots")) == []
 
 
-def test_files_of_a_volume_that_no_sandbox_has(tenant, volume):
+def test_files_of_an_unmounted_volume(tenant, volume):
     entry = ok(tenant.put(f"{volume}/files/content", params={"path": "a/b"}, content=b"text"))
     assert (entry["path"], entry["owner"]) == ("/a/b", "user")
     assert [each["path"] for each in ok(tenant.get(f"{volume}/files"))] == ["/a"]

@@ -1,4 +1,4 @@
-"""The native API over plain HTTP, with as little in between as keeps a test short."""
+"""A thin HTTP client for the native API."""
 
 import json
 import secrets
@@ -9,13 +9,13 @@ from tests.support.waiting import until
 
 
 def ok(response):
-    """The JSON of an answer that must be a success."""
+    """Assert that the response is a success, and return its JSON."""
     assert response.is_success, f"{response.status_code} {response.read().decode(errors='replace')}"
     return response.json() if response.content else None
 
 
 def expect_error(response, status, code=None):
-    """The JSON of an answer that must be this error."""
+    """Assert that the response is this error, and return its JSON."""
     response.read()
     assert response.status_code == status, response.text
     error = response.json()
@@ -26,7 +26,7 @@ def expect_error(response, status, code=None):
 
 
 def sse_events(response):
-    """The events of a streamed answer as they come, each as (event, data, id)."""
+    """Yield a response's server-sent events as they arrive, each as (event, data, id)."""
     assert response.status_code == 200, response.read()
     pending = b""
     for data in response.iter_bytes():
@@ -55,7 +55,7 @@ class Client(httpx.Client):
         return ok(self.get("/v1/events", params={"limit": 1000, **params}))
 
     def new_key(self, principal=None, **body):
-        """For a tenant that no other test knows, unless it is named."""
+        """Create an API key. Without `principal`, it belongs to a new tenant."""
         principal = principal or f"tenant-{secrets.token_hex(4)}"
         return ok(self.post("/v1/keys", json={"principal": principal, **body}))["key"]
 
@@ -84,17 +84,17 @@ class Box:
         return ok(self.post(f"/{action}", json=body))
 
     def exec(self, command, **body):
-        """A shell line or an argument list. Returns the whole result."""
+        """Run a shell line or an argument list, and return the whole result."""
         return self.do("exec", **_command_fields(command), **body)
 
     def out(self, command, **body):
-        """The stdout of a command that must succeed."""
+        """Run a command, assert that it succeeds, and return its stdout."""
         result = self.exec(command, **body)
         assert result["exit_code"] == 0, result
         return result["stdout"]
 
     def spawn(self, command, **body):
-        """Start it in the background. Returns its path under the sandbox's."""
+        """Start a command in the background. Return its path, relative to the sandbox's."""
         return f"/commands/{self.do('commands', **_command_fields(command), **body)['command_id']}"
 
     def write(self, path, content, **params):

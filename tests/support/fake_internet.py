@@ -3,7 +3,7 @@
 Each side is a network namespace, and the two are linked only to each other. So the addresses below, though
 some look public, exist nowhere else, and no packet can leave.
 
-    with world() as net, net.machine.entered(), running_server(wrapper=net.wrapper()) as server:
+    with fake_internet() as net, net.machine.entered(), running_server(wrapper=net.wrapper()) as server:
         site = net.web("example.test")   # HTTP on 80 and HTTPS on 443
         address = net.add("git.test")    # for a server of your own: net.serve, or net.outside.wrapper
 """
@@ -50,7 +50,7 @@ class Namespace:
 
     @contextmanager
     def entered(self):
-        """For this thread, and the sockets, threads and processes that it makes meanwhile."""
+        """Enter the namespace in this thread. Sockets, threads and processes created meanwhile inherit it."""
         with open("/proc/thread-self/ns/net", "rb") as home:
             syscalls.setns(self.fd, syscalls.CLONE_NEWNET)
             try:
@@ -64,7 +64,7 @@ class Namespace:
 
 
 class EchoHandler(http.server.BaseHTTPRequestHandler):
-    """Answers any request with what it saw, and keeps that in its site's `requests`."""
+    """Echoes each request, and records it in the site's `requests`."""
 
     protocol_version = "HTTP/1.1"
 
@@ -145,7 +145,7 @@ class FakeInternet:
         self.asked = self.name_server(RESOLVER, self.records)
 
     def wrapper(self, **env):
-        """Before a command, it runs that on the machine, with this world's resolver and CA."""
+        """A command prefix that runs on the server's machine, with the fake internet's resolver and CA."""
         script = 'mount --bind "$0" /etc/resolv.conf && exec "$@"'
         env = {"SSL_CERT_FILE": self.ca_file, "HOME": self.directory, **env}
         private_mounts = ["unshare", "--mount", "sh", "-c", script, str(self.directory / "resolv.conf")]
@@ -157,7 +157,7 @@ class FakeInternet:
         return [*self.machine.wrapper, *private_mounts, "env", *unset, *(f"{k}={v}" for k, v in env.items())]
 
     def add(self, *names, network=PUBLIC):
-        """A new address outside, under these names."""
+        """Add an external address with these DNS names, and return it."""
         address = f"{network}{next(self._numbers)}"
         self.outside.ip(f"address add {address}/{'64 nodad' if ':' in address else 24} dev in")
         for name in names:

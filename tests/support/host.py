@@ -1,4 +1,4 @@
-"""What a data directory holds on the host, found without asking the server."""
+"""Finds a data directory's resources on the host, without asking the server."""
 
 import errno
 import os
@@ -15,7 +15,7 @@ CACHE = load().cache_dir
 
 @contextmanager
 def scratch_dir():
-    """Of mode 0700, and beside the cache, so that images are linked into it and not copied."""
+    """A temporary 0700 directory beside the cache, so that images are hard-linked into it, not copied."""
     (CACHE / "tests").mkdir(parents=True, exist_ok=True)
     path = Path(tempfile.mkdtemp(dir=CACHE / "tests"))
     try:
@@ -26,7 +26,7 @@ def scratch_dir():
 
 @contextmanager
 def full_disk(directory):
-    """To the last block, and all at once: the server gets no warning."""
+    """Fill the disk completely and at once, so that the server gets no warning."""
     with open(os.open(directory, os.O_TMPFILE | os.O_WRONLY), "wb") as file:
         size, step = 0, 1 << 30
         while step >= 4096:
@@ -65,14 +65,14 @@ def _cgroup_name(data_dir):
 
 
 def cgroups(data_dir):
-    """With what stands in for them."""
+    """The data directory's cgroups, and the watcher's files that replace them."""
     group = _cgroup_name(data_dir)
     real = [path for path, _, _ in os.walk("/sys/fs/cgroup") if f"/{group}/" in path]
     return real + [str(path) for path in data_dir.glob("local/watched/*")]
 
 
 def processes(data_dir):
-    """Those in its sandboxes, and those whose command line names it."""
+    """The pids in the data directory's sandboxes, and those whose command line names the directory."""
     found, group = [], _cgroup_name(data_dir)
     for process in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):
@@ -89,7 +89,7 @@ def mounts(data_dir, pid="self"):
 
 
 def leaked_resources(data_dir):
-    """All that must be gone when no sandbox runs and no server does. Empty if it is."""
+    """Resources that must be gone once no sandbox or server runs. Empty if nothing leaked."""
     if not (data_dir / "local").exists():
         return {}
     found = {probe.__name__: probe(data_dir) for probe in (loop_devices, cgroups, processes, mounts)}

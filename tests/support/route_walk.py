@@ -1,4 +1,4 @@
-"""Walking every route of an API, to show that none is open and none crosses from one tenant to another."""
+"""Calls every route of an API, to show that each needs credentials and keeps tenants isolated."""
 
 import re
 from dataclasses import dataclass, field
@@ -17,14 +17,14 @@ UPGRADE = {
 
 @dataclass
 class Walk:
-    """`bodies` and `params` are by the end of a path, for routes that would refuse an empty request."""
+    """`bodies` and `params` are keyed by path suffix, for routes that would refuse an empty request."""
 
     api: str
     bodies: dict = field(default_factory=dict)
     params: dict = field(default_factory=dict)
 
     def routes(self):
-        """As (method, path, headers), with the path as it is on the shared port."""
+        """Every route as (method, path, headers), with the path that it has on the shared port."""
         api = discover()[self.api]
         for route in api.build(None).routes:
             path = (api.prefix if api.strip_prefix else "") + route.path
@@ -34,7 +34,7 @@ class Walk:
                 yield from ((method, path, {}) for method in route.methods)
 
     def ask(self, client, route, **values):
-        """`values` fill in the path, and 8000 does the rest. An endless answer is left unread."""
+        """Call a route. `values` fill its path parameters, which default to 8000. Streams are not read."""
         method, path, headers = route
         body = _match_suffix(path, self.bodies) if method in ("POST", "PUT", "PATCH") else None
         filled = re.sub(r"\{(\w+)(:\w+)?\}", lambda match: values.get(match[1], "8000"), path)
@@ -46,7 +46,7 @@ class Walk:
             return response
 
     def open_paths(self, anonymous, **values):
-        """Those that do not turn away a client with no good key."""
+        """The paths that do not reject a client without a valid key."""
         return sorted(
             {route[1] for route in self.routes() if self.ask(anonymous, route, **values).status_code != 401}
         )

@@ -28,7 +28,7 @@ _DEFAULTS = {
 
 
 def environment(**settings):
-    """This process's, with these settings in place of its own. None leaves one unset."""
+    """This process's environment, with these settings instead of its own. None leaves a setting unset."""
     clean = {name: value for name, value in os.environ.items() if not name.startswith("SANDLOT_")}
     settings = {"cache_dir": host.CACHE, **settings}
     return clean | {
@@ -47,7 +47,7 @@ class Server:
         self._clients = []
 
     def start(self, arguments=("-m", "sandlot.server"), **settings):
-        """Again on the same port, if it ran before. Returns when it serves."""
+        """Start the server and wait until it is ready. A restart uses the same port."""
         self.settings |= settings
         with self._log.open("ab") as log:
             self.process = subprocess.Popen(
@@ -92,7 +92,7 @@ class Server:
 
     def log(self):
         if self.running:
-            time.sleep(0.1)  # it gathers its lines on requests for half as long
+            time.sleep(0.1)  # the server buffers request logs for half this time
         lines = self._log.read_text().splitlines()
         return [json.loads(line) if line.startswith("{") else {"exception": line} for line in lines]
 
@@ -100,7 +100,7 @@ class Server:
         for client in self._clients:
             client.close()
         if self.running:
-            self._await_start()  # Ctrl-C may have come during one, and until its end a signal only kills
+            self._await_start()  # Ctrl-C may have interrupted a start, when a signal would only kill it
         if not self.running and host.leaked_resources(self.data_dir):
             self.start()
         if self.running:
@@ -114,7 +114,7 @@ atexit.register(_at_exit.close)
 
 @contextmanager
 def _reuse_images(data_dir):
-    """Give a new server the images that an earlier one linked, which would take it longer than all else."""
+    """Give a new server an earlier server's images, because linking them is the slowest part of a start."""
     if _reusable_data_dirs:
         _reusable_data_dirs.pop().rename(data_dir)
     yield
@@ -128,7 +128,7 @@ def _reuse_images(data_dir):
 
 @contextmanager
 def running_server(wrapper=(), **settings):
-    """At the end it must leave nothing on the host, and must have met no error of its own."""
+    """Run a server. Afterwards, assert that it leaked nothing and logged no exception."""
     with host.scratch_dir() as directory, _reuse_images(directory / "data"):
         server = Server(directory, settings, wrapper)
         try:

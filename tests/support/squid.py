@@ -1,4 +1,4 @@
-"""A company's network: a machine that can neither route to nor resolve the internet, and a real Squid."""
+"""A corporate network: a machine with no internet route or DNS, and a real Squid proxy."""
 
 import os
 import socket

@@ -1,4 +1,4 @@
-"""Other vendors' clients, each in a place of its own, since their releases do not agree on dependencies."""
+"""Installs other vendors' clients, each in its own directory, because their dependencies conflict."""
 
 import hashlib
 import os

@@ -1,4 +1,4 @@
-"""Waiting for something to come true. The patience is generous: it bounds a failure, and measures nothing."""
+"""Polling helpers. The timeout is generous: it only bounds a failing test, and measures nothing."""
 
 import asyncio
 import time
@@ -7,7 +7,7 @@ TIMEOUT = 60
 
 
 def until(condition, timeout=TIMEOUT):
-    """The first true value that `condition` returns."""
+    """Poll `condition`, and return its first true value."""
     deadline = time.monotonic() + timeout
     while not (value := condition()):
         assert time.monotonic() < deadline, f"still not so after {timeout} s"
@@ -16,7 +16,7 @@ def until(condition, timeout=TIMEOUT):
 
 
 async def eventually(condition, timeout=TIMEOUT):
-    """As `until`, for an async `condition`."""
+    """Like `until`, for an async `condition`."""
     async with asyncio.timeout(timeout):
         while not (value := await condition()):
             await asyncio.sleep(0.02)

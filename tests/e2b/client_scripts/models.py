@@ -1,7 +1,7 @@
 """Sends every route, parameter and field of the SDK's generated REST clients, one at a time.
 
-The client's own code parses each answer, so a missing field is a fault. So is any error but a refusal that
-names what it refuses. It prints JSON: the faults, the refusals, and the fields of each model.
+The client's own code parses each response, so a missing field is a failure. So is any error except one that
+names the unsupported feature. Prints JSON: the failures, the refusals, and the fields of each model.
 """
 
 import datetime
@@ -70,7 +70,7 @@ def hints_of(thing):
 
 
 def values(kind, name):
-    """JSON values of a type, each with the path to the one thing that it tries. The first is the least."""
+    """JSON values of a type, each with the path of the field that it tests. The first is minimal."""
     arguments = typing.get_args(kind)
     if typing.get_origin(kind) is typing.Union:
         for each in arguments:
@@ -120,7 +120,7 @@ def call(method, path, **options):
 
 
 class Resources(ExitStack):
-    """What a route's path names. Each is made for one request, which may change or delete it."""
+    """The resources in a route's path. Each is created for one request, which may change or delete it."""
 
     def __init__(self, route):
         super().__init__()
@@ -175,7 +175,7 @@ class Resources(ExitStack):
     tag, hash_ = "default", "abc"
 
     def prepare(self, tried):
-        """What a listing is to show, or a body names."""
+        """Create the resources that a listing must show or a request body refers to."""
         wanted = {
             "GET /sandboxes": "sandbox_id",
             "GET /v2/sandboxes": "sandbox_id",
@@ -193,7 +193,7 @@ class Resources(ExitStack):
 
 
 def argument(kind, value):
-    """From JSON to what the generated function takes."""
+    """Convert JSON to the type that the generated function takes."""
     if typing.get_origin(kind) in (typing.Union, list):
         inner = next(it for it in typing.get_args(kind) if it.__name__ not in ("Unset", "NoneType"))
         return [argument(inner, it) for it in value] if kind.__origin__ is list else argument(inner, value)
@@ -203,7 +203,7 @@ def argument(kind, value):
 
 
 def requests(function, in_path):
-    """The keyword arguments of each call to make, after the path to what it tries."""
+    """For each call to make: the path of the field that it tests, and its keyword arguments."""
     hints, least, tries = hints_of(function), {}, []
     for name, parameter in inspect.signature(function).parameters.items():
         if name in in_path:

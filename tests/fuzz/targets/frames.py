@@ -30,7 +30,7 @@ def _payload(value):
 
 
 def decode_sample(data):
-    """Lengths that fit, or hardly any damage would get past the first header."""
+    """Compute valid lengths. Otherwise few mutated inputs would get past the first header."""
     return [(line[0] % 9, line[1] % 8, line[2:]) for line in data.split(b"\n\n") if len(line) > 1]
 
 
@@ -84,7 +84,7 @@ class _Transport:
     words=[*JSON, "\n\n"],
 )
 async def agent_to_server(data):
-    """Each call ends, with an answer that can be shown or with one of our errors."""
+    """Each call ends, with a serializable result or with a Sandlot error."""
     link, transport, place = AgentConnection(lambda: None), _Transport(), GuestPath("a", "/", "user")
     link.connection_made(transport)
     guest = Guest(link)
@@ -132,7 +132,7 @@ async def agent_to_server(data):
     words=[*JSON, "\n\n"],
 )
 def server_to_agent(data):
-    """Each call gets its answer, or the connection is dropped. Nothing is left waiting when it closes."""
+    """Each call gets a reply, or the connection is dropped. Nothing is left waiting after it closes."""
 
     async def echo(call):
         while received := await call.receive():

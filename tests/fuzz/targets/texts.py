@@ -1,4 +1,4 @@
-"""What people write, and archives."""
+"""Fuzz targets for user-written text and for archives."""
 
 import fnmatch
 import io
@@ -71,7 +71,7 @@ def policy_rules(data):
 
 @target(*(api.format_id(ID) for api in (native, e2b, seacloud, sandboxd)), ID.hex, words=["-", *LOOKALIKES])
 def ids(data):
-    """An id is plain ASCII, comes back as it was spelled, and can never also be a sandbox's name."""
+    """An id is plain ASCII, survives a round trip, and can never also be a sandbox's name."""
     given = text(data)
     for api in native, e2b, seacloud, sandboxd:
         read = api.parse_id if api is sandboxd else api.parse_ref
@@ -159,7 +159,7 @@ def _archive(format):
     words=[*"xgLKS125=\n", b"\xff" * 8, b"\x80", "11 size=-1\n", "13 mtime=nan\n", "20 GNU.sparse.map=1\n"],
 )
 def archives(data):
-    """Runs of zeros are folded and checksums mended, so that damage falls on fields and gets past the sum."""
+    """Runs of zeros are compressed and checksums repaired, so that mutations reach the header fields."""
     tar = bytearray(data[:2000].replace(b"\1", b"\0" * 64) + bytes(2048))
     for at in range(0, len(tar) - 512, 512):
         if tar[at + 257 : at + 262] == b"ustar":

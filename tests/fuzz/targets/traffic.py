@@ -1,4 +1,4 @@
-"""What the gateway and the preview proxy read. No target here has a socket."""
+"""Fuzz targets for the gateway and the preview proxy. None of them opens a socket."""
 
 import asyncio
 import re
@@ -56,7 +56,7 @@ def _vector(width, data):
 
 
 def _hello(name):
-    """Made by hand, since a real one is different each time."""
+    """Built by hand, because a real ClientHello differs each time."""
     extensions = b"\0\x17\0\0\0\0" + _vector(2, _vector(2, b"\0" + _vector(2, name)))
     body = b"\3\3" + bytes(32) + _vector(1, b"") + _vector(2, b"\xc0\x2f") + _vector(1, b"\0")
     return b"\x16\3\1" + _vector(2, b"\1" + _vector(3, body + _vector(2, extensions)))
@@ -86,7 +86,7 @@ def sni(data):
 
 
 class _FakeConnection:
-    """One end of a connection, whose other side says `data` and hangs up."""
+    """One end of a connection whose peer sends `data` and disconnects."""
 
     def __init__(self, data):
         self._pieces, self.sent = iter(split_chunks(data)), b""
@@ -105,7 +105,7 @@ class _FakeConnection:
 
 
 class _FakeEgressSession:
-    """A passage that leads only to site.test, which says `answer`."""
+    """An egress session that reaches only site.test, which replies with `answer`."""
 
     def __init__(self, answer, waits_for_request):
         self._answer, self._waits_for_request, self.dialled = answer, waits_for_request, []
@@ -144,7 +144,7 @@ async def _through_the_gateway(request, answer, waits_for_request=False):
 
 @target(*REQUESTS, words=HTTP)
 async def gateway_requests(data):
-    """As another parser reads what is passed on, it is one request, for the host that was allowed."""
+    """A second parser reads the forwarded bytes as one request, for the allowed host."""
     for server in await _through_the_gateway(data, b"HTTP/1.1 204 \r\nConnection: close\r\n\r\n", True):
         reader = messages.HttpReader(_FakeConnection(server.sent))
         with suppress(Invalid):
@@ -172,7 +172,7 @@ def _query(name, kind, **options):
     words=[b"\xc0\x0c", b"\xc0", b"\0", b"\x3f", b"\1.", b"\0\xff", b"\1*", b"\1\\"],
 )
 async def gateway_dns(data):
-    """No name but an allowed one is looked up, and an answer fits its datagram."""
+    """Only allowed names are resolved, and each response fits in its datagram."""
     asked = []
 
     async def resolve(name, optional):
@@ -195,7 +195,7 @@ async def gateway_dns(data):
 
 
 async def _reserialize(reader, head, first):
-    """What the proxy passes on reads back the same, and has no line that the head did not have."""
+    """A forwarded head parses to the same value, and has no line that the original lacked."""
     body = b"".join([data async for data in reader.body(head.length)])
     headers = [(name, value) for _, name, value in head.end_to_end()]
     written = first([*headers, ("Content-Length", str(len(body)))])
