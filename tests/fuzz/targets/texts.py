@@ -18,9 +18,8 @@ from sandlot.api.vendors.e2b import formats as e2b
 from sandlot.api.vendors.sandboxd import formats as sandboxd
 from sandlot.api.vendors.seacloud import formats as seacloud
 from sandlot.backends.local.images import tarballs
-from sandlot.core import validation
 from sandlot.core.images.recipes import check_recipe
-from sandlot.model import dockerfile, variables
+from sandlot.model import dockerfile, validation, variables
 from sandlot.model.errors import Invalid
 from sandlot.model.images import ImageReference
 from sandlot.model.network import Rule, normalize_hostname
