@@ -1,4 +1,4 @@
-"""The dashboard in real Chromium, driven by Playwright. The browser can resolve only this machine's names."""
+"""Drives the dashboard in real Chromium with Playwright. The browser can resolve only loopback names."""
 
 import importlib
 import shutil
@@ -59,13 +59,13 @@ def sign_in_link(client):
 
 
 class DashboardPage:
-    """One page, and all that went wrong on it: errors, alerts, and requests to other origins."""
+    """A browser page that records console errors, alerts, and requests to other origins."""
 
     def __init__(self, page, url):
         self.page = page
         self.url = url
         self.urls = []
-        self.expected_errors = []  # parts of the console errors that a test provokes
+        self.expected_errors = []  # substrings of the console errors that a test expects
         self._errors = []
         page.set_default_timeout(TIMEOUT * 1000)
         page.on("request", lambda request: self.urls.append(request.url))
@@ -74,7 +74,7 @@ class DashboardPage:
         page.on("dialog", lambda dialog: self._errors.append(f"dialog: {dialog.message}") or dialog.dismiss())
         page.on("console", lambda it: it.type == "error" and self._errors.append(f"{it.text} {it.location}"))
 
-    def faults(self):
+    def problems(self):
         errors = [error for error in self._errors if not any(part in error for part in self.expected_errors)]
         return errors + [url for url in self.urls if not url.startswith(f"{self.url}/")]
 
@@ -112,7 +112,7 @@ class DashboardPage:
         await expect(self.page.locator(".skeleton")).to_have_count(0)
 
     async def accessibility_violations(self):
-        """What axe-core finds against WCAG 2.2 AA and its own best practices."""
+        """Return axe-core's violations of WCAG 2.2 AA and of its own best practices."""
         await self.wait_until_loaded()
         if not await self.page.evaluate("'axe' in window"):
             await self.page.evaluate(_axe())

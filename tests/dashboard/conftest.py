@@ -10,21 +10,21 @@ async def browser():
 
 
 @pytest.fixture
-async def visit(browser, api):
-    """Opens the dashboard of a client's server in a new profile. Nothing may go wrong on it unprovoked."""
-    visits = []
+async def open_dashboard(browser, api):
+    """Open the dashboard in a new browser profile. Any unexpected browser error fails the test."""
+    pages = []
 
     async def open_for(client, *, signed_in=True, **options):
         options = {"viewport": {"width": 1360, "height": 800}, "reduced_motion": "reduce", **options}
         context = await browser.new_context(**options)
-        visits.append(ui := DashboardPage(await context.new_page(), str(client.base_url)))
+        pages.append(ui := DashboardPage(await context.new_page(), str(client.base_url)))
         await ui.page.goto(sign_in_link(client) if signed_in else f"{ui.url}/ui")
         if signed_in:
             await expect(ui.page.locator(".connection")).to_have_text("Live")
         return ui
 
     yield open_for
-    faults = [fault for ui in visits for fault in ui.faults()]
-    for ui in visits:
+    problems = [problem for ui in pages for problem in ui.problems()]
+    for ui in pages:
         await ui.page.context.close()
-    assert faults == []
+    assert problems == []

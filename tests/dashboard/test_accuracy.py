@@ -1,4 +1,4 @@
-"""The pages say what is true of a sandbox, a template and a quota."""
+"""The pages show accurate details of sandboxes, templates and quotas."""
 
 import pytest
 
@@ -10,15 +10,15 @@ pytestmark = pytest.mark.slow
 PHONE = {"width": 360, "height": 800}
 
 
-def fact(ui, term):
-    return expect(ui.page.locator(f'.facts dt:text-is("{term}") + dd'))
+def definition(ui, term):
+    return expect(ui.page.locator(f'.definitions dt:text-is("{term}") + dd'))
 
 
-async def test_a_template_shows_its_latest_build_and_its_present_tags(visit, new_tenant):
+async def test_template_shows_latest_build_and_current_tags(open_dashboard, new_tenant):
     def build(name, **body):
         return ok(tenant.post("/v1/templates", json={"name": name, "wait": True, **body}))
 
-    ui = await visit(tenant := new_tenant(), viewport=PHONE)
+    ui = await open_dashboard(tenant := new_tenant(), viewport=PHONE)
     await ui.go("templates")
     build("broken", steps=[{"run": "exit 3"}])
     await expect(ui.row("broken")).to_contain_text("Failed")
@@ -34,39 +34,39 @@ async def test_a_template_shows_its_latest_build_and_its_present_tags(visit, new
     await expect(ui.page.locator("tbody td.main")).to_have_text(["v1", "No longer tagged"])
 
 
-async def test_a_replaced_policy_and_a_public_port_show(visit, new_tenant):
+async def test_custom_policy_and_public_port_are_shown(open_dashboard, new_tenant):
     box = (tenant := new_tenant()).create(previews={"ports": [{"port": 80, "public": True}, 81]})
-    ui = await visit(tenant)
+    ui = await open_dashboard(tenant)
     await ui.go(f"sandboxes/{box.id}/network")
-    await fact(ui, "Name").to_have_text("default")
-    await fact(ui, "Previews").to_have_text("Public on 80; the others need a token")
+    await definition(ui, "Name").to_have_text("default")
+    await definition(ui, "Previews").to_have_text("Public on 80; the others need a token")
     ok(box.put("/network", json={"default": "deny"}))
-    await fact(ui, "Name").to_have_text("Custom")
+    await definition(ui, "Name").to_have_text("Custom")
 
 
-async def test_whatever_will_stop_a_sandbox_shows(visit, new_tenant):
-    ui = await visit(tenant := new_tenant())
+async def test_every_stop_condition_is_shown(open_dashboard, new_tenant):
+    ui = await open_dashboard(tenant := new_tenant())
     tenant.create(name="idler", tier="persistent", auto_stop_minutes=20)
     job = tenant.create(name="job", auto_stop_minutes=0, main=["sleep", "600"])
     await expect(ui.row("idler")).to_contain_text("Stops after 20m idle")
     await expect(ui.row("job")).to_contain_text("to delete")
     await ui.go(f"sandboxes/{job.id}")
-    await fact(ui, "Stops").to_have_text("when its main command ends")
+    await definition(ui, "Stops").to_have_text("when its main command ends")
 
 
 @pytest.mark.parametrize("width", [360, 900, 1360])
-async def test_the_operator_sees_the_owner_beside_stop(visit, api, new_tenant, width):
+async def test_operator_sees_the_owner_at_every_width(open_dashboard, api, new_tenant, width):
     box = new_tenant(principal="somebody", org="acme").create(name="theirs")
-    ui = await visit(api, viewport={"width": width, "height": 800})
+    ui = await open_dashboard(api, viewport={"width": width, "height": 800})
     await expect(ui.row("theirs").get_by_text("acme / somebody").filter(visible=True)).to_have_count(1)
     await ui.go(f"sandboxes/{box.id}/network")
     await expect(ui.page.locator(".heading")).to_contain_text("acme / somebody")
 
 
-async def test_editing_a_quota_keeps_its_other_limits(visit, api):
+async def test_editing_a_quota_keeps_its_other_limits(open_dashboard, api):
     limits = {"templates": 500, "builds": 8, "pulls": 9, "pool": 0, "image_gb": 300, "max_image_gb": 15}
     ok(api.put("/v1/quotas/org/evals", json=limits))
-    ui = await visit(api)
+    ui = await open_dashboard(api)
     await ui.go("usage")
     await ui.click("Edit the quota of evals")
     await ui.submit("Save", {"Templates": "600"})

@@ -1,4 +1,4 @@
-"""Tickets and sign-ins."""
+"""Single-use tickets and sign-in tokens."""
 
 import subprocess
 import sys
@@ -18,7 +18,7 @@ def ticket(client, url, **more):
     return ok(client.post("/v1/tickets", json={"url": url, **more}))["ticket"]
 
 
-def test_ticket_is_good_for_its_own_request_once(server, new_tenant):
+def test_ticket_is_valid_once_and_only_for_its_request(server, new_tenant):
     tenant, stranger = new_tenant(), server.client(None)
     query = {
         "limit": 1,
@@ -34,46 +34,46 @@ def test_ticket_is_good_for_its_own_request_once(server, new_tenant):
     expect_error(tenant.post("/v1/tickets", json={"url": "http://127.0.0.1/v1/me"}), 400)
 
 
-def test_sign_in_is_its_key_until_either_ends(server, api):
+def test_sign_in_token_acts_as_its_key_until_either_is_revoked(server, api):
     key = ok(api.post("/v1/keys", json={"principal": "signer", "scopes": ["read:sandbox"]}))
     holder = server.client(key["key"])
     first, second = (server.client(ok(holder.post("/v1/sign-ins"))["token"]) for _ in range(2))
     assert ok(first.get("/v1/me")) == ok(holder.get("/v1/me"))
     expect_error(first.post("/v1/sign-ins"), 400)
     expect_error(holder.delete("/v1/sign-ins/current"), 400)
-    unspent = ticket(first, "/v1/me")
+    unused_ticket = ticket(first, "/v1/me")
 
     ok(first.delete("/v1/sign-ins/current"))
     expect_error(first.get("/v1/me"), 401)
-    expect_error(server.client(None).get("/v1/me", params={"ticket": unspent}), 401)
+    expect_error(server.client(None).get("/v1/me", params={"ticket": unused_ticket}), 401)
     ok(second.get("/v1/me"))
-    kept = b"".join(path.read_bytes() for path in server.data_dir.glob("*.db*"))
-    assert b"signer" in kept
-    assert key["key"].encode() not in kept
-    assert second.key.encode() not in kept
+    stored = b"".join(path.read_bytes() for path in server.data_dir.glob("*.db*"))
+    assert b"signer" in stored
+    assert key["key"].encode() not in stored
+    assert second.key.encode() not in stored
     ok(api.delete(f"/v1/keys/{key['id']}"))
     expect_error(second.get("/v1/me"), 401)
 
 
-async def test_passes_expire_and_do_not_pile_up(tmp_path):
+async def test_tokens_expire_and_tickets_are_capped(tmp_path):
     now, store = 0, SqliteStore(tmp_path / "sandlot.db")
-    passes = BrowserTokens(Context(settings_for(tmp_path), store, None, now=lambda: now))
+    tokens = BrowserTokens(Context(settings_for(tmp_path), store, None, now=lambda: now))
     try:
-        token, _ = await passes.sign_in(ROOT, "key")
+        token, _ = await tokens.sign_in(ROOT, "key")
         tickets = []
         for _ in range(65):
             now += 0.125
-            tickets.append((await passes.issue_ticket(ROOT, "key", "request"))[0])
+            tickets.append((await tokens.issue_ticket(ROOT, "key", "request"))[0])
         with pytest.raises(Unauthorized):
-            await passes.redeem_ticket(tickets[0], "request")
-        assert await passes.redeem_ticket(tickets[1], "request") == "key"
+            await tokens.redeem_ticket(tickets[0], "request")
+        assert await tokens.redeem_ticket(tickets[1], "request") == "key"
         now += 60
         with pytest.raises(Unauthorized):
-            await passes.redeem_ticket(tickets[-1], "request")
-        assert await passes.resolve_sign_in(token) == "key"
+            await tokens.redeem_ticket(tickets[-1], "request")
+        assert await tokens.resolve_sign_in(token) == "key"
         now += 12 * 3600
         with pytest.raises(Unauthorized):
-            await passes.resolve_sign_in(token)
+            await tokens.resolve_sign_in(token)
     finally:
         await store.close()
 

@@ -1,4 +1,4 @@
-"""The table, and the pages beside it."""
+"""The sandbox list, and the template, key and usage pages."""
 
 import re
 
@@ -7,11 +7,11 @@ import pytest
 from tests.dashboard.browser import XSS_PAYLOAD, expect
 from tests.support.client import expect_error, ok
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]  # the first installs Chromium
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]  # the first test installs Chromium
 
 
-async def test_table_follows_events_and_acts(visit, api, new_tenant):
-    ui = await visit(api)
+async def test_table_follows_events_and_acts(open_dashboard, api, new_tenant):
+    ui = await open_dashboard(api)
     await ui.wait_until_loaded()
     box = new_tenant(principal=XSS_PAYLOAD).create(
         name="watched", labels={"a": XSS_PAYLOAD}, hard_ttl_seconds=7000
@@ -35,12 +35,12 @@ async def test_table_follows_events_and_acts(visit, api, new_tenant):
     assert len([url for url in ui.urls if "/v1/sandboxes?" in url]) == 1
 
 
-async def test_create_fork_and_delete_together(visit, new_tenant):
-    ui = await visit(tenant := new_tenant())
-    ui.expected_errors += ["400", "404"]  # the refused name, and a read that a delete overtakes
+async def test_create_fork_and_bulk_delete(open_dashboard, new_tenant):
+    ui = await open_dashboard(tenant := new_tenant())
+    ui.expected_errors += ["400", "404"]  # the invalid name, and a read that races with a delete
     await ui.expect_text("No sandboxes yet")
     await ui.role("button", "New sandbox").first.click()
-    await ui.page.get_by_text("Network, labels and variables").click()
+    await ui.page.get_by_text("Network, labels and environment").click()
     await ui.submit(
         "Create",
         {"Name": "Not Valid", "Memory (MiB)": "256", "Labels": "a=b=c", "Environment variables": "X=1"},
@@ -53,12 +53,12 @@ async def test_create_fork_and_delete_together(visit, new_tenant):
     assert (made["memory_mb"], made["labels"]) == (256, {"a": "b=c"})
     assert ok(tenant.post("/v1/sandboxes/made/exec", json={"command": "echo $X"}))["stdout"] == "1\n"
     await ui.click("Deadline")
-    await ui.page.get_by_label("Then").select_option("pause")
-    await ui.page.get_by_label("From now, in").fill("48")
+    await ui.page.get_by_label("Action", exact=True).select_option("pause")
+    await ui.page.get_by_label("Time from now").fill("48")
     await ui.page.keyboard.press("Enter")
-    await ui.expect_text("It is deleted before that")
-    await ui.page.get_by_label("Then").select_option("delete")
-    await ui.submit("Set", {"From now, in": "3"})
+    await ui.expect_text("will be deleted before then")
+    await ui.page.get_by_label("Action", exact=True).select_option("delete")
+    await ui.submit("Set", {"Time from now": "3"})
     await ui.expect_text(re.compile(r"^(3h|2h 59m)$"))
     await ui.click("Fork")
     await ui.submit("Fork", {"Name of the copy": "made-too"})
@@ -76,23 +76,24 @@ async def test_create_fork_and_delete_together(visit, new_tenant):
     assert tenant.ids() == [spared.id]
 
 
-async def test_a_thousand_and_more_are_paged_sorted_and_filtered(visit, api, box):
+async def test_large_list_is_paginated_sorted_and_filtered(open_dashboard, api, box):
     """The rows are copies of one real sandbox's record."""
-    marks = {"watched_limits": ["disk_gb"], "state": "stopped"}
-    copies = [box.created | marks | {"id": f"sb-{n}", "name": f"box-{n}"} for n in range(1200)]
+    overrides = {"watched_limits": ["disk_gb"], "state": "stopped"}
+    copies = [box.created | overrides | {"id": f"sb-{n}", "name": f"box-{n}"} for n in range(1200)]
 
-    async def answer(route):
-        later = "cursor" in route.request.url
+    async def respond(route):
+        second_page = "cursor" in route.request.url
         await route.fulfill(
-            json=copies[1000:] if later else copies[:1000], headers={} if later else {"X-Next-Cursor": "on"}
+            json=copies[1000:] if second_page else copies[:1000],
+            headers={} if second_page else {"X-Next-Cursor": "on"},
         )
 
-    ui = await visit(api)
-    await ui.page.route(re.compile(r"/v1/sandboxes\?"), answer)
+    ui = await open_dashboard(api)
+    await ui.page.route(re.compile(r"/v1/sandboxes\?"), respond)
     await ui.page.reload()
     await ui.expect_text(re.compile("^1.100 of 1,200"))
     await expect(ui.page.locator("tbody tr")).to_have_count(100)
-    await expect(ui.role("img", "Watched, not kernel-enforced: disk_gb")).to_have_count(100)
+    await expect(ui.role("img", "Enforced by polling: disk_gb")).to_have_count(100)
     await ui.click("Name")
     await ui.click("Next page")
     await expect(ui.page.locator("tbody a").first).to_have_text("box-100")
@@ -100,10 +101,10 @@ async def test_a_thousand_and_more_are_paged_sorted_and_filtered(visit, api, box
     await expect(ui.page.locator("tbody a")).to_have_text(["box-1199"])
 
 
-async def test_it_reconnects_and_catches_up(visit, start_server):
+async def test_reconnects_after_a_server_restart(open_dashboard, start_server):
     server = start_server()
     box = server.client().create(name="before")
-    ui = await visit(server.client())
+    ui = await open_dashboard(server.client())
     ui.expected_errors.append("net::ERR_")
     await ui.go(f"sandboxes/{box.id}/terminal")
     await ui.expect_text("user@")
@@ -121,8 +122,8 @@ async def test_it_reconnects_and_catches_up(visit, start_server):
     await expect(ui.page.locator("tbody a")).to_have_text(["after", "before"])
 
 
-async def test_template_is_built_pooled_and_deleted(visit, api):
-    ui = await visit(api)
+async def test_template_is_built_pooled_and_deleted(open_dashboard, api):
+    ui = await open_dashboard(api)
     await ui.go("templates")
     await expect(ui.role("table", "Warm pools")).to_contain_text("base")
     await ui.click("Build a template")
@@ -140,8 +141,8 @@ async def test_template_is_built_pooled_and_deleted(visit, api):
     expect_error(api.get("/v1/templates/from-ui"), 404)
 
 
-async def test_key_is_made_held_to_a_quota_and_revoked(visit, server, api):
-    ui = await visit(api)
+async def test_key_is_created_given_a_quota_and_revoked(open_dashboard, server, api):
+    ui = await open_dashboard(api)
     await ui.go("keys")
     await ui.click("New key")
     await ui.role("dialog").get_by_label("Open terminals").uncheck()
@@ -166,8 +167,8 @@ async def test_key_is_made_held_to_a_quota_and_revoked(visit, server, api):
     expect_error(tenant.get("/v1/me"), 401)
 
 
-async def test_keyboard_alone_makes_uses_and_deletes_a_sandbox(visit, new_tenant):
-    ui = await visit(tenant := new_tenant())
+async def test_create_use_and_delete_with_only_the_keyboard(open_dashboard, new_tenant):
+    ui = await open_dashboard(tenant := new_tenant())
     keys = ui.page.keyboard
 
     async def press(locator):
@@ -199,11 +200,11 @@ async def test_keyboard_alone_makes_uses_and_deletes_a_sandbox(visit, new_tenant
 
 
 @pytest.mark.parametrize(("theme", "width"), [("light", 1360), ("dark", 360)])
-async def test_every_page_is_accessible_and_fits(visit, api, new_tenant, theme, width):
+async def test_every_page_is_accessible_and_fits(open_dashboard, api, new_tenant, theme, width):
     box = new_tenant(principal="p" * 200).create(name="n" * 63, labels={"l" * 100: "v" * 500})
     box.write("f" * 200, b"x")
     box.spawn("echo out; echo err >&2")
-    ui = await visit(api, color_scheme=theme, viewport={"width": width, "height": 800})
+    ui = await open_dashboard(api, color_scheme=theme, viewport={"width": width, "height": 800})
     tabs = [f"sandboxes/{box.id}/{tab}" for tab in ("overview", "terminal", "files", "logs", "network")]
     for address in "sandboxes", *tabs, "templates", "keys", "usage", f"usage?principal={'p' * 200}":
         await ui.go(address)
@@ -213,8 +214,8 @@ async def test_every_page_is_accessible_and_fits(visit, api, new_tenant, theme, 
         assert await ui.page.locator(".table").evaluate_all(clipped) == [], address
 
 
-async def test_theme_follows_the_system_until_one_is_chosen(visit, api):
-    ui = await visit(api, color_scheme="dark")
+async def test_theme_follows_the_system_until_one_is_chosen(open_dashboard, api):
+    ui = await open_dashboard(api, color_scheme="dark")
     body = expect(ui.page.locator("body"))
     await body.to_have_css("background-color", "rgb(18, 18, 17)")
     await ui.click("Theme: system")

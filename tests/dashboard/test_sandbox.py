@@ -1,4 +1,4 @@
-"""One sandbox's page."""
+"""The sandbox detail page."""
 
 import hashlib
 import random
@@ -10,11 +10,11 @@ from tests.dashboard.browser import XSS_PAYLOAD, expect
 from tests.support.client import ok
 from tests.support.waiting import until
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]  # the first installs Chromium
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]  # the first test installs Chromium
 
 
-async def test_terminal_resizes_attaches_again_and_ends(visit, api, box):
-    ui = await visit(api)
+async def test_terminal_resizes_reattaches_and_exits(open_dashboard, api, box):
+    ui = await open_dashboard(api)
     await ui.go(f"sandboxes/{box.id}/terminal")
     await ui.expect_text("user@")
     await ui.page.keyboard.type("mark=é$((6*7)); printf '\\e[38;2;1;2;3m<i>%s</i>\\e[0m\\n' $mark\n")
@@ -33,27 +33,27 @@ async def test_terminal_resizes_attaches_again_and_ends(visit, api, box):
     await ui.expect_text("new-[]")
 
 
-async def test_open_terminal_does_not_wake_a_stopped_sandbox(visit, api):
+async def test_open_terminal_does_not_wake_a_stopped_sandbox(open_dashboard, api):
     box = api.create(auto_resume=True)
-    ui = await visit(api)
+    ui = await open_dashboard(api)
     ui.expected_errors.append("net::ERR_")
-    await ui.page.route(re.compile("/v1/events"), lambda route: route.abort())  # it never hears of the stop
+    await ui.page.route(re.compile("/v1/events"), lambda route: route.abort())  # hide the stop event
     await ui.go(f"sandboxes/{box.id}/terminal")
     await ui.page.reload()
     await ui.expect_text("user@")
     box.do("stop")
-    for _ in range(2):  # two of its attempts to attach again
+    for _ in range(2):  # wait for two reconnect attempts
         await ui.page.wait_for_event("response", lambda it: it.url.endswith(box.id))
     assert box.info()["state"] == "stopped"
 
 
-async def test_files_go_both_ways_and_names_stay_text(visit, api, box, tmp_path):
+async def test_files_upload_and_download_and_names_are_escaped(open_dashboard, api, box, tmp_path):
     name, content = "<img src=x onerror=alert(1)> é+%#?&.html", b"<script>alert(1)</script>"
     box.out(
         "ln -s /etc link; touch $'a\\u202egpj.exe'; sudo install -m 600 /etc/passwd private",
         env={"LC_ALL": "C.UTF-8"},
     )
-    ui = await visit(api)
+    ui = await open_dashboard(api)
     await ui.go(f"sandboxes/{box.id}/files")
     await ui.expect_text("a\\u202egpj.exe")
     ui.expected_errors.append("403")
@@ -82,13 +82,13 @@ async def test_files_go_both_ways_and_names_stay_text(visit, api, box, tmp_path)
     await ui.expect_text("bash.bashrc")
 
 
-async def test_large_file_streams_with_progress(visit, api, box, tmp_path):
+async def test_large_file_streams_with_progress(open_dashboard, api, box, tmp_path):
     content = random.Random(1).randbytes(40 << 20)
     (tmp_path / "large").write_bytes(content)
     digest = hashlib.sha256(content).hexdigest()
-    ui = await visit(api)
+    ui = await open_dashboard(api)
     await ui.go(f"sandboxes/{box.id}/files")
-    # No test can press the system's Save dialog, so the file goes to the browser's private file system.
+    # A test cannot use the system's Save dialog, so save to the origin private file system.
     await ui.page.evaluate("""() => {
         window.showSaveFilePicker = async () => {
             const folder = await navigator.storage.getDirectory();
@@ -96,8 +96,9 @@ async def test_large_file_streams_with_progress(visit, api, box, tmp_path):
         };
         window.shown = new Set();
         const note = (bar) => bar.value && shown.add(bar.ariaLabel);
-        const look = () => document.querySelectorAll("progress").forEach(note);
-        new MutationObserver(look).observe(document.getElementById("tray"), {subtree: true, childList: true});
+        const scan = () => document.querySelectorAll("progress").forEach(note);
+        const toasts = document.getElementById("toasts");
+        new MutationObserver(scan).observe(toasts, {subtree: true, childList: true});
     }""")
     await ui.page.locator("[type=file]").set_input_files(tmp_path / "large")
     await expect(ui.row("large")).to_contain_text("40 MiB")
@@ -112,8 +113,8 @@ async def test_large_file_streams_with_progress(visit, api, box, tmp_path):
     assert await ui.page.evaluate("[...shown]") == ["Upload of large", "Download of large"]
 
 
-async def test_logs_are_followed_as_text(visit, api, box):
-    ui = await visit(api)
+async def test_logs_are_followed_as_text(open_dashboard, api, box):
+    ui = await open_dashboard(api)
     await ui.go(f"sandboxes/{box.id}/logs")
     await ui.expect_text("No output yet")
     box.spawn(["printf", r"%s\n\033[31mred\033[0m\n10%%\r100%%\n", XSS_PAYLOAD])
@@ -126,10 +127,10 @@ async def test_logs_are_followed_as_text(visit, api, box):
     await expect(lines).to_have_count(3)
 
 
-async def test_overview_has_charts_a_timeline_and_the_diagnostic(visit, api):
+async def test_overview_has_charts_a_timeline_and_the_diagnostic(open_dashboard, api):
     box = api.create(memory_mb=256, labels={XSS_PAYLOAD: XSS_PAYLOAD})
     failed = api.create(scripts=[{"command": "echo '<b>broken</b>'; exit 3"}])
-    ui = await visit(api)
+    ui = await open_dashboard(api)
     await ui.go(f"sandboxes/{box.id}")
     await expect(ui.page.locator(".chart").last).to_contain_text(re.compile(r"[\d.]+ [KM]iBof 256 MiB"))
     await expect(ui.page.get_by_role("img", name="CPU over")).to_be_visible()
@@ -140,18 +141,18 @@ async def test_overview_has_charts_a_timeline_and_the_diagnostic(visit, api):
     await ui.go(f"sandboxes/{failed.id}")
     await expect(ui.page.locator(".callout")).to_contain_text(diagnostic["recommendation"])
     ok(failed.delete())
-    await ui.expect_text("There is no such sandbox")
+    await ui.expect_text("Sandbox not found")
 
 
-async def test_preview_opens_on_its_own_origin_and_refusals_show(visit, api):
+async def test_preview_has_its_own_origin_and_blocked_connections_are_listed(open_dashboard, api):
     box = api.create(network={"default": "deny"})
     box.write("index.html", b"<h1>Hello from inside</h1>")
     box.spawn("python3 -m http.server 8123")
     until(lambda: ok(box.get("/listeners")))
-    ui = await visit(api)
+    ui = await open_dashboard(api)
     await ui.go(f"sandboxes/{box.id}/network")
-    await ui.expect_text("Nothing was refused")
-    box.exec("getent hosts refused.test")  # the gateway answers by itself
+    await ui.expect_text("No blocked connections")
+    box.exec("getent hosts refused.test")  # the gateway answers without an upstream query
     await expect(ui.row("refused.test").first).to_contain_text("default: deny")
     await ui.click("Get link to port 8123")
     async with ui.page.context.expect_page() as opened:

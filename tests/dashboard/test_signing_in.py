@@ -3,14 +3,14 @@ import pytest
 from tests.dashboard.browser import expect, sign_in_link
 from tests.support.client import expect_error, ok
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]  # the first installs Chromium
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]  # the first test installs Chromium
 
 
-async def test_typed_key_is_traded_for_a_token_that_signing_out_voids(visit, server, api):
-    ui = await visit(api, signed_in=False)
+async def test_key_is_exchanged_for_a_token_that_sign_out_revokes(open_dashboard, server, api):
+    ui = await open_dashboard(api, signed_in=False)
     ui.expected_errors.append("401")
     assert await ui.accessibility_violations() == []
-    for key, answer in [
+    for key, message in [
         ("e2b_wrong", "This key is unknown"),
         ("ключ", "only ASCII"),
         (api.new_key(scopes=["exec:sandbox"]), "needs a key with the scope read:sandbox"),
@@ -18,28 +18,28 @@ async def test_typed_key_is_traded_for_a_token_that_signing_out_voids(visit, ser
     ]:
         await ui.page.get_by_label("API key").fill(key)
         await ui.page.keyboard.press("Enter")
-        await ui.expect_text(answer)
-    kept = await ui.page.evaluate("({...localStorage, ...sessionStorage})")
-    assert api.key not in str([kept, ui.urls])
+        await ui.expect_text(message)
+    stored = await ui.page.evaluate("({...localStorage, ...sessionStorage})")
+    assert api.key not in str([stored, ui.urls])
     assert await ui.page.context.cookies() == []
     await ui.page.reload()
     await ui.click("Sign out")
     await ui.expect_text("Sign in to Sandlot")
-    expect_error(server.client(kept["sandlot.token"]).get("/v1/me"), 401)
+    expect_error(server.client(stored["sandlot.token"]).get("/v1/me"), 401)
 
 
-async def test_link_works_once_and_leaves_the_address(visit, api):
+async def test_link_works_once_and_is_removed_from_the_url(open_dashboard, api):
     link = sign_in_link(api)
-    first, second = [await visit(api, signed_in=False) for _ in range(2)]
+    first, second = [await open_dashboard(api, signed_in=False) for _ in range(2)]
     second.expected_errors.append("401")
-    for ui, answer in (first, "Sees every tenant"), (second, "already used"):
+    for ui, message in (first, "Sees every tenant"), (second, "already used"):
         await ui.page.goto(link)
-        await ui.expect_text(answer)
+        await ui.expect_text(message)
         assert ui.page.url == f"{ui.url}/ui/"
 
 
-async def test_anothers_link_replaces_a_sign_in_only_if_the_user_agrees(visit, api, new_tenant):
-    ui, other = await visit(api), new_tenant(principal="stranger")
+async def test_another_users_link_needs_confirmation(open_dashboard, api, new_tenant):
+    ui, other = await open_dashboard(api), new_tenant(principal="stranger")
     for choice, shown in ("Cancel", "Sees every tenant"), ("Sign in", "stranger"):
         await ui.page.goto(sign_in_link(other))
         await ui.role("dialog", "Sign in as stranger?").get_by_role("button", name=choice).click()
@@ -47,12 +47,14 @@ async def test_anothers_link_replaces_a_sign_in_only_if_the_user_agrees(visit, a
         await ui.expect_text(shown)
 
 
-async def test_key_is_offered_only_what_it_may_do_until_it_is_revoked(visit, server, api, new_tenant):
+async def test_read_only_key_sees_no_actions_and_is_signed_out_when_revoked(
+    open_dashboard, server, api, new_tenant
+):
     box = new_tenant(principal="reader").create(name="own")
     box.write("note", b"x")
     api.create(name="not-theirs")
     key = ok(api.post("/v1/keys", json={"principal": "reader", "scopes": ["read:sandbox"]}))
-    ui = await visit(server.client(key["key"]))
+    ui = await open_dashboard(server.client(key["key"]))
     await expect(ui.page.locator("tbody a")).to_have_text(["own"])
     await expect(ui.role("navigation", "Sections").get_by_role("link")).to_have_text(
         ["Sandboxes", "Templates", "Usage"]
@@ -66,7 +68,7 @@ async def test_key_is_offered_only_what_it_may_do_until_it_is_revoked(visit, ser
     offered = await ui.page.locator("main .button:visible").evaluate_all("all => all.map(it => it.ariaLabel)")
     assert offered == ["Refresh", "Download note"]
     await ui.go("keys")
-    await ui.expect_text("There is no such page")
+    await ui.expect_text("Page not found")
 
     ui.expected_errors.append("401")
     ok(api.delete(f"/v1/keys/{key['id']}"))

@@ -1,4 +1,4 @@
-"""The dashboard's own routes are open, so they must hand out its files and nothing else."""
+"""The dashboard's routes need no key, so they must serve its static files and nothing else."""
 
 import re
 from pathlib import Path
@@ -10,7 +10,7 @@ WALK = Walk("dashboard")
 STATIC = Path(dashboard.__file__).with_name("static")
 
 
-def test_every_route_only_reads_and_answers_everyone_alike(server, api):
+def test_routes_are_read_only_and_the_same_for_everyone(server, api):
     assert {route[0] for route in WALK.routes()} == {"GET", "HEAD"}
     assert WALK.open_paths(server.client(None), name="main.js") == ["/ui", "/ui/{name:path}"]
     assert server.client(None).get("/ui/").content == api.get("/ui/").content
@@ -21,7 +21,7 @@ def test_only_its_own_files_are_served(api):
         assert api.get(f"/ui/{name}").status_code == 404, name
 
 
-def test_every_file_that_is_named_is_served(api):
+def test_every_referenced_file_is_served(api):
     names = set(re.findall(r'(?:href|src)="(.+?)"', api.get("/ui/").text)) | {"xterm/xterm.css"}
     for module in STATIC.rglob("*.js"):
         for name in re.findall(r'(?:from |import\()"(\..+?)"', module.read_text()):

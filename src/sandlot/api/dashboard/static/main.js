@@ -1,39 +1,39 @@
-// Signs in, and then shows the page that the address names.
+// Entry point: signs in, then renders the page for the current URL.
 
-import { showFrame } from "./frame.js";
-import { call } from "./lib/api.js";
+import { renderLayout } from "./layout.js";
+import { requestJson } from "./lib/api.js";
 import { h } from "./lib/dom.js";
-import { followFleet } from "./lib/fleet.js";
-import { connect } from "./lib/live.js";
+import { startSandboxSync } from "./lib/sandbox-store.js";
+import { connect } from "./lib/events.js";
 import { session } from "./lib/session.js";
 import { signInPage, signInWithTicket } from "./pages/sign-in.js";
-import { failure } from "./parts/states.js";
-import { toast } from "./parts/tray.js";
+import { errorState } from "./components/placeholders.js";
+import { toast } from "./components/toasts.js";
 
 const app = document.getElementById("app");
-const TICKET = "#ticket=";
+const TICKET_PREFIX = "#ticket=";
 
 async function start() {
-  let problem = "";
-  if (location.hash.startsWith(TICKET)) {
-    const ticket = location.hash.slice(TICKET.length);
+  let signInError = "";
+  if (location.hash.startsWith(TICKET_PREFIX)) {
+    const ticket = location.hash.slice(TICKET_PREFIX.length);
     history.replaceState(null, "", location.pathname);
-    await signInWithTicket(ticket).catch((error) => (problem = error.message));
+    await signInWithTicket(ticket).catch((error) => (signInError = error.message));
   }
-  if (!session.token) return app.replaceChildren(signInPage(problem || session.takeFarewell(), start));
+  if (!session.token) return app.replaceChildren(signInPage(signInError || session.takeSignOutMessage(), start));
   try {
-    session.me = await call("GET", "/me");
+    session.me = await requestJson("GET", "/me");
   } catch (error) {
-    return app.replaceChildren(h("main", { class: "door" }, failure(error, start)));
+    return app.replaceChildren(h("main", { class: "sign-in" }, errorState(error, start)));
   }
-  if (problem) toast(`${problem} You are still signed in as before.`, "bad");
-  followFleet();
+  if (signInError) toast(`${signInError} Your previous session is still active.`, "bad");
+  startSandboxSync();
   connect();
-  showFrame(app);
+  renderLayout(app);
 }
 
 addEventListener("hashchange", (event) => {
-  if (!location.hash.startsWith(TICKET)) return;
+  if (!location.hash.startsWith(TICKET_PREFIX)) return;
   event.stopImmediatePropagation();
   location.reload();
 });

@@ -1,16 +1,16 @@
-// Making elements. A string is always text, never markup.
+// DOM helpers. Strings always become text nodes, never markup.
 
 export function h(tag, attributes, ...children) {
-  return dress(document.createElement(tag), attributes, children);
+  return populate(document.createElement(tag), attributes, children);
 }
 
 export function svg(tag, attributes, ...children) {
-  return dress(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+  return populate(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 }
 
-function dress(element, attributes, children) {
+function populate(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
-    if (!present(value)) continue;
+    if (!isPresent(value)) continue;
     if (name.startsWith("on")) element.addEventListener(name.slice(2), value);
     else element.setAttribute(name, value === true ? "" : value);
   }
@@ -18,20 +18,20 @@ function dress(element, attributes, children) {
   return element;
 }
 
-const present = (value) => value !== null && value !== undefined && value !== false;
-const nodes = (children) => children.flat(Infinity).filter(present);
-const controls = (parent) => [...parent.querySelectorAll("a[href], button, input, select")];
+const isPresent = (value) => value !== null && value !== undefined && value !== false;
+const nodes = (children) => children.flat(Infinity).filter(isPresent);
+const focusable = (parent) => [...parent.querySelectorAll("a[href], button, input, select")];
 
-/** Give it these children. Those that it already has stay put, and the keyboard's focus is not dropped. */
-export function fill(parent, ...children) {
-  const focused = controls(parent).indexOf(document.activeElement);
+/** Replaces the children of `parent`. Nodes that it already has stay in place, and keyboard focus is preserved. */
+export function setChildren(parent, ...children) {
+  const focused = focusable(parent).indexOf(document.activeElement);
   const wanted = nodes(children).map((it) => (it instanceof Node ? it : new Text(it)));
   const kept = new Set(wanted);
   for (const child of [...parent.childNodes]) if (!kept.has(child)) child.remove();
-  wanted.forEach((child, at) => parent.childNodes[at] === child || parent.insertBefore(child, parent.childNodes[at] ?? null));
+  wanted.forEach((child, index) => parent.childNodes[index] === child || parent.insertBefore(child, parent.childNodes[index] ?? null));
   if (focused >= 0 && !parent.contains(document.activeElement)) {
-    const now = controls(parent);
-    (now[focused] ?? now.at(-1) ?? parent.closest("main"))?.focus({ preventScroll: true });
+    const candidates = focusable(parent);
+    (candidates[focused] ?? candidates.at(-1) ?? parent.closest("main"))?.focus({ preventScroll: true });
   }
 }
 

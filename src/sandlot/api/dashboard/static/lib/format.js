@@ -1,16 +1,16 @@
-// Values as people read them.
+// Formats values for display.
 
 const UNITS = ["B", "KiB", "MiB", "GiB", "TiB"];
-const SPANS = [["d", 86400], ["h", 3600], ["m", 60], ["s", 1]];
-const DATES = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "medium" });
-const HOURS = new Intl.DateTimeFormat(undefined, { timeStyle: "medium" });
+const TIME_UNITS = [["d", 86400], ["h", 3600], ["m", 60], ["s", 1]];
+const DATE_FORMAT = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "medium" });
+const TIME_FORMAT = new Intl.DateTimeFormat(undefined, { timeStyle: "medium" });
 
 export const number = (value) => value.toLocaleString("en", { maximumFractionDigits: value < 1 ? 2 : 1 });
-export const date = (time) => DATES.format(new Date(time));
-export const hour = (time) => HOURS.format(new Date(time));
+export const date = (time) => DATE_FORMAT.format(new Date(time));
+export const timeOfDay = (time) => TIME_FORMAT.format(new Date(time));
 export const tenant = ({ principal, org }) => (org ? `${org} / ${principal}` : principal);
-export const count = (n, one, many = `${one}s`) => `${number(n)} ${n === 1 ? one : many}`;
-export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+export const count = (n, singular, plural = `${singular}s`) => `${number(n)} ${n === 1 ? singular : plural}`;
+export const capitalize = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export const mebibytes = (size) => bytes(size * 2 ** 20);
 
 export function bytes(size) {
@@ -18,12 +18,12 @@ export function bytes(size) {
   return `${number(power ? size / 1024 ** power : Math.round(size))} ${UNITS[power]}`;
 }
 
-/** In its largest units, as "3h 20m". */
+/** Formats a duration in its largest units, such as "3h 20m". */
 export function duration(seconds, units = 2) {
   let rest = Math.max(0, Math.round(seconds));
-  const first = SPANS.findIndex(([, size]) => rest >= size);
+  const first = TIME_UNITS.findIndex(([, size]) => rest >= size);
   if (first < 0) return "0s";
-  const parts = SPANS.slice(first, first + units).map(([unit, size]) => {
+  const parts = TIME_UNITS.slice(first, first + units).map(([unit, size]) => {
     const whole = Math.floor(rest / size);
     rest %= size;
     return whole ? `${whole}${unit}` : "";
@@ -31,13 +31,13 @@ export function duration(seconds, units = 2) {
   return parts.join(" ").trim();
 }
 
-/** With control characters spelled out, and those that reverse text: they can disguise a file's name. */
-export function visible(text) {
+/** Escapes control characters, including bidirectional ones, which can disguise a file name. */
+export function escapeControls(text) {
   return text.replace(/[\p{Cc}\p{Bidi_Control}]/gu, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`);
 }
 
-/** A line as a terminal would leave it: no colour codes, and only the last state of a progress bar. */
-export function plainLine(text) {
+/** Removes ANSI escape codes, and keeps only the text after the last carriage return, as for a progress bar. */
+export function stripTerminalCodes(text) {
   const bare = text.replace(/\x1b(?:\[[0-?]*[ -/]*[@-~]|\][^\x07\x1b]*(?:\x07|\x1b\\))/g, "");
-  return (bare.split("\r").findLast(Boolean) ?? "").split("\t").map(visible).join("\t");
+  return (bare.split("\r").findLast(Boolean) ?? "").split("\t").map(escapeControls).join("\t");
 }

@@ -1,34 +1,34 @@
-// Who is signed in. The browser keeps a sign-in's token, never a key, and not in a cookie:
-// previews run on another port of this host, and cookies ignore ports.
+// The current session. The browser stores a sign-in token, never an API key. It uses localStorage, not a cookie,
+// because previews run on another port of this host, and cookies ignore ports.
 
-const TOKEN = "sandlot.token";
-const FAREWELL = "sandlot.farewell";
+const TOKEN_KEY = "sandlot.token";
+const SIGN_OUT_MESSAGE_KEY = "sandlot.farewell";
 
 export const session = {
-  token: localStorage.getItem(TOKEN),
+  token: localStorage.getItem(TOKEN_KEY),
   me: null,
 
   begin(token) {
-    localStorage.setItem(TOKEN, (this.token = token));
+    localStorage.setItem(TOKEN_KEY, (this.token = token));
   },
 
-  /** The reload leaves nothing of this tenant in memory. */
-  end(farewell) {
-    if (localStorage.getItem(TOKEN) === this.token) localStorage.removeItem(TOKEN);
+  /** Signs out. The page reloads, so that none of the tenant's data stays in memory. */
+  end(message) {
+    if (localStorage.getItem(TOKEN_KEY) === this.token) localStorage.removeItem(TOKEN_KEY);
     sessionStorage.clear();
-    sessionStorage.setItem(FAREWELL, farewell);
+    sessionStorage.setItem(SIGN_OUT_MESSAGE_KEY, message);
     location.reload();
   },
 
-  takeFarewell() {
-    const text = sessionStorage.getItem(FAREWELL);
-    sessionStorage.removeItem(FAREWELL);
+  takeSignOutMessage() {
+    const text = sessionStorage.getItem(SIGN_OUT_MESSAGE_KEY);
+    sessionStorage.removeItem(SIGN_OUT_MESSAGE_KEY);
     return text ?? "";
   },
 };
 
-/** One of read, write, exec and attach. */
-export const may = (scope) => session.me.scopes.includes(`${scope}:sandbox`);
+/** Whether the key has a scope: read, write, exec or attach. */
+export const hasScope = (scope) => session.me.scopes.includes(`${scope}:sandbox`);
 
-// Another tab has signed in or out.
-addEventListener("storage", (event) => event.key === TOKEN && location.reload());
+// Reload when another tab signs in or out.
+addEventListener("storage", (event) => event.key === TOKEN_KEY && location.reload());

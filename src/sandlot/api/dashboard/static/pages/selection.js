@@ -1,54 +1,54 @@
-// Choosing several sandboxes of a table, and acting on them together.
+// Row selection and bulk actions for the sandbox table.
 
-import { fill, h } from "../lib/dom.js";
+import { setChildren, h } from "../lib/dom.js";
 import { count, number } from "../lib/format.js";
-import { button, iconButton } from "../parts/buttons.js";
-import { actionsFor, perform } from "../sandbox/actions.js";
+import { button, iconButton } from "../components/buttons.js";
+import { actionsFor, runAction } from "../sandbox/actions.js";
 
-export function selection() {
+export function createSelection() {
   const ids = new Set();
   const bar = h("div", { class: "selection", role: "group", "aria-label": "Selected sandboxes", hidden: true });
-  const all = h("input", { type: "checkbox", "aria-label": "Select this page", onchange: () => choose(list.rows, all.checked) });
+  const selectAll = h("input", { type: "checkbox", "aria-label": "Select this page", onchange: () => setSelected(list.rows, selectAll.checked) });
   let list;
   let rows = [];
-  let offered = "";
+  let renderedState = "";
 
-  function choose(sandboxes, on) {
-    for (const { id } of sandboxes) ids[on ? "add" : "delete"](id);
+  function setSelected(sandboxes, checked) {
+    for (const { id } of sandboxes) ids[checked ? "add" : "delete"](id);
     show();
   }
 
   function show() {
-    const chosen = () => rows.filter((it) => ids.has(it.id));
-    const here = list.rows.filter((it) => ids.has(it.id)).length;
+    const selected = () => rows.filter((it) => ids.has(it.id));
+    const selectedOnPage = list.rows.filter((it) => ids.has(it.id)).length;
     for (const box of list.querySelectorAll("tbody [type=checkbox]")) box.checked = ids.has(box.value);
-    all.checked = here > 0 && here === list.rows.length;
-    all.indeterminate = here > 0 && !all.checked;
-    const actions = actionsFor(chosen());
-    if (offered === (offered = JSON.stringify([ids.size, rows.length, actions]))) return;
-    fill(bar, ids.size > 0 && [
+    selectAll.checked = selectedOnPage > 0 && selectedOnPage === list.rows.length;
+    selectAll.indeterminate = selectedOnPage > 0 && !selectAll.checked;
+    const actions = actionsFor(selected());
+    if (renderedState === (renderedState = JSON.stringify([ids.size, rows.length, actions]))) return;
+    setChildren(bar, ids.size > 0 && [
       h("strong", {}, `${count(ids.size, "sandbox", "sandboxes")} selected`),
-      ids.size < rows.length && button(`Select all ${number(rows.length)}`, () => choose(rows, true), { kind: "quiet" }),
-      actions.map((it) => button(it.title, () => perform(it, chosen()), { symbol: it.symbol })),
-      iconButton("close", "Clear the selection", () => choose(rows, false)),
+      ids.size < rows.length && button(`Select all ${number(rows.length)}`, () => setSelected(rows, true), { kind: "ghost" }),
+      actions.map((it) => button(it.title, () => runAction(it, selected()), { iconName: it.iconName })),
+      iconButton("close", "Clear the selection", () => setSelected(rows, false)),
     ]);
     bar.hidden = !ids.size;
   }
 
   function cell(sandbox) {
-    const onchange = (event) => choose([sandbox], event.target.checked);
+    const onchange = (event) => setSelected([sandbox], event.target.checked);
     return h("input", { type: "checkbox", value: sandbox.id, "aria-label": `Select ${sandbox.name}`, onchange });
   }
 
   return {
     bar,
-    column: { title: "Select", class: "pick", head: all, cell },
+    column: { title: "Select", class: "select-cell", head: selectAll, cell },
     attach(table) {
       list = table;
       list.addEventListener("shown", show);
     },
-    /** Nothing that the filter hides stays chosen, so nothing unseen is deleted. */
-    limitTo(matching) {
+    /** Deselects rows that the filter hides, so that a bulk action never deletes a hidden sandbox. */
+    restrictTo(matching) {
       const present = new Set((rows = matching).map((it) => it.id));
       for (const id of ids) if (!present.has(id)) ids.delete(id);
       show();

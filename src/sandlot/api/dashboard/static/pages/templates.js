@@ -1,17 +1,17 @@
-// Templates, and the warm pools that are kept of them.
+// The template list page, with the warm pools.
 
-import { call } from "../lib/api.js";
-import { ago, every } from "../lib/clock.js";
+import { requestJson } from "../lib/api.js";
+import { timeAgo, poll } from "../lib/time.js";
 import { h } from "../lib/dom.js";
 import { mebibytes, number } from "../lib/format.js";
 import { icon } from "../lib/icons.js";
-import { may, session } from "../lib/session.js";
-import { card, chips, heading, meter, muted, status } from "../parts/blocks.js";
-import { button } from "../parts/buttons.js";
-import { area, ask, field, input } from "../parts/dialog.js";
-import { empty, loaded } from "../parts/states.js";
-import { table } from "../parts/table.js";
-import { createSandbox, targetsOf } from "./create.js";
+import { hasScope, session } from "../lib/session.js";
+import { card, chips, heading, meter, muted, status } from "../components/elements.js";
+import { button } from "../components/buttons.js";
+import { textarea, openDialog, field, input } from "../components/dialog.js";
+import { emptyState, asyncContent } from "../components/placeholders.js";
+import { table } from "../components/table.js";
+import { createSandbox, templateRefs } from "./create.js";
 
 export function templatesPage({ signal }) {
   const list = table("Templates", [
@@ -19,12 +19,12 @@ export function templatesPage({ signal }) {
     { title: "Latest build", cell: latestBuild },
     { title: "Description", class: "main from-m", cell: (it) => h("bdi", { class: "muted", title: it.description }, it.description) },
     { title: "Tags", class: "clip from-l", cell: (it) => chips(Object.keys(it.tags)) },
-    { title: "Updated", class: "from-l", cell: (it) => it.updated_at && muted(ago(it.updated_at)) },
-    may("write") && { title: "Actions", class: "tools", cell: use },
+    { title: "Updated", class: "from-l", cell: (it) => it.updated_at && muted(timeAgo(it.updated_at)) },
+    hasScope("write") && { title: "Actions", class: "row-actions", cell: createButton },
   ]);
-  const templates = loaded(signal, () => call("GET", "/templates", { signal }), (found) => list.show(found.toSorted((a, b) => a.builtin - b.builtin)), { events: ["template."] });
+  const templates = asyncContent(signal, () => requestJson("GET", "/templates", { signal }), (found) => list.show(found.toSorted((a, b) => a.builtin - b.builtin)), { events: ["template."] });
   return [
-    heading("Templates", "What a sandbox starts from.", may("write") && button("Build a template", () => build(), { symbol: "plus", kind: "primary" })),
+    heading("Templates", "A template is the image and defaults that a sandbox starts from.", hasScope("write") && button("Build a template", () => build(), { iconName: "plus", kind: "primary" })),
     h("div", { class: "card" }, templates),
     card("Warm pools", pools(signal)),
   ];
@@ -32,7 +32,7 @@ export function templatesPage({ signal }) {
 
 function name(template) {
   if (template.builtin) return template.name;
-  return h("a", { class: "opens", href: `#/templates/${template.id}` }, template.name, icon("right"));
+  return h("a", { class: "row-link", href: `#/templates/${template.id}` }, template.name, icon("right"));
 }
 
 function latestBuild({ builtin, latest_build_state: state }) {
@@ -40,41 +40,41 @@ function latestBuild({ builtin, latest_build_state: state }) {
   return state ? status(state) : muted("None");
 }
 
-function use(template) {
-  const [target] = targetsOf(template);
+function createButton(template) {
+  const [target] = templateRefs(template);
   const label = `New sandbox from ${template.name}`;
   return target && button(h("span", {}, "New", h("span", { class: "from-s" }, " sandbox")), () => createSandbox(target), { kind: "small", label });
 }
 
 export function build(name) {
   const body = [
-    field("Name", input("name", { required: true, value: name }), "It may end in :tag."),
-    field("Dockerfile", area("dockerfile", { rows: 8, required: true, placeholder: "FROM python:3.12-slim\nRUN pip install pandas" }),
+    field("Name", input("name", { required: true, value: name }), "Use name:tag to set a tag."),
+    field("Dockerfile", textarea("dockerfile", { rows: 8, required: true, placeholder: "FROM python:3.12-slim\nRUN pip install pandas" }),
       "To copy files in, use sandlot templates build."),
   ];
   async function submit(values) {
-    const started = await call("POST", "/templates", { body: values });
+    const started = await requestJson("POST", "/templates", { body: values });
     location.hash = `#/templates/${started.template_id}`;
   }
-  ask({ title: "Build a template", body, action: "Build", submit });
+  openDialog({ title: "Build a template", body, action: "Build", submit });
 }
 
 function pools(signal) {
   const list = table("Warm pools", [
     { title: "Template", class: "clip", cell: (it) => h("strong", {}, it.template) },
-    { title: "Ready", cell: (it) => h("span", { class: "gauge" }, h("span", { class: "from-s" }, meter(`Ready of ${it.template}`, it.ready, it.size)), `${it.ready} of ${it.size}`) },
+    { title: "Ready", cell: (it) => h("span", { class: "gauge" }, h("span", { class: "from-s" }, meter(`Ready sandboxes of ${it.template}`, it.ready, it.size)), `${it.ready} of ${it.size}`) },
     { title: "State", class: "main wrap", cell: poolState },
     { title: "Disk", class: "end from-m", cell: (it) => muted(mebibytes(it.disk_mb)) },
     { title: "Hits", class: "end from-m", cell: (it) => number(it.hits) },
     { title: "Misses", class: "end from-m", cell: (it) => number(it.misses) },
   ]);
   async function read() {
-    const all = session.me.operator ? await call("GET", "/pools", { signal }) : (await call("GET", "/templates", { signal })).map((it) => it.pool);
+    const all = session.me.operator ? await requestJson("GET", "/pools", { signal }) : (await requestJson("GET", "/templates", { signal })).map((it) => it.pool);
     return all.filter((it) => it?.size);
   }
-  const none = empty("clock", "No warm pools", "A pool keeps sandboxes of a template booted, so that a create takes milliseconds. Set one on a template's page.");
-  const element = loaded(signal, read, (found) => (found.length ? list.show(found) : none), { events: ["template."] });
-  every(5, signal, element.reload);
+  const placeholder = emptyState("clock", "No warm pools", "A warm pool starts sandboxes ahead of time, so that creating one takes milliseconds. Set its size on a template's page.");
+  const element = asyncContent(signal, read, (found) => (found.length ? list.show(found) : placeholder), { events: ["template."] });
+  poll(5, signal, element.reload);
   return element;
 }
 

@@ -1,64 +1,64 @@
-// Browsing a sandbox's files.
+// The Files tab: a file browser.
 
-import { call } from "../lib/api.js";
-import { ago } from "../lib/clock.js";
+import { requestJson } from "../lib/api.js";
+import { timeAgo } from "../lib/time.js";
 import { h } from "../lib/dom.js";
-import { fleet } from "../lib/fleet.js";
-import { bytes, count, visible } from "../lib/format.js";
+import { sandboxStore } from "../lib/sandbox-store.js";
+import { bytes, count, escapeControls } from "../lib/format.js";
 import { icon } from "../lib/icons.js";
-import { may } from "../lib/session.js";
-import { muted } from "../parts/blocks.js";
-import { button, iconButton } from "../parts/buttons.js";
-import { ask, confirmed, field, input } from "../parts/dialog.js";
-import { empty, loaded } from "../parts/states.js";
-import { table } from "../parts/table.js";
-import { toast } from "../parts/tray.js";
+import { hasScope } from "../lib/session.js";
+import { muted } from "../components/elements.js";
+import { button, iconButton } from "../components/buttons.js";
+import { openDialog, confirmDialog, field, input } from "../components/dialog.js";
+import { emptyState, asyncContent } from "../components/placeholders.js";
+import { table } from "../components/table.js";
+import { toast } from "../components/toasts.js";
 import { download, upload } from "./transfers.js";
 
 const join = (folder, name) => `${folder.replace(/\/$/, "")}/${name}`;
 
-export function filesTab({ id, query, steady, signal }) {
-  const folder = query.get("path") || fleet.sandboxes.get(id).workdir;
+export function filesTab({ id, query, assertStateUnchanged, signal }) {
+  const folder = query.get("path") || sandboxStore.sandboxes.get(id).workdir;
   const route = `/sandboxes/${id}/files`;
   const linkTo = (path) => `#/sandboxes/${id}/files?${new URLSearchParams({ path })}`;
-  const change = (method, path, options) => call(method, route + path, options).then(() => void listing.reload());
+  const change = (method, path, options) => requestJson(method, route + path, options).then(() => void listing.reload());
 
   function name(entry) {
-    const text = [icon(entry.type === "directory" ? "folder" : "file"), h("bdi", {}, visible(entry.name))];
-    const attributes = { class: "entry", title: visible(entry.name) };
+    const text = [icon(entry.type === "directory" ? "folder" : "file"), h("bdi", {}, escapeControls(entry.name))];
+    const attributes = { class: "entry", title: escapeControls(entry.name) };
     if (entry.type === "directory") return h("a", { ...attributes, href: linkTo(entry.path) }, text);
-    return h("span", attributes, text, entry.target && muted("→ ", h("bdi", {}, visible(entry.target))));
+    return h("span", attributes, text, entry.target && muted("→ ", h("bdi", {}, escapeControls(entry.target))));
   }
 
-  // A link is tried as a folder first: only the sandbox knows where it leads.
+  // Try a symlink as a folder first, because only the sandbox can resolve its target.
   async function follow(entry) {
-    const isFolder = await call("GET", route, { query: { path: entry.path } }).then(() => true, () => false);
+    const isFolder = await requestJson("GET", route, { query: { path: entry.path } }).then(() => true, () => false);
     if (isFolder) location.hash = linkTo(entry.path);
     else await download(id, { ...entry, size: null });
   }
 
-  function tools(entry) {
-    const shown = visible(entry.name);
-    const text = entry.type === "directory" ? "The folder and all that it holds are erased." : "This cannot be undone.";
+  function entryActions(entry) {
+    const displayName = escapeControls(entry.name);
+    const text = entry.type === "directory" ? "This deletes the folder and all of its contents." : "This cannot be undone.";
     const remove = () => change("DELETE", "", { query: { path: entry.path, recursive: entry.type === "directory" } });
     return [
-      entry.type === "file" && iconButton("download", `Download ${shown}`, () => download(id, entry)),
-      entry.type === "symlink" && iconButton("right", `Follow ${shown}`, () => follow(entry)),
-      may("write") && iconButton("trash", `Delete ${shown}`, () => void confirmed(`Delete ${shown}?`, text, "Delete", remove)),
+      entry.type === "file" && iconButton("download", `Download ${displayName}`, () => download(id, entry)),
+      entry.type === "symlink" && iconButton("right", `Follow ${displayName}`, () => follow(entry)),
+      hasScope("write") && iconButton("trash", `Delete ${displayName}`, () => void confirmDialog(`Delete ${displayName}?`, text, "Delete", remove)),
     ];
   }
 
-  async function put(files) {
-    const present = new Set((await read()).map((it) => it.name));
-    const taken = files.filter((it) => present.has(it.name));
-    const which = taken.length === 1 ? visible(taken[0].name) : count(taken.length, "file");
-    if (taken.length && !(await confirmed(`Replace ${which}?`, "What is in this folder under the same name is overwritten.", "Replace"))) return;
+  async function uploadFiles(files) {
+    const existingNames = new Set((await read()).map((it) => it.name));
+    const conflicts = files.filter((it) => existingNames.has(it.name));
+    const subject = conflicts.length === 1 ? escapeControls(conflicts[0].name) : count(conflicts.length, "file");
+    if (conflicts.length && !(await confirmDialog(`Replace ${subject}?`, "Files with the same name in this folder will be overwritten.", "Replace"))) return;
     for (const file of files) upload(id, join(folder, file.name), file).then(listing.reload);
   }
 
   function makeFolder() {
     const submit = ({ path = "" }) => change("POST", "/mkdir", { body: { path: join(folder, path), parents: false } });
-    ask({ title: "New folder", body: field("Name", input("path", { required: true })), action: "Create", submit });
+    openDialog({ title: "New folder", body: field("Name", input("path", { required: true })), action: "Create", submit });
   }
 
   const list = table("Files", [
@@ -66,34 +66,34 @@ export function filesTab({ id, query, steady, signal }) {
     { title: "Size", class: "end", sort: (it) => (it.type === "file" ? it.size : -1), cell: (it) => it.type === "file" && bytes(it.size) },
     { title: "Owner", class: "clip from-l", cell: (it) => muted(it.owner) },
     { title: "Mode", class: "from-l", cell: (it) => h("code", { class: "muted" }, it.mode) },
-    { title: "Modified", class: "from-s", sort: (it) => Date.parse(it.modified_at), cell: (it) => muted(ago(it.modified_at)) },
-    { title: "Actions", class: "tools", cell: tools },
+    { title: "Modified", class: "from-s", sort: (it) => Date.parse(it.modified_at), cell: (it) => muted(timeAgo(it.modified_at)) },
+    { title: "Actions", class: "row-actions", cell: entryActions },
   ], { by: "Name" });
-  const read = () => steady().then(() => call("GET", route, { query: { path: folder }, signal }));
-  const none = empty("folder", "This folder is empty", may("write") && "Drop files here to upload them.");
-  const listing = loaded(signal, read, (entries) => (entries.length ? list.show(entries) : none));
-  const take = (files) => put(files).catch((error) => toast(error.message, "bad"));
+  const read = () => assertStateUnchanged().then(() => requestJson("GET", route, { query: { path: folder }, signal }));
+  const placeholder = emptyState("folder", "This folder is empty", hasScope("write") && "Drop files here to upload them.");
+  const listing = asyncContent(signal, read, (entries) => (entries.length ? list.show(entries) : placeholder));
+  const onFiles = (files) => uploadFiles(files).catch((error) => toast(error.message, "bad"));
   const picker = h("input", { type: "file", multiple: true, hidden: true, onchange: () => {
-    take([...picker.files]);
+    onFiles([...picker.files]);
     picker.value = "";
   } });
   const element = h("div", { class: "card" },
     h("div", { class: "card-head" },
-      crumbs(folder, linkTo),
+      breadcrumbs(folder, linkTo),
       iconButton("refresh", "Refresh", listing.reload),
-      may("write") && [button("New folder", makeFolder, { kind: "small" }), button("Upload", () => picker.click(), { symbol: "upload", kind: "small" }), picker]),
+      hasScope("write") && [button("New folder", makeFolder, { kind: "small" }), button("Upload", () => picker.click(), { iconName: "upload", kind: "small" }), picker]),
     listing);
-  if (may("write")) acceptDrops(element, take);
+  if (hasScope("write")) acceptDrops(element, onFiles);
   return element;
 }
 
-function crumbs(folder, linkTo) {
+function breadcrumbs(folder, linkTo) {
   const names = folder.split("/").filter(Boolean);
-  const crumb = (name, at) => [icon("right"), h("a", { href: linkTo(`/${names.slice(0, at + 1).join("/")}`) }, h("bdi", {}, visible(name)))];
-  return h("nav", { class: "crumbs", "aria-label": "Folder" }, h("a", { href: linkTo("/"), "aria-label": "Root folder" }, "/"), names.map(crumb));
+  const crumb = (name, index) => [icon("right"), h("a", { href: linkTo(`/${names.slice(0, index + 1).join("/")}`) }, h("bdi", {}, escapeControls(name)))];
+  return h("nav", { class: "breadcrumbs", "aria-label": "Folder" }, h("a", { href: linkTo("/"), "aria-label": "Root folder" }, "/"), names.map(crumb));
 }
 
-function acceptDrops(element, take) {
+function acceptDrops(element, onFiles) {
   element.addEventListener("dragover", (event) => {
     event.preventDefault();
     element.classList.add("dropping");
@@ -103,7 +103,7 @@ function acceptDrops(element, take) {
     event.preventDefault();
     element.classList.remove("dropping");
     const { items, files } = event.dataTransfer;
-    if ([...items].some((it) => it.webkitGetAsEntry()?.isDirectory)) toast("Drop files, not folders. sandlot cp copies a folder.", "bad");
-    else if (files.length) take([...files]);
+    if ([...items].some((it) => it.webkitGetAsEntry()?.isDirectory)) toast("Folders cannot be uploaded here. Use sandlot cp to copy a folder.", "bad");
+    else if (files.length) onFiles([...files]);
   });
 }

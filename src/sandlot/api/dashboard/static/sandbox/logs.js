@@ -1,51 +1,51 @@
-// What a sandbox's background commands write, as they write it.
+// The Logs tab: live output of a sandbox's background commands.
 
-import { sleep } from "../lib/clock.js";
-import { fill, h } from "../lib/dom.js";
+import { sleep } from "../lib/time.js";
+import { setChildren, h } from "../lib/dom.js";
 import { bytes } from "../lib/format.js";
-import { whileShown } from "../lib/live.js";
-import { stream } from "../lib/stream.js";
-import { status } from "../parts/blocks.js";
-import { output } from "../parts/output.js";
-import { searchBox } from "../parts/search.js";
-import { empty, failure, loading } from "../parts/states.js";
+import { whileVisible } from "../lib/events.js";
+import { streamEvents } from "../lib/sse.js";
+import { status } from "../components/elements.js";
+import { logViewer } from "../components/log-viewer.js";
+import { searchBox } from "../components/search.js";
+import { emptyState, errorState, skeleton } from "../components/placeholders.js";
 
 const TAIL = 1000;
 
-export function logsTab({ id, steady, signal }) {
-  const lines = output("Logs");
+export function logsTab({ id, assertStateUnchanged, signal }) {
+  const lines = logViewer("Logs");
   const state = h("span", { role: "status" });
   const bar = h("div", { class: "card-head" }, state, searchBox("Filter lines", "", lines.filter));
-  const element = h("div", { class: "card console" }, loading());
-  const none = empty("lines", "No output yet", "What commands write in the background shows here. Terminals do not.");
+  const element = h("div", { class: "card console" }, skeleton());
+  const placeholder = emptyState("lines", "No output yet", "Output from background commands appears here. Terminal output does not.");
   let ended = false;
 
-  async function read(until) {
-    let any = false;
-    await steady();
-    for await (const batch of stream(`/sandboxes/${id}/logs`, { tail: TAIL }, until)) {
-      if (!any) lines.clear();
-      const news = batch.filter((it) => it.type === "line").flatMap(({ data }) => [
+  async function read(readSignal) {
+    let hasOutput = false;
+    await assertStateUnchanged();
+    for await (const batch of streamEvents(`/sandboxes/${id}/logs`, { tail: TAIL }, readSignal)) {
+      if (!hasOutput) lines.clear();
+      const newLines = batch.filter((it) => it.type === "line").flatMap(({ data }) => [
         ...(data.skipped_bytes ? [{ text: `${bytes(data.skipped_bytes)} of earlier output is no longer kept`, kind: "note" }] : []),
         { text: data.text, kind: data.source },
       ]);
-      lines.add(news);
-      any ||= news.length > 0;
+      lines.add(newLines);
+      hasOutput ||= newLines.length > 0;
       ended ||= batch.at(-1)?.type === "end";
-      if (state.dataset.ended !== String(ended)) fill(state, ended ? status("stopped", "Ended") : status("running", "Following"));
+      if (state.dataset.ended !== String(ended)) setChildren(state, ended ? status("stopped", "Ended") : status("running", "Following"));
       state.dataset.ended = ended;
-      fill(element, bar, any ? lines : none);
+      setChildren(element, bar, hasOutput ? lines : placeholder);
     }
   }
 
   async function follow() {
     while (!signal.aborted && !ended) {
       try {
-        await whileShown(signal, read);
+        await whileVisible(signal, read);
       } catch (error) {
-        if (error.status) return fill(element, failure(error, () => void follow()));
+        if (error.status) return setChildren(element, errorState(error, () => void follow()));
         delete state.dataset.ended;
-        fill(state, status("creating", "Reconnecting"));
+        setChildren(state, status("creating", "Reconnecting"));
         await sleep(2);
       }
     }

@@ -1,40 +1,40 @@
-// The ways into a sandbox and out of it, and what was refused on the way out.
+// The Network tab: previews, the egress policy and blocked connections.
 
-import { call } from "../lib/api.js";
-import { ago } from "../lib/clock.js";
-import { fill, h } from "../lib/dom.js";
-import { number, visible } from "../lib/format.js";
+import { requestJson } from "../lib/api.js";
+import { timeAgo } from "../lib/time.js";
+import { setChildren, h } from "../lib/dom.js";
+import { number, escapeControls } from "../lib/format.js";
 import { icon } from "../lib/icons.js";
-import { may } from "../lib/session.js";
-import { card, chip, chips, facts, muted } from "../parts/blocks.js";
-import { button, copyable, iconButton } from "../parts/buttons.js";
-import { amount, ask, field } from "../parts/dialog.js";
-import { empty, loaded } from "../parts/states.js";
-import { table } from "../parts/table.js";
+import { hasScope } from "../lib/session.js";
+import { card, chip, chips, definitionList, muted } from "../components/elements.js";
+import { button, copyable, iconButton } from "../components/buttons.js";
+import { numberInput, openDialog, field } from "../components/dialog.js";
+import { emptyState, asyncContent } from "../components/placeholders.js";
+import { table } from "../components/table.js";
 
-const REFUSALS = 200;
+const MAX_BLOCKED_EVENTS = 200;
 const RULES = ["default", "allow", "deny", "precedence", "dns"];
 
-export function networkTab({ id, state, watch, steady, signal }) {
+export function networkTab({ id, state, watch, assertStateUnchanged, signal }) {
   const policy = h("div", {});
   let latest;
-  let named = null; // until they are read
-  const show = () => latest && fill(policy, rules(latest, named));
+  let namedPolicies = null; // null until loaded
+  const show = () => latest && setChildren(policy, rules(latest, namedPolicies));
   watch((sandbox) => {
     latest = sandbox;
     show();
-    call("GET", "/policies", { signal }).then((found) => (named = found), () => {}).then(show);
+    requestJson("GET", "/policies", { signal }).then((found) => (namedPolicies = found), () => {}).then(show);
   });
   return [
-    h("div", { class: "columns two" }, previews(id, state, steady, signal), card("Policy", policy)),
-    card("Refused connections", refusals(id, signal)),
+    h("div", { class: "columns two" }, previews(id, state, assertStateUnchanged, signal), card("Policy", policy)),
+    card("Blocked connections", blockedConnections(id, signal)),
   ];
 }
 
-function rules({ network, previews }, named) {
+function rules({ network, previews }, namedPolicies) {
   const secretHosts = Object.keys(network.headers);
-  return facts({
-    Name: named && policyName(network, named),
+  return definitionList({
+    Name: namedPolicies && policyName(network, namedPolicies),
     Outbound: network.default === "allow" ? "Allowed unless denied" : "Denied unless allowed",
     Allow: network.allow.length > 0 && chips(network.allow),
     Deny: network.deny.length > 0 && chips(network.deny),
@@ -46,62 +46,62 @@ function rules({ network, previews }, named) {
   });
 }
 
-/** A sandbox has a copy of a named policy, and either may have changed since. */
-function policyName(network, named) {
-  const source = named.find((it) => it.name === network.policy);
+/** A sandbox holds a copy of its named policy. If either has changed since, the name is "Custom". */
+function policyName(network, namedPolicies) {
+  const source = namedPolicies.find((it) => it.name === network.policy);
   return source && RULES.every((it) => String(source[it]) === String(network[it])) ? source.name : "Custom";
 }
 
 function previewAccess({ public: open, ports }) {
-  if (ports === "all") return open ? "Public" : "Need a token";
+  if (ports === "all") return open ? "Public" : "Token required";
   const publicPorts = ports.filter((it) => it.public ?? open).map((it) => it.port);
-  if (!publicPorts.length) return "Need a token";
+  if (!publicPorts.length) return "Token required";
   return publicPorts.length === ports.length ? "Public" : `Public on ${publicPorts.join(", ")}; the others need a token`;
 }
 
-function previews(id, state, steady, signal) {
-  if (state !== "running") return card("Previews", empty("globe", "It is not running", "Ports that listen show here while it runs."));
-  const linkTo = (port) => call("GET", `/sandboxes/${id}/ports/${port}`, { signal });
+function previews(id, state, assertStateUnchanged, signal) {
+  if (state !== "running") return card("Previews", emptyState("globe", "The sandbox is not running", "Listening ports appear here while it runs."));
+  const linkTo = (port) => requestJson("GET", `/sandboxes/${id}/ports/${port}`, { signal });
   async function read() {
-    await steady();
-    const byPort = Map.groupBy(await call("GET", `/sandboxes/${id}/listeners`, { signal }), (it) => it.port);
+    await assertStateUnchanged();
+    const byPort = Map.groupBy(await requestJson("GET", `/sandboxes/${id}/listeners`, { signal }), (it) => it.port);
     return [...byPort].map(([port, found]) => ({ port, addresses: found.map((it) => it.address).join(", ") }));
   }
   const list = table("Listening ports", [
     { title: "Port", cell: (it) => h("strong", {}, it.port) },
-    { title: "Listens on", class: "main", cell: (it) => h("code", { class: "muted" }, it.addresses) },
-    may("exec") && { title: "Actions", class: "tools", cell: ({ port }) =>
+    { title: "Address", class: "main", cell: (it) => h("code", { class: "muted" }, it.addresses) },
+    hasScope("exec") && { title: "Actions", class: "row-actions", cell: ({ port }) =>
       button("Get link", async () => showLink(await linkTo(port)), { kind: "small", label: `Get link to port ${port}` }) },
   ]);
-  const none = empty("globe", "Nothing listens yet", "Start a server in the sandbox, and refresh.");
-  const ports = loaded(signal, read, (found) => (found.length ? list.show(found) : none));
-  async function another() {
+  const placeholder = emptyState("globe", "No listening ports", "Start a server in the sandbox, and refresh.");
+  const ports = asyncContent(signal, read, (found) => (found.length ? list.show(found) : placeholder));
+  async function previewOtherPort() {
     let link;
-    const body = field("Port", amount("port", { min: 1, max: 65535, step: 1, required: true }), "Nothing need listen on it yet.");
-    if (await ask({ title: "Preview a port", body, action: "Get link", submit: async ({ port }) => (link = await linkTo(port)) })) showLink(link);
+    const body = field("Port", numberInput("port", { min: 1, max: 65535, step: 1, required: true }), "The port does not have to be listening yet.");
+    if (await openDialog({ title: "Preview a port", body, action: "Get link", submit: async ({ port }) => (link = await linkTo(port)) })) showLink(link);
   }
-  return card("Previews", ports, iconButton("refresh", "Refresh", ports.reload), may("exec") && button("Another port", () => void another(), { kind: "small" }));
+  return card("Previews", ports, iconButton("refresh", "Refresh", ports.reload), hasScope("exec") && button("Another port", () => void previewOtherPort(), { kind: "small" }));
 }
 
 function showLink({ url, port, public: open }) {
   const body = [
-    h("p", {}, open ? "This port is public: anyone who can reach the server can open it." : "The link carries a token. Whoever has it can reach this port."),
+    h("p", {}, open ? "This port is public: anyone who can reach the server can open it." : "The link contains a token. Anyone who has the link can access this port."),
     copyable(url, "the link"),
-    h("p", {}, h("a", { class: "button", href: url, target: "_blank", rel: "noopener noreferrer" }, icon("outward"), "Open in a new tab")),
+    h("p", {}, h("a", { class: "button", href: url, target: "_blank", rel: "noopener noreferrer" }, icon("external"), "Open in a new tab")),
   ];
-  ask({ title: `Preview of port ${port}`, body });
+  openDialog({ title: `Preview of port ${port}`, body });
 }
 
-function refusals(id, signal) {
-  const where = ({ host, address, port }) => visible([host || address, port].filter(Boolean).join(":"));
-  const list = table("Refused connections", [
-    { title: "Destination", class: "main", cell: ({ data }) => [h("code", { title: where(data) }, where(data)), data.suppressed > 0 && muted(` after ${number(data.suppressed)} not listed`)] },
+function blockedConnections(id, signal) {
+  const destination = ({ host, address, port }) => escapeControls([host || address, port].filter(Boolean).join(":"));
+  const list = table("Blocked connections", [
+    { title: "Destination", class: "main", cell: ({ data }) => [h("code", { title: destination(data) }, destination(data)), data.suppressed > 0 && muted(` (${number(data.suppressed)} earlier not listed)`)] },
     { title: "Protocol", class: "from-m", cell: ({ data }) => muted(data.protocol.toUpperCase()) },
     { title: "Rule", class: "clip", cell: ({ data }) => chip(data.rule) },
-    { title: "When", class: "from-s", cell: (it) => muted(ago(it.at)) },
+    { title: "When", class: "from-s", cell: (it) => muted(timeAgo(it.at)) },
   ]);
-  const query = { sandbox: id, type: "network.refused", order: "desc", limit: REFUSALS };
-  const none = empty("shield", "Nothing was refused", "A connection that the policy blocks shows here, with its rule.");
-  const options = { events: ["network.refused"], concerns: (event) => event.sandbox_id === id };
-  return loaded(signal, () => call("GET", "/events", { query, signal }), (found) => (found.length ? list.show(found) : none), options);
+  const query = { sandbox: id, type: "network.refused", order: "desc", limit: MAX_BLOCKED_EVENTS };
+  const placeholder = emptyState("shield", "No blocked connections", "Connections that the policy blocks appear here, with the matching rule.");
+  const options = { events: ["network.refused"], filter: (event) => event.sandbox_id === id };
+  return asyncContent(signal, () => requestJson("GET", "/events", { query, signal }), (found) => (found.length ? list.show(found) : placeholder), options);
 }

@@ -1,85 +1,86 @@
-// One sandbox: its heading, and the tab that the address names.
+// The sandbox detail page: its heading, and the tab that the URL selects.
 
-import { call } from "../lib/api.js";
-import { fill, h, setTitle } from "../lib/dom.js";
-import { fleet, relist, watchFleet } from "../lib/fleet.js";
-import { capital, tenant } from "../lib/format.js";
-import { may, session } from "../lib/session.js";
-import { callout, heading, trail } from "../parts/blocks.js";
-import { empty, failure, loading } from "../parts/states.js";
-import { pageActions, wakeButton } from "./actions.js";
+import { requestJson } from "../lib/api.js";
+import { setChildren, h, setTitle } from "../lib/dom.js";
+import { sandboxStore, reloadSandboxes, watchSandboxes } from "../lib/sandbox-store.js";
+import { capitalize, tenant } from "../lib/format.js";
+import { hasScope, session } from "../lib/session.js";
+import { callout, heading, backLink } from "../components/elements.js";
+import { emptyState, errorState, skeleton } from "../components/placeholders.js";
+import { pageActions, resumeButton } from "./actions.js";
 import { filesTab } from "./files.js";
 import { logsTab } from "./logs.js";
 import { networkTab } from "./network.js";
 import { overviewTab } from "./overview.js";
 import { terminalTab } from "./terminal.js";
-import { stateOf } from "./traits.js";
+import { stateBadge } from "./summary.js";
 
-// `show` is as a page, and also gets `id`, `state`, `watch` and `steady`. It is made anew when the state changes.
-// A read can wake a sandbox that has `auto_resume`. So a tab is shown only in `states`, and before it reads
-// unasked it awaits `steady()`, since the news of a change may not have come yet.
+// `show` works like a page function, and also receives `id`, `state`, `watch` and `assertStateUnchanged`.
+// It is called again whenever the sandbox's state changes.
+// A read can resume a sandbox that has `auto_resume`. So a tab is shown only in its `states`, and must await
+// `assertStateUnchanged()` before any automatic read, because the event for a state change may not have arrived yet.
 const TABS = [
   { name: "overview", show: overviewTab },
-  { name: "terminal", show: terminalTab, symbol: "terminal", scope: "attach", states: ["running"] },
-  { name: "files", show: filesTab, symbol: "folder", states: ["running"] },
-  { name: "logs", show: logsTab, symbol: "lines", scope: "exec", states: ["running", "stopped", "failed"] },
+  { name: "terminal", show: terminalTab, iconName: "terminal", scope: "attach", states: ["running"] },
+  { name: "files", show: filesTab, iconName: "folder", states: ["running"] },
+  { name: "logs", show: logsTab, iconName: "lines", scope: "exec", states: ["running", "stopped", "failed"] },
   { name: "network", show: networkTab },
 ];
 
 let keepFocusOnTabs = false;
 
 export function sandboxPage({ signal, path: [id, tabName], query }) {
-  const tabs = TABS.filter((it) => !it.scope || may(it.scope));
+  const tabs = TABS.filter((it) => !it.scope || hasScope(it.scope));
   const tab = tabs.find((it) => it.name === tabName) ?? tabs[0];
-  const link = (it) => h("a", { href: `#/sandboxes/${id}/${it.name}`, "aria-current": it === tab && "page" }, capital(it.name));
+  const link = (it) => h("a", { href: `#/sandboxes/${id}/${it.name}`, "aria-current": it === tab && "page" }, capitalize(it.name));
   const nav = h("nav", { class: "tabs", "aria-label": "Sandbox", onclick: () => (keepFocusOnTabs = true) }, tabs.map(link));
-  const [element, head, panel] = ["loaded grow", "loaded", "loaded grow"].map((kind) => h("div", { class: kind }));
+  const [element, head, panel] = ["stack grow", "stack", "stack grow"].map((kind) => h("div", { class: kind }));
   let shown;
-  let stay;
+  let tabController;
 
   function watch(show) {
     let last;
-    watchFleet(AbortSignal.any([signal, stay.signal]), () => {
-      const sandbox = fleet.sandboxes.get(id);
+    watchSandboxes(AbortSignal.any([signal, tabController.signal]), () => {
+      const sandbox = sandboxStore.sandboxes.get(id);
       if (sandbox && last !== (last = sandbox)) show(sandbox);
     });
   }
 
   function openTab(sandbox) {
     const { state } = sandbox;
-    stay?.abort();
-    stay = new AbortController();
-    const until = AbortSignal.any([signal, stay.signal]);
-    async function steady() {
-      const now = await call("GET", `/sandboxes/${id}`, { signal: until });
-      if (now.state !== state) throw new Error(`It is ${now.state} now.`);
+    tabController?.abort();
+    tabController = new AbortController();
+    const tabSignal = AbortSignal.any([signal, tabController.signal]);
+    async function assertStateUnchanged() {
+      const current = await requestJson("GET", `/sandboxes/${id}`, { signal: tabSignal });
+      if (current.state !== state) throw new Error(`The sandbox is now ${current.state}.`);
     }
-    if (!tab.states || tab.states.includes(state)) return tab.show({ id, state, watch, steady, query, signal: until });
-    const title = { creating: "It is starting", deleting: "It is being deleted", failed: "It has failed" }[state] ?? `It is ${state}`;
-    return h("div", { class: "card" }, empty(tab.symbol, title, `The ${tab.name} will show here once it runs.`, may("write") && wakeButton(sandbox)));
+    if (!tab.states || tab.states.includes(state)) return tab.show({ id, state, watch, assertStateUnchanged, query, signal: tabSignal });
+    const title = `The sandbox ${{ creating: "is starting", deleting: "is being deleted", failed: "has failed" }[state] ?? `is ${state}`}`;
+    return h("div", { class: "card" }, emptyState(tab.iconName, title, `The ${tab.name} tab is available while it runs.`, hasScope("write") && resumeButton(sandbox)));
   }
 
-  watchFleet(signal, () => {
-    if (!fleet.sandboxes) return fill(element, fleet.error ? failure(fleet.error, relist) : loading());
-    const [before, sandbox] = [shown, (shown = fleet.sandboxes.get(id))];
+  watchSandboxes(signal, () => {
+    if (!sandboxStore.sandboxes) return setChildren(element, sandboxStore.error ? errorState(sandboxStore.error, reloadSandboxes) : skeleton());
+    const [before, sandbox] = [shown, (shown = sandboxStore.sandboxes.get(id))];
     if (!sandbox) {
-      stay?.abort();
-      return fill(element, h("h1", {}, "Not found"), h("div", { class: "card" }, empty("box", "There is no such sandbox", "It was deleted, or it is another tenant's.")));
+      tabController?.abort();
+      return setChildren(element, h("h1", {}, "Not found"), h("div", { class: "card" }, emptyState("box", "Sandbox not found", "It was deleted, or it belongs to another tenant.")));
     }
     if (sandbox === before) return;
     setTitle(sandbox.name);
     const owner = session.me.operator && h("bdi", {}, tenant(sandbox.owner));
-    fill(head, heading([sandbox.name, " ", stateOf(sandbox)], owner, may("write") && pageActions(sandbox)), diagnostic(sandbox));
-    if (sandbox.state !== before?.state || sandbox.started_at !== before.started_at) fill(panel, openTab(sandbox));
-    fill(element, head, nav, panel);
+    setChildren(head, heading([sandbox.name, " ", stateBadge(sandbox)], owner, hasScope("write") && pageActions(sandbox)), diagnosticCallout(sandbox));
+    if (sandbox.state !== before?.state || sandbox.started_at !== before.started_at) setChildren(panel, openTab(sandbox));
+    setChildren(element, head, nav, panel);
   });
   if (keepFocusOnTabs) queueMicrotask(() => nav.querySelector("[aria-current]").focus());
   keepFocusOnTabs = false;
-  return [trail("#/sandboxes", "Sandboxes"), element];
+  return [backLink("#/sandboxes", "Sandboxes"), element];
 }
 
-function diagnostic({ diagnostic: it, state }) {
-  if (!it) return null;
-  const [title, ...more] = it.message.split("\n");
-  return callout(state === "failed" ? "bad" : "warn", capital(title), more.length > 0 && h("samp", {}, more.join("\n")), it.recommendation);
+function diagnosticCallout({ diagnostic, state }) {
+  if (!diagnostic) return null;
+  const [title, ...more] = diagnostic.message.split("\n");
+  return callout(state === "failed" ? "bad" : "warn", capitalize(title), more.length > 0 && h("samp", {}, more.join("\n")), diagnostic.recommendation);
 }

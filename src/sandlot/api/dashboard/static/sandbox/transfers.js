@@ -1,49 +1,49 @@
-// Uploads and downloads. None is held in memory, and none is ever shown as a page.
+// File uploads and downloads. Files are streamed, not held in memory, and are never rendered as a page.
 
-import { ApiError, send, ticketed, urlOf } from "../lib/api.js";
+import { ApiError, send, urlWithTicket, urlOf } from "../lib/api.js";
 import { h } from "../lib/dom.js";
-import { bytes, visible } from "../lib/format.js";
+import { bytes, escapeControls } from "../lib/format.js";
 import { session } from "../lib/session.js";
-import { notice, toast } from "../parts/tray.js";
+import { showNotification, toast } from "../components/toasts.js";
 
-const LARGE = 32 << 20;
+const LARGE_FILE_BYTES = 32 << 20;
 
-let underWay = 0;
-let uploads = Promise.resolve(); // one at a time, which leaves the browser connections for all else
+let activeTransfers = 0;
+let uploads = Promise.resolve(); // uploads run one at a time, to leave connections free for other requests
 
-addEventListener("beforeunload", (event) => underWay && event.preventDefault());
+addEventListener("beforeunload", (event) => activeTransfers && event.preventDefault());
 
-/** Runs `work(signal, report)` under a notice with its progress and a button to cancel it. */
-async function tracked(verb, name, size, work) {
+/** Runs `transfer(signal, report)` with a notification that shows its progress and a cancel button. */
+async function withProgress(verb, name, size, transfer) {
   const cancel = new AbortController();
   const bar = h("progress", { max: size || 1, value: 0, "aria-label": `${verb} of ${name}` });
-  const figure = h("small", { "aria-live": "off" }, "Waiting");
-  const element = notice(verb.toLowerCase(), "", [h("bdi", {}, name), bar, figure], () => {
+  const progressText = h("small", { "aria-live": "off" }, "Waiting");
+  const element = showNotification(verb.toLowerCase(), "", [h("bdi", {}, name), bar, progressText], () => {
     cancel.abort();
     element.remove();
   }, `Cancel the ${verb.toLowerCase()} of ${name}`);
-  underWay++;
+  activeTransfers++;
   try {
-    await work(cancel.signal, (done) => {
+    await transfer(cancel.signal, (done) => {
       bar.value = done;
-      figure.textContent = `${bytes(done)} of ${bytes(size)}`;
+      progressText.textContent = `${bytes(done)} of ${bytes(size)}`;
     });
     toast(`${verb}ed ${name}`);
   } catch (error) {
     if (!cancel.signal.aborted) toast(`The ${verb.toLowerCase()} of ${name} failed. ${error.message}`, "bad");
   } finally {
-    underWay--;
+    activeTransfers--;
     element.remove();
   }
 }
 
 export function upload(id, path, file) {
-  const turn = uploads;
+  const previous = uploads;
   const url = urlOf(`/sandboxes/${id}/files/content`, { path });
-  return (uploads = tracked("Upload", visible(file.name), file.size, (signal, report) => turn.then(() => put(url, file, signal, report))));
+  return (uploads = withProgress("Upload", escapeControls(file.name), file.size, (signal, report) => previous.then(() => put(url, file, signal, report))));
 }
 
-// Of the browser's ways to send a file, only XMLHttpRequest tells how far it has got.
+// Uses XMLHttpRequest, because fetch does not report upload progress.
 function put(url, file, signal, report) {
   signal.throwIfAborted();
   return new Promise((resolve, reject) => {
@@ -58,12 +58,12 @@ function put(url, file, signal, report) {
   });
 }
 
-/** A large file goes straight to disk with our progress, where the browser allows that; any other is the browser's own download. */
+/** Streams a large file to disk with a progress bar, if the browser supports that. Otherwise starts a normal download. */
 export async function download(id, { name, path, size }) {
   const [route, query] = [`/sandboxes/${id}/files/content`, { path }];
-  if (size >= LARGE && window.showSaveFilePicker) {
+  if (size >= LARGE_FILE_BYTES && window.showSaveFilePicker) {
     const file = await showSaveFilePicker({ suggestedName: name });
-    return void tracked("Download", visible(name), size, async (signal, report) => {
+    return void withProgress("Download", escapeControls(name), size, async (signal, report) => {
       let done = 0;
       const counter = new TransformStream({
         transform(chunk, next) {
@@ -74,6 +74,6 @@ export async function download(id, { name, path, size }) {
       await (await send("GET", route, { query, signal })).body.pipeThrough(counter).pipeTo(await file.createWritable(), { signal });
     });
   }
-  await (await send("GET", route, { query })).body.cancel(); // the browser's own download would not say why it failed
-  h("a", { href: await ticketed(route, query), download: name }).click();
+  await (await send("GET", route, { query })).body.cancel(); // check first: a failed browser download shows no reason
+  h("a", { href: await urlWithTicket(route, query), download: name }).click();
 }

@@ -1,20 +1,20 @@
-// Server-sent events over fetch, since EventSource can send no key.
+// Server-sent events over fetch, because EventSource cannot send an Authorization header.
 
 import { ApiError, send } from "./api.js";
 
-const SILENCE = 40_000; // ms; the server sends a comment every 15 s
+const IDLE_TIMEOUT = 40_000; // ms; the server sends a comment every 15 s
 
-/** Yields `{type, data}` in batches, as they arrive. The first is empty, and says that the stream is open. */
-export async function* stream(path, query, signal) {
-  const cut = new AbortController();
-  const options = { query: { ...query, follow: true }, signal: AbortSignal.any([signal, cut.signal]) };
-  let watchdog = setTimeout(() => cut.abort(), SILENCE);
+/** Yields batches of `{type, data}` as they arrive. The first batch is empty, and signals that the stream is open. */
+export async function* streamEvents(path, query, signal) {
+  const controller = new AbortController();
+  const options = { query: { ...query, follow: true }, signal: AbortSignal.any([signal, controller.signal]) };
+  let watchdog = setTimeout(() => controller.abort(), IDLE_TIMEOUT);
   try {
     const reader = (await send("GET", path, options)).body.pipeThrough(new TextDecoderStream()).getReader();
     yield [];
     for (let pending = "", read; !(read = await reader.read()).done; ) {
       clearTimeout(watchdog);
-      watchdog = setTimeout(() => cut.abort(), SILENCE);
+      watchdog = setTimeout(() => controller.abort(), IDLE_TIMEOUT);
       const blocks = (pending + read.value).split("\n\n");
       pending = blocks.pop();
       const events = blocks.map(parse).filter(Boolean);
@@ -25,7 +25,7 @@ export async function* stream(path, query, signal) {
     throw error instanceof ApiError || signal.aborted ? error : new ApiError(0);
   } finally {
     clearTimeout(watchdog);
-    cut.abort();
+    controller.abort();
   }
 }
 

@@ -1,7 +1,7 @@
-// The small pieces that pages are laid out with.
+// Small presentational components that all pages share.
 
 import { h } from "../lib/dom.js";
-import { capital } from "../lib/format.js";
+import { capitalize } from "../lib/format.js";
 import { icon } from "../lib/icons.js";
 
 const TONES = {
@@ -12,7 +12,7 @@ const TONES = {
 };
 
 export const toneOf = (state) => Object.keys(TONES).find((tone) => TONES[tone].includes(state)) ?? "idle";
-export const status = (state, text = capital(state)) => h("span", { class: `status ${toneOf(state)}` }, text);
+export const status = (state, text = capitalize(state)) => h("span", { class: `status ${toneOf(state)}` }, text);
 export const muted = (...text) => h("span", { class: "muted" }, text);
 export const chip = (text, tone = "") => h("bdi", { class: `chip ${tone}`, title: text }, text);
 export const chips = (texts) => h("span", { class: "chips" }, texts.map((text) => chip(text)));
@@ -24,8 +24,8 @@ export function heading(title, subtitle, ...actions) {
     h("div", { class: "actions" }, actions));
 }
 
-export function trail(href, text) {
-  return h("a", { class: "trail", href }, icon("left"), text);
+export function backLink(href, text) {
+  return h("a", { class: "back-link", href }, icon("left"), text);
 }
 
 export function card(title, body, ...actions) {
@@ -36,13 +36,13 @@ export function callout(tone, title, ...text) {
   return h("div", { class: `callout ${tone}` }, icon("alert"), h("div", {}, h("strong", {}, title), text.map((it) => it && h("p", {}, it))));
 }
 
-/** Terms and their values. One with no value is left out. */
-export function facts(entries) {
+/** Renders `{term: value}` as a definition list. Entries with no value are omitted. */
+export function definitionList(entries) {
   const rows = Object.entries(entries).filter(([, value]) => value);
-  return h("dl", { class: "facts" }, rows.map(([term, value]) => h("div", {}, h("dt", {}, term), h("dd", {}, value))));
+  return h("dl", { class: "definitions" }, rows.map(([term, value]) => h("div", {}, h("dt", {}, term), h("dd", {}, value))));
 }
 
-/** With a `limit` of null there is none, and the bar stays empty. */
+/** A usage bar. It stays empty if `limit` is null (unlimited). */
 export function meter(label, used, limit, tone = "") {
   const percent = limit === null ? 0 : Math.min(100, limit ? (100 * used) / limit : 100);
   const bar = h("i", {});

@@ -1,4 +1,4 @@
-// A filter box. The key "/" goes to it.
+// A search box. Pressing "/" focuses it.
 
 import { h } from "../lib/dom.js";
 import { icon } from "../lib/icons.js";
