@@ -17,7 +17,8 @@ async def test_table_follows_events_and_acts(open_dashboard, api, new_tenant):
         name="watched", labels={"a": XSS_PAYLOAD}, hard_ttl_seconds=7000
     )
     row = ui.row("watched")
-    await expect(row).to_contain_text(f"a={XSS_PAYLOAD}Running{XSS_PAYLOAD}base")
+    await expect(row.locator(".chip")).to_have_text(f"a={XSS_PAYLOAD}")
+    await expect(row).to_contain_text(f"Running{XSS_PAYLOAD}base")
     await expect(row).to_contain_text(f"{box.created['isolation']}1h 5")
     box.do("pause")
     await expect(row).to_contain_text("Paused")
