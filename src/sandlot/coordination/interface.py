@@ -78,7 +78,7 @@ class Coordinator:
         """
         return Locks()
 
-    def register_handler(self, topic: str, reply: Callable[[str], Awaitable[float]]) -> None:
+    def register_handler(self, topic: str, handler: Callable[[str], Awaitable[float]]) -> None:
         """Set the function that answers other replicas' `query_peers` calls for a topic."""
 
     async def query_peers(self, topic: str, subject: str) -> list[float]:

@@ -51,13 +51,17 @@ class Gateway:
     async def run(self) -> None:
         """Serve until no server is connected and no sandbox is attached."""
         asyncio.get_running_loop().set_exception_handler(self._report_exception)
-        numbers = protocol.CONTROL_FD, protocol.TCP_FD, protocol.DNS_FD, protocol.RAW_FD
-        control, streams, queries, raw = sockets = [socket.socket(fileno=fd) for fd in numbers]
-        for each in sockets:
-            each.setblocking(False)
-        queries.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+        fds = protocol.CONTROL_FD, protocol.TCP_FD, protocol.DNS_FD, protocol.RAW_FD
+        control, tcp_listener, dns_listener, raw = sockets = [socket.socket(fileno=fd) for fd in fds]
+        for sock in sockets:
+            sock.setblocking(False)
+        dns_listener.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
         async with asyncio.TaskGroup() as group:
-            jobs = self._receive_syns(raw), self._accept_connections(streams), self._serve_dns(queries)
+            jobs = (
+                self._receive_syns(raw),
+                self._accept_connections(tcp_listener),
+                self._serve_dns(dns_listener),
+            )
             serving = [group.create_task(job) for job in jobs]
             while True:
                 await wait_ready(control)
@@ -123,10 +127,10 @@ class Gateway:
             await wait_ready(listener)
             with suppress(OSError):
                 for _ in range(32):
-                    query, (about,), _, source = listener.recvmsg(dns_server.MAX_QUERY, 64)
+                    query, (ancillary,), _, source = listener.recvmsg(dns_server.MAX_QUERY, 64)
                     if session := self._sessions.get(source[0]):
                         session.start_query(
-                            partial(reply, session, query, source, _PKTINFO.unpack(about[2])[2])
+                            partial(reply, session, query, source, _PKTINFO.unpack(ancillary[2])[2])
                         )
 
     # Commands from the server
@@ -174,8 +178,8 @@ class Gateway:
             self._detach(address)
 
     def _attach(self, address: str, machine: str, policy: dict[str, Any], privileged: bool) -> None:
-        def report(refusal: EgressDenial) -> None:
-            self._queue_message(protocol.encode_message("refusal", machine=machine, refusal=asdict(refusal)))
+        def report(denial: EgressDenial) -> None:
+            self._queue_message(protocol.encode_message("refusal", machine=machine, refusal=asdict(denial)))
 
         if address not in self._sessions:
             self._sessions[address] = EgressSession(report)

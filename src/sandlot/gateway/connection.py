@@ -29,21 +29,21 @@ async def serve(session: EgressSession, flow: Flow, requested: Target, handshake
     """Serve one connection. On any failure, the client sees a TCP reset."""
     with suppress(OSError):
         try:
-            is_ours = requested.port == DNS_PORT or (requested.address, requested.port) == (
+            for_gateway = requested.port == DNS_PORT or (requested.address, requested.port) == (
                 GATEWAY_ADDRESS,
                 PROXY_PORT,
             )
-            if not is_ours:
+            if not for_gateway:
                 await _dial_before_accept(session, flow, requested)
             flow.accepted = await handshake.complete()
-            if not is_ours:
+            if not for_gateway:
                 await _Connection(session, flow, requested).relay()
             elif requested.port == DNS_PORT:
                 await dns_server.serve_tcp(session, flow.client)
             elif tunnel := await HttpProxy(session, flow, None).serve():
                 await _Connection(session, flow, tunnel).relay()
-        except EgressDenied as refused:
-            session.report_denial(refused.target, refused.rule)
+        except EgressDenied as denial:
+            session.report_denial(denial.target, denial.rule)
 
 
 async def _dial_before_accept(session: EgressSession, flow: Flow, requested: Target) -> None:
@@ -150,8 +150,8 @@ class _Connection:
                 if not await _wait_for_data(self._client, _SILENT_CLIENT_PROXY_TIMEOUT):
                     raise
             except EgressDenied:
-                hope = session.some_name_allows(requested.address, requested.port)
-                if not await _wait_for_data(self._client, _SILENT_CLIENT_TIMEOUT if hope else 0):
+                name_could_allow = session.some_name_allows(requested.address, requested.port)
+                if not await _wait_for_data(self._client, _SILENT_CLIENT_TIMEOUT if name_could_allow else 0):
                     raise
             else:
                 await wait_ready(self._client.socket, upstream.socket)
@@ -170,10 +170,10 @@ class _Connection:
         """Report a denial to a TLS client as a TLS alert."""
         try:
             yield
-        except EgressDenied as refused:
+        except EgressDenied as denial:
             if sniffed.kind is not ProtocolKind.TLS:
                 raise
-            self._session.report_denial(refused.target, refused.rule)
+            self._session.report_denial(denial.target, denial.rule)
             await self._client.send_and_drain(_ACCESS_DENIED)
             raise ConnectionAbortedError from None
 

@@ -81,24 +81,24 @@ class HttpProxy:
                     break
                 client.http.start_next_cycle()
             await client.stream.send_and_drain(b"")
-        except EgressDenied as refused:
-            self._session.report_denial(refused.target, refused.rule)
-            await self._reject(refused.status, str(refused))
+        except EgressDenied as denial:
+            self._session.report_denial(denial.target, denial.rule)
+            await self._reject(denial.status, str(denial))
         except _Rejected as rejected:
             await self._reject(rejected.status, str(rejected))
         except (h11.ProtocolError, OSError) as error:
             if client.http.their_state is h11.ERROR:
-                await self._reject(400, "Sandlot's gateway could not read this request.")
+                await self._reject(400, "Sandlot's gateway could not parse this HTTP request.")
             elif self._reused and not isinstance(error, ProxyError):
                 pass  # the server just closed an idle connection; clients retry after a reset
             elif self._current_target and not isinstance(error, h11.ProtocolError):
                 target = self._current_target[0]
-                why = str(error) or "no answer in time"
+                reason = str(error) or "timed out"
                 await self._reject(
-                    502, f"Sandlot's gateway could not reach {target.name or target.address}: {why}"
+                    502, f"Sandlot's gateway could not reach {target.name or target.address}: {reason}"
                 )
             else:  # h11's message could quote a header
-                await self._reject(502, "Sandlot's gateway got no answer that it could pass on.")
+                await self._reject(502, "Sandlot's gateway got no valid HTTP response from the server.")
         return None
 
     async def _handle_connect(self, request: h11.Request) -> Target:
@@ -106,7 +106,7 @@ class HttpProxy:
         self._current_target = target, False
         targets = await self._session.route(target.name, target.address, target.port)
         if self._client.http.trailing_data[0]:
-            raise _Rejected(400, "Wait for the answer to CONNECT before sending more.")
+            raise _Rejected(400, "Wait for the response to CONNECT before sending data.")
         # Port 80 requests may go to port 443, or to the upstream proxy without a tunnel.
         if target.port != 80:
             await self._session.dial(self._flow, targets)
@@ -115,17 +115,25 @@ class HttpProxy:
 
     async def _forward(self, request: h11.Request) -> None:
         headers = list(request.headers.raw_items())
-        given = dict(request.headers)
-        authority, path = given.get(b"host", b""), request.target
+        header_map = dict(request.headers)
+        authority, path = header_map.get(b"host", b""), request.target
         if absolute := _ABSOLUTE_URL.fullmatch(path):  # the URL's host overrides the Host header
             authority, path = absolute[1], b"/" + absolute[2].removeprefix(b"/")
-        two_lengths = given.keys() >= {b"content-length", b"transfer-encoding"}
+        ambiguous_length = header_map.keys() >= {b"content-length", b"transfer-encoding"}
         tunnel = request.method == b"CONNECT"
-        if (tunnel or absolute) and not two_lengths and self._is_proxy_request(path if tunnel else authority):
+        if (
+            (tunnel or absolute)
+            and not ambiguous_length
+            and self._is_proxy_request(path if tunnel else authority)
+        ):
             await self._forward_to_proxy(request, path if tunnel else authority)
             return
-        if path[:1] not in b"/*" or tunnel or two_lengths:
-            raise _Rejected(400, "Sandlot's gateway carries only plain requests for a path, of one length.")
+        if path[:1] not in b"/*" or tunnel or ambiguous_length:
+            raise _Rejected(
+                400,
+                "Sandlot's gateway needs a path as the request target, and only one of "
+                "Content-Length and Transfer-Encoding.",
+            )
 
         target = self._destination(authority)
         if target.port == 80 and self._session.headers_for(target.name, 443):
@@ -136,12 +144,12 @@ class HttpProxy:
 
         dropped = {b"host", b"proxy-connection", b"proxy-authorization"}
         dropped |= {name.lower().encode() for name in secrets}
-        if given.get(b"upgrade", b"").lower() != b"websocket":  # HTTP/2 requests would bypass the policy
+        if header_map.get(b"upgrade", b"").lower() != b"websocket":  # HTTP/2 requests would bypass the policy
             dropped |= {b"upgrade", b"http2-settings"}
         headers = [(b"Host", authority), *(pair for pair in headers if pair[0].lower() not in dropped)]
         headers += [(name.encode(), value.encode()) for name, value in secrets.items()]
 
-        upgrades = b"upgrade" in given.keys() - dropped
+        upgrades = b"upgrade" in header_map.keys() - dropped
         server = await self._connect(target, self._secure or bool(secrets), upgrades)
         if proxy := self._flow.proxy:
             if request.method.upper() in (b"TRACE", b"TRACK"):
@@ -184,7 +192,7 @@ class HttpProxy:
             self._session.report_denial(
                 replace(self._requested, name=name), f"headers: {self._requested.name}"
             )
-            raise _Rejected(421, f"This connection is for {self._requested.name} alone.")
+            raise _Rejected(421, f"This connection is only for {self._requested.name}.")
         return replace(self._requested, name=name)
 
     async def _connect(self, target: Target, secure: bool, tunnel: bool, only: bool = False) -> _HttpPeer:
@@ -195,8 +203,8 @@ class HttpProxy:
         targets = await session.route(target.name, target.address, target.port)
         if server:
             idle = server.http.states == {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE}
-            suits = not flow.proxy or (flow.proxy == session.shared.proxy.http and not tunnel)
-            if same and idle and suits and flow.target in targets and not server.stream.is_readable():
+            compatible = not flow.proxy or (flow.proxy == session.shared.proxy.http and not tunnel)
+            if same and idle and compatible and flow.target in targets and not server.stream.is_readable():
                 server.http.start_next_cycle()
                 self._reused = True
                 return server
@@ -279,10 +287,10 @@ class HttpProxy:
 
     async def _splice_body(self, server: _HttpPeer, length: int) -> None:
         """Copy the body without parsing, which is much faster. The server connection cannot be reused."""
-        client, begun = self._client, server.http.trailing_data[0][:length]
-        await client.stream.send(begun)
-        if await copy_stream(server.stream, client.stream, length - len(begun)):
-            raise ConnectionAbortedError("the answer ended early")
+        client, buffered = self._client, server.http.trailing_data[0][:length]
+        await client.stream.send(buffered)
+        if await copy_stream(server.stream, client.stream, length - len(buffered)):
+            raise ConnectionAbortedError("the response was truncated")
         client.http.send_with_data_passthrough(h11.Data(range(length)))  # type: ignore[arg-type]
         await client.send(h11.EndOfMessage())
 
@@ -300,17 +308,23 @@ class HttpProxy:
 
 def _body_length(method: bytes, response: h11.Response) -> int:
     """Return the body length from the headers, or 0 if it is unknown."""
-    given = dict(response.headers)
-    if method in (b"HEAD", b"CONNECT") or response.status_code in (204, 304) or b"transfer-encoding" in given:
+    header_map = dict(response.headers)
+    if (
+        method in (b"HEAD", b"CONNECT")
+        or response.status_code in (204, 304)
+        or b"transfer-encoding" in header_map
+    ):
         return 0
-    return min(int(given.get(b"content-length", 0)), sys.maxsize)
+    return min(int(header_map.get(b"content-length", 0)), sys.maxsize)
 
 
-def _parse_target(authority: bytes, usual_port: int) -> Target:
+def _parse_target(authority: bytes, default_port: int) -> Target:
     host, port = split_authority(authority)
     if name := normalize_hostname(host):
-        return Target(name, None, port or usual_port)
+        return Target(name, None, port or default_port)
     try:
-        return Target(None, ip_address(host.partition("%")[0]), port or usual_port)
+        return Target(None, ip_address(host.partition("%")[0]), port or default_port)
     except ValueError:
-        raise _Rejected(400, "A request to a proxy names its host: GET http://example.com/.") from None
+        raise _Rejected(
+            400, "A proxy request must include the host, as in GET http://example.com/."
+        ) from None

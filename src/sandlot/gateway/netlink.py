@@ -53,19 +53,21 @@ class Netlink:
         self._socket.close()
 
     def add_veth(self, name: str, mac: bytes, peer: str, peer_mac: bytes, namespace: int, mtu: int) -> None:
-        def end(name: str, mac: bytes) -> bytes:
+        def link_end(name: str, mac: bytes) -> bytes:
             fields = {_IFLA_IFNAME: name, _IFLA_ADDRESS: mac, _IFLA_MTU: mtu}
             # By default the kernel creates a queue per CPU, and is slow to remove them.
             fields |= {_IFLA_NUM_TX_QUEUES: 1, _IFLA_NUM_RX_QUEUES: 1}
-            return _LINK.pack(0, 0, 0) + b"".join(_attribute(*fact) for fact in fields.items())  # type: ignore[arg-type]
+            return _LINK.pack(0, 0, 0) + b"".join(_attribute(*item) for item in fields.items())  # type: ignore[arg-type]
 
-        other = _attribute(_VETH_INFO_PEER, end(peer, peer_mac) + _attribute(_IFLA_NET_NS_FD, namespace))
-        info = _attribute(_IFLA_INFO_KIND, "veth") + _attribute(_IFLA_INFO_DATA, other)
-        self._request(_RTM_NEWLINK, _CREATE, end(name, mac), _attribute(_IFLA_LINKINFO, info))
+        peer_attribute = _attribute(
+            _VETH_INFO_PEER, link_end(peer, peer_mac) + _attribute(_IFLA_NET_NS_FD, namespace)
+        )
+        info = _attribute(_IFLA_INFO_KIND, "veth") + _attribute(_IFLA_INFO_DATA, peer_attribute)
+        self._request(_RTM_NEWLINK, _CREATE, link_end(name, mac), _attribute(_IFLA_LINKINFO, info))
 
     def link_index(self, name: str) -> int:
-        answer = self._request(_RTM_GETLINK, 0, _LINK.pack(0, 0, 0), _attribute(_IFLA_IFNAME, name))
-        return int(_LINK.unpack_from(answer)[0])
+        response = self._request(_RTM_GETLINK, 0, _LINK.pack(0, 0, 0), _attribute(_IFLA_IFNAME, name))
+        return int(_LINK.unpack_from(response)[0])
 
     def set_link_up(self, link: int) -> None:
         self._request(_RTM_NEWLINK, _NLM_F_ACK, _LINK.pack(link, _IFF_UP, _IFF_UP))
@@ -120,17 +122,17 @@ class Netlink:
         family = socket.AF_INET if address.version == 4 else socket.AF_INET6
         head = _ROUTE.pack(family, address.max_prefixlen, 0, 0, 0, 0, 0)
         try:
-            answer = self._request(_RTM_GETROUTE, 0, head, _attribute(_RTA_DST, address.packed))
+            response = self._request(_RTM_GETROUTE, 0, head, _attribute(_RTA_DST, address.packed))
         except OSError:  # there is no route to it
             return None
-        return int(_ROUTE.unpack_from(answer)[5])
+        return int(_ROUTE.unpack_from(response)[5])
 
     def _request(self, kind: int, flags: int, *parts: bytes) -> bytes:
         body = b"".join(parts)
         self._socket.send(_HEADER.pack(_HEADER.size + len(body), kind, flags | _NLM_F_REQUEST, 0, 0) + body)
-        answer = self._socket.recv(65536)
-        if _HEADER.unpack_from(answer)[1] == _NLMSG_ERROR and (
-            code := -struct.unpack_from("=i", answer, _HEADER.size)[0]
+        response = self._socket.recv(65536)
+        if _HEADER.unpack_from(response)[1] == _NLMSG_ERROR and (
+            code := -struct.unpack_from("=i", response, _HEADER.size)[0]
         ):
             raise OSError(code, f"netlink request {kind}: {os.strerror(code)}")
-        return answer[_HEADER.size :]
+        return response[_HEADER.size :]

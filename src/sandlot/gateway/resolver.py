@@ -46,8 +46,8 @@ class Resolver:
         if name == HOST_NAME:
             return [ip_address("127.0.0.1")]
         async with self._semaphore:
-            until, found = self._cache.get(name, (0.0, []))
-            if until < time.monotonic() or not (found or optional):
+            expires_at, found = self._cache.get(name, (0.0, []))
+            if expires_at < time.monotonic() or not (found or optional):
                 found = await self._lookup(name, optional)
                 found = sorted(dict.fromkeys(found), key=lambda address: address.version)[:16]
                 if len(self._cache) >= _CACHE_SIZE:
@@ -70,11 +70,11 @@ class Resolver:
         raise NoAnswer(f"no name server answered for {name}")
 
     async def _lookup(self, name: str, optional: bool) -> list[Address]:
-        asking = self._lookup_on_host(name) if self._servers is None else self._lookup_at_servers(name)
+        lookup = self._lookup_on_host(name) if self._servers is None else self._lookup_at_servers(name)
         if not optional:
-            return await asking
+            return await lookup
         with suppress(NoAnswer, TimeoutError):
-            return await asyncio.wait_for(asking, _QUICK_TIMEOUT)
+            return await asyncio.wait_for(lookup, _QUICK_TIMEOUT)
         return []
 
     async def _lookup_on_host(self, name: str) -> list[Address]:

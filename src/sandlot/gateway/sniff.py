@@ -63,17 +63,17 @@ def _sniff_plaintext(data: bytes) -> SniffResult | None:
 
 def _sniff_tls(data: bytes) -> SniffResult | None:
     """Parse a ClientHello, which may span several records."""
-    hello, at, records = bytearray(), 0, 0
+    hello, offset, records = bytearray(), 0, 0
     while len(hello) < 4 or len(hello) < 4 + int.from_bytes(hello[1:4]):
-        head = data[at : at + 5]
+        head = data[offset : offset + 5]
         records += 1
         if not bytes([_HANDSHAKE, 3]).startswith(head[:2]) or records > _MAX_RECORDS:
             return SniffResult(ProtocolKind.OTHER)
-        end = at + 5 + int.from_bytes(head[3:])
+        end = offset + 5 + int.from_bytes(head[3:])
         if len(data) < end:
             return None
-        hello += data[at + 5 : end]
-        at = end
+        hello += data[offset + 5 : end]
+        offset = end
     if hello[0] != _CLIENT_HELLO:
         return SniffResult(ProtocolKind.OTHER)
     try:
@@ -84,14 +84,14 @@ def _sniff_tls(data: bytes) -> SniffResult | None:
 
 def _parse_sni(hello: bytes) -> str | None:
     """Return the SNI if there is exactly one. With two, the server might use the unchecked one."""
-    at = 2 + 32  # the version and the random bytes
+    offset = 2 + 32  # the version and the random bytes
     for width in 1, 2, 1:  # the session, the ciphers and the compression methods
-        _, at = _read_vector(hello, at, width)
-    extensions, _ = _read_vector(hello, at, 2)
-    found, at = [], 0
-    while at < len(extensions):
-        kind = int.from_bytes(extensions[at : at + 2])
-        value, at = _read_vector(extensions, at + 2, 2)
+        _, offset = _read_vector(hello, offset, width)
+    extensions, _ = _read_vector(hello, offset, 2)
+    found, offset = [], 0
+    while offset < len(extensions):
+        kind = int.from_bytes(extensions[offset : offset + 2])
+        value, offset = _read_vector(extensions, offset + 2, 2)
         if kind == _SERVER_NAME:
             found.append(value)
     if len(found) != 1:
@@ -100,8 +100,8 @@ def _parse_sni(hello: bytes) -> str | None:
     return normalize_hostname(name.decode("latin-1")) if end == len(found[0]) else None
 
 
-def _read_vector(data: bytes, at: int, width: int) -> tuple[bytes, int]:
-    end = at + width + int.from_bytes(data[at : at + width])
+def _read_vector(data: bytes, offset: int, width: int) -> tuple[bytes, int]:
+    end = offset + width + int.from_bytes(data[offset : offset + width])
     if end > len(data):
         raise ValueError("a length points past the end")
-    return data[at + width : end], end
+    return data[offset + width : end], end

@@ -159,28 +159,28 @@ class TcpStream:
             try:
                 return call()
             except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError) as error:
-                wanted = (
+                wants_write = (
                     write if isinstance(error, BlockingIOError) else isinstance(error, ssl.SSLWantWriteError)
                 )
-            await wait_ready(self.socket, write=wanted)
+            await wait_ready(self.socket, write=wants_write)
 
 
-async def relay_both_ways(one: TcpStream, other: TcpStream) -> None:
+async def relay_both_ways(first: TcpStream, second: TcpStream) -> None:
     """Copy bytes in both directions until both sides reach EOF."""
     finished = []
 
-    async def carry(source: TcpStream, sink: TcpStream) -> None:
+    async def relay(source: TcpStream, sink: TcpStream) -> None:
         await copy_stream(source, sink)
         sink.shutdown_write()
         finished.append(source)
-        if len(finished) < len(ways):
+        if len(finished) < len(tasks):
             await source.watch_for_error()
-        for way in ways:
-            way.cancel()
+        for task in tasks:
+            task.cancel()
 
     with unwrap_exception_group():
         async with asyncio.TaskGroup() as group:
-            ways = group.create_task(carry(one, other)), group.create_task(carry(other, one))
+            tasks = group.create_task(relay(first, second)), group.create_task(relay(second, first))
 
 
 async def copy_stream(source: TcpStream, sink: TcpStream, count: int = sys.maxsize) -> int:
@@ -205,14 +205,14 @@ async def _splice(source: TcpStream, sink: TcpStream, max_bytes: int) -> int:
         await wait_ready(source.socket)
         with suppress(BlockingIOError):
             size = min(max_bytes, max(sink.send_buffer_space(), _CHUNK))
-            held = moved = os.splice(source.socket.fileno(), writer, size, flags=os.SPLICE_F_NONBLOCK)
+            in_pipe = moved = os.splice(source.socket.fileno(), writer, size, flags=os.SPLICE_F_NONBLOCK)
             break
     try:
         with suppress(BlockingIOError):
-            while held:
-                held -= os.splice(reader, sink.socket.fileno(), held, flags=os.SPLICE_F_NONBLOCK)
+            while in_pipe:
+                in_pipe -= os.splice(reader, sink.socket.fileno(), in_pipe, flags=os.SPLICE_F_NONBLOCK)
     finally:
-        rest = os.read(reader, held) if held else b""
+        rest = os.read(reader, in_pipe) if in_pipe else b""
     await sink.send(rest)
     return moved
 

@@ -116,12 +116,12 @@ class Bridge:
                 count = self._execution_count = count + 1
                 await self._kernel.execute(run.code, run.env, emit)
         except KernelDied as error:
-            death = "The code went on after its timeout." if run.timed_out else str(error)
+            death = "The code kept running after its timeout." if run.timed_out else str(error)
         self._runs.remove(run)
         for timer in run.timers:
             timer.cancel()
         if death:
-            emit(error_event("KernelDied", f"{death} The context starts afresh, without its variables."))
+            emit(error_event("KernelDied", f"{death} The context restarts without its variables."))
             await self._restart()
         restarted = self._restarts > run.restarts
         emit({"type": "end", "execution_count": count, "timed_out": run.timed_out, "restarted": restarted})

@@ -35,15 +35,15 @@ def _raise_type_error(value: object) -> str:
     raise TypeError
 
 
-def _to_jsonable(whole: object, other: Callable[[object], str]) -> Any:
+def _to_jsonable(root: object, fallback: Callable[[object], str]) -> Any:
     """Convert a value to JSON types. Raise if it is too large or too deep."""
-    room, numpy, pandas = _MAX_VALUES, sys.modules.get("numpy"), sys.modules.get("pandas")
+    remaining, numpy, pandas = _MAX_VALUES, sys.modules.get("numpy"), sys.modules.get("pandas")
 
     def convert(value: Any, depth: int) -> Any:
-        nonlocal room
-        if (room := room - 1) < 0 or depth > _MAX_DEPTH:
+        nonlocal remaining
+        if (remaining := remaining - 1) < 0 or depth > _MAX_DEPTH:
             raise OverflowError
-        if numpy and isinstance(value, (numpy.generic, numpy.ndarray)) and value.size <= room:
+        if numpy and isinstance(value, (numpy.generic, numpy.ndarray)) and value.size <= remaining:
             value = value.tolist()
         if isinstance(value, enum.Enum):
             value = value.value
@@ -57,9 +57,9 @@ def _to_jsonable(whole: object, other: Callable[[object], str]) -> Any:
             return {str(key): convert(each, depth + 1) for key, each in value.items()}
         if isinstance(value, (list, tuple)):
             return [convert(each, depth + 1) for each in value]
-        return value.isoformat() if isinstance(value, (datetime.date, datetime.time)) else other(value)
+        return value.isoformat() if isinstance(value, (datetime.date, datetime.time)) else fallback(value)
 
-    return convert(whole, 0)
+    return convert(root, 0)
 
 
 def _extra_formats(value: Any) -> dict[str, Any]:

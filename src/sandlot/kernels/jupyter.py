@@ -45,8 +45,10 @@ _JSON_FORMATS = {
 
 class JupyterKernel:
     async def start(self) -> None:
-        place = str(_HERE / "kernel")
-        self._manager = AsyncKernelManager(transport="ipc", ip=place, connection_file=f"{place}.json")
+        socket_path = str(_HERE / "kernel")
+        self._manager = AsyncKernelManager(
+            transport="ipc", ip=socket_path, connection_file=f"{socket_path}.json"
+        )
         self._reader_tasks: list[asyncio.Task[None]] = []
         self._current: tuple[str, Emit, asyncio.Event] | None = None
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
@@ -78,8 +80,8 @@ class JupyterKernel:
             os.killpg(self._process.pid, number)
 
     async def close(self) -> None:
-        for pump in self._reader_tasks:
-            pump.cancel()
+        for task in self._reader_tasks:
+            task.cancel()
         self._client.stop_channels()
         await self._manager.shutdown_kernel(now=True)
 

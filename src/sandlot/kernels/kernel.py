@@ -34,5 +34,7 @@ def error_event(name: str, value: str, traceback: str = "") -> Event:
 
 
 def kernel_died_error(code: int) -> KernelDied:
-    how = "was killed, perhaps for want of memory" if code == -9 else f"ended with exit code {code}"
+    how = (
+        "was killed, possibly because it ran out of memory" if code == -9 else f"ended with exit code {code}"
+    )
     return KernelDied(f"The kernel {how}.")

@@ -32,16 +32,16 @@ class _PipedKernel:
         self._loop = asyncio.get_running_loop()
         self._emit: Emit = lambda _: None
         self._outputs: dict[int, tuple[str, codecs.IncrementalDecoder]] = {}
-        reports, theirs = os.pipe()
-        argv, first = self._command(theirs)
+        reports, child_fd = os.pipe()
+        argv, initial_input = self._command(child_fd)
         pipe = subprocess.PIPE
         try:
             self._process = process = subprocess.Popen(
-                argv, stdin=pipe, stdout=pipe, stderr=pipe, pass_fds=[theirs], start_new_session=True
+                argv, stdin=pipe, stdout=pipe, stderr=pipe, pass_fds=[child_fd], start_new_session=True
             )
         except OSError:
             raise KernelDied(f"There is no {argv[0]} to run this language. Install it.") from None
-        os.close(theirs)
+        os.close(child_fd)
         self._reports = asyncio.StreamReader(limit=1 << 30)
         self._transport, _ = await self._loop.connect_read_pipe(
             lambda: asyncio.StreamReaderProtocol(self._reports), os.fdopen(reports, "rb")
@@ -50,7 +50,7 @@ class _PipedKernel:
             os.set_blocking(fd := getattr(process, name).fileno(), False)
             self._outputs[fd] = name, codecs.getincrementaldecoder("utf-8")("replace")
             self._loop.add_reader(fd, self._forward_output, fd)
-        await self._write_stdin(first)
+        await self._write_stdin(initial_input)
         await self._read_report()
 
     async def execute(self, code: str, env: dict[str, str], emit: Emit) -> None:
@@ -123,11 +123,11 @@ class BashKernel(_PipedKernel):
         restore = shlex.quote(
             f"{{ PS0=; builtin unset PROMPT_COMMAND; PROMPT_COMMAND={report}; }} 2>/dev/null"
         )
-        first = (
+        initial_input = (
             f"exec 250>&{reports} {reports}>&-; set +o history; PS2=; "
             f'__sandlot_restore={restore}; eval "$__sandlot_restore"\n'
         )
-        return ["bash", "--norc", "--noediting", "-i", "+H", "+m"], first
+        return ["bash", "--norc", "--noediting", "-i", "+H", "+m"], initial_input
 
     def _encode_request(self, code: str, env: dict[str, str]) -> str:
         (cell := _HERE / "cell.sh").write_text(code)

@@ -28,18 +28,18 @@ class AddressPolicy:
     allow: Sequence[IpNetwork] = ()
     deny: Sequence[IpNetwork] = ()
 
-    def permits(self, address: Address, own: bool) -> bool:
+    def permits(self, address: Address, is_local: bool) -> bool:
         target = unwrap_ipv4(address)
         if any(target in each or address in each for each in self.deny):
             return False
-        return any(target in each for each in self.allow) or (is_public(target) and not own)
+        return any(target in each for each in self.allow) or (is_public(target) and not is_local)
 
     def filter_allowed(self, addresses: Sequence[Address]) -> list[Address]:
         with Netlink() as netlink:
-            own = {
+            local_addresses = {
                 each for each in addresses if netlink.is_local(each) or netlink.is_local(unwrap_ipv4(each))
             }
-        return [each for each in addresses if self.permits(each, each in own)]
+        return [each for each in addresses if self.permits(each, each in local_addresses)]
 
 
 @dataclass(frozen=True, slots=True)

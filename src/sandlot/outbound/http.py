@@ -53,8 +53,8 @@ async def get(
     proxy: UpstreamProxy = DIRECT,
 ) -> tuple[int, bytes]:
     """Return the status and body from a URL that the operator configured."""
-    whole = httpx2.URL(url).copy_merge_params(query)
-    return await _send(_Request("GET", whole, Message(headers), max_bytes, proxy), None, timeout)
+    full_url = httpx2.URL(url).copy_merge_params(query)
+    return await _send(_Request("GET", full_url, Message(headers), max_bytes, proxy), None, timeout)
 
 
 async def post(
@@ -88,17 +88,19 @@ class _Request:
     proxy: UpstreamProxy
 
 
-async def _send(call: _Request, address_policy: AddressPolicy | None, timeout: float) -> tuple[int, bytes]:
+async def _send(
+    outgoing: _Request, address_policy: AddressPolicy | None, timeout: float
+) -> tuple[int, bytes]:
     try:
         async with asyncio.timeout(timeout):
-            found = await route_url(call.url, address_policy, call.proxy)
+            found = await route_url(outgoing.url, address_policy, outgoing.proxy)
             if found.proxied:
-                return await _send_via_proxy(call, found.proxied)
+                return await _send_via_proxy(outgoing, found.proxied)
             *others, last = found.addresses[:_MAX_ADDRESSES]
             for address in others:
                 with suppress(httpx2.ConnectError, httpx2.ConnectTimeout):
-                    return await _send_to_host(call, address, timeout / (len(others) + 1))
-            return await _send_to_host(call, last)
+                    return await _send_to_host(outgoing, address, timeout / (len(others) + 1))
+            return await _send_to_host(outgoing, last)
     except TimeoutError:
         raise RequestFailed(f"it did not answer within {timeout:g} s") from None
     except ProxyError as error:
@@ -111,11 +113,13 @@ async def _send(call: _Request, address_policy: AddressPolicy | None, timeout: f
         raise RequestFailed("the connection broke, or the answer was not HTTP") from None
 
 
-async def _send_via_proxy(call: _Request, host: str) -> tuple[int, bytes]:
-    server = call.proxy.https if call.url.scheme == "https" else call.proxy.http
+async def _send_via_proxy(outgoing: _Request, host: str) -> tuple[int, bytes]:
+    server = outgoing.proxy.https if outgoing.url.scheme == "https" else outgoing.proxy.http
     assert server
     try:
-        return await _send_to_host(call, host, via=httpx2.Proxy(f"http://{server}", headers=server.headers))
+        return await _send_to_host(
+            outgoing, host, via=httpx2.Proxy(f"http://{server}", headers=server.headers)
+        )
     except httpx2.ProxyError as error:  # its message starts with the status of the CONNECT response
         raise ProxyError(int(status) if (status := str(error)[:3]).isdigit() else None) from None
     except httpx2.ConnectError as error:
@@ -125,28 +129,31 @@ async def _send_via_proxy(call: _Request, host: str) -> tuple[int, bytes]:
 
 
 async def _send_to_host(
-    call: _Request, host: Address | str, connect_timeout: float | None = None, via: httpx2.Proxy | None = None
+    outgoing: _Request,
+    host: Address | str,
+    connect_timeout: float | None = None,
+    via: httpx2.Proxy | None = None,
 ) -> tuple[int, bytes]:
     """Send the request. Without a proxy, `host` is the checked address: a new lookup could give another."""
-    url = call.url
+    url = outgoing.url
     request = httpx2.Request(
-        call.method,
+        outgoing.method,
         url.copy_with(host=str(host)),
-        headers={"Host": url.netloc.decode(), "User-Agent": "sandlot", **call.message.headers},
-        content=call.message.body,
+        headers={"Host": url.netloc.decode(), "User-Agent": "sandlot", **outgoing.message.headers},
+        content=outgoing.message.body,
         extensions={"sni_hostname": url.raw_host.decode(), "timeout": {"connect": connect_timeout}},
     )
     body = b""
     async with (
-        httpx2.AsyncHTTPTransport(verify=_trust(call.proxy.ca), proxy=via) as transport,
+        httpx2.AsyncHTTPTransport(verify=_trust(outgoing.proxy.ca), proxy=via) as transport,
         aclosing(await transport.handle_async_request(request)) as response,
     ):
         if via:
             check_response(response.status_code, response.headers.raw)
-        if call.max_bytes:
+        if outgoing.max_bytes:
             async for data in response.aiter_raw():
-                if len(body := body + data) > call.max_bytes:
-                    raise RequestFailed(f"its answer is over {call.max_bytes >> 10} KiB")
+                if len(body := body + data) > outgoing.max_bytes:
+                    raise RequestFailed(f"its answer is over {outgoing.max_bytes >> 10} KiB")
     return response.status_code, body
 
 

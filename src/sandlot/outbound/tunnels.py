@@ -34,10 +34,10 @@ async def open_connection(proxy: UpstreamProxy, host: str, port: int, maybe_plai
     assert proxy.https
     if port != 80 and not maybe_plain:
         return await _tunnel(proxy.https, authority(host, port))
-    near, far = socket.socketpair()
-    _relays.add(relay := asyncio.create_task(_relay(far, proxy, authority(host, port))))
+    client_end, relay_end = socket.socketpair()
+    _relays.add(relay := asyncio.create_task(_relay(relay_end, proxy, authority(host, port))))
     relay.add_done_callback(_relays.discard)
-    return await asyncio.open_connection(sock=near, limit=_BUFFER)
+    return await asyncio.open_connection(sock=client_end, limit=_BUFFER)
 
 
 @contextmanager
@@ -74,9 +74,9 @@ async def _relay(client: socket.socket, proxy: UpstreamProxy, destination: str) 
     reader, writer = await asyncio.open_connection(sock=client)
     with closing(writer), suppress(OSError, EOFError, ValueError, RuntimeError, asyncio.LimitOverrunError):
         if not (first := await reader.readexactly(1)).isalpha():
-            far_reader, far_writer = await _tunnel(proxy.https, destination)
-            far_writer.write(first)
-            await asyncio.gather(_copy(reader, far_writer), _copy(far_reader, writer))
+            upstream_reader, upstream_writer = await _tunnel(proxy.https, destination)
+            upstream_writer.write(first)
+            await asyncio.gather(_copy(reader, upstream_writer), _copy(upstream_reader, writer))
             return
         try:
             await _forward(
@@ -95,21 +95,21 @@ async def _forward(head: bytes, client: Streams, server: ProxyServer, destinatio
     line, headers = _parse_head(head)
     if not (match := _REQUEST_LINE.fullmatch(line)):
         return
-    answers, requests = await _connect(server)
-    with closing(requests):
+    proxy_reader, proxy_writer = await _connect(server)
+    with closing(proxy_writer):
         login = [(name.encode(), value.encode()) for name, value in server.headers.items()]
         line = b"%s http://%s%s HTTP/1.1" % (match[1], destination.encode(), match[2])
-        requests.write(_head_with_close(line, headers + login))
-        requests.write(await reader.readexactly(int(dict(headers).get(b"content-length", 0))))
+        proxy_writer.write(_head_with_close(line, headers + login))
+        proxy_writer.write(await reader.readexactly(int(dict(headers).get(b"content-length", 0))))
         # The client sends nothing more, so this read ends only when it disconnects.
-        hang_up = asyncio.create_task(_copy(reader, requests, discard=True))
+        disconnect_task = asyncio.create_task(_copy(reader, proxy_writer, discard=True))
         try:
-            line, headers = _parse_head(await answers.readuntil(_END_OF_HEAD))
+            line, headers = _parse_head(await proxy_reader.readuntil(_END_OF_HEAD))
             check_response(int(line[9:12]), headers)
             writer.write(_head_with_close(line, headers))
-            await _copy(answers, writer)
+            await _copy(proxy_reader, writer)
         finally:
-            hang_up.cancel()
+            disconnect_task.cancel()
 
 
 async def _copy(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, discard: bool = False) -> None:

@@ -29,18 +29,18 @@ def bind_preview_listener(settings: Settings, apis: list[Listener]) -> Iterator[
     """Bind the preview listener. By default it reuses its previous port, so that URLs stay valid."""
     if settings.backend != "local" and port_range(settings.preview_ports):
         raise SetupError(
-            "a cluster's Service forwards no preview_ports. Leave it out, and use preview_domain."
+            "a cluster's Service cannot forward preview_ports. Remove it, and use preview_domain."
         )
     if settings.publishable_ports:
         with listeners.bind_listener(_format_address(settings.publish_address, 0), setting="publish_address"):
             pass
-    earlier = DataDir(settings.data_dir).read_server_info().get("preview_port")
+    previous_port = DataDir(settings.data_dir).read_server_info().get("preview_port")
     if settings.preview_listen:
         addresses = [settings.preview_listen]
     else:
         # Avoid the next port, which another server may want, and stay below the ephemeral range.
-        usual = 10000 + apis[0].port % 20000
-        ports = [earlier or usual, *range(usual, usual + 100)]
+        default_port = 10000 + apis[0].port % 20000
+        ports = [previous_port or default_port, *range(default_port, default_port + 100)]
         taken = {api.port for api in apis}
         free = [port for port in ports if port not in taken and port not in settings.publishable_ports]
         addresses = [_format_address(apis[0].host, port) for port in [*free, 0]]
@@ -55,8 +55,10 @@ def bind_preview_listener(settings: Settings, apis: list[Listener]) -> Iterator[
                 if address == addresses[-1]:
                     raise
                 continue
-            if earlier not in (None, listener.port):
-                log.warning("previews have moved from port %d to %d: old URLs fail", earlier, listener.port)
+            if previous_port not in (None, listener.port):
+                log.warning(
+                    "previews have moved from port %d to %d: old URLs fail", previous_port, listener.port
+                )
             yield listener
             return
 
@@ -71,22 +73,22 @@ async def serve_ingress(
     else:
         host = None if listener.host in (api.host, *_WILDCARD_HOSTS) else listener.host
         core.previews.endpoint = PreviewEndpoint(listener.scheme, host, listener.port)
-    own = listener.socket.dup()  # the event loop closes the socket that it is given
+    duplicate = listener.socket.dup()  # the event loop closes the socket that it is given
     tcp_server = await TcpServer.open(
-        own,
+        duplicate,
         lambda client: ProxySession(core, client, e2b_runtime).serve(),
         half_close=False,
         tls=listener.tls,
     )
-    leased = PortListeners(core, listener.host, listener.tls)
-    async with aclosing(tcp_server), aclosing(leased), serve_published_ports(core):
+    port_listeners = PortListeners(core, listener.host, listener.tls)
+    async with aclosing(tcp_server), aclosing(port_listeners), serve_published_ports(core):
         if ports := _preview_ports(core.settings, core.previews.endpoint, listener):
-            await core.previews.ports.start(leased, ports)
+            await core.previews.ports.start(port_listeners, ports)
             log.info("browsers get a port for each preview, from %d to %d", ports[0], ports[-1])
         yield
 
 
-def _preview_ports(settings: Settings, site: PreviewEndpoint, listener: Listener) -> range:
+def _preview_ports(settings: Settings, endpoint: PreviewEndpoint, listener: Listener) -> range:
     """Return the ports for previews.
 
     By default there are none with `preview_domain`, or behind a proxy or a Service that forwards only one
@@ -94,8 +96,8 @@ def _preview_ports(settings: Settings, site: PreviewEndpoint, listener: Listener
     """
     if settings.preview_ports:
         return port_range(settings.preview_ports)
-    port = site.port or (443 if site.scheme == "https" else 80)
-    direct = (site.scheme, port) == (listener.scheme, listener.port) and settings.backend == "local"
+    port = endpoint.port or (443 if endpoint.scheme == "https" else 80)
+    direct = (endpoint.scheme, port) == (listener.scheme, listener.port) and settings.backend == "local"
     return DEFAULT_PREVIEW_PORTS if direct and not settings.preview_domain else range(0)
 
 

@@ -45,9 +45,10 @@ def serve(settings: Settings) -> None:
     apis = api.discover()
     with ExitStack() as stack:
         settings = stack.enter_context(_prepare_process(settings))
-        secure = tls.create_ssl_context(settings)
+        tls_context = tls.create_ssl_context(settings)
         bound = [
-            stack.enter_context(listeners.bind_listener(address, apis, secure)) for address in settings.listen
+            stack.enter_context(listeners.bind_listener(address, apis, tls_context))
+            for address in settings.listen
         ]
         previews = stack.enter_context(ingress.bind_preview_listener(settings, bound))
         uvloop.run(_serve(settings, apis, bound, previews))
@@ -79,21 +80,21 @@ def _prepare_process(settings: Settings) -> Iterator[Settings]:
     with data.locked():
         tempfile.tempdir = str(data.tmp)
         if not settings.admin_key and not data.admin_key.exists():
-            log.info("making the operator's key in %s", data.admin_key)
+            log.info("creating the admin key in %s", data.admin_key)
         keys = {
             "admin_key": settings.admin_key or SecretStr(data.read_or_create_key(data.admin_key, new_key)),
             "secret_key": settings.secret_key
             or SecretStr(data.read_or_create_key(data.secret_key, secrets.token_hex)),
         }
         if empty := [name for name, key in keys.items() if not key]:
-            raise SetupError(f"the file of the {empty[0]} in {data.path} is empty. Restore it, or remove it.")
+            raise SetupError(f"the {empty[0]} file in {data.path} is empty. Restore it, or remove it.")
         yield settings.model_copy(update=keys)
 
 
 def _check_replica_settings(settings: Settings) -> None:
     for name in "admin_key", "secret_key":
         if not getattr(settings, name):
-            raise SetupError(f"replicas share no disk to keep a key on. Give each the same {name}.")
+            raise SetupError(f"replicas have no shared disk for generated keys. Give each the same {name}.")
     for name, instead in _LOCAL_ONLY_SETTINGS.items():
         if getattr(settings, name) != Settings.model_fields[name].default:
             raise SetupError(f"{name} does nothing on a cluster. Leave {name} out, and use {instead}.")
@@ -157,4 +158,4 @@ async def _serve(
             log.info("stopping every sandbox, and then the server")
             await core.sandboxes.stop_all()
         else:
-            log.info("ending the server; its sandboxes go on running")
+            log.info("shutting down; sandboxes keep running")

@@ -62,7 +62,7 @@ def migrate(database: sqlite3.Connection) -> None:
     (version,) = database.execute("PRAGMA user_version").fetchone()
     if version > len(MIGRATIONS):
         raise SetupError(
-            f"the database is of version {version}, and this Sandlot knows up to {len(MIGRATIONS)}. "
+            f"the database has version {version}, but this Sandlot supports up to {len(MIGRATIONS)}. "
             "Run the newer Sandlot that wrote it."
         )
     for number, script in enumerate(MIGRATIONS[version:], version + 1):

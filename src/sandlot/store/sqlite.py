@@ -231,11 +231,11 @@ class SqliteStore(Store):
             for event in events
         ]
 
-        def both(database: sqlite3.Connection) -> None:
+        def write_with_events(database: sqlite3.Connection) -> None:
             work(database)
             database.executemany("INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
 
-        await self.database.write(both, invalidate)
+        await self.database.write(write_with_events, invalidate)
         if events and self.on_events:
             self.on_events(events)
 
@@ -277,11 +277,13 @@ class _SqliteCollection(Collection[T]):
         )
 
     def _read_range(self, first: str, last: str) -> dict[str, T]:
-        found: dict[str, T] | None = self._cache.get(asked := (self._cacheable_type, first, last))
+        found: dict[str, T] | None = self._cache.get(cache_key := (self._cacheable_type, first, last))
         if found is None:
             sql = "SELECT key, value FROM documents WHERE kind = ? AND key BETWEEN ? AND ? ORDER BY key"
             rows = self._store.database.read(sql, [self._kind, first, last])
             found = {key: self._adapter.validate_json(value) for key, value in rows}
             if self._cacheable_type and self._store.database.no_commit_pending:
-                self._cache.put(asked, found, len(last) + sum(len(key) + len(value) for key, value in rows))
+                self._cache.put(
+                    cache_key, found, len(last) + sum(len(key) + len(value) for key, value in rows)
+                )
         return found

@@ -90,7 +90,7 @@ def test_a_leader_that_hangs_is_replaced_and_ends_when_it_wakes(fleet):
     assert other.is_leader
     leader.process.send_signal(signal.SIGCONT)
     assert leader.process.wait(60) == 1
-    assert "Lease ran out" in [line for line in leader.log() if line["level"] != "info"][-1]["message"]
+    assert "Lease expired" in [line for line in leader.log() if line["level"] != "info"][-1]["message"]
 
 
 @pytest.mark.parametrize(

@@ -212,7 +212,7 @@ async def test_a_restart_and_a_410_lose_no_change_and_no_write(site):
 def test_a_bad_kubeconfig_is_named_and_not_quoted(tmp_path, text):
     if text is not None:
         (tmp_path / "config").write_text(text)
-    with pytest.raises(SetupError, match="config gives no way to a cluster") as caught:
+    with pytest.raises(SetupError, match="cannot connect to a cluster with .*/config") as caught:
         Cluster(Settings(kubeconfig=tmp_path / "config"))
     assert "secret" not in caught.value.message.replace(str(tmp_path), "")
 

@@ -83,7 +83,7 @@ class ReconnectingConnection:
                 if self._ever_connected and isinstance(error, ConnectionRefusedError):
                     raise stopped_error() from None
                 if time.monotonic() > deadline:
-                    raise _connection_lost_error(str(error) or "it does not answer") from None
+                    raise _connection_lost_error(str(error) or "the connection timed out") from None
             await asyncio.sleep(delay := min(2 * delay, 0.5))
         self._ever_connected = True
         try:
@@ -130,16 +130,20 @@ class ReconnectingConnection:
         return sock
 
     async def _authenticate(self, sock: socket.socket) -> None:
-        loop, ours, answer = asyncio.get_running_loop(), secrets.token_bytes(handshake.SIZE), b""
-        await loop.sock_sendall(sock, ours)
+        loop, server_nonce, answer = asyncio.get_running_loop(), secrets.token_bytes(handshake.SIZE), b""
+        await loop.sock_sendall(sock, server_nonce)
         while missing := 2 * handshake.SIZE - len(answer):
             if not (data := await loop.sock_recv(sock, missing)):
-                raise ConnectionResetError("it hung up")
+                raise ConnectionResetError("the agent closed the connection")
             answer += data
-        theirs, proof = answer[: handshake.SIZE], answer[handshake.SIZE :]
-        if not hmac.compare_digest(proof, handshake.proof(self._token, handshake.AGENT, ours, theirs)):
-            raise PermissionError("what answers at its address does not know its token")
-        await loop.sock_sendall(sock, handshake.proof(self._token, handshake.SERVER, ours, theirs))
+        agent_nonce, proof = answer[: handshake.SIZE], answer[handshake.SIZE :]
+        if not hmac.compare_digest(
+            proof, handshake.proof(self._token, handshake.AGENT, server_nonce, agent_nonce)
+        ):
+            raise PermissionError("the process at the Pod's address does not know its token")
+        await loop.sock_sendall(
+            sock, handshake.proof(self._token, handshake.SERVER, server_nonce, agent_nonce)
+        )
 
 
 class _BufferTransport:
@@ -183,7 +187,7 @@ class _BufferedConnection(AgentConnection):
             super().connection_lost(None)
 
 
-def _connection_lost_error(why: str) -> Unavailable:
-    error = Unavailable(f"the server has no link to the sandbox: {why}. Try again.", code="link_lost")
+def _connection_lost_error(reason: str) -> Unavailable:
+    error = Unavailable(f"the server cannot connect to the sandbox: {reason}. Try again.", code="link_lost")
     error.retry_after = 1
     return error

@@ -62,7 +62,7 @@ class KubernetesBackend(Backend):
         cluster, settings, pods = self._cluster, self._settings, self._pods
         for name in "pod_kit_image", "pod_base_image", "secret_key":
             if not getattr(settings, name):
-                raise SetupError(f"the Kubernetes backend needs the setting {name}. The Helm chart gives it.")
+                raise SetupError(f"the Kubernetes backend needs the setting {name}. The Helm chart sets it.")
         network_policies.check_settings(settings)
         async with AsyncExitStack() as stack:
             server, self._probe_address = await network_policy_probe.listen(settings)
@@ -84,10 +84,10 @@ class KubernetesBackend(Backend):
             await self.snapshots.open()
             stack.push_async_callback(self.snapshots.close)
             disks = [cache for cache in (self._lister.claims, self.snapshots.volume_snapshots) if cache]
-            self.images = own = images.PodImages(
+            self.images = pod_images = images.PodImages(
                 cluster, settings, pods, self._probe_address, disks, self._delete_stale_helpers
             )
-            await own.pull_secrets.ensure_synced()
+            await pod_images.pull_secrets.ensure_synced()
             self._exit_stack = stack.pop_all()
         return self._lister.list_machines()
 
@@ -101,7 +101,7 @@ class KubernetesBackend(Backend):
 
     def check_limits(self, limits: Limits) -> None:
         if limits.memory_high_mb:
-            raise Unsupported("a Pod has no memory_high. Leave it out; memory_mb still holds.")
+            raise Unsupported("Pods do not support memory_high. Remove it; memory_mb still applies.")
 
     def check_spec(self, spec: Spec, *, privileged: bool = False) -> None:
         super().check_spec(spec, privileged=privileged)
@@ -110,8 +110,8 @@ class KubernetesBackend(Backend):
                 f"its template needs the runtime {spec.image.runtime}, and Pods here run on {self.isolation}."
             )
             raise Unsupported(message, field="template")
-        who = spec.user.partition(":")[0]  # only the sandbox can resolve other user names
-        if (who == "root" or who.isdecimal()) and who != str(self._settings.pod_user):
+        user_name = spec.user.partition(":")[0]  # only the sandbox can resolve other user names
+        if (user_name == "root" or user_name.isdecimal()) and user_name != str(self._settings.pod_user):
             self.require_capability(Capability.USERS)
 
     def check_policy(self, policy: Policy, *, privileged: bool = False) -> None:

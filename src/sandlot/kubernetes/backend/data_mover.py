@@ -82,8 +82,8 @@ async def _stream_disk(source: PodGuest, target: PodGuest, size_mb: int) -> int:
         async for data in tar:
             if (copied := copied + len(data)) > max_bytes:
                 raise TooLarge(
-                    f"the sandbox's files are far longer than its disk of {size_mb / 1024:g} GiB, so they "
-                    "cannot be copied. Remove the largest, and any that are mostly holes."
+                    f"the sandbox's files are much larger than its disk of {size_mb / 1024:g} GiB, so they "
+                    "cannot be copied. Remove the largest files and any sparse files."
                 )
             stall_timeout.reschedule(asyncio.get_running_loop().time() + _STALL_TIMEOUT)
             yield data
@@ -92,7 +92,5 @@ async def _stream_disk(source: PodGuest, target: PodGuest, size_mb: int) -> int:
         async with asyncio.timeout(_STALL_TIMEOUT) as stall_timeout, aclosing(source.export_disk()) as tar:
             await target.import_disk(counted(tar))
     except TimeoutError:
-        raise SandboxFault(
-            f"the copy of the disk got no further for {_STALL_TIMEOUT} s. Try again."
-        ) from None
+        raise SandboxFault(f"the disk copy made no progress for {_STALL_TIMEOUT} s. Try again.") from None
     return copied

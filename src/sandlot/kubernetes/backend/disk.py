@@ -45,20 +45,20 @@ class Disk:
         return cls(image.digest, reference, pinned, image.pull_secret, workdir, size_mb, home=home)
 
     @classmethod
-    def from_object(cls, found: Object | None) -> Self | None:
+    def from_object(cls, obj: Object | None) -> Self | None:
         """Read the annotation. Return None if the disk is not yet complete, or is deleted."""
-        if not found or claims.DISK not in annotations_of(found):
+        if not obj or claims.DISK not in annotations_of(obj):
             return None
-        metadata_keys.check_format(found)
-        return cls(**json.loads(annotations_of(found)[claims.DISK]))
+        metadata_keys.check_format(obj)
+        return cls(**json.loads(annotations_of(obj)[claims.DISK]))
 
     def to_annotation(self) -> dict[str, str]:
         return {claims.DISK: json.dumps(asdict(self), separators=(",", ":"))}
 
     @property
     def persistent_dirs(self) -> dict[str, str]:
-        further = {"workdir": self.workdir, "user-home": self.home}
-        return _PERSISTENT_DIRS | {name: path for name, path in further.items() if path}
+        extra = {"workdir": self.workdir, "user-home": self.home}
+        return _PERSISTENT_DIRS | {name: path for name, path in extra.items() if path}
 
     @property
     def has_mutable_tag(self) -> bool:

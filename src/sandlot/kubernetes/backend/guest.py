@@ -63,7 +63,7 @@ class PodGuest(Guest):
             await expect_frame(stream, protocol.NOTE)
             yield
             if not stream.idle:
-                raise SandboxFault("the sandbox could not be held still for long enough. Try again.")
+                raise SandboxFault("the sandbox did not stay frozen until the snapshot was taken. Try again.")
 
     async def export_disk(self) -> AsyncGenerator[bytes]:
         """Stream the disk as a tar archive. All processes are frozen until it has been read."""

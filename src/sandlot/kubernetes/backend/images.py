@@ -46,10 +46,10 @@ def pin_reference(reference: str, reported: str) -> str:
         return reference
     if "@" not in reported:  # loaded onto the node manually, so it has only an id
         return reported
-    asked = ImageReference.parse(reference)
+    requested = ImageReference.parse(reference)
     with suppress(Invalid):
         found = ImageReference.parse(reported)
-        if (found.registry, found.repository) == (asked.registry, asked.repository):
+        if (found.registry, found.repository) == (requested.registry, requested.repository):
             return str(found)
     return reference
 
@@ -96,21 +96,21 @@ class PodImages(ImageStore):
 
     async def pull(self, remote: RemoteImage, max_bytes: int, progress: Progress) -> StoredImage:
         """Have a node pull the image for a probe Pod, which reports its defaults. The size is not limited."""
-        asked = str(remote.reference)
+        requested = str(remote.reference)
         manifest = manifests.image_probe_pod(
-            self._settings, asked, self._probe_address, login=bool(remote.login)
+            self._settings, requested, self._probe_address, login=bool(remote.login)
         )
-        own_login = manifests.dependent_name(manifests.boot_id_of(manifest), "login")
-        logins = [_pull_secret_manifest(own_login, remote)] if remote.login else []
+        pull_secret_name = manifests.dependent_name(manifests.boot_id_of(manifest), "login")
+        pull_secrets = [_pull_secret_manifest(pull_secret_name, remote)] if remote.login else []
         try:
-            pod = await self._pods.run(manifest, *logins, timeout=self._settings.pull_timeout)
+            pod = await self._pods.run(manifest, *pull_secrets, timeout=self._settings.pull_timeout)
         except StepFailed as error:  # StepFailed implies a sandbox to inspect, and there is none
             raise SandboxFault(error.message, code=error.code) from None
         try:
             defaults = await self._pods.guest(name_of(pod), manifests.boot_id_of(pod)).image_defaults()
         finally:
             await run_shielded(self._pods.request_delete(pod, 0))
-        reference = pin_reference(asked, reported := claims.image_id_of(pod))
+        reference = pin_reference(requested, reported := claims.image_id_of(pod))
         hold = self.hold((reference if "@" in reference else reported or reference).rpartition("@")[2])
         secret = await self._save_pull_secret(remote, hold.digest) if remote.login else ""
         image = Image(
@@ -164,10 +164,10 @@ class PodImages(ImageStore):
             for it in self.pull_secrets.all()
             if time.time() - float(annotations_of(it)[_USED_AT_ANNOTATION]) > _GRACE
         ]
-        if unwanted := [it for it in old if annotations_of(it)[_DIGEST_ANNOTATION] not in kept()]:
+        if unused := [it for it in old if annotations_of(it)[_DIGEST_ANNOTATION] not in kept()]:
             disks = (Disk.from_object(each) for cache in self._disk_caches for each in cache.all())
             used = {disk.pull_secret for disk in disks if disk}
-            for secret in unwanted:
+            for secret in unused:
                 if name_of(secret) not in used:
                     with suppress(VersionConflict):
                         await self._cluster.delete(

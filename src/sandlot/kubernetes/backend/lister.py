@@ -72,8 +72,8 @@ class Lister:
         ]
 
     def close(self) -> None:
-        for stop in self._unsubscribes:
-            stop()
+        for unsubscribe in self._unsubscribes:
+            unsubscribe()
 
     def list_machines(self) -> dict[str, MachineStatus]:
         return {
@@ -152,9 +152,12 @@ class Lister:
         if old and (not new or boot_id_of(new) != boot_id_of(old)):
             self.record_exit(name_of(old), boot_id_of(old), notify=claims.STOPPING not in annotations_of(old))
         if new and _is_ending(new):
-            asked = claims.STOPPING in annotations_of(new) and is_terminating(new)
+            requested = claims.STOPPING in annotations_of(new) and is_terminating(new)
             self.record_exit(
-                name_of(new), boot_id_of(new), None if asked else claims.diagnose(new), notify=not asked
+                name_of(new),
+                boot_id_of(new),
+                None if requested else claims.diagnose(new),
+                notify=not requested,
             )
         if (claim := self.claims.get(name_of(pod))) and claims.is_spare(claim):
             self._on_spares_changed()

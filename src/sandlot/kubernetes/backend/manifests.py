@@ -89,17 +89,17 @@ def sandbox_pod(
     machine, pod = claims.machine_of(claim), _PodBuilder(settings, limits)
     # The operator chose the image, or a probe proved that the tenant can pull it. But a tag may have moved.
     policy = settings.pod_pull_policy if disk.has_mutable_tag else "IfNotPresent"
-    whole, kit = _volume_mount("disk", _DISK_PATH), _volume_mount("kit", KIT_PATH, readOnly=True)
+    disk_mount, kit = _volume_mount("disk", _DISK_PATH), _volume_mount("kit", KIT_PATH, readOnly=True)
     init_containers = [pod.kit_init_container(probe_address, machine)]
     if not disk.seeded:  # a separate container, because the sandbox's mounts hide the image's files
         config: Object = {"disk": _DISK_PATH, "kept": disk.persistent_dirs}
         init_containers.append(
-            pod.container("seed", disk.reference, policy, "init_containers.seed", config, [kit, whole])
+            pod.container("seed", disk.reference, policy, "init_containers.seed", config, [kit, disk_mount])
         )
-    places = {f"tree/{name}": path for name, path in disk.persistent_dirs.items()} | {
+    sub_paths = {f"tree/{name}": path for name, path in disk.persistent_dirs.items()} | {
         f"state/{machine}": _STATE_PATH
     }
-    mounts = [kit, *(_volume_mount("disk", path, subPath=part) for part, path in places.items())]
+    mounts = [kit, *(_volume_mount("disk", path, subPath=part) for part, path in sub_paths.items())]
     mounts.append(_volume_mount("shm", "/dev/shm"))
     config = {"kept": disk.persistent_dirs, "disk_bytes": disk.size_mb << 20}
     main = pod.agent_container(disk.reference, policy, "pod.run", config, mounts)
@@ -108,9 +108,9 @@ def sandbox_pod(
     manifest["spec"]["volumes"].append({"name": "shm", "emptyDir": shm})
     manifest["spec"]["securityContext"]["sysctls"] = [_PING_SYSCTL]
     # A replica of an earlier release refuses a limit that it does not know.
-    given = {name: value for name, value in asdict(limits).items() if value is not None}
+    set_limits = {name: value for name, value in asdict(limits).items() if value is not None}
     manifest["metadata"]["annotations"] = {
-        LIMITS_ANNOTATION: json.dumps(given),
+        LIMITS_ANNOTATION: json.dumps(set_limits),
         SETTINGS_HASH: hash_settings(settings),
     }
     return manifest
@@ -133,9 +133,9 @@ def data_mover_pod(settings: Settings, claim: Object) -> Object:
     label = {CLAIM_LABEL: metadata_keys.label_value(name_of(claim))}
     manifest["metadata"]["labels"] |= label
     # Data movers of one PVC must share a node, because only one node can mount it.
-    together = {"labelSelector": {"matchLabels": label}, "topologyKey": "kubernetes.io/hostname"}
+    same_node = {"labelSelector": {"matchLabels": label}, "topologyKey": "kubernetes.io/hostname"}
     manifest["spec"]["affinity"] = {
-        "podAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": [together]}
+        "podAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": [same_node]}
     }
     return manifest
 
@@ -227,7 +227,7 @@ class _PodBuilder:
         init_containers: list[Object],
         main: Object,
         claim: Object | None,
-        logins: list[str],
+        pull_secrets: list[str],
     ) -> Object:
         settings = self._settings
         volumes: list[Object] = [{"name": "kit", "emptyDir": {}}] if init_containers else []
@@ -245,7 +245,9 @@ class _PodBuilder:
             "runtimeClassName": settings.pod_runtime_class,
             "nodeSelector": parse_pairs(settings.pod_node_selector),
             "tolerations": list(map(_parse_toleration, settings.pod_tolerations)),
-            "imagePullSecrets": [{"name": each} for each in (*logins, *settings.pod_pull_secrets) if each],
+            "imagePullSecrets": [
+                {"name": each} for each in (*pull_secrets, *settings.pod_pull_secrets) if each
+            ],
             "dnsPolicy": settings.pod_dns and "None",
             "dnsConfig": settings.pod_dns and {"nameservers": list(settings.pod_dns)},
             "activeDeadlineSeconds": role == HELPER_ROLE and HELPER_TTL,

@@ -56,11 +56,11 @@ def check_settings(settings: Settings) -> None:
     ):
         if is_set:
             raise SetupError(
-                f"{name} would not apply to sandboxes on a cluster, whose traffic passes no gateway. "
+                f"{name} would not apply to sandboxes on a cluster, which do not use the gateway. "
                 "Leave it out. For the server's own calls, set HTTPS_PROXY and SSL_CERT_FILE."
             )
     if settings.proxy.https:
-        log.warning("the proxy in the environment carries the server's own calls, but not sandboxes' traffic")
+        log.warning("the environment's proxy applies to the server's own requests, but not to sandboxes")
     for name in "egress_open", "egress_deny":
         if named := [rule.text for rule in parse_rules(getattr(settings, name)) if rule.name]:
             raise SetupError(
@@ -68,7 +68,7 @@ def check_settings(settings: Settings) -> None:
             )
     if settings.egress_deny and settings.pod_network_policy == "unenforced":
         raise SetupError(
-            'egress_deny cannot hold with pod_network_policy = "unenforced". Remove one of them.'
+            'egress_deny cannot be enforced with pod_network_policy = "unenforced". Remove one of them.'
         )
     try:
         egress_rules(settings, Policy(), privileged=False)
@@ -114,8 +114,8 @@ def egress_rules(settings: Settings, policy: Policy, *, privileged: bool) -> lis
         .allowed
     ):
         servers = [{"ipBlock": {"cidr": str(ip_network(address))}} for address in settings.pod_dns]
-        clusters = {"namespaceSelector": {}, "podSelector": {"matchLabels": {"k8s-app": "kube-dns"}}}
-        rules.append({"to": servers or [clusters], "ports": _DNS_PORTS})
+        cluster_dns = {"namespaceSelector": {}, "podSelector": {"matchLabels": {"k8s-app": "kube-dns"}}}
+        rules.append({"to": servers or [cluster_dns], "ports": _DNS_PORTS})
     return rules
 
 
@@ -147,9 +147,14 @@ def _address_ranges(
     default = _ALL_PORTS_MASK if policy.default == "allow" else 0
     family: Any
     for family, end in (IPv4Address, 1 << 32), (IPv6Address, 1 << 128):
-        ours = [each for each in named if isinstance(each.network_address, family)]
-        cuts = {0, end, *(int(each[0]) for each in ours), *(int(each[-1]) + 1 for each in ours)}
-        for start, stop in pairwise(sorted(cuts)):
+        same_family = [each for each in named if isinstance(each.network_address, family)]
+        boundaries = {
+            0,
+            end,
+            *(int(each[0]) for each in same_family),
+            *(int(each[-1]) + 1 for each in same_family),
+        }
+        for start, stop in pairwise(sorted(boundaries)):
             first = family(start)
             allowed, denied = _matching_ports(allow, first), _matching_ports(deny, first)
             ports = (default | allowed) & ~denied | (allowed if policy.precedence == "allow" else 0)
@@ -174,12 +179,14 @@ def _ip_blocks(networks: list[Any]) -> list[Object]:
     blocks: list[Object] = []
     everything: Any
     for everything in IPv4Network("0.0.0.0/0"), IPv6Network("::/0"):
-        ours = list(collapse_addresses(each for each in networks if each.version == everything.version))
-        others = _complement(everything, ours)
-        if others and len(others) < len(ours):
+        same_family = list(
+            collapse_addresses(each for each in networks if each.version == everything.version)
+        )
+        others = _complement(everything, same_family)
+        if others and len(others) < len(same_family):
             blocks.append({"ipBlock": {"cidr": str(everything), "except": list(map(str, others))}})
         else:
-            blocks += [{"ipBlock": {"cidr": str(each)}} for each in ours]
+            blocks += [{"ipBlock": {"cidr": str(each)}} for each in same_family]
     return blocks
 
 

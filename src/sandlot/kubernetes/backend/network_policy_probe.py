@@ -34,7 +34,7 @@ async def listen(settings: Settings) -> tuple[asyncio.Server | None, ProbeAddres
         server = await loop.create_server(_CloseOnConnect, str(host), settings.pod_witness_port)
     except OSError as error:
         raise SetupError(
-            f"Pods cannot show that NetworkPolicies hold by trying {name}: {error}. "
+            f"cannot open the NetworkPolicy probe port on {name}: {error}. "
             "Set replica_address to an address of this server that Pods have a route to."
         ) from None
     return server, server.sockets[0].getsockname()[:2]

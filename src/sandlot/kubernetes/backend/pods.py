@@ -87,13 +87,13 @@ class Pods:
         pod = await self._cluster.create(POD, manifest)
         token = {"stringData": {manifests.TOKEN: self._derive_token(boot_id_of(pod)).hex()}}
         token["metadata"] = {"name": dependent_name(boot_id_of(pod), manifests.TOKEN)}
-        own = {
+        owned_metadata = {
             "labels": metadata_keys.base_labels("token"),
             "ownerReferences": manifests.owner_references(POD, pod),
         }
         try:
             for secret in token, *secrets:
-                metadata = secret["metadata"] | own
+                metadata = secret["metadata"] | owned_metadata
                 await self._cluster.create(SECRET, secret | {"metadata": metadata, "immutable": True})
             return await self._wait_until_ready(pod, timeout or self._settings.pod_start_timeout)
         except BaseException:
@@ -106,9 +106,9 @@ class Pods:
 
     async def request_delete(self, pod: Object, grace: float) -> None:
         """Start deleting the Pod, without waiting."""
-        mark = {"metadata": {"uid": uid_of(pod), "annotations": {claims.STOPPING: "true"}}}
+        patch = {"metadata": {"uid": uid_of(pod), "annotations": {claims.STOPPING: "true"}}}
         with suppress(ObjectNotFound, VersionConflict):
-            await self._cluster.patch(POD, name_of(pod), mark)
+            await self._cluster.patch(POD, name_of(pod), patch)
             await self._cluster.delete(POD, name_of(pod), uid=uid_of(pod), grace=math.ceil(grace) + 2)
             self._force_delete_tasks.add(
                 task := asyncio.create_task(self._force_delete_when_dead(pod, grace))
@@ -242,9 +242,11 @@ class Pods:
                 return None
             detail = warning["message"] if warning else f"{name_of(claim)} is not bound"
             return claims.make_diagnostic("claim_unbound", "The cluster has no volume for the disk", detail)
-        begun = any("waiting" not in each["state"] for each in pod["status"].get("initContainerStatuses", ()))
+        init_started = any(
+            "waiting" not in each["state"] for each in pod["status"].get("initContainerStatuses", ())
+        )
         if (
-            not (diagnostic or begun)
+            not (diagnostic or init_started)
             and (warning := await self._latest_warning_event(pod))
             and warning["reason"] in _SETUP_FAILURE_REASONS
         ):

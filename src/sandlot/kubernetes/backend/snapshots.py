@@ -87,7 +87,7 @@ class PodSnapshots(SnapshotStore):
     async def restore(self, machine: str, snapshot: str) -> None:
         claim, old, _ = await self._inspect_machine(machine)
         if (await self._find(snapshot))[2].workdir != old.workdir:
-            message = "the snapshot keeps another working directory. Create a sandbox from it instead."
+            message = "the snapshot has a different working directory. Create a sandbox from it instead."
             raise Conflict(message, code="snapshot_mismatch", field="snapshot")
         disk = await self.populate_claim(claim, snapshot, new=False)
         disk = replace(old, seeded=disk.seeded, used_bytes=disk.used_bytes)
@@ -95,8 +95,8 @@ class PodSnapshots(SnapshotStore):
 
     async def delete(self, snapshot: str) -> None:
         name = _object_name(snapshot)
-        if waiting := self._retained_movers.pop(name, None):
-            await waiting.aclose()
+        if retained := self._retained_movers.pop(name, None):
+            await retained.aclose()
         await self._data_movers.delete_leftovers(name)
         if not await self._cluster.delete(PVC, name):
             # The snapshot class may have been set earlier.

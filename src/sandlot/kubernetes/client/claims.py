@@ -47,7 +47,7 @@ _HINTS = {
     "node_setup_failed": "Have the operator check pod_runtime_class, and the node's storage and network.",
     "start_timeout": "If its image is large, try again, or have the operator raise pod_start_timeout.",
     "agent_unreachable": "Have the operator check pod_replica_labels, and the server's route to Pods.",
-    "evicted": f"{_RESTART_HINT} If it wrote much elsewhere, write there, or have pod_ephemeral_gb raised.",
+    "evicted": f"{_RESTART_HINT} Keep large files there, or have the operator raise pod_ephemeral_gb.",
     "oom_killed": f"{_RESTART_HINT} If this repeats, raise memory_mb.",
     "pod_failed": _RESTART_HINT,
     "pod_deleted": _RESTART_HINT,
@@ -97,13 +97,13 @@ def derive_state(claim: Object, pod: Object | None) -> tuple[State, Diagnostic |
         return State.STOPPED, None
     if STOPPING in annotations_of(pod) and is_terminating(pod):  # a stop must not look like a delete
         return State.STOPPED, None
-    why = diagnose(pod)
+    diagnostic = diagnose(pod)
     if is_terminating(pod):
-        return State.DELETING, why
+        return State.DELETING, diagnostic
     if has_ended(pod):
-        return State.STOPPED, why
+        return State.STOPPED, diagnostic
     if _condition(pod, "Ready").get("status") != "True":
-        return State.CREATING, why
+        return State.CREATING, diagnostic
     return State.PAUSED if PAUSED in annotations_of(pod) else State.RUNNING, None
 
 
@@ -147,8 +147,8 @@ def diagnose(pod: Object) -> Diagnostic | None:
             "pod_failed", f"The node ended the Pod ({status['reason']})", status.get("message")
         )
     for container in *status.get("initContainerStatuses", ()), *status.get("containerStatuses", ()):
-        if why := _diagnose_container(container):
-            return why
+        if diagnostic := _diagnose_container(container):
+            return diagnostic
     if (scheduled := _condition(pod, "PodScheduled")).get("reason") == "Unschedulable":
         detail = scheduled.get("message", "")
         if "PersistentVolumeClaim" in detail or "persistent volumes" in detail:
@@ -165,8 +165,8 @@ def diagnose(pod: Object) -> Diagnostic | None:
 
 def make_diagnostic(reason: str, what: str, detail: str | None = None) -> Diagnostic:
     """Build a diagnostic. `detail` is the cluster's own message."""
-    account = f": {detail.strip()[-1000:].rstrip('.')}" if detail and detail.strip() else ""
-    return Diagnostic(reason, f"{what}{account}.", _HINTS[reason])
+    suffix = f": {detail.strip()[-1000:].rstrip('.')}" if detail and detail.strip() else ""
+    return Diagnostic(reason, f"{what}{suffix}.", _HINTS[reason])
 
 
 def _diagnose_container(container: Object) -> Diagnostic | None:
@@ -195,7 +195,7 @@ def _diagnose_container(container: Object) -> Diagnostic | None:
     if code == NOT_ENFORCED_EXIT_CODE and container["name"] == "kit":
         return make_diagnostic("network_not_enforced", "The cluster does not enforce NetworkPolicies", detail)
     return (
-        make_diagnostic("container_failed", f"The Pod's step {container['name']} failed", detail)
+        make_diagnostic("container_failed", f"The Pod's container {container['name']} failed", detail)
         if code
         else None
     )

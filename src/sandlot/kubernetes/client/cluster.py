@@ -137,18 +137,18 @@ class Cluster:
         )
         cached = self._cached(kind, name)
         try:
-            answer = await self._connection.send(request)
+            response = await self._connection.send(request)
         except ObjectNotFound:
             if cached:
                 self._observe_delete(kind, name, uid_of(cached))
             return request.maybe_applied
-        metadata = answer["metadata"]
-        if answer["kind"] == "Status":
-            self._observe_delete(kind, name, answer["details"]["uid"])
+        metadata = response["metadata"]
+        if response["kind"] == "Status":
+            self._observe_delete(kind, name, response["details"]["uid"])
         elif metadata.get("finalizers") or metadata.get("deletionGracePeriodSeconds"):
-            self._observe(kind, answer)
+            self._observe(kind, response)
         else:
-            self._observe_delete(kind, name, uid_of(answer))
+            self._observe_delete(kind, name, uid_of(response))
         return True
 
     async def update(
@@ -184,7 +184,7 @@ class Cluster:
                         raise
                     if time.monotonic() > deadline:
                         raise ClusterUnreachable(
-                            f"too many are writing to {name}. Try again shortly."
+                            f"too many concurrent writes to {name}. Try again shortly."
                         ) from None
                     await asyncio.sleep(backoff(failures, 0.25) if failures else 0)
                     failures += 1
@@ -192,9 +192,9 @@ class Cluster:
 
     async def _write(self, kind: Kind, method: str, path: str, body: Object) -> Object:
         write_id = secrets.token_urlsafe(6)
-        earlier = _write_ids(body)
+        earlier_ids = _write_ids(body)
         annotations = annotations_of(body) | {
-            metadata_keys.WRITES: " ".join([*earlier, write_id][-_MAX_WRITE_IDS:])
+            metadata_keys.WRITES: " ".join([*earlier_ids, write_id][-_MAX_WRITE_IDS:])
         }
         metadata = body["metadata"] | {"annotations": annotations}
         if method == "PUT":
@@ -210,10 +210,10 @@ class Cluster:
             write_ids = _write_ids(found) if found else []
             if found and write_id in write_ids:
                 return found
-            if found and (len(write_ids) < _MAX_WRITE_IDS or (earlier and earlier[-1] in write_ids)):
+            if found and (len(write_ids) < _MAX_WRITE_IDS or (earlier_ids and earlier_ids[-1] in write_ids)):
                 raise
             message = (
-                f"the cluster's answer to a write to {name_of(body)} was lost. Look before you try again."
+                f"the response to a write to {name_of(body)} was lost. Check the result before retrying."
             )
             raise WriteOutcomeUnknown(message) from None
 

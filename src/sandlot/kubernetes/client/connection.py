@@ -163,7 +163,7 @@ class Connection:
                     extensions=_close_on_tls_failure(),
                 )
             except ConfigError as error:
-                raise SetupError(f"the cluster's credentials cannot be had: {error}") from None
+                raise SetupError(f"cannot load the cluster's credentials: {error}") from None
 
 
 def _close_on_tls_failure() -> dict[str, object]:
@@ -179,15 +179,15 @@ def _close_on_tls_failure() -> dict[str, object]:
     return {"trace": trace}
 
 
-def _config_error(source: object, why: str) -> SetupError:
+def _config_error(source: object, reason: str) -> SetupError:
     return SetupError(
-        f"{source} gives no way to a cluster ({why}). "
+        f"cannot connect to a cluster with {source} ({reason}). "
         "Set kubeconfig to a file that kubectl accepts, or run in a Pod that has a service account."
     )
 
 
-def _unreachable_error(why: str) -> ClusterUnreachable:
-    return ClusterUnreachable(f"the cluster's API server is not answering ({why}). Try again shortly.")
+def _unreachable_error(reason: str) -> ClusterUnreachable:
+    return ClusterUnreachable(f"the cluster's API server is not answering ({reason}). Try again shortly.")
 
 
 def _retry_after(response: httpx2.Response) -> int:
@@ -199,12 +199,12 @@ def _status_error(status: int, body: bytes | str) -> SandlotError:
     try:
         answer = json.loads(body)
         message, reason = str(answer["message"])[:1000], answer.get("reason")
-        about = (answer.get("details") or {}).get("kind")
+        resource = (answer.get("details") or {}).get("kind")
     except (ValueError, LookupError, TypeError):
-        message, reason, about = f"status {status}", None, None
+        message, reason, resource = f"status {status}", None, None
     if status == 404:
         return ObjectNotFound(message)
-    if status == 409 and about == "resourcequotas":  # the quota admission controller had a conflict
+    if status == 409 and resource == "resourcequotas":  # the quota admission controller had a conflict
         return _unreachable_error(message)
     if status == 409:
         return AlreadyExists(message) if reason == "AlreadyExists" else VersionConflict(message)
@@ -216,5 +216,5 @@ def _status_error(status: int, body: bytes | str) -> SandlotError:
         return _unreachable_error(message)
     if status == 403 and "exceeded quota" in message:
         advice = "Delete a sandbox, or ask the operator to raise the namespace's ResourceQuota."
-        return Unavailable(f"the cluster has no room: {message}. {advice}", code="cluster_quota")
+        return Unavailable(f"the cluster's quota is exceeded: {message}. {advice}", code="cluster_quota")
     return RequestRejected(f"the cluster refused a request: {message}", status=status)

@@ -116,10 +116,10 @@ class InformerCache:
         """Call `listener` for every later change, from any writer. Return a function that unsubscribes."""
         self._listeners = [*self._listeners, listener]
 
-        def stop() -> None:
+        def unsubscribe() -> None:
             self._listeners = [each for each in self._listeners if each is not listener]
 
-        return stop
+        return unsubscribe
 
     def add_index(self, keys: Callable[[Object], Iterable[Hashable]]) -> Index:
         index = Index(keys)
@@ -246,7 +246,7 @@ class InformerCache:
             try:
                 notify(old, new)
             except Exception:
-                log.exception("could not take in the change of %s %s", self.kind.name, name)
+                log.exception("could not process the change of %s %s", self.kind.name, name)
         self._notify_waiters()
 
     def _notify_waiters(self) -> None:

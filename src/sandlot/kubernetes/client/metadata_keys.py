@@ -84,6 +84,6 @@ def check_format(obj: Object) -> None:
     version = labels_of(obj).get(FORMAT, "1")
     if not version.isdecimal() or int(version) > FORMAT_VERSION:
         raise SetupError(
-            f"{name_of(obj)} is of format {version}, and this Sandlot knows up to {FORMAT_VERSION}. "
+            f"{name_of(obj)} has format {version}, but this Sandlot supports up to {FORMAT_VERSION}. "
             "Run the newer Sandlot that wrote it."
         )

@@ -64,12 +64,12 @@ class KubernetesCoordinator(Coordinator):
             async with asyncio.timeout(_SHUTDOWN_TIMEOUT):
                 await self._membership.leave()
         except (SandlotError, TimeoutError):
-            log.warning("could not give up this replica's Lease; the others will wait for it to run out")
+            log.warning("could not delete this replica's Lease; other replicas will wait for it to expire")
 
     def check_membership(self) -> None:
         if not self._membership.lease_valid:
             raise ClusterUnreachable(
-                "this replica has lost touch with the cluster's API server. Try again shortly."
+                "this replica has lost its connection to the cluster's API server. Try again shortly."
             )
 
     async def wait_until_expelled(self) -> None:
@@ -105,8 +105,8 @@ class KubernetesCoordinator(Coordinator):
             self._locks[kind] = LeaseLocks(self._lock_manager, kind)
         return self._locks[kind]
 
-    def register_handler(self, topic: str, reply: Callable[[str], Awaitable[float]]) -> None:
-        self.handlers[topic] = reply
+    def register_handler(self, topic: str, handler: Callable[[str], Awaitable[float]]) -> None:
+        self.handlers[topic] = handler
 
     async def query_peers(self, topic: str, subject: str) -> list[float]:
         addresses = filter(None, map(self._membership.address_of, self._membership.peers()))
@@ -137,7 +137,7 @@ class KubernetesCoordinator(Coordinator):
                     wanted["metadata"]["resourceVersion"] = str(resource_version_of(lease))
                     await self._cluster.replace(LEASE, wanted)
         except SandlotError as error:
-            log.warning("could not stand for leader: %s", error)
+            log.warning("could not take part in leader election: %s", error)
         return (lease := self._cache.get(_LEADER_LEASE)) is not None and holder_of(lease) == me
 
     def _on_membership_update(self) -> None:

@@ -51,12 +51,12 @@ class _Hold:
 class LockManager:
     """Manages this replica's lock Leases, for all kinds of lock."""
 
-    def __init__(self, cluster: Cluster, members: Membership) -> None:
+    def __init__(self, cluster: Cluster, membership: Membership) -> None:
         self.callbacks: dict[str, LockCallbacks] = {}  # by kind
         self.recovery_enabled = False  # set once this replica leads
         self._cluster = cluster
         self._cache = cluster.cache(LEASE, LEASE_SELECTOR)
-        self._membership = members
+        self._membership = membership
         # Being acquired or held, by hold id. This replica's other locks are to be released.
         self._holds: dict[str, _Hold] = {}
         # Holds that ended while the cluster was unreachable, and need recovery.
@@ -126,15 +126,15 @@ class LockManager:
             cleanup.cancel()
         await asyncio.gather(*self._cleanup_tasks.values(), return_exceptions=True)
 
-    async def _acquire(self, wanted: Object, urgent: Callable[[], bool]) -> None:
-        name = name_of(wanted)
+    async def _acquire(self, manifest: Object, urgent: Callable[[], bool]) -> None:
+        name = name_of(manifest)
         while True:
             if lease := self._cache.get(name):
                 await self._wait_for_holder(lease, urgent())
                 continue
             try:
                 async with self._request_semaphore:
-                    await self._cluster.create(LEASE, wanted)
+                    await self._cluster.create(LEASE, manifest)
                 return
             except AlreadyExists:
                 await self.refresh(name)
@@ -171,13 +171,13 @@ class LockManager:
     def _start_cleanup(self, lease: Object, cleanup: Callable[[Object], Coroutine[Any, Any, None]]) -> None:
         """Start a cleanup, at most one per Lease. A failed cleanup is retried after the next renewal."""
 
-        async def do() -> None:
+        async def run_cleanup() -> None:
             try:
                 with suppress(VersionConflict, ObjectNotFound):
                     await cleanup(lease)
             except Exception as error:
                 unexpected = not isinstance(error, SandlotError)
-                log.warning("could not free the lock %s: %s", name_of(lease), error, exc_info=unexpected)
+                log.warning("could not release the lock %s: %s", name_of(lease), error, exc_info=unexpected)
                 return
             finally:
                 del self._cleanup_tasks[uid]
@@ -185,7 +185,7 @@ class LockManager:
                 self._reconcile(now)
 
         if (uid := uid_of(lease)) not in self._cleanup_tasks:
-            self._cleanup_tasks[uid] = asyncio.create_task(do())
+            self._cleanup_tasks[uid] = asyncio.create_task(run_cleanup())
 
     async def _release(self, lease: Object) -> None:
         if (id := annotations_of(lease)[_HOLD_ID]) in self._unfinished:
@@ -212,7 +212,7 @@ class LockManager:
             except Exception as error:  # it may never succeed, and the lock must not stay held
                 unexpected = not isinstance(error, SandlotError)
                 log.error(
-                    "could not mend %s %s: %s",
+                    "could not recover %s %s: %s",
                     annotations[_KIND],
                     annotations[_KEY],
                     error,

@@ -113,8 +113,8 @@ class Membership:
             except Exception as error:
                 if not failing:
                     unexpected = not isinstance(error, SandlotError | TimeoutError)
-                    why = str(error) or "no answer in time"
-                    log.warning("could not renew this replica's Lease: %s", why, exc_info=unexpected)
+                    reason = str(error) or "timed out"
+                    log.warning("could not renew this replica's Lease: %s", reason, exc_info=unexpected)
                 failing, self._connected_since = True, time.monotonic()
             else:
                 if failing:
@@ -143,7 +143,9 @@ class Membership:
                     async with asyncio.timeout(self._lease_duration / 3):
                         await self._cluster.delete(LEASE, name_of(lease), version=resource_version_of(lease))
                     log.warning(
-                        "the replica %s was silent for %.0f s; its work is taken over", member, silence
+                        "the replica %s did not renew its Lease for %.0f s; taking over its work",
+                        member,
+                        silence,
                     )
 
     def _lease_changed(self, old: Object | None, new: Object | None) -> None:

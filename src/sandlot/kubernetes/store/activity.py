@@ -82,4 +82,4 @@ class ActivityWriter:
         except ObjectNotFound:
             pass
         except SandlotError as error:
-            log.warning("could not note the activity of %s: %s", id, error)
+            log.warning("could not store the activity time of %s: %s", id, error)

@@ -194,7 +194,7 @@ class Admission:
     def _check_conflicts(self, wants: Footprint, admit: QuotaCheck, intended: Iterable[Footprint]) -> None:
         """Raise if the sandbox conflicts with the existing records and `intended`."""
         index, owner = self._index, wants.owner
-        near = (
+        same_keys = (
             index.get(wants.id),
             index.by_idempotency_key(owner, wants.receipt),
             index.by_name(owner, wants.name),
@@ -202,7 +202,7 @@ class Admission:
         held = index.tenant_usage(owner, wants.tier)
         count, disk_mb = self._recorded_usage(wants)
         count, disk_mb = held.sandboxes - count, held.disk_mb - disk_mb
-        competitors = [entry.footprint for entry in near if entry]
+        competitors = [entry.footprint for entry in same_keys if entry]
         for other in intended:
             competitors.append(other)
             if other.id != wants.id and (other.owner, other.tier) == (owner, wants.tier):

@@ -68,17 +68,17 @@ class DocumentStore:
 
     async def open(self) -> list[Callable[[], None]]:
         """Start watching documents. Return the functions that unsubscribe."""
-        stops = []
+        unsubscribes = []
         for object_kind, cache in self._caches.items():
             await cache.ensure_synced()
             for found in cache.all():
                 metadata_keys.check_format(found)
                 self._update_key_index(None, found)
-            stops += [cache.subscribe(self._update_key_index), cache.subscribe(self._notify_watchers)]
+            unsubscribes += [cache.subscribe(self._update_key_index), cache.subscribe(self._notify_watchers)]
             self.spawn(
                 Reconciler(cache, partial(self._reconcile, object_kind), (metadata_keys.WRITES,)).run()
             )
-        return stops
+        return unsubscribes
 
     async def get(self, codec: DocumentCodec, key: str) -> bytes | None:
         name = codec.object_name(key)
@@ -112,7 +112,8 @@ class DocumentStore:
             earlier, found = found, await self._cluster.get(codec.object_kind, name_of(found))
             if found and resource_version_of(found) == resource_version_of(earlier):
                 raise SetupError(
-                    f"a part of {name_of(found)} is not in the cluster. Restore it, or delete that."
+                    f"a Secret with a chunk of {name_of(found)} is missing. Restore it, or delete "
+                    f"{name_of(found)}."
                 )
         return None
 
@@ -138,8 +139,8 @@ class DocumentStore:
             found = self._caches[codec.object_kind].get(name)
             while found := found or await self._cluster.get(codec.object_kind, name):
                 metadata_keys.check_format(found)
-                if left := self._outbox.unsent(found):
-                    await self._outbox.log.append((), left)
+                if unsent := self._outbox.unsent(found):
+                    await self._outbox.log.append((), unsent)
                 with suppress(VersionConflict):
                     await self._delete_object(codec.object_kind, found)
                     return

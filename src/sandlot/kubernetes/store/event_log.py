@@ -78,13 +78,13 @@ class EventLog:
         return batch.mark in self.event_cache.batch_ids or batch.after < self.event_cache.floor
 
     async def append(
-        self, own: Sequence[EventBatch], left: Sequence[EventBatch] = (), claims_version: int = 0
+        self, own: Sequence[EventBatch], unsent: Sequence[EventBatch] = (), claims_version: int = 0
     ) -> None:
-        """Append batches. `left` are from an earlier write, and may already be in the log."""
+        """Append batches. `unsent` are from an earlier write, and may already be in the log."""
         marks = {batch.mark for batch in own}
         self._own_batch_ids |= marks
         try:
-            await self._appends.submit(([*left, *own], claims_version))
+            await self._appends.submit(([*unsent, *own], claims_version))
         finally:
             self._own_batch_ids -= marks
 
@@ -243,7 +243,7 @@ class EventLog:
                 try:
                     self._on_events(events, own)
                 except Exception:
-                    log.exception("a listener to events failed")
+                    log.exception("an event listener failed")
 
     async def _delete_dropped(self) -> None:
         for first, following in pairwise(sorted(self._segment_starts)):

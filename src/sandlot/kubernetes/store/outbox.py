@@ -31,21 +31,21 @@ class Outbox:
     def prepare_write(self, obj: Object, batches: Sequence[EventBatch] = ()) -> Object:
         """Add this replica's writer id and the unsent events to an object that is about to be written."""
         metadata_keys.check_format(obj)
-        carried = [*self.unsent(obj), *batches]
+        outgoing = [*self.unsent(obj), *batches]
         annotations = obj["metadata"].setdefault("annotations", {})
         annotations[metadata_keys.WRITER] = self.writer_id
         annotations.pop(metadata_keys.OUTBOX, None)
-        if carried:
-            annotations[metadata_keys.OUTBOX] = compact_json([asdict(batch) for batch in carried])
+        if outgoing:
+            annotations[metadata_keys.OUTBOX] = compact_json([asdict(batch) for batch in outgoing])
         return obj
 
     async def flush(self, written: Object, own: Sequence[EventBatch] = (), claims_version: int = 0) -> bool:
         """Append the object's events to the log. On False, the change stands and they are logged later."""
-        left = self.unsent(written)
+        unsent = self.unsent(written)
         try:
-            if own or left or claims_version:
-                await self.log.append(own, left, claims_version)
+            if own or unsent or claims_version:
+                await self.log.append(own, unsent, claims_version)
         except Unavailable as error:
-            log.warning("the events on %s reach the log later: %s", name_of(written), error)
+            log.warning("could not log the events on %s, and will retry: %s", name_of(written), error)
             return False
         return True

@@ -37,12 +37,12 @@ class Reconciler:
     async def run(self) -> None:
         for obj in self._cache.all():
             self._object_changed(None, obj)
-        stop = self._cache.subscribe(self._object_changed)
+        unsubscribe = self._cache.subscribe(self._object_changed)
         try:
             while True:
                 await self._process_next()
         finally:
-            stop()
+            unsubscribe()
 
     def _object_changed(self, old: Object | None, new: Object | None) -> None:
         if not (old and new) or any(

@@ -65,8 +65,8 @@ class SandboxCache:
         self._opened = True
 
     def close(self) -> None:
-        for stop in self._unsubscribes:
-            stop()
+        for unsubscribe in self._unsubscribes:
+            unsubscribe()
 
     def get(self, id: UUID) -> IndexEntry | None:
         if self.unreadable and (error := self.unreadable.get(str(id))):
@@ -87,10 +87,13 @@ class SandboxCache:
             if len(self.tombstones) > _MAX_TOMBSTONES:
                 self.tombstones.popitem(last=False)
         after = self._decode_entry(new) if new and claims.has_record(new) else None
-        was, now = annotations_of(old) if old else {}, annotations_of(new) if new else {}
-        own = now.get(metadata_keys.WRITER) == self._writer_id and now.get(metadata_keys.WRITES) != was.get(
-            metadata_keys.WRITES
+        old_annotations, new_annotations = (
+            annotations_of(old) if old else {},
+            annotations_of(new) if new else {},
         )
+        own = new_annotations.get(metadata_keys.WRITER) == self._writer_id and new_annotations.get(
+            metadata_keys.WRITES
+        ) != old_annotations.get(metadata_keys.WRITES)
         self._replace_entry(before, after, own=own)
 
     def _pod_changed(self, old: Object | None, new: Object | None) -> None:
@@ -137,7 +140,7 @@ def _observed_sandbox(recorded: Sandbox, claim: Object, pod: Object | None) -> S
     """
     if recorded.state not in (State.CREATING, State.RUNNING, State.PAUSED):
         return recorded
-    state, why = claims.derive_state(claim, pod)
+    state, diagnostic = claims.derive_state(claim, pod)
     if recorded.state is State.CREATING:
-        return replace(recorded, diagnostic=why) if why else recorded
-    return recorded if state is recorded.state else replace(recorded, state=state, diagnostic=why)
+        return replace(recorded, diagnostic=diagnostic) if diagnostic else recorded
+    return recorded if state is recorded.state else replace(recorded, state=state, diagnostic=diagnostic)

@@ -66,7 +66,7 @@ class SandboxCodec:
         }
         if (size := sum(len(text.encode()) for text in annotations.values())) > _MAX_RECORD_BYTES:
             raise TooLarge(
-                f"the sandbox's record takes {size >> 10} KiB, and a cluster holds "
+                f"the sandbox's record takes {size >> 10} KiB, and the limit on a cluster is "
                 f"{_MAX_RECORD_BYTES >> 10}. "
                 "Move long variables or scripts into files."
             )
@@ -92,7 +92,7 @@ class SandboxCodec:
                 raise ValueError("it is a copy of another PVC's")
             return with_activity(sandbox, active_at(claim))
         except InvalidTag:
-            message = f"the record on {name_of(claim)} was sealed with another secret_key. Restore that key."
+            message = f"the record on {name_of(claim)} is encrypted with another secret_key. Restore it."
             raise WrongSecretKey(message) from None
         except (ValueError, LookupError, TypeError, AttributeError):
             message = (

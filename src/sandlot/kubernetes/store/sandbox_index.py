@@ -102,9 +102,9 @@ class SandboxIndex:
         observed, footprint = entry.observed, entry.footprint
         self._entries[observed.id.int] = entry
         self._unique |= dict.fromkeys(_unique_keys(footprint), entry)
-        place = observed.created_at, observed.id.int
+        sort_key = observed.created_at, observed.id.int
         for owner in None, observed.owner:
-            insort(self._by_age.setdefault((owner, observed.state), []), place)
+            insort(self._by_age.setdefault((owner, observed.state), []), sort_key)
         if observed.due_at is not None:
             insort(self._by_due, (observed.due_at, observed.id.int))
         self._adjust_totals(footprint, 1)
@@ -116,9 +116,9 @@ class SandboxIndex:
             if self._unique.get(key) is entry:  # the key's next owner may have been seen first
                 del self._unique[key]
         for owner in None, observed.owner:
-            places = self._by_age[owner, observed.state]
-            del places[bisect_left(places, (observed.created_at, observed.id.int))]
-            if not places:
+            sort_keys = self._by_age[owner, observed.state]
+            del sort_keys[bisect_left(sort_keys, (observed.created_at, observed.id.int))]
+            if not sort_keys:
                 del self._by_age[owner, observed.state]
         if observed.due_at is not None:
             del self._by_due[bisect_left(self._by_due, (observed.due_at, observed.id.int))]
@@ -140,9 +140,9 @@ def _unique_keys(footprint: Footprint) -> Iterator[Hashable]:
         yield footprint.owner, "receipt", footprint.receipt
 
 
-def _iter_newest_first(places: list[_SortKey], before: tuple[float, UUID] | None) -> Iterator[_SortKey]:
-    end = bisect_left(places, (before[0], before[1].int)) if before else len(places)
-    return (places[at] for at in range(end - 1, -1, -1))
+def _iter_newest_first(sort_keys: list[_SortKey], before: tuple[float, UUID] | None) -> Iterator[_SortKey]:
+    end = bisect_left(sort_keys, (before[0], before[1].int)) if before else len(sort_keys)
+    return (sort_keys[at] for at in range(end - 1, -1, -1))
 
 
 def _matches(sandbox: Sandbox, query: SandboxQuery) -> bool:

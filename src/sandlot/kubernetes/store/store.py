@@ -55,7 +55,7 @@ class KubernetesStore(Store):
     def __init__(self, cluster: Cluster, settings: Settings) -> None:
         if not settings.secret_key:
             raise SetupError(
-                "records in a cluster are sealed with secret_key. Set the same on every replica."
+                "records in a cluster are encrypted with secret_key. Set the same key on every replica."
             )
         writer = secrets.token_urlsafe(6)
         self._cluster = cluster
@@ -92,8 +92,8 @@ class KubernetesStore(Store):
         await asyncio.gather(*self._tasks, return_exceptions=True)
         await self._activity.close()
         await self._log.close()
-        for stop in self._unsubscribes:
-            stop()
+        for unsubscribe in self._unsubscribes:
+            unsubscribe()
 
     def collection(self, kind: str, schema: type[T]) -> Collection[T]:
         return KubernetesCollection(self._documents, kind, schema)
@@ -261,7 +261,7 @@ class KubernetesStore(Store):
         self._tasks.discard(task)
         if not task.cancelled() and (error := task.exception()):
             log.error(
-                "the store's upkeep failed: %s",
+                "a background task of the store failed: %s",
                 error,
                 exc_info=None if isinstance(error, SandlotError) else error,
             )

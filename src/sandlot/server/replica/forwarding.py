@@ -53,7 +53,7 @@ class _ReplayableRequest:
 
     def rewind(self) -> None:
         if self._size > _MAX_BODY:
-            raise NoReplica("this request is too large to pass to the replica that has to answer it.")
+            raise NoReplica("this request is too large to forward to the replica that must handle it.")
         self._unread = deque(self._recorded)
 
     async def receive(self) -> Message:
@@ -124,7 +124,7 @@ class RequestForwarder:
         return True
 
     async def _serve(self, api: str | None, scope: Scope, replayable: _ReplayableRequest) -> None:
-        app, untouched = self._dispatcher.untraced_app(api), dict(scope)
+        app, original_scope = self._dispatcher.untraced_app(api), dict(scope)
         deadline = time.monotonic() + self._timeout
         try:
             while True:
@@ -133,29 +133,29 @@ class RequestForwarder:
                 except ForwardToReplica as redirect:
                     address = redirect.address
                 # Authentication may have consumed a ticket, or moved a key from the query to a header.
-                untouched |= {name: scope[name] for name in ("query_string", "headers")}
+                original_scope |= {name: scope[name] for name in ("query_string", "headers")}
                 try:
-                    return await self._forward(address, api, untouched, replayable)
+                    return await self._forward(address, api, original_scope, replayable)
                 except (ForwardDeclined, ResponseLost) as error:
                     # If the response has started, drop the connection, as for any truncated response.
                     if replayable.response_started:
-                        return log.warning("the answer of the replica at %s broke off: %s", address, error)
+                        return log.warning("lost the response from the replica at %s: %s", address, error)
                     if isinstance(error, ResponseLost) and scope.get("method") != "GET":
-                        message = "the replica that had this request was lost. Look whether it took effect."
+                        message = "the replica handling this request was lost. Check whether it took effect."
                         raise NoReplica(message) from None
                     if time.monotonic() > deadline:
                         raise NoReplica(f"no replica can answer this now ({error}). Try again.") from None
                 await asyncio.sleep(_RETRY_DELAY)
                 replayable.rewind()
-                scope = dict(untouched)
+                scope = dict(original_scope)
         except NoReplica as error:
-            await app({**untouched, SCOPE_ERROR_KEY: error}, replayable.receive, replayable.send)
+            await app({**original_scope, SCOPE_ERROR_KEY: error}, replayable.receive, replayable.send)
 
     async def _forward(
         self, address: str | None, api: str | None, scope: Scope, replayable: _ReplayableRequest
     ) -> None:
         if not address or replayable.response_started:
-            raise ForwardDeclined("its work has yet to be taken over")
+            raise ForwardDeclined("no replica has taken over the work yet")
         async with self._cancel_if_peer_leaves(address):
             if scope["type"] == "websocket":
                 await self._peers.forward_websocket(address, api, scope, replayable.receive, replayable.send)

@@ -86,12 +86,14 @@ async def run_replica(settings: Settings, apis: Mapping[str, Api]) -> AsyncItera
 def _advertised_address(settings: Settings, port: listeners.Listener) -> str:
     host = settings.replica_address or port.host
     if host in ("0.0.0.0", "::"):
-        raise SetupError("the other replicas could not find this one. Set replica_address to its Pod's IP.")
+        raise SetupError(
+            "other replicas have no address for this replica. Set replica_address to its Pod's IP."
+        )
     return f"[{host}]:{port.port}" if ":" in host else f"{host}:{port.port}"
 
 
 async def _exit_if_lease_lost(coordinator: Coordinator) -> None:
     """Exit without cleanup if expelled. The other replicas assume it is dead, and have recovered its work."""
     await coordinator.wait_until_expelled()
-    log.error("this replica's Lease ran out, and the others have taken over its work. It ends now.")
+    log.error("this replica's Lease expired, and other replicas have taken over its work. Exiting.")
     os._exit(1)

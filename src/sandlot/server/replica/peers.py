@@ -46,8 +46,8 @@ class PeerClient:
 
     async def query(self, address: str, topic: str, subject: str) -> float:
         url = f"https://{address}{QUERY_PATH}"
-        answer = await self._http.post(url, json=[topic, subject], timeout=_TIMEOUT)
-        return float(answer.raise_for_status().json())
+        response = await self._http.post(url, json=[topic, subject], timeout=_TIMEOUT)
+        return float(response.raise_for_status().json())
 
     async def forward_http(
         self, address: str, api: str | None, scope: Scope, body: bytes, receive: Receive, send: Send
@@ -60,13 +60,15 @@ class PeerClient:
         try:
             async with (
                 cancel_on_disconnect(receive),
-                aclosing(await self._http.send(request, stream=True)) as answer,
+                aclosing(await self._http.send(request, stream=True)) as response,
             ):
-                if answer.status_code == MISDIRECTED_STATUS:
-                    raise ForwardDeclined("it has not taken up the work")
-                headers = _end_to_end_headers(answer.headers.raw)
-                await send({"type": "http.response.start", "status": answer.status_code, "headers": headers})
-                async for data in answer.aiter_raw():
+                if response.status_code == MISDIRECTED_STATUS:
+                    raise ForwardDeclined("it has not taken over the work yet")
+                headers = _end_to_end_headers(response.headers.raw)
+                await send(
+                    {"type": "http.response.start", "status": response.status_code, "headers": headers}
+                )
+                async for data in response.aiter_raw():
                     await send({"type": "http.response.body", "body": data, "more_body": True})
         except (httpx2.ConnectError, httpx2.ConnectTimeout) as error:
             raise ForwardDeclined(repr(error)) from None
@@ -89,29 +91,29 @@ class PeerClient:
                 open_timeout=None,  # the sandbox may have to resume first
                 ping_interval=None,
             )
-        except InvalidStatus as refusal:
-            answer = refusal.response
-            if answer.status_code == MISDIRECTED_STATUS:
-                raise ForwardDeclined("it has not taken up the work") from None
+        except InvalidStatus as rejection:
+            response = rejection.response
+            if response.status_code == MISDIRECTED_STATUS:
+                raise ForwardDeclined("it has not taken over the work yet") from None
             headers = _end_to_end_headers(
-                (name.encode(), value.encode()) for name, value in answer.headers.raw_items()
+                (name.encode(), value.encode()) for name, value in response.headers.raw_items()
             )
             start = {
                 "type": "websocket.http.response.start",
-                "status": answer.status_code,
+                "status": response.status_code,
                 "headers": headers,
             }
             await send(start)
-            return await send({"type": "websocket.http.response.body", "body": bytes(answer.body)})
+            return await send({"type": "websocket.http.response.body", "body": bytes(response.body)})
         except (OSError, WebSocketException) as error:
             raise ForwardDeclined(repr(error)) from None
         async with peer:
             await send({"type": "websocket.accept", "subprotocol": peer.subprotocol})
-            upward = asyncio.create_task(_to_peer(receive, peer))
+            to_peer_task = asyncio.create_task(_to_peer(receive, peer))
             try:
                 await _from_peer(peer, send)
             finally:
-                upward.cancel()
+                to_peer_task.cancel()
 
 
 def _end_to_end_headers(headers: Iterable[tuple[bytes, bytes]]) -> list[tuple[bytes, bytes]]:
