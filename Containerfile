@@ -1,4 +1,4 @@
-# The three images of an installation on Kubernetes. Choose one with --target: server, kit or base.
+# The three images for Kubernetes. Choose one with --target: server, kit or base.
 
 # Debian 12 or newer, or an image made from it.
 ARG PARENT=docker.io/library/debian:bookworm-slim
@@ -13,7 +13,7 @@ COPY src /source/src
 COPY deploy/images/base.py /source/
 RUN PYTHONPATH=/source/src python3 -B /source/base.py >/base.sh
 
-# What a sandbox of the `base` template starts from.
+# The image of the `base` template.
 FROM ${PARENT} AS base
 COPY --from=base-recipe /base.sh /tmp/base.sh
 RUN sh -e /tmp/base.sh && rm /tmp/base.sh
@@ -30,7 +30,7 @@ COPY deploy/images/kit.py /source/
 COPY src/sandlot/agent /source/sandlot/agent
 RUN python3 -B /source/kit.py /source /kit
 
-# The agent with an interpreter of its own, which an init container copies into each sandbox's Pod.
+# The agent and its interpreter. An init container copies them into each sandbox's Pod.
 FROM scratch AS kit
 COPY --from=kit-files /kit /kit
 

@@ -1,11 +1,11 @@
-"""Prints the shell script that turns Debian into the `base` image, by the local backend's own recipe."""
+"""Prints the shell script that turns Debian into the `base` image, using the local backend's recipe."""
 
 import re
 
 from sandlot.agent import login_shells
 from sandlot.backends.local.images import base_recipe
 
-# A container runtime mounts these files, during a build too, so what the recipe does to them goes elsewhere.
+# A container runtime mounts these files even during a build, so redirect the recipe's writes to them.
 finish = re.sub(r"/etc/(hostname|hosts|resolv\.conf)\b", "/tmp/unused", base_recipe.SETUP)
 
 print(f"""\

@@ -1,7 +1,7 @@
-"""Makes the agent's kit from the interpreter that runs this: kit.py SOURCES KIT.
+"""Builds the agent's kit from the interpreter that runs this script. Usage: kit.py SOURCES KIT.
 
-The layout follows `backends/local/runtime/kit.py`. Every start of a Pod copies this kit, so it has only the
-modules that the agent can import, and those of the standard library lie compiled in one archive.
+The layout follows `backends/local/runtime/kit.py`. Every Pod start copies the kit, so it contains only the
+modules that the agent can import, with the standard library precompiled in one zip file.
 """
 
 import compileall
@@ -18,7 +18,7 @@ from pathlib import Path
 STANDARD = Path(sysconfig.get_path("stdlib"))
 # The interpreter itself imports these, to read text and to report errors.
 IMPLICIT = ["traceback", "warnings", *(f"encodings.{name}" for name in ("ascii", "idna", "latin_1", "utf_8"))]
-# Only self-tests and command lines import the first few. The last would bring all of OpenSSL.
+# Only self-tests and command lines import the first ones. The last two would pull in all of OpenSSL.
 UNWANTED = ["argparse", "doctest", "pdb", "pydoc", "test", "unittest", "_hashlib", "_ssl"]
 # Older servers start Pods with these module names, and may get this image during an upgrade or a rollback.
 ALIASES = {"arrival": "init_containers import seed, unload", "porter": "data_mover import run"}
@@ -42,7 +42,7 @@ def add_standard_library(library: Path, files: set[Path]) -> list[Path]:
             else:
                 folder = file.relative_to(STANDARD).parent
                 archive.writepy(str(file), "/".join(folder.parts))
-    shutil.copy(STANDARD / "os.py", library)  # by which the interpreter knows its home
+    shutil.copy(STANDARD / "os.py", library)  # the interpreter finds its prefix by this file
     return sorted(extensions.iterdir())
 
 

@@ -43,13 +43,13 @@ def pytest_collection_modifyitems(items):
         if "node_cluster" in _cluster_fixtures(item):
             item.add_marker("node")
     yield
-    # Threads that begin in the cluster's network stay there, and the node takes CPU from all that follows it.
+    # Threads started in the cluster's network stay there, and the node slows down every later test.
     items.sort(key=lambda item: [bool(item.get_closest_marker(name)) for name in ("node", "cluster")])
 
 
 @pytest.hookimpl(wrapper=True, tryfirst=True)
 def pytest_runtest_protocol(item):
-    """Clusters start here, where no test's timeout counts the minutes of a first build."""
+    """Start clusters here, so that a slow first build does not count against a test's timeout."""
     if not item.get_closest_marker("cluster"):
         network.leave()
     for name in _cluster_fixtures(item):
@@ -60,7 +60,7 @@ def pytest_runtest_protocol(item):
 
 @pytest.fixture(scope="session")
 def any_cluster(pytestconfig):
-    """The one that SANDLOT_TEST_KUBECONFIG names, or else `control_plane`."""
+    """The cluster that SANDLOT_TEST_KUBECONFIG names, or else `control_plane`."""
     return _harness(pytestconfig).any()
 
 
@@ -72,7 +72,7 @@ def control_plane(pytestconfig):
 
 @pytest.fixture(scope="session")
 def node_cluster(pytestconfig):
-    """The one that SANDLOT_TEST_KUBECONFIG names, or else this run's own, with a node."""
+    """The cluster that SANDLOT_TEST_KUBECONFIG names, or else a new one with a node."""
     return _harness(pytestconfig).with_node()
 
 

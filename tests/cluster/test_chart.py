@@ -1,4 +1,4 @@
-"""The Helm chart: what it renders, and what a real API server makes of that."""
+"""The Helm chart: what it renders, and how a real API server handles that."""
 
 import base64
 import re

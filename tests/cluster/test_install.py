@@ -16,7 +16,7 @@ TIMEOUT = 600  # the server itself runs under emulation here
 
 
 def replicas(admin, count):
-    """Their addresses, once the rollout is complete."""
+    """Wait for the rollout, and return the replicas' addresses."""
 
     def rolled_out():
         deployment = admin.get("Deployment", "sandlot")

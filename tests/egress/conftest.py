@@ -1,4 +1,4 @@
-"""Here `server`, and so `api`, `box` and `new_tenant`, is on the machine of a world with no route out."""
+"""Runs `server`, and so `api`, `box` and `new_tenant`, in a simulated network with no route out."""
 
 from contextlib import ExitStack
 

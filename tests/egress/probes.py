@@ -1,4 +1,4 @@
-"""What the tests run in a sandbox, and the servers that it talks to."""
+"""Network probes to run in a sandbox, and the test servers that they connect to."""
 
 import errno
 import json
@@ -16,7 +16,7 @@ def curl(box, *arguments):
 
 
 def echoed_request(box, *arguments):
-    """What an `Echo` server saw of a request that must succeed."""
+    """Send a request that must succeed, and return it as the echo server received it."""
     status, body = curl(box, *arguments)
     assert status == 200, body
     return json.loads(body)
@@ -27,12 +27,12 @@ def python(box, code, *arguments):
 
 
 def greeting(box, host, port):
-    """What a `GreetingHandler` there says, or nothing."""
+    """Return the greeting of the `GreetingHandler` at this address, or an empty string."""
     return box.exec(["bash", "-c", f"head -n1 </dev/tcp/{host}/{port}"])["stdout"].strip()
 
 
 def connects(box, host, port):
-    """As `nc -z` would say."""
+    """Whether a TCP connect succeeds, like `nc -z`."""
     code = "print(socket.socket().connect_ex((sys.argv[1], int(sys.argv[2]))))"
     return {0: True, errno.ECONNREFUSED: False}[int(python(box, code, host, port))]
 
@@ -46,7 +46,7 @@ def wait_for_refusal(box, **facts):
 
 
 class GreetingHandler(socketserver.StreamRequestHandler):
-    """Speaks first, as an SSH server does, and then repeats each line."""
+    """Sends a greeting first, like an SSH server, and then echoes each line."""
 
     def handle(self):
         self.wfile.write(b"hello\n")

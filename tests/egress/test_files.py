@@ -1,4 +1,4 @@
-"""What a sandbox is given: the host's mirrors, and a layer that suits any image."""
+"""The files added to a sandbox: the host's mirror settings, and a layer that works with any image."""
 
 import os
 

@@ -114,7 +114,7 @@ for extra in b"Upgrade: websocket\r\nConnection: upgrade\r\n", b"":
     assert echoed_request(box, "--data-binary", "@big", "https://upload.test/")["length"] == 5000000
 
 
-def test_it_is_sealed_never_shown_and_kept_by_a_null(box, api, server):
+def test_the_secret_is_encrypted_never_shown_and_kept_by_a_null(box, api, server):
     shown = ok(box.get("/network"))
     assert shown["headers"] == {"site.test": {"Authorization": None}}
     ok(box.put("/network", json=shown | {"deny": ["other.test"]}))

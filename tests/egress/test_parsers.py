@@ -1,4 +1,4 @@
-"""Whatever bytes a sandbox sends."""
+"""The gateway's parsers, with arbitrary bytes from a sandbox."""
 
 import socket
 import ssl
@@ -34,10 +34,10 @@ def hello(name):
 
 
 def denying(routes=None):
-    passage = EgressSession(lambda refusal: None)
-    passage.apply_policy(SharedConfig(OperatorRules(), 1, None, routes, None), Policy(default="deny"), False)
-    passage.resolver_for = passage.dial = None  # using either would be an error
-    return passage
+    session = EgressSession(lambda refusal: None)
+    session.apply_policy(SharedConfig(OperatorRules(), 1, None, routes, None), Policy(default="deny"), False)
+    session.resolver_for = session.dial = None  # using either would be an error
+    return session
 
 
 @st.composite
@@ -51,7 +51,7 @@ def damaged(draw, whole):
 
 
 @given(st.integers(32, 600))
-def test_a_name_is_found_however_the_opening_is_cut(size):
+def test_a_name_is_found_however_the_first_bytes_are_split(size):
     body = hello("site.test")[5:]
     parts = [body[at : at + size] for at in range(0, len(body), size)]
     records = b"".join(b"\x16\3\1" + len(part).to_bytes(2) + part for part in parts)
@@ -61,7 +61,7 @@ def test_a_name_is_found_however_the_opening_is_cut(size):
 
 
 @given(damaged(hello("site.test")) | damaged(REQUEST) | st.binary())
-def test_any_opening_gets_a_lasting_answer_within_the_bound(data):
+def test_sniffing_any_bytes_gives_a_stable_result_within_the_limit(data):
     if opening := sniff(data):
         assert opening.name is None or normalize_hostname(opening.name) == opening.name
         assert sniff(data + b"\r\nHost: other.test\r\n\r\n") == opening
@@ -83,7 +83,7 @@ async def test_any_query_under_deny_gets_no_record(data):
 
 
 @given(damaged(REQUEST) | damaged(b"CONNECT [::1]:443 HTTP/1.1\r\nHost: a\r\n\r\n") | st.binary(min_size=1))
-async def test_any_request_to_the_proxy_under_deny_is_turned_away(data):
+async def test_any_proxy_request_is_rejected_under_deny(data):
     with socket.create_server(("127.0.0.1", 0)) as listener, Netlink() as routes:
         client, wire = socket.create_connection(listener.getsockname()), TcpStream(listener.accept()[0])
         with client, closing(wire):

@@ -119,7 +119,7 @@ for pause, start in (0.3, b"GET /"), (0, b"GET  /"):
     assert len(site.requests) == before
 
 
-def test_each_request_on_a_connection_is_judged(api, site):
+def test_each_request_on_a_connection_is_checked(api, site):
     box = api.create(network=only("site.test"))
     code = """
 import http.client
@@ -159,14 +159,14 @@ def test_which_list_wins(api, site, other):
     assert (curl(box, "http://site.test/")[0], curl(box, "https://other.test/")[0]) == (0, 200)
 
 
-def test_a_change_cuts_only_what_it_forbids(box, greeter):
+def test_a_policy_change_closes_only_denied_connections(box, greeter):
     kept, cut = OpenConnection(box, "greeter.test", 22), OpenConnection(box, "greeter.test", 23)
     ok(box.put("/network", json={"deny": ["greeter.test:23"]}))
     assert (kept.is_open(), cut.is_open()) == (True, False)
     wait_for_refusal(box, rule="deny: greeter.test:23")
 
 
-def test_a_name_that_was_only_claimed_does_not_save_a_connection(box, net):
+def test_an_unverified_name_does_not_keep_a_connection_open(box, net):
     net.serve(address := net.add(), 443, GreetingHandler, tls=net.authority.context("site.test"))
     code = r"""
 s = socket.create_connection((sys.argv[1], 443))
@@ -181,7 +181,7 @@ finally: open("cut", "w")
     until(lambda: "cut" in box.out("ls"), 20)
 
 
-def test_what_is_private_is_closed_whatever_its_name(new_tenant, server, net):
+def test_private_addresses_are_denied_under_any_name(new_tenant, server, net):
     inner = net.web("inner.test", network=PRIVATE)
     own = net.serve("0.0.0.0", 8080, EchoHandler, on=net.machine)
     net.records |= {"loop.test": {"A": ["127.0.0.1"]}, "mapped.test": {"AAAA": [f"::ffff:{inner.address}"]}}
@@ -276,7 +276,7 @@ def test_refusals_cannot_flood_the_log(api):
     assert 20 <= len(refusals(box)) < 30
 
 
-def test_a_large_answer_arrives_whole_and_the_connection_goes_on(api, net):
+def test_a_large_response_is_complete_and_the_connection_is_reusable(api, net):
     (net.directory / "large").write_bytes(data := os.urandom(9_000_001))
     net.web("large.test", partial(FileHandler, directory=net.directory))
     code = """

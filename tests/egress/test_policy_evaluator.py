@@ -25,7 +25,7 @@ def allows(to, privileged=False, open=(), **policy):
 
 
 @pytest.mark.parametrize("address", CLOSED)
-def test_only_the_operator_opens_what_is_closed(address):
+def test_only_the_operator_allows_private_addresses(address):
     to = target("a.test", address)
     assert not allows(to)
     assert not allows(to, allow=("a.test", address, "*"))
@@ -35,7 +35,7 @@ def test_only_the_operator_opens_what_is_closed(address):
     assert not allows(to, open=[address], default="deny")
 
 
-def test_a_name_opens_no_link_local_address_and_a_claim_opens_nothing():
+def test_names_allow_no_link_local_address_and_unverified_names_allow_nothing():
     assert allows(target("a.test", "10.0.0.1"), open=["a.test"])
     for address in CLOSED[:5]:
         assert not allows(target("a.test", address), open=["a.test"])

@@ -65,7 +65,7 @@ def test_named_policies(api, new_tenant, site, other):
 
 
 @pytest.mark.parametrize("rest", ["pause", "stop"])
-def test_a_change_at_rest_holds_on_waking(box, site, rest):
+def test_a_change_while_paused_or_stopped_applies_on_resume(box, site, rest):
     box.do(rest)
     ok(box.put("/network", json={"default": "deny"}))
     box.do("start")

@@ -1,4 +1,4 @@
-"""A host whose only way out is a Squid that wants a password, and inspects TLS for some names."""
+"""A host whose only egress is a Squid proxy that requires a password and inspects TLS for some names."""
 
 import base64
 import hashlib
@@ -275,10 +275,12 @@ class Registry(FileHandler):
         return f"{OCI}.manifest.v1+json" if "manifests" in path else "application/octet-stream"
 
 
-def registry(net, picture):
-    """A handler that serves the picture as `tool:1`."""
-    directory = net.directory / hashlib.sha256(picture.manifest).hexdigest()
-    files = {"manifests/1": picture.manifest} | {f"blobs/{id}": data for id, data in picture.blobs.items()}
+def registry(net, oci_image):
+    """A handler that serves the oci_image as `tool:1`."""
+    directory = net.directory / hashlib.sha256(oci_image.manifest).hexdigest()
+    files = {"manifests/1": oci_image.manifest} | {
+        f"blobs/{id}": data for id, data in oci_image.blobs.items()
+    }
     for name, data in files.items():
         (path := directory / "v2/tool" / name).parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(data)
@@ -331,7 +333,7 @@ def test_the_build_of_base_downloads_through_it(net, squid, tmp_path):
     assert not leaks(stored) and "CaInfo" not in str(stored)
 
 
-class Repeater(socketserver.StreamRequestHandler):
+class EchoingProxy(socketserver.StreamRequestHandler):
     """A proxy whose error page repeats the request, a few bytes at a time."""
 
     def handle(self):
@@ -342,7 +344,7 @@ class Repeater(socketserver.StreamRequestHandler):
 
 
 def test_failures_are_explained_and_a_changed_setting_reaches_the_running_gateway(net, squid, site):
-    net.serve(repeater := net.add(network=PRIVATE), PORT, Repeater)
+    net.serve(repeater := net.add(network=PRIVATE), PORT, EchoingProxy)
     with net.machine.entered(), running_server(net.wrapper(), upstream_proxy=squid.url) as server:
         box = server.client().create()
         carries_the_usual(box, site)

@@ -1,4 +1,4 @@
-"""What every store does. A subclass gives the fixture `store`."""
+"""Contract tests for every store. A subclass provides the `store` fixture."""
 
 import asyncio
 import random
@@ -22,7 +22,7 @@ async def types(store, **query):
 
 
 class StoreContract:
-    async def test_a_record_comes_back_whole_by_each_key(self, store):
+    async def test_a_record_round_trips_by_each_key(self, store):
         owner = Owner(UNUSUAL_TEXT, UNUSUAL_TEXT)
         spec = {"env": {"A": UNUSUAL_TEXT}, "labels": {UNUSUAL_TEXT: UNUSUAL_TEXT}, "template": UNUSUAL_TEXT}
         box = record(spec, owner=owner, name=UNUSUAL_TEXT, receipt=IdempotencyRecord(UNUSUAL_TEXT, "print"))
@@ -45,7 +45,7 @@ class StoreContract:
         assert await store.by_name(owner, UNUSUAL_TEXT) is await store.by_machine(box.machine) is None
         assert await types(store) == ["gone"]
 
-    async def test_a_name_is_its_owners_until_it_is_given_up(self, store):
+    async def test_a_name_is_unique_per_owner_until_released(self, store):
         first, second = record(name="work"), record(name="spare")
         for box in first, second, record(name="work", owner=OTHER):
             await store.save(box)
@@ -60,7 +60,7 @@ class StoreContract:
         with pytest.raises(NameTaken):
             await store.save(first)
 
-    async def test_admission_sees_what_else_the_owner_holds_in_the_tier(self, store):
+    async def test_admission_sees_the_owners_other_usage_in_the_tier(self, store):
         box, seen = record(), []
         others = (
             record(),
@@ -75,7 +75,7 @@ class StoreContract:
         assert await store.tenant_usage(TEAM, Tier.EPHEMERAL) == TenantUsage(2, 350)
         assert await store.tenant_usage(Owner("nobody"), Tier.EPHEMERAL) == TenantUsage()
 
-    async def test_creates_at_once_fill_a_quota_exactly(self, store):
+    async def test_concurrent_creates_fill_a_quota_exactly(self, store):
         saves = (store.save(record(), [event()], at_most(3)) for _ in range(12))
         outcomes = await asyncio.gather(*saves, return_exceptions=True)
         assert sorted(map(type, filter(None, outcomes)), key=str) == [QuotaExceeded] * 9
@@ -115,7 +115,7 @@ class StoreContract:
             state: sum(box.state is state for box in boxes) for state in State
         }
 
-    async def test_due_gives_what_has_come_and_the_next_time(self, store):
+    async def test_find_due_returns_due_ids_and_the_next_time(self, store):
         boxes = [record(due_at=at) for at in (20.0, 10.0, 30.0, None)]
         for box in boxes:
             await store.save(box)
@@ -156,7 +156,7 @@ class StoreContract:
         await documents.delete("big")
         assert await documents.get("big") is None
 
-    async def test_events_are_told_of_and_found(self, store):
+    async def test_events_are_notified_and_queryable(self, store):
         told, id = [], record().id
         store.on_events = told.extend
         events = [
@@ -186,7 +186,7 @@ class StoreContract:
         ):
             assert [each.id for each in await store.events(query)] == ids
 
-    async def test_events_are_trimmed_and_no_id_comes_twice(self, store):
+    async def test_events_are_trimmed_and_ids_are_never_reused(self, store):
         async def ids():
             return [each.id for each in await store.events(EventQuery(limit=1000))]
 

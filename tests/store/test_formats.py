@@ -1,4 +1,4 @@
-"""What a release stored opens, whole, in every later one. A dump here is never edited."""
+"""Every later release must read what an earlier release stored. Never edit the dumps here."""
 
 import sqlite3
 from contextlib import closing

@@ -25,7 +25,7 @@ class TestSqlite(StoreContract):
         await store.close()
 
 
-async def test_totals_and_remembered_records_follow_every_write(tmp_path):
+async def test_totals_and_cached_records_follow_every_write(tmp_path):
     """Against a full read, after writes that succeed, are refused, or lose their caller."""
     chance, path = random.Random(1), tmp_path / "sandlot.db"
     samples, store = [record(owner=owner) for owner in [TEAM, OTHER] * 3], SqliteStore(path)
@@ -82,7 +82,7 @@ async def test_a_create_and_a_page_take_as_many_steps_among_many_as_among_few(tm
     await store.close()
 
 
-async def test_whoever_sees_an_event_sees_the_change_that_it_tells_of(tmp_path):
+async def test_a_reader_that_sees_an_event_sees_its_change(tmp_path):
     store = SqliteStore(tmp_path / "sandlot.db")
     quotas, old = store.collection("quotas", Quota), record()
     await asyncio.gather(store.save(old), quotas.put("key", Quota(1)))

@@ -5,7 +5,7 @@ images:
   repository: ""
   # By default the chart's appVersion.
   tag: ""
-  # A whole reference, in place of REPOSITORY/NAME:TAG.
+  # A full image reference, instead of REPOSITORY/NAME:TAG.
   server: ""
   kit: ""
   base: ""
@@ -13,16 +13,16 @@ images:
   pullSecrets: []
 
 replicas: 2
-# Set it where a Pod's first address is an IPv6 one.
+# Set to true if a Pod's primary address is IPv6.
 ipv6: false
 
 # Any of the server's settings, such as pool_size or pod_runtime_class.
 settings: {}
-# The same, kept in a Secret: jwt_secret, quota_token, admin_key.
+# Settings to store in a Secret: jwt_secret, quota_token, admin_key.
 secretSettings: {}
-# A Secret of yours with SANDLOT_ADMIN_KEY and SANDLOT_SECRET_KEY. Without one the chart makes the keys, once.
+# Your own Secret with SANDLOT_ADMIN_KEY and SANDLOT_SECRET_KEY. By default the chart generates the keys once.
 existingSecret: ""
-# A kubernetes.io/tls Secret, with which the replicas themselves speak HTTPS.
+# A kubernetes.io/tls Secret. If set, the replicas serve HTTPS.
 tlsSecret: ""
 
 service:
@@ -30,11 +30,11 @@ service:
   annotations: {}
   port: 7070
   previewPort: 17070
-  # Further ports that each serve one API at their root, such as sandboxd: 9090.
+  # Extra ports that each serve one API at their root, such as sandboxd: 9090.
   apiPorts: {}
 
 ingress:
-  # Setting a host makes the Ingress.
+  # Set a host to create the Ingress.
   host: ""
   # A name for previews by path, or *.DOMAIN for previews by host.
   previewHost: ""
@@ -45,7 +45,7 @@ ingress:
 
 networkPolicy:
   enabled: true
-  # The peers that may reach the API and previews. Empty admits all.
+  # The peers that may reach the API and previews. If empty, all may.
   from: []
 
 disruptionBudget:

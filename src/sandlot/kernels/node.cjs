@@ -19,8 +19,8 @@ const IMPORT = /^import\s*(?:([\w$]+)\s*,?\s*)?(?:\*\s*as\s+([\w$]+)|(\{[^}]*\})
 let interrupt = () => {};
 let held;
 
-// The promise of each evaluation that has not ended. Were one collected, the inspector would answer from within
-// the collector, and Node would crash.
+// Keeps the promises of unfinished evaluations alive. If one were garbage-collected, the inspector would reply
+// from inside the collector, and Node would crash.
 const unsettled = new Set();
 
 const hidden = {
@@ -55,7 +55,7 @@ function evaluate(expression) {
   });
 }
 
-// The value itself, for the inspector's description of it.
+// Returns the real value behind an inspector RemoteObject.
 function valueOf({ objectId, value, unserializableValue }) {
   session.post("Runtime.evaluate", { expression: "__sandlot", objectGroup: "cell" }, (_, { result }) =>
     session.post("Runtime.callFunctionOn", {
@@ -67,7 +67,7 @@ function valueOf({ objectId, value, unserializableValue }) {
   return held;
 }
 
-// A script cannot have import statements. Only one that the parser stumbles on is rewritten, never a string.
+// A script cannot have import statements. Rewrite only one that the parser rejects, never a string.
 function withoutImport(code, { exception, lineNumber, columnNumber }) {
   if (!exception?.description?.startsWith("SyntaxError: Cannot use import statement")) return undefined;
   const at = code.split("\n").slice(0, lineNumber).reduce((sum, line) => sum + line.length + 1, columnNumber);
@@ -87,7 +87,7 @@ function parses(code) {
   }
 }
 
-// Nor has the inspector a loader for import(). It is a call, and not text, where a stray @ breaks the code.
+// The inspector has no loader for import() either. A match is a call, not text, if an @ there breaks parsing.
 function withLoader(code) {
   return code.replace(/(?<![.\w$])import(?=\s*\()/g, (word, at) => {
     const fits = (other) => parses(code.slice(0, at) + other + code.slice(at + word.length));

@@ -12,8 +12,8 @@ logging.basicConfig(format="sandlot: %(message)s")
 logging.getLogger("tests").setLevel(logging.INFO)
 signal.signal(signal.SIGTERM, signal.default_int_handler)
 try:
-    with suppress(KeyboardInterrupt), ClusterHarness() as rig:
-        print(f"export SANDLOT_TEST_KUBECONFIG={rig.with_node().kubeconfig}", flush=True)
+    with suppress(KeyboardInterrupt), ClusterHarness() as harness:
+        print(f"export SANDLOT_TEST_KUBECONFIG={harness.with_node().kubeconfig}", flush=True)
         while True:
             signal.pause()
 except SetupError as error:

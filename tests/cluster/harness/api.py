@@ -1,4 +1,4 @@
-"""A plain, blocking client for tests, which shares no code with the one under test."""
+"""A simple blocking Kubernetes client for tests. It shares no code with the client under test."""
 
 import time
 
@@ -33,7 +33,7 @@ def _plural(kind):
 
 
 class Api:
-    """Kinds are spelled as in manifests, and objects are dicts. A name may end in `/status`."""
+    """Kinds are named as in manifests, and objects are dicts. A name may end in `/status`."""
 
     def __init__(self, kubeconfig, namespace="default"):
         self.namespace = namespace
@@ -55,7 +55,7 @@ class Api:
         return response.json()
 
     def get(self, kind, name):
-        """None if there is none."""
+        """Return the object, or None if it does not exist."""
         return self._send("GET", self.path(kind, name), missing_ok=True)
 
     def list(self, kind, **parameters):
@@ -71,7 +71,7 @@ class Api:
         return self._send("PATCH", self.path(kind, name), json=change, headers=headers)
 
     def delete(self, kind, name="", **parameters):
-        """With no name, all of the kind."""
+        """Delete one object, or all objects of the kind if there is no name."""
         return self._send("DELETE", self.path(kind, name), missing_ok=True, params=parameters)
 
     def token(self, account):
@@ -84,7 +84,7 @@ class Api:
         return self.http.get(self.path("Pod", f"{pod}/log"), params={"container": container}).text
 
     def wait(self, condition, timeout=170):
-        """As `until`, but it asks seldom, and a failure shows the namespace's events."""
+        """Like `until`, but polls slowly, and shows the namespace's events on failure."""
         deadline = time.monotonic() + timeout
         while not (value := condition()):
             if time.monotonic() > deadline:
@@ -96,7 +96,7 @@ class Api:
         return value
 
     def ready_address(self, pod, timeout=170):
-        """The Pod's, once it is ready."""
+        """Wait until the Pod is ready, and return its IP."""
 
         def address():
             status = self.get("Pod", pod)["status"]

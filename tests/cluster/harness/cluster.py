@@ -1,4 +1,4 @@
-"""A cluster, known by an administrator's kubeconfig, and the namespaces that tests get in it."""
+"""A cluster, given by an administrator's kubeconfig, and the namespaces that tests create in it."""
 
 import json
 import secrets
@@ -17,7 +17,7 @@ from tests.support.waiting import until
 _EXTENSION = "sandlot-test"
 
 
-def write_kubeconfig(path, server, token, namespace="default", rig=None):
+def write_kubeconfig(path, server, token, namespace="default", harness_info=None):
     config = {
         "apiVersion": "v1",
         "kind": "Config",
@@ -27,7 +27,7 @@ def write_kubeconfig(path, server, token, namespace="default", rig=None):
             {"name": "test", "context": {"cluster": "test", "user": "test", "namespace": namespace}}
         ],
         "current-context": "test",
-        "extensions": [{"name": _EXTENSION, "extension": rig}] if rig else [],
+        "extensions": [{"name": _EXTENSION, "extension": harness_info}] if harness_info else [],
     }
     path.touch(0o600)
     path.write_text(json.dumps(config, indent=2))
@@ -47,13 +47,13 @@ class Cluster:
         self.kubeconfig = Path(kubeconfig).absolute()
 
     @property
-    def rig(self):
-        """What the rig noted in the kubeconfig, or None for a cluster that it did not start."""
+    def harness_info(self):
+        """The harness's data in the kubeconfig, or None if the harness did not start this cluster."""
         extensions = yaml.safe_load(self.kubeconfig.read_text()).get("extensions") or ()
         return next((each["extension"] for each in extensions if each["name"] == _EXTENSION), None)
 
     def server(self):
-        """The `cluster` entry of a kubeconfig that can lie anywhere."""
+        """Return the kubeconfig's `cluster` entry, with absolute paths."""
         config = KubeConfig.from_file(self.kubeconfig).get()
         entry = config.cluster
         found = {
@@ -65,7 +65,7 @@ class Cluster:
         return {name: value for name, value in found.items() if value}
 
     def settings(self):
-        """What a server needs to run on this cluster, in any namespace."""
+        """Return the settings that a server needs on this cluster, in any namespace."""
         return {
             "pod_kit_image": "localhost/sandlot/kit:none",
             "pod_base_image": "localhost/sandlot/base:none",
@@ -97,7 +97,7 @@ class Cluster:
 
 
 class ClusterNamespace:
-    """A namespace of one test's own."""
+    """A namespace for one test."""
 
     def __init__(self, cluster, admin, directory):
         self.cluster, self.admin, self.name = cluster, admin, admin.namespace
@@ -107,9 +107,12 @@ class ClusterNamespace:
 
     def sign_in(self):
         write_kubeconfig(self.kubeconfig, self.cluster.server(), self.admin.token(helm.RELEASE), self.name)
-        with closing(Api(self.kubeconfig, self.name)) as api:  # a binding takes a moment to count
+        with closing(Api(self.kubeconfig, self.name)) as api:  # a RoleBinding takes a moment to apply
             until(lambda: api.http.get(api.path("Pod")).is_success)
 
     def requests(self):
-        """(verb, resource, name) of all that the ServiceAccount has asked. Only on `control_plane`."""
+        """Return (verb, resource, name) for each of the ServiceAccount's requests.
+
+        Only on `control_plane`.
+        """
         return self.cluster.requests(self.user)

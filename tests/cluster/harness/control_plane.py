@@ -1,4 +1,4 @@
-"""etcd and an API server, with no controllers: nothing is scheduled, bound, or collected as garbage."""
+"""etcd and an API server with no controllers, so nothing is scheduled, bound or garbage-collected."""
 
 import base64
 import json
@@ -31,7 +31,7 @@ _AUDIT = {
 _STANDALONE_FLAGS = {
     "advertise_address": "127.0.0.1",
     "bind_address": "127.0.0.1",
-    # It adds a finalizer to each PVC that only a controller takes off.
+    # It adds a finalizer to each PVC that only a controller removes.
     "disable_admission_plugins": "StorageObjectInUseProtection",
 }
 
@@ -75,7 +75,7 @@ class ControlPlane(Cluster):
         (self.directory / "tokens.csv").write_text(f"{self._token},admin,admin,system:masters\n")
 
     def start(self):
-        """The API server, on the port and with the data that it had. Returns when it is ready."""
+        """Start the API server with its previous port and data, and wait until it is ready."""
         self._api_server.start().wait_for((self.directory / "apiserver.key").exists, 300)
         authority = base64.b64encode(self.certificate.read_bytes()).decode()
         server = {"server": self.url, "certificate-authority-data": authority}
@@ -84,10 +84,12 @@ class ControlPlane(Cluster):
             self._api_server.wait_for(lambda: _is_reachable(api, "/readyz"), 300)
 
     def write_kubeconfig(self, path, server, **notes):
-        return write_kubeconfig(path, server, self._token, rig={"network": network.reference(), **notes})
+        return write_kubeconfig(
+            path, server, self._token, harness_info={"network": network.reference(), **notes}
+        )
 
     def stop(self):
-        """The API server, as a crash would."""
+        """Kill the API server, as in a crash."""
         self._api_server.kill()
 
     def restart(self):
@@ -95,7 +97,7 @@ class ControlPlane(Cluster):
         self.start()
 
     def compact(self):
-        """Forget history, so that a watch or a paged list that resumes from before now gets 410."""
+        """Compact etcd, so that a watch or a paged list that resumes from an earlier version gets 410."""
         with httpx2.Client(base_url=self.etcd_url, trust_env=False) as etcd:
             now = etcd.post("/v3/kv/put", json={"key": "AA==", "value": ""}).json()["header"]["revision"]
             etcd.post("/v3/kv/compaction", json={"revision": now, "physical": True}).raise_for_status()
@@ -112,7 +114,7 @@ class ControlPlane(Cluster):
         )
 
     def _delete_namespace(self, admin):
-        """Nothing would empty the namespace, and all ends with the run."""
+        """Do nothing: no controller would empty the namespace, and the cluster ends with the run."""
 
 
 def _is_reachable(api, path):
@@ -124,7 +126,7 @@ def _is_reachable(api, path):
 
 @contextmanager
 def control_plane(options=_STANDALONE_FLAGS, kind=ControlPlane):
-    """In the caller's network namespace. `options` are flags of the API server."""
+    """Run a control plane in the caller's network namespace. `options` are API server flags."""
     with scratch_dir() as directory, ExitStack() as stack:
         plane = kind(directory, options)
         stack.callback(plane._etcd.start().kill)

@@ -32,7 +32,7 @@ class Daemon:
             self._process.wait()
 
     def wait_for(self, condition, timeout):
-        """Fails at once, with the end of the log, if the program ends."""
+        """Wait for a condition. If the program exits, fail immediately with the end of its log."""
         deadline = time.monotonic() + timeout
         while not condition():
             ended = self._process.poll() is not None

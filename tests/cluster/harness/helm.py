@@ -1,4 +1,4 @@
-"""Helm's own Go library, by a binding from PyPI. It runs in a process apart, since Go starts threads."""
+"""Runs Helm's Go library through a binding from PyPI, in a subprocess because Go starts threads."""
 
 import json
 import subprocess
@@ -54,7 +54,7 @@ def render(values, namespace="default", release=RELEASE):
 
 
 def lint(values):
-    """Its warnings and errors."""
+    """Return Helm's warnings and errors."""
     report = _call("helm.lint(chart, values, strict=True)", values=values)
     return [message for message in report["messages"] or () if message["severity"] > 1]
 

@@ -34,7 +34,7 @@ _PACKAGES = {  # that each image installs with pip, and the file that names them
 
 
 def buildah(*arguments):
-    """With a store of its own, and with mounts that end when it does."""
+    """Run buildah with a private image store and mount namespace."""
     ensure_installed(buildah="buildah")
     _HOME.mkdir(parents=True, exist_ok=True)
     with scratch_dir() as state:
@@ -77,7 +77,7 @@ def _parent():
 
 
 def _wheels(name):
-    """Options that give the build this machine's way to PyPI, without a trace in the image."""
+    """Return build options that supply wheels downloaded on this machine, leaving no trace in the image."""
     source, packages = _PACKAGES[name]
     target = _HOME / f"wheels-{_hash(source)}"
     with build_atomically(target) as scratch:
@@ -90,7 +90,7 @@ def _wheels(name):
 
 @cache
 def build(name):
-    """The id of a target's image, as this checkout makes it."""
+    """Build a Containerfile target from this checkout, and return the image id."""
     target = _HOME / f"{name}-{_hash('Containerfile', *_INPUTS[name])}"
     with network.outside(), build_atomically(target) as scratch:
         if scratch:
@@ -107,7 +107,7 @@ def _id(target):
 
 
 def _prune_unused(name, newest):
-    """Each change to the source makes an image, and they would fill the disk."""
+    """Remove old images. Each source change builds a new one, and they would fill the disk."""
     every = set(_HOME.glob(f"{name}-*"))
     unused = {target for target in every if target.stat().st_mtime < time.time() - _CACHE_TTL}
     ids = set(map(_id, unused)) - {newest, *map(_id, every - unused)}

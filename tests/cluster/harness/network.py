@@ -17,7 +17,7 @@ _entered = None
 
 
 def enter(fd):
-    """For this thread, and the threads and processes that it starts from now on. None is the machine's."""
+    """Move this thread, and what it starts later, to a network namespace. None is the host's."""
     global _entered
     if fd != _entered:
         syscalls.setns(_HOST_NAMESPACE if fd is None else fd, syscalls.CLONE_NEWNET)
@@ -30,7 +30,7 @@ def leave():
 
 @contextmanager
 def outside():
-    """Back in the machine's namespace, to install something. Speak to no cluster meanwhile."""
+    """Return to the host's namespace to install something. Do not contact a cluster meanwhile."""
     inside = _entered
     leave()
     try:
@@ -57,7 +57,7 @@ def find(reference):
 
 
 def require_every_thread():
-    """A thread from before the move would send what is meant for a Pod to the machine's own network."""
+    """Raise if any thread is in another namespace, where it would send Pod traffic to the host's network."""
     if any(
         task.stat().st_ino != os.stat(_THREAD_NAMESPACE).st_ino
         for task in Path("/proc/self/task").glob("*/ns/net")

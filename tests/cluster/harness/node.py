@@ -47,31 +47,31 @@ def _small_image(name):
 
 
 class NodeCluster(Cluster):
-    """One that runs Pods."""
+    """A cluster that runs Pods."""
 
     def image(self, name):
         """The name by which a node pulls `base`, `kit`, `server`, `busybox`, or `bare` (only /bin/echo)."""
-        if not self.rig:
+        if not self.harness_info:
             if repository := os.environ.get("SANDLOT_TEST_IMAGES"):
                 return repository.replace("{}", name)
             raise SetupError("say where your cluster pulls from: SANDLOT_TEST_IMAGES=registry/sandlot/{}:tag")
         if name in ("pause", "busybox", "bare"):
             return self.push(f"sandlot/{name}:1", _small_image(name))
         tagged = images.tagged(name)
-        if tagged != self.rig["unpacked"] and not _registry_has(tagged):
+        if tagged != self.harness_info["unpacked"] and not _registry_has(tagged):
             options = "--tls-verify=false", "--disable-compression"
             images.buildah("push", *options, images.build(name), f"docker://{_REGISTRY}/{tagged}")
         return f"localhost/{tagged}"
 
     def push(self, name, oci_image):
-        """A `OciImage` of a test's own, as REPOSITORY:TAG. Only on the rig's cluster."""
-        assert self.rig, "only the rig's own cluster has a registry"
+        """Push a test's own image as REPOSITORY:TAG. Only on the harness's cluster."""
+        assert self.harness_info, "only the harness's own cluster has a registry"
         Registry(_REGISTRY, None, None).push(name, oci_image)
         return f"localhost/{name}"
 
     def settings(self):
         found = {"pod_kit_image": self.image("kit"), "pod_base_image": self.image("base")}
-        return found | ({"pod_network_policy": "unenforced"} if self.rig else {})
+        return found | ({"pod_network_policy": "unenforced"} if self.harness_info else {})
 
 
 def _registry_has(tagged):
@@ -81,7 +81,7 @@ def _registry_has(tagged):
 
 
 def prepare():
-    """Installs and builds all that `running` needs."""
+    """Install and build everything that `running_cluster` needs."""
     ensure_installed(busybox="busybox-static", **{"qemu-system-x86_64": "qemu-system-x86"})
     programs.etcd()
     images.build("kit")
@@ -121,7 +121,7 @@ def _controllers(plane, built):
         controllers=",".join(_CONTROLLERS.split()),
         service_account_private_key_file=plane.signing_key,
         root_ca_file=plane.certificate,
-        node_monitor_grace_period="1h",  # a busy machine must not pass for a lost node
+        node_monitor_grace_period="1h",  # a busy machine must not look like a lost node
     )
     for name, own in ("kube-controller-manager", manager), ("kube-scheduler", ()):
         yield Daemon(plane.directory / f"{name}.log", built / name, *common, *own)

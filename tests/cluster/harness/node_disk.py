@@ -12,7 +12,7 @@ from tests.support.packages import ensure_installed
 log = logging.getLogger(__name__)
 
 _PACKAGES = "containerd", "containernetworking-plugins"
-# All else arrives on a second disk, so that changing it makes no new first one.
+# Everything else is on a second disk, so that changing it does not rebuild the first.
 _INIT = "#!/bin/sh\nmkdir /node && cd /node && tar -xf /dev/vdb && exec sh init.sh\n"
 # Unpacking takes seconds here, and minutes under emulation.
 _IMPORT = """

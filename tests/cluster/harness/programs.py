@@ -55,7 +55,7 @@ def registry():
 
 
 def _unpacked(package):
-    """Installing it would start a service."""
+    """Unpack a package, because installing it would start a service."""
     target = HOME / package
     with build_atomically(target) as scratch:
         if scratch:
@@ -131,19 +131,21 @@ def _gopath():
 
 
 def _patch_reflect2(tree):
-    """It calls into Go's runtime, where since Go 1.18 the caller makes a map's iterator. Unmended, any of
-    the programs may crash when it writes a map as JSON."""
+    """Patch reflect2 for Go 1.18 and later, where the caller allocates a map iterator.
+
+    Without this, the programs can crash when they encode a map as JSON.
+    """
     file = tree / "vendor/github.com/modern-go/reflect2/unsafe_link.go"
     text, count = re.subn(
         r"//go:noescape\n//go:linkname mapiterinit .*\n(func .*)", _ITERATE, file.read_text()
     )
     if count != 1:
-        raise SetupError(f"{file} is not as this rig expects.")
+        raise SetupError(f"{file} has unexpected contents, so it cannot be patched.")
     file.write_text(text + _BEGIN_ITERATION)
 
 
 def _generate_openapi(gopath, tree):
-    """The one generated file that the source leaves out. Helm checks manifests against what it describes."""
+    """Generate the one file that the source package omits. Helm validates manifests against it."""
     roots = "pkg", "cmd", "staging/src"
     marked = run("env", "-C", tree, "grep", "-rlE", "--include=*.go", r"^// *\+k8s:openapi-gen=", *roots)
     folders = {str(Path(name).parent).replace("staging/src/", "vendor/") for name in marked.splitlines()}

@@ -1,4 +1,4 @@
-"""The clusters of one run. Each is built and started when it is first wanted, and all end together."""
+"""The clusters of one test run. Each is built and started on first use, and all stop together."""
 
 import os
 from contextlib import ExitStack
@@ -12,7 +12,7 @@ from tests.support.packages import ensure_installed
 
 
 class ClusterHarness(ExitStack):
-    """For a benchmark: `with Rig() as rig, rig.private().space() as space`, before any thread starts."""
+    """In a benchmark, before starting threads: `with ClusterHarness() as h, h.private().space() as space`."""
 
     def __init__(self):
         super().__init__()
@@ -35,10 +35,10 @@ class ClusterHarness(ExitStack):
         ensure_installed(ip="iproute2", nsenter="util-linux")
         if not self._external:
             return Namespace().fd
-        return network.find(self._external.rig["network"]) if self._external.rig else None
+        return network.find(self._external.harness_info["network"]) if self._external.harness_info else None
 
     def _once(self, name, start):
-        """A failure is kept too, or each test would wait for it again."""
+        """Start a cluster once. Cache a failure too, so that later tests do not wait for it again."""
         network.enter(self._network)
         if name not in self._outcomes:
             try:

@@ -1,4 +1,4 @@
-"""What the other tests assume of the rig."""
+"""What the other tests assume about the control plane."""
 
 from contextlib import closing
 
@@ -6,7 +6,7 @@ from sandlot.settings.schema import Settings
 from tests.cluster.harness.api import Api
 
 
-def test_a_restart_keeps_what_is_stored_and_a_compaction_forgets_its_history(control_plane, private_space):
+def test_restart_keeps_objects_and_compaction_expires_versions(control_plane, private_space):
     assert Settings(**private_space.settings).namespace == private_space.name
     with closing(Api(private_space.kubeconfig, private_space.name)) as api:
         made = api.create({"kind": "ConfigMap", "metadata": {"name": "kept"}})

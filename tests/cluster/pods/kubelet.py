@@ -1,4 +1,4 @@
-"""With no node, a test writes what a kubelet would. The agent is the real one, on loopback."""
+"""A fake kubelet that writes Pod statuses, for tests with no node. It runs the real agent on loopback."""
 
 import asyncio
 import base64
@@ -27,7 +27,7 @@ RUNNING = {
 
 
 class Kubelet(ExitStack):
-    """An agent has a fixed port, so one runs at a time."""
+    """Runs one agent at a time, because the agent's port is fixed."""
 
     def __init__(self, space, directory):
         super().__init__()
@@ -35,7 +35,7 @@ class Kubelet(ExitStack):
         self._seen = set()
 
     async def next(self, kind="Pod"):
-        """One that it has not yet seen."""
+        """Wait for an object of this kind that has not been returned before."""
 
         async def new():
             return next((it for it in self.admin.list(kind) if it["metadata"]["uid"] not in self._seen), None)
@@ -48,20 +48,20 @@ class Kubelet(ExitStack):
         self.admin.patch("Pod", f"{pod['metadata']['name']}/status", {"status": status})
 
     async def run(self, call, repository=None, before=""):
-        """Runs the Pod that `call` makes. Returns that Pod, and what `call` does.
+        """Run the Pod that `call` creates. Return the Pod and the result of `call`.
 
-        `repository` is the name by which the node knows the image, if not the one that the Pod gives.
+        `repository` is the node's name for the image, if it differs from the Pod's.
         """
         task, pod = asyncio.ensure_future(call), await self.next()
-        order, source = pod["spec"]["containers"][0]["env"]
+        config, source = pod["spec"]["containers"][0]["env"]
 
         async def secret():
             return self.admin.get("Secret", source["valueFrom"]["secretKeyRef"]["name"])
 
         token = bytes.fromhex(base64.b64decode((await eventually(secret))["data"]["token"]).decode())
         self.close()
-        order = json.loads(order["value"]) | {"state": str(self.directory), "kept": {}}
-        self.enter_context(agent(order, token, before=before))
+        config = json.loads(config["value"]) | {"state": str(self.directory), "kept": {}}
+        self.enter_context(agent(config, token, before=before))
         asked = ImageReference.parse(pod["spec"]["containers"][0]["image"])
         status = container({"running": {}}, repository=repository or f"{asked.registry}/{asked.repository}")
         self.report(pod, RUNNING | {"containerStatuses": [status]})

@@ -28,7 +28,7 @@ def settings_for(space=None, **settings):
 
 
 class BackendWithClient(KubernetesBackend):
-    """With a client to itself, as a server has."""
+    """A backend with its own cluster client, as in a server."""
 
     def __init__(self, settings):
         self.cluster = Cluster(settings)
@@ -59,7 +59,7 @@ async def open_backend(space, **settings):
 
 
 async def run(guest, line, user="root", cwd="/"):
-    """The merged output of a line that must succeed."""
+    """Run a command that must succeed, and return its combined output."""
     with guest.run(secrets.token_hex(4), CommandRequest(command=line, user=user, cwd=cwd)) as output:
         await output.wait_started()
         text = b"".join([chunk.data async for chunk in output]).decode()
@@ -67,8 +67,8 @@ async def run(guest, line, user="root", cwd="/"):
     return text
 
 
-def environment(order, **more):
-    return {"PYTHONPATH": str(ROOT / "src"), "SANDLOT_ORDER": json.dumps(order), **more}
+def environment(config, **more):
+    return {"PYTHONPATH": str(ROOT / "src"), "SANDLOT_ORDER": json.dumps(config), **more}
 
 
 def python(program, before=""):
@@ -80,10 +80,10 @@ def python(program, before=""):
 
 
 @contextmanager
-def agent(order, token, program="pod.run", before=""):
-    """Gives the process that waits for it, with the agent's own id as `agent`."""
+def agent(config, token, program="pod.run", before=""):
+    """Run an agent. Yield its parent process, whose `agent` attribute is the agent's pid."""
     argv = ["unshare", "--pid", "--kill-child", "--mount-proc", *python(program, before)]
-    env = environment(order, SANDLOT_TOKEN=token.hex(), PATH=os.environ["PATH"])
+    env = environment(config, SANDLOT_TOKEN=token.hex(), PATH=os.environ["PATH"])
     with subprocess.Popen(argv, env=env, cwd="/") as process:
         try:
             children = Path(f"/proc/{process.pid}/task/{process.pid}/children")

@@ -48,8 +48,14 @@ async def started(directory, program="pod.run", before=""):
     for name in "state", "work":
         (directory / name).mkdir(parents=True, exist_ok=True)
     [port] = free_ports(1)
-    order = {"port": port, "state": f"{directory}/state", "grace": 5, "disk": str(directory), "disk_bytes": 0}
-    with agent(order | {"kept": {"workspace": f"{directory}/work"}}, TOKEN, program, before) as process:
+    config = {
+        "port": port,
+        "state": f"{directory}/state",
+        "grace": 5,
+        "disk": str(directory),
+        "disk_bytes": 0,
+    }
+    with agent(config | {"kept": {"workspace": f"{directory}/work"}}, TOKEN, program, before) as process:
         async with reach(port) as guest:
             await guest.connection.wait_for_hello()
             guest.port, guest.process, guest.work = port, process, directory / "work"
@@ -63,7 +69,7 @@ async def guest(tmp_path):
 
 
 @pytest.fixture
-async def porter(tmp_path):
+async def data_mover(tmp_path):
     async with started(tmp_path / "target", "data_mover.run") as guest:
         yield guest
 
@@ -85,7 +91,7 @@ async def test_several_servers_share_one_agent_and_no_command_sees_its_token(gue
         assert "denied" in await run(other, "cat /proc/1/environ; true", user="nobody")
 
 
-async def test_another_token_opens_nothing(guest, monkeypatch):
+async def test_a_wrong_token_is_rejected(guest, monkeypatch):
     monkeypatch.setattr(agent_connection, "_TIMEOUT", 0)
     async with reach(guest.port, bytes(32)) as other:
         with pytest.raises(Unavailable, match="does not know its token"):
@@ -113,7 +119,7 @@ async def test_another_program_at_the_address_is_sent_only_a_nonce(monkeypatch):
         assert len(await heard.get()) == handshake.SIZE
 
 
-async def test_silent_peers_are_bounded_and_keep_no_server_out(guest):
+async def test_unauthenticated_peers_are_limited_and_do_not_block_a_server(guest):
     before = descriptors(guest)
     with ExitStack() as stack:
         for _ in range(3 * tcp_listener.MAX_UNAUTHENTICATED):
@@ -124,7 +130,7 @@ async def test_silent_peers_are_bounded_and_keep_no_server_out(guest):
     until(lambda: descriptors(guest) == before)
 
 
-async def test_broken_link_cuts_its_calls_short_and_the_next_call_dials_again(guest):
+async def test_broken_connection_fails_its_calls_and_the_next_call_reconnects(guest):
     command = await spawn(guest, "sleep 600")
     with guest.output(command, 0, follow=True) as output:
         await output.wait_started()
@@ -135,7 +141,7 @@ async def test_broken_link_cuts_its_calls_short_and_the_next_call_dials_again(gu
     assert (await guest.status(command)).phase is Phase.RUNNING
 
 
-async def test_end_of_the_agent_is_no_broken_link(guest):
+async def test_agent_exit_is_reported_as_not_running(guest):
     with guest.output(await spawn(guest, "sleep 600"), 0, follow=True) as output:
         await output.wait_started()
         os.kill(guest.process.agent, signal.SIGKILL)
@@ -169,7 +175,7 @@ async def test_stop_that_is_asked_twice_signals_once(guest):
     assert heard.read_text().split() == ["TERM", "CONT", "CONT"]
 
 
-async def test_pause_holds_all_and_a_resume_undoes_only_that(guest):
+async def test_pause_freezes_all_and_resume_leaves_stopped_jobs_stopped(guest):
     await spawn(guest, "sleep 600 & kill -STOP $!; echo $! > stopped; while :; do /bin/echo >> ticks; done")
     until((ticks := guest.work / "ticks").exists)
     await guest.pause()
@@ -198,7 +204,7 @@ async def test_pause_leaves_a_shells_job_in_the_foreground(guest):
     assert until(lambda: code.exists() and code.read_text()) == "0\n"
 
 
-async def test_server_that_dies_during_a_hold_lets_the_processes_go(guest):
+async def test_processes_thaw_if_the_server_dies_during_a_freeze(guest):
     async with reach(guest.port) as other:
         with pytest.raises(SandlotError):
             async with other.frozen():
@@ -230,18 +236,18 @@ def listing(directory):
     return subprocess.run(shown, shell=True, cwd=directory, check=True, capture_output=True).stdout
 
 
-async def test_copy_keeps_owners_modes_links_holes_and_attributes(guest, porter, tmp_path):
+async def test_copy_keeps_owners_modes_links_holes_and_attributes(guest, data_mover, tmp_path):
     await run(guest, TREE, cwd=str(guest.work))
     os.setxattr(guest.work / "hard", "user.note", b"\xff=")
-    await porter.import_disk(guest.export_disk())
+    await data_mover.import_disk(guest.export_disk())
     copy = tmp_path / "target/tree/workspace"
     assert listing(copy) == listing(guest.work)
     assert (os.getxattr(copy / "hard", "user.note"), (copy / "holes").stat().st_blocks) == (b"\xff=", 0)
 
 
-async def test_copy_that_is_cut_short_leaves_the_old_disk(guest, porter, tmp_path):
+async def test_copy_that_is_cut_short_leaves_the_old_disk(guest, data_mover, tmp_path):
     await run(guest, "touch old", cwd=str(guest.work))
-    await porter.import_disk(guest.export_disk())
+    await data_mover.import_disk(guest.export_disk())
     await run(guest, "rm old; head -c 2000000 /dev/urandom > new", cwd=str(guest.work))
     whole = b"".join([data async for data in guest.export_disk()])
 
@@ -252,7 +258,7 @@ async def test_copy_that_is_cut_short_leaves_the_old_disk(guest, porter, tmp_pat
 
     for error in None, NotRunning("the source ended"):
         with pytest.raises(SandlotError):
-            await porter.import_disk(part(error))
+            await data_mover.import_disk(part(error))
         assert os.listdir(tmp_path / "target/tree/workspace") == ["old"]
 
 
@@ -260,25 +266,25 @@ def test_seeding_copies_the_image_once(tmp_path):
     (image := tmp_path / "image").mkdir()
     (tmp_path / "disk/tree").mkdir(parents=True)
     subprocess.run("mkdir d; echo x > d/f; ln -s d l; chown -R 12:34 .; chmod 500 d", shell=True, cwd=image)
-    order = {"disk": f"{tmp_path}/disk", "kept": {"home": str(image), "workspace": f"{tmp_path}/none"}}
+    config = {"disk": f"{tmp_path}/disk", "kept": {"home": str(image), "workspace": f"{tmp_path}/none"}}
     before = listing(image)
     for _ in range(2):
-        subprocess.run(python("init_containers.seed"), env=environment(order), check=True)
+        subprocess.run(python("init_containers.seed"), env=environment(config), check=True)
         (image / "later").touch()
     assert listing(tmp_path / "disk/tree/home") == before
     assert os.listdir(tmp_path / "disk/tree/workspace") == []
 
 
 @pytest.mark.parametrize("answers", [True, False])
-def test_pod_goes_on_only_if_it_cannot_reach_the_witness(tmp_path, answers):
+def test_pod_starts_only_if_it_cannot_reach_the_probe_port(tmp_path, answers):
     (tmp_path / "kit/bin").mkdir(parents=True)
-    with socket.socket() as witness:
-        witness.bind(("127.0.0.1", 0))
+    with socket.socket() as probe_port:
+        probe_port.bind(("127.0.0.1", 0))
         if answers:
-            witness.listen()
-        order = {"kit": f"{tmp_path}/kit", "target": f"{tmp_path}/target", "disk": None, "open_code": 78}
-        order |= {"witness": witness.getsockname(), "patience": 0.3}
-        ended = subprocess.run(python("init_containers.unload"), env=environment(order), capture_output=True)
+            probe_port.listen()
+        config = {"kit": f"{tmp_path}/kit", "target": f"{tmp_path}/target", "disk": None, "open_code": 78}
+        config |= {"witness": probe_port.getsockname(), "patience": 0.3}
+        ended = subprocess.run(python("init_containers.unload"), env=environment(config), capture_output=True)
     assert (ended.returncode, os.listdir(tmp_path / "target")) == (78 * answers, ["bin"])
 
 

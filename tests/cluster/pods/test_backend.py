@@ -1,4 +1,4 @@
-"""The backend against a real API server, where the test says what becomes of each Pod."""
+"""The backend against a real API server. Each test sets the status of its Pods."""
 
 import asyncio
 import base64
@@ -44,19 +44,23 @@ SNAPSHOT_CRD = {
 }
 
 
-def shape(*required, **fields):
+def object_schema(*required, **fields):
     """Unknown fields are dropped, as by the real definition."""
     properties = {name: {"type": it} if isinstance(it, str) else it for name, it in fields.items()}
     return {"type": "object", "required": list(required), "properties": properties}
 
 
 SNAPSHOT_CRD["spec"]["versions"][0]["schema"] = {
-    "openAPIV3Schema": shape(
+    "openAPIV3Schema": object_schema(
         "spec",
-        spec=shape(
-            "source", source=shape(persistentVolumeClaimName="string"), volumeSnapshotClassName="string"
+        spec=object_schema(
+            "source",
+            source=object_schema(persistentVolumeClaimName="string"),
+            volumeSnapshotClassName="string",
         ),
-        status=shape(creationTime="string", readyToUse="boolean", error=shape(message="string")),
+        status=object_schema(
+            creationTime="string", readyToUse="boolean", error=object_schema(message="string")
+        ),
     )
 }
 
@@ -102,16 +106,19 @@ def test_api_server_keeps_every_field_of_every_manifest(private_space, level):
     assert private_space.admin.create(policy | {"kind": "NetworkPolicy"})["spec"] == policy["spec"]
 
 
-async def test_start_lays_the_floor_pins_the_image_and_leaves_nothing_unowned(backend, kubelet):
+async def test_start_applies_default_deny_pins_the_image_and_sets_owners(backend, kubelet):
     admin = kubelet.admin
     machine, pod = await running(backend, kubelet)
     await backend.connect(machine, Policy(), privileged=False)
-    floor, claim = (
+    default_deny, claim = (
         admin.get("NetworkPolicy", network_policies.DEFAULT_DENY_NAME),
         admin.get("PersistentVolumeClaim", pod["metadata"]["name"]),
     )
-    assert int(floor["metadata"]["resourceVersion"]) < int(pod["metadata"]["resourceVersion"])
-    assert (floor["spec"]["policyTypes"], "egress" in floor["spec"]) == (["Ingress", "Egress"], False)
+    assert int(default_deny["metadata"]["resourceVersion"]) < int(pod["metadata"]["resourceVersion"])
+    assert (default_deny["spec"]["policyTypes"], "egress" in default_deny["spec"]) == (
+        ["Ingress", "Egress"],
+        False,
+    )
     [secret] = admin.list("Secret", labelSelector=metadata_keys.ROLE)
     [policy] = [
         each
@@ -219,7 +226,7 @@ async def test_namespaces_quota_refuses_a_start_at_once(backend, kubelet):
         (None, "pod_deleted"),
     ],
 )
-async def test_every_server_hears_of_an_end_and_its_cause(private_space, backend, kubelet, status, reason):
+async def test_every_replica_sees_an_exit_and_its_cause(private_space, backend, kubelet, status, reason):
     machine, pod = await running(backend, kubelet)
     async with open_backend(private_space) as other:
         guest = other.guest(machine)
@@ -234,9 +241,9 @@ async def test_every_server_hears_of_an_end_and_its_cause(private_space, backend
         assert (other.exited.empty(), len(kubelet.admin.list("PersistentVolumeClaim"))) == (True, 1)
 
 
-async def test_any_server_works_a_machine_and_an_idle_one_asks_nothing(private_space, backend, kubelet):
+async def test_any_replica_serves_a_machine_and_reads_need_no_request(private_space, backend, kubelet):
     async with open_backend(private_space) as other:
-        await other.cluster.cache(POD).close()  # so it never hears of the Pod
+        await other.cluster.cache(POD).close()  # so that it never sees the Pod
         machine, _ = await running(backend, kubelet)
         await eventually(lambda: knows(other, machine))
         assert await run(other.guest(machine), "echo there") == "there\n"
@@ -286,9 +293,7 @@ async def test_spare_is_ready_once_offered_and_a_claim_beats_a_discard(backend, 
     assert kubelet.admin.get("PersistentVolumeClaim", name)
 
 
-async def test_pod_of_earlier_settings_is_no_spare_and_tells_its_own_isolation(
-    private_space, backend, kubelet
-):
+async def test_pod_with_old_settings_is_not_ready_and_reports_its_isolation(private_space, backend, kubelet):
     machine, _ = await running(backend, kubelet)
     await backend.offer_spare(machine)
     for change, ready in [
@@ -347,7 +352,7 @@ async def test_newer_disk_is_refused(backend, kubelet):
         await backend.start(machine, LIMITS)
 
 
-async def test_login_is_kept_for_as_long_as_anything_stands_on_its_image(backend, kubelet, monkeypatch):
+async def test_pull_secret_is_kept_while_its_image_is_in_use(backend, kubelet, monkeypatch):
     remote = RemoteImage(
         ImageReference.parse("example.com/private:1"), Login("ann", "pass:word"), False, None, ()
     )
@@ -374,9 +379,9 @@ async def test_what_a_pod_cannot_have_is_refused_by_name(private_space):
     async with open_backend(private_space) as backend:
         with pytest.raises(Unsupported, match="egress policy"):
             backend.check_policy(Policy(default="deny"))
-        walled = replace(backend.images.base, runtime="gvisor")
+        gvisor_image = replace(backend.images.base, runtime="gvisor")
         with pytest.raises(Unsupported, match="needs the runtime gvisor"):
-            backend.check_spec(Spec("", walled, Tier.EPHEMERAL, 64, LIMITS, "user", "/", {}, {}, False))
+            backend.check_spec(Spec("", gvisor_image, Tier.EPHEMERAL, 64, LIMITS, "user", "/", {}, {}, False))
         with pytest.raises(Unsupported, match="memory_high"):
             backend.check_limits(replace(LIMITS, memory_high_mb=1))
     with pytest.raises(SetupError, match="replica_address"):

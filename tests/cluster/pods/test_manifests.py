@@ -1,4 +1,4 @@
-"""Kubernetes 1.20 has no Pod Security admission, so the published standards are spelled out here."""
+"""Pod manifests. Kubernetes 1.20 has no Pod Security admission, so the standards are checked here."""
 
 import json
 import re
@@ -124,8 +124,8 @@ def test_bad_setting_is_refused(name, value):
 
 
 def test_kubelet_finds_no_variable_in_a_directorys_name():
-    order = containers(every_pod(settings_for(), "/$(SANDLOT_TOKEN)")[0])[-1]["env"][0]["value"]
-    assert ("$" in order, json.loads(order)["kept"]["workdir"]) == (False, "/$(SANDLOT_TOKEN)")
+    config = containers(every_pod(settings_for(), "/$(SANDLOT_TOKEN)")[0])[-1]["env"][0]["value"]
+    assert ("$" in config, json.loads(config)["kept"]["workdir"]) == (False, "/$(SANDLOT_TOKEN)")
 
 
 @pytest.mark.parametrize(

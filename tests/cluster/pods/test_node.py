@@ -113,11 +113,11 @@ async def test_real_failures_are_named(node_cluster, node_space):
 
 
 async def test_cni_that_enforces_nothing_runs_no_image(node_cluster, node_space):
-    """The rig's CNI is such a one. On another cluster, its CNI is held to the same check."""
-    own = {"replica_address": HOST} if node_cluster.rig else {}
+    """The harness's CNI enforces no policies. On another cluster, the CNI must pass the probe."""
+    own = {"replica_address": HOST} if node_cluster.harness_info else {}
     async with open_backend(node_space, pod_network_policy="required", **own) as backend:
         machine = await backend.made()
-        if not node_cluster.rig:
+        if not node_cluster.harness_info:
             await backend.start(machine, LIMITS)
             return
         with pytest.raises(StepFailed, match="pod_network_policy") as caught:

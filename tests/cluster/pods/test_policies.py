@@ -59,11 +59,11 @@ def test_rules_allow_what_the_gateway_would(policy, open, barred, privileged):
         )
     except Unsupported:
         reject()
-    judge = PolicyEvaluator(policy, OperatorRules(parse_rules(open), parse_rules(barred)), privileged)
+    evaluator = PolicyEvaluator(policy, OperatorRules(parse_rules(open), parse_rules(barred)), privileged)
     for address in ADDRESSES:
         ports = opened(rules, address)
         for port in 22, 81, 443:
-            assert bool(ports & {None, port}) == judge.decide(Target(None, address, port)).allowed, (
+            assert bool(ports & {None, port}) == evaluator.decide(Target(None, address, port)).allowed, (
                 address,
                 port,
             )
@@ -96,6 +96,6 @@ def test_what_needs_a_range_of_ports_is_refused(policy):
         {"egress_deny": "8.8.8.8", "pod_network_policy": "unenforced"},
     ],
 )
-def test_operators_rule_that_could_not_hold_keeps_the_server_from_starting(settings):
+def test_unenforceable_operator_rule_prevents_startup(settings):
     with pytest.raises(SetupError, match="egress_"):
         network_policies.check_settings(settings_for(**settings))

@@ -1,6 +1,6 @@
-"""For a cluster with no node: a thread that runs each Pod's agent, the real one, on an address of loopback.
+"""A fake kubelet for clusters with no node. A thread runs each Pod's real agent on a loopback address.
 
-Its commands run on this machine, so tests give it only harmless ones.
+Commands run on this machine, so tests use only harmless ones.
 """
 
 import base64
@@ -25,8 +25,8 @@ _addresses = (f"127.8.{number // 250}.{number % 250 + 1}" for number in itertool
 
 class Kubelet:
     def __init__(self, admin, directory):
-        self.stalled = False  # while so, no Pod starts
-        self.pause_lock = threading.Lock()  # while a test holds this, it asks nothing of the API server
+        self.stalled = False  # while true, no Pod starts
+        self.pause_lock = threading.Lock()  # while held, it makes no API requests
         self._admin, self._directory = admin, directory
         self._agents = {}  # by the Pod's uid
 
@@ -48,13 +48,16 @@ class Kubelet:
                 self._run(uid, pods[uid])
 
     def _run(self, uid, pod):
-        order, source = pod["spec"]["containers"][0]["env"]
+        config, source = pod["spec"]["containers"][0]["env"]
         if secret := self._admin.get("Secret", source["valueFrom"]["secretKeyRef"]["name"]):
             token = bytes.fromhex(base64.b64decode(secret["data"]["token"]).decode())
             (state := self._directory / uid).mkdir()
-            order, address = json.loads(order["value"]) | {"state": str(state), "kept": {}}, next(_addresses)
+            config, address = (
+                json.loads(config["value"]) | {"state": str(state), "kept": {}},
+                next(_addresses),
+            )
             self._agents[uid] = stack = ExitStack()
-            stack.enter_context(agent(order, token, before=_LISTEN % address))
+            stack.enter_context(agent(config, token, before=_LISTEN % address))
             status = RUNNING | {"podIP": address}
             self._admin.patch("Pod", f"{pod['metadata']['name']}/status", {"status": status})
 

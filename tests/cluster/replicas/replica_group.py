@@ -1,4 +1,4 @@
-"""Real server processes on one namespace, as the chart's ServiceAccount, and clients that alternate."""
+"""Real server processes in one namespace, as the chart's ServiceAccount, with round-robin clients."""
 
 import itertools
 import signal
@@ -48,11 +48,11 @@ class Replica(Server):
 
 
 class _RoundRobinTransport(httpx.HTTPTransport):
-    """As a load balancer with no sticky sessions."""
+    """Acts as a load balancer with no sticky sessions."""
 
-    def __init__(self, fleet):
+    def __init__(self, group):
         super().__init__(verify=False)
-        self._replicas, self._counter = fleet, itertools.count()
+        self._replicas, self._counter = group, itertools.count()
 
     def handle_request(self, request):
         live = self._replicas.live
@@ -80,14 +80,14 @@ class ReplicaGroup:
         return self.replicas[-1]
 
     def pair(self):
-        """The leader and another, started if need be."""
+        """Return the leader and another replica, starting them if needed."""
         for _ in range(2 - len(self.live)):
             self.new().start()
         leader = until(lambda: next((each for each in self.live if each.is_leader), None))
         return leader, next(each for each in self.live if each is not leader)
 
     def client(self, key=ADMIN_KEY):
-        """Each of its requests goes to the next replica."""
+        """Return a client that sends each request to the next replica."""
         self._clients.append(Client(self.url, key, transport=_RoundRobinTransport(self)))
         return self._clients[-1]
 
@@ -108,14 +108,14 @@ def run_concurrently(*calls):
 
 @contextmanager
 def running_replicas(space, **settings):
-    """No replica may have met an error of its own."""
+    """Yield a ReplicaGroup. At the end, assert that no replica logged an exception."""
     with host.scratch_dir() as directory:
-        fleet = ReplicaGroup(space, directory, settings)
+        group = ReplicaGroup(space, directory, settings)
         try:
-            yield fleet
+            yield group
         finally:
-            fleet.close()
-            for each in filter(lambda it: it.process, fleet.replicas):
+            group.close()
+            for each in filter(lambda it: it.process, group.replicas):
                 print(*(line for line in each.log() if line.get("level") != "info"), sep="\n")
-        logs = (line for each in fleet.replicas if each.process for line in each.log())
+        logs = (line for each in group.replicas if each.process for line in each.log())
         assert [line["exception"] for line in logs if "exception" in line] == []

@@ -44,37 +44,37 @@ print("done")
 
 
 @pytest.fixture(scope="module")
-def fleet(node_cluster):
+def group(node_cluster):
     with (
         node_cluster.space() as space,
-        running_replicas(space, replica_lease=2 * LEASE, pod_pull_policy="IfNotPresent") as fleet,
+        running_replicas(space, replica_lease=2 * LEASE, pod_pull_policy="IfNotPresent") as group,
     ):
-        yield fleet
+        yield group
 
 
 @pytest.fixture
-def api(fleet):
-    fleet.pair()
-    return patient(fleet.client())
+def api(group):
+    group.pair()
+    return with_long_timeout(group.client())
 
 
 @pytest.fixture(scope="module")
-def shared(fleet):
-    fleet.pair()
-    client = patient(fleet.client())
+def shared(group):
+    group.pair()
+    client = with_long_timeout(group.client())
     ok(client.post("/v1/credentials", json={"name": "key", "value": "old-key", "file": {"path": "key"}}))
     return client.create(credential_catalog=["key"], scripts=["echo ready > mark"], wait=True)
 
 
-def patient(client):
+def with_long_timeout(client):
     client.timeout = 600
     return client
 
 
 @pytest.mark.parametrize("kind", APIS)
-def test_each_api_makes_uses_pauses_and_deletes_a_sandbox(fleet, api, kind):
-    tenant = patient(fleet.client(api.new_key()))
-    own, native = kind(fleet, tenant), Native(fleet, tenant)
+def test_each_api_makes_uses_pauses_and_deletes_a_sandbox(group, api, kind):
+    tenant = with_long_timeout(group.client(api.new_key()))
+    own, native = kind(group, tenant), Native(group, tenant)
     id = own.create()
     until(lambda: own.states() == {own.spell(id): "running"})
     assert own.run(id, ["sh", "-c", "echo 42 > answer; whoami; pwd"]).split() == DEFAULTS[kind][:2]
@@ -87,10 +87,10 @@ def test_each_api_makes_uses_pauses_and_deletes_a_sandbox(fleet, api, kind):
     until(lambda: own.states() == {})
 
 
-def test_e2bs_own_client(fleet, api):
+def test_e2bs_own_client(group, api):
     with outside():
         python_packages(*NEWEST)
-    first, second = fleet.pair()
+    first, second = group.pair()
     given = variables(first.url, api.new_key()) | {"E2B_SANDBOX_URL": second.url}
     assert run_python(NEWEST, "-c", E2B, **given) == "done\n"
 
@@ -109,12 +109,12 @@ def test_commands_files_provisioning_and_stats(api, shared):
         assert until(lambda: ok(shared.get("/metrics"))["samples"])[-1]["memory_bytes"] > 0
 
 
-def test_a_terminal_goes_on_through_another_replica(fleet, shared):
+def test_a_terminal_goes_on_through_another_replica(group, shared):
     def attach(replica):
         url = f"{replica.url.replace('http', 'ws')}{shared.path}/sessions/one"
         return connect(url, additional_headers={"Authorization": f"Bearer {shared.client.key}"}, proxy=None)
 
-    first, second = fleet.pair()
+    first, second = group.pair()
     with attach(first) as link:
         link.send(b"\x01x=$((6 * 7)); echo is $x\n")
         assert any(b"is 42" in seen for seen in itertools.accumulate(each[1:] for each in link))
@@ -123,11 +123,11 @@ def test_a_terminal_goes_on_through_another_replica(fleet, shared):
         assert list(link)[-1][1:] == struct.pack("!i", 42)
 
 
-def test_a_preview_is_served_by_both_and_cut_by_either(fleet, shared):
+def test_a_preview_is_served_by_both_and_cut_by_either(group, shared):
     shared.out("mkdir site; echo hello > site/index.html; truncate -s 10G site/large")
     shared.spawn("python3 -m http.server 8000", cwd="site")
     url = httpx.URL(ok(shared.get("/ports/8000"))["url"])
-    first, second = fleet.pair()
+    first, second = group.pair()
     with httpx.Client(trust_env=False, follow_redirects=True, timeout=120) as browser:
         urls = [url.copy_with(port=each.preview_port) for each in (first, second)]
         for each in urls:
@@ -163,21 +163,21 @@ def test_a_fork_and_a_snapshot(api, shared):
     ok(api.delete("/v1/snapshots/kept"))
 
 
-def test_a_task_a_main_command_and_a_create_when_the_leader_is_killed(fleet, api, shared):
-    leader, other = fleet.pair()
-    first = patient(leader.client())
+def test_a_task_a_main_command_and_a_create_when_the_leader_is_killed(group, api, shared):
+    leader, other = group.pair()
+    first = with_long_timeout(leader.client())
     ending = first.create(main=["sh", "-c", "until [ -e go ]; do sleep 1; done; exit 3"])
     task = Task(equip(shared), "say one; pause go; say two; finish", agent="opencode")
     assert task.first("text") == {"text": "one"}
     busy = ok(
-        other.client().get(f"/sandboxd/v1/sandboxes/{APIS[4].spell(Native(fleet, api).read(shared.id))}")
+        other.client().get(f"/sandboxd/v1/sandboxes/{APIS[4].spell(Native(group, api).read(shared.id))}")
     )
     assert busy["active_task_id"] == task.id
 
-    pods = len(fleet.admin.list("Pod"))
+    pods = len(group.admin.list("Pod"))
     with ThreadPoolExecutor() as pool:
         create = pool.submit(first.post, "/v1/sandboxes", json={"name": "half"})
-        until(lambda: api.get("/v1/sandboxes/half").is_success and len(fleet.admin.list("Pod")) > pods)
+        until(lambda: api.get("/v1/sandboxes/half").is_success and len(group.admin.list("Pod")) > pods)
         leader.kill()
         assert isinstance(create.exception(), httpx.TransportError)
     ending.client = api
@@ -186,6 +186,6 @@ def test_a_task_a_main_command_and_a_create_when_the_leader_is_killed(fleet, api
 
     assert (task.result()["state"], task.result()["message"]) == ("succeeded", "onetwo")
     assert until(lambda: (info := ending.info())["state"] == "stopped" and info)["exit_code"] == 3
-    until(lambda: api.get("/v1/sandboxes/half").status_code == 404 and not fleet.locks())
+    until(lambda: api.get("/v1/sandboxes/half").status_code == 404 and not group.locks())
     ok(ending.delete())
-    until(lambda: len(fleet.admin.list("Pod")) == len(fleet.admin.list("PersistentVolumeClaim")) == 1)
+    until(lambda: len(group.admin.list("Pod")) == len(group.admin.list("PersistentVolumeClaim")) == 1)

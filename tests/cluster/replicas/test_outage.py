@@ -7,9 +7,9 @@ from tests.support.waiting import until
 
 
 def test_replicas_and_commands_outlast_an_outage_of_the_api_server(control_plane, tmp_path):
-    with control_plane.space() as space, running_replicas(space) as fleet:
-        leader, other = fleet.pair()
-        client = fleet.client()
+    with control_plane.space() as space, running_replicas(space) as group:
+        leader, other = group.pair()
+        client = group.client()
         with loopback_kubelet(space) as kubelet:
             box = client.create()
             body = {

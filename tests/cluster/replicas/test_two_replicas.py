@@ -1,4 +1,4 @@
-"""Two live replicas, with the API server alone."""
+"""Two live replicas, on a cluster with no node."""
 
 import json
 import socket
@@ -22,30 +22,30 @@ COLD = {"cpu": 0.5}  # no spare has this limit
 
 
 @pytest.fixture(scope="module")
-def fleet(control_plane):
+def group(control_plane):
     with (
         control_plane.space() as space,
         loopback_kubelet(space) as kubelet,
-        running_replicas(space, pool_size=1, replica_lease=2 * LEASE) as fleet,
+        running_replicas(space, pool_size=1, replica_lease=2 * LEASE) as group,
     ):
-        fleet.kubelet = kubelet
-        yield fleet
+        group.kubelet = kubelet
+        yield group
 
 
 @pytest.fixture
-def pair(fleet):
-    """Clients of the leader and of the other, for the operator."""
-    clients = [each.client() for each in fleet.pair()]
+def pair(group):
+    """Admin clients for the leader and for the other replica."""
+    clients = [each.client() for each in group.pair()]
     yield clients
-    fleet.kubelet.stalled = False
+    group.kubelet.stalled = False
     for sandbox in ok(clients[0].get("/v1/sandboxes", params={"all": True})):
         clients[0].delete(f"/v1/sandboxes/{sandbox['id']}")
 
 
 @pytest.fixture
-def tenants(fleet, pair):
+def tenants(group, pair):
     key = pair[0].new_key()
-    return [each.client(key) for each in fleet.pair()]
+    return [each.client(key) for each in group.pair()]
 
 
 def race(clients, body, each=3, **options):
@@ -71,42 +71,42 @@ def test_one_gets_a_name(tenants):
     assert "name_taken" in answers
 
 
-def test_an_idempotency_key_makes_one_sandbox(fleet, tenants):
+def test_an_idempotency_key_makes_one_sandbox(group, tenants):
     made = [ok(each) for each in race(tenants, COLD, headers={"Idempotency-Key": "private-words"})]
     assert {(each["id"], each["state"]) for each in made} == {(made[0]["id"], "running")}
     assert tenants[1].ids() == [made[0]["id"]]
-    until(lambda: not fleet.locks())
+    until(lambda: not group.locks())
 
 
-def test_a_spare_goes_to_one_create_and_the_leader_replaces_it(fleet, pair):
+def test_a_spare_goes_to_one_create_and_the_leader_replaces_it(group, pair):
     def spares():
-        found = fleet.admin.list("PersistentVolumeClaim", labelSelector="sandlot/pool")
+        found = group.admin.list("PersistentVolumeClaim", labelSelector="sandlot/pool")
         return [each["metadata"]["name"] for each in found]
 
     until(lambda: warm(pair[1]) == 1)
     [spare] = spares()
     ids = [ok(each)["id"] for each in race(pair, {}, 2)]
-    claims = fleet.admin.list("PersistentVolumeClaim", labelSelector="sandlot/id")
+    claims = group.admin.list("PersistentVolumeClaim", labelSelector="sandlot/id")
     assert len(set(ids)) == len(claims) == 4
     assert spare in [each["metadata"]["name"] for each in claims]
     until(lambda: warm(pair[1]) == 1)
     assert spares() != [spare]
 
 
-def test_an_idle_replica_asks_only_for_its_watches_and_its_lease(fleet, pair):
+def test_an_idle_replica_asks_only_for_its_watches_and_its_lease(group, pair):
     def renewals():
-        return sum(verb == "patch" and resource == "leases" for verb, resource, _ in fleet.space.requests())
+        return sum(verb == "patch" and resource == "leases" for verb, resource, _ in group.space.requests())
 
     def quiet_for_two_renewals_each():
-        before, count = len(fleet.space.requests()), renewals()
+        before, count = len(group.space.requests()), renewals()
         until(lambda: time.sleep(0.5) or renewals() >= count + 4)
         asked = {
-            (verb, str(name)[:16]) for verb, _, name in fleet.space.requests()[before:] if verb != "watch"
+            (verb, str(name)[:16]) for verb, _, name in group.space.requests()[before:] if verb != "watch"
         }
         return asked == {("patch", "sandlot-replica-")}
 
     pair[1].create(**COLD)
-    until(lambda: warm(pair[0]) == 1 and not fleet.locks())
+    until(lambda: warm(pair[0]) == 1 and not group.locks())
     assert any(quiet_for_two_renewals_each() for _ in range(3))  # at first, activity may yet be written
 
 
@@ -120,15 +120,15 @@ def test_the_leader_stops_what_is_idle_but_not_what_another_serves(pair):
     assert until(lambda: box.info()["diagnostic"])["reason"] == "idle"
 
 
-def test_commands_that_wait_behind_a_change_take_no_lock(fleet, pair):
+def test_commands_that_wait_behind_a_change_take_no_lock(group, pair):
     def locks_taken():
-        return sum((verb, resource) == ("create", "leases") for verb, resource, _ in fleet.space.requests())
+        return sum((verb, resource) == ("create", "leases") for verb, resource, _ in group.space.requests())
 
     boxes = [Box(client, made) for made in [pair[0].create(**COLD).created] for client in pair]
     before = locks_taken()
     commands = [partial(box.out, "true", **USER_AND_CWD) for box in boxes * 3]
     run_concurrently(partial(boxes[0].do, "refresh"), *commands, partial(boxes[0].do, "refresh"), *commands)
-    until(lambda: not fleet.locks())
+    until(lambda: not group.locks())
     assert locks_taken() - before == 2
 
 
@@ -144,18 +144,18 @@ def test_a_delete_cuts_short_a_create_on_another_replica(pair, tmp_path):
     assert pair[0].ids() == []
 
 
-def test_a_pod_or_a_claim_that_is_deleted_in_the_cluster_is_noticed(fleet, pair):
+def test_a_pod_or_a_claim_that_is_deleted_in_the_cluster_is_noticed(group, pair):
     box = pair[1].create(**COLD)
-    [claim] = fleet.admin.list("PersistentVolumeClaim", labelSelector="sandlot/id")
-    fleet.admin.delete("Pod", name := claim["metadata"]["name"])
+    [claim] = group.admin.list("PersistentVolumeClaim", labelSelector="sandlot/id")
+    group.admin.delete("Pod", name := claim["metadata"]["name"])
     [stopped] = until(lambda: pair[1].events(sandbox=box.id, type="sandbox.stopped"))
     assert stopped["data"]["reason"] == "pod_deleted"
     assert box.do("start")["state"] == "running"
-    fleet.admin.delete("PersistentVolumeClaim", name)
+    group.admin.delete("PersistentVolumeClaim", name)
     until(lambda: pair[1].events(sandbox=box.id, type="sandbox.deleted"))
 
 
-def test_events_are_followed_and_a_key_is_revoked_across_replicas(fleet, pair, tenants):
+def test_events_are_followed_and_a_key_is_revoked_across_replicas(group, pair, tenants):
     with tenants[1].stream("GET", "/v1/events", params={"follow": True, "type": "sandbox.*"}) as response:
         box = tenants[0].create(**COLD)
         assert next(sse_events(response))[1]["sandbox_id"] == box.id
@@ -163,7 +163,7 @@ def test_events_are_followed_and_a_key_is_revoked_across_replicas(fleet, pair, t
     until(lambda: tenants[1].get("/v1/sandboxes").status_code == 401)
 
 
-def test_what_one_stores_the_other_finds_at_once(tenants):
+def test_credentials_are_consistent_across_replicas(tenants):
     first, second = tenants
     body = {"name": "token", "value": "one", "variable": "TOKEN"}
     answers = run_concurrently(*(partial(each.post, "/v1/credentials", json=body) for each in tenants * 2))
@@ -237,15 +237,15 @@ def test_a_template_is_made_through_one_and_used_through_the_other(pair):
         ("/v1/credentials", {"name": "h", "value": "v", "header": {"host": "example.com"}}, "egress_headers"),
     ],
 )
-def test_what_a_cluster_cannot_do_is_refused_before_anything_is_made(fleet, path, body, capability):
-    client = fleet.client(fleet.pair()[0].client().new_key())
-    for _ in fleet.live:
+def test_what_a_cluster_cannot_do_is_refused_before_anything_is_made(group, path, body, capability):
+    client = group.client(group.pair()[0].client().new_key())
+    for _ in group.live:
         assert expect_error(client.post(path, json=body), 400, "unsupported")["capability"] == capability
     assert [event for event in client.events() if event["type"] != "key.created"] == []
 
 
-def test_the_replicas_port_answers_no_one_without_the_secret_key(fleet, pair):
-    lease = next(each for each in fleet.admin.list("Lease") if "replica" in each["metadata"]["name"])
+def test_the_replicas_port_answers_no_one_without_the_secret_key(group, pair):
+    lease = next(each for each in group.admin.list("Lease") if "replica" in each["metadata"]["name"])
     address = lease["metadata"]["annotations"]["sandlot/address"]
     socket.create_connection(tuple(address.split(":"))).close()
     for scheme in "http", "https":

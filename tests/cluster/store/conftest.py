@@ -10,7 +10,7 @@ from tests.cluster.store.fault_proxy import FaultProxy
 
 
 class StoreNamespace(AsyncExitStack):
-    """A namespace, with clients and stores that share nothing else."""
+    """A namespace, with clients and stores that are independent of each other."""
 
     def __init__(self, space):
         super().__init__()
@@ -21,14 +21,14 @@ class StoreNamespace(AsyncExitStack):
 
     def client(self, **settings):
         cluster = Cluster(self.settings(**settings))
-        cluster.wire = FaultProxy(cluster)
+        cluster.faults = FaultProxy(cluster)
         self.push_async_callback(cluster.close)
         return cluster
 
     async def store(self, **settings):
         cluster = self.client(**settings)
         store = KubernetesStore(cluster, self.settings(**settings))
-        store.wire = cluster.wire
+        store.faults = cluster.faults
         self.push_async_callback(store.close)
         await store.open()
         return store
@@ -40,17 +40,17 @@ class StoreNamespace(AsyncExitStack):
 
 
 @pytest.fixture
-async def site(private_space):
-    async with StoreNamespace(private_space) as site:
-        yield site
+async def namespace(private_space):
+    async with StoreNamespace(private_space) as namespace:
+        yield namespace
 
 
 @pytest.fixture
-async def pair(site):
-    return await site.store(), await site.store()
+async def pair(namespace):
+    return await namespace.store(), await namespace.store()
 
 
 @pytest.fixture
-def hasty(monkeypatch):
-    """What a writer has left is mended almost at once."""
+def fast_reconcile(monkeypatch):
+    """Make the reconciler finish interrupted writes almost immediately."""
     monkeypatch.setattr(reconciler, "GRACE", 0.3)

@@ -1,4 +1,4 @@
-"""The way between one client and the real API server, with the faults that a test asks for."""
+"""An HTTP transport between one client and the real API server that injects faults."""
 
 import asyncio
 
@@ -10,7 +10,7 @@ class FaultProxy(httpx2.AsyncBaseTransport):
         http = cluster._connection._http
         self._real, http._transport = http._transport, self
         self.sent = []  # every request but watches
-        self.interceptor = None  # given such a request and the way to pass it on, returns its response
+        self.interceptor = None  # takes a request and a function that sends it; returns the response
         self.watching = asyncio.Event()  # while it is clear, watches deliver nothing
         self.watching.set()
 
@@ -19,7 +19,7 @@ class FaultProxy(httpx2.AsyncBaseTransport):
         return [request for request in self.sent if request.method != "GET"]
 
     def drop_responses(self, meanwhile=None):
-        """Every other write is made, and its answer lost."""
+        """Apply every write, but drop the response to every second one."""
 
         async def interceptor(request, send):
             response = await send()
@@ -33,7 +33,7 @@ class FaultProxy(httpx2.AsyncBaseTransport):
         self.sent, self.interceptor = [], interceptor
 
     def freeze_after(self, writes):
-        """Returns an event for when it has frozen, and one that thaws it."""
+        """Block after this many writes. Return an event that is set once blocked, and one that unblocks."""
         frozen, thawed = asyncio.Event(), asyncio.Event()
 
         async def interceptor(request, send):

@@ -1,4 +1,4 @@
-"""The client and its caches, against an API server that restarts, forgets and pushes back."""
+"""The client and its caches, against an API server that restarts, compacts and throttles."""
 
 import asyncio
 import gc
@@ -44,8 +44,8 @@ async def seen(cache, name, test=bool):
     return await asyncio.wait_for(cache.wait_for(name, test), TIMEOUT)
 
 
-async def test_a_lost_race_is_told_apart_from_other_failures(site):
-    cluster = site.client()
+async def test_a_lost_race_is_told_apart_from_other_failures(namespace):
+    cluster = namespace.client()
     first = await cluster.create(CONFIG_MAP, note("a", count="0"))
     await cluster.update(CONFIG_MAP, "a", count_up)
     for error, call in (
@@ -68,51 +68,51 @@ async def test_a_lost_race_is_told_apart_from_other_failures(site):
     assert [await cluster.delete(CONFIG_MAP, "a") for _ in range(2)] == [True, False]
 
 
-async def test_racing_updates_whose_answers_are_lost_each_count_once(site):
-    first, second = site.client(), site.client()
+async def test_racing_updates_whose_answers_are_lost_each_count_once(namespace):
+    first, second = namespace.client(), namespace.client()
     blank = note("a", count="0")
-    first.wire.drop_responses(meanwhile=lambda: second.update(CONFIG_MAP, "a", count_up))
+    first.faults.drop_responses(meanwhile=lambda: second.update(CONFIG_MAP, "a", count_up))
     for _ in range(3):
         await first.update(CONFIG_MAP, "a", count_up, blank=blank)
-    made = 3 + len(second.wire.writes)
-    assert site.admin.get("ConfigMap", "a")["data"]["count"] == str(made)
-    first.wire.interceptor = None
+    made = 3 + len(second.faults.writes)
+    assert namespace.admin.get("ConfigMap", "a")["data"]["count"] == str(made)
+    first.faults.interceptor = None
     await asyncio.gather(*(each.update(CONFIG_MAP, "a", count_up) for each in [first, second] * 6))
-    assert site.admin.get("ConfigMap", "a")["data"]["count"] == str(made + 12)
+    assert namespace.admin.get("ConfigMap", "a")["data"]["count"] == str(made + 12)
 
 
-async def test_a_write_whose_fate_cannot_be_told_is_not_made_again(site):
-    first, second = site.client(), site.client()
+async def test_a_write_with_an_unknown_outcome_is_not_repeated(namespace):
+    first, second = namespace.client(), namespace.client()
     await first.create(CONFIG_MAP, note("a", count="0"))
 
     async def bury():
         for _ in range(10):
             await second.update(CONFIG_MAP, "a", count_up)
 
-    first.wire.drop_responses(meanwhile=bury)
+    first.faults.drop_responses(meanwhile=bury)
     with pytest.raises(ClusterUnreachable, match="was lost"):
         await first.update(CONFIG_MAP, "a", count_up)
-    assert site.admin.get("ConfigMap", "a")["data"]["count"] == "11"
+    assert namespace.admin.get("ConfigMap", "a")["data"]["count"] == "11"
 
 
-async def test_429_is_waited_out_for_as_long_as_it_asks(site):
-    cluster, times = site.client(cluster_timeout=5), []
+async def test_429_is_waited_out_for_as_long_as_it_asks(namespace):
+    cluster, times = namespace.client(cluster_timeout=5), []
 
     async def push_back(request, send):
         times.append(time.monotonic())
         wait = {1: "1", 3: "60"}.get(len(times))
         return httpx2.Response(429, headers={"Retry-After": wait}) if wait else await send()
 
-    cluster.wire.interceptor = push_back
+    cluster.faults.interceptor = push_back
     await cluster.create(CONFIG_MAP, note("a"))
     assert times[1] - times[0] >= 1
     with pytest.raises(ClusterUnreachable):
         await cluster.create(CONFIG_MAP, note("b"))
-    assert site.names("ConfigMap", "note") == ["a"]
+    assert namespace.names("ConfigMap", "note") == ["a"]
 
 
-async def test_the_guard_puts_off_or_forbids_a_write(site):
-    cluster, verdicts = site.client(), [SetupError("never"), None, ClusterUnreachable("not yet")]
+async def test_the_write_guard_delays_or_forbids_a_write(namespace):
+    cluster, verdicts = namespace.client(), [SetupError("never"), None, ClusterUnreachable("not yet")]
 
     def write_guard(kind):
         if verdict := verdicts.pop():
@@ -125,9 +125,9 @@ async def test_the_guard_puts_off_or_forbids_a_write(site):
     assert await cluster.get(CONFIG_MAP, "a")
 
 
-async def test_a_call_that_is_cancelled_at_any_point_leaves_no_socket(site):
+async def test_a_call_that_is_cancelled_at_any_point_leaves_no_socket(namespace):
     for steps in range(40):
-        cluster = Cluster(site.settings())
+        cluster = Cluster(namespace.settings())
         call = asyncio.create_task(cluster.get(CONFIG_MAP, "a"))
         for _ in range(steps):
             await asyncio.sleep(0)
@@ -141,55 +141,59 @@ async def test_a_call_that_is_cancelled_at_any_point_leaves_no_socket(site):
     assert unclosed == []
 
 
-async def test_lists_are_paged(site, monkeypatch):
+async def test_lists_are_paged(namespace, monkeypatch):
     monkeypatch.setattr(caches, "_PAGE", 2)
     for name in "abcde":
-        site.admin.create(note(name))
-    cluster = site.client()
+        namespace.admin.create(note(name))
+    cluster = namespace.client()
     await cluster.cache(CONFIG_MAP).ensure_synced()
-    assert len(cluster.wire.sent) == 3
+    assert len(cluster.faults.sent) == 3
     assert await cluster.list(CONFIG_MAP) == cluster.cache(CONFIG_MAP).all()
     assert [name_of(each) for each in await cluster.list(CONFIG_MAP, metadata_only=True)] == list("abcde")
 
 
-async def test_own_writes_show_at_once_and_a_late_watch_undoes_none(site):
-    cluster, changes = site.client(), []
+async def test_own_writes_show_at_once_and_a_late_watch_undoes_none(namespace):
+    cluster, changes = namespace.client(), []
     cache = cluster.cache(CONFIG_MAP)
     await cluster.open()
     index = cache.add_index(lambda found: [found["data"]["count"]])
     cache.subscribe(lambda _, new: changes.append(new and new["data"]["count"]))
-    cluster.wire.watching.clear()
+    cluster.faults.watching.clear()
     await cluster.create(CONFIG_MAP, note("a", count="0"))
     await cluster.update(CONFIG_MAP, "a", count_up)
     await cluster.delete(CONFIG_MAP, "a")
     await cluster.create(CONFIG_MAP, note("a", count="5"))
     assert changes == ["0", "1", None, "5"]
-    cluster.wire.watching.set()
-    site.admin.create(note("b", count="7"))
+    cluster.faults.watching.set()
+    namespace.admin.create(note("b", count="7"))
     assert "managedFields" not in (await seen(cache, "b"))["metadata"]
     assert changes == ["0", "1", None, "5", "7"]
     assert (index.get("1"), index.get("5")) == ([], [cache.get("a")])
 
 
-async def test_a_restart_and_a_410_lose_no_change_and_no_write(site):
-    plane, cluster, writer = site.space.cluster, site.client(), site.client(cluster_timeout=170)
+async def test_a_restart_and_a_410_lose_no_change_and_no_write(namespace):
+    plane, cluster, writer = (
+        namespace.space.cluster,
+        namespace.client(),
+        namespace.client(cluster_timeout=170),
+    )
     cache, changed = cluster.cache(CONFIG_MAP), []
     for name in "kept", "changed", "deleted":
-        site.admin.create(note(name, count="0"))
+        namespace.admin.create(note(name, count="0"))
     await cluster.open()
     cache.subscribe(lambda old, new: changed.append(name_of(old or new)))
-    real, back = cluster.wire._real.handle_async_request, asyncio.Event()
+    real, back = cluster.faults._real.handle_async_request, asyncio.Event()
 
     async def later(request):
         await back.wait()
         return await real(request)
 
-    cluster.wire._real.handle_async_request = later
+    cluster.faults._real.handle_async_request = later
     plane.stop()
     try:
         writing = asyncio.create_task(writer.update(CONFIG_MAP, "changed", count_up))
         with pytest.raises(ClusterUnreachable):
-            await site.client(cluster_timeout=1).get(CONFIG_MAP, "kept")
+            await namespace.client(cluster_timeout=1).get(CONFIG_MAP, "kept")
     finally:
         await asyncio.to_thread(plane.start)
     await writing
@@ -197,13 +201,13 @@ async def test_a_restart_and_a_410_lose_no_change_and_no_write(site):
     await writer.create(CONFIG_MAP, note("new"))
     plane.compact()
     await asyncio.to_thread(plane.restart)  # or its own cache of changes would still have them
-    cluster.wire.sent.clear()
+    cluster.faults.sent.clear()
     back.set()
     await seen(cache, "deleted", lambda found: not found)
-    assert cluster.wire.sent, "it listed again"
+    assert cluster.faults.sent, "it listed again"
     assert sorted(changed) == ["changed", "deleted", "new"]
     assert cache.get("changed")["data"]["count"] == "1"
-    site.admin.create(note("after"))
+    namespace.admin.create(note("after"))
     await seen(cache, "after")
     assert cluster.connected
 
@@ -212,13 +216,13 @@ async def test_a_restart_and_a_410_lose_no_change_and_no_write(site):
 def test_a_bad_kubeconfig_is_named_and_not_quoted(tmp_path, text):
     if text is not None:
         (tmp_path / "config").write_text(text)
-    with pytest.raises(SetupError, match="cannot connect to a cluster with .*/config") as caught:
+    with pytest.raises(SetupError, match=r"cannot connect to a cluster with .*/config") as caught:
         Cluster(Settings(kubeconfig=tmp_path / "config"))
     assert "secret" not in caught.value.message.replace(str(tmp_path), "")
 
 
-async def test_a_refusal_is_waited_out_only_just_after_the_api_server_was_lost(site):
-    cluster, answers = site.client(), []
+async def test_a_403_is_retried_only_just_after_an_outage(namespace):
+    cluster, answers = namespace.client(), []
 
     async def waking(request, send):
         if not answers:
@@ -227,7 +231,7 @@ async def test_a_refusal_is_waited_out_only_just_after_the_api_server_was_lost(s
             raise httpx2.ConnectError("refused")
         return httpx2.Response(status, json={"message": "forbidden"})
 
-    cluster.wire.interceptor, answers[:] = waking, [403]
+    cluster.faults.interceptor, answers[:] = waking, [403]
     with pytest.raises(RequestRejected):
         await cluster.create(CONFIG_MAP, note("a"))
     answers[:] = [None, 403, 403]

@@ -1,4 +1,4 @@
-"""What a release stored in a cluster opens, whole, in every later one. A dump here is never edited."""
+"""Every later release must read what an earlier release stored in a cluster. Never edit the dumps here."""
 
 import json
 from pathlib import Path
@@ -12,11 +12,11 @@ from tests.store.samples import TEAM
 from tests.support.waiting import eventually
 
 
-async def test_objects_of_format_1_open(site, hasty):
+async def test_objects_of_format_1_open(namespace, fast_reconcile):
     """Its replica died with an intent on one PVC, and before the events on another had reached the log."""
     for manifest in json.loads(Path(__file__).with_name("version-1.json").read_text()):
-        site.admin.create(manifest)
-    store = await site.store(cluster_timeout=5)
+        namespace.admin.create(manifest)
+    store = await namespace.store(cluster_timeout=5)
     sandbox = await store.by_name(TEAM, "work")
     assert [sandbox] == await store.find(SandboxQuery()) == [await store.by_idempotency_key(TEAM, "retry")]
     assert (sandbox.id, sandbox.state, sandbox.active_at) == (UUID(int=1), State.STOPPED, 50)
@@ -30,7 +30,7 @@ async def test_objects_of_format_1_open(site, hasty):
     events = [(each.id, each.type, each.state) for each in await store.events(EventQuery(TEAM))]
     assert events == [(1, "key.created", None), (2, "quota.set", None), (3, "sandbox.stopped", State.STOPPED)]
 
-    async def mended():
-        return site.names("PersistentVolumeClaim", "sandbox") == ["sandlot-machine"]
+    async def reconciled():
+        return namespace.names("PersistentVolumeClaim", "sandbox") == ["sandlot-machine"]
 
-    await eventually(mended)
+    await eventually(reconciled)

@@ -17,7 +17,7 @@ labels:
   app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{- end -}}
 
-{{/* Takes a list of the root and server, kit or base. */}}
+{{/* Takes a list: the root context, and "server", "kit" or "base". */}}
 {{- define "sandlot.image" -}}
 {{- $root := first . -}}
 {{- $images := $root.Values.images -}}

@@ -1,4 +1,4 @@
-{{/* The server's TOML file. A text, a number or a list in JSON is the same in TOML. */}}
+{{/* The server's TOML file. Strings, numbers and lists have the same syntax in JSON and TOML. */}}
 {{- define "sandlot.settings" -}}
 {{- $own := dict "backend" "kubernetes" "namespace" .Release.Namespace -}}
 {{- $host := ternary "[::]" "0.0.0.0" .Values.ipv6 -}}
@@ -19,7 +19,7 @@
   {{- $_ = merge $own (dict "tls_cert" "/etc/sandlot/tls/tls.crt" "tls_key" "/etc/sandlot/tls/tls.key") -}}
 {{- end -}}
 
-{{/* These follow from other values, unless `settings` says otherwise. */}}
+{{/* These are derived from other values, unless `settings` overrides them. */}}
 {{- $settings := dict -}}
 {{- with .Values.images.pullSecrets -}}
   {{- $_ = set $settings "pod_pull_secrets" . -}}

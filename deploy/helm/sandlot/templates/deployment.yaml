@@ -22,7 +22,7 @@ spec:
         {{- end }}
     spec:
       serviceAccountName: sandlot
-      # The Service's variables would be called SANDLOT_*, as settings are.
+      # The Service's environment variables would be named SANDLOT_* and be mistaken for settings.
       enableServiceLinks: false
       terminationGracePeriodSeconds: {{ int .Values.terminationGracePeriodSeconds }}
       securityContext: {{- toYaml .Values.podSecurityContext | nindent 8 }}
@@ -70,7 +70,7 @@ spec:
             - {name: {{ $name }}, containerPort: {{ int $port }}, protocol: TCP}
             {{- end }}
             - {name: replicas, containerPort: 7071, protocol: TCP}
-          # A replica listens once its caches are full, which takes longer the more sandboxes there are.
+          # A replica listens once its caches are synced, which takes longer with more sandboxes.
           startupProbe:
             httpGet: {path: /healthz, port: api, scheme: {{ $scheme }}}
             periodSeconds: 2

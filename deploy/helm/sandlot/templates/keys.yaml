@@ -7,8 +7,8 @@ metadata:
   {{- include "sandlot.metadata" . | nindent 2 }}
   annotations:
     helm.sh/resource-policy: keep
-# What is sealed with the secret key is lost with it. `helm template` cannot look the old keys up, and applying
-# its new ones must fail.
+# Losing the secret key loses all data encrypted with it. `helm template` cannot look up the existing keys, so
+# applying the new keys that it generates must fail.
 immutable: true
 data:
   {{- if $made }}

@@ -15,8 +15,8 @@ spec:
       from:
         - podSelector:
             matchLabels: {{- include "sandlot.selector" . | nindent 14 }}
-    # A new sandbox proves that its own policy is in force by failing to reach this port, which only hangs up.
-    # Closed from this side, every sandbox would pass.
+    # A new sandbox checks that NetworkPolicy is enforced by failing to reach this port, which serves nothing.
+    # It must be open here, or the check would always pass.
     - ports:
         - port: 7072
     - ports:

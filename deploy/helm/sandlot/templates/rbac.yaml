@@ -24,15 +24,15 @@ rules:
   - apiGroups: [""]
     resources: [configmaps, secrets]
     verbs: [get, list, watch, create, update, delete]
-  # Why a claim is not bound, or a mount fails.
+  # To explain an unbound PVC or a failed mount.
   - apiGroups: [""]
     resources: [events]
     verbs: [list]
-  # Which replicas live, which leads, and which is changing a sandbox.
+  # Membership, leader election and locks.
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [get, list, watch, create, update, patch, delete]
-  # A sandbox's policy belongs to its Pod, and the cluster deletes it with that.
+  # A sandbox's Pod owns its NetworkPolicy, so the cluster deletes the policy with the Pod.
   - apiGroups: [networking.k8s.io]
     resources: [networkpolicies]
     verbs: [get, create, update]

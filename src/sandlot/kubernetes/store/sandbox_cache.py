@@ -87,13 +87,10 @@ class SandboxCache:
             if len(self.tombstones) > _MAX_TOMBSTONES:
                 self.tombstones.popitem(last=False)
         after = self._decode_entry(new) if new and claims.has_record(new) else None
-        old_annotations, new_annotations = (
-            annotations_of(old) if old else {},
-            annotations_of(new) if new else {},
-        )
-        own = new_annotations.get(metadata_keys.WRITER) == self._writer_id and new_annotations.get(
-            metadata_keys.WRITES
-        ) != old_annotations.get(metadata_keys.WRITES)
+        old_annotations = annotations_of(old) if old else {}
+        new_annotations = annotations_of(new) if new else {}
+        written = new_annotations.get(metadata_keys.WRITES) != old_annotations.get(metadata_keys.WRITES)
+        own = written and new_annotations.get(metadata_keys.WRITER) == self._writer_id
         self._replace_entry(before, after, own=own)
 
     def _pod_changed(self, old: Object | None, new: Object | None) -> None:

@@ -1,4 +1,4 @@
-"""Runs on the node. Gives each claim a new, empty directory, and erases that when the claim is gone."""
+"""A volume provisioner that runs on the node. Each PVC gets an empty directory, deleted with the PVC."""
 
 import base64
 import json
@@ -26,7 +26,7 @@ def send(method, path, body=None):
 
 def provision(claim):
     metadata, spec = claim["metadata"], claim["spec"]
-    # A claim with a source needs CSI, and an empty volume would pass for its copy.
+    # A PVC with a dataSource needs CSI. An empty volume would be mistaken for the copy.
     if spec.get("volumeName") or spec.get("dataSource") or spec.get("storageClassName") != CLASS:
         return
     directory = VOLUMES / metadata["uid"]
@@ -50,7 +50,7 @@ def reclaim(volume):
 
 
 def watch(resource, handle):
-    """Each new watch begins with all that exists, so what failed is tried again."""
+    """Watch forever. Each new watch starts with all existing objects, which retries earlier failures."""
     while True:
         try:
             with send("GET", f"{resource}?watch=true") as changes:
