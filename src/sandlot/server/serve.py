@@ -153,7 +153,7 @@ async def _serve(
             )
             received = await signals.get()
             await role.drain()
-            core.records.interrupts.close()  # now, so that requests waiting for a slow start get an error
+            core.interrupt_waits()  # now, so that requests waiting for a slow start get an error
         if received == STOP_SANDBOXES_SIGNAL:
             log.info("stopping every sandbox, and then the server")
             await core.sandboxes.stop_all()

@@ -49,9 +49,7 @@ class Replica(ServerRole):
             await asyncio.sleep(_POLL_INTERVAL)
 
     def _is_busy(self) -> bool:
-        return bool(
-            self._forwarder.in_flight or self.core.runs.active_count or self.core.records.locks.in_use
-        )
+        return bool(self._forwarder.in_flight or self.core.runs.active_count or self.core.holds_locks)
 
 
 @asynccontextmanager
