@@ -52,6 +52,8 @@ def opened(rules, address):
 @given(policy=POLICIES, open=RULES, barred=RULES, privileged=st.booleans())
 @example(policy=Policy(), open=[], barred=[], privileged=False)
 @example(policy=Policy(default="deny", allow=("10.1.0.0/16:443",)), open=[], barred=[], privileged=True)
+@example(policy=Policy(), open=["*"], barred=[], privileged=False)
+@example(policy=Policy(), open=["169.254.169.254:443", "*:22"], barred=[], privileged=False)
 def test_rules_allow_what_the_gateway_would(policy, open, barred, privileged):
     try:
         rules = network_policies.egress_rules(

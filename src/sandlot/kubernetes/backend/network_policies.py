@@ -37,6 +37,7 @@ _NOT_PUBLIC = """
     ::/3 2001::/23 2001:db8::/32 2002::/16 3fff::/20 4000::/2 8000::/1
 """
 _PRIVATE = [ip_network(text) for text in _NOT_PUBLIC.split()]
+_LINK_LOCAL = [ip_network("169.254.0.0/16"), ip_network("fe80::/10")]
 _DNS_PORTS = [{"protocol": "UDP", "port": 53}, {"protocol": "TCP", "port": 53}]
 
 
@@ -142,6 +143,7 @@ def _address_ranges(
     private_allow_rules = *parse_rules(settings.egress_open), *explicit
     named = [
         *_PRIVATE,
+        *_LINK_LOCAL,
         *(rule.network for rule in (*allow, *deny, *operator_deny, *private_allow_rules) if rule.network),
     ]
     default = _ALL_PORTS_MASK if policy.default == "allow" else 0
@@ -158,7 +160,9 @@ def _address_ranges(
             first = family(start)
             allowed, denied = _matching_ports(allow, first), _matching_ports(deny, first)
             ports = (default | allowed) & ~denied | (allowed if policy.precedence == "allow" else 0)
-            if any(first in each for each in _PRIVATE):
+            if first.is_link_local:  # cloud metadata services: as in the gateway, "*" does not open these
+                ports &= _matching_ports([rule for rule in private_allow_rules if rule.network], first)
+            elif any(first in each for each in _PRIVATE):
                 ports &= _matching_ports(private_allow_rules, first)
             yield (
                 list(summarize_address_range(first, family(stop - 1))),
