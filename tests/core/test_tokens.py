@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sandlot.core.auth import resource_tokens
 from sandlot.core.auth.access_tokens import AccessTokens
+from sandlot.core.auth.resource_tokens import ResourceTokens
 from sandlot.core.auth.signer import TokenSigner
 from sandlot.core.context import Context
 from sandlot.core.network.preview_tokens import PreviewTokens
@@ -42,11 +42,11 @@ async def test_released_tokens_are_valid():
     assert await AccessTokens(CONTEXT).verify(ACCESS) == (CALLER, SANDBOX)
     assert PreviewTokens(SETTINGS).sign(SANDBOX, 8000, 2000) == PREVIEW
     assert [PreviewTokens(SETTINGS).expiry(PREVIEW, SANDBOX, port) for port in (8000, 8001)] == [2000, 0]
-    for token in RESOURCE, resource_tokens.issue(CONTEXT, CALLER, "volume 1"):
-        assert resource_tokens.verify(CONTEXT, token, "volume 1") == CALLER
+    for token in RESOURCE, ResourceTokens(CONTEXT).issue(CALLER, "volume 1"):
+        assert ResourceTokens(CONTEXT).verify(token, "volume 1") == CALLER
         for wrong in (token, "volume 2"), (f"{token}é", "volume 1"), (token[:-1], "volume 1"):
             with pytest.raises(Unauthorized):
-                resource_tokens.verify(CONTEXT, *wrong)
+                ResourceTokens(CONTEXT).verify(*wrong)
 
 
 @given(st.binary(max_size=40), st.integers(0, 200), st.text(max_size=2))
