@@ -69,7 +69,9 @@ def _add_help(page: Page, text: str | None) -> None:
 def _format_flags(text: str) -> str:
     """Put flags and environment variables in code spans: help texts are written for a terminal."""
     parts = re.split(r"(`[^`]+`)", text)
-    parts[::2] = [re.sub(r"(?<![\w-])(--[a-z][\w-]*|SANDLOT_\w+)", r"`\1`", part) for part in parts[::2]]
+    parts[::2] = [
+        re.sub(r"(?<![\w-])(--[a-z][\w-]*|SANDLOT_\w+(?:=\w+)?)", r"`\1`", part) for part in parts[::2]
+    ]
     return "".join(parts)
 
 
@@ -84,9 +86,10 @@ def _format_parameter(page: Page, path: str, parameter: Any, context: typer.Cont
         elif note == "required":
             description += " Required."
         else:
-            description += f" (`{note}`)"
+            description += f" Range: `{note}`." if "x" in re.findall(r"\w+", note) else f" ({escape(note)})"
     if parameter.multiple and "repeat" not in description.lower():
         description += " Can be repeated."
+    name = re.sub(r"<list\[(\w+)\]>", r"<\1>", name).replace(" range>", ">")
     if parameter.param_type_name == "argument":
-        name = name.removesuffix(" <str>").removesuffix(" <list[str]>")
+        name = name.removesuffix(" <str>")
     return f"`{name}`", description

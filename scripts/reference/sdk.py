@@ -141,7 +141,11 @@ class _Renderer:
                 for it in fields
             ],
         )
-        for name, method in source.methods(cls).items():
+        methods = source.methods(cls)
+        if len(methods) > 2:
+            links = [link(f"`{name}`", f"{cls.name}.{name}") for name in methods]
+            page.add(f"Methods: {', '.join(links)}.")
+        for name, method in methods.items():
             self._add_method(cls, name, method)
 
     def _add_method(self, cls: griffe.Class, name: str, method: griffe.Function) -> None:
