@@ -61,7 +61,7 @@ class Core:
         self.keys = ApiKeys(context)
         self.quotas = Quotas(context)
         self.events = Events(context)
-        self.records = self._records = records = SandboxRecords(context)
+        self._records = records = SandboxRecords(context)
         self._admission = admission = Admission(context, self.quotas)
         self.server = ServerStatus(context, admission)
 
