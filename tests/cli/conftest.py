@@ -39,7 +39,7 @@ class InProcessCli:
         return json.loads(self.ok(*arguments, "--json"))
 
     def fails(self, code, *arguments):
-        """Its one line."""
+        """Return the single line of the error."""
         outcome = self(*arguments)
         assert (outcome.code, outcome.out) == (code, ""), outcome
         assert outcome.err.startswith("sandlot: ") and outcome.err.count("\n") == 1, outcome.err

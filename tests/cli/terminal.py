@@ -31,7 +31,7 @@ class Terminal:
         os.write(self.master, keys.encode())
 
     def expect(self, pattern):
-        """The first match after the last one."""
+        """Wait for the next match after the previous one."""
         deadline = time.monotonic() + TIMEOUT
         while not (match := re.compile(pattern).search(self.text, self._seen)):
             assert self._read(deadline), self.text
@@ -39,7 +39,7 @@ class Terminal:
         return match
 
     def end(self):
-        """Its exit code, once all is read."""
+        """Read the remaining output, and return the exit code."""
         deadline = time.monotonic() + TIMEOUT
         while self._read(deadline):
             pass

@@ -17,7 +17,7 @@ TOOL = json.dumps(
         },
     }
 )
-# In Claude Code's place: it asks once, and then says the answer.
+# A fake Claude Code that asks for permission once, and then prints the decision.
 ASKER = r"""#!/bin/sh
 echo '{"type":"control_request","request_id":"r1","request":{"subtype":"can_use_tool","tool_name":"Bash",'\
 '"input":{"command":"rm x"}}}'
@@ -27,7 +27,7 @@ echo '{"type":"result","subtype":"success","result":""}'
 """
 
 
-def test_a_task_for_a_person_and_as_json(cli, box):
+def test_a_task_is_shown_as_text_and_as_json(cli, box):
     equip(box)
     script = f"say one; printf '%s\\n' '{TOOL}'; say two; touch made; finish"
     code, out, err = cli("agent", "run", box.id, "--agent", "opencode", script)

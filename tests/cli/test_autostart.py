@@ -22,7 +22,7 @@ def data(spawn):
 
 
 @pytest.mark.slow
-def test_commands_at_once_start_one_server(spawn, data, tmp_path):
+def test_concurrent_commands_start_one_server(spawn, data, tmp_path):
     (tmp_path / "config.toml").write_text(f"listen = ['127.0.0.1:0']\ndata_dir = '{data.path}'")
     env = environment(config="config.toml", **ROOMY)
     reader, writer = os.pipe()
@@ -41,7 +41,7 @@ def test_commands_at_once_start_one_server(spawn, data, tmp_path):
     assert os.getsid(data.server_pid()) == data.server_pid()
     assert Path(f"/proc/{data.server_pid()}/cwd").readlink() == Path("/")
 
-    assert b"has ended" in spawn("shutdown", "--stop-sandboxes", env=env, cwd=tmp_path).communicate()[1]
+    assert b"has shut down" in spawn("shutdown", "--stop-sandboxes", env=env, cwd=tmp_path).communicate()[1]
     assert data.server_pid() is None
 
 

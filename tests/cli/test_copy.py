@@ -16,7 +16,7 @@ import pytest
     ],
 )
 @pytest.mark.slow
-def test_both_ways_follow_cp(cli, box, source, destination, made):
+def test_uploads_and_downloads_behave_like_cp(cli, box, source, destination, made):
     box.out("mkdir dir there; ln -s there link; echo remote > dir/file")
     for name in "dir", "there":
         Path(name).mkdir()
@@ -33,7 +33,7 @@ def test_standard_streams(cli, spawn, box):
     assert cli.ok("cp", f"{box.id}:a:b", "-") == "one\r\n"
 
 
-def test_what_is_left_out_is_named(cli, box):
+def test_skipped_files_are_reported(cli, box):
     box.out("ln -s /etc/passwd $'\\e[2J'")
     code, _, err = cli("cp", f"{box.id}:", "out")
     assert (code, list(Path("out").iterdir())) == (0, [])

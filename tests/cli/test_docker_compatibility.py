@@ -79,7 +79,7 @@ def test_which_first_word_is_an_image(line, is_image):
     assert run_target.is_image_name(line.split(), {}, after_separator=False) == is_image
 
 
-def test_a_released_line_still_names_a_program():
+def test_released_command_lines_still_run_a_program():
     assert not run_target.is_image_name(["app/test.sh"], {"repositories": ["url"]}, after_separator=False)
     assert not run_target.is_image_name(["nginx"], {"scripts": ["install it"]}, after_separator=False)
     assert not run_target.is_image_name(["nginx"], {}, after_separator=True)
@@ -108,7 +108,7 @@ def test_a_released_line_still_names_a_program():
         ("ps -f colour=red", 2, "ancestor"),
     ],
 )
-def test_what_differs_is_named(cli, line, code, said):
+def test_unsupported_docker_usage_gets_a_hint(cli, line, code, said):
     assert said in cli.fails(code, *line.split())
 
 
@@ -122,7 +122,7 @@ def test_the_options_of_a_run(cli):
 
 
 @pytest.mark.slow
-def test_the_life_of_a_detached_sandbox(cli):
+def test_the_lifecycle_of_a_detached_sandbox(cli):
     port = free_port()
     id = cli.ok("run", "-d", "--name", "web", "-l", "a=b", "-p", f"{port}:8000", "-p", "9000", *SERVE).strip()
     until(lambda: serves(f"127.0.0.1:{port}"))

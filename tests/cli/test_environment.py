@@ -46,7 +46,7 @@ def test_no_line_is_skipped(tmp_path, line):
     assert "secret" not in str(caught.value)
 
 
-def test_the_later_wins(cli, monkeypatch):
+def test_later_values_win(cli, monkeypatch):
     Path("one").write_text("A=1\nB=1\nC=1")
     Path("two").write_text("B=2\nC=2")
     monkeypatch.setenv("C", "mine")

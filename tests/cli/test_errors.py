@@ -17,16 +17,16 @@ APART = {"serve", "shutdown", "doctor", "setup", "backup", "restore", "unshare",
 ODD = ["", "no-such", "../a b/%00?#", "\x1b[2J\n", "\udcff", "9" * 400, "-1", "nan"]
 
 
-def leaves(command=None, path=()):
+def leaf_commands(command=None, path=()):
     command = command or typer.main.get_command(build_app())
     if not hasattr(command, "commands"):
         return [(path, command)]
     known = [name for name in command.commands if path or name not in APART]
-    return [leaf for name in known for leaf in leaves(command.commands[name], (*path, name))]
+    return [leaf for name in known for leaf in leaf_commands(command.commands[name], (*path, name))]
 
 
-def plausible(path, command, sandbox="1"):
-    """Its required arguments."""
+def required_arguments(path, command, sandbox="1"):
+    """Return plausible values for a command's required arguments."""
     special = {
         ("cp",): ["1:a", "a"],
         ("run",): ["true"],
@@ -41,13 +41,13 @@ def plausible(path, command, sandbox="1"):
     return special.get(path, words)
 
 
-def blemish(outcome):
-    said = outcome.out + outcome.err
-    return "fault of this program" in said or "\x1b" in said or (outcome.code != 0 and not outcome.err)
+def is_bad_report(outcome):
+    output = outcome.out + outcome.err
+    return "internal error:" in output or "\x1b" in output or (outcome.code != 0 and not outcome.err)
 
 
 @pytest.mark.parametrize("trouble", ["no server", "a wrong key", "a wrong URL"])
-def test_each_says_in_one_line_what_to_check(cli, monkeypatch, trouble):
+def test_every_command_reports_a_one_line_error_with_a_hint(cli, monkeypatch, trouble):
     with socket.socket() as closed, monkeypatch.context() as patch:
         closed.bind(("127.0.0.1", 0))
         variable, value = {
@@ -57,26 +57,26 @@ def test_each_says_in_one_line_what_to_check(cli, monkeypatch, trouble):
         }[trouble]
         monkeypatch.setenv(variable, value)
         patch.setattr(time, "sleep", lambda seconds: None)  # between tries
-        outcomes = {path: cli(*path, *plausible(path, command)) for path, command in leaves()}
+        outcomes = {path: cli(*path, *required_arguments(path, command)) for path, command in leaf_commands()}
     failed = {path: it for path, it in outcomes.items() if it.code}
     assert set(outcomes) - set(failed) <= {("env",)}
-    assert {path: it for path, it in failed.items() if blemish(it) or it.err.count("\n") != 1} == {}
+    assert {path: it for path, it in failed.items() if is_bad_report(it) or it.err.count("\n") != 1} == {}
     # The rest stop at an argument.
     assert sum(variable in it.err for it in failed.values()) > 0.85 * len(failed)
 
 
 @pytest.mark.timeout(600)
 def test_odd_arguments(cli, new_tenant, monkeypatch):
-    """With a key that can change nothing, and no sandbox to find: so no command waits, or dials out."""
+    """The key is read-only and no sandbox exists, so no command waits or makes an outside connection."""
     monkeypatch.setenv("SANDLOT_API_KEY", new_tenant(scopes=["read:sandbox"]).key)
     found = {}
-    for number, (path, command) in enumerate(leaves()):
-        usual = plausible(path, command)
+    for number, (path, command) in enumerate(leaf_commands()):
+        usual = required_arguments(path, command)
         lines = [[*usual[:at], odd, *usual[at + 1 :]] for at in range(len(usual)) for odd in ODD]
         options = [it for it in command.params if it.param_type_name == "option" and not it.is_flag]
         for at, option in enumerate(options, number):
             lines += [[option.opts[0], ODD[(at + step) % len(ODD)], *usual] for step in (0, 4)]
-        found |= {(*path, *line): it.err for line in lines if blemish(it := cli(*path, *line))}
+        found |= {(*path, *line): it.err for line in lines if is_bad_report(it := cli(*path, *line))}
     assert found == {}
 
 

@@ -56,7 +56,7 @@ def test_a_credential_from_a_file_and_a_variable(cli, key, monkeypatch):
     cli.ok("credentials", "rm", "npm", "rc")
 
 
-def test_a_rotation_drops_no_secret_unasked(cli, key):
+def test_a_rotation_drops_no_secret_without_force(cli, key):
     Path("both").write_text("A=1\nB=2\n")
     cli.ok("credentials", "create", "pair", "--env-file", "both")
     cli.ok("credentials", "create", "login", "--from-file", "both")

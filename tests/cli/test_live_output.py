@@ -30,7 +30,7 @@ def test_top_with_no_terminal_is_one_table(cli, api):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("key", "code"), [("q", 0), ("\x03", 130)])
-def test_top_follows_changes_and_gives_the_terminal_back(cli, api, key, code):
+def test_top_follows_changes_and_restores_the_terminal(cli, api, key, code):
     with terminal(*SANDLOT, "top", "--interval", "0.1s", "--label", "top=1") as screen:
         screen.expect("sandboxes: 0")
         api.create(name="newcomer", labels={"top": "1"})

@@ -31,7 +31,7 @@ def test_create_takes_units(cli):
     assert [each["port"] for each in info["previews"]["ports"]] == [80, 81]
 
 
-def test_a_sandboxs_life(cli, api):
+def test_the_sandbox_lifecycle(cli, api):
     id = cli.ok("create", "--name", "first", "-l", "a=1", "-l", "b=2", "--external-user", "u1").strip()
     cli.ok("rename", "first", "second")
     assert cli.json("update", "second", "-l", "c=3=", "--unlabel", "a")["labels"] == {"b": "2", "c": "3="}
@@ -51,14 +51,14 @@ def test_a_sandboxs_life(cli, api):
     assert [event["type"] for event in cli.json("events", id, "--limit", 1)] == ["sandbox.purge"]
 
 
-def test_one_that_fails_does_not_hold_up_the_rest(cli, box, api):
+def test_one_failure_does_not_stop_the_rest(cli, box, api):
     code, out, err = cli("rm", "missing", box.id)
     assert (code, out) == (1, f"{box.created['name']} deleted\n")
     assert err.startswith("sandlot: missing: ") and "sandlot ls" in err
     assert box.id not in api.ids()
 
 
-def test_text_stays_text(cli):
+def test_control_characters_are_escaped(cli):
     markup, escape = "[bold]:smile:[/nope]", "\u202e\u2028"
     id = cli.ok("create", "-l", f"note={markup}{escape}").strip()
     for shown in cli.ok("ls"), cli.ok("get", id):
@@ -131,7 +131,7 @@ def test_ports(cli, start_server, monkeypatch):
         ("create --env-file missing", 1, "cannot read missing"),
         ("create --env NOT_SET_ANYWHERE", 1, "NOT_SET_ANYWHERE"),
         ("purge", 2, "give one of"),
-        ("forward box 99999", 2, "no port"),
+        ("forward box 99999", 2, "not a port"),
         ("serve --config missing", 1, "cannot read missing"),
     ],
 )
@@ -140,7 +140,7 @@ def test_an_error_is_one_line(cli, line, code, said):
 
 
 @pytest.mark.slow
-def test_a_server_that_is_away(cli, monkeypatch):
+def test_an_unreachable_server(cli, monkeypatch):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         monkeypatch.setenv("SANDLOT_URL", f"http://127.0.0.1:{closed.getsockname()[1]}")

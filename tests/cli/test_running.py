@@ -23,7 +23,7 @@ def test_all_three_streams_are_exact(spawn, api):
 
 
 @pytest.mark.slow
-def test_both_ways_are_streamed_and_open_input_does_not_hold_it(spawn, idle_box):
+def test_input_and_output_stream_and_open_stdin_does_not_block_exit(spawn, idle_box):
     process = spawn("exec", idle_box.id, "-c", "read a; echo $a; read b", bufsize=0)
     process.stdin.write(b"first\n")
     assert process.stdout.readline() == b"first\n"
@@ -121,7 +121,7 @@ def test_exit_codes(cli, idle_box, arguments, code, said):
         "-n BOX -w /tmp --",
     ],
 )
-def test_what_follows_the_program_is_the_programs(cli, idle_box, line):
+def test_arguments_after_the_program_go_to_the_program(cli, idle_box, line):
     program = ["sh", "-c", 'echo "$PWD" "$@"', "sh", "-u", "--", "--help"]
     assert cli.ok("exec", *line.replace("BOX", idle_box.id).split(), *program) == "/tmp -u -- --help\n"
 

@@ -1,4 +1,4 @@
-"""What makes `--help` quick. benchmarks/cli.py has the time."""
+"""`--help` must import little. benchmarks/cli.py measures its time."""
 
 import subprocess
 import sys

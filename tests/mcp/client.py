@@ -23,7 +23,7 @@ def over_http(url, key, **options):
 
 @contextmanager
 def listening(env, *arguments):
-    """Its URL and process. It must end cleanly."""
+    """Start the HTTP server, and yield its URL and process. It must exit cleanly."""
     command = [*COMMAND, "--listen", "127.0.0.1:0", *arguments]
     with subprocess.Popen(command, env=env, stderr=subprocess.PIPE, text=True) as process:
         try:
@@ -38,7 +38,7 @@ def listening(env, *arguments):
 
 @asynccontextmanager
 async def enter_in_task(client):
-    """For a fixture, which pytest leaves in another task than it entered. The client forbids that."""
+    """Enter and exit in one task, as the client requires. pytest uses two tasks for a fixture."""
     entered, left = asyncio.Event(), asyncio.Event()
 
     async def hold():
@@ -78,12 +78,12 @@ class ToolCaller:
         return result.content[0].text
 
     async def follow_note(self, note):
-        """Make the call that a note holds, with nothing added."""
+        """Make exactly the call that a note suggests."""
         tool, arguments = parse_suggested_call(note)
         return await ToolCaller(self.client)(tool, **arguments)
 
     async def pages(self, first):
-        """The content of an answer, and of all that its notes lead to."""
+        """Return a result's content, plus that of every call its notes suggest."""
         pages = [first[0]]
         while note := next((each for each in first[1:] if re.match(r"\[(\d+ )?more", each)), None):
             first = await self.follow_note(note)

@@ -45,20 +45,20 @@ def test_without_a_good_key_nobody_is_the_operator(url, given):
         ({"Host": "mcp.internal", "Origin": "https://mcp.internal"}, 200),
     ],
 )
-def test_only_its_own_names_are_served(url, headers, status):
+def test_only_allowed_hosts_are_served(url, headers, status):
     answer = post(url, ADMIN_KEY, **headers)
     assert answer.status_code == status
     assert ("--allow-host" in answer.text) == (status != 200)
 
 
-async def test_each_caller_acts_with_its_own_key(driving, url, api, box):
+async def test_each_caller_acts_with_its_own_key(mcp_helpers, url, api, box):
     keys = api.new_key("mcp-one"), api.new_key("mcp-one", scopes=["read:sandbox"]), api.new_key()
     async with (
-        driving.over_http(url, keys[0]) as first,
-        driving.over_http(url, keys[1]) as second,
-        driving.over_http(url, keys[2], mode="legacy") as third,
+        mcp_helpers.over_http(url, keys[0]) as first,
+        mcp_helpers.over_http(url, keys[1]) as second,
+        mcp_helpers.over_http(url, keys[2], mode="legacy") as third,
     ):
-        owner, reader, stranger = map(driving.ToolCaller, (first, second, third))
+        owner, reader, stranger = map(mcp_helpers.ToolCaller, (first, second, third))
         id = (await owner("create_sandbox", name="kept", persistent=True))[0].split()[1].strip("():")
         info = ok(api.get(f"/v1/sandboxes/{id}"))
         assert (info["owner"]["principal"], info["tier"]) == ("mcp-one", "persistent")
@@ -70,7 +70,7 @@ async def test_each_caller_acts_with_its_own_key(driving, url, api, box):
             assert "list_sandboxes" in await stranger.fails("delete_sandbox", sandbox=other)
 
 
-def test_a_session_is_its_tenants_and_ends_with_the_key(url, api):
+def test_a_session_belongs_to_one_tenant_and_ends_with_the_key(url, api):
     made = ok(api.post("/v1/keys", json={"principal": "mcp-two"}))
     session = post(url, made["key"]).headers["mcp-session-id"]
 
@@ -82,10 +82,10 @@ def test_a_session_is_its_tenants_and_ends_with_the_key(url, api):
     assert ping(made["key"]) == 401
 
 
-async def test_a_shutdown_kills_what_is_waited_for(driving, env, box):
-    with driving.listening(env) as (url, process):
-        async with driving.over_http(url, ADMIN_KEY) as client:
-            model = driving.ToolCaller(client, sandbox=box.id)
+async def test_a_shutdown_kills_foreground_commands(mcp_helpers, env, box):
+    with mcp_helpers.listening(env) as (url, process):
+        async with mcp_helpers.over_http(url, ADMIN_KEY) as client:
+            model = mcp_helpers.ToolCaller(client, sandbox=box.id)
             call = asyncio.create_task(model.fails("run_command", command=TREE, wait_seconds=900))
             await has_sleepers(box, 2)
             process.terminate()
@@ -102,7 +102,7 @@ async def test_a_shutdown_kills_what_is_waited_for(driving, env, box):
         (["--listen", "127.0.0.1:0", "--allow-host", "https://a"], "a bare name"),
     ],
 )
-def test_bad_options_get_one_line(driving, server, arguments, said):
-    command = [*driving.COMMAND, *arguments]
+def test_bad_options_get_one_line(mcp_helpers, server, arguments, said):
+    command = [*mcp_helpers.COMMAND, *arguments]
     done = subprocess.run(command, env=environment(url=server.url), capture_output=True, text=True, input="")
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (1, "", 1) and said in done.stderr

@@ -23,13 +23,13 @@ async def test_the_note_on_long_output_leads_to_the_rest(model):
     assert head + "".join(await model.pages(await model.follow_note(gap))) == LONG
 
 
-async def test_output_that_is_no_longer_kept_is_owned_up_to(model):
+async def test_dropped_output_is_reported(model):
     shown = await model("run_command", command="head -c 20000000 /dev/zero | tr '\\0' x; echo end")
     assert "no longer kept" in shown[0] and shown[-2].endswith("xend\n")
     assert (await model.follow_note(shown[2]))[0] == "x" * PAGE
 
 
-async def test_a_command_that_outlasts_the_wait_can_be_followed_and_stopped(driving, model, box):
+async def test_a_command_that_outlasts_the_wait_can_be_followed_and_stopped(mcp_helpers, model, box):
     line = "echo one; until [ -e go ]; do sleep 0.1; done; echo two"
     *first, running = await model("run_command", command=line, wait_seconds=0.5)
     box.write("go", b"")
@@ -37,7 +37,7 @@ async def test_a_command_that_outlasts_the_wait_can_be_followed_and_stopped(driv
     assert ("".join(first + second), ending) == ("one\ntwo\n", "[exit code 0]")
 
     box.do("stop")  # the output is on its disk, and reading that starts nothing
-    id = driving.parse_suggested_call(running)[1]["command_id"]
+    id = mcp_helpers.parse_suggested_call(running)[1]["command_id"]
     assert await model("read_output", command_id=id, offset=4) == ["two\n", "[exit code 0]"]
     assert "only 8 bytes" in (await model("read_output", command_id=id, offset=9))[0]
     assert box.info()["state"] == "stopped"
@@ -47,15 +47,15 @@ async def test_a_command_that_outlasts_the_wait_can_be_followed_and_stopped(driv
     assert await model.follow_note(running) == ["[exit code 143, killed by signal 15]"]
 
 
-async def test_running_out_of_memory_is_named(driving, one_client, api):
-    model = driving.ToolCaller(one_client)
+async def test_running_out_of_memory_is_named(mcp_helpers, one_client, api):
+    model = mcp_helpers.ToolCaller(one_client)
     await model("create_sandbox", name="small", memory_mb=64)
     hog = "import time; held = b'x' * (1 << 28); time.sleep(60)"  # a watcher may be what kills it
     shown = await model("run_command", sandbox="small", command="python3 -", stdin=hog)
     assert "ran out of memory" in shown[-1]
 
 
-async def test_files_come_whole_by_pages(model, box):
+async def test_paging_returns_the_whole_file(model, box):
     await model("write_file", path="long 'é'.txt", content=LONG)
     assert "".join(await model.pages(await model("read_file", path="long 'é'.txt"))) == LONG
     assert await model("read_file", path="long 'é'.txt", offset=1 << 30) == [
@@ -75,7 +75,7 @@ async def test_files_come_whole_by_pages(model, box):
     assert "smaller copy" in (await model("read_file", path="large.gif"))[0]
 
 
-async def test_a_long_listing_comes_by_pages_and_a_name_stays_on_its_line(model, box):
+async def test_a_long_listing_is_paged_with_one_name_per_line(model, box):
     box.out("mkdir many; cd many; seq -f %060g 1000 | xargs touch; ln -s 'a b' link; touch $'x\\ny'")
     pages = await model.pages(await model("list_files", path="many"))
     expected = [*(f"{n:060} 0" for n in range(1, 1001)), 'link -> "a b"', '"x\\ny" 0']
@@ -99,7 +99,7 @@ async def test_errors_say_what_to_do_next(model, box):
 
 @pytest.mark.parametrize("tool", ["create_sandbox", "fork_sandbox"])
 async def test_a_cancel_leaves_no_sandbox(api, box, server, tool):
-    """In this process, so that the cancel comes at a known moment: as the answer is on its way."""
+    """Runs in this process, so that the cancel arrives exactly while the response is in flight."""
     from sandlot import AsyncClient
     from sandlot.mcp.server import TOOLS
     from sandlot.mcp.tools import CallContext
@@ -123,9 +123,9 @@ async def test_a_cancel_leaves_no_sandbox(api, box, server, tool):
 
 
 @pytest.mark.timeout(900)  # it builds the template
-async def test_code(driving, one_client, api):
-    await driving.ToolCaller(one_client)("create_sandbox", name="lab", template="code-interpreter")
-    model = driving.ToolCaller(one_client, sandbox="lab")
+async def test_code(mcp_helpers, one_client, api):
+    await mcp_helpers.ToolCaller(one_client)("create_sandbox", name="lab", template="code-interpreter")
+    model = mcp_helpers.ToolCaller(one_client, sandbox="lab")
     assert await model("run_code", code="x = 6") == ["[it ran, and showed nothing]"]
     assert await model("run_code", code="print('so', end=''); x * 7") == ["so\n42\n"]
     assert await model("run_code", code="6 * 7", language="javascript") == ["42\n"]
@@ -139,7 +139,7 @@ async def test_code(driving, one_client, api):
     png = r"b'\x89PNG\r\n\x1a\n' + bytes(size * 10**5)"
     three = f"for size in 4, 4, 7: display({{'image/png': {png}}}, raw=True)"
     first, second, third = await model.blocks("run_code", code=three)
-    tool, arguments = driving.parse_suggested_call(second.text)
+    tool, arguments = mcp_helpers.parse_suggested_call(second.text)
     assert (await model.blocks(tool, **arguments))[0].data == first.data and "lower dpi" in third.text
     false = "display({'image/png': 'bm8=', 'text/plain': 'no image'}, raw=True)"
     assert await model("run_code", code=false) == ["no image\n"]

@@ -1,4 +1,4 @@
-"""What must hold on each transport, in each era of the protocol."""
+"""What must hold on each transport and protocol version."""
 
 import asyncio
 import base64
@@ -34,13 +34,13 @@ async def has_sleepers(box, count):
     await eventually(so)
 
 
-async def test_a_whole_task(driving, client, api):
-    anywhere = driving.ToolCaller(client)
+async def test_a_whole_task(mcp_helpers, client, api):
+    anywhere = mcp_helpers.ToolCaller(client)
     (made,) = await anywhere("create_sandbox", env={"WHO": "wörld"}, template=None)
     name = made.split()[0]
     info = ok(api.get(f"/v1/sandboxes/{name}"))
     assert info["tier"] == "ephemeral" and info["deadline"] and info["id"] in made
-    model = driving.ToolCaller(client, sandbox=name)
+    model = mcp_helpers.ToolCaller(client, sandbox=name)
 
     await model(
         "write_file", path="site/make.sh", content='cat; echo "$WHO" >index.html; echo no >&2; exit 3'
@@ -64,11 +64,11 @@ async def test_a_whole_task(driving, client, api):
     assert "list_sandboxes" in await model.fails("run_command", command="true")
 
 
-async def test_the_largest_image_arrives(driving, client, box):
+async def test_the_largest_image_arrives(mcp_helpers, client, box):
     from sandlot.mcp.results import MAX_IMAGE_BYTES
 
     picture = b"\x89PNG\r\n\x1a\n".ljust(MAX_IMAGE_BYTES, b"\xff")
-    model = driving.ToolCaller(client, sandbox=box.id)
+    model = mcp_helpers.ToolCaller(client, sandbox=box.id)
     await model("write_file", path="a", content=base64.b64encode(picture).decode(), encoding="base64")
     (block,) = await model.blocks("read_file", path="a")
     assert (block.mime_type, base64.b64decode(block.data)) == ("image/png", picture)
@@ -90,7 +90,7 @@ async def test_a_slow_command_shows_progress_and_a_cancel_kills_its_tree(client,
     assert (await client.list_tools()).tools
 
 
-async def test_the_page_and_the_annotations_fit_the_tools(client):
+async def test_the_docs_and_annotations_match_the_tools(client):
     tools = (await client.list_tools()).tools
     rows = dict(re.findall(r"^\| `(\w+)` \|([^|]*)\|", PAGE, re.MULTILINE))
     assert list(rows) == [tool.name for tool in tools]
@@ -104,7 +104,7 @@ async def test_the_page_and_the_annotations_fit_the_tools(client):
 
 
 @pytest.mark.parametrize("ending", ["end of input", "SIGTERM"])
-def test_stdout_is_only_protocol_and_an_ending_kills_what_is_waited_for(driving, env, box, ending):
+def test_stdout_is_only_protocol_and_exit_kills_foreground_commands(mcp_helpers, env, box, ending):
     hello = {"protocolVersion": "2024-11-05", "capabilities": {}, "clientInfo": {"name": "a", "version": "1"}}
     arguments = {"sandbox": box.id, "command": TREE, "wait_seconds": 900}
     messages = [
@@ -112,7 +112,9 @@ def test_stdout_is_only_protocol_and_an_ending_kills_what_is_waited_for(driving,
         {"method": "notifications/initialized"},
         {"id": 2, "method": "tools/call", "params": {"name": "run_command", "arguments": arguments}},
     ]
-    with subprocess.Popen(driving.COMMAND, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+    with subprocess.Popen(
+        mcp_helpers.COMMAND, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as process:
         process.stdin.write(b"no JSON\n")
         process.stdin.writelines(json.dumps({"jsonrpc": "2.0", **each}).encode() + b"\n" for each in messages)
         process.stdin.flush()
@@ -123,24 +125,28 @@ def test_stdout_is_only_protocol_and_an_ending_kills_what_is_waited_for(driving,
     assert sleepers(box) == 0
 
 
-async def test_the_first_call_starts_a_local_server_or_says_why_not(driving, server):
+async def test_the_first_call_starts_a_local_server_or_says_why_not(mcp_helpers, server):
     with host.scratch_dir() as directory:
         data, config = DataDir(directory / "data"), directory / "config.toml"
         config.write_text(f"listen = ['{server.url.removeprefix('http://')}']")  # taken
         env = environment(data_dir=data.path, config=config, pool_size=0)
         try:
-            async with driving.over_stdio(env) as client:
+            async with mcp_helpers.over_stdio(env) as client:
                 assert (await client.list_tools()).tools and not data.path.exists()
-                assert "Address already in use" in await driving.ToolCaller(client).fails("list_sandboxes")
+                assert "Address already in use" in await mcp_helpers.ToolCaller(client).fails(
+                    "list_sandboxes"
+                )
                 config.write_text("listen = ['127.0.0.1:0']")
-                assert await driving.ToolCaller(client)("list_sandboxes") == ["[none]"]
+                assert await mcp_helpers.ToolCaller(client)("list_sandboxes") == ["[none]"]
             assert data.server_pid()
         finally:
-            subprocess.run([*driving.COMMAND[:-1], "shutdown", "--stop-sandboxes"], env=env, check=True)
+            subprocess.run([*mcp_helpers.COMMAND[:-1], "shutdown", "--stop-sandboxes"], env=env, check=True)
         until(lambda: host.leaked_resources(data.path) == {})
 
 
-def test_the_example_runs(driving, url, api):
+def test_the_example_runs(mcp_helpers, url, api):
     example = re.search("```python\n(.*?)```", PAGE, re.DOTALL)[1].replace("http://127.0.0.1:7071/mcp", url)
-    done = subprocess.run([driving.COMMAND[0], "-c", example], env=environment(api_key=ADMIN_KEY), stdout=-1)
+    done = subprocess.run(
+        [mcp_helpers.COMMAND[0], "-c", example], env=environment(api_key=ADMIN_KEY), stdout=-1
+    )
     assert (done.returncode, done.stdout) == (0, b"42\n\n")

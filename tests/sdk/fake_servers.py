@@ -1,4 +1,4 @@
-"""Stand-ins on loopback: a relay that breaks connections, and a server that answers as it is told."""
+"""Fake servers on loopback: a proxy that drops connections, and a server with canned responses."""
 
 import socket
 import socketserver
@@ -21,7 +21,7 @@ def _serving(handler):
 
 
 def flaky_proxy(url, *losses):
-    """Each of `losses` in turn ends the connection that was about to deliver those bytes to the client."""
+    """For each item of `losses` in order, drop the connection that is about to deliver those bytes."""
     pending = list(losses)
 
     class Handler(socketserver.BaseRequestHandler):
@@ -48,7 +48,7 @@ def flaky_proxy(url, *losses):
 
 @contextmanager
 def canned_server(status, body, headers=()):
-    """Its `seen` has the path and the headers of each request."""
+    """Serve a fixed response. `seen` records the path and headers of each request."""
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):

@@ -18,7 +18,7 @@ FILE, DIRECTORY, SYMLINK, HARD = tarfile.REGTYPE, tarfile.DIRTYPE, tarfile.SYMTY
 
 
 def tar(*members):
-    """Each is a name, a type and a link's target."""
+    """Build a tar. Each member is a name, a type and a link target."""
     data = io.BytesIO()
     with tarfile.open(fileobj=data, mode="w") as archive:
         for name, kind, target in members:
@@ -43,7 +43,7 @@ def tar(*members):
         [("n" * 100_000, FILE, "")],
     ],
 )
-def test_what_reaches_outside_is_refused(tmp_path, members):
+def test_members_outside_the_directory_are_refused(tmp_path, members):
     (tmp_path / "outside").write_text("old")
     (tmp_path / "in").mkdir()
     (tmp_path / "in/mine").symlink_to(tmp_path)
@@ -73,7 +73,7 @@ def test_devices_and_outward_links_are_left_out(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["..\\x", "C:x", "a:stream", "NUL", "com1.txt", ".. ", "dot."])
-def test_names_with_a_meaning_on_windows_are_refused_there(tmp_path, monkeypatch, name):
+def test_reserved_windows_names_are_refused_on_windows(tmp_path, monkeypatch, name):
     monkeypatch.setattr(archives, "_WINDOWS", True)
     with pytest.raises(UnsafeDownload, match="Windows"):
         archives.unpack(tar((name, FILE, "")), tmp_path)

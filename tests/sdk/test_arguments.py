@@ -48,7 +48,7 @@ async def test_async_calls(async_client, idle_box):
         await box.run(cmd="ls")
 
 
-def test_what_cannot_be_meant_is_named(client, idle_box):
+def test_an_invalid_argument_is_named_in_the_error(client, idle_box):
     box = Sandbox.connect(idle_box.id, client=client)
     for call, said in [
         (lambda: Sandbox.create(client=client, cpu=timedelta(1)), "cpu cannot be a timedelta"),

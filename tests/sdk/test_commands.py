@@ -58,7 +58,7 @@ def test_closing_a_stream_kills_its_command(box):
     until(lambda: box.commands.list() == [])
 
 
-def test_a_stream_says_when_its_sandbox_stops(box):
+def test_a_stream_raises_when_its_sandbox_stops(box):
     with box.stream("trap '' TERM; sleep 600") as output, pytest.raises(sandlot.SandlotError) as caught:
         box.delete()
         list(output)
@@ -92,7 +92,7 @@ def test_a_command_that_was_lost_has_no_result(box):
 
 
 @pytest.mark.slow
-async def test_much_input_and_output_at_once(async_client, box):
+async def test_large_concurrent_input_and_output(async_client, box):
     data = random.Random(1).randbytes(8 << 20)
     async with AsyncSandbox(async_client, box.info).stream("cat", open_stdin=True) as output:
         sending = asyncio.create_task(output.command.send([data[:5], data[5:]], close=True))
@@ -101,7 +101,7 @@ async def test_much_input_and_output_at_once(async_client, box):
     assert hashlib.sha256(received).digest() == hashlib.sha256(data).digest()
 
 
-async def test_a_stream_of_the_other_mode_says_so(async_client, box):
+async def test_mixing_sync_and_async_streams_raises(async_client, box):
     with pytest.raises(TypeError, match="async for"):
         list(AsyncSandbox(async_client, box.info).stream("true"))
 

@@ -74,13 +74,13 @@ def test_a_wrong_url_is_refused(url):
         Client(url)
 
 
-def test_a_wrong_key_is_not_repeated():
+def test_a_wrong_key_is_not_echoed():
     with pytest.raises(sandlot.InvalidRequest) as caught:
         Client("http://127.0.0.1:1", "secret\nmore")
     assert "secret" not in str(caught.value)
 
 
-def test_a_newer_servers_fields_are_kept_and_a_prefix_too():
+def test_unknown_fields_and_a_url_prefix_are_kept():
     with canned_server(200, ME) as server, Client(f"{server.url}/prefix/", "key") as client:
         assert client.me().added == {"later": 1}
     assert server.seen[0][0] == "/prefix/v1/me"
@@ -95,7 +95,7 @@ def test_a_newer_servers_fields_are_kept_and_a_prefix_too():
         (409, b'{"code": "brand_new", "message": "m"}', sandlot.Conflict, "brand_new"),
     ],
 )
-def test_any_answer_becomes_one_of_our_errors(status, body, kind, code):
+def test_any_bad_response_raises_a_sandlot_error(status, body, kind, code):
     headers = [("Retry-After", "Wed, 21 Oct 2026 07:28:00 GMT"), ("Location", "/elsewhere")]
     with (
         canned_server(status, body, headers) as server,
@@ -108,14 +108,14 @@ def test_any_answer_becomes_one_of_our_errors(status, body, kind, code):
 
 @pytest.mark.slow  # Hypothesis first builds its table of Unicode
 @given(st.lists(st.text()), st.integers(1, 40))
-def test_events_are_read_however_they_are_cut(texts, step):
+def test_events_parse_across_any_chunk_boundaries(texts, step):
     sent = [sse.Message("e", json.dumps(text, ensure_ascii=False).encode(), "7") for text in texts]
     data = b"".join(b":\n\nid: 7\r\nevent: e\ndata: %s\n\n" % message.data for message in sent)
     parser = sse.Parser()
     assert [each for at in range(0, len(data), step) for each in parser.feed(data[at : at + step])] == sent
 
 
-_ELSEWHERE = """
+_NON_POSIX_IMPORT = """
 import os, signal, sys
 import asyncio, subprocess  # the standard library makes its own choice of system
 
@@ -142,11 +142,11 @@ main()
 
 
 @pytest.mark.slow
-def test_the_client_needs_nothing_of_posix_or_of_the_server(server, api, tmp_path):
+def test_the_client_imports_no_posix_or_server_modules(server, api, tmp_path):
     (tmp_path / "note").write_text("text")
     env = environment(url=server.url, api_key=ADMIN_KEY)
     done = subprocess.run(
-        [sys.executable, "-c", _ELSEWHERE], env=env, cwd=tmp_path, input=b"", capture_output=True
+        [sys.executable, "-c", _NON_POSIX_IMPORT], env=env, cwd=tmp_path, input=b"", capture_output=True
     )
     assert (done.stdout, done.stderr) == (b"text text\ncli\n", b"")
 

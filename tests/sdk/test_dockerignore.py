@@ -26,7 +26,7 @@ from sandlot.sdk.dockerignore import DockerIgnore
         ("caf\u00e9", "caf\u00e9 cafe\u0301", "cafe"),
     ],
 )
-def test_patterns_are_dockers(text, excluded, kept):
+def test_patterns_match_as_in_docker(text, excluded, kept):
     assert [
         name for name in f"{excluded} {kept}".split() if DockerIgnore(text).excludes(name)
     ] == excluded.split()
@@ -38,7 +38,7 @@ def test_a_broken_pattern_is_named(pattern):
         DockerIgnore(f"fine\n{pattern}")
 
 
-def test_an_exception_brings_its_directories_and_no_link_is_followed(tmp_path):
+def test_a_negated_pattern_includes_parents_and_no_link_is_followed(tmp_path):
     for name in "a/b/keep", "a/b/drop", "a/c/drop", "top":
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).touch()

@@ -24,7 +24,7 @@ def test_files_round_trip(box):
     assert box.files.write("/etc/note", b"", user="root").owner == "root"
 
 
-def test_a_file_is_sent_from_where_it_stands(box):
+def test_a_file_is_sent_from_its_current_position(box):
     file = io.BytesIO(b"skipped kept")
     file.seek(8)
     box.files.write("part", file)
@@ -80,7 +80,7 @@ def test_a_download_that_fails_leaves_the_old_file(box, tmp_path):
         assert _tree(tmp_path) == {"big": (b"old", 0o600)}
 
 
-def test_a_download_gives_no_more_rights_than_it_should(box, tmp_path):
+def test_a_download_does_not_widen_permissions(box, tmp_path):
     box.run("mkdir -p tree/empty; chmod 700 tree/empty; touch tree/run; chmod 4755 tree/run", check=True)
     (tmp_path / "private").touch(0o600)
     for path, local in (
@@ -99,7 +99,7 @@ def test_a_download_gives_no_more_rights_than_it_should(box, tmp_path):
     assert box.files.list("again") == []
 
 
-def test_a_download_writes_into_a_pipe_and_leaves_it_one(box, tmp_path):
+def test_a_download_writes_into_a_pipe_without_replacing_it(box, tmp_path):
     box.files.write("file", "text")
     os.mkfifo(tmp_path / "pipe")
     with open(os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
@@ -109,7 +109,7 @@ def test_a_download_writes_into_a_pipe_and_leaves_it_one(box, tmp_path):
 
 
 @pytest.mark.slow
-def test_no_transfer_holds_a_whole_file(box, tmp_path):
+def test_no_transfer_loads_a_whole_file_into_memory(box, tmp_path):
     size = 32 << 20
     (tmp_path / "in").mkdir()
     with (tmp_path / "in/big").open("wb") as file:

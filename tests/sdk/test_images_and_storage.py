@@ -1,4 +1,4 @@
-"""What a sandbox starts from, and is given."""
+"""Provisioning, forks, tasks and builds through the SDK."""
 
 import asyncio
 import secrets
@@ -33,7 +33,7 @@ def test_a_failed_create_raises_its_diagnostic(client, api, keep):
     assert set(api.ids()) - before == ({caught.value.details["sandbox_id"]} if keep else set())
 
 
-def test_a_block_deletes_what_fails_while_it_is_waited_for(client, api):
+def test_a_with_block_deletes_a_sandbox_that_fails_during_wait(client, api):
     before, steps = api.ids(), []
     with (
         pytest.raises(CreateFailed),

@@ -4,7 +4,7 @@ import pytest
 import sandlot
 from sandlot import Sandbox
 
-# It says its last word first, and then counts what it is sent.
+# A server that replies and half-closes first, and then counts the bytes it receives.
 COUNTER = """
 import socket
 server = socket.create_server(("127.0.0.1", 7000))
@@ -23,7 +23,7 @@ def serve(box, *argv):
     return command
 
 
-def test_a_tunnel_delivers_after_the_program_has_ended_its_side(box):
+def test_a_tunnel_delivers_after_the_program_half_closes(box):
     counter = serve(box, "-c", COUNTER)
     with box.ports.connect(7000) as tunnel:
         assert b"".join(tunnel) == b"hello"
@@ -31,7 +31,7 @@ def test_a_tunnel_delivers_after_the_program_has_ended_its_side(box):
     assert counter.wait().stdout.split() == ["up", str(3 << 20)]
 
 
-def test_a_tunnel_to_a_closed_port_says_so(box):
+def test_a_tunnel_to_a_closed_port_raises(box):
     with pytest.raises(sandlot.ServerError) as caught, box.ports.connect(7000):
         pass
     assert caught.value.code == "port_closed"

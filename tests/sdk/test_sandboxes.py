@@ -11,7 +11,7 @@ from tests.sdk.fake_servers import flaky_proxy
 from tests.support.server import ADMIN_KEY
 
 
-def test_a_block_deletes_what_it_created_and_leaves_what_it_found(client, api):
+def test_a_with_block_deletes_created_but_not_connected_sandboxes(client, api):
     with pytest.raises(ZeroDivisionError), Sandbox.create(client=client, name="mine") as box:
         with Sandbox.connect("mine", client=client) as found:
             assert found.id == box.id
@@ -27,7 +27,7 @@ def test_a_block_ends_quietly_if_the_sandbox_has_gone(client, api):
         box.delete()
 
 
-def test_a_disk_kept_inside_a_block_can_be_taken_up_again(client):
+def test_a_disk_kept_inside_a_with_block_can_be_reused(client):
     with Sandbox.create(client=client, external={"user_id": "a/.."}) as box:
         box.files.write("note", "kept")
         box.delete(keep_disk=True)
@@ -62,7 +62,7 @@ async def test_blocking_calls_work_inside_an_event_loop(box):
     assert [chunk.text for chunk in box.stream("echo hi")] == ["hi\n"]
 
 
-def test_a_create_whose_answer_is_lost_makes_one_sandbox(server, api):
+def test_a_create_whose_response_is_lost_makes_one_sandbox(server, api):
     before = api.ids()
     with flaky_proxy(server.url, b"201 Created", b"201 Created") as way, Client(way.url, ADMIN_KEY) as client:
         box = Sandbox.create(client=client)
@@ -70,7 +70,7 @@ def test_a_create_whose_answer_is_lost_makes_one_sandbox(server, api):
     assert api.ids() == [box.id, *before]
 
 
-def test_a_command_whose_answer_is_lost_is_not_run_again(server, box):
+def test_a_command_whose_response_is_lost_is_not_run_again(server, box):
     with (
         flaky_proxy(server.url, b"duration_ms") as way,
         Client(way.url, ADMIN_KEY) as client,
@@ -80,7 +80,7 @@ def test_a_command_whose_answer_is_lost_is_not_run_again(server, box):
     assert box.files.read("log") == b"once\n"
 
 
-def test_states_and_clocks(box):
+def test_states_and_timers(box):
     states = [step().state for step in (box.pause, box.resume, box.stop, box.start)]
     assert states == ["paused", "running", "stopped", "running"]
 
@@ -105,7 +105,7 @@ def test_a_list_goes_through_every_page(client, monkeypatch):
 
 
 @pytest.mark.parametrize("name", [".", "..", "a?b", "a#b", "%2F", "é ü"])
-def test_a_name_stays_one_step_of_the_path(client, name):
+def test_a_name_stays_one_path_segment(client, name):
     with pytest.raises(sandlot.NotFound) as caught:
         Sandbox.connect(name, client=client)
     assert caught.value.code == "sandbox_not_found"
@@ -113,7 +113,7 @@ def test_a_name_stays_one_step_of_the_path(client, name):
 
 @pytest.mark.parametrize("name", ["", "box/files"])
 def test_a_name_cannot_choose_another_route(client, name):
-    with pytest.raises(sandlot.InvalidRequest, match="no name or id"):
+    with pytest.raises(sandlot.InvalidRequest, match="not a valid name or id"):
         Sandbox.connect(name, client=client)
 
 

@@ -74,10 +74,10 @@ def _check_path_lengths(data: DataDir) -> None:
 def pack(data: DataDir) -> Generator[bytes]:
     """Yield the backup. The data directory stays locked until the last chunk is consumed."""
     if data.server_pid() is not None:
-        raise SetupError(f"a server runs on {data.path}, so a copy would be torn. {_STOP_HINT}")
+        raise SetupError(f"a server runs on {data.path}, so a copy may be corrupt. {_STOP_HINT}")
     with data.locked():
         if user_namespace.has_sandboxes(data.path):
-            raise SetupError(f"sandboxes still run on {data.path}, so a copy would be torn. {_STOP_HINT}")
+            raise SetupError(f"sandboxes still run on {data.path}, so a copy may be corrupt. {_STOP_HINT}")
         _check_path_lengths(data)
         options = ["--create", "--format=pax", "--sparse", "--warning=no-file-ignored", "--anchored"]
         options += ["--no-wildcards-match-slash", *(f"--exclude={name}" for name in _EXCLUDED_PATHS.split())]
@@ -141,7 +141,7 @@ def unpack(chunks: Iterator[bytes], data: DataDir) -> None:
 
 def _check_header(start: bytes) -> None:
     if not (found := re.search(rb" comment=sandlot-backup (\d{1,9})\n", start[: len(_PAX_HEADER)])):
-        raise SetupError("that is no file of `sandlot backup`. If it is compressed, unpack it into a pipe.")
+        raise SetupError("that is not a `sandlot backup` file. If it is compressed, decompress it first.")
     if int(found[1]) != VERSION:
         raise SetupError(
             f"the backup is of format {int(found[1])}, and this Sandlot knows format {VERSION}. "
@@ -159,7 +159,7 @@ def _lock_empty_data_dir(data: DataDir) -> Iterator[None]:
     data.path.mkdir(mode=0o700, parents=True, exist_ok=True)
     if taken := set(os.listdir(data.path)) - {"lost+found"}:
         raise SetupError(
-            f"{data.path} holds {min(taken)}, and a restore writes over nothing. "
+            f"{data.path} holds {min(taken)}, and a restore never overwrites data. "
             "Name a new directory with --data-dir, or move this one away."
         )
     with open(data.path / "server.lock", "x") as lock:
@@ -221,4 +221,4 @@ def _check_tar_exit(code: int, stderr_file: IO[bytes]) -> None:
     fatal = [line for line in messages if not _HARMLESS_WARNING.fullmatch(line)]
     if fatal or code not in ((0, 1) if messages else (0,)):
         reason = fatal[0].removeprefix("tar: ") if fatal else f"tar ended with {code}"
-        raise SetupError(f"the copy would not be whole, so none was made: {reason}.")
+        raise SetupError(f"the copy would be incomplete, so none was made: {reason}.")

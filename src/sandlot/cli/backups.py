@@ -39,9 +39,9 @@ def backup(
     data, piped = DataDir(server.resolve_data_dir(data_dir, config)), str(file) == "-"
     server.require_ownership(data.path)
     if not data.database.exists():
-        raise CliError(f"{data.path} is no data directory of a server. Name one with --data-dir.")
+        raise CliError(f"{data.path} is not a server's data directory. Name one with --data-dir.")
     if piped and sys.stdout.isatty():
-        raise CliError("a backup is not for a terminal. Name a file, or pipe it to a program.")
+        raise CliError("cannot write a backup to a terminal. Name a file, or pipe it to a program.")
     backup_archive.preflight(data)
     with interrupts.handle_signals(), ExitStack() as stack:
         # Open the file first, so that nothing is stopped for a backup that cannot be written.
@@ -55,7 +55,8 @@ def backup(
             stdio.write(sink, chunk)
             bar.set_bytes(size := size + len(chunk))
     printing.notice(
-        f"backed up {data.path}: {printing.format_size(size)}" + ". The server has ended." * stop_sandboxes
+        f"backed up {data.path}: {printing.format_size(size)}"
+        + ". The server has shut down." * stop_sandboxes
     )
     if not data.secret_key.exists() or read_setting("secret_key"):
         printing.notice(

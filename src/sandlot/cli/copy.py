@@ -43,7 +43,8 @@ def cp(context: typer.Context, source: _CopyPath, destination: _CopyPath, user: 
         )
     for name in skipped:
         printing.notice(
-            f"left out {name}: it is no file, directory or link" + " that stays in the copy" * (not upload_to)
+            f"left out {name}: it is not a file, directory or link"
+            + " that stays in the copy" * (not upload_to)
         )
 
 

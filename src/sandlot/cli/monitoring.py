@@ -53,7 +53,7 @@ def logs(
 
 def _print_line(line: "LogLine", as_json: bool) -> None:
     if line.skipped_bytes and not as_json:
-        printing.notice(f"{printing.format_size(line.skipped_bytes)} of output were too old to be kept")
+        printing.notice(f"{printing.format_size(line.skipped_bytes)} of output are no longer kept")
     printing.result(line, as_json, line.text.expandtabs())
 
 

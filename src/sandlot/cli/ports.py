@@ -135,7 +135,7 @@ def forward(
     for pair in pairs:
         match = re.fullmatch("(?:([0-9]{1,5}):)?([0-9]{1,5})", pair)
         if not match or int(match[1] or 0) > 65535 or not 0 < int(match[2]) <= 65535:
-            raise typer.BadParameter(f"{pair!r} is no port; write 5432, or 15432:5432")
+            raise typer.BadParameter(f"{pair!r} is not a port; write 5432, or 15432:5432")
         routes.append((int(match[1] or match[2]), int(match[2])))
     session.ensure_server_running()
     from sandlot.cli import forwarding

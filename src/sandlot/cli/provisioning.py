@@ -33,7 +33,7 @@ def _parse_repository(text: str) -> "RepositoryOptions":
             found[name] = True
         else:
             known = ", ".join(f"{word}=" for word in (*_TEXT_KEYS, "depth", "sparse"))
-            raise typer.BadParameter(f"after the URL come {known} and submodules", param_hint="--repo")
+            raise typer.BadParameter(f"the valid settings are {known} and submodules", param_hint="--repo")
     return cast("RepositoryOptions", found)
 
 

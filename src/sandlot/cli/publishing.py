@@ -43,7 +43,7 @@ class PortMapping(NamedTuple):
 def parse(options: list[str] | None) -> list[PortMapping]:
     mappings = [mapping for text in options or () for mapping in _parse(text)]
     if len({mapping.port for mapping in mappings}) < len(mappings):
-        advice = "a port can be published only once. `sandlot forward` gives it further ones"
+        advice = "a port can be published only once. `sandlot forward` can add more"
         raise typer.BadParameter(advice, param_hint="-p")
     return mappings
 

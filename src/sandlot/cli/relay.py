@@ -87,7 +87,7 @@ def _copy_output(output: "Output[Sync]") -> None:
 def _exit_code(output: "Output[Sync]") -> int:
     info = output.command.info
     if output.skipped_bytes:
-        printing.notice(f"{printing.format_size(output.skipped_bytes)} of the output were too old to be kept")
+        printing.notice(f"{printing.format_size(output.skipped_bytes)} of the output are no longer kept")
     if info.exit_code is None:
         raise NotRunning("the sandbox stopped while the command ran, so it has no exit code.")
     if info.oom_killed:

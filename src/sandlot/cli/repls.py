@@ -55,7 +55,7 @@ def evaluate(
     if answer.truncated:
         printing.notice("the output was too long, and was truncated")
     if answer.timed_out:
-        printing.notice("the code has not ended, and runs on")
+        printing.notice("the code has not finished, and keeps running")
     raise typer.Exit(relay.TIMEOUT_EXIT if answer.timed_out else answer.exit_code or 0)
 
 

@@ -105,7 +105,7 @@ def program_in_image(client: "Client", create_options: "CreateOptions", argument
     image = _get_or_pull_image(client, create_options)
     entrypoint = (image and image.entrypoint) or []
     if arguments and arguments[0].startswith("-") and not entrypoint:
-        raise CliError(f"{arguments[0]} is no program. Options go before the image.")
+        raise CliError(f"{arguments[0]} is not a program. Options go before the image.")
     return [*entrypoint, *arguments] if arguments else (image and image.command) or []
 
 

@@ -102,9 +102,9 @@ def shutdown(
     if not shut_down(path, stop_sandboxes):
         printing.notice(f"no server was running on {path}")
     elif stop_sandboxes:
-        printing.notice("the server has ended, and its sandboxes are stopped")
+        printing.notice("the server has shut down, and its sandboxes are stopped")
     else:
-        printing.notice("the server has ended; its sandboxes go on running")
+        printing.notice("the server has shut down; its sandboxes keep running")
 
 
 @app.command()

@@ -136,7 +136,7 @@ def dependent_options(option: str, **fields: object) -> Any:
     given = {name: value for name, value in fields.items() if value is not None}
     if given and next(iter(fields)) not in given:
         raise typer.BadParameter(
-            f"it is missing, and its {' and '.join(given)} cannot stand alone", param_hint=option
+            f"it is missing, and its {' and '.join(given)} cannot be used without it", param_hint=option
         )
     return given or None
 

@@ -48,7 +48,7 @@ class ReadFile(SandboxTool):
         shown = results.trim_partial_start(page) if self.offset else page
         if b"\0" in shown or shown.decode(errors="replace").encode() != shown:
             exact = self._read_file_call(self.offset, "base64")
-            return note(f"this is not UTF-8 text. Look into it with run_command, or get its bytes: {exact}")
+            return note(f"this is not UTF-8 text. Inspect it with run_command, or get its bytes: {exact}")
         return text(shown) + await self._next_page_note(box, page, data)
 
     async def _read(self, box: AsyncSandbox, max_bytes: int) -> bytes:

@@ -46,7 +46,9 @@ class DockerIgnore:
             try:
                 states += [*_compile_glob(glob), *_MATCHED]
             except ValueError:
-                raise InvalidRequest(f".dockerignore, line {number}: {line[:200]!r} is no pattern.") from None
+                raise InvalidRequest(
+                    f".dockerignore, line {number}: {line[:200]!r} is not a valid pattern."
+                ) from None
             if line.startswith("!"):
                 self._reincluding |= 0b11 << len(states) - 2
                 self._reinclude_prefixes.append(re.split(r"[*?[\\]", glob)[0])

@@ -193,7 +193,7 @@ _BY_CODE = {kind.code: kind for kind in _BY_STATUS.values()} | {NotRunning.code:
 
 def from_response(body: Any, status: int | None = None, retry_after: str = "") -> SandlotError:
     if not isinstance(body, dict) or not isinstance(body.get("code"), str) or "message" not in body:
-        message = f"the answer was HTTP {status}, and not Sandlot's. Check the server's URL, and any proxy."
+        message = f"the HTTP {status} response is not from Sandlot. Check the server's URL, and any proxy."
         body = {"code": "bad_answer", "message": message}
     details = dict(body)
     code, message, request_id = details.pop("code"), details.pop("message"), details.pop("request_id", None)

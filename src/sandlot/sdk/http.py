@@ -59,7 +59,7 @@ def path_segment(name: str | UUID, slashes: bool = False) -> str:
     if not isinstance(name, str):
         raise TypeError(f"give a name or an id as text, not a {type(name).__name__}")
     if not name or ("/" in name and not slashes):
-        raise InvalidRequest(f"{name!r} is no name or id: it is empty, or has a slash.")
+        raise InvalidRequest(f"{name!r} is not a valid name or id: it is empty, or has a slash.")
     return quote(name, safe="", errors="replace").replace(".", "%2E")
 
 

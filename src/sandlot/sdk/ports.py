@@ -20,7 +20,7 @@ class PortOptions(TypedDict):
     Attributes:
         port: The TCP port in the sandbox.
         public: Whether visitors need no token.
-        wake: Whether a visit resumes or starts the sandbox.
+        wake: Whether a visit resumes or starts the sandbox, if it has `auto_resume`. Default: True.
     """
 
     port: int
@@ -49,7 +49,7 @@ class Port(Schema):
     Attributes:
         port: The TCP port in the sandbox.
         public: Whether visitors need no token. None follows the sandbox's setting.
-        wake: Whether a visit resumes or starts the sandbox.
+        wake: Whether a visit resumes or starts the sandbox, if it has `auto_resume`. Default: True.
     """
 
     port: int

@@ -44,6 +44,6 @@ def parse(schema: type[T], data: bytes) -> T:
     except ValidationError as error:
         problem = error.errors()[0]
         detail = f"{'.'.join(map(str, problem['loc'])) or 'its body'}: {problem['msg']}"
-        message = f"the answer is not detail Sandlot sends ({detail}). Check the server's URL."
+        message = f"the response is not what Sandlot sends ({detail}). Check the server's URL."
         raise ServerError(message, code="bad_answer") from None
     return value

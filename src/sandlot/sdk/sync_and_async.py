@@ -150,8 +150,8 @@ class Stream(Resource[M], Generic[M, T]):
 class Opening(Coroutine[Any, Any, _Managed]):
     """A coroutine that also works in `async with`, which then enters and exits its result."""
 
-    def __init__(self, coroutine: Coroutine[Any, Any, _Managed]) -> None:
-        self._coroutine = coroutine
+    def __init__(self, steps: Coroutine[Any, Any, _Managed]) -> None:
+        self._coroutine = steps
 
     def __await__(self) -> Generator[Any, None, _Managed]:
         return self._coroutine.__await__()
