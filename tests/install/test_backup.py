@@ -64,8 +64,8 @@ def test_a_damaged_backup_restores_nothing(data, tmp_path):
     whole = b"".join(backup_archive.pack(data))
     inside = whole.index(data.database.read_bytes())
     for damaged, why in {
-        b"": "no file of",
-        whole[1024:]: "no file of",
+        b"": "not a `sandlot backup` file",
+        whole[1024:]: "not a `sandlot backup` file",
         whole.replace(b"sandlot-backup 1", b"sandlot-backup 2"): "newer Sandlot",
         whole[:2048]: "cut short",
         whole[:-512]: "cut short",
@@ -80,7 +80,7 @@ def test_a_damaged_backup_restores_nothing(data, tmp_path):
 def test_existing_files_are_not_overwritten(data, tmp_path):
     whole = b"".join(backup_archive.pack(data))
     before = survey(data.path)
-    with pytest.raises(SetupError, match="writes over nothing"):
+    with pytest.raises(SetupError, match="never overwrites"):
         backup_archive.unpack(iter([whole]), data)
     assert survey(data.path) == before
     for path, why in (
@@ -129,7 +129,7 @@ def test_backup_and_restore_through_a_pipe(data, sandlot, tmp_path):
         sandlot("restore", "-", "--data-dir", "copy", stdin=source.stdout)
         assert b"secret_key is not in the backup" in source.stderr.read()
     assert survey(tmp_path / "copy/local") == survey(data.path / "local")
-    assert "no data directory" in sandlot("backup", "file", "--data-dir", "nothing", code=1)
+    assert "not a server's data directory" in sandlot("backup", "file", "--data-dir", "nothing", code=1)
     assert "No such file" in sandlot("restore", "file", "--data-dir", "nothing", code=1)
     assert not (tmp_path / "nothing").exists()
 
