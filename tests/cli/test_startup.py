@@ -16,7 +16,7 @@ LIBRARIES = {"typer", "shellingham", "annotated_doc"}
 OWN = [
     "model",
     "model.errors",
-    "model.spelling",
+    "model.suggestions",
     "sdk",
     "sdk.errors",
     "settings",
