@@ -81,7 +81,7 @@ def test_a_host_that_fails_verification_gets_nothing(api, net):
     untrusted = net.web(
         "untrusted.test", tls=CertificateAuthority(os.urandom(32)).server_context("untrusted.test")
     )
-    misnamed = net.web("misnamed.test", tls=net.authority.context("site.test"))
+    misnamed = net.web("misnamed.test", tls=net.authority.server_context("site.test"))
     box = api.create(network=secret_for(untrusted.name, misnamed.name))
     for each in untrusted, misnamed:
         status, body = curl(box, f"https://{each.name}/")

@@ -167,7 +167,7 @@ def test_a_policy_change_closes_only_denied_connections(box, greeter):
 
 
 def test_an_unverified_name_does_not_keep_a_connection_open(box, net):
-    net.serve(address := net.add(), 443, GreetingHandler, tls=net.authority.context("site.test"))
+    net.serve(address := net.add(), 443, GreetingHandler, tls=net.authority.server_context("site.test"))
     code = r"""
 s = socket.create_connection((sys.argv[1], 443))
 s = ssl.create_default_context().wrap_socket(s, server_hostname="site.test")

@@ -72,7 +72,7 @@ def test_the_release_that_dials_the_sandboxs_own_host(built, new_tenant):
             net.records[name] = {"A": ["127.0.0.1"]}
         tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         tls.sni_callback = lambda connection, name, _: setattr(
-            connection, "context", net.authority.context(name)
+            connection, "context", net.authority.server_context(name)
         )
         net.serve("127.0.0.1", port, relay_to(port), tls=tls, on=net.machine)
         client = [sys.executable, "-S", Path(__file__).with_name("client_scripts") / "by_host.py", sandbox.id]

@@ -94,7 +94,7 @@ def test_a_pause_keeps_contexts_and_a_stop_ends_them(box):
         ("/run-code", {"language": "bash", "env": {"a;b": ""}}, "invalid_request"),
         ("/run-code", {"language": "bash", "timeout_seconds": -1}, "invalid_request"),
         ("/run-code", {"code": "1"}, "no_kernel"),
-        ("/run-code/stream", {"language": "js"}, "no_kernel"),
+        ("/run-code/stream", {"code": "1"}, "no_kernel"),
         ("/contexts", {"language": "bash", "cwd": "/nowhere"}, "bad_cwd"),
         ("/contexts", {"language": "bash", "user": "nobody-here"}, "unknown_user"),
     ],

@@ -17,7 +17,7 @@ def test_files_round_trip(sandbox, http):
     assert (wrapped["encoding"], base64.b64decode(wrapped["content"])) == ("base64", content)
 
     assert sandbox.mkdir("deep/er/still", recursive=True).data.created
-    assert sandbox.move_file(name, "deep/moved").data.transition
+    assert sandbox.move_file(name, "deep/moved").data.moved
     sandbox.cmd("ln -s moved deep/link")
     listed = {it.name: it for it in sandbox.list_files("deep")}
     assert {name: it.type_ for name, it in listed.items()} == {

@@ -40,6 +40,8 @@ _FIELD_SYNONYMS = {
     "file file_path filename remote_path": "path",
     "content contents data text body": "content data",
     "source": "code",
+    "columns width": "cols",
+    "lines height": "rows",
     "status": "state states",
     "base_url api_url host endpoint domain": "url",
     "token key access_token": "api_key",
@@ -52,12 +54,11 @@ def nearest_field(wrong: str, known: Iterable[str]) -> str | None:
     key = _normalize(wrong)
     if key in by_key:
         return by_key[key]
+    synonyms: dict[str, str] = {}
     for theirs, ours in _FIELD_SYNONYMS.items():
-        if key in theirs.replace("_", "").split():
-            for name in ours.replace("_", "").split():
-                if name in by_key:
-                    return by_key[name]
-    return nearest(wrong, by_key.values())
+        if meant := [by_key[name] for name in ours.replace("_", "").split() if name in by_key]:
+            synonyms = dict.fromkeys(theirs.replace("_", "").split(), meant[0]) | synonyms
+    return synonyms.get(key) or nearest(wrong, by_key.values()) or synonyms.get(nearest(key, synonyms) or "")
 
 
 def nearest(wrong: str, known: Iterable[str]) -> str | None:
