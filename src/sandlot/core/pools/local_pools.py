@@ -1,4 +1,4 @@
-"""The warm pools: that of `base`, and one for each template that asks for it."""
+"""The warm pools of a single server: one for `base`, and one for each template that asks for it."""
 
 from uuid import UUID
 
@@ -32,7 +32,7 @@ class Pools:
         }
 
     def start_as_leader(self) -> None:
-        """Once every pool is set. These fill themselves."""
+        """Called once every pool is configured. Local pools fill themselves, so this does nothing."""
 
     def set(self, template: UUID, pool_spec: PoolSpec | None) -> None:
         if (old := self._pools.get(template)) and old.pool_spec == pool_spec:
@@ -50,7 +50,7 @@ class Pools:
         return [pool.status() for pool in self._pools.values()]
 
     def claim(self, image: Image, disk_mb: int, limits: Limits | None = None) -> str | None:
-        """A machine that has these `limits`, or can be given them."""
+        """Take a spare that has these `limits` or can be given them. Returns None if there is none."""
         matching = self._matching_pools(image, disk_mb)
         for pool in matching:
             if machine := pool.claim():
@@ -71,7 +71,10 @@ class Pools:
             await pool.drain()
 
     def _matching_pools(self, image: Image, disk_mb: int) -> list[Pool]:
-        """A machine that has run nothing is the same whichever template it was started for."""
+        """The pools with this image and disk size.
+
+        Spares have run nothing, so their template is irrelevant.
+        """
         return [
             pool
             for pool in self._pools.values()

@@ -1,4 +1,4 @@
-"""Machines booted ahead of time, so that a create is only a claim."""
+"""A warm pool: machines booted ahead of time, so that a create only has to claim one."""
 
 import asyncio
 import logging
@@ -19,7 +19,7 @@ from sandlot.model.sandbox import Image, Limits
 
 log = logging.getLogger(__name__)
 
-_REFILL_DELAY = 0.02  # seconds that a claimed sandbox has the CPUs before its replacement boots
+_REFILL_DELAY = 0.02  # seconds; leaves the CPUs to a claimed sandbox before its replacement boots
 _MAX_BACKOFF = 60
 _WARM_UP_TIMEOUT = 60  # seconds, at most
 
@@ -34,7 +34,7 @@ def backoff(failures: int) -> float:
 
 @dataclass(frozen=True, slots=True)
 class PoolSpec:
-    """What a pool is to hold."""
+    """The kind and number of machines that a pool holds."""
 
     template: str
     image: Image
@@ -44,7 +44,7 @@ class PoolSpec:
 
 
 class Pool:
-    """Of one template at one disk size. Its machines have no record, and none has run a workload."""
+    """The spares for one template and disk size. They have no record, and have run no workload."""
 
     def __init__(self, context: Context, admission: Admission, pool_spec: PoolSpec) -> None:
         self.pool_spec = pool_spec
@@ -76,7 +76,7 @@ class Pool:
         return self._ready.popleft()
 
     def release(self, machine: str) -> bool:
-        """Offer a machine whose claim was refused before anyone could use it."""
+        """Take back a claimed machine that was never used. Returns whether the pool accepted it."""
         self._hits = max(0, self._hits - 1)
         if len(self._ready) >= self.pool_spec.size or not self._backend.guest(machine).alive:
             return False
@@ -84,11 +84,11 @@ class Pool:
         return True
 
     def on_machine_exit(self, machine: str) -> None:
-        """A machine ended unasked. If it was one of these, replace it."""
+        """Replace a machine that exited unexpectedly, if it belongs to this pool."""
         if machine in self._ready:
             self._ready.remove(machine)
             self._context.tasks.spawn(self._backend.delete(machine))
-            self._back_off("a warm sandbox ended by itself")
+            self._back_off("a warm sandbox exited unexpectedly")
             self._refill_needed.set()
 
     async def drain(self) -> None:
@@ -118,14 +118,17 @@ class Pool:
             if not isinstance(error, SandlotError):
                 log.exception("could not start a warm sandbox")
             self._back_off(str(error))
-            with suppress(SandlotError):  # it is spare, so the next start clears it
+            with suppress(SandlotError):  # the next server start removes leftover spares
                 await self._backend.delete(machine)
             return
         self._failures, self._error = 0, None
         self._ready.append(machine)
 
     async def _warm_up(self, machine: str) -> None:
-        """A machine's first command is its slowest. Any tenant may get it, so no template has a say."""
+        """Run one command, since a machine's first is its slowest.
+
+        Any tenant may get this machine, so no template's settings are used.
+        """
         image = self._backend.images.base
         request = CommandRequest(["true"], env=image.env, cwd=image.workdir, user=image.user)
         with suppress(Invalid), self._backend.guest(machine).run("prime", request, collected=True) as output:

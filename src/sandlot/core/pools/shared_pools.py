@@ -1,6 +1,6 @@
-"""The warm pools of servers that share a backend. The leader fills them, and any server claims from them.
+"""Warm pools shared by replicas. The leader fills them, and any replica claims from them.
 
-The backend knows which machines are spare. A claim is settled by the store, as it writes the record.
+The backend tracks which machines are spare. The store resolves competing claims when it writes the record.
 """
 
 import asyncio
@@ -26,17 +26,17 @@ from sandlot.model.sandbox import Image, Limits
 
 log = logging.getLogger(__name__)
 
-# What must fit: the image, the disk's size, and the limits, which cannot change.
+# What a spare must match: the image, the disk size and the limits, which cannot change.
 _PoolKey = tuple[str, int, Limits | None]
 
 _PREFIX_LENGTH = 16  # characters
-_MAX_CONCURRENT = 4  # machines that are being made, of each shape
-_ABANDONED_AFTER = 3600  # seconds after which a machine that was never offered is no one's
+_MAX_CONCURRENT = 4  # machines being created at once, per pool key
+_ABANDONED_AFTER = 3600  # seconds after which a machine that never became ready is discarded
 _POLL_INTERVAL = 60
 
 
 def _image_prefix(image: Image) -> str:
-    """What a spare's name starts with. A disk goes on pulling its image from one place, with one login."""
+    """The prefix of a spare's name. It covers the reference and pull secret, which a disk keeps using."""
     image_identity = json.dumps([image.digest, image.reference, image.pull_secret])
     return hashlib.sha256(image_identity.encode()).hexdigest()[:_PREFIX_LENGTH]
 
@@ -66,7 +66,7 @@ class SharedPools(Pools):
         self._backend = context.backend
         self._pool_specs: dict[UUID, PoolSpec] = {}
         self._stats: dict[UUID, _PoolStats] = {}
-        self._taken: set[str] = set()  # spares that this server is claiming or discarding
+        self._taken: set[str] = set()  # spares that this replica is claiming or discarding
         self._creating: dict[str, _PoolKey] = {}
         self._changed = asyncio.Event()
 
@@ -75,7 +75,7 @@ class SharedPools(Pools):
 
     def start_as_leader(self) -> None:
         for spare in self._backend.spares():
-            if spare.limits and not spare.ready:  # the last leader's, half made
+            if spare.limits and not spare.ready:  # left unfinished by the previous leader
                 self._discard(spare.machine)
         self._backend.on_spares_changed = self._changed.set
         self._context.tasks.run_periodically(self._fill, self._changed)
@@ -102,7 +102,7 @@ class SharedPools(Pools):
             self._stats_for(pool_key).misses += 1
             return None
         self._stats_for(pool_key).hits += 1
-        self._taken.add(machine := random.choice(matching))  # so that two servers seldom want the same
+        self._taken.add(machine := random.choice(matching))  # random, so that replicas rarely collide
         return machine
 
     def release(self, machine: str, image: Image, disk_mb: int) -> None:
@@ -112,11 +112,11 @@ class SharedPools(Pools):
         if self._context.coordinator.is_leader and machine not in self._creating:
             for spare in self._backend.spares():
                 if spare.machine == machine:
-                    self._back_off(self._stats_for(_pool_key(spare)), "a warm sandbox ended by itself")
+                    self._back_off(self._stats_for(_pool_key(spare)), "a warm sandbox exited unexpectedly")
                     self._discard(machine)
 
     async def drain(self) -> None:
-        """They stay, for the other servers."""
+        """Do nothing: the other replicas still need the spares."""
 
     def _ready_spares(self) -> dict[_PoolKey, list[str]]:
         spares, found = self._backend.spares(), dict[_PoolKey, list[str]]()
@@ -192,7 +192,7 @@ class SharedPools(Pools):
             try:
                 await self._backend.discard_spare(machine)
             except SandlotError:
-                await asyncio.sleep(1)  # before the next look tries it again
+                await asyncio.sleep(1)  # before the next refill retries
                 self._taken.discard(machine)
                 raise
 

@@ -1,4 +1,4 @@
-"""Getting inside a sandbox: whose it is, waking it, and counting the visit as activity."""
+"""Access to a sandbox's agent: checks ownership, resumes the sandbox and records activity."""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -15,18 +15,18 @@ from sandlot.model.sandbox import Sandbox, SandboxRef, State
 
 T = TypeVar("T")
 
-_POLL_INTERVAL = 0.05  # seconds between looks at a sandbox whose agent has yet to answer
+_POLL_INTERVAL = 0.05  # seconds between polls of an agent that is still starting
 
 
 def _is_stopped_with_disk(sandbox: Sandbox) -> bool:
-    """Whether it has a disk, and no processes."""
+    """Whether the sandbox has a disk but no processes."""
     return sandbox.state in (State.STOPPED, State.FAILED) and sandbox.started_at is not None
 
 
 def _not_running(sandbox: Sandbox) -> NotRunning:
     advice = {State.PAUSED: "Resume it", State.DELETING: "Create another"}.get(sandbox.state, "Start it")
-    resting = sandbox.state in (State.PAUSED, State.STOPPED)
-    optional = ", or set auto_resume" if resting and not sandbox.spec.auto_resume else ""
+    resumable = sandbox.state in (State.PAUSED, State.STOPPED)
+    optional = ", or set auto_resume" if resumable and not sandbox.spec.auto_resume else ""
     return NotRunning(f"the sandbox is {sandbox.state}. {advice} first{optional}.", state=sandbox.state)
 
 
@@ -41,7 +41,10 @@ class SandboxAccess:
     async def enter(
         self, caller: Caller, ref: SandboxRef, scope: Scope
     ) -> AsyncIterator[tuple[Sandbox, Guest]]:
-        """The sandbox, running, and not idle until the block ends. Callers at once share one wake."""
+        """Yield the running sandbox and its guest, and keep it active until the block ends.
+
+        Concurrent requests trigger one resume.
+        """
         async with self.enter_authorized(
             await self._records.get_stored(caller, ref, scope), caller.name
         ) as entered:
@@ -51,35 +54,36 @@ class SandboxAccess:
     async def enter_for_files(
         self, caller: Caller, ref: SandboxRef, scope: Scope
     ) -> AsyncIterator[tuple[Sandbox, Guest]]:
-        """As `enter`, for file calls. A stopped sandbox is visited for the block, and stays stopped.
+        """Like `enter`, for file calls. A stopped sandbox is booted temporarily and stays `stopped`.
 
-        The visit is a task of its own, so a delete can end it while the block waits on a slow client.
+        The temporary boot runs in its own task, so a delete can end it while the block waits on a slow
+        client.
         """
         sandbox = await self._records.get(caller, ref, scope)
         entered: asyncio.Future[tuple[Sandbox, Guest] | None] = asyncio.get_running_loop().create_future()
         left, ended = asyncio.Event(), asyncio.Event()
 
-        async def visit(sandbox: Sandbox) -> None:
-            async def stay(guest: Guest) -> None:
+        async def boot_if_stopped(sandbox: Sandbox) -> None:
+            async def hold_open(guest: Guest) -> None:
                 entered.set_result((sandbox, guest))
                 await left.wait()
 
             try:
                 if _is_stopped_with_disk(sandbox) and not left.is_set():
-                    await self._lifecycle.boot_temporarily(sandbox, stay, files=True)
+                    await self._lifecycle.boot_temporarily(sandbox, hold_open, files=True)
             finally:
                 ended.set()
 
-        async def host() -> tuple[Sandbox, Guest] | None:
-            await self._records.change_as_caller(caller, sandbox.id, visit, scope=scope)
+        async def run_locked() -> tuple[Sandbox, Guest] | None:
+            await self._records.change_as_caller(caller, sandbox.id, boot_if_stopped, scope=scope)
             return None
 
         if (await self._records.wait_for_pending_change(sandbox)).state is not State.RUNNING:
             try:
-                if visited := await self._tasks.shield(host(), entered):
-                    yield visited
+                if result := await self._tasks.shield(run_locked(), entered):
+                    yield result
                     left.set()
-                    await ended.wait()  # what was written is on the disk
+                    await ended.wait()  # until the writes have reached the disk
                     return
             finally:
                 left.set()
@@ -90,7 +94,7 @@ class SandboxAccess:
     async def enter_authorized(
         self, sandbox: Sandbox, actor: str, may_wake: bool = True
     ) -> AsyncIterator[tuple[Sandbox, Guest]]:
-        """As `enter`, for someone whose right to it has been checked."""
+        """Like `enter`, for a caller that is already authorized."""
 
         async def wake(sandbox: Sandbox) -> Sandbox:
             if may_wake and sandbox.spec.auto_resume and sandbox.state in (State.PAUSED, State.STOPPED):
@@ -99,7 +103,7 @@ class SandboxAccess:
                 raise _not_running(sandbox)
             return sandbox
 
-        # Held first: an idle stop that has not begun now never will, and one that has is waited for.
+        # Hold activity first. This prevents a new idle stop; one in progress is awaited below.
         with self._records.activity.hold(sandbox.id):
             sandbox = await self._records.wait_for_pending_change(sandbox)
             if sandbox.state is not State.RUNNING:
@@ -109,13 +113,13 @@ class SandboxAccess:
     async def inspect(
         self, caller: Caller, ref: SandboxRef, scope: Scope, read: Callable[[Guest], Awaitable[T]]
     ) -> T:
-        """Read something small. It is not activity, and a stopped sandbox stays stopped.
+        """Run a small read against the guest. It is not activity, and a stopped sandbox stays stopped.
 
-        One that is starting is read as soon as its agent answers.
+        A starting sandbox is read as soon as its agent answers.
         """
         sandbox = await self._records.get(caller, ref, scope)
 
-        async def visit(sandbox: Sandbox) -> list[T]:
+        async def boot_if_stopped(sandbox: Sandbox) -> list[T]:
             return (
                 [await self._lifecycle.boot_temporarily(sandbox, read)]
                 if _is_stopped_with_disk(sandbox)
@@ -132,7 +136,7 @@ class SandboxAccess:
                 return await read(self._backend.guest(sandbox.machine))
             except NotRunning:
                 await self._lifecycle.on_machine_exit(sandbox.machine)
-        if visited := await self._records.change_as_caller(caller, sandbox.id, visit, scope=scope):
-            return visited[0]
+        if result := await self._records.change_as_caller(caller, sandbox.id, boot_if_stopped, scope=scope):
+            return result[0]
         async with self.enter(caller, sandbox.id, scope) as (_, guest):
             return await read(guest)

@@ -1,4 +1,4 @@
-"""Following what other servers, and the cluster itself, do to sandboxes."""
+"""Reacts to changes that other replicas, or the cluster itself, make to sandboxes."""
 
 import asyncio
 from contextlib import suppress
@@ -37,7 +37,7 @@ class ClusterWatch:
         context.store.on_remote_change = self._on_remote_change
 
     async def take_over(self) -> None:
-        """As a new leader. It dials no agent but those whose main command has to be waited for."""
+        """Watch all sandboxes as the new leader. Connects only to agents that run a main command."""
         before = None
         while page := await self._context.store.find(SandboxQuery(before=before, limit=_PAGE_SIZE)):
             for sandbox in page:
@@ -51,20 +51,20 @@ class ClusterWatch:
             if self._context.coordinator.is_leader:
                 self._records.schedule_reaper(sandbox)
                 self._watch_sandbox(sandbox)
-                if sandbox.state is State.DELETING:  # perhaps with kubectl, and then it is due at once
+                if sandbox.state is State.DELETING:  # perhaps deleted with kubectl, so due now
                     self._records.wake_reaper.set()
 
     def _watch_sandbox(self, sandbox: Sandbox) -> None:
         if sandbox.state in _LIVE_STATES:
-            with suppress(NotRunning):  # its end is about to be told
+            with suppress(NotRunning):  # the machine's exit is about to be reported
                 self._startups.watch_main_command(sandbox)
-            if sandbox.spec.provisioning.credentials:  # to see them expire
+            if sandbox.spec.provisioning.credentials:  # load them, so that their expiry is noticed
                 self._context.tasks.spawn(self._credentials.active_for(sandbox), cancel_on_shutdown=True)
         elif (
             sandbox.started_at is not None
             and sandbox.stopped_at is None
             and sandbox.state is not State.FAILED
         ):
-            # Its record says that it has processes, and it shows none.
+            # The record says that the sandbox has processes, but its state shows none.
             checking = retry_on_outage(lambda: self._lifecycle.on_machine_exit(sandbox.machine))
             self._context.tasks.spawn(checking, cancel_on_shutdown=True)

@@ -1,4 +1,4 @@
-"""How a sandbox comes to be: claimed from a pool, started cold, or put back on a kept disk."""
+"""Creating a sandbox: from a warm pool, from a cold start, or on a detached disk."""
 
 import asyncio
 import hmac
@@ -28,13 +28,13 @@ from sandlot.model.sandbox import IdempotencyRecord, Image, Sandbox, Spec, State
 from sandlot.store.interface import MachineTaken
 
 _QuotaCheck = Callable[[TenantUsage], None] | None
-_RecordedFuture = asyncio.Future[Sandbox] | None  # for a caller who waits only until the record is written
-# Left out of a fingerprint while they are unset, so that those that an earlier release stored still match.
+_RecordedFuture = asyncio.Future[Sandbox] | None  # resolved once the record is written
+# Omitted from the fingerprint when unset, so that fingerprints stored by earlier releases still match.
 _FINGERPRINT_OPTIONAL_FIELDS = "shm_mb", "main_options"
 
 
 class _UndoStack:
-    """The steps that undo a create. If the block fails, each is called with the error, the latest first.
+    """The steps that undo a create. If the block fails, they get the error in reverse order.
 
     A cancellation, which only a shutdown causes, runs none: the next server's recovery cleans up.
     """
@@ -60,7 +60,7 @@ class SandboxCreator:
         resolver: CreateResolver,
         images: Images,
         pools: Pools,
-        boot: GuestSetup,
+        setup: GuestSetup,
         lifecycle: Lifecycle,
     ) -> None:
         self._context = context
@@ -71,7 +71,7 @@ class SandboxCreator:
         self._resolver = resolver
         self._images = images
         self._pools = pools
-        self._guest_setup = boot
+        self._guest_setup = setup
         self._lifecycle = lifecycle
 
     async def create(
@@ -83,10 +83,11 @@ class SandboxCreator:
         wait: bool = True,
         origin: SandboxOrigin | None = None,
     ) -> Sandbox:
-        """Returns it running, or without `wait` as soon as it is recorded. One that is abandoned ends whole.
+        """Create a sandbox and return it running, or without `wait` as soon as it is recorded.
 
-        A failure leaves nothing, unless there is something to look into or no one to tell: then it leaves
-        the sandbox `failed`. `origin` stands in for the one that the order would name.
+        The create completes even if the caller disconnects. A failure leaves nothing behind, unless there is
+        something to debug or no caller to tell: then the sandbox stays as `failed`. `origin` overrides the
+        template, image or snapshot in the request.
         """
         validation.require_scope(caller, Scope.WRITE)
         resolved = await self._resolver.resolve(caller, create_request, origin)
@@ -99,14 +100,16 @@ class SandboxCreator:
             for name, value in asdict(create_request).items()
             if value is not None or name not in _FINGERPRINT_OPTIONAL_FIELDS
         }
-        asked = json.dumps(fields, sort_keys=True, default=str).encode()
-        # Keyed, because an order may hold secrets that could be guessed from a plain hash.
-        fingerprint = hmac.digest(derive_key(self._context.settings, "receipts"), asked, "sha256").hex()
+        request_json = json.dumps(fields, sort_keys=True, default=str).encode()
+        # An HMAC, because the request may hold secrets that could be guessed from a plain hash.
+        fingerprint = hmac.digest(
+            derive_key(self._context.settings, "receipts"), request_json, "sha256"
+        ).hex()
         resolved = replace(
             resolved,
             sandbox=replace(resolved.sandbox, receipt=IdempotencyRecord(idempotency_key, fingerprint)),
         )
-        # Retries that do not wait take turns, so each finds the record and none queues behind the create.
+        # Non-waiting retries share their own lock, so each finds the record without waiting for the create.
         async with self._records.keyed_locks.hold((caller.owner, idempotency_key, wait)):
             return await self._context.tasks.shield(self._create_idempotent(resolved, recorded), recorded)
 
@@ -129,7 +132,7 @@ class SandboxCreator:
         return earlier
 
     async def _wait_for_pending_change(self, sandbox: Sandbox) -> Sandbox | None:
-        """A create that another server died in is about to be undone."""
+        """Wait for a create or delete in progress. A create whose server died is undone first."""
         if sandbox.state not in (State.CREATING, State.DELETING):
             return sandbox
         async with self._records.locks.hold(sandbox.id):
@@ -145,7 +148,7 @@ class SandboxCreator:
                     return await self._reattach(sandbox, create_request, kept, recorded, undo)
                 sandbox = await self._create_new(sandbox, create_request, resolved.origin, recorded, undo)
             await self._backend.keep(sandbox.machine)
-            if not self._backend.guest(sandbox.machine).alive:  # it ended before any record named it
+            if not self._backend.guest(sandbox.machine).alive:  # it exited before it was recorded
                 self._context.tasks.spawn(self._lifecycle.on_machine_exit(sandbox.machine))
             return sandbox
 
@@ -187,7 +190,7 @@ class SandboxCreator:
         reason: str,
         undo: _UndoStack,
     ) -> tuple[Sandbox, bool]:
-        """Admit it, with a warm machine if there is one. Returns the record, and whether there was."""
+        """Admit and record the sandbox. Returns the record, and whether it got a warm machine."""
 
         async def discard_reserved(_: Exception) -> None:
             self._context.tasks.spawn(self._backend.discard_spare(sandbox.machine))
@@ -228,12 +231,12 @@ class SandboxCreator:
         return await self._records.save(sandbox, events, admit)
 
     def _disk_image(self, spec: Spec) -> Image:
-        """To make a disk from. A backend that keeps only some directories keeps the image's workdir."""
+        """The image to make the disk from. Some backends persist only a few paths, such as its workdir."""
         kept = self._backend.persists_path(spec.image, spec.workdir)
         return spec.image if kept else replace(spec.image, workdir=spec.workdir)
 
     def _check_workdir(self, spec: Spec, earlier: str) -> None:
-        """Which directories a disk keeps was settled when it was made, with the `earlier` workdir."""
+        """Refuse a workdir that the disk does not persist. That was fixed by the `earlier` workdir."""
         image = replace(spec.image, workdir=earlier)
         if spec.workdir != earlier and not self._backend.persists_path(image, spec.workdir):
             message = f"this disk would not keep {spec.workdir}. Leave workdir out, or put it in /workspace."
@@ -275,7 +278,7 @@ class SandboxCreator:
         async def fail_or_detach(error: Exception) -> None:
             if recorded and isinstance(error, SandlotError):
                 await self._lifecycle.fail_create(sandbox, error, has_disk=True)
-            else:  # the caller is told, and can try again with the disk as kept
+            else:  # the caller gets the error, and can retry with the unchanged disk
                 await self._backend.stop(sandbox.machine, 0)
                 await self._records.save(kept)
 
@@ -294,7 +297,7 @@ class SandboxCreator:
             or (create_request.image and sandbox.spec.image_reference != old.image_reference)
             or create_request.snapshot
         ):
-            raise Conflict("a kept disk stays as it is. Leave out disk_gb, template, image and snapshot.")
+            raise Conflict("a kept disk cannot be changed. Leave out disk_gb, template, image and snapshot.")
         spec = replace(
             sandbox.spec,
             template=old.template,

@@ -1,4 +1,4 @@
-"""From what a caller asks for to the record of a new sandbox: checked, and with every default filled in."""
+"""Turns a create request into a new sandbox's record: validates it and fills in the defaults."""
 
 from dataclasses import dataclass, replace
 
@@ -79,15 +79,15 @@ class CreateResolver:
     async def _resolve_origin(self, caller: Caller, create_request: CreateRequest) -> SandboxOrigin:
         named = [name for name in ("template", "image", "snapshot") if getattr(create_request, name)]
         if len(named) > 1:
-            raise Invalid(f"a sandbox starts from one thing, not {' and '.join(named)}.", field=named[-1])
+            raise Invalid(f"a sandbox can have only one source, not {' and '.join(named)}.", field=named[-1])
         if create_request.snapshot:
             return await self._snapshots.resolve_origin(caller, create_request.snapshot)
         return await self._templates.resolve_origin(caller, create_request.template, create_request.image)
 
     async def _build_spec(self, caller: Caller, create_request: CreateRequest, origin: SandboxOrigin) -> Spec:
         settings = self._context.settings
-        asked = {name: getattr(create_request, name) for name in Limits.__dataclass_fields__}
-        asked = {name: value for name, value in asked.items() if value is not None}
+        requested = {name: getattr(create_request, name) for name in Limits.__dataclass_fields__}
+        requested = {name: value for name, value in requested.items() if value is not None}
         disk_mb = origin.disk_mb or default_disk_mb(settings)
         if origin.disk and create_request.disk_mb not in (None, disk_mb):
             raise Invalid(
@@ -98,7 +98,7 @@ class CreateResolver:
             and origin.startup.main
             and create_request.main not in ((), origin.startup.main)
         ):
-            raise Invalid("the snapshot's own main command goes on running. Leave main out.", field="main")
+            raise Invalid("the snapshot's own main command keeps running. Leave main out.", field="main")
         if (
             origin.memory_copied
             and origin.limits
@@ -117,7 +117,7 @@ class CreateResolver:
             memory_copied=origin.memory_copied,
             tier=create_request.tier,
             disk_mb=disk_mb if create_request.disk_mb is None else create_request.disk_mb,
-            limits=replace(origin.limits or default_limits(settings), **asked),
+            limits=replace(origin.limits or default_limits(settings), **requested),
             user=create_request.user or origin.user or origin.image.user,
             workdir=create_request.workdir or origin.workdir or origin.image.workdir,
             env=origin.env | create_request.env,
@@ -137,7 +137,7 @@ class CreateResolver:
         settings = self._context.settings
         check_disk_size(spec.disk_mb, settings)
         check_limits(spec.limits, settings)
-        if spec.user:  # like workdir, it is empty until an image that has yet to be pulled says
+        if spec.user:  # like workdir, empty until the image has been pulled
             validation.check_user(spec.user)
         if spec.workdir:
             validation.check_path("workdir", spec.workdir)

@@ -1,4 +1,4 @@
-"""The clocks, as pure functions: the idle limit, the soft and hard deadlines, and the retention."""
+"""A sandbox's timers, as pure functions: idle timeout, TTL, hard TTL and retention."""
 
 from dataclasses import replace
 from enum import Enum, auto
@@ -11,7 +11,7 @@ _MAX_RETENTION = 100 * 366 * 86400
 
 
 class ExpiryAction(Enum):
-    """When several have come, the first here wins."""
+    """What to do when a timer expires. If several are due, the first in this list wins."""
 
     DELETE = auto()
     STOP = auto()
@@ -19,23 +19,23 @@ class ExpiryAction(Enum):
     HIBERNATE = auto()
 
 
-def check_timers(clocks: Timers, tier: Tier) -> None:
-    validation.check_seconds("auto_stop_minutes", clocks.idle_seconds)
-    if 0 < clocks.idle_seconds < 0.5:
+def check_timers(timers: Timers, tier: Tier) -> None:
+    validation.check_seconds("auto_stop_minutes", timers.idle_seconds)
+    if 0 < timers.idle_seconds < 0.5:
         raise Invalid("auto_stop_minutes must be 0, or at least half a second.", field="auto_stop_minutes")
-    validation.check_seconds("ttl_seconds", clocks.ttl_seconds)
+    validation.check_seconds("ttl_seconds", timers.ttl_seconds)
     validation.check_seconds(
-        "auto_delete_hours" if clocks.grace_seconds else "hard_ttl_seconds", clocks.hard_ttl_seconds
+        "auto_delete_hours" if timers.grace_seconds else "hard_ttl_seconds", timers.hard_ttl_seconds
     )
-    if tier is Tier.PERSISTENT and clocks.hard_ttl_seconds:
+    if tier is Tier.PERSISTENT and timers.hard_ttl_seconds:
         raise Invalid(
-            "a persistent sandbox is never deleted by a clock. Leave out hard_ttl_seconds.",
+            "a persistent sandbox is never deleted by a timer. Leave out hard_ttl_seconds.",
             field="hard_ttl_seconds",
         )
-    validation.check_range("the paused retention, in seconds,", clocks.retention_seconds, 0, _MAX_RETENTION)
-    if tier is Tier.PERSISTENT and clocks.retention_seconds:
-        raise Invalid("a persistent sandbox is never deleted by a clock, so it takes no paused retention.")
-    if 0 < clocks.hard_ttl_seconds < clocks.ttl_seconds:
+    validation.check_range("the paused retention, in seconds,", timers.retention_seconds, 0, _MAX_RETENTION)
+    if tier is Tier.PERSISTENT and timers.retention_seconds:
+        raise Invalid("a persistent sandbox is never deleted by a timer, so it takes no paused retention.")
+    if 0 < timers.hard_ttl_seconds < timers.ttl_seconds:
         raise Invalid(
             "ttl_seconds must not be longer than hard_ttl_seconds.",
             field="ttl_seconds",
@@ -43,57 +43,57 @@ def check_timers(clocks: Timers, tier: Tier) -> None:
         )
 
 
-def reset_ttl(clocks: Timers, now: float) -> Timers:
-    return replace(clocks, soft_deadline=now + clocks.ttl_seconds if clocks.ttl_seconds else None)
+def reset_ttl(timers: Timers, now: float) -> Timers:
+    return replace(timers, soft_deadline=now + timers.ttl_seconds if timers.ttl_seconds else None)
 
 
-def reset_hard_ttl(clocks: Timers, now: float) -> Timers:
-    return replace(clocks, hard_deadline=now + clocks.hard_ttl_seconds if clocks.hard_ttl_seconds else None)
+def reset_hard_ttl(timers: Timers, now: float) -> Timers:
+    return replace(timers, hard_deadline=now + timers.hard_ttl_seconds if timers.hard_ttl_seconds else None)
 
 
-def reset_retention(clocks: Timers, now: float) -> Timers:
+def reset_retention(timers: Timers, now: float) -> Timers:
     return replace(
-        clocks, retention_deadline=now + clocks.retention_seconds if clocks.retention_seconds else None
+        timers, retention_deadline=now + timers.retention_seconds if timers.retention_seconds else None
     )
 
 
-def reset_ttls(clocks: Timers, now: float) -> Timers:
-    return reset_hard_ttl(reset_ttl(clocks, now), now)
+def reset_ttls(timers: Timers, now: float) -> Timers:
+    return reset_hard_ttl(reset_ttl(timers, now), now)
 
 
-def on_wake(clocks: Timers, now: float) -> Timers:
-    """A soft deadline that has passed starts again, or the sandbox would be paused as it woke.
+def on_wake(timers: Timers, now: float) -> Timers:
+    """Reset an expired TTL, or the sandbox would be paused again as soon as it resumes.
 
-    So does a hard one that was lifted while it rested, or it would never expire.
+    Also reset a hard TTL that was cleared during a pause or stop, or the sandbox would never expire.
     """
-    if clocks.soft_deadline is not None and clocks.soft_deadline <= now:
-        clocks = reset_ttl(clocks, now)
-    return reset_hard_ttl(clocks, now) if clocks.hard_deadline is None else clocks
+    if timers.soft_deadline is not None and timers.soft_deadline <= now:
+        timers = reset_ttl(timers, now)
+    return reset_hard_ttl(timers, now) if timers.hard_deadline is None else timers
 
 
 def expiry_times(sandbox: Sandbox, saved_at: float | None = None) -> dict[ExpiryAction, float]:
-    """When each clock that runs in the sandbox's state will expire, if nothing moves it.
+    """When each timer that applies in the sandbox's state will expire, unless it is changed.
 
     `saved_at` is for a record that is about to be saved.
     """
-    clocks = sandbox.clocks
+    timers = sandbox.clocks
     times = {}
-    if sandbox.state is State.DELETING:  # one that failed half way is tried again
+    if sandbox.state is State.DELETING:  # retry a delete that failed partway
         return {ExpiryAction.DELETE: (saved_at or sandbox.updated_at) + 30}
-    if clocks.hard_deadline is not None:
-        times[ExpiryAction.DELETE] = clocks.hard_deadline + clocks.grace_seconds
+    if timers.hard_deadline is not None:
+        times[ExpiryAction.DELETE] = timers.hard_deadline + timers.grace_seconds
     options = sandbox.spec.startup.main_options
     if sandbox.state is State.STOPPED and options and options.auto_remove:
         times[ExpiryAction.DELETE] = sandbox.stopped_at or sandbox.created_at
     if (retained := retention_deadline(sandbox)) is not None:
         times[ExpiryAction.DELETE] = min(retained, times.get(ExpiryAction.DELETE, retained))
     if sandbox.state is State.RUNNING:
-        if clocks.idle_seconds:
+        if timers.idle_seconds:
             times[ExpiryAction.STOP] = max(
-                sandbox.active_at + clocks.idle_seconds, clocks.keepalive_until or 0
+                sandbox.active_at + timers.idle_seconds, timers.keepalive_until or 0
             )
-        if clocks.soft_deadline is not None:
-            times[ExpiryAction.PAUSE] = clocks.soft_deadline
+        if timers.soft_deadline is not None:
+            times[ExpiryAction.PAUSE] = timers.soft_deadline
     if sandbox.state is State.PAUSED and sandbox.hibernate_at is not None:
         times[ExpiryAction.HIBERNATE] = sandbox.hibernate_at
     return times

@@ -1,4 +1,4 @@
-"""The people behind a tenant's sandboxes: handing one over, and erasing all of someone's."""
+"""A tenant's external users: transferring a sandbox, and purging a user's or project's data."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -42,15 +42,15 @@ class ExternalOwners:
         return await self._records.change_as_caller(caller, ref, work)
 
     async def purge(self, caller: Caller, ref: SandboxRef) -> int:
-        """Erase a sandbox, or the disk that a soft delete kept, with its snapshots. Returns the bytes."""
+        """Erase a sandbox or a detached disk, with its snapshots. Returns the bytes freed."""
         return await self._records.change_as_caller(
             caller, ref, lambda it: self._purge_sandbox(it, caller.name), detached=True, urgent=True
         )
 
     async def purge_all(self, caller: Caller, kind: Literal["user", "project"], id: str) -> tuple[int, int]:
-        """Erase all that the caller has for one external user or project. Returns the count and the bytes.
+        """Erase the caller's data for one external user or project. Returns the count and bytes freed.
 
-        It stops at the first failure. What it erased stays erased, so a retry does the rest.
+        Stops at the first failure. A retry erases the rest.
         """
         validation.require_scope(caller, Scope.WRITE)
         if not id:
@@ -80,7 +80,7 @@ class ExternalOwners:
         return len(freed), total
 
     async def _purge_sandbox(self, sandbox: Sandbox, actor: str) -> int:
-        """The snapshots first, so that a retry after a failure still finds the sandbox."""
+        """Erase the snapshots first, so that a retry after a failure still finds the sandbox."""
         freed = await self._purge_snapshots(sandbox.owner, actor, lambda it: it.sandbox_id == sandbox.id)
         return freed + await self._lifecycle.delete(sandbox, actor, "purge")
 

@@ -1,4 +1,4 @@
-"""What a started machine is given before its sandbox counts as running."""
+"""The setup that a started machine needs before its sandbox counts as running."""
 
 from sandlot.core.context import Context
 from sandlot.core.credentials.service import Credentials
@@ -57,9 +57,9 @@ class GuestSetup:
         home: HomeDirectory | None = None,
         memory_restored: bool = False,
     ) -> None:
-        """After each start. A `new` sandbox is also provisioned, and may be given a `home`.
+        """Set up the guest after each start. A `new` sandbox is also provisioned, and may get a `home`.
 
-        One that is `revived` has processes already, as has a new copy with memory.
+        With `memory_restored`, or for a new copy with memory, its processes are already running.
         """
         spec = sandbox.spec
         if memory_restored := memory_restored or (new and spec.memory_copied):
@@ -82,15 +82,15 @@ class GuestSetup:
             await self._startups.launch(sandbox, memory_restored=memory_restored)
 
     async def prepare_for_file_access(self, sandbox: Sandbox) -> None:
-        """For a visit, in place of `equip`: its files as it sees them, with no network and no program."""
+        """Set up a temporary boot: attach the volumes, but apply no network policy and start nothing."""
         await self._volumes.attach(sandbox)
 
     async def after_resume(self, sandbox: Sandbox) -> None:
-        """After a resume: its credentials may have changed while it could not be told."""
+        """Sync the credential files, which may have changed while the sandbox was paused."""
         await self._credentials.try_sync_files(sandbox)
 
     async def adopt(self, sandbox: Sandbox) -> None:
-        """One that an earlier server left running or paused."""
+        """Take over a sandbox that an earlier server left running or paused."""
         await self._network.apply_policy(sandbox)
         if sandbox.state is State.RUNNING:
             await self._credentials.try_sync_files(sandbox)

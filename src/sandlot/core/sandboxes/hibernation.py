@@ -1,4 +1,4 @@
-"""Moving a paused sandbox's memory to disk. It is still `paused`, and wakes as any other does."""
+"""Hibernation: moves a paused sandbox's memory to disk. It stays `paused`, and resumes as usual."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ class Hibernation:
         self._lifecycle = lifecycle
 
     async def hibernate(self, caller: Caller, ref: SandboxRef) -> Sandbox:
-        """One that cannot is left as it was."""
+        """Hibernate a sandbox. If its memory cannot be saved, it returns to its previous state."""
 
         async def work(sandbox: Sandbox) -> Sandbox:
             if sandbox.state not in (State.RUNNING, State.PAUSED):
@@ -37,7 +37,7 @@ class Hibernation:
         return await self._records.change_as_caller(caller, ref, work)
 
     async def hibernate_when_due(self, sandbox: Sandbox) -> None:
-        """Under its lock. It gets one try for each pause, and an event says why that failed."""
+        """Try to hibernate, once per pause, and record a failure as an event. Needs the sandbox's lock."""
         try:
             await self._hibernate(sandbox, SYSTEM)
         except SandlotError as error:

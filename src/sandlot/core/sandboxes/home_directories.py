@@ -1,4 +1,4 @@
-"""Giving a new sandbox's user another home. The change is on its disk, so copies of it have it too."""
+"""Changes the home directory of a new sandbox's user. The change is on disk, so copies inherit it."""
 
 import secrets
 from collections.abc import AsyncIterator
@@ -12,7 +12,7 @@ from sandlot.model.requests import HomeDirectory
 _PASSWD = GuestPath("/etc/passwd", "/", "root")
 _MAX_PASSWD_BYTES = 1 << 20  # bytes
 
-# The parts of `base` that name the home: its dotfiles, and where sudo finds the user's commands.
+# The parts of the `base` image that depend on the home: the dotfiles, and sudo's command path.
 _SUDOERS = GuestPath("/etc/sudoers.d/sandlot-home", "/", "root")
 _SETUP_SCRIPT = f"""
 sed -i "s|/home/user/|$1/|g" {_SUDOERS.path} /etc/sudo-home.env
@@ -22,7 +22,7 @@ _SETUP_TIMEOUT = 30  # seconds
 
 
 async def set_home_directory(guest: Guest, user: str, home: HomeDirectory) -> None:
-    """By the account, and not by $HOME: that would also be root's, and `~` in a file call would miss it."""
+    """Change the home in /etc/passwd. Setting $HOME would also affect root, and not `~` in file calls."""
     for path in home.path, *home.directories:
         await guest.ensure_directory(GuestPath(path, home.path, user))
     rows = [line.split(b":") for line in (await _read_passwd(guest)).split(b"\n")]

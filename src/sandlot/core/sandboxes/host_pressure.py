@@ -1,4 +1,4 @@
-"""Keeping the host alive when its memory or its disk runs out."""
+"""Protects the host when it runs low on memory or disk space."""
 
 import asyncio
 import logging
@@ -16,10 +16,10 @@ from sandlot.model.sandbox import Diagnostic, Sandbox, SandboxQuery, State
 log = logging.getLogger(__name__)
 
 _POLL_INTERVAL = 1  # second
-_RECHECK_DELAY = 5  # seconds, after a check of the disks that left a doubt
+_RECHECK_DELAY = 5  # seconds before an inconclusive disk check is repeated
 _FULL_MB = 64  # with less than this free, a write may have failed
 _LIVE_STATES = State.RUNNING, State.PAUSED
-_MAX_FILL_RATE = 2000  # MiB a second; the disk is looked at again before that could take what it has to spare
+_MAX_FILL_RATE = 2000  # MiB per second; the disk is polled before this rate could use up its margin
 
 _MEMORY_PRESSURE = Diagnostic(
     "memory_pressure",
@@ -47,7 +47,10 @@ class HostPressure:
         self._disks_need_check, self._checking = True, False
 
     async def relieve_memory(self) -> float:
-        """Stop one sandbox a turn, the longest idle first. One in use goes only at half the threshold."""
+        """Stop the longest-idle sandbox, one per poll.
+
+        Busy ones are stopped only below half the threshold.
+        """
         free, threshold = (
             self._context.backend.headroom().memory_percent,
             self._context.settings.memory_reap_percent,
@@ -74,7 +77,7 @@ class HostPressure:
         return _POLL_INTERVAL
 
     async def relieve_disk(self) -> float:
-        """Pause every sandbox. Disks are sparse, so on a full host any of their writes could fail unseen."""
+        """Pause every sandbox if space is low. Disks are sparse, so writes could otherwise fail silently."""
 
         async def pause(sandbox: Sandbox) -> None:
             if sandbox.state is State.RUNNING:
@@ -85,7 +88,7 @@ class HostPressure:
         if free_mb < min_free_mb:
             await self._records.change_each(running := await self._find_by_state(State.RUNNING), pause)
             await self._pools.drain()
-            await self._flush(running, min_free_mb // 2)  # what they have written, while there is room for it
+            await self._flush(running, min_free_mb // 2)  # while there is still room for their writes
         if free_mb < max(min_free_mb, _FULL_MB):
             self._disks_need_check = True
             return _POLL_INTERVAL
@@ -98,9 +101,12 @@ class HostPressure:
         return self._context.backend.headroom().disk_mb
 
     async def _check_disks(self) -> None:
-        """Once there is room again, and at a start: the disk may have been full with no server to see."""
+        """Look for failed writes once space is free again.
+
+        Also runs at startup, because the disk may have been full while no server was running.
+        """
         try:
-            creating = await self._find_by_state(State.CREATING)  # last, since each is waited for
+            creating = await self._find_by_state(State.CREATING)  # last, because each create is awaited
             for sandboxes in await self._find_by_state(*_LIVE_STATES), creating:
                 await self._flush(sandboxes, _FULL_MB)
             if self._disks_need_check:
@@ -109,7 +115,10 @@ class HostPressure:
             self._checking = False
 
     async def _flush(self, sandboxes: list[Sandbox], min_free_mb: int) -> None:
-        """Those with a failed write are stopped together: a volume is mended only once none has it."""
+        """Flush the disks, then stop all sandboxes with a failed write together.
+
+        A volume can be repaired only when no sandbox has it mounted.
+        """
         failed: dict[UUID, Sandbox] = {}
 
         async def flush(sandbox: Sandbox) -> None:
@@ -135,7 +144,7 @@ class HostPressure:
                 log.error("could not check the disk of %s, and will try again: %s", sandbox.id, error)
                 self._disks_need_check = True
         await self._records.change_each(failed.values(), stop)
-        self._disks_need_check |= bool(failed)  # a stop may have failed, or a start have come between two
+        self._disks_need_check |= bool(failed)  # a stop may have failed, or raced with a start
 
     async def _find_by_state(self, *states: State) -> list[Sandbox]:
         return await self._context.store.find(SandboxQuery(states=frozenset(states)))

@@ -1,7 +1,7 @@
 """The state machine. Each step takes a record locked by `SandboxRecords.change`, and returns the new one.
 
-The backend acts first and the record follows, so after a crash the machine tells the truth. The two
-exceptions, `creating` and `deleting`, are written first so that recovery can undo or finish them.
+The backend acts before the record is saved, so after a crash the machine is the source of truth. The
+exceptions are `creating` and `deleting`, which are saved first so that recovery can undo or finish them.
 """
 
 import asyncio
@@ -34,12 +34,12 @@ T = TypeVar("T")
 
 BACKGROUND_REASON = "background"  # the reason of a create that was acknowledged before it was done
 
-# In seconds. A start waits behind a visit.
+# In seconds. These bound how long a start waits behind a temporary boot.
 _TEMPORARY_BOOT_TIMEOUT = 30
 _TRANSFER_TIMEOUT = 120
-_CLEANUP_GRACE = 0.5  # for the agent to remove what a write that was given up has left
+_CLEANUP_GRACE = 0.5  # seconds for the agent to clean up after an abandoned write
 
-# The audit events of what the server does by itself, by the reason that it gives.
+# The audit event for each reason that the server acts on its own.
 _EVENT_BY_REASON = {
     "idle": "lifecycle.idle-stop",
     "ttl": "lifecycle.ttl-pause",
@@ -63,23 +63,26 @@ def wrong_state(sandbox: Sandbox, wanted: str) -> Conflict:
 
 class Lifecycle:
     def __init__(
-        self, context: Context, records: SandboxRecords, admission: Admission, boot: GuestSetup
+        self, context: Context, records: SandboxRecords, admission: Admission, setup: GuestSetup
     ) -> None:
         self._context = context
         self._backend = context.backend
         self._records = records
         self._admission = admission
-        self._guest_setup = boot
+        self._guest_setup = setup
 
     async def start_or_resume(
         self, sandbox: Sandbox, actor: str, reason: str = "request", *, memory_restored: bool = False
     ) -> Sandbox:
-        """To `running`, from paused, stopped or failed. A `revived` one has a snapshot's processes."""
+        """Move a paused, stopped or failed sandbox to `running`.
+
+        With `memory_restored`, the machine is already running a snapshot's processes.
+        """
         records = self._records
         if sandbox.state is State.RUNNING:
             if await self._is_alive(sandbox.machine):
                 return sandbox
-            sandbox = await self._record_exit(sandbox)  # which no one has noticed yet
+            sandbox = await self._record_exit(sandbox)  # the exit was not noticed until now
         if sandbox.state is State.DELETING:
             raise wrong_state(sandbox, "start")
         if sandbox.started_at is None:
@@ -98,7 +101,7 @@ class Lifecycle:
                     with suppress(SandlotError):
                         try:
                             await self.clear_hibernated(sandbox)
-                        except Unavailable:  # the record cannot follow the machine, so the machine goes back
+                        except Unavailable:  # the record cannot be updated, so hibernate again
                             await self.save_memory(sandbox)
                 raise
 
@@ -107,7 +110,7 @@ class Lifecycle:
         )
         try:
             if not memory_restored:
-                await self._backend.stop(sandbox.machine, 0)  # whatever a failed step left
+                await self._backend.stop(sandbox.machine, 0)  # clean up after any failed step
             await self._backend.start(sandbox.machine, sandbox.spec.limits)
             await self._guest_setup.prepare_guest(sandbox, memory_restored=memory_restored)
         except Interrupted:
@@ -115,7 +118,7 @@ class Lifecycle:
             raise
         except SandlotError as error:
             await self._fail(
-                sandbox, actor, error, "start_failed", "Mend the cause and start it again; its disk is kept."
+                sandbox, actor, error, "start_failed", "Fix the cause and start it again; its disk is kept."
             )
             raise
         return await records.save(
@@ -144,11 +147,11 @@ class Lifecycle:
         return replace(sandbox, hibernated=False)
 
     async def clear_hibernated(self, sandbox: Sandbox) -> None:
-        """Of one that had hibernated, and is only frozen after a wake that was undone."""
+        """Record that a hibernated sandbox is now only frozen, because a resume was rolled back."""
         await self._records.save(self._with_hibernation_timer(sandbox))
 
     async def save_memory(self, sandbox: Sandbox) -> int:
-        """Hibernate a paused one's machine. Returns the bytes that it had in memory: none if it slept."""
+        """Hibernate a paused sandbox's machine. Returns its memory in bytes, or 0 if already hibernated."""
         size = (await self._backend.usage(sandbox.machine)).memory_bytes
         with ExitStack() as stack:
             try:
@@ -162,7 +165,7 @@ class Lifecycle:
     async def stop(
         self, sandbox: Sandbox, actor: str, reason: str = "request", diagnostic: Diagnostic | None = None
     ) -> Sandbox:
-        # One that failed has no processes, and goes on saying that it is not whole.
+        # A failed sandbox has no processes, and stays `failed` to show that its setup is incomplete.
         if sandbox.state in (State.STOPPED, State.FAILED) or sandbox.started_at is None:
             return sandbox
         if sandbox.state is State.DELETING:
@@ -171,7 +174,7 @@ class Lifecycle:
         return await self._save_transition(sandbox, State.STOPPED, actor, reason, diagnostic)
 
     async def delete(self, sandbox: Sandbox, actor: str, reason: str = "request") -> int:
-        """From any state. Returns the bytes freed."""
+        """Delete a sandbox in any state. Returns the bytes freed."""
         records = self._records
         if sandbox.state is not State.DELETING:
             sandbox = await self._save_transition(sandbox, State.DELETING, actor, reason, None)
@@ -187,7 +190,7 @@ class Lifecycle:
         return freed
 
     async def detach(self, sandbox: Sandbox, actor: str) -> None:
-        """A soft delete: the sandbox goes, and its disk stays with its owner."""
+        """Soft-delete a sandbox: its owner keeps the disk."""
         if sandbox.state is State.DELETING or sandbox.started_at is None:
             raise wrong_state(sandbox, "keep the disk of")
         await self._backend.stop(sandbox.machine, self._context.settings.stop_grace)
@@ -204,7 +207,7 @@ class Lifecycle:
         await self._context.store.remove(sandbox.id, [event])
 
     async def fail_create(self, sandbox: Sandbox, cause: SandlotError, *, has_disk: bool) -> None:
-        """Keep the record, to say why, and the disk if there is one, to be looked into."""
+        """Mark a create as failed. The record and any disk are kept for debugging."""
         if has_disk:
             await self._backend.keep(sandbox.machine)
             sandbox = replace(sandbox, started_at=self._context.now())
@@ -231,13 +234,13 @@ class Lifecycle:
         guest = self._backend.guest(ended.machine)
 
         async def stop(sandbox: Sandbox) -> None:
-            if sandbox.state in (State.RUNNING, State.PAUSED) and guest.alive:  # not started anew meanwhile
+            if sandbox.state in (State.RUNNING, State.PAUSED) and guest.alive:  # not restarted meanwhile
                 message = f"The main command ended with exit code {status.exit_code}."
                 why = Diagnostic("completed", message, "Read its logs, or start it to run the command again.")
                 sandbox = replace(sandbox, exit_code=status.exit_code)
                 if (
                     self._context.coordinator.replicated
-                ):  # where it shows as stopped before its record says so
+                ):  # there it shows as stopped before the record is saved
                     sandbox = await self._records.save(sandbox)
                 await self.stop(sandbox, SYSTEM, "completed", why)
 
@@ -246,9 +249,9 @@ class Lifecycle:
     async def boot_temporarily(
         self, sandbox: Sandbox, work: Callable[[Guest], Awaitable[T]], *, files: bool = False
     ) -> T:
-        """Boot a stopped sandbox for as long as `work` takes. It stays `stopped` to everyone else.
+        """Boot a stopped sandbox for as long as `work` takes. Its state stays `stopped`.
 
-        A stop or a delete cuts `work` short. With `files` it has its volumes, and time for a transfer.
+        A stop or delete interrupts `work`. With `files`, its volumes are attached and the timeout is longer.
         """
         await self._admission.admit(sandbox)
         await self._backend.start(sandbox.machine, sandbox.spec.limits)
@@ -265,29 +268,27 @@ class Lifecycle:
                 "the call on the stopped sandbox took too long. Start it, and try again."
             ) from None
         except Interrupted:
-            raise NotRunning("a stop, a delete or a shutdown cut the call short.") from None
+            raise NotRunning("the call was interrupted by a stop, a delete or a shutdown.") from None
         finally:
             await self._backend.stop(sandbox.machine, _CLEANUP_GRACE if files else 0)
 
     async def on_machine_exit(self, machine: str) -> None:
-        """If the machine's compute has ended unasked, record it as stopped. Takes the lock itself."""
+        """Record the sandbox as stopped if its machine exited unexpectedly. Takes the lock itself."""
 
-        async def record_it(sandbox: Sandbox) -> None:
+        async def record_if_exited(sandbox: Sandbox) -> None:
             if sandbox.state in (State.RUNNING, State.PAUSED) and not await self._is_alive(machine):
                 await self._record_exit(sandbox)
 
         if sandbox := await self._context.store.by_machine(machine):
             with suppress(NotFound):
-                await self._records.change(sandbox.id, record_it)
+                await self._records.change(sandbox.id, record_if_exited)
 
     async def _record_exit(self, sandbox: Sandbox) -> Sandbox:
         why = self._backend.exit_reason(sandbox.machine) or _AGENT_LOST
         return await self.stop(sandbox, SYSTEM, why.reason, why)
 
     async def _is_alive(self, machine: str) -> bool:
-        if (
-            self._context.coordinator.replicated
-        ):  # what this server knows of it may be from before another's start
+        if self._context.coordinator.replicated:  # another replica may have restarted the machine
             found = await self._backend.find(machine)
             return found is not None and found.state is not State.STOPPED
         try:

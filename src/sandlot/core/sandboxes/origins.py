@@ -18,10 +18,10 @@ class SandboxOrigin:
     image: Image = NOT_PULLED
     pull: ImageRequest | None = None  # how to get the image, if it is NOT_PULLED
     disk: str | None = None  # the backend's snapshot that the disk starts as a copy of
-    memory_copied: bool = False  # that snapshot has processes too
-    hold: ImageHold | None = None  # keeps the image until a machine stands on it
+    memory_copied: bool = False  # that snapshot includes running processes
+    hold: ImageHold | None = None  # prevents the image's removal until a machine uses it
 
-    # To show
+    # For display only
     template: str = ""
     image_reference: str = ""
     snapshot: str = ""

@@ -1,4 +1,4 @@
-"""Acting on the clocks. It sleeps until the next falls due, and reads only the sandboxes that are."""
+"""Acts on expired timers. It sleeps until the next one is due, and reads only due sandboxes."""
 
 import asyncio
 import math
@@ -16,9 +16,9 @@ from sandlot.model.errors import NotFound
 from sandlot.model.events import SYSTEM
 from sandlot.model.sandbox import Diagnostic, Sandbox
 
-MAX_SLEEP = 30  # seconds between looks at the least: the net under a failed step or a jump of the wall clock
-_MAX_CONCURRENT = 64  # where each takes requests to a store that others need too
-_RETRY_DELAY = 1  # seconds, when another server could not say whether it is using a sandbox
+MAX_SLEEP = 30  # seconds; a fallback in case a step fails or the system clock jumps
+_MAX_CONCURRENT = 64  # with replicas, to limit the load on the shared store
+_RETRY_DELAY = 1  # seconds, when another replica could not report a sandbox's activity
 
 _IDLE = Diagnostic(
     "idle",
@@ -37,19 +37,19 @@ class Reaper:
         self._lifecycle = lifecycle
         self._hibernation = Hibernation(context, records, lifecycle)
         self._handling: set[UUID] = set()
-        self._attempted_at: dict[UUID, float] = {}  # when, of those that are still due
+        self._attempted_at: dict[UUID, float] = {}  # the last attempt for each sandbox that is still due
 
     async def reap_due(self) -> float:
-        """Set about whatever is due, each apart so that a slow stop delays no other."""
+        """Handle each due sandbox in its own task, so that a slow stop delays no other."""
         self._records.next_reap_at = math.inf
         now = self._context.now()
         due, following = await self._context.store.find_due(now)
         waiting = [id for id in due if id not in self._handling]
-        if self._context.coordinator.replicated:  # the end of each brings another look
+        if self._context.coordinator.replicated:  # each finished task wakes the reaper again
             self._attempted_at = {id: self._attempted_at.get(id, 0) for id in due}
             waiting.sort(
                 key=self._attempted_at.__getitem__
-            )  # so that those which keep failing starve no other
+            )  # so that repeated failures do not starve the rest
             del waiting[max(_MAX_CONCURRENT - len(self._handling), 0) :]
             self._attempted_at |= dict.fromkeys(waiting, now)
         for id in waiting:
@@ -71,10 +71,10 @@ class Reaper:
             await asyncio.sleep(_RETRY_DELAY)
         finally:
             self._handling.discard(id)
-        self._records.wake_reaper.set()  # another of its clocks may have come due meanwhile
+        self._records.wake_reaper.set()  # another of its timers may have expired meanwhile
 
     async def _expire(self, sandbox: Sandbox) -> None:
-        """Decides again under the lock, so a renewal that got there first holds."""
+        """Check the timers again under the lock, so that a renewal that came first wins."""
         now = self._context.now()
         if deadlines.due_action(sandbox, now) is ExpiryAction.STOP:
             sandbox = await self._records.activity.with_cluster_activity(sandbox)
@@ -87,5 +87,5 @@ class Reaper:
                 await self._lifecycle.pause(sandbox, SYSTEM, "ttl", _TTL)
             case ExpiryAction.HIBERNATE:
                 await self._hibernation.hibernate_when_due(sandbox)
-            case _:  # it was used since `due_at` was worked out
+            case _:  # it was used after `due_at` was computed
                 await self._records.save(sandbox)

@@ -1,6 +1,7 @@
-"""Making the records agree with the machines, after a crash, an upgrade or a reboot.
+"""Reconciles the records with the machines after a crash, an upgrade or a reboot.
 
-A server that is alone looks at all of them as it starts. Among several, only those that a dead one held.
+A single server checks every sandbox at startup. With replicas, only those locked by a dead replica are
+checked.
 """
 
 import logging
@@ -39,18 +40,18 @@ _DISK_MISSING = Diagnostic(
 
 class Recovery:
     def __init__(
-        self, context: Context, records: SandboxRecords, lifecycle: Lifecycle, boot: GuestSetup
+        self, context: Context, records: SandboxRecords, lifecycle: Lifecycle, setup: GuestSetup
     ) -> None:
         self._context = context
         self._backend = context.backend
         self._records = records
         self._lifecycle = lifecycle
-        self._guest_setup = boot
+        self._guest_setup = setup
         self._times = context.store.collection("times", float)
         records.on_abandoned = self._recover_abandoned
 
     async def heartbeat(self) -> float:
-        """Note that the host is up. A stretch that ended unseen is billed to the last such moment."""
+        """Record that the host is up. After a crash, usage is billed up to the last heartbeat."""
         if (await self._context.store.count_by_state())[State.RUNNING]:
             await self._times.put("alive", self._context.now())
         return _HEARTBEAT_INTERVAL
@@ -65,12 +66,12 @@ class Recovery:
         for machine, found in machines.items():
             if found.spare:
                 await self._backend.delete(machine)
-            else:  # as after restoring an older database: someone's work, so it is left alone
+            else:  # for example after restoring an older database; the disk may hold someone's work
                 log.warning("the machine %s belongs to no sandbox; its disk is kept", machine)
                 await self._backend.stop(machine, self._context.settings.stop_grace)
 
     async def _recover_abandoned(self, id: UUID) -> None:
-        """Its lock is held already."""
+        """Reconcile a sandbox that a dead replica had locked. The caller holds the lock."""
         if sandbox := await self._context.store.read_consistent(id):
             await self._reconcile_sandbox(sandbox, await self._backend.find(sandbox.machine))
 
@@ -80,8 +81,8 @@ class Recovery:
         elif sandbox.started_at is None and sandbox.state is State.CREATING:
             cause = Interrupted("the server ended during the create.")
             if sandbox.reason == BACKGROUND_REASON:
-                whole = found is not None and found.state is State.RUNNING  # or the disk may be half made
-                await self._lifecycle.fail_create(sandbox, cause, has_disk=whole)
+                has_disk = found is not None and found.state is State.RUNNING  # else the disk may be partial
+                await self._lifecycle.fail_create(sandbox, cause, has_disk=has_disk)
             else:
                 await self._lifecycle.undo_create(sandbox, cause)
         elif not found:
@@ -97,7 +98,7 @@ class Recovery:
                 await self._guest_setup.adopt(sandbox)
 
     async def _reconcile_state(self, sandbox: Sandbox, actual: State) -> None:
-        """A pause, resume or start that was not recorded was not acknowledged either, and is undone."""
+        """Undo a pause, resume or start that was not recorded, since it was not acknowledged either."""
         if sandbox.state is actual:
             return
         if sandbox.state is State.RUNNING and actual is State.PAUSED:

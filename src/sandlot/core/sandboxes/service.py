@@ -1,4 +1,4 @@
-"""What a caller can do to a sandbox that exists."""
+"""Operations on an existing sandbox."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
@@ -28,7 +28,7 @@ _USABLE = frozenset((State.CREATING, State.RUNNING, State.PAUSED, State.STOPPED)
 
 
 def _extend_deadline(timers: Timers, until: float) -> Timers:
-    """The soft deadline, or else the hard one, no sooner than `until`. With neither it lasts long enough."""
+    """Extend the soft deadline, or else the hard one, to at least `until`. Adds no new deadline."""
     if timers.soft_deadline is not None:
         return replace(timers, soft_deadline=max(timers.soft_deadline, until))
     if timers.hard_deadline is not None:
@@ -49,12 +49,12 @@ class Sandboxes:
         self.tokens = AccessTokens(context)
 
     def max_processes(self, sandbox: Sandbox) -> int | None:
-        """To show. None where the backend holds it to no such limit."""
+        """The process limit to display, or None if the backend does not enforce it."""
         enforced = Capability.PROCESS_LIMIT in self._context.backend.capabilities
         return sandbox.spec.limits.max_processes if enforced else None
 
     async def start(self, caller: Caller, ref: SandboxRef) -> Sandbox:
-        """Start and resume are one thing: to `running`, from wherever it rests."""
+        """Start a stopped sandbox, or resume a paused one."""
         return await self._records.change_as_caller(
             caller, ref, lambda it: self._lifecycle.start_or_resume(it, caller.name)
         )
@@ -62,9 +62,9 @@ class Sandboxes:
     async def connect(
         self, caller: Caller, ref: SandboxRef, seconds: float, cold: bool = False, size: Resize = _NO_RESIZE
     ) -> Sandbox:
-        """Have it running for at least `seconds` more. With `cold`, one that is paused loses its memory.
+        """Keep the sandbox running for at least `seconds` more, starting or resuming it if needed.
 
-        One that is not running resumes with `size`.
+        With `cold`, a paused sandbox loses its memory. A sandbox that is not running gets the new `size`.
         """
         validation.check_seconds("the timeout", seconds)
 
@@ -72,7 +72,7 @@ class Sandboxes:
             limits = self._resized_limits(sandbox, size, cold)
             if cold and sandbox.state is State.PAUSED:
                 sandbox = await self._lifecycle.stop(sandbox, caller.name)
-            if sandbox.state is not State.PAUSED:  # it starts with them
+            if sandbox.state is not State.PAUSED:  # it starts with the new limits
                 sandbox = replace(sandbox, spec=replace(sandbox.spec, limits=limits))
             had_deadline = sandbox.clocks.hard_deadline is not None
             sandbox = await self._lifecycle.start_or_resume(sandbox, caller.name)
@@ -83,7 +83,8 @@ class Sandboxes:
                     caller, sandbox, sandbox.clocks, "sandbox.updated", fields=["limits"]
                 )
             timers, until = sandbox.clocks, self._context.now() + seconds
-            if timers.hard_deadline is not None and not had_deadline:  # shelved, so it has no time to lose
+            # the resume added this deadline, so it may shrink
+            if timers.hard_deadline is not None and not had_deadline:
                 timers = replace(timers, hard_deadline=until)
             timers = _extend_deadline(timers, until)
             if timers == sandbox.clocks:
@@ -100,13 +101,13 @@ class Sandboxes:
         return await self._records.change_as_caller(caller, found.id, work)
 
     async def get_environment(self, caller: Caller, ref: SandboxRef) -> dict[str, str]:
-        """Without those of its credentials. Only a caller who could print them with a command may."""
+        """The environment variables, without credentials. Needs the exec scope, which could print them."""
         spec = (await self._records.get(caller, ref, Scope.EXEC)).spec
         return spec.image.env | spec.env
 
     async def update_environment(self, caller: Caller, ref: SandboxRef, env: dict[str, str]) -> None:
-        """Add or replace some, for good. What already runs keeps its own."""
-        validation.require_scope(caller, Scope.EXEC)  # a variable such as BASH_ENV is as good as a command
+        """Add or replace environment variables permanently. Running processes are not affected."""
+        validation.require_scope(caller, Scope.EXEC)  # a variable such as BASH_ENV can run commands
 
         async def work(sandbox: Sandbox) -> None:
             if sandbox.state is State.DELETING:
@@ -137,7 +138,7 @@ class Sandboxes:
 
         # Another server's list may lack a sandbox that was just created.
         self._context.coordinator.require_leader()
-        # A create outlasts a caller who hangs up, and so must the lock.
+        # A create continues after its caller disconnects, so the lock must be held that long too.
         return await self._context.tasks.shield(run_locked())
 
     @asynccontextmanager
@@ -147,7 +148,7 @@ class Sandboxes:
             yield sandbox
 
     def _resized_limits(self, sandbox: Sandbox, size: Resize, cold: bool) -> Limits:
-        """The limits that it is to resume with."""
+        """Validate a resize, and return the limits to resume with."""
         old = sandbox.spec.limits
         new = replace(old, **{name: value for name, value in asdict(size).items() if value is not None})
         if new == old:
@@ -161,14 +162,14 @@ class Sandboxes:
         if sandbox.state is State.PAUSED and not cold:
             self._context.backend.require_capability(Capability.LIMIT_CHANGES)
             if new.memory_mb < old.memory_mb:
-                message = f"memory_mb must be at least {old.memory_mb}, unless the sandbox boots anew."
+                message = f"memory_mb must be at least {old.memory_mb}, unless the sandbox is rebooted."
                 raise Invalid(message, field="memory_mb")
         return new
 
     async def pause_or_stop(
         self, caller: Caller, ref: SandboxRef, *, keep_memory: bool, keep_deadline: bool
     ) -> Sandbox:
-        """Pause or stop one that runs. Without `keep_deadline` it has no hard deadline until it runs."""
+        """Pause or stop a running sandbox. Without `keep_deadline`, its hard TTL is off until it resumes."""
 
         async def work(sandbox: Sandbox) -> Sandbox:
             if sandbox.state is not State.RUNNING:
@@ -192,7 +193,7 @@ class Sandboxes:
         )
 
     async def stop_all(self) -> None:
-        """Everyone's, as the server is shut down. One that has hibernated has no process to end."""
+        """Stop all tenants' sandboxes at shutdown. Hibernated ones have no processes to stop."""
 
         async def stop(sandbox: Sandbox) -> None:
             if sandbox.state in live and not sandbox.hibernated:
@@ -251,7 +252,7 @@ class Sandboxes:
         return await self._records.change_as_caller(caller, ref, work)
 
     async def refresh(self, caller: Caller, ref: SandboxRef, soft_seconds: float | None = None) -> Sandbox:
-        """Restart both deadlines at their lengths, and wake the sandbox if its soft deadline paused it."""
+        """Reset both TTLs, and resume the sandbox if its TTL paused it."""
 
         async def work(sandbox: Sandbox) -> Sandbox:
             now = self._context.now()
@@ -274,9 +275,10 @@ class Sandboxes:
         action: Literal["pause", "delete"] | None = None,
         grace: float = 0,
     ) -> Sandbox:
-        """Put a deadline `seconds` from now, sooner or later than it was.
+        """Set a deadline to `seconds` from now, which may shorten or extend it.
 
-        With no `action` it is the soft one if the sandbox has one or is persistent, and else the hard one.
+        With no `action`, this sets the soft deadline if the sandbox has one or is persistent. Otherwise it
+        sets the hard deadline.
         """
         validation.check_seconds("the timeout", seconds)
 
@@ -286,7 +288,7 @@ class Sandboxes:
             if action == "pause" or (action is None and (persistent or timers.soft_deadline is not None)):
                 timers = replace(timers, ttl_seconds=seconds or timers.ttl_seconds, soft_deadline=deadline)
             elif persistent:
-                raise Conflict("a persistent sandbox is never deleted by a clock.", code="tier_is_fixed")
+                raise Conflict("a persistent sandbox is never deleted by a timer.", code="tier_is_fixed")
             else:
                 length = seconds or timers.hard_ttl_seconds
                 timers = replace(timers, hard_ttl_seconds=length, hard_deadline=deadline, grace_seconds=grace)
@@ -295,7 +297,7 @@ class Sandboxes:
         return await self._records.change_as_caller(caller, ref, work)
 
     async def keep_alive(self, caller: Caller, ref: SandboxRef, until: float) -> Sandbox:
-        """Hold off the idle stop, for no longer than `max_keepalive`. The deadlines still run."""
+        """Postpone the idle stop, by at most `max_keepalive`. The TTLs still apply."""
 
         async def work(sandbox: Sandbox) -> Sandbox:
             now = self._context.now()

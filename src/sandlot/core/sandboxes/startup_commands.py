@@ -47,28 +47,28 @@ def _main_request(startup: Startup) -> CommandRequest:
 
 
 class StartupCommands:
-    # Told the sandbox, and how its main command ended. It takes the sandbox's lock.
+    # Called with the sandbox and its main command's exit status. It takes the sandbox's lock.
     on_completed: Callable[[Sandbox, CommandStatus], Awaitable[None]]
 
     def __init__(self, context: Context, environments: CommandEnvironments) -> None:
         self._context = context
-        self._fill = environments.apply_defaults
+        self._apply_defaults = environments.apply_defaults
         self._watched: set[Guest] = set()
 
     async def launch(self, sandbox: Sandbox, *, memory_restored: bool = False) -> None:
-        """Returns when it is ready, or raises StepFailed. It may be cancelled.
+        """Run the startup commands and wait until the sandbox is ready. Raises StepFailed.
 
-        What a `revived` sandbox had already started is not started again.
+        It may be cancelled. With `memory_restored`, commands that had already started are not run again.
         """
         startup, guest = sandbox.spec.startup, self._context.backend.guest(sandbox.machine)
         if not (memory_restored and await _command_exists(guest, START_COMMAND_ID)):
             await start_and_wait_ready(guest, startup, lambda program: self._request(sandbox, program))
         if startup.main and not (memory_restored and await _command_exists(guest, MAIN_COMMAND_ID)):
-            await _start(guest, MAIN_COMMAND_ID, await self._fill(sandbox, _main_request(startup)))
+            await _start(guest, MAIN_COMMAND_ID, await self._apply_defaults(sandbox, _main_request(startup)))
         self.watch_main_command(sandbox)
 
     def watch_main_command(self, sandbox: Sandbox) -> None:
-        """For the end of the main command, of a sandbox that is running or paused."""
+        """Call `on_completed` when the main command of a running or paused sandbox exits."""
 
         async def wait(guest: Guest) -> None:
             with suppress(NotRunning, NotFound):
@@ -91,7 +91,7 @@ class StartupCommands:
 
     async def _request(self, sandbox: Sandbox, program: Program) -> CommandRequest:
         startup = sandbox.spec.startup
-        return await self._fill(
+        return await self._apply_defaults(
             sandbox, replace(request_for(program), user=startup.user, cwd=startup.workdir)
         )
 
@@ -111,19 +111,19 @@ async def _await_ready(guest: Guest, startup: Startup, check: CommandRequest) ->
     try:
         async with asyncio.timeout(startup.ready_timeout):
             while output_text := await _probe_readiness(guest, startup.ready_port, check):
-                # One that ends well may have left a daemon.
+                # Exit code 0 is not a failure: the command may have started a daemon.
                 if startup.start and (code := (await guest.status(START_COMMAND_ID)).exit_code):
                     message = (
                         f"The start command ended with exit code {code}.{await _start_output_tail(guest)}"
                     )
-                    raise StepFailed("start_command_failed", message, "Mend the template's start command.")
+                    raise StepFailed("start_command_failed", message, "Fix the template's start command.")
                 await asyncio.sleep(delay := min(delay * 1.3, 0.5))
     except TimeoutError:
-        words = await _start_output_tail(guest) if startup.start else ""
+        start_output = await _start_output_tail(guest) if startup.start else ""
         raise StepFailed(
             "not_ready",
-            f"The sandbox was not ready after {startup.ready_timeout:g} s: {output_text}.{words}",
-            "Mend the template's start command or its ready check, or raise ready_timeout_seconds.",
+            f"The sandbox was not ready after {startup.ready_timeout:g} s: {output_text}.{start_output}",
+            "Fix the template's start command or its ready check, or raise ready_timeout_seconds.",
         ) from None
 
 
@@ -140,12 +140,12 @@ async def _start(guest: Guest, id: str, request: CommandRequest) -> None:
         await guest.start(id, request)
     except Invalid as error:
         raise StepFailed(
-            f"{id}_command_failed", f"The {id} command cannot run: {error}", "Mend it."
+            f"{id}_command_failed", f"The {id} command cannot run: {error}", "Fix the command."
         ) from None
 
 
 async def _probe_readiness(guest: Guest, port: int, check: CommandRequest) -> str:
-    """Why not, or nothing."""
+    """Return why the sandbox is not ready, or an empty string if it is."""
     if port:
         try:
             with closing(guest.dial(port, lambda: None)) as connection:

@@ -9,7 +9,7 @@ from sandlot.core.context import Context
 from sandlot.model.errors import SandlotError
 from sandlot.model.sandbox import State
 
-_POLLS_PER_TIMEOUT = 20  # in the length of one timeout
+_POLLS_PER_TIMEOUT = 20  # polls during one timeout
 _MIN_POLL_INTERVAL = 0.1  # seconds
 
 
@@ -17,7 +17,7 @@ _MIN_POLL_INTERVAL = 0.1  # seconds
 async def pause_aware_timeout(
     context: Context, sandbox_id: UUID, seconds: float | None
 ) -> AsyncIterator[None]:
-    """As `asyncio.timeout`. Each pause can make it late by a twentieth of `seconds`, and never early."""
+    """Like `asyncio.timeout`. Each pause can make it late by 5% of `seconds`, but never early."""
     if seconds is None:
         yield
         return
@@ -35,7 +35,7 @@ async def pause_aware_timeout(
 
 
 async def pause_aware_sleep(context: Context, sandbox_id: UUID, seconds: float) -> None:
-    """It polls the record, because another replica may be the one that pauses the sandbox."""
+    """Sleep for `seconds` of unpaused time. Polls the record, since another replica may do the pause."""
     interval, loop = max(seconds / _POLLS_PER_TIMEOUT, _MIN_POLL_INTERVAL), asyncio.get_running_loop()
     running_since, paused = None, False
     while seconds > 0:
