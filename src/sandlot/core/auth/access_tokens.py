@@ -1,4 +1,4 @@
-"""Tokens that stand in for a key inside one sandbox. None is stored: each is signed claims."""
+"""Access tokens, which replace an API key for one sandbox. They are signed, and never stored."""
 
 import asyncio
 import re
@@ -15,9 +15,9 @@ from sandlot.model.sandbox import Sandbox, SandboxQuery, State, not_found
 _TOKEN = re.compile(r"sla_[A-Za-z0-9_-]{52}")
 _SCOPE_BITS = {Scope.READ: 1, Scope.WRITE: 2, Scope.EXEC: 4, Scope.ATTACH: 8}
 _MAX_RECENT_TOKENS = 256
-_PAGE_SIZE = 50  # sandboxes tried before other requests get their turn
+_PAGE_SIZE = 50  # sandboxes searched before yielding to the event loop
 _MAX_SEARCHES = 16
-_SEARCH_COOLDOWN_FACTOR = 9  # times as long as it took, after a search that found nothing
+_SEARCH_COOLDOWN_FACTOR = 9  # after a failed search, wait this many times its duration
 
 
 def _invalid_token() -> Unauthorized:
@@ -39,11 +39,11 @@ class AccessTokens:
         self._next_search_at = 0.0
 
     def issue(self, caller: Caller, sandbox: Sandbox) -> str:
-        """With the caller's scopes. It is the same each time, and lasts as long as the sandbox."""
+        """Issue a token with the caller's scopes. It is deterministic, and lasts as long as the sandbox."""
         return self._remember(self._sign(sandbox, sum(_SCOPE_BITS[scope] for scope in caller.scopes)))
 
     async def verify(self, token: str, id: UUID | None = None) -> tuple[Caller, Sandbox]:
-        """Who its holder acts as, in this sandbox and no other. With `id`, it must be for that one."""
+        """Return the token's caller, valid only for the returned sandbox. That must match `id`, if given."""
         if not _TOKEN.fullmatch(token):
             raise _invalid_token()
         claims = self._signer.unverified_claims(token)
@@ -59,15 +59,15 @@ class AccessTokens:
         return Caller(sandbox.owner, frozenset(it for it, bit in _SCOPE_BITS.items() if bits & bit)), sandbox
 
     async def is_running(self, id: UUID) -> bool:
-        """All that someone with an id and no token is told. Asking is not activity."""
+        """Whether the sandbox runs: all that a client without a token may learn. This is not activity."""
         sandbox = await self._context.store.get(id)
         return sandbox is not None and sandbox.state is State.RUNNING
 
     async def search(self, fits: Callable[[str], bool], id: UUID | None = None) -> str | None:
-        """The token that `fits`, as the one that a signature was made with. `fits` must be quick.
+        """Find the token that `fits`, such as the one that signed a URL. `fits` must be fast.
 
-        Anyone can ask for this, so searches in vain get a tenth of the time at most. A token that was
-        lately given or used is found without waiting for them.
+        Unauthenticated clients can trigger this, so failed searches get at most 10% of the time. A recently
+        issued or used token is found without waiting for them.
         """
         if id:
             sandbox = await self._context.store.get(id)

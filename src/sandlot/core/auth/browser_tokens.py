@@ -1,7 +1,7 @@
-"""What a browser holds in place of a key: a ticket for one request, or a sign-in for some hours.
+"""Browser tokens, which replace an API key: a ticket for one request, or a sign-in for some hours.
 
-Each stands for the credential that asked for it, and so ends with that. The store has the credential only
-sealed under the pass itself, which is not kept.
+Each token resolves to the credential that requested it, so it ends when that credential does. The store holds
+the credential encrypted with the token, and never the token itself.
 """
 
 import base64
@@ -19,7 +19,7 @@ from sandlot.model.identity import Caller, Owner
 TICKET_PREFIX, SIGN_IN_PREFIX = "slt_", "sls_"
 
 _TTLS = {TICKET_PREFIX: 60, SIGN_IN_PREFIX: 12 * 3600}  # seconds
-_MAX_PER_TENANT = 64  # of each kind, for a tenant; beyond that the oldest goes
+_MAX_PER_TENANT = 64  # of each kind; beyond that the oldest is evicted
 _VERSION = 1
 
 
@@ -39,11 +39,11 @@ class BrowserTokens:
         self._redeem_locks = context.coordinator.locks("passes")
 
     async def issue_ticket(self, caller: Caller, credential: str, request: str) -> tuple[str, float]:
-        """The ticket, and when it expires. `request` names the one request that it is good for."""
+        """Return a ticket that is valid only for `request`, and its expiry time."""
         return await self._issue(TICKET_PREFIX, caller, credential, request)
 
     async def redeem_ticket(self, ticket: str, request: str) -> str:
-        """The credential that it stood for."""
+        """Consume a ticket, and return its credential."""
         name = self._storage_key(ticket, request)
         if ticket.startswith(TICKET_PREFIX) and (
             credential := await self._decrypt_credential(ticket, request)
@@ -55,7 +55,7 @@ class BrowserTokens:
         raise Unauthorized("this ticket was used, has expired, or is for another request.")
 
     async def sign_in(self, caller: Caller, credential: str) -> tuple[str, float]:
-        """The token, and when it expires."""
+        """Return a sign-in token and its expiry time."""
         if credential.startswith(SIGN_IN_PREFIX):
             raise Invalid("a sign-in cannot be renewed. Sign in again with a key.")
         return await self._issue(SIGN_IN_PREFIX, caller, credential, "")
@@ -73,7 +73,7 @@ class BrowserTokens:
 
     async def _issue(self, kind: str, caller: Caller, credential: str, request: str) -> tuple[str, float]:
         if not credential:
-            raise Invalid("there is no key to stand in for. Send one with this request.")
+            raise Invalid("an API key is required. Send one with this request.")
         await self._evict(kind, caller.owner)
         token, expires_at = kind + secrets.token_urlsafe(32), self._context.now() + _TTLS[kind]
         sealed = self._cipher(token).encrypt(credential.encode()).decode()
@@ -83,12 +83,12 @@ class BrowserTokens:
         return token, expires_at
 
     async def _evict(self, kind: str, owner: Owner) -> None:
-        every, now = await self._tokens.all(), self._context.now()
-        own = [name for name, it in every.items() if (it.kind, it.owner) == (kind, owner)]
-        own.sort(key=lambda name: -every[name].expires_at)
+        tokens, now = await self._tokens.all(), self._context.now()
+        own = [name for name, it in tokens.items() if (it.kind, it.owner) == (kind, owner)]
+        own.sort(key=lambda name: -tokens[name].expires_at)
         for name in {
             *own[_MAX_PER_TENANT - 1 :],
-            *(name for name, it in every.items() if it.expires_at <= now),
+            *(name for name, it in tokens.items() if it.expires_at <= now),
         }:
             await self._tokens.delete(name)
 
@@ -97,7 +97,7 @@ class BrowserTokens:
         if not found or found.expires_at <= self._context.now():
             return None
         if found.version > _VERSION:
-            raise Unauthorized("a newer release of Sandlot gave this out. Sign in again.")
+            raise Unauthorized("a newer release of Sandlot issued this token. Sign in again.")
         return self._cipher(token).decrypt(found.sealed).decode()
 
     def _storage_key(self, token: str, request: str) -> str:

@@ -1,4 +1,4 @@
-"""JWTs: a tenant's identity, vouched for by the operator's identity provider."""
+"""Verifies JWTs from the operator's identity provider, and maps them to tenants."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,7 +18,7 @@ LEEWAY = 10  # seconds by which the provider's clock may differ
 _MAX_TOKEN = 16 << 10
 _MIN_RSA_BITS = 2048
 _HMAC_ALGORITHMS = ("HS256", "HS384", "HS512")
-# The type and curves of key that each algorithm takes. None is a secret, so a public key never serves as one.
+# The key type and curves for each algorithm. HMAC is absent, so a public key is never used as a secret.
 _PUBLIC_KEY_ALGORITHMS: dict[str, tuple[str, tuple[str | None, ...]]] = {
     **dict.fromkeys(("RS256", "RS384", "RS512", "PS256", "PS384", "PS512"), ("RSA", (None,))),
     "ES256": ("EC", ("P-256",)),
@@ -68,9 +68,11 @@ class JwtVerifier:
             return [self._settings.jwt_secret.get_secret_value()]
         if algorithm not in _PUBLIC_KEY_ALGORITHMS or not self._jwks:
             return []
-        for force_refresh in False, True:  # an unknown key may be one that the provider has just turned to
+        for force_refresh in False, True:  # the provider may have just rotated its keys
             if (published := await self._jwks.get(force_refresh=force_refresh)) is None:
-                message = "the identity provider's keys cannot be had, so no token can be checked. Try again."
+                message = (
+                    "the identity provider's keys cannot be fetched, so no token can be checked. Try again."
+                )
                 raise Unavailable(message, code="jwks_unavailable")
             named = (each for each in published if id in (None, each.get("kid")))
             if keys := [key for each in named if (key := _public_key(each, algorithm))]:
@@ -101,7 +103,7 @@ class JwtVerifier:
 
 
 def _tenant_name(claims: dict[str, Any], claim: str) -> str:
-    """The rule that keeps a token from naming the operator."""
+    """Read a tenant name from a claim. The validation stops a token from naming the operator."""
     if isinstance(name := claims.get(claim), str):
         with suppress(Invalid):
             validation.check_tenant_name(claim, name)
@@ -110,7 +112,7 @@ def _tenant_name(claims: dict[str, Any], claim: str) -> str:
 
 
 def _public_key(jwk: dict[str, Any], algorithm: str) -> Any:
-    """None unless it is a public key, fit and meant for this algorithm."""
+    """Return the JWK's key, or None unless it is a public signing key suitable for this algorithm."""
     kind, curves = _PUBLIC_KEY_ALGORITHMS[algorithm]
     fit = jwk.get("kty") == kind and jwk.get("crv") in curves and "d" not in jwk
     if fit and jwk.get("alg", algorithm) == algorithm and jwk.get("use", "sig") == "sig":

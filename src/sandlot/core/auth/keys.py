@@ -1,4 +1,4 @@
-"""API keys, and telling who a credential belongs to."""
+"""API keys, and authentication of a caller's credential."""
 
 import hashlib
 import hmac
@@ -15,12 +15,12 @@ from sandlot.model.identity import OPERATOR, ApiKey, Caller, Owner, Scope
 
 
 def new_key() -> str:
-    """E2B's clients insist on this shape, and the other clients take any."""
+    """Generate an API key. E2B's clients require this format; other clients accept any."""
     return f"e2b_{secrets.token_hex(20)}"
 
 
 def _digest(key: str) -> str:
-    """A key has 160 random bits, so a slow hash would add nothing."""
+    """Hash a key. It has 160 random bits, so a slow hash would add nothing."""
     return hashlib.sha256(key.encode(errors="replace")).hexdigest()
 
 
@@ -46,9 +46,7 @@ class ApiKeys:
             return Caller(OPERATOR)
         if credential.count(".") == 2:
             if not self._jwt_verifier:
-                raise Unauthorized(
-                    "this looks like a JWT, and this server is not set to take any. Use a key."
-                )
+                raise Unauthorized("this looks like a JWT, and this server does not accept JWTs. Use a key.")
             return await self._jwt_verifier.verify(credential)
         if key := await self._keys.get(digest):
             return Caller(key.owner, key.scopes)
@@ -57,7 +55,7 @@ class ApiKeys:
     async def create(
         self, caller: Caller, owner: Owner, scopes: frozenset[Scope] | None = None, name: str = ""
     ) -> tuple[ApiKey, str]:
-        """The record, and the key itself, which cannot be had again."""
+        """Create a key. Returns its record and the secret, which cannot be retrieved later."""
         validation.require_operator(caller)
         validation.check_tenant_name("principal", owner.principal)
         if owner.org:
@@ -82,7 +80,7 @@ class ApiKeys:
         validation.require_operator(caller)
         key = next((key for key in (await self._keys.read_consistent()).values() if key.id == id), None)
         if not key:
-            # Anything but an id is not repeated, in case it is the secret.
+            # Echo only an id: any other value might be the secret.
             rest = f": {id[:64]!r}." if id.startswith("key-") else ". Give its id, not the key itself."
             raise NotFound(f"there is no such key{rest}", code="key_not_found")
         await self._keys.delete(key.digest, [self._event("key.revoked", key)])

@@ -34,7 +34,7 @@ class TokenSigner:
         return self._prefix + encode(claims + self.signature(claims, subject))
 
     def unverified_claims(self, token: str) -> bytes:
-        """Empty if the token is malformed."""
+        """Decode the claims without checking the signature. Empty if the token is malformed."""
         return decode(token.removeprefix(self._prefix))[: -self._signature_bytes]
 
     def verify(self, token: str, subject: Sequence[object]) -> bytes | None:
@@ -48,7 +48,7 @@ def encode(data: bytes) -> str:
 
 
 def decode(text: str) -> bytes:
-    """Empty if the text is not base64url."""
+    """Decode base64url. Returns empty bytes if the text is invalid."""
     try:
         return base64.urlsafe_b64decode(f"{text}==")
     except ValueError:

@@ -1,4 +1,4 @@
-"""Filling in what a command leaves to its sandbox: variables, directory and user."""
+"""Applies a sandbox's defaults to a command: environment variables, working directory and user."""
 
 import posixpath
 from collections.abc import Sequence
@@ -17,7 +17,10 @@ class CommandEnvironments:
     async def apply_defaults(
         self, sandbox: Sandbox, request: CommandRequest, credentials: Sequence[str] = ()
     ) -> CommandRequest:
-        """`credentials` are for this command alone. The result holds secrets: give it only to the guest."""
+        """Fill in the request. The result holds secrets: give it only to the guest.
+
+        `credentials` apply to this command only.
+        """
         spec = sandbox.spec
         secret = await self._credentials.variables(sandbox, credentials)
         env = spec.image.env | spec.env | secret | request.env

@@ -1,4 +1,4 @@
-"""Killing a command that has been silent for too long. The time that its sandbox is paused does not count."""
+"""Kills commands that have been idle for too long. Time spent paused does not count."""
 
 import asyncio
 import math
@@ -17,8 +17,8 @@ from sandlot.model.identity import Caller, Scope
 from sandlot.model.programs import IdleLimit
 from sandlot.model.sandbox import Sandbox, SandboxRef, State
 
-_MIN_POLLS = 4  # in the length of one limit
-_MAX_POLL_INTERVAL = 15  # seconds between two looks
+_MIN_POLLS = 4  # polls during one idle limit
+_MAX_POLL_INTERVAL = 15  # seconds
 
 
 def check_idle_limit(seconds: float) -> None:
@@ -36,14 +36,14 @@ class IdleLimits:
         self._saved = context.store.collection("idle-limits", IdleLimit)
         self._limits: dict[str, IdleLimit] = {}
         self._holds: Counter[str] = Counter()
-        self._used: set[str] = set()  # since the last look
+        self._used: set[str] = set()  # commands used since the last poll
 
     async def open(self) -> None:
         for key, limit in (await self._saved.read_consistent()).items():
             self._enforce(key, limit)
 
     async def set(self, caller: Caller, ref: SandboxRef, command_id: str, seconds: float) -> None:
-        """It counts from now, and 0 lifts it."""
+        """Set a command's idle limit, counted from now. 0 removes the limit."""
         self._context.coordinator.require_leader()
         sandbox = await self._records.get(caller, ref, Scope.EXEC)
         check_idle_limit(seconds)
@@ -84,7 +84,7 @@ class IdleLimits:
         self._context.tasks.spawn(enforce(), cancel_on_shutdown=True)
 
     async def _watch(self, key: str, limit: IdleLimit) -> None:
-        # Looks are counted in place of seconds, because one that meets a pause lasts as long as the pause.
+        # Count polls instead of seconds, because a poll blocks for as long as the sandbox is paused.
         polls = max(_MIN_POLLS, math.ceil(limit.seconds / _MAX_POLL_INTERVAL))
         silent, written = 0, -1
         while self._limits.get(key) is limit:

@@ -1,6 +1,6 @@
-"""Background commands with a record, which lets one keep its id through a restart, and be deleted.
+"""Programs: background commands with a record, so they keep their id on restart and can be deleted.
 
-The leader serves them all.
+The leader handles all of them.
 """
 
 import asyncio
@@ -44,14 +44,15 @@ class Programs:
         self._records = records
         self._access = access
         self._commands = commands
-        # By machine, since another tenant may take up a freed id.
+        # Keyed by machine, because another tenant may reuse a deleted sandbox's id.
         self._saved = context.store.collection("programs", Program)
-        self._machines: dict[str, bool] = {}  # that have any, and whether one started since the last sweep
+        # The machines that have programs, and whether a program started since the last sweep.
+        self._machines: dict[str, bool] = {}
         self._locks = Locks()
         self.idle_limits = IdleLimits(context, records, commands)
 
     async def open(self) -> None:
-        """After recovery."""
+        """Load the saved programs. Call this after recovery."""
         await self.idle_limits.open()
         self._machines |= {key.partition("/")[0]: True for key in await self._saved.read_consistent()}
         self._context.sweeper.register(self.sweep)
@@ -74,7 +75,7 @@ class Programs:
         return await self._context.tasks.shield(self._launch(caller, sandbox, program, request))
 
     async def all(self, caller: Caller, ref: SandboxRef) -> Sequence[ProgramState]:
-        """Oldest first."""
+        """The sandbox's programs, oldest first."""
         self._context.coordinator.require_leader()
         sandbox = await self._records.get(caller, ref, Scope.EXEC)
         programs = (await self._saved.all(f"{sandbox.machine}/")).values()
@@ -106,7 +107,7 @@ class Programs:
         return await self._context.tasks.shield(work())
 
     async def delete(self, caller: Caller, ref: SandboxRef, id: str) -> None:
-        """Kill it and all that it started, and forget it."""
+        """Kill the program and its descendants, and delete its record."""
 
         async def work() -> None:
             async with self._locks.hold(id):
@@ -122,7 +123,7 @@ class Programs:
             await self._commands.send_input(caller, found.sandbox.id, found.status.id, once(), close=False)
 
     async def usage(self, caller: Caller, found: ProgramState) -> ProcessUsage:
-        """Of its first process."""
+        """The resource usage of the program's first process."""
         if not found.running:
             return ProcessUsage()
         pid = found.status.pid
@@ -144,7 +145,7 @@ class Programs:
                     await self._prune(machine)
 
     async def _prune(self, machine: str) -> None:
-        # Read first: a record is written after its command starts, so none here is too new to be listed.
+        # Read the records first. Each is written after its command starts, so the list below covers them.
         stale = {it.command_id: key for key, it in (await self._saved.all(f"{machine}/")).items()}
         guest, listed = self._context.backend.guest(machine), 0
         async with asyncio.timeout(_SWEEP_TIMEOUT), aclosing(guest.commands()) as statuses:

@@ -1,4 +1,4 @@
-"""Where runs and their output are kept, and for how long."""
+"""Storage and retention of runs and their output."""
 
 import base64
 from collections import defaultdict, deque
@@ -10,7 +10,7 @@ from sandlot.model.guest import Chunk, OutputStream
 from sandlot.model.identity import Owner
 from sandlot.model.runs import Run
 
-MAX_OUTPUT = 8 << 20  # of one run
+MAX_OUTPUT = 8 << 20  # bytes per run
 MAX_TENANT_OUTPUT = 256 << 20
 
 _MAX_CHUNKS = 50_000
@@ -19,7 +19,7 @@ _TRIM_INTERVAL = 60  # seconds
 
 
 class OutputBuffer:
-    """The newest of a command's output."""
+    """A bounded buffer of a command's most recent output."""
 
     def __init__(self) -> None:
         self.chunks: deque[Chunk] = deque()
@@ -52,12 +52,12 @@ class RunStore:
         self._runs = context.store.collection("runs", Run)
         self._outputs = context.store.collection("run-outputs", list[tuple[int, OutputStream, str]])
         self._ended: deque[tuple[float, str, Owner]] = deque()
-        self._sizes: dict[Owner, dict[str, int]] = defaultdict(dict)  # of kept output, oldest first
-        self._enforces_retention = not context.coordinator.replicated  # only the leader makes room
+        self._sizes: dict[Owner, dict[str, int]] = defaultdict(dict)  # stored output sizes, oldest first
+        self._enforces_retention = not context.coordinator.replicated  # only the leader evicts
         self._runs.watch(self._on_remote_change)
 
     async def open(self) -> list[Run]:
-        """Returns the runs that have not ended."""
+        """Start enforcing retention, and return the runs that have not ended."""
         self._enforces_retention = True
         runs = sorted((await self._runs.all()).values(), key=lambda run: run.ended_at or 0)
         for run in runs:
@@ -108,7 +108,7 @@ class RunStore:
 
     async def _index(self, run: Run, ended_at: float) -> None:
         self._ended.append((ended_at, run.id, run.owner))
-        if run.output_bytes > _SMALL_OUTPUT_BYTES:  # less takes about as much room as the record does
+        if run.output_bytes > _SMALL_OUTPUT_BYTES:  # smaller output costs no more than the record
             sizes = self._sizes[run.owner]
             sizes[run.id] = min(run.output_bytes, MAX_OUTPUT)
             while sum(sizes.values()) > MAX_TENANT_OUTPUT:

@@ -1,7 +1,7 @@
-"""One-shot runs: create a sandbox, run one command in it, and delete it whatever happens.
+"""One-shot runs: create a sandbox, run one command in it, and always delete it.
 
-A run's record names its sandbox before that exists, so the next start can finish what a crash left. Among
-several servers, a run stays with the one that began it, which holds its lock.
+A run's record names its sandbox before the sandbox exists, so the next server can clean up after a crash.
+With replicas, the one that started a run holds its lock and serves it.
 """
 
 import asyncio
@@ -30,7 +30,7 @@ from sandlot.model.sandbox import Sandbox, Tier, Timers
 MAX_TIMEOUT = 30 * 86400
 
 _HARD_TTL_MARGIN = 300  # seconds past the timeout at which the sandbox's own deadline deletes it
-_START_TIMEOUT = 10  # seconds for which a detached run can still be refused outright
+_START_TIMEOUT = 10  # seconds during which a detached run's failure is returned to the caller
 _INTERRUPTED = "the server ended before the run did. Run it again."
 
 
@@ -39,7 +39,8 @@ class _ActiveRun:
     run: Run
     output: OutputBuffer = field(default_factory=OutputBuffer)
     outcome: RunState = RunState.FAILED
-    known: bool = False  # its command started or its id was given out; until then a failure is a refusal
+    # True once the command started or the run's id was returned. Until then, a failure rejects the request.
+    known: bool = False
     refusal: SandlotError | ForwardToReplica | None = None
     interrupted: bool = False
     limit: asyncio.Timeout | None = None
@@ -51,7 +52,7 @@ class _ActiveRun:
         changed.set()
 
     def interrupt(self, outcome: RunState, error: str | None = None) -> None:
-        """End the command, or keep it from starting. A result that it already has stands."""
+        """End the command, or prevent it from starting. An existing result is kept."""
         if not self.interrupted and self.run.exit_code is None and self.run.error is None:
             self.interrupted, self.outcome = True, outcome
             self.update(error=error)
@@ -114,15 +115,18 @@ class Runs:
         stdin: bytes = b"",
         detach: bool = False,
     ) -> RunWithOutput:
-        """Wait for its end, or with `detach` for its start. If the caller gives up first, it is cancelled."""
+        """Start a run, and wait for its end or, with `detach`, its start.
+
+        A disconnect before then cancels it.
+        """
         validation.require_scope(caller, Scope.WRITE)
         validation.require_scope(caller, Scope.EXEC)
         check_command(request)
         timeout = request.timeout or DEFAULT_TIMEOUT
         validation.check_range("timeout_seconds", timeout, 0.001, MAX_TIMEOUT)
         run = Run(f"run-{secrets.token_hex(12)}", caller.owner, ids.new_id(), self._context.now())
-        clocks = Timers(hard_ttl_seconds=timeout + _HARD_TTL_MARGIN)
-        create_request = replace(create_request, id=run.sandbox_id, tier=Tier.EPHEMERAL, clocks=clocks)
+        timers = Timers(hard_ttl_seconds=timeout + _HARD_TTL_MARGIN)
+        create_request = replace(create_request, id=run.sandbox_id, tier=Tier.EPHEMERAL, clocks=timers)
         live = self._active[run.id] = _ActiveRun(run)
         self._context.tasks.spawn(
             self._run_to_completion(live, caller, create_request, replace(request, timeout=timeout), stdin)
@@ -142,7 +146,7 @@ class Runs:
             raise
 
     async def get(self, caller: Caller, id: str, offset: int = 0) -> RunWithOutput:
-        """The run, and its output from `offset` so far. If the run has ended, that is all."""
+        """The run, and its output so far from `offset`. The output is complete if the run has ended."""
         validation.require_scope(caller, Scope.EXEC)
         live = self._active.get(id)
         run = live.run if live else await self._run_store.get(id)
@@ -163,7 +167,7 @@ class Runs:
         return run, chunks_after(live.output.chunks if live else await self._run_store.output(id), offset)
 
     async def follow(self, caller: Caller, id: str, offset: int) -> AsyncGenerator[RunWithOutput]:
-        """As `get`, and then at each change until the run ends. A slow reader does not slow the command."""
+        """Like `get`, repeated at each change until the run ends. A slow reader does not slow the command."""
         live = self._active.get(id)
         run, chunks = await self.get(caller, id, offset)
         yield run, chunks
@@ -175,7 +179,7 @@ class Runs:
             yield run, chunks_after(live.output.chunks, offset)
 
     async def cancel(self, caller: Caller, id: str) -> RunWithOutput:
-        """Returns when the sandbox is gone. A run that has ended stays as it is."""
+        """Cancel a run and wait until its sandbox is deleted. A run that has ended is unchanged."""
         live = self._active.get(id)
         reading = await self.get(caller, id)
         if not live:
@@ -216,13 +220,13 @@ class Runs:
                 with live.timing("exec_seconds"), suppress(TimeoutError):
                     async with asyncio.timeout(None) as live.limit:
                         await self._execute(live, caller, request, stdin)
-        except ForwardToReplica as elsewhere:
-            live.refusal = elsewhere
+        except ForwardToReplica as forward:
+            live.refusal = forward
         except SandlotError as error:
             live.refusal = None if live.known else error
             live.update(error=error.message)
         except Exception:
-            live.update(error="the server met an error of its own. Its log has the details.")
+            live.update(error="the server had an internal error. Its log has the details.")
             raise
 
     async def _finish_interrupted(self, id: str) -> None:

@@ -27,12 +27,12 @@ from sandlot.model.guest import Chunk, CommandRequest, CommandStatus, GuestPath,
 from sandlot.model.identity import Caller, Scope
 from sandlot.model.sandbox import Sandbox, SandboxRef, State
 
-MAX_COLLECTED = 16 << 20  # of stdout, and of stderr
+MAX_COLLECTED = 16 << 20  # bytes each of stdout and stderr
 TERMINAL_LINGER = 300  # seconds that a terminal waits for its client to come back
 
-_MAX_READ = 48 << 20  # more than an honest agent keeps of one command
+_MAX_READ = 48 << 20  # more than an uncompromised agent keeps of one command
 _MAX_LISTED = 10_000
-_TIMEOUT_GRACE = 30  # seconds past a command's timeout at which its agent is given up on
+_TIMEOUT_GRACE = 30  # seconds to wait for the agent after a command's timeout
 
 _MAX_FOUND = 4096
 
@@ -48,7 +48,7 @@ class Result:
 
 @dataclass(frozen=True, slots=True)
 class ReplayedOutput:
-    """Output that was read already, in the shape of live output."""
+    """Output that was already read, with the same interface as live output."""
 
     chunks: Sequence[Chunk]
     status: CommandStatus
@@ -86,7 +86,7 @@ class Commands:
         self._context = context
         self._records = records
         self._access = access
-        self._fill = environments.apply_defaults
+        self._apply_defaults = environments.apply_defaults
 
     async def run(
         self,
@@ -134,7 +134,7 @@ class Commands:
         *,
         collected: bool = False,
     ) -> AsyncIterator[Output]:
-        """A command that lasts no longer than the block. A slow reader slows it, and misses nothing."""
+        """Run a command that is killed when the block ends. A slow reader slows it, and loses no output."""
         check_command(request)
         async with self._access.enter(caller, ref, Scope.EXEC) as (sandbox, guest):
             id = _new_id()
@@ -158,7 +158,7 @@ class Commands:
         stdin: bytes | None = None,
         credentials: Sequence[str] = (),
     ) -> CommandStatus:
-        """A background command. It has no timeout unless given one, and does not hold off the idle stop."""
+        """Start a background command. It has no default timeout, and does not prevent the idle stop."""
         check_command(request)
         async with self._access.enter(caller, ref, Scope.EXEC) as (sandbox, guest):
             id = _new_id()
@@ -189,7 +189,7 @@ class Commands:
     async def read(
         self, caller: Caller, ref: SandboxRef, id: str, offset: int
     ) -> tuple[Sequence[Chunk], CommandStatus]:
-        """The output from `offset` so far. If the status says that it has ended, that is all."""
+        """The output so far from `offset`. It is complete if the status says that the command has ended."""
         validation.check_range("cursor", offset, 0, 2**62)
 
         async def read(guest: Guest) -> tuple[Sequence[Chunk], CommandStatus]:
@@ -257,11 +257,11 @@ class Commands:
                 try:
                     output = stack.enter_context(guest.output(id, 0, follow=True))
                     await output.wait_started()
-                    with suppress(Conflict, NotFound):  # it has just ended, and its output will say so
+                    with suppress(Conflict, NotFound):  # it has just ended, which its output will report
                         await guest.resize(id, request.terminal)
                 except NotFound:
                     output = stack.enter_context(
-                        guest.run(id, await self._fill(sandbox, request), TERMINAL_LINGER)
+                        guest.run(id, await self._apply_defaults(sandbox, request), TERMINAL_LINGER)
                     )
                     await output.wait_started()
                 yield Terminal(id, output, guest)
@@ -302,7 +302,9 @@ class Commands:
     ) -> CommandRequest:
         if credentials:
             require_scopes(caller)
-        return await self._fill(sandbox, replace(request, stdin=True) if stdin else request, credentials)
+        return await self._apply_defaults(
+            sandbox, replace(request, stdin=True) if stdin else request, credentials
+        )
 
     async def _audit(
         self,
@@ -313,7 +315,7 @@ class Commands:
         type: str = "sandbox.exec",
         credentials: Sequence[str] = (),
     ) -> None:
-        # Arguments may hold secrets, and in a shell line even the first word may: TOKEN=... make
+        # Arguments may hold secrets. In a shell line even the first word may, as in `TOKEN=... make`.
         program = request.argv[0][:256] if request.argv else "sh"
         used = {"credentials": list(credentials)} if credentials else {}
         event = self._records.event(sandbox, type, caller.name, command_id=id, program=program, **used)

@@ -1,4 +1,4 @@
-"""A sandbox's files. The agent does each operation; no path that a sandbox controls is followed here."""
+"""File operations. The agent performs each one; the server never follows a sandbox-controlled path."""
 
 import secrets
 from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Collection
@@ -21,7 +21,7 @@ MAX_ARCHIVE = 1 << 30
 MAX_POLLED = 10_000  # events
 
 _MAX_LISTED_BYTES = 16 << 20
-_MAX_ATTRIBUTES = 3072  # bytes; a file's must fit in one block of its disk
+_MAX_ATTRIBUTES = 3072  # bytes; a file's attributes must fit in one disk block
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,8 +32,8 @@ class FileTarget:
     sandbox: SandboxRef
     path: str
     user: str | None = None
-    at_rest: bool = False  # reach it also if the sandbox is stopped, and leave that stopped
-    deputy: bool = False  # root acts in the user's stead, and gives the user what it makes
+    at_rest: bool = False  # also works on a stopped sandbox, which stays stopped
+    deputy: bool = False  # act as root, but make the user the owner of new files
 
 
 class Files:
@@ -41,14 +41,14 @@ class Files:
         self._access = access
 
     async def stat(self, target: FileTarget) -> FileEntry:
-        async with self._enter(target, Scope.READ) as (guest, place):
-            return await guest.stat(place)
+        async with self._enter(target, Scope.READ) as (guest, guest_path):
+            return await guest.stat(guest_path)
 
     async def read(self, target: FileTarget, span: tuple[int, int] | None = None) -> AsyncGenerator[bytes]:
-        """`span` is the offset of the first byte, and of the one after the last."""
+        """Stream a file. `span` is a byte range whose end is exclusive."""
         async with (
-            self._enter(target, Scope.READ) as (guest, place),
-            aclosing(guest.read(place, span)) as content,
+            self._enter(target, Scope.READ) as (guest, guest_path),
+            aclosing(guest.read(guest_path, span)) as content,
         ):
             async for data in content:
                 yield data
@@ -60,7 +60,7 @@ class Files:
         mode: int | None = None,
         attributes: dict[str, str] | None = None,
     ) -> FileEntry:
-        """Makes the parents. A write that fails leaves the old file as it was."""
+        """Write a file, creating its parent directories. A failed write leaves the old file unchanged."""
         if target.path.endswith("/"):
             raise Invalid("path ends in a slash. Add the file's name.", field="path")
         sizes = [(len(name.encode()), len(value.encode())) for name, value in (attributes or {}).items()]
@@ -68,16 +68,16 @@ class Files:
             name > 255 for name, _ in sizes
         ):
             raise Invalid("a file's metadata must be under 3 KiB in all, with short names.", field="metadata")
-        async with self._enter(target, Scope.WRITE) as (guest, place):
-            return await guest.write(place, source, mode, attributes)
+        async with self._enter(target, Scope.WRITE) as (guest, guest_path):
+            return await guest.write(guest_path, source, mode, attributes)
 
     async def list_entries(self, target: FileTarget, depth: int = 1) -> list[FileEntry]:
         validation.check_range("depth", depth, 1, 1000)
         found: list[FileEntry] = []
         size = 0
         async with (
-            self._enter(target, Scope.READ) as (guest, place),
-            aclosing(guest.entries(place, depth)) as batches,
+            self._enter(target, Scope.READ) as (guest, guest_path),
+            aclosing(guest.entries(guest_path, depth)) as batches,
         ):
             async for batch in batches:
                 found += batch
@@ -87,33 +87,36 @@ class Files:
         return found
 
     async def make_directory(self, target: FileTarget, parents: bool = True) -> FileEntry:
-        async with self._enter(target, Scope.WRITE) as (guest, place):
-            return await guest.make_directory(place, parents)
+        async with self._enter(target, Scope.WRITE) as (guest, guest_path):
+            return await guest.make_directory(guest_path, parents)
 
     async def move(self, target: FileTarget, destination: str, overwrite: bool = False) -> FileEntry:
         validation.check_path("destination", destination)
-        async with self._enter(target, Scope.WRITE) as (guest, place):
-            return await guest.move(place, destination, overwrite)
+        async with self._enter(target, Scope.WRITE) as (guest, guest_path):
+            return await guest.move(guest_path, destination, overwrite)
 
     async def remove(self, target: FileTarget, recursive: bool = False) -> None:
-        async with self._enter(target, Scope.WRITE) as (guest, place):
-            await guest.remove(place, recursive)
+        async with self._enter(target, Scope.WRITE) as (guest, guest_path):
+            await guest.remove(guest_path, recursive)
 
     async def watch(
         self, target: FileTarget, recursive: bool = False, entries: bool = False
     ) -> AsyncGenerator[list[FileEvent]]:
-        """The first batch is empty, and says that the watch holds. Watching does not keep a sandbox awake."""
-        async with self._enter(target, Scope.READ) as (guest, place):
-            watch = guest.watch(place, recursive, entries)
+        """Stream file events. Watching does not count as activity.
+
+        The first batch is empty, and signals that the watch is in place.
+        """
+        async with self._enter(target, Scope.READ) as (guest, guest_path):
+            watch = guest.watch(guest_path, recursive, entries)
         async with aclosing(watch):
             async for events in watch:
                 yield events
 
     async def add_watcher(self, target: FileTarget, recursive: bool = False, entries: bool = False) -> str:
-        """A watch whose events wait in the sandbox to be polled. Returns its id."""
+        """Create a watcher whose events are queued in the sandbox until polled. Returns its id."""
         id = f"watch-{secrets.token_hex(8)}"
-        async with self._enter(target, Scope.READ) as (guest, place):
-            await guest.add_watcher(id, place, recursive, entries)
+        async with self._enter(target, Scope.READ) as (guest, guest_path):
+            await guest.add_watcher(id, guest_path, recursive, entries)
         return id
 
     async def poll_watcher(
@@ -142,7 +145,7 @@ class Files:
             await guest.remove_watcher(id)
 
     async def export_tar(self, target: FileTarget, members: list[str]) -> AsyncGenerator[bytes]:
-        """A tar of `members`, which lie under the target, or of all that it holds."""
+        """Stream a tar of `members`, which are relative to the target, or of the whole target."""
         for member in members:
             validation.check_path("paths", member)
             if member.startswith(("-", "/")) or ".." in member.split("/"):
@@ -153,8 +156,8 @@ class Files:
         if members:
             validation.check_arguments("paths", members)
         async with (
-            self._enter(target, Scope.READ) as (guest, place),
-            aclosing(guest.export_tar(place, members)) as tar,
+            self._enter(target, Scope.READ) as (guest, guest_path),
+            aclosing(guest.export_tar(guest_path, members)) as tar,
         ):
             async for data in tar:
                 yield data
@@ -172,8 +175,8 @@ class Files:
                     )
                 yield data
 
-        async with self._enter(target, Scope.WRITE) as (guest, place):
-            await guest.import_tar(place, counted())
+        async with self._enter(target, Scope.WRITE) as (guest, guest_path):
+            await guest.import_tar(guest_path, counted())
         return size
 
     def source_tree(

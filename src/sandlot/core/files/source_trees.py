@@ -1,6 +1,6 @@
-"""A directory of a sandbox as someone's source tree: listed, edited and zipped, running or stopped.
+"""A sandbox directory as a source tree, to list, edit or zip, whether the sandbox runs or not.
 
-Each call enters the sandbox once, however many files it touches, since that may mean booting it.
+Each call enters the sandbox only once, because entering may mean booting it.
 """
 
 import io
@@ -29,10 +29,10 @@ class SourceTree:
     caller: Caller
     sandbox: SandboxRef
     root: str
-    hidden: Collection[str] = ()  # names that listings and archives leave out, with all under them
+    hidden: Collection[str] = ()  # names left out of listings and archives, with their contents
 
     async def list_entries(self, path: str, recursive: bool) -> list[FileEntry]:
-        """Sorted, and with paths from the root."""
+        """List a directory, sorted, with paths relative to the root."""
         top = "/".join(split_relative_path(path))
         async with self._enter(Scope.READ) as (guest, root):
             return await self._walk(guest, root, top, recursive)
@@ -50,11 +50,11 @@ class SourceTree:
         return bytes(content)
 
     async def write(self, path: str, source: AsyncIterable[bytes], append: bool = False) -> int:
-        """All or nothing, and through no symlink. Makes the parents, and returns the file's size."""
+        """Write a file atomically, creating its parents and refusing symlinks. Returns its size."""
         if not (parts := split_relative_path(path)) or path.endswith("/"):
             raise Invalid("path must end in the file's name.", field="path")
         async with self._enter(Scope.WRITE) as (guest, root):
-            place, exists = _join(root, *parts), False
+            guest_path, exists = _join(root, *parts), False
             with suppress(NotFound):
                 for count in range(1, len(parts) + 1):
                     if (await guest.stat(_join(root, *parts[:count]))).type == "symlink":
@@ -63,16 +63,16 @@ class SourceTree:
 
             async def content() -> AsyncIterator[bytes]:
                 if append and exists:
-                    async with aclosing(guest.read(place)) as old:
+                    async with aclosing(guest.read(guest_path)) as old:
                         async for data in old:
                             yield data
                 async for data in source:
                     yield data
 
-            return (await guest.write(place, content())).size
+            return (await guest.write(guest_path, content())).size
 
     async def zip(self) -> AsyncGenerator[bytes]:
-        """Of the regular files."""
+        """Stream a zip archive of the regular files."""
         sink = _Sink()
         async with self._enter(Scope.READ) as (guest, root):
             files = [entry for entry in await self._walk(guest, root, "", True) if entry.type == "file"]
@@ -86,7 +86,7 @@ class SourceTree:
         yield sink.drain()
 
     async def _walk(self, guest: Guest, root: GuestPath, top: str, recursive: bool) -> list[FileEntry]:
-        """A directory at a time, because a hidden one may hold far more than all the rest."""
+        """List one directory at a time, to skip hidden directories, which may be very large."""
         found: list[FileEntry] = []
         pending, size = [top], 0
         while pending:
@@ -123,7 +123,7 @@ def _zip_info(entry: FileEntry) -> zipfile.ZipInfo:
 
 
 class _Sink(io.RawIOBase):
-    """It cannot seek, so zipfile writes each size after its data."""
+    """A write buffer that cannot seek, so zipfile writes each member's size after its data."""
 
     def __init__(self) -> None:
         self._written = bytearray()

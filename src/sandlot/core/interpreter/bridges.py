@@ -1,4 +1,4 @@
-"""Talking to a context's bridge. It is a command of the agent's, so it outlives the server."""
+"""The client for a context's kernel bridge. The agent runs the bridge, so it survives a server restart."""
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping
@@ -22,7 +22,7 @@ MAX_CONTEXTS = 64
 
 _NOTES = "code context"
 _TIMEOUT = 120  # seconds for a kernel to start
-_VALUE_BYTES = 64  # what one costs in memory, roughly
+_VALUE_BYTES = 64  # approximate memory cost of one parsed JSON value
 _HINT = "The template code-interpreter has all that is needed."
 
 
@@ -59,9 +59,7 @@ class KernelBridge:
     def __init__(self, guest: Guest, id: str) -> None:
         self._guest = guest
         self._command_id = f"context-{id}"
-        self._directory = (
-            f"/dev/shm/.{self._command_id}"  # in memory: it needs no room on disk, and ends with a stop
-        )
+        self._directory = f"/dev/shm/.{self._command_id}"  # needs no disk space, and is cleared by a stop
 
     async def find(self) -> CodeContext | None:
         try:
@@ -70,7 +68,7 @@ class KernelBridge:
             return None
 
     async def start(self, context: CodeContext, request: CommandRequest) -> None:
-        """`request` has its variables, directory and user."""
+        """Start the bridge. `request` gives its environment, working directory and user."""
         assert request.user
         await self._remove_files()
         for name, source in _bridge_sources().items():
@@ -85,24 +83,24 @@ class KernelBridge:
             raise
 
     async def stop(self) -> None:
-        """With all that its code started."""
+        """Kill the bridge and every process that its code started."""
         with suppress(NotFound):
             await self._guest.kill(self._command_id)
         await self._remove_files()
 
     async def send(self, request: Mapping[str, object]) -> None:
-        with suppress(NotFound, Conflict):  # it has ended, and its output will say so
+        with suppress(NotFound, Conflict):  # the bridge has ended, which its output will report
             await self._guest.send_input(self._command_id, _once(b"\n%s\n" % to_json(request)), close=False)
 
     async def stream_events(self, run: str) -> AsyncGenerator[tuple[ExecutionEvent, int] | None]:
-        """None once nothing can be missed. Then what the run does until it ends, each with its weight."""
+        """Yield None once subscribed, then each of the run's events with its estimated size in memory."""
         offset = (await self._guest.status(self._command_id)).output_bytes
         with self._guest.output(self._command_id, offset, follow=True) as output:
             await output.wait_started()
             yield None
             async with aclosing(_read_events(output, run)) as events:
-                async for each in events:
-                    yield each
+                async for event in events:
+                    yield event
 
     async def _remove_files(self) -> None:
         with suppress(NotFound):
@@ -140,7 +138,7 @@ async def _read_events(output: Output, run: str) -> AsyncGenerator[tuple[Executi
                 break
             line, start = bytes(pending), end + 1
             pending.clear()
-            if line.startswith(prefix):  # others are of a run whose client has left
+            if line.startswith(prefix):  # other lines belong to a run whose client disconnected
                 yield (parsed := _parse(line.removeprefix(prefix)))
                 if isinstance(parsed[0], ExecutionEnd):
                     return
@@ -164,4 +162,4 @@ async def _once(data: bytes) -> AsyncIterator[bytes]:
 
 
 def _invalid_response() -> SandboxFault:
-    return SandboxFault("the context gave an answer that makes no sense. Restart it.", code="context_fault")
+    return SandboxFault("the context sent an invalid response. Restart it.", code="context_fault")

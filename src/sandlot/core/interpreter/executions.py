@@ -1,4 +1,4 @@
-"""Collecting all that a run did, within limits."""
+"""Collects a code execution's events into one result, within size limits."""
 
 import time
 from collections.abc import AsyncIterator
@@ -12,7 +12,7 @@ from sandlot.model.interpreter import (
     StreamOutput,
 )
 
-_MAX_OUTPUT_BYTES = 16 << 20  # bytes of stdout, and of stderr
+_MAX_OUTPUT_BYTES = 16 << 20  # each of stdout and stderr
 _MAX_RESULT_BYTES = 64 << 20  # of the results together
 _MAX_RESULTS = 1000
 
@@ -21,8 +21,8 @@ async def collect(events: AsyncIterator[tuple[ExecutionEvent, int] | None], bega
     printed = {"stdout": bytearray(), "stderr": bytearray()}
     results: list[DisplayData] = []
     error, end, remaining, truncated = None, ExecutionEnd("end"), _MAX_RESULT_BYTES, False
-    async for each in events:
-        match each:
+    async for event in events:
+        match event:
             case StreamOutput(stream, text), _:
                 data, left = text.encode(), _MAX_OUTPUT_BYTES - len(printed[stream])
                 printed[stream] += data[:left]

@@ -1,4 +1,4 @@
-"""A sandbox's contexts, and running code in them. The sandbox's agent is their only record."""
+"""Manages a sandbox's code contexts and runs code in them. Only the agent keeps a record of them."""
 
 import asyncio
 import posixpath
@@ -29,8 +29,8 @@ _LANGUAGES: dict[str, Language] = {name: name for name in get_args(Language)}
 _LANGUAGE_ALIASES: dict[str, Language] = {**_LANGUAGES, "js": "javascript", "ts": "typescript"}
 _ID = re.compile("ctx-[0-9a-f]{32}")
 _VARIABLE = re.compile(r"[A-Za-z_]\w*", re.ASCII)
-_TIMEOUT_GRACE = 60  # seconds past a run's timeout at which its context is given up on
-_INTERRUPT_TIMEOUT = 10  # seconds for a context to take an interrupt
+_TIMEOUT_GRACE = 60  # seconds to wait for the context after a run's timeout
+_INTERRUPT_TIMEOUT = 10  # seconds for a context to accept an interrupt
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,14 +50,14 @@ class Interpreter:
         self._context = context
         self._records = records
         self._access = access
-        self._fill = environments.apply_defaults
-        # Each by sandbox and context
-        self._lifecycle_locks = context.coordinator.locks("context-changes")  # a start or an end
-        self._run_locks = context.coordinator.locks("context-turns")  # a run
-        self._input_locks = context.coordinator.locks("context-inputs")  # a line to the bridge
+        self._apply_defaults = environments.apply_defaults
+        # These locks are keyed by sandbox and context.
+        self._lifecycle_locks = context.coordinator.locks("context-changes")  # starting or stopping
+        self._run_locks = context.coordinator.locks("context-turns")  # running code
+        self._input_locks = context.coordinator.locks("context-inputs")  # writing to the bridge
 
     async def list_contexts(self, caller: Caller, ref: SandboxRef) -> list[CodeContext]:
-        """The default ones, started or not, and then the others, oldest first."""
+        """List the default contexts, started or not, and then the others, oldest first."""
         async with self._enter(caller, ref) as target:
             found = sorted(await bridges.list_running_contexts(target.guest), key=lambda it: it.id)
         defaults = {name: _default_context(target.sandbox, name) for name in _LANGUAGES}
@@ -66,7 +66,7 @@ class Interpreter:
     async def create(
         self, caller: Caller, ref: SandboxRef, language: str | None, cwd: str | None, user: str | None
     ) -> CodeContext:
-        """Returns when its kernel is ready."""
+        """Create a context and wait until its kernel is ready."""
         async with self._enter(caller, ref) as target:
             validation.check_path("cwd", cwd or ".")
             cwd = posixpath.normpath(posixpath.join(target.sandbox.spec.workdir, cwd or ""))
@@ -81,7 +81,7 @@ class Interpreter:
                 return await self._start(target, context)
 
     async def restart(self, caller: Caller, ref: SandboxRef, id: str, user: str | None = None) -> CodeContext:
-        """`user` is for a default context that has yet to start."""
+        """Restart a context. `user` applies only to a default context that has not started."""
 
         async def work() -> CodeContext:
             async with self._lifecycle_locks.hold((target.sandbox.id, id)):
@@ -93,7 +93,7 @@ class Interpreter:
             return await self._context.tasks.shield(work())
 
     async def delete(self, caller: Caller, ref: SandboxRef, id: str) -> None:
-        """A default context starts again at its next run."""
+        """Delete a context. A default context starts again at its next run."""
         async with self._enter(caller, ref) as target, self._lifecycle_locks.hold((target.sandbox.id, id)):
             await _find(target, id)
             await KernelBridge(target.guest, id).stop()
@@ -104,7 +104,7 @@ class Interpreter:
             await self._interrupt(target, id)
 
     async def run(self, caller: Caller, ref: SandboxRef, cell: Cell) -> Execution:
-        """As `stream`, collected."""
+        """Like `stream`, but collects the events into one result."""
         began = time.monotonic()
         ref = (await self._records.get_stored(caller, ref, Scope.EXEC)).id
         try:
@@ -122,10 +122,13 @@ class Interpreter:
     async def stream(
         self, caller: Caller, ref: SandboxRef, cell: Cell
     ) -> AsyncGenerator[ExecutionEvent | None]:
-        """None once the run is accepted, and `ExecutionEnd` last. A caller who leaves interrupts it."""
+        """Yield None once the run is accepted, then its events, ending with `ExecutionEnd`.
+
+        If the caller disconnects, the run is interrupted.
+        """
         async with aclosing(self._run(caller, ref, cell)) as events:
-            async for each in events:
-                yield each and each[0]
+            async for event in events:
+                yield event and event[0]
 
     async def _run(
         self, caller: Caller, ref: SandboxRef, cell: Cell
@@ -148,9 +151,9 @@ class Interpreter:
                 try:
                     request = {"run": run, "code": cell.code, "env": cell.env, "timeout": cell.timeout}
                     await self._send(target, id, request)
-                    async for each in events:
-                        ended = each is not None and isinstance(each[0], ExecutionEnd)
-                        yield each
+                    async for event in events:
+                        ended = event is not None and isinstance(event[0], ExecutionEnd)
+                        yield event
                 finally:
                     if not ended:
                         with suppress(SandlotError):
@@ -170,7 +173,9 @@ class Interpreter:
     async def _start(self, target: _Target, context: CodeContext) -> CodeContext:
         context = replace(context, user=context.user or target.sandbox.spec.user)
         validation.check_user(context.user)
-        request = await self._fill(target.sandbox, CommandRequest(cwd=context.cwd, user=context.user))
+        request = await self._apply_defaults(
+            target.sandbox, CommandRequest(cwd=context.cwd, user=context.user)
+        )
         await KernelBridge(target.guest, context.id).start(context, request)
         return context
 
@@ -183,11 +188,11 @@ class Interpreter:
             async with asyncio.timeout(_INTERRUPT_TIMEOUT):
                 await self._send(target, id, {})
         except TimeoutError:
-            raise SandboxFault("the context did not take the interrupt. Restart it.") from None
+            raise SandboxFault("the context did not accept the interrupt. Restart it.") from None
 
 
 async def _find(target: _Target, id: str) -> CodeContext | None:
-    """None for a default one that has yet to start."""
+    """Find a context or raise NotFound. Returns None for a default context that has not started."""
     if id in _LANGUAGES:
         return await KernelBridge(target.guest, id).find()
     if _ID.fullmatch(id) and (context := await KernelBridge(target.guest, id).find()):
@@ -208,7 +213,7 @@ def _parse_language(name: str | None) -> Language:
 
 
 def _check_cell(cell: Cell) -> str:
-    """Returns its context's id."""
+    """Validate a cell, and return its context's id."""
     if cell.context and cell.language:
         raise Invalid("give a context or a language, not both.", field="language")
     validation.check_environment(cell.env)

@@ -1,4 +1,4 @@
-"""The TCP ports on which something listens in a sandbox, from its kernel's tables."""
+"""Reads a sandbox's listening TCP ports from /proc/net."""
 
 import re
 import struct
@@ -15,7 +15,7 @@ _LISTENING = re.compile(rb"^ *\d+: ([0-9A-F]{8}|[0-9A-F]{32}):([0-9A-F]{4}) [0-9
 
 
 def _address(digits: bytes) -> str:
-    """The kernel prints each 32 bits as a number in the machine's byte order."""
+    """Decode an address. The kernel prints each 32-bit word as a number in host byte order."""
     words = [int(digits[at : at + 8], 16) for at in range(0, len(digits), 8)]
     return str(ip_address(struct.pack(f"={len(words)}I", *words)))
 

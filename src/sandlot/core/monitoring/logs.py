@@ -22,13 +22,13 @@ MAX_TAIL = 10_000  # lines
 
 _MAX_TAIL_BYTES = 4 << 20
 _MAX_COMMANDS = 1000
-_MAX_LINE = 64 << 10  # characters, after which a line that has not ended is given out
+_MAX_LINE = 64 << 10  # characters after which an unfinished line is emitted
 _READ_SIZE = 64 << 10  # bytes of one command that are read at a time
-_POLL_INTERVAL = 0.25  # seconds. Unlike a reader that stays attached, polling never holds a command back.
+_POLL_INTERVAL = 0.25  # seconds. Unlike an attached reader, polling never blocks a command.
 
 
 class _LineReader:
-    """One command's output from an offset."""
+    """Splits one command's output into lines, starting at an offset."""
 
     def __init__(self, offset: int) -> None:
         self.offset = offset
@@ -39,7 +39,7 @@ class _LineReader:
         )
 
     async def read(self, guest: Guest, command: CommandStatus, maximum: int, keep: int) -> list[LogLine]:
-        """The last `keep` lines that end in about the next `most` bytes."""
+        """Read about `maximum` more bytes, and return the last `keep` complete lines."""
         found: list[tuple[OutputStream, str]] = []
         with suppress(NotFound), guest.output(command.id, self.offset, follow=False) as output:
             await output.wait_started()
@@ -60,7 +60,7 @@ class _LineReader:
         return lines
 
     def flush(self, command: CommandStatus) -> list[LogLine]:
-        """What no newline has ended."""
+        """Return the remaining text that has no final newline."""
         texts = {
             source: self._partial_lines.pop(source, "") + decoder.decode(b"", final=True)
             for source, decoder in self._decoders.items()
@@ -103,7 +103,7 @@ _LIVE_STATES = (State.CREATING, State.RUNNING, State.PAUSED)
 
 
 async def _logged_commands(guest: Guest) -> list[CommandStatus]:
-    """In the order that they ended, and the running ones last. The agent keeps no time for a line."""
+    """The commands to log, by end time, with running ones last. Lines have no timestamps to sort by."""
     found = []
     async with aclosing(guest.commands()) as statuses:
         async for status in statuses:
@@ -122,7 +122,10 @@ async def _logged_commands(guest: Guest) -> list[CommandStatus]:
 async def _tail(
     guest: Guest, count: int, readers: dict[str, _LineReader] | None
 ) -> tuple[list[LogLine], bool]:
-    """With `readers`, which it fills in for `_read_new_lines`, an unfinished line is left for that."""
+    """Return the last `count` lines, and whether there are earlier ones.
+
+    If `readers` is given, it is filled in for `_read_new_lines`, which then emits any unfinished line.
+    """
     lines: list[LogLine] = []
     remaining, earlier = _MAX_TAIL_BYTES, False
     for command in reversed(await _logged_commands(guest)):

@@ -1,7 +1,7 @@
-"""What sandboxes use, now and lately. The history is in memory, and reading it is not activity.
+"""Sandboxes' current and recent resource usage. The history is in memory; reading it is not activity.
 
-Among several servers the leader keeps it, and only of the sandboxes that have been asked about: each reading
-is then a call over the network.
+With replicas, the leader keeps the history. It samples only sandboxes whose history was requested, because
+each sample is a network call.
 """
 
 import asyncio
@@ -19,12 +19,12 @@ from sandlot.model.identity import Caller
 from sandlot.model.sandbox import Sandbox, SandboxQuery, SandboxRef, State
 from sandlot.model.usage import Counters, Sample, Usage
 
-MAX_SAMPLES = 720  # of one sandbox
-IDLE_SAMPLE_STRIDE = 6  # an idle sandbox is sampled at one turn in this many
+MAX_SAMPLES = 720  # per sandbox
+IDLE_SAMPLE_STRIDE = 6  # an idle sandbox is sampled once in this many intervals
 
 _SAMPLE_WIDTH = len(Sample._fields)
 _RATE_WINDOW = 0.2  # seconds between the two readings that give live rates
-_BATCH_SIZE = 20  # sandboxes dealt with before requests get their turn
+_BATCH_SIZE = 20  # sandboxes handled before yielding to the event loop
 _IDLE_CPU_PERCENT = 0.05
 
 
@@ -33,14 +33,14 @@ class _Series:
     cpu: float = 0
     started_at: float = 0
     running: bool = False
-    samples_to_skip: int = 0  # turns to sit out
+    samples_to_skip: int = 0  # nonzero while the sandbox is idle
     rows: "array[float]" = field(default_factory=lambda: array("d"))  # samples, flat: 88 bytes each
 
     def sample(self, index: int) -> Sample:
         return Sample(*self.rows[index * _SAMPLE_WIDTH : (index + 1) * _SAMPLE_WIDTH or None])
 
     def latest(self) -> Sample | None:
-        """Of the present start, since the counters begin again at each."""
+        """The latest sample since the sandbox last started, because a start resets the counters."""
         return self.sample(-1) if self.rows and self.rows[-_SAMPLE_WIDTH] >= self.started_at else None
 
 
@@ -64,7 +64,7 @@ class Metrics:
         self._context = context
         self._records = records
         self._events = events
-        self._series: dict[str, _Series] = {}  # by machine, since another tenant may take up a freed id
+        self._series: dict[str, _Series] = {}  # by machine, because another tenant may reuse a sandbox id
         self._listed_at_event = -1  # the newest event when the running sandboxes were last listed
         self._requested_at: dict[str, float] = {}  # when the history of each machine was last wanted
 
@@ -80,7 +80,7 @@ class Metrics:
         return sandbox, sample
 
     async def rates(self, sandbox: Sandbox) -> Counters:
-        """How fast each counter rises, per second, over the same short time as `live`."""
+        """Each counter's rate per second, measured over the same window as `live`."""
         if sandbox.state is not State.RUNNING:
             return Counters()
         before, began = await self._context.backend.counters(sandbox.machine), time.monotonic()
@@ -90,7 +90,7 @@ class Metrics:
         return Counters(*(None if None in (old, new) else max(new - old, 0) / seconds for old, new in pairs))
 
     async def current_sample(self, sandbox: Sandbox) -> Sample:
-        """With the rates since its latest sample. That is at once, where all sandboxes are sampled."""
+        """A sample with rates since the previous one. Only with replicas may it wait for two readings."""
         machine, cpu = sandbox.machine, sandbox.spec.limits.cpu
         before = self._series.get(machine, _Series()).latest()
         if not before and self._context.coordinator.replicated and sandbox.state is State.RUNNING:
@@ -99,7 +99,7 @@ class Metrics:
         return await self._read(machine, cpu, before)
 
     def history(self, sandbox: Sandbox, start: float | None = None, end: float | None = None) -> list[Sample]:
-        """Oldest first."""
+        """The samples between `start` and `end`, oldest first."""
         if self._context.coordinator.replicated:
             self._context.coordinator.require_leader()
             self._requested_at[sandbox.machine] = self._context.now()
@@ -115,14 +115,14 @@ class Metrics:
             await self._update_series(self._requested_sandboxes())
         elif (
             newest := await self._events.latest_id()
-        ) != self._listed_at_event:  # no state changes without an event
+        ) != self._listed_at_event:  # every state change records an event
             await self._update_series(self._running_sandboxes())
             self._listed_at_event = newest
         for count, (machine, series) in enumerate(list(self._series.items()), 1):
             if series.samples_to_skip:
                 series.samples_to_skip -= 1
             elif series.running:
-                with suppress(SandlotError):  # one that cannot be read must not hold up the rest
+                with suppress(SandlotError):  # one unreadable sandbox must not block the rest
                     await self._append_sample(machine, series)
             while series.rows and (series.rows[0] < oldest or len(series.rows) > MAX_SAMPLES * _SAMPLE_WIDTH):
                 del series.rows[:_SAMPLE_WIDTH]

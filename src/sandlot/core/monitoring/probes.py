@@ -44,7 +44,7 @@ class Probes:
 
 
 async def _http_status(guest: Guest, port: int, timeout: float = 1) -> int | None:
-    """Of `GET /`. None if nothing listens, or it gives no HTTP answer in time."""
+    """The status of `GET /`, or None if there is no HTTP response in time."""
     head = b""
     with suppress(SandboxFault, TimeoutError), closing(guest.dial(port, lambda: None)) as connection:
         async with asyncio.timeout(timeout):

@@ -1,4 +1,4 @@
-"""What one process of a sandbox uses, as the sandbox's own /proc tells it."""
+"""The resource usage of one process, read from the sandbox's /proc."""
 
 import os
 from contextlib import aclosing, suppress
@@ -23,23 +23,26 @@ class ProcessUsage:
 
 
 async def process_usage(guest: Guest, pid: int) -> ProcessUsage:
-    """All 0 for one that has ended. Its files and its I/O are 0 if it keeps them to itself, as sudo does."""
+    """Read a process's usage. All values are 0 if it has ended.
 
-    def place(name: str, user: str) -> GuestPath:
+    Open files and I/O are 0 if the process denies access to them, as sudo does.
+    """
+
+    def proc_path(name: str, user: str) -> GuestPath:
         return GuestPath(f"/proc/{pid}/{name}", "/", user)
 
     async def read(name: str, user: str = guest.superuser) -> bytes:
-        async with aclosing(guest.read(place(name, user))) as content:
+        async with aclosing(guest.read(proc_path(name, user))) as content:
             return (await anext(content, b""))[:_READ_LIMIT]
 
     try:
         stat = (await read("stat")).rpartition(b")")[2].split()
-        # Root in a sandbox may not trace another user's process, which reading these counts as.
-        owner, io, files = (await guest.stat(place("", guest.superuser))).owner, {}, 0
+        # Reading these needs ptrace access, which root in a sandbox lacks for another user's process.
+        owner, io, files = (await guest.stat(proc_path("", guest.superuser))).owner, {}, 0
         with suppress(Forbidden, NotFound):
             io = dict(line.split(b": ") for line in (await read("io", owner)).splitlines())
         with suppress(Forbidden):
-            async with aclosing(guest.entries(place("fd", owner), 1)) as batches:
+            async with aclosing(guest.entries(proc_path("fd", owner), 1)) as batches:
                 async for batch in batches:
                     if (files := files + len(batch)) >= _READ_LIMIT:
                         break
@@ -55,4 +58,4 @@ async def process_usage(guest: Guest, pid: int) -> ProcessUsage:
     except NotFound:
         return ProcessUsage()
     except (ValueError, IndexError, OverflowError):
-        raise SandboxFault("the sandbox's /proc makes no sense. Stop and start it.") from None
+        raise SandboxFault("the sandbox's /proc could not be parsed. Stop and start it.") from None

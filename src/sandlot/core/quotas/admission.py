@@ -1,4 +1,4 @@
-"""The checks that a sandbox passes to come into being or to run, and a snapshot or volume to be kept."""
+"""Admission control: host capacity and quota checks for sandboxes, snapshots and volumes."""
 
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
@@ -18,12 +18,12 @@ class Admission:
         self._context = context
         self.quotas = quotas
         self._storage_locks = context.coordinator.locks("storage")  # by owner
-        self._promised = 0  # bytes that copies under way will write
+        self._reserved_bytes = 0  # bytes that copies in progress will write
 
     async def admit(self, sandbox: Sandbox, *, new: bool = False) -> Callable[[TenantUsage], None] | None:
-        """Refuse now if the host has no room. For a new sandbox, returns the quota test to save it with.
+        """Check host capacity. For a new sandbox, also return the quota check to save it with.
 
-        A quota counts a sandbox in every state, so one that exists is not tested again when it wakes.
+        A quota counts sandboxes in every state, so it is not checked again on a start or resume.
         """
         self.check_host(resuming=sandbox.state is State.PAUSED and not sandbox.hibernated)
         return (
@@ -33,14 +33,14 @@ class Admission:
         )
 
     async def precheck_quota(self, like: Sandbox, count: int) -> None:
-        """Refuse `count` more of its kind before costly work is done for them. It reserves nothing."""
+        """Check the quota for `count` more sandboxes like this one, before costly work. Reserves nothing."""
         self.check_host()
         spec = like.spec
         if admit := await self.quotas.make_quota_check(like.owner, spec.tier, spec.disk_mb * count, count):
             admit(await self._context.store.tenant_usage(like.owner, spec.tier))
 
     async def admit_storage(self, item: StoredResource, write: Callable[[], Awaitable[None]]) -> None:
-        """Write the record of a snapshot or a volume if it fits the quota, with no other between."""
+        """Write a snapshot's or volume's record if it fits the quota. The check and write share a lock."""
         maximum = (await self.quotas.for_storage(item.owner)).storage_mb
         async with self._storage_locks.hold(item.owner):
             used = await stored_bytes(self._context, item.owner, exclude_id=item.id, latest=True) / 2**30
@@ -56,7 +56,10 @@ class Admission:
             await write()
 
     def check_host(self, *, resuming: bool = False) -> None:
-        """A paused sandbox already has its memory, and needs only enough disk not to be paused again."""
+        """Refuse if the host is low on memory or disk space.
+
+        A `resuming` sandbox already has its memory, and needs only enough disk not to be paused again.
+        """
         settings, headroom = self._context.settings, self._context.backend.headroom()
         if not resuming and headroom.memory_percent < settings.memory_floor_percent:
             raise Unavailable(
@@ -67,19 +70,19 @@ class Admission:
         _require_free_disk(headroom, settings.disk_reap_mb if resuming else settings.disk_floor_mb)
 
     def check_disk(self, size: int = 0) -> None:
-        """Before something large is written on the host: `size` bytes, if that is known."""
-        min_free_mb = self._context.settings.disk_floor_mb + (self._promised + size >> 20)
+        """Check free space before a large write on the host, of `size` bytes if that is known."""
+        min_free_mb = self._context.settings.disk_floor_mb + (self._reserved_bytes + size >> 20)
         _require_free_disk(self._context.backend.headroom(), min_free_mb)
 
     @contextmanager
     def reserve_disk(self, size: int) -> Iterator[None]:
-        """As `check_disk`, and others count that room as taken until the block ends."""
+        """Like `check_disk`, and reserve the space until the block ends."""
         self.check_disk(size)
-        self._promised += size
+        self._reserved_bytes += size
         try:
             yield
         finally:
-            self._promised -= size
+            self._reserved_bytes -= size
 
 
 def _require_free_disk(headroom: Headroom, min_free_mb: int) -> None:

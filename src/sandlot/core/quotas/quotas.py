@@ -1,4 +1,4 @@
-"""Quotas: a principal's own entry, then the outside source, its organisation's entry, and the default."""
+"""Tenant quotas. Precedence: the principal's entry, the external source, the org's entry, the default."""
 
 from collections.abc import Callable
 from dataclasses import asdict
@@ -17,7 +17,7 @@ from sandlot.outbound.quota_source import fetch_quota
 
 Level = Literal["principal", "org"]
 
-_SOURCE_CACHE_SIZE = 10_000  # tenants whose answer from the outside source is kept
+_SOURCE_CACHE_SIZE = 10_000  # tenants whose external quota is cached
 
 
 class Quotas:
@@ -42,25 +42,25 @@ class Quotas:
     async def for_sandboxes(self, owner: Owner) -> Quota:
         """The limits on sandboxes, each from the first entry that sets it. The operator has none.
 
-        Refuses while the outside source cannot be read, since later entries may grant more than it would.
+        Fails while the external source is unreachable, because later entries may grant more than it would.
         """
         if owner == OPERATOR:
             return Quota()
         quota = await self._entry("principal", owner.principal)
         if None in (quota.persistent, quota.ephemeral, quota.disk_mb):
-            if (outside := await self._fetch_external_quota(owner)) is None:
+            if (external := await self._fetch_external_quota(owner)) is None:
                 raise Unavailable(
                     "your quota cannot be looked up just now, so nothing can be created. Try again shortly.",
                     code="quota_source_unavailable",
                 )
-            quota = quota.with_defaults(outside)
+            quota = quota.with_defaults(external)
         quota = await self._inherit(quota, owner)
         return Quota(quota.persistent, quota.ephemeral, quota.disk_mb)
 
     async def for_storage(self, owner: Owner) -> Quota:
         """The limits on snapshots, volumes, templates, builds and images.
 
-        An outside source that cannot be read is skipped, so that its outage loses no snapshot or build.
+        An unreachable external source is skipped, so that its outage loses no snapshot or build.
         """
         if owner.principal.startswith("@"):  # the operator, or the owner of the built-in templates
             return Quota(max_image_mb=self.default.max_image_mb)
@@ -72,7 +72,7 @@ class Quotas:
     async def make_quota_check(
         self, owner: Owner, tier: Tier, disk_mb: int, count: int = 1
     ) -> Callable[[TenantUsage], None] | None:
-        """The test of `count` more sandboxes, for the store to apply as it writes the record."""
+        """Return the quota check for `count` more sandboxes. The store runs it as it writes the record."""
         if owner == OPERATOR:
             return None
         quota = await self.for_sandboxes(owner)
@@ -104,7 +104,7 @@ class Quotas:
         return admit
 
     async def list_entries(self, caller: Caller) -> list[tuple[str, str, Quota]]:
-        """Each as its level, its name and its limits."""
+        """List the quota entries as (level, name, limits)."""
         validation.require_operator(caller)
         found = await self._entries.all()
         return [(key.partition("/")[0], key.partition("/")[2], quota) for key, quota in found.items()]
@@ -130,7 +130,7 @@ class Quotas:
         return quota.with_defaults(await self._entry("org", owner.org)).with_defaults(self.default)
 
     async def _fetch_external_quota(self, owner: Owner) -> Quota | None:
-        """None if there is a source and it cannot be read."""
+        """The quota from the external source, or None if one is configured but unreachable."""
         url = self._context.settings.quota_url
         return await self._source(url, owner).get() if url else Quota()
 

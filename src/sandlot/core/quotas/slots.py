@@ -17,16 +17,19 @@ class ConcurrencyLimiter:
 
     @asynccontextmanager
     async def hold(self, owner: Owner, limit: int | None) -> AsyncIterator[None]:
-        """Wait until fewer than `limit` earlier jobs are left. The limit is at least 1, or None for none."""
-        jobs, turn = self._jobs.setdefault(owner, []), asyncio.Event()
-        jobs.append(turn)
+        """Wait until fewer than `limit` earlier jobs are left.
+
+        `limit` is at least 1, or None for unlimited.
+        """
+        jobs, ready = self._jobs.setdefault(owner, []), asyncio.Event()
+        jobs.append(ready)
         try:
             for job in jobs[:limit]:
                 job.set()
-            await turn.wait()
+            await ready.wait()
             yield
         finally:
-            jobs.remove(turn)
+            jobs.remove(ready)
             for job in jobs[:limit]:
                 job.set()
             if not jobs:

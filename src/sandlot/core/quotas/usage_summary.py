@@ -1,4 +1,4 @@
-"""What a tenant has, how near that is to its quota, and what to do about it."""
+"""A tenant's usage compared with its quota, with suggested next steps."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ _USAGE_MESSAGES = {
 
 @dataclass(frozen=True, slots=True)
 class QuotaCheck:
-    resource: str  # as a refusal names it
+    resource: str  # the same name as in a quota error
     status: Status
     used: float
     limit: float | None
@@ -48,7 +48,7 @@ class UsageSummary:
     sandboxes: dict[State, int]
     by_external_user: dict[str, int]
     by_external_project: dict[str, int]
-    cpu: float  # the limits of the running and the paused, together
+    cpu: float  # the sum of the limits of running and paused sandboxes
     memory_mb: int
     checks: list[QuotaCheck]
     next_steps: list[Step]
@@ -68,13 +68,13 @@ def _next_step(check: QuotaCheck, sandboxes: list[Sandbox]) -> Step:
     tier, _, what = check.resource.partition("_")
     states = Counter(sandbox.state for sandbox in sandboxes if sandbox.spec.tier == tier)
     if what == "disk_gb" and states[State.DETACHED]:
-        move = f"Purge disks that soft deletes kept ({states[State.DETACHED]})"
-    elif resting := states[State.STOPPED] + states[State.FAILED]:
-        move = f"Delete stopped or failed sandboxes ({resting}), which count too"
+        advice = f"Purge disks that soft deletes kept ({states[State.DETACHED]})"
+    elif inactive := states[State.STOPPED] + states[State.FAILED]:
+        advice = f"Delete stopped or failed sandboxes ({inactive}), which count too"
     else:
-        move = "Delete a sandbox" if states else "Use the other tier"
+        advice = "Delete a sandbox" if states else "Use the other tier"
     unit = f"GiB of {tier} disk" if what == "disk_gb" else f"{tier} sandboxes"
-    message = f"You have {check.used:g} of {check.limit:g} {unit}. {move}, or ask for a higher quota."
+    message = f"You have {check.used:g} of {check.limit:g} {unit}. {advice}, or ask for a higher quota."
     return Step(check.resource, message)
 
 
@@ -86,7 +86,7 @@ class UsageSummaries:
         self._admission = admission
 
     async def get(self, caller: Caller, owner: Owner | None = None) -> UsageSummary:
-        """The caller's own. The operator may name any tenant."""
+        """Summarize the caller's usage. The operator may name any tenant."""
         validation.require_scope(caller, Scope.READ)
         owner = owner or caller.owner
         if owner != caller.owner:

@@ -8,30 +8,30 @@ from sandlot.core.repls.interpreters import CELL_ACK, CELL_PREFIX, WRAPPED_LINE_
 from sandlot.model.guest import CommandStatus, Phase
 from sandlot.model.programs import PromptProtocol
 
-PROMPT_WAIT = 0.3  # seconds for a prompt that is due, or that other output has followed
-TAIL_BYTES = 1024  # bytes in which a prompt is looked for
+PROMPT_WAIT = 0.3  # seconds to wait for an expected prompt, or after output that follows a prompt
+TAIL_BYTES = 1024  # how much of the output's end is searched for a prompt
 
 _ECHO_PREFIXES = CELL_PREFIX.encode(), WRAPPED_LINE_PREFIX.encode()
 _MIN_DISTINCT_PROMPT_LENGTH = 5  # a shorter prompt counts only at the very end of the output
 
 
 class PromptReader:
-    """What a program has printed since it was last typed to."""
+    """Collects a program's output since its last input, and detects its prompt."""
 
-    def __init__(self, output: FollowedOutput, offset: int, dialogue: PromptProtocol | None) -> None:
+    def __init__(self, output: FollowedOutput, offset: int, protocol: PromptProtocol | None) -> None:
         self._output = output
         self._chunks = aiter(output)
         self._offset = offset
-        self._protocol = dialogue
-        self._prompts = [prompt.encode() for prompt in dialogue.prompts] if dialogue else []
+        self._protocol = protocol
+        self._prompts = [prompt.encode() for prompt in protocol.prompts] if protocol else []
         self.reset(TAIL_BYTES * 64, echo_end="")
 
     def reset(self, remaining: int, echo_end: str) -> None:
-        """What comes before `echo_end`, if there is one, is the echo of the input."""
+        """Prepare for a new input. Output up to `echo_end`, if given, is the input's echo and is dropped."""
         self._max_bytes, self._echo_end = remaining, echo_end.encode()
         self._buffer = bytearray()
         self._tail = b""
-        self._output_after_prompt = False  # a prompt has shown, and other output after it
+        self._output_after_prompt = False  # a prompt appeared, followed by other output
         self.truncated = False
 
     @property
@@ -44,7 +44,7 @@ class PromptReader:
 
     @property
     def prompt(self) -> str:
-        """The one that it waits at, if any."""
+        """The prompt at which the program is waiting, or an empty string."""
         showing = [it for it in self._prompts if self._tail.endswith(it)] or self._prompts[
             : self._output_after_prompt
         ]
@@ -52,7 +52,7 @@ class PromptReader:
 
     @property
     def output(self) -> bytes:
-        """Without the prompt."""
+        """The collected output, without the prompt."""
         if self.truncated or not self.prompt:
             return bytes(self._buffer)
         before, _, after = self._buffer.rpartition(self.prompt.encode())
@@ -63,16 +63,16 @@ class PromptReader:
             pass
 
     async def read(self, may_continue: bool = False) -> None:
-        """Until a prompt or the end. Where the prompt that may come is not known, a silence will do."""
-        dialogue, loop = self._protocol, asyncio.get_running_loop()
+        """Read until a prompt or the program's end. If the next prompt is unknown, stop at a silence."""
+        protocol, loop = self._protocol, asyncio.get_running_loop()
         unknown = not self._prompts or (may_continue and len(self._prompts) < 2)
         deadline = None
         with suppress(TimeoutError):
             while not any(map(self._tail.endswith, self._prompts)):
                 if self._output_after_prompt:
                     deadline = deadline or loop.time() + PROMPT_WAIT
-                elif dialogue and unknown:
-                    deadline = loop.time() + dialogue.quiet_seconds
+                elif protocol and unknown:
+                    deadline = loop.time() + protocol.quiet_seconds
                 async with asyncio.timeout_at(deadline):
                     if not await self._read_chunk():
                         return
@@ -88,7 +88,7 @@ class PromptReader:
         self._tail = recent[-TAIL_BYTES:]
         if self._prompts and len(usual := self._prompts[0]) >= _MIN_DISTINCT_PROMPT_LENGTH:
             _, seen, after = recent.rpartition(usual)
-            if seen:  # the echo of a cell says that the prompt has been taken up
+            if seen:  # a cell's echo means that this prompt has already been answered
                 self._output_after_prompt = bool(after) and not (
                     after.startswith(_ECHO_PREFIXES) or CELL_ACK.encode() in after
                 )

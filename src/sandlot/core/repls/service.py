@@ -1,6 +1,6 @@
-"""Interactive interpreters that keep their state between inputs.
+"""REPLs: interactive interpreters that keep their state between inputs.
 
-Each runs on a terminal. It is given one line at a time, and has answered when its prompt shows again.
+Each runs on a terminal and gets one line at a time. A line is finished when the prompt appears again.
 """
 
 import asyncio
@@ -27,10 +27,10 @@ from sandlot.model.sandbox import SandboxRef
 
 __all__ = ["ReplExchange", "ReplResult", "Repls", "find_interpreter"]
 
-_ENV = {"TERM": "dumb", "PAGER": "cat", "GIT_PAGER": "cat"}  # no one is there to turn a page
+_ENV = {"TERM": "dumb", "PAGER": "cat", "GIT_PAGER": "cat"}  # a pager would wait forever
 _TERMINAL_SIZE = (500, 100)
 _START_TIMEOUT = 30  # seconds
-# A terminal drops what passes 4,095 bytes in a line, unless Ctrl-D hands the line over in pieces.
+# A terminal truncates a line at 4,095 bytes, unless Ctrl-D flushes it in pieces.
 _LINE_CHUNK_SIZE = 1000
 
 
@@ -47,7 +47,7 @@ class ReplExchange:
 class ReplResult:
     status: CommandStatus
     turns: list[ReplExchange] = field(default_factory=list)
-    timed_out: bool = False  # the interpreter is still at it
+    timed_out: bool = False  # the interpreter is still running the input
     truncated: bool = False
 
 
@@ -70,7 +70,7 @@ class Repls:
         request: CommandRequest,
         idle_seconds: float = 0,
     ) -> ProgramState:
-        """Returns when it is ready for input. `request` has all but the arguments."""
+        """Start a REPL and wait until it is ready for input. `request` sets everything but `argv`."""
         await self._records.get(caller, ref, Scope.EXEC)
         _check(interpreter)
         request = replace(
@@ -96,66 +96,69 @@ class Repls:
         raise Invalid(message, code="program_not_found", field="language")
 
     async def restart(self, caller: Caller, ref: SandboxRef, id: str) -> ProgramState:
-        """Any program. An interpreter loses its state."""
+        """Restart any program. A REPL loses its state."""
         return await self._wait_ready(caller, await self.programs.restart(caller, ref, id))
 
     async def execute(
         self, caller: Caller, ref: SandboxRef, id: str, code: str, timeout: float
     ) -> ReplResult:
-        """Inputs at once take turns. A program that is no interpreter has answered when it ends."""
+        """Send input and collect the response. Concurrent inputs run one at a time.
+
+        For a program that is not a REPL, the response ends when the program does.
+        """
         found = await self.programs.get(caller, ref, id)
         validation.check_range("timeout_seconds", timeout, 0.001, validation.MAX_SECONDS)
-        answer = ReplResult(found.status)
+        result = ReplResult(found.status)
         try:
             async with pause_aware_timeout(self._context, found.sandbox.id, timeout), self._locks.hold(id):
                 found = await self.programs.get(caller, ref, id)
                 if not found.running:
                     raise Conflict("the program has ended. Restart it.", code="command_ended")
                 async with self._open_reader(caller, found) as reader:
-                    await self._send_and_read(caller, found, reader, code.removesuffix("\n"), answer)
+                    await self._send_and_read(caller, found, reader, code.removesuffix("\n"), result)
         except TimeoutError:
-            answer.timed_out = True
-        return answer
+            result.timed_out = True
+        return result
 
     async def _send_and_read(
-        self, caller: Caller, found: ProgramState, reader: PromptReader, code: str, answer: ReplResult
+        self, caller: Caller, found: ProgramState, reader: PromptReader, code: str, result: ReplResult
     ) -> None:
-        dialogue = found.program.dialogue
+        protocol = found.program.dialogue
         await reader.read_to_offset(found.status.output_bytes)
-        if dialogue and dialogue.prompts:
+        if protocol and protocol.prompts:
             with suppress(TimeoutError):
                 await asyncio.wait_for(reader.read(), PROMPT_WAIT)
-        # With no prompt showing, it is the running code that asks for input.
-        as_cell = bool(dialogue and dialogue.cells and reader.prompt)
-        inputs = code.replace("\r\n", "\n").split("\n") if dialogue and not as_cell else [code]
+        # If no prompt is showing, the input is for the code that is running.
+        as_cell = bool(protocol and protocol.cells and reader.prompt)
+        inputs = code.replace("\r\n", "\n").split("\n") if protocol and not as_cell else [code]
         remaining = MAX_COLLECTED
         for number, text in enumerate(inputs, 1):
-            turn = ReplExchange(reader.prompt, text)
-            answer.turns.append(turn)
-            wrapped = bool(dialogue and dialogue.wrapped and reader.prompt in dialogue.prompts[:2])
+            exchange = ReplExchange(reader.prompt, text)
+            result.turns.append(exchange)
+            wrapped = bool(protocol and protocol.wrapped and reader.prompt in protocol.prompts[:2])
             line = (encode_cell(text) if as_cell else wrap_bash_line(text) if wrapped else text).encode()
-            reader.reset(remaining, CELL_ACK if as_cell or wrapped else "\n" if dialogue else "")
+            reader.reset(remaining, CELL_ACK if as_cell or wrapped else "\n" if protocol else "")
             try:
                 await self.programs.send(
-                    caller, found, (_split_long_line(line) if dialogue else line) + b"\n"
+                    caller, found, (_split_long_line(line) if protocol else line) + b"\n"
                 )
                 await reader.read(may_continue=number < len(inputs))
             finally:
-                turn.output, answer.status = reader.output, reader.status
-                answer.truncated |= reader.truncated
-            remaining -= len(turn.output)
+                exchange.output, result.status = reader.output, reader.status
+                result.truncated |= reader.truncated
+            remaining -= len(exchange.output)
             if reader.ended:
                 return
 
     async def _wait_ready(self, caller: Caller, found: ProgramState) -> ProgramState:
-        if not (dialogue := found.program.dialogue):
+        if not (protocol := found.program.dialogue):
             return found
         async with self._open_reader(caller, found) as reader:
             with suppress(TimeoutError):
                 await asyncio.wait_for(reader.read(), _START_TIMEOUT)
-                if dialogue.setup and not reader.ended:
+                if protocol.setup and not reader.ended:
                     setup = self._send_and_read(
-                        caller, found, reader, dialogue.setup, ReplResult(found.status)
+                        caller, found, reader, protocol.setup, ReplResult(found.status)
                     )
                     await asyncio.wait_for(setup, _START_TIMEOUT)
                 if not reader.ended:
@@ -163,7 +166,7 @@ class Repls:
         what = "ended" if reader.ended else f"showed no prompt in {_START_TIMEOUT} s"
         output_text = reader.output[-500:].decode(errors="replace").strip()
         raise Invalid(
-            f"the interpreter {dialogue.language} {what}. It said: {output_text!r}", code="repl_failed"
+            f"the interpreter {protocol.language} {what}. Its output: {output_text!r}", code="repl_failed"
         )
 
     @asynccontextmanager
@@ -181,9 +184,9 @@ def _split_long_line(line: bytes) -> bytes:
 
 
 def _check(interpreter: ReplSpec) -> None:
-    dialogue = interpreter.dialogue
-    validation.check_text("language", dialogue.language, 64)
+    protocol = interpreter.dialogue
+    validation.check_text("language", protocol.language, 64)
     validation.check_range("the number of candidates", len(interpreter.candidates), 1, 16)
-    validation.check_range("the quiet time, in seconds,", dialogue.quiet_seconds, 0.001, _START_TIMEOUT - 1)
-    for prompt in dialogue.prompts:
+    validation.check_range("the quiet time, in seconds,", protocol.quiet_seconds, 0.001, _START_TIMEOUT - 1)
+    for prompt in protocol.prompts:
         validation.check_range("the prompt's length", len(prompt), 1, 128)

@@ -13,7 +13,7 @@ __sandlot_hook="{
     [[ -z \${__sandlot_shell+top} ]] || __sandlot_prompt
 } 2>/dev/null"
 
-# To the terminal, wherever the code has sent its output.
+# Print the prompt to the terminal, even if the code has redirected its output.
 __sandlot_prompt() {
     local at=$((${#__sandlot_pending} ? 2 : 0))
     builtin printf %s%s "${__sandlot_prompts[at]}" "${__sandlot_prompts[at + 1]}" >&0
@@ -23,7 +23,7 @@ __sandlot_prompt() {
 __sandlot_incomplete() {
     [[ -n $__sandlot_delimiter && $1 != *"$__sandlot_delimiter" ]] && builtin return 0
     local complaint
-    # A last backslash joins the next line, and so turns this `;` from an error into the end of a command.
+    # A trailing backslash joins the next line, and so turns this `;` from an error into the end of a command.
     if [[ $1 == *\\ ]] && "$BASH" -p -O extglob -n <<<"$__sandlot_pending ;"; then builtin return 0; fi
     complaint=$(LC_ALL=C "$BASH" -p -O extglob -n 2>&1 <<<"${__sandlot_pending%?}")
     __sandlot_delimiter=
