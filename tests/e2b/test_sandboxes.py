@@ -17,6 +17,23 @@ def left(sandbox):
     return datetime.fromisoformat(sandbox.info()["endAt"]).timestamp() - time.time()
 
 
+@pytest.mark.parametrize(
+    "path",
+    [
+        "/sandboxes/missing/snapshots",
+        "/sandboxes/missing/fork",
+        "/v3/templates",
+        "/v2/templates/missing/builds/missing",
+        "/templates/tags",
+        "/secrets",
+    ],
+)
+def test_idempotency_key_is_rejected_where_it_has_no_effect(tenant, path):
+    response = tenant.post(path, json={}, headers={"Idempotency-Key": "k"})
+    assert "Idempotency-Key is supported only" in expect_error(response, 400)
+    assert "Idempotency-Key" not in tenant.post(path, json={}).text
+
+
 def test_defaults_and_a_retried_create(server, tenant):
     first, again = (tenant.post("/v2/sandboxes", headers={"Idempotency-Key": "k"}) for _ in range(2))
     assert (first.status_code, first.json()) == (201, again.json())
