@@ -40,6 +40,7 @@ def test_empty_create_has_the_defaults_on_a_warm_machine(api, sandboxd):
         "idle_policy": "sleep",
     }
     assert row.items() >= defaults.items()
+    assert "warnings" not in row
     assert isinstance(row["last_active_at"], int)
     assert abs(row["last_active_at"] - time.time()) < 120
     sandbox = Sandbox(sandboxd, row)
@@ -118,10 +119,13 @@ def test_memory_high_that_is_asked_for_is_a_throttle_and_never_a_kill(sandboxd):
     )
     assert sandbox.native.info()["memory_mb"] > 1024
     if unified:
+        assert "warnings" not in sandbox.created
         asked = sandbox.out("cat /sys/fs/cgroup/memory.high")
         assert unified == "max\n"
         assert 0 <= (int(asked) >> 20) - 128 <= 16  # the agent's headroom
     else:
+        [warning] = sandbox.created["warnings"]
+        assert "memory_high 128M is not enforced" in warning
         assert sandbox.out("""python3 -c 'print(len(b"x" * (160 << 20)) >> 20)'""") == "160\n"
 
 

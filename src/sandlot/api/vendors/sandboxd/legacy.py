@@ -32,7 +32,13 @@ class ClaimBody(Schema):
 
 @router.post("/sandbox", status_code=201)
 async def create(core: CoreDep, caller: CallerDep, request: Request, body: CreateBody) -> Json:
-    return views.row_with_urls(core, caller, request, await create_request.create(core, caller, body))
+    row = views.row_with_urls(core, caller, request, await create_request.create(core, caller, body))
+    if body.memory_high and not row["memory_high_enforced"]:
+        row["warnings"] = [
+            f"memory_high {body.memory_high} is not enforced: this server cannot throttle memory, so only "
+            "the hard memory limit applies. To enforce it, use a host with cgroup v2."
+        ]
+    return row
 
 
 @router.get("/sandboxes")
