@@ -1,1 +1,1 @@
-"""Adapters for other vendors' APIs. Each package with an `API` is served."""
+"""Adapters for other vendors' APIs. The server serves each package that defines `API`."""

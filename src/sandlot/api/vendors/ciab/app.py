@@ -1,4 +1,4 @@
-"""The routes, put together."""
+"""Builds the CIAB application from its routes."""
 
 from fastapi import FastAPI
 
@@ -36,5 +36,5 @@ def build(core: Core) -> FastAPI:
     ):
         app.router.routes += router.routes
     install_middleware(app, core, render_error, open_paths=("/health", "/ready"))
-    app.add_middleware(QueryTokenMiddleware)  # the last added is the first to run
+    app.add_middleware(QueryTokenMiddleware)  # the middleware added last runs first
     return app

@@ -1,4 +1,4 @@
-"""Running a command."""
+"""Routes that run commands."""
 
 import time
 from collections import defaultdict
@@ -24,7 +24,7 @@ from sandlot.model.sandbox import SandboxRef, State
 router = make_router("/sandboxes/{id}/exec")
 
 _STDIN_BODY_LIMIT = json_body_limit(64 << 20)
-_MAX_LINE = 1 << 20  # characters, after which a line that has not ended is sent
+_MAX_LINE = 1 << 20  # characters; a longer line is sent before it ends
 
 
 class ExecBody(Schema):
@@ -36,7 +36,7 @@ class ExecBody(Schema):
     tty: bool = False
 
     async def request(self, core: Core, caller: Caller, ref: SandboxRef) -> CommandRequest:
-        """The core would wait for a sandbox that is being provisioned, where this API refuses."""
+        """Build the command request. This API rejects a provisioning sandbox; the core would wait for it."""
         if (await core.sandboxes.get(caller, ref, Scope.EXEC)).state is State.CREATING:
             raise NotRunning("the sandbox is pending. Wait until it is running.")
         validation.check_arguments("command", self.command)

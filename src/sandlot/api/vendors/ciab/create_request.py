@@ -1,4 +1,4 @@
-"""The body of a create, and this API's defaults."""
+"""The create request body and this API's defaults."""
 
 from typing import Any, Literal
 
@@ -19,7 +19,7 @@ from sandlot.model.volumes import Mount
 _WORKDIR = "/workspace"
 _STEP_TIMEOUT = 600
 
-# The core's names for fields, and this API's
+# Maps the core's field names to this API's.
 _FIELD_NAMES = {
     "cpu": "resource_limits.cpu_cores",
     "memory_mb": "resource_limits.memory_mb",
@@ -129,7 +129,7 @@ class AgentConfig(Schema):
             raise _unsupported_error(f"agent_config.{'extra' if self.extra else 'temperature'}")
         servers = {it.name: McpServer(it.command, tuple(it.args), it.env) for it in self.mcp_servers}
         if len(servers) < len(self.mcp_servers):
-            raise Invalid("agent_config.mcp_servers has a name twice. Give each its own.")
+            raise Invalid("agent_config.mcp_servers has a duplicate name. Give each server a unique name.")
         return AgentOptions(
             model=self.model or "",
             system_prompt=self.system_prompt or "",
@@ -160,7 +160,7 @@ class CreateBody(Schema):
     runtime_backend: str | None = None
 
     def to_create_request(self) -> CreateRequest:
-        """With neither its name nor its notes."""
+        """Convert to a core request. The name and notes are not set here."""
         if self.local_mounts:
             raise _unsupported_error("local_mounts", "Name the directory as a source in volumes.")
         if self.runtime_backend:
@@ -201,7 +201,7 @@ class CreateBody(Schema):
         return config.options()
 
     def redacted_spec(self) -> Json:
-        """The request, without any value that may be a secret."""
+        """Return the request without any value that may be a secret."""
         spec = self.model_dump()
         spec["env_vars"] = dict.fromkeys(self.env_vars, MASK)
         spec["provisioning_scripts"] = [MASK] * len(self.provisioning_scripts)

@@ -1,4 +1,4 @@
-"""Credentials. Each type is a way for its value to reach a sandbox."""
+"""Credential routes. A credential's type decides how its value reaches a sandbox."""
 
 import re
 from contextlib import suppress
@@ -74,7 +74,9 @@ def _view(credential: Credential) -> Json:
 @router.post("", status_code=201)
 async def create_credential(core: CoreDep, caller: CallerDep, body: CredentialBody) -> Json:
     delivery, secret = body.parts()
-    expiry = (body.expires_at.timestamp() or -1) if body.expires_at else None  # to the core, 0 is never
+    expiry = (
+        (body.expires_at.timestamp() or -1) if body.expires_at else None
+    )  # in the core, 0 means no expiry
     changes = CredentialUpdate(secret, labels=body.labels, expires_at=expiry)
     return _view(await core.credentials.create(caller, body.name, delivery, changes, body.credential_type))
 

@@ -1,4 +1,4 @@
-"""One sandbox's part of the event log, together with what the agents of its chats say."""
+"""Merges a sandbox's event log with the events from the agents in its chats."""
 
 import asyncio
 import heapq
@@ -18,7 +18,7 @@ from sandlot.model.tasks import Task, TaskEvent
 
 @dataclass(frozen=True, slots=True)
 class AgentEntry:
-    turn: Event  # the `chat.turn` that began its task
+    turn: Event  # the `chat.turn` event that started the task
     approvals: Approvals
     task: Task
     event: TaskEvent
@@ -28,7 +28,7 @@ Entry = Event | AgentEntry
 
 
 class EventFeed:
-    """`types` are those of the log to give. With `chat`, the other chats' turns are left out."""
+    """A sandbox's merged events. `types` selects log events, and `chat` limits them to one chat."""
 
     def __init__(
         self, core: Core, caller: Caller, sandbox: Sandbox, types: tuple[str, ...], chat: UUID | None = None
@@ -37,14 +37,17 @@ class EventFeed:
         self._caller = caller
         self._sandbox = sandbox
         self._chat = chat
-        # A chat is for those who may run commands.
+        # Reading chats requires the scope to run commands.
         chats = ("chat.*",) if Scope.EXEC in caller.scopes else ()
         self._query = EventQuery(sandbox_id=sandbox.id, types=types + chats)
         self._turns: asyncio.Queue[tuple[Event, int]] = asyncio.Queue()
         self._batches: asyncio.Queue[list[Entry] | Exception] = asyncio.Queue(1)
 
     async def follow(self, replay: int, timeout: float) -> AsyncGenerator[list[Entry]]:
-        """First the last `replay` of each kind. After `patience` seconds with no news, an empty batch."""
+        """Yield the last `replay` events of each source, then new events.
+
+        Yields an empty batch after `timeout` seconds without an event.
+        """
         self._core.server.require_leader()
         newest = await self._core.events.latest_id()
         yield await self._read_history(replay, newest)
@@ -113,7 +116,7 @@ class EventFeed:
                 yield [AgentEntry(turn, approvals, task, event) for event in batch]
 
     def _filter_events(self, events: list[Event]) -> list[Event]:
-        """An earlier sandbox may have had the same id."""
+        """Drop events of other chats, and of an earlier sandbox that had the same id."""
         return [
             event
             for event in events
@@ -123,5 +126,5 @@ class EventFeed:
 
 
 def _entry_time(entry: Entry) -> float:
-    """A task begins a moment before its turn is logged."""
+    """Return the sort time. A task starts just before its turn is logged, but must sort after it."""
     return entry.at if isinstance(entry, Event) else max(entry.event.at, entry.turn.at)

@@ -1,7 +1,7 @@
-"""The event streams.
+"""The event streams, which merge the event log with agent events.
 
-They join two sources, the log and the agents, and an event's id says how far each has got. So a client that
-comes back misses nothing, however the two were interleaved.
+An event id holds the position in both sources, so a client that reconnects misses nothing, however the two
+were interleaved.
 """
 
 import re
@@ -37,7 +37,7 @@ _VendorEvent = tuple[str, Json]
 
 
 def sse_text(line: str, event: str = "") -> bytes:
-    """An event whose data is bare text. There a carriage return would end the line, and begin a field."""
+    """Format an event with plain text data. A raw carriage return would start a new SSE field."""
     head = f"event: {event}\n" if event else ""
     return (head + "".join(f"data: {part}\n" for part in line.split("\r")) + "\n").encode()
 
@@ -53,7 +53,7 @@ def stream(
 
     async def translate(batch: list[Entry]) -> list[bytes]:
         if any(isinstance(entry, Event) and entry.state is State.FAILED for entry in batch):
-            with suppress(NotFound):  # why it failed is in its record
+            with suppress(NotFound):  # the sandbox record has the failure reason
                 translator.sandbox = await core.sandboxes.get(caller, sandbox.id)
         return translator.translate(batch)
 
@@ -65,7 +65,7 @@ def stream(
             try:
                 while not translator.ended:
                     batch = await anext(batches)
-                    await authenticate(core, request)  # a stream must not outlast its key
+                    await authenticate(core, request)  # end the stream if the key is no longer valid
                     yield b"".join(await translate(batch)) if batch else b": keepalive\n\n"
             except SandlotError as error:
                 yield translator.frame("error", render_error(error)["error"], None, core.now())
@@ -76,14 +76,12 @@ def stream(
 @dataclass(slots=True)
 class _EventTranslator:
     sandbox: Sandbox
-    log_position: tuple[
-        int, ...
-    ]  # the last frame from the log: its event's id, and which of that event's it is
-    spoken: tuple[int, ...]  # the last from an agent: its turn, its event's number, and which
+    log_position: tuple[int, ...]  # last log frame sent: (event id, frame index)
+    agent_position: tuple[int, ...]  # last agent frame sent: (turn id, event number, frame index)
     state: State | None = None
     provisioning: bool = False
     failure: Json | None = None
-    pending_tools: dict[str, str] = field(default_factory=dict)  # the tools of the open permission requests
+    pending_tools: dict[str, str] = field(default_factory=dict)  # tool names by pending request id
 
     @property
     def ended(self) -> bool:
@@ -99,13 +97,13 @@ class _EventTranslator:
                         frames.append(self.frame(*vendor_event, entry.data.get("chat_id"), entry.at))
             else:
                 for part, vendor_event in enumerate(self._translate_agent_event(entry)):
-                    if (mark := (entry.turn.id, entry.event.number, part)) > self.spoken:
-                        self.spoken = mark
+                    if (mark := (entry.turn.id, entry.event.number, part)) > self.agent_position:
+                        self.agent_position = mark
                         frames.append(self.frame(*vendor_event, entry.turn.data["chat_id"], entry.event.at))
         return frames
 
     def frame(self, type: str, data: Json, session: str | None, at: float) -> bytes:
-        id = "-".join(map(str, self.log_position + self.spoken))
+        id = "-".join(map(str, self.log_position + self.agent_position))
         event = {"id": id, "sandbox_id": self.sandbox.id, "session_id": session, "event_type": type}
         text = to_json(event | {"data": data, "timestamp": format_time(at)})
         return b"id: %s\nevent: %s\ndata: %s\n\n" % (id.encode(), type.encode(), text)
@@ -146,9 +144,13 @@ class _EventTranslator:
             yield "provisioning_complete", {"sandbox_id": self.sandbox.id}
         self.provisioning &= state is State.CREATING
 
-    def _translate_agent_event(self, spoken: AgentEntry) -> Iterator[_VendorEvent]:
-        data, task, session = spoken.event.data, spoken.task, {"session_id": spoken.turn.data["chat_id"]}
-        match spoken.event.type:
+    def _translate_agent_event(self, agent_entry: AgentEntry) -> Iterator[_VendorEvent]:
+        data, task, session = (
+            agent_entry.event.data,
+            agent_entry.task,
+            {"session_id": agent_entry.turn.data["chat_id"]},
+        )
+        match agent_entry.event.type:
             case "phase" if data["phase"] == TaskPhase.INSTALL:
                 yield "log_line", {"line": f"Installing {task.agent}", "stream": "stderr"}
             case "phase" if data["phase"] == TaskPhase.AGENT:
@@ -164,7 +166,7 @@ class _EventTranslator:
                 yield "log_line", {"line": data["text"], "stream": data["stream"]}
             case "truncated":
                 yield "log_line", {"line": "The agent wrote too much to show the rest", "stream": "stderr"}
-            case "permission_request" if spoken.approvals.needed_for(data["name"]):
+            case "permission_request" if agent_entry.approvals.needed_for(data["name"]):
                 yield self._translate_permission_request(data["id"], data["name"], data["input"])
             case "permission_response" if tool := self.pending_tools.pop(data["id"], None):
                 answer = {"request_id": data["id"], "tool_name": tool, "approved": data["allow"]}

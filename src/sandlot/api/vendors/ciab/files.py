@@ -1,4 +1,4 @@
-"""A sandbox's files. In a URL, a path is absolute and lacks its first slash."""
+"""File routes. A path in a URL is absolute, with the leading slash removed."""
 
 import posixpath
 import stat
@@ -52,6 +52,6 @@ async def write_file(core: CoreDep, target: FileTargetDep, request: Request) -> 
 
 @router.delete("/{path:path}", status_code=204)
 async def remove_file(core: CoreDep, target: FileTargetDep) -> None:
-    if posixpath.normpath(target.path) == "/":  # as when a client's variable is empty
+    if posixpath.normpath(target.path) == "/":  # for example, from an empty client variable
         raise Invalid("the path is missing. Name what to delete after /files/.")
     await core.files.remove(target, recursive=True)

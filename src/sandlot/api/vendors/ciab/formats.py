@@ -1,4 +1,4 @@
-"""How this API spells ids, times, states and errors."""
+"""This API's formats for ids, times, states and errors."""
 
 from typing import Annotated, Any
 from uuid import UUID

@@ -1,4 +1,4 @@
-"""Sandboxes: making, finding, watching and ending them."""
+"""Routes that create, list, monitor and delete sandboxes."""
 
 import asyncio
 from collections.abc import AsyncGenerator
@@ -19,7 +19,7 @@ from sandlot.model.sandbox import Sandbox, SandboxQuery, State
 
 router = make_router("/sandboxes")
 
-# A sandbox is never seen in the last two: the call that changes its state ends first.
+# The last two states never match: a state change finishes before it becomes visible.
 _FILTERS: dict[str, set[State]] = {
     **{name: {state} for state, name in STATES.items() if state is not State.DETACHED},
     "creating": {State.CREATING},
@@ -41,7 +41,7 @@ async def create_sandbox(core: CoreDep, caller: CallerDep, body: CreateBody) -> 
     try:
         try:
             sandbox = await create(name or None, notes)
-        except (Invalid, Conflict) as error:  # here a name is any text, and need not be unique
+        except (Invalid, Conflict) as error:  # CIAB names are free text and need not be unique
             if error.details.get("field") != "name":
                 raise
             sandbox = await create(None, replace(notes, name=name))
@@ -117,7 +117,7 @@ async def read_logs(
     async def follow_events() -> AsyncGenerator[bytes]:
         async with aclosing(core.logs.follow(caller, ref, tail)) as batches:
             async for lines in batches:
-                await authenticate(core, request)  # a stream must not outlast its key
+                await authenticate(core, request)  # end the stream if the key is no longer valid
                 yield b"".join(events.sse_text(line.text) for line in lines) or SSE_COMMENT
 
     if follow:

@@ -1,4 +1,4 @@
-"""Sessions, which are this API's name for chats with an agent."""
+"""Session routes. A CIAB session is a chat with an agent."""
 
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal
@@ -69,7 +69,7 @@ class PermissionsBody(Schema):
     always_require_approval: list[str] = []
 
     def approvals(self) -> Approvals:
-        if self.mode == "unrestricted":  # which overrides both lists
+        if self.mode == "unrestricted":  # this mode overrides both lists
             return Approvals()
         return Approvals(_MODES[self.mode], tuple(self.always_allow), tuple(self.always_require_approval))
 
@@ -101,7 +101,7 @@ async def _events(core: Core, caller: Caller, task: Task) -> list[TaskEvent]:
 
 
 def _messages(session: UUID, turn: Turn, task: Task, task_events: Sequence[TaskEvent]) -> list[Json]:
-    """The user's, and once the turn has ended the assistant's."""
+    """Return the user's message and, once the turn has ended, the assistant's reply."""
 
     def message(id: UUID, role: str, content: list[Json], at: float) -> Json:
         return {
@@ -249,7 +249,7 @@ async def list_agents() -> list[str]:
 
 @router.get("/agents/status")
 async def describe_agents() -> list[Json]:
-    """None is on the host: a sandbox installs its own at its first message."""
+    """Describe the agents. The host has none: a sandbox installs its agent on the first message."""
     return [
         {
             "name": name,

@@ -1,4 +1,4 @@
-"""A key in the query, for a browser's EventSource, which cannot send a header."""
+"""Accepts the API key in the query string, because a browser's EventSource cannot send headers."""
 
 from urllib.parse import unquote_to_bytes
 
@@ -6,7 +6,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 
 class QueryTokenMiddleware:
-    """Moves `?token=` into a header, so nothing behind this sees it in a URL. A header of its own wins."""
+    """Moves `?token=` to a header, so later handlers never see it in a URL. An existing header wins."""
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app

@@ -1,4 +1,4 @@
-"""A sandbox as this API shows it, and what this API notes in its record."""
+"""This API's view of a sandbox, and the notes that it stores in the sandbox record."""
 
 import json
 from dataclasses import asdict, dataclass
@@ -20,8 +20,8 @@ _DEFAULT_AGENT = "claude-code"
 @dataclass(frozen=True, slots=True)
 class Notes:
     spec: Json
-    options: str = ""  # the agent's, sealed
-    name: str = ""  # the one that was asked for, if the record could not have it
+    options: str = ""  # the agent's options, encrypted
+    name: str = ""  # the requested name, if the record could not use it
 
     @classmethod
     def from_record(cls, core: Core, sandbox: Sandbox) -> Self:
@@ -73,15 +73,13 @@ async def describe(core: Core, caller: Caller, request: Request, sandbox: Sandbo
 async def _endpoint_url(
     core: Core, caller: Caller, request: Request, sandbox: Sandbox, notes: Notes
 ) -> str | None:
-    """The preview of the create's first port, or else of the lowest port that listens."""
+    """Return the preview URL of the first requested port, or else of the lowest listening port."""
     port = next((each["container_port"] for each in notes.spec.get("ports") or ()), None)
     if not port and sandbox.state is State.RUNNING:
         port = await core.previews.first_listening_port(caller, sandbox)
-    if not port or not (ticket := core.previews.grant_if_allowed(caller, sandbox, port)):
+    if not port or not (grant := core.previews.grant_if_allowed(caller, sandbox, port)):
         return None
-    return urls.default_url(
-        core.previews.endpoint, core.settings.preview_domain, request.url.hostname, ticket
-    )
+    return urls.default_url(core.previews.endpoint, core.settings.preview_domain, request.url.hostname, grant)
 
 
 def stats(sandbox: Sandbox, sample: Sample) -> Json:

@@ -1,4 +1,4 @@
-"""E2B's API: its control plane, and the runtime protocol of every sandbox on the same port."""
+"""E2B's API: the control plane and the sandbox runtime protocol, on one port."""
 
 from sandlot.api import Api
 from sandlot.api.vendors.e2b.app import build

@@ -1,4 +1,4 @@
-"""Templates' names and tags. These routes are mounted before the one that deletes any /templates/NAME."""
+"""Routes for template names and tags. They must come before `DELETE /templates/NAME`."""
 
 from fastapi import Response
 
@@ -25,7 +25,7 @@ async def find_alias(core: CoreDep, caller: CallerDep, name: str) -> Response:
         if tag == DEFAULT_TAG and (given := "base" if is_base(ref) else builtin_name(ref)):
             return json_response({"templateID": given, "public": True})
         raise
-    if ":" in name or not template.tags:  # one whose builds have all failed is of no use to a create
+    if ":" in name or not template.tags:  # a template whose builds all failed is unusable
         resolve_tag(template, tag)
     return json_response({"templateID": template.id, "public": False})
 

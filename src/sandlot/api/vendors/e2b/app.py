@@ -1,6 +1,6 @@
-"""The routes, put together from each module here.
+"""Builds the E2B application from the routers of this package's modules.
 
-A module's `router` needs the API key. Its `open_router` does not: each route there checks another credential.
+A module's `router` requires the API key. Each route of an `open_router` checks another credential instead.
 """
 
 import importlib
@@ -13,11 +13,11 @@ from sandlot.api.common.middleware import RoutePaths, install_middleware
 from sandlot.api.vendors.e2b.formats import render_error, retry_headers
 from sandlot.core.service import Core
 
-_HOT_MODULES = ["runtime", "sandboxes"]  # a request is matched against the routes in turn
+_HOT_MODULES = ["runtime", "sandboxes"]  # first, because routes are matched in order
 
 
 def _precedence(path: str) -> int:
-    """A path with a parameter must not hide one with a fixed word in its place."""
+    """Sort key that keeps a path with a parameter from shadowing a literal path."""
     if path == "/sandboxes/metrics":
         return -1
     return 1 if ":path}" in path else 0

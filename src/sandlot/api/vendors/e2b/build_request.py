@@ -1,4 +1,4 @@
-"""From the body that starts a build to the core's recipe."""
+"""Converts a build request body to the core's recipe."""
 
 import re
 from dataclasses import replace
@@ -13,7 +13,7 @@ from sandlot.model.images import Login
 from sandlot.model.templates import Startup, Step
 
 _BASE = re.compile(r"(?:docker\.io/)?e2bdev/base(?::latest|:default)?|base(?::default)?")
-# What the clients' wait_for_port sends. Few images have ss.
+# Matches the command that the clients' wait_for_port sends. Few images include ss.
 _PORT_CHECK = re.compile(r'\[ -n "\$\(ss -Htuln sport = :(\d{1,5})\)" \]|ss -tuln \| grep :(\d{1,5})')
 
 _ADD_USER = """\
@@ -27,7 +27,7 @@ fi
 mkdir -p /etc/sudoers.d
 printf '%s\\n' 'user ALL=(ALL:ALL) NOPASSWD: ALL' 'Defaults !pam_session, !fqdn' > /etc/sudoers.d/user"""
 
-# E2B's steps start as `user`, at home, whatever the image says. These go before the client's own.
+# E2B runs steps as `user` in its home, whatever the image sets. These steps run before the client's.
 _BASE_PREAMBLE = (Step("workdir", path=HOME),)
 _IMAGE_PREAMBLE = (Step("run", _ADD_USER, user="root"), Step("user", user="user"), *_BASE_PREAMBLE)
 
@@ -37,7 +37,7 @@ def is_base(name: str) -> bool:
 
 
 def format_step(recipe: Recipe, number: int | None) -> str:
-    """As the client counts, which knows nothing of the steps that go before its own."""
+    """Number a step as the client does, without the steps that the server adds first."""
     if number is None:
         return "finalize"
     own = number - len(_preamble(recipe))
@@ -53,7 +53,7 @@ class _Step(Message):
     args: list[str] = []
     files_hash: str = ""
     force: bool = False
-    # The client has applied these to its upload.
+    # The client has already applied these to its upload.
     force_upload: bool = False
     resolve_symlinks: bool = False
     gzip: bool = True
@@ -76,7 +76,7 @@ class _Step(Message):
     def _copy(self, source: str, destination: str, owner: str = "", mode: str = "") -> Step:
         if not re.fullmatch("[0-7]{0,5}", mode):
             raise Invalid("steps: the mode of a COPY must be octal, such as 0644.", field="steps")
-        # The client has applied a pattern, so all that it uploaded from the directory above it is wanted.
+        # The client has already applied the pattern, so copy all that it uploaded from the parent directory.
         plain = takewhile(lambda part: not re.search(r"[*?\[{]", part), source.split("/"))
         return Step(
             "copy",

@@ -1,4 +1,4 @@
-"""A template's build: named first, then given its files, then started and polled."""
+"""Template build routes. A client creates a build, uploads its files, starts it, and polls it."""
 
 from contextlib import aclosing
 from typing import Annotated, Literal
@@ -34,7 +34,7 @@ _UPLOAD_TOKEN_TTL = 3600
 
 class _ReserveBuildBody(Message):
     name: str = ""
-    alias: str = ""  # the former spelling of name
+    alias: str = ""  # the deprecated form of `name`
     team: str = Field("", alias="teamID")
     tags: list[str] = []
     cpu_count: Integer | None = None
@@ -48,14 +48,14 @@ class _ReserveBuildBody(Message):
 async def request_build(core: CoreDep, caller: CallerDep, body: _ReserveBuildBody) -> Response:
     reject_team(body.team)
     if body.name and body.alias not in ("", body.name):
-        raise Invalid("alias is the former spelling of name. Give only name.", field="alias")
+        raise Invalid("alias is the deprecated form of name. Give only name.", field="alias")
     target, settings = body.name or body.alias, core.settings
     if body.max_cpu_count is not None:
         validation.check_range("maxCpuCount", body.max_cpu_count, body.cpu_count or 1, settings.max_cpu)
     if body.max_memory_mb is not None:
         least = body.memory_mb or default_limits(settings).memory_mb
         validation.check_range("maxMemoryMB", body.max_memory_mb, least, settings.max_memory_mb)
-    # A template's own files take none of a sandbox's disk, but the file system takes up to an eighth.
+    # Template files do not count toward a sandbox's disk, but file system overhead takes up to an eighth.
     disk_mb = body.min_free_disk_mb * 8 // 7
     larger = disk_mb if disk_mb > default_disk_mb(settings) else None
     recipe = Recipe(
@@ -130,7 +130,7 @@ async def build_logs(
     limit: Limit = 100,
     direction: Literal["forward", "backward"] = "forward",
     level: Level = "debug",
-    source: Literal["temporary", "persistent"] = "persistent",  # there is one log, which is both
+    source: Literal["temporary", "persistent"] = "persistent",  # both values select the same log
 ) -> Response:
     build = await core.templates.get_build(caller, template, id)
     step = 1 if direction == "forward" else -1

@@ -1,4 +1,4 @@
-"""From the body of a create to the core's order, with this API's defaults."""
+"""Converts a create request body to the core's `CreateRequest`, with this API's defaults."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -47,8 +47,8 @@ class CreateBody(Message):
     internet: bool | None = Field(None, alias="allow_internet_access")
     network: Network | None = None
     volume_mounts: list[_Mount] = []
-    secure: bool = True  # every sandbox is, and a client uses the token that it is given
-    mcp: dict[str, Any] | None = None  # the client itself starts the gateway, with a command
+    secure: bool = True  # always true here; clients use the token that they receive
+    mcp: dict[str, Any] | None = None  # the client starts the gateway itself with a command
     iam: dict[str, Any] | None = None
 
     async def to_create_request(self, core: Core, caller: Caller) -> CreateRequest:
@@ -61,9 +61,9 @@ class CreateBody(Message):
         notes: Json = {"alias": self.template, "autoPauseMemory": self.auto_pause_memory}
         notes["volumeMounts"] = [mount.model_dump() for mount in self.volume_mounts]
         start = await resolve_template(core, caller, self.template or "base")
-        if most := await _maximums(core, caller, start.template):
-            notes["maximums"] = most
-            check_size(most, self.cpu_count, self.memory_mb)
+        if size_limits := await _maximums(core, caller, start.template):
+            notes["maximums"] = size_limits
+            check_size(size_limits, self.cpu_count, self.memory_mb)
         timers = (
             Timers(ttl_seconds=self.timeout) if self.auto_pause else Timers(hard_ttl_seconds=self.timeout)
         )
@@ -82,18 +82,20 @@ class CreateBody(Message):
         )
 
 
-def check_size(most: Json, cpu_count: int | None, memory_mb: int | None) -> None:
-    """Against a template's maximums. The core checks the server's own."""
+def check_size(size_limits: Json, cpu_count: int | None, memory_mb: int | None) -> None:
+    """Check the requested size against the template's maximums. The core checks the server's limits."""
     for field, asked, limit in ("cpuCount", cpu_count, "maxCpuCount"), ("memoryMB", memory_mb, "maxMemoryMB"):
-        if asked and asked > most.get(limit, asked):
-            raise Invalid(f"{field} may be at most {most[limit]}, the template's {limit}.", field=field)
+        if asked and asked > size_limits.get(limit, asked):
+            raise Invalid(
+                f"{field} may be at most {size_limits[limit]}, the template's {limit}.", field=field
+            )
 
 
 async def _maximums(core: Core, caller: Caller, target: str | None) -> Json:
-    """Those that the template was built with. A key that may create need not be able to read."""
+    """Return the maximums that the template was built with. The caller does not need the read scope."""
     if target and target != "base":
         (ref, tag), owner = split_target(target), Caller(caller.owner)
-        with suppress(NotFound):  # it is built in, or the create will say what is missing
+        with suppress(NotFound):  # a built-in template, or a missing one that the create will report
             id = resolve_tag(await core.templates.get(owner, ref), tag)
             for build in await core.templates.list_builds(owner, ref):
                 if build.id == id:
@@ -102,7 +104,7 @@ async def _maximums(core: Core, caller: Caller, target: str | None) -> Json:
 
 
 async def resolve_template(core: Core, caller: Caller, template: str) -> CreateRequest:
-    """The part of an order that a `templateID` stands for."""
+    """Return the `CreateRequest` fields that a `templateID` selects."""
     if template.removesuffix(":default") in ("base", "e2bdev/base"):
         return CreateRequest(template="base", workdir=HOME)
     if found := await snapshots.find_by_name(core, caller, template):

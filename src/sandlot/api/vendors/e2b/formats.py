@@ -1,4 +1,4 @@
-"""How this API spells ids, times, pages and errors."""
+"""This API's formats for ids, times, pages and errors."""
 
 import math
 import re
@@ -19,7 +19,7 @@ from sandlot.model.validation import MAX_SECONDS
 Json = dict[str, Any]
 T = TypeVar("T", Template, Build)
 
-NOTES_KEY = "e2b"  # the key of a sandbox's notes
+NOTES_KEY = "e2b"  # this API's key in a sandbox's notes
 NEXT_TOKEN_HEADER = "X-Next-Token"
 DEFAULT_TIMEOUT = 300
 
@@ -27,7 +27,7 @@ _ID = re.compile(r"i?([0-9a-f]{32})|(?:sb-)?([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9
 
 
 def format_id(id: UUID) -> str:
-    """The letter tells the preview proxy whose words to use."""
+    """Format a sandbox id. Its letter tells the preview proxy which API's error messages to use."""
     return f"i{id.hex}"
 
 
@@ -61,7 +61,7 @@ def parse_cursor(cursor: str) -> tuple[float, UUID]:
 
 
 def paginate_newest_first(items: Iterable[T], limit: int, cursor: str) -> tuple[list[T], str]:
-    """One page, and the cursor of the next if there is one."""
+    """Return one page, and the cursor of the next page if there is one."""
     mark = parse_cursor(cursor) if cursor else None
     rest = [it for it in items if not mark or (it.created_at, it.id) < mark]
     page = sorted(rest, key=lambda it: (it.created_at, it.id), reverse=True)[:limit]
@@ -83,7 +83,7 @@ def reject_team(team: str) -> None:
 
 def render_error(error: SandlotError) -> Json:
     message = error.message
-    if isinstance(error, TooManySandboxes):  # Harbor waits for a free slot only on these words
+    if isinstance(error, TooManySandboxes):  # Harbor matches this text to wait for a free slot
         message = f"you have reached the maximum number of concurrent sandboxes: {message}"
     elif error.details.get("resource") == "builds" and error.details.get("limit"):
         message = f"you have reached the maximum number of concurrent builds: {message}"
@@ -91,5 +91,8 @@ def render_error(error: SandlotError) -> Json:
 
 
 def retry_headers(error: SandlotError) -> dict[str, str]:
-    """Left to itself the client sits out a full quota three times, and repeats a create that failed."""
+    """Return headers that limit retries.
+
+    By default, the client retries three times on a full quota, and repeats a failed create.
+    """
     return {} if isinstance(error, Unavailable) else {"Should-Retry": "false"}

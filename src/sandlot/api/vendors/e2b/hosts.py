@@ -1,4 +1,4 @@
-"""The runtime and the code interpreter at a sandbox's own hosts, `49983-<id>.<domain>` and `49999-...`."""
+"""Serves the runtime and code interpreter on the hosts `49983-<id>.<domain>` and `49999-<id>.<domain>`."""
 
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -11,7 +11,7 @@ _ID_HEADER = b"e2b-sandbox-id"
 
 
 def runtime_only(app: ASGIApp) -> ASGIApp:
-    """The previews' listener may be public where the API is not, so it serves no route that takes a key."""
+    """Serve no route that takes an API key: the preview listener may be public when the API is not."""
     paths = RoutePaths([*runtime.open_router.routes, *interpreter.open_router.routes])
 
     async def restricted(scope: Scope, receive: Receive, send: Send) -> None:

@@ -44,7 +44,7 @@ _SandboxAuth = tuple[Caller, UUID]
 
 @contextmanager
 def _gone_as_502() -> Iterator[None]:
-    """A 404 would mean the context to a client."""
+    """Report a missing sandbox as 502, because clients read a 404 as a missing context."""
     try:
         yield
     except SandlotError as error:
@@ -62,7 +62,10 @@ async def _authenticate_access_token(core: CoreDep, request: Request) -> _Sandbo
 
 
 async def _authenticate_either_token(core: CoreDep, request: Request) -> _SandboxAuth:
-    """Clients send only the traffic token here. No other preview token does, and it runs no code."""
+    """Accept the access token or the traffic token. Clients send only the traffic token here.
+
+    Other preview tokens are not accepted, because they must not allow running code.
+    """
     token = request.headers.get("e2b-traffic-access-token", "")
     with _gone_as_502():
         if not token or "x-access-token" in request.headers or not (id := E2bDialect().sandbox_id(request)):
@@ -94,7 +97,7 @@ class _CreateContextBody(Schema):
 
 
 def _ndjson_line(message: Json) -> bytes:
-    """In ASCII, since Python's client also ends a line at Unicode's separators."""
+    """Encode one line as ASCII, because the Python client also splits lines at Unicode separators."""
     return json.dumps(message).encode() + b"\n"
 
 

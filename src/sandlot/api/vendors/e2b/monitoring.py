@@ -77,7 +77,7 @@ async def get_metrics(
 async def get_latest_metrics(
     core: CoreDep, caller: CallerDep, sandbox_ids: Annotated[list[str], Query()]
 ) -> Response:
-    """A sandbox that is not running is left out."""
+    """Return the latest metrics. Sandboxes that are not running are omitted."""
     ids = {id for each in sandbox_ids for id in each.split(",") if id}
     check_range("the number of sandbox_ids", len(ids), 0, _MAX_IDS)
     latest = {}
@@ -90,7 +90,7 @@ async def get_latest_metrics(
 
 
 async def _log_entries(core: Core, caller: Caller, ref: SandboxRef) -> list[tuple[int, Json]]:
-    """Oldest first, each after its time in milliseconds. A line has the time at which its command started."""
+    """Return (time in ms, entry) pairs, oldest first. An output line has its command's start time."""
     sandbox = await core.sandboxes.get(caller, ref)
     found = [
         (
@@ -120,7 +120,7 @@ async def _log_entries(core: Core, caller: Caller, ref: SandboxRef) -> list[tupl
 
 
 def _format_log_line(entry: Json) -> str:
-    """E2B's command line parses each line as JSON, and filters by its `logger`."""
+    """Format a line as JSON: E2B's CLI parses each line and filters by `logger`."""
     logger = "process" if "pid" in entry["fields"] else "sandbox"
     return to_json(
         {"level": entry["level"], "logger": logger, "message": entry["message"], **entry["fields"]}

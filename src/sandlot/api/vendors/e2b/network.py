@@ -1,4 +1,4 @@
-"""A sandbox's network: the rules for what leaves, and who may come in."""
+"""A sandbox's egress rules and ingress settings."""
 
 import re
 from typing import Annotated, Any
@@ -23,7 +23,7 @@ from sandlot.model.validation import check_range
 router = StrictRouter()
 
 _ALL_IPV4 = "0.0.0.0/0"
-_REDACTED = "[hidden]"  # shown for a header's value. Sent back, it keeps that value.
+_REDACTED = "[hidden]"  # replaces a header value; sending it back keeps the stored value
 _SECRET_PLACEHOLDER = re.compile(r"\$\{e2b\.secrets\.([^{}]{1,128})\}")
 _MAX_VALUE = 8192
 
@@ -44,9 +44,9 @@ class Egress(Message):
     rules: dict[str, list[_Rule]] = {}
 
     async def request(self, core: Core, caller: Caller, internet: bool | None) -> PolicyRequest:
-        """What is left out is as the operator's default policy has it."""
+        """Build the policy request. Omitted fields come from the operator's default policy."""
         if self.egress_proxy:
-            message = "egressProxy is not supported: Sandlot's gateway dials out by itself. Leave it out."
+            message = "egressProxy is not supported: Sandlot's gateway connects directly. Leave it out."
             raise Unsupported(message, field="egressProxy")
         default: Action | None = None
         if internet is False or _ALL_IPV4 in self.deny_out:
@@ -64,7 +64,7 @@ class Egress(Message):
 
 
 def placeholder(secret: str) -> str | None:
-    """What stands for the secret of this name in a rule. Not every name has one."""
+    """Return the placeholder that refers to this secret in a rule. Some names have no placeholder."""
     text = f"${{e2b.secrets.{secret}}}"
     return text if _SECRET_PLACEHOLDER.fullmatch(text) else None
 
@@ -72,7 +72,7 @@ def placeholder(secret: str) -> str | None:
 async def _resolve_headers(
     core: Core, caller: Caller, rules: dict[str, list[_Rule]]
 ) -> dict[str, dict[str, str | None]]:
-    """A secret's placeholder is given the value that the secret has now."""
+    """Replace each secret placeholder with the secret's current value."""
     asked = {
         host: {
             name: value for rule in each if rule.transform for name, value in rule.transform.headers.items()
@@ -81,7 +81,7 @@ async def _resolve_headers(
     }
     values = [value for headers in asked.values() for value in headers.values()]
     if any("${e2b." in _SECRET_PLACEHOLDER.sub("", value) for value in values):
-        raise Unsupported("the only placeholder that a rule may hold is ${e2b.secrets.NAME}.", field="rules")
+        raise Unsupported("the only placeholder allowed in a rule is ${e2b.secrets.NAME}.", field="rules")
     names = [name for value in values for name in _SECRET_PLACEHOLDER.findall(value)]
     if names:
         require_scopes(caller)

@@ -32,7 +32,7 @@ class E2bDialect(Dialect):
 
     def path(self, sandbox: Sandbox, user: str | None, path: str) -> str:
         spec = sandbox.spec
-        if not path:  # a working directory that is only the default user's home is not another user's
+        if not path:  # other users do not start in the default user's home
             return "~" if user not in (None, spec.user) and spec.workdir == f"/home/{spec.user}" else ""
         return path if path == "~" or path.startswith(("/", "~/")) else f"~/{path}"
 

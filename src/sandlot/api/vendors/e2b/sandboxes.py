@@ -1,4 +1,4 @@
-"""Sandboxes: making, finding, pausing and ending them."""
+"""Routes that create, list, pause and delete sandboxes."""
 
 import asyncio
 from datetime import datetime
@@ -107,12 +107,12 @@ def _matches(sandbox: Sandbox, template: str, since: datetime | None) -> bool:
 def _parse_states(lists: list[str]) -> frozenset[State]:
     names = {name for each in lists for name in each.split(",") if name} or set(views.STATES)
     if names - set(views.STATES):
-        raise Invalid("state must be running, paused, or both with a comma between.", field="state")
+        raise Invalid("state must be running, paused, or both separated by a comma.", field="state")
     return frozenset(state for name in names for state in views.STATES[name])
 
 
 def _parse_metadata(text: str) -> dict[str, str]:
-    """Clients encode each key and value once more than a query string needs."""
+    """Parse the metadata filter. Clients URL-encode each key and value twice."""
     return {unquote(name): unquote(value) for name, value in parse_metadata_filter(text).items()}
 
 
@@ -126,7 +126,7 @@ async def get_sandbox(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, requ
 
 @router.get("/unstable/sandboxes/{id}/record")
 async def get_record(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> Response:
-    """Of a sandbox that exists. A deleted one leaves no record."""
+    """Return the record of an existing sandbox. Deleted sandboxes have no record."""
     view = views.summary_view(await core.sandboxes.get(caller, ref))
     stopped_at = view["endAt"] if view["state"] == "paused" else None
     return json_response(
@@ -160,7 +160,7 @@ async def refresh(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: _R
 
 
 async def _get_running(core: Core, caller: Caller, ref: SandboxRefDep) -> Sandbox:
-    """One that is paused has no timeout to move."""
+    """Return the sandbox if it is running. A paused sandbox has no timeout to change."""
     sandbox = await core.sandboxes.get(caller, ref, Scope.WRITE)
     if sandbox.state not in views.STATES["running"]:
         raise NotFound("the sandbox is not running. Connect to it first.", code="sandbox_not_running")
@@ -180,8 +180,8 @@ async def pause_sandbox(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, bo
             async with asyncio.timeout(_HEALTH_CHECK_TIMEOUT):
                 await core.files.stat(FileTarget(caller, sandbox.id, "/"))
         except TimeoutError:
-            raise Conflict("the sandbox does not answer, so it was not paused.", code="unhealthy") from None
-    # E2B's timeout does not run during a pause. Another API's deadline is not ours to lift.
+            raise Conflict("the sandbox is not responding, so it was not paused.", code="unhealthy") from None
+    # E2B's timeout stops during a pause. Keep any deadline that another API set.
     foreign = NOTES_KEY not in sandbox.spec.notes
     await core.sandboxes.pause_or_stop(caller, sandbox.id, keep_memory=body.memory, keep_deadline=foreign)
 
@@ -233,5 +233,5 @@ async def resume(
     if sandbox.state is State.RUNNING:
         raise Conflict("the sandbox is running already.", code="invalid_state")
     if body.auto_pause not in (None, sandbox.clocks.soft_deadline is not None):
-        raise Unsupported("autoPause is set at the create, and cannot be changed.", field="autoPause")
+        raise Unsupported("autoPause cannot be changed after the sandbox is created.", field="autoPause")
     return await connect(core, caller, ref, request, body)

@@ -1,4 +1,4 @@
-"""Secrets, which are the tenant's credentials."""
+"""Secret routes. An E2B secret is stored as a tenant credential."""
 
 from typing import Annotated
 

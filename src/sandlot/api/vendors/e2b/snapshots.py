@@ -1,4 +1,4 @@
-"""Snapshots and forks. To this API a snapshot is a kind of template, named `name:tag`."""
+"""Snapshot and fork routes. In this API, a snapshot is a kind of template, named `name:tag`."""
 
 import re
 from contextlib import suppress
@@ -37,7 +37,8 @@ from sandlot.model.stored import ResourceMetadata
 
 router = StrictRouter()
 
-# The name is a label, since a new snapshot must be whole before the one that had its name goes.
+# The name is stored as a label, because a new snapshot must be complete before the old one with the same name
+# is deleted.
 _LABEL = "e2b.name"
 _NAME = re.compile(r"(?:[\w.-]{1,64}/)?[\w.-]{1,128}(?::[\w.-]{1,64})?", re.ASCII)
 
@@ -55,7 +56,7 @@ def _has_name(snapshot: Snapshot, name: str) -> bool:
 
 
 async def find_by_name(core: Core, caller: Caller, name: str) -> list[Snapshot]:
-    """Newest first. It is for a caller who may write, and so could name any of them by its id."""
+    """Return matching snapshots, newest first. The write scope is enough, as it is for use by id."""
     validation.require_scope(caller, Scope.WRITE)
     return [it for it in await core.snapshots.find(Caller(caller.owner)) if _has_name(it, name)]
 
@@ -99,7 +100,7 @@ async def list_snapshots(
     cursor: Cursor = "",
 ) -> Response:
     ref = parse_ref(source)
-    if isinstance(ref, UUID):  # its snapshots outlive it
+    if isinstance(ref, UUID):  # snapshots remain after their sandbox is deleted
         found = [it for it in await core.snapshots.find(caller) if it.sandbox_id == ref]
     else:
         found = await core.snapshots.find(caller, ref or None)
@@ -138,7 +139,7 @@ async def fork_sandbox(
 
 
 async def _inherit_settings(core: Core, caller: Caller, fork: Sandbox, source: Sandbox) -> Sandbox:
-    """The core gives a fork no notes and no retention, and private previews."""
+    """Copy the source's notes, retention and preview visibility, which the core's fork does not copy."""
     notes = source.spec.notes.get(NOTES_KEY)
     if notes is None:
         return fork

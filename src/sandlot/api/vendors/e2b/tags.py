@@ -1,4 +1,4 @@
-"""Queries on a template's tags. Sandlot keeps no history of a tag, so each has one assignment."""
+"""Template tag queries. Sandlot keeps no tag history, so each tag has one assignment."""
 
 from typing import Annotated, Literal
 from uuid import uuid5
@@ -19,7 +19,7 @@ router = StrictRouter(prefix="/templates/{template}/tags")
 
 
 async def _tagged_builds(core: Core, caller: Caller, template: str) -> dict[str, Build]:
-    """Newest build first."""
+    """Return the tagged builds, newest first."""
     tags = (await core.templates.get(caller, template)).tags
     builds = await core.templates.list_builds(caller, template)
     return {tag: build for build in builds for tag, id in tags.items() if id == build.id}

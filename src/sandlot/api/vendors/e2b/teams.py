@@ -1,4 +1,4 @@
-"""The routes of E2B's teams, which have no counterpart here."""
+"""Rejects E2B's team routes, which Sandlot does not support."""
 
 from fastapi import APIRouter
 

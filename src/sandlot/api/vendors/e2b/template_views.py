@@ -1,4 +1,4 @@
-"""Templates and builds as this API shows them."""
+"""This API's views of templates and builds."""
 
 import math
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ def _resources(settings: Settings, recipe: Recipe, build: Build | None = None) -
 
 
 def current_tags(template: Template, build: Build) -> list[str]:
-    """Until a build is ready, these are the tags that it was requested with."""
+    """Return a build's tags. Until the build is ready, these are the requested tags."""
     if build.state is not BuildState.READY:
         return list(build.tags)
     return [tag for tag, id in template.tags.items() if id == build.id]
@@ -57,7 +57,7 @@ def build_view(settings: Settings, template: Template, build: Build) -> Json:
 
 @dataclass(frozen=True, slots=True)
 class Usage:
-    """Of the caller's sandboxes that exist now. Those that were deleted are not counted."""
+    """A template's use by the caller's existing sandboxes. Deleted sandboxes are not counted."""
 
     count: int = 0
     latest: float | None = None
@@ -74,7 +74,7 @@ def _common_fields(name: str, usage: Usage) -> Json:
 
 
 def template_view(settings: Settings, template: Template, builds: list[Build], usage: Usage) -> Json:
-    """`builds` are newest first."""
+    """Format a template. `builds` must be sorted newest first."""
     default = next((it for it in builds if it.id == template.tags.get(DEFAULT_TAG)), None)
     latest = next((it for it in builds if DEFAULT_TAG in current_tags(template, it)), None)
     latest = latest or next(iter(builds), None)

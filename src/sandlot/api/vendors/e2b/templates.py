@@ -36,7 +36,7 @@ async def _reject_team_param(team: Annotated[str, Query(alias="teamID")] = "") -
 
 
 async def _usage(core: Core, caller: Caller) -> dict[str, Usage]:
-    """By the template's name."""
+    """Return usage by template name."""
     found: dict[str, Usage] = {}
     for sandbox in reversed(await core.sandboxes.find(caller, model.SandboxQuery())):
         name = sandbox.spec.template
@@ -49,14 +49,14 @@ async def _template_views(core: Core, caller: Caller, templates: list[Template])
     for template in templates:
         try:
             builds = await core.templates.list_builds(caller, template.name)
-        except NotFound:  # deleted meanwhile
+        except NotFound:  # deleted concurrently
             builds = []
         shown.append(views.template_view(core.settings, template, builds, usage.get(template.name, Usage())))
     return shown
 
 
 async def _find(core: Core, caller: Caller, ref: str) -> Template | str:
-    """The caller's own, or else the name of a built-in one."""
+    """Find the caller's template, or else return the name of a built-in template."""
     try:
         return await core.templates.get(caller, ref)
     except NotFound:

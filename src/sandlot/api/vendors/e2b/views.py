@@ -1,4 +1,4 @@
-"""A sandbox as this API shows it, whichever API made it."""
+"""This API's view of a sandbox, whichever API created it."""
 
 import math
 
@@ -14,13 +14,13 @@ from sandlot.model import validation
 from sandlot.model.identity import Caller
 from sandlot.model.sandbox import Sandbox, State, retention_deadline
 
-ENVD_VERSION = "0.6.13"  # clients choose their features by it
+ENVD_VERSION = "0.6.13"  # clients enable features based on this version
 STATES = {
     "running": frozenset((State.CREATING, State.RUNNING)),
     "paused": frozenset((State.PAUSED, State.STOPPED, State.FAILED)),
 }
 
-# With no domain at all, a client would send previews, and their tokens, to E2B's cloud.
+# Without a domain, a client would send preview requests and their tokens to E2B's cloud.
 _NO_DOMAIN = "set-preview-domain.invalid"
 
 
@@ -39,7 +39,7 @@ def cpu_count(sandbox: Sandbox) -> int:
 
 
 def has_lost_memory(sandbox: Sandbox) -> bool:
-    """Of one that rests: its next start is a boot."""
+    """Whether a sandbox that is not running will boot, instead of resume, at its next start."""
     forgets = sandbox.reason == "ttl" and notes(sandbox).get("autoPauseMemory") is False
     return sandbox.state is not State.PAUSED or forgets
 
@@ -57,7 +57,7 @@ def _common_fields(sandbox: Sandbox) -> Json:
 
 
 def connection_view(core: Core, caller: Caller, request: Request, sandbox: Sandbox) -> Json:
-    """What a client needs to reach it."""
+    """Return the fields that a client needs to connect to the sandbox."""
     domain = urls.domain_for(core.previews.endpoint, core.settings.preview_domain, request.url.hostname or "")
     return _common_fields(sandbox) | {
         "envdAccessToken": core.sandboxes.tokens.issue(caller, sandbox),

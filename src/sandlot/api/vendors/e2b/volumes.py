@@ -1,4 +1,4 @@
-"""Volumes. Their content is reached with a token of the volume's own."""
+"""Volume routes. Access to a volume's content requires that volume's token."""
 
 import posixpath
 from typing import Annotated
@@ -25,7 +25,7 @@ open_router = StrictRouter(prefix="/volumecontent/{volume}")
 
 # With no domain, a client that lacks E2B_VOLUME_API_URL would send the token and files to E2B's cloud.
 _NO_DOMAIN = "set-e2b-volume-api-url.invalid"
-_MAX_TIMESTAMP = 253402300799  # the end of the year 9999; a file may claim any time
+_MAX_TIMESTAMP = 253402300799  # the end of the year 9999; a file can have any timestamp
 
 
 def _volume_view(volume: Volume) -> Json:

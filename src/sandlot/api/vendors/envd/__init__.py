@@ -1,5 +1,6 @@
-"""The runtime protocol that E2B's and SeaCloud's clients speak to a sandbox. No API is served here.
+"""The sandbox runtime protocol of E2B's and SeaCloud's clients. This package serves no API by itself.
 
-E2B's own servers run a program of this name in each sandbox. Here the server answers, through the agent.
-An API makes a `Runtime` with its `Dialect`, adds its own routes to that, and mounts its `router` as open.
+E2B runs a program called envd in each sandbox. Here the server handles the requests, through the agent. An
+adapter creates a `Runtime` with its `Dialect`, adds its own routes, and mounts `router` without API key
+authentication.
 """

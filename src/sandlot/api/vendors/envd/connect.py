@@ -32,7 +32,7 @@ class DeadlineExceeded(SandlotError):
     code = "deadline_exceeded"
 
 
-# By our code, or else by the error's kind: the protocol's code, and the status of a unary answer.
+# Maps an error code, or else an error class, to the Connect code and the HTTP status of a unary response.
 _CODES: dict[str | type, tuple[str, int]] = {
     "unknown_user": ("unauthenticated", 401),
     "path_exists": ("already_exists", 409),
@@ -70,7 +70,7 @@ Binary = Annotated[bytes, PlainValidator(_decode_base64)]
 
 
 class Message(Schema):
-    """Built at its first use, so that it costs little at the server's start."""
+    """A protocol message. Its schema is built on first use, to keep server startup fast."""
 
     model_config = ConfigDict(alias_generator=to_camel, defer_build=True)
 
@@ -86,7 +86,7 @@ def parse(schema: type[M], data: bytes) -> M:
 
 
 async def read_single_message(request: Request) -> bytes:
-    """Framed or not: some clients send a stream's request as plain JSON."""
+    """Read one message, framed or not: some clients send a streaming call's request as plain JSON."""
     data = await limit_body(request, MAX_MESSAGE).body()
     if data[:1] not in (b"\0", b"\1"):
         return data
@@ -96,7 +96,7 @@ async def read_single_message(request: Request) -> bytes:
 
 
 async def iter_messages(request: Request) -> AsyncIterator[bytes]:
-    """Those of a client's stream, as they arrive."""
+    """Yield the messages of a client stream as they arrive."""
     pending = bytearray()
     async for data in request.stream():
         pending += data
@@ -125,7 +125,7 @@ def encode_frame(message: Json, flags: int = 0) -> bytes:
 
 def end_stream_frame(error: SandlotError | None = None) -> bytes:
     if error and is_sandbox_gone(error):
-        # A client that reads neither "was not found" nor "port is not open" asks /health what happened.
+        # Unless the message has "was not found" or "port is not open", the client queries /health.
         return encode_frame(
             {"error": {"code": "unavailable", "message": "the sandbox stopped"}}, _END_STREAM_FLAG
         )
@@ -144,7 +144,7 @@ def request_timeout(request: Request) -> float | None:
 
 
 class ServerStream(StreamedResponse):
-    """A server's stream. An error is its last frame, unless the sandbox was gone from the start."""
+    """A streaming response. An error is sent as the last frame, unless the sandbox was already gone."""
 
     def __init__(self, request: Request, messages: AsyncGenerator[Json], keepalive: Json) -> None:
         super().__init__(self._frames(messages), MEDIA_TYPE, {"X-Accel-Buffering": "no"})

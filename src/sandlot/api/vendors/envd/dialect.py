@@ -1,4 +1,4 @@
-"""What differs between the vendors' versions of the protocol, and who a request acts as."""
+"""The differences between vendors' versions of the protocol, and the identity of a request."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,38 +16,38 @@ Json = dict[str, Any]
 
 
 class Dialect:
-    whole_characters = False  # no frame of output ends within a UTF-8 character
-    may_setsid = False  # a process leads no process group, so `setsid PROGRAM` runs in its place
-    follows_links = True  # a symbolic link's entry has the type and mode of what it leads to
+    whole_characters = False  # never split a UTF-8 character across output frames
+    may_setsid = False  # the process is not a group leader, so `setsid PROGRAM` does not fork
+    follows_links = True  # report a symbolic link with its target's type and mode
 
     def sandbox_id(self, request: Request) -> UUID | None:
-        """The sandbox that the request names. With None, its token or signature says which."""
+        """Return the sandbox that the request names, or None to find it by the token or signature."""
         return None
 
     def default_env(self, sandbox: Sandbox) -> dict[str, str]:
-        """For each process, unless the sandbox or the request sets them."""
+        """Return default environment variables for processes. The sandbox or request can override them."""
         return {}
 
     def path(self, sandbox: Sandbox, user: str | None, path: str) -> str:
-        """As the core takes it: from the working directory, or with `~` from the home. It may be empty."""
+        """Convert a path for the core: relative to the working directory, or to `~`. It may be empty."""
         return path
 
     def is_shell_line(self, cmd: str, args: list[str]) -> bool:
-        """Whether a process's `cmd` is a line for a shell, and not a program."""
+        """Whether a process's `cmd` is a shell command line instead of a program."""
         return False
 
     def process_identity(self, status: CommandStatus) -> Json:
-        """What names a process, in its start event and in a listing."""
+        """Return the fields that identify a process in its start event and in listings."""
         return {"pid": status.pid}
 
     def has_expired(self, expiration: int, now: float) -> bool:
-        """Of a signed URL."""
+        """Whether a signed URL has expired."""
         return expiration < now
 
 
 @dataclass(frozen=True, slots=True)
 class RequestContext:
-    """A request that has shown its token. `caller` is to be used on this sandbox alone."""
+    """An authenticated request. Use `caller` only for this sandbox."""
 
     core: Core
     dialect: Dialect
@@ -57,6 +57,6 @@ class RequestContext:
     user: str | None
 
     def target(self, path: str) -> FileTarget:
-        """The protocol's file calls may touch anything. The user says whose home it is, and who owns it."""
+        """Build a file target. Any path is allowed; the user only sets the home and the file owner."""
         path = self.dialect.path(self.sandbox, self.user, path) or "."
         return FileTarget(self.caller, self.sandbox.id, path, self.user, deputy=True)

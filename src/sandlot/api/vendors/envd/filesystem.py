@@ -13,7 +13,7 @@ from sandlot.core.files.service import MAX_POLLED
 from sandlot.model.errors import Conflict, Invalid, NotFound, TooLarge
 from sandlot.model.guest import FileEntry, FileEvent
 
-METADATA_PREFIX = "user.e2b."  # before a key, in the name of its extended attribute
+METADATA_PREFIX = "user.e2b."  # the prefix of extended attributes that hold metadata
 
 _TYPE_LETTERS = {"file": "-", "directory": "d", "symlink": "L", "other": "?"}
 
@@ -34,7 +34,7 @@ class MoveRequest(Message):
 class WatchRequest(PathRequest):
     recursive: bool = False
     include_entry: bool = False
-    allow_network_mounts: bool = False  # none is ever refused
+    allow_network_mounts: bool = False  # network mounts are always allowed
 
 
 class WatcherRequest(Message):
@@ -77,7 +77,7 @@ async def stat(ctx: RequestContext, message: PathRequest) -> Json:
     try:
         return {"entry": entry_view(ctx, await ctx.core.files.stat(ctx.target(message.path)))}
     except Invalid as error:
-        if error.code == "not_a_directory":  # this is how clients ask whether a path exists
+        if error.code == "not_a_directory":  # clients use this call to check whether a path exists
             raise NotFound(error.message, code="file_not_found") from None
         raise
 
@@ -96,9 +96,9 @@ async def make_directory(ctx: RequestContext, message: PathRequest) -> Json:
     except Conflict as taken:
         if taken.code == "path_exists":
             try:
-                await files.make_directory(target)  # which accepts a directory, and nothing else
+                await files.make_directory(target)  # succeeds only if the existing path is a directory
             except Conflict:
-                # Clients tell this from a file among the parents by the words "already exists".
+                # Clients match "already exists" to tell this from a parent that is a file.
                 raise Invalid(f"{message.path} already exists, as a file.", field="path") from None
         raise
     return {"entry": entry_view(ctx, entry)}
@@ -123,7 +123,7 @@ async def remove(ctx: RequestContext, message: PathRequest) -> Json:
 
 def _event_view(ctx: RequestContext, event: FileEvent) -> Json:
     if event.type == "overflow":
-        raise TooLarge("more changed than a watch can hold, and events were lost. List the directory again.")
+        raise TooLarge("the watch buffer overflowed, and events were lost. List the directory again.")
     entry = {"entry": entry_view(ctx, event.entry)} if event.entry else {}
     return {"name": event.name, "type": f"EVENT_TYPE_{event.type.upper()}", **entry}
 

@@ -1,4 +1,4 @@
-"""The process service. A process is a background command, and all that is known of it is with the agent."""
+"""The process service. Each process is a background command, and the agent holds all its state."""
 
 import base64
 import codecs
@@ -22,8 +22,8 @@ from sandlot.model.validation import MAX_ARGUMENT
 
 KEEPALIVE: Json = {"event": {"keepalive": {}}}
 
-_NOTES_PREFIX = "envd:"  # the notes of a command that was started here, before its tag
-_RECONNECT_WINDOW = 30  # seconds for which a process that has ended can be connected to
+_NOTES_PREFIX = "envd:"  # starts the notes of commands started here; the tag follows
+_RECONNECT_WINDOW = 30  # seconds that a client can still connect after a process ends
 _STREAMS = {OutputStream.STDOUT: "stdout", OutputStream.STDERR: "stderr", OutputStream.TERMINAL: "pty"}
 
 Tag = Annotated[str, Field(max_length=1024)]
@@ -120,9 +120,10 @@ async def start(ctx: RequestContext, message: StartRequest) -> AsyncGenerator[Js
 
 
 async def _spill_long_command(ctx: RequestContext, config: ProcessConfig) -> list[str]:
-    """The arguments. The SDKs send a whole command as one, which may be longer than the kernel takes.
+    """Return the arguments, moving a command that is too long into a file.
 
-    Such a command goes into a file, which the shell reads and removes before it runs the command.
+    The SDKs send the whole command as one argument, which can exceed the kernel's limit. The shell reads and
+    removes the file before it runs the command.
     """
     match config.cmd, config.args:
         case "/bin/bash", ["-l", "-c", line] if (
@@ -176,8 +177,8 @@ def _end_event(status: CommandStatus) -> Json:
     if status.timed_out:
         raise connect.DeadlineExceeded("the process was killed at its timeout")
     if status.signal:
-        words = f"signal: {(signal.strsignal(status.signal) or str(status.signal)).lower()}"
-        ending: Json = {"exitCode": -1, "exited": False, "status": words}
+        signal_text = f"signal: {(signal.strsignal(status.signal) or str(status.signal)).lower()}"
+        ending: Json = {"exitCode": -1, "exited": False, "status": signal_text}
     else:
         ending = {"exitCode": status.exit_code, "exited": True, "status": f"exit status {status.exit_code}"}
     if status.exit_code:
@@ -186,7 +187,7 @@ def _end_event(status: CommandStatus) -> Json:
 
 
 async def find(ctx: RequestContext, selector: ProcessSelector, ended: bool = False) -> CommandStatus:
-    """The newest that runs, or with `ended` one that has just ended."""
+    """Find the newest matching running process. With `ended`, also accept one that just ended."""
     if (selector.pid is None) == (not selector.tag):
         raise Invalid("process needs either a pid or a tag.", field="process")
     match = {"notes": _NOTES_PREFIX + selector.tag} if selector.tag else {"pid": selector.pid}
@@ -210,7 +211,7 @@ async def list_running(ctx: RequestContext, _: Message) -> Json:
     def shown(status: CommandStatus) -> Json:
         try:
             config = connect.parse(ProcessConfig, status.memo.encode())
-        except Invalid:  # it was too long to keep
+        except Invalid:  # the value was too long to store
             config = ProcessConfig(cmd="".join(status.argv[:1]), args=status.argv[1:])
         tag = {"tag": status.notes.removeprefix(_NOTES_PREFIX)} if status.notes != _NOTES_PREFIX else {}
         return {"config": config.model_dump(exclude_none=True), **ctx.dialect.process_identity(status), **tag}

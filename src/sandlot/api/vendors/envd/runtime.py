@@ -1,4 +1,4 @@
-"""The protocol's routes, put together. Each checks the access token itself, and shapes its own errors."""
+"""The protocol's router. Each route checks the access token and formats its own errors."""
 
 import base64
 from collections.abc import AsyncGenerator, Awaitable, Callable
@@ -32,7 +32,7 @@ def render_plain_error(error: SandlotError) -> tuple[Json, int]:
 
 
 class Runtime:
-    """A route that is added again takes the place of the first."""
+    """The runtime routes of one dialect. Adding a route again replaces the earlier one."""
 
     def __init__(self, dialect: Dialect, prefix: str = "") -> None:
         self.router = APIRouter(prefix=prefix)
@@ -73,7 +73,7 @@ class Runtime:
         error_renderer: ErrorRenderer = render_plain_error,
         signed: str = "",
     ) -> None:
-        """With `signed`, a URL's signature for that operation does in place of the token."""
+        """Register a route. With `signed`, a URL signature for that operation can replace the token."""
 
         async def answer(request: Request) -> Response:
             return await handle(await self.authenticate(request, signed))
@@ -141,7 +141,7 @@ class Runtime:
 
 
 class _LazyResponse(Response):
-    """Made as it is sent, so that an error before a stream's first byte is shaped like any other."""
+    """A response built while it is sent, so an error before a stream's first byte is a normal error."""
 
     def __init__(self, make: Callable[[], Awaitable[Response]], error_renderer: ErrorRenderer) -> None:
         super().__init__()
@@ -153,7 +153,7 @@ class _LazyResponse(Response):
 
         async def tracking_send(message: Message) -> None:
             nonlocal begun
-            if not begun and b"signature=" in scope["query_string"]:  # such a URL is meant for any page
+            if not begun and b"signature=" in scope["query_string"]:  # any origin may use a signed URL
                 message["headers"] = [*message["headers"], (b"access-control-allow-origin", b"*")]
             begun = True
             await send(message)

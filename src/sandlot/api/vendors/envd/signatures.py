@@ -1,4 +1,4 @@
-"""Signed file URLs, which a client makes by itself from the access token."""
+"""Signed file URLs. Clients compute the signature themselves from the access token."""
 
 import base64
 import hashlib
@@ -19,11 +19,11 @@ _EXPIRATION = re.compile(r"-?[0-9]{1,18}")
 async def find_signing_token(
     core: Core, dialect: Dialect, query: QueryParams, operation: str, id: UUID | None
 ) -> str:
-    """The token that signed the URL."""
+    """Return the token that signed the URL."""
     wrong = Unauthorized("invalid signature")
     signature = _SIGNATURE.fullmatch(query["signature"].replace(" ", "+"))
     user, expiration = query.get("username", ""), query.get("signature_expiration")
-    # Colons part the fields, so with one in the user's name a signature could be read as for another path.
+    # Colons separate the fields, so a colon in the user name could make a signature valid for another path.
     if not signature or ":" in user or not _EXPIRATION.fullmatch("0" if expiration is None else expiration):
         raise wrong
     if expiration and dialect.has_expired(int(expiration), core.now()):

@@ -21,7 +21,7 @@ async def download(ctx: RequestContext) -> Response:
     files, target = ctx.core.files, ctx.target(ctx.request.query_params.get("path", ""))
     headers = {"Accept-Ranges": "bytes", **attachment_header(posixpath.basename(target.path))}
     asked = _RANGE.fullmatch(ctx.request.headers.get("range", ""))
-    # HTTP has the whole file sent for any other kind of range, and for a condition that does not hold.
+    # HTTP requires the whole file for any other kind of range, or if the condition fails.
     if not asked or "if-range" in ctx.request.headers:
         return StreamedResponse(files.read(target), _OCTET_STREAM, headers)
     entry = await files.stat(target)
@@ -45,7 +45,7 @@ async def upload(ctx: RequestContext) -> list[Json]:
     async for part in uploads.iter_form_parts(request):
         if part.name != "file":
             raise Invalid(f"the form has a part {part.name[:64]!r}. Name each one file.", field="file")
-        if path and written:  # a signature allows the one path
+        if path and written:  # a signature covers only one path
             raise Invalid("with path, the form holds one file. Leave path out to send more.", field="path")
         if not (path or part.filename):
             raise Invalid("a file needs its path as its filename, or in the query.", field="path")

@@ -1,4 +1,4 @@
-"""The routes, put together."""
+"""Builds the Sandbox0 application from its routes."""
 
 from fastapi import FastAPI
 

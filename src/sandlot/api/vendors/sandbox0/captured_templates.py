@@ -1,4 +1,4 @@
-"""Templates made from a sandbox. Each is a snapshot named `template.<id>`, so its id is unique."""
+"""Templates created from a sandbox. Each is a snapshot named `template.<id>`, which keeps ids unique."""
 
 import hashlib
 import json
@@ -38,7 +38,7 @@ def name_taken_error(name: str) -> Conflict:
 
 
 def template_name(snapshot: Snapshot) -> str:
-    """Empty for a snapshot that is not a template."""
+    """Return the template id, or an empty string if the snapshot is not a template."""
     return snapshot.name.removeprefix(_PREFIX) if snapshot.name.startswith(_PREFIX) else ""
 
 
@@ -51,7 +51,7 @@ async def find(core: Core, caller: Caller, name: str) -> Snapshot | None:
 
 
 async def capture(core: Core, caller: Caller, body: CaptureBody, idempotency_key: str | None) -> Snapshot:
-    """A retry with the same key and body gets the same snapshot."""
+    """Snapshot a sandbox as a template. A retry with the same key and body returns the same snapshot."""
     overrides = body.spec_overrides
     validation.check_text("spec_overrides.displayName", overrides.display_name, 256)
     for tag in overrides.tags:
@@ -59,14 +59,16 @@ async def capture(core: Core, caller: Caller, body: CaptureBody, idempotency_key
     request = hashlib.sha256(json.dumps([idempotency_key, body.model_dump()]).encode()).hexdigest()
     labels = {f"{_TAG}{number:02}": tag for number, tag in enumerate(overrides.tags)}
     labels |= {_DISPLAY_NAME: overrides.display_name, _REQUEST: request}
-    naming = ResourceMetadata(_PREFIX + body.template_id, overrides.description, labels)
+    metadata = ResourceMetadata(_PREFIX + body.template_id, overrides.description, labels)
     if not (earlier := await find(core, caller, body.template_id)):
         try:
-            return await core.snapshots.take(caller, parse_ref(body.sandbox_id), naming)
+            return await core.snapshots.take(caller, parse_ref(body.sandbox_id), metadata)
         except Conflict as error:
             if error.code != "name_taken":
                 raise
-            earlier = await find(core, caller, body.template_id)  # a retry that waited for the first try
+            earlier = await find(
+                core, caller, body.template_id
+            )  # a retry may have waited for the first attempt
     if earlier and idempotency_key and earlier.labels.get(_REQUEST) == request:
         return earlier
     raise name_taken_error(body.template_id)

@@ -61,7 +61,7 @@ class ContextBody(Schema):
             argv=self.cmd.command if self.cmd else None,
             env=self.env_vars,
             cwd=self.cwd or None,
-            stdin=not self.wait_until_done,  # no one can type to a command before its id is known
+            stdin=not self.wait_until_done,  # no input can be sent before the id is returned
             timeout=self.ttl_sec or None,
             terminal=(self.pty_size.cols, self.pty_size.rows) if self.pty_size else None,
         )
@@ -85,7 +85,7 @@ def signal_number(name: str) -> int:
 
 
 def exit_fields(status: CommandStatus) -> Json:
-    """Only later releases of the client read this."""
+    """Return the exit fields, which only newer clients read."""
     states = {Phase.RUNNING: "running", Phase.KILLED: "killed", Phase.LOST: "killed"}
     state = states.get(status.phase) or ("crashed" if status.exit_code else "stopped")
     return {"state": state} | ({} if status.exit_code is None else {"exit_code": status.exit_code})
@@ -139,12 +139,12 @@ async def _wait(core: Core, caller: Caller, found: ProgramState) -> Json:
 
 
 async def _exec(core: Core, caller: Caller, found: ProgramState, data: str) -> Json | Reply:
-    """What a terminal would show: each prompt, the input typed at it, and the output."""
+    """Run input in a REPL, and return a terminal transcript: prompts, input and output."""
     if not found.running:
         return _finished_error()
     answer = await core.repls.execute(caller, found.sandbox.id, found.program.id, data, _EXEC_TIMEOUT)
     if answer.timed_out:
-        message = f"no prompt came in {_EXEC_TIMEOUT} s. The input is still running; the signal INT ends it."
+        message = f"no prompt within {_EXEC_TIMEOUT} s. The input is still running; send INT to stop it."
         return error_reply(408, "exec_timeout", message)
     shown: list[str] = []
     for turn in answer.turns:
@@ -190,7 +190,7 @@ async def list_contexts(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) ->
 
 @router.get("/{ctx}")
 async def get_context(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, ctx: str) -> Reply:
-    """With a command's output so far: later releases of the client poll this for it."""
+    """Return a context with its command's output so far. Newer clients poll this route for output."""
     found = await core.repls.programs.get(caller, ref, ctx)
     if found.program.dialogue:
         return success_reply(_view(found))
@@ -230,7 +230,7 @@ async def write(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, ctx: str, 
 
 
 async def _running_command_id(core: Core, caller: Caller, ref: SandboxRefDep, ctx: str) -> str:
-    """The id of its command."""
+    """Return the id of the context's running command."""
     found = await core.repls.programs.get(caller, ref, ctx)
     if not found.running:
         raise Conflict("the context's process has ended.", code="command_ended")

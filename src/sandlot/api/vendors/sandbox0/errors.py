@@ -1,4 +1,4 @@
-"""The core's errors, in this API's statuses, codes and field names."""
+"""Maps core errors to this API's statuses, codes and field names."""
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
@@ -53,19 +53,19 @@ def unsupported_error(what: str, field: str, advice: str = "Leave it out.") -> U
 
 
 def render_error(error: SandlotError) -> Json:
-    """`details.reason` is the native API's code, which is finer."""
+    """Format an error. `details.reason` holds the native API's more specific code."""
     message, details = error.message, {"reason": error.code}
     if field := error.details.get("field"):
         details["field"] = _FIELD_NAMES.get(field, field)
         if error.code != "unknown_field":
             message = error.message_for(_FIELD_NAMES)
-    code = error.details.get("spelled") or _CODES_BY_STATUS.get(http_status_for(error), error.code)
+    code = error.details.get("vendor_code") or _CODES_BY_STATUS.get(http_status_for(error), error.code)
     return {"success": False, "error": {"code": code, "message": message, "details": details}}
 
 
 def error_reply(status: int, code: str, message: str) -> Reply:
-    """For a status that no error of the core has."""
-    return Reply(render_error(SandlotError(message, code=code, spelled=code)), status)
+    """Build an error response with a status that no core error maps to."""
+    return Reply(render_error(SandlotError(message, code=code, vendor_code=code)), status)
 
 
 class ErrorTranslationMiddleware:
@@ -80,13 +80,13 @@ class ErrorTranslationMiddleware:
 
 
 def _translate_error(error: SandlotError, path: str) -> SandlotError:
-    kind, message, spelled = type(error), error.message, _CODES_BY_REASON.get(error.code)
+    kind, message, vendor_code = type(error), error.message, _CODES_BY_REASON.get(error.code)
     if isinstance(error, NotRunning):
         kind = Unavailable
     elif error.code == "not_a_directory":
         kind = Conflict
     elif isinstance(error, Invalid):
-        spelled = "invalid_request" if "/contexts" in path else None
+        vendor_code = "invalid_request" if "/contexts" in path else None
         kind = NotFound if error.code == "unknown_template" else kind
     elif error.code == "route_not_found":
         message += explain_missing_route(path)
@@ -97,5 +97,5 @@ def _translate_error(error: SandlotError, path: str) -> SandlotError:
     if kind is not type(error):
         error = kind(message, code=error.code, **error.details)
     error.message = message
-    error.details.setdefault("spelled", spelled)
+    error.details.setdefault("vendor_code", vendor_code)
     return error

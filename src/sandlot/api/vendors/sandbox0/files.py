@@ -1,4 +1,4 @@
-"""Files."""
+"""File routes."""
 
 import base64
 import posixpath

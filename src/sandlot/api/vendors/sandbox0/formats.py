@@ -1,4 +1,4 @@
-"""How this API spells ids, times, owners and a success."""
+"""This API's formats for ids, times, owners and successful responses."""
 
 import re
 from typing import Annotated, Any

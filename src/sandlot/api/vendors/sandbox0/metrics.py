@@ -36,7 +36,7 @@ class Series:
     unit: str
     description: str
     value: SampleGetter
-    rate: SampleGetter | None = None  # only a counter has one
+    rate: SampleGetter | None = None  # set only for counters
     direction: str = ""
 
     @property

@@ -18,7 +18,7 @@ from sandlot.model.sandbox import Sandbox, SandboxRef
 
 router = make_router("/sandboxes/{id}/network")
 
-POLICY_NOTE = "sandbox0"  # the policy as it was written: the lists that its mode does not apply are shown too
+POLICY_NOTE = "sandbox0"  # the policy as submitted, including lists that its mode does not apply
 _MAX_RULES = 512
 
 
@@ -34,13 +34,11 @@ def _reject_proxy(proxy: dict[str, Any]) -> dict[str, Any]:
     return proxy
 
 
-_Empty = Annotated[
-    list[Any], AfterValidator(_require_empty)
-]  # later releases of the client send these unasked
+_Empty = Annotated[list[Any], AfterValidator(_require_empty)]  # newer clients send these by default
 
 
 class CamelSchema(Schema, alias_generator=to_camel):
-    """The vendor's guide spells in snake_case what its server takes in camelCase."""
+    """Accepts both cases: the vendor's guide uses snake_case, but its server takes camelCase."""
 
     @model_validator(mode="before")
     @classmethod
@@ -48,10 +46,10 @@ class CamelSchema(Schema, alias_generator=to_camel):
         if not isinstance(data, dict):
             return data
         fields = cls.model_fields
-        spelled = {(name in fields and fields[name].alias) or name: value for name, value in data.items()}
-        if len(spelled) < len(data):
+        aliased = {(name in fields and fields[name].alias) or name: value for name, value in data.items()}
+        if len(aliased) < len(data):
             raise ValueError("a field is given in both of its spellings")
-        return spelled
+        return aliased
 
 
 class PortRange(CamelSchema):
@@ -86,10 +84,12 @@ class PolicyBody(CamelSchema):
     credential_bindings: _Empty = []
 
     def request(self) -> PolicyRequest:
-        """Allowed ports narrow the allowed hosts. Whatever a denied list names is denied."""
+        """Build the policy request. Allowed ports restrict the allowed hosts. Deny lists always win."""
         egress = self.egress or Egress()
         if self.mode == "allow-all":
-            ports = [f"*:{port}" for port in egress.denied_ports if not port.is_udp]  # no UDP leaves anyway
+            ports = [
+                f"*:{port}" for port in egress.denied_ports if not port.is_udp
+            ]  # outbound UDP is always blocked
             return PolicyRequest(None, "allow", (), (*egress.denied_domains, *egress.denied_cidrs, *ports))
         if any(port.is_udp for port in egress.allowed_ports):
             raise unsupported_error(
@@ -109,7 +109,7 @@ class PolicyBody(CamelSchema):
 
 
 def view(policy: Policy, notes: dict[str, str]) -> Json:
-    """As it was written, unless another API has changed it since."""
+    """Return the policy as submitted, unless another API has changed it since."""
     if POLICY_NOTE in notes:
         written = PolicyBody.model_validate_json(notes[POLICY_NOTE])
         meant = written.request()

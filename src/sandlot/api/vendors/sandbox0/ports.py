@@ -1,4 +1,4 @@
-"""Exposed ports: those of a sandbox's previews that need no token."""
+"""Exposed ports, which are the sandbox's previews that need no token."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -28,7 +28,7 @@ router = make_router("/sandboxes/{id}/exposed-ports")
 class PortBody(Schema):
     port: Integer
     resume: bool = False
-    public_url: str = ""  # a client may send back what it was given
+    public_url: str = ""  # a client may send back a response unchanged
 
 
 class PortsBody(Schema):
@@ -36,7 +36,7 @@ class PortsBody(Schema):
 
 
 def with_public_ports(ports: Sequence[PortBody], exposure: PreviewConfig) -> PreviewConfig:
-    """These in place of the public ports. Private ones, which this API cannot see, are kept."""
+    """Replace the public ports. Private ports, which this API cannot see, are kept."""
     numbers = {each.port for each in ports}
     private = [
         it for it in exposure.ports or () if not exposure.is_public(it.port) and it.port not in numbers
@@ -44,10 +44,8 @@ def with_public_ports(ports: Sequence[PortBody], exposure: PreviewConfig) -> Pre
     return replace(exposure, ports=(*(Port(each.port, True, each.resume) for each in ports), *private))
 
 
-def url(core: Core, request: Request, ticket: PreviewGrant) -> str:
-    return urls.default_url(
-        core.previews.endpoint, core.settings.preview_domain, request.url.hostname, ticket
-    )
+def url(core: Core, request: Request, grant: PreviewGrant) -> str:
+    return urls.default_url(core.previews.endpoint, core.settings.preview_domain, request.url.hostname, grant)
 
 
 def view(core: Core, request: Request, sandbox: Sandbox) -> list[Json]:

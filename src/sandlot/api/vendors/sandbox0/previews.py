@@ -55,20 +55,20 @@ async def create_preview(
         raise unsupported_error("previews of a program that speaks HTTPS", "protocol", "Serve plain HTTP.")
     if (
         not 1 <= body.ttl_seconds <= MAX_TOKEN_TTL
-    ):  # with no `field`, which would be renamed to a sandbox's ttl
+    ):  # omit `field`, which would be renamed to the sandbox's ttl
         raise Invalid(f"ttl_seconds must be from 1 to {MAX_TOKEN_TTL}.")
     sandbox = await core.sandboxes.get(caller, ref, Scope.EXEC)
     if not sandbox.spec.exposure.rule(body.port):
         await core.previews.change(caller, sandbox.id, with_port)
-    ticket = await core.previews.issue_grant(caller, sandbox.id, body.port, body.ttl_seconds)
+    preview_grant = await core.previews.issue_grant(caller, sandbox.id, body.port, body.ttl_seconds)
     grant = {
         "id": f"preview-{secrets.token_hex(8)}",
         "sandbox_id": format_id(sandbox.id),
         "port": body.port,
         "protocol": body.protocol,
-        "url": _url_with_path(ports.url(core, request, ticket), body.path),
-        "target_url": _url_with_path(ports.url(core, request, replace(ticket, token=None)), body.path),
-        "expires_at": format_time(ticket.expires_at or core.now() + body.ttl_seconds),
+        "url": _url_with_path(ports.url(core, request, preview_grant), body.path),
+        "target_url": _url_with_path(ports.url(core, request, replace(preview_grant, token=None)), body.path),
+        "expires_at": format_time(preview_grant.expires_at or core.now() + body.ttl_seconds),
         "runtime_generation": views.generation(sandbox),
     }
     return success_reply(grant, 201)

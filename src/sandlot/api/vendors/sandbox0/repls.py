@@ -1,4 +1,4 @@
-"""How a request names or describes an interpreter."""
+"""Request schemas that select or configure a REPL."""
 
 from typing import Literal
 

@@ -26,8 +26,8 @@ from sandlot.model.stored import ResourceMetadata
 
 router = make_router("")
 
-_NAME_LABEL = "sandbox0.name"  # a label, since here a name is any text and need not be unique
-_FORK_NOTE = "sandbox0.fork"  # the request that made a fork, to compare a retry with
+_NAME_LABEL = "sandbox0.name"  # a label, because Sandbox0 names are free text and need not be unique
+_FORK_NOTE = "sandbox0.fork"  # the original fork request, for comparison with a retry
 
 
 class SnapshotBody(Schema):
@@ -62,15 +62,15 @@ def _view(snapshot: Snapshot) -> Json:
 
 @router.post("/sandboxes/{id}/snapshots")
 async def take_snapshot(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: SnapshotBody) -> Reply:
-    if body.expires_at and not body.expires_at.startswith("0001-01-01"):  # Go's zero time means none
+    if body.expires_at and not body.expires_at.startswith("0001-01-01"):  # Go's zero time means unset
         raise unsupported_error(
-            "expiry for snapshots", "expires_at", "Delete the snapshot when it is done with."
+            "expiry for snapshots", "expires_at", "Delete the snapshot when you no longer need it."
         )
     validation.check_text("name", body.name, 256)
-    naming = ResourceMetadata(
+    metadata = ResourceMetadata(
         description=body.description, labels={_NAME_LABEL: body.name} if body.name else {}
     )
-    return success_reply(_view(await core.snapshots.take(caller, ref, naming)), 201)
+    return success_reply(_view(await core.snapshots.take(caller, ref, metadata)), 201)
 
 
 @router.get("/sandboxes/{id}/snapshots")

@@ -1,4 +1,4 @@
-"""Sandboxes: claiming, finding, changing and ending them."""
+"""Routes that claim, list, update and delete sandboxes."""
 
 from dataclasses import replace
 from typing import Annotated, Literal
@@ -44,7 +44,7 @@ class UpdatableConfig(Schema):
     resources: Resources = Resources()
 
     def public_ports(self) -> list[PortBody] | None:
-        """None leaves them as they are."""
+        """Return the requested public ports, or None to leave them unchanged."""
         if self.services and self.exposed_ports:
             raise Invalid("give services or exposed_ports, not both.", field="config.services")
         if self.services is None or self.exposed_ports:
@@ -75,7 +75,7 @@ class RefreshBody(Schema):
 
 
 class PauseBody(Schema):
-    memory: bool = False  # later releases ask for memory to be kept; here it always is
+    memory: bool = False  # newer clients ask to keep memory; Sandlot always keeps it
 
 
 @router.post("")
@@ -134,7 +134,7 @@ async def list_sandboxes(
     end = offset + min(limit or 50, _MAX_PAGE)
     rows = [views.summary(core, sandbox) for sandbox in found[offset:end]]
     for row in rows:
-        # 0.1.5 fails on "paused" in a row, and cannot filter by it
+        # Client 0.1.5 fails on a row with the status "paused", and cannot filter by it.
         if row["paused"] and not status and not views.is_current_api(core):
             row["status"] = "running"
     return success_reply({"sandboxes": rows, "count": len(found), "has_more": end < len(found)})
@@ -161,7 +161,7 @@ async def update(
 ) -> Reply:
     config, exposed = body.config, body.config.public_ports()
     sandbox = await core.sandboxes.get(caller, ref, Scope.WRITE)
-    # These are three changes in the core. The later two are checked first, so that a refusal changes nothing.
+    # The core needs three updates. Validate the last two first, so a rejected request changes nothing.
     if mebibytes("config.resources.memory", config.resources.memory) not in (
         None,
         sandbox.spec.limits.memory_mb,
@@ -194,7 +194,7 @@ async def update(
 @router.post("/{id}/pause")
 async def pause(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: PauseBody) -> Reply:
     sandbox = await core.sandboxes.get(caller, ref, Scope.WRITE)
-    if views.status(core, sandbox) != "paused":  # as a stopped one is, here
+    if views.status(core, sandbox) != "paused":  # this API also shows a stopped sandbox as paused
         sandbox = await core.sandboxes.pause(caller, sandbox.id)
     return success_reply(
         {"sandbox_id": format_id(sandbox.id), "paused": True, "status": "paused"}

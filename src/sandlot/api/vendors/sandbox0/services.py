@@ -1,4 +1,4 @@
-"""Services, which later releases have in place of exposed ports. Each public one is a public preview."""
+"""Services, which replace exposed ports in newer releases. A public service is a public preview."""
 
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -27,13 +27,13 @@ from sandlot.model.sandbox import Sandbox
 
 router = make_router("/sandboxes/{id}/services")
 
-_NOTE = "sandbox0.services"  # as they were written
+_NOTE = "sandbox0.services"  # the services as submitted
 
 
 class Route(Schema):
     id: str = Field(max_length=63)
     resume: bool = False
-    # Taken only if they change nothing
+    # Accepted only with values that have no effect.
     path_prefix: str = ""
     methods: list[str] = []
     rewrite_prefix: str | None = None
@@ -63,7 +63,7 @@ class Ingress(Schema):
 
 class Runtime(Schema):
     type: Literal["manual", "cmd", "function"]
-    # Taken only if empty
+    # Accepted only if empty.
     command: list[str] = []
     cwd: str = ""
     env_vars: dict[str, str] = {}
@@ -77,7 +77,7 @@ class ServiceBody(Schema):
     port: Integer = 0
     runtime: Runtime = Runtime(type="manual")
     health_check: dict[str, Any] = {}
-    # A client may send back what it was given.
+    # A client may send back a response unchanged.
     publishable: bool = Field(True, exclude=True)
     public_url: str = Field("", exclude=True)
 
@@ -105,7 +105,7 @@ def public_ports(services: Sequence[ServiceBody]) -> list[PortBody]:
     for service in services:
         service.check()
     if any(len({getattr(it, field) for it in services}) < len(services) for field in ("id", "port")):
-        raise Invalid("each of services needs an id and a port of its own.", field="services")
+        raise Invalid("each service needs a unique id and a unique port.", field="services")
     return [
         PortBody(port=it.port, resume=any(route.resume for route in it.ingress.routes))
         for it in services
@@ -118,7 +118,7 @@ def notes(services: list[ServiceBody]) -> dict[str, str]:
 
 
 def view(core: Core, request: Request, sandbox: Sandbox) -> list[Json]:
-    """As they were written. The ports that are public now decide, since another API may have changed them."""
+    """Return the services as submitted, adjusted to the public ports, which another API may change."""
     public = {it["port"]: it for it in ports.view(core, request, sandbox)}
     shown = []
     for service in _SERVICES_ADAPTER.validate_json(sandbox.spec.notes.get(_NOTE, "[]")):

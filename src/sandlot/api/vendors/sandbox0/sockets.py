@@ -1,4 +1,4 @@
-"""The two WebSockets: a context's input and output, and watches of files. Each message is JSON."""
+"""The WebSocket routes for context input and output, and for file watches. Messages are JSON."""
 
 import asyncio
 import itertools
@@ -25,7 +25,7 @@ T = TypeVar("T", bound=Schema)
 router = make_router("/sandboxes/{id}")
 
 _SOURCES = {OutputStream.STDOUT: "stdout", OutputStream.STDERR: "stderr", OutputStream.TERMINAL: "pty"}
-_MAX_WATCHES = 64  # on one socket
+_MAX_WATCHES = 64  # per socket
 
 
 class ControlMessage(Schema):
@@ -80,7 +80,7 @@ async def _send_output(output: FollowedOutput, socket: WebSocket) -> None:
         await send(chunk.source, decoder.decode(chunk)[0])
     for source, text in decoder.finish():
         await send(source, text)
-    # Early releases of the client take every message for output, and later ones need this for the exit code.
+    # Older clients treat every message as output. Newer clients need this message for the exit code.
     source = OutputStream.TERMINAL if output.status.terminal else OutputStream.STDOUT
     await socket.send_json(
         {"type": "done", "source": _SOURCES[source], "data": "", **exit_fields(output.status)}
@@ -89,7 +89,7 @@ async def _send_output(output: FollowedOutput, socket: WebSocket) -> None:
 
 @router.websocket("/contexts/{ctx}/ws")
 async def attach(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, ctx: str, socket: WebSocket) -> None:
-    """The output starts from the oldest that is kept."""
+    """Attach to a context. Output starts from the oldest retained data."""
     found = await core.repls.programs.get(caller, ref, ctx)
     id, command = found.sandbox.id, found.status.id
 
@@ -98,7 +98,7 @@ async def attach(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, ctx: str,
             control = _parse_message(ControlMessage, message)
             with suppress(
                 Conflict, NotFound
-            ):  # it has ended, and its output will say so; or it has no terminal
+            ):  # the process has ended, which its output reports, or it has no terminal
                 if control.type == "input":
                     await core.repls.programs.send(caller, found, control.data.encode())
                 elif control.type == "resize":
@@ -111,7 +111,7 @@ async def attach(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, ctx: str,
         try:
             await _run_until_first_done(_send_output(output, socket), listen())
         except SandlotError as error:
-            reason = error.message.encode()[:123].decode(errors="ignore")  # all that a close frame holds
+            reason = error.message.encode()[:123].decode(errors="ignore")  # the size limit of a close frame
             await socket.close(1003 if isinstance(error, Invalid) else 1011, reason)
         else:
             await socket.close()
@@ -127,9 +127,9 @@ async def watch(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, socket: We
         async with aclosing(batches):
             try:
                 async for batch in batches:
-                    for it in batch:
+                    for change in batch:
                         await socket.send_json(
-                            {"type": "event", "watch_id": watch_id, "event": it.type, "path": it.path}
+                            {"type": "event", "watch_id": watch_id, "event": change.type, "path": change.path}
                         )
             except SandlotError as error:
                 await socket.send_json({"type": "error", "watch_id": watch_id, "error": error.message})

@@ -1,4 +1,4 @@
-"""A template's spec, to and from the core's recipe."""
+"""Converts between a template spec and the core's recipe."""
 
 import json
 from typing import Any, Literal
@@ -21,12 +21,12 @@ from sandlot.settings.schema import Settings
 
 BASE = "base"
 
-_LABEL = "sandbox0.spec."  # and a number: the spec as it was written, less its variables, in pieces
+_LABEL = "sandbox0.spec."  # numbered labels hold chunks of the submitted spec, without env vars
 _CHUNK_SIZE, _MAX_CHUNKS = 1000, 32
 
 
 def mebibytes(field: str, quantity: str) -> int | None:
-    """As in Kubernetes, a bare number is bytes."""
+    """Parse a quantity to MiB. As in Kubernetes, a plain number means bytes."""
     try:
         return units.parse_mebibytes(quantity, bare=2**-20) if quantity else None
     except ValueError as error:
@@ -56,7 +56,7 @@ class Container(CamelSchema):
     resources: Resources = Resources()
     env: list[Variable] = []
     image_pull_policy: Literal["IfNotPresent", ""] = ""
-    security_class: Literal["privileged", ""] = ""  # root and sudo work inside, as they do there
+    security_class: Literal["privileged", ""] = ""  # root and sudo work, as on Sandbox0
     security_context: dict[str, Any] = {}
 
 
@@ -81,7 +81,7 @@ class TemplateSpec(CamelSchema):
     network: PolicyBody | None = None
     pool: Pool = Pool()
     lifecycle: Lifecycle = Lifecycle()
-    # Taken only if empty
+    # Accepted only if empty.
     sidecars: list[Any] = []
     pod: dict[str, Any] = {}
     public: bool = False
@@ -134,7 +134,7 @@ class TemplateSpec(CamelSchema):
 
 
 def stored_spec(template: Template) -> TemplateSpec:
-    """Empty for a template that another API made."""
+    """Return the submitted spec. It is empty for a template that another API created."""
     text = "".join(value for name, value in sorted(template.labels.items()) if name.startswith(_LABEL))
     try:
         return TemplateSpec.model_validate_json(text)
@@ -142,8 +142,8 @@ def stored_spec(template: Template) -> TemplateSpec:
         return TemplateSpec()
 
 
-def container_view(recipe: Recipe, settings: Settings, spelled: Resources) -> Json:
-    """The quantities are as they were written, unless another API has changed them."""
+def container_view(recipe: Recipe, settings: Settings, submitted: Resources) -> Json:
+    """Format the container. Quantities appear as submitted, unless another API has changed them."""
     limits = default_limits(settings)
     resources = {
         "cpu": f"{recipe.cpu or limits.cpu:g}",
@@ -151,10 +151,10 @@ def container_view(recipe: Recipe, settings: Settings, spelled: Resources) -> Js
     }
     if recipe.disk_mb:
         resources["ephemeralStorage"] = f"{recipe.disk_mb}Mi"
-    if spelled.cpu and _cpus("cpu", spelled.cpu) == recipe.cpu:
-        resources["cpu"] = spelled.cpu
-    if spelled.memory and mebibytes("memory", spelled.memory) == recipe.memory_mb:
-        resources["memory"] = spelled.memory
+    if submitted.cpu and _cpus("cpu", submitted.cpu) == recipe.cpu:
+        resources["cpu"] = submitted.cpu
+    if submitted.memory and mebibytes("memory", submitted.memory) == recipe.memory_mb:
+        resources["memory"] = submitted.memory
     return {"image": recipe.image or recipe.template or BASE, "resources": resources}
 
 

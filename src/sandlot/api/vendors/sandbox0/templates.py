@@ -1,4 +1,4 @@
-"""Templates. A create answers at once, and a claim waits for the build."""
+"""Template routes. A create returns immediately, and a claim waits for the build."""
 
 from dataclasses import replace
 from typing import Annotated
@@ -51,13 +51,13 @@ async def _find(core: Core, caller: Caller, name: str) -> Template | None:
 
 
 def with_read_scope(caller: Caller) -> Caller:
-    """A caller who may claim needs to look its template up, even without the scope to read."""
+    """Add the read scope, because a caller who may claim must be able to look up the template."""
     validation.require_scope(caller, Scope.WRITE)
     return replace(caller, scopes=frozenset([Scope.READ]))
 
 
 async def resolve_for_claim(core: Core, caller: Caller, name: str) -> tuple[str, Lifecycle]:
-    """Our name for it, and its clocks, once its latest spec is built."""
+    """Wait until the latest spec is built, then return the template's core name and its timers."""
     reader = with_read_scope(caller)
     if not (template := await _find(core, reader, name)):
         return BASE if name == DEFAULT else name, Lifecycle()
@@ -65,7 +65,7 @@ async def resolve_for_claim(core: Core, caller: Caller, name: str) -> tuple[str,
     for latest in (await core.templates.list_builds(reader, name))[:1] if spec.model_fields_set else ():
         if latest.state is BuildState.BUILDING:
             latest = await core.templates.get_build(reader, name, latest.id, wait=True)
-        if latest.failure:  # an earlier build would lack the limits and the policy that the spec now has
+        if latest.failure:  # an earlier build would lack the current spec's limits and policy
             message = f"the template {name} could not be built: {latest.failure.message}"
             raise Conflict(message, code=latest.failure.code)
     return name, spec.lifecycle
@@ -162,7 +162,7 @@ async def update_template(core: CoreDep, caller: CallerDep, template: str, body:
         queue=True,
     )
     for build in earlier:
-        if build.state is BuildState.BUILDING:  # or it could end last, and take the new spec's place
+        if build.state is BuildState.BUILDING:  # it could finish last and replace the new spec
             await core.templates.cancel(caller, found.name, build.id)
     return success_reply(await _view(core, caller, await core.templates.get(caller, found.name)))
 

@@ -1,11 +1,11 @@
-"""The features of Sandbox0 that this server does not have, by their routes."""
+"""The routes of Sandbox0 features that this server does not support."""
 
 import re
 
 _SANDBOX = "/api/v1/sandboxes/[^/]+"
 _ACCOUNTS = "/(?:auth|users|teams|api-keys)"
 
-# The start of a path, the feature, and what to use instead
+# The path prefix, the feature, and the alternative.
 _FEATURES = (
     (f"{_SANDBOX}/sessions", "execution sessions, which later releases added", "Use contexts."),
     (f"{_SANDBOX}/observability/logs", "log history", "Get a context for its output."),
@@ -25,7 +25,7 @@ _FEATURES = (
 
 
 def explain_missing_route(path: str) -> str:
-    """What to add to the message of a 404. Empty for a path that Sandbox0 does not have either."""
+    """Return a hint for a 404 message. It is empty if Sandbox0 has no such path either."""
     for start, feature, advice in _FEATURES:
         if re.match(f"{start}(?:/|$)", path):
             return f" This server has no {feature}. {advice}"

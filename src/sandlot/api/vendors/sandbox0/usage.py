@@ -56,7 +56,7 @@ async def list_windows(
     limit: int = 100,
     window_type: str = "",
 ) -> Reply:
-    """One for each period that a sandbox ran, once that period has ended."""
+    """List one window for each completed period in which a sandbox ran."""
     if window_type not in ("", _RUNTIME):
         raise Invalid(f"window_type: this server records only {_RUNTIME}.", field="window_type")
     after = int(cursor or 0)
@@ -95,7 +95,7 @@ async def _quotas(core: Core, caller: Caller) -> dict[str, Json]:
     held = sum(check.used for check in summary.checks if check.resource == "ephemeral_sandboxes")
     paused = summary.sandboxes[State.PAUSED] + summary.sandboxes[State.STOPPED]
     rows = [
-        row("active_sandboxes", "capacity", "count", held, limit),  # paused ones count here too
+        row("active_sandboxes", "capacity", "count", held, limit),  # includes paused sandboxes
         row("paused_sandboxes", "capacity", "count", paused),
         *(row(dimension, "rate", unit, None) for dimension, unit in _UNLIMITED_RATES.items()),
     ]

@@ -1,4 +1,4 @@
-"""A sandbox as this API shows it. The setting `sandbox0_api` decides where its releases disagree."""
+"""This API's view of a sandbox. Where releases differ, the `sandbox0_api` setting selects one."""
 
 from fastapi import Request
 
@@ -8,7 +8,7 @@ from sandlot.api.vendors.sandbox0.templates import vendor_template_name
 from sandlot.core.service import Core
 from sandlot.model.sandbox import Sandbox, State
 
-TEMPLATE_NOTE = "sandbox0.template"  # the template of a sandbox whose template is a snapshot
+TEMPLATE_NOTE = "sandbox0.template"  # the template name, if the template is a snapshot
 
 STATUSES = {
     State.CREATING: "starting",
@@ -24,7 +24,7 @@ def is_current_api(core: Core) -> bool:
 
 
 def status(core: Core, sandbox: Sandbox) -> str:
-    if is_current_api(core):  # which has no `completed`
+    if is_current_api(core):  # the current API has no `completed` status
         return STATUSES.get(sandbox.state, "terminating")
     if sandbox.state is State.STOPPED and sandbox.reason == "completed":
         return "completed"
@@ -44,12 +44,12 @@ def deadlines(core: Core, sandbox: Sandbox) -> Json:
 
 
 def generation(sandbox: Sandbox) -> int:
-    """It never falls, and rises at each start or resume: the client waits for that."""
+    """Return a number that increases at each start or resume. The client waits for the increase."""
     return int(1000 * (sandbox.running_since or sandbox.updated_at))
 
 
 def runtime_fields(core: Core, sandbox: Sandbox) -> Json:
-    """What later releases of the client need."""
+    """Return the fields that newer clients need."""
     power, number = "paused" if status(core, sandbox) == "paused" else "active", generation(sandbox)
     states = {"desired": power, "observed": power, "phase": "stable"}
     return {

@@ -26,11 +26,11 @@ router = make_router("")
 
 _VOLUME = "/sandboxvolumes/{volume}"
 _MOUNTS = "/sandboxes/{id}/sandboxvolumes"
-_LABEL = "sandbox0."  # starts the names of the labels that hold what only this API shows
+_LABEL = "sandbox0."  # the prefix of labels that hold fields specific to this API
 
 
 class CacheConfig(Schema):
-    """Of the vendor's cache in front of remote storage. A volume here is a local disk, with none to tune."""
+    """The vendor's remote storage cache settings. Volumes here are local disks, with no such cache."""
 
     cache_size: str | None = None
     prefetch: Integer | None = None
@@ -41,7 +41,7 @@ class CacheConfig(Schema):
 class VolumeBody(CacheConfig):
     access_mode: Literal["RWO", "ROX", "RWX"] | None = None
 
-    def naming(self, inherited: dict[str, str]) -> ResourceMetadata:
+    def to_metadata(self, inherited: dict[str, str]) -> ResourceMetadata:
         given = {_LABEL + name: str(value) for name, value in self.model_dump(exclude_none=True).items()}
         return ResourceMetadata(labels=inherited | given)
 
@@ -54,7 +54,7 @@ class SnapshotBody(Schema):
 class MountBody(Schema):
     sandboxvolume_id: str
     mount_point: str
-    sandbox_id: str = ""  # the path has it too
+    sandbox_id: str = ""  # also given in the path
     volume_config: CacheConfig | None = None
 
 
@@ -114,7 +114,7 @@ def _mount_view(mount: Mount) -> Json:
 
 @router.post("/sandboxvolumes")
 async def create_volume(core: CoreDep, caller: CallerDep, body: VolumeBody) -> Reply:
-    return success_reply(_volume_view(await core.volumes.create(caller, body.naming({}))), 201)
+    return success_reply(_volume_view(await core.volumes.create(caller, body.to_metadata({}))), 201)
 
 
 @router.get("/sandboxvolumes")
@@ -140,14 +140,14 @@ async def delete_volume(core: CoreDep, caller: CallerDep, volume: str, force: bo
 async def fork_volume(core: CoreDep, caller: CallerDep, volume: str, body: VolumeBody) -> Reply:
     source = await core.volumes.get(caller, volume)
     return success_reply(
-        _volume_view(await core.volumes.fork(caller, source.id, body.naming(source.labels))), 201
+        _volume_view(await core.volumes.fork(caller, source.id, body.to_metadata(source.labels))), 201
     )
 
 
 @router.post(f"{_VOLUME}/snapshots")
 async def take_snapshot(core: CoreDep, caller: CallerDep, volume: str, body: SnapshotBody) -> Reply:
-    naming = ResourceMetadata("", body.description, {_LABEL + "name": body.name})  # here a name is free text
-    return success_reply(_snapshot_view(await core.volumes.take_snapshot(caller, volume, naming)), 201)
+    metadata = ResourceMetadata("", body.description, {_LABEL + "name": body.name})  # the name is free text
+    return success_reply(_snapshot_view(await core.volumes.take_snapshot(caller, volume, metadata)), 201)
 
 
 @router.get(f"{_VOLUME}/snapshots")
@@ -168,7 +168,7 @@ async def delete_snapshot(core: CoreDep, caller: CallerDep, volume: str, snapsho
 
 @router.post(_VOLUME + "/snapshots/{snapshot}/restore")
 async def restore_snapshot(core: CoreDep, caller: CallerDep, volume: str, snapshot: str) -> Reply:
-    """The vendor restores under running sandboxes. Here they give the volume up for that moment."""
+    """Restore a volume. The vendor allows this while it is in use, so sandboxes briefly unmount it."""
     found = await core.volumes.get(caller, volume)
     await core.volumes.get_snapshot(caller, found.id, snapshot)
     async with AsyncExitStack() as remounts:

@@ -1,4 +1,4 @@
-"""This API's messages to a webhook."""
+"""This API's webhook payloads."""
 
 import hmac
 
@@ -73,7 +73,7 @@ def build_message(hook: Webhook, event: Event, secret: str, now: float) -> Messa
             "team_id": team_id_for(event.owner),
             "payload": translated[1],
         }
-        | from_json(event.data.get("json", "{}"))  # a published one brings its id and its payload
+        | from_json(event.data.get("json", "{}"))  # a published event has its own id and payload
     )
     headers = {"content-type": "application/json"}
     if secret:

@@ -1,4 +1,4 @@
-"""The routes put together, with the probes and those that are left out."""
+"""Builds the sandboxd application: its routes, health probes and unsupported routes."""
 
 from fastapi import APIRouter, FastAPI
 from fastapi.responses import PlainTextResponse
@@ -41,5 +41,5 @@ def build(core: Core) -> FastAPI:
     app.router.routes += router.routes
     app.add_middleware(LegacyStatusMiddleware)
     install_middleware(app, core, render_error, open_paths=("/healthz", "/readyz"))
-    app.add_middleware(ApiVersionMiddleware)  # the last one added runs first
+    app.add_middleware(ApiVersionMiddleware)  # the middleware added last runs first
     return app

@@ -1,4 +1,4 @@
-"""Exec, collected or streamed."""
+"""Exec routes, with buffered or streamed output."""
 
 from collections.abc import AsyncGenerator
 
@@ -33,7 +33,7 @@ async def execute(
 ) -> Response:
     sandbox = await core.sandboxes.get(caller, ref, Scope.EXEC)
     validation.check_arguments("cmd", body.cmd)
-    if sandbox.state is not State.RUNNING:  # the core would wake it
+    if sandbox.state is not State.RUNNING:  # the core would resume the sandbox
         raise NotRunning(f"the sandbox's status is {format_status(sandbox)}. Wake it first.")
     command = CommandRequest(body.cmd)
     if body.stream:
@@ -53,7 +53,7 @@ async def execute(
 async def _stream(
     core: Core, caller: Caller, ref: SandboxRef, command: CommandRequest
 ) -> AsyncGenerator[bytes]:
-    """Stdout goes out as it comes. Stderr follows it, and so has to be kept."""
+    """Stream stdout as it arrives. Stderr is buffered and sent afterward."""
     last, stderr = b"", bytearray()
     try:
         async with core.commands.stream(caller, ref, command) as output:

@@ -1,4 +1,4 @@
-"""From the body of a create to a sandbox, with this API's defaults."""
+"""Creates a sandbox from a request body, with this API's defaults."""
 
 import json
 import logging
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 _IDLE_SECONDS = 2100
 _MEMORY_MB = 10 << 10
-_MEMORY_HIGH = "4G"  # only shown, as by a sandboxd with its default settings
+_MEMORY_HIGH = "4G"  # reported but not enforced, as in sandboxd's default configuration
 _TEMPLATE = "[a-z0-9-]{1,64}"
 _UNITS = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
 
@@ -37,7 +37,7 @@ class ExternalBody(Schema):
 
 
 class CommonBody(Schema):
-    """The fields of both creates. As for a Go server, an empty string counts as left out."""
+    """Fields shared by both create routes. As in a Go server, an empty string means unset."""
 
     template: str = ""
     env: dict[str, str] = {}
@@ -63,19 +63,19 @@ async def create(core: Core, caller: Caller, body: CreateBody, snapshot: str = "
     create_request = _to_create_request(core, body, template)
     if not snapshot:
         return await core.create(caller, replace(create_request, template=template or None))
-    # A copy is for someone else: it gets neither the source's variables, which hold keys, nor its history.
+    # The copy may be for another user, so drop the source's environment (it holds keys) and Git history.
     origin = replace(await core.snapshots.resolve_origin(caller, snapshot_ref(snapshot)), env={})
-    forget = Provisioning(scripts=(Script("rm -rf workspace/app/.git"),))
+    remove_history = Provisioning(scripts=(Script("rm -rf workspace/app/.git"),))
     return await core.create(
-        caller, replace(create_request, snapshot=snapshot, provisioning=forget), origin=origin
+        caller, replace(create_request, snapshot=snapshot, provisioning=remove_history), origin=origin
     )
 
 
 async def create_project(core: Core, caller: Caller, body: CreateBody, snapshot: str) -> Sandbox:
-    """As `create`, with the default template of /v1.
+    """Like `create`, but with the default template of /v1.
 
-    A server with no package registry, or on Kubernetes, cannot build that one. A create that did not ask for
-    it then gets `base`, and its answer names that template.
+    A server on Kubernetes or without a package registry cannot build that template. A request that named no
+    template then gets `base`, and the response says so.
     """
     if body.template:
         return await create(core, caller, body, snapshot)
@@ -89,7 +89,7 @@ async def create_project(core: Core, caller: Caller, body: CreateBody, snapshot:
 
 
 def check(body: CreateBody) -> None:
-    """Where this API is stricter than the core."""
+    """Apply the checks in which this API is stricter than the core."""
     if body.id and not parse_id(body.id):
         raise Invalid("id must be a ULID")
     if any("\n" in value for value in body.env.values()):
@@ -127,19 +127,19 @@ def _to_create_request(core: Core, body: CreateBody, template: str) -> CreateReq
 
 
 def _memory_limits(core: Core, size: str) -> tuple[int, int | None]:
-    """The limit and the throttle.
+    """Return the hard memory limit and the throttle threshold, in MiB.
 
-    A host that cannot throttle acts as sandboxd does without SET_MEMORY_HIGH, and the row says so.
+    A host that cannot throttle behaves like sandboxd without SET_MEMORY_HIGH, and the response says so.
     """
-    most = min(_MEMORY_MB, core.settings.max_memory_mb)
+    limit_mb = min(_MEMORY_MB, core.settings.max_memory_mb)
     if not size:
-        return most, None
-    validation.check_range("memory_high", high := _mebibytes(size), validation.MIN_MEMORY_MB, most)
-    return most, high if core.server.supports(Capability.MEMORY_HIGH) else None
+        return limit_mb, None
+    validation.check_range("memory_high", high := _mebibytes(size), validation.MIN_MEMORY_MB, limit_mb)
+    return limit_mb, high if core.server.supports(Capability.MEMORY_HIGH) else None
 
 
 def _parse_template_path(path: str) -> tuple[str, str]:
-    """A template or a snapshot. The path only names it: no file of the host is opened."""
+    """Return (template, snapshot), one of them empty. The path is only a name: no host file is opened."""
     if match := re.fullmatch(rf"/(?:templates/({_TEMPLATE})|library/(\w{{26}}))\.img", path):
         return match[1] or "", match[2] or ""
     raise Invalid("template_path must be /templates/NAME.img or /library/SNAPSHOT_ID.img.")

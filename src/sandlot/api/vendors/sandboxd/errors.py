@@ -21,13 +21,13 @@ _V1_CODES = {
     502: "sandbox_unavailable",
     503: "sandbox_capacity",
 }
-# The legacy errors that are a word for programs, and not a sentence
+# Legacy errors that are machine-readable codes instead of sentences.
 _LEGACY_CODES = ("low_memory", "workspace_owner_mismatch", "not_found")
 _DETAIL_FIELDS = ("mem_available_percent", "expected_external_user_id")
 
 
 class ApiVersionMiddleware:
-    """Tells `render` which family of routes a request is for. It must run before a key is checked."""
+    """Records whether a request is legacy or /v1, for error formatting. Must run before authentication."""
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
@@ -38,7 +38,7 @@ class ApiVersionMiddleware:
 
 
 class LegacyStatusMiddleware:
-    """Legacy routes have no 502."""
+    """Replaces status 502, which legacy routes never return."""
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app

@@ -1,4 +1,4 @@
-"""The app's files. Reads start at the app's directory, and writes at the home."""
+"""File routes. Read paths are relative to the app directory, and write paths to the home."""
 
 from collections.abc import AsyncGenerator, AsyncIterable
 
@@ -73,7 +73,7 @@ async def write_file(
         body = _parse(await request.body())
         path, source, append = body.path, _single_chunk(body.content.encode()), body.append
     if (parts := split_relative_path(path)) and parts[0] in _RESERVED:
-        raise Invalid(f"path must not lie in {parts[0]}, which is reserved.")
+        raise Invalid(f"path must not be inside {parts[0]}, which is reserved.")
     home = core.files.source_tree(caller, sandbox.id, sandbox.spec.workdir)
     return {"path": "/".join(parts), "size": await home.write(path, source, append)}
 

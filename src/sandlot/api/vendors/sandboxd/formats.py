@@ -1,4 +1,4 @@
-"""How this API spells ids, times and states, and what it notes of a sandbox."""
+"""This API's formats for ids, times and states, and its notes on a sandbox."""
 
 import json
 import re
@@ -38,13 +38,13 @@ def format_status(sandbox: Sandbox) -> str:
 
 
 def get_notes(sandbox: Sandbox) -> dict[str, str]:
-    """None for a sandbox that another API made."""
+    """Return this API's notes. They are empty for a sandbox that another API created."""
     notes: dict[str, str] = json.loads(sandbox.spec.notes.get(NAME, "{}"))
     return notes
 
 
 def omit_empty(**fields: Any) -> Json:
-    """The fields that are left out of an answer when they are empty."""
+    """Return the fields that are not empty."""
     return {name: value for name, value in fields.items() if value}
 
 

@@ -1,4 +1,4 @@
-"""The legacy routes of a sandbox's life and its owner."""
+"""The legacy routes for a sandbox's lifecycle and ownership."""
 
 import time
 from contextlib import suppress
@@ -85,7 +85,7 @@ async def delete(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> None:
     except Conflict as error:
         if error.code != "invalid_state":
             raise
-        await core.sandboxes.delete(caller, ref)  # it has no disk to keep
+        await core.sandboxes.delete(caller, ref)  # the sandbox has no disk to keep
 
 
 @router.post("/sandbox/{id}/purge")

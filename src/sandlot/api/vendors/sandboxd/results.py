@@ -1,4 +1,4 @@
-"""A task's result and its events, in this API's words."""
+"""Converts task results and events to this API's format."""
 
 from collections.abc import Iterator
 
@@ -45,7 +45,7 @@ def result(task: Task) -> Json:
 
 
 class EventTranslator:
-    """Give it every event from the first. One of the core's may become none here, or two."""
+    """Translates task events. Pass every event from the start; each produces zero to two events."""
 
     def __init__(self) -> None:
         self._phase = ""

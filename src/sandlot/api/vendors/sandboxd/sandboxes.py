@@ -1,4 +1,4 @@
-"""The /v1 routes of a sandbox's life."""
+"""The /v1 routes for a sandbox's lifecycle."""
 
 from fastapi import Request, Response
 

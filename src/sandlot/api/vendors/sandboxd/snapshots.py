@@ -1,4 +1,4 @@
-"""Snapshots. A legacy one is a sandbox's history, and goes by its time. A /v1 one is in the library."""
+"""Snapshot routes. Legacy snapshots belong to a sandbox, by timestamp; /v1 snapshots are in the library."""
 
 from datetime import UTC, datetime
 from uuid import UUID
@@ -53,7 +53,7 @@ def _format_timestamp(seconds: float) -> str:
 
 
 async def _history(core: Core, caller: Caller, ref: SandboxRef) -> dict[str, Snapshot]:
-    """By time, newest first."""
+    """Return a sandbox's legacy snapshots by timestamp, newest first."""
     found = await core.snapshots.find(caller, ref)
     return {
         _format_timestamp(each.created_at): each for each in found if _HISTORY_LABEL in each.labels.items()
@@ -101,11 +101,11 @@ async def add_to_library(core: CoreDep, caller: CallerDep, body: SnapshotBody) -
     if not (body.source_sandbox_id and body.name):
         raise Invalid("source_sandbox_id and name must not be empty.")
     validation.check_text("name", body.name, 1024)
-    naming = ResourceMetadata(
+    metadata = ResourceMetadata(
         description=body.name, labels=dict([_LIBRARY_LABEL])
-    )  # it is any text, and need not be unique
+    )  # the name is free text and need not be unique
     return _view(
-        await core.snapshots.take(caller, await parse_ref(body.source_sandbox_id), naming, at_rest=True)
+        await core.snapshots.take(caller, await parse_ref(body.source_sandbox_id), metadata, at_rest=True)
     )
 
 

@@ -1,4 +1,4 @@
-"""Tasks: opencode at work on the app."""
+"""Task routes. A task runs opencode on the app."""
 
 import itertools
 from collections.abc import AsyncGenerator
@@ -48,7 +48,7 @@ async def start(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: Task
         push=await _push(core, caller, sandbox),
     )
     if sandbox.state in (State.STOPPED, State.PAUSED) and not sandbox.spec.auto_resume:
-        core.agent_tasks.check_request(request)  # so that a refusal wakes nothing
+        core.agent_tasks.check_request(request)  # validate first, so a bad request resumes nothing
         await core.sandboxes.start(caller, sandbox.id)
     task = await core.agent_tasks.start(caller, sandbox.id, request)
     events = f"/v1/sandboxes/{format_id(sandbox.id)}/tasks/{task.id}/events"

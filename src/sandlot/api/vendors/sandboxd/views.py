@@ -1,4 +1,4 @@
-"""A sandbox as the legacy routes show it, and as /v1 does."""
+"""The legacy and /v1 views of a sandbox."""
 
 import asyncio
 from contextlib import suppress
@@ -23,7 +23,7 @@ from sandlot.model.errors import SandlotError
 from sandlot.model.identity import Caller
 from sandlot.model.sandbox import Sandbox, State
 
-_TIMEOUT = 3  # seconds for a sandbox to say how its app is
+_TIMEOUT = 3  # seconds to wait for the app's health probe
 
 
 def row(sandbox: Sandbox) -> Json:
@@ -61,7 +61,7 @@ def row_with_urls(core: Core, caller: Caller, request: Request, sandbox: Sandbox
 
 
 async def inspect_view(core: Core, caller: Caller, sandbox: Sandbox) -> Json:
-    """`live_state`, in the shape of Docker's, and `runtime`."""
+    """Return `live_state`, in Docker's format, and `runtime`."""
     if sandbox.started_at is None:
         return {"live_state": None}
     running, paused = sandbox.state is State.RUNNING, sandbox.state is State.PAUSED
@@ -102,16 +102,14 @@ async def v1_view(core: Core, caller: Caller, request: Request, sandbox: Sandbox
 
 
 def _preview_url(core: Core, caller: Caller, request: Request, sandbox: Sandbox, port: int) -> str:
-    """Empty if the port has no preview that this caller may open."""
-    if not (ticket := core.previews.grant_if_allowed(caller, sandbox, port)):
+    """Return the preview URL, or an empty string if this caller cannot open one for the port."""
+    if not (grant := core.previews.grant_if_allowed(caller, sandbox, port)):
         return ""
-    return urls.default_url(
-        core.previews.endpoint, core.settings.preview_domain, request.url.hostname, ticket
-    )
+    return urls.default_url(core.previews.endpoint, core.settings.preview_domain, request.url.hostname, grant)
 
 
 async def _probe_preview(core: Core, caller: Caller, sandbox: Sandbox) -> tuple[Json, int]:
-    """How the app is now, and how often its dev server was started again."""
+    """Return the app's current status and the restart count of its dev server."""
     if sandbox.state is not State.RUNNING:
         return {"status": webapp.health(None, sandbox.state is State.CREATING)}, 0
     status, restarts = None, b""

@@ -1,4 +1,4 @@
-"""The web app in each sandbox: where it lives, and its state in this API's words."""
+"""The location of each sandbox's web app, and its status in this API's format."""
 
 import re
 
@@ -15,7 +15,7 @@ SYSTEM_PROMPT = (
 
 
 def app_directory(sandbox: Sandbox) -> str:
-    """In a sandbox that another API made, the app is the working directory."""
+    """Return the app directory. For a sandbox from another API, this is the working directory."""
     return WEB_APP.directory if sandbox.spec.workdir == HOME.path else sandbox.spec.workdir
 
 
@@ -26,7 +26,7 @@ def health(http_status: int | None, started: bool = False) -> str:
 
 
 def parse_build_output(output: str) -> tuple[str, str | None]:
-    """Split the output of `WEB_APP.build_script` into the build's own and the preview's status, if any."""
+    """Split the output of `WEB_APP.build_script` into the build log and the preview status, if any."""
     if match := re.search(r"health: (\d{3})\Z", output):
         return output[: match.start()].rstrip(), health(int(match[1]))
     return output, None

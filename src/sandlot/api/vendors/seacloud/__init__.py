@@ -1,4 +1,4 @@
-"""SeaCloud's API: its control plane, and each sandbox's runtime under a path of its own."""
+"""SeaCloud's API: the control plane, and each sandbox's runtime under its own path."""
 
 from sandlot.api import Api
 from sandlot.api.vendors.seacloud.app import build

@@ -1,4 +1,4 @@
-"""The routes, put together."""
+"""Builds the SeaCloud application from its routes."""
 
 from fastapi import FastAPI, Request
 
@@ -9,7 +9,7 @@ from sandlot.api.vendors.seacloud.runtime import runtime
 from sandlot.core.service import Core
 from sandlot.model.errors import Unsupported
 
-# By the start of their paths, with what to use in their place.
+# Maps the path prefix of each unsupported route to its alternative.
 _UNSUPPORTED_ROUTES = {
     "templates": "/v1/templates, whose names work as templateID",
     "events": "/v1/events and /v1/webhooks",
@@ -27,7 +27,9 @@ async def _reject_unsupported(request: Request) -> None:
 
 def build(core: Core) -> FastAPI:
     app = FastAPI(openapi_url=None, redirect_slashes=False)
-    open_routes = runtime.router.routes + previews.router.routes  # a token, or a public port, lets these in
+    open_routes = (
+        runtime.router.routes + previews.router.routes
+    )  # these need a token or a public port, not a key
     app.router.routes += open_routes
     for module in metrics, sandboxes, logs, summary, volumes:  # /sandboxes/metrics before /sandboxes/{id}
         app.router.routes += module.router.routes

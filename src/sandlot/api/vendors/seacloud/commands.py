@@ -1,4 +1,4 @@
-"""What SeaCloud's runtime adds to the process service, and what its clients need otherwise."""
+"""SeaCloud's additions and changes to the process service."""
 
 import base64
 import signal
@@ -41,7 +41,7 @@ def _decode(data: bytes) -> str:
 
 
 async def run(ctx: RequestContext) -> Response:
-    """With no `args`, `cmd` is a shell line. If the client hangs up, the command is killed."""
+    """Run a command. Without `args`, `cmd` is a shell line. A client disconnect kills the command."""
     body = connect.parse(_RunRequest, await connect.read_single_message(ctx.request))
     validation.check_range("timeoutMs", body.timeout_ms, 0, 1000 * validation.MAX_SECONDS)
     request = CommandRequest(
@@ -73,7 +73,7 @@ async def run(ctx: RequestContext) -> Response:
         "the sandbox ran out of memory": ended.status.oom_killed,
         f"the output was cut at {MAX_COLLECTED >> 20} MiB": ended.truncated,
     }
-    if error_text := "; ".join(words for words, so in problems.items() if so):
+    if error_text := "; ".join(problem for problem, occurred in problems.items() if occurred):
         view["error"] = error_text
     return json_response(view)
 
@@ -87,7 +87,7 @@ def attach(ctx: RequestContext, message: process.ProcessRequest) -> AsyncGenerat
 
 
 async def _normalize_events(events: AsyncGenerator[Json]) -> AsyncGenerator[Json]:
-    """Clients fail on a frame that is not UTF-8, and take a stream with no `end` for a success."""
+    """Adapt events for clients, which fail on invalid UTF-8 and treat a missing `end` as success."""
     try:
         async with aclosing(events):
             async for message in events:
@@ -106,7 +106,7 @@ async def _normalize_events(events: AsyncGenerator[Json]) -> AsyncGenerator[Json
 async def send_signal(ctx: RequestContext, message: process.SendSignalRequest) -> Json:
     try:
         return await process.send_signal(ctx, message)
-    except NotRunning as error:  # the SDK signals its code contexts before a delete, and passes only a 404
+    except NotRunning as error:  # the SDK signals code contexts before a delete, and ignores only 404
         raise NotFound(f"no process is running: {error.message}", code="process_not_found") from None
 
 

@@ -1,4 +1,4 @@
-"""From the body of a create to the core's order, with this API's defaults."""
+"""Converts a create request body to the core's `CreateRequest`, with this API's defaults."""
 
 from ipaddress import IPv4Network
 from typing import Annotated
@@ -70,7 +70,7 @@ class CreateBody(Message):
         )
 
     async def _policy(self, core: Core, network: _Network) -> PolicyRequest:
-        """`allowOut` wins. What is left out is as the operator's default policy has it."""
+        """Build the network policy. `allowOut` wins. Omitted fields come from the operator's default."""
         internet = {self.allow_internet_access, network.allow_internet_access}
         if internet == {True, False}:
             message = "allowInternetAccess and network.allowInternetAccess disagree. Give one of them."

@@ -17,7 +17,7 @@ from sandlot.model.errors import NotFound, SandlotError, Unauthorized
 from sandlot.model.guest import CommandStatus
 
 _PROGRAM = re.compile(r"[\w./+-]+")
-_MIN_UNIX_TIME = 10**9  # a signature's expiration is a Unix time from here on
+_MIN_UNIX_TIME = 10**9  # an expiration at or above this value is a Unix time
 
 
 class _SeaCloudDialect(Dialect):
@@ -45,7 +45,7 @@ def _render_runtime_error(error: SandlotError) -> tuple[Json, int]:
 
 
 class SeaCloudRuntime(Runtime):
-    """Its clients learn of an error only by the status, and read its body as the control plane's."""
+    """SeaCloud's runtime. Clients detect errors by HTTP status, and expect the control plane's format."""
 
     def __init__(self) -> None:
         super().__init__(_SeaCloudDialect(), f"/{RUNTIME_PORT}-{{id}}")
@@ -84,11 +84,11 @@ class SeaCloudRuntime(Runtime):
     async def authenticate(self, request: Request, signed: str = "") -> RequestContext:
         try:
             ctx = await super().authenticate(request, signed)
-        except NotFound as error:  # under its own code it would be a 502, at which the SDK's `kill` gives up
+        except NotFound as error:  # the original code would give a 502, which fails the SDK's `kill`
             raise NotFound(error.message) from None
         if signed and "signature" in request.query_params and not request.headers.get("x-access-token"):
-            # A URL does not say when it was made. Counted from the earliest that it can have been, it never
-            # lasts longer than was asked.
+            # A URL has no creation time. Count from the earliest possible time, so that it never lasts longer
+            # than requested.
             seconds = int(request.query_params.get("signature_expiration", _MIN_UNIX_TIME))
             if seconds < _MIN_UNIX_TIME and ctx.sandbox.created_at + seconds < ctx.core.now():
                 raise Unauthorized(

@@ -1,4 +1,4 @@
-"""What SeaCloud's runtime adds to the file calls."""
+"""SeaCloud's additions to the file routes."""
 
 import base64
 import codecs
@@ -18,7 +18,7 @@ from sandlot.api.vendors.envd.dialect import Json, RequestContext
 from sandlot.api.vendors.envd.runtime import json_response
 from sandlot.model.errors import Invalid, TooLarge
 
-_MAX_BUFFERED_BYTES = 16 << 20  # bytes of a file that is edited, or given as JSON
+_MAX_BUFFERED_BYTES = 16 << 20  # the limit for a file that is edited or sent as JSON
 _BYTES_PER_TOKEN = 4
 _IMAGES = ("image/png", "image/jpeg", "image/gif", "image/webp")
 
@@ -53,7 +53,7 @@ class EditRequest(Message):
 def with_numeric_sizes(
     call: Callable[[RequestContext, M], Awaitable[Json]],
 ) -> Callable[[RequestContext, M], Awaitable[Json]]:
-    """The same call, with each entry's size as a number. Protobuf's JSON has it as a string."""
+    """Wrap a handler so that entry sizes are numbers. Protobuf's JSON encodes them as strings."""
 
     async def answer(ctx: RequestContext, message: M) -> Json:
         found = await call(ctx, message)
@@ -71,15 +71,15 @@ async def _write_bytes(ctx: RequestContext, path: str, data: bytes, mode: int | 
     return await transfers.write(ctx, path, whole(), mode)
 
 
-async def _read_head(ctx: RequestContext, path: str, most: int) -> tuple[bytes, bool]:
-    """Up to `most` bytes, and whether the file has more."""
-    held = bytearray()
+async def _read_head(ctx: RequestContext, path: str, max_bytes: int) -> tuple[bytes, bool]:
+    """Return up to `max_bytes` bytes, and whether the file has more."""
+    buffered = bytearray()
     async with aclosing(ctx.core.files.read(ctx.target(path))) as pieces:
         async for data in pieces:
-            held += data
-            if len(held) > most:
-                return bytes(held[:most]), True
-    return bytes(held), False
+            buffered += data
+            if len(buffered) > max_bytes:
+                return bytes(buffered[:max_bytes]), True
+    return bytes(buffered), False
 
 
 async def _read_all(ctx: RequestContext, path: str) -> bytes:
@@ -103,7 +103,7 @@ async def write(ctx: RequestContext) -> Response:
 
 
 async def upload(ctx: RequestContext) -> Response:
-    """JSON is an entry that names its file, unless the query does: then it is that file's content."""
+    """Upload a file. A JSON body names the file, unless the query does; then the body is the content."""
     request = ctx.request
     is_json = request.headers.get("content-type", "").lower().startswith("application/json")
     if not is_json or request.query_params.get("path"):
@@ -113,7 +113,7 @@ async def upload(ctx: RequestContext) -> Response:
 
 
 async def write_batch(ctx: RequestContext) -> Response:
-    """In order. A failure leaves those before it written."""
+    """Write files in order. After a failure, the earlier files remain written."""
     files = connect.parse(_BatchRequest, await connect.read_single_message(ctx.request)).files
     written = []
     for file, data in [(file, file.body()) for file in files]:
@@ -123,7 +123,7 @@ async def write_batch(ctx: RequestContext) -> Response:
 
 
 async def content(ctx: RequestContext) -> Response:
-    """A file as a model would be shown it."""
+    """Return a file's content in a form for a language model."""
     path, tokens = _required_path(ctx), ctx.request.query_params.get("max_tokens", "0")
     if not (tokens.isascii() and tokens.isdigit() and len(tokens) < 16):
         raise Invalid("max_tokens must be a whole number.", field="max_tokens")
@@ -138,7 +138,7 @@ async def content(ctx: RequestContext) -> Response:
 
 
 async def compose(ctx: RequestContext, message: ComposeRequest) -> Json:
-    """The sources stay."""
+    """Concatenate files. The source files are kept."""
 
     async def joined() -> AsyncGenerator[bytes]:
         for path in message.sources:

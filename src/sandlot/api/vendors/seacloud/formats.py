@@ -1,4 +1,4 @@
-"""How this API spells ids, times and errors."""
+"""This API's formats for ids, times and errors."""
 
 import re
 from typing import Annotated
@@ -13,9 +13,9 @@ from sandlot.api.vendors.envd.dialect import Json
 from sandlot.model.errors import QuotaExceeded, SandlotError
 from sandlot.model.sandbox import SandboxRef, not_found
 
-NOTES_KEY = "seacloud"  # the key of a sandbox's notes
+NOTES_KEY = "seacloud"  # this API's key in a sandbox's notes
 DEFAULT_TIMEOUT = 300
-RUNTIME_PORT = 9000  # where SeaCloud's own runtime listens. Here it is only a part of a path.
+RUNTIME_PORT = 9000  # the port of SeaCloud's own runtime; here it only appears in paths
 
 _ID = re.compile(r"sandbox_([0-9a-f]{32})|(?:sb-)?([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})")
 
@@ -29,7 +29,7 @@ def parse_ref(text: str) -> SandboxRef:
 
 
 def parse_id(text: str) -> UUID:
-    """For a request with no key, among whose sandboxes a name could be looked up."""
+    """Parse a sandbox id. Names are not accepted: a request without a key has no tenant to search."""
     if isinstance(ref := parse_ref(text), str):
         raise not_found(ref)
     return ref
@@ -47,7 +47,7 @@ def render_error(error: SandlotError) -> Json:
     body: Json = {
         "code": http_status_for(error),
         "message": error.message,
-        "error": {"code": error.code, "details": error.message},  # the SDK shows this one
+        "error": {"code": error.code, "details": error.message},  # the SDK displays this field
         "request_id": request_id.get(),
     }
     if isinstance(error, QuotaExceeded):

@@ -1,4 +1,4 @@
-"""A sandbox's log: how it started, and what its background processes wrote."""
+"""A sandbox's log: its startup events and the output of its background processes."""
 
 from contextlib import suppress
 from typing import Annotated, Literal, NamedTuple, get_args
@@ -23,7 +23,7 @@ router = StrictRouter()
 Level = Literal["debug", "info", "warn", "error"]
 
 _MAX_PAGE_SIZE = 1000
-_MIN_MICROSECOND_CURSOR = 10**14  # a cursor of the caller's own making is a time in milliseconds
+_MIN_MICROSECOND_CURSOR = 10**14  # a smaller cursor is a caller's own timestamp in milliseconds
 
 
 class _Entry(NamedTuple):
@@ -34,7 +34,7 @@ class _Entry(NamedTuple):
 
 
 async def _entries(core: Core, caller: Caller, sandbox: Sandbox) -> list[_Entry]:
-    """Oldest first. A line of output has the time at which its process started."""
+    """Return log entries, oldest first. An output line has the start time of its process."""
     found = []
     steps = await core.events.timeline(sandbox)
     for step in steps:
@@ -44,7 +44,7 @@ async def _entries(core: Core, caller: Caller, sandbox: Sandbox) -> list[_Entry]
         found.append(_Entry(step.at, level, views.describe_transition(step), fields))
     if steps and (why := views.diagnostic(sandbox)):
         found.append(found[-1]._replace(message=f"{why.message} {why.recommendation}"))
-    # Asking a paused one would wake it, and one that is starting may have no agent for a long while.
+    # Reading would resume a paused sandbox, and a starting sandbox may have no agent for a long time.
     if sandbox.state in (State.RUNNING, State.STOPPED, State.FAILED) and Scope.EXEC in caller.scopes:
         with suppress(NotRunning):
             for line in (await core.logs.tail(caller, sandbox.id, MAX_TAIL))[0]:
@@ -54,7 +54,7 @@ async def _entries(core: Core, caller: Caller, sandbox: Sandbox) -> list[_Entry]
 
 
 def _with_cursors(entries: list[_Entry]) -> list[tuple[int, _Entry]]:
-    """Times in microseconds, moved apart so that a page can end between the lines of one process."""
+    """Assign unique cursors, in microseconds, so that a page can end between lines of one process."""
     marked, cursor = [], 0
     for entry in entries:
         cursor = max(int(entry.at * 10**6), cursor + 1)
@@ -106,7 +106,7 @@ def _empty_diagnostic(sandbox: Sandbox, *, filtered: bool, paged: bool) -> Json:
     if filtered:
         reason, message = "filters_applied", "No entry matches level and search. Try without them."
     elif paged:
-        reason, message = "cursor_window_empty", "No entry lies beyond this cursor."
+        reason, message = "cursor_window_empty", "There are no entries beyond this cursor."
     else:
         reason, message = "no_logs_yet", "No process has written anything, and older entries have expired."
     if sandbox.state is State.PAUSED:

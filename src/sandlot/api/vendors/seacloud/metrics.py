@@ -1,4 +1,4 @@
-"""What sandboxes use: as the control plane shows it, and as a runtime does."""
+"""Sandbox resource metrics, in the control plane's format and in the runtime's."""
 
 import asyncio
 import math
@@ -39,7 +39,10 @@ _RATES = {
 
 
 def _cpu_fields(cores: float, rates: Counters) -> Json:
-    """The total is exact, and the kernel's split of it is in ticks. With no split it all counts as user."""
+    """Return CPU usage. The total is exact, but the kernel splits it into user and system in ticks.
+
+    If there is no split, all time counts as user time.
+    """
     user, system = rates.cpu_user_seconds, rates.cpu_system_seconds
     if user is None or system is None:
         return {"cpuUserRate": round(cores, 4)}
@@ -72,7 +75,7 @@ async def list_metrics(
     sandbox_ids: str = "",
     limit: Annotated[int, Query(ge=0, le=_MAX_SANDBOXES)] = 0,
 ) -> Response:
-    """Of those that are named and exist, or else of those that run."""
+    """List metrics for the named sandboxes that exist, or by default for all running sandboxes."""
     refs = dict.fromkeys(parse_ref(it.strip()) for it in sandbox_ids.split(",") if it.strip())
     validation.check_range("the number of sandbox_ids", len(refs), 0, _MAX_SANDBOXES)
     running = model.SandboxQuery(states=frozenset([State.RUNNING]), limit=_MAX_SANDBOXES)

@@ -1,7 +1,7 @@
-"""The paths at which SeaCloud's clients look for a sandbox's ports.
+"""The paths that SeaCloud's clients use to reach a sandbox's ports.
 
-A sandbox's pages must never be served on the API's origin, so a visitor is sent on to the preview. The SDK
-follows that only for GET and HEAD. Its other calls are relayed, and the answer is given as a download.
+A sandbox's pages must never be served on the API's origin, so requests are redirected to the preview. The SDK
+follows redirects only for GET and HEAD. Other methods are proxied, and the response is sent as a download.
 """
 
 from collections.abc import AsyncGenerator
@@ -34,7 +34,7 @@ _STRIPPED_REQUEST_HEADERS = {
     "cookie",
     "expect",
 }
-# Any other might act on the API's origin, or on a proxy in front of it.
+# Any other header could affect the API's origin, or a proxy in front of it.
 _ALLOWED_RESPONSE_HEADERS = ("content-encoding", "content-language", "etag", "last-modified", "retry-after")
 _DOWNLOAD_ONLY_HEADERS = {"Content-Disposition": "attachment", "Content-Security-Policy": "sandbox"}
 
@@ -52,7 +52,7 @@ async def by_router(request: Request, id: str, port: int, rest: str) -> Response
 
 
 async def _redirect_or_proxy(request: Request, id: str, port: int, rest: str, depth: int) -> Response:
-    """`depth` is the number of the path's parts that name the port."""
+    """Redirect or proxy a request. `depth` is the number of path segments that identify the port."""
     core: Core = request.app.state.core
     if rest[:1] not in ("", "/"):
         raise NotFound("a port must be a number.", code="route_not_found")
@@ -60,37 +60,37 @@ async def _redirect_or_proxy(request: Request, id: str, port: int, rest: str, de
     if token := request.headers.get(_ACCESS_TOKEN_HEADER):
         caller, sandbox = await core.sandboxes.tokens.verify(token, parse_id(id))
         request.scope["state"]["caller"] = caller
-        ticket = await core.previews.issue_grant(caller, sandbox.id, port)
+        grant = await core.previews.issue_grant(caller, sandbox.id, port)
     else:
-        ticket = await core.previews.authorize(
+        grant = await core.previews.authorize(
             parse_id(id), port, [request.headers.get(browser_isolation.TOKEN_HEADER, "")]
         )
 
-    # As it was sent, with its escapes.
+    # Use the raw path, to keep its percent-encoding.
     parts = request.scope["raw_path"].decode("latin-1").split("/")
     path = "/".join(parts[1 + request.scope["root_path"].count("/") + depth :])
     query = request.scope["query_string"].decode("latin-1")
     target = f"/{path}?{query}" if query else f"/{path}"
     if token and request.method not in ("GET", "HEAD"):
-        return _ProxiedResponse(core, ticket, request, target, await limit_body(request, _MAX_BODY).body())
-    location = _preview_url(core, ticket, request, target)
+        return _ProxiedResponse(core, grant, request, target, await limit_body(request, _MAX_BODY).body())
+    location = _preview_url(core, grant, request, target)
     return Response(status_code=307, headers={"Location": location, "Cache-Control": "no-store"})
 
 
-def _preview_url(core: Core, ticket: PreviewGrant, request: Request, target: str) -> str:
+def _preview_url(core: Core, grant: PreviewGrant, request: Request, target: str) -> str:
     site = core.previews.endpoint
     if domain := core.settings.preview_domain:
-        origin = urls.host_url(site, domain, PreviewGrant(ticket.sandbox, ticket.port)).removesuffix("/")
-        return origin + urls.with_token(target, ticket.token)
-    return urls.path_url(site, request.url.hostname or "127.0.0.1", ticket).removesuffix("/") + target
+        origin = urls.host_url(site, domain, PreviewGrant(grant.sandbox, grant.port)).removesuffix("/")
+        return origin + urls.with_token(target, grant.token)
+    return urls.path_url(site, request.url.hostname or "127.0.0.1", grant).removesuffix("/") + target
 
 
 class _ProxiedResponse(Response):
-    def __init__(self, core: Core, ticket: PreviewGrant, request: Request, target: str, body: bytes) -> None:
+    def __init__(self, core: Core, grant: PreviewGrant, request: Request, target: str, body: bytes) -> None:
         super().__init__()
         self._core, self._ticket, self._request, self._target, self._body = (
             core,
-            ticket,
+            grant,
             request,
             target,
             body,

@@ -1,4 +1,4 @@
-"""Sandboxes: making, finding, pausing and ending them."""
+"""Routes that create, list, pause and delete sandboxes."""
 
 import base64
 from contextlib import suppress
@@ -74,7 +74,7 @@ async def list_sandboxes(
 
 
 def _parse_offset(token: str) -> int:
-    """The SDK makes its own tokens, so their form is fixed."""
+    """Parse a page token. The SDK builds its own tokens, so the format cannot change."""
     with suppress(ValueError):
         digits = base64.b64decode(token + "=" * (-len(token) % 4), b"-_", validate=True) or b"0"
         if digits.isdigit() and len(digits) < 10:
@@ -113,7 +113,7 @@ async def pause_sandbox(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) ->
     sandbox = await core.sandboxes.get(caller, ref, Scope.WRITE)
     if views.STATES[sandbox.state] == "paused":
         return
-    # It has to be there for a later connect. But another API's deadline is not ours to lift.
+    # The sandbox must remain for a later connect, but keep any deadline that another API set.
     ours = NOTES_KEY in sandbox.spec.notes
     if ours and sandbox.clocks.hard_deadline:
         notes = to_json({"endAt": sandbox.clocks.hard_deadline}).decode()
@@ -121,7 +121,7 @@ async def pause_sandbox(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) ->
     try:
         await core.sandboxes.pause_or_stop(caller, sandbox.id, keep_memory=True, keep_deadline=not ours)
     except Conflict as error:
-        if error.details.get("state") is not State.PAUSED:  # or else another call has just done it
+        if error.details.get("state") is not State.PAUSED:  # if paused, a concurrent call did it
             raise
 
 
@@ -136,7 +136,7 @@ async def refresh(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: _R
     if sandbox.state in (State.CREATING, State.RUNNING):
         seconds = body.duration or clocks.ttl_seconds or clocks.hard_ttl_seconds
         await core.sandboxes.connect(caller, sandbox.id, seconds)
-    elif clocks.hard_deadline:  # without one it lasts for good as it is
+    elif clocks.hard_deadline:  # without a hard deadline, it never expires
         raise NotRunning(f"the sandbox is {views.STATES[sandbox.state]}. Connect to it, or set its timeout.")
 
 
@@ -155,7 +155,7 @@ class _HeartbeatBody(Message):
 
 @router.post("/sandboxes/{id}/heartbeat")
 async def heartbeat(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: _HeartbeatBody) -> Response:
-    """The server hears from the sandbox's agent itself, so a heartbeat can only agree with it."""
+    """Check a heartbeat against the sandbox's state. The server tracks that state through the agent."""
     state = (await core.sandboxes.get(caller, ref, Scope.WRITE)).state
     if _HEARTBEATS.get(state) != body.status:
         message = f"the sandbox is {views.STATES[state]}, and a heartbeat cannot change that."

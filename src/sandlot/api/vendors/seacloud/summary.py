@@ -63,14 +63,14 @@ async def get_summary(core: CoreDep, caller: CallerDep, request: Request) -> Res
     statuses = {check.resource: check.status for check in limited} | {"failed": "warning"}
     outages = [step.message for step in summary.next_steps if step.reason not in statuses]
 
-    total, most = (
+    total, max_templates = (
         len(await core.templates.all(caller)),
         (await core.quotas.for_storage(caller.owner)).templates,
     )
-    of_sandboxes = [check for check in limited if check.resource not in _TEMPLATE_RESOURCES]
-    of_templates = [check for check in limited if check.resource in _TEMPLATE_RESOURCES]
-    if most is not None and not total:  # the summary has a check only for what is in use
-        of_templates.append(QuotaCheck("templates", "ok", 0, most, most))
+    sandbox_checks = [check for check in limited if check.resource not in _TEMPLATE_RESOURCES]
+    template_checks = [check for check in limited if check.resource in _TEMPLATE_RESOURCES]
+    if max_templates is not None and not total:  # the summary has checks only for resources in use
+        template_checks.append(QuotaCheck("templates", "ok", 0, max_templates, max_templates))
 
     def action(step: Step) -> Json:
         return {
@@ -88,9 +88,9 @@ async def get_summary(core: CoreDep, caller: CallerDep, request: Request) -> Res
             "userID": ids["user"],
             "projectID": ids["project"],
             "usage": {
-                "sandboxes": _usage_view("sandboxes", ids, _counts(summary), of_sandboxes),
+                "sandboxes": _usage_view("sandboxes", ids, _counts(summary), sandbox_checks),
                 "templates": _usage_view(
-                    "templates", ids, {"total": total, "templates": total}, of_templates
+                    "templates", ids, {"total": total, "templates": total}, template_checks
                 ),
             },
             "availability": {"sandboxes": health, "templates": health},  # a build runs in a sandbox

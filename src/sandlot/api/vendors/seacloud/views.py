@@ -1,4 +1,4 @@
-"""A sandbox as this API shows it, whichever API made it."""
+"""This API's view of a sandbox, whichever API created it."""
 
 import math
 from dataclasses import asdict
@@ -39,7 +39,7 @@ _TIMED_OUT = Diagnostic("timeout", "Its timeout passed.", "Connect to it, with a
 
 
 def _end_time(sandbox: Sandbox) -> float:
-    """One whose deadline a pause has lifted shows the one that it had."""
+    """Return the end time. If a pause removed the deadline, return the previous deadline."""
     lifted = from_json(sandbox.spec.notes.get(NOTES_KEY, "{}")).get("endAt")
     resting = STATES[sandbox.state] == "paused"
     deadline = min(filter(None, (sandbox.clocks.soft_deadline, sandbox.clocks.hard_deadline)), default=None)
@@ -47,7 +47,7 @@ def _end_time(sandbox: Sandbox) -> float:
 
 
 def diagnostic(sandbox: Sandbox) -> Diagnostic | None:
-    """The core words a timeout's in terms of the native API."""
+    """Return the diagnostic. A timeout is reworded, because the core's text refers to the native API."""
     return _TIMED_OUT if sandbox.diagnostic and sandbox.reason == "ttl" else sandbox.diagnostic
 
 
@@ -80,7 +80,7 @@ async def _mounts(core: Core, sandbox: Sandbox) -> list[Json]:
     async def name(id: str) -> str:
         try:
             return (await core.volumes.get(Caller(sandbox.owner), id)).name or id
-        except NotFound:  # the sandbox is being deleted, and no longer holds on to it
+        except NotFound:  # the sandbox is being deleted and has released it
             return id
 
     return [{"name": await name(it.volume), "path": it.path} for it in sandbox.spec.mounts if it.volume]
@@ -109,7 +109,7 @@ async def summary_view(core: Core, sandbox: Sandbox) -> Json:
             "allowOut": spec.network.allow,
             "denyOut": spec.network.deny,
         },
-        # Without what has happened since the record was read, so that the two agree.
+        # Omit events newer than the record, so that the two are consistent.
         "timeline": _timeline(
             [it for it in await core.events.timeline(sandbox) if it.at <= sandbox.updated_at]
         ),

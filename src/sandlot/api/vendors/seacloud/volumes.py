@@ -1,4 +1,4 @@
-"""Volumes. Their files are reached through a sandbox that mounts them, so there is no token to give."""
+"""Volume routes. Files are accessed through a sandbox that mounts the volume, so there is no token."""
 
 from fastapi import Response
 
@@ -25,7 +25,9 @@ def _volume_view(volume: Volume) -> Json:
 @router.post("")
 async def create_volume(core: CoreDep, caller: CallerDep, body: _CreateVolumeBody) -> Response:
     if not body.name:
-        raise Invalid("name is empty. Give the one by which sandboxes are to mount it.", field="name")
+        raise Invalid(
+            "name is empty. Give the name that sandboxes will use to mount the volume.", field="name"
+        )
     return json_response(_volume_view(await core.volumes.create(caller, ResourceMetadata(body.name))), 201)
 
 
