@@ -1,6 +1,7 @@
-"""The routes, put together: those of each module here that has a `router`."""
+"""Builds the native API from the `router` of each module in this package."""
 
 import importlib
+import json
 import os
 import pkgutil
 from importlib.metadata import version
@@ -16,8 +17,11 @@ from sandlot.api.native.formats import render_error
 from sandlot.api.native.fractional_numbers import CellaClientMiddleware
 from sandlot.core.service import Core
 
-_HOT_MODULES = ["commands", "sandboxes", "files"]  # a request is matched against the routes in turn
+_HOT_MODULES = ["commands", "sandboxes", "files"]  # listed first, because routes are matched in order
 _FAST_ROUTES = {"run", "create_sandbox", "get_sandbox", "start_sandbox", "resume_sandbox", "pause_sandbox"}
+# Pydantic adds the module path to a schema's name when two classes have the same name. Generated clients
+# depend on these names, so a class that has moved keeps its released name.
+_SCHEMA_ALIASES = {"sandlot__core__quotas__usage_summary__Step": "sandlot__core__tenancy__summary__Step"}
 
 
 class _NativeApp(FastAPI):
@@ -27,7 +31,10 @@ class _NativeApp(FastAPI):
         await (self.fast_routes.find(scope) or super().__call__)(scope, receive, send)
 
     def openapi(self) -> dict[str, Any]:
-        document = super().openapi()
+        text = json.dumps(super().openapi())
+        for generated, released in _SCHEMA_ALIASES.items():
+            text = text.replace(generated, released)
+        document: dict[str, Any] = json.loads(text)
         document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
         document["security"] = [{"key": []}]
         return document
