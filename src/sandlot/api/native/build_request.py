@@ -1,4 +1,4 @@
-"""The body of a template's build."""
+"""The request body of a template build."""
 
 import math
 from dataclasses import replace
@@ -29,15 +29,15 @@ def _program(value: str | list[str]) -> Program:
 
 
 class StepBody(Schema):
-    """One of `run`, `copy`, `env`, `workdir` and `user`."""
+    """A build step. Set one of `run`, `copy`, `env`, `workdir` and `user`."""
 
-    run: str | list[str] = Field("", description="A shell line, or arguments.")
+    run: str | list[str] = Field("", description="A shell command, or a list of arguments.")
     copy_: str | list[str] = Field("", alias="copy", description="Paths or patterns in the uploaded files.")
     env: dict[str, str] = {}
     workdir: str = ""
-    user: str = Field("", description="Beside `run`, for that step only.")
+    user: str = Field("", description="Alone, the user of later steps. With `run`, of this step only.")
     to: str = ""
-    context: str = Field("", description="In place of the build's.")
+    context: str = Field("", description="Overrides the build's `context` for this step.")
     owner: str = ""
     mode: Annotated[str, Field(pattern="^[0-7]{3,4}$", examples=["755"])] | None = None
     force: bool = False
@@ -48,7 +48,7 @@ class StepBody(Schema):
         if not kind:
             raise Invalid(f"step {number} needs one of {', '.join(_STEP_OPTIONS)}.", field="steps")
         if extra := given - {kind} - _STEP_OPTIONS[kind]:
-            raise Invalid(f"step {number}: {min(extra)} does not go with {kind}.", field="steps")
+            raise Invalid(f"step {number}: {min(extra)} cannot be used with {kind}.", field="steps")
         if kind == "copy":
             sources = (self.copy_,) if isinstance(self.copy_, str) else tuple(self.copy_)
             mode, files = int(self.mode, 8) if self.mode else None, self.context or context
@@ -57,7 +57,7 @@ class StepBody(Schema):
 
 
 class TemplateChanges(Schema):
-    pool_size: Integer | None = Field(None, description="Warm sandboxes of the tag `default`.")
+    pool_size: Integer | None = Field(None, description="The warm pool size for the tag `default`.")
     description: str | None = None
     labels: dict[str, str] | None = None
 
@@ -66,21 +66,23 @@ class TemplateChanges(Schema):
 
 
 class BuildBody(TemplateChanges, ImageFields):
-    name: str = Field(description="It may end in `:tag`.")
+    name: str = Field(description="The template's name, or `name:tag`.")
     tags: list[str] = []
-    wait: bool = Field(False, description="Answer only when the build has ended.")
-    force: bool = Field(False, description="Use no cached step.")
+    wait: bool = Field(False, description="Respond only when the build has ended.")
+    force: bool = Field(False, description="Ignore the build cache.")
 
-    template: str = Field("", description="To start from, in place of `image`.")
-    dockerfile: str = Field("", description="Its text. It names the image, and its steps come first.")
+    template: str = Field("", description="A base template, instead of `image`.")
+    dockerfile: str = Field(
+        "", description="A Dockerfile's text. It sets the image, and runs before `steps`."
+    )
     build_args: dict[str, str] = {}
     context: str = Field("", description="The name of the uploaded files that steps copy from.")
     steps: list[StepBody] = []
     build_network: NetworkBody | None = None
 
-    start: str | list[str] = Field("", description="Run in the background at each start.")
-    ready: str = Field("", description="A shell line. A start waits until it succeeds.")
-    ready_port: Integer = Field(0, description="A start waits until something listens on it.")
+    start: str | list[str] = Field("", description="A background command to run at each start.")
+    ready: str = Field("", description="A shell command. Each start waits until it succeeds.")
+    ready_port: Integer = Field(0, description="Each start waits until this port is listening.")
     ready_timeout_seconds: Number = Startup().ready_timeout
     main: list[str] = []
 
@@ -89,7 +91,7 @@ class BuildBody(TemplateChanges, ImageFields):
     shm_mb: Integer | None = None
     max_processes: Integer | None = None
     disk_gb: Number | None = None
-    runtime: str = Field("", description="`runsc` gives its steps and its sandboxes a kernel of their own.")
+    runtime: str = Field("", description="`runsc` runs the build and the template's sandboxes on gVisor.")
     policy: str = ""
     network: NetworkBody | None = None
 
@@ -113,7 +115,7 @@ class BuildBody(TemplateChanges, ImageFields):
     def _base_recipe(self) -> Recipe:
         if not self.dockerfile:
             if self.build_args:
-                raise Invalid("build_args are for a dockerfile. Give one, or use env.", field="build_args")
+                raise Invalid("build_args requires a dockerfile. Add one, or use env.", field="build_args")
             return Recipe(self.image if self.image_request() else "", self.template)
         if self.image or self.template:
             raise Invalid(

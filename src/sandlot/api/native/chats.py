@@ -1,4 +1,4 @@
-"""Chats: a line of messages for a coding agent, each of which becomes a task."""
+"""Chats: queues of messages for a coding agent. Each message becomes a task."""
 
 from typing import Any
 from uuid import UUID
@@ -39,8 +39,8 @@ class ChatView(BaseModel):
     agent: str
     metadata: dict[str, Any]
     approvals: Approvals
-    tasks: list[str] = Field(description="The ids of its turns, oldest first.")
-    queue: list[UUID] = Field(description="The ids of the messages that wait.")
+    tasks: list[str] = Field(description="The task id of each turn, oldest first.")
+    queue: list[UUID] = Field(description="The ids of the queued messages.")
     created_at: Timestamp
 
 
@@ -52,29 +52,33 @@ def _view(core: Core, chat: Chat) -> ChatView:
 
 @router.post("/sandboxes/{id}/chats", status_code=201)
 async def create_chat(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: ChatBody) -> ChatView:
+    """Create a chat with a coding agent in a sandbox."""
     return _view(core, await core.chats.create(caller, ref, body.agent, body.options(), body.metadata))
 
 
 @router.get("/sandboxes/{id}/chats")
 async def list_chats(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> list[ChatView]:
+    """List a sandbox's chats."""
     found, _ = await core.chats.all(caller, ref)
     return [_view(core, chat) for chat in found]
 
 
 @router.get("/chats/{chat_id}")
 async def get_chat(core: CoreDep, caller: CallerDep, chat_id: str) -> ChatView:
+    """Get a chat."""
     chat, _ = await core.chats.get(caller, parse_id(chat_id))
     return _view(core, chat)
 
 
 @router.delete("/chats/{chat_id}", status_code=204)
 async def delete_chat(core: CoreDep, caller: CallerDep, chat_id: str) -> None:
+    """Delete a chat."""
     await core.chats.delete(caller, parse_id(chat_id))
 
 
 @router.put("/chats/{chat_id}/approvals")
 async def set_approvals(core: CoreDep, caller: CallerDep, chat_id: str, body: ApprovalsBody) -> ChatView:
-    """They hold from the next turn."""
+    """Set a chat's tool approval rules. They apply from the next turn."""
     approvals = Approvals(body.mode, tuple(body.always_allow), tuple(body.always_ask))
     return _view(core, await core.chats.set_approvals(caller, parse_id(chat_id), approvals))
 
@@ -83,7 +87,10 @@ async def set_approvals(core: CoreDep, caller: CallerDep, chat_id: str, body: Ap
 async def send_message(
     core: CoreDep, caller: CallerDep, chat_id: str, body: MessageBody, request: Request
 ) -> TaskView:
-    """Answers when its turn has come, with its task. It keeps its place if the client hangs up."""
+    """Queue a message, and return its task when that starts.
+
+    The message stays queued if the client disconnects.
+    """
     chat, _ = await core.chats.get(caller, parse_id(chat_id))
     async with cancel_on_disconnect(request.receive):
         turn = await core.chats.send(caller, chat.id, body.prompt)
@@ -92,6 +99,7 @@ async def send_message(
 
 @router.delete("/chats/{chat_id}/messages/{message_id}", status_code=204)
 async def withdraw_message(core: CoreDep, caller: CallerDep, chat_id: str, message_id: str) -> None:
+    """Remove a queued message."""
     if not await core.chats.withdraw(caller, parse_id(chat_id), parse_id(message_id)):
-        message = f"no such message waits: {message_id[:128]!r}. Its turn may have come."
+        message = f"no queued message {message_id[:128]!r}. Its task may have started."
         raise NotFound(message, code="message_not_found")

@@ -1,4 +1,4 @@
-"""Commands: waited for, streamed, or left to run."""
+"""Routes that run commands: blocking, streamed or in the background."""
 
 import base64
 import signal
@@ -32,15 +32,17 @@ class Size(Schema):
 
 class ExecBody(Schema):
     argv: list[str] | None = None
-    command: str | None = Field(None, description="A shell line, in place of `argv`.")
+    command: str | None = Field(None, description="A shell command, instead of `argv`.")
     env: dict[str, str] = {}
-    credential_catalog: list[str] = Field([], description="Credentials for it alone, by id or name.")
+    credential_catalog: list[str] = Field([], description="Credential ids or names, for this command only.")
     cwd: str = ""
     user: str = ""
     stdin: str = ""
-    timeout_seconds: Number = Field(0, description="Kill it and all that it started after this; 0 for never.")
+    timeout_seconds: Number = Field(
+        0, description="Kill the command and its children after this; 0 for never."
+    )
     encoding: Encoding = Field(
-        "utf-8", description="Of `stdin` and of the output. Only base64 is byte-exact."
+        "utf-8", description="The encoding of `stdin` and the output. Use base64 for binary data."
     )
 
     def request(self, stdin: bool = False, terminal: tuple[int, int] | None = None) -> CommandRequest:
@@ -55,12 +57,14 @@ class ExecBody(Schema):
         try:
             return base64.b64decode(self.stdin, validate=True)
         except ValueError:
-            raise Invalid("stdin must be base64, since encoding is.", field="stdin") from None
+            raise Invalid("stdin must be base64 when encoding is base64.", field="stdin") from None
 
 
 class StreamBody(ExecBody):
     open_stdin: bool = Field(False, description="Keep standard input open, to send more to it later.")
-    terminal: Size | None = Field(None, description="Run it on a terminal. With no program, a login shell.")
+    terminal: Size | None = Field(
+        None, description="Use a terminal of this size. With no command, start a login shell."
+    )
 
     def interactive_request(self) -> CommandRequest:
         return self.request(
@@ -69,17 +73,17 @@ class StreamBody(ExecBody):
 
 
 class StartBody(StreamBody):
-    detach: bool = Field(True, description="Cella's. The answer comes at once either way.")
+    detach: bool = Field(True, description="For Cella clients. The response is immediate with either value.")
 
 
 class ExecResult(BaseModel):
-    exit_code: int = Field(description="128 + n after signal n.")
+    exit_code: int = Field(description="128 + n if killed by signal n.")
     stdout: str
     stderr: str
     signal: int | None
     timed_out: bool
     oom_killed: bool
-    truncated: bool = Field(description="stdout or stderr passed 16 MiB, and the rest was dropped.")
+    truncated: bool = Field(description="stdout or stderr exceeded 16 MiB, and the rest was dropped.")
     duration_ms: int
 
 
@@ -87,7 +91,7 @@ class ExecResult(BaseModel):
 async def run(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: ExecBody, request: Request
 ) -> ExecResult:
-    """Run a command to its end. If the client hangs up, the command is killed."""
+    """Run a command and wait for its result. If the client disconnects, the command is killed."""
     async with cancel_on_disconnect(request.receive):
         result = await core.commands.run(caller, ref, body.request(), body.input(), body.credential_catalog)
     status = result.status
@@ -105,7 +109,7 @@ async def run(
 
 @router.post("/exec/stream", openapi_extra=_STDIN_BODY_LIMIT, response_class=EventStream, status_code=200)
 async def stream(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: StreamBody) -> EventStream:
-    """As `exec`, with the output as server-sent events and no limit on its size."""
+    """Run a command and stream its output as server-sent events, with no size limit."""
     command = core.commands.stream(
         caller, ref, body.interactive_request(), body.input(), body.credential_catalog
     )
@@ -114,7 +118,7 @@ async def stream(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: Str
 
 @router.post("/commands", status_code=201, openapi_extra=_STDIN_BODY_LIMIT)
 async def start_command(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: StartBody) -> CommandView:
-    """Start a command in the background. It outlives the client, and a restart of the server."""
+    """Start a command in the background. It survives a client disconnect and a server restart."""
     status = await core.commands.start(
         caller, ref, body.interactive_request(), body.input(), body.credential_catalog
     )
@@ -123,17 +127,19 @@ async def start_command(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, bo
 
 @router.get("/commands")
 async def list_commands(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> list[CommandView]:
+    """List a sandbox's commands."""
     return [CommandView.from_record(status) for status in await core.commands.list(caller, ref)]
 
 
 @router.get("/commands/{cid}")
 async def get_command(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, cid: str) -> CommandView:
+    """Get a command's status."""
     return CommandView.from_record(await core.commands.status(caller, ref, cid))
 
 
 @router.delete("/commands/{cid}")
 async def kill_command(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, cid: str) -> CommandView:
-    """Kill it and all that it started. Answers when they are gone."""
+    """Kill a command and its child processes, and wait until they have exited."""
     return CommandView.from_record(await core.commands.kill(caller, ref, cid))
 
 
@@ -149,7 +155,10 @@ async def read_output(
     encoding: Encoding = "utf-8",
     last_event_id: Annotated[int | None, Header()] = None,
 ) -> Logs | EventStream:
-    """The output from the byte offset `cursor`. With `follow` or `stream`, as events until it ends."""
+    """Read a command's output from the byte offset `cursor`.
+
+    With `follow` or `stream`, send server-sent events until the command exits.
+    """
     if follow or stream:
         cursor = cursor if last_event_id is None else last_event_id
         return _stream_output(core.commands.follow(caller, ref, cid, cursor), cursor, encoding)
@@ -171,7 +180,7 @@ def _stream_output(
 async def send_input(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, cid: str, request: Request, close: bool = False
 ) -> None:
-    """The body, of any size, goes to the command as fast as it reads. `close` then ends its input."""
+    """Stream the request body to a command's stdin. With `close`, close stdin afterwards."""
     await core.commands.send_input(caller, ref, cid, request.stream(), close)
 
 
@@ -192,10 +201,11 @@ class SignalBody(Schema):
 async def send_signal(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, cid: str, body: SignalBody
 ) -> None:
-    """To the command's process group, by number or by a name such as `SIGINT`."""
+    """Send a signal to a command's process group, by number or by a name such as `SIGINT`."""
     await core.commands.signal(caller, ref, cid, body.signal)
 
 
 @router.post("/commands/{cid}/resize", status_code=204)
 async def resize(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, cid: str, body: Size) -> None:
+    """Resize a command's terminal."""
     await core.commands.resize(caller, ref, cid, (body.cols, body.rows))

@@ -1,4 +1,4 @@
-"""The body of a create, and this API's defaults."""
+"""The request body that creates a sandbox, and the native API's defaults."""
 
 import math
 from collections.abc import Callable
@@ -26,7 +26,7 @@ DELETE_GRACE_SECONDS = 60  # seconds after `auto_delete_hours` have passed
 
 
 def _number_or_quantity(parse: Callable[[str], float]) -> BeforeValidator:
-    """A number, or text with a unit. Cella's client sends "" for a field that it leaves to the server."""
+    """Accept a number, or text with a unit. Cella's client sends "" to mean the default."""
 
     def convert(value: Any) -> Any:
         return (parse(value) if value else None) if isinstance(value, str) else value
@@ -35,7 +35,7 @@ def _number_or_quantity(parse: Callable[[str], float]) -> BeforeValidator:
 
 
 def _parse_quantity(text: str) -> float:
-    """In bytes. As in Kubernetes, a bare number is bytes."""
+    """Parse a size into bytes. As in Kubernetes, a number with no unit is bytes."""
     return units.parse_mebibytes(text, bare=2**-20) << 20
 
 
@@ -46,7 +46,7 @@ def _mebibytes(size: float | None) -> int | None:
 def check_mutually_exclusive(**given: object) -> None:
     names = [name for name, value in given.items() if value is not None]
     if len(names) > 1:
-        raise Invalid(f"{' and '.join(names)} say the same thing. Give only one.", field=names[-1])
+        raise Invalid(f"{' and '.join(names)} cannot be used together. Give only one.", field=names[-1])
 
 
 class ExternalBody(Schema, frozen=True):
@@ -57,15 +57,15 @@ class ExternalBody(Schema, frozen=True):
 
 class MainOptionsBody(Schema, frozen=True):
     open_stdin: bool = Field(False, description="Keep the main command's standard input open.")
-    terminal: bool = Field(False, description="Run it on a terminal.")
+    terminal: bool = Field(False, description="Run the main command on a terminal.")
     auto_remove: bool = Field(False, description="Delete the sandbox when it stops, for whatever reason.")
 
 
 class CreateBody(ImageFields, MountFields, ProvisioningFields, ExposureFields):
-    id: str = Field("", description="Of a softly deleted sandbox, to take up its disk again.")
+    id: str = Field("", description="The id of a sandbox deleted with `keep_disk`, to reuse its disk.")
     name: str = ""
     wait: bool | None = Field(
-        None, description="For it to run. By default, unless it has repositories or scripts."
+        None, description="Wait until it is running. Default: true, unless there are repositories or scripts."
     )
     template: str = ""
     snapshot: str = ""
@@ -95,7 +95,7 @@ class CreateBody(ImageFields, MountFields, ProvisioningFields, ExposureFields):
     auto_stop_minutes: Number = Field(IDLE_MINUTES, description="Stop when idle for this long; 0 for never.")
     ttl_seconds: Number = Field(0, description="Pause after this long; 0 for never.")
     hard_ttl_seconds: Number | None = Field(None, description="Delete after this long; 0 for never.")
-    auto_delete_hours: Number = Field(0, description="Delete an ephemeral one after this long; 24 if 0.")
+    auto_delete_hours: Number = Field(0, description="Delete an ephemeral sandbox after this; 24 if 0.")
     ttl: Annotated[Number | None, _number_or_quantity(units.parse_seconds)] = Field(
         None, description="`auto_delete_hours` as a duration.", examples=["90m"]
     )
@@ -136,7 +136,7 @@ class CreateBody(ImageFields, MountFields, ProvisioningFields, ExposureFields):
         if isinstance(id, UUID):
             return id
         if id:
-            raise Invalid("id must be sb- and a UUID. To choose what it is called, set name.", field="id")
+            raise Invalid("id must be sb- and a UUID. To name the sandbox, set name.", field="id")
         return None
 
     def _timers(self, tier: Tier) -> Timers:

@@ -1,4 +1,4 @@
-"""Credentials. No answer holds a value."""
+"""Credential routes. No response contains a secret value."""
 
 import re
 from typing import Annotated, Self
@@ -35,10 +35,10 @@ class CredentialHeader(Schema):
 
 
 class CredentialChanges(Schema):
-    """`value` and `variables` are replaced together, and `labels` all at once."""
+    """`value` and `variables` are replaced together. `labels` replaces all labels."""
 
     value: str | None = None
-    variables: dict[str, str] | None = Field(None, description="Secret variables, by name.")
+    variables: dict[str, str] | None = Field(None, description="Secret environment variables, by name.")
     username: str | None = Field(None, description="For a registry or a git host. It is not secret.")
     labels: dict[str, str] | None = None
     expires_at: TimestampInput | None = Field(None, description="0 for never.")
@@ -55,9 +55,11 @@ class CredentialChanges(Schema):
 
 class CredentialBody(CredentialChanges):
     name: str
-    variable: str = Field("", description="The variable that a sandbox gets the value in.")
+    variable: str = Field("", description="The environment variable that receives the value.")
     file: CredentialFile | None = None
-    header: CredentialHeader | None = Field(None, description="Set by the gateway, outside the sandbox.")
+    header: CredentialHeader | None = Field(
+        None, description="An HTTP header that the gateway adds outside the sandbox."
+    )
 
     def delivery(self) -> Delivery:
         header = AsHeader(**self.header.model_dump()) if self.header else None
@@ -67,8 +69,8 @@ class CredentialBody(CredentialChanges):
 class CredentialView(BaseModel):
     id: str
     name: str
-    version: int = Field(description="It rises with each new value.")
-    variables: list[str] = Field(description="The names of all that it sets.")
+    version: int = Field(description="Increases each time the value changes.")
+    variables: list[str] = Field(description="The names of the environment variables it sets.")
     file: CredentialFile | None
     header: AsHeader | None
     username: str
@@ -89,6 +91,7 @@ class CredentialView(BaseModel):
 
 @router.post("", status_code=201)
 async def create_credential(core: CoreDep, caller: CallerDep, body: CredentialBody) -> CredentialView:
+    """Store a credential."""
     return CredentialView.from_record(
         await core.credentials.create(caller, body.name, body.delivery(), body.to_update())
     )
@@ -96,11 +99,13 @@ async def create_credential(core: CoreDep, caller: CallerDep, body: CredentialBo
 
 @router.get("")
 async def list_credentials(core: CoreDep, caller: CallerDep) -> list[CredentialView]:
+    """List credentials, without their values."""
     return [CredentialView.from_record(credential) for credential in await core.credentials.all(caller)]
 
 
 @router.get("/{credential:path}")
 async def get_credential(core: CoreDep, caller: CallerDep, credential: CredentialRefParam) -> CredentialView:
+    """Get a credential, without its value."""
     return CredentialView.from_record(await core.credentials.get(caller, credential))
 
 
@@ -108,11 +113,11 @@ async def get_credential(core: CoreDep, caller: CallerDep, credential: Credentia
 async def update_credential(
     core: CoreDep, caller: CallerDep, credential: CredentialRefParam, body: CredentialChanges
 ) -> CredentialView:
-    """Answers when the running sandboxes that have it have the new value."""
+    """Update a credential, and wait until the running sandboxes that use it have the new value."""
     return CredentialView.from_record(await core.credentials.update(caller, credential, body.to_update()))
 
 
 @router.delete("/{credential:path}", status_code=204)
 async def delete_credential(core: CoreDep, caller: CallerDep, credential: CredentialRefParam) -> None:
-    """The sandboxes that have it lose it, and go on running."""
+    """Delete a credential and remove it from its sandboxes, which keep running."""
     await core.credentials.delete(caller, credential)

@@ -1,4 +1,4 @@
-"""Moving a sandbox's clocks."""
+"""Routes that change a sandbox's deadlines."""
 
 from typing import Literal
 
@@ -17,25 +17,25 @@ router = make_router("lifetimes", "/v1/sandboxes/{id}")
 
 
 class RefreshBody(Schema):
-    duration_seconds: Number | None = Field(None, description="For the soft deadline, this once.")
+    duration_seconds: Number | None = Field(None, description="Overrides the soft TTL for this refresh only.")
 
 
 @router.post("/refresh")
 async def refresh(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: RefreshBody) -> SandboxView:
-    """Restart both deadlines at their lengths. A sandbox that its soft deadline paused is resumed."""
+    """Reset the sandbox's TTLs. If its soft deadline paused the sandbox, resume it."""
     return SandboxView.from_record(core, await core.sandboxes.refresh(caller, ref, body.duration_seconds))
 
 
 class TimeoutBody(Schema):
     timeout_seconds: Number
     action: Literal["pause", "delete"] | None = Field(
-        None, description="By default, pause if it has a soft deadline or is persistent, and else delete."
+        None, description="Default: pause if the sandbox is persistent or has a soft deadline, else delete."
     )
 
 
 @router.post("/timeout")
 async def set_timeout(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: TimeoutBody) -> SandboxView:
-    """Put a deadline this far from now, whether that is sooner or later than it was."""
+    """Set a deadline to `timeout_seconds` from now. It may be earlier than the current deadline."""
     sandbox = await core.sandboxes.set_timeout(caller, ref, body.timeout_seconds, body.action)
     return SandboxView.from_record(core, sandbox)
 
@@ -49,7 +49,7 @@ class KeepaliveBody(Schema):
 async def keep_alive(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: KeepaliveBody
 ) -> SandboxView:
-    """Hold off the idle stop: by default for 15 minutes, and for no longer than the server allows."""
+    """Postpone the idle stop: by 15 minutes by default, and at most by the server's limit."""
     check_mutually_exclusive(until=body.until, duration_seconds=body.duration_seconds)
     seconds = IDLE_MINUTES * 60 if body.duration_seconds is None else body.duration_seconds
     until = body.until.timestamp() if body.until else core.now() + seconds
@@ -63,7 +63,7 @@ class ExtendBody(Schema):
 
 @router.post("/extend")
 async def extend(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: ExtendBody) -> SandboxView:
-    """Move the deadline of an ephemeral sandbox."""
+    """Set when an ephemeral sandbox is deleted."""
     check_mutually_exclusive(auto_delete_hours=body.auto_delete_hours or None, deadline=body.deadline)
     field = "deadline" if body.deadline else "auto_delete_hours"
     seconds = body.deadline.timestamp() - core.now() if body.deadline else body.auto_delete_hours * 3600
@@ -81,7 +81,10 @@ class ConvertBody(Schema):
 
 @router.post("/convert")
 async def convert(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: ConvertBody) -> SandboxView:
-    """The tier is fixed at create, so any other than its own is a 409."""
+    """Confirm a sandbox's tier, and apply `auto_delete_hours`.
+
+    The tier cannot change: a different tier returns 409.
+    """
     sandbox = await core.sandboxes.update(caller, ref, SandboxUpdate(tier=Tier(body.tier)))
     if body.auto_delete_hours:
         return await extend(core, caller, ref, ExtendBody(auto_delete_hours=body.auto_delete_hours))

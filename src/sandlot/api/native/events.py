@@ -51,7 +51,9 @@ async def _event_reader(
     core: CoreDep,
     caller: CallerDep,
     request: Request,
-    type: Annotated[list[str] | None, Query(description="One that ends in * is a prefix.")] = None,
+    type: Annotated[
+        list[str] | None, Query(description="Event types. A trailing * matches a prefix.")
+    ] = None,
     after: Annotated[int | None, Query(ge=0, le=_MAX_ID)] = None,
     before: Annotated[int | None, Query(ge=0, le=_MAX_ID)] = None,
     limit: int = 100,
@@ -61,7 +63,7 @@ async def _event_reader(
 ) -> _EventReader:
     follow = follow or "text/event-stream" in request.headers.get("accept", "")
     if follow and (before is not None or order == "desc"):
-        raise Invalid("events are followed oldest first, with no end. Leave out before and order.")
+        raise Invalid("follow streams events oldest first. Leave out before and order.")
     if follow and last_event_id is not None:
         after = last_event_id
     if after is None:
@@ -72,7 +74,7 @@ async def _event_reader(
     async def follow_events(query: EventQuery) -> AsyncGenerator[bytes]:
         async with aclosing(core.events.follow(caller, query)) as batches:
             async for batch in batches:
-                await authenticate(core, request)  # a stream must not outlast its key
+                await authenticate(core, request)  # end the stream if its key was revoked
                 yield (
                     b"".join(sse(event.type, EventView.from_record(event), event.id) for event in batch)
                     or SSE_COMMENT
@@ -91,9 +93,10 @@ async def _event_reader(
 async def list_events(
     core: CoreDep, caller: CallerDep, read: Annotated[_EventReader, Depends(_event_reader)], sandbox: str = ""
 ) -> list[EventView] | EventStream:
-    """A tenant's own events, or everyone's for the operator. `sandbox` may be the id of a deleted one.
+    """List the caller's events, or all tenants' events for the operator.
 
-    With `follow` they come as server-sent events: from now on, or from `after` or `Last-Event-ID`.
+    `sandbox` may be the id of a deleted sandbox. With `follow`, stream server-sent events, starting from now,
+    `after` or `Last-Event-ID`.
     """
     ref = parse_ref(sandbox) if sandbox else None
     return await read((await core.sandboxes.get(caller, ref)).id if isinstance(ref, str) else ref)
@@ -106,4 +109,5 @@ async def list_sandbox_events(
     ref: SandboxRefDep,
     read: Annotated[_EventReader, Depends(_event_reader)],
 ) -> list[EventView] | EventStream:
+    """List a sandbox's events. With `follow`, stream them as server-sent events."""
     return await read((await core.sandboxes.get(caller, ref)).id)

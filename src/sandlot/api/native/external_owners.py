@@ -1,4 +1,4 @@
-"""A tenant's own users: handing a sandbox from one to another, and erasing what one has."""
+"""Routes that reassign or erase the sandboxes of a tenant's end users."""
 
 from pydantic import BaseModel
 
@@ -24,7 +24,7 @@ class Purged(BaseModel):
 
 @router.post("/sandboxes/{id}/claim")
 async def claim(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: ClaimBody) -> SandboxView:
-    """A project or workspace that is left out stays as it was."""
+    """Assign a sandbox to an external user. An omitted project or workspace is unchanged."""
     external = External(body.external_user_id, body.external_project_id, body.external_workspace_id)
     return SandboxView.from_record(core, await core.external_owners.claim(caller, ref, external))
 
@@ -37,13 +37,13 @@ async def purge(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> Purged:
 
 @router.post("/external-users/{user_id:path}/purge")
 async def purge_user(core: CoreDep, caller: CallerDep, user_id: str) -> Purged:
-    """Erase the user's sandboxes and kept disks. After a failure, a retry does the rest."""
+    """Erase an external user's sandboxes and kept disks. After a failure, retry to erase the rest."""
     count, freed = await core.external_owners.purge_all(caller, "user", user_id)
     return Purged(purged_count=count, freed_bytes=freed)
 
 
 @router.post("/external-projects/{project_id:path}/purge")
 async def purge_project(core: CoreDep, caller: CallerDep, project_id: str) -> Purged:
-    """Erase the project's sandboxes and kept disks. After a failure, a retry does the rest."""
+    """Erase an external project's sandboxes and kept disks. After a failure, retry to erase the rest."""
     count, freed = await core.external_owners.purge_all(caller, "project", project_id)
     return Purged(purged_count=count, freed_bytes=freed)

@@ -41,7 +41,7 @@ class FileView(BaseModel):
     owner: str
     group: str
     modified_at: Timestamp
-    target: str | None = Field(description="Of a symbolic link.")
+    target: str | None = Field(description="The target of a symbolic link.")
 
     @classmethod
     def from_record(cls, entry: FileEntry) -> Self:
@@ -53,7 +53,7 @@ class FileView(BaseModel):
 async def read_file(
     core: CoreDep, target: FileTargetDep, offset: Annotated[int, Query(ge=0, le=_MAX_OFFSET)] = 0
 ) -> StreamedResponse:
-    """From the byte `offset` on."""
+    """Download a file, starting at the byte `offset`."""
     name, span = posixpath.basename(target.path), (offset, 1 << 62) if offset else None
     return StreamedResponse(
         core.files.read(target, span), "application/octet-stream", attachment_header(name)
@@ -67,7 +67,7 @@ async def write_file(
     request: Request,
     mode: Annotated[str | None, Query(pattern="^[0-7]{3,4}$", examples=["755"])] = None,
 ) -> FileView:
-    """Makes the parent directories. A write that fails leaves the old file as it was."""
+    """Upload a file, creating its parent directories. A failed write leaves the old file unchanged."""
     return FileView.from_record(
         await core.files.write(target, request.stream(), int(mode, 8) if mode else None)
     )
@@ -75,6 +75,7 @@ async def write_file(
 
 @router.get("/stat")
 async def stat_file(core: CoreDep, target: FileTargetDep) -> FileView:
+    """Get a file's metadata."""
     return FileView.from_record(await core.files.stat(target))
 
 
@@ -82,20 +83,20 @@ async def stat_file(core: CoreDep, target: FileTargetDep) -> FileView:
 async def list_files(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, path: str = ".", user: str = "", depth: int = 1
 ) -> list[FileView]:
+    """List a directory, `depth` levels deep."""
     entries = await core.files.list_entries(FileTarget(caller, ref, path, user or None), depth)
     return [FileView.from_record(entry) for entry in entries]
 
 
 @router.delete("", status_code=204)
 async def remove_file(core: CoreDep, target: FileTargetDep, recursive: bool = False) -> None:
+    """Delete a file or directory."""
     await core.files.remove(target, recursive)
 
 
 class DirectoryBody(Schema):
     path: str
-    parents: bool = Field(
-        True, description="Make those that are missing, and accept a directory that exists."
-    )
+    parents: bool = Field(True, description="Create missing parents, and accept an existing directory.")
     user: str = ""
 
 
@@ -103,6 +104,7 @@ class DirectoryBody(Schema):
 async def make_directory(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: DirectoryBody
 ) -> FileView:
+    """Create a directory."""
     target = FileTarget(caller, ref, body.path, body.user or None)
     return FileView.from_record(await core.files.make_directory(target, body.parents))
 
@@ -116,13 +118,17 @@ class MoveBody(Schema):
 
 @router.post("/move")
 async def move_file(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: MoveBody) -> FileView:
+    """Move or rename a file or directory."""
     target = FileTarget(caller, ref, body.path, body.user or None)
     return FileView.from_record(await core.files.move(target, body.destination, body.overwrite))
 
 
 @router.get("/watch", response_class=EventStream, status_code=200)
 async def watch_files(core: CoreDep, target: FileTargetDep, recursive: bool = False) -> EventStream:
-    """Server-sent events: `ready` once the watch holds, then a `change` with `type` and `path` for each."""
+    """Watch a path for changes, as server-sent events.
+
+    `ready` is sent when the watch is active. Each `change` event has a `type` and a `path`.
+    """
 
     async def events() -> AsyncGenerator[bytes]:
         async with aclosing(core.files.watch(target, recursive)) as batches:
@@ -136,7 +142,7 @@ async def watch_files(core: CoreDep, target: FileTargetDep, recursive: bool = Fa
 
 class ExportBody(Schema):
     src_dir: str = ""
-    paths: list[str] = Field([], description="Under `src_dir`. With none, all that it holds.")
+    paths: list[str] = Field([], description="Paths relative to `src_dir`. Empty means everything.")
     user: str = ""
 
 
@@ -144,6 +150,7 @@ class ExportBody(Schema):
 async def export_tar(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: ExportBody
 ) -> StreamedResponse:
+    """Download files as a tar archive."""
     id = (await core.sandboxes.get(caller, ref)).id
     tar = core.files.export_tar(FileTarget(caller, id, body.src_dir or ".", body.user or None), body.paths)
     return StreamedResponse(tar, "application/x-tar", attachment_header(f"{format_id(id)}.tar"))
@@ -159,7 +166,10 @@ class Imported(BaseModel):
 async def import_tar(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, request: Request, dest: str = "", user: str = ""
 ) -> Imported:
-    """Unpack a tar, plain or compressed. It is the body, or a form's file `tarball` beside a field `dest`."""
+    """Extract a tar archive, plain or compressed.
+
+    Send it as the body, or as the file `tarball` of a multipart form with an optional `dest` field.
+    """
     sandbox = await core.sandboxes.get(caller, ref, Scope.WRITE)
 
     async def unpack(name: str, source: AsyncIterator[bytes], dest: str) -> Imported:
@@ -170,7 +180,7 @@ async def import_tar(
     request = limit_body(request, MAX_ARCHIVE + _CHUNK_SIZE)
     if not request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
         return await unpack("", request.stream(), dest)
-    core.server.check_disk()  # a form's fields come in any order, so its file waits on the host's disk
+    core.server.check_disk()  # `dest` may follow the file, so the file is spooled to the host's disk
     async with request.form(max_files=1, max_fields=4) as form:
         tarball, field = form.get("tarball"), form.get("dest") or dest
         for name in set(form) - {"tarball", "dest"}:

@@ -1,4 +1,4 @@
-"""How this API spells ids, times and errors."""
+"""The native API's formats for ids, times and errors."""
 
 import re
 from typing import Annotated, Any
@@ -30,7 +30,7 @@ async def _ref(id: Annotated[str, Path(description="The sandbox's id or name.")]
 
 SandboxRefDep = Annotated[SandboxRef, Depends(_ref)]
 
-# In answers
+# In responses
 SandboxId = Annotated[UUID, PlainSerializer(format_id, return_type=str)]
 Timestamp = Annotated[
     float,
@@ -58,7 +58,7 @@ def render_error(error: SandlotError) -> dict[str, Any]:
 
 
 def extra_responses(view: type[BaseModel], *statuses: int) -> dict[int | str, dict[str, Any]]:
-    """The `responses` of a route that succeeds with further statuses. Left out, they would read as errors."""
+    """Declare a route's other success statuses, which OpenAPI would otherwise show as errors."""
     return {status: {"model": view} for status in statuses}
 
 

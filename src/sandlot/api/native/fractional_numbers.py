@@ -11,7 +11,7 @@ _integers_only = ContextVar("whole_only", default=False)
 
 
 def _serialize_amount(number: float) -> int | float:
-    """Never 5.0 for 5. For that client a fraction is rounded up, since 0 would mean "off"."""
+    """Write 5.0 as 5. For Cella's client, round fractions up, because 0 would mean "off"."""
     return math.ceil(number) if number == int(number) or _integers_only.get() else round(number, 6)
 
 

@@ -1,4 +1,4 @@
-"""The server itself: its probes, its pool and its description."""
+"""Health checks, warm pool status and the OpenAPI document."""
 
 from typing import Any
 
@@ -20,19 +20,20 @@ class Health(BaseModel):
 
 @router.get("/healthz", openapi_extra={"security": []})
 async def alive() -> Health:
+    """Check that the server is running."""
     return Health(status="ok")
 
 
 @router.get("/readyz", openapi_extra={"security": []})
 async def ready(core: CoreDep) -> Health:
-    """200 if a create can succeed, and else 503 with the reason."""
+    """Check that the server can create sandboxes. If not, return 503 with the reason."""
     core.check_ready()
     return Health(status="ready")
 
 
 @router.get("/v1/pools")
 async def list_pools(core: CoreDep, caller: CallerDep) -> list[PoolStatus]:
-    """The warm pools, and why one is not filling. For the operator."""
+    """List the warm pools, with the reason if a pool is not filling. Operator only."""
     core.server.require_leader()
     return core.pools.list_statuses(caller)
 
@@ -40,5 +41,6 @@ async def list_pools(core: CoreDep, caller: CallerDep) -> list[PoolStatus]:
 @router.get("/openapi.json", include_in_schema=False)
 @router.get("/v1/openapi.json")
 async def describe(request: Request) -> dict[str, Any]:
+    """Get this OpenAPI document."""
     document: dict[str, Any] = request.app.openapi()
     return document

@@ -21,7 +21,7 @@ _CELLA_BASE = re.compile(r"(?:[\w.:-]+/)?latere-ai/sandbox-base(?::[\w.-]+)?")
 
 
 class RegistryBody(Schema, frozen=True):
-    """A login, which is used for this pull and not kept, or the id or name of a stored credential."""
+    """A registry login, used for this pull and not stored, or a stored credential's id or name."""
 
     username: str = ""
     password: str = Field("", repr=False)
@@ -33,7 +33,7 @@ class RegistryBody(Schema, frozen=True):
 
 
 class ImageFields(Schema):
-    """The fields of a create that name an image."""
+    """The image fields of a create request."""
 
     image: str = ""
     registry: RegistryBody = RegistryBody()
@@ -61,17 +61,17 @@ class ProblemView(BaseModel):
 
 class ImageView(BaseModel):
     reference: str
-    state: Literal["pulling", "ready", "failed"] = Field(description="Of the latest pull.")
+    state: Literal["pulling", "ready", "failed"] = Field(description="The state of the latest pull.")
     progress: Progress | None = None
     error: ProblemView | None = None
-    digest: str | None = Field(None, description="It and the fields after it are null until a pull succeeds.")
+    digest: str | None = Field(None, description="This and the later fields are null until a pull succeeds.")
     size_bytes: int | None = None
     user: str | None = None
     workdir: str | None = None
     env: dict[str, str] | None = None
     command: list[str] | None = Field(None, description="Its ENTRYPOINT and CMD, to give as `main`.")
     entrypoint: list[str] | None = Field(None, description="Its ENTRYPOINT alone.")
-    pinned: bool | None = Field(None, description="Otherwise it goes once it is no longer used.")
+    pinned: bool | None = Field(None, description="If false, the image is removed when unused.")
     created_at: Timestamp | None = None
     used_at: Timestamp | None = None
 
@@ -94,7 +94,7 @@ class ImageView(BaseModel):
 
 @router.post("", status_code=201, responses=extra_responses(ImageView, 202))
 async def pull_image(core: CoreDep, caller: CallerDep, body: PullBody, response: Response) -> ImageView:
-    """Without `wait` the answer is 202, and the image shows its progress."""
+    """Pull an image. If `wait` is false, return 202 and report progress on the image."""
     response.status_code = 201 if body.wait else 202
     return ImageView.from_record(
         await core.images.pull(caller, body.registry.request(body.image), wait=body.wait)
@@ -103,21 +103,23 @@ async def pull_image(core: CoreDep, caller: CallerDep, body: PullBody, response:
 
 @router.get("")
 async def list_images(core: CoreDep, caller: CallerDep) -> list[ImageView]:
+    """List images."""
     return [ImageView.from_record(pull_status) for pull_status in await core.images.all(caller)]
 
 
 @router.put("/{reference:path}", status_code=201, openapi_extra=raw_body("application/x-tar"))
 async def import_image(core: CoreDep, caller: CallerDep, reference: str, request: Request) -> ImageView:
-    """From an OCI archive or the output of `docker save`, plain or gzipped."""
+    """Import an image from an OCI archive or `docker save` output, plain or gzipped."""
     return ImageView.from_record(await core.images.load(caller, reference, request.stream()))
 
 
 @router.get("/{reference:path}")
 async def get_image(core: CoreDep, caller: CallerDep, reference: str) -> ImageView:
+    """Get an image and the state of its latest pull."""
     return ImageView.from_record(await core.images.get(caller, reference))
 
 
 @router.delete("/{reference:path}", status_code=204)
 async def delete_image(core: CoreDep, caller: CallerDep, reference: str, pull_only: bool = False) -> None:
-    """Cancels its pull, if one is under way. With `pull_only`, a copy from an earlier pull stays."""
+    """Delete an image and cancel any pull in progress. With `pull_only`, keep an earlier copy."""
     await core.images.delete(caller, reference, pull_only=pull_only)

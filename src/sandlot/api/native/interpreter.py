@@ -31,8 +31,8 @@ class CodeBody(Schema):
     code: str = ""
     language: str = Field("", description="Run in this language's default context; `python` if left out.")
     context: str = Field("", description="A context's id, in place of `language`.")
-    env: dict[str, str] = Field({}, description="For this run alone.")
-    timeout_seconds: Number = Field(0, description="Interrupt it after this; 0 for never.")
+    env: dict[str, str] = Field({}, description="Environment variables for this run only.")
+    timeout_seconds: Number = Field(0, description="Interrupt the code after this; 0 for never.")
 
     def cell(self) -> Cell:
         return Cell(self.code, self.context, self.language, self.env, self.timeout_seconds or None)
@@ -52,7 +52,7 @@ class CodeResult(BaseModel):
     execution_count: int
     timed_out: bool
     restarted: bool = Field(description="The kernel ended, so the context has lost its variables.")
-    truncated: bool = Field(description="Some output or results were dropped, for their size.")
+    truncated: bool = Field(description="Some output or results exceeded the size limit and were dropped.")
     duration_ms: int
 
 
@@ -66,7 +66,10 @@ def _event_fields(event: StreamOutput | DisplayData | ExecutionError | Execution
 async def run_code(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: CodeBody, request: Request
 ) -> CodeResult:
-    """An error in the code is part of a 200. If the client hangs up, the code is interrupted."""
+    """Run code and return its output.
+
+    An exception in the code still returns 200. If the client disconnects, the code is interrupted.
+    """
     async with cancel_on_disconnect(request.receive):
         execution = await core.interpreter.run(caller, ref, body.cell())
     return CodeResult(
@@ -82,14 +85,16 @@ async def run_code(
 
 @router.post("/run-code/stream", openapi_extra=_CODE_BODY_LIMIT, response_class=EventStream, status_code=200)
 async def stream_code(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: CodeBody) -> EventStream:
-    """As `run-code`, in server-sent events: `stdout`, `stderr`, `result`, `exception`, and last `end`."""
+    """Run code and stream server-sent events: `stdout`, `stderr`, `result`, `exception`, then `end`."""
 
     async def events() -> AsyncGenerator[bytes]:
         async with aclosing(core.interpreter.stream(caller, ref, body.cell())) as execution_events:
-            async for it in execution_events:
+            async for event in execution_events:
                 yield (
-                    sse("exception" if isinstance(it, ExecutionError) else it.type, _event_fields(it))
-                    if it
+                    sse(
+                        "exception" if isinstance(event, ExecutionError) else event.type, _event_fields(event)
+                    )
+                    if event
                     else SSE_COMMENT
                 )
 
@@ -98,6 +103,7 @@ async def stream_code(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body
 
 @router.get("/contexts")
 async def list_code_contexts(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> list[CodeContext]:
+    """List a sandbox's code contexts."""
     return await core.interpreter.list_contexts(caller, ref)
 
 
@@ -105,12 +111,13 @@ async def list_code_contexts(core: CoreDep, caller: CallerDep, ref: SandboxRefDe
 async def create_code_context(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: CodeContextBody
 ) -> CodeContext:
+    """Create a code context, which keeps variables between runs."""
     return await core.interpreter.create(caller, ref, body.language, body.cwd, body.user)
 
 
 @router.delete("/contexts/{context}", status_code=204)
 async def delete_code_context(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, context: str) -> None:
-    """Kills its kernel, and all that its code started."""
+    """Delete a code context, and kill its kernel and child processes."""
     await core.interpreter.delete(caller, ref, context)
 
 
@@ -118,10 +125,11 @@ async def delete_code_context(core: CoreDep, caller: CallerDep, ref: SandboxRefD
 async def restart_code_context(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, context: str
 ) -> CodeContext:
+    """Restart a code context. Its variables are lost."""
     return await core.interpreter.restart(caller, ref, context)
 
 
 @router.post("/contexts/{context}/interrupt", status_code=204)
 async def interrupt_code(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, context: str) -> None:
-    """As Ctrl-C would. The context keeps its variables."""
+    """Interrupt the running code, like Ctrl-C. The context keeps its variables."""
     await core.interpreter.interrupt(caller, ref, context)

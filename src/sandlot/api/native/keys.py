@@ -16,7 +16,7 @@ class KeyBody(Schema):
     principal: str
     org: str = ""
     scopes: list[Annotated[Scope, Field(strict=False)]] | None = Field(None, description="By default, all.")
-    name: str = Field("", description="A note on what it is for.")
+    name: str = Field("", description="A note on what the key is for.")
 
 
 class KeyView(BaseModel):
@@ -41,7 +41,7 @@ class KeyView(BaseModel):
 
 
 class NewKey(KeyView):
-    key: str = Field(description="Shown this once.")
+    key: str = Field(description="The API key. It is returned only once.")
 
 
 class Identity(BaseModel):
@@ -53,6 +53,7 @@ class Identity(BaseModel):
 
 @router.post("/keys", status_code=201)
 async def create_key(core: CoreDep, caller: CallerDep, body: KeyBody) -> NewKey:
+    """Create an API key. Operator only."""
     scopes = None if body.scopes is None else frozenset(body.scopes)
     record, key = await core.keys.create(caller, Owner(body.principal, body.org), scopes, body.name)
     return NewKey.from_record(record, key=key)
@@ -60,16 +61,19 @@ async def create_key(core: CoreDep, caller: CallerDep, body: KeyBody) -> NewKey:
 
 @router.get("/keys")
 async def list_keys(core: CoreDep, caller: CallerDep) -> list[KeyView]:
+    """List API keys. Operator only."""
     return [KeyView.from_record(record) for record in await core.keys.all(caller)]
 
 
 @router.delete("/keys/{key_id}", status_code=204)
 async def revoke_key(core: CoreDep, caller: CallerDep, key_id: str) -> None:
+    """Revoke an API key. Operator only."""
     await core.keys.revoke(caller, key_id)
 
 
 @router.get("/me")
 async def who_am_i(caller: CallerDep) -> Identity:
+    """Get the caller's identity and scopes."""
     return Identity(
         principal=caller.name, org=caller.owner.org, scopes=sorted(caller.scopes), operator=caller.is_operator
     )

@@ -1,4 +1,4 @@
-"""Seeing: a sandbox's logs and figures, and a tenant's usage."""
+"""A sandbox's logs and metrics, and a tenant's usage."""
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
@@ -26,8 +26,8 @@ _TimeBound = Annotated[AwareDatetime | None, Query(description="RFC 3339, or Uni
 class LineView(BaseModel):
     command_id: str
     source: Literal["stdout", "stderr"]
-    text: str = Field(description="Without its line ending.")
-    skipped_bytes: int = Field(description="Of this command's output before it, no longer kept.")
+    text: str = Field(description="The line, without its line ending.")
+    skipped_bytes: int = Field(description="Bytes of the command's output discarded before this line.")
 
     @classmethod
     def from_record(cls, line: LogLine) -> Self:
@@ -51,12 +51,15 @@ async def read_logs(
     tail: int = 100,
     follow: bool = False,
 ) -> SandboxLogs | EventStream:
-    """The last lines of its commands' output. With `follow`, as `line` events, and `end` when it stops."""
+    """Get the last lines of output from a sandbox's commands.
+
+    With `follow`, stream `line` events, then `end` when the sandbox stops.
+    """
 
     async def follow_events() -> AsyncGenerator[bytes]:
         async with aclosing(core.logs.follow(caller, ref, tail)) as batches:
             async for lines in batches:
-                await authenticate(core, request)  # a stream must not outlast its key
+                await authenticate(core, request)  # end the stream if its key was revoked
                 yield b"".join(sse("line", LineView.from_record(line)) for line in lines) or SSE_COMMENT
         yield sse("end", {})
 
@@ -67,12 +70,12 @@ async def read_logs(
 
 
 class SampleView(BaseModel):
-    """Totals run from the sandbox's latest start."""
+    """A resource usage sample. Totals count from the sandbox's latest start."""
 
     at: Timestamp
-    cpu_percent: Amount = Field(description="Of the sandbox's own limit: 0 to 100.")
+    cpu_percent: Amount = Field(description="CPU use as a share of the sandbox's limit: 0 to 100.")
     cpu_seconds: Amount
-    memory_bytes: int = Field(description="Without the page cache that could be dropped.")
+    memory_bytes: int = Field(description="Memory use, excluding reclaimable page cache.")
     cache_bytes: int
     tasks: int = Field(description="Processes and threads.")
     disk_bytes: int
@@ -93,14 +96,14 @@ class SandboxMetrics(BaseModel):
     state: State
     limits: Ceilings
     current: SampleView
-    samples: list[SampleView] = Field(description="The recent ones from `start` to `end`, oldest first.")
+    samples: list[SampleView] = Field(description="Recent samples from `start` to `end`, oldest first.")
 
 
 @router.get("/sandboxes/{id}/metrics")
 async def read_metrics(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, start: _TimeBound = None, end: _TimeBound = None
 ) -> SandboxMetrics:
-    """It neither wakes the sandbox nor counts as activity."""
+    """Get a sandbox's resource metrics. This does not resume it or count as activity."""
     if start and end and start > end:
         raise Invalid("start must not be after end.", field="start")
     sandbox, current = await core.metrics.live(caller, ref)
@@ -133,7 +136,7 @@ class UsageView(BaseModel, from_attributes=True):
     sandboxes: dict[State, int]
     by_external_user: dict[str, int]
     by_external_project: dict[str, int]
-    cpu: Amount = Field(description="The limits of the running and the paused, together.")
+    cpu: Amount = Field(description="The total CPU limit of running and paused sandboxes.")
     memory_mb: int
     checks: list[CheckView]
     next_steps: list[Step]
@@ -141,7 +144,7 @@ class UsageView(BaseModel, from_attributes=True):
 
 @router.get("/usage")
 async def read_usage(core: CoreDep, caller: CallerDep, principal: str = "", org: str = "") -> UsageView:
-    """The caller's own, or for the operator that of the tenant named by `principal` and `org`."""
+    """Get the caller's usage. The operator can select a tenant with `principal` and `org`."""
     if org and not principal:
         raise Invalid("a tenant is a principal in an organisation. Give principal too.", field="principal")
     summary = await core.usage_summaries.get(caller, Owner(principal, org) if principal else None)

@@ -1,4 +1,4 @@
-"""Egress policies: a sandbox's own, and the named ones."""
+"""Egress policies: per sandbox, and named."""
 
 from typing import Self
 
@@ -14,11 +14,11 @@ router = make_router("network")
 
 
 class RulesBody(Schema):
-    default: Action | None = Field(None, description="For what neither list matches.")
+    default: Action | None = Field(None, description="The action when neither list matches.")
     allow: list[str] | None = Field(None, examples=[["example.com", "*.example.org:443", "192.0.2.0/24"]])
     deny: list[str] | None = None
-    precedence: Action | None = Field(None, description="Which list wins when both match; deny at first.")
-    dns: list[str] | None = Field(None, description="Name servers to ask in place of the host's.")
+    precedence: Action | None = Field(None, description="Which list wins when both match. Default: deny.")
+    dns: list[str] | None = Field(None, description="DNS servers to use instead of the host's.")
 
     def request(self, name: str | None, headers: dict[str, dict[str, str | None]]) -> PolicyRequest:
         allow, deny, dns = (None if it is None else tuple(it) for it in (self.allow, self.deny, self.dns))
@@ -26,7 +26,7 @@ class RulesBody(Schema):
 
 
 class NetworkBody(RulesBody):
-    """A field that is left out comes from the named policy."""
+    """Egress rules. Omitted fields come from the named policy."""
 
     headers: dict[str, dict[str, str | None]] = Field(
         {},
@@ -61,8 +61,10 @@ class RulesView(BaseModel):
 
 
 class NetworkView(RulesView):
-    policy: str | None = Field(description="The named policy that it began as a copy of.")
-    headers: dict[str, dict[str, None]] = Field(description="Their values are never shown.")
+    policy: str | None = Field(description="The named policy that this was copied from.")
+    headers: dict[str, dict[str, None]] = Field(
+        description="Injected headers by host. Values are never shown."
+    )
 
     @classmethod
     def from_record(cls, policy: Policy) -> Self:
@@ -97,24 +99,26 @@ class PolicyView(RulesView):
 
 @router.get("/sandboxes/{id}/network")
 async def get_network(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> NetworkView:
+    """Get a sandbox's egress policy."""
     return NetworkView.from_record((await core.sandboxes.get(caller, ref)).spec.network)
 
 
 @router.put("/sandboxes/{id}/network")
 async def set_network(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: ReplaceBody) -> NetworkView:
-    """Replace the whole policy. Connections that the new one forbids are cut."""
+    """Replace a sandbox's egress policy, and close the connections that it now forbids."""
     sandbox = await core.network.set(caller, ref, policy_request(body.policy or None, body))
     return NetworkView.from_record(sandbox.spec.network)
 
 
 @router.get("/policies")
 async def list_policies(core: CoreDep, caller: CallerDep) -> list[PolicyView]:
+    """List the named egress policies."""
     return [PolicyView.from_record(entry) for entry in await core.network.policies.all(caller)]
 
 
 @router.put("/policies/{name}")
 async def set_policy(core: CoreDep, caller: CallerDep, name: str, body: PolicyBody) -> PolicyView:
-    """For the operator. Sandboxes that exist keep the copy that they took."""
+    """Create or replace a named policy. Existing sandboxes keep their copy. Operator only."""
     request = body.request(None, {})
     return PolicyView.from_record(
         await core.network.policies.set(caller, name, request, body.label, body.description)
@@ -123,4 +127,5 @@ async def set_policy(core: CoreDep, caller: CallerDep, name: str, body: PolicyBo
 
 @router.delete("/policies/{name}", status_code=204)
 async def delete_policy(core: CoreDep, caller: CallerDep, name: str) -> None:
+    """Delete a named policy. Operator only."""
     await core.network.policies.delete(caller, name)

@@ -27,7 +27,7 @@ class CommandView(BaseModel):
     terminal: bool
     phase: Phase
     exit_code: int | None = Field(
-        description="128 + n after signal n. Null while it runs, or if it was lost."
+        description="128 + n if killed by signal n. Null while running, or if the command was lost."
     )
     signal: int | None
     timed_out: bool
@@ -45,7 +45,7 @@ class CommandView(BaseModel):
 class Logs(BaseModel):
     bytes: str = Field(description="stdout and stderr, merged.")
     next_cursor: int
-    skipped_bytes: int = Field(description="Output after the cursor that was too old to be kept.")
+    skipped_bytes: int = Field(description="Bytes after the cursor that were already discarded.")
     phase: Phase
     exit_code: int | None
 
@@ -70,7 +70,7 @@ class Logs(BaseModel):
 
 
 class SseEncoder:
-    """Output as server-sent events. An event's id is the cursor to come back with."""
+    """Encodes output as server-sent events. Each event's id is the cursor to resume from."""
 
     def __init__(self, cursor: int, encoding: Encoding) -> None:
         self.cursor = cursor
@@ -90,7 +90,7 @@ class SseEncoder:
 
 
 async def events(output: FollowedOutput, cursor: int, encoding: Encoding) -> AsyncGenerator[bytes]:
-    """`start`, then `stdout` and `stderr`, then `exit`."""
+    """Yield a `start` event, then `stdout` and `stderr` events, then `exit`."""
     encoder = SseEncoder(cursor, encoding)
     yield sse("start", CommandView.from_record(output.status))
     async for chunk in output:

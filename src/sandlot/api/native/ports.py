@@ -43,7 +43,7 @@ class ExposureBody(Schema, frozen=True):
             _normalize_ports, json_schema_input_type=list[int | PortBody] | Literal["all"] | None
         ),
     ] = None
-    host_header: str | None = Field(None, description="The Host that the program sees.")
+    host_header: str | None = Field(None, description="The Host header sent to the program.")
 
     def apply_to(self, exposure: PreviewConfig) -> PreviewConfig:
         changes = {name: getattr(self, name) for name in self.model_fields_set}
@@ -53,7 +53,7 @@ class ExposureBody(Schema, frozen=True):
 
 
 class ExposureFields(Schema):
-    """The fields of a create that concern ports."""
+    """The port fields of a create request."""
 
     previews: ExposureBody = ExposureBody()
 
@@ -63,7 +63,7 @@ class ExposureFields(Schema):
 
 class PublishBody(Schema):
     host_port: Integer | None = None
-    host: str = Field("", description="For the operator: an address to listen on, with any host_port.")
+    host: str = Field("", description="Operator only: the address to listen on. Allows any host_port.")
 
 
 class ExposureView(BaseModel):
@@ -115,6 +115,7 @@ async def _ports_view(core: Core, request: Request, sandbox: Sandbox) -> PortsVi
 
 @router.get("")
 async def get_ports(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, request: Request) -> PortsView:
+    """Get a sandbox's preview settings and published ports."""
     return await _ports_view(core, request, await core.sandboxes.get(caller, ref))
 
 
@@ -122,13 +123,13 @@ async def get_ports(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, reques
 async def change_ports(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, request: Request, body: ExposureBody
 ) -> PortsView:
-    """A field that is left out stays as it is."""
+    """Update a sandbox's preview settings. Omitted fields are unchanged."""
     return await _ports_view(core, request, await core.previews.change(caller, ref, body.apply_to))
 
 
 @router.post("/revoke", status_code=204)
 async def revoke_previews(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> None:
-    """Void every preview token of the sandbox."""
+    """Revoke all of a sandbox's preview tokens."""
     await core.previews.revoke(caller, ref)
 
 
@@ -142,19 +143,19 @@ async def get_preview(
     ttl_seconds: float | None = None,
     style: Literal["host", "path"] | None = None,
 ) -> PreviewView:
-    """A URL that works as given. Nothing need listen on the port yet."""
-    ticket = await core.previews.issue_grant(caller, ref, port, ttl_seconds)
-    site, domain = core.previews.endpoint, core.settings.preview_domain
-    if style == "host" and not domain and (site.host or _request_host(request)) in urls.LOOPBACK:
+    """Get a preview URL for a port, with its token if needed. The port need not be listening yet."""
+    grant = await core.previews.issue_grant(caller, ref, port, ttl_seconds)
+    endpoint, domain = core.previews.endpoint, core.settings.preview_domain
+    if style == "host" and not domain and (endpoint.host or _request_host(request)) in urls.LOOPBACK:
         domain = "localhost"
     if domain and style != "path":
-        url = urls.host_url(site, domain, ticket)
+        url = urls.host_url(endpoint, domain, grant)
     elif style == "host":
         raise Unsupported("this server has no preview_domain. Leave style out.", field="style")
     else:
-        url = urls.path_url(site, _request_host(request), ticket)
+        url = urls.path_url(endpoint, _request_host(request), grant)
     return PreviewView(
-        url=url, port=port, public=not ticket.token, token=ticket.token, expires_at=ticket.expires_at
+        url=url, port=port, public=not grant.token, token=grant.token, expires_at=grant.expires_at
     )
 
 
@@ -162,25 +163,26 @@ async def get_preview(
 async def publish_port(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, request: Request, port: int, body: PublishBody
 ) -> PublishedView:
-    """Lead a port of the host to this one. It asks for no token."""
+    """Publish a sandbox port on a host port. Connections to it need no token."""
     publication = await core.previews.published.add(caller, ref, port, body.host_port, body.host)
     return _published_view(core, request, publication)
 
 
 @router.delete("/{port}/published", status_code=204)
 async def unpublish_port(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, port: int) -> None:
+    """Stop publishing a port."""
     await core.previews.published.remove(caller, ref, port)
 
 
 @router.websocket("/{port}/tcp")
 async def forward(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, port: int, socket: WebSocket) -> None:
-    """One TCP connection. Binary messages carry its bytes, and an empty one ends that direction."""
+    """Tunnel one TCP connection in binary messages. An empty message closes that direction."""
     async with core.previews.forward(caller, ref, port) as connection:
         await socket.accept()
         try:
             await _WebSocketStream(socket).relay(connection, cookie_prefix(core.settings))
         except SandlotError as error:
-            reason = error.message.encode()[:123].decode(errors="ignore")  # all that a close frame holds
+            reason = error.message.encode()[:123].decode(errors="ignore")  # the close frame's limit
             await socket.close(1003 if isinstance(error, Invalid) else 1011, reason)
         else:
             await socket.close()
@@ -195,7 +197,7 @@ class _WebSocketStream:
 
     async def relay(self, other: tunnel.ByteStream, cookie_prefix: str) -> None:
         async def watch() -> None:
-            """After its last bytes, the client may yet leave while the program is silent."""
+            """Detect a client that disconnects after its EOF, while the program sends nothing."""
             await self._ended.wait()
             await self.read()
             raise Invalid("no message may follow the empty one.")

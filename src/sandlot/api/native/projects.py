@@ -1,4 +1,4 @@
-"""One sandbox for each of a tenant's own projects."""
+"""One sandbox per external project."""
 
 from dataclasses import replace
 
@@ -18,10 +18,16 @@ router = make_router("owners")
 async def provide_project_sandbox(
     core: CoreDep, caller: CallerDep, project_id: str, body: CreateBody, response: Response
 ) -> SandboxView:
-    """200 with the project's newest sandbox that has not failed, as it is. With none, this is a create."""
+    """Get or create a project's sandbox.
+
+    Returns 200 with the project's newest sandbox that has not failed, unchanged. If there is none, creates it
+    from the body.
+    """
     create_request = body.to_create_request()
     if create_request.external.project_id not in ("", project_id):
-        raise Invalid("external.project_id is not the path's. Leave it out.", field="external.project_id")
+        raise Invalid(
+            "external.project_id differs from the id in the path. Leave it out.", field="external.project_id"
+        )
     create_request = replace(create_request, external=replace(create_request.external, project_id=project_id))
     wait = not create_request.provisioning.is_slow if body.wait is None else body.wait
     sandbox, new = await core.sandboxes.find_or_create_for_project(

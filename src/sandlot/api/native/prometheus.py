@@ -1,4 +1,4 @@
-"""The server's own figures, for Prometheus. No label names a tenant or a sandbox."""
+"""Server metrics for Prometheus. No label names a tenant or a sandbox."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -28,18 +28,18 @@ class _StaticCollector(Collector):
         return self.metrics
 
 
-def _gauge(name: str, meaning: str, value: float) -> Metric:
-    return GaugeMetricFamily(f"sandlot_{name}", meaning, value)
+def _gauge(name: str, help_text: str, value: float) -> Metric:
+    return GaugeMetricFamily(f"sandlot_{name}", help_text, value)
 
 
 def _labeled_metric(
     label: str,
     kind: type[CounterMetricFamily | GaugeMetricFamily],
     name: str,
-    meaning: str,
+    help_text: str,
     values: Mapping[str, int],
 ) -> Metric:
-    family = kind(f"sandlot_{name}", meaning, labels=[label])
+    family = kind(f"sandlot_{name}", help_text, labels=[label])
     for key, value in values.items():
         family.add_metric([key], value)
     return family
@@ -47,15 +47,19 @@ def _labeled_metric(
 
 @router.get("/metrics", response_class=_MetricsResponse)
 async def prometheus_metrics(core: CoreDep, caller: CallerDep) -> _MetricsResponse:
-    """For the operator."""
+    """Get the server's metrics in Prometheus format. Operator only."""
     pools = core.pools.list_statuses(caller)
     flush_request_log()
     states = {state.value: count for state, count in (await core.server.count_by_state()).items()}
-    room = core.server.headroom()
+    headroom = core.server.headroom()
     claims = {"hit": sum(pool.hits for pool in pools), "miss": sum(pool.misses for pool in pools)}
     host = [
-        _gauge("host_memory_available_ratio", "The host's free share of memory.", room.memory_percent / 100),
-        _gauge("host_disk_available_bytes", "Room on the data directory's disk.", room.disk_mb << 20),
+        _gauge(
+            "host_memory_available_ratio", "The host's free share of memory.", headroom.memory_percent / 100
+        ),
+        _gauge(
+            "host_disk_available_bytes", "Free space on the data directory's disk.", headroom.disk_mb << 20
+        ),
     ]
     leader = _gauge("leader", "Whether this replica leads.", core.server.is_leader)
     metrics = [
@@ -64,10 +68,14 @@ async def prometheus_metrics(core: CoreDep, caller: CallerDep) -> _MetricsRespon
             "type", CounterMetricFamily, "events", "Events written to the log.", core.events.counts
         ),
         _labeled_metric(
-            "result", CounterMetricFamily, "pool_claims", "Creates, by whether one was warm.", claims
+            "result", CounterMetricFamily, "pool_claims", "Creates, by warm pool hit or miss.", claims
         ),
         _labeled_metric(
-            "result", CounterMetricFamily, "webhook_attempts", "Attempts to deliver.", core.webhooks.attempts
+            "result",
+            CounterMetricFamily,
+            "webhook_attempts",
+            "Webhook delivery attempts.",
+            core.webhooks.attempts,
         ),
         _gauge("pool_size", "Warm sandboxes wanted.", sum(pool.size for pool in pools)),
         _gauge("pool_ready", "Warm sandboxes waiting.", sum(pool.ready for pool in pools)),
@@ -77,6 +85,6 @@ async def prometheus_metrics(core: CoreDep, caller: CallerDep) -> _MetricsRespon
         *REQUEST_METRICS.collect(),
         *PROCESS_COLLECTOR.collect(),
     ]
-    for metric in metrics:  # the library adds a second series to each, with the time that it began
+    for metric in metrics:  # drop the `_created` series that prometheus_client adds
         metric.samples = [sample for sample in metric.samples if not sample.name.endswith("_created")]
     return _MetricsResponse(generate_latest(_StaticCollector(metrics)))

@@ -1,4 +1,4 @@
-"""Provisioning, as a create asks for it and a sandbox shows it."""
+"""Request and response schemas for provisioning."""
 
 from typing import Annotated, Any, Self
 
@@ -12,13 +12,13 @@ from sandlot.model.provisioning import Provisioning, Repository, Script
 
 class RepositoryBody(Schema):
     url: str
-    destination: str = Field("", description="By default its name, in the working directory.")
+    destination: str = Field("", description="Default: the repository's name, in the working directory.")
     credential: str = Field("", description="The id or name of a token, a password or an SSH key.")
     branch: str = ""
     tag: str = ""
     commit: str = ""
     depth: Integer = Field(0, description="How many commits to fetch; 0 for all.")
-    sparse_paths: list[str] = Field([], description="Check out only these directories, and the top's files.")
+    sparse_paths: list[str] = Field([], description="Check out only these directories and top-level files.")
     submodules: bool = False
 
     def request(self) -> Repository:
@@ -44,7 +44,7 @@ def _string_shorthand(field: str, schema: type[Schema]) -> BeforeValidator:
 
 
 class ProvisioningFields(Schema):
-    credential_catalog: list[str] = Field([], description="Credentials to give it, by id or name.")
+    credential_catalog: list[str] = Field([], description="Credentials for the sandbox, by id or name.")
     repositories: list[Annotated[RepositoryBody, _string_shorthand("url", RepositoryBody)]] = []
     scripts: list[Annotated[ScriptBody, _string_shorthand("command", ScriptBody)]] = []
     provisioning_timeout_seconds: Number = Field(
@@ -61,9 +61,9 @@ class ProvisioningFields(Schema):
 
 
 class ProvisioningView(BaseModel):
-    credentials: list[str] = Field(description="Their ids.")
+    credentials: list[str] = Field(description="Credential ids.")
     repositories: list[Repository]
-    scripts: int = Field(description="How many. Like `env`, their text is never shown.")
+    scripts: int = Field(description="The number of scripts. Their text is never shown.")
     timeout_seconds: Amount
 
     @classmethod

@@ -15,7 +15,7 @@ router = make_router("quotas", "/v1/quotas")
 
 
 class QuotaBody(Schema):
-    """A limit that is left out is taken from the next entry in the order of lookup."""
+    """Quota limits. An omitted limit is inherited: principal, then organisation, then the default."""
 
     persistent: Integer | None = None
     ephemeral: Integer | None = None
@@ -26,7 +26,7 @@ class QuotaBody(Schema):
     pulls: Integer | None = Field(None, description="Image pulls and uploads running at once.")
     pool: Integer | None = Field(None, description="Warm sandboxes, over all templates.")
     image_gb: Number | None = Field(None, description="Images, templates and the build cache together.")
-    max_image_gb: Number | None = Field(None, description="One image or build step.")
+    max_image_gb: Number | None = Field(None, description="The size limit of one image or build step.")
 
 
 class QuotaView(BaseModel):
@@ -63,13 +63,17 @@ class QuotaView(BaseModel):
 
 @router.get("")
 async def list_quotas(core: CoreDep, caller: CallerDep) -> list[QuotaView]:
+    """List the default quota and all overrides. Operator only."""
     entries = [("default", "", core.quotas.default), *await core.quotas.list_entries(caller)]
     return [QuotaView.from_record(*entry) for entry in entries]
 
 
 @router.put("/{level}/{name:path}")
 async def set_quota(core: CoreDep, caller: CallerDep, level: Level, name: str, body: QuotaBody) -> QuotaView:
-    """An organisation's applies to each of its principals apart. Nothing that exists is deleted."""
+    """Set the quota of a principal or organisation. Operator only.
+
+    An organisation's quota applies to each of its principals separately. Lowering a quota deletes nothing.
+    """
     quota = parse_quota(body.model_dump())
     await core.quotas.set(caller, level, name, quota)
     return QuotaView.from_record(level, name, quota)
@@ -77,4 +81,5 @@ async def set_quota(core: CoreDep, caller: CallerDep, level: Level, name: str, b
 
 @router.delete("/{level}/{name:path}", status_code=204)
 async def clear_quota(core: CoreDep, caller: CallerDep, level: Level, name: str) -> None:
+    """Remove a quota override. Operator only."""
     await core.quotas.clear(caller, level, name)

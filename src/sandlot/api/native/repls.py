@@ -21,16 +21,16 @@ router = make_router("repls", "/v1/sandboxes/{id}")
 
 
 class ReplBody(Schema):
-    language: str = Field("", description="`python` unless there is `argv`, with which it is only a name.")
-    argv: list[str] | None = Field(None, description="An interpreter of your own.")
+    language: str = Field("", description="Default: `python`. With `argv`, this is only a label.")
+    argv: list[str] | None = Field(None, description="The command line of a custom interpreter.")
     prompts: list[str] = Field(
-        [], description="Of `argv`: the usual one first. With none, a silence ends an answer."
+        [], description="The prompts of `argv`, primary first. If empty, a pause in output ends each result."
     )
     env: dict[str, str] = {}
     cwd: str = ""
     user: str = ""
-    timeout_seconds: Number = Field(0, description="Kill it this long after its start; 0 for never.")
-    idle_timeout_seconds: Number = Field(0, description="Kill it after this long unused; 0 for never.")
+    timeout_seconds: Number = Field(0, description="Kill the REPL this long after start; 0 for never.")
+    idle_timeout_seconds: Number = Field(0, description="Kill the REPL when idle this long; 0 for never.")
 
     def interpreter(self) -> ReplSpec:
         if self.argv is not None:
@@ -38,18 +38,18 @@ class ReplBody(Schema):
                 PromptProtocol(self.language or "custom", tuple(self.prompts)), (tuple(self.argv),)
             )
         if self.prompts:
-            raise Invalid("prompts goes with argv. Give both, or neither.", field="prompts")
+            raise Invalid("prompts requires argv. Give both, or neither.", field="prompts")
         tag = secrets.token_hex(4)  # so that no output is taken for a prompt
         return find_interpreter(self.language or "python", f"{tag} sandlot> ", f"{tag} sandlot+ ")
 
 
 class CodeBody(Schema):
     code: str = ""
-    timeout_seconds: Number = Field(30, description="Stop waiting after this long. The code runs on.")
+    timeout_seconds: Number = Field(30, description="Stop waiting after this. The code keeps running.")
 
 
 class IdleLimitBody(Schema):
-    idle_timeout_seconds: Number = Field(0, description="0 lifts the limit.")
+    idle_timeout_seconds: Number = Field(0, description="0 removes the limit.")
 
 
 class ReplView(BaseModel):
@@ -80,7 +80,7 @@ class AnswerView(BaseModel):
 
 @router.post("/repls", status_code=201)
 async def start_repl(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: ReplBody) -> ReplView:
-    """Answers when it is ready for code."""
+    """Start a REPL, and wait until it is ready for code."""
     request = CommandRequest(
         env=body.env, cwd=body.cwd or None, user=body.user or None, timeout=body.timeout_seconds or None
     )
@@ -91,6 +91,7 @@ async def start_repl(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body:
 
 @router.get("/repls")
 async def list_repls(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> list[ReplView]:
+    """List a sandbox's REPLs."""
     return [
         ReplView.from_record(found)
         for found in await core.repls.programs.all(caller, ref)
@@ -100,17 +101,19 @@ async def list_repls(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> li
 
 @router.get("/repls/{rid}")
 async def get_repl(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, rid: str) -> ReplView:
+    """Get a REPL."""
     return ReplView.from_record(await core.repls.programs.get(caller, ref, rid))
 
 
 @router.delete("/repls/{rid}", status_code=204)
 async def delete_repl(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, rid: str) -> None:
+    """Kill and delete a REPL."""
     await core.repls.programs.delete(caller, ref, rid)
 
 
 @router.post("/repls/{rid}/restart")
 async def restart_repl(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, rid: str) -> ReplView:
-    """It keeps its id, and loses its state."""
+    """Restart a REPL. It keeps its id and loses its state."""
     return ReplView.from_record(await core.repls.restart(caller, ref, rid))
 
 
@@ -118,6 +121,7 @@ async def restart_repl(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, rid
 async def evaluate(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, rid: str, body: CodeBody, request: Request
 ) -> AnswerView:
+    """Evaluate code in a REPL and return its output."""
     async with cancel_on_disconnect(request.receive):
         answer = await core.repls.execute(caller, ref, rid, body.code, body.timeout_seconds)
     output = b"".join(turn.output for turn in answer.turns).replace(b"\r\n", b"\n")
@@ -133,5 +137,5 @@ async def evaluate(
 async def set_idle_limit(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, cid: str, body: IdleLimitBody
 ) -> None:
-    """Kill the command, and all that it started, once it has printed nothing for this long."""
+    """Set an idle timeout: kill the command and its children after this long with no output."""
     await core.repls.programs.idle_limits.set(caller, ref, cid, body.idle_timeout_seconds)

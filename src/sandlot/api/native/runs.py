@@ -1,4 +1,4 @@
-"""One-shot runs: one command in a sandbox that is made for it, and deleted after it."""
+"""One-shot runs: each runs one command in a new sandbox, then deletes the sandbox."""
 
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
@@ -25,9 +25,9 @@ router = make_router("runs", "/v1/one-shot-runs")
 
 
 class RunBody(ExecBody):
-    """The fields of an exec, and those of a create that make sense for one command."""
+    """The fields of an exec request, plus the create fields that apply to a single command."""
 
-    timeout_seconds: Number = Field(0, description=f"Kill it after this; {DEFAULT_TIMEOUT} if 0.")
+    timeout_seconds: Number = Field(0, description=f"Kill the command after this; {DEFAULT_TIMEOUT} if 0.")
 
     template: str = ""
     image: str = ""
@@ -66,11 +66,11 @@ class RunStatus(BaseModel):
     sandbox_id: SandboxId
     sandbox_name: str
     state: RunState
-    exit_code: int | None = Field(description="128 + n after signal n. Null if the command did not end.")
+    exit_code: int | None = Field(description="128 + n if killed by signal n. Null if it did not exit.")
     timed_out: bool
     oom_killed: bool
     error: str | None
-    cleanup_error: str | None = Field(description="Why the sandbox is not gone yet. The server tries again.")
+    cleanup_error: str | None = Field(description="Why deleting the sandbox failed. The server retries.")
     output_bytes: int
     created_at: Timestamp
     ended_at: Timestamp | None
@@ -112,23 +112,25 @@ def _view(run: Run, chunks: Sequence[Chunk], encoding: Encoding) -> RunView:
 async def create_run(
     core: CoreDep, caller: CallerDep, body: RunBody, request: Request, detach: bool = False
 ) -> RunView:
-    """Answers when the sandbox is gone again, or with `detach` as soon as the command has started.
+    """Run a command in a temporary sandbox.
 
-    If the client hangs up before the answer, the run is cancelled.
+    Responds when the sandbox is deleted, or with `detach` when the command has started. If the client
+    disconnects before the response, the run is cancelled.
     """
     async with cancel_on_disconnect(request.receive):
-        reading = await core.runs.run(caller, body.to_create_request(), body.request(), body.input(), detach)
-    return _view(*reading, body.encoding)
+        result = await core.runs.run(caller, body.to_create_request(), body.request(), body.input(), detach)
+    return _view(*result, body.encoding)
 
 
 @router.get("/{run_id}")
 async def get_run(core: CoreDep, caller: CallerDep, run_id: str, encoding: Encoding = "utf-8") -> RunView:
+    """Get a run's status and output."""
     return _view(*await core.runs.get(caller, run_id), encoding)
 
 
 @router.delete("/{run_id}")
 async def cancel_run(core: CoreDep, caller: CallerDep, run_id: str, encoding: Encoding = "utf-8") -> RunView:
-    """Answers when the sandbox is gone. A run that has ended stays as it is."""
+    """Cancel a run and wait until its sandbox is deleted. A finished run is unchanged."""
     return _view(*await core.runs.cancel(caller, run_id), encoding)
 
 
@@ -143,7 +145,7 @@ async def read_run_output(
     encoding: Encoding = "utf-8",
     last_event_id: Annotated[int | None, Header()] = None,
 ) -> RunLogs | EventStream:
-    """As a command's logs, with the run's state for `phase`."""
+    """Read or stream a run's output, like a command's logs. `phase` is the run's state."""
     if follow or stream:
         encoder = SseEncoder(cursor if last_event_id is None else last_event_id, encoding)
         return EventStream(_events(core.runs.follow(caller, run_id, encoder.cursor), encoder), render_error)
@@ -155,16 +157,16 @@ async def read_run_output(
     return RunLogs.page(chunks, cursor, encoding, ended, phase=run.state, exit_code=exit_code)
 
 
-async def _events(readings: AsyncGenerator[RunWithOutput], encoder: SseEncoder) -> AsyncGenerator[bytes]:
-    async with aclosing(readings):
-        run, chunks = await anext(readings)
+async def _events(updates: AsyncGenerator[RunWithOutput], encoder: SseEncoder) -> AsyncGenerator[bytes]:
+    async with aclosing(updates):
+        run, chunks = await anext(updates)
         yield sse("start", RunStatus.from_record(run))
         while True:
             for chunk in chunks:
                 yield encoder.events(chunk)
             if run.ended_at is not None:
                 break
-            run, chunks = await anext(readings)
+            run, chunks = await anext(updates)
     yield encoder.events(Chunk(run.output_bytes, OutputStream.STDOUT, b"")) + encoder.exit(
         RunStatus.from_record(run)
     )

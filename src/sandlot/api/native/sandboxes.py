@@ -1,4 +1,4 @@
-"""Sandboxes: making, finding, changing and ending them."""
+"""Sandbox lifecycle routes."""
 
 import math
 from typing import Annotated, Literal
@@ -27,7 +27,11 @@ async def create_sandbox(
     response: Response,
     idempotency_key: Annotated[str, Header()] = "",
 ) -> SandboxView:
-    """201 once it runs, or 202 while it is `creating`. A retry with one `Idempotency-Key` makes no second."""
+    """Create a sandbox.
+
+    Returns 201 when it is running, or 202 while it is `creating`. A retry with the same `Idempotency-Key`
+    returns the same sandbox.
+    """
     create_request = body.to_create_request()
     wait = not create_request.provisioning.is_slow if body.wait is None else body.wait
     sandbox = await core.create(caller, create_request, idempotency_key or None, wait=wait)
@@ -48,11 +52,14 @@ async def list_sandboxes(
     label: Annotated[list[str] | None, Query(max_length=64, description="name=value")] = None,
     external_user_id: str | None = None,
     external_project_id: str | None = None,
-    everyone: Annotated[bool, Query(alias="all", description="Every tenant's. For the operator.")] = False,
+    everyone: Annotated[bool, Query(alias="all", description="Include all tenants. Operator only.")] = False,
     limit: Annotated[int | None, Query(ge=1, le=1000)] = None,
     cursor: str | None = None,
 ) -> list[SandboxView]:
-    """Newest first. With `limit`, the header `X-Next-Cursor` holds the `cursor` of the next page, if any."""
+    """List sandboxes, newest first.
+
+    With `limit`, the `X-Next-Cursor` header holds the `cursor` of the next page, if there is one.
+    """
     query = model.SandboxQuery(
         states=frozenset(state) if state else model.SandboxQuery().states,
         tier=tier,
@@ -74,7 +81,7 @@ async def list_sandboxes(
 def _parse_labels(pairs: list[str]) -> dict[str, str]:
     labels = {name: value for name, _, value in (pair.partition("=") for pair in pairs if "=" in pair)}
     if len(labels) != len(set(pairs)):
-        raise Invalid("each label must be name=value, with a name of its own.", field="label")
+        raise Invalid("each label must be name=value, and each name may appear only once.", field="label")
     return labels
 
 
@@ -90,6 +97,7 @@ def _parse_cursor(cursor: str) -> tuple[float, UUID]:
 
 @router.get("/{id}")
 async def get_sandbox(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> SandboxDetail:
+    """Get a sandbox and its recent state changes."""
     sandbox = await core.sandboxes.get(caller, ref)
     timeline = [
         Step(at=step.at, state=step.state, event=step.type, reason=step.data["reason"], actor=step.actor)
@@ -99,7 +107,7 @@ async def get_sandbox(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> S
 
 
 class UpdateBody(Schema):
-    """A new length restarts its clock from now, and 0 turns it off. `labels` replaces them all."""
+    """A new duration restarts its timer from now, and 0 disables it. `labels` replaces all labels."""
 
     name: str | None = None
     labels: dict[str, str] | None = None
@@ -114,6 +122,7 @@ class UpdateBody(Schema):
 async def update_sandbox(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: UpdateBody
 ) -> SandboxView:
+    """Update a sandbox's name, labels or timers."""
     changes = SandboxUpdate(
         name=body.name,
         labels=body.labels,
@@ -130,30 +139,33 @@ async def update_sandbox(
 async def delete_sandbox(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, keep_disk: bool = False
 ) -> None:
-    """With `keep_disk`, a create with the same `id` and `external.user_id` takes the disk up again."""
+    """Delete a sandbox.
+
+    With `keep_disk`, a later create with the same `id` and `external.user_id` reuses its disk.
+    """
     await (core.sandboxes.detach if keep_disk else core.sandboxes.delete)(caller, ref)
 
 
 @router.post("/{id}/resume", name="resume_sandbox")
 @router.post("/{id}/start")
 async def start_sandbox(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> SandboxView:
-    """Either route brings it to `running`, from paused or from stopped."""
+    """Start a stopped sandbox or resume a paused sandbox. `start` and `resume` are equivalent."""
     return SandboxView.from_record(core, await core.sandboxes.start(caller, ref))
 
 
 @router.post("/{id}/pause")
 async def pause_sandbox(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> SandboxView:
-    """Freeze its processes. They keep their memory."""
+    """Pause a sandbox. Its processes are frozen and keep their memory."""
     return SandboxView.from_record(core, await core.sandboxes.pause(caller, ref))
 
 
 @router.post("/{id}/hibernate")
 async def hibernate_sandbox(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> SandboxView:
-    """Pause it, and move its memory to disk now. It needs the runtime `runsc`."""
+    """Pause a sandbox and move its memory to disk now. Requires the `runsc` runtime."""
     return SandboxView.from_record(core, await core.hibernation.hibernate(caller, ref))
 
 
 @router.post("/{id}/stop")
 async def stop_sandbox(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> SandboxView:
-    """End its processes. Every file stays."""
+    """Stop a sandbox. Its processes end, and its files are kept."""
     return SandboxView.from_record(core, await core.sandboxes.stop(caller, ref))

@@ -41,13 +41,13 @@ class SnapshotView(StoredView):
 
 
 class ForkFields(Schema):
-    env: dict[str, str] = Field({}, description="Added to the source's.")
-    labels: dict[str, str] = Field({}, description="Added to the source's.")
-    ttl_seconds: Number | None = Field(None, description="By default the source's, counted from now.")
-    hard_ttl_seconds: Number | None = Field(None, description="By default the source's, counted from now.")
+    env: dict[str, str] = Field({}, description="Merged into the source sandbox's values.")
+    labels: dict[str, str] = Field({}, description="Merged into the source sandbox's values.")
+    ttl_seconds: Number | None = Field(None, description="Default: the source's TTL, counted from now.")
+    hard_ttl_seconds: Number | None = Field(None, description="Default: the source's TTL, counted from now.")
 
     memory: bool | None = Field(
-        None, description="Copy its processes too. By default, where that can be done."
+        None, description="Also copy the running processes. Default: true where supported."
     )
 
     def to_overrides(self, name: str = "") -> ForkOptions:
@@ -65,14 +65,17 @@ class ForksBody(ForkFields):
 
 
 class ForkView(SandboxView):
-    memory_copied: bool = Field(False, description="Whether the source's processes go on in it.")
+    memory_copied: bool = Field(False, description="Whether the source's processes were copied.")
 
 
 @router.post("/sandboxes/{id}/fork", status_code=201)
 async def fork_sandbox(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: ForkBody | None = None
 ) -> ForkView:
-    """A running sandbox with a copy of the disk, and on `runsc` of the processes. The source goes on."""
+    """Create a running copy of a sandbox: its disk and, on `runsc`, its processes.
+
+    The source keeps running.
+    """
     body = body or ForkBody()
     [fork] = await core.forks.fork(caller, ref, body.to_overrides(body.name))
     return ForkView.from_record(core, fork, memory_copied=fork.spec.memory_copied)
@@ -82,20 +85,21 @@ async def fork_sandbox(
 async def fork_many(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: ForksBody | None = None
 ) -> list[ForkView]:
-    """Several copies of one instant: all of them, or none."""
+    """Create several forks from the same point in time. If any fork fails, none is kept."""
     body = body or ForksBody()
     forks = await core.forks.fork(caller, ref, body.to_overrides(), body.count)
     return [ForkView.from_record(core, it, memory_copied=it.spec.memory_copied) for it in forks]
 
 
 class SnapshotBody(NamingBody):
-    memory: bool = Field(False, description="Keep its processes too. It needs the runtime `runsc`.")
+    memory: bool = Field(False, description="Also save the running processes. Requires `runsc`.")
 
 
 @router.post("/sandboxes/{id}/snapshots", status_code=201)
 async def take_snapshot(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: SnapshotBody | None = None
 ) -> SnapshotView:
+    """Take a snapshot of a sandbox."""
     return SnapshotView.from_record(
         await core.snapshots.take(caller, ref, to_naming(body), memory=bool(body and body.memory))
     )
@@ -103,6 +107,7 @@ async def take_snapshot(
 
 @router.get("/sandboxes/{id}/snapshots")
 async def list_sandbox_snapshots(core: CoreDep, caller: CallerDep, ref: SandboxRefDep) -> list[SnapshotView]:
+    """List a sandbox's snapshots."""
     return [SnapshotView.from_record(each) for each in await core.snapshots.find(caller, ref)]
 
 
@@ -110,7 +115,7 @@ async def list_sandbox_snapshots(core: CoreDep, caller: CallerDep, ref: SandboxR
 async def restore_sandbox(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: RestoreBody | None = None
 ) -> SandboxView:
-    """Put a snapshot in place of the disk. Processes end; a running sandbox is started again."""
+    """Restore a sandbox from a snapshot. Its processes end, and a running sandbox restarts."""
     return SandboxView.from_record(
         core, await core.snapshots.restore(caller, ref, body.snapshot if body else "")
     )
@@ -118,15 +123,17 @@ async def restore_sandbox(
 
 @router.get("/snapshots")
 async def list_snapshots(core: CoreDep, caller: CallerDep) -> list[SnapshotView]:
-    """Newest first."""
+    """List snapshots, newest first."""
     return [SnapshotView.from_record(each) for each in await core.snapshots.find(caller)]
 
 
 @router.get("/snapshots/{snapshot}")
 async def get_snapshot(core: CoreDep, caller: CallerDep, snapshot: str) -> SnapshotView:
+    """Get a snapshot by id or name."""
     return SnapshotView.from_record(await core.snapshots.get(caller, snapshot))
 
 
 @router.delete("/snapshots/{snapshot}", status_code=204)
 async def delete_snapshot(core: CoreDep, caller: CallerDep, snapshot: str) -> None:
+    """Delete a snapshot."""
     await core.snapshots.delete(caller, snapshot)

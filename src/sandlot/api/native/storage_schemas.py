@@ -1,4 +1,4 @@
-"""The shapes that snapshots and volumes share."""
+"""Schemas shared by snapshots and volumes."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from sandlot.model.stored import ResourceMetadata, StoredResource
 
 
 class NamingBody(Schema):
-    name: str = Field("", description="To use in place of its id.")
+    name: str = Field("", description="An optional name, usable instead of the id.")
     description: str = ""
     labels: dict[str, str] = {}
 
@@ -20,7 +20,7 @@ def to_naming(body: NamingBody | None) -> ResourceMetadata:
 
 
 class RestoreBody(Schema):
-    snapshot: str = Field("", description="Its id or name.")
+    snapshot: str = Field("", description="The snapshot's id or name.")
 
 
 class StoredView(BaseModel):

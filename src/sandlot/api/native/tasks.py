@@ -1,4 +1,4 @@
-"""Tasks: a prompt for a coding agent, and what it does about it."""
+"""Tasks: each runs a coding agent on one prompt."""
 
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
@@ -34,7 +34,7 @@ class McpServerBody(Schema):
 
 
 class CheckBody(Schema):
-    command: str = Field(description="A shell line.")
+    command: str = Field(description="A shell command.")
     timeout_seconds: Number = 120
 
 
@@ -101,7 +101,9 @@ class DenyBody(Schema):
 
 
 class AllowBody(Schema):
-    input: dict[str, Any] | None = Field(None, description="What the tool is allowed, in place of its own.")
+    input: dict[str, Any] | None = Field(
+        None, description="Replaces the tool input that the agent requested."
+    )
 
 
 class TokensView(BaseModel, from_attributes=True):
@@ -111,14 +113,14 @@ class TokensView(BaseModel, from_attributes=True):
     cache_read: int
     cache_write: int
     total: int
-    cost_usd: float = Field(description="As the agent reports it, or 0.")
+    cost_usd: float = Field(description="The cost reported by the agent, or 0.")
 
 
 class TaskView(BaseModel, from_attributes=True):
     id: str
     sandbox_id: SandboxId
     agent: str
-    conversation: str = Field(description="The id of its first task.")
+    conversation: str = Field(description="The id of the conversation's first task.")
     user: str
     cwd: str
     state: TaskState
@@ -133,9 +135,9 @@ class TaskView(BaseModel, from_attributes=True):
     checkpoint: str | None
     check: Verdict | None
     push: Verdict | None
-    waiting: dict[str, Timestamp] = Field(description="Open permission requests by id, and when each came.")
+    waiting: dict[str, Timestamp] = Field(description="The time of each pending permission request, by id.")
     events: int
-    truncated: bool = Field(description="Some of the agent's output became no event.")
+    truncated: bool = Field(description="Some of the agent's output was left out of the events.")
     created_at: Timestamp
     started_at: Timestamp | None
     ended_at: Timestamp | None
@@ -168,6 +170,7 @@ class AgentView(BaseModel):
 
 @router.get("/agents")
 async def list_agents() -> list[AgentView]:
+    """List the supported coding agents."""
     return [
         AgentView(
             name=name,
@@ -191,7 +194,10 @@ async def start_task(
     response: Response,
     wait: bool = False,
 ) -> TaskView:
-    """With `wait`, 200 when it has ended. The task goes on if the client hangs up."""
+    """Start a coding agent task.
+
+    With `wait`, return 200 when it has ended. The task continues if the client disconnects.
+    """
     task = await core.agent_tasks.start(caller, ref, body.request())
     if not wait:
         return TaskView.from_record(task)
@@ -203,6 +209,7 @@ async def start_task(
 async def list_tasks(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, conversation: str = ""
 ) -> list[TaskView]:
+    """List a sandbox's tasks."""
     return [TaskView.from_record(task) for task in await core.agent_tasks.all(caller, ref, conversation)]
 
 
@@ -210,6 +217,7 @@ async def list_tasks(
 async def get_task(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, task_id: str, request: Request, wait: bool = False
 ) -> TaskView:
+    """Get a task. With `wait`, respond when it has ended."""
     if not wait:
         return TaskView.from_record(await core.agent_tasks.get(caller, ref, task_id))
     async with cancel_on_disconnect(request.receive):
@@ -227,7 +235,7 @@ async def list_task_events(
     follow: bool = False,
     last_event_id: Annotated[int | None, Header()] = None,
 ) -> list[TaskEventView] | EventStream:
-    """From the number `since`. With `follow` they come as server-sent events, up to `done`."""
+    """List a task's events from number `since`. With `follow`, stream server-sent events until `done`."""
     follow = follow or "text/event-stream" in request.headers.get("accept", "")
     if follow and last_event_id is not None:
         since = last_event_id + 1
@@ -236,7 +244,7 @@ async def list_task_events(
     async def follow_events() -> AsyncGenerator[bytes]:
         async with aclosing(batches):
             async for task, batch in batches:
-                await authenticate(core, request)  # a stream must not outlast its key
+                await authenticate(core, request)  # end the stream if its key was revoked
                 yield (
                     b"".join(sse(it.type, TaskEventView.from_record(task, it), it.number) for it in batch)
                     or SSE_COMMENT
@@ -249,7 +257,7 @@ async def list_task_events(
 
 @router.post(f"{_TASK}/cancel")
 async def cancel_task(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, task_id: str) -> TaskView:
-    """SIGTERM, and SIGKILL if that is not enough. Answers at once, and may be repeated."""
+    """Cancel a task with SIGTERM, then SIGKILL if needed. Returns immediately, and is safe to repeat."""
     return TaskView.from_record(await core.agent_tasks.cancel(caller, ref, task_id))
 
 
@@ -257,6 +265,7 @@ async def cancel_task(core: CoreDep, caller: CallerDep, ref: SandboxRefDep, task
 async def allow_tool(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, task_id: str, request_id: str, body: AllowBody
 ) -> TaskView:
+    """Approve an agent's request to use a tool."""
     return TaskView.from_record(
         await core.agent_tasks.answer_permission(caller, ref, task_id, request_id, True, input=body.input)
     )
@@ -266,6 +275,7 @@ async def allow_tool(
 async def deny_tool(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, task_id: str, request_id: str, body: DenyBody
 ) -> TaskView:
+    """Deny an agent's request to use a tool."""
     return TaskView.from_record(
         await core.agent_tasks.answer_permission(caller, ref, task_id, request_id, False, body.message)
     )

@@ -29,7 +29,7 @@ _BUILD = "/templates/{template}/builds/{build_id}"
 
 
 class TagBody(Schema):
-    source: str = Field(DEFAULT_TAG, description="A tag of the build that is to have this one too.")
+    source: str = Field(DEFAULT_TAG, description="An existing tag of the build to tag.")
 
 
 class TemplateView(BaseModel):
@@ -37,11 +37,11 @@ class TemplateView(BaseModel):
     builtin: bool = False
     description: str
     id: UUID | None = None
-    tags: dict[str, UUID] = Field({}, description="The build that each one names.")
+    tags: dict[str, UUID] = Field({}, description="The build id of each tag.")
     labels: dict[str, str] = {}
     pool_size: int = 0
     pool: PoolStatus | None = None
-    latest_build_state: BuildState | None = Field(None, description="Only in a list.")
+    latest_build_state: BuildState | None = Field(None, description="Set only when listing templates.")
     created_at: Timestamp | None = None
     updated_at: Timestamp | None = None
 
@@ -58,14 +58,14 @@ class ProductView(BaseModel):
     main: list[str]
     limits: Limits | None
     disk_mb: int | None
-    runtime: str = Field(description="Empty for the server's.")
+    runtime: str = Field(description="Empty means the server's default runtime.")
 
 
 class BuildView(BaseModel):
     id: UUID
     template_id: UUID
     state: BuildState
-    tags: list[str] = Field(description="Those that it took, or is to take.")
+    tags: list[str] = Field(description="The tags that the build gets when it succeeds.")
     error: Failure | None
     result: ProductView | None
     created_at: Timestamp
@@ -86,7 +86,9 @@ class LogEntryView(BaseModel, from_attributes=True):
 
 
 class LogView(BaseModel):
-    state: BuildState = Field(description="Before the entries were read: if it has ended, they are the last.")
+    state: BuildState = Field(
+        description="The build's state. If it has ended, no later entries will be added."
+    )
     entries: list[LogEntryView]
     next_offset: int
 
@@ -98,7 +100,10 @@ class ContextView(BaseModel):
 
 @router.post("/templates", status_code=202, responses=extra_responses(BuildView, 200))
 async def build_template(core: CoreDep, caller: CallerDep, body: BuildBody, response: Response) -> BuildView:
-    """Makes the template if it is new. With `wait` the answer is 200, however the build ended."""
+    """Start a build, and create the template if it is new.
+
+    With `wait`, return 200 when the build ends, even if it failed.
+    """
     build = await core.templates.build(
         caller, body.name, body.to_build_request(), body.tags, body.to_update()
     )
@@ -110,6 +115,7 @@ async def build_template(core: CoreDep, caller: CallerDep, body: BuildBody, resp
 
 @router.get("/templates")
 async def list_templates(core: CoreDep, caller: CallerDep) -> list[TemplateView]:
+    """List the built-in templates and the caller's templates."""
     states = await core.templates.latest_states(caller)
     own = {
         it.name: TemplateView.from_record(core, it, states.get(it.id))
@@ -123,6 +129,7 @@ async def list_templates(core: CoreDep, caller: CallerDep) -> list[TemplateView]
 
 @router.get("/templates/{template}")
 async def get_template(core: CoreDep, caller: CallerDep, template: str) -> TemplateView:
+    """Get a template."""
     for view in await list_templates(core, caller):
         if view.builtin and view.name == template:
             return view
@@ -133,11 +140,13 @@ async def get_template(core: CoreDep, caller: CallerDep, template: str) -> Templ
 async def update_template(
     core: CoreDep, caller: CallerDep, template: str, body: TemplateChanges
 ) -> TemplateView:
+    """Update a template's description, labels or warm pool size."""
     return TemplateView.from_record(core, await core.templates.update(caller, template, body.to_update()))
 
 
 @router.delete("/templates/{template}", status_code=204)
 async def delete_template(core: CoreDep, caller: CallerDep, template: str) -> None:
+    """Delete a template."""
     await core.templates.delete(caller, template)
 
 
@@ -145,6 +154,7 @@ async def delete_template(core: CoreDep, caller: CallerDep, template: str) -> No
 async def tag_template(
     core: CoreDep, caller: CallerDep, template: str, tag: str, body: TagBody
 ) -> TemplateView:
+    """Point a tag at the build that has the tag `source`."""
     return TemplateView.from_record(
         core, await core.templates.tag(caller, f"{template}:{body.source}", [tag])
     )
@@ -152,12 +162,13 @@ async def tag_template(
 
 @router.delete("/templates/{template}/tags/{tag}", status_code=204)
 async def untag_template(core: CoreDep, caller: CallerDep, template: str, tag: str) -> None:
+    """Remove a tag from a template."""
     await core.templates.untag(caller, template, [tag])
 
 
 @router.get("/templates/{template}/builds")
 async def list_builds(core: CoreDep, caller: CallerDep, template: str) -> list[BuildView]:
-    """Newest first."""
+    """List a template's builds, newest first."""
     return [BuildView.from_record(build) for build in await core.templates.list_builds(caller, template)]
 
 
@@ -165,11 +176,13 @@ async def list_builds(core: CoreDep, caller: CallerDep, template: str) -> list[B
 async def get_build(
     core: CoreDep, caller: CallerDep, template: str, build_id: UUID, wait: bool = False
 ) -> BuildView:
+    """Get a build. With `wait`, respond when it has ended."""
     return BuildView.from_record(await core.templates.get_build(caller, template, build_id, wait=wait))
 
 
 @router.post(f"{_BUILD}/cancel")
 async def cancel_build(core: CoreDep, caller: CallerDep, template: str, build_id: UUID) -> BuildView:
+    """Cancel a build."""
     return BuildView.from_record(await core.templates.cancel(caller, template, build_id))
 
 
@@ -183,7 +196,7 @@ async def read_build_logs(
     follow: bool = False,
     last_event_id: Annotated[int | None, Header()] = None,
 ) -> LogView | Response:
-    """With `follow`, server-sent events: `log` for each entry, and then `end` with the build."""
+    """Read a build's log. With `follow`, stream a `log` event per entry, then `end` with the build."""
     offset = offset if last_event_id is None else last_event_id
     batches = core.templates.logs(caller, template, build_id, offset, follow=follow)
 
@@ -204,12 +217,13 @@ async def read_build_logs(
 
 @router.put("/build-contexts/{name}", status_code=201, openapi_extra=raw_body("application/x-tar"))
 async def upload_build_context(core: CoreDep, caller: CallerDep, name: str, request: Request) -> ContextView:
-    """A tar, plain or gzipped."""
+    """Upload a build context as a tar archive, plain or gzipped."""
     return ContextView(name=name, size_bytes=await core.templates.files.put(caller, name, request.stream()))
 
 
 @router.get("/build-contexts/{name}")
 async def get_build_context(core: CoreDep, caller: CallerDep, name: str) -> ContextView:
+    """Get the size of an uploaded build context."""
     if (size := await core.templates.files.size(caller, name)) is None:
         raise NotFound(f"no files were uploaded as {name[:128]!r}.", code="files_not_found")
     return ContextView(name=name, size_bytes=size)
@@ -217,5 +231,5 @@ async def get_build_context(core: CoreDep, caller: CallerDep, name: str) -> Cont
 
 @router.delete("/build-cache", status_code=204)
 async def clear_build_cache(core: CoreDep, caller: CallerDep) -> None:
-    """Forgets your cached steps and uploaded files. Templates are not harmed."""
+    """Delete the caller's cached build steps and build contexts. Templates are not affected."""
     await core.templates.files.clear(caller)

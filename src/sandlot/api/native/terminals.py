@@ -34,7 +34,7 @@ async def attach(
     cwd: str | None = None,
     argv: Annotated[list[str] | None, Query()] = None,
 ) -> None:
-    """The client chooses `sid`. The same one again attaches to the same terminal, while that lasts."""
+    """Open a terminal. The client chooses `sid`, and can reuse it to reattach while the terminal runs."""
     request = CommandRequest(argv, user=user or None, cwd=cwd or None, terminal=(cols, rows))
     async with core.commands.terminal(caller, ref, sid, request) as terminal:
         await socket.accept()
@@ -51,7 +51,7 @@ async def attach(
     try:
         done.pop().result()
     except SandlotError as error:
-        reason = error.message.encode()[:123].decode(errors="ignore")  # all that a close frame holds
+        reason = error.message.encode()[:123].decode(errors="ignore")  # the close frame's limit
         await socket.close(1003 if isinstance(error, Invalid) else 1011, reason)
     else:
         await socket.close()
@@ -76,10 +76,10 @@ async def _receive_input(terminal: Terminal, socket: WebSocket) -> None:
                 cols, rows = _SIZE.unpack(rest)
                 if cols and rows:  # a client with no terminal of its own knows no size
                     await terminal.resize((cols, rows))
-            elif kind != _PING:  # never answered: Cella's client would answer that in turn
+            elif kind != _PING:  # send no reply: Cella's client would reply to it, in a loop
                 raise Invalid("a message must be binary: 0x01 and input, 0x03 and a size, or 0x05.")
         raise WebSocketDisconnect
 
     with suppress(Conflict, NotFound):
         await terminal.send_input(keys())
-    await asyncio.Event().wait()  # the terminal has ended, and its output will say how
+    await asyncio.Event().wait()  # the terminal has exited; `_send_output` reports its exit code

@@ -20,7 +20,7 @@ class SandboxView(BaseModel):
     id: SandboxId
     name: str
     state: State
-    reason: str = Field(description="What brought it into its state.")
+    reason: str = Field(description="Why the sandbox entered its current state.")
     diagnostic: Diagnostic | None
     owner: Owner
     external: External
@@ -32,8 +32,8 @@ class SandboxView(BaseModel):
     image_digest: str
     snapshot: str
     isolation: str = Field(description="The runtime that it runs on, such as `runc` or `runsc`.")
-    watched_limits: list[str] = Field([], description="Those that a watcher keeps, as the kernel cannot.")
-    hibernated: bool = Field(description="It is paused, with its memory on disk.")
+    watched_limits: list[str] = Field([], description="Limits enforced by polling, not by the kernel.")
+    hibernated: bool = Field(description="Whether the sandbox is paused with its memory on disk.")
     user: str
     workdir: str
     tier: Tier
@@ -50,14 +50,14 @@ class SandboxView(BaseModel):
     provisioning: ProvisioningView
     main: list[str]
     main_options: MainOptions | None
-    exit_code: int | None = Field(description="Of the main command, once that has ended.")
+    exit_code: int | None = Field(description="The main command's exit code, once it has exited.")
 
     auto_resume: bool
     auto_stop_minutes: Amount
     ttl_seconds: Amount
     hard_ttl_seconds: Amount
-    soft_deadline: Timestamp | None = Field(description="When it is paused.")
-    deadline: Timestamp | None = Field(description="When it is deleted.")
+    soft_deadline: Timestamp | None = Field(description="When the sandbox will be paused.")
+    deadline: Timestamp | None = Field(description="When the sandbox will be deleted.")
     keepalive_until: Timestamp | None
 
     created_at: Timestamp
@@ -126,4 +126,4 @@ class Step(BaseModel):
 
 
 class SandboxDetail(SandboxView):
-    timeline: list[Step] = Field(description="Its latest changes of state, oldest first.")
+    timeline: list[Step] = Field(description="Recent state changes, oldest first.")

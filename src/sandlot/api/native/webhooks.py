@@ -1,4 +1,4 @@
-"""Webhooks. Their messages are signed as the Standard Webhooks specification has it."""
+"""Webhook routes. Messages are signed according to the Standard Webhooks specification."""
 
 import base64
 import hmac
@@ -51,10 +51,12 @@ register_format(FORMAT, build_message)
 class WebhookChanges(Schema):
     url: str | None = None
     name: str | None = None
-    types: list[str] | None = Field(None, description="One that ends in * is a prefix. None means all.")
+    types: list[str] | None = Field(
+        None, description="Event types; default all. A trailing * matches a prefix."
+    )
     enabled: bool | None = None
     max_attempts: Integer | None = None
-    after: Integer | None = Field(None, description="Go on from this event's id, to replay or to skip.")
+    after: Integer | None = Field(None, description="Continue after this event id, to replay or skip events.")
 
     def to_update(self, secret: str | None = None) -> WebhookUpdate:
         types = None if self.types is None else tuple(self.types)
@@ -87,9 +89,9 @@ class WebhookView(BaseModel):
     enabled: bool
     max_attempts: int
     created_at: Timestamp
-    cursor: int = Field(description="Every event up to this id has been dealt with.")
+    cursor: int = Field(description="All events up to this id have been processed.")
     delivered: int
-    failed: int = Field(description="Events that were given up on.")
+    failed: int = Field(description="The number of events whose delivery was abandoned.")
     last_delivery: DeliveryView | None
 
     @classmethod
@@ -105,7 +107,7 @@ class WebhookView(BaseModel):
 
 
 class WebhookWithSecret(WebhookView):
-    secret: str = Field(description="Shown this once.")
+    secret: str = Field(description="The signing secret. It is returned only once.")
 
 
 def _deliveries(progress: DeliveryProgress) -> list[DeliveryView]:
@@ -114,6 +116,7 @@ def _deliveries(progress: DeliveryProgress) -> list[DeliveryView]:
 
 @router.post("", status_code=201)
 async def create_webhook(core: CoreDep, caller: CallerDep, body: WebhookBody) -> WebhookWithSecret:
+    """Create a webhook and return its signing secret."""
     secret, sandbox = new_secret(), parse_ref(body.sandbox) if body.sandbox else None
     hook_status = await core.webhooks.create(caller, FORMAT, body.to_update(secret), sandbox)
     return WebhookWithSecret.from_record(*hook_status, secret=secret)
@@ -123,8 +126,9 @@ async def create_webhook(core: CoreDep, caller: CallerDep, body: WebhookBody) ->
 async def list_webhooks(
     core: CoreDep,
     caller: CallerDep,
-    everyone: Annotated[bool, Query(alias="all", description="Every tenant's. For the operator.")] = False,
+    everyone: Annotated[bool, Query(alias="all", description="Include all tenants. Operator only.")] = False,
 ) -> list[WebhookView]:
+    """List webhooks."""
     return [
         WebhookView.from_record(*hook_status) for hook_status in core.webhooks.all(caller, everyone=everyone)
     ]
@@ -132,6 +136,7 @@ async def list_webhooks(
 
 @router.get("/{webhook_id}")
 async def get_webhook(core: CoreDep, caller: CallerDep, webhook_id: str) -> WebhookView:
+    """Get a webhook and its delivery status."""
     return WebhookView.from_record(*core.webhooks.get(caller, webhook_id))
 
 
@@ -139,18 +144,19 @@ async def get_webhook(core: CoreDep, caller: CallerDep, webhook_id: str) -> Webh
 async def update_webhook(
     core: CoreDep, caller: CallerDep, webhook_id: str, body: WebhookChanges
 ) -> WebhookView:
-    """An event that waits for its next attempt gets it at once."""
+    """Update a webhook. A pending retry is attempted immediately."""
     return WebhookView.from_record(*await core.webhooks.update(caller, webhook_id, body.to_update()))
 
 
 @router.delete("/{webhook_id}", status_code=204)
 async def delete_webhook(core: CoreDep, caller: CallerDep, webhook_id: str) -> None:
+    """Delete a webhook."""
     await core.webhooks.delete(caller, webhook_id)
 
 
 @router.post("/{webhook_id}/rotate-secret")
 async def rotate_webhook_secret(core: CoreDep, caller: CallerDep, webhook_id: str) -> WebhookWithSecret:
-    """The old secret signs nothing more."""
+    """Replace a webhook's signing secret. The old secret is no longer used."""
     secret = new_secret()
     hook_status = await core.webhooks.update(caller, webhook_id, WebhookUpdate(secret=secret))
     return WebhookWithSecret.from_record(*hook_status, secret=secret)
@@ -158,5 +164,5 @@ async def rotate_webhook_secret(core: CoreDep, caller: CallerDep, webhook_id: st
 
 @router.get("/{webhook_id}/deliveries")
 async def list_deliveries(core: CoreDep, caller: CallerDep, webhook_id: str) -> list[DeliveryView]:
-    """The latest, newest first."""
+    """List a webhook's recent deliveries, newest first."""
     return _deliveries(core.webhooks.get(caller, webhook_id)[1])
