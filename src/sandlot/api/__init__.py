@@ -16,9 +16,9 @@ from sandlot.core.service import Core
 @dataclass(frozen=True, slots=True)
 class Api:
     build: Callable[[Core], FastAPI]
-    prefix: str  # its paths on a port that it shares start with this
-    strip_prefix: bool = False  # its own documents do not show the prefix
-    root_paths: tuple[str, ...] = ()  # the paths outside its prefix that are its own too
+    prefix: str  # the path prefix of this API on a shared port
+    strip_prefix: bool = False  # true if the API's own specification has no such prefix
+    root_paths: tuple[str, ...] = ()  # paths outside the prefix that this API also serves
 
 
 def discover() -> dict[str, Api]:

@@ -1,1 +1,1 @@
-"""What every API needs of HTTP: callers, bodies, streams and errors."""
+"""HTTP code shared by all APIs: authentication, request bodies, streaming and errors."""

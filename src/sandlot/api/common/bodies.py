@@ -1,4 +1,4 @@
-"""Reading a request within limits, and refusing what a route would otherwise ignore."""
+"""Reads request bodies within size limits, and rejects input that a route would ignore."""
 
 import itertools
 from collections.abc import Awaitable, Callable
@@ -25,17 +25,17 @@ _BODY_LIMIT_KEY = "x-max-body-bytes"
 
 
 def json_body_limit(limit: int) -> dict[str, Any]:
-    """The `openapi_extra` of a route whose JSON may be larger than usual."""
+    """Return the `openapi_extra` that sets a route's JSON size limit."""
     return {_BODY_LIMIT_KEY: limit}
 
 
 def raw_body(*media_types: str) -> dict[str, Any]:
-    """The `openapi_extra` of a route that reads its body itself."""
+    """Return the `openapi_extra` for a route that reads the raw body itself."""
     return {"requestBody": {"content": {kind: {} for kind in media_types or ["application/octet-stream"]}}}
 
 
 def limit_body(request: Request, limit: int) -> Request:
-    """The same request, whose body raises TooLarge as soon as it is known to pass `limit`."""
+    """Wrap a request so that TooLarge is raised as soon as its body is known to exceed `limit`."""
 
     def error() -> TooLarge:
         return TooLarge(f"the body may be at most {limit >> 20} MiB. Send large data as a file.", limit=limit)
@@ -73,7 +73,7 @@ def _json_error_hint(data: bytes) -> str:
 
 
 def _check_json_limits(data: bytes) -> None:
-    """Before anything is built from it: small values cost many times their text."""
+    """Check the value count and depth before parsing: small values use far more memory than their text."""
     pieces = data.replace(b"\\\\", b"").replace(b'\\"', b"").split(b'"', 4 * MAX_JSON_VALUES)
     structure = b"".join(pieces[::2])
     brackets = structure.translate(None, _NOT_BRACKETS)
@@ -107,7 +107,7 @@ class _ParsedRequest(Request):
     value: Any
 
     async def body(self) -> bytes:
-        return b"{}"  # FastAPI asks only whether there is one
+        return b"{}"  # FastAPI only checks that the body is not empty
 
     async def json(self) -> Any:
         return self.value
@@ -132,7 +132,10 @@ class _StrictRoute(APIRoute):
 
 
 class StrictRouter(APIRouter):
-    """A body is JSON whatever its Content-Type, and none is `{}`. An unknown query parameter is refused."""
+    """A router that rejects unknown query parameters and parses bodies as JSON, whatever the Content-Type.
+
+    An empty body is treated as `{}`.
+    """
 
     def __init__(self, **options: Any) -> None:
         super().__init__(route_class=_StrictRoute, **options)

@@ -1,4 +1,4 @@
-"""Who a request comes from."""
+"""Authenticates requests."""
 
 from collections.abc import Iterable
 from ipaddress import ip_address
@@ -25,7 +25,7 @@ async def authenticate(core: Core, connection: HTTPConnection) -> Caller:
 
 
 def extract_credential(connection: HTTPConnection) -> str:
-    """From its headers, or else the one that its ticket stood for. Empty if it has none."""
+    """Return the credential from the headers or from a redeemed ticket, or "" if there is none."""
     headers = connection.headers
     scheme, _, token = headers.get("authorization", "").partition(" ")
     sent = (scheme.lower() == "bearer" and token.strip()) or headers.get("x-api-key")
@@ -33,12 +33,12 @@ def extract_credential(connection: HTTPConnection) -> str:
 
 
 def canonicalize_request(method: str, path: str, query: Iterable[tuple[str, str]]) -> str:
-    """The same however its URL was encoded."""
+    """Return a string that identifies a request, independent of how its URL was encoded."""
     return f"{method} {quote(path)}?{urlencode(sorted(query))}"
 
 
 async def _redeem_ticket(core: Core, connection: HTTPConnection) -> str:
-    """The ticket is taken out of the query, so that no route need know of it."""
+    """Exchange the `ticket` query parameter for its credential, and hide the parameter from the route."""
     scope = connection.scope
     query = parse_qsl(scope["query_string"].decode("latin-1"), keep_blank_values=True)
     if not (ticket := dict(query).get("ticket")):
@@ -51,10 +51,10 @@ async def _redeem_ticket(core: Core, connection: HTTPConnection) -> str:
 
 
 def _is_local(connection: HTTPConnection) -> bool:
-    """Made by a program on this machine: not passed on by a proxy, nor sent by a page of another site."""
+    """Whether a local program sent the request directly: not through a proxy, nor from a cross-site page."""
     headers = connection.headers
     host = headers.get("host", "").lower()
-    # A page whose own name was pointed at 127.0.0.1 counts as the same site, but the name gives it away.
+    # A DNS rebinding page counts as same-origin, so the Host name must be checked too.
     name = host.partition("]")[0][1:] if host.startswith("[") else host.partition(":")[0]
     return (
         connection.client is not None

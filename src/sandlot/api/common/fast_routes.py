@@ -1,7 +1,7 @@
-"""The busiest routes, called without FastAPI's layers and its search for dependencies.
+"""A fast path for the busiest routes, which skips FastAPI's routing and dependency resolution.
 
-Those take a third of the server's time for a command. A route keeps its one definition: its function's
-signature is read here once. A request that has a query string goes through FastAPI.
+Those steps take a third of the server's time per command. Each route is still defined once: its signature is
+inspected here at startup. Requests with a query string go through FastAPI.
 """
 
 import inspect
@@ -22,31 +22,31 @@ from sandlot.api.common.schemas import to_invalid_error
 
 class FastRoutes:
     def __init__(self, app: FastAPI, names: Container[str]) -> None:
-        """Make it once `app` has its routes and middleware. No earlier route may match a named path."""
+        """Call after `app` has its routes and middleware. No earlier route may match a fast route's path."""
         self._app = app
         self._routes: dict[str, list[tuple[re.Pattern[str], APIRoute, ASGIApp]]] = {}  # by method
         self._endpoints: dict[Callable[..., Any], _Function] = {}
-        guarded: ASGIApp = self._answer
+        handler: ASGIApp = self._respond
         for layer, arguments, options in reversed(app.user_middleware):
-            guarded = layer(guarded, *arguments, **options)
+            handler = layer(handler, *arguments, **options)
         for route in app.routes:
             if isinstance(route, APIRoute) and route.name in names:
                 if route.dependencies:
-                    raise TypeError(f"a shortcut cannot run the `dependencies` of {route.name}")
+                    raise TypeError(f"a fast route cannot run the `dependencies` of {route.name}")
                 pattern, _, path_names = compile_path(route.path)
                 self._endpoints[route.endpoint] = _Function(route.endpoint, path_names, takes_body=True)
                 for method in route.methods or ():
-                    self._routes.setdefault(method, []).append((pattern, route, guarded))
+                    self._routes.setdefault(method, []).append((pattern, route, handler))
 
     def find(self, scope: Scope) -> ASGIApp | None:
         if scope["type"] == "http" and not scope["query_string"]:
-            for pattern, route, guarded in self._routes.get(scope["method"], ()):
+            for pattern, route, handler in self._routes.get(scope["method"], ()):
                 if match := pattern.match(scope["path"]):
                     scope.update(app=self._app, route=route, path_params=match.groupdict())
-                    return guarded
+                    return handler
         return None
 
-    async def _answer(self, scope: Scope, receive: Receive, send: Send) -> None:
+    async def _respond(self, scope: Scope, receive: Receive, send: Send) -> None:
         route: APIRoute = scope["route"]
         endpoint = self._endpoints[route.endpoint]
         request, response, body = Request(scope, receive), Response(status_code=route.status_code or 200), {}
@@ -68,11 +68,11 @@ class FastRoutes:
 
 
 class _Function:
-    """An endpoint or a dependency, and the source of each argument. Any other kind of argument is refused."""
+    """An endpoint or dependency, with the source of each argument. Unsupported arguments raise TypeError."""
 
     def __init__(self, function: Any, path_names: Container[str], takes_body: bool = False) -> None:
         if not inspect.iscoroutinefunction(function):
-            raise TypeError(f"a shortcut cannot call {function}, which is not a coroutine function")
+            raise TypeError(f"a fast route cannot call {function}, which is not a coroutine function")
         self._function: Callable[..., Awaitable[Any]] = function
         self._dependencies: list[tuple[str, _Function]] = []
         self._readers: list[tuple[str, Callable[[Request, Response], Any]]] = []
@@ -89,7 +89,7 @@ class _Function:
             elif reader := _reader(parameter, kind, marker, path_names):
                 self._readers.append((name, reader))
             else:
-                raise TypeError(f"a shortcut cannot give {function} its argument `{name}`")
+                raise TypeError(f"a fast route cannot give {function} its argument `{name}`")
 
     async def call(self, request: Request, response: Response, values: dict[str, Any]) -> Any:
         for name, dependency in self._dependencies:

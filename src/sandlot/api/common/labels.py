@@ -1,4 +1,4 @@
-"""Labels as a list's filter gives them."""
+"""Parses label filters in list requests."""
 
 from urllib.parse import parse_qsl
 
@@ -6,7 +6,7 @@ from sandlot.model.errors import Invalid
 
 
 def parse_metadata_filter(text: str) -> dict[str, str]:
-    """The parameter `metadata`, which is itself a query string."""
+    """Parse the `metadata` parameter, whose value is itself a query string."""
     try:
         return dict(parse_qsl(text, keep_blank_values=True, strict_parsing=True, max_num_fields=64))
     except ValueError:

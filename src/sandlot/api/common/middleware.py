@@ -1,4 +1,4 @@
-"""In front of every route: the caller is identified on the way in, and an error shaped on the way out."""
+"""Middleware that authenticates each request and renders errors in the API's format."""
 
 import asyncio
 import logging
@@ -23,9 +23,9 @@ from sandlot.model.errors import SandlotError
 log = logging.getLogger(__name__)
 
 ErrorRenderer = Callable[[SandlotError], dict[str, Any]]
-ErrorHeaders = Callable[[SandlotError], dict[str, str]]  # further headers for an error
+ErrorHeaders = Callable[[SandlotError], dict[str, str]]  # extra headers for an error response
 
-SCOPE_ERROR_KEY = "sandlot.refusal"  # in a scope: an error to answer with, in this API's shape
+SCOPE_ERROR_KEY = "sandlot.refusal"  # ASGI scope key: an error to return in this API's format
 
 
 class WrongMethod(SandlotError):
@@ -53,7 +53,7 @@ def http_status_for(error: SandlotError) -> int:
 
 
 class RoutePaths:
-    """As `open_paths`: whatever these routes match, with any method. Each checks a credential of its own."""
+    """An `open_paths` container that matches these routes by path. Each must authenticate by itself."""
 
     def __init__(self, routes: Iterable[BaseRoute]) -> None:
         paths: list[str] = [route.path for route in routes]  # type: ignore[attr-defined]
@@ -71,7 +71,7 @@ def install_middleware(
     open_paths: Container[str],
     error_headers: ErrorHeaders = lambda _: {},
 ) -> None:
-    """Every path but `open_paths` needs a caller, even one that does not exist."""
+    """Require authentication on every path outside `open_paths`, including unknown paths."""
     app.state.core = core
     app.add_middleware(
         _AuthMiddleware,
@@ -119,7 +119,7 @@ class _AuthMiddleware:
             response_started = True
             try:
                 await send(message)
-            except OSError:  # the client has left. Starlette catches this only after the handshake.
+            except OSError:  # disconnected; Starlette handles this only after the handshake
                 if message["type"] != "websocket.accept":
                     raise
                 raise WebSocketDisconnect(1006) from None
@@ -134,8 +134,8 @@ class _AuthMiddleware:
             pass
         except (Exception, asyncio.CancelledError) as cause:
             error = _to_sandlot_error(cause)
-            if response_started:  # the connection is cut, so that the client cannot take a part for the whole
-                log.warning("an answer was cut short: %s", error.message)
+            if response_started:  # drop the connection, so the response does not look complete
+                log.warning("a response was interrupted: %s", error.message)
             else:
                 await self._error_response(error)(scope, receive, send)
 
@@ -156,6 +156,4 @@ def _to_sandlot_error(cause: BaseException) -> SandlotError:
     if isinstance(cause, asyncio.CancelledError):  # nothing else cancels a whole request
         return errors.Unavailable("the server is shutting down. Try again shortly.", code="shutting_down")
     log.exception("a request failed")
-    return SandlotError(
-        "the server met an error of its own. Its log has the details, under this request's id."
-    )
+    return SandlotError("internal server error. Search the server's log for this request's id.")

@@ -1,4 +1,4 @@
-"""The ground for request shapes, and plain words for a request that does not fit one."""
+"""The base class of request schemas, and readable validation errors."""
 
 from collections.abc import Iterable, KeysView, Sequence
 from functools import cache
@@ -10,7 +10,7 @@ from pydantic_core import PydanticCustomError
 from sandlot.model.errors import Invalid
 from sandlot.model.suggestions import suggest_field
 
-# Wide enough for any real value, and narrow enough for arithmetic. The core sets the true bounds.
+# Loose bounds that keep arithmetic safe. The core enforces the real limits.
 Number = Annotated[float, Field(ge=-(10**15), le=10**15)]
 Integer = Annotated[int, Field(ge=-(10**15), le=10**15)]
 
@@ -27,7 +27,7 @@ _VALIDATION_MESSAGES = {
 
 
 class Schema(BaseModel):
-    """A JSON object in a request. A null counts as left out, and an unknown field is refused."""
+    """A JSON object in a request. A null is treated as omitted, and unknown fields are rejected."""
 
     model_config = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False)
 
@@ -39,7 +39,7 @@ class Schema(BaseModel):
         known = _field_names(cls)
         for name in data:
             if name not in known:
-                # The hint is left for later: a list may hold thousands of these, and only the first is told.
+                # Compute the hint later: of thousands of such errors, only the first is reported.
                 fields = {"name": name[:128], "known": known}
                 raise PydanticCustomError("unknown_field", "unknown field", fields)
         return {name: value for name, value in data.items() if value is not None}
@@ -56,7 +56,7 @@ def unknown_field_error(name: str, known: Iterable[str], kind: str = "field") ->
 
 
 def to_invalid_error(problems: Sequence[Any]) -> Invalid:
-    """The first of pydantic's complaints. It never repeats the value, which may be a secret."""
+    """Convert the first pydantic error. The message omits the value, which may be a secret."""
     problem = problems[0]
     path = [str(part)[:128] for part in problem["loc"][1:]]
     if problem["type"] == "unknown_field":

@@ -1,4 +1,4 @@
-"""Answers that take time: they end when the client leaves, and let go of all that they hold."""
+"""Streaming responses that stop and release their resources when the client disconnects."""
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping
@@ -14,30 +14,30 @@ from sandlot.api.common.middleware import ErrorRenderer
 from sandlot.model.errors import SandlotError
 
 _HEARTBEAT_INTERVAL = 15  # seconds; proxies drop a connection that stays silent
-_DISCONNECT_WATCH_DELAY = 0.01  # most blocks end within this, and are spared the task that watches
+_DISCONNECT_WATCH_DELAY = 0.01  # seconds; most blocks finish sooner and need no watcher task
 
 
 @asynccontextmanager
 async def cancel_on_disconnect(receive: Receive) -> AsyncIterator[None]:
-    """Cancel the block if the client hangs up. Whatever is left of the request's body is thrown away."""
+    """Cancel the block if the client disconnects. Any unread request body is discarded."""
 
     async def watch() -> None:
         while (await receive())["type"] != "http.disconnect":
             pass
         limit.reschedule(0)
 
-    def begin() -> None:
-        ends.append(asyncio.create_task(watch()).cancel)
+    def start_watching() -> None:
+        cancellers.append(asyncio.create_task(watch()).cancel)
 
     try:
         async with asyncio.timeout(None) as limit:
-            ends: list[Callable[[], object]] = [
-                asyncio.get_running_loop().call_later(_DISCONNECT_WATCH_DELAY, begin).cancel
+            cancellers: list[Callable[[], object]] = [
+                asyncio.get_running_loop().call_later(_DISCONNECT_WATCH_DELAY, start_watching).cancel
             ]
             try:
                 yield
             finally:
-                ends[-1]()
+                cancellers[-1]()
     except TimeoutError:
         if limit.expired():
             raise ClientDisconnect from None
@@ -45,7 +45,7 @@ async def cancel_on_disconnect(receive: Receive) -> AsyncIterator[None]:
 
 
 class StreamedResponse(Response):
-    """The status waits for the first chunk, so an error before it is answered like any other."""
+    """Sends the status only with the first chunk, so an earlier error gets a normal error response."""
 
     def __init__(
         self,
@@ -56,13 +56,13 @@ class StreamedResponse(Response):
     ) -> None:
         self._chunks = chunks
         self.status_code, self.media_type, self.background = status, media_type, None
-        # What a sandbox wrote must never be run as a page of this origin.
+        # A browser must never render sandbox output as a page of this origin.
         self.init_headers(
             {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store", **(headers or {})}
         )
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async def put(data: bytes) -> None:
+        async def send_chunk(data: bytes) -> None:
             await send({"type": "http.response.body", "body": data, "more_body": True})
 
         async with cancel_on_disconnect(receive), aclosing(self._chunks) as chunks:
@@ -70,10 +70,10 @@ class StreamedResponse(Response):
             await send(
                 {"type": "http.response.start", "status": self.status_code, "headers": self.raw_headers}
             )
-            await put(first)
+            await send_chunk(first)
             async with self._while_streaming(send):
                 async for data in chunks:
-                    await put(data)
+                    await send_chunk(data)
         await send({"type": "http.response.body"})
 
     @asynccontextmanager
@@ -82,7 +82,7 @@ class StreamedResponse(Response):
 
 
 class EventStream(StreamedResponse):
-    """Server-sent events, each made by `sse`. An error after the first becomes a last event, `error`."""
+    """A stream of events built by `sse`. An error after the first event is sent as a final `error` event."""
 
     def __init__(self, events: AsyncGenerator[bytes], render_error: ErrorRenderer) -> None:
         super().__init__(events, "text/event-stream", {"X-Accel-Buffering": "no"})
@@ -109,13 +109,13 @@ SSE_COMMENT = b":\n\n"
 
 
 def sse(event: str, data: object, id: int | None = None) -> bytes:
-    """`data` goes as JSON, which keeps any text on one line."""
+    """Encode a server-sent event. `data` is sent as JSON, which keeps it on one line."""
     head = f"event: {event}\n" if id is None else f"id: {id}\nevent: {event}\n"
     return b"%sdata: %s\n\n" % (head.encode(), to_json(data))
 
 
 def attachment_header(name: str) -> dict[str, str]:
-    """The header that names a download, as RFC 6266 has it."""
+    """Return the Content-Disposition header for a download (RFC 6266)."""
     plain = "".join(char if " " <= char <= "~" and char not in '"\\%;' else "_" for char in name)
     exact = "" if plain == name else f"; filename*=UTF-8''{quote(name, safe='')}"
     return {"Content-Disposition": f'attachment; filename="{plain}"{exact}'}

@@ -1,4 +1,4 @@
-"""A command's output as text. It is bytes until here."""
+"""Decodes command output from bytes to text."""
 
 import codecs
 from collections import defaultdict
@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from sandlot.model.guest import Chunk, OutputStream
 
-_MAX_HOLDBACK_BYTES = 4096  # bytes of other output for which half a character is waited on
+_MAX_HOLDBACK_BYTES = 4096  # stop waiting for the rest of a character after this much other output
 
 
 class OutputDecoder:
@@ -18,7 +18,7 @@ class OutputDecoder:
         )
 
     def decode(self, chunk: Chunk) -> tuple[str, int | None]:
-        """The text, and the offset from which a later read would go on after it, if there is one."""
+        """Return the chunk's text, and the offset where a later read can resume (None if there is none)."""
         text = self._decoders[chunk.source].decode(chunk.data)
         held = {source: len(decoder.getstate()[0]) for source, decoder in self._decoders.items()}
         own = held.pop(chunk.source)
@@ -31,7 +31,7 @@ class OutputDecoder:
 
 
 def decode_page(chunks: Sequence[Chunk], cursor: int, ended: bool) -> tuple[str, int]:
-    """The merged text of one read, and the next cursor. Half a character is left for the next read."""
+    """Return the merged text and the next cursor. An incomplete character is left for the next read."""
     decoder, parts, whole = OutputDecoder(), [], 0
     end = chunks[-1].end if chunks else cursor
     for chunk in chunks:

@@ -1,9 +1,9 @@
-"""Times as the APIs write them."""
+"""Time formatting for API responses."""
 
 from datetime import UTC, datetime
 from typing import Literal
 
-# The years 1 to 9999. With its offset, a time that a caller gave may lie a day outside them.
+# The years 1 to 9999. A caller's UTC offset can put a time up to a day outside this range.
 _EARLIEST, _LATEST = -62_135_596_800, 253_402_300_799
 
 

@@ -1,4 +1,4 @@
-"""Giving each request an id, a line in the log, and a place in the metrics."""
+"""Gives each request an id, and records it in the log and the metrics."""
 
 import asyncio
 import logging
@@ -18,7 +18,7 @@ _PROBE_PATHS = ("/healthz", "/readyz")
 _METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
 _FLUSH_DELAY = 0.05  # seconds
 
-_finished_requests: list[tuple[Scope, str, int, float]] = []  # each with its id, its status and its seconds
+_finished_requests: list[tuple[Scope, str, int, float]] = []  # (scope, id, status, seconds)
 
 REQUEST_METRICS = CollectorRegistry()
 _REQUEST_COUNTER = Counter(
@@ -29,7 +29,7 @@ _REQUEST_COUNTER = Counter(
 )
 _REQUEST_DURATIONS = Histogram(
     "sandlot_http_request_seconds",
-    "From a request's start to the end of its answer.",
+    "Time from the start of a request to the end of its response.",
     ["method", "route"],
     buckets=(0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 5, 30),
     registry=REQUEST_METRICS,
@@ -43,7 +43,7 @@ class TracingMiddleware:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         id, began = f"req-{os.urandom(8).hex()}", time.perf_counter()
         request_id.set(id)
-        status = 499  # the client left before any answer
+        status = 499  # the client disconnected before any response
 
         async def send_with_request_id(message: Message) -> None:
             nonlocal status
@@ -61,7 +61,7 @@ class TracingMiddleware:
 
 
 def flush_request_log() -> None:
-    """Count and log the requests that have ended. Together they cost much less than each on its own."""
+    """Count and log the finished requests. A batch costs much less than one request at a time."""
     ended, _finished_requests[:] = _finished_requests[:], []
     for scope, id, status, seconds in ended:
         _record_metrics(scope, status, seconds)
@@ -80,7 +80,7 @@ def flush_request_log() -> None:
 
 
 def _record_metrics(scope: Scope, status: int, seconds: float) -> None:
-    """No label is the caller's to choose: each new value would be kept for good."""
+    """Record a request. Labels never hold caller input, because each new value is kept forever."""
     method = scope.get("method", "GET")
     labels = method if method in _METHODS else "other", getattr(scope.get("route"), "path", "other")
     _REQUEST_COUNTER.labels(*labels, status).inc()

@@ -1,4 +1,4 @@
-"""Large request bodies, taken apart as they arrive. None is held whole, in memory or on disk."""
+"""Streaming parsers for large request bodies. No body is stored whole, in memory or on disk."""
 
 import asyncio
 import re
@@ -16,11 +16,11 @@ from sandlot.model.errors import Invalid
 _CHUNK_SIZE = 256 << 10
 _MAX_PART_HEADER_BYTES = 16 << 10  # of one part
 _GZIP = 16 + zlib.MAX_WBITS
-_ESCAPED = re.compile("%(?:22|0A|0D)")  # all that forms escape in a file's name
+_ESCAPED = re.compile("%(?:22|0A|0D)")  # the only characters that forms escape in a file name
 
 
 def decoded_body(request: Request) -> AsyncIterator[bytes]:
-    """The body, without its Content-Encoding."""
+    """Return the body, decompressed according to its Content-Encoding."""
     encoding = request.headers.get("content-encoding", "").strip().lower()
     if encoding not in ("", "identity", "gzip"):
         raise Invalid("Content-Encoding must be gzip, or be left out.", field="Content-Encoding")
@@ -36,7 +36,7 @@ async def _gunzip(source: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
                     inflater = zlib.decompressobj(_GZIP)
                 yield inflater.decompress(data, _CHUNK_SIZE)
                 data = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
-                await asyncio.sleep(0)  # a little input can be a lot of work
+                await asyncio.sleep(0)  # let other tasks run: a small input can expand greatly
     except zlib.error:
         raise Invalid("the body is not gzip, as Content-Encoding says.", code="bad_encoding") from None
     if not inflater.eof:
@@ -46,12 +46,12 @@ async def _gunzip(source: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
 @dataclass(frozen=True, slots=True)
 class FormPart:
     name: str
-    filename: str  # whole, with its directories
+    filename: str  # includes any directories
     content: AsyncIterator[bytes]  # read it to its end before asking for the next part
 
 
 async def iter_form_parts(request: Request) -> AsyncIterator[FormPart]:
-    """Those of a multipart form."""
+    """Yield the parts of a multipart form."""
     events = _parser_events(request)
 
     async def body() -> AsyncIterator[bytes]:

@@ -1,4 +1,4 @@
-"""The dashboard. The server only hands out its files: the pages in `static` are clients of the native API."""
+"""The dashboard. The server only serves the files in `static`, whose pages call the native API."""
 
 from sandlot.api import Api
 from sandlot.api.dashboard.app import build

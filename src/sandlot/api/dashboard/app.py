@@ -1,4 +1,4 @@
-"""Serving the files. They hold no data, so they need no key."""
+"""Serves the dashboard's static files. They contain no data, so they need no key."""
 
 from fastapi import FastAPI, Request, Response
 from fastapi.responses import PlainTextResponse, RedirectResponse
@@ -15,7 +15,7 @@ _CSP_DIRECTIVES = (
     "base-uri 'none'",
     "form-action 'none'",
     "frame-ancestors 'none'",
-    # With these the browser itself refuses to turn any string into markup or script.
+    # With these, the browser refuses to turn any string into markup or script.
     "require-trusted-types-for 'script'",
     "trusted-types 'none'",
 )
@@ -29,7 +29,7 @@ _HEADERS = {
 }
 
 
-async def _enter() -> Response:
+async def _redirect_to_index() -> Response:
     return RedirectResponse("ui/")  # relative, as every URL of the dashboard is
 
 
@@ -37,7 +37,7 @@ async def _serve(request: Request, name: str) -> Response:
     if not (asset := assets.find(name or "index.html")):
         return PlainTextResponse("The dashboard has no such file. It is at /ui/.", 404, _HEADERS)
     headers = {**_HEADERS, "ETag": asset.etag}
-    # Over plain HTTP to another machine a browser ignores this one, and logs an error.
+    # Browsers ignore this header over plain HTTP to a remote host, and log an error.
     if "sec-fetch-mode" in request.headers:
         headers["Cross-Origin-Opener-Policy"] = "same-origin"
     if asset.etag in request.headers.get("if-none-match", ""):
@@ -47,6 +47,6 @@ async def _serve(request: Request, name: str) -> Response:
 
 def build(core: Core) -> FastAPI:
     app = FastAPI(openapi_url=None, redirect_slashes=False)
-    app.add_api_route("/ui", _enter, methods=["GET", "HEAD"])
+    app.add_api_route("/ui", _redirect_to_index, methods=["GET", "HEAD"])
     app.add_api_route("/ui/{name:path}", _serve, methods=["GET", "HEAD"])
     return app

@@ -1,4 +1,4 @@
-"""The files that the dashboard consists of."""
+"""The dashboard's static files."""
 
 import hashlib
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ class Asset:
 
 
 def find(name: str) -> Asset | None:
-    """A name is looked up, and never joined to a path."""
+    """Look up an asset by name. The name is never joined to a path, which prevents path traversal."""
     path = _paths().get(name)
     return _read(path) if path else None
 

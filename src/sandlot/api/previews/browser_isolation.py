@@ -1,9 +1,11 @@
-"""What keeps one preview's pages from another's in a browser.
+"""Isolates previews from each other in a browser.
 
-By host, a preview has an origin of its own, and its token is traded for a cookie that no script can read.
-By port it has one too, but shares the host's cookies: see port_cookies.
-By path, all share one origin. A cookie would go out with any page's requests there, so the token stays in
-the path, and each page is given an origin that equals no other.
+By host: each preview has its own origin, and its token is exchanged for an HttpOnly cookie.
+
+By port: each preview has its own origin, but all share the host's cookies. See `port_cookies`.
+
+By path: all previews share one origin, where any page's requests would carry a cookie. So the token stays in
+the path, and a CSP sandbox gives each page an opaque origin.
 """
 
 from email.utils import formatdate
@@ -17,11 +19,11 @@ from sandlot.model.errors import Unauthorized
 TOKEN_HEADER = "x-preview-token"
 COOKIE = "sandlot_preview"
 
-# Without allow-same-origin, which is the point.
+# Omitting allow-same-origin gives the page an opaque origin.
 _SANDBOX_CSP = (
     "sandbox allow-scripts allow-forms allow-popups allow-modals allow-downloads allow-pointer-lock"
 )
-# No cache may give a private answer to a request that lacks the cookie.
+# Caches must not serve a private response to a request without the cookie.
 _PRIVATE_CACHE_HEADERS = (("Cache-Control", "private"), ("Vary", "Cookie"))
 
 
@@ -31,13 +33,13 @@ def parse_cookies(request: HttpHead) -> list[str]:
 
 
 def is_sandlot_cookie(cookie: str) -> bool:
-    """Cookies know no ports, so the dashboard's arrive here too. All of Sandlot's are named alike."""
+    """Whether a cookie is Sandlot's own. Cookies ignore ports, so the dashboard's also arrive here."""
     name = cookie.lstrip("= \t").lower()  # a browser sends "=a=b" back as "a=b"
     return name.removeprefix("__host-").removeprefix("__secure-").startswith("sandlot_")
 
 
 def access_tokens(request: HttpHead, address: PreviewAddress) -> list[str]:
-    """By port, the values of the access cookie. A public preview's is empty."""
+    """Return the access cookie's values for a preview by port. A public preview's value is empty."""
     pairs = (cookie.partition("=") for cookie in parse_cookies(request))
     return [value for name, _, value in pairs if name == address.cookie_namespace][:200]
 
@@ -50,20 +52,23 @@ def extract_tokens(request: HttpHead, address: PreviewAddress) -> list[str]:
         raise Unauthorized(message, code="preview_token_required")
     found = [address.token or "", request.get(TOKEN_HEADER), request.get(e2b.TOKEN_HEADER)]
     if not address.prefix and request.get("cookie") and _may_use_cookie(request, address):
-        # Every one, since a neighbour can add a cookie of the same name for the whole domain.
+        # Try all values: another preview can set a cookie of the same name for the whole domain.
         pairs = (cookie.removeprefix("__Host-").partition("=") for cookie in parse_cookies(request))
         found += [value for name, _, value in pairs if name == COOKIE][:200]
     return found
 
 
 def _may_use_cookie(request: HttpHead, address: PreviewAddress) -> bool:
-    """The preview's own pages may, and a link to it. Neighbours are the same site, so SameSite won't do."""
+    """Allow cookie authentication only for the preview's own pages and for top-level navigation.
+
+    SameSite is not enough, because other previews count as the same site.
+    """
     if request.get("origin") not in ("", address.origin) and request.get("sec-fetch-site") != "same-origin":
         return False
     if site := request.get("sec-fetch-site"):
         followed = request.method == "GET" and request.get("sec-fetch-dest") == "document"
         return site in ("same-origin", "none") or followed
-    # Over plain HTTP a browser does not say who is asking.
+    # Browsers send no Sec-Fetch headers over plain HTTP.
     referer = request.get("referer")
     return not referer or referer.startswith(f"{address.origin}/") or is_navigation(request)
 
@@ -79,22 +84,22 @@ def is_navigation(request: HttpHead) -> bool:
 
 
 def redirect_or_preflight(
-    request: HttpHead, address: PreviewAddress, ticket: PreviewGrant
+    request: HttpHead, address: PreviewAddress, grant: PreviewGrant
 ) -> ProxyResponse | None:
-    """An answer to give in the program's stead."""
+    """Return a redirect or CORS preflight response, if the proxy must respond instead of the program."""
     if not address.prefix:
         if not (address.token and is_navigation(request)):
             return None
-        # The token leaves the address bar before the page can read it. A redirect would count as the
-        # doing of the page around a frame, and get no cookie. A refresh is the frame's own.
+        # Remove the token from the URL before the page can read it. In an iframe, a redirect counts as
+        # the parent page's request and gets no cookie, so use a refresh, which counts as the frame's.
         url = address.origin + address.target
         if request.get("sec-fetch-dest") == "iframe":
             return ProxyResponse(200, [("Refresh", f"0; url={url}"), ("Content-Type", "text/html")])
         return ProxyResponse(302, [("Location", url)])
     if not address.target.startswith("/"):  # relative links need the slash
         return ProxyResponse(308, [("Location", f"{address.prefix}/{address.target}")])
-    if own := _localhost_origin(request, address):
-        return ProxyResponse(302, [("Location", own + urls.with_token(address.target, ticket.token))])
+    if origin := _localhost_origin(request, address):
+        return ProxyResponse(302, [("Location", origin + urls.with_token(address.target, grant.token))])
     if request.get("origin") == "null" and (method := request.get("access-control-request-method")):
         headers = request.get("access-control-request-headers")
         return ProxyResponse(
@@ -104,7 +109,7 @@ def redirect_or_preflight(
 
 
 def _localhost_origin(request: HttpHead, address: PreviewAddress) -> str | None:
-    """Chromium and Firefox resolve *.localhost themselves, so locally they can go by host."""
+    """Return the preview's *.localhost origin for local Chromium and Firefox, which resolve such names."""
     agent = request.get("user-agent")
     if request.get("sec-fetch-mode") != "navigate" or request.method != "GET" or address.scheme != "http":
         return None
@@ -114,28 +119,28 @@ def _localhost_origin(request: HttpHead, address: PreviewAddress) -> str | None:
     return f"http://{urls.host_label(address.id, address.port)}.localhost:{port}"
 
 
-def security_headers(request: HttpHead, address: PreviewAddress, ticket: PreviewGrant) -> Headers:
-    """Added to every answer of a preview."""
+def security_headers(request: HttpHead, address: PreviewAddress, grant: PreviewGrant) -> Headers:
+    """Return the headers to add to every response of a preview."""
     if address.prefix:
         headers = [("Content-Security-Policy", _SANDBOX_CSP), ("Referrer-Policy", "no-referrer")]
-        # A confined page is foreign even to its own files. To ask at all, it had to know the whole URL.
+        # A sandboxed page needs CORS even for its own files. Any requester already knows the full URL.
         return [*headers, ("Access-Control-Allow-Origin", "*")]
     if address.cookie_namespace:
-        # The port's next holder could read a cached answer, or be made to run it.
+        # The next preview on this port could read a cached response, or be made to run it.
         return [("Cache-Control", "no-store"), ("Cross-Origin-Resource-Policy", "same-origin")]
-    if not ticket.token:
+    if not grant.token:
         return []
-    if ticket.token == address.token:
+    if grant.token == address.token:
         name = f"__Host-{COOKIE}" if address.scheme == "https" else COOKIE
-        return [*_PRIVATE_CACHE_HEADERS, ("Set-Cookie", access_cookie(name, request, address, ticket))]
+        return [*_PRIVATE_CACHE_HEADERS, ("Set-Cookie", access_cookie(name, request, address, grant))]
     return [*_PRIVATE_CACHE_HEADERS, ("Cross-Origin-Resource-Policy", "same-origin")]
 
 
-def access_cookie(name: str, request: HttpHead, address: PreviewAddress, ticket: PreviewGrant) -> str:
+def access_cookie(name: str, request: HttpHead, address: PreviewAddress, grant: PreviewGrant) -> str:
     secure = address.scheme == "https"
-    cookie = f"{name}={ticket.token or ''}; Path=/; HttpOnly"
-    if ticket.expires_at:
-        cookie += f"; Expires={formatdate(ticket.expires_at, usegmt=True)}"
+    cookie = f"{name}={grant.token or ''}; Path=/; HttpOnly"
+    if grant.expires_at:
+        cookie += f"; Expires={formatdate(grant.expires_at, usegmt=True)}"
     if request.get("sec-fetch-dest") == "iframe":
         return f"{cookie}; SameSite=None; Secure; Partitioned"
     return f"{cookie}; SameSite=Lax{'; Secure' * secure}"

@@ -1,4 +1,4 @@
-"""A visitor's connection, and a port that takes them."""
+"""Client connections, and the TCP server that accepts them."""
 
 import asyncio
 import logging
@@ -16,15 +16,15 @@ log = logging.getLogger(__name__)
 _HIGH_WATER = 128 << 10
 _LINGER = 2  # seconds
 _BACKLOG = 2048
-# A visitor that vanished would keep its sandbox awake for good. These find it out in two minutes.
+# TCP keepalive detects a dead client in two minutes. Otherwise it would keep its sandbox active forever.
 _KEEPALIVE = ((socket.TCP_KEEPIDLE, 60), (socket.TCP_KEEPINTVL, 15), (socket.TCP_KEEPCNT, 4))
 
 
 class ClientConnection(asyncio.Protocol):
-    """Its handler runs as a task, which is cancelled when the visitor leaves."""
+    """A client's connection. Its handler runs as a task, which is cancelled when the client disconnects."""
 
     def __init__(self, handle: "Handler", tasks: set[asyncio.Task[None]], half_close: bool) -> None:
-        self.half_close = half_close  # without it, the end of the visitor's bytes means that it has left
+        self.half_close = half_close  # if false, EOF from the client counts as a disconnect
         self._handle = handle
         self._tasks = tasks
         self._buffer = bytearray()
@@ -56,7 +56,10 @@ class ClientConnection(asyncio.Protocol):
             self._transport.close()
 
     async def linger(self) -> None:
-        """A close with bytes unread is a reset, which can destroy the answer that is on its way."""
+        """Drain input before closing.
+
+        Closing with unread data sends a reset, which can discard the response.
+        """
         await self.write_eof()
         with suppress(TimeoutError):
             async with asyncio.timeout(_LINGER):
@@ -84,7 +87,7 @@ class ClientConnection(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self.eof_received()
         self._writable.set()
-        if self.half_close and not exc and not self._task.done():  # its last bytes may be under way still
+        if self.half_close and not exc and not self._task.done():  # allow time to forward buffered data
             asyncio.get_running_loop().call_later(_LINGER, self._task.cancel)
         else:
             self._task.cancel()
@@ -103,12 +106,12 @@ class ClientConnection(asyncio.Protocol):
             if not isinstance(error, Exception):
                 raise
             if not isinstance(error, SandlotError | ConnectionError):
-                log.exception("a visitor's connection failed")
+                log.exception("a preview or published port connection failed")
         else:
             self._transport.close()
 
     def _reset(self) -> None:
-        """So that the visitor cannot take a part for the whole."""
+        """Abort with a TCP reset, so that a partial response does not look complete."""
         if not self._transport.is_closing():
             with suppress(OSError):
                 raw = self._transport.get_extra_info("socket")
@@ -120,7 +123,7 @@ Handler = Callable[[ClientConnection], Awaitable[None]]
 
 
 class TcpServer:
-    """A listening socket, and the connections that came through it."""
+    """A listening socket and its open connections."""
 
     def __init__(self, server: asyncio.Server, tasks: set[asyncio.Task[None]]) -> None:
         self._server = server

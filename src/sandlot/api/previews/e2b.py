@@ -1,4 +1,4 @@
-"""A preview host that spells its sandbox's id as E2B does is refused in E2B's words too."""
+"""E2B-format errors for preview hosts that use E2B's form of the sandbox id."""
 
 import re
 
@@ -12,13 +12,13 @@ _HOST = re.compile(r"([0-9]{1,5})-(i[0-9a-f]{32})\.")
 
 
 def is_runtime_host(host: str) -> bool:
-    """Whether it names a port that E2B keeps for its runtime or its code interpreter."""
+    """Whether the host names a port that E2B reserves for its runtime or code interpreter."""
     match = _HOST.match(host.lower())
     return match is not None and match[1] in _RUNTIME_PORTS
 
 
 def render_error(host: str, error: SandlotError) -> tuple[int, dict[str, object]] | None:
-    """The status and the body. E2B's clients tell the two kinds of 502 apart by their wording."""
+    """Return the status and body for an E2B host. E2B's clients tell the two 502 errors apart by wording."""
     match = _HOST.match(host.lower())
     if not match:
         return None

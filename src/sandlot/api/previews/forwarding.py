@@ -1,4 +1,4 @@
-"""Requests that come to a preview's host, but that this server answers and no program in the sandbox."""
+"""Forwards requests that arrive at a preview host but are handled by this server's API."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -15,7 +15,7 @@ Connect = Callable[[], Awaitable[tuple[asyncio.StreamReader, asyncio.StreamWrite
 async def forward(
     request: HttpHead, requests: HttpReader, client: ClientConnection, connect: Connect
 ) -> None:
-    """Pass on one request and its answer. The answer tells the visitor that the connection ends with it."""
+    """Forward one request and its response, with `Connection: close`."""
     headers = [(name, value) for _, name, value in request.end_to_end()] + [("Connection", "close")]
     chunked = request.length == CHUNKED
     headers.append(("Transfer-Encoding", "chunked") if chunked else ("Content-Length", str(request.length)))
@@ -29,7 +29,7 @@ async def forward(
             writer.write(LAST_CHUNK * chunked)
         except SandlotError:
             writer.transport.abort()
-        except ConnectionError:  # the API has answered without reading all of it
+        except ConnectionError:  # the API responded without reading the whole body
             pass
 
     writer.write(messages.encode_request_head(request.method, request.target, headers))

@@ -1,4 +1,4 @@
-"""The headers that pass between a visitor and a program, and how they change on the way."""
+"""Rewrites the headers that pass between a client and a program in a sandbox."""
 
 import re
 from contextlib import suppress
@@ -12,7 +12,7 @@ from sandlot.model.errors import NotFound, Unauthorized
 
 _TOKEN = re.compile(rf"{TOKEN_PATTERN}(?![\w-])")
 _REPLACED_REQUEST_HEADERS = {"host", "expect", "cookie", "forwarded", "http2-settings", "proxy-authorization"}
-# Each would act on the other previews, or on the server, too.
+# These would also affect other previews or the server.
 _BLOCKED_HEADERS = {"clear-site-data", "alt-svc", "strict-transport-security"}
 _BLOCKED_HEADERS_BY_PATH = _BLOCKED_HEADERS | {
     "access-control-allow-credentials",
@@ -22,22 +22,22 @@ _BLOCKED_HEADERS_BY_PATH = _BLOCKED_HEADERS | {
     "report-to",
     "service-worker-allowed",
 }
-# A browser would remember these for the port's next holder.
+# A browser would apply these to the next preview on the same port.
 _BLOCKED_HEADERS_BY_PORT = _BLOCKED_HEADERS | {"cache-control", "expires", "nel", "report-to"}
 
 
-def _upstream_host(address: PreviewAddress, ticket: PreviewGrant) -> str:
-    return ticket.sandbox.spec.exposure.host_header.replace("${PORT}", str(address.port)) or address.host
+def _upstream_host(address: PreviewAddress, grant: PreviewGrant) -> str:
+    return grant.sandbox.spec.exposure.host_header.replace("${PORT}", str(address.port)) or address.host
 
 
 async def rewrite_request_headers(
-    request: HttpHead, address: PreviewAddress, ticket: PreviewGrant, client: str, core: Core
+    request: HttpHead, address: PreviewAddress, grant: PreviewGrant, client: str, core: Core
 ) -> Headers:
-    host = _upstream_host(address, ticket)
-    # Programs compare Origin with Host, so where the page is their own, the two change together.
+    host = _upstream_host(address, grant)
+    # Programs compare Origin with Host, so rewrite both for requests from the preview's own pages.
     origin = request.get("origin")
     own = origin == "null" and bool(address.token) if address.prefix else origin == address.origin
-    translated = own and host != address.host
+    rewrite_origin = own and host != address.host
     headers = [("Host", host)]
     for key, name, value in request.end_to_end():
         if (
@@ -48,12 +48,12 @@ async def rewrite_request_headers(
             continue
         if await is_secret(key, value, core):
             continue
-        headers.append((name, f"http://{host}" if key == "origin" and translated else value))
+        headers.append((name, f"http://{host}" if key == "origin" and rewrite_origin else value))
     if cookies := _upstream_cookies(request, address):
         headers.append(("Cookie", "; ".join(cookies)))
     earlier = request.get("x-forwarded-for")
     headers.append(("X-Forwarded-For", f"{earlier}, {client}" if earlier else client))
-    if not translated:  # some compare Origin with these instead
+    if not rewrite_origin:  # some programs compare Origin with these instead
         headers += [("X-Forwarded-Host", address.host), ("X-Forwarded-Proto", address.scheme)]
     return headers
 
@@ -71,7 +71,7 @@ def _upstream_cookies(request: HttpHead, address: PreviewAddress) -> list[str]:
 
 
 async def is_secret(key: str, value: str, core: Core) -> bool:
-    """Whether a header holds a key or token of this server. Programs use the same names for their own."""
+    """Whether a header holds a key or token of this server. Programs use the same header names for theirs."""
     if _TOKEN.search(value):
         return True
     with suppress(Unauthorized, NotFound):
@@ -82,7 +82,7 @@ async def is_secret(key: str, value: str, core: Core) -> bool:
     return False
 
 
-def rewrite_response_headers(response: HttpHead, address: PreviewAddress, ticket: PreviewGrant) -> Headers:
+def rewrite_response_headers(response: HttpHead, address: PreviewAddress, grant: PreviewGrant) -> Headers:
     by_port = bool(address.cookie_namespace)
     dropped = (
         _BLOCKED_HEADERS_BY_PATH
@@ -98,18 +98,18 @@ def rewrite_response_headers(response: HttpHead, address: PreviewAddress, ticket
         if key == "set-cookie":
             value = _scope_cookie(value, address)
         elif key == "location":
-            value = _rewrite_location(value, address, ticket)
+            value = _rewrite_location(value, address, grant)
         elif key == "referrer-policy" and by_port and value.lower() == "no-referrer":
-            value = "same-origin"  # over plain HTTP, nothing else tells the page's own forms from another's
+            value = "same-origin"  # over plain HTTP, only Referer identifies the page's own forms
         headers.append((name, value))
     return headers
 
 
 def _scope_cookie(cookie: str, address: PreviewAddress) -> str:
-    """To this one preview."""
+    """Restrict a Set-Cookie value to this preview."""
     pair, *attributes = cookie.split(";")
-    widening = ("domain", "path") if address.prefix else ("domain",)
-    kept = [each for each in attributes if each.partition("=")[0].strip().lower() not in widening]
+    scope_attributes = ("domain", "path") if address.prefix else ("domain",)
+    kept = [each for each in attributes if each.partition("=")[0].strip().lower() not in scope_attributes]
     if address.prefix:
         kept.insert(0, f" Path=/{urls.host_label(address.id, address.port)}/")
     if address.cookie_namespace:
@@ -120,12 +120,12 @@ def _scope_cookie(cookie: str, address: PreviewAddress) -> str:
     return ";".join([pair, *kept])
 
 
-def _rewrite_location(url: str, address: PreviewAddress, ticket: PreviewGrant) -> str:
-    """A redirect to the program itself, by any of the names that it goes by, stays in the preview."""
+def _rewrite_location(url: str, address: PreviewAddress, grant: PreviewGrant) -> str:
+    """Rewrite a redirect to any of the program's own addresses so that it stays in the preview."""
     if url.startswith("/") and not url.startswith("//"):
         return address.prefix + url
     local = [f"{name}:{address.port}" for name in ("localhost", "127.0.0.1", "0.0.0.0", "[::1]")]
     match = re.match(r"(?:https?:)?//([^/?#]*)", url)
-    if match and match[1] in (_upstream_host(address, ticket), address.host, *local):
+    if match and match[1] in (_upstream_host(address, grant), address.host, *local):
         return address.origin + address.prefix + url[match.end() :]
     return url

@@ -19,16 +19,16 @@ def add_namespace(namespace: str, set_cookie: str) -> str:
 
 
 def strip_namespace(namespace: str, cookies: list[str]) -> list[str]:
-    """Those that this preview's program set, under their own names."""
+    """Return the cookies that this preview's program set, with their original names."""
     start = f"{namespace}_"
     return [each.removeprefix(start) for each in cookies if each.startswith(start)]
 
 
 class CookieRedactingStream:
-    """A connection to a published or forwarded port, with the previews' cookies overwritten in what it sends.
+    """A client connection to a published or forwarded port, with preview cookies overwritten in its data.
 
-    A page could otherwise collect them all with one request to a port that its own sandbox has published.
-    Lengths do not change and no byte is held back, so any protocol still passes.
+    Otherwise a page could collect all of them with one request to a port that its own sandbox has published.
+    Lengths do not change and no byte is delayed, so any protocol still works.
     """
 
     def __init__(self, client: ByteStream, prefix: str) -> None:

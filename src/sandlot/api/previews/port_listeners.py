@@ -1,4 +1,4 @@
-"""Listening on the ports that are leased to previews."""
+"""Listeners for the host ports leased to previews."""
 
 import asyncio
 import socket

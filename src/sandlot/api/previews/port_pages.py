@@ -65,25 +65,28 @@ else enter();
 
 
 def should_launch(request: HttpHead, address: PreviewAddress) -> bool:
-    """Only for a browser's navigation. Accept does not tell: Java's HTTP client asks for HTML too."""
+    """Whether to serve the launch page: only for browser navigation.
+
+    The Accept header is not enough to tell, because Java's HTTP client also asks for HTML.
+    """
     navigates = request.get("sec-fetch-mode") == "navigate" or request.get("upgrade-insecure-requests") == "1"
     return navigates and request.method == "GET" and bool(address.prefix) and not address.stays_by_path
 
 
 def launch_response(
-    request: HttpHead, address: PreviewAddress, ticket: PreviewGrant, lease: PortLease, namespace: str
+    request: HttpHead, address: PreviewAddress, grant: PreviewGrant, lease: PortLease, namespace: str
 ) -> ProxyResponse:
     entry = urls.origin_with_port(address, lease.host_port) + _entry_path(lease)
     by_path = f"{address.prefix}/{urls.STAY_BY_PATH}{request.target.removeprefix(address.prefix)}"
     data = {"probe": f"{entry}.svg", "by-port": f"{entry}#{address.target}", "by-path": by_path}
     link = f'<noscript><a href="{escape(by_path)}">Open the preview</a></noscript>'
-    cookie = browser_isolation.access_cookie(namespace, request, address, ticket)
+    cookie = browser_isolation.access_cookie(namespace, request, address, grant)
     headers = [_HTML, ("Referrer-Policy", "no-referrer"), ("Set-Cookie", cookie)]
     return ProxyResponse(200, headers, _render_page(_LAUNCH_SCRIPT, data, link))
 
 
 def entry_response(request: HttpHead, address: PreviewAddress, lease: PortLease) -> ProxyResponse | None:
-    """The entry page and the probe. Only a browser that was given the launch page knows their paths."""
+    """Serve the entry page or the probe. Only a browser that got the launch page knows their paths."""
     if not address.target.startswith(_entry_path(lease)) or not browser_isolation.access_tokens(
         request, address
     ):
@@ -97,8 +100,8 @@ def entry_response(request: HttpHead, address: PreviewAddress, lease: PortLease)
 
 
 def intercept(request: HttpHead, address: PreviewAddress, lease: PortLease) -> ProxyResponse | None:
-    """Keeps the successive holders of a port apart."""
-    if request.get("service-worker"):  # it would answer for the port's next holder too
+    """Isolate previews that use the same port one after another."""
+    if request.get("service-worker"):  # it would also control the next preview on this port
         raise Unsupported("a preview by port cannot have a service worker. Set preview_domain for that.")
     if (
         lease.reused

@@ -1,4 +1,4 @@
-"""The preview proxy: one visitor's requests, each checked and passed to the program that it is for."""
+"""The preview proxy: authorizes each request and forwards it to the program in the sandbox."""
 
 import asyncio
 from contextlib import suppress
@@ -33,13 +33,13 @@ from sandlot.core.service import Core
 from sandlot.model.errors import Invalid, NotRunning, SandboxFault, SandlotError
 from sandlot.model.port_lease import PortLease
 
-_TIMEOUT = 75  # seconds for the whole head of the next request
+_TIMEOUT = 75  # seconds to receive the next request's head
 _RETRYABLE_METHODS = ("GET", "HEAD", "OPTIONS")
 _PROXY_RESPONSE_HEADERS = [("Cache-Control", "no-store"), ("X-Content-Type-Options", "nosniff")]
 
 
 class ProxySession:
-    """It keeps its last connection to a program for its next request, and shares that with no one."""
+    """Serves one client connection. It reuses its upstream connection, and never shares it."""
 
     def __init__(
         self,
@@ -68,7 +68,7 @@ class ProxySession:
         await self._client.linger()
 
     async def _serve_next_request(self) -> bool:
-        """False if no request can follow this one."""
+        """Serve one request. Return whether the connection can take another."""
         self._response_started = False
         request = HttpHead()
         try:
@@ -90,40 +90,42 @@ class ProxySession:
             return False
         previews = self._core.previews
         address, lease = self._parse_address(request), self._lease
-        if lease and (own := port_pages.entry_response(request, address, lease)):
-            return await self._send_response(request, *own)
-        ticket = await previews.authorize(
+        if lease and (page := port_pages.entry_response(request, address, lease)):
+            return await self._send_response(request, *page)
+        grant = await previews.authorize(
             address.id, address.port, browser_isolation.extract_tokens(request, address), lease
         )
-        security_headers = browser_isolation.security_headers(request, address, ticket)
-        if early_response := browser_isolation.redirect_or_preflight(request, address, ticket):
+        security_headers = browser_isolation.security_headers(request, address, grant)
+        if early_response := browser_isolation.redirect_or_preflight(request, address, grant):
             return await self._send_response(
                 request, early_response.status, early_response.headers + security_headers
             )
-        if own := port_pages.intercept(request, address, lease) if lease else None:
-            return await self._send_response(request, *own)
+        if page := port_pages.intercept(request, address, lease) if lease else None:
+            return await self._send_response(request, *page)
         if port_pages.should_launch(request, address) and (
-            own := await self._launch_response(request, address, ticket)
+            page := await self._launch_response(request, address, grant)
         ):
-            return await self._send_response(request, *own)
+            return await self._send_response(request, *page)
 
-        sent = await headers.rewrite_request_headers(
-            request, address, ticket, self._client.address, self._core
+        request_headers = await headers.rewrite_request_headers(
+            request, address, grant, self._client.address, self._core
         )
-        head = messages.encode_request_head(request.method, address.target, sent + _framing_headers(request))
+        head = messages.encode_request_head(
+            request.method, address.target, request_headers + _framing_headers(request)
+        )
         if self._upstream_key != (address.id, address.port):
             self._close_upstream()
             self._upstream_key = address.id, address.port
-        async with previews.connect(ticket) as dial:
+        async with previews.connect(grant) as dial:
             upstream, upstream_reader, response = await self._send_upstream(request, head, dial)
-            passed = headers.rewrite_response_headers(response, address, ticket) + security_headers
+            response_headers = headers.rewrite_response_headers(response, address, grant) + security_headers
             if response.status != 101:
-                return await self._relay_response(request, upstream_reader, response, passed)
+                return await self._relay_response(request, upstream_reader, response, response_headers)
             if not request.upgrade:
-                raise upstream_reader.protocol_error("switches protocols unasked")
+                raise upstream_reader.protocol_error("switches protocols without an upgrade request")
             self._response_started = self._client.half_close = True
             await self._client.write(
-                messages.encode_response_head(101, passed + _framing_headers(request))
+                messages.encode_response_head(101, response_headers + _framing_headers(request))
                 + upstream_reader.take_buffered()
             )
             await upstream.write(self._requests.take_buffered())
@@ -142,16 +144,16 @@ class ProxySession:
         return cookie_prefix(self._core.settings) + lease.key
 
     async def _launch_response(
-        self, request: HttpHead, address: PreviewAddress, ticket: PreviewGrant
+        self, request: HttpHead, address: PreviewAddress, grant: PreviewGrant
     ) -> ProxyResponse | None:
-        if lease := await self._core.previews.lease_port(ticket):
-            return port_pages.launch_response(request, address, ticket, lease, self._cookie_namespace(lease))
+        if lease := await self._core.previews.lease_port(grant):
+            return port_pages.launch_response(request, address, grant, lease, self._cookie_namespace(lease))
         return None
 
     async def _send_upstream(
         self, request: HttpHead, head: bytes, dial: Dial
     ) -> tuple[Connection, HttpReader, HttpHead]:
-        # The program may be closing a kept connection just now, so only what can be sent twice goes on one.
+        # The program may close an idle connection at any time, so reuse it only for retryable requests.
         if (
             self._upstream
             and self._upstream.idle
@@ -168,11 +170,11 @@ class ProxySession:
     async def _await_response(
         self, request: HttpHead, upstream: Connection
     ) -> tuple[Connection, HttpReader, HttpHead]:
-        """Send the body after the head, and wait for the answer to begin."""
+        """Start sending the request body, and wait for the response head."""
         if request.length:
             if request.get("expect").lower() == "100-continue":
                 await self._client.write(messages.encode_response_head(100, []))
-            # Beside the answer, which may come before the body has ended.
+            # Send concurrently: the response may begin before the body ends.
             self._upload = asyncio.create_task(self._send_body(request.length, upstream))
             self._upload.add_done_callback(_task_exception)
         upstream_reader = UpstreamReader(upstream)
@@ -194,22 +196,24 @@ class ProxySession:
             await upstream.write(LAST_CHUNK)
 
     async def _relay_response(
-        self, request: HttpHead, upstream_reader: HttpReader, response: HttpHead, passed: Headers
+        self, request: HttpHead, upstream_reader: HttpReader, response: HttpHead, response_headers: Headers
     ) -> bool:
         chunked = response.length < 0 and request.version == "1.1"
         if chunked:
-            passed.append(("Transfer-Encoding", "chunked"))
+            response_headers.append(("Transfer-Encoding", "chunked"))
         elif response.length >= 0 and (length := response.get("content-length")):
-            passed.append(("Content-Length", length))
-        # With the body still coming in, there is no telling that another request can follow.
+            response_headers.append(("Content-Length", length))
+        # The connection cannot be reused unless the whole request body has been read.
         keep_open = request.keep_alive and (
             not self._upload or (self._upload.done() and not _task_exception(self._upload))
         )
-        pending = messages.encode_response_head(response.status, passed + _connection_headers(keep_open))
+        pending = messages.encode_response_head(
+            response.status, response_headers + _connection_headers(keep_open)
+        )
         self._response_started = True
         if (
             not upstream_reader.buffer or response.length == CHUNKED
-        ):  # else one packet takes the head and the body
+        ):  # otherwise send the head and the body in one packet
             await self._client.write(pending)
             pending = b""
         async for data in upstream_reader.body(response.length):
@@ -224,8 +228,8 @@ class ProxySession:
     async def _send_error(self, request: HttpHead, error: SandlotError) -> bool:
         status = 503 if isinstance(error, NotRunning) else http_status_for(error)
         body: dict[str, object] = {"code": error.code, "message": error.message}
-        if theirs := e2b.render_error(request.get("host"), error):
-            status, body = theirs
+        if e2b_error := e2b.render_error(request.get("host"), error):
+            status, body = e2b_error
         extra = [("Content-Type", "application/json")]
         if error.retry_after:
             extra.append(("Retry-After", str(error.retry_after)))
@@ -233,14 +237,14 @@ class ProxySession:
 
     async def _send_response(self, request: HttpHead, status: int, extra: Headers, body: bytes = b"") -> bool:
         keep_open = request.keep_alive and not request.length
-        own = [
+        response_headers = [
             *extra,
             *_PROXY_RESPONSE_HEADERS,
             ("Content-Length", str(len(body))),
             *_connection_headers(keep_open),
         ]
         await self._client.write(
-            messages.encode_response_head(status, own) + body * (request.method != "HEAD")
+            messages.encode_response_head(status, response_headers) + body * (request.method != "HEAD")
         )
         return keep_open
 

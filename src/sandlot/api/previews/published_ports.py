@@ -1,4 +1,4 @@
-"""Listening on the published ports."""
+"""Listeners for published ports."""
 
 import asyncio
 import errno
@@ -34,8 +34,8 @@ class _HostPorts:
     async def open(self, publication: PublishedPort) -> bool:
         async def handle(client: ClientConnection) -> None:
             async with self._core.previews.published.connect(publication) as connection:
-                visitor = port_cookies.CookieRedactingStream(client, cookie_prefix(self._core.settings))
-                await tunnel.relay(visitor, connection)
+                redacted = port_cookies.CookieRedactingStream(client, cookie_prefix(self._core.settings))
+                await tunnel.relay(redacted, connection)
 
         if publication not in self.tcp_servers:
             address = publication.address or self._core.settings.publish_address

@@ -1,4 +1,4 @@
-"""Carrying bytes both ways, each until its own end."""
+"""Relays bytes in both directions, with half-close."""
 
 import asyncio
 from typing import Protocol
@@ -6,17 +6,17 @@ from typing import Protocol
 
 class ByteStream(Protocol):
     async def read(self) -> bytes:
-        """Nothing once the other side has sent all."""
+        """Return the next bytes, or b"" at EOF."""
 
     async def write(self, data: bytes) -> None:
-        """Waits while the other side is behind."""
+        """Write the data, waiting while the peer's buffer is full."""
 
     async def write_eof(self) -> None: ...
 
 
-async def relay(one: ByteStream, other: ByteStream) -> None:
-    """Returns when both have sent all, and raises the first failure of either."""
-    jobs = [asyncio.create_task(_copy(one, other)), asyncio.create_task(_copy(other, one))]
+async def relay(first: ByteStream, second: ByteStream) -> None:
+    """Copy both ways until both streams reach EOF. Raise the first error from either."""
+    jobs = [asyncio.create_task(_copy(first, second)), asyncio.create_task(_copy(second, first))]
     try:
         await asyncio.gather(*jobs)
     finally:

@@ -1,4 +1,4 @@
-"""How a preview's address is spelled, and read back.
+"""Formats and parses preview URLs.
 
 by host   https://3000-<id>.<domain>/?sandlot_token=<token>
 by path   http://<server>/3000-<id>/<token>/
@@ -17,7 +17,7 @@ from sandlot.model.ports import PreviewEndpoint
 
 TOKEN_PARAMETER = "sandlot_token"
 STAY_BY_PATH = "sandlot_by_path"  # a path segment for a browser that cannot reach the leased port
-LOOPBACK = ("127.0.0.1", "::1", "localhost")  # where a browser takes *.localhost to be
+LOOPBACK = ("127.0.0.1", "::1", "localhost")  # the addresses that browsers resolve *.localhost to
 
 _LABEL = r"([1-9][0-9]{0,4})-([0-9a-f]{32})"
 _HOST = re.compile(r"(?:[a-z0-9._-]+|\[[0-9a-f:.]+\])(?::[0-9]+)?")
@@ -29,51 +29,53 @@ def host_label(id: UUID, port: int) -> str:
     return f"{port}-{id.hex}"
 
 
-def host_url(site: PreviewEndpoint, domain: str, ticket: PreviewGrant) -> str:
-    origin = _origin(site, f"{host_label(ticket.sandbox.id, ticket.port)}.{domain}")
-    return origin + with_token("/", ticket.token)
+def host_url(endpoint: PreviewEndpoint, domain: str, grant: PreviewGrant) -> str:
+    origin = _origin(endpoint, f"{host_label(grant.sandbox.id, grant.port)}.{domain}")
+    return origin + with_token("/", grant.token)
 
 
-def path_url(site: PreviewEndpoint, server: str, ticket: PreviewGrant) -> str:
-    token = f"{ticket.token}/" if ticket.token else ""
-    return f"{_origin(site, site.host or server)}/{host_label(ticket.sandbox.id, ticket.port)}/{token}"
+def path_url(endpoint: PreviewEndpoint, server: str, grant: PreviewGrant) -> str:
+    token = f"{grant.token}/" if grant.token else ""
+    return f"{_origin(endpoint, endpoint.host or server)}/{host_label(grant.sandbox.id, grant.port)}/{token}"
 
 
-def default_url(site: PreviewEndpoint, domain: str | None, server: str | None, ticket: PreviewGrant) -> str:
-    """For a caller who reached the API as `server`."""
-    return host_url(site, domain, ticket) if domain else path_url(site, server or "127.0.0.1", ticket)
+def default_url(
+    endpoint: PreviewEndpoint, domain: str | None, server: str | None, grant: PreviewGrant
+) -> str:
+    """Return the preview URL for a caller that reached the API at the host `server`."""
+    return host_url(endpoint, domain, grant) if domain else path_url(endpoint, server or "127.0.0.1", grant)
 
 
 def is_by_path(target: str) -> bool:
     return bool(_BY_PATH.match(target))
 
 
-def domain_for(site: PreviewEndpoint, domain: str | None, server: str) -> str | None:
-    """What can follow a preview's label in a host, for a caller who reached the API as `server`."""
-    domain = domain or ("localhost" if (site.host or server) in LOOPBACK else None)
-    return domain and _origin(site, domain).partition("://")[2]
+def domain_for(endpoint: PreviewEndpoint, domain: str | None, server: str) -> str | None:
+    """Return the domain (and port) of preview hosts, for a caller that reached the API at `server`."""
+    domain = domain or ("localhost" if (endpoint.host or server) in LOOPBACK else None)
+    return domain and _origin(endpoint, domain).partition("://")[2]
 
 
 def with_token(target: str, token: str | None) -> str:
     return f"{target}{'&' if '?' in target else '?'}{TOKEN_PARAMETER}={token}" if token else target
 
 
-def _origin(site: PreviewEndpoint, host: str) -> str:
+def _origin(endpoint: PreviewEndpoint, host: str) -> str:
     host = f"[{host}]" if ":" in host else host
-    usual = site.port in (None, 443 if site.scheme == "https" else 80)
-    return f"{site.scheme}://{host}" if usual else f"{site.scheme}://{host}:{site.port}"
+    default_port = endpoint.port in (None, 443 if endpoint.scheme == "https" else 80)
+    return f"{endpoint.scheme}://{host}" if default_port else f"{endpoint.scheme}://{host}:{endpoint.port}"
 
 
 @dataclass(frozen=True, slots=True)
 class PreviewAddress:
-    """What a request is for."""
+    """The preview and path that a request addresses."""
 
     id: UUID
     port: int
     scheme: str
-    host: str  # as the visitor gave it, with the listener's port
-    prefix: str  # of the path, with its token; empty by host and by port
-    target: str  # the path and query that the program is to see
+    host: str  # as the client sent it, including the port
+    prefix: str  # the path prefix, including the token; empty by host and by port
+    target: str  # the path and query sent to the program
     token: str | None  # from the URL
     cookie_namespace: str = ""  # set by port only
 
@@ -101,7 +103,7 @@ def _validate_host(host: str, target: str) -> str:
 def parse_port_address(
     scheme: str, host: str, target: str, lease: PortLease, cookie_namespace: str
 ) -> PreviewAddress:
-    """The port alone decides. No host or path may bring another preview's pages into this origin."""
+    """Address by port only: no Host or path may bring another preview's pages into this origin."""
     host = _validate_host(host, target)
     return PreviewAddress(lease.sandbox_id, lease.port, scheme, host, "", target, None, cookie_namespace)
 
@@ -113,7 +115,7 @@ def parse_address(scheme: str, host: str, target: str) -> PreviewAddress:
     elif match := _BY_PATH.match(target):
         prefix, token, target = match[0], match[3], target[match.end() :]
     if not match or int(match[1]) > 65535:
-        message = "this port serves only previews, and this is no preview's URL. Ask the API for one."
+        message = "this port serves only previews, and this is not a preview URL. Ask the API for one."
         raise NotFound(message, code="not_a_preview")
     if TOKEN_PARAMETER in target:
         path, _, query = target.partition("?")
