@@ -15,7 +15,7 @@ router = make_router("quotas", "/v1/quotas")
 
 
 class QuotaBody(Schema):
-    """Quota limits. An omitted limit is inherited: principal, then organisation, then the default."""
+    """An omitted limit comes from the external quota source, the organisation or the default."""
 
     persistent: Integer | None = None
     ephemeral: Integer | None = None
