@@ -1,1 +1,1 @@
-"""The words that every layer shares: plain, immutable values and the errors."""
+"""Immutable value types and errors that all layers share."""

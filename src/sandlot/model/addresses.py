@@ -1,4 +1,4 @@
-"""Telling the internet's addresses from those that only the operator may open."""
+"""Classification of IP addresses as public, or as private (which only the operator may allow)."""
 
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
@@ -10,11 +10,11 @@ BENCHMARK_NETWORK = IPv4Network("198.18.0.0/15")
 
 _GLOBAL_UNICAST = IPv6Network("2000::/3")
 _NAT64 = IPv6Network("64:ff9b::/96")
-_AZURE_WIRESERVER = IPv4Address("168.63.129.16")  # Azure serves a machine's own secrets here, in public space
+_AZURE_WIRESERVER = IPv4Address("168.63.129.16")  # a public address at which Azure serves a VM's secrets
 
 
 def unwrap_ipv4(address: Address) -> Address:
-    """The IPv4 address that an IPv6 one stands for, if it is only a way to spell or to reach one."""
+    """Return the IPv4 address inside a NAT64, IPv4-mapped or 6to4 address. Others are unchanged."""
     if isinstance(address, IPv4Address):
         return address
     if address in _NAT64:

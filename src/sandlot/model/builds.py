@@ -18,7 +18,10 @@ Level = Literal["info", "warn", "error"]
 
 @dataclass(frozen=True, slots=True)
 class Recipe:
-    """With neither an image nor a template it starts from `base`. None leaves a default to that source."""
+    """How to build a template.
+
+    With no `image` or `template`, it starts from `base`. A limit of None is inherited from that source.
+    """
 
     image: str = ""
     template: str = ""
@@ -30,14 +33,14 @@ class Recipe:
     disk_mb: int | None = None
     runtime: str = ""
     shm_mb: int | None = None
-    # The most that a create through E2B's API may ask for
+    # Upper limits for a sandbox that is created through E2B's API
     max_cpu: int | None = None
     max_memory_mb: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class BuildOutput:
-    """What a build gives the sandboxes that start from it. None leaves it to the server."""
+    """The image and defaults that a build gives its sandboxes. None means the server's default."""
 
     image: Image
     startup: Startup = field(default_factory=Startup)
@@ -47,7 +50,7 @@ class BuildOutput:
 
 
 class BuildState(StrEnum):
-    WAITING = "waiting"  # for its recipe
+    WAITING = "waiting"  # reserved, with no recipe submitted yet
     BUILDING = "building"
     READY = "ready"
     FAILED = "failed"
@@ -58,7 +61,7 @@ class BuildState(StrEnum):
 class Failure:
     code: str
     message: str
-    step: int | None = None  # from 1; 0 is getting the image to start from
+    step: int | None = None  # counted from 1; step 0 fetches the source image
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,7 +69,7 @@ class Build:
     id: UUID
     owner: Owner
     template_id: UUID
-    tags: tuple[str, ...]  # that it takes when it is ready
+    tags: tuple[str, ...]  # moved to this build when it is ready
     created_at: float
     state: BuildState = BuildState.WAITING
     recipe: Recipe = field(default_factory=Recipe)
@@ -98,19 +101,19 @@ class Template:
 
 @dataclass(frozen=True, slots=True)
 class BuildRequest:
-    """A recipe, and what else one build of it is told."""
+    """A recipe, with the options for one build of it."""
 
     recipe: Recipe
-    login: Login | None = None  # for the recipe's image, as is `credential`
+    login: Login | None = None  # this or `credential` logs in to the registry of the recipe's image
     credential: str | None = None
-    network: PolicyRequest = field(default_factory=PolicyRequest)  # of its sandboxes
+    network: PolicyRequest = field(default_factory=PolicyRequest)  # for the template's sandboxes
     build_network: PolicyRequest = field(default_factory=PolicyRequest)
     force: bool = False
 
 
 @dataclass(frozen=True, slots=True)
 class TemplateUpdate:
-    """None leaves a thing as it is."""
+    """Changes to a template. A field of None is left unchanged."""
 
     pool_size: int | None = None
     description: str | None = None

@@ -1,4 +1,4 @@
-"""A chat: messages to a coding agent, each carried out as a task. The store keeps these as JSON."""
+"""A chat: a series of messages to a coding agent, each run as a task. Stored as JSON."""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -7,7 +7,7 @@ from uuid import UUID
 from sandlot.model.identity import Owner
 from sandlot.model.tasks import Permissions
 
-# In Claude Code's names, as it is the one agent that can ask.
+# These are Claude Code's tool names, because it is the only agent that can ask for permission.
 EDIT_TOOLS = ("Bash", "Edit", "MultiEdit", "NotebookEdit", "Write")
 READ_ONLY_TOOLS = ("Glob", "Grep", "Read")
 QUESTION_TOOL = "AskUserQuestion"
@@ -40,7 +40,7 @@ class Approvals:
 class Turn:
     message_id: UUID
     task_id: str
-    approvals: Approvals  # the chat's when it began
+    approvals: Approvals  # the chat's approvals when this turn began
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,7 +51,7 @@ class Chat:
     agent: str
     created_at: float
     updated_at: float
-    sealed: str = field(repr=False)  # its Options as JSON, which may hold secrets
+    sealed: str = field(repr=False)  # encrypted JSON of its AgentOptions, which may hold secrets
     metadata: dict[str, Any] = field(default_factory=dict)
     approvals: Approvals = Approvals()
     turns: tuple[Turn, ...] = ()
@@ -59,7 +59,7 @@ class Chat:
 
 @dataclass(frozen=True, slots=True)
 class Message:
-    """One that waits for its turn."""
+    """A queued message that has not yet become a task."""
 
     id: UUID
     prompt: str
@@ -67,7 +67,7 @@ class Message:
 
 
 def parse_id(text: str) -> UUID:
-    """What is not an id becomes one that nothing has."""
+    """Parse a chat or message id. Invalid text gives the nil UUID, which matches nothing."""
     try:
         return UUID(text)
     except ValueError:

@@ -1,4 +1,4 @@
-"""A tenant's secret, and the ways that it reaches a sandbox. The store keeps these as JSON."""
+"""Credentials: a tenant's secrets, and how they are delivered to a sandbox. Stored as JSON."""
 
 import base64
 import re
@@ -13,7 +13,7 @@ _ID = re.compile(r"(?:cred-)?([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})")
 
 @dataclass(frozen=True, slots=True)
 class Secret:
-    """What is sealed. It has a value, variables or both."""
+    """The encrypted part of a credential: a value, environment variables, or both."""
 
     value: str = field(default="", repr=False)
     variables: dict[str, str] = field(default_factory=dict, repr=False)
@@ -35,7 +35,10 @@ class AsHeader:
 
 @dataclass(frozen=True, slots=True)
 class Delivery:
-    """Where the value goes. It never changes, so no one can turn a header into something that enters."""
+    """How the value is delivered.
+
+    This is immutable, so nobody can change a header secret into one that the sandbox can read.
+    """
 
     variable: str = ""
     file: FileDelivery | None = None
@@ -50,10 +53,10 @@ class Credential:
     created_at: float
     updated_at: float
     delivery: Delivery = Delivery()
-    kind: str = ""  # another API's word for its type, which means nothing to the core
-    sealed: str = field(default="", repr=False)  # a Secret, as JSON
-    version: int = 0  # how many secrets it has had
-    variables: tuple[str, ...] = ()  # the names of all that it sets
+    kind: str = ""  # a compatible API's name for its type; the core ignores it
+    sealed: str = field(default="", repr=False)  # a Secret, as encrypted JSON
+    version: int = 0  # incremented each time the secret is set
+    variables: tuple[str, ...] = ()  # names of all the environment variables that it sets
     username: str = ""
     labels: dict[str, str] = field(default_factory=dict)
     expires_at: float | None = None
@@ -65,7 +68,10 @@ class Credential:
         return secret.variables | ({self.delivery.variable: secret.value} if self.delivery.variable else {})
 
     def login(self, secret: Secret) -> tuple[str, str]:
-        """Hosts that take a token for a password mostly ignore the name. GitHub's apps want this one."""
+        """Return the user name and password.
+
+        Most hosts ignore the name when the password is a token, but GitHub Apps need this default.
+        """
         return self.username or "x-access-token", secret.value
 
     def basic_auth(self, secret: Secret) -> str:
@@ -79,7 +85,7 @@ class Credential:
 
 @dataclass(frozen=True, slots=True)
 class CredentialUpdate:
-    """None leaves a thing as it is."""
+    """Changes to a credential. A field of None is left unchanged."""
 
     secret: Secret | None = None
     username: str | None = None
@@ -88,7 +94,10 @@ class CredentialUpdate:
 
 
 def require_scopes(caller: Caller) -> None:
-    """To use a credential is as good as to read it, and to change one is to act in its sandboxes."""
+    """Require the write and exec scopes.
+
+    A caller who can use a credential can read it, and changing one affects the sandboxes that have it.
+    """
     validation.require_scope(caller, Scope.WRITE)
     validation.require_scope(caller, Scope.EXEC)
 

@@ -1,4 +1,4 @@
-"""Reading a Dockerfile of one stage. What it cannot honour it refuses by name."""
+"""A parser for single-stage Dockerfiles. Unsupported features are rejected by name."""
 
 import json
 import re
@@ -31,7 +31,7 @@ _UNSUPPORTED_INSTRUCTIONS = {
     "ONBUILD": "Remove it.",
     "STOPSIGNAL": "Remove it: a stop sends SIGTERM.",
 }
-_IN_QUOTES = r'[^"\\]*(?:\\.[^"\\]*)*'  # by runs, since each repeat of a group costs memory
+_IN_QUOTES = r'[^"\\]*(?:\\.[^"\\]*)*'  # matches runs of characters, because each group repeat costs memory
 _WORD = re.compile(rf"""(?:\\.|"{_IN_QUOTES}"|'[^']*'|[^\s"'\\]+)+|(\S)""", re.DOTALL)
 _QUOTED = re.compile(rf"""\\.|"({_IN_QUOTES})"|'([^']*)'""", re.DOTALL)
 _FLAG = re.compile(r"--([\w-]+)=?(\S*)\s*")
@@ -43,20 +43,20 @@ _WORD_OVERHEAD = 32
 
 
 def parse_dockerfile(text: str, arguments: Mapping[str, str], files: str) -> Recipe:
-    """`arguments` are values for its ARGs, and `files` names the upload that COPY reads."""
-    reader = _Parser(arguments, files)
+    """Parse a Dockerfile. `arguments` gives ARG values, and `files` names the upload that COPY reads."""
+    parser = _Parser(arguments, files)
     for number, line in _instructions(text):
         try:
-            reader.parse_instruction(*[*line.split(None, 1), ""][:2])
+            parser.parse_instruction(*[*line.split(None, 1), ""][:2])
         except (ValueError, Invalid) as error:
             raise _invalid_dockerfile(f"line {number}: {error}") from None
-    if reader.image is None:
+    if parser.image is None:
         raise _invalid_dockerfile("has no FROM. Begin it with one, such as FROM base.")
-    if unused := sorted(set(arguments) - reader.declared):
+    if unused := sorted(set(arguments) - parser.declared):
         raise Invalid(f"build_args has {unused[0][:64]!r}, which no ARG declares.", field="build_args")
-    start = reader.start_command()
-    image = "" if reader.image == "base" else reader.image
-    return Recipe(image, steps=tuple(reader.steps), startup=Startup(start=start))
+    start = parser.start_command()
+    image = "" if parser.image == "base" else parser.image
+    return Recipe(image, steps=tuple(parser.steps), startup=Startup(start=start))
 
 
 def _invalid_dockerfile(message: str) -> Invalid:
@@ -64,7 +64,7 @@ def _invalid_dockerfile(message: str) -> Invalid:
 
 
 def _instructions(text: str) -> Iterator[tuple[int, str]]:
-    """Each with its continuation lines joined, and the number of its first."""
+    """Yield each instruction's first line number and its text, with continuation lines joined."""
     if "\0" in text or "\ufffd" in text:
         raise _invalid_dockerfile("is not UTF-8 text. Save it as UTF-8.")
     pending: list[str] = []
@@ -87,14 +87,14 @@ def _instructions(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _unquote(word: str) -> str:
-    """Without its quotes, and with what they protected escaped for `expand`."""
+    """Remove a word's quotes, and escape the quoted text so that `expand` keeps it literal."""
 
     def inner(match: re.Match[str]) -> str:
-        if match[1] is not None:  # between double quotes, most backslashes are plain
+        if match[1] is not None:  # inside double quotes, most backslashes are literal
             return re.sub(r"\\(.)", lambda it: it[0] if it[1] in '"$\\' else f"\\{it[0]}", match[1])
         return match[0] if match[2] is None else escape(match[2])
 
-    expand(word := _QUOTED.sub(inner, word), {})  # a bad substitution is refused now, with its line
+    expand(word := _QUOTED.sub(inner, word), {})  # reject a bad substitution now, while its line is known
     return word
 
 
@@ -135,12 +135,12 @@ class _Parser:
         if len(rest) > _MAX_INSTRUCTION:
             raise ValueError(f"{keyword} is longer than 256 KiB. Put the text in a file, and copy that.")
         self._count_size(rest)
-        flags, at = {}, 0
-        while flag := _FLAG.match(rest, at):
+        flags, position = {}, 0
+        while flag := _FLAG.match(rest, position):
             if keyword != "COPY" or flag[1] not in ("chown", "chmod"):
                 raise ValueError(f"{keyword} --{flag[1][:32]} is not supported.")
-            flags[flag[1]], at = _unquote(flag[2]), flag.end()
-        if not (rest := rest[at:]):
+            flags[flag[1]], position = _unquote(flag[2]), flag.end()
+        if not (rest := rest[position:]):
             raise ValueError(f"{keyword} needs an argument.")
         if keyword in ("RUN", "COPY") and re.search(
             r"""(?:^|\s)\d?<<-?["']?[A-Za-z_]""", _QUOTED.sub("x", rest)

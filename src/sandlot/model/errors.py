@@ -1,6 +1,7 @@
-"""Every error that a caller can be given. The class is its kind, which each API maps to a status.
+"""The errors that callers can receive.
 
-A message says what was wrong and what to do next. `code` is stable, and `details` holds facts for programs.
+Each API maps the error's class to a status. A message says what was wrong and what to do next. `code` is
+stable, and `details` holds data for programs.
 """
 
 import re
@@ -25,7 +26,7 @@ class SandlotError(Exception):
     ) -> None:
         """`hint` is advice in the native API's terms, which another API may leave out.
 
-        `details["field"]` is the request field at fault, and `other_fields` any more that the message names.
+        `details["field"]` is the invalid field. `other_fields` lists any others that the message names.
         """
         self.message_without_hint = message
         self.message = f"{message} {hint}" if hint else message
@@ -35,9 +36,10 @@ class SandlotError(Exception):
         self.details = details
 
     def message_for(self, names: Mapping[str, str]) -> str:
-        """The message for an API that has its own names for fields. It names the field however it is worded.
+        """Return the message with field names translated for another API.
 
-        `names` is by native name, and an entry also covers the fields inside it, such as `env.PATH`.
+        `names` maps native names to that API's, and an entry also covers nested fields, such as `env.PATH`.
+        If the message does not mention the field, the name is added as a prefix.
         """
         message = self.message
         for field in self.details.get("field") or "", *self.other_fields:
@@ -70,7 +72,7 @@ class Conflict(SandlotError):
 
 
 class NotRunning(Conflict):
-    """The sandbox is not running, or ceased to during the call."""
+    """The sandbox is not running, or it stopped during the call."""
 
     code = "sandbox_not_running"
 
@@ -84,7 +86,7 @@ class DiskFull(SandlotError):
 
 
 class Unsupported(SandlotError):
-    """This installation cannot do what was asked, and will not pretend to."""
+    """This installation does not support the requested feature."""
 
     code = "unsupported"
 
@@ -106,7 +108,7 @@ class Unavailable(SandlotError):
 
 
 class SandboxFault(SandlotError):
-    """A step on the sandbox failed, or its agent answered wrongly."""
+    """An operation on the sandbox failed, or its agent sent an invalid response."""
 
     code = "sandbox_fault"
 
@@ -120,13 +122,13 @@ class StepFailed(SandboxFault):
 
 
 class SetupError(SandlotError):
-    """The host, a setting or a directory is not fit to run on. The operator has to act."""
+    """The host, a setting or a directory is misconfigured. The operator must fix it."""
 
     code = "setup"
 
 
 def suggest(wrong: str, known: Iterable[str]) -> str:
-    """A sentence that names the nearest right word, or all of them when none is near."""
+    """Return a sentence that suggests the closest known name, or lists all names if none is close."""
     known = sorted(known)
     if near := nearest(wrong, known):
         return f"Did you mean {near!r}?"

@@ -17,16 +17,16 @@ class Event:
     owner: Owner  # who may read it, besides the operator
     actor: str  # the principal who caused it, or SYSTEM
     sandbox_id: UUID | None = None
-    state: State | None = None  # the state that the sandbox entered, if this is a step of its timeline
+    state: State | None = None  # the sandbox's new state, if this event is a state change
     data: dict[str, Any] = field(default_factory=dict)  # never a secret
-    id: int = 0  # given by the store: rising, and never used twice
+    id: int = 0  # assigned by the store: increasing, and never reused
 
 
 @dataclass(frozen=True, slots=True)
 class EventQuery:
     owner: Owner | None = None
     sandbox_id: UUID | None = None
-    types: tuple[str, ...] = ()  # one that ends in "*" is a prefix
+    types: tuple[str, ...] = ()  # a type that ends in "*" matches as a prefix
     timeline: bool = False
     after: int = 0
     before: int | None = None

@@ -14,7 +14,7 @@ _BAD_REF = re.compile(r"^[-+/.]|[ ~^:?*\[\\]|\.\.|@\{|//|/\.|\.lock(?:/|$)|[/.]$
 
 
 def check_url(field: str, url: str) -> None:
-    """The message does not repeat it, since it may hold a password."""
+    """Validate a Git URL. The error never includes the URL, which may hold a password."""
     validation.check_text(field, url, 2048)
     if re.match(r"https?://[^/]*@|ssh://[^/@]*:[^/]*@", url):
         raise Invalid(f"{field} must hold no user name or password. Put them in a credential.", field=field)
@@ -26,7 +26,7 @@ def check_url(field: str, url: str) -> None:
 
 
 def check_ref(field: str, name: str) -> None:
-    """A branch or a tag."""
+    """Validate a branch or tag name."""
     validation.check_text(field, name, 255)
     if _BAD_REF.search(name):
         raise Invalid(f"{field} must be the name of a branch or a tag, such as release/2.1.", field=field)

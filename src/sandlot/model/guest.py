@@ -1,6 +1,7 @@
-"""What is asked of a sandbox's inside, and what comes back.
+"""Requests to a sandbox's agent, and its responses.
 
-The annotations bound what is believed of an agent, which the workload may have taken over.
+The annotations limit the values that are accepted from an agent, because the workload may have compromised
+it.
 """
 
 from dataclasses import dataclass, field
@@ -24,7 +25,7 @@ class Phase(StrEnum):
     RUNNING = "running"
     EXITED = "exited"
     KILLED = "killed"
-    LOST = "lost"  # the sandbox stopped under it
+    LOST = "lost"  # the sandbox stopped while the command ran
 
 
 class OutputStream(IntEnum):
@@ -35,7 +36,10 @@ class OutputStream(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class CommandRequest:
-    """`argv` or a shell line; with neither, on a terminal, a login shell. None is the sandbox's default."""
+    """A command to run, given as `argv` or as a shell line in `command`.
+
+    With neither, a terminal gets a login shell. A field of None takes the sandbox's default.
+    """
 
     argv: list[str] | None = None
     command: str | None = None
@@ -45,10 +49,12 @@ class CommandRequest:
     stdin: bool = False  # keep it open; otherwise it is /dev/null
     timeout: float | None = None
     terminal: tuple[int, int] | None = None  # columns, rows
-    notes: str = ""  # kept with it, and shown in its status: what an API needs to know it again
-    memo: str = ""  # as notes, but only in the agent's memory and while it runs, so it may hold variables
-    awaited: bool = False  # in the background, but a reader is on its way, who must miss nothing
-    may_setsid: bool = False  # without a terminal, it leads no session or process group
+    notes: str = ""  # an API's own metadata, stored with the command and returned in its status
+    # Like `notes`, but kept only in the agent's memory while the command runs, so it may hold environment
+    # variables.
+    memo: str = ""
+    awaited: bool = False  # a background command whose reader will attach soon and must get all of its output
+    may_setsid: bool = False  # without a terminal, do not make it a session or process group leader
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,7 +79,7 @@ class CommandStatus:
 
 @dataclass(frozen=True, slots=True)
 class Chunk:
-    """A piece of output. Offsets count the bytes of all sources together."""
+    """A chunk of a command's output. Offsets count the bytes of all streams together."""
 
     offset: int
     source: OutputStream
@@ -86,17 +92,17 @@ class Chunk:
 
 @dataclass(frozen=True, slots=True)
 class GuestPath:
-    """A path, the directory that it starts from if relative, and the user who acts on it."""
+    """A path in a sandbox, the directory that a relative path starts from, and the user to act as."""
 
     path: str
     cwd: str
     user: str
-    deputy: bool = False  # root acts in the user's stead, and gives the user what it makes
+    deputy: bool = False  # act as root, but make `user` the owner of what is created
 
 
 @dataclass(frozen=True, slots=True)
 class SymlinkTarget:
-    """Where a symbolic link leads in the end."""
+    """The final target of a symbolic link."""
 
     path: Text
     type: FileType
@@ -115,12 +121,12 @@ class FileEntry:
     modified_at: Time
     target: Text | None
     referent: SymlinkTarget | None = None
-    attributes: dict[Text, Text] = field(default_factory=dict)  # the extended ones named user.*
+    attributes: dict[Text, Text] = field(default_factory=dict)  # extended attributes named user.*
 
 
 @dataclass(frozen=True, slots=True)
 class FileEvent:
     type: Literal["create", "write", "chmod", "rename", "remove", "overflow"]
     path: Text
-    name: Text = ""  # the path from the watched directory
-    entry: FileEntry | None = None  # if they were asked for, and it is still there
+    name: Text = ""  # relative to the watched directory
+    entry: FileEntry | None = None  # set if entries were requested and the file still exists

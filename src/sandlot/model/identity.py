@@ -19,7 +19,7 @@ class Owner:
     org: str = ""
 
 
-# No key or token can name this principal: the core refuses a leading "@" in theirs.
+# No key or token can name this principal, because the core rejects names that start with "@".
 OPERATOR = Owner("@operator")
 
 

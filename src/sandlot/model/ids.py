@@ -11,7 +11,7 @@ _NOUNS = "acorn badger brook cedar dune falcon fern heron lark maple otter pebbl
 
 
 def new_id() -> UUID:
-    """A UUIDv7. Its twelve bits of sub-millisecond time keep ids in the order that they were made."""
+    """Return a UUIDv7. Its 12 bits of sub-millisecond time keep ids in creation order."""
     milliseconds, nanoseconds = divmod(time.time_ns(), 1_000_000)
     fraction = nanoseconds * 4096 // 1_000_000
     return UUID(int=milliseconds << 80 | 7 << 76 | fraction << 64 | 2 << 62 | secrets.randbits(62))

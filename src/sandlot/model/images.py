@@ -1,4 +1,4 @@
-"""OCI images, as callers name them."""
+"""OCI image references, registry logins and pull progress."""
 
 import re
 from dataclasses import dataclass, field
@@ -21,7 +21,7 @@ class Login:
 
 @dataclass(frozen=True, slots=True)
 class ImageRequest:
-    """It may hold a password, so it is never stored."""
+    """An image to pull. It may hold a password, so it is never stored."""
 
     reference: str
     login: Login | None = None
@@ -29,7 +29,7 @@ class ImageRequest:
 
 
 def registry_endpoints(registry: str) -> list[tuple[str, int]]:
-    """The hosts and ports that `host` or `host:port` stands for. Raises ValueError."""
+    """Return the (host, port) pairs to try for `host` or `host:port`. Raises ValueError."""
     match = _HOST.fullmatch(registry)
     if not match or int(match[2] or 0) > 65535:
         raise ValueError(f"{registry[:80]!a} is not a registry; write one like ghcr.io or 10.0.0.5:5000")
@@ -44,7 +44,7 @@ class ImageReference:
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """As Docker reads it: a digest overrides a tag, and the defaults are Docker Hub and `latest`."""
+        """Parse as Docker does: a digest overrides a tag, and the defaults are Docker Hub and `latest`."""
         invalid = Invalid(
             f"{text[:100]!a} is not an image's name. Write one like python:3.12, ghcr.io/acme/tool:v1 "
             "or alpine@sha256:..., with no scheme in front.",

@@ -24,7 +24,10 @@ class Inode:
 
 @dataclass(frozen=True, slots=True)
 class FilePermissions:
-    """None leaves a thing as it is, and for a new file means a sandbox's default user and the usual mode."""
+    """A file's owner and mode.
+
+    None keeps the current value. For a new file, None means a sandbox's default user and the default mode.
+    """
 
     uid: int | None = None
     gid: int | None = None

@@ -1,4 +1,7 @@
-"""Code to run in a context, and what comes of it. The annotations bound what is believed of a kernel."""
+"""Requests and results of the code interpreter.
+
+The annotations limit the values that are accepted from a kernel, which is not trusted.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -18,14 +21,14 @@ class CodeContext:
 
 @dataclass(frozen=True, slots=True)
 class Cell:
-    """With neither a context nor a language, it runs in Python's default context."""
+    """Code to run. With no context or language, it runs in Python's default context."""
 
     code: str
     context: str | None = None
     language: str | None = None
     env: dict[str, str] = field(default_factory=dict)
     timeout: float | None = None
-    user: str | None = None  # of a default context, if this run is the one to start it
+    user: str | None = None  # the user of a default context, if this cell starts it
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +39,7 @@ class StreamOutput:
 
 @dataclass(frozen=True, slots=True)
 class DisplayData:
-    """One value, in each format that it has."""
+    """One result value, in each of its available formats."""
 
     type: Literal["result"]
     is_main_result: bool  # the last expression's value
@@ -56,7 +59,7 @@ class DisplayData:
     omitted: list[str] | None = None  # formats that were too large
 
     def formats(self) -> dict[str, Any]:
-        """Its fields that have a value, but for `type`."""
+        """Return the fields that are set, except `type`."""
         values = {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "type"}
         return {name: value for name, value in values.items() if value is not None}
 

@@ -10,7 +10,7 @@ class LogLine:
     command: CommandStatus
     source: OutputStream
     text: str
-    skipped_bytes: int = 0  # of the command's output before it, which a follower was too slow for
+    skipped_bytes: int = 0  # output before this line that a slow reader missed
 
 
 @dataclass(frozen=True, slots=True, order=True)

@@ -1,4 +1,4 @@
-"""What a sandbox may reach."""
+"""Egress policies and their rules."""
 
 import re
 from dataclasses import dataclass, field
@@ -35,18 +35,18 @@ _RULE = re.compile(r"(?:\[([^\]]+)\]|([^:]+))(?::([0-9]{1,5})(?:-([0-9]{1,5}))?)
 
 @dataclass(frozen=True, slots=True)
 class Policy:
-    name: str | None = None  # of the named policy that it began as a copy of
+    name: str | None = None  # the named policy that this one was copied from
     default: Action = "allow"
     allow: tuple[str, ...] = ()
     deny: tuple[str, ...] = ()
     precedence: Action = "deny"  # which list wins when both match
     dns: tuple[str, ...] = ()
-    headers: Headers = field(default_factory=dict, repr=False)  # in a record, the values are sealed
+    headers: Headers = field(default_factory=dict, repr=False)  # the values are encrypted in a stored record
 
 
 @dataclass(frozen=True, slots=True)
 class PolicyRequest:
-    """A named policy, and what to put in place of its fields. A header of None keeps the value it has."""
+    """A named policy, with overrides for its fields. A header value of None keeps the current value."""
 
     name: str | None = None
     default: Action | None = None
@@ -76,13 +76,13 @@ class EgressDenial:
 
 
 def normalize_hostname(text: str) -> str | None:
-    """In its one spelling. None for anything else, such as the many ways to write an address."""
+    """Return the canonical form of a host name, or None for other text, such as any form of IP address."""
     name = text.lower().removesuffix(".")
     return name if text.isascii() and len(name) <= 253 and _NAME.fullmatch(name) else None
 
 
 def with_java_trust_store(env: dict[str, str]) -> dict[str, str]:
-    """Points any JVM at the sandbox's trust store. Options that are already set come later, and so win."""
+    """Point any JVM at the sandbox's trust store. Existing options come later, so they take precedence."""
     options = f"-Djavax.net.ssl.trustStore={JAVA_TRUST_STORE} {env.get('JAVA_TOOL_OPTIONS', '')}"
     return env | {"JAVA_TOOL_OPTIONS": options.strip()}
 
@@ -94,7 +94,7 @@ def is_internal(name: str) -> bool:
 
 @dataclass(frozen=True, slots=True)
 class Rule:
-    """An entry of a list. With neither a name nor a network it matches every host."""
+    """An allowlist or denylist entry. With no name or network, it matches every host."""
 
     text: str
     name: str | None = None  # "*.example.com" is kept as ".example.com"
@@ -103,7 +103,7 @@ class Rule:
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """Raises ValueError, with examples."""
+        """Parse a rule. Raises ValueError, with examples of valid rules."""
         invalid = ValueError(
             f"{text[:80]!a} is not a rule; write a name, an address or a range, with a port if you like: "
             "example.com, *.example.com:443, 192.0.2.0/24, [2001:db8::1]:22 or *:8000-8099"
@@ -115,7 +115,7 @@ class Rule:
         ports = range(int(match[3]), int(match[4] or match[3]) + 1) if match[3] else ALL_PORTS
         if not ports or ports[0] not in ALL_PORTS or ports[-1] not in ALL_PORTS:
             raise invalid
-        if host in ("*", "0.0.0.0/0"):  # other services spell "everything" the second way
+        if host in ("*", "0.0.0.0/0"):  # other services use 0.0.0.0/0 to mean "everything"
             return cls(text, ports=ports)
         if name := normalize_hostname(host.removeprefix("*.")):
             return cls(text, f".{name}" if host.startswith("*.") else name, ports=ports)

@@ -11,5 +11,5 @@ class PoolStatus:
     ready: int
     hits: int
     misses: int
-    failures: int  # in a row
+    failures: int  # consecutive
     error: str | None

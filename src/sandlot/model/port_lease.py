@@ -12,6 +12,6 @@ class PortLease:
     port: int
     sandbox_id: UUID
     sandbox_created_at: float
-    key: str  # a secret of the preview's visitors, so that a port scan finds no public preview
+    key: str  # a secret that visitors must have, so a port scan cannot find a public preview
     reused: bool = False  # browsers may hold data of an earlier preview under this origin
     released_at: float | None = None

@@ -7,19 +7,19 @@ from uuid import UUID
 @dataclass(frozen=True, slots=True)
 class Port:
     port: int
-    public: bool | None = None  # None is as the sandbox has it
-    wake: bool = True  # if the sandbox has auto_resume
+    public: bool | None = None  # None inherits PreviewConfig.public
+    wake: bool = True  # a request resumes the sandbox, if it has auto_resume
 
 
 @dataclass(frozen=True, slots=True)
 class PreviewConfig:
     public: bool = False
     ports: tuple[Port, ...] | None = None  # None is every port
-    host_header: str = "localhost:${PORT}"  # the Host that the program sees; empty for the visitor's own
-    revocations: int = 0  # tokens are signed over it
+    host_header: str = "localhost:${PORT}"  # the Host sent to the program; empty keeps the visitor's
+    revocations: int = 0  # part of each token's signature, so incrementing it revokes all tokens
 
     def rule(self, port: int) -> Port | None:
-        """None for a port that has no preview."""
+        """Return the port's settings, or None if the port is not exposed."""
         if self.ports is None:
             return Port(port)
         return next((each for each in self.ports if each.port == port), None)
@@ -31,21 +31,22 @@ class PreviewConfig:
 
 @dataclass(frozen=True, slots=True)
 class PublishedPort:
-    """A port of the host that leads to a port of a sandbox."""
+    """A host port that is forwarded to a sandbox's port."""
 
     host_port: int
     port: int
     sandbox_id: UUID
-    sandbox_created_at: float  # an id can come back, even as another tenant's
-    address: str = ""  # the operator's own choice, which publish_range does not limit; or publish_address
+    sandbox_created_at: float  # a sandbox id can be reused, even by another tenant
+    # A listen address chosen by the operator, exempt from publish_range; empty means publish_address.
+    address: str = ""
 
 
 @dataclass(frozen=True, slots=True)
 class PreviewEndpoint:
-    """Where visitors find the preview listener."""
+    """The public address of the preview listener."""
 
     scheme: str
-    host: str | None  # None is the name by which a caller reached the API
+    host: str | None  # None means the host name that the caller used for the API
     port: int | None
 
 

@@ -9,7 +9,7 @@ from sandlot.model.sandbox import Sandbox
 
 @dataclass(frozen=True, slots=True)
 class ProgramState:
-    """A program, with what it was asked to run and how that stands."""
+    """A program, with its command request and the command's current status."""
 
     sandbox: Sandbox
     program: Program

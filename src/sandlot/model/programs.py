@@ -1,6 +1,7 @@
-"""Programs: background commands that can be restarted and forgotten. A REPL is one with a dialogue.
+"""Programs: background commands that can be restarted and deleted.
 
-The store keeps these as JSON, so a field added later needs a default, and none may be renamed.
+A REPL is a program with a prompt protocol. Records are stored as JSON, so a new field needs a default, and no
+field may be renamed.
 """
 
 from dataclasses import dataclass, field
@@ -8,20 +9,21 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True, slots=True)
 class PromptProtocol:
-    """How to tell that an interpreter has answered."""
+    """How to detect that an interpreter has finished its response."""
 
     language: str
-    prompts: tuple[str, ...] = ()  # the usual one, then the one that asks for the rest of a statement
-    quiet_seconds: float = 0.2  # the silence that stands in for a prompt which is not known
-    cells: bool = False  # it takes any number of lines as one, encoded
-    wrapped: bool = False  # bash: at its first two prompts, a line is wrapped in calls that keep the prompt
+    prompts: tuple[str, ...] = ()  # the primary prompt, then the continuation prompt
+    quiet_seconds: float = 0.2  # if the prompt is unknown, this much silence ends a response
+    cells: bool = False  # it accepts multi-line input, encoded as one line
+    # bash: at its first two prompts, input is wrapped in calls that preserve the prompt.
+    wrapped: bool = False
     setup: str = ""  # a line that is typed at the first prompt
 
 
 @dataclass(frozen=True, slots=True)
 class ReplSpec:
     dialogue: PromptProtocol
-    candidates: tuple[tuple[str, ...], ...]  # argument lists, of which the first that is installed runs
+    candidates: tuple[tuple[str, ...], ...]  # argument lists; the first that is installed runs
     env: dict[str, str] = field(default_factory=dict)
 
 
@@ -30,7 +32,7 @@ class Program:
     id: str
     command_id: str  # of its latest start
     created_at: float
-    sealed_request: str  # its arguments and variables may be secret
+    sealed_request: str  # encrypted, because its arguments and environment may hold secrets
     idle_seconds: float = 0
     dialogue: PromptProtocol | None = None
 

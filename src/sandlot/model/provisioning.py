@@ -1,4 +1,4 @@
-"""What is put into a new sandbox before it counts as running. An empty field is left to its default."""
+"""What is set up in a new sandbox before it counts as running. An empty field takes its default."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ MASK = "***"
 @dataclass(frozen=True, slots=True)
 class Repository:
     url: str
-    destination: str = ""  # from the working directory
+    destination: str = ""  # relative to the working directory
     credential: str = ""
     branch: str = ""
     tag: str = ""
@@ -29,12 +29,12 @@ class Script:
 
 @dataclass(frozen=True, slots=True)
 class Provisioning:
-    credentials: tuple[str, ...] = ()  # in a record, by id
+    credentials: tuple[str, ...] = ()  # ids, in a stored record
     repositories: tuple[Repository, ...] = ()
     scripts: tuple[Script, ...] = ()
     timeout: float = 0  # for all the repositories and scripts together
 
     @property
     def is_slow(self) -> bool:
-        """Whether it runs anything that a caller would rather not wait for."""
+        """Whether it clones repositories or runs scripts, which can take a long time."""
         return bool(self.repositories or self.scripts)

@@ -1,4 +1,4 @@
-"""The HTTP proxy through which the host reaches the internet, and the destinations that go around it."""
+"""The upstream HTTP proxy through which the host reaches the internet, and its bypass rules."""
 
 import base64
 import re
@@ -32,7 +32,7 @@ class ProxyServer:
 
     @classmethod
     def parse(cls, url: str) -> Self:
-        """Raises ValueError, whose text holds nothing of the URL."""
+        """Parse a proxy URL. Raises ValueError, whose message never includes any part of the URL."""
         match = _URL.fullmatch(url.strip())
         if not match or not 0 < (port := int(match[5] or 80)) < 65536:
             raise ValueError(f"write a URL like {_EXAMPLE}")
@@ -54,7 +54,10 @@ class ProxyServer:
         return {"Proxy-Authorization": f"Basic {self.token}"} if self.token else {}
 
     def secret_url(self) -> str:
-        """With the password. It is for a program's environment, never for its arguments or a log."""
+        """Return the URL with its password.
+
+        Use it only in a process's environment, never in arguments or logs.
+        """
         user, _, password = base64.b64decode(self.token).partition(b":")
         login = f"{quote(user, safe='')}:{quote(password, safe='')}@" if self.token else ""
         return f"http://{login}{self}"
@@ -62,7 +65,7 @@ class ProxyServer:
 
 @dataclass(frozen=True)
 class UpstreamProxy:
-    """With no servers, every connection is direct."""
+    """The upstream proxy configuration. With no servers, every connection is direct."""
 
     http: ProxyServer | None = None  # for plain HTTP
     https: ProxyServer | None = None  # for tunnels
@@ -76,7 +79,10 @@ class UpstreamProxy:
         return cls(http, https, tuple(fields["no_proxy"]), fields["ca"])
 
     def should_proxy(self, name: str | None, address: Address | None, port: int | None) -> bool:
-        """False if there is no proxy, or `no_proxy` exempts this. With no port: on some port at least."""
+        """Return False if there is no proxy, or `no_proxy` exempts the destination.
+
+        With no port, return whether at least one port is proxied.
+        """
         return self.https is not None and not any(
             rule.matches(name, address) and (port in rule.ports if port else len(rule.ports) > 1)
             for rule in self._bypass_rules
@@ -92,7 +98,10 @@ class UpstreamProxy:
 
 
 def no_proxy_rules(entry: str) -> list[Rule]:
-    """As in curl, a name covers its subdomains, with or without a leading dot. Raises ValueError."""
+    """Parse a `no_proxy` entry.
+
+    As in curl, a name covers its subdomains, with or without a leading dot. Raises ValueError.
+    """
     bare = entry.removeprefix("*.").removeprefix(".")
     rule = Rule.parse(bare)
     return [rule, Rule.parse(f"*.{bare}")] if rule.name else [rule]
@@ -109,7 +118,10 @@ def connect_request(server: ProxyServer, destination: str) -> bytes:
 
 
 class ProxyError(OSError):
-    """The proxy did not carry a request. The text never quotes its answer, which may repeat the password."""
+    """The proxy did not forward a request.
+
+    The message never quotes the proxy's response, which may contain the password.
+    """
 
     def __init__(self, status: int | None = None) -> None:
         self.status = status

@@ -1,4 +1,4 @@
-"""How much a tenant may have, and has."""
+"""Tenant quotas and usage."""
 
 import math
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ from typing import Any
 
 @dataclass(frozen=True, slots=True)
 class Quota:
-    """A limit of None is left to the next entry in the order of lookup."""
+    """A tenant's limits. A limit of None falls back to the next quota in the lookup order."""
 
     persistent: int | None = None
     ephemeral: int | None = None
@@ -33,14 +33,14 @@ _limits = attrgetter(*(field.name for field in fields(Quota)))
 
 @dataclass(frozen=True, slots=True)
 class TenantUsage:
-    """What a tenant has in one tier. A softly deleted sandbox counts for its disk alone."""
+    """A tenant's usage in one tier. For a soft-deleted sandbox, only the disk counts."""
 
     sandboxes: int = 0
     disk_mb: int = 0
 
 
 def parse_quota(limits: Mapping[str, Any]) -> Quota:
-    """From limits as users write them, with sizes in GiB under names that end in `_gb`."""
+    """Build a quota from user-facing limits, where names that end in `_gb` are sizes in GiB."""
     return Quota(
         **{
             name.replace("_gb", "_mb"): to_mb(limit) if name.endswith("_gb") else limit

@@ -14,15 +14,18 @@ from sandlot.model.volumes import Mount
 
 @dataclass(frozen=True, slots=True)
 class HomeDirectory:
-    """An API's own values, which are not checked."""
+    """A home directory to create. The values come from an adapter, not a caller, and are not validated."""
 
     path: str
-    directories: tuple[str, ...] = ()  # to make in it, parents first
+    directories: tuple[str, ...] = ()  # subdirectories to create, parents first
 
 
 @dataclass(frozen=True, slots=True)
 class CreateRequest:
-    """What a caller asks for, with its API's own defaults applied. None leaves it to the origin."""
+    """A request to create a sandbox, with the API's defaults applied.
+
+    A field of None is inherited from the template, image or snapshot.
+    """
 
     id: UUID | None = None
     name: str | None = None
@@ -50,14 +53,17 @@ class CreateRequest:
     provisioning: Provisioning = field(default_factory=Provisioning)
     main: tuple[str, ...] = ()  # the sandbox stops when this ends
     main_options: MainOptions | None = None
-    start: str = ""  # if the origin has no start command. An API's own line, and never a caller's.
+    start: str = ""  # used if the origin has no start command; set by an adapter, never by a caller
     notes: dict[str, str] = field(default_factory=dict)
-    clocks: Timers = field(default_factory=Timers)  # the lengths; the deadlines follow from them
+    clocks: Timers = field(default_factory=Timers)  # durations only; the deadlines are computed from them
 
 
 @dataclass(frozen=True, slots=True)
 class SandboxUpdate:
-    """None leaves a thing as it is. A new length restarts its clock from now, and 0 turns it off."""
+    """Changes to a sandbox.
+
+    A field of None is left unchanged. A new duration restarts that timer from now, and 0 disables it.
+    """
 
     name: str | None = None
     labels: dict[str, str] | None = None
@@ -66,13 +72,13 @@ class SandboxUpdate:
     ttl_seconds: float | None = None
     hard_ttl_seconds: float | None = None
     retention_seconds: float | None = None
-    notes: dict[str, str] | None = None  # added to those that it has
-    tier: Tier | None = None  # only ever the one it has
+    notes: dict[str, str] | None = None  # merged into the existing notes
+    tier: Tier | None = None  # must equal the current tier
 
 
 @dataclass(frozen=True, slots=True)
 class Resize:
-    """None leaves a limit as it is."""
+    """New resource limits. A limit of None is left unchanged."""
 
     cpu: float | None = None
     memory_mb: int | None = None
@@ -87,6 +93,6 @@ class ForkOptions:
     labels: dict[str, str] = field(default_factory=dict)
     ttl_seconds: float | None = None
     hard_ttl_seconds: float | None = None
-    memory: bool | None = None  # whether it has the source's processes. None is wherever it can.
+    memory: bool | None = None  # whether to copy the source's processes; None copies them if possible
     paused: bool = False
     notes: dict[str, str] = field(default_factory=dict)

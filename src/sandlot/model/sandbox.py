@@ -23,7 +23,7 @@ class State(StrEnum):
     STOPPED = "stopped"
     FAILED = "failed"
     DELETING = "deleting"
-    # Softly deleted: callers see no sandbox, but the disk stays with its owner.
+    # Soft-deleted: callers see no sandbox, but the owner keeps the disk.
     DETACHED = "detached"
 
 
@@ -38,11 +38,14 @@ class Limits:
     memory_mb: int
     max_processes: int
     memory_high_mb: int | None = None
-    shm_mb: int | None = None  # as asked for; None is as much as the memory allows
+    shm_mb: int | None = None  # as requested; None means as much as the memory limit allows
 
     @property
     def shm_size_mb(self) -> int:
-        """The size of /dev/shm. Killing a process frees none of it, so it leaves room for agent and shell."""
+        """The size of /dev/shm.
+
+        Killing a process frees none of it, so the size leaves memory for the agent and a shell.
+        """
         maximum = max(self.memory_mb - 32 - self.memory_mb // 32, self.memory_mb // 4)
         return min(self.shm_mb or maximum, maximum)
 
@@ -55,11 +58,11 @@ class Image:
     user: str = "root"
     workdir: str = "/"
     env: dict[str, str] = field(default_factory=dict)
-    runtime: str = ""  # that its template asks for. The server's holds if that is the stronger.
-    # For a backend that keeps no images, and has its nodes pull them
-    reference: str = ""  # what to pull, pinned
-    pull_secret: str = ""  # the name under which it keeps the login
-    home: str = ""  # of its user, for a backend that keeps only some directories
+    runtime: str = ""  # requested by the template; the server's runtime is used if it isolates more strongly
+    # For a backend that stores no images, and whose nodes pull them
+    reference: str = ""  # the reference to pull, pinned by digest
+    pull_secret: str = ""  # the backend's name for the stored registry login
+    home: str = ""  # the user's home, for a backend that persists only some directories
     entrypoint: tuple[str, ...] = ()  # the ENTRYPOINT of a pulled image, for clients to put before arguments
 
 
@@ -78,18 +81,18 @@ class Spec:
     network: Policy = field(default_factory=Policy)
     exposure: PreviewConfig = field(default_factory=PreviewConfig)
     image_reference: str = ""  # as the caller named it, if it started from an image
-    snapshot: str = ""  # the id of the one that it started from
+    snapshot: str = ""  # id of the snapshot that it was created from
     memory_copied: bool = False  # it began with the processes of its source or snapshot
     mounts: tuple[Mount, ...] = ()
     provisioning: Provisioning = field(default_factory=Provisioning)
     startup: Startup = field(default_factory=Startup)
-    # By the name of an API: what only that API shows, as its own JSON. Never a secret, and no rule reads it.
+    # Adapter-specific JSON, keyed by API name. It never holds a secret, and the core never reads it.
     notes: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)
 class External:
-    """The owner's own names for whom a sandbox is for."""
+    """Ids from the owner's own system that say whom a sandbox is for."""
 
     user_id: str = ""
     project_id: str = ""
@@ -98,12 +101,12 @@ class External:
 
 @dataclass(frozen=True, slots=True)
 class Timers:
-    """Each length is 0 when that clock is off."""
+    """A sandbox's timer durations and deadlines. A duration of 0 disables that timer."""
 
     idle_seconds: float = 0
     ttl_seconds: float = 0
     hard_ttl_seconds: float = 0
-    grace_seconds: float = 0  # how long after the hard deadline the delete comes
+    grace_seconds: float = 0  # delay between the hard deadline and the deletion
     soft_deadline: float | None = None
     hard_deadline: float | None = None
     keepalive_until: float | None = None
@@ -120,7 +123,7 @@ class Diagnostic:
 
 @dataclass(frozen=True, slots=True)
 class IdempotencyRecord:
-    """What lets a retried create find the sandbox that it made."""
+    """Lets a retried create request find the sandbox that the first attempt created."""
 
     key: str
     fingerprint: str
@@ -131,23 +134,23 @@ class Sandbox:
     id: UUID
     name: str
     owner: Owner
-    machine: str  # the backend's name for the disk and compute, which may have been made before the id
+    machine: str  # the backend's name for the disk and container; a pooled machine exists before the id does
     spec: Spec
     state: State
     clocks: Timers
     created_at: float
     updated_at: float
     active_at: float
-    reason: str = "request"  # what brought it into its state
+    reason: str = "request"  # the cause of the latest state change
     started_at: float | None = None  # of the latest start; None if it never ran
     stopped_at: float | None = None
-    running_since: float | None = None  # of the stretch that is not yet billed
-    due_at: float | None = None  # when a clock next needs looking at
+    running_since: float | None = None  # start of the running period that is not yet billed
+    due_at: float | None = None  # when the reaper must next check its timers
     external: External = External()
     diagnostic: Diagnostic | None = None
     receipt: IdempotencyRecord | None = None
     exit_code: int | None = None  # of its main command, until the next start
-    hibernate_at: float | None = None  # when, if it is still paused, its memory goes to disk
+    hibernate_at: float | None = None  # when to hibernate it, if it is still paused
     hibernated: bool = False  # paused, with its memory on disk
 
 
@@ -162,7 +165,7 @@ class SandboxQuery:
     labels: dict[str, str] = field(default_factory=dict)
     external_user_id: str | None = None
     external_project_id: str | None = None
-    before: tuple[float, UUID] | None = None  # the creation time and id of the previous page's last
+    before: tuple[float, UUID] | None = None  # creation time and id of the previous page's last item
     limit: int | None = None
 
 
@@ -170,7 +173,7 @@ SandboxRef = UUID | str  # an id, or a name among the caller's own
 
 
 def not_found(ref: SandboxRef | None = None) -> NotFound:
-    """The same for another tenant's sandbox as for none."""
+    """Return the error for a missing sandbox. Another tenant's sandbox gives the same error."""
     name = f": {ref[:128]!r}" if isinstance(ref, str) else ""  # each API has its own format for an id
     return NotFound(f"there is no such sandbox{name}. It may have been deleted.", code="sandbox_not_found")
 

@@ -10,6 +10,6 @@ from sandlot.model.stored import StoredResource
 @dataclass(frozen=True, kw_only=True)
 class Snapshot(StoredResource):
     sandbox_id: UUID
-    spec: Spec  # the sandbox's, as it was then
+    spec: Spec  # the sandbox's spec when the snapshot was taken
     external: External
     memory_copied: bool = False

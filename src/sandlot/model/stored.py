@@ -1,4 +1,4 @@
-"""What a tenant keeps apart from its sandboxes. The store holds these as JSON, so none may be renamed."""
+"""The common record of snapshots and volumes. Stored as JSON, so no field may be renamed."""
 
 from dataclasses import dataclass, field
 
@@ -13,13 +13,13 @@ class StoredResource:
     name: str = ""
     description: str = ""
     labels: dict[str, str] = field(default_factory=dict)
-    size_bytes: int = 0  # a volume's capacity, or what a snapshot takes
-    ready: bool = False  # one that is being made or erased is not; recovery erases it
+    size_bytes: int = 0  # a volume's capacity, or a snapshot's size
+    ready: bool = False  # False during creation and deletion; recovery deletes such records
 
 
 @dataclass(frozen=True, slots=True)
 class ResourceMetadata:
-    """What a caller says of a new one. Without a name it goes by its id alone."""
+    """Caller-supplied metadata for a new resource. A resource with no name is known only by its id."""
 
     name: str = ""
     description: str = ""

@@ -1,10 +1,10 @@
-"""Which known name a wrong one stands for: a typo of it, another style of it, or another product's word."""
+"""Suggestions for an unknown name: a typo, a different naming style, or another product's term."""
 
 import re
 from collections.abc import Iterable
 
-# What other APIs, Docker and `subprocess` call a field, and our names for it. Of ours, the first that the
-# request takes is suggested, so one row serves a create and an exec, and every API.
+# Maps the field names of other APIs, Docker and `subprocess` to ours. The first of our names that the request
+# accepts is suggested, so one row serves create and exec requests in every API.
 _FIELD_SYNONYMS = {
     "cmd command commands script shell line": "command cmd program main argv code scripts",
     "args argv arguments entrypoint program": "argv args program main command cmd",
@@ -49,7 +49,7 @@ _FIELD_SYNONYMS = {
 
 
 def nearest_field(wrong: str, known: Iterable[str]) -> str | None:
-    """As `nearest`, and it knows other products' names for a request's fields."""
+    """Like `nearest`, but also recognizes other products' names for request fields."""
     by_key = {_normalize(name): name for name in known}
     key = _normalize(wrong)
     if key in by_key:
@@ -62,7 +62,7 @@ def nearest_field(wrong: str, known: Iterable[str]) -> str | None:
 
 
 def nearest(wrong: str, known: Iterable[str]) -> str | None:
-    """None unless one is so close that it must be meant."""
+    """Return the closest known name, or None if no name is clearly the intended one."""
     wrong, known = wrong[:128], sorted(known)
     key, words = _normalize(wrong), _split_words(wrong)
     # One changed letter turns a short word into another, as `cmd` into `cwd`.
@@ -86,14 +86,14 @@ def _normalize(name: str) -> str:
     return "".join(_split_words(name))
 
 
-def _edit_distance(one: str, other: str, substitution: int) -> int:
+def _edit_distance(first: str, second: str, substitution: int) -> int:
     """The edit distance, in which swapping two neighbours is one edit."""
-    rows = [list(range(len(other) + 1))]
-    for i, char in enumerate(one, 1):
+    rows = [list(range(len(second) + 1))]
+    for i, char in enumerate(first, 1):
         row = [i]
-        for j, theirs in enumerate(other, 1):
+        for j, theirs in enumerate(second, 1):
             cost = min(rows[-1][j] + 1, row[-1] + 1, rows[-1][j - 1] + substitution * (char != theirs))
-            if i > 1 and j > 1 and (char, one[i - 2]) == (other[j - 2], theirs):
+            if i > 1 and j > 1 and (char, first[i - 2]) == (second[j - 2], theirs):
                 cost = min(cost, rows[-2][j - 2] + 1)
             row.append(cost)
         rows.append(row)
@@ -101,7 +101,7 @@ def _edit_distance(one: str, other: str, substitution: int) -> int:
 
 
 def suggest_field(wrong: str, known: Iterable[str]) -> str:
-    """A sentence that names the field that was meant, or all of them when that is not clear."""
+    """Return a sentence that suggests the intended field, or lists all fields if that is unclear."""
     known = sorted(known)
     if near := nearest_field(wrong, known):
         return f"Did you mean {near!r}?"

@@ -1,4 +1,4 @@
-"""Reading the headers of a tar that someone else made, in time and memory that grow only with its size."""
+"""Parsing the headers of an untrusted tar, in time and memory that are linear in its size."""
 
 import re
 import tarfile
@@ -13,7 +13,10 @@ _RECORD = re.compile(rb"([0-9]{1,20}) ([^=]+)=")
 
 
 class BoundedTarInfo(tarfile.TarInfo):
-    """Give it as `tarinfo`, with the mode "r:". It raises ReadError for what tarfile would choke on."""
+    """A TarInfo that raises ReadError for headers that would make tarfile hang or exhaust memory.
+
+    Pass it as `tarinfo`, with the mode "r:".
+    """
 
     max_extension = 1 << 20
 
@@ -37,15 +40,23 @@ class BoundedTarInfo(tarfile.TarInfo):
 
 
 def _check_records(data: bytes) -> None:
-    """Before 3.11.10 and 3.12.6, tarfile takes quadratic time on records that overlap, and on digits."""
+    """Validate PAX records.
+
+    Before Python 3.11.10 and 3.12.6, tarfile takes quadratic time on overlapping records and on long runs of
+    digits.
+    """
     if sum(len(run[0]) ** 2 for run in re.finditer(rb"[0-9]{32,}", data)) > _MAX_DIGITS**2:
         raise tarfile.ReadError("it has a header with too many digits")
-    at = 0
+    offset = 0
     for _ in range(_MAX_RECORDS):
-        if at == len(data):
+        if offset == len(data):
             return
-        record = _RECORD.match(data, at)
-        if not record or (at := at + int(record[1])) <= record.end() or data[at - 1 : at] != b"\n":
+        record = _RECORD.match(data, offset)
+        if (
+            not record
+            or (offset := offset + int(record[1])) <= record.end()
+            or data[offset - 1 : offset] != b"\n"
+        ):
             break
         if record[2].startswith(b"GNU.sparse."):
             raise tarfile.ReadError("it has a sparse member")

@@ -19,7 +19,7 @@ class TaskState(StrEnum):
 
 
 class TaskPhase(StrEnum):
-    """In their order. One with nothing to do is left out."""
+    """The phases of a task, in order. A phase with nothing to do is skipped."""
 
     STARTING = "starting"
     INSTALL = "install"
@@ -48,11 +48,11 @@ class McpServer:
 
 @dataclass(frozen=True, slots=True)
 class AgentOptions:
-    """What only some agents can honour."""
+    """Options that only some coding agents support."""
 
     model: str = ""
     system_prompt: str = ""
-    allowed_tools: tuple[str, ...] | None = None  # None allows all, and an empty one none
+    allowed_tools: tuple[str, ...] | None = None  # None allows all tools; empty allows none
     denied_tools: tuple[str, ...] = ()
     mcp_servers: dict[str, McpServer] = field(default_factory=dict)
     max_tokens: int | None = None
@@ -74,7 +74,10 @@ class Push:
 
 @dataclass(frozen=True, slots=True)
 class TaskRequest:
-    """It may hold secrets, so it is stored sealed, and only until its task ends."""
+    """A request to run a task.
+
+    It may hold secrets, so it is stored encrypted, and only until the task ends.
+    """
 
     prompt: str
     agent: str = ""
@@ -92,7 +95,7 @@ class TaskRequest:
 
 @dataclass(frozen=True, slots=True)
 class TokenUsage:
-    """No token is counted twice: `input` leaves out the cached ones, and `output` the reasoning."""
+    """Token counts, with no overlap: `input` excludes cached tokens, and `output` excludes reasoning."""
 
     input: int = 0
     output: int = 0
@@ -108,7 +111,7 @@ class TokenUsage:
 
 @dataclass(frozen=True, slots=True)
 class Verdict:
-    """Of a check or a push."""
+    """The result of a check or a push."""
 
     ok: bool
     output: str
@@ -144,18 +147,19 @@ class Task:
     checkpoint: str | None = None
     check: Verdict | None = None
     push: Verdict | None = None
-    waiting: dict[str, float] = field(default_factory=dict)  # permission requests, and when each came
+    # Arrival time of each pending permission request, by id.
+    waiting: dict[str, float] = field(default_factory=dict)
     events: int = 0
     truncated: bool = False
     started_at: float | None = None  # of the agent
     ended_at: float | None = None
 
-    # What lets a server take it up again, and a later task continue it
+    # State that lets a server resume this task, and a later task continue its conversation
     boot: float | None = None  # the sandbox's `started_at`
-    session: str = ""  # the agent's own name for the conversation
+    session: str = ""  # the agent's own id for the conversation
     system_digest: str = ""  # of the system prompt that the session began with
     spent: TokenUsage = TokenUsage()  # in the conversation before this task
-    read: tuple[int, int] = (0, 0)  # the offsets up to which stdout and stderr have become events
+    read: tuple[int, int] = (0, 0)  # stdout and stderr offsets already converted to events
     answered: bool = False  # the agent has reported the end of its turn
     event_bytes: int = 0
 

@@ -31,7 +31,7 @@ def split_target(target: str) -> tuple[str, str]:
 
 
 def resolve_tag(template: Template, tag: str) -> UUID:
-    """The build that has this tag. The id of a build that has any tag also names it."""
+    """Return the id of the build that has this tag. The id of any tagged build is also accepted as a tag."""
     if tag not in template.tags:
         if by_id := next((id for id in template.tags.values() if str(id) == tag), None):
             return by_id

@@ -22,20 +22,26 @@ class Startup:
     ready: str = ""  # a shell line, tried until it succeeds
     ready_port: int = 0  # tried until it accepts a connection
     ready_timeout: float = 60
-    # Of `start` and `ready`. Empty for the sandbox's own.
+    # For `start` and `ready`. Empty means the sandbox's default.
     user: str = ""
     workdir: str = ""
     main_options: MainOptions | None = None
 
     def for_copy(self) -> "Startup":
-        """What a snapshot or a fork inherits. Nobody asked for the copy to be deleted when it stops."""
+        """Return the startup that a snapshot or fork inherits.
+
+        `auto_remove` is cleared, because it was requested only for the source.
+        """
         options = self.main_options and replace(self.main_options, auto_remove=False)
         return replace(self, main_options=options)
 
 
 @dataclass(frozen=True, slots=True)
 class Step:
-    """`arg` is `env` for the build alone. Each kind uses the fields that name it."""
+    """One build step.
+
+    `arg` is like `env`, but lasts only for the build. Each field's comment lists the kinds that use it.
+    """
 
     kind: Literal["run", "copy", "env", "arg", "workdir", "user"]
     command: Program = ""  # run
@@ -46,9 +52,8 @@ class Step:
     sources: tuple[str, ...] = ()  # copy: paths or patterns in it
     mode: int | None = None  # copy
     owned: bool = False  # copy: with no `user`, the files are the current user's and not root's
-    expand: bool = (
-        False  # replace $NAME in all but `command`; a backslash then makes the next character plain
-    )
+    # Expand $NAME in all fields except `command`. A backslash then escapes the next character.
+    expand: bool = False
     force: bool = False  # run this and all later steps even if they are cached
 
 

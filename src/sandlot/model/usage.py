@@ -1,4 +1,4 @@
-"""Readings of what a sandbox uses, and of what the host has left."""
+"""Resource usage of a sandbox, and the host's free capacity."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 @dataclass(frozen=True, slots=True)
 class Usage:
-    """The counters run from the sandbox's latest start."""
+    """A sandbox's resource usage. The counters start at its latest start."""
 
     cpu_seconds: float = 0
-    memory_bytes: int = 0  # without the page cache that could be dropped
+    memory_bytes: int = 0  # excludes reclaimable page cache
     cache_bytes: int = 0
     tasks: int = 0
     disk_bytes: int = 0
@@ -18,7 +18,7 @@ class Usage:
 
 
 class Sample(NamedTuple):
-    """A reading, and the rates since the one before."""
+    """A usage sample, with the rates since the previous sample."""
 
     at: float
     cpu_percent: float  # of the sandbox's own limit
@@ -41,7 +41,7 @@ class Headroom:
 
 @dataclass(frozen=True, slots=True)
 class Counters:
-    """Finer totals than `Usage` has, read only on request. None is one that the backend cannot measure."""
+    """More detailed totals than `Usage`, read only on request. None means the backend cannot measure it."""
 
     cpu_user_seconds: float | None = None
     cpu_system_seconds: float | None = None

@@ -1,4 +1,4 @@
-"""What counts as good input. Each check raises Invalid, naming the field and the fix."""
+"""Input validation. Each check raises Invalid with the field's name and how to fix it."""
 
 import re
 import unicodedata
@@ -55,7 +55,7 @@ def check_name(value: str, field: str = "name") -> None:
 
 
 def check_text(field: str, value: str, maximum: int) -> None:
-    """One line of it."""
+    """Validate a single line of text."""
     if len(value) > maximum or any(unicodedata.category(char) in ("Cc", "Cs") for char in value):
         raise Invalid(
             f"{field} must be at most {maximum} characters, with no control characters.", field=field
@@ -114,14 +114,20 @@ def check_external(value: External) -> None:
 
 
 def check_tenant_name(field: str, value: str) -> None:
-    """A principal or an organisation. A leading "@" is kept for the operator and the system."""
+    """Validate a principal or organisation name.
+
+    A leading "@" is reserved for the operator and the system.
+    """
     check_text(field, value, 256)
     if not value or value.startswith("@"):
         raise Invalid(f"{field} must not be empty, nor start with '@'.", field=field)
 
 
 def split_relative_path(path: str) -> list[str]:
-    """Of a path that stays under the directory that it starts from. That itself has none."""
+    """Split a relative path into components, rejecting any path that could leave its base directory.
+
+    The base directory itself gives an empty list.
+    """
     check_path("path", path or ".")
     if path.startswith("/") or ".." in path.split("/"):
         raise Invalid("path must be relative, with no '..' in it.", field="path")

@@ -1,4 +1,4 @@
-"""Variables in a build step's words, as a Dockerfile writes them."""
+"""Dockerfile-style variable expansion in build steps."""
 
 import re
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ _MAX_LENGTH = 128 * 1024
 
 
 def expand(text: str, variables: Mapping[str, str]) -> str:
-    """`$A`, `${A}`, `${A:-default}` and `${A:+other}`, the last two also without the colon."""
+    """Expand `$A`, `${A}`, `${A:-default}` and `${A:+other}`. The colon is optional in the last two."""
     pieces, length = _TOKEN.finditer(text), 0
     invalid = Invalid(
         f"{text[:80]!r} has a substitution that is not supported. Use $A, ${{A}}, ${{A:-b}} or ${{A:+b}}.",
@@ -44,7 +44,7 @@ def expand(text: str, variables: Mapping[str, str]) -> str:
 
 
 def expand_all(values: Mapping[str, str], variables: Mapping[str, str]) -> dict[str, str]:
-    """They share one limit, or many short values could each grow to it."""
+    """Expand all values under one shared size limit, so that many short values cannot each grow to it."""
     expanded, length = {}, 0
     for name, text in values.items():
         expanded[name] = expand(text, variables)
@@ -54,5 +54,5 @@ def expand_all(values: Mapping[str, str], variables: Mapping[str, str]) -> dict[
 
 
 def escape(text: str) -> str:
-    """What `expand` turns back into `text`."""
+    """Escape `text` so that `expand` returns it unchanged."""
     return text.replace("\\", "\\\\").replace("$", "\\$").replace("}", "\\}")

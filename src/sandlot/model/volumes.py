@@ -1,4 +1,4 @@
-"""Volumes, and where a sandbox has them."""
+"""Volumes and mounts."""
 
 from dataclasses import dataclass
 
@@ -17,11 +17,11 @@ class VolumeSnapshot(StoredResource):
 
 @dataclass(frozen=True, slots=True)
 class Mount:
-    """Of a volume or of a host directory."""
+    """A mount of a volume or a host directory."""
 
     path: str
     volume: str = ""  # in a request its name or id; in a record its id
     host_path: str = ""
     read_only: bool = False
-    host_root: str = ""  # in a record: the entry of the allow list that admitted `host_path`
+    host_root: str = ""  # in a record: the allowlist entry that permitted `host_path`
     mounted_at: float = 0  # in a record: when it was added

@@ -1,4 +1,4 @@
-"""A webhook: where a tenant's events are sent, and how that has gone. The store keeps these as JSON."""
+"""Webhooks and their delivery state. Stored as JSON."""
 
 import base64
 import secrets
@@ -13,7 +13,7 @@ SECRET_PREFIX = "whsec_"
 
 @dataclass(frozen=True, slots=True)
 class SandboxBinding:
-    """Of a webhook that was made with its sandbox, and goes after the sandbox's last event."""
+    """Options of a webhook that is created with a sandbox, and deleted after that sandbox's last event."""
 
     watch_dir: str = ""  # changes under it become events
     inbox_port: int = 0  # where code in the sandbox can publish events of its own
@@ -23,7 +23,7 @@ class SandboxBinding:
 class Webhook:
     id: str
     owner: Owner
-    format: str  # the API whose shape and signature its messages have
+    format: str  # the API whose payload format and signature it uses
     created_at: float
     url: str = ""
     sealed_secret: str = ""
@@ -43,7 +43,7 @@ class Outcome(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Delivery:
-    """One event's, as of its latest attempt."""
+    """The delivery status of one event, as of the latest attempt."""
 
     event_id: int
     event_type: str
@@ -57,11 +57,11 @@ class Delivery:
 
 @dataclass(frozen=True, slots=True)
 class DeliveryProgress:
-    cursor: int  # every event up to this one has been dealt with
+    cursor: int  # all events up to this id have been processed
     delivered: int = 0
     failed: int = 0
     retrying: Delivery | None = None
-    recent: tuple[Delivery, ...] = ()  # that have ended, newest first
+    recent: tuple[Delivery, ...] = ()  # finished deliveries, newest first
 
 
 def new_secret() -> str:
@@ -70,7 +70,7 @@ def new_secret() -> str:
 
 @dataclass(frozen=True, slots=True)
 class WebhookUpdate:
-    """None leaves a thing as it is, or for a new webhook at its default."""
+    """Changes to a webhook. A field of None is left unchanged, or takes its default in a new webhook."""
 
     url: str | None = None
     secret: str | None = field(default=None, repr=False)
@@ -78,4 +78,4 @@ class WebhookUpdate:
     types: tuple[str, ...] | None = None
     enabled: bool | None = None
     max_attempts: int | None = None
-    after: int | None = None  # go on from this event: an earlier one to replay, a later one to skip
+    after: int | None = None  # continue after this event id: an earlier id replays, a later id skips
