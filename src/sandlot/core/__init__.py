@@ -1,1 +1,1 @@
-"""The rules of the service, each once. No HTTP and no system calls; `service.Core` is the way in."""
+"""The service's business logic, with no HTTP and no system calls. `service.Core` is the entry point."""

@@ -1,4 +1,7 @@
-"""When each sandbox was last used. Kept in memory and written in batches, so using one costs no write."""
+"""Tracks when each sandbox was last used.
+
+Times are kept in memory and written in batches, so a request costs no write.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -44,7 +47,10 @@ class ActivityTracker:
         return replace(sandbox, active_at=latest) if latest > sandbox.active_at else sandbox
 
     async def with_cluster_activity(self, sandbox: Sandbox) -> Sandbox:
-        """With its use on every server. Hold its lock: a use that begins after this then waits for that."""
+        """Return the sandbox with its latest activity on any replica.
+
+        The caller must hold the sandbox's lock, so that any later use waits for it.
+        """
         if not (ages := await self._context.coordinator.query_peers("activity", str(sandbox.id))):
             return sandbox
         return replace(sandbox, active_at=max(sandbox.active_at, self._context.now() - min(ages)))
@@ -57,8 +63,12 @@ class ActivityTracker:
         return _FLUSH_INTERVAL
 
     async def _report_idle_seconds(self, id: str) -> float:
-        """How long ago this server last used it. An age, since the asker's clock may differ."""
+        """Return the seconds since this server last used the sandbox.
+
+        It is a duration because the peer's clock may differ.
+        """
         await self._locks.refresh(UUID(id))
-        sandbox = await self._context.store.get(UUID(id))  # with what this server has flushed
+        # Includes the activity that this server has flushed.
+        sandbox = await self._context.store.get(UUID(id))
         latest = self.with_local_activity(sandbox).active_at if sandbox else 0
         return max(self._context.now() - latest, 0)

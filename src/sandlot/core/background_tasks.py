@@ -1,4 +1,4 @@
-"""Work that must not depend on the request that began it."""
+"""Background tasks that outlive the request that started them."""
 
 import asyncio
 import logging
@@ -13,10 +13,8 @@ from sandlot.model.errors import SandlotError, Unavailable
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-_OUTAGE_CODES = (
-    "link_lost",
-    "cluster_unavailable",
-)  # the codes of errors that say nothing about the work itself
+# Error codes that mean a connection failed, not the work itself.
+_OUTAGE_CODES = ("link_lost", "cluster_unavailable")
 _OUTAGE_TIMEOUT = 600  # seconds
 
 
@@ -25,7 +23,7 @@ def is_outage(error: BaseException) -> bool:
 
 
 async def retry_on_outage(step: Callable[[], Awaitable[T]]) -> T:
-    """Begin `step` again when the way to an agent or to the store breaks, unless that goes on and on."""
+    """Retry `step` when the connection to an agent or the store fails, for up to `_OUTAGE_TIMEOUT`."""
     since = failed_at = -float(_OUTAGE_TIMEOUT)
     while True:
         try:
@@ -44,7 +42,10 @@ class BackgroundTasks:
         self._cancel_on_shutdown: set[asyncio.Task[Any]] = set()
 
     async def shield(self, work: Coroutine[Any, Any, T], early: asyncio.Future[T] | None = None) -> T:
-        """Run `work` to its end even if the caller is cancelled, or leaves with the answer `early`."""
+        """Run `work` to completion even if the caller is cancelled.
+
+        If `early` resolves first, return its result while `work` continues.
+        """
         job = self._start(work, self._jobs)
         try:
             await asyncio.wait([job, early or job], return_when=asyncio.FIRST_COMPLETED)
@@ -57,7 +58,10 @@ class BackgroundTasks:
         return job.result()
 
     def spawn(self, work: Coroutine[Any, Any, object], *, cancel_on_shutdown: bool = False) -> None:
-        """Run `work` behind the caller, and log a failure. Shutdown waits for it, unless it is expendable."""
+        """Run `work` in the background, and log a failure.
+
+        Shutdown waits for it, unless `cancel_on_shutdown` is set.
+        """
         self._start(work, self._cancel_on_shutdown if cancel_on_shutdown else self._jobs).add_done_callback(
             _log_failure
         )
@@ -65,7 +69,10 @@ class BackgroundTasks:
     def run_periodically(
         self, step: Callable[[], Awaitable[float]], wake: asyncio.Event | None = None
     ) -> None:
-        """Run `step` until shutdown. It returns the seconds until its next turn, which `wake` cuts short."""
+        """Run `step` repeatedly until shutdown.
+
+        It returns the seconds until its next run. Setting `wake` runs it sooner.
+        """
 
         async def forever(wake: asyncio.Event) -> None:
             while True:

@@ -1,4 +1,4 @@
-"""What every part of the core works with."""
+"""The dependencies that all core services share."""
 
 import time
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Secrets that the server must be able to read again, and keys to sign with. All derive from `secret_key`."""
+"""Encryption of stored secrets, and signing keys. All keys derive from `secret_key`."""
 
 import base64
 import hmac
@@ -10,7 +10,7 @@ from sandlot.settings.schema import Settings
 
 
 def derive_key(settings: Settings, purpose: str) -> bytes:
-    """32 bytes that serve for one purpose, and tell nothing of any other's."""
+    """Derive a 32-byte key for one purpose. It reveals nothing about the keys for other purposes."""
     assert settings.secret_key, "the server makes one at its first start"
     return hmac.digest(settings.secret_key.get_secret_value().encode(), purpose.encode(), "sha256")
 
@@ -23,7 +23,7 @@ def decrypt(settings: Settings, sealed: str) -> str:
     try:
         return _cipher(settings).decrypt(sealed).decode()
     except InvalidToken:
-        message = "a stored secret was sealed with another secret_key. Restore that key, or set it anew."
+        message = "a stored secret was encrypted with another secret_key. Restore that key, or set it again."
         raise SetupError(message) from None
 
 

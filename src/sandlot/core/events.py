@@ -1,4 +1,4 @@
-"""Reading the event log: what happened, and what happens next."""
+"""Reading and following the event log."""
 
 import asyncio
 from collections import Counter
@@ -21,8 +21,9 @@ class Events:
         self._store = context.store
         self._store.on_events = self._on_local_events
         self._store.on_remote_events = self._notify_listeners
-        self._written: asyncio.Event | None = None  # while someone follows
-        self.counts: Counter[str] = Counter()  # by type: those that this server wrote since it started
+        # Set on the next write; exists only while there are followers.
+        self._written: asyncio.Event | None = None
+        self.counts: Counter[str] = Counter()  # events that this server has written since it started, by type
         self.listeners: list[Callable[[Sequence[Event]], None]] = []
 
     async def read(self, caller: Caller, query: EventQuery) -> list[Event]:
@@ -33,7 +34,7 @@ class Events:
         return await self._store.events(replace(query, owner=None if caller.is_operator else caller.owner))
 
     async def follow(self, caller: Caller, query: EventQuery) -> AsyncGenerator[list[Event]]:
-        """Every match after `query.after`, once and in order. The first batch may be empty."""
+        """Yield every matching event after `query.after`, once and in order. The first batch may be empty."""
         first = True
         while True:
             written = self._written = self._written or asyncio.Event()
@@ -54,7 +55,7 @@ class Events:
         return latest[0].id if latest else 0
 
     async def timeline(self, sandbox: Sandbox) -> list[Event]:
-        """Its latest changes of state, oldest first."""
+        """Return the sandbox's latest state changes, oldest first."""
         query = EventQuery(sandbox.owner, sandbox.id, timeline=True, limit=_TIMELINE_LIMIT, newest_first=True)
         return (await self._store.events(query))[::-1]
 

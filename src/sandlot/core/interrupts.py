@@ -1,4 +1,4 @@
-"""Cutting short the slow part of a start, such as a pull, so that a stop or delete need not wait."""
+"""Interrupts the slow part of a start, such as a pull, so that a stop or delete need not wait."""
 
 import asyncio
 from collections import Counter
@@ -21,7 +21,10 @@ class Interrupts:
 
     @asynccontextmanager
     async def interruptible(self, id: UUID) -> AsyncIterator[None]:
-        """The block may be cancelled at any await, and then raises Interrupted. Hold the sandbox's lock."""
+        """Let the block be cancelled at any await, raising Interrupted.
+
+        The caller holds the sandbox's lock.
+        """
         scope = asyncio.timeout(None)
         try:
             if not (self._closed or id in self._requested):
@@ -39,7 +42,7 @@ class Interrupts:
 
     @contextmanager
     def interrupting(self, id: UUID) -> Iterator[None]:
-        """Interrupt the slow part that is under way, or that begins during the block."""
+        """Interrupt the sandbox's `interruptible` block, whether it runs now or starts during this one."""
         self._requested[id] += 1
         self._cancel_scope(id)
         try:

@@ -14,9 +14,9 @@ class Job:
         tasks.spawn(self._run(work), cancel_on_shutdown=True)
 
     async def cancel(self) -> None:
-        """Returns when it has cleared up."""
+        """Cancel the job, and wait until it has cleaned up."""
         first, self.cancelled = not self.cancelled, True
-        await self._started.wait()  # one that never began would skip its own clearing up
+        await self._started.wait()  # a task cancelled before it starts would skip its cleanup
         if first and self._task:
             self._task.cancel()
         await self.ended.wait()
@@ -27,5 +27,5 @@ class Job:
         try:
             await work
         finally:
-            self._task = None  # or it would keep all that the work held, through its traceback
+            self._task = None  # otherwise the task's traceback would keep the work's objects alive
             self.ended.set()

@@ -1,4 +1,4 @@
-"""Finding a caller's sandbox, and changing one: alone, to the end, and with its events."""
+"""Sandbox records: lookup with access checks, and changes that are locked, shielded and logged as events."""
 
 import asyncio
 import logging
@@ -28,36 +28,37 @@ T = TypeVar("T")
 
 
 class SandboxRecords:
-    on_abandoned: Callable[
-        [UUID], Awaitable[None]
-    ]  # given a sandbox whose change another server left half done
+    # Called for a sandbox that another server left partly changed.
+    on_abandoned: Callable[[UUID], Awaitable[None]]
 
     def __init__(self, context: Context) -> None:
         self._context = context
         self._store = context.store
         self.interrupts = Interrupts()
-        duties = LockCallbacks(
+        callbacks = LockCallbacks(
             lambda id: self.on_abandoned(UUID(id)), lambda id: self.interrupts.interrupting(UUID(id))
         )
-        self.locks = context.coordinator.locks("sandboxes", duties)  # by id
-        self.keyed_locks = context.coordinator.locks(
-            "turns"
-        )  # for whatever else must be done by one at a time
+        self.locks = context.coordinator.locks("sandboxes", callbacks)  # by id
+        # For other operations that must be serialized.
+        self.keyed_locks = context.coordinator.locks("turns")
         self.activity = ActivityTracker(context, self.locks)
-        # The reaper sleeps until `next_look`, and is woken for a clock that falls due before then.
+        # The reaper sleeps until `next_reap_at`, and is woken if a timer expires earlier.
         self.next_reap_at = math.inf
         self.wake_reaper = asyncio.Event()
 
     async def get(
         self, caller: Caller, ref: SandboxRef, scope: Scope = Scope.READ, *, detached: bool = False
     ) -> Sandbox:
-        """The one gate between a caller and a sandbox. The operator reaches any by its id."""
+        """Return a sandbox if the caller may access it.
+
+        All callers pass this check. The operator can access any sandbox by id.
+        """
         return self.activity.with_local_activity(await self.get_stored(caller, ref, scope, detached=detached))
 
     async def get_stored(
         self, caller: Caller, ref: SandboxRef, scope: Scope, *, detached: bool = False
     ) -> Sandbox:
-        """As `get`, for one who has no use for `active_at`, which may be seconds old."""
+        """Like `get`, but `active_at` may be a few seconds out of date."""
         validation.require_scope(caller, scope)
         sandbox = await (
             self._store.get(ref) if isinstance(ref, UUID) else self._store.by_name(caller.owner, ref)
@@ -83,9 +84,9 @@ class SandboxRecords:
         detached: bool = False,
         urgent: bool = False,
     ) -> T:
-        """Run `work` on the current record, with no other change beside it, even if the caller hangs up.
+        """Run `work` on the current record under the sandbox's lock, even if the caller disconnects.
 
-        An `urgent` change interrupts a slow start, and does not wait for it.
+        An `urgent` change interrupts a slow start instead of waiting for it.
         """
 
         async def run_locked() -> T:
@@ -99,7 +100,10 @@ class SandboxRecords:
             return await self._context.tasks.shield(run_locked())
 
     async def wait_for_pending_change(self, sandbox: Sandbox) -> Sandbox:
-        """One that runs, as it is after the change that is under way, if any. Any other, as it is."""
+        """If the sandbox is running and being changed, wait and return the new record.
+
+        Otherwise return it unchanged.
+        """
         if sandbox.state is not State.RUNNING or sandbox.id not in self.locks:
             return sandbox
         await self.locks.wait_until_released(sandbox.id)
@@ -111,7 +115,10 @@ class SandboxRecords:
     async def change_each(
         self, sandboxes: Iterable[Sandbox], work: Callable[[Sandbox], Awaitable[None]]
     ) -> None:
-        """All at once, and urgently. A failure is logged, and holds up no other."""
+        """Change the sandboxes concurrently, as urgent changes.
+
+        A failure is logged and does not affect the others.
+        """
 
         async def change(id: UUID) -> None:
             try:
@@ -160,7 +167,7 @@ class SandboxRecords:
         return sandbox
 
     def schedule_reaper(self, sandbox: Sandbox) -> None:
-        """Have the reaper look at it in time."""
+        """Wake the reaper if this sandbox is due before its next run."""
         if sandbox.due_at is not None and sandbox.due_at < self.next_reap_at:
             self.wake_reaper.set()
 
@@ -177,7 +184,7 @@ class SandboxRecords:
         diagnostic: Diagnostic | None = None,
         at: float | None = None,
     ) -> tuple[Sandbox, list[Event]]:
-        """The record in its new state, and the events to save with it."""
+        """Return the record in its new state, and the events to save with it."""
         now = self._context.now() if at is None else at
         events = [
             Event(type, self._context.now(), sandbox.owner, actor, sandbox.id, state, {"reason": reason})

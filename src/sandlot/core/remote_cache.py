@@ -1,4 +1,4 @@
-"""What an outside service last said, so that it is asked seldom and a short outage goes unnoticed."""
+"""A cache for an external service's response, which reduces requests and hides short outages."""
 
 import asyncio
 import logging
@@ -11,8 +11,8 @@ from sandlot.outbound.http import RequestFailed
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-STALE_GRACE = 3600  # seconds past its time that an answer still serves, while no newer can be had
-MIN_REFRESH_INTERVAL = 5  # seconds at the least between two requests, unless answers are to be kept for less
+STALE_GRACE = 3600  # seconds that an expired value is still used while a refresh fails
+MIN_REFRESH_INTERVAL = 5  # minimum seconds between requests, unless the TTL is shorter
 
 
 class RemoteCache(Generic[T]):
@@ -28,12 +28,15 @@ class RemoteCache(Generic[T]):
         self._fetched_at = self._attempted_at = -math.inf
 
     async def get(self, *, force_refresh: bool = False) -> T | None:
-        """None if there is no answer to go by. `suspect` asks again before the last one's time is up."""
-        # While one caller waits for a newer answer, the others make do with the last.
-        good_for = self._ttl + (STALE_GRACE if self._lock.locked() else 0)
-        if force_refresh or not self._within(self._fetched_at, good_for):
+        """Return the value, or None if there is no usable one.
+
+        `force_refresh` refetches before it expires.
+        """
+        # While one caller refreshes the value, the others use the stale one.
+        max_age = self._ttl + (STALE_GRACE if self._lock.locked() else 0)
+        if force_refresh or not self._within(self._fetched_at, max_age):
             waiting_since = self._now()
-            async with self._lock:  # callers at once share one request
+            async with self._lock:  # concurrent callers share one request
                 delay = min(MIN_REFRESH_INTERVAL, self._ttl)
                 if self._attempted_at <= waiting_since and not self._within(self._attempted_at, delay):
                     await self._refresh()

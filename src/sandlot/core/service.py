@@ -1,4 +1,4 @@
-"""The core, put together. An API holds one of these and calls its parts."""
+"""Builds the core's services and connects them. Each API calls them through `Core`."""
 
 import logging
 from collections.abc import AsyncIterator
@@ -65,28 +65,28 @@ class Core:
         self._admission = admission = Admission(context, self.quotas)
         self.server = ServerStatus(context, admission)
 
-        # What a sandbox is given as it starts
+        # Services that set up a sandbox as it starts
         self.credentials = credentials = Credentials(context, records)
         environments = CommandEnvironments(credentials)
         self.network = network = EgressPolicies(context, records, credentials)
         self.volumes = volumes = Volumes(context, records, admission)
         provisioner = Provisioner(context, records, credentials, environments)
         startups = StartupCommands(context, environments)
-        boot = GuestSetup(context, records, network, volumes, credentials, provisioner, startups)
-        self._lifecycle = lifecycle = Lifecycle(context, records, admission, boot)
+        guest_setup = GuestSetup(context, records, network, volumes, credentials, provisioner, startups)
+        self._lifecycle = lifecycle = Lifecycle(context, records, admission, guest_setup)
         startups.on_completed = lifecycle.on_main_command_exit
 
-        # What it starts from
+        # Services that create sandboxes, and their sources
         self.pools = pools = (SharedPools if context.coordinator.replicated else Pools)(context, admission)
         self.images = images = Images(context, admission, credentials)
         self.templates = Templates(context, admission, images, pools, network)
         self.snapshots = Snapshots(context, records, admission, lifecycle)
         resolver = CreateResolver(context, self.templates, self.snapshots, network, volumes, provisioner)
-        creator = SandboxCreator(context, records, admission, resolver, images, pools, boot, lifecycle)
+        creator = SandboxCreator(context, records, admission, resolver, images, pools, guest_setup, lifecycle)
         self.create = creator.create
         self.forks = Forks(context, records, admission, lifecycle, credentials, creator)
 
-        # What is done with it
+        # Services that operate on existing sandboxes
         access = SandboxAccess(context, records, lifecycle)
         self.sandboxes = Sandboxes(context, records, lifecycle, access)
         self.hibernation = Hibernation(context, records, lifecycle)
@@ -107,20 +107,20 @@ class Core:
         self.webhooks = Webhooks(context, records, self.events)
         self._reaper = Reaper(context, records, lifecycle)
         self._pressure = HostPressure(context, records, lifecycle, pools)
-        self._recovery = Recovery(context, records, lifecycle, boot)
+        self._recovery = Recovery(context, records, lifecycle, guest_setup)
         self._cluster_watch = ClusterWatch(context, records, lifecycle, startups, credentials, self.previews)
-        self.draining = False  # set by a server that is about to end
+        self.draining = False  # set when the server begins to shut down
 
     def check_ready(self) -> None:
         """Raises Unavailable unless a create could succeed here."""
         if self.draining:
-            raise Unavailable("this server is shutting down. Ask another.", code="shutting_down")
+            raise Unavailable("this server is shutting down. Retry on another server.", code="shutting_down")
         self._context.coordinator.check_membership()
         self._admission.check_host()
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[Self]:
-        """Recover, and keep the background work going. Sandboxes go on running after the block."""
+        """Recover state, and run the background work during the block. Sandboxes keep running afterwards."""
         context = self._context
         async with AsyncExitStack() as stack:
             stack.push_async_callback(context.coordinator.close)  # last, since only a member may write
@@ -155,7 +155,7 @@ class Core:
         self._records.interrupts.close()
 
     async def _start_standalone(self, machines: dict[str, MachineStatus]) -> None:
-        """With no other server at work, whatever is half done was left by a crash."""
+        """Start as the only server. Any unfinished operation must have been left by a crash."""
         await self._recovery.reconcile(machines)
         await self.snapshots.open()
         await self.volumes.open()
@@ -169,7 +169,10 @@ class Core:
             self._context.tasks.run_periodically(periodic_task)
 
     async def _start_as_replica(self) -> None:
-        """It changes nothing. What a dead server left is mended by way of the locks that it held."""
+        """Start as one of several replicas, changing no state.
+
+        A dead replica's unfinished work is recovered through the locks that it held.
+        """
 
         async def become_leader() -> None:
             await self._context.coordinator.wait_until_elected()
@@ -181,15 +184,17 @@ class Core:
         self._context.tasks.spawn(become_leader(), cancel_on_shutdown=True)
 
     async def _start_leader_work(self) -> None:
-        """Take up the work that one server does for all, from where the last one left it."""
+        """Start the work that only the leader does, continuing from where the previous leader stopped."""
         coding_agents = self.agent_tasks, self.chats
-        for part in self.webhooks, self.templates, self.images, *coding_agents, self.repls, self.runs:
+        for service in self.webhooks, self.templates, self.images, *coding_agents, self.repls, self.runs:
             try:
-                await retry_on_outage(part.open)
+                await retry_on_outage(service.open)
             except Exception:
                 if not self._context.coordinator.replicated:
                     raise
-                log.exception("could not take up %s", type(part).__name__)  # no other would do better
+                log.exception(
+                    "could not start %s as the leader", type(service).__name__
+                )  # another replica would fail too
         self._context.coordinator.begin_leading()
         self.pools.start_as_leader()
         self._context.tasks.run_periodically(self._reaper.reap_due, self._records.wake_reaper)

@@ -53,6 +53,6 @@ class Sweeper:
         """Whether the sandbox was deleted. `is_same` tells it from a later sandbox that reuses its id."""
         try:
             sandbox = await self._store.get(sandbox_id)
-        except SetupError:  # its record is unreadable, so keep what it has
+        except SetupError:  # its record is unreadable, so keep its resources
             return False
         return not sandbox or sandbox.state is State.DETACHED or not is_same(sandbox)

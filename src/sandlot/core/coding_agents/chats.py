@@ -1,6 +1,7 @@
-"""Chats with coding agents. Messages wait in line, and each becomes a task that continues the last.
+"""Chats with coding agents.
 
-The line is in the leader's memory: a message is acknowledged only once it is a task.
+Messages are queued, and each becomes a task that continues the previous one. The queue is in the leader's
+memory, so a message is acknowledged only after it becomes a task.
 """
 
 import asyncio
@@ -61,9 +62,9 @@ class Chats:
         self._context.sweeper.register(self._sweep, _SWEEP_INTERVAL)
 
     async def resume(self) -> None:
-        """Attend to the turns under way, once this server leads."""
+        """Resume automatic approvals for running turns, after this server becomes the leader."""
         for chat in (await self._stored.all()).values():
-            with suppress(SetupError):  # a record that cannot be read says so to its own callers
+            with suppress(SetupError):  # an unreadable record is reported when a caller requests it
                 if (sandbox := await self._sandbox(chat)) and self.active_task(chat, sandbox):
                     self._context.tasks.spawn(
                         self._auto_approve(chat, chat.turns[-1]), cancel_on_shutdown=True
@@ -104,11 +105,11 @@ class Chats:
         raise not_found(id)
 
     async def delete(self, caller: Caller, id: UUID) -> None:
-        """Its tasks stay."""
+        """Delete a chat. Its tasks are kept."""
 
         async def work(chat: Chat, sandbox: Sandbox) -> None:
             if self.active_task(chat, sandbox) or self.queued_messages(chat):
-                raise Conflict("the chat is at work. Interrupt it first.", code="chat_busy")
+                raise Conflict("the chat is busy. Interrupt it first.", code="chat_busy")
             await self._stored.delete(_key(sandbox.id, id), [self._event(caller, chat, "deleted")])
             self._sandbox_ids.pop(id, None)
 
@@ -122,12 +123,12 @@ class Chats:
         return [each.message for each in self._queue if each.chat.id == chat.id]
 
     async def history(self, caller: Caller, chat: Chat) -> list[tuple[Turn, Task]]:
-        """The turns whose tasks are still kept."""
+        """Return the turns whose tasks are still stored."""
         tasks = {task.id: task for task in await self._tasks.all(caller, chat.sandbox_id)}
         return [(turn, tasks[turn.task_id]) for turn in chat.turns if turn.task_id in tasks]
 
     async def set_approvals(self, caller: Caller, id: UUID, approvals: Approvals) -> Chat:
-        """They hold from the next turn."""
+        """Set the approvals, which apply from the next turn."""
 
         async def work(chat: Chat, _: Sandbox) -> Chat:
             chat = replace(chat, approvals=approvals, updated_at=self._context.now())
@@ -139,7 +140,10 @@ class Chats:
         return await self._change(caller, id, work)
 
     async def send(self, caller: Caller, id: UUID, prompt: str) -> Turn:
-        """Returns when its task has begun. It keeps its place in line if the caller gives up."""
+        """Queue a message, and return when its task has started.
+
+        It stays queued if the caller disconnects.
+        """
         chat, sandbox = await self.get(caller, id)
         requests.check_task_request(TaskRequest(prompt, chat.agent))
         if sum(each.chat.sandbox_id == sandbox.id for each in self._queue) >= MAX_QUEUED:
@@ -155,7 +159,7 @@ class Chats:
         return turn
 
     async def withdraw(self, caller: Caller, id: UUID, message_id: UUID) -> bool:
-        """False if no such message waits."""
+        """Remove a queued message. Return False if it is not in the queue."""
 
         async def work(chat: Chat, _: Sandbox) -> bool:
             entry = next((it for it in self._queue if (it.chat.id, it.message.id) == (id, message_id)), None)
@@ -167,7 +171,7 @@ class Chats:
         return await self._change(caller, id, work)
 
     async def interrupt(self, caller: Caller, id: UUID) -> None:
-        """Returns when the turn under way, if any, has ended. The next in line then begins."""
+        """Cancel the running turn, if any, and wait for it to end. The next queued message then starts."""
 
         async def work(chat: Chat, sandbox: Sandbox) -> Task | None:
             task = self.active_task(chat, sandbox)
@@ -195,7 +199,7 @@ class Chats:
                 await queued_event
                 while not entry.outcome.done():
                     if task := self._tasks.active_task(sandbox):
-                        with suppress(NotFound):  # another's task that is not stored yet
+                        with suppress(NotFound):  # another caller's task may not be stored yet
                             await self._tasks.wait(caller, sandbox.id, task.id)
                     try:
                         await self._change(caller, entry.chat.id, begin)
@@ -203,7 +207,7 @@ class Chats:
                         if error.code != "task_in_progress":
                             raise
 
-        # Not waited for here: the lock has to be asked for in the order that the messages came.
+        # Not awaited here, because the lock must be requested in the order that the messages arrived.
         queued_event = asyncio.ensure_future(
             self._context.store.append([self._event(caller, entry.chat, "queued")])
         )
@@ -224,23 +228,24 @@ class Chats:
         turn = Turn(entry.message.id, task.id, chat.approvals)
         chat = replace(chat, turns=(*(kept for kept, _ in past), turn), updated_at=task.created_at)
         event = self._event(caller, chat, "turn", task_id=task.id)
-        event.data["queue"].remove(str(turn.message_id))  # it stays in line until the chat shows its turn
+        # The message stays in the queue until its turn is saved.
+        event.data["queue"].remove(str(turn.message_id))
         await self._stored.put(_key(chat.sandbox_id, chat.id), chat, [event])
         self._context.tasks.spawn(self._auto_approve(chat, turn), cancel_on_shutdown=True)
         return turn
 
     async def _auto_approve(self, chat: Chat, turn: Turn) -> None:
-        """Allow the calls that need no person."""
+        """Approve the tool calls that do not need a person's approval."""
         if turn.approvals.permissions != "ask":
             return
-        where = Caller(chat.owner), chat.sandbox_id, turn.task_id
+        task_ref = Caller(chat.owner), chat.sandbox_id, turn.task_id
         with suppress(NotFound):
-            async with aclosing(self._tasks.events(*where, 0, follow=True)) as batches:
+            async with aclosing(self._tasks.events(*task_ref, 0, follow=True)) as batches:
                 async for _, batch in batches:
-                    for asked in (event.data for event in batch if event.type == "permission_request"):
-                        if not turn.approvals.needed_for(asked["name"]):
+                    for request in (event.data for event in batch if event.type == "permission_request"):
+                        if not turn.approvals.needed_for(request["name"]):
                             with suppress(Conflict):
-                                await self._tasks.answer_permission(*where, asked["id"], allow=True)
+                                await self._tasks.answer_permission(*task_ref, request["id"], allow=True)
 
     def _dequeue(self, entry: _QueuedMessage, outcome: Turn | SandlotError) -> None:
         if entry in self._queue:
@@ -259,13 +264,15 @@ class Chats:
     def _options(self, chat: Chat) -> AgentOptions:
         return replace(self.decrypt_options(chat.sealed), permissions=chat.approvals.permissions)
 
-    def _event(self, caller: Caller, chat: Chat, what: str, **event_data: str) -> Event:
+    def _event(self, caller: Caller, chat: Chat, action: str, **event_data: str) -> Event:
         data = {
             "chat_id": str(chat.id),
             "queue": [str(it.id) for it in self.queued_messages(chat)],
             **event_data,
         }
-        return Event(f"chat.{what}", self._context.now(), chat.owner, caller.name, chat.sandbox_id, data=data)
+        return Event(
+            f"chat.{action}", self._context.now(), chat.owner, caller.name, chat.sandbox_id, data=data
+        )
 
     async def _sandbox(self, chat: Chat) -> Sandbox | None:
         sandbox = await self._context.store.get(chat.sandbox_id)
@@ -276,7 +283,7 @@ class Chats:
         )
 
     async def _sweep(self) -> None:
-        """Forget the chats of sandboxes that are gone."""
+        """Delete the chats of deleted sandboxes."""
         for id, sandbox_id in list(self._sandbox_ids.items()):
             with suppress(SetupError):
                 chat = await self._stored.get(_key(sandbox_id, id))
@@ -301,7 +308,9 @@ def _check_approvals(approvals: Approvals, options: AgentOptions) -> None:
     if approvals.mode == "plan" and approvals.always_ask:
         raise Invalid("an agent that only plans asks for nothing. Name no tool that needs approval.")
     if options.permissions == "ask" and options.allowed_tools:
-        raise Invalid("the tools in allowed_tools would run unasked. With approvals, use denied_tools.")
+        raise Invalid(
+            "the tools in allowed_tools would run without approval. With approvals, use denied_tools."
+        )
 
 
 def _key(sandbox_id: UUID, id: UUID) -> str:

@@ -1,4 +1,4 @@
-"""What each agent's lines of JSON mean. A parser keeps no state, and may raise at an odd line."""
+"""Parsers for each coding agent's JSON lines. A parser is stateless, and may raise on a malformed line."""
 
 import json
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ _MAX_BLOCKS = 1000  # of one tool's result
 
 @dataclass(frozen=True, slots=True)
 class PendingEvent:
-    """Becomes an event."""
+    """A task event that has no number or time yet."""
 
     type: str
     data: dict[str, Any]
@@ -25,7 +25,10 @@ class Session:
 
 @dataclass(frozen=True, slots=True)
 class Usage:
-    """It adds to the task's, except for what is a running total of the whole conversation."""
+    """Token usage to add to the task's.
+
+    `running_total` names the fields that are instead totals for the whole conversation.
+    """
 
     tokens: TokenUsage
     running_total: Literal["all", "cost", ""] = ""
@@ -33,8 +36,6 @@ class Usage:
 
 @dataclass(frozen=True, slots=True)
 class TurnEnded:
-    """The turn is over."""
-
     message: str | None = None
     error: str | None = None
 
@@ -91,9 +92,9 @@ def parse_codex(line: JsonLine) -> Iterator[ParsedItem]:
             yield _tool_result_event(item["id"], output, item.get("status") in ("failed", "declined"))
         case {"type": "turn.completed", "usage": usage}:
             names = "reasoning_output_tokens", "cached_input_tokens", "cache_write_input_tokens"
-            thought, read, written = (usage.get(name, 0) for name in names)
-            fresh, output = usage["input_tokens"] - read - written, usage["output_tokens"] - thought
-            yield Usage(_token_usage(fresh, output, thought, read, written), running_total="all")
+            reasoning, read, written = (usage.get(name, 0) for name in names)
+            uncached, output = usage["input_tokens"] - read - written, usage["output_tokens"] - reasoning
+            yield Usage(_token_usage(uncached, output, reasoning, read, written), running_total="all")
             yield TurnEnded()
         case {"type": "turn.failed"}:
             yield TurnEnded(error=_as_text(line["error"]["message"]))
@@ -126,8 +127,8 @@ def parse_gemini(line: JsonLine) -> Iterator[ParsedItem]:
             yield Usage(
                 _token_usage(stats.get("input_tokens", 0) - cached, stats.get("output_tokens"), 0, cached)
             )
-            why = line.get("error", {}).get("message") or line["status"]
-            yield TurnEnded(error=None if line["status"] == "success" else _as_text(why))
+            message = line.get("error", {}).get("message") or line["status"]
+            yield TurnEnded(error=None if line["status"] == "success" else _as_text(message))
 
 
 def parse_cursor(line: JsonLine) -> Iterator[ParsedItem]:
@@ -153,9 +154,8 @@ def parse_cursor(line: JsonLine) -> Iterator[ParsedItem]:
         case {"type": "result"}:
             names = "inputTokens", "outputTokens", "", "cacheReadTokens", "cacheWriteTokens"
             yield Usage(_token_usage(*map((line.get("usage") or {}).get, names)))
-            yield TurnEnded(
-                error=_parse_turn_end(line).error
-            )  # its `result` is all that it said, run together
+            # Its `result` is all of its messages concatenated, so it is not used.
+            yield TurnEnded(error=_parse_turn_end(line).error)
 
 
 def parse_opencode(line: JsonLine) -> Iterator[ParsedItem]:
@@ -173,7 +173,7 @@ def parse_opencode(line: JsonLine) -> Iterator[ParsedItem]:
             cache = used.get("cache") or {}
             counts = *map(used.get, ("input", "output", "reasoning")), cache.get("read"), cache.get("write")
             yield Usage(_token_usage(*counts, cost=part.get("cost")))
-            yield TurnEnded()  # it reports no end but that of each step
+            yield TurnEnded()  # it reports the end of each step, but not of the turn
         case {"type": "error", "error": error}:
             yield TurnEnded(error=_as_text(error.get("data", {}).get("message") or error))
 

@@ -1,6 +1,6 @@
-"""The coding agents: how each is installed, started and understood.
+"""How each coding agent is installed, launched and parsed.
 
-A prompt is always given on stdin, where no program takes it for a flag, and a flag's value after "=".
+The prompt is always passed on stdin, and flag values after "=", so that neither can be read as a flag.
 """
 
 import json
@@ -16,19 +16,19 @@ from sandlot.model.tasks import AgentOptions, Permissions
 class LaunchSpec:
     """An agent's command line, for its provider to fill in."""
 
-    directory: str  # the task's own, in the sandbox
+    directory: str  # the task's directory in the sandbox
     stdin: str
     arguments: list[str] = field(default_factory=list)
     env: dict[str, str] = field(default_factory=dict)
     files: dict[str, str] = field(default_factory=dict)
 
     def add(self, *arguments: str, **flags: str) -> None:
-        """A flag with no value is left out."""
+        """Append arguments and flags. A flag with an empty value is skipped."""
         self.arguments += arguments
         self.arguments += [f"--{name.replace('_', '-')}={value}" for name, value in flags.items() if value]
 
     def add_file(self, name: str, content: object) -> str:
-        """The path of a new file that holds text or JSON. For no content there is none."""
+        """Add a text or JSON file, and return its path. Empty content adds no file, and returns ""."""
         if not content:
             return ""
         self.files[name] = content if isinstance(content, str) else _json(content)
@@ -40,13 +40,15 @@ class Provider:
     program: str
     package: str  # on npm, at the version that the command and the parser are tested with
     keys: tuple[str, ...]  # the variables that can hold its API key
-    options: tuple[str, ...]  # those that it honours, besides `permissions`
+    options: tuple[str, ...]  # supported options, besides `permissions`
     permissions: tuple[Permissions, ...]
-    command: Callable[[LaunchSpec, AgentOptions, str], None]  # the last is the session to continue, if any
+    # The last argument is the session to continue, if any.
+    command: Callable[[LaunchSpec, AgentOptions, str], None]
     parse: Callable[[output_parsers.JsonLine], Iterator[output_parsers.ParsedItem]]
-    aliases: dict[str, str] = field(default_factory=dict)  # a variable that it reads: one that stands in
+    # Maps a variable that it reads to a fallback variable.
+    aliases: dict[str, str] = field(default_factory=dict)
     installer: str = ""  # if it has no package
-    keeps_system_prompt: bool = False  # a conversation's first, whatever it is given later
+    keeps_system_prompt: bool = False  # it ignores system prompts after a conversation's first
 
     @property
     def install_script(self) -> str:
@@ -55,7 +57,8 @@ class Provider:
 
 def _claude_code(launch: LaunchSpec, options: AgentOptions, session: str) -> None:
     launch.stdin = _json({"type": "user", "message": {"role": "user", "content": launch.stdin}}) + "\n"
-    launch.env |= {"IS_SANDBOX": "1", "DISABLE_AUTOUPDATER": "1"}  # without the first it refuses root
+    # Without IS_SANDBOX it refuses to run as root.
+    launch.env |= {"IS_SANDBOX": "1", "DISABLE_AUTOUPDATER": "1"}
     if options.max_tokens:
         launch.env["CLAUDE_CODE_MAX_OUTPUT_TOKENS"] = str(options.max_tokens)
     allowed, asks = options.allowed_tools, options.permissions == "ask"
@@ -74,12 +77,12 @@ def _claude_code(launch: LaunchSpec, options: AgentOptions, session: str) -> Non
         allowed_tools=",".join(allowed or ()),
         disallowed_tools=",".join(options.denied_tools),
     )
-    if allowed is not None and not (asks and allowed):  # or the tools that only read would still run
+    if allowed is not None and not (asks and allowed):  # otherwise the read-only tools would still run
         launch.add("--tools=" + ",".join(tool.partition("(")[0] for tool in allowed))
 
 
 def encode_permission_response(id: str, allow: bool, message: str, input: dict[str, Any] | None) -> bytes:
-    """The line for Claude Code's stdin."""
+    """Encode a permission response as a line for Claude Code's stdin."""
     verdict: dict[str, Any] = {"behavior": "allow"} if allow else {"behavior": "deny", "message": message}
     if input is not None:
         verdict["updatedInput"] = input
@@ -89,7 +92,7 @@ def encode_permission_response(id: str, allow: bool, message: str, input: dict[s
 
 def _codex(launch: LaunchSpec, options: AgentOptions, session: str) -> None:
     launch.add("exec", "--json", "--skip-git-repo-check", model=options.model)
-    launch.add("--dangerously-bypass-approvals-and-sandbox")  # its own cannot be made inside this one
+    launch.add("--dangerously-bypass-approvals-and-sandbox")  # Codex's own sandbox cannot be nested in ours
     if options.system_prompt:
         launch.add(config=f"developer_instructions={_toml(options.system_prompt)}")
     for name, server in _mcp_config(options).get("mcpServers", {}).items():
@@ -118,7 +121,7 @@ def _cursor(launch: LaunchSpec, options: AgentOptions, session: str) -> None:
 
 def _opencode(launch: LaunchSpec, options: AgentOptions, session: str) -> None:
     config: dict[str, Any] = {}
-    rules = {} if options.allowed_tools is None else {"*": "deny"}  # the last that matches holds
+    rules = {} if options.allowed_tools is None else {"*": "deny"}  # the last matching rule wins
     rules |= {tool: "allow" for tool in options.allowed_tools or () if tool not in options.denied_tools}
     if rules := rules | dict.fromkeys(options.denied_tools, "deny"):
         launch.env["OPENCODE_PERMISSION"] = _json(rules)

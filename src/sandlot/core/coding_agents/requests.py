@@ -1,4 +1,4 @@
-"""What counts as a good request for a task."""
+"""Validation of task requests."""
 
 import hashlib
 import re
@@ -34,7 +34,10 @@ def check_task_request(request: TaskRequest) -> None:
 
 
 def system_digest(request: TaskRequest, last: Task | None) -> str:
-    """For a task that follows `last`. A new system prompt is refused if the agent would ignore it."""
+    """Return the system prompt's digest for a task that follows `last`.
+
+    A changed system prompt is rejected if the agent would ignore it.
+    """
     given = request.options.system_prompt
     digest = hashlib.sha256(given.encode()).hexdigest()
     if not last or not last.session:
@@ -48,14 +51,14 @@ def system_digest(request: TaskRequest, last: Task | None) -> str:
 def _check_options_supported(agent: str, options: AgentOptions) -> None:
     for name in (each.name for each in fields(AgentOptions)):
         value = getattr(options, name)
-        able = [
+        supporting_agents = [
             other
             for other, provider in PROVIDERS.items()
             if (value in provider.permissions if name == "permissions" else name in provider.options)
         ]
-        if value != getattr(AgentOptions(), name) and agent not in able:
+        if value != getattr(AgentOptions(), name) and agent not in supporting_agents:
             what = f"{name} {value!r}" if name == "permissions" else name
-            message = f"{agent} cannot honour {what}. Leave it out, or use {' or '.join(able)}."
+            message = f"{agent} cannot honour {what}. Leave it out, or use {' or '.join(supporting_agents)}."
             raise Invalid(message, code="unsupported_option", field=name)
 
 

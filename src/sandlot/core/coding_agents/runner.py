@@ -1,4 +1,4 @@
-"""Taking a task through its phases, from whichever it is in. Any of them can be begun a second time."""
+"""Runs a task's phases, starting from its current one. Every phase is safe to start again after a restart."""
 
 import asyncio
 import re
@@ -47,7 +47,7 @@ class TaskRunner:
         self._transcript = Transcript(self._provider, journal.task)
 
     async def run(self) -> None:
-        """Returns when there is nothing left to do. A failure is noted in the task."""
+        """Run the remaining phases. A failure is recorded in the task."""
         journal, request = self._journal, self._request
         self._transcript = Transcript(self._provider, journal.task, await self._secrets())
         steps = {
@@ -83,30 +83,30 @@ class TaskRunner:
 
     async def _install(self) -> None:
         if Capability.USERS not in self._context.backend.capabilities:
-            why = f"{self._request.agent} cannot be installed without root. Use an image that has it."
-            await self._journal.update(failure=Failure.INSTALL_FAILED, error=why)
+            message = f"{self._request.agent} cannot be installed without root. Use an image that has it."
+            await self._journal.update(failure=Failure.INSTALL_FAILED, error=message)
             return
         limit = self._context.settings.task_install_timeout
         request = CommandRequest(
             ["sh", "-c", self._provider.install_script], cwd="/", user="root", timeout=limit
         )
-        if not (ended := await self._commands.run("install", request)).ok:
-            why = (
+        if not (result := await self._commands.run("install", request)).ok:
+            message = (
                 f"{self._request.agent} could not be installed. It needs its package index, and 1 GB of disk."
             )
             await self._journal.update(
-                failure=Failure.INSTALL_FAILED, error=f"{why}\n{self._masked_tail(ended)}"
+                failure=Failure.INSTALL_FAILED, error=f"{message}\n{self._masked_tail(result)}"
             )
 
     async def _checkpoint(self) -> None:
-        ended = await self._commands.run_script(
+        result = await self._commands.run_script(
             "checkpoint", scripts.COMMIT, f"Before {self._journal.task.id}"
         )
-        if ended.ok and re.fullmatch(rb"[0-9a-f]{40,64}\n", ended.stdout):
-            await self._journal.update(checkpoint=ended.stdout.decode().strip())
+        if result.ok and re.fullmatch(rb"[0-9a-f]{40,64}\n", result.stdout):
+            await self._journal.update(checkpoint=result.stdout.decode().strip())
         else:
-            why = f"the checkpoint could not be committed.\n{self._masked_tail(ended)}"
-            await self._journal.update(failure=Failure.CHECKPOINT_FAILED, error=why)
+            message = f"the checkpoint could not be committed.\n{self._masked_tail(result)}"
+            await self._journal.update(failure=Failure.CHECKPOINT_FAILED, error=message)
 
     async def _run_agent(self) -> None:
         journal, commands = self._journal, self._commands
@@ -119,7 +119,7 @@ class TaskRunner:
                 await self._launch(limit)
             await journal.update(started_at=self._context.now())
         if journal.task.exit_code is None:
-            # If it was paused while this server did not watch, the sandbox's own timeout ends the agent.
+            # If the sandbox was paused while this server was down, the command's own timeout ends the agent.
             since = max(journal.task.started_at or 0, commands.sandbox.running_since or self._context.now())
             status = await self._read_agent_output(limit - (self._context.now() - since))
             failure, error = self._classify_exit(status, limit)
@@ -130,7 +130,7 @@ class TaskRunner:
 
     async def _launch(self, limit: float) -> None:
         commands, request, provider = self._commands, self._request, self._provider
-        # Several agents would take a leading slash for a command of their own.
+        # Several agents would treat a leading slash as one of their own commands.
         prompt = f"\N{WORD JOINER}{request.prompt}" if request.prompt.lstrip()[0] == "/" else request.prompt
         launch = LaunchSpec(commands.directory, prompt)
         provider.command(launch, request.options, self._journal.task.session)
@@ -141,7 +141,8 @@ class TaskRunner:
             ["sh", f"{commands.directory}/run", commands.directory],
             env=request.env | launch.env,
             stdin=self._asks_permission,
-            timeout=limit + self._context.settings.task_cancel_grace + 1,  # should the server be away
+            # A fallback for when the server is down.
+            timeout=limit + self._context.settings.task_cancel_grace + 1,
         )
         command = await self._environments.apply_defaults(commands.sandbox, command, request.credentials)
         aliased = {name: command.env[it] for name, it in provider.aliases.items() if it in command.env}
@@ -173,7 +174,7 @@ class TaskRunner:
             await self._journal.save(task, pending)
 
     async def _expire_permission_requests(self) -> None:
-        """Deny each request that has waited too long. At the end close stdin, for which the agent waits."""
+        """Deny permission requests that time out. When the turn ends, close stdin so that the agent exits."""
         journal, timeout = self._journal, self._context.settings.task_permission_timeout
         while not journal.task.answered:
             id, since = next(iter(journal.task.waiting.items()), ("", None))
@@ -195,35 +196,35 @@ class TaskRunner:
         if self._commands.timed_out:
             return Failure.AGENT_TIMEOUT, f"the agent did not finish in {limit:g} s. Raise timeout_seconds."
         if self._transcript.over_limit:
-            why = "the agent wrote too much output, and was killed."
+            message = "the agent wrote too much output, and was killed."
         elif status.oom_killed:
-            why = "the agent ran out of memory. Use a sandbox with more memory_mb."
+            message = "the agent ran out of memory. Use a sandbox with more memory_mb."
         elif task.error:
-            why = task.error
+            message = task.error
         elif status.exit_code:
-            why = f"the agent ended with exit code {status.exit_code}.\n{self._transcript.log_tail}"
+            message = f"the agent ended with exit code {status.exit_code}.\n{self._transcript.log_tail}"
         elif not task.answered:
-            why = f"the agent ended without an answer.\n{self._transcript.log_tail}"
+            message = f"the agent ended without an answer.\n{self._transcript.log_tail}"
         else:
             return None, None
-        return Failure.AGENT_ERROR, why.strip()
+        return Failure.AGENT_ERROR, message.strip()
 
     async def _run_check(self) -> None:
         check = self._request.check
         assert check
         if not self._journal.task.check:
             request = CommandRequest(command=check.command, env=self._request.env, timeout=check.timeout)
-            ended = await self._commands.run("check", request)
-            await self._record_verdict("check", ended.ok, self._masked_tail(ended))
+            result = await self._commands.run("check", request)
+            await self._record_verdict("check", result.ok, self._masked_tail(result))
 
     async def _push(self) -> None:
         push, commands = self._request.push, self._commands
         assert push
         if self._journal.task.push:
             return
-        ended = await commands.run_script("commit", scripts.COMMIT, f"Changes of {self._journal.task.id}")
-        if not ended.ok or self._journal.task.cancelling:
-            await self._record_verdict("push", False, self._masked_tail(ended))
+        result = await commands.run_script("commit", scripts.COMMIT, f"Changes of {self._journal.task.id}")
+        if not result.ok or self._journal.task.cancelling:
+            await self._record_verdict("push", False, self._masked_tail(result))
             return
         # The agent may have written a hook, which would run with the credential.
         arguments = [
@@ -250,17 +251,17 @@ class TaskRunner:
             PendingEvent(what, {"ok": ok, "output": output}), **{what: Verdict(ok, output)}
         )
 
-    def _masked_tail(self, ended: CommandResult) -> str:
+    def _masked_tail(self, result: CommandResult) -> str:
         return self._transcript.sanitize(
-            ended.tail + "\nIt ran out of time." * ended.status.timed_out
+            result.tail + "\nIt ran out of time." * result.status.timed_out
         ).strip()
 
     async def _secrets(self) -> set[str]:
         sandbox, request = self._commands.sandbox, self._request
-        sets = sandbox.spec.env, request.env, *(it.env for it in request.options.mcp_servers.values())
+        environments = sandbox.spec.env, request.env, *(it.env for it in request.options.mcp_servers.values())
         return await self._credentials.secrets_to_mask(sandbox, request.credentials) | {
             value
-            for env in sets
+            for env in environments
             for name, value in env.items()
             if _SECRET_NAME.search(name) and len(value) >= _MIN_SECRET_LENGTH
         }

@@ -1,15 +1,19 @@
-"""The shell scripts of a task. Each runs as its user in its working directory, with the task's own as $1."""
+"""A task's shell scripts.
+
+Each runs as the task's user in its working directory. $1 is the task's private directory.
+"""
 
 import shlex
 
 from sandlot.core.coding_agents.providers import LaunchSpec
 
-# An index of Sandlot's own records a hash of each file and stores none, so the directory need not be a
-# repository, and one that is stays untouched.
+# A private git index records each file's hash without storing its content. So the directory need not be a
+# repository, and an existing repository is not modified.
 _PRIVATE_GIT_INDEX = 'set -e; export GIT_DIR="$1/git" GIT_WORK_TREE=.\n'
 
-# Git looks into a repository below this one only if the index already has a path in it. It compares a new
-# symlink with the stored object, so those are stored. The rm is for tasks whose sandbox stopped under them.
+# Git looks inside a nested repository only if the index already has a path in it. It compares a new symlink
+# with the stored object, so those are stored. The rm cleans up after tasks whose sandbox stopped while they
+# ran.
 RECORD_FILE_HASHES = rf"""{_PRIVATE_GIT_INDEX}
 rm -rf /tmp/.sandlot-task-* 2>/dev/null || :
 mkdir -p "$GIT_DIR/info"
@@ -41,13 +45,14 @@ git rev-parse HEAD
 """
 
 
-def launch_script(program: str, launch: LaunchSpec, answers: bool) -> str:
-    """The prompt comes from a file, so the agent gets all of it, once, whatever becomes of the server.
+def launch_script(program: str, launch: LaunchSpec, forward_stdin: bool) -> str:
+    """Return the script that launches the agent.
 
-    With `answers`, what is sent to the command's stdin follows it.
+    The prompt is read from a file, so the agent gets it exactly once even if the server restarts. With
+    `forward_stdin`, the command's stdin follows the prompt.
     """
     line = shlex.join([program, *launch.arguments])
-    if not answers:
+    if not forward_stdin:
         return f'exec {line} < "$1/prompt"\n'
     feed = 'exec 3<&0; mkfifo "$1/input"; cat "$1/prompt" - <&3 > "$1/input" 2>/dev/null &'
     return f'{feed}\nexec {line} < "$1/input" 3<&-\n'

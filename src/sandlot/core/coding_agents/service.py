@@ -1,6 +1,7 @@
-"""A sandbox's tasks. One runs at a time, and outlasts both its caller and the server.
+"""Coding agent tasks.
 
-The leader carries them all out.
+A sandbox runs one task at a time, which survives a caller's disconnect and a server restart. The leader runs
+all tasks.
 """
 
 import asyncio
@@ -66,10 +67,10 @@ class AgentTasks:
         self._task_store = TaskStore(context)
         self._running: dict[UUID, _RunningTask] = {}
         self._sandboxes_with_tasks: set[UUID] = set()
-        self._running_on_leader: dict[UUID, Task] = {}  # under way, while another server leads
+        self._running_on_leader: dict[UUID, Task] = {}  # running tasks, while another server is the leader
 
     async def watch_leader(self) -> None:
-        """Keep `active` true until this server leads."""
+        """Keep `active_task` up to date while another server is the leader."""
 
         def note(task: Task) -> None:
             if task.ended_at is None:
@@ -82,18 +83,18 @@ class AgentTasks:
             note(task)
 
     async def open(self) -> None:
-        """After recovery."""
+        """Resume unfinished tasks. Call it after sandbox recovery."""
         await self._task_store.refresh()
         for task in await self._task_store.all():
             self._sandboxes_with_tasks.add(task.sandbox_id)
             if task.ended_at is None and task.sandbox_id not in self._running:
-                live = self._running[task.sandbox_id] = _RunningTask(TaskJournal(self._task_store, task))
-                self._context.tasks.spawn(self._run_to_completion(live), cancel_on_shutdown=True)
+                running = self._running[task.sandbox_id] = _RunningTask(TaskJournal(self._task_store, task))
+                self._context.tasks.spawn(self._run_to_completion(running), cancel_on_shutdown=True)
         self._context.sweeper.register(self._sweep, _SWEEP_INTERVAL)
 
     def active_task(self, sandbox: Sandbox) -> Task | None:
         if self._context.coordinator.is_leader:
-            task = live.journal.task if (live := self._running.get(sandbox.id)) else None
+            task = running.journal.task if (running := self._running.get(sandbox.id)) else None
         else:
             task = self._running_on_leader.get(sandbox.id)
         return task if task and _belongs_to(task, sandbox) else None
@@ -104,7 +105,8 @@ class AgentTasks:
         earlier = await self._find(sandbox, request.continues) if request.continues else None
         request = await self._resolve_request(caller, sandbox, request, earlier)
         async with self._access.enter_authorized(sandbox, caller.name) as (sandbox, guest):
-            # A wrong user or directory, or an image with no shell, is a refusal and not a task that failed.
+            # Reject a wrong user or directory, or an image with no shell, now instead of creating a failed
+            # task.
             probe = CommandRequest(["sh", "-c", ":"], cwd=request.cwd, user=request.user)
             probe = await self._environments.apply_defaults(sandbox, probe)
             with guest.run(f"probe-{secrets.token_hex(8)}", probe) as output:
@@ -126,31 +128,34 @@ class AgentTasks:
 
     async def wait(self, caller: Caller, ref: SandboxRef, id: str) -> Task:
         task = await self.get(caller, ref, id)
-        if live := self._get_running(task):
-            while (task := live.journal.task).ended_at is None:
-                await live.journal.changed.wait()
+        if running := self._get_running(task):
+            while (task := running.journal.task).ended_at is None:
+                await running.journal.changed.wait()
         return task
 
     async def events(
         self, caller: Caller, ref: SandboxRef, id: str, since: int, follow: bool
     ) -> AsyncGenerator[tuple[Task, Sequence[TaskEvent]]]:
-        """From the number `since`, each once. With `follow`, up to `done`. The first batch may be empty."""
+        """Yield each event once, from number `since`.
+
+        With `follow`, continue until the `done` event. The first batch may be empty.
+        """
         task = await self.get(caller, ref, id)
         validation.check_range("since", since, 0, task.events)
-        live = self._get_running(task) if follow else None
+        running = self._get_running(task) if follow else None
         while True:
             batch = await self._task_store.events(task, since)
             if since < task.events and not batch:
                 raise _not_found(id)
             yield task, batch
             since += len(batch)
-            while live and (task := live.journal.task).events == since and task.ended_at is None:
-                await live.journal.changed.wait()
+            while running and (task := running.journal.task).events == since and task.ended_at is None:
+                await running.journal.changed.wait()
             if since == task.events:
                 return
 
     async def cancel(self, caller: Caller, ref: SandboxRef, id: str) -> Task:
-        """Returns at once. A task that has ended stays as it is."""
+        """Request cancellation and return immediately. A finished task is not changed."""
 
         async def note(journal: TaskJournal) -> Task:
             async with journal.lock:
@@ -159,8 +164,8 @@ class AgentTasks:
                     await journal.save(replace(journal.task, cancelling=True), [], [audit])
                 return journal.task
 
-        live = self._get_running(task := await self.get(caller, ref, id))
-        return await self._context.tasks.shield(note(live.journal)) if live else task
+        running = self._get_running(task := await self.get(caller, ref, id))
+        return await self._context.tasks.shield(note(running.journal)) if running else task
 
     async def answer_permission(
         self,
@@ -172,14 +177,17 @@ class AgentTasks:
         message: str = "",
         input: dict[str, Any] | None = None,
     ) -> Task:
-        """Of a permission request. `message` is the reason for a denial, and `input` replaces the tool's."""
-        live = self._get_running(await self.get(caller, ref, id))
-        if not live or not live.runner:
+        """Answer a permission request.
+
+        `message` is the reason for a denial, and `input` replaces the tool's input.
+        """
+        running = self._get_running(await self.get(caller, ref, id))
+        if not running or not running.runner:
             raise no_pending_permission()
         await self._context.tasks.shield(
-            live.runner.answer_permission(request_id, allow, message or "Denied.", input)
+            running.runner.answer_permission(request_id, allow, message or "Denied.", input)
         )
-        return live.journal.task
+        return running.journal.task
 
     def check_request(self, request: TaskRequest) -> None:
         """Validate a request without touching a sandbox."""
@@ -188,12 +196,12 @@ class AgentTasks:
     async def _resolve_request(
         self, caller: Caller, sandbox: Sandbox, request: TaskRequest, earlier: Task | None
     ) -> TaskRequest:
-        """Checked, and with its defaults."""
+        """Validate a request and fill in its defaults."""
         request = replace(request, agent=request.agent or (earlier.agent if earlier else ""))
         requests.check_task_request(request)
         cwd = request.cwd and posixpath.normpath(posixpath.join(sandbox.spec.workdir, request.cwd))
         request = replace(request, cwd=cwd)
-        if earlier:  # an agent keeps a conversation in its user's home, by directory
+        if earlier:  # an agent stores conversations in its user's home, keyed by directory
             for field in "agent", "user", "cwd":
                 if getattr(request, field) not in (None, kept := getattr(earlier, field)):
                     raise Invalid(f"{field} is {kept} in this conversation. Leave it out.", field=field)
@@ -218,12 +226,12 @@ class AgentTasks:
         last = earlier and [earlier, *await self.all(caller, sandbox.id, earlier.conversation)][-1]
         task = replace(task, boot=sandbox.started_at, system_digest=requests.system_digest(request, last))
         if last:
-            spent = transcript.add_tokens(last.spent, last.tokens)
-            task = replace(task, conversation=last.conversation, session=last.session, spent=spent)
+            previous_tokens = transcript.add_tokens(last.spent, last.tokens)
+            task = replace(task, conversation=last.conversation, session=last.session, spent=previous_tokens)
         if other := self._running.get(sandbox.id):
             message = "the sandbox is busy with a task. Wait for it, or cancel it."
             raise Conflict(message, code="task_in_progress", task_id=other.journal.task.id)
-        live = self._running[sandbox.id] = _RunningTask(TaskJournal(self._task_store, task))
+        running = self._running[sandbox.id] = _RunningTask(TaskJournal(self._task_store, task))
         self._sandboxes_with_tasks.add(sandbox.id)
         try:
             await self._task_store.create(task, request, self._audit_event(task, "task.started", caller.name))
@@ -231,19 +239,22 @@ class AgentTasks:
                 PendingEvent("prompt", {"text": request.prompt}),
                 PendingEvent("phase", {"phase": task.phase}),
             )
-            await live.journal.update(*opening, event_bytes=len(request.prompt.encode()))
+            await running.journal.update(*opening, event_bytes=len(request.prompt.encode()))
             await self._task_store.trim(sandbox.id)
         finally:
-            self._context.tasks.spawn(self._run_to_completion(live), cancel_on_shutdown=True)
-        return live.journal.task
+            self._context.tasks.spawn(self._run_to_completion(running), cancel_on_shutdown=True)
+        return running.journal.task
 
-    async def _run_to_completion(self, live: _RunningTask) -> None:
-        """At a shutdown it is cancelled, and leaves the task running for the next server."""
-        journal = live.journal
+    async def _run_to_completion(self, running: _RunningTask) -> None:
+        """Run a task until it ends.
+
+        A shutdown cancels this, and leaves the task for the next server to resume.
+        """
+        journal = running.journal
         failure = error = None
         with self._records.activity.hold(journal.task.sandbox_id):
             try:
-                await retry_on_outage(lambda: self._run(live))
+                await retry_on_outage(lambda: self._run(running))
             except NotRunning:
                 failure, error = Failure.SANDBOX_UNAVAILABLE, _STOPPED
             except SandlotError as cause:
@@ -252,7 +263,7 @@ class AgentTasks:
                 log.exception("%s failed", journal.task.id)
                 failure, error = (
                     Failure.INTERNAL,
-                    "the server met an error of its own. Its log has the details.",
+                    "the task failed with an internal error. See the server's log.",
                 )
             while journal.task.ended_at is None:
                 try:
@@ -262,8 +273,8 @@ class AgentTasks:
                     await asyncio.sleep(5)
             del self._running[journal.task.sandbox_id]
 
-    async def _run(self, live: _RunningTask) -> None:
-        context, journal, task = self._context, live.journal, live.journal.task
+    async def _run(self, running: _RunningTask) -> None:
+        context, journal, task = self._context, running.journal, running.journal.task
         sandbox = await context.store.read_consistent(task.sandbox_id)
         if (
             not sandbox
@@ -276,11 +287,13 @@ class AgentTasks:
             return
         guest = context.backend.guest(sandbox.machine)
         commands = TaskCommands(context, journal, sandbox, guest, self._environments)
-        live.runner = TaskRunner(context, self._credentials, self._environments, journal, request, commands)
+        running.runner = TaskRunner(
+            context, self._credentials, self._environments, journal, request, commands
+        )
         try:
-            await live.runner.run()
+            await running.runner.run()
         except Exception as error:
-            if not is_outage(error):  # after which it is taken up where it was
+            if not is_outage(error):  # after an outage, the task resumes where it was
                 context.tasks.spawn(commands.kill_and_clean_up(), cancel_on_shutdown=True)
             raise
         await commands.remove_directory()
@@ -304,7 +317,7 @@ class AgentTasks:
             )
 
     async def _sweep(self) -> None:
-        """Forget the tasks of sandboxes that are gone."""
+        """Delete the tasks of deleted sandboxes."""
         for id in list(self._sandboxes_with_tasks):
             if await self._context.sweeper.is_gone(id) and id not in self._running:
                 self._sandboxes_with_tasks.discard(id)
@@ -318,12 +331,15 @@ class AgentTasks:
         return self._current_view(task)
 
     def _get_running(self, task: Task) -> _RunningTask | None:
-        live = self._running.get(task.sandbox_id)
-        return live if live and live.journal.task.id == task.id else None
+        running = self._running.get(task.sandbox_id)
+        return running if running and running.journal.task.id == task.id else None
 
     def _current_view(self, task: Task) -> Task:
-        """The store is a moment ahead, and would show a task as ended while its sandbox is still busy."""
-        return live.journal.task if (live := self._get_running(task)) else task
+        """Return the in-memory state of a running task.
+
+        The store is updated first, so it could show the task as ended while its sandbox still counts as busy.
+        """
+        return running.journal.task if (running := self._get_running(task)) else task
 
     def _audit_event(self, task: Task, type: str, actor: str, **event_data: object) -> Event:
         data = {"task_id": task.id, "agent": task.agent, **event_data}
@@ -331,7 +347,7 @@ class AgentTasks:
 
 
 def _belongs_to(task: Task, sandbox: Sandbox) -> bool:
-    """The id of a deleted sandbox can be taken again, by any tenant."""
+    """Check the owner and creation time, because any tenant can reuse a deleted sandbox's id."""
     return task.owner == sandbox.owner and task.created_at >= sandbox.created_at
 
 

@@ -1,4 +1,4 @@
-"""A task's commands in its sandbox. Each has a fixed id, by which a later server finds it again."""
+"""A task's commands in its sandbox. Each has a fixed id, so a restarted server can find it again."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -23,8 +23,8 @@ _MAX_TAIL = 4000
 @dataclass(frozen=True, slots=True)
 class CommandResult:
     status: CommandStatus
-    stdout: bytes  # the first of it
-    tail: str  # the last of both streams
+    stdout: bytes  # the beginning only
+    tail: str  # the end of stdout and stderr together
 
     @property
     def ok(self) -> bool:
@@ -62,7 +62,7 @@ class TaskCommands:
                 await self.guest.remove(self._guest_path(""), recursive=True)
 
     async def kill_and_clean_up(self) -> None:
-        """Leave no agent at work for a task that has failed. A paused sandbox does this when it resumes."""
+        """Kill a failed task's agent and remove its files. In a paused sandbox, this waits for the resume."""
         with suppress(SandlotError):
             await self.guest.kill(self.command_id("agent"))
         await self.remove_directory()
@@ -92,7 +92,7 @@ class TaskCommands:
                 self.command_id(step), await self._environments.apply_defaults(self.sandbox, request)
             )
         stdout = tail = b""
-        # Once a task is cancelled, it only finds out what the agent changed.
+        # After a cancel, the only step that still runs is the one that lists changed files.
         async with self.follow(step, 0, request.timeout, cancellable=step != "changes") as output:
             async for chunk in output:
                 tail = (tail + chunk.data)[-_MAX_TAIL:]
@@ -105,7 +105,7 @@ class TaskCommands:
     async def follow(
         self, step: str, offset: int, seconds: float, cancellable: bool = True
     ) -> AsyncIterator[Output]:
-        """Its output, which ends soon after `seconds` or a cancel, whatever the sandbox does."""
+        """Follow a command's output. It ends soon after `seconds` or a cancel, even if the sandbox hangs."""
 
         async def end() -> None:
             try:
@@ -127,7 +127,8 @@ class TaskCommands:
                 async with asyncio.timeout(None) as limit:
                     output = stack.enter_context(self.guest.output(id, offset, follow=True))
                     stack.callback((ending := asyncio.create_task(end())).cancel)
-                    if (await output.wait_started()).phase is not Phase.RUNNING:  # while the server was away
+                    # It ended while the server was down.
+                    if (await output.wait_started()).phase is not Phase.RUNNING:
                         ending.cancel()
                         self.timed_out = False
                     yield output
@@ -136,7 +137,7 @@ class TaskCommands:
                     self.timed_out = self.timed_out or output.status.timed_out
                     if self.timed_out or self._journal.task.cancelling:
                         with suppress(Conflict, NotFound):
-                            await self.guest.kill(id)  # what it started, in sessions of their own
+                            await self.guest.kill(id)  # kills its children that run in their own sessions
         except TimeoutError:
             raise SandboxFault("the sandbox did not answer. Is it paused?") from None
 

@@ -1,7 +1,7 @@
-"""Where tasks and their events are kept.
+"""Storage for tasks and their events.
 
-Events are written in pages, each under the number of its first. A page counts only once the task's record,
-which is written next, includes it. So a crash between the two leaves a page that is simply written again.
+Events are written in pages, keyed by the number of their first event. A page counts only after the task's
+record, which is written next, includes it. After a crash between the two writes, the page is written again.
 """
 
 import asyncio
@@ -43,11 +43,11 @@ class TaskStore:
         return sorted(found.values(), key=lambda task: task.created_at)
 
     async def refresh(self) -> None:
-        """With what the last leader wrote."""
+        """Read the tasks consistently, to see the previous leader's writes."""
         await self._tasks.read_consistent()
 
     def watch(self, changed: Callable[[Task], None]) -> None:
-        """Tell of each that another server saves."""
+        """Call `changed` with each task that another server saves."""
         self._tasks.watch(lambda _, task: changed(task) if task else None)
 
     async def create(self, task: Task, request: TaskRequest, audit: Event) -> None:
@@ -71,7 +71,7 @@ class TaskStore:
         return task
 
     async def events(self, task: Task, since: int) -> list[TaskEvent]:
-        """Some of them, from the number `since`."""
+        """Return up to one page of events, from number `since`."""
         if since < task.events:
             for first in range(since, max(since - _PAGE_SIZE, -1), -1):
                 page = await self._pages.get(f"{task.id}/{first}")
@@ -85,7 +85,7 @@ class TaskStore:
         await self._tasks.delete(_key(task.sandbox_id, task.id))
 
     async def trim(self, sandbox_id: UUID) -> None:
-        """Forget its oldest tasks, if it has too many or they take too much room."""
+        """Delete a sandbox's oldest tasks if they exceed the count or size limit."""
         size = 0
         for count, task in enumerate(reversed(await self.all(sandbox_id)), 1):
             size += task.event_bytes
@@ -94,13 +94,16 @@ class TaskStore:
 
 
 class TaskJournal:
-    """A task under way. `task` is always as it is stored, so no reader sees what a crash could undo."""
+    """The state of a running task.
+
+    `task` always matches the store, so readers never see a change that a crash could undo.
+    """
 
     def __init__(self, task_store: TaskStore, task: Task) -> None:
         self._task_store = task_store
         self.task = task
         self.changed = asyncio.Event()
-        self.lock = asyncio.Lock()  # held from reading `task` to saving what follows from it
+        self.lock = asyncio.Lock()  # held from reading `task` until the change is saved
 
     async def update(self, *pending: PendingEvent, **changes: Any) -> None:
         async with self.lock:

@@ -1,4 +1,7 @@
-"""Turning an agent's output into events and a result. Nothing in it is believed, and all is bounded."""
+"""Converts a coding agent's output into events and a result.
+
+The output is untrusted, so all sizes are limited.
+"""
 
 import json
 import re
@@ -36,39 +39,42 @@ def add_tokens(first: TokenUsage, second: TokenUsage, sign: int = 1) -> TokenUsa
 
 
 def split_chunk(chunk: Chunk) -> Iterator[Chunk]:
-    """Of a few lines each. Reading thousands at once would hold up every other request."""
+    """Split a chunk into pieces of up to 100 lines. Parsing thousands at once would block other requests."""
     for found in _LINE_BATCH.finditer(chunk.data):
         yield Chunk(chunk.offset + found.start(), chunk.source, found[0])
 
 
 @dataclass(slots=True)
 class _LineSplitter:
-    """One stream, cut into lines. All of it before the offset `start` has been given out."""
+    """Splits one stream into lines. Everything before the offset `start` has been returned."""
 
     start: int
-    begun: bytearray = field(default_factory=bytearray)
+    partial_line: bytearray = field(default_factory=bytearray)
 
     def feed(self, chunk: Chunk) -> Iterator[bytes]:
         offset = max(chunk.offset, self.start)
         *whole, rest = chunk.data[offset - chunk.offset :].split(b"\n")
         for part in whole:
             self.start = offset = offset + len(part) + 1
-            self.begun += part
+            self.partial_line += part
             yield self.flush()
-        self.begun += rest
-        del self.begun[MAX_LINE + 1 :]
+        self.partial_line += rest
+        del self.partial_line[MAX_LINE + 1 :]
 
     def flush(self) -> bytes:
-        line, self.begun = bytes(self.begun), bytearray()
+        line, self.partial_line = bytes(self.partial_line), bytearray()
         return line
 
     def skip_to(self, offset: int) -> None:
-        if not self.begun:
+        if not self.partial_line:
             self.start = max(self.start, offset)
 
 
 class Transcript:
-    """From any task that it returns a new transcript can go on, with no event lost or repeated."""
+    """Parses a task's output.
+
+    A new Transcript can resume from any task that this one returns, with no event lost or repeated.
+    """
 
     def __init__(self, provider: Provider, task: Task, secrets: Iterable[str] = ()) -> None:
         self._parse = provider.parse
@@ -76,7 +82,7 @@ class Transcript:
         self._streams = {"stdout": _LineSplitter(task.read[0]), "stderr": _LineSplitter(task.read[1])}
         self._end = min(task.read)
         self._lines = 0
-        self.log_tail = ""  # the end of what was not JSON, which may say why it failed
+        self.log_tail = ""  # the tail of the non-JSON output, which may explain a failure
 
     @property
     def over_limit(self) -> bool:
@@ -84,7 +90,7 @@ class Transcript:
 
     def feed(self, task: Task, chunk: Chunk, now: float) -> tuple[Task, list[PendingEvent]]:
         items: list[ParsedItem] = []
-        if chunk.offset > self._end:  # more was written while the server was away than a sandbox keeps
+        if chunk.offset > self._end:  # the sandbox dropped output while the server was down
             task = replace(task, truncated=True)
         self._end = chunk.end
         name = "stderr" if chunk.source is OutputStream.STDERR else "stdout"
@@ -93,7 +99,7 @@ class Transcript:
         return self._apply(task, items, now)
 
     def finish(self, task: Task, now: float) -> tuple[Task, list[PendingEvent]]:
-        """For the lines that have no newline."""
+        """Parse any final lines that have no newline."""
         items = [
             item for name, lines in self._streams.items() for item in self._parse_line(name, lines.flush())
         ]
@@ -104,7 +110,7 @@ class Transcript:
         for secret in self._secrets:
             text = text.replace(secret, "***")
         text = text if len(text) <= maximum else text[: maximum - 1] + "…"
-        return text.encode(errors="replace").decode()  # JSON can spell half of a surrogate pair
+        return text.encode(errors="replace").decode()  # JSON can contain an unpaired surrogate
 
     def _parse_line(self, stream: str, line: bytes) -> list[ParsedItem]:
         self._lines += 1
@@ -140,8 +146,10 @@ class Transcript:
 
     def _accept_event(self, task: Task, pending: PendingEvent, now: float) -> tuple[Task, list[PendingEvent]]:
         too_large = pending.data | {"input": {"…": "too large to keep"}}
-        crowded = "input" in pending.data and any(islice(_walk_values(pending.data), _MAX_VALUES, None))
-        data = self._truncate_value(too_large if crowded else pending.data, _MAX_DEPTH)
+        too_many_values = "input" in pending.data and any(
+            islice(_walk_values(pending.data), _MAX_VALUES, None)
+        )
+        data = self._truncate_value(too_large if too_many_values else pending.data, _MAX_DEPTH)
         if "input" in data and len(json.dumps(data)) > MAX_EVENT:
             data = self._truncate_value(too_large, _MAX_DEPTH)
         if pending.type == "text":
@@ -165,19 +173,19 @@ class Transcript:
                 return self.sanitize(value)
             case dict() if depth:
                 return {
-                    self.sanitize(key, 256): self._truncate_value(each, depth - 1)
-                    for key, each in value.items()
+                    self.sanitize(key, 256): self._truncate_value(item, depth - 1)
+                    for key, item in value.items()
                 }
             case list() if depth:
-                return [self._truncate_value(each, depth - 1) for each in value]
+                return [self._truncate_value(item, depth - 1) for item in value]
             case int() | float() if abs(value) < 2**63:
                 return value
         return None
 
 
 def _walk_values(value: Any, depth: int = _MAX_DEPTH) -> Iterator[bool]:
-    """One for it, and for each value within it."""
+    """Yield once for the value, and once for each value nested in it."""
     yield True
     if depth and isinstance(value, dict | list):
-        for each in value.values() if isinstance(value, dict) else value:
-            yield from _walk_values(each, depth - 1)
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _walk_values(item, depth - 1)

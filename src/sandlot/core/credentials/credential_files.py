@@ -1,4 +1,7 @@
-"""A credential as a file. It lies in the sandbox's memory behind a link, so no copy of its disk holds it."""
+"""Delivery of credentials as files.
+
+The file is kept in the sandbox's memory (/dev/shm) behind a symlink, so no copy of the disk contains it.
+"""
 
 import posixpath
 import re
@@ -14,26 +17,28 @@ from sandlot.model.guest import GuestPath
 from sandlot.model.sandbox import Spec
 
 _DIRECTORY = "/dev/shm"
-_NAME = re.compile(r"\.(cred-[-0-9a-f]{36})(\.[0-9a-f]{8})?")  # with the ending of one that was half put
+# The suffix marks a partly written temporary file.
+_NAME = re.compile(r"\.(cred-[-0-9a-f]{36})(\.[0-9a-f]{8})?")
 
 
 async def put(guest: Guest, spec: Spec, id: str, file: FileDelivery, value: str) -> None:
     owner = file.owner or spec.user
-    place = GuestPath(_shm_path(id), "/", owner)
-    # The agent sets a new file's mode last, but replaces an old one from a private copy.
-    scratch = GuestPath(f"{place.path}.{secrets.token_hex(4)}", "/", owner)
-    await guest.write(scratch, _once(b""), 0o600)
-    await guest.write(scratch, _once(value.encode()), file.mode)
-    await guest.move(scratch, place.path, overwrite=True)
+    target = GuestPath(_shm_path(id), "/", owner)
+    # Write twice: the agent sets a new file's mode only after writing it, but replaces an existing file
+    # through a private copy.
+    temporary = GuestPath(f"{target.path}.{secrets.token_hex(4)}", "/", owner)
+    await guest.write(temporary, _once(b""), 0o600)
+    await guest.write(temporary, _once(value.encode()), file.mode)
+    await guest.move(temporary, target.path, overwrite=True)
 
     directory, name = posixpath.split(file.path)
     link = tarfile.TarInfo(name)
-    link.type, link.linkname = tarfile.SYMTYPE, place.path
+    link.type, link.linkname = tarfile.SYMTYPE, target.path
     archive = link.tobuf() + bytes(2 * tarfile.BLOCKSIZE)
     try:
         await guest.import_tar(GuestPath(directory or ".", spec.workdir, owner), _once(archive))
     except Forbidden:
-        if directory.startswith("~"):  # which would be root's home
+        if directory.startswith("~"):  # on the retry, "~" would mean root's home
             raise
         await guest.import_tar(GuestPath(directory or ".", spec.workdir, guest.superuser), _once(archive))
 

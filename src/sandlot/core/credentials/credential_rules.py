@@ -1,4 +1,4 @@
-"""What counts as a good credential, and who may use one. No message repeats a value."""
+"""Credential validation. Errors never include a secret value."""
 
 import posixpath
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ def check_name(name: str) -> None:
 
 
 def validate_delivery(delivery: Delivery) -> Delivery:
-    """With its host in its one spelling."""
+    """Validate a delivery, and return it with its host normalized."""
     if delivery.variable:
         _check_variable("variable", delivery.variable)
     if file := delivery.file:
@@ -66,19 +66,19 @@ def check_secret(credential: Credential, secret: Secret) -> None:
 
 
 def check_no_conflicts(credentials: Sequence[Credential], field: str) -> None:
-    """Each has a way into a sandbox, and no two have the same."""
+    """Check that each credential has a delivery target, and that no two have the same one."""
     taken: dict[str, Credential] = {}
     for credential in credentials:
         file, header = credential.delivery.file, credential.delivery.header
-        places = [f"the variable {name}" for name in credential.variables]
-        places += [f"the file {posixpath.normpath(file.path)}"] if file else []
-        places += [f"the header {header.name.lower()} for {header.host}"] if header else []
-        if not places:
+        targets = [f"the variable {name}" for name in credential.variables]
+        targets += [f"the file {posixpath.normpath(file.path)}"] if file else []
+        targets += [f"the header {header.name.lower()} for {header.host}"] if header else []
+        if not targets:
             message = f"{credential.name!r} has no variable, file or header, so a sandbox would get nothing."
             raise Invalid(f"{field}: {message} Create it with one.", field=field)
-        for place in places:
-            if (other := taken.setdefault(place, credential)) is not credential:
-                message = f"{other.name!r} and {credential.name!r} both set {place}. Leave one out."
+        for target in targets:
+            if (other := taken.setdefault(target, credential)) is not credential:
+                message = f"{other.name!r} and {credential.name!r} both set {target}. Leave one out."
                 raise Invalid(f"{field}: {message}", field=field)
 
 

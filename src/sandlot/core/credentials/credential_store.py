@@ -1,4 +1,7 @@
-"""The records of credentials: sealed, and kept under their tenant, so that no look-up finds another's."""
+"""Credential records.
+
+Secrets are encrypted, and keys start with the tenant, so a lookup cannot find another tenant's credential.
+"""
 
 import json
 import re
@@ -56,7 +59,7 @@ class CredentialStore:
         )
 
     def watch(self, changed: Callable[[str, Credential | None], None]) -> None:
-        """Tell, by id, of each that another server changes or deletes."""
+        """Call `changed` with the id of each credential that another server changes or deletes."""
         self._entries.watch(lambda key, credential: changed(key.rpartition("]")[2], credential))
 
     async def find(self, owner: Owner, ref: str, *, latest: bool = False) -> Credential:
@@ -72,7 +75,7 @@ class CredentialStore:
         known = {
             credential.name: credential for credential in await self.list_for_owner(owner, latest=latest)
         }
-        if ref not in known and not latest:  # another server may have made it this moment
+        if ref not in known and not latest:  # another server may have just created it
             return await self.find(owner, ref, latest=True)
         if ref not in known:
             name = f": {ref!r}" if _SAFE_TO_ECHO.fullmatch(ref) else ""

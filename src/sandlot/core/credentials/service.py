@@ -1,4 +1,4 @@
-"""Each tenant's credentials, and keeping the sandboxes that have them up to date."""
+"""Each tenant's credentials, and their delivery to the sandboxes that use them."""
 
 import asyncio
 import json
@@ -28,28 +28,27 @@ from sandlot.model.sandbox import Sandbox, SandboxQuery, State
 
 MAX_CREDENTIALS = 500  # of one tenant
 
-_TIMEOUT = 20  # seconds for a sandbox to take its files
-_EXPIRY_CHECK_INTERVAL = 30  # seconds between looks for what has expired, at the least
+_TIMEOUT = 20  # seconds allowed for writing a sandbox's credential files
+_EXPIRY_CHECK_INTERVAL = 30  # maximum seconds between expiry checks
 _LIVE_STATES = frozenset((State.CREATING, State.RUNNING, State.PAUSED))
 
 
 class Credentials:
     """A `ref` is a credential's id, with or without its prefix, or its name."""
 
-    refresh_gateway_headers: Callable[
-        [Sandbox], Awaitable[None]
-    ]  # gives the gateway a sandbox's headers anew
+    # Sends a sandbox's current headers to the gateway.
+    refresh_gateway_headers: Callable[[Sandbox], Awaitable[None]]
 
     def __init__(self, context: Context, records: SandboxRecords) -> None:
         self._context = context
         self._records = records
         self._credential_store = CredentialStore(context)
         self._locks = context.coordinator.locks("credentials")  # by owner
-        self._expiring: dict[str, Credential] = {}  # of those that a sandbox was given
+        self._expiring: dict[str, Credential] = {}  # delivered credentials that have an expiry time
         self._wake_expiry: asyncio.Event | None = None
         self._credential_store.watch(self._on_remote_change)
 
-    # What a tenant does with them
+    # Operations for tenants
 
     async def create(
         self, caller: Caller, name: str, delivery: Delivery, changes: CredentialUpdate, kind: str = ""
@@ -113,7 +112,7 @@ class Credentials:
 
         await self._context.tasks.shield(work())
 
-    # What the core does with them, for a caller whom `credential_rules.permit` has let through
+    # Operations for other core services, which must first call `require_scopes`.
 
     async def resolve(self, owner: Owner, ref: str, field: str) -> Credential:
         """The credential that a request's `field` names."""
@@ -127,7 +126,7 @@ class Credentials:
         return credential
 
     async def resolve_all(self, owner: Owner, refs: Sequence[str]) -> list[Credential]:
-        """Those to give to one sandbox, or to one command."""
+        """Resolve the credentials for one sandbox or one command."""
         field = "credential_catalog"
         if len(refs) > MAX_PER_REQUEST:
             raise Invalid(f"{field} takes at most {MAX_PER_REQUEST} entries.", field=field)
@@ -156,7 +155,9 @@ class Credentials:
         return credential.login(secret)
 
     async def variables(self, sandbox: Sandbox, more: Sequence[str] = ()) -> dict[str, str]:
-        """Those of its credentials, and of `more`, which one command is to have."""
+        """Return the environment of the sandbox's credentials, plus that of `more` for one
+        command.
+        """
         chosen = await self.resolve_all(sandbox.owner, more)
         for credential in chosen:
             if credential.delivery.file or credential.delivery.header:
@@ -178,13 +179,15 @@ class Credentials:
         return found
 
     async def is_tls_intercepted(self, sandbox: Sandbox) -> bool:
-        """Whether the gateway, to add a header, or the upstream proxy ends some of its TLS connections."""
+        """Whether the gateway (to add a header) or the upstream proxy terminates any of its TLS traffic."""
         if sandbox.spec.network.headers or self._context.settings.upstream_proxy_ca:
             return True
         return any(credential.delivery.header for credential in await self.active_for(sandbox))
 
     async def secrets_to_mask(self, sandbox: Sandbox, more: Sequence[str] = ()) -> set[str]:
-        """What to mask in its output: its credentials and `more`, in their usual spellings."""
+        """Return the strings to mask in output: the secrets of the sandbox and of `more`, in common
+        encodings.
+        """
         found: set[str] = set()
         others = [await self.resolve(sandbox.owner, ref, "credential") for ref in more]
         for credential in [*await self.active_for(sandbox), *others]:
@@ -196,7 +199,7 @@ class Credentials:
         return found - {""}
 
     async def sync_files(self, sandbox: Sandbox) -> None:
-        """Make a started sandbox's files agree with its credentials. It may be cancelled."""
+        """Update a started sandbox's credential files. This may be cancelled."""
         guest = self._context.backend.guest(sandbox.machine)
         given = {credential.id: credential for credential in await self.active_for(sandbox)}
         failure = None
@@ -214,27 +217,30 @@ class Credentials:
                                 file,
                                 self._credential_store.decrypt_secret(given[id]).value,
                             )
-                    except SandlotError as error:  # one that fails must not keep the others stale
+                    except SandlotError as error:  # one failure must not leave the other files stale
                         name = given[id].name if id in given else id
                         failure = failure or f"the file of {name!r} could not be set: {error.message}"
         except TimeoutError:
-            failure = f"the sandbox did not take its credentials in {_TIMEOUT} s."
+            failure = f"the credential files could not be written in {_TIMEOUT} s."
         if failure:
             raise SandboxFault(failure, code="credential_not_delivered")
 
     async def try_sync_files(self, sandbox: Sandbox) -> None:
-        """As `deliver`, with an event for a failure: what a workload did to a path must not lock it out."""
+        """Like `sync_files`, but a failure is only recorded as an event.
+
+        A workload that damages a credential's path must not make its sandbox unusable.
+        """
         if sandbox.spec.provisioning.credentials:
             await self._try_delivery(self.sync_files, sandbox)
 
     async def remove_inherited_files(self, sandbox: Sandbox) -> None:
-        """A copied memory has its source's files. Remove those that are not this sandbox's credentials."""
+        """Remove credential files that came with copied memory and do not belong to this sandbox."""
         guest = self._context.backend.guest(sandbox.machine)
         try:
             async with asyncio.timeout(_TIMEOUT):
                 await credential_files.remove_all_except(guest, sandbox.spec.provisioning.credentials)
         except TimeoutError:
-            message = f"the sandbox did not give up its source's credentials in {_TIMEOUT} s."
+            message = f"the inherited credential files could not be removed in {_TIMEOUT} s."
             raise SandboxFault(message, code="credential_not_delivered") from None
 
     async def _try_delivery(self, step: Callable[[Sandbox], Awaitable[None]], sandbox: Sandbox) -> None:
@@ -245,7 +251,10 @@ class Credentials:
             await self._context.store.append([event])
 
     async def _propagate(self, credential: Credential, withdrawn: str = "") -> None:
-        """Tell the sandboxes that have it. One that is starting is told afterwards, and not waited for."""
+        """Update the sandboxes that use the credential.
+
+        A sandbox that is still starting is updated later, in the background.
+        """
 
         async def renew(sandbox: Sandbox) -> None:
             if credential.delivery.header and sandbox.state in _LIVE_STATES:
@@ -272,7 +281,7 @@ class Credentials:
         await asyncio.gather(*(notify(sandbox) for sandbox in users if sandbox.state is not State.CREATING))
 
     async def active_for(self, sandbox: Sandbox) -> list[Credential]:
-        """Those of its credentials that are neither deleted nor expired. Their expiry is then watched."""
+        """Return the sandbox's credentials that are not deleted or expired, and watch their expiry."""
         found = []
         for id in sandbox.spec.provisioning.credentials:
             credential = await self._credential_store.get(sandbox.owner, id)

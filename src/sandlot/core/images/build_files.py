@@ -1,4 +1,4 @@
-"""The tars that a tenant's builds copy files from, and the cache of its steps."""
+"""Uploaded build contexts (tars that COPY steps read), and each tenant's step cache."""
 
 from collections.abc import AsyncIterable
 
@@ -22,7 +22,7 @@ class BuildFiles:
     async def put(
         self, caller: Caller, name: str, archive: AsyncIterable[bytes], *, queue: bool = False
     ) -> int:
-        """`name` is the caller's own choice, such as a hash of the files. Returns the tar's size."""
+        """Store a tar and return its size. The caller chooses `name`, such as a hash of the files."""
         validation.require_scope(caller, Scope.WRITE)
         self._context.backend.require_capability(Capability.BUILDS)
         check_identifier("context", name)
@@ -37,13 +37,16 @@ class BuildFiles:
         return size
 
     async def size(self, caller: Caller, name: str) -> int | None:
-        """None if it is not here. Asking counts as a use, so it is still here for the build that follows."""
+        """Return an upload's size, or None if it does not exist.
+
+        This counts as a use, so the upload is kept for the build that follows.
+        """
         validation.require_scope(caller, Scope.READ)
         found = await self._image_refs.acquire(caller.owner, ImageKind.FILES, name)
         return sum(found[0].sizes.values()) if found else None
 
     async def clear(self, caller: Caller) -> None:
-        """Forget the uploads and the cached steps."""
+        """Delete the caller's uploads and cached steps."""
         validation.require_scope(caller, Scope.WRITE)
         for item in await self._image_refs.all(caller.owner):
             if item.kind in (ImageKind.FILES, ImageKind.STEP):

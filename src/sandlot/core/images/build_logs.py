@@ -1,4 +1,4 @@
-"""The log of a build under way. An offset counts entries."""
+"""The log of a running build. Offsets count entries, not bytes."""
 
 import asyncio
 from collections import deque
@@ -7,9 +7,9 @@ from collections.abc import Callable
 from sandlot.model.builds import Level, LogEntry
 
 _MAX_BYTES = 2 << 20
-_ENTRY_OVERHEAD = 100  # bytes that one takes besides its text
+_ENTRY_OVERHEAD = 100  # bytes per entry, besides its text
 _MAX_LINE = 4096
-_TAIL_LINES = 20  # lines
+_TAIL_LINES = 20
 
 
 class BuildLog:
@@ -31,12 +31,12 @@ class BuildLog:
         self.changed = asyncio.Event()
 
     def write(self, output: bytes) -> None:
-        """A command's. Past the limit only its tail is kept, for an error to quote."""
+        """Add a command's output. Past the size limit, only the tail is kept, for use in an error message."""
         *lines, self._partial = (self._partial + output).split(b"\n")
         if len(self._partial) > _MAX_LINE:
             lines, self._partial = [*lines, self._partial], b""
         for line in lines if self._bytes_left > 0 else lines[-_TAIL_LINES:]:
-            # Of a progress bar, the last picture.
+            # Keep only the last redraw of a progress bar.
             text = line.rstrip(b"\r").rpartition(b"\r")[2][:_MAX_LINE].decode(errors="replace")
             self._tail.append(text[:300])
             if self._bytes_left > 0:
@@ -46,7 +46,7 @@ class BuildLog:
                     self.append("The log is full, so further output is left out.", "warn")
 
     def end_output(self) -> str:
-        """Returns the command's last lines."""
+        """Finish the current command's output, and return its last lines."""
         if self._partial:
             self.write(b"\n")
         tail = "\n".join(self._tail)

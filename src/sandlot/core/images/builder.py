@@ -1,4 +1,4 @@
-"""Running a recipe's steps. Each that changes files gets a machine of its own, and leaves a cached image."""
+"""Runs a recipe's steps. Each step that changes files runs in its own machine and produces a cached image."""
 
 import hashlib
 import inspect
@@ -32,7 +32,7 @@ from sandlot.model.variables import expand, expand_all
 
 _UPLOAD_PATH = "/.sandlot/state/files.tar"  # on the machine's disk, and outside its root file system
 _DEFAULT_PATH = (
-    "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"  # a command's, if its image names none
+    "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"  # used if the image sets no PATH
 )
 
 
@@ -45,7 +45,10 @@ class BuildServices:
 
 
 class Builder:
-    """Of one build. Keep it until its image is on a shelf."""
+    """Runs one build.
+
+    It holds the build's images, so keep it until the final image has a stored reference.
+    """
 
     def __init__(
         self, services: BuildServices, build: Build, start: BuildOutput, policy: Policy, log: BuildLog
@@ -74,7 +77,11 @@ class Builder:
         self._log.step = None
 
     async def try_start_command(self, startup: Startup) -> None:
-        """A failure is only logged: the command may need what a create gives, such as a credential."""
+        """Test the start command.
+
+        A failure is only logged, because the command may need something that a create request provides, such
+        as a credential.
+        """
 
         async def request(program: Program) -> CommandRequest:
             return replace(request_for(program), env=self.image.env, cwd=startup.workdir, user=startup.user)
@@ -85,7 +92,7 @@ class Builder:
                 await start_and_wait_ready(self._backend.guest(machine), startup, request)
             except (StepFailed, Invalid) as error:
                 self._log.append(
-                    f"Sandboxes will fail unless a create gives what is missing. {error}", "warn"
+                    f"Sandboxes will fail unless the create request provides what is missing. {error}", "warn"
                 )
 
     def _variables(self) -> dict[str, str]:
@@ -113,9 +120,11 @@ class Builder:
             case "user":
                 self.image = replace(image, user=step.user)
             case "workdir":
-                place = GuestPath(posixpath.normpath(path), "/", image.user)
-                await self._build_layer([place.path, place.user], lambda guest: guest.ensure_directory(place))
-                self.image = replace(self.image, workdir=place.path)
+                directory = GuestPath(posixpath.normpath(path), "/", image.user)
+                await self._build_layer(
+                    [directory.path, directory.user], lambda guest: guest.ensure_directory(directory)
+                )
+                self.image = replace(self.image, workdir=directory.path)
             case "run":
                 user, env = step.user or image.user, self._variables()
                 request = replace(request_for(step.command), env=env, cwd=image.workdir, user=user)
@@ -170,7 +179,10 @@ class Builder:
 
     @asynccontextmanager
     async def _temporary_machine(self) -> AsyncIterator[str]:
-        """It stays spare, so the next server deletes it if this one dies."""
+        """Run a machine for the block.
+
+        It stays marked as a spare, so the next server deletes it after a crash.
+        """
         machine, image, now = new_machine_name(), self.image, self._services.context.now()
         spec = Spec(
             "", image, Tier.EPHEMERAL, self._disk_mb, self._limits, "", "", {}, {}, False, self._policy
@@ -196,12 +208,14 @@ class Builder:
         finally:
             tail = self._log.end_output()
         if (status := output.status).exit_code != 0:
-            how = "ran out of memory_mb" if status.oom_killed else f"ended with exit code {status.exit_code}"
-            raise SandboxFault(f"it {how}." + (tail and f" Its last output:\n{tail}"), code="step_failed")
+            reason = (
+                "ran out of memory_mb" if status.oom_killed else f"ended with exit code {status.exit_code}"
+            )
+            raise SandboxFault(f"it {reason}." + (tail and f" Its last output:\n{tail}"), code="step_failed")
 
 
 def _format_step(step: Step) -> str:
-    """Without the values of variables, which may be secrets."""
+    """Format a step for the log, without variable values, which may be secrets."""
     words = {
         "run": step.command if isinstance(step.command, str) else shlex.join(step.command),
         "copy": shlex.join([*step.sources, step.path]),

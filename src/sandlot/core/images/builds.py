@@ -1,4 +1,4 @@
-"""A build's life: started, watched, cancelled, and put under its template's tags."""
+"""The build lifecycle: starting, following, cancelling and tagging builds."""
 
 import asyncio
 import logging
@@ -28,7 +28,7 @@ _INTERRUPTED = Failure("interrupted", "the server ended during the build. Build 
 
 @dataclass(frozen=True, slots=True)
 class BuildSource:
-    """What a build or a sandbox starts from."""
+    """The image and defaults that a build or a sandbox starts from."""
 
     product: BuildOutput
     sizes: dict[str, int] = field(default_factory=dict)
@@ -67,9 +67,9 @@ class Builds:
         await self._records.reconcile(template)
 
     async def admit(self, owner: Owner, *, queue: bool) -> int | None:
-        """Refuse a build that could not start now, or with `queue` one that the queue has no room for.
+        """Check the owner's quota, and return how many builds they may run at once.
 
-        Returns how many builds the owner may run at once.
+        Raises if the build cannot start now or, with `queue`, if the queue is full.
         """
         quota = await self._services.admission.quotas.for_storage(owner)
         if (maximum := quota.builds) is None:
@@ -87,7 +87,7 @@ class Builds:
     async def start(
         self, template: Template, build: Build, plan: BuildPlan, maximum: int | None = None
     ) -> Build:
-        """Under the owner's lock, after `admit`, which gives `most`."""
+        """Start a build. Call it under the owner's lock, with the `maximum` that `admit` returned."""
         build, build_log = replace(build, state=BuildState.BUILDING), BuildLog(self._context.now)
         event = self._records.event("template.build-started", template, build_id=str(build.id))
         await self._records.save_build(build, [event])
@@ -100,7 +100,7 @@ class Builds:
             await running.job.ended.wait()
 
     async def cancel(self, id: UUID) -> None:
-        """Not under the owner's lock."""
+        """Cancel a build and wait for it. The caller must not hold the owner's lock."""
         if running := self._running.get(id):
             await running.job.cancel()
 
@@ -109,21 +109,21 @@ class Builds:
             yield (await self._records.get_log(build))[offset:]
             return
         while True:
-            grown, last = running.log.changed, build.id not in self._running or not follow
+            changed, last = running.log.changed, build.id not in self._running or not follow
             batch = running.log.entries[offset:]
             offset += len(batch)
             yield batch
             if last:
                 return
-            await grown.wait()
+            await changed.wait()
 
     async def _run(self, build: Build, plan: BuildPlan, build_log: BuildLog, maximum: int | None) -> None:
-        timeout, made, failure = self._context.settings.build_timeout, None, None
+        timeout, result, failure = self._context.settings.build_timeout, None, None
         if maximum is not None and self._slots.count(build.owner) >= maximum:
             build_log.append(f"Queued: your quota allows {maximum} builds at once.")
         try:
             async with self._slots.hold(build.owner, maximum), asyncio.timeout(timeout):
-                made = await self._build_image(build, plan, build_log)
+                result = await self._build_image(build, plan, build_log)
         except asyncio.CancelledError:
             cancelled = self._running[build.id].job.cancelled
             failure = Failure("cancelled", "the build was cancelled.") if cancelled else _INTERRUPTED
@@ -133,9 +133,9 @@ class Builds:
             failure = Failure(error.code, error.message)
         except Exception:
             log.exception("the build %s failed", build.id)
-            failure = Failure("internal", "the build failed on an internal error. The server's log has it.")
+            failure = Failure("internal", "the build failed with an internal error. See the server's log.")
         try:
-            await run_shielded(self._finish(build, made, failure, build_log))
+            await run_shielded(self._finish(build, result, failure, build_log))
         finally:
             del self._running[build.id]
             build_log.notify_readers()
@@ -152,7 +152,8 @@ class Builds:
         builder = Builder(self._services, build, product, plan.build_network, build_log)
         await builder.run(force=plan.force)
         image, startup = builder.image, product.startup
-        if (startup.start or startup.ready) and not startup.user:  # whichever user a create asks for
+        # Use the image's user, even if a create request names another.
+        if (startup.start or startup.ready) and not startup.user:
             startup = replace(startup, user=image.user, workdir=image.workdir)
         if startup.start and (recipe.steps or recipe.startup.start):
             await builder.try_start_command(startup)
@@ -162,13 +163,13 @@ class Builds:
         )
 
     async def _finish(
-        self, build: Build, made: BuildSource | None, failure: Failure | None, build_log: BuildLog
+        self, build: Build, result: BuildSource | None, failure: Failure | None, build_log: BuildLog
     ) -> None:
         async with self._records.locks.hold(build.owner):
             if not (template := await self._records.find(build.owner, str(build.template_id))):
                 return
-            if made:
-                now, image = self._context.now(), made.product.image
+            if result:
+                now, image = self._context.now(), result.product.image
                 try:
                     await self._services.image_refs.put(
                         ImageRecord(
@@ -176,7 +177,7 @@ class Builds:
                             ImageKind.BUILD,
                             str(build.id),
                             image,
-                            made.sizes,
+                            result.sizes,
                             now,
                             now,
                             pinned=True,
@@ -185,13 +186,13 @@ class Builds:
                 except QuotaExceeded as error:
                     failure = Failure(error.code, error.message)
                 else:
-                    build = replace(build, state=BuildState.READY, product=made.product)
+                    build = replace(build, state=BuildState.READY, product=result.product)
                     template = replace(template, tags=template.tags | dict.fromkeys(build.tags, build.id))
                     build_log.append("Ready.")
             if failure:
                 state = BuildState.CANCELLED if failure.code == "cancelled" else BuildState.FAILED
-                where = f"step {build_log.step}: " if build_log.step else ""
-                failure = Failure(failure.code, where + failure.message, build_log.step)
+                prefix = f"step {build_log.step}: " if build_log.step else ""
+                failure = Failure(failure.code, prefix + failure.message, build_log.step)
                 build = replace(build, state=state, failure=failure)
                 build_log.append(failure.message, "error")
             await self._save_ended(template, build, build_log.entries)

@@ -38,7 +38,7 @@ if [ "$({_CHECKSUM})" != "$(cat node_modules/.installed 2>/dev/null)" ]; then
 fi
 """
 
-# The lock is for a build that comes while the dev server is being prepared.
+# The lock makes a build wait while the dev server is being prepared.
 _FUNCTIONS = f"""
 has() {{ grep -qs "\\"$1\\" *:" package.json; }}
 prepare() (

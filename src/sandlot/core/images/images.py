@@ -1,4 +1,4 @@
-"""Each tenant's OCI images. A tenant gets one only by pulling or importing it, whoever else has it."""
+"""Each tenant's OCI images. A tenant must pull or import an image itself, even if another tenant has it."""
 
 import asyncio
 import copy
@@ -41,15 +41,15 @@ _MAX_QUEUED = 1000  # pulls and uploads, for each tenant
 
 @dataclass(eq=False, slots=True)
 class Pull:
-    """Shared by all of an owner's callers who want the same image with the same login."""
+    """An image pull, shared by an owner's callers who request the same image with the same login."""
 
     owner: Owner
     reference: ImageReference
     login: Login | None
-    queue: bool  # a create or a build needs it, so it waits for its turn
+    queue: bool  # a create or build needs it, so it queues instead of failing on the quota
     job: Job = field(init=False)
     progress: Progress = field(default_factory=Progress)
-    pinned: bool = False  # asked for by itself, so it goes on with no one waiting
+    pinned: bool = False  # requested explicitly, so it continues with no waiters
     waiters: int = 0
     error: SandlotError | None = None
 
@@ -58,7 +58,7 @@ class Pull:
 class PullStatus:
     reference: str
     item: ImageRecord | None
-    pull: Pull | None  # under way, or failed
+    pull: Pull | None  # in progress, or failed
 
 
 class Images:
@@ -72,7 +72,7 @@ class Images:
         self._transfers = ConcurrencyLimiter()
 
     async def open(self) -> None:
-        """After recovery."""
+        """Start garbage collection. Call it after recovery."""
         self.image_refs.start()
 
     async def resolve_origin(self, caller: Caller, request: ImageRequest) -> SandboxOrigin:
@@ -84,14 +84,15 @@ class Images:
         return SandboxOrigin(pull=request, image_reference=request.reference)
 
     async def fetch_for_sandbox(self, sandbox: Sandbox, request: ImageRequest) -> Image:
-        """For a sandbox that is being created. It may be cancelled."""
+        """Fetch the image for a sandbox that is being created. This may be cancelled."""
         item, hold = await self.fetch(sandbox.owner, request)
         if create := asyncio.current_task():
-            create.add_done_callback(lambda _: hold)  # by then its machine stands on the image
+            # Hold the image until the create ends and its machine uses it.
+            create.add_done_callback(lambda _: hold)
         return item.image
 
     async def fetch(self, owner: Owner, request: ImageRequest) -> tuple[ImageRecord, ImageHold]:
-        """From the owner's shelf, or else from its registry. The last waiter to leave cancels the pull."""
+        """Return the owner's stored image, or pull it. The pull is cancelled when its last waiter leaves."""
         name = str(parse_image_request(request))
         if found := await self.image_refs.acquire(owner, ImageKind.IMAGE, name):
             return found
@@ -101,7 +102,7 @@ class Images:
         return found
 
     async def pull(self, caller: Caller, request: ImageRequest, *, wait: bool = True) -> PullStatus:
-        """Ask the registry again, even for an image that is here, and keep it until it is deleted."""
+        """Pull an image even if it is already stored, and keep it until it is deleted."""
         self._context.coordinator.require_leader()
         _require_scopes(caller, request)
         pull = await self._start_pull(caller.owner, request, queue=False)
@@ -141,7 +142,10 @@ class Images:
         return await self._pull_status(caller.owner, str(ImageReference.parse(reference)))
 
     async def delete(self, caller: Caller, reference: str, *, pull_only: bool = False) -> None:
-        """Cancels its pulls too. Sandboxes, snapshots and templates that stand on it are not harmed."""
+        """Delete an image and cancel its pulls.
+
+        Sandboxes, snapshots and templates that use it keep working.
+        """
         validation.require_scope(caller, Scope.WRITE)
         self._context.coordinator.require_leader()
         owner, name = caller.owner, ImageReference.parse(reference)
@@ -159,9 +163,10 @@ class Images:
 
     @asynccontextmanager
     async def transfer_slot(self, owner: Owner, *, queue: bool = False) -> AsyncIterator[None]:
-        """Around a pull or an upload. Each may fill the room that the quota leaves, so they are counted.
+        """Hold one of the owner's slots for a pull or upload.
 
-        With `queue`, one beyond the quota's `pulls` waits for its turn instead of being refused.
+        Slots are limited because each transfer may use all the remaining storage quota. With `queue`, wait
+        for a free slot instead of failing.
         """
         maximum = (await self._quotas.for_storage(owner)).pulls
         used = self._transfers.count(owner)
@@ -213,7 +218,7 @@ class Images:
             pull.waiters -= 1
             if not (pull.waiters or pull.pinned):
                 await pull.job.cancel()
-        if pull.error:  # a copy each, as a create adds its own details
+        if pull.error:  # each waiter gets a copy, because a create adds its own details
             error = copy.copy(pull.error)
             error.details = dict(error.details)
             raise error
@@ -232,10 +237,10 @@ class Images:
             message = f"{pull.reference} was not pulled within pull_timeout, {timeout:g} s."
             pull.error = SandboxFault(message, code="pull_failed")
         except SandlotError as error:
-            pull.error = copy.copy(error)  # without the traceback, which has the login
+            pull.error = copy.copy(error)  # drops the traceback, which references the login
         except Exception:
             log.exception("the pull of %s failed", pull.reference)
-            pull.error = SandlotError("the pull failed on an internal error. The server's log has it.")
+            pull.error = SandlotError("the pull failed with an internal error. See the server's log.")
         pull.login = None
         if pull.job.cancelled or not (pull.error and pull.pinned):
             self._pulls.remove(pull)
@@ -251,7 +256,7 @@ class Images:
             try:
                 return await attempt(mirror)
             except (Invalid, SandboxFault) as error:
-                log.info("passing over a mirror: %s", error)
+                log.info("skipping a mirror that failed: %s", error)
                 pull.progress = Progress()
         return await attempt(registry)
 
@@ -264,7 +269,7 @@ class Images:
             validation.check_path("workdir", image.workdir)
             validation.check_environment(image.env)
         except Invalid as error:
-            raise Invalid(f"the image's configuration is unfit: {error}", code="bad_image") from None
+            raise Invalid(f"the image's configuration is invalid: {error}", code="bad_image") from None
         item = ImageRecord(
             owner, ImageKind.IMAGE, name, image, {image.digest: stored.size}, now, now, pinned, stored.command
         )
@@ -278,7 +283,7 @@ class Images:
 
 def _require_scopes(caller: Caller, request: ImageRequest) -> None:
     validation.require_scope(caller, Scope.WRITE)
-    if request.credential:  # it goes to whichever registry the caller names
+    if request.credential:  # it is sent to any registry that the caller names
         require_scopes(caller)
 
 

@@ -1,4 +1,4 @@
-"""What counts as a good recipe, and how it overrides the defaults of what it starts from."""
+"""Recipe validation, and how a recipe overrides the defaults of its source."""
 
 from dataclasses import replace
 from typing import Any
@@ -19,7 +19,7 @@ def check_recipe(recipe: Recipe, settings: Settings) -> None:
     if recipe.image and recipe.template:
         raise Invalid("a template starts from an image or from a template, not both.", field="template")
     if len(recipe.steps) > _MAX_STEPS:
-        raise Invalid(f"a template may have {_MAX_STEPS} steps. Join some.", field="steps")
+        raise Invalid(f"a template may have {_MAX_STEPS} steps. Combine some steps.", field="steps")
     for number, step in enumerate(recipe.steps, 1):
         try:
             check_step(step)
@@ -48,16 +48,16 @@ def check_step(step: Step) -> None:
 
 
 def apply_recipe_overrides(parent: BuildOutput, recipe: Recipe, settings: Settings) -> BuildOutput:
-    limits, own, startup = parent.limits, recipe.startup, parent.startup
-    if asked := _limits(recipe):
-        limits = replace(limits or default_limits(settings), **asked)
-    if own.start:  # the parent's check was for the parent's command
-        startup = replace(own, main=startup.main)
-    elif own.ready or own.ready_port:
-        startup = replace(startup, ready=own.ready, ready_port=own.ready_port)
-    if own.ready_timeout != Startup().ready_timeout:
-        startup = replace(startup, ready_timeout=own.ready_timeout)
-    startup = replace(startup, main=own.main or startup.main)
+    limits, requested, startup = parent.limits, recipe.startup, parent.startup
+    if overrides := _limits(recipe):
+        limits = replace(limits or default_limits(settings), **overrides)
+    if requested.start:  # the parent's ready check applied only to the parent's command
+        startup = replace(requested, main=startup.main)
+    elif requested.ready or requested.ready_port:
+        startup = replace(startup, ready=requested.ready, ready_port=requested.ready_port)
+    if requested.ready_timeout != Startup().ready_timeout:
+        startup = replace(startup, ready_timeout=requested.ready_timeout)
+    startup = replace(startup, main=requested.main or startup.main)
     image = replace(parent.image, runtime=recipe.runtime or parent.image.runtime)
     return replace(
         parent, image=image, limits=limits, disk_mb=recipe.disk_mb or parent.disk_mb, startup=startup
@@ -65,5 +65,5 @@ def apply_recipe_overrides(parent: BuildOutput, recipe: Recipe, settings: Settin
 
 
 def _limits(recipe: Recipe) -> dict[str, Any]:
-    asked = {name: getattr(recipe, name) for name in ("cpu", "memory_mb", "shm_mb", "max_processes")}
-    return {name: value for name, value in asked.items() if value is not None}
+    overrides = {name: getattr(recipe, name) for name in ("cpu", "memory_mb", "shm_mb", "max_processes")}
+    return {name: value for name, value in overrides.items() if value is not None}

@@ -1,4 +1,7 @@
-"""What each tenant keeps in the image store: it counts against their quota, and is safe from collection."""
+"""Each tenant's references into the image store.
+
+A reference counts toward the quota, and protects its image from garbage collection.
+"""
 
 import hashlib
 import json
@@ -19,15 +22,16 @@ from sandlot.model.sandbox import Image, SandboxQuery, State
 _TOUCH_INTERVAL = 3600
 _MAX_ITEMS = 5000  # or more, for a tenant whose quota allows many templates
 _ITEMS_PER_TEMPLATE = 100
-_DELETED_IMAGE_GRACE = 3600  # a create that found the image may have yet to record its sandbox
+_DELETED_IMAGE_GRACE = 3600  # a create that found the image may not have saved its sandbox yet
 
 
 class ImageKind(StrEnum):
-    IMAGE = "image"  # named by its reference
-    BUILD = "build"  # by its id
-    STEP = "step"  # by the hash of all that went into it
-    FILES = "files"  # by what its uploader called it
-    REMNANT = "remnant"  # an image or a build that is gone, by its digest. It counts while disks stand on it.
+    IMAGE = "image"  # named by its image reference
+    BUILD = "build"  # named by the build's id
+    STEP = "step"  # named by the hash of the step's inputs
+    FILES = "files"  # named by its uploader
+    # A deleted image or build, named by its digest; it counts toward the quota while disks use it.
+    REMNANT = "remnant"
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,15 +40,15 @@ class ImageRecord:
     kind: ImageKind
     name: str
     image: Image
-    sizes: dict[str, int]  # of it and of the images that it shares files with, by digest
+    sizes: dict[str, int]  # by digest: this image and the images that it shares files with
     created_at: float
     used_at: float
-    pinned: bool = False  # otherwise it goes when it has not been used for `image_retention`
+    pinned: bool = False  # if False, it is deleted after `image_retention` without use
     command: tuple[str, ...] = ()
 
 
 def owner_key(owner: Owner) -> str:
-    """What the keys of an owner's documents start with."""
+    """Return the prefix of an owner's store keys."""
     return hashlib.sha256(json.dumps([owner.principal, owner.org]).encode()).hexdigest()[:32] + "/"
 
 
@@ -87,7 +91,7 @@ class ImageReferences:
         return list((await self._items.all(_key(owner, kind) if kind else owner_key(owner))).values())
 
     async def available_bytes(self, owner: Owner) -> int:
-        """The bytes that one more thing may take."""
+        """Return the maximum size of the owner's next image, layer or upload."""
         self._admission.check_disk()
         maximum = ((await self._admission.quotas.for_storage(owner)).max_image_mb or 0) << 20
         return (
@@ -97,7 +101,7 @@ class ImageReferences:
         )
 
     async def put(self, item: ImageRecord, events: Sequence[Event] = ()) -> None:
-        """Hold its image until this returns."""
+        """Save a reference. The caller must hold the image until this returns."""
         async with self._locks.hold(item.owner):
             if not is_system(item.owner):
                 old = await self.get(item.owner, item.kind, item.name)
@@ -122,10 +126,10 @@ class ImageReferences:
             await self._context.backend.images.collect_garbage(self._referenced_digests)
 
     def _is_stale(self, item: ImageRecord) -> bool:
-        life = (
+        retention = (
             _DELETED_IMAGE_GRACE if item.kind is ImageKind.REMNANT else self._context.settings.image_retention
         )
-        return not item.pinned and self._context.now() - item.used_at > life
+        return not item.pinned and self._context.now() - item.used_at > retention
 
     async def _expire(self, key: str) -> None:
         if not (item := await self._items.get(key)) or not self._is_stale(item):
@@ -173,7 +177,7 @@ class ImageReferences:
 
 
 async def image_bytes(context: Context, owner: Owner) -> int:
-    """What counts against the owner's `image_gb`."""
+    """Return the bytes that count toward the owner's `image_gb` quota."""
     items = await context.store.collection("shelves", ImageRecord).all(owner_key(owner))
     return _total_bytes(await _counted_toward_quota(context, owner, list(items.values())))
 
@@ -187,8 +191,8 @@ async def _counted_toward_quota(
 ) -> Sequence[ImageRecord]:
     if all(item.kind is not ImageKind.REMNANT for item in items):
         return items
-    held = await _digests_in_use(context, owner)
-    return [item for item in items if item.kind is not ImageKind.REMNANT or item.name in held]
+    in_use = await _digests_in_use(context, owner)
+    return [item for item in items if item.kind is not ImageKind.REMNANT or item.name in in_use]
 
 
 async def _digests_in_use(context: Context, owner: Owner) -> set[str]:

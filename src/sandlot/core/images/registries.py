@@ -37,7 +37,7 @@ class Registries:
             )
 
     def remotes(self, owner: Owner, reference: ImageReference, login: Login | None) -> list[RemoteImage]:
-        """To try in turn: the mirrors, which never get the login, and then the registry itself."""
+        """Return the sources to try, in order: the mirrors, which never get the login, then the registry."""
         found = []
         for registry, mirror in self._mirrors:
             if registry == reference.registry:
@@ -48,7 +48,7 @@ class Registries:
         return [*found, self._remote(reference, login, is_system(owner))]
 
     async def check_address(self, remote: RemoteImage) -> None:
-        """Dialling would refuse a closed address anyway. This says so more plainly."""
+        """Reject a blocked address early. Connecting would fail too, but with a less clear error."""
         host, port = registry_endpoints(remote.reference.registry)[0]
         try:
             await self._route(remote.private, host, port)

@@ -64,13 +64,13 @@ class Templates:
         self._quotas = admission.quotas
         self._images = images
         self._network = network
-        self._records = kept = TemplateRecords(context, images.image_refs, pools)
-        self._builds = Builds(BuildServices(context, admission, network, images.image_refs), kept, images)
-        self._resolver = TemplateResolver(context, kept, self._builds, images.image_refs, network)
+        self._records = records = TemplateRecords(context, images.image_refs, pools)
+        self._builds = Builds(BuildServices(context, admission, network, images.image_refs), records, images)
+        self._resolver = TemplateResolver(context, records, self._builds, images.image_refs, network)
         self.files = BuildFiles(context, images)
 
     async def open(self) -> None:
-        """After recovery."""
+        """Recover interrupted builds. Call it after sandbox recovery."""
         for template in await self._records.load_all():
             await self._builds.recover(template)
 
@@ -107,7 +107,7 @@ class Templates:
         return await self._change(caller, work)
 
     async def delete(self, caller: Caller, ref: str) -> None:
-        """Cancels its builds. Its sandboxes go on as they are."""
+        """Delete a template and cancel its builds. Its sandboxes are not affected."""
 
         async def work() -> list[Build]:
             template = await self._records.get(caller.owner, ref)
@@ -154,9 +154,10 @@ class Templates:
         *,
         queue: bool = False,
     ) -> Build:
-        """Start one, and make the template if it is new. Its tags move only when the build is ready.
+        """Start a build, creating the template if it is new.
 
-        With `queue`, a build beyond the quota's `builds` waits for its turn instead of being refused.
+        The tags move only when the build is ready. With `queue`, a build beyond the `builds` quota waits
+        instead of failing.
         """
         plan = await self._plan(caller, build_request)
 
@@ -170,7 +171,7 @@ class Templates:
         return await self._change(caller, work)
 
     async def reserve(self, caller: Caller, target: str, tags: Sequence[str], recipe: Recipe) -> Build:
-        """For an API that names a build first, with part of its recipe, and later calls `start`."""
+        """Create a waiting build with a partial recipe, for an API that calls `start` later."""
 
         async def work() -> Build:
             check_recipe(recipe, self._context.settings)
@@ -216,7 +217,10 @@ class Templates:
         return await self.get_build(caller, ref, id)
 
     async def wait_for_build(self, build: Build) -> Build:
-        """When it has ended. For the caller who started it, and who may lack the scope to read."""
+        """Wait for a build to end.
+
+        There is no scope check: the caller started it, and may lack the read scope.
+        """
         await self._builds.wait(build.id)
         template = await self._records.get(build.owner, str(build.template_id))
         return await self._records.get_build(template, build.id)
@@ -235,7 +239,10 @@ class Templates:
     async def logs(
         self, caller: Caller, ref: str, id: UUID, offset: int, *, follow: bool = False
     ) -> AsyncGenerator[list[LogEntry]]:
-        """One batch, which may be empty; or with `follow`, batches until the build has ended."""
+        """Yield one batch of log entries, which may be empty.
+
+        With `follow`, continue until the build ends.
+        """
         validation.check_range("offset", offset, 0, 10**9)
         async for batch in self._builds.log_entries(
             await self.get_build(caller, ref, id), offset, follow=follow
@@ -256,7 +263,7 @@ class Templates:
         recipe = build_request.recipe
         if recipe.steps or recipe.startup != Startup():
             validation.require_scope(caller, Scope.EXEC)
-        if build_request.credential:  # it goes to whichever registry the caller names
+        if build_request.credential:  # it is sent to any registry that the caller names
             require_scopes(caller)
         check_recipe(recipe, self._context.settings)
         if any(step.kind in _LAYER_STEP_KINDS for step in recipe.steps):

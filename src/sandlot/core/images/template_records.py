@@ -1,6 +1,6 @@
-"""The records of templates and builds, and what follows from them: pinned images and warm pools.
+"""Template and build records, and the pinned images and warm pools that depend on them.
 
-Only the leader changes them. It holds `locks` on the owner meanwhile.
+Only the leader changes the records, and it holds the owner's entry in `locks` while it does.
 """
 
 from collections.abc import Sequence
@@ -52,7 +52,7 @@ class TemplateRecords:
         self._logs = context.store.collection("build-logs", _Log)
 
     async def load_all(self) -> list[Template]:
-        """With all that the last leader wrote."""
+        """Read all templates consistently, including the previous leader's writes."""
         await self._builds.read_consistent()
         return list((await self._templates.read_consistent()).values())
 
@@ -60,13 +60,14 @@ class TemplateRecords:
         return list((await self._templates.all(owner_key(owner))).values())
 
     async def find(self, owner: Owner, ref: str) -> Template | None:
-        """By its name or its id."""
+        """Find a template by name or id."""
         with suppress(ValueError):
             id = UUID(ref)
+            # Another server may have just created it, so fall back to a consistent read.
             for read in (
                 self._templates.all,
                 self._templates.read_consistent,
-            ):  # it may be another server's, and new
+            ):
                 if found := [it for it in (await read(owner_key(owner))).values() if it.id == id]:
                     return found[0]
             return None
@@ -112,24 +113,28 @@ class TemplateRecords:
         return template
 
     async def remove(self, template: Template, events: Sequence[Event]) -> None:
-        """The record goes last, so after a crash nothing is left that cannot be deleted."""
+        """Delete a template. Its record is deleted last, so the delete can be repeated after a crash."""
         await self.save(replace(template, tags={}))
         for build in await self.list_builds(template):
             await self._delete_build(build)
         await self._templates.delete(_key(template.owner, template.name), events)
 
     async def reconcile(self, template: Template) -> None:
-        """Stock its pool, and let go of what no tag names."""
+        """Update the template's warm pool, and release the images and old records of untagged builds."""
         pool_spec, settings, untagged = None, self._context.settings, []
         for build in await self.list_builds(template):
             if build.id not in template.tags.values():
                 untagged += [build] if build.state is not BuildState.BUILDING else []
-            elif template.pool_size and template.tags.get(DEFAULT_TAG) == build.id and (it := build.product):
+            elif (
+                template.pool_size
+                and template.tags.get(DEFAULT_TAG) == build.id
+                and (output := build.product)
+            ):
                 disk_mb, limits = (
-                    it.disk_mb or default_disk_mb(settings),
-                    it.limits or default_limits(settings),
+                    output.disk_mb or default_disk_mb(settings),
+                    output.limits or default_limits(settings),
                 )
-                pool_spec = PoolSpec(template.name, it.image, disk_mb, limits, template.pool_size)
+                pool_spec = PoolSpec(template.name, output.image, disk_mb, limits, template.pool_size)
         self._pools.set(template.id, pool_spec)
         for build in untagged:
             if await self._image_refs.get(build.owner, ImageKind.BUILD, str(build.id)):

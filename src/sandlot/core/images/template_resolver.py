@@ -1,4 +1,4 @@
-"""From a template's name to what it stands for: a tenant's own, a built-in one, or `base`."""
+"""Resolves a template name to a tenant's own template, a built-in template, or `base`."""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
@@ -36,7 +36,7 @@ class TemplateResolver:
         self._network = network
 
     async def resolve(self, owner: Owner, target: str) -> tuple[str, BuildSource]:
-        """Its name, and its source. A built-in one is built first if need be."""
+        """Return the template's name and source. A built-in template is built first if necessary."""
         ref, tag = split_target(target)
         if (ref, tag) == ("base", DEFAULT_TAG):
             return ref, BuildSource(BuildOutput(self._context.backend.images.base))
@@ -50,7 +50,7 @@ class TemplateResolver:
     async def plan_source(
         self, owner: Owner, recipe: Recipe, login: Login | None = None, credential: str | None = None
     ) -> Callable[[], Awaitable[BuildSource]] | ImageRequest:
-        """How a build gets what it starts from. What is quick to check is checked now."""
+        """Return how a build gets its source. Quick checks are done now, so that they fail early."""
         if recipe.image:
             parse_image_request(request := ImageRequest(recipe.image, login, credential))
             return request
@@ -74,7 +74,7 @@ class TemplateResolver:
                 build = await self._records.get_build(template, resolve_tag(template, tag))
                 found = await self._image_refs.acquire(owner, ImageKind.BUILD, str(build.id))
         except NotFound as error:
-            self._context.coordinator.require_leader()  # which may have built it this moment
+            self._context.coordinator.require_leader()  # the leader may have just built it
             raise Invalid(error.message, code="unknown_template", field="template") from None
         if not (found and build.product):
             self._context.coordinator.require_leader()
@@ -100,19 +100,23 @@ class TemplateResolver:
         return recipe
 
     async def _current_build(self, name: str) -> tuple[Template, Build]:
-        """Ready, or under way."""
+        """Return a ready or running build of a built-in template's current recipe, starting one if needed."""
         recipe, now, coordinator = self._builtin_recipe(name), self._context.now(), self._context.coordinator
         async with self._records.locks.hold(BUILTIN):
             template = await self._records.find(BUILTIN, name)
             for build in await self._records.list_builds(template) if template else ():
-                under_way = build.state is BuildState.BUILDING and coordinator.is_leader
-                if template and (under_way or build.id in template.tags.values()) and build.recipe == recipe:
+                in_progress = build.state is BuildState.BUILDING and coordinator.is_leader
+                if (
+                    template
+                    and (in_progress or build.id in template.tags.values())
+                    and build.recipe == recipe
+                ):
                     return template, build
             coordinator.require_leader()
             template = template or await self._records.save(Template(ids.new_id(), BUILTIN, name, now, now))
             policy = await self._network.resolve(Caller(BUILTIN), PolicyRequest())
 
-            async def source() -> BuildSource:  # not now, as it takes this lock
+            async def source() -> BuildSource:  # deferred, because it takes the lock that is held here
                 return (await self.resolve(BUILTIN, recipe.template or "base"))[1]
 
             plan = BuildPlan(

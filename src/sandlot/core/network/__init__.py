@@ -1,1 +1,1 @@
-"""The network: policies on the way out, and previews on the way in."""
+"""Networking: egress policies for outgoing traffic; previews and published ports for incoming traffic."""

@@ -1,4 +1,4 @@
-"""The way out: each sandbox's egress policy."""
+"""Each sandbox's egress policy."""
 
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -27,31 +27,31 @@ class EgressPolicies:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        """Entered once the backend is open, before recovery."""
+        """Open the backend's network. Enter this after the backend is open, and before recovery."""
         await self._context.backend.open_network(derive_key(self._settings, "egress-ca"), self._record_denial)
         yield
 
     async def resolve(self, caller: Caller, request: PolicyRequest) -> Policy:
-        """The policy to record for a new sandbox."""
+        """Validate a new sandbox's policy, and return it in the form to store."""
         return await self._resolve(caller.owner, request, {})
 
     async def apply_policy(self, sandbox: Sandbox) -> None:
-        """Put the policy in force on a started machine, before the sandbox counts as running."""
+        """Apply the policy to a started machine. This must happen before the sandbox counts as running."""
         policy = sandbox.spec.network
         headers = await self._credentials.headers(sandbox)
-        for host, sealed in policy.headers.items():
-            own = {name: decrypt(self._settings, value) for name, value in sealed.items()}
-            taken = {name.lower() for name in own}
+        for host, encrypted in policy.headers.items():
+            policy_headers = {name: decrypt(self._settings, value) for name, value in encrypted.items()}
+            taken = {name.lower() for name in policy_headers}
             others = {
                 name: value for name, value in headers.get(host, {}).items() if name.lower() not in taken
             }
-            headers[host] = others | own
+            headers[host] = others | policy_headers
         await self._context.backend.connect(
             sandbox.machine, replace(policy, headers=headers), privileged=sandbox.owner == OPERATOR
         )
 
     async def set(self, caller: Caller, ref: SandboxRef, request: PolicyRequest) -> Sandbox:
-        """Replace the policy. On return it holds, and the connections that it forbids are cut."""
+        """Replace the policy. On return it is enforced, and the connections that it denies are closed."""
 
         async def work(old: Sandbox) -> Sandbox:
             if old.state is State.DELETING:
@@ -70,11 +70,12 @@ class EgressPolicies:
 
         return await self._records.change_as_caller(caller, ref, work)
 
-    async def _resolve(self, owner: Owner, request: PolicyRequest, kept: Headers) -> Policy:
+    async def _resolve(self, owner: Owner, request: PolicyRequest, existing_headers: Headers) -> Policy:
         policy = policies.apply_overrides(
             await self.policies.find(request.name or policies.DEFAULT_POLICY), request
         )
-        if owner != OPERATOR:  # whose allow list has a use under either default: it opens what is private
+        # The operator's allowlist is useful with either default, because it opens private addresses.
+        if owner != OPERATOR:
             if request.allow and not (request.default or policy.deny) and policy.default == "allow":
                 raise policies.default_action_required()
             self._reject_private_addresses("network.allow", request.allow or ())
@@ -82,17 +83,21 @@ class EgressPolicies:
         headers: Headers = {}
         for host, values in policies.validate_headers(request).items():
             for name, value in values.items():
-                sealed = kept.get(host, {}).get(name) if value is None else encrypt(self._settings, value)
-                if sealed is None:
+                encrypted = (
+                    existing_headers.get(host, {}).get(name)
+                    if value is None
+                    else encrypt(self._settings, value)
+                )
+                if encrypted is None:
                     message = f"network.headers: {name} for {host} has no value to keep. Give one."
                     raise Invalid(message, field="network.headers")
-                headers.setdefault(host, {})[name] = sealed
+                headers.setdefault(host, {})[name] = encrypted
         policy = replace(policy, headers=headers)
         self._context.backend.check_policy(policy, privileged=owner == OPERATOR)
         return policy
 
     def _reject_private_addresses(self, field: str, texts: tuple[str, ...]) -> None:
-        """The gateway would keep these closed anyway. This says so at once."""
+        """Reject private addresses early. The gateway would block them anyway, but only later."""
         opened = [rule.network for rule in map(Rule.parse, self._settings.egress_open) if rule.network]
         for rule in map(Rule.parse, texts):
             network = rule.network
@@ -105,9 +110,9 @@ class EgressPolicies:
                     field=field,
                 )
 
-    async def _record_denial(self, machine: str, refusal: EgressDenial) -> None:
+    async def _record_denial(self, machine: str, denial: EgressDenial) -> None:
         if sandbox := await self._context.store.by_machine(machine):
-            event_data = asdict(refusal)
+            event_data = asdict(denial)
             at = event_data.pop("at")
             event = self._records.event(sandbox, "network.refused", **event_data)
             await self._context.store.append([replace(event, at=at)])

@@ -1,4 +1,7 @@
-"""The connections into each sandbox: capped, and cut when they are no longer allowed."""
+"""Inbound connections to each sandbox.
+
+Their number is limited, and they are closed when access is revoked.
+"""
 
 import asyncio
 from collections.abc import Callable
@@ -22,7 +25,11 @@ class InboundConnections:
     async def dial(
         self, sandbox: Sandbox, guest: Guest, port: int, allowed: Allowed = lambda _: True, first: bytes = b""
     ) -> Connection:
-        """The caller closes it. In a sandbox that a visit has just started, a program gets time to listen."""
+        """Connect to a port in the sandbox.
+
+        The caller closes the connection. If a request has just started the sandbox, retry while its program
+        begins to listen.
+        """
         started = (sandbox.started_at or 0) if sandbox.reason == "access" else 0
         while True:
             connection = self._add(sandbox.id, guest, port, allowed)
@@ -45,7 +52,7 @@ class InboundConnections:
     def _add(self, id: UUID, guest: Guest, port: int, allowed: Allowed) -> Connection:
         limit = self._context.settings.max_inbound_connections
         if len(self._open.get(id, ())) >= limit:
-            message = f"the sandbox has {limit} connections coming in, which is the most. Close some."
+            message = f"the sandbox has {limit} inbound connections, which is the limit. Close some."
             raise QuotaExceeded(message, code="too_many_connections", limit=limit)
 
         def forget() -> None:

@@ -1,4 +1,4 @@
-"""Named egress policies, and what counts as a good policy."""
+"""Named egress policies, and policy validation."""
 
 import re
 from dataclasses import replace
@@ -32,7 +32,7 @@ _RESERVED_HEADERS = {
 
 
 class NamedPolicies:
-    """The operator writes them, and anyone may use them. A sandbox takes a copy."""
+    """Policies that the operator defines and anyone may use. A sandbox stores its own copy."""
 
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -64,7 +64,7 @@ class NamedPolicies:
         return entry
 
     async def delete(self, caller: Caller, name: str) -> None:
-        """For `default`, this brings back the built-in one."""
+        """Delete a policy. Deleting `default` restores the built-in policy."""
         validation.require_operator(caller)
         if name not in await self._latest():
             raise NotFound(f"there is no policy {name[:64]!r}.", code="policy_not_found")
@@ -88,7 +88,7 @@ def default_action_required() -> Invalid:
 
 
 def apply_overrides(policy: Policy, request: PolicyRequest) -> Policy:
-    """With the request's fields, checked, in place of its own. The headers are left to the caller."""
+    """Validate the request's fields and apply them to the policy. The caller handles the headers."""
     for field, texts in ("network.allow", request.allow or ()), ("network.deny", request.deny or ()):
         _check_count(field, len(texts), _MAX_RULES)
         for text in texts:
@@ -105,7 +105,7 @@ def apply_overrides(policy: Policy, request: PolicyRequest) -> Policy:
 
 
 def validate_headers(request: PolicyRequest) -> dict[str, dict[str, str | None]]:
-    """By each host's one spelling. No message repeats a value."""
+    """Validate the headers, and return them by normalized host. Errors never include a header's value."""
     field = "network.headers"
     _check_count(field, len(request.headers), _MAX_HEADERS)
     found = {}

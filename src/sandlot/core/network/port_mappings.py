@@ -1,4 +1,4 @@
-"""Ports of the host that a create asks for. A sandbox that cannot have them fails."""
+"""Host ports that are requested at create time. The sandbox fails if they cannot be published."""
 
 import asyncio
 from collections.abc import Sequence
@@ -36,7 +36,10 @@ class PortMappings:
     async def create_sandbox(
         self, caller: Caller, create_request: CreateRequest, mappings: Sequence[PortMapping]
     ) -> Sandbox:
-        """Returns it as soon as it is recorded. The ports are published as its create ends."""
+        """Create a sandbox, and return once it is recorded.
+
+        The ports are published when the create finishes.
+        """
 
         async def work() -> Sandbox:
             sandbox = await self._creator.create(caller, create_request, wait=False)
@@ -65,7 +68,9 @@ class PortMappings:
     async def _publish(self, caller: Caller, sandbox: Sandbox, mappings: Sequence[PortMapping]) -> None:
         async def fail(sandbox: Sandbox) -> None:
             if sandbox.state in (State.RUNNING, State.PAUSED):
-                cause = StepFailed("publish_failed", why, "Delete it, and create another with other ports.")
+                cause = StepFailed(
+                    "publish_failed", message, "Delete it, and create another with other ports."
+                )
                 await self._lifecycle.fail_create(sandbox, cause, has_disk=True)
 
         async def add(mapping: PortMapping) -> str:
@@ -75,7 +80,7 @@ class PortMappings:
                 return f"Port {mapping.port} could not be published: {error.message}"
             return ""
 
-        # All at once, so that each waits behind the create and ahead of the sandbox's first command.
-        if why := next(filter(None, await asyncio.gather(*map(add, mappings))), ""):
+        # Concurrently, so that each queues for the lock after the create and before the first command.
+        if message := next(filter(None, await asyncio.gather(*map(add, mappings))), ""):
             with suppress(NotFound):
                 await self._records.change_as_caller(caller, sandbox.id, fail)

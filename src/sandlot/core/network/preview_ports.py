@@ -23,10 +23,10 @@ MAX_PER_SANDBOX = 16
 
 class Listeners(Protocol):
     async def open(self, lease: PortLease) -> bool:
-        """False if another program has the port."""
+        """Listen on the lease's port. Return False if another program is using it."""
 
     def close(self, lease: PortLease) -> None:
-        """Also closes the connections that came through the port."""
+        """Stop listening, and close the port's connections."""
 
 
 class PreviewPorts:
@@ -47,7 +47,9 @@ class PreviewPorts:
         self._leases = {each.host_port: each for each in (await self._stored.all()).values()}
         for lease in self._active():
             if not (self._allowed(lease.host_port) and await listeners.open(lease)):
-                log.warning("a preview has lost port %d, and gets another at its next visit", lease.host_port)
+                log.warning(
+                    "a preview has lost port %d, and gets another on its next request", lease.host_port
+                )
                 await self._release(lease)
         self._context.sweeper.register(self._sweep)
 
@@ -55,7 +57,7 @@ class PreviewPorts:
         return next((each for each in self._active() if each.port == port and _is_for(each, sandbox)), None)
 
     async def acquire(self, sandbox: Sandbox, port: int) -> PortLease | None:
-        """The preview's lease, which is made if it has none. None if no port is available."""
+        """Return the preview's lease, creating it if needed. Return None if no port is available."""
 
         async def work() -> PortLease | None:
             async with self._lock:

@@ -1,4 +1,4 @@
-"""The tokens that open private previews. Nothing is stored: each is its own claims and their signature."""
+"""Signed tokens for private previews. A token carries its own claims, so nothing is stored."""
 
 import re
 import struct
@@ -23,7 +23,7 @@ class PreviewTokens:
         return self._signer.sign(_CLAIMS.pack(port, expires_at), _subject(sandbox))
 
     def expiry(self, token: str, sandbox: Sandbox, port: int) -> int:
-        """0 unless it was signed for this port of this sandbox."""
+        """Return the token's expiry time, or 0 if it was not signed for this port of this sandbox."""
         if not (_TOKEN.fullmatch(token) and (claims := self._signer.verify(token, _subject(sandbox)))):
             return 0
         claimed_port, expires_at = _CLAIMS.unpack(claims)
@@ -37,5 +37,8 @@ def _subject(sandbox: Sandbox) -> list[object]:
 
 
 def cookie_prefix(settings: Settings) -> str:
-    """It differs between servers, so that no other data contains it by chance."""
+    """Return the prefix of preview cookies.
+
+    It is unique to the server, so other data will not contain it by chance.
+    """
     return f"sandlot_{derive_key(settings, 'preview cookies')[:4].hex()}_"

@@ -1,4 +1,4 @@
-"""The way in: who may reach which port of a sandbox."""
+"""Previews: access control for HTTP requests to a sandbox's ports."""
 
 import asyncio
 import math
@@ -54,14 +54,14 @@ def _not_exposed(port: int) -> Forbidden:
 
 
 def _token_required(exists: bool = True) -> Unauthorized:
-    """The same words for a wrong token as for no such sandbox."""
+    """Return the error for a wrong token or a missing sandbox. The message is the same for both."""
     message = "this preview is private, or does not exist. Ask its owner for a new URL."
     return Unauthorized(message, code="preview_token_required", exists=exists)
 
 
 @dataclass(frozen=True, slots=True)
 class PreviewGrant:
-    """Leave to visit a port."""
+    """Permission to access a port."""
 
     sandbox: Sandbox
     port: int
@@ -87,12 +87,12 @@ class Previews:
     def _tokens(self) -> PreviewTokens:
         return PreviewTokens(self._context.settings)
 
-    # For the owner
+    # Operations for the sandbox's owner
 
     async def issue_grant(
         self, caller: Caller, ref: SandboxRef, port: int | None, ttl: float | None = None
     ) -> PreviewGrant:
-        """With no `port`, its token opens every exposed one."""
+        """Issue a grant. With no `port`, its token is valid for every exposed port."""
         ttl = self._context.settings.preview_token_ttl if ttl is None else ttl
         validation.check_range("ttl_seconds", ttl, 1, MAX_TOKEN_TTL)
         sandbox = await self._records.get(caller, ref, Scope.EXEC)
@@ -107,7 +107,7 @@ class Previews:
         return self._sign_grant(sandbox, port, ttl)
 
     def grant_if_allowed(self, caller: Caller, sandbox: Sandbox, port: int) -> PreviewGrant | None:
-        """For showing a URL beside a sandbox. None if the port has no preview that this caller may open."""
+        """Return a grant for showing a preview URL, or None if the caller may not open this port."""
         if sandbox.spec.exposure.is_public(port):
             return PreviewGrant(sandbox, port)
         if not sandbox.spec.exposure.rule(port) or Scope.EXEC not in caller.scopes:
@@ -115,7 +115,10 @@ class Previews:
         return self._sign_grant(sandbox, port, self._context.settings.preview_token_ttl)
 
     async def first_listening_port(self, caller: Caller, sandbox: Sandbox) -> int | None:
-        """The lowest that has a preview. This wakes nothing, and is no activity."""
+        """Return the lowest listening port that is exposed.
+
+        This does not resume the sandbox or count as activity.
+        """
         with suppress(SandlotError, TimeoutError):
             async with asyncio.timeout(_LISTENERS_TIMEOUT):
                 found = await self._access.inspect(caller, sandbox.id, Scope.READ, read_listeners)
@@ -123,52 +126,57 @@ class Previews:
         return None
 
     def stable_token(self, caller: Caller, sandbox: Sandbox) -> str | None:
-        """It opens every exposed port, and is the same each time until tokens are revoked."""
+        """Return a token for every exposed port. It stays the same until tokens are revoked."""
         if Scope.EXEC not in caller.scopes:
             return None
         return self._tokens.sign(sandbox, ALL_PORTS, int(sandbox.created_at) + validation.MAX_SECONDS)
 
     def is_token_valid(self, token: str, sandbox: Sandbox, port: int) -> bool:
-        """Whether the token is good for the port, be that public or not."""
+        """Whether the token is valid for the port, even if the port is public."""
         return self._tokens.expiry(token, sandbox, port) > self._context.now()
 
     async def change(
         self, caller: Caller, ref: SandboxRef, edit: Callable[[PreviewConfig], PreviewConfig]
     ) -> Sandbox:
-        """Connections that the new rules would refuse are cut."""
-        validation.require_scope(
-            caller, Scope.EXEC
-        )  # or a key could open to all a port that it may not reach itself
+        """Change the preview settings, and close the connections that they no longer allow."""
+        # Otherwise a key could make public a port that it cannot access itself.
+        validation.require_scope(caller, Scope.EXEC)
         return await self._change(caller, ref, edit, "sandbox.ports-changed")
 
     async def revoke(self, caller: Caller, ref: SandboxRef) -> Sandbox:
-        """Void every token given so far."""
+        """Revoke all tokens issued so far."""
         return await self._change(
             caller, ref, lambda it: replace(it, revocations=it.revocations + 1), "sandbox.previews-revoked"
         )
 
     @asynccontextmanager
     async def forward(self, caller: Caller, ref: SandboxRef, port: int) -> AsyncIterator[Connection]:
-        """To any port, exposed or not: this caller could as well reach it with a command."""
+        """Connect to any port, exposed or not.
+
+        A caller with the exec scope could reach it with a command anyway.
+        """
         validation.check_range("port", port, 1, 65535)
         async with self._access.enter(caller, ref, Scope.EXEC) as (sandbox, guest):
             with closing(await self._inbound.dial(sandbox, guest, port)) as connection:
                 yield connection
 
     def close_disallowed(self, sandbox: Sandbox) -> None:
-        """Another server has changed it. Cut the connections that it no longer allows."""
+        """Close the connections that are no longer allowed after another server changed the sandbox."""
         self._inbound.close_disallowed(sandbox)
 
-    # For a visitor
+    # Operations for a preview's visitors
 
     async def authorize(
         self, id: UUID, port: int, tokens: Iterable[str], lease: PortLease | None = None
     ) -> PreviewGrant:
-        """Any one good token will do. This wakes nothing, and is no activity."""
+        """Authorize a visitor.
+
+        One valid token is enough. This does not resume the sandbox or count as activity.
+        """
         sandbox = await self._context.store.get(id)
         if not sandbox or sandbox.state is State.DETACHED:
             raise _token_required(exists=False)
-        if lease and lease.sandbox_created_at != sandbox.created_at:  # the id has come back
+        if lease and lease.sandbox_created_at != sandbox.created_at:  # the sandbox id was reused
             raise _token_required(exists=False)
         return self._check_tokens(sandbox, port, tokens)
 
@@ -178,16 +186,16 @@ class Previews:
             return None
         if known := self.ports.find(grant.sandbox, grant.port):
             return known
-        # Only a port that listens gets one, or any visitor of a public sandbox could use up its leases.
+        # Lease only for a listening port. Otherwise any visitor of a public sandbox could use up its leases.
         async with self.connect(grant) as dial:
             (await dial(b"")).close()
         return await self.ports.acquire(grant.sandbox, grant.port)
 
     @asynccontextmanager
     async def connect(self, grant: PreviewGrant) -> AsyncIterator[Dial]:
-        """Keep the sandbox awake for the block, and give a way to dial the port.
+        """Keep the sandbox active during the block, and yield a function that connects to the port.
 
-        A connection may be kept for a later visit to the same port.
+        A connection may be reused for a later request to the same port.
         """
 
         def allowed(sandbox: Sandbox) -> bool:

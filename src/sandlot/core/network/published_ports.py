@@ -1,4 +1,4 @@
-"""Ports of the host that lead to ports of sandboxes, for anyone who can reach them."""
+"""Published ports: host ports that are forwarded to sandboxes, with no authentication."""
 
 import asyncio
 import logging
@@ -31,10 +31,14 @@ _DYNAMIC_PORTS = range(32768, 61000)
 
 class HostPorts(Protocol):
     async def open(self, publication: PublishedPort) -> bool:
-        """False if another program has the port. Raises Invalid if its own address cannot be used."""
+        """Listen on the host port.
+
+        Return False if another program is using it. Raises Invalid if the publication's address cannot be
+        used.
+        """
 
     def close(self, publication: PublishedPort) -> None:
-        """With the connections that came through it."""
+        """Stop listening, and close the port's connections."""
 
 
 def _belongs_to(publication: PublishedPort, sandbox: Sandbox) -> bool:
@@ -53,38 +57,48 @@ class PublishedPorts:
         self._lock = asyncio.Lock()
 
     async def restore(self, host: HostPorts) -> None:
-        """Called once, before any other method."""
+        """Listen again on the stored ports. Call this once, before any other method."""
         self._host = host
         await self.sweep()
-        for each in (await self._stored.all()).values():
-            if not each.address and each.host_port not in self._context.settings.publishable_ports:
-                log.warning("host port %d stays closed: it is outside publish_range", each.host_port)
+        for publication in (await self._stored.all()).values():
+            if (
+                not publication.address
+                and publication.host_port not in self._context.settings.publishable_ports
+            ):
+                log.warning("host port %d stays closed: it is outside publish_range", publication.host_port)
                 continue
             try:
-                if not await host.open(each):
-                    log.warning("host port %d stays closed: another program has it", each.host_port)
+                if not await host.open(publication):
+                    log.warning("host port %d stays closed: another program has it", publication.host_port)
             except Invalid as error:
-                log.warning("host port %d stays closed: %s", each.host_port, error.message)
+                log.warning("host port %d stays closed: %s", publication.host_port, error.message)
         self._context.sweeper.register(self.sweep, after_delete=True)
 
     async def sweep(self) -> None:
         """Free the ports of the sandboxes that are gone."""
         async with self._lock:
-            for key, each in (await self._stored.all()).items():
-                if await self._context.sweeper.is_gone(each.sandbox_id, partial(_belongs_to, each)):
+            for key, publication in (await self._stored.all()).items():
+                if await self._context.sweeper.is_gone(
+                    publication.sandbox_id, partial(_belongs_to, publication)
+                ):
                     await self._stored.delete(key)
-                    self._host.close(each)
+                    self._host.close(publication)
 
     async def list_for_sandbox(self, sandbox: Sandbox) -> list[PublishedPort]:
-        found = [each for each in (await self._stored.all()).values() if _belongs_to(each, sandbox)]
-        return sorted(found, key=lambda each: each.port)
+        found = [
+            publication
+            for publication in (await self._stored.all()).values()
+            if _belongs_to(publication, sandbox)
+        ]
+        return sorted(found, key=lambda publication: publication.port)
 
     async def add(
         self, caller: Caller, ref: SandboxRef, port: int, host_port: int | None = None, address: str = ""
     ) -> PublishedPort:
-        """A port that is published already keeps its host port.
+        """Publish a port.
 
-        The operator may give an `address` to listen on, and then any host port.
+        A port that is already published keeps its host port. The operator may give an `address` to listen on,
+        and may then choose any host port.
         """
         settings = self._context.settings
         await self._records.get(caller, ref, Scope.EXEC)
@@ -102,10 +116,10 @@ class PublishedPorts:
             await self.sweep()
             async with self._lock:
                 own = await self.list_for_sandbox(sandbox)
-                if known := next((each for each in own if each.port == port), None):
-                    fits = host_port in (None, known.host_port) and known.host_port in allowed
-                    fits = fits and known.address == address
-                    if fits and await self._host.open(known):
+                if known := next((publication for publication in own if publication.port == port), None):
+                    matches = host_port in (None, known.host_port) and known.host_port in allowed
+                    matches = matches and known.address == address
+                    if matches and await self._host.open(known):
                         return known
                     message = f"port {port} is published on {known.host_port}. To move it, unpublish it."
                     raise Conflict(message, code="already_published")
@@ -134,7 +148,12 @@ class PublishedPorts:
         async def work(sandbox: Sandbox) -> None:
             async with self._lock:
                 found = next(
-                    (each for each in await self.list_for_sandbox(sandbox) if each.port == port), None
+                    (
+                        publication
+                        for publication in await self.list_for_sandbox(sandbox)
+                        if publication.port == port
+                    ),
+                    None,
                 )
                 if not found:
                     raise NotFound(f"port {port} is not published.", code="port_not_published")
@@ -173,5 +192,5 @@ class PublishedPorts:
 
     async def _sandbox(self, publication: PublishedPort) -> Sandbox | None:
         sandbox = await self._context.store.get(publication.sandbox_id)
-        there = sandbox and sandbox.state is not State.DETACHED and _belongs_to(publication, sandbox)
-        return sandbox if there else None
+        exists = sandbox and sandbox.state is not State.DETACHED and _belongs_to(publication, sandbox)
+        return sandbox if exists else None

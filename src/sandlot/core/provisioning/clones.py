@@ -1,4 +1,4 @@
-"""A repository to clone: what counts as a good one, and the git commands that fetch it."""
+"""Validation of repositories to clone, and the git commands that clone them."""
 
 import re
 from dataclasses import replace
@@ -10,11 +10,11 @@ from sandlot.model.provisioning import Repository
 
 _MAX_SPARSE_PATHS = 256
 _COMMIT = re.compile(r"[0-9a-fA-F]{7,64}")
-_FULL_COMMIT_LENGTHS = (40, 64)  # digits. A server can be asked for a commit only by all of them.
+_FULL_COMMIT_LENGTHS = (40, 64)  # hex digits; a server can fetch a commit only by its full id
 
 
 def validate_repository(repository: Repository, field: str) -> Repository:
-    """With its destination filled in. Its URL is left to `Git.resolve`."""
+    """Validate a repository and fill in its destination. `Git.resolve` validates the URL."""
     for name in "branch", "tag":
         if ref := getattr(repository, name):
             check_ref(f"{field}.{name}", ref)
@@ -36,7 +36,7 @@ def validate_repository(repository: Repository, field: str) -> Repository:
 
 
 def clone_commands(repository: Repository) -> list[list[str]]:
-    """The arguments of each, to run in the destination."""
+    """Return the arguments of each git command to run in the destination."""
     depth = [f"--depth={repository.depth}"] if repository.depth else []
     ref, commit = repository.branch or repository.tag, repository.commit
     options = [
@@ -44,7 +44,7 @@ def clone_commands(repository: Repository) -> list[list[str]]:
         *([f"--branch={ref}"] if ref else []),
         *(["--sparse"] if repository.sparse_paths else []),
         *(["--no-checkout"] if commit else []),
-        *(["--no-local"] if depth else []),  # or git would ignore the depth of a path
+        *(["--no-local"] if depth else []),  # otherwise git ignores --depth for a local path
     ]
     found = [["clone", *options, "--", repository.url, "."]]
     if repository.sparse_paths:

@@ -1,4 +1,4 @@
-"""Running git in a sandbox. It never prompts, and a credential is on no command line and on no disk."""
+"""Runs git in a sandbox. Git never prompts, and credentials never appear on a command line or on disk."""
 
 import re
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ _GIT_CONFIG = (
     "protocol.file.allow=user",  # that is, not for a submodule
     "advice.detachedHead=false",
 )
-# Git runs these with sh, whose printf is built in. The secret is in the environment of this one git.
+# Git runs these with sh, whose printf is a builtin. Only this git process's environment has the secret.
 _CREDENTIAL_HELPER = (
     '!f() { test "$1" != get || printf "username=%s\\npassword=%s\\n" '
     '"$SANDLOT_GIT_USERNAME" "$SANDLOT_GIT_SECRET"; }; f'
@@ -46,7 +46,10 @@ class Git:
         self._steps = StepRunner(credentials, environments)
 
     async def resolve(self, caller: Caller, remote: Remote, field: str) -> Remote:
-        """Checked, and with its credential by id. `field` is the object that has `url` and `credential`."""
+        """Validate a remote, and return it with its credential's id.
+
+        `field` names the request object that has `url` and `credential`.
+        """
         check_url(f"{field}.url", remote.url)
         if not remote.credential:
             return remote
@@ -81,7 +84,7 @@ class Git:
     async def _auth_config(
         self, owner: Owner, remote: Remote, field: str
     ) -> tuple[list[str], dict[str, str]]:
-        """The settings and the variables with which git logs in."""
+        """Return the git settings and environment variables that authenticate to the remote."""
         if not remote.credential:
             return [], {}
         username, secret = await self._credentials.get_login(owner, remote.credential, field)
@@ -89,10 +92,10 @@ class Git:
         if web := HTTP_URL.fullmatch(remote.url):
             if re.search(r"[\0\r\n]", secret):
                 raise Invalid(f"{field}: over HTTP its value must be one line, with no newline.", field=field)
-            # The empty helper drops the sandbox's own, which might store the secret.
+            # The empty helper disables the sandbox's own helpers, which might store the secret.
             return ["credential.helper=", f"credential.{web[1]}.helper={_CREDENTIAL_HELPER}"], env
         if not SSH_URL.fullmatch(remote.url):
-            raise Invalid(f"{field} is of use only with an https, http or ssh URL.", field=field)
+            raise Invalid(f"{field} can be used only with an https, http or ssh URL.", field=field)
         if "PRIVATE KEY" not in secret or "\0" in secret:
             raise Invalid(f"{field}: over SSH its value must be a private key.", field=field)
         return [], env | {"GIT_SSH_COMMAND": _SSH_WITH_KEY}

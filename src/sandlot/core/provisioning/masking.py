@@ -13,7 +13,7 @@ _UNPRINTABLE = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f]
 class MaskedTail:
     def __init__(self, secrets: Iterable[str]) -> None:
         self._secrets = [secret.encode() for secret in secrets if secret]
-        # More is kept than is quoted, to know a secret that begins before the quote does.
+        # Buffer more than is shown, to detect a secret that starts before the shown part.
         self._buffer_size = _TAIL_BYTES + max(map(len, self._secrets), default=0)
         self._tails = {OutputStream.STDOUT: b"", OutputStream.STDERR: b""}
 
@@ -29,16 +29,16 @@ class MaskedTail:
         start = max(len(tail) - _TAIL_BYTES, 0)
         hidden = bytearray(len(tail))
         for secret in self._secrets:
-            at = tail.find(secret, max(start - len(secret) + 1, 0))
-            while at >= 0:
-                hidden[at : at + len(secret)] = b"\1" * len(secret)
-                at = tail.find(secret, at + 1)
+            offset = tail.find(secret, max(start - len(secret) + 1, 0))
+            while offset >= 0:
+                hidden[offset : offset + len(secret)] = b"\1" * len(secret)
+                offset = tail.find(secret, offset + 1)
         pieces = (
             MASK.encode() if run[0][0] else tail[start + run.start() : start + run.end()]
             for run in re.finditer(b"\0+|\1+", hidden[start:])
         )
         text = b"".join(pieces).decode(errors="replace").replace("\r\n", "\n").replace("\r", "\n")
         text = _UNPRINTABLE.sub("", text)
-        for secret in self._secrets:  # one that colour codes had split
+        for secret in self._secrets:  # catches a secret that colour codes had split
             text = text.replace(secret.decode(), MASK)
         return text.strip()

@@ -26,9 +26,9 @@ from sandlot.model.sandbox import Sandbox
 
 DEFAULT_TIMEOUT = 600  # seconds
 MAX_TIMEOUT = 86400
-MAX_STEPS = 64  # repositories, and scripts
+MAX_STEPS = 64  # each for repositories and for scripts
 
-_TIMEOUT_GRACE = 30  # seconds past the time limit at which the agent, which enforces it, is given up on
+_TIMEOUT_GRACE = 30  # extra seconds to wait for the agent, which enforces the time limit
 _HINTS = {
     "credentials": "Check the credential's file.path and file.owner.",
     "clone": "Check the URL, the branch and the credential, and that the network policy allows the host.",
@@ -52,7 +52,7 @@ class Provisioner:
         self._git = Git(credentials, environments)
 
     async def resolve(self, caller: Caller, provisioning: Provisioning) -> Provisioning:
-        """What to record for a new sandbox."""
+        """Validate a new sandbox's provisioning, and return it in the form to store."""
         if provisioning.credentials:
             require_scopes(caller)
         if provisioning.is_slow:
@@ -74,12 +74,12 @@ class Provisioner:
         )
 
     async def provision(self, sandbox: Sandbox) -> None:
-        """Raises StepFailed. It may be cancelled, and the caller then stops the sandbox."""
+        """Provision a sandbox, or raise StepFailed. If this is cancelled, the caller stops the sandbox."""
         plan = sandbox.spec.provisioning
         if plan == Provisioning():
             return
-        began = time.monotonic()
-        deadline = began + (plan.timeout or DEFAULT_TIMEOUT)
+        started = time.monotonic()
+        deadline = started + (plan.timeout or DEFAULT_TIMEOUT)
         with self._records.activity.hold(sandbox.id):
             if plan.credentials:
                 async with self._step(sandbox, deadline, "credentials", 0, "Giving the credentials"):
@@ -91,16 +91,16 @@ class Provisioner:
                 detail = f"Running script {index + 1} of {len(plan.scripts)}"
                 async with self._step(sandbox, deadline, "script", index, detail):
                     await self._run_script(sandbox, script, deadline)
-        await self._emit_event(sandbox, "completed", seconds=round(time.monotonic() - began, 3))
+        await self._emit_event(sandbox, "completed", seconds=round(time.monotonic() - started, 3))
 
     async def _resolve_repositories(
         self, caller: Caller, repositories: tuple[Repository, ...]
     ) -> tuple[Repository, ...]:
         found: dict[str, Repository] = {}
-        for index, asked in enumerate(repositories):
+        for index, requested in enumerate(repositories):
             field = f"repositories.{index}"
-            remote = await self._git.resolve(caller, Remote(asked.url, asked.credential), field)
-            repository = clones.validate_repository(replace(asked, credential=remote.credential), field)
+            remote = await self._git.resolve(caller, Remote(requested.url, requested.credential), field)
+            repository = clones.validate_repository(replace(requested, credential=remote.credential), field)
             if found.setdefault(posixpath.normpath(repository.destination), repository) is not repository:
                 message = f"{field} would go where an earlier one goes. Give it a destination of its own."
                 raise Invalid(message, field=f"{field}.destination")
@@ -133,9 +133,9 @@ class Provisioner:
 
     async def _clone(self, sandbox: Sandbox, repository: Repository, deadline: float) -> None:
         guest = self._context.backend.guest(sandbox.machine)
-        place = GuestPath(repository.destination, sandbox.spec.workdir, sandbox.spec.user)
-        await guest.ensure_directory(place)
-        cwd = (await guest.stat(place)).path
+        destination = GuestPath(repository.destination, sandbox.spec.workdir, sandbox.spec.user)
+        await guest.ensure_directory(destination)
+        cwd = (await guest.stat(destination)).path
         remote = Remote(repository.url, repository.credential)
         for arguments in clones.clone_commands(repository):
             outcome = await self._git.run(
@@ -155,8 +155,10 @@ class Provisioner:
             "it", await self._steps.run(sandbox, self._context.backend.guest(sandbox.machine), request)
         )
 
-    async def _emit_event(self, sandbox: Sandbox, what: str, **event_data: Any) -> None:
-        await self._context.store.append([self._records.event(sandbox, f"provisioning.{what}", **event_data)])
+    async def _emit_event(self, sandbox: Sandbox, action: str, **event_data: Any) -> None:
+        await self._context.store.append(
+            [self._records.event(sandbox, f"provisioning.{action}", **event_data)]
+        )
 
 
 def _check_script(script: Script, field: str) -> None:

@@ -12,17 +12,17 @@ from sandlot.model.errors import NotRunning
 from sandlot.model.guest import CommandRequest, CommandStatus, Phase
 from sandlot.model.sandbox import Sandbox
 
-_MIN_MASKED_LENGTH = 8  # characters of a value in `env`, which may or may not be a secret
+_MIN_MASKED_LENGTH = 8  # shorter values in `env` are not masked as possible secrets
 
 
 @dataclass(frozen=True, slots=True)
 class StepResult:
     status: CommandStatus
-    output: str  # the last of it, masked
+    output: str  # the tail, with secrets masked
 
     @property
     def failure(self) -> str | None:
-        """How it failed, as the rest of a sentence."""
+        """A phrase that describes the failure, such as "ran out of time". None on success."""
         if self.status.timed_out:
             return "ran out of time"
         if self.status.oom_killed:
@@ -38,15 +38,18 @@ class StepRunner:
     async def run(
         self, sandbox: Sandbox, guest: Guest, request: CommandRequest, masked: Sequence[str] = ()
     ) -> StepResult:
-        """`masked` names credentials that the request holds. A cancel leaves the command running."""
-        own = {value for value in sandbox.spec.env.values() if len(value) >= _MIN_MASKED_LENGTH}
-        last = MaskedTail(own | await self._credentials.secrets_to_mask(sandbox, masked))
+        """Run a command.
+
+        `masked` names more credentials to mask. Cancelling this leaves the command running.
+        """
+        env_values = {value for value in sandbox.spec.env.values() if len(value) >= _MIN_MASKED_LENGTH}
+        tail = MaskedTail(env_values | await self._credentials.secrets_to_mask(sandbox, masked))
         id = f"step-{secrets.token_hex(8)}"
         await guest.start(id, await self._environments.apply_defaults(sandbox, request))
         with guest.output(id, 0, follow=True) as output:
             await output.wait_started()
             async for chunk in output:
-                last.add(chunk)
+                tail.add(chunk)
         if output.status.phase is Phase.LOST:
             raise NotRunning("the sandbox stopped while the command ran.")
-        return StepResult(output.status, str(last))
+        return StepResult(output.status, str(tail))

@@ -1,7 +1,7 @@
-"""The records of one kind of stored thing: finding a caller's, and making or erasing one across a crash.
+"""The catalog of one kind of stored resource: lookup, and crash-safe creation and deletion.
 
-The record is written first, as not ready. That reserves its name and its share of the quota, and tells
-the next server what to erase if this one ends half way.
+A record is first written with `ready=False`. That reserves its name and its share of the quota, and tells the
+next server what to delete after a crash.
 """
 
 import json
@@ -19,9 +19,10 @@ from sandlot.model.identity import Caller, Owner, Scope
 from sandlot.model.stored import ResourceMetadata, StoredResource
 
 T = TypeVar("T", bound=StoredResource)
-Admit = Callable[[StoredResource, Callable[[], Awaitable[None]]], Awaitable[None]]  # see Admission.store
+# See Admission.admit_storage.
+Admit = Callable[[StoredResource, Callable[[], Awaitable[None]]], Awaitable[None]]
 
-MIN_COUNTED_BYTES = 16 << 20  # what the smallest counts for, so that a quota also bounds their number
+MIN_COUNTED_BYTES = 16 << 20  # minimum charge per resource, so that the quota also limits their number
 
 _NAME = re.compile(r"[A-Za-z0-9_-][A-Za-z0-9._-]{0,127}")
 _ID = re.compile(r"[a-z]+-[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
@@ -29,7 +30,7 @@ _ID = re.compile(r"[a-z]+-[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 @dataclass(frozen=True, slots=True)
 class ResourceKind:
-    name: str  # of its collection, and in events and error codes
+    name: str  # used for the store collection, event types and error codes
     prefix: str
 
 
@@ -46,7 +47,7 @@ def _owner_prefix(owner: Owner) -> str:
 
 
 async def stored_bytes(context: Context, owner: Owner, exclude_id: str = "", *, latest: bool = False) -> int:
-    """What counts against the owner's quota, of every kind."""
+    """Return the bytes of snapshots and volumes that count toward the owner's quota."""
     kinds = [context.store.collection(kind.name, StoredResource) for kind in KINDS]
     collections = [
         await (kind.read_consistent if latest else kind.all)(_owner_prefix(owner)) for kind in kinds
@@ -72,12 +73,11 @@ class Catalog(Generic[T]):
         self._record_type = record_type
         self._delete_data = erase
         self._entries = context.store.collection(kind.name, record_type)
-        self._pending_locks = context.coordinator.locks(
-            kind.name, LockCallbacks(on_abandoned=self.recover)
-        )  # held while one is so
+        # Held while a resource is being created or deleted.
+        self._pending_locks = context.coordinator.locks(kind.name, LockCallbacks(on_abandoned=self.recover))
 
     async def recover(self, key: str = "") -> None:
-        """Erase what is not ready. Only a server that is alone may do so for all."""
+        """Delete resources that are not ready. Only a standalone server may call this with no `key`."""
         for item in (await self._entries.read_consistent(key)).values():
             if not item.ready:
                 await self._discard(item)
@@ -94,13 +94,13 @@ class Catalog(Generic[T]):
         )
 
     async def list_for_owner(self, owner: Owner | None, *, latest: bool = False) -> list[T]:
-        """Newest first. None is every tenant."""
+        """List ready resources, newest first. An `owner` of None lists every tenant's."""
         read = self._entries.read_consistent if latest else self._entries.all
         found = (await read(_owner_prefix(owner) if owner else "")).values()
         return sorted((item for item in found if item.ready), key=lambda item: item.id, reverse=True)
 
     async def get_for_owner(self, owner: Owner, ref: str, matches: Callable[[T], bool] = lambda _: True) -> T:
-        """By its id or its name. Another tenant's is the same as none."""
+        """Get a resource by id or name. Another tenant's resource is reported as not found."""
         if _ID.fullmatch(ref):
             found = [await self._entries.get(_owner_prefix(owner) + ref)]
         else:
@@ -108,24 +108,26 @@ class Catalog(Generic[T]):
         for item in found:
             if item and item.ready and matches(item):
                 return item
-        for item in (
-            await self._entries.read_consistent(_owner_prefix(owner))
-        ).values():  # another server's, this moment
+        # Another server may have just created it.
+        for item in (await self._entries.read_consistent(_owner_prefix(owner))).values():
             if ref and ref in (item.id, item.name) and item.ready and matches(item):
                 return item
-        word = self._kind.name
-        raise NotFound(f"there is no {word.replace('_', ' ')} {ref[:128]!r}.", code=f"{word}_not_found")
+        kind = self._kind.name
+        raise NotFound(f"there is no {kind.replace('_', ' ')} {ref[:128]!r}.", code=f"{kind}_not_found")
 
     async def get(self, caller: Caller, ref: str, scope: Scope) -> T:
-        """The operator reaches any by its id."""
+        """Get the caller's resource. The operator can get any resource by id."""
         validation.require_scope(caller, scope)
-        everyones = await self.list_for_owner(None) if caller.is_operator and _ID.fullmatch(ref) else []
+        all_items = await self.list_for_owner(None) if caller.is_operator and _ID.fullmatch(ref) else []
         return await self.get_for_owner(
-            next((it.owner for it in everyones if it.id == ref), caller.owner), ref
+            next((it.owner for it in all_items if it.id == ref), caller.owner), ref
         )
 
     async def _reserve(self, item: T, matches: Callable[[T], bool]) -> None:
-        """Under the owner's storage lock. Its name must be unique `among` the owner's."""
+        """Save a new record, under the owner's storage lock.
+
+        Its name must be unique among the owner's resources that `matches` accepts.
+        """
         others = (
             (await self._entries.read_consistent(_owner_prefix(item.owner))).values() if item.name else ()
         )
@@ -142,28 +144,32 @@ class Catalog(Generic[T]):
         make: Callable[[], Awaitable[int]],
         matches: Callable[[T], bool] = lambda _: True,
     ) -> T:
-        """`item` has its expected size, and `make` returns the true one. The caller shields this."""
+        """Create a resource.
+
+        `item` has the estimated size, and `make` returns the actual size. The caller must shield this from
+        cancellation.
+        """
         async with self._pending_locks.hold(_owner_prefix(item.owner) + item.id):
             await admit(item, lambda: self._reserve(item, matches))
             try:
-                made = replace(item, size_bytes=await make(), ready=True)
-                await admit(made, lambda: self._put(made, [self.event(made, "created", actor)]))
+                created = replace(item, size_bytes=await make(), ready=True)
+                await admit(created, lambda: self._put(created, [self.event(created, "created", actor)]))
             except Exception:
                 await self._discard(item)
                 raise
-        return made
+        return created
 
     async def remove(self, item: T, actor: str) -> int:
-        """Returns the bytes freed. The caller shields this."""
+        """Delete a resource and return the bytes freed. The caller must shield this from cancellation."""
         async with self._pending_locks.hold(_owner_prefix(item.owner) + item.id):
             await self._put(replace(item, ready=False), [self.event(item, "deleted", actor)])
             await self._discard(item)
         return item.size_bytes
 
-    def event(self, item: T, what: str, actor: str) -> Event:
-        word = self._kind.name
-        event_data = {f"{word}_id": item.id, "name": item.name, "size_bytes": item.size_bytes}
-        return Event(f"{word}.{what}", self._context.now(), item.owner, actor, data=event_data)
+    def event(self, item: T, action: str, actor: str) -> Event:
+        kind = self._kind.name
+        event_data = {f"{kind}_id": item.id, "name": item.name, "size_bytes": item.size_bytes}
+        return Event(f"{kind}.{action}", self._context.now(), item.owner, actor, data=event_data)
 
     async def _put(self, item: T, events: Sequence[Event] = ()) -> None:
         await self._entries.put(_owner_prefix(item.owner) + item.id, item, events)

@@ -1,4 +1,4 @@
-"""Copies of a sandbox."""
+"""Forks: new sandboxes made from a copy of an existing one."""
 
 import asyncio
 import hashlib
@@ -50,9 +50,10 @@ class Forks:
         count: int = 1,
         idempotency_key: str | None = None,
     ) -> list[Sandbox]:
-        """Copies of the disk at one instant, which belong to the source's owner. All, or none.
+        """Create forks from one point-in-time copy of the disk.
 
-        `idempotency_key` is for a single fork: a retry returns the one that this source and key made.
+        They belong to the source's owner. Either all are created or none is. `idempotency_key` applies to a
+        single fork: a retry with the same source and key returns the same fork.
         """
         source = await self._records.get(caller, ref, Scope.WRITE)
         validation.check_range("count", count, 1, MAX_FORKS)
@@ -69,37 +70,37 @@ class Forks:
         return await self._context.tasks.shield(self._fork_idempotent(caller, source, options, key))
 
     async def _fork_idempotent(
-        self, caller: Caller, source: Sandbox, changes: ForkOptions, key: str
+        self, caller: Caller, source: Sandbox, options: ForkOptions, key: str
     ) -> list[Sandbox]:
         async with self._records.keyed_locks.hold(("fork", key)):
             if earlier := await self._context.store.by_idempotency_key(source.owner, key):
                 return [earlier]
-            return await self._fork(caller, source, changes, 1, key)
+            return await self._fork(caller, source, options, 1, key)
 
     async def _fork(
-        self, caller: Caller, source: Sandbox, changes: ForkOptions, count: int, key: str | None = None
+        self, caller: Caller, source: Sandbox, options: ForkOptions, count: int, key: str | None = None
     ) -> list[Sandbox]:
         backend, disk = self._context.backend, f"fork-{new_machine_name()}"
 
         async def copy(sandbox: Sandbox) -> tuple[Sandbox, bool]:
             require_disk(sandbox, "fork")
             await self._admission.precheck_quota(sandbox, count)
-            memory = resolve_memory_option(backend, sandbox, changes.memory)
+            memory = resolve_memory_option(backend, sandbox, options.memory)
             with self._admission.reserve_disk(
                 await estimate_copy_size(backend, sandbox, memory) * (count + 1)
             ):
                 return sandbox, (await copy_sandbox(backend, sandbox, disk, memory, count))[1]
 
-        async def withdraw(fork: Sandbox) -> None:
+        async def roll_back(fork: Sandbox) -> None:
             await self._lifecycle.delete(fork, caller.name, "fork_failed")
 
-        # What the rest of its provisioning did is on the disk.
-        given = Provisioning(
+        # Only credentials are delivered again. The results of clones and scripts are already on the disk.
+        provisioning = Provisioning(
             tuple(credential.id for credential in await self._credentials.active_for(source))
         )
         source, memory_copied = await self._records.change_as_caller(caller, source.id, copy)
         owner = Caller(source.owner, caller.scopes)
-        create_request = replace(_create_request(source, changes), provisioning=given)
+        create_request = replace(_create_request(source, options), provisioning=provisioning)
         origin = replace(origin_from_spec(source.spec, disk), memory_copied=memory_copied)
         try:
             creates = (self._creator.create(owner, create_request, key, origin=origin) for _ in range(count))
@@ -109,13 +110,13 @@ class Forks:
         forks = [each for each in outcomes if isinstance(each, Sandbox)]
         for failure in outcomes:
             if isinstance(failure, BaseException):
-                await self._records.change_each(forks, withdraw)
+                await self._records.change_each(forks, roll_back)
                 raise failure
         event_data = {"fork_ids": [str(fork.id) for fork in forks]}
         await self._context.store.append(
             [self._records.event(source, "sandbox.forked", caller.name, **event_data)]
         )
-        if not changes.paused:
+        if not options.paused:
             return forks
         return [
             await self._records.change(it.id, lambda it: self._lifecycle.pause(it, caller.name))
@@ -123,26 +124,29 @@ class Forks:
         ]
 
 
-def _create_request(source: Sandbox, changes: ForkOptions) -> CreateRequest:
-    """Each clock has the source's length, and starts now. Previews are private, whatever the source's."""
+def _create_request(source: Sandbox, options: ForkOptions) -> CreateRequest:
+    """Build a fork's create request.
+
+    Timers have the source's durations and start now. Previews are private, even if the source's are public.
+    """
     spec, old = source.spec, source.clocks
-    lengths = Timers(old.idle_seconds, old.ttl_seconds, old.hard_ttl_seconds, old.grace_seconds)
-    if changes.hard_ttl_seconds is not None:
-        lengths = replace(lengths, hard_ttl_seconds=changes.hard_ttl_seconds, grace_seconds=0)
-    if changes.ttl_seconds is not None:
-        lengths = replace(lengths, ttl_seconds=changes.ttl_seconds)
-    elif lengths.hard_ttl_seconds:  # the two may have been moved apart since the source was made
-        lengths = replace(lengths, ttl_seconds=min(lengths.ttl_seconds, lengths.hard_ttl_seconds))
+    timers = Timers(old.idle_seconds, old.ttl_seconds, old.hard_ttl_seconds, old.grace_seconds)
+    if options.hard_ttl_seconds is not None:
+        timers = replace(timers, hard_ttl_seconds=options.hard_ttl_seconds, grace_seconds=0)
+    if options.ttl_seconds is not None:
+        timers = replace(timers, ttl_seconds=options.ttl_seconds)
+    elif timers.hard_ttl_seconds:  # after updates, the source's TTL may exceed its hard TTL
+        timers = replace(timers, ttl_seconds=min(timers.ttl_seconds, timers.hard_ttl_seconds))
     ports = spec.exposure.ports and tuple(replace(port, public=None) for port in spec.exposure.ports)
     return CreateRequest(
-        name=changes.name,
+        name=options.name,
         tier=spec.tier,
-        env=changes.env,
-        labels=spec.labels | changes.labels,
+        env=options.env,
+        labels=spec.labels | options.labels,
         external=source.external,
         auto_resume=spec.auto_resume,
         exposure=PreviewConfig(ports=ports, host_header=spec.exposure.host_header),
         mounts=spec.mounts,
-        notes=changes.notes,
-        clocks=lengths,
+        notes=options.notes,
+        clocks=timers,
     )

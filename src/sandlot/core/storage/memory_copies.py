@@ -1,4 +1,4 @@
-"""Whether a snapshot or a fork has its source's processes. A `memory` of None is wherever it can."""
+"""Copying a sandbox's memory into a snapshot or fork. A `memory` of None means "if possible"."""
 
 from sandlot.backends.interface import Backend
 from sandlot.backends.storage import MemoryNotSaved, needs_gvisor_error
@@ -7,7 +7,10 @@ from sandlot.model.sandbox import Sandbox, State
 
 
 def resolve_memory_option(backend: Backend, sandbox: Sandbox, memory: bool | None) -> bool | None:
-    """What was asked for, or False where there is nothing to try."""
+    """Return `memory` if the sandbox's memory can be copied.
+
+    Otherwise return False, or raise if it is True.
+    """
     live = sandbox.state in (State.RUNNING, State.PAUSED)
     if live and backend.saves_memory(sandbox.machine):
         return memory
@@ -24,7 +27,7 @@ async def estimate_copy_size(backend: Backend, sandbox: Sandbox, memory: bool | 
 async def copy_sandbox(
     backend: Backend, sandbox: Sandbox, name: str, memory: bool | None, uses: int | None = None
 ) -> tuple[int, bool]:
-    """Returns the bytes that it takes, and whether it has the processes."""
+    """Copy a sandbox. Return the copy's size in bytes, and whether it includes the memory."""
     if memory is not False:
         try:
             return await backend.snapshots.take_with_memory(sandbox.machine, name, uses=uses), True

@@ -1,4 +1,4 @@
-"""What counts as a good set of mounts, and which host directories an owner may have."""
+"""Mount validation, and the allowlist of host directories."""
 
 import posixpath
 from collections.abc import Sequence
@@ -22,8 +22,8 @@ def normalize_path(field: str, value: str) -> str:
     return posixpath.normpath("/" + value.lstrip("/"))
 
 
-def _overlap(one: str, other: str) -> bool:
-    return PurePosixPath(one).is_relative_to(other) or PurePosixPath(other).is_relative_to(one)
+def _overlap(first: str, second: str) -> bool:
+    return PurePosixPath(first).is_relative_to(second) or PurePosixPath(second).is_relative_to(first)
 
 
 def check_no_conflicts(mounts: Sequence[Mount]) -> None:
@@ -40,19 +40,22 @@ def check_no_conflicts(mounts: Sequence[Mount]) -> None:
 
 
 def allowed_root(settings: Settings, owner: Owner, path: str, read_only: bool) -> str:
-    """The entry of the allow list to resolve a host path from. The nearest says if it may be written."""
+    """Return the allowlist entry from which to resolve a host path.
+
+    The innermost matching entry decides whether the path is writable.
+    """
     if owner != OPERATOR and settings.host_directories_for == "operator":
         raise _host_path_forbidden("only the operator may mount host directories. Use a volume.")
     writable = {
         normalize_path("host_directories", entry.removesuffix(":ro")): not entry.endswith(":ro")
         for entry in settings.host_directories
     }
-    above = sorted(root for root in writable if PurePosixPath(path).is_relative_to(root))
-    if not above:
+    roots = sorted(root for root in writable if PurePosixPath(path).is_relative_to(root))
+    if not roots:
         raise _host_path_forbidden(f"{path} is not under the server's host_directories. Use a volume.")
-    if not read_only and not writable[above[-1]]:
+    if not read_only and not writable[roots[-1]]:
         raise _host_path_forbidden(f"{path} may only be read. Set read_only.")
-    return above[0]  # the outermost, as a sandbox could have put a link in place of an inner one
+    return roots[0]  # the outermost, because a sandbox could replace an inner one with a symlink
 
 
 def _host_path_forbidden(message: str) -> Forbidden:

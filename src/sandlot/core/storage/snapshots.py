@@ -1,4 +1,4 @@
-"""Each tenant's snapshots: taking one, going back to it, and starting from it."""
+"""Each tenant's snapshots: taking them, restoring them, and creating sandboxes from them."""
 
 import asyncio
 from dataclasses import replace
@@ -20,12 +20,12 @@ from sandlot.model.stored import ResourceMetadata
 
 
 def snapshot_catalog(context: Context) -> Catalog[Snapshot]:
-    # Not the bound method: a backend has its parts only once it is open.
+    # A lambda, because `backend.snapshots` exists only after the backend is opened.
     return Catalog(context, SNAPSHOT, Snapshot, lambda id: context.backend.snapshots.delete(id))
 
 
 def origin_from_spec(spec: Spec, disk: str, snapshot: str = "") -> SandboxOrigin:
-    """What a copy of a disk takes over from the sandbox that had it."""
+    """Return the settings that a copy of a disk inherits from its source sandbox."""
     return SandboxOrigin(
         image=spec.image,
         disk=disk,
@@ -49,7 +49,11 @@ def require_disk(sandbox: Sandbox, wanted: str, at_rest: bool = False) -> None:
 
 
 class Snapshots:
-    """`take` and `restore` also reach the disk that a soft delete kept. `at_rest` refuses a live sandbox."""
+    """The snapshot service.
+
+    `take` and `restore` also accept a soft-deleted sandbox. With `at_rest`, they reject a running or paused
+    one.
+    """
 
     def __init__(
         self, context: Context, records: SandboxRecords, admission: Admission, lifecycle: Lifecycle
@@ -62,7 +66,7 @@ class Snapshots:
         self._catalog = snapshot_catalog(context)
 
     async def open(self) -> None:
-        """After recovery."""
+        """Delete unfinished snapshots. Call it after sandbox recovery."""
         await self._catalog.recover()
 
     async def resolve_origin(self, caller: Caller, ref: str) -> SandboxOrigin:
@@ -76,7 +80,7 @@ class Snapshots:
         return await self._catalog.get(caller, ref, Scope.READ)
 
     async def find(self, caller: Caller, sandbox: SandboxRef | None = None) -> list[Snapshot]:
-        """Newest first: the caller's own, or those of one sandbox."""
+        """List the caller's snapshots, or those of one sandbox, newest first."""
         validation.require_scope(caller, Scope.READ)
         if sandbox is None:
             return await self._catalog.list_for_owner(caller.owner)
@@ -94,7 +98,7 @@ class Snapshots:
         at_rest: bool = False,
         memory: bool | None = False,
     ) -> Snapshot:
-        """With a `memory` of None it has the sandbox's processes wherever it can."""
+        """Take a snapshot. A `memory` of None includes the sandbox's processes if possible."""
 
         async def work(sandbox: Sandbox) -> Snapshot:
             require_disk(sandbox, "take a snapshot of", at_rest)
@@ -128,9 +132,10 @@ class Snapshots:
     async def restore(
         self, caller: Caller, ref: SandboxRef, snapshot_ref: str, *, at_rest: bool = False
     ) -> Sandbox:
-        """Its processes end. One that was paused is stopped.
+        """Restore a snapshot, ending the sandbox's current processes.
 
-        One that was running is started again, with the snapshot's processes if it has them.
+        A paused sandbox is left stopped. A running one is started again, with the snapshot's processes if it
+        has them.
         """
 
         async def work(sandbox: Sandbox) -> Sandbox:
@@ -147,7 +152,7 @@ class Snapshots:
                 was_running and snapshot.memory_copied and self._backend.saves_memory(sandbox.machine)
             )
             if was_running:
-                self._admission.check_host()  # now, while a refusal costs nothing
+                self._admission.check_host()  # fail now, before the sandbox is stopped
             with self._admission.reserve_disk(snapshot.size_bytes):
                 if sandbox.state in (State.RUNNING, State.PAUSED):
                     sandbox = await self._lifecycle.stop(sandbox, caller.name, "restore")
@@ -164,7 +169,7 @@ class Snapshots:
                     sandbox, caller.name, "restore", memory_restored=memory_restored
                 )
             except SandlotError:
-                await self._backend.stop(sandbox.machine, 0)  # or a later start would load that memory
+                await self._backend.stop(sandbox.machine, 0)  # otherwise a later start would load that memory
                 raise
 
         return await self._records.change_as_caller(caller, ref, work, detached=True)

@@ -1,4 +1,7 @@
-"""A volume's files, reached through a machine of its own, so that the server follows none of its paths."""
+"""Access to a volume's files.
+
+It goes through a temporary machine, so the server never follows a path or symlink in the volume.
+"""
 
 import asyncio
 import posixpath
@@ -19,7 +22,7 @@ from sandlot.model.identity import Caller, Owner, Scope
 from sandlot.model.sandbox import Limits
 from sandlot.model.volumes import Mount, Volume
 
-MOUNT_POINT = "/volume"  # where the machine has it
+MOUNT_POINT = "/volume"  # in the temporary machine
 
 _LIMITS = Limits(cpu=1, memory_mb=256, max_processes=32)
 _DISK_MB = 32
@@ -28,11 +31,11 @@ _MAX_LISTED = 50_000
 
 
 def volume_path(path: str, user: str = "") -> GuestPath:
-    """Of a path that starts at the volume's top. With no user, it is root's."""
+    """Convert a path in the volume to a path in the machine. The default user is root."""
     validation.check_path("path", path)
     validation.check_user(user or "root")
     if ".." in path.split("/"):
-        raise Invalid("path must have no '..'. It starts at the volume's top.", field="path")
+        raise Invalid("path must have no '..'. It starts at the volume's root.", field="path")
     return GuestPath(posixpath.normpath(f"{MOUNT_POINT}/{path}"), MOUNT_POINT, user or "root")
 
 
@@ -61,10 +64,10 @@ class VolumeFiles:
 
     @asynccontextmanager
     async def enter(self, caller: Caller, ref: str, scope: Scope) -> AsyncIterator[Guest]:
-        """A machine with no network, and the volume at TOP: read-only unless the scope is WRITE."""
+        """Run a machine with no network and the volume at MOUNT_POINT, writable only with Scope.WRITE."""
         volume = await self._catalog.get(caller, ref, scope)
         machine, mount = new_machine_name(), Mount(MOUNT_POINT, volume.id, read_only=scope is not Scope.WRITE)
-        busy = asyncio.Lock()  # if the caller hangs up, the delete waits for the start
+        busy = asyncio.Lock()  # if the caller disconnects, the delete waits for the start
 
         async def start() -> None:
             async with busy:
@@ -75,7 +78,7 @@ class VolumeFiles:
         async def end() -> None:
             async with busy:
                 try:
-                    await self._backend.stop(machine, 0)  # which writes the volume out
+                    await self._backend.stop(machine, 0)  # this flushes the volume
                     await self._backend.delete(machine)
                 finally:
                     del self._open[machine]
@@ -92,22 +95,25 @@ class VolumeFiles:
             await self._tasks.shield(end())
 
     async def read(self, caller: Caller, ref: str, path: str) -> AsyncGenerator[bytes]:
-        where = volume_path(path)
-        async with self.enter(caller, ref, Scope.READ) as guest, aclosing(guest.read(where)) as content:
+        guest_path = volume_path(path)
+        async with self.enter(caller, ref, Scope.READ) as guest, aclosing(guest.read(guest_path)) as content:
             async for data in content:
                 yield data
 
     async def write(
         self, caller: Caller, ref: str, path: str, source: AsyncIterable[bytes], user: str = ""
     ) -> FileEntry:
-        """As the base image's user unless another is named, so that a sandbox's default user owns it."""
-        where = volume_path(path, user or self._backend.images.base.user)
+        """Write a file. The default owner is the base image's user, which is a sandbox's default user."""
+        guest_path = volume_path(path, user or self._backend.images.base.user)
         async with self.enter(caller, ref, Scope.WRITE) as guest:
-            return strip_mount_point(await guest.write(where, source))
+            return strip_mount_point(await guest.write(guest_path, source))
 
     async def list_entries(self, caller: Caller, ref: str, path: str) -> list[FileEntry]:
-        where, found = volume_path(path), list[FileEntry]()
-        async with self.enter(caller, ref, Scope.READ) as guest, aclosing(guest.entries(where, 1)) as batches:
+        guest_path, found = volume_path(path), list[FileEntry]()
+        async with (
+            self.enter(caller, ref, Scope.READ) as guest,
+            aclosing(guest.entries(guest_path, 1)) as batches,
+        ):
             async for batch in batches:
                 found += map(strip_mount_point, batch)
                 if len(found) > _MAX_LISTED:
@@ -115,7 +121,7 @@ class VolumeFiles:
         return found
 
     async def remove(self, caller: Caller, ref: str, path: str, recursive: bool = False) -> None:
-        if (where := volume_path(path)).path == MOUNT_POINT:
-            raise Invalid("path is the volume's top. Name something in it, or delete it.", field="path")
+        if (guest_path := volume_path(path)).path == MOUNT_POINT:
+            raise Invalid("path is the volume's root. Name a file in it, or delete the volume.", field="path")
         async with self.enter(caller, ref, Scope.WRITE) as guest:
-            await guest.remove(where, recursive)
+            await guest.remove(guest_path, recursive)

@@ -1,4 +1,7 @@
-"""A volume's files by their numeric owners, modes and times. Root acts, in the volume's own machine."""
+"""Access to a volume's files with numeric owners, modes and times.
+
+Operations run as root in the volume's temporary machine.
+"""
 
 import posixpath
 from collections.abc import AsyncIterable
@@ -22,53 +25,53 @@ _TYPES: dict[str, FileType] = {"f": "file", "d": "directory", "l": "symlink"}
 
 
 class Inodes:
-    """Of one volume, for one caller."""
+    """File operations on one volume, for one caller."""
 
     def __init__(self, files: VolumeFiles, caller: Caller, volume: str) -> None:
         self._enter = partial(files.enter, caller, volume)
 
     async def stat(self, path: str) -> Inode:
-        where = volume_path(path)
+        guest_path = volume_path(path)
         async with self._enter(Scope.READ) as guest:
-            await guest.stat(where)
-            return await _inode(guest, where)
+            await guest.stat(guest_path)
+            return await _inode(guest, guest_path)
 
     async def list_tree(self, path: str, depth: int) -> list[Inode]:
-        """Depth first, in name order."""
+        """List a directory tree depth first, in name order."""
         validation.check_range("depth", depth, 1, _MAX_DEPTH)
-        where = volume_path(path)
+        guest_path = volume_path(path)
         async with self._enter(Scope.READ) as guest:
-            entry = await guest.stat(where)
+            entry = await guest.stat(guest_path)
             if (entry.referent or entry).type != "directory":
                 raise Invalid(f"{path} is not a directory.", code="not_a_directory", field="path")
-            found = await _find(guest, f"{where.path}/", 1, depth)
+            found = await _find(guest, f"{guest_path.path}/", 1, depth)
         return sorted(found, key=lambda it: it.path.split("/"))
 
     async def write(
         self, path: str, source: AsyncIterable[bytes], permissions: FilePermissions, overwrite: bool
     ) -> Inode:
         permissions.check()
-        where = _path_as_owner(path, permissions)
+        guest_path = _path_as_owner(path, permissions)
         async with self._enter(Scope.WRITE) as guest:
             with suppress(NotFound):
-                if not overwrite and await guest.stat(where):
+                if not overwrite and await guest.stat(guest_path):
                     raise Conflict(f"{path} exists. Set force to replace it.", code="path_exists")
-            await guest.write(where, source, permissions.mode)
-            return await _inode(guest, where)
+            await guest.write(guest_path, source, permissions.mode)
+            return await _inode(guest, guest_path)
 
     async def make_directory(self, path: str, permissions: FilePermissions, parents: bool) -> Inode:
         permissions.check()
-        where = _path_as_owner(path, permissions)
+        guest_path = _path_as_owner(path, permissions)
         async with self._enter(Scope.WRITE) as guest:
-            await guest.make_directory(where, parents)
-            return await _apply_permissions(guest, where, permissions)
+            await guest.make_directory(guest_path, parents)
+            return await _apply_permissions(guest, guest_path, permissions)
 
     async def set_permissions(self, path: str, permissions: FilePermissions) -> Inode:
         permissions.check()
-        where = volume_path(path)
+        guest_path = volume_path(path)
         async with self._enter(Scope.WRITE) as guest:
-            await guest.stat(where)
-            return await _apply_permissions(guest, where, permissions)
+            await guest.stat(guest_path)
+            return await _apply_permissions(guest, guest_path, permissions)
 
 
 def _path_as_owner(path: str, permissions: FilePermissions) -> GuestPath:
@@ -76,22 +79,22 @@ def _path_as_owner(path: str, permissions: FilePermissions) -> GuestPath:
     return replace(volume_path(path, owner), deputy=True)
 
 
-async def _apply_permissions(guest: Guest, where: GuestPath, permissions: FilePermissions) -> Inode:
+async def _apply_permissions(guest: Guest, guest_path: GuestPath, permissions: FilePermissions) -> Inode:
     for program, id in ("chown", permissions.uid), ("chgrp", permissions.gid):
         if id is not None:
-            await _run(guest, program, "--no-dereference", f"+{id}", where.path)
+            await _run(guest, program, "--no-dereference", f"+{id}", guest_path.path)
     if permissions.mode is not None:  # with fewer than five digits, a directory would keep its set-id bits
-        await _run(guest, "chmod", f"{permissions.mode:05o}", where.path)
-    return await _inode(guest, where)
+        await _run(guest, "chmod", f"{permissions.mode:05o}", guest_path.path)
+    return await _inode(guest, guest_path)
 
 
-async def _inode(guest: Guest, where: GuestPath) -> Inode:
-    return (await _find(guest, where.path, 0, 0))[0]
+async def _inode(guest: Guest, guest_path: GuestPath) -> Inode:
+    return (await _find(guest, guest_path.path, 0, 0))[0]
 
 
-async def _find(guest: Guest, top: str, minimum: int, maximum: int) -> list[Inode]:
+async def _find(guest: Guest, root: str, minimum: int, maximum: int) -> list[Inode]:
     depths = "-mindepth", str(minimum), "-maxdepth", str(maximum)
-    words = (await _run(guest, "find", top, *depths, "-printf", r"\0".join([*_FIELDS, ""]))).split("\0")
+    words = (await _run(guest, "find", root, *depths, "-printf", r"\0".join([*_FIELDS, ""]))).split("\0")
     return [
         Inode(
             posixpath.normpath(path).removeprefix(MOUNT_POINT) or "/",
@@ -120,6 +123,7 @@ async def _run(guest: Guest, *argv: str) -> str:
                 raise TooLarge("the listing is too long. Lower depth, or mount the volume and use find.")
     if output.status.exit_code != 0:
         raise SandboxFault(
-            output_text[OutputStream.STDERR][:1000].decode(errors="replace").strip() or "it took too long."
+            output_text[OutputStream.STDERR][:1000].decode(errors="replace").strip()
+            or "the file operation timed out."
         )
     return output_text[OutputStream.STDOUT].decode(errors="replace")

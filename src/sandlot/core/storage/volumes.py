@@ -1,6 +1,7 @@
-"""Each tenant's volumes, their snapshots, and their mounts.
+"""Each tenant's volumes, volume snapshots and mounts.
 
-A sandbox's record names at least what it has mounted, and a volume's lock is taken after a sandbox's.
+A sandbox's record always lists everything that is mounted in it, and may list more. Lock order: the sandbox
+first, then the volume.
 """
 
 import asyncio
@@ -46,7 +47,7 @@ class Volumes:
         self.files = VolumeFiles(context, admission, self._volumes, self._mount)
 
     async def open(self) -> None:
-        """After recovery."""
+        """Delete unfinished volumes and volume snapshots. Call it after sandbox recovery."""
         await self._volumes.recover()
         await self._snapshots.recover()
 
@@ -75,14 +76,14 @@ class Volumes:
         return await self._volumes.list_for_owner(caller.owner)
 
     async def sandboxes_using(self, volume: Volume) -> list[Sandbox]:
-        """The sandboxes that name it, stopped ones too."""
+        """Return the sandboxes that mount the volume, including stopped ones."""
         found = await self._context.store.find(
             SandboxQuery(volume.owner, SandboxQuery().states - {State.DELETING})
         )
         return [each for each in found if any(mount.volume == volume.id for mount in each.spec.mounts)]
 
     async def delete(self, caller: Caller, ref: str) -> None:
-        """With its snapshots."""
+        """Delete a volume and its snapshots."""
 
         async def work(volume: Volume) -> None:
             self._require_unused(
@@ -146,7 +147,7 @@ class Volumes:
         return await self._change(caller, ref, work)
 
     async def resolve(self, caller: Caller, mounts: tuple[Mount, ...]) -> tuple[Mount, ...]:
-        """The mounts to record for a new sandbox."""
+        """Validate a new sandbox's mounts, and return them in the form to store."""
         resolved: list[Mount] = []
         for mount in mounts:
             resolved.append(await self._resolve(caller.owner, mount))
@@ -154,12 +155,12 @@ class Volumes:
         return tuple(resolved)
 
     async def attach(self, sandbox: Sandbox) -> None:
-        """Mount them in a machine that has just been started or claimed."""
+        """Apply the sandbox's mounts to a machine that has just been started or claimed."""
         for mount in sandbox.spec.mounts:
             await self._mount(sandbox.owner, sandbox.machine, mount, sandbox.spec.user)
 
     async def mount(self, caller: Caller, ref: SandboxRef, request: Mount) -> Mount:
-        """At once if the sandbox runs, and at every start."""
+        """Add a mount. It takes effect now if the sandbox is running, and at every later start."""
 
         async def work(sandbox: Sandbox) -> Mount:
             mount = await self._resolve(sandbox.owner, request)
@@ -167,7 +168,7 @@ class Volumes:
             if sandbox.state not in (State.RUNNING, *_STOPPED_STATES):
                 raise NotRunning(f"the sandbox is {sandbox.state}. Resume it first.", state=sandbox.state)
             async with self._locks.hold(mount.volume):
-                await self._resolve(sandbox.owner, mount)  # unless it was deleted meanwhile
+                await self._resolve(sandbox.owner, mount)  # raises if the volume was deleted meanwhile
                 await self._save(sandbox, mounts)
             try:
                 if sandbox.state is State.RUNNING:
@@ -208,25 +209,31 @@ class Volumes:
         return replace(mount, host_path=path, host_root=root)
 
     async def _mount(self, owner: Owner, machine: str, mount: Mount, user: str = "") -> None:
-        """The `user` gets the directories that are made for it, and a volume that no other user has."""
-        guest, place = self._backend.guest(machine), GuestPath(mount.path, "/", user or "0", deputy=True)
+        """Mount in a machine.
+
+        `user` becomes the owner of new directories, and of a volume that no other user owns.
+        """
+        guest, mount_point = (
+            self._backend.guest(machine),
+            GuestPath(mount.path, "/", user or "0", deputy=True),
+        )
         try:
             async with asyncio.timeout(_TIMEOUT):
                 try:
-                    await guest.make_directory(place, True)
+                    await guest.make_directory(mount_point, True)
                 except Invalid as error:
                     if error.code != "unknown_user":
                         raise
-                    await guest.make_directory(replace(place, user="0"), True)
+                    await guest.make_directory(replace(mount_point, user="0"), True)
         except TimeoutError:
             raise SandboxFault(f"the sandbox took too long to make {mount.path}. Try again.") from None
         async with self._locks.hold(mount.volume):
-            # Again: since it was recorded, the volume may have gone or the allow list have changed.
+            # Resolve it again: the volume may have been deleted, or the allowlist changed.
             await self._backend.volumes.mount(machine, await self._resolve(owner, mount))
         if user and mount.volume and not mount.read_only:
             try:
-                await guest.claim_volume(place)
-            except SandlotError as error:  # such as an earlier release's agent. The mount holds all the same.
+                await guest.claim_volume(mount_point)
+            except SandlotError as error:  # an older agent may not support this; the mount still works
                 log.warning(
                     "the volume %s keeps its owner in the machine %s: %s", mount.volume, machine, error
                 )
@@ -239,7 +246,7 @@ class Volumes:
         await self._context.store.append([self._records.event(sandbox, type, caller.name, **event_data)])
 
     async def _change(self, caller: Caller, ref: str, work: Callable[[Volume], Awaitable[T]]) -> T:
-        """With no other change to the volume beside it, even if the caller hangs up."""
+        """Run `work` under the volume's lock, even if the caller disconnects."""
         found = await self._volumes.get(caller, ref, Scope.WRITE)
 
         async def run_locked() -> T:
@@ -253,7 +260,7 @@ class Volumes:
             names = ", ".join(each.name for each in users[:5])
             raise Conflict(f"the volume is mounted in {names}. {advice}.", code="volume_in_use")
         if self.files.is_open(volume):
-            raise Conflict("a file call on the volume is under way. Try again shortly.", code="volume_in_use")
+            raise Conflict("a file operation is using the volume. Try again shortly.", code="volume_in_use")
 
     async def _snapshots_of(self, volume: Volume) -> list[VolumeSnapshot]:
         return [

@@ -1,1 +1,1 @@
-"""Webhooks, and the events from inside a sandbox that only they ask for."""
+"""Webhooks, and the in-sandbox events that are collected only for them."""

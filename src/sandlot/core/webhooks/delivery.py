@@ -23,12 +23,14 @@ from sandlot.store.interface import Collection
 
 log = logging.getLogger(__name__)
 
-# An API's message for an event, given the secret and the time. None for an event that it has no word for.
+# Builds an API's message from an event, the secret and the time. Returns None for an event that the API does
+# not have.
 Formatter = Callable[[Webhook, Event, str, float], http.Message | None]
-# Each API adds its own as it is imported. A webhook whose format is missing keeps its place, and waits.
+# Each adapter registers its format on import. A webhook with an unregistered format waits, and keeps its
+# cursor.
 FORMATTERS: dict[str, Formatter] = {}
 
-MAX_RECENT_DELIVERIES = 50  # deliveries that are remembered
+MAX_RECENT_DELIVERIES = 50
 
 _MIN_RETRY_DELAY, _MAX_RETRY_DELAY = 0.5, 600  # seconds
 _ERROR_RETRY_DELAY = 5
@@ -43,7 +45,7 @@ def retry_delay(attempts: int) -> float:
 
 
 class DeliveryWorker:
-    """A task of its own, so that a slow receiver holds up no other."""
+    """Delivers one webhook's events in its own task, so a slow receiver does not delay other webhooks."""
 
     def __init__(
         self,
@@ -53,15 +55,15 @@ class DeliveryWorker:
         attempts: Counter[str],
         hook: Webhook,
         progress: DeliveryProgress,
-        complete: Callable[[Event], Event],
+        enrich: Callable[[Event], Event],
         on_done: Callable[[Webhook], None],
     ) -> None:
-        """`complete` adds what the log does not hold. `on_done` is told when the last event is dealt with."""
+        """`enrich` adds data that the event log does not hold. `on_done` is called after the last event."""
         self._context = context
         self._events = events
         self._saved_progress = saved
         self._attempts = attempts
-        self._enrich = complete
+        self._enrich = enrich
         self._on_done = on_done
         self._finishing = False
         self._task: asyncio.Task[None] | None = None
@@ -71,11 +73,11 @@ class DeliveryWorker:
 
     def start(self) -> None:
         if self.hook.enabled and not self._task:
-            # An empty context, or its log lines would bear the id of the request that made it.
+            # Use an empty context. Otherwise log lines would carry the id of the request that created it.
             self._task = asyncio.create_task(self._run(), context=contextvars.Context())
 
     def finish(self) -> None:
-        """No more events will come."""
+        """Signal that no more events will come, so the worker ends after delivering the rest."""
         self._finishing = True
         self.new_events.set()
 
@@ -95,14 +97,14 @@ class DeliveryWorker:
                 await self._deliver(self._enrich(event) if self.hook.bound else event, format)
             except Exception as error:
                 if not is_outage(error):
-                    log.exception("the webhook %s met an error, and will be tried again", self.hook.id)
+                    log.exception("the webhook %s failed, and will be retried", self.hook.id)
                 await asyncio.sleep(_ERROR_RETRY_DELAY)
 
     async def _next_event(self) -> Event | None:
         hook = self.hook
         owner = None if hook.owner == OPERATOR else hook.owner
         while True:
-            await asyncio.sleep(0)  # events that a format passes over must not starve the loop
+            await asyncio.sleep(0)  # yield, so that a run of skipped events cannot starve the event loop
             self.new_events.clear()
             finishing, newest = self._finishing, await self._events.latest_id()
             query = EventQuery(owner, hook.sandbox_id, hook.types, after=self.progress.cursor, limit=1)
@@ -118,7 +120,7 @@ class DeliveryWorker:
         earlier = progress.retrying if progress.retrying and progress.retrying.event_id == event.id else None
         if earlier and earlier.next_attempt_at:
             await asyncio.sleep(max(min(earlier.next_attempt_at - now(), _MAX_RETRY_DELAY), 0))
-        self._context.coordinator.check_membership()  # or a new leader may be delivering it too
+        self._context.coordinator.check_membership()  # otherwise a new leader could deliver it too
         delivery = await self._attempt(event, format, earlier.attempts + 1 if earlier else 1)
         if not delivery:
             self.progress = replace(progress, cursor=event.id, retrying=None)
@@ -142,8 +144,10 @@ class DeliveryWorker:
         try:
             if not (message := format(hook, event, decrypt(settings, hook.sealed_secret), now())):
                 return None
-            reach = allowed_destinations(hook, settings)
-            status = await http.post(hook.url, message, reach, settings.webhook_timeout, settings.proxy)
+            destinations = allowed_destinations(hook, settings)
+            status = await http.post(
+                hook.url, message, destinations, settings.webhook_timeout, settings.proxy
+            )
         except (http.RequestFailed, SetupError) as error:
             delivery = replace(delivery, error=str(error))
             final = isinstance(error, http.DestinationDenied)

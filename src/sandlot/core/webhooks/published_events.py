@@ -1,6 +1,7 @@
-"""Events that code in a sandbox publishes, by a POST to a port of its own loopback.
+"""Events that code in a sandbox publishes with a POST to a loopback port.
 
-A small server inside prints each as a line. Its output is the queue, which outlasts a restart of ours.
+A small server in the sandbox prints each event as a line. Its output acts as the queue, which survives a
+restart of Sandlot's server.
 """
 
 import asyncio
@@ -19,8 +20,8 @@ from sandlot.model.sandbox import Sandbox
 
 PUBLISHED = "sandbox.published"
 
-_MAX_EVENT_BYTES = 16 << 10  # bytes of one
-_MIN_EVENT_INTERVAL = 0.1  # seconds between two: the log is shared, and a sandbox can publish without end
+_MAX_EVENT_BYTES = 16 << 10
+_MIN_EVENT_INTERVAL = 0.1  # seconds between events; the log is shared, and a sandbox could flood it
 _SERVER_SCRIPT = """
 import http.server, json, sys, uuid
 port, longest = map(int, sys.argv[1:])
@@ -71,7 +72,7 @@ async def collect(
     port: int,
     listening: asyncio.Event,
 ) -> None:
-    """Start the server unless it runs, and log what it prints until it ends. A payload is logged sealed."""
+    """Start the in-sandbox server if needed, and log its events until it exits. Payloads are encrypted."""
     command_id, spec = f"inbox-{round((sandbox.started_at or 0) * 1000)}", sandbox.spec
     try:
         await guest.status(command_id)
@@ -101,7 +102,7 @@ async def collect(
 
 
 def _validate_event(line: bytes) -> str | None:
-    """The sandbox could have put anything in the server's place."""
+    """Return the line if it is a valid event. The workload could have replaced the server with anything."""
     with suppress(ValueError):
         event = from_json(line, allow_inf_nan=False)
         if isinstance(event, dict) and set(event) == {"event_id", "payload"}:

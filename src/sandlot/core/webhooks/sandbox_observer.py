@@ -1,6 +1,6 @@
-"""Events from inside a sandbox that has a bound webhook: programs end, files change, code publishes.
+"""Collects program exits, file changes and published events from sandboxes that have a bound webhook.
 
-What a program printed stays in memory here. It never enters the log.
+Program output is kept only in memory, and is never written to the event log.
 """
 
 import asyncio
@@ -27,8 +27,8 @@ _Collector = Callable[[UUID, SandboxBinding, asyncio.Event], Awaitable[None]]
 _TIMEOUT = 10  # seconds
 _OUTPUT_TAIL_BYTES = 2048  # the last bytes of stdout, and of stderr
 _MAX_OUTPUT_TAILS = 1024
-_ADOPT_EVENT_LIMIT = 1000  # events in which a new server looks for programs that have not ended
-# The log is shared, and a sandbox can change files without end.
+_ADOPT_EVENT_LIMIT = 1000  # events that a new server searches for unfinished programs
+# The event log is shared, and a sandbox could flood it with file changes.
 _MAX_CHANGES_PER_MINUTE = 600
 _WATCH_RETRY_DELAY = 1  # seconds
 
@@ -37,9 +37,8 @@ class SandboxObserver:
     def __init__(self, context: Context, records: SandboxRecords) -> None:
         self._context = context
         self._records = records
-        self._collectors: dict[
-            UUID | None, dict[asyncio.Task[None], asyncio.Event]
-        ] = {}  # each set once it holds
+        # Each event is set when its collector is ready.
+        self._collectors: dict[UUID | None, dict[asyncio.Task[None], asyncio.Event]] = {}
         self._output_tails: dict[str, dict[str, str]] = {}  # by command, oldest first
 
     def on_event(self, event: Event, binding: SandboxBinding) -> None:
@@ -53,7 +52,7 @@ class SandboxObserver:
             self._start_observing(event.sandbox_id, binding)
 
     async def adopt(self, sandbox: Sandbox, binding: SandboxBinding) -> None:
-        """Take up what an earlier server was waiting for."""
+        """Resume observing a sandbox after a server restart."""
         query = EventQuery(
             sandbox.owner, sandbox.id, ("program.*",), limit=_ADOPT_EVENT_LIMIT, newest_first=True
         )
@@ -63,7 +62,7 @@ class SandboxObserver:
         self._start_observing(sandbox.id, binding)
 
     async def wait_until_observing(self, id: UUID) -> None:
-        """Returns when nothing that happens in a sandbox which has just started will be missed."""
+        """Wait until the collectors of a newly started sandbox are ready, so that no event is missed."""
         with suppress(TimeoutError):
             async with asyncio.timeout(_TIMEOUT):
                 for ready in self._collectors.get(id, {}).values():
@@ -80,19 +79,19 @@ class SandboxObserver:
         await asyncio.gather(*tasks, return_exceptions=True)
 
     def enrich(self, event: Event) -> Event:
-        """With what the log does not hold, or holds sealed."""
+        """Add the data that the event log omits or stores encrypted."""
         more: dict[str, str] = {}
         if event.type == "program.ended":
             more = self._output_tails.get(event.data["command_id"], {})
         elif event.type == published_events.PUBLISHED:
-            with suppress(SetupError):  # the webhook's secret cannot be read either, and that is reported
+            with suppress(SetupError):  # decrypting the webhook's secret fails too, and reports the error
                 more = {"json": decrypt(self._context.settings, event.data["sealed"])}
         return replace(event, data=event.data | more)
 
     def _start_observing(self, id: UUID, binding: SandboxBinding) -> None:
-        """Until the sandbox stops."""
+        """Start the collectors, which run until the sandbox stops."""
 
-        async def do(collector: _Collector, ready: asyncio.Event) -> None:
+        async def run_collector(collector: _Collector, ready: asyncio.Event) -> None:
             try:
                 await retry_on_outage(partial(collector, id, binding, ready))
             except SandlotError as error:
@@ -110,7 +109,7 @@ class SandboxObserver:
         ):
             if wanted:
                 ready = asyncio.Event()
-                collectors[asyncio.create_task(do(collector, ready))] = ready
+                collectors[asyncio.create_task(run_collector(collector, ready))] = ready
 
     async def _collect_published_events(
         self, id: UUID, binding: SandboxBinding, ready: asyncio.Event
@@ -121,7 +120,10 @@ class SandboxObserver:
         )
 
     async def _get_guest(self, id: UUID) -> tuple[Sandbox, Guest]:
-        """This wakes nothing, and is no activity. A call to a paused sandbox waits until it resumes."""
+        """Get the guest without resuming the sandbox or counting as activity.
+
+        A call to a paused sandbox waits until it resumes.
+        """
         sandbox = await self._context.store.read_consistent(id)
         if not sandbox or sandbox.state not in (State.RUNNING, State.PAUSED):
             raise NotRunning("the sandbox is not running.")
@@ -138,7 +140,7 @@ class SandboxObserver:
                     name = "stderr" if chunk.source is OutputStream.STDERR else "stdout"
                     tails[name] = (tails[name] + chunk.data[-_OUTPUT_TAIL_BYTES:])[-_OUTPUT_TAIL_BYTES:]
             status = output.status
-            if status.exited_at is None:  # the sandbox stopped under it, which is an event of its own
+            if status.exited_at is None:  # the sandbox stopped first, which has its own event
                 return
             self._output_tails[command_id] = {
                 name: tail.decode(errors="replace") for name, tail in tails.items()
@@ -153,12 +155,12 @@ class SandboxObserver:
 
     async def _watch_files(self, id: UUID, binding: SandboxBinding, ready: asyncio.Event) -> None:
         now, (sandbox, guest) = self._context.now, await self._get_guest(id)
-        place = GuestPath(binding.watch_dir, sandbox.spec.workdir, sandbox.spec.user)
-        await guest.ensure_directory(place)
+        directory = GuestPath(binding.watch_dir, sandbox.spec.workdir, sandbox.spec.user)
+        await guest.ensure_directory(directory)
         since, count = now(), 0
         while True:
             with suppress(NotFound):  # it was removed, and may come back
-                async with aclosing(guest.watch(place, recursive=True)) as batches:
+                async with aclosing(guest.watch(directory, recursive=True)) as batches:
                     async for batch in batches:
                         ready.set()
                         if now() >= since + 60:
@@ -166,7 +168,7 @@ class SandboxObserver:
                         changes, remaining = list(dict.fromkeys(batch)), _MAX_CHANGES_PER_MINUTE - count
                         if len(changes) > remaining:
                             changes[max(remaining, 0) :] = (
-                                [FileEvent("overflow", place.path)] if remaining >= 0 else []
+                                [FileEvent("overflow", directory.path)] if remaining >= 0 else []
                             )
                         count += len(changes)
                         await self._record(sandbox, changes)

@@ -1,6 +1,7 @@
-"""Webhooks: each is a place in the event log, from which a courier carries events to a URL.
+"""Webhooks.
 
-The leader keeps and delivers them all.
+Each has a cursor in the event log, and a worker that delivers events to its URL. The leader manages and
+delivers all webhooks.
 """
 
 import asyncio
@@ -46,7 +47,7 @@ class Webhooks:
         self._hooks = context.store.collection("webhooks", Webhook)
         self._progress = context.store.collection("webhook-progress", DeliveryProgress)
         self._workers: dict[str, DeliveryWorker] = {}
-        self._by_owner: dict[Owner, dict[str, DeliveryWorker]] = defaultdict(dict)  # all but the bound
+        self._by_owner: dict[Owner, dict[str, DeliveryWorker]] = defaultdict(dict)  # excludes bound webhooks
         self._bound: dict[tuple[Owner, UUID | None], DeliveryWorker] = {}
         self._observer = SandboxObserver(context, records)
         self._locks = Locks()
@@ -56,8 +57,8 @@ class Webhooks:
     async def open(self) -> None:
         progress = await self._progress.read_consistent()
         for id, hook in (await self._hooks.read_consistent()).items():
-            reached = progress.pop(id)
-            worker = self._workers.get(id) or self._start_worker(hook, reached)
+            saved_progress = progress.pop(id)
+            worker = self._workers.get(id) or self._start_worker(hook, saved_progress)
             if hook.bound and hook.sandbox_id:
                 try:
                     sandbox = await self._context.store.get(hook.sandbox_id)
@@ -78,7 +79,9 @@ class Webhooks:
     async def create(
         self, caller: Caller, format: str, changes: WebhookUpdate, sandbox: SandboxRef | None = None
     ) -> WebhookStatus:
-        """It gets the events that its owner may read: from now on, unless `after` is earlier."""
+        """Create a webhook for the events that its owner may read, starting now or after event
+        `changes.after`.
+        """
         _require_change_scopes(caller)
         self._context.coordinator.require_leader()
         assert changes.url is not None and changes.secret is not None
@@ -108,12 +111,15 @@ class Webhooks:
         binding: SandboxBinding,
         create: Callable[[UUID], Awaitable[Sandbox]],
     ) -> Sandbox:
-        """Bind a webhook to the sandbox that `create` makes under the id given, from its first event on."""
+        """Create a sandbox with a bound webhook that gets all its events.
+
+        `create` must use the id it is given.
+        """
         _require_change_scopes(caller)
-        validation.require_scope(caller, Scope.EXEC)  # it is sent the end of what programs print
+        validation.require_scope(caller, Scope.EXEC)  # the webhook receives the tail of programs' output
         self._context.coordinator.require_leader()
         if not (caller.is_operator or self._context.settings.max_webhooks):
-            raise Conflict("this server lets tenants have no webhooks.", code="too_many_webhooks", limit=0)
+            raise Conflict("this server does not allow tenant webhooks.", code="too_many_webhooks", limit=0)
         if binding.watch_dir:
             validation.check_path("watch_dir", binding.watch_dir)
         id = ids.new_id()
@@ -148,13 +154,13 @@ class Webhooks:
         return worker.hook, worker.progress
 
     async def update(self, caller: Caller, id: str, changes: WebhookUpdate) -> WebhookStatus:
-        """An event that waits for its next attempt gets it at once."""
+        """Update a webhook. An event that is waiting for a retry is retried immediately."""
         _require_change_scopes(caller)
 
         async def work(owner: Owner) -> WebhookStatus:
             async with self._locks.hold(owner):
                 worker = self._find_worker(caller, id)
-                if worker.hook.bound:  # or it could be made to outlast its sandbox, and escape max_webhooks
+                if worker.hook.bound:  # otherwise it could outlive its sandbox and bypass max_webhooks
                     message = (
                         "this webhook came with its sandbox, and cannot change. Delete it, and make another."
                     )
@@ -216,10 +222,12 @@ class Webhooks:
         validation.check_text("name", hook.name, 256)
         validation.check_range("max_attempts", hook.max_attempts, 1, 1000)
         validation.check_range("after", changes.after or 0, 0, await self._events.latest_id())
-        if len(hook.types) > 64 or not all(each and "*" not in each[:-1] for each in hook.types):
+        if len(hook.types) > 64 or not all(
+            event_type and "*" not in event_type[:-1] for event_type in hook.types
+        ):
             raise Invalid("types takes up to 64 event types, or prefixes like sandbox.*", field="types")
-        for each in hook.types:
-            validation.check_text("types", each, 128)
+        for event_type in hook.types:
+            validation.check_text("types", event_type, 128)
         if changes.secret is not None:
             validation.check_text("secret", changes.secret, 256)
             hook = replace(hook, sealed_secret=encrypt(self._context.settings, changes.secret))
@@ -228,7 +236,7 @@ class Webhooks:
         return hook
 
     async def _check_url(self, hook: Webhook) -> None:
-        """Only to tell of a mistake early. A name can change, so each delivery is judged again."""
+        """Report a bad URL early. DNS answers can change, so each delivery checks the address again."""
         settings = self._context.settings
         validation.check_text("url", hook.url, 2048)
         try:
@@ -284,7 +292,7 @@ class Webhooks:
 
 
 def _require_change_scopes(caller: Caller) -> None:
-    """A webhook reads events, so writing alone is not enough."""
+    """Require read as well as write, because a webhook reads events."""
     validation.require_scope(caller, Scope.READ)
     validation.require_scope(caller, Scope.WRITE)
 
