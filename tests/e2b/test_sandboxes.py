@@ -2,7 +2,9 @@
 
 import json
 import time
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
+from functools import partial
 
 import pytest
 
@@ -17,21 +19,24 @@ def left(sandbox):
     return datetime.fromisoformat(sandbox.info()["endAt"]).timestamp() - time.time()
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        "/sandboxes/missing/snapshots",
-        "/sandboxes/missing/fork",
-        "/v3/templates",
-        "/v2/templates/missing/builds/missing",
-        "/templates/tags",
-        "/secrets",
-    ],
-)
-def test_idempotency_key_is_rejected_where_it_has_no_effect(tenant, path):
-    response = tenant.post(path, json={}, headers={"Idempotency-Key": "k"})
-    assert "Idempotency-Key is supported only" in expect_error(response, 400)
-    assert "Idempotency-Key" not in tenant.post(path, json={}).text
+def test_retry_with_an_idempotency_key_gets_the_first_response(sandbox):
+    requests = [
+        (f"{sandbox.path}/fork", {}),
+        (f"{sandbox.path}/snapshots", {}),
+        ("/v3/templates", {"name": "once"}),
+        ("/secrets", {"name": "once", "value": "secret"}),
+    ]
+    for path, body in requests:
+        post = partial(sandbox.client.post, path, json=body, headers={"Idempotency-Key": path})
+        with ThreadPoolExecutor() as pool:
+            first, second = (call.result() for call in [pool.submit(post), pool.submit(post)])
+        assert first.is_success, first.text
+        assert (second.status_code, second.json()) == (first.status_code, first.json())
+    reused = sandbox.client.post(
+        "/secrets", json={"name": "b", "value": "c"}, headers={"Idempotency-Key": path}
+    )
+    assert "another request" in expect_error(reused, 409)
+    assert len(sandbox.client.get("/v2/sandboxes").json()) == 2
 
 
 def test_defaults_and_a_retried_create(server, tenant):

@@ -17,6 +17,7 @@ from sandlot.core.exec.environments import CommandEnvironments
 from sandlot.core.exec.runs import Runs
 from sandlot.core.exec.service import Commands
 from sandlot.core.files.service import Files
+from sandlot.core.idempotency.service import IdempotentRequests
 from sandlot.core.images.images import Images
 from sandlot.core.images.service import Templates
 from sandlot.core.interpreter.service import Interpreter
@@ -61,6 +62,7 @@ class Core:
         self.keys = ApiKeys(context)
         self.quotas = Quotas(context)
         self.events = Events(context)
+        self.idempotency = IdempotentRequests(context)
         self._records = records = SandboxRecords(context)
         self._admission = admission = Admission(context, self.quotas)
         self.server = ServerStatus(context, admission)
@@ -192,9 +194,9 @@ class Core:
             except Exception:
                 if not self._context.coordinator.replicated:
                     raise
-                log.exception(
-                    "could not start %s as the leader", type(service).__name__
-                )  # another replica would fail too
+                # Another replica would fail too.
+                log.exception("could not start %s as the leader", type(service).__name__)
+        self.idempotency.start_sweeping()
         self._context.coordinator.begin_leading()
         self.pools.start_as_leader()
         self._context.tasks.run_periodically(self._reaper.reap_due, self._records.wake_reaper)

@@ -113,7 +113,7 @@ class _ParsedRequest(Request):
         return self.value
 
 
-class _StrictRoute(APIRoute):
+class StrictRoute(APIRoute):
     def get_route_handler(self) -> Callable[[Request], Any]:
         handle: Callable[[Request], Awaitable[Response]] = super().get_route_handler()
         known = _query_names(self)
@@ -138,7 +138,7 @@ class StrictRouter(APIRouter):
     """
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(route_class=_StrictRoute, **options)
+        super().__init__(route_class=StrictRoute, **options)
 
     def add_api_websocket_route(self, *arguments: Any, **options: Any) -> None:
         async def check(socket: WebSocket) -> None:

@@ -5,7 +5,7 @@ from fastapi import Response
 from sandlot.api.common.bodies import StrictRouter
 from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.vendors.e2b.build_request import is_base
-from sandlot.api.vendors.e2b.idempotency import REJECT_IDEMPOTENCY_KEY
+from sandlot.api.vendors.e2b.idempotency import idempotent_post
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.envd.runtime import json_response
 from sandlot.core.images.service import builtin_name
@@ -35,7 +35,7 @@ class _AssignTagsBody(Message):
     tags: list[str]
 
 
-@router.post("/templates/tags", dependencies=[REJECT_IDEMPOTENCY_KEY])
+@idempotent_post(router, "/templates/tags")
 async def assign_tags(core: CoreDep, caller: CallerDep, body: _AssignTagsBody) -> Response:
     ref, source = split_target(body.target)
     tags = [tag.removeprefix(f"{ref}:") for tag in body.tags]

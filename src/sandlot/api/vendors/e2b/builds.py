@@ -13,7 +13,7 @@ from sandlot.api.common.schemas import Integer
 from sandlot.api.common.times import format_time
 from sandlot.api.vendors.e2b.build_request import StartBody, format_step
 from sandlot.api.vendors.e2b.formats import Json, Limit, reject_team
-from sandlot.api.vendors.e2b.idempotency import REJECT_IDEMPOTENCY_KEY
+from sandlot.api.vendors.e2b.idempotency import idempotent_post
 from sandlot.api.vendors.e2b.monitoring import Level, TimestampParam, is_at_least
 from sandlot.api.vendors.e2b.template_views import status
 from sandlot.api.vendors.envd.connect import Message
@@ -44,7 +44,7 @@ class _ReserveBuildBody(Message):
     min_free_disk_mb: Integer = Field(0, ge=0)
 
 
-@router.post("/v3/templates", dependencies=[REJECT_IDEMPOTENCY_KEY])
+@idempotent_post(router, "/v3/templates")
 async def request_build(core: CoreDep, caller: CallerDep, body: _ReserveBuildBody) -> Response:
     reject_team(body.team)
     if body.name and body.alias not in ("", body.name):
@@ -91,7 +91,7 @@ async def upload(core: CoreDep, request: Request, hash: str, token: str = "") ->
     await core.templates.files.put(caller, hash, request.stream(), queue=True)
 
 
-@router.post("/v2/templates/{template}/builds/{id}", dependencies=[REJECT_IDEMPOTENCY_KEY])
+@idempotent_post(router, "/v2/templates/{template}/builds/{id}")
 async def start_build(core: CoreDep, caller: CallerDep, template: str, id: UUID, body: StartBody) -> Response:
     reserved = await core.templates.get_build(caller, template, id)
     await core.templates.start(caller, template, id, body.to_build_request(reserved.recipe), queue=True)

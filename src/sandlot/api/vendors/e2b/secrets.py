@@ -8,7 +8,7 @@ from sandlot.api.common.bodies import StrictRouter
 from sandlot.api.common.callers import CallerDep, CoreDep
 from sandlot.api.common.times import format_time
 from sandlot.api.vendors.e2b.formats import NEXT_TOKEN_HEADER, Cursor, Json, Limit
-from sandlot.api.vendors.e2b.idempotency import REJECT_IDEMPOTENCY_KEY
+from sandlot.api.vendors.e2b.idempotency import idempotent_post
 from sandlot.api.vendors.e2b.network import placeholder
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.envd.runtime import json_response
@@ -45,7 +45,7 @@ def _secret_view(credential: Credential, with_placeholder: bool = True) -> Json:
     }
 
 
-@router.post("/secrets", dependencies=[REJECT_IDEMPOTENCY_KEY])
+@idempotent_post(router, "/secrets")
 async def create_secret(core: CoreDep, caller: CallerDep, body: _CreateSecretBody) -> Response:
     if body.randomized_placeholder:
         message = "randomizedPlaceholder is not supported. Leave it out, and refer to the secret by its name."

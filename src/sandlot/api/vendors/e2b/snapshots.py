@@ -23,7 +23,7 @@ from sandlot.api.vendors.e2b.formats import (
     SandboxRefDep,
     parse_ref,
 )
-from sandlot.api.vendors.e2b.idempotency import REJECT_IDEMPOTENCY_KEY
+from sandlot.api.vendors.e2b.idempotency import idempotent_post
 from sandlot.api.vendors.envd.connect import Message
 from sandlot.api.vendors.envd.runtime import json_response
 from sandlot.core.service import Core
@@ -71,7 +71,7 @@ class _SnapshotBody(Message):
     memory: bool | None = None
 
 
-@router.post("/sandboxes/{id}/snapshots", dependencies=[REJECT_IDEMPOTENCY_KEY])
+@idempotent_post(router, "/sandboxes/{id}/snapshots")
 async def take_snapshot(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, body: _SnapshotBody
 ) -> Response:
@@ -124,7 +124,7 @@ class _ForkBody(Message):
     count: Integer = 1
 
 
-@router.post("/sandboxes/{id}/fork", dependencies=[REJECT_IDEMPOTENCY_KEY])
+@idempotent_post(router, "/sandboxes/{id}/fork")
 async def fork_sandbox(
     core: CoreDep, caller: CallerDep, ref: SandboxRefDep, request: Request, body: _ForkBody
 ) -> Response:

@@ -1,0 +1,1 @@
+"""Safe retries of requests that create something."""
