@@ -20,14 +20,14 @@ class Api:
     def __init__(self, server, client):
         self.server, self.client = server, client
 
-    def spell(self, id):
+    def format_id(self, id):
         return self.prefix + id.hex
 
     def read(self, text):
         return UUID(text.removeprefix(self.prefix))
 
     def path(self, id):
-        return f"{self.root}/{self.spell(id)}"
+        return f"{self.root}/{self.format_id(id)}"
 
     def create(self):
         return self.read(ok(self.client.post(self.root, json=self.sample))[self.id_field])
@@ -54,7 +54,7 @@ class Api:
 class Native(Api):
     root, prefix, sample = "/v1/sandboxes", "sb-", {}
 
-    def spell(self, id):
+    def format_id(self, id):
         return f"sb-{id}"
 
     def run(self, id, argv):
@@ -117,7 +117,7 @@ class Sandbox0(Api):
 class Sandboxd(Api):
     root, sample = "/sandboxd/v1/sandboxes", {"project": {"id": "site", "user_id": "u1"}, "template": "base"}
     pause_action, paused = "stop", "stopped"
-    spell, read = staticmethod(formats.format_id), staticmethod(formats.parse_id)
+    format_id, read = staticmethod(formats.format_id), staticmethod(formats.parse_id)
 
     def rows(self):
         return ok(self.client.get("/sandboxd/sandboxes"))
@@ -126,7 +126,9 @@ class Sandboxd(Api):
         return row["status"]
 
     def run(self, id, argv):
-        return ok(self.client.post(f"/sandboxd/sandbox/{self.spell(id)}/exec", json={"cmd": argv}))["stdout"]
+        return ok(self.client.post(f"/sandboxd/sandbox/{self.format_id(id)}/exec", json={"cmd": argv}))[
+            "stdout"
+        ]
 
     def write(self, id, name, content):
         ok(self.client.put(f"{self.path(id)}/files", params={"path": name}, content=content))
@@ -134,7 +136,7 @@ class Sandboxd(Api):
 
 class Ciab(Api):
     root, sample = "/ciab/api/v1/sandboxes", {"agent_provider": "claude-code"}
-    spell = staticmethod(str)
+    format_id = staticmethod(str)
 
     def run(self, id, argv):
         return ok(self.client.post(f"{self.path(id)}/exec", json={"command": argv}))["stdout"]

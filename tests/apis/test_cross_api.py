@@ -32,8 +32,8 @@ def test_a_sandbox_of_one_api_is_used_through_another(server, new_tenant, maker,
     apis = {kind: kind(server, tenant) for kind in APIS}
     maker, user = apis[maker], apis[user]
     id = maker.create()
-    until(lambda: maker.states() == {maker.spell(id): "running"})
-    assert user.states() == {user.spell(id): "running"}
+    until(lambda: maker.states() == {maker.format_id(id): "running"})
+    assert user.states() == {user.format_id(id): "running"}
 
     place = maker.run(id, ["sh", "-c", "echo 42 > answer; whoami; pwd"]).split()
     view = ok(tenant.get(apis[Native].path(id)))
@@ -44,7 +44,7 @@ def test_a_sandbox_of_one_api_is_used_through_another(server, new_tenant, maker,
 
     user.pause(id)
     for kind, api in apis.items():
-        assert api.states() == {api.spell(id): SHOWN[user.paused][kind]}
+        assert api.states() == {api.format_id(id): SHOWN[user.paused][kind]}
 
     user.delete(id)
     for api in apis.values():

@@ -31,7 +31,7 @@ def test_the_example_runs_with_the_variables_that_the_command_prints(server, ten
 
 @pytest.mark.parametrize("release", [NEWEST, *OLDER], ids=str)
 def test_python_sdk_works(server, tenant, release):
-    assert run_python(release, CLIENT_SCRIPTS / "tour.py", **variables(server.url, tenant.key)) == "done\n"
+    assert run_python(release, CLIENT_SCRIPTS / "smoke.py", **variables(server.url, tenant.key)) == "done\n"
 
 
 @pytest.mark.slow
@@ -44,6 +44,6 @@ def test_javascript_on_a_port_of_its_own(start_server, release):
     else:
         env = {"PATH": os.environ["PATH"], "NODE_PATH": str(node_packages(release) / "node_modules")}
     env |= variables(url, key)
-    result = subprocess.run(["node", CLIENT_SCRIPTS / "tour.cjs"], env=env, capture_output=True, text=True)
+    result = subprocess.run(["node", CLIENT_SCRIPTS / "smoke.cjs"], env=env, capture_output=True, text=True)
     assert (result.returncode, result.stdout) == (0, "done\n"), result.stderr
     assert server.client(key).get(f"{url}/v1/sandboxes").json()["code"] == 404

@@ -92,7 +92,7 @@ def test_template_can_require_gvisor(start_server):
     assert plain.info()["state"] == "running"
     own.delete()
 
-    # A change of the server's runtime can only make a sandbox's wall stronger.
+    # A change of the server's runtime can only make a sandbox's isolation stronger.
     server.restart(runtime="runsc", pool_size=0)
     expect_error(api.post("/v1/templates", json={"name": "weak", "runtime": "runc"}), 400, "unsupported")
     assert plain.info()["isolation"] == "runc"

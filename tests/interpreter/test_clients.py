@@ -32,14 +32,14 @@ def example(kind, holding):
 @pytest.mark.slow
 def test_e2bs_sdk(built, new_tenant):
     given = variables(built.url, new_tenant().key)
-    assert run_python(SDK, Path(__file__).with_name("client_scripts") / "tour.py", **given) == "done\n"
+    assert run_python(SDK, Path(__file__).with_name("client_scripts") / "smoke.py", **given) == "done\n"
     assert run_python(SDK, "-c", example("python", "e2b_code_interpreter"), **given) == "42\n"
 
 
 @pytest.mark.slow
 def test_e2bs_javascript_sdk(built, new_tenant, tmp_path):
     env = node_environment() | variables(built.url, new_tenant().key)
-    command = ["node", Path(__file__).with_name("client_scripts") / "tour.cjs"]
+    command = ["node", Path(__file__).with_name("client_scripts") / "smoke.cjs"]
     result = subprocess.run(command, env=env, cwd=tmp_path, capture_output=True, text=True)
     assert (result.returncode, result.stdout) == (0, "done\n"), result.stderr
 

@@ -127,11 +127,11 @@ def test_failed_start_keeps_the_disk_and_can_be_deleted(server, api):
     ]
     box.write("file", b"kept")
     box.do("stop")
-    for then in "mend", "delete":
+    for then in "fix", "delete":
         away = disk.rename(disk.with_name("away"))
         expect_error(box.post("/start"), 502)
         assert (box.info()["state"], box.info()["diagnostic"]["reason"]) == ("failed", "start_failed")
-        if then == "mend":
+        if then == "fix":
             away.rename(disk)
             assert box.do("start")["diagnostic"] is None
             assert box.read("file") == b"kept"

@@ -137,9 +137,9 @@ def test_refresh_extends_and_timeout_sets(tenant, create):
 
 
 def test_a_timeout_deletes_or_pauses_and_traffic_wakes(server, tenant, create):
-    doomed, sleeper, shelved = create(), create(autoPause=True, autoResume=True), create()
-    ok(tenant.post(f"{path_of(shelved)}/pause"))
-    assert ok(tenant.get(native_path(shelved["sandboxID"])))["deadline"] is None
+    doomed, sleeper, paused = create(), create(autoPause=True, autoResume=True), create()
+    ok(tenant.post(f"{path_of(paused)}/pause"))
+    assert ok(tenant.get(native_path(paused["sandboxID"])))["deadline"] is None
     for made in doomed, sleeper:
         ok(tenant.post(f"{path_of(made)}/timeout", json={"timeout": 0}))
     until(lambda: tenant.get(path_of(doomed)).status_code == 404)

@@ -76,11 +76,11 @@ def test_each_api_makes_uses_pauses_and_deletes_a_sandbox(group, api, kind):
     tenant = with_long_timeout(group.client(api.new_key()))
     own, native = kind(group, tenant), Native(group, tenant)
     id = own.create()
-    until(lambda: own.states() == {own.spell(id): "running"})
+    until(lambda: own.states() == {own.format_id(id): "running"})
     assert own.run(id, ["sh", "-c", "echo 42 > answer; whoami; pwd"]).split() == DEFAULTS[kind][:2]
     assert [own.run(id, ["cat", "answer"]) for _ in range(3)] == ["42\n"] * 3
     own.pause(id)
-    until(lambda: own.states() == {own.spell(id): SHOWN[own.paused][kind]})
+    until(lambda: own.states() == {own.format_id(id): SHOWN[own.paused][kind]})
     ok(tenant.post(f"{native.path(id)}/start"))
     assert own.run(id, ["cat", "answer"]) == "42\n"
     own.delete(id)
@@ -170,7 +170,7 @@ def test_a_task_a_main_command_and_a_create_when_the_leader_is_killed(group, api
     task = Task(equip(shared), "say one; pause go; say two; finish", agent="opencode")
     assert task.first("text") == {"text": "one"}
     busy = ok(
-        other.client().get(f"/sandboxd/v1/sandboxes/{APIS[4].spell(Native(group, api).read(shared.id))}")
+        other.client().get(f"/sandboxd/v1/sandboxes/{APIS[4].format_id(Native(group, api).read(shared.id))}")
     )
     assert busy["active_task_id"] == task.id
 

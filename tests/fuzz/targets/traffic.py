@@ -135,11 +135,11 @@ class _FakeEgressSession:
 
 
 async def _through_the_gateway(request, answer, waits_for_request=False):
-    passage, client = _FakeEgressSession(answer, waits_for_request), _FakeConnection(request)
+    session, client = _FakeEgressSession(answer, waits_for_request), _FakeConnection(request)
     with suppress(OSError):
-        await HttpProxy(passage, Flow(client), None).serve()
+        await HttpProxy(session, Flow(client), None).serve()
     assert client.sent[:9] in (b"", b"HTTP/1.1 ")
-    return passage.dialled
+    return session.dialled
 
 
 @target(*REQUESTS, words=HTTP)
@@ -183,11 +183,11 @@ async def gateway_dns(data):
         asked.append(name)
         return dns.message.Message()
 
-    passage = EgressSession(lambda refusal: None)
+    session = EgressSession(lambda refusal: None)
     policy = Policy(default="deny", allow=("site.test", "*.site.test"))
-    passage.apply_policy(SharedConfig(OperatorRules(), 1, None, None, None), policy, False)
-    passage.resolver_for = lambda name: SimpleNamespace(resolve=resolve, query=query)
-    if answer := await dns_server.answer_query(passage, data):
+    session.apply_policy(SharedConfig(OperatorRules(), 1, None, None, None), policy, False)
+    session.resolver_for = lambda name: SimpleNamespace(resolve=resolve, query=query)
+    if answer := await dns_server.answer_query(session, data):
         response = dns.message.from_wire(answer)
         assert len(answer) <= 512 and answer[:2] == data[:2]
         if asked:

@@ -184,7 +184,7 @@ class KubernetesBackend(Backend):
             self._lister.record_exit(name, boot_id, notify=False)
         return lister.machine_status(claim, pod)
 
-    # Compute
+    # Pods
 
     async def start(self, machine: str, limits: Limits) -> None:
         self.check_limits(limits)

@@ -92,9 +92,7 @@ class PolicyBody(CamelSchema):
             ]  # outbound UDP is always blocked
             return PolicyRequest(None, "allow", (), (*egress.denied_domains, *egress.denied_cidrs, *ports))
         if any(port.is_udp for port in egress.allowed_ports):
-            raise unsupported_error(
-                "way out for UDP", "egress.allowedPorts", "Leave it out; DNS needs no rule."
-            )
+            raise unsupported_error("UDP egress", "egress.allowedPorts", "Leave it out; DNS needs no rule.")
         allow = [*egress.allowed_domains, *egress.allowed_cidrs]
         if egress.allowed_ports:
             hosts = [f"[{host}]" if ":" in host else host for host in allow] or ["*"]
