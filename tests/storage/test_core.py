@@ -4,6 +4,7 @@ import os
 
 import pytest
 
+from sandlot.core.files.service import FileTarget
 from sandlot.model.errors import Forbidden, Invalid, SandlotError, Unavailable
 from sandlot.model.identity import Caller, Owner
 from sandlot.model.requests import ForkOptions
@@ -112,3 +113,13 @@ async def test_rounds_with_volumes_leak_nothing(world, rounds):
             await world.core.volumes.delete(ROOT, volume.id)
     assert await holdings() == before
     assert len(os.listdir("/proc/self/fd")) <= descriptors
+
+
+async def test_moving_a_file_onto_itself_through_another_mount_keeps_it(world, shared):
+    (inner := shared / "open/inner").mkdir()
+    inner.chmod(0o777)
+    mounts = Mount("/outer", host_path=f"{shared}/open"), Mount("/inner", host_path=str(inner))
+    id = await world.create(mounts=mounts)
+    await world.out(id, "printf kept > /inner/a")
+    await world.core.files.move(FileTarget(ROOT, id, "/inner/a"), "/outer/inner/a", overwrite=True)
+    assert (inner / "a").read_text() == "kept"

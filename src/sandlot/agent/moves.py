@@ -36,6 +36,8 @@ async def _move(call: Call) -> Message:
 
 def _move_across(source: str, destination: str) -> Message:
     """Move across file systems. Remove the source only after the copy is complete and durable."""
+    if os.path.lexists(destination) and os.path.samestat(os.lstat(source), os.lstat(destination)):
+        return {}  # two mounts show the same file, so removing the source would remove the copy
     if not os.access(os.path.dirname(source), os.W_OK):
         raise OSError(errno.EACCES, os.strerror(errno.EACCES), source)
     if os.path.basename(source) in ("", ".."):
