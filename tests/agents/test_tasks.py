@@ -135,9 +135,9 @@ def test_task_prevents_the_idle_stop(box):
 
 def test_files_changed_are_found_in_and_out_of_repositories(box):
     box.out("mkdir -p app/src; git init -q app; echo build > app/.gitignore; touch same gone app/src/{a,b}")
-    box.out("ln -s same link")
-    script = "rm gone; echo x > app/src/a; touch same app/build 'ü \"new' app/c; finish"
-    assert start(box, script).result()["files_changed"] == ["app/c", "app/src/a", "gone", 'ü "new']
+    box.out("ln -s same link; git init -q untouched; git init -q empty")
+    script = "rm gone; echo x > app/src/a; touch same app/build 'ü \"new' app/c empty/d; finish"
+    assert start(box, script).result()["files_changed"] == ["app/c", "app/src/a", "empty/d", "gone", 'ü "new']
     assert box.out("ls -A; git -C app count-objects").split("\n")[-2].startswith("0 objects")
 
 

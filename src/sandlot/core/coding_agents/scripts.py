@@ -11,9 +11,9 @@ from sandlot.core.coding_agents.providers import LaunchSpec
 # repository, and an existing repository is not modified.
 _PRIVATE_GIT_INDEX = 'set -e; export GIT_DIR="$1/git" GIT_WORK_TREE=.\n'
 
-# Git looks inside a nested repository only if the index already has a path in it. It compares a new symlink
-# with the stored object, so those are stored. The rm cleans up after tasks whose sandbox stopped while they
-# ran.
+# Git looks inside a nested repository only if the index has a path in it. So each gets a placeholder, which
+# skip-worktree keeps out of the changes. Git compares a new symlink with the stored object, so those are
+# stored. The rm cleans up after tasks whose sandbox stopped while they ran.
 RECORD_FILE_HASHES = rf"""{_PRIVATE_GIT_INDEX}
 rm -rf /tmp/.sandlot-task-* 2>/dev/null || :
 mkdir -p "$GIT_DIR/info"
@@ -22,7 +22,8 @@ printf '%s\n' node_modules .venv __pycache__ > "$GIT_DIR/info/exclude"
 empty=$(git hash-object /dev/null)
 find . -name node_modules -prune -o -name .git -prune ! -path ./.git -print 2>/dev/null |
     while IFS= read -r path; do git update-index --add --cacheinfo "100644,$empty,${{path#./}}-seed"; done
-git ls-files -z --cached --others --exclude-standard > "$1/files"
+git ls-files -z | git update-index -z --skip-worktree --stdin
+git ls-files -z --others --exclude-standard > "$1/files"
 git update-index -z --add --remove --info-only --stdin < "$1/files"
 git ls-files -z --modified | git update-index -z --remove --stdin
 : > "$1/noted"
