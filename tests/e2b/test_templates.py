@@ -120,5 +120,16 @@ def test_a_volume_token_is_limited_to_its_volume_and_its_keys_scopes(server, new
     assert ok(weak.get(f"{content}/dir", params=top)) == []
     for method, route in ("PUT", "file"), ("POST", "dir"), ("PATCH", "path"), ("DELETE", "path"):
         expect_error(weak.request(method, f"{content}/{route}", params={"path": "/a"}), 403)
-    for query in {"path": "../a"}, {"path": "a", "uid": 70000}, {"path": "a", "mode": -1}:
+    for query in {"path": "../a"}, {"path": "a", "uid": 1 << 32}, {"path": "a", "mode": -1}:
         expect_error(server.client(mine["token"]).put(f"{content}/file", params=query), 400)
+
+
+def test_a_volumes_files_can_have_any_id_that_a_sandbox_has(server, tenant):
+    volume = ok(tenant.post("/volumes", json={"name": "high-ids"}))
+    client, content = server.client(volume["token"]), f"/volumecontent/{volume['volumeID']}"
+    made = ok(client.put(f"{content}/file", params={"path": "a", "uid": 501234, "gid": 70000}))
+    assert (made["uid"], made["gid"]) == (501234, 70000)
+    unmapped = {"uid": 1000, "gid": (1 << 31) - 1}
+    expect_error(client.request("PATCH", f"{content}/path", params={"path": "a"}, json=unmapped), 400)
+    changed = ok(client.request("PATCH", f"{content}/path", params={"path": "a"}, json={"gid": 70001}))
+    assert (changed["uid"], changed["gid"]) == (501234, 70001)

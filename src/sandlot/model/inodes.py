@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from sandlot.model import validation
 from sandlot.model.guest import FileType
 
-_MAX_ID = 65535
+_MAX_ID = (1 << 31) - 1  # a host may have fewer
 
 
 @dataclass(frozen=True, slots=True)

@@ -53,6 +53,7 @@ class Inodes:
         permissions.check()
         guest_path = _path_as_owner(path, permissions)
         async with self._enter(Scope.WRITE) as guest:
+            await _check_owner(guest, permissions)
             with suppress(NotFound):
                 if not overwrite and await guest.stat(guest_path):
                     raise Conflict(f"{path} exists. Set force to replace it.", code="path_exists")
@@ -63,6 +64,7 @@ class Inodes:
         permissions.check()
         guest_path = _path_as_owner(path, permissions)
         async with self._enter(Scope.WRITE) as guest:
+            await _check_owner(guest, permissions)
             await guest.make_directory(guest_path, parents)
             return await _apply_permissions(guest, guest_path, permissions)
 
@@ -70,6 +72,7 @@ class Inodes:
         permissions.check()
         guest_path = volume_path(path)
         async with self._enter(Scope.WRITE) as guest:
+            await _check_owner(guest, permissions)
             await guest.stat(guest_path)
             return await _apply_permissions(guest, guest_path, permissions)
 
@@ -77,6 +80,19 @@ class Inodes:
 def _path_as_owner(path: str, permissions: FilePermissions) -> GuestPath:
     owner = ":".join("user" if id is None else str(id) for id in (permissions.uid, permissions.gid))
     return replace(volume_path(path, owner), deputy=True)
+
+
+async def _check_owner(guest: Guest, permissions: FilePermissions) -> None:
+    """Refuse an id that the host cannot map, before anything changes."""
+    if (highest := max(permissions.uid or 0, permissions.gid or 0)) == 0:
+        return
+    try:
+        await guest.stat(replace(volume_path("/", str(highest)), deputy=True))
+    except Invalid as error:
+        if error.code != "unknown_user":
+            raise
+        message = f"the id {highest} is above the range that this host gives to sandboxes. Use a lower one."
+        raise Invalid(message, field="uid" if highest == permissions.uid else "gid") from None
 
 
 async def _apply_permissions(guest: Guest, guest_path: GuestPath, permissions: FilePermissions) -> Inode:
