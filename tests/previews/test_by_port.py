@@ -85,6 +85,14 @@ def test_a_programs_cookies_reach_no_other_preview(site, box, web):
     assert ok(web.get(mine))["headers"]["cookie"] == "session=secret"
 
 
+def test_a_programs_resource_policy_does_not_cancel_the_proxys(site, web):
+    name, by_host = "cross-origin-resource-policy", url(site, style="host")
+    ok(web.get(by_host))
+    for home in f"{origin(web, site)}/", by_host.partition("?")[0]:
+        answer = web.get(f"{home}headers", params={name: "same-origin"})  # Helmet's default
+        assert answer.headers.get_list(name) == ["same-origin"]  # a browser ignores two
+
+
 def test_a_closed_port_gets_no_lease(site, web):
     expect_preview_error(web.get(remote(site, 9), headers=NAVIGATION), 502, "port_closed")
 

@@ -136,6 +136,12 @@ def security_headers(request: HttpHead, address: PreviewAddress, grant: PreviewG
     return [*_PRIVATE_CACHE_HEADERS, ("Cross-Origin-Resource-Policy", "same-origin")]
 
 
+def add_security_headers(headers: Headers, security: Headers) -> Headers:
+    """Add them to a program's headers. Our resource policy replaces its own, as browsers ignore two."""
+    replaced = {name.lower() for name, _ in security} & {"cross-origin-resource-policy"}
+    return [pair for pair in headers if pair[0].lower() not in replaced] + security
+
+
 def access_cookie(name: str, request: HttpHead, address: PreviewAddress, grant: PreviewGrant) -> str:
     secure = address.scheme == "https"
     cookie = f"{name}={grant.token or ''}; Path=/; HttpOnly"

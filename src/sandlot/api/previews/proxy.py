@@ -118,7 +118,9 @@ class ProxySession:
             self._upstream_key = address.id, address.port
         async with previews.connect(grant) as dial:
             upstream, upstream_reader, response = await self._send_upstream(request, head, dial)
-            response_headers = headers.rewrite_response_headers(response, address, grant) + security_headers
+            response_headers = browser_isolation.add_security_headers(
+                headers.rewrite_response_headers(response, address, grant), security_headers
+            )
             if response.status != 101:
                 return await self._relay_response(request, upstream_reader, response, response_headers)
             if not request.upgrade:
