@@ -37,7 +37,8 @@ def test_the_setting_wins_and_either_variable_serves_for_both():
     assert (str(both.https), str(both.http)) == ("a:1", "c:1")
     assert str(proxy(HTTPS_PROXY="b:1", http_proxy="").http) == str(proxy(http_proxy="b:1").https) == "b:1"
     assert str(proxy(HTTPS_PROXY="::", SANDLOT_UPSTREAM_PROXY="d:1").https) == "d:1"
-    assert proxy(HTTPS_PROXY="b:1", SANDLOT_UPSTREAM_PROXY="none").https is None
+    for word in "none", "None", " NONE ":
+        assert proxy(HTTPS_PROXY="b:1", SANDLOT_UPSTREAM_PROXY=word).https is None
 
 
 def test_no_proxy_covers_subdomains_ranges_ports_and_the_proxy_itself():
