@@ -21,9 +21,8 @@ from sandlot.gateway.egress_session import (
 from sandlot.gateway.policy_evaluator import Target
 from sandlot.gateway.sniff import split_authority
 from sandlot.gateway.sockets import TcpStream, copy_stream, relay_both_ways, unwrap_exception_group
-from sandlot.gateway.upstream import PasswordRedactor
 from sandlot.model.network import normalize_hostname
-from sandlot.model.proxy import ProxyError, check_response
+from sandlot.model.proxy import PasswordRedactor, ProxyError, check_response
 
 _MAX_HEAD = 65536
 _SPLICE_THRESHOLD = 4 << 20

@@ -41,20 +41,3 @@ async def open_tunnel(server: ProxyServer, destination: str) -> TcpStream:
         stream.close()
         raise
     return stream
-
-
-class PasswordRedactor:
-    """Masks the proxy's password in error pages that echo the request. The length does not change."""
-
-    def __init__(self, server: ProxyServer) -> None:
-        self._secret = server.token.rstrip("=").encode()
-        self._pending = b""
-
-    def feed(self, data: bytes) -> bytes:
-        """Return the data that is safe to send. Hold back the end, which may be the start of the secret."""
-        text = (self._pending + data).replace(self._secret, b"*" * len(self._secret))
-        self._pending = text[-len(self._secret) :]
-        return text[: -len(self._secret)]
-
-    def flush(self) -> bytes:
-        return self._pending

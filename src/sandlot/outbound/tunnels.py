@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 
 from sandlot.model.proxy import (
+    PasswordRedactor,
     ProxyError,
     ProxyServer,
     UpstreamProxy,
@@ -105,8 +106,14 @@ async def _forward(head: bytes, client: Streams, server: ProxyServer, destinatio
         disconnect_task = asyncio.create_task(_copy(reader, proxy_writer, discard=True))
         try:
             line, headers = _parse_head(await proxy_reader.readuntil(_END_OF_HEAD))
-            check_response(int(line[9:12]), headers)
+            check_response(status := int(line[9:12]), headers)
             writer.write(_head_with_close(line, headers))
+            if status >= 400 and server.token:  # it may be the proxy's page, and quote the request
+                redactor = PasswordRedactor(server)
+                while data := await proxy_reader.read(_BUFFER):
+                    writer.write(redactor.feed(data))
+                    await writer.drain()
+                writer.write(redactor.flush())
             await _copy(proxy_reader, writer)
         finally:
             disconnect_task.cancel()
