@@ -31,6 +31,19 @@ _QuotaCheck = Callable[[TenantUsage], None] | None
 _RecordedFuture = asyncio.Future[Sandbox] | None  # resolved once the record is written
 # Omitted from the fingerprint when unset, so that fingerprints stored by earlier releases still match.
 _FINGERPRINT_OPTIONAL_FIELDS = "shm_mb", "main_options"
+_FINGERPRINT_OPTIONAL_TIMERS = "retention_seconds", "retention_deadline"
+
+
+def fingerprint_input(create_request: CreateRequest) -> bytes:
+    fields = {
+        name: value
+        for name, value in asdict(create_request).items()
+        if value is not None or name not in _FINGERPRINT_OPTIONAL_FIELDS
+    }
+    for name in _FINGERPRINT_OPTIONAL_TIMERS:
+        if not fields["clocks"][name]:
+            del fields["clocks"][name]
+    return json.dumps(fields, sort_keys=True, default=str).encode()
 
 
 class _UndoStack:
@@ -95,12 +108,7 @@ class SandboxCreator:
         if idempotency_key is None:
             return await self._context.tasks.shield(self._create(resolved, recorded), recorded)
         validation.check_text("Idempotency-Key", idempotency_key, 256)
-        fields = {
-            name: value
-            for name, value in asdict(create_request).items()
-            if value is not None or name not in _FINGERPRINT_OPTIONAL_FIELDS
-        }
-        request_json = json.dumps(fields, sort_keys=True, default=str).encode()
+        request_json = fingerprint_input(create_request)
         # An HMAC, because the request may hold secrets that could be guessed from a plain hash.
         fingerprint = hmac.digest(
             derive_key(self._context.settings, "receipts"), request_json, "sha256"
