@@ -24,6 +24,10 @@ from sandlot.sdk.dockerignore import DockerIgnore
         ("a\n\ufeffb\nc\ufeffd", "a b c d", "cd"),
         ('"a" \n\u201cb\u201d\nc  # secret\nd\u200b\ne\u00a0', "a b c d e", "secret"),
         ("caf\u00e9", "caf\u00e9 cafe\u0301", "cafe"),
+        (r"**/\*", "* a/*", "a a/b"),
+        ("notes #1.txt\n* #*", "", "notes a"),
+        ("*[ #]*\n*.py[co] # compiled", "a#b a.pyc", "ab"),
+        ("[\u00e0-\u00ff]\ncaf[\u00e9]", "\u00e9 caf\u00e9", "e cafe"),
     ],
 )
 def test_patterns_match_as_in_docker(text, excluded, kept):

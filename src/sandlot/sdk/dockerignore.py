@@ -17,7 +17,9 @@ from sandlot.settings.text import CURLY_QUOTES
 
 _TOKEN = re.compile(r"\*\*/?|\[\^?(?:\\.|[^\]\\])+\]|\\.|.", re.DOTALL)
 # Not before a character that has a reason to be escaped, or `\*` alone would exclude everything.
-_WINDOWS_SEPARATOR = re.compile(r"(?<=[^!\\])\\(?![\\ ])|\\(?=\w)")
+_WINDOWS_SEPARATOR = re.compile(r"(?<=[^!\\/])\\(?![\\ ])|\\(?=\w)")
+# Not the `#` of a name such as `notes #1.txt` or `* #*`, nor one inside brackets.
+_TRAILING_COMMENT = re.compile(r"\s+#(?![\d*?[]|[^[]*\]).*")
 _RANGE = re.compile(r"(\\.|.)(?:-(\\.|.))?", re.DOTALL)
 
 
@@ -112,13 +114,14 @@ def _patterns(text: str) -> Iterator[tuple[int, str]]:
 
 def _alternative_patterns(line: str) -> Iterator[str]:
     """Yield what the author may have meant, where Docker would match nothing and upload the file."""
-    line = re.sub(r"\s+#.*|[\u200b\u2060]", "", line)  # a comment after the pattern; invisible characters
+    line = re.sub(r"[\u200b\u2060]", "", _TRAILING_COMMENT.sub("", line))  # invisible characters
     if quoted := re.fullmatch(rf"([\"'{CURLY_QUOTES}])(.+)[\"'{CURLY_QUOTES}]", line):  # from `echo` in cmd
         line = quoted[2]
     variants = [line, line.replace("\u00a0", " ")]
-    if "[" not in line:
-        variants.append(_WINDOWS_SEPARATOR.sub("/", line))
-    for form in variants:
+    if "[" in line:  # the other forms would change what the brackets match
+        yield from variants
+        return
+    for form in *variants, _WINDOWS_SEPARATOR.sub("/", line):
         yield from (form, unicodedata.normalize("NFC", form), unicodedata.normalize("NFD", form))
 
 
