@@ -3,12 +3,20 @@
 import json
 import socket
 from pathlib import Path
+from types import SimpleNamespace
 
 import httpx
 import pytest
+from pydantic import TypeAdapter
 
+from sandlot.api.native.images import ImageView
 from sandlot.cli import publishing, run_target
+from sandlot.cli.errors import CliError
 from sandlot.cli.volumes import parse_mount
+from sandlot.core.images.images import PullStatus
+from sandlot.core.images.references import ImageKind, ImageRecord
+from sandlot.model.identity import OPERATOR
+from sandlot.model.sandbox import Image
 from tests.cli.terminal import SANDLOT, terminal
 from tests.support.registry import OciImage, busybox, running_registry
 from tests.support.server import ADMIN_KEY, environment
@@ -220,6 +228,21 @@ def test_attach_and_detach(cli, at_terminal):
         screen.type("exit $n\r")
         assert screen.end() == 6
     assert (cli.ok("wait", "kept"), "42" in cli.ok("logs", "kept")) == ("6\n", True)
+
+
+def test_arguments_need_a_recorded_entrypoint():
+    def program(stored, *arguments):
+        image = TypeAdapter(Image).validate_python({"digest": "sha256:0", **stored})
+        record = ImageRecord(OPERATOR, ImageKind.IMAGE, "a:1", image, {"sha256:0": 1}, 0, 0, True, ("e", "c"))
+        view = ImageView.from_record(PullStatus("a:1", record, None))
+        client = SimpleNamespace(images={"a:1": view})
+        return run_target.program_in_image(client, {"image": "a:1"}, list(arguments))
+
+    assert program({"entrypoint": ["e"]}, "x") == ["e", "x"]
+    assert program({"entrypoint": []}, "x") == ["x"]
+    assert program({}) == ["e", "c"]
+    with pytest.raises(CliError, match="Pull or import it again"):
+        program({}, "x")
 
 
 @pytest.mark.slow

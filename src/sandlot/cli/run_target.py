@@ -103,6 +103,11 @@ def find_template(client: "Client", word: str) -> str | None:
 def program_in_image(client: "Client", create_options: "CreateOptions", arguments: list[str]) -> list[str]:
     """Return the ENTRYPOINT followed by the arguments, or else by the CMD, as Docker does."""
     image = _get_or_pull_image(client, create_options)
+    if arguments and image and image.command and image.entrypoint is None:
+        raise CliError(
+            f"{image.reference} was stored by an earlier release, which did not record its ENTRYPOINT. "
+            "Pull or import it again, or give --entrypoint."
+        )
     entrypoint = (image and image.entrypoint) or []
     if arguments and arguments[0].startswith("-") and not entrypoint:
         raise CliError(f"{arguments[0]} is not a program. Options go before the image.")

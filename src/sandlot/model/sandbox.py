@@ -63,7 +63,8 @@ class Image:
     reference: str = ""  # the reference to pull, pinned by digest
     pull_secret: str = ""  # the backend's name for the stored registry login
     home: str = ""  # the user's home, for a backend that persists only some directories
-    entrypoint: tuple[str, ...] = ()  # the ENTRYPOINT of a pulled image, for clients to put before arguments
+    # The ENTRYPOINT of a pulled image, for clients to put before arguments. Earlier releases recorded none.
+    entrypoint: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True, slots=True)
