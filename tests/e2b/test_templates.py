@@ -78,6 +78,26 @@ def test_a_bad_recipe_leaves_the_build_waiting(tenant, reserved, body):
     assert ok(tenant.get(f"{path}/status"))["status"] == "waiting"
 
 
+def test_concurrent_builds_of_one_recipe_both_stay_usable(tenant):
+    def reserve():
+        return ok(tenant.post("/v3/templates", json={"name": "app", "maxCpuCount": 1}))["buildID"]
+
+    def build(id):
+        ok(tenant.post(f"/v2/templates/app/builds/{id}", json={}))
+        assert ok(tenant.get(f"/v1/templates/app/builds/{id}", params={"wait": True}))["state"] == "ready"
+
+    first, second = reserve(), reserve()
+    build(first)
+    build(second)
+    assert [it["buildID"] for it in ok(tenant.get("/templates/app/tags"))] == [second]
+    ok(tenant.post("/sandboxes", json={"templateID": f"app:{first}"}))
+    expect_error(tenant.post("/sandboxes", json={"templateID": f"app:{first}", "cpuCount": 2}), 400)
+
+    build(reserve())
+    for id in first, second:
+        expect_error(tenant.post("/sandboxes", json={"templateID": f"app:{id}"}), 404)
+
+
 def test_another_tenant_cannot_see_the_resources(tenant, new_tenant, reserved):
     volume = ok(tenant.post("/volumes", json={"name": "data"}))["volumeID"]
     secret = ok(tenant.post("/secrets", json={"name": "key", "value": "v"}))["secretID"]

@@ -20,6 +20,7 @@ from sandlot.model.builds import DEFAULT_TAG, Build, BuildState, LogEntry, Templ
 from sandlot.model.errors import NotFound, suggest
 from sandlot.model.events import Event
 from sandlot.model.identity import Owner
+from sandlot.model.template_names import resolve_tag
 
 _MAX_UNTAGGED_BUILDS = 20  # builds of each template
 
@@ -35,6 +36,16 @@ def _key(owner: Owner, *parts: object) -> str:
 
 def _build_key(build: Build) -> str:
     return _key(build.owner, build.template_id, build.id)
+
+
+def _is_concurrent_duplicate(build: Build, tagged: Build) -> bool:
+    """Whether `build` lost its tag to a concurrent build of the same recipe. Its client may use its id."""
+    return (
+        build.state is BuildState.READY
+        and tagged.created_at <= (build.ended_at or 0)
+        and build.recipe == tagged.recipe
+        and not set(build.tags).isdisjoint(tagged.tags)
+    )
 
 
 async def count_templates(context: Context, owner: Owner) -> int:
@@ -96,6 +107,13 @@ class TemplateRecords:
             return build
         raise NotFound(f"{template.name} has no such build: {str(id)!r}.", code="build_not_found")
 
+    async def resolve_build(self, template: Template, tag: str) -> Build:
+        """Return the build with this tag, or else with this id if its image has not been released."""
+        for build in await self.list_builds(template) if tag not in template.tags else ():
+            if str(build.id) == tag and await self._image_refs.get(build.owner, ImageKind.BUILD, tag):
+                return build
+        return await self.get_build(template, resolve_tag(template, tag))
+
     async def get_log(self, build: Build) -> list[LogEntry]:
         return log.entries if (log := await self._logs.get(_build_key(build))) else []
 
@@ -122,9 +140,12 @@ class TemplateRecords:
     async def reconcile(self, template: Template) -> None:
         """Update the template's warm pool, and release the images and old records of untagged builds."""
         pool_spec, settings, untagged = None, self._context.settings, []
-        for build in await self.list_builds(template):
+        builds = await self.list_builds(template)
+        tagged = [build for build in builds if build.id in template.tags.values()]
+        for build in builds:
             if build.id not in template.tags.values():
-                untagged += [build] if build.state is not BuildState.BUILDING else []
+                is_duplicate = any(_is_concurrent_duplicate(build, it) for it in tagged)
+                untagged += [] if is_duplicate or build.state is BuildState.BUILDING else [build]
             elif (
                 template.pool_size
                 and template.tags.get(DEFAULT_TAG) == build.id

@@ -17,7 +17,7 @@ from sandlot.model.errors import Invalid, NotFound, Unavailable, Unsupported
 from sandlot.model.identity import Caller, Owner
 from sandlot.model.images import ImageRequest, Login
 from sandlot.model.network import PolicyRequest
-from sandlot.model.template_names import resolve_tag, split_target
+from sandlot.model.template_names import split_target
 
 
 class TemplateResolver:
@@ -71,7 +71,7 @@ class TemplateResolver:
         try:
             async with self._records.locks.hold(owner):
                 template = await self._records.get(owner, ref)
-                build = await self._records.get_build(template, resolve_tag(template, tag))
+                build = await self._records.resolve_build(template, tag)
                 found = await self._image_refs.acquire(owner, ImageKind.BUILD, str(build.id))
         except NotFound as error:
             self._context.coordinator.require_leader()  # the leader may have just built it

@@ -18,7 +18,7 @@ from sandlot.model.errors import Invalid, NotFound, Unsupported
 from sandlot.model.identity import Caller
 from sandlot.model.requests import CreateRequest
 from sandlot.model.sandbox import Timers
-from sandlot.model.template_names import resolve_tag, split_target
+from sandlot.model.template_names import split_target
 from sandlot.model.volumes import Mount
 
 HOME = "/home/user"
@@ -96,9 +96,9 @@ async def _maximums(core: Core, caller: Caller, target: str | None) -> Json:
     if target and target != "base":
         (ref, tag), owner = split_target(target), Caller(caller.owner)
         with suppress(NotFound):  # a built-in template, or a missing one that the create will report
-            id = resolve_tag(await core.templates.get(owner, ref), tag)
+            id = str((await core.templates.get(owner, ref)).tags.get(tag, tag))
             for build in await core.templates.list_builds(owner, ref):
-                if build.id == id:
+                if str(build.id) == id:
                     return maximums(build.recipe)
     return {}
 
