@@ -113,6 +113,7 @@ async def test_a_cancel_leaves_no_sandbox(api, box, server, tool):
             if request.method == "POST" and not made:
                 made.extend(set(api.ids()) - set(before))
                 call.cancel()
+                await asyncio.sleep(0)  # the cancellation is delivered here
             return response
 
         client._http._send = send_and_cancel

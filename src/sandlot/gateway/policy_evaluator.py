@@ -94,7 +94,7 @@ class PolicyEvaluator:
 
     def allows_private(self, name: str) -> bool:
         """Whether a rule lets this name lead to a private address, on some port."""
-        return any(rule.name and rule.covers(name, None) for rule in self._private_allow_rules)
+        return any(rule.name and rule.matches(name, None) for rule in self._private_allow_rules)
 
     def _deny_if_private(self, target: Target) -> Verdict | None:
         if target.address_hidden and target.name and not target.is_host_address:
