@@ -37,7 +37,7 @@ def test_the_setting_wins_and_either_variable_serves_for_both():
     assert (str(both.https), str(both.http)) == ("a:1", "c:1")
     assert str(proxy(HTTPS_PROXY="b:1", http_proxy="").http) == str(proxy(http_proxy="b:1").https) == "b:1"
     assert str(proxy(HTTPS_PROXY="::", SANDLOT_UPSTREAM_PROXY="d:1").https) == "d:1"
-    for word in "none", "None", " NONE ":
+    for word in "none", "None", " NONE ", "off":
         assert proxy(HTTPS_PROXY="b:1", SANDLOT_UPSTREAM_PROXY=word).https is None
 
 

@@ -23,7 +23,7 @@ NO_PROXY = "none"  # the value of `upstream_proxy` that overrides the environmen
 
 
 def _validate_proxy_url(url: SecretStr) -> SecretStr:
-    if url.get_secret_value().strip().lower() == NO_PROXY:
+    if url.get_secret_value().strip().lower() in (NO_PROXY, "off"):
         return SecretStr(NO_PROXY)
     ProxyServer.parse(url.get_secret_value())
     return url
