@@ -52,7 +52,11 @@ def test_rules_at_create_and_replaced_later(create, sites):
     ]:
         assert sandbox.client.put(f"{sandbox.path}/network", json=rules).status_code == 204
         assert reached(sandbox, hosts) == expected, rules
-        assert sandbox.info()["network"] == {"allowPublicTraffic": True, **rules}
+        assert sandbox.info()["network"] == {
+            "allowPublicTraffic": True,
+            "exposeLocalhostPorts": True,
+            **rules,
+        }
     by_address = create(network={"denyOut": [ALL], "allowOut": [f"{b.address}/32"]})
     assert reached(by_address, [a.address, b.address]) == [b.address]
 

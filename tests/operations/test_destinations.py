@@ -24,20 +24,20 @@ PRIVATE = """
 
 @pytest.mark.parametrize("address", PRIVATE.split())
 def test_non_public_addresses_are_denied(address):
-    assert not AddressPolicy().permits(ip_address(address), own=False)
+    assert not AddressPolicy().permits(ip_address(address), is_local=False)
 
 
 @pytest.mark.parametrize("address", ["8.8.8.8", "2606:4700::1", "::ffff:8.8.8.8"])
 def test_a_public_address_is_allowed_unless_it_is_the_hosts(address):
-    assert AddressPolicy().permits(ip_address(address), own=False)
-    assert not AddressPolicy().permits(ip_address(address), own=True)
+    assert AddressPolicy().permits(ip_address(address), is_local=False)
+    assert not AddressPolicy().permits(ip_address(address), is_local=True)
 
 
 def test_the_operator_allows_and_denies_and_deny_wins():
     reach = AddressPolicy([ip_network("10.0.0.0/8")], [ip_network("10.1.0.0/16"), ip_network("8.8.8.8")])
     verdicts = {"10.0.0.1": True, "::ffff:10.0.0.1": True, "192.168.0.1": False}
     verdicts |= {"10.1.0.1": False, "8.8.8.8": False, "::ffff:8.8.8.8": False}
-    assert {address: reach.permits(ip_address(address), own=False) for address in verdicts} == verdicts
+    assert {address: reach.permits(ip_address(address), is_local=False) for address in verdicts} == verdicts
 
 
 def test_the_hosts_own_public_addresses_are_told_from_its_neighbours():

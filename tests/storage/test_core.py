@@ -75,7 +75,7 @@ async def test_host_directory_only_under_the_allow_list(world, shared):
 async def test_copies_respect_the_disk_floor(world):
     id = await world.create()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(world.core._admission, "_promised", 1 << 60)
+        patch.setattr(world.core._admission, "_reserved_bytes", 1 << 60)
         for attempt in (
             lambda: world.core.snapshots.take(ROOT, id, ResourceMetadata()),
             lambda: world.core.forks.fork(ROOT, id, ForkOptions()),
