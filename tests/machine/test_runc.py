@@ -45,7 +45,9 @@ def test_uptime_is_its_own_where_the_kernel_allows(api):
     passed = time.monotonic() - began
     assert int(age) <= passed + 1
     own = tuple(map(int, re.findall(r"\d+", platform.release())[:2])) >= (6, 2)
-    assert (float(uptime) <= passed) == own
+    assert (float(uptime) <= passed + 1) == own
+    started_at_tick = int(box.out("cut -d' ' -f22 /proc/1/stat"))
+    assert started_at_tick >= 100, "runc fails to start a process in tick 0"
 
 
 def test_volume_stays_with_the_user_who_filled_it(api):

@@ -109,6 +109,7 @@ def test_dev_server_is_kept_running_and_a_visit_wakes_it(sandbox):
 
     sandbox.out("kill $(pgrep -xf 'python3 -m http.server 3000')")
     until(lambda: sandbox.row()["runtime"]["preview"]["restarts"] == 1)
+    until(lambda: sandbox.out("cat /tmp/pnpm.log").split() == ["install", "dev"] * 2)
     sandbox.put("workspace/app/package.json", '{"scripts": {"dev": "serve"}, "version": "2.0.0"}')
     until(lambda: sandbox.out("cat /tmp/pnpm.log").split() == ["install", "dev"] * 3)
     assert sandbox.row()["runtime"]["preview"]["restarts"] == 1

@@ -14,6 +14,9 @@ from sandlot.backends.local import syscalls as sys
 
 AGENT_SERVED_FILES = "meminfo", "stat"  # the agent inherits them in this order
 
+# In nanoseconds. It is not 0, because runc fails if its first process starts in the first clock tick:
+# it takes a start time of 0 to mean that the container already exists.
+_INITIAL_UPTIME = 10**9
 _CLONE_NEWTIME = 0x80
 # Earlier kernels refuse posix_spawn to a thread whose children are to be in another time namespace.
 _CAN_SPAWN_IN_TIME_NAMESPACE = tuple(map(int, re.findall(r"\d+", platform.release())[:2])) >= (6, 2)
@@ -41,7 +44,7 @@ def _cpuinfo_blocks() -> list[str]:
 
 
 def reset_uptime() -> None:
-    """Start uptime at 0 for this thread's children, with a time namespace.
+    """Start uptime at one second for this thread's children, with a time namespace.
 
     Unlike a file mounted over /proc/uptime, this keeps start times in `ps` correct.
     """
@@ -50,7 +53,7 @@ def reset_uptime() -> None:
     with suppress(OSError):  # the host allows no time namespace, so the sandbox shows the host's uptime
         sys.unshare(_CLONE_NEWTIME)
         seconds, nanoseconds = divmod(
-            -time.clock_gettime_ns(time.CLOCK_BOOTTIME) + _own_boottime_offset(), 10**9
+            _INITIAL_UPTIME - time.clock_gettime_ns(time.CLOCK_BOOTTIME) + _own_boottime_offset(), 10**9
         )
         offsets = Path(f"/proc/{threading.get_native_id()}/timens_offsets")
         offsets.write_text(f"{time.CLOCK_BOOTTIME} {seconds} {nanoseconds}")
