@@ -34,6 +34,7 @@
 
 {{- $elsewhere := dict
   "admin_key" "secretSettings" "jwt_secret" "secretSettings" "quota_token" "secretSettings" "secret_key" "existingSecret"
+  "upstream_proxy" "env"
   "listen" "service" "preview_listen" "service" "tls_cert" "tlsSecret" "tls_key" "tlsSecret"
   "pod_kit_image" "images" "pod_base_image" "images" -}}
 {{- range $name, $value := .Values.settings -}}
