@@ -51,6 +51,7 @@ def with_file(api):
     return box
 
 
+@pytest.mark.slow
 def test_crash_during_create_is_recovered(server):
     api = server.client()
 
@@ -84,6 +85,7 @@ def test_crash_during_start_is_recovered(server):
         assert box.read("file") == b"acknowledged"
 
 
+@pytest.mark.slow
 def test_crash_during_delete_is_recovered(server):
     api = server.client()
     for box in crashes(server, api, lambda _: with_file(api), lambda box: box.delete()):

@@ -115,6 +115,7 @@ def test_shutdown_stops_the_sandboxes_if_asked(start_server, running):
     assert (box.info()["state"], box.info()["reason"]) == ("stopped", "shutdown")
 
 
+@pytest.mark.slow
 def test_second_server_and_newer_formats_are_refused(start_server):
     server = start_server()
     box = server.client().create()

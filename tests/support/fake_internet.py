@@ -110,6 +110,9 @@ class _TcpServer(socketserver.ThreadingTCPServer):
     def finish_request(self, request, peer):
         with suppress(OSError):  # tests cut connections on purpose
             if self.tls:
+                # Wait for the ClientHello. `wrap_socket` leaks a socket that was reset before any data came.
+                if not request.recv(1, socket.MSG_PEEK):
+                    return
                 request = self.tls.wrap_socket(request, server_side=True)
             with request:
                 super().finish_request(request, peer)
